@@ -1,0 +1,1 @@
+"""All that a node needs. Imports nothing heavier than pyzmq, msgpack and structlog."""

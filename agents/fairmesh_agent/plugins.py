@@ -1,0 +1,42 @@
+"""The one way to plug in: entry points, for built-in and outside plugins alike."""
+
+from importlib.metadata import EntryPoint, entry_points
+from typing import Generic, TypeVar
+
+from fairmesh_agent.errors import InputError
+
+T = TypeVar("T")
+
+
+class Registry(Generic[T]):
+    """The plugins of one kind: subclasses of `base`, named in the entry point group `group`."""
+
+    def __init__(self, group: str, noun: str, base: type) -> None:
+        self.group = group
+        self.noun = noun
+        self._base = base
+        self._loaded: dict[str, type[T]] = {}
+
+    def names(self) -> list[str]:
+        return sorted({point.name for point in entry_points(group=self.group)})
+
+    def load(self, name: str) -> type[T]:
+        if name not in self._loaded:
+            point = self._find(name)
+            try:
+                plugin = point.load()
+            except Exception as error:
+                raise InputError(f"{self.noun} {name!r} ({point.value}) does not load: {error!r}") from error
+            if not (isinstance(plugin, type) and issubclass(plugin, self._base)):
+                raise InputError(f"{self.noun} {name!r} ({point.value}) is no subclass of {self._base.__name__}")
+            self._loaded[name] = plugin
+        return self._loaded[name]
+
+    def _find(self, name: str) -> EntryPoint:
+        # Keyed by target: the full and the agent-only distribution name the same drivers.
+        points = {point.value: point for point in entry_points(group=self.group, name=name)}
+        if not points:
+            raise InputError(f"unknown {self.noun} {name!r}; installed: {', '.join(self.names()) or 'none'}")
+        if len(points) > 1:
+            raise InputError(f"two {self.noun}s are called {name!r}: {' and '.join(sorted(points))}; uninstall one")
+        return next(iter(points.values()))

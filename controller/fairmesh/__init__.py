@@ -1,0 +1,1 @@
+"""A testbed controller for cognitive-radio meshes."""

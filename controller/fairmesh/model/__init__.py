@@ -1,0 +1,1 @@
+"""Meshes, channels, interference and plans: plain data, no I/O."""

@@ -1,0 +1,152 @@
+"""A plan: the ideal time shares, the frame of whole slots that radios follow, and the frame's routes."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Self
+
+PLAN_VERSION = 1
+
+Status = Literal["optimal", "time_limit", "heuristic"]
+
+
+class Pair(NamedTuple):
+    """A link on a channel."""
+
+    a: str
+    b: str
+    channel: int
+
+
+class Cell(NamedTuple):
+    """A pair in one slot, with the radio that each end uses."""
+
+    a: str
+    b: str
+    channel: int
+    radio_a: int
+    radio_b: int
+
+
+class Flow(NamedTuple):
+    source: str
+    target: str
+    mbps: float
+
+
+class Route(NamedTuple):
+    path: tuple[str, ...]
+    mbps: float
+
+
+class TimeShare(NamedTuple):
+    share: float
+    links: tuple[Pair, ...]
+
+
+@dataclass(frozen=True)
+class Ideal:
+    bandwidth_mbps: dict[str, float]
+    flows: tuple[Flow, ...]
+    modes: tuple[TimeShare, ...]
+
+
+@dataclass(frozen=True)
+class Frame:
+    bandwidth_mbps: dict[str, float]
+    flows: tuple[Flow, ...]
+    slot_us: int
+    guard_us: int
+    slots: tuple[tuple[Cell, ...], ...]
+
+    @property
+    def duration_s(self) -> float:
+        return len(self.slots) * self.slot_us / 1e6
+
+    @property
+    def airtime_fraction(self) -> float:
+        """The part of a slot that its guard time leaves for sending."""
+        return 1 - self.guard_us / self.slot_us
+
+
+@dataclass(frozen=True)
+class Plan:
+    allocator: str
+    mode_finder: str
+    status: Status
+    bound_mbps: float | None
+    solve_s: float
+    unreachable: tuple[str, ...]
+    ideal: Ideal
+    frame: Frame
+    routes: dict[str, tuple[Route, ...]]
+    notes: tuple[str, ...] = field(default=())
+    """What the planner has to tell the user, such as that it lengthened the frame."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "version": PLAN_VERSION,
+            "allocator": self.allocator,
+            "mode_finder": self.mode_finder,
+            "status": self.status,
+            "bound_mbps": self.bound_mbps,
+            "solve_s": self.solve_s,
+            "unreachable": list(self.unreachable),
+            "notes": list(self.notes),
+            "ideal": {
+                **_traffic_to_dict(self.ideal),
+                "modes": [{"share": m.share, "links": [p._asdict() for p in m.links]} for m in self.ideal.modes],
+            },
+            "frame": {
+                **_traffic_to_dict(self.frame),
+                "slot_us": self.frame.slot_us,
+                "guard_us": self.frame.guard_us,
+                "slots": [[cell._asdict() for cell in slot] for slot in self.frame.slots],
+            },
+            "routes": {
+                node: [{"path": list(route.path), "mbps": route.mbps} for route in routes]
+                for node, routes in self.routes.items()
+            },
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """The inverse of `to_dict`. It trusts the document's shape; `formats` checks that of a file."""
+        ideal, frame = data["ideal"], data["frame"]
+        modes = tuple(
+            TimeShare(mode["share"], tuple(Pair(p["a"], p["b"], p["channel"]) for p in mode["links"]))
+            for mode in ideal["modes"]
+        )
+        slots = tuple(
+            tuple(Cell(c["a"], c["b"], c["channel"], c["radio_a"], c["radio_b"]) for c in slot)
+            for slot in frame["slots"]
+        )
+        return cls(
+            allocator=data["allocator"],
+            mode_finder=data["mode_finder"],
+            status=data["status"],
+            bound_mbps=data["bound_mbps"],
+            solve_s=data["solve_s"],
+            unreachable=tuple(data["unreachable"]),
+            ideal=Ideal(dict(ideal["bandwidth_mbps"]), _flows(ideal), modes),
+            frame=Frame(dict(frame["bandwidth_mbps"]), _flows(frame), frame["slot_us"], frame["guard_us"], slots),
+            routes={
+                node: tuple(Route(tuple(route["path"]), route["mbps"]) for route in routes)
+                for node, routes in data["routes"].items()
+            },
+            notes=tuple(data.get("notes", ())),
+        )
+
+
+def _traffic_to_dict(part: Ideal | Frame) -> dict[str, Any]:
+    flows = [{"from": flow.source, "to": flow.target, "mbps": flow.mbps} for flow in part.flows]
+    return {"bandwidth_mbps": dict(part.bandwidth_mbps), "flows": flows}
+
+
+def _flows(part: Mapping[str, Any]) -> tuple[Flow, ...]:
+    return tuple(Flow(flow["from"], flow["to"], flow["mbps"]) for flow in part["flows"])
+
+
+def jain_index(mbps: Collection[float]) -> float:
+    """1 when all get the same, 1/N when one gets everything, and 0 when nobody gets anything."""
+    squares = sum(value * value for value in mbps)
+    return sum(mbps) ** 2 / (len(mbps) * squares) if squares else 0.0

@@ -1,0 +1,50 @@
+"""A policy: everything that decides which plan a mesh gets."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from fairmesh_agent.errors import InputError
+
+MAX_SLOTS = 10_000
+
+
+class Policy(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    allocator: str = Field("lmmba", description="What to aim for.")
+    mode_finder: str = Field("greedy-hops", description="How to find sets of links that can run at once.")
+    slots: int = Field(100, ge=1, le=MAX_SLOTS, description="Slots in a frame.")
+    slot_us: int = Field(20_000, ge=100, description="Length of a slot, guard time included.")
+    guard_us: int = Field(2_000, ge=0, description="Silence in each slot, for retuning and clock error.")
+    time_limit_s: float = Field(30.0, gt=0, description="Give the best plan found by then.")
+    solver: str = Field("highs", description="highs, or the name of any solver that PuLP offers.")
+    settings: dict[str, bool | int | float | str] = Field({}, description="Of the allocator and the mode finder.")
+
+    @model_validator(mode="after")
+    def _guard_fits_slot(self) -> Self:
+        if self.guard_us >= self.slot_us:
+            raise ValueError(f"guard_us ({self.guard_us}) must be shorter than slot_us ({self.slot_us})")
+        return self
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with the given fields changed; any other key is a plugin's setting.
+
+        Settings belong to their plugins, so naming another allocator or mode finder drops the old ones.
+        """
+        fields = self.model_dump()
+        if any(changes.get(key, fields[key]) != fields[key] for key in ("allocator", "mode_finder")):
+            fields["settings"] = {}
+        for key, value in changes.items():
+            (fields if key in fields and key != "settings" else fields["settings"])[key] = value
+        try:
+            return self.model_validate(fields)
+        except ValidationError as error:
+            raise setting_error(error) from None
+
+
+def setting_error(error: ValidationError) -> InputError:
+    first = error.errors()[0]
+    cause = first["msg"].removeprefix("Value error, ")
+    return InputError(f"{first['loc'][0]}={first['input']}: {cause}" if first["loc"] else cause)

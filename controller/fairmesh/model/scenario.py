@@ -1,0 +1,113 @@
+"""What a scenario file says: channels, nodes, primary users and events."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+NodeId = Annotated[str, Field(min_length=1)]
+
+FreeChannels = Mapping[str, frozenset[int]]
+"""The channels that each node may send on. A node that is left out is down."""
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Channel(_Record):
+    id: int
+    capacity_mbps: Positive
+    range_m: Positive | None = None
+    interference_range_m: Positive | None = None
+    frequency_mhz: Positive | None = None
+    width_mhz: Positive | None = None
+
+
+class Node(_Record):
+    id: NodeId
+    x: float | None = None
+    y: float | None = None
+    z: float = 0.0
+    radios: Annotated[int, Field(ge=1, le=64)] = 2
+    gateway: bool = False
+    channels: tuple[int, ...] | None = None
+    weight: Positive = 1.0
+    demand_mbps: NonNegative | None = None
+    uplink_mbps: Positive | None = None
+
+
+class Link(_Record):
+    a: NodeId
+    b: NodeId
+    capacity_mbps: Positive | None = None
+
+
+class PrimaryUser(_Record):
+    x: float
+    y: float
+    z: float = 0.0
+    channel: int
+    range_m: Positive | None = None
+    active_s: tuple[tuple[float, float], ...] | None = None
+
+    def is_active(self, at_s: float) -> bool:
+        return self.active_s is None or any(start <= at_s < end for start, end in self.active_s)
+
+
+class Event(_Record):
+    at_s: NonNegative
+    do: Literal["policy", "node_down", "node_up", "partition", "heal", "controller_down", "controller_up"]
+    allocator: str | None = None
+    mode_finder: str | None = None
+    node: NodeId | None = None
+
+
+class NetworkFaults(_Record):
+    """Faults of the emulated control network. The last three are bounds of a seeded draw."""
+
+    loss: Annotated[float, Field(ge=0, le=1)] = 0.0
+    delay_s: NonNegative = 0.0
+    jitter_s: NonNegative = 0.0
+    clock_offset_s: NonNegative = 0.0
+    clock_drift_ppm: NonNegative = 0.0
+
+
+class Scenario(_Record):
+    version: Literal[1] = 1
+    name: str = ""
+    channels: tuple[Channel, ...]
+    nodes: tuple[Node, ...]
+    links: tuple[Link, ...] | None = None
+    hears: tuple[tuple[NodeId, NodeId], ...] = ()
+    primary_users: tuple[PrimaryUser, ...] = ()
+    events: tuple[Event, ...] = ()
+    network: NetworkFaults = NetworkFaults()
+
+    def allowed_channels(self, node: Node) -> frozenset[int]:
+        """The channels that the node may use when no primary user is near."""
+        return frozenset(channel.id for channel in self.channels) if node.channels is None else frozenset(node.channels)
+
+    def nodes_near(self, user: PrimaryUser) -> list[str]:
+        """The nodes that lose the user's channel while it is active."""
+        reach_m = user.range_m or next(c.interference_range_m for c in self.channels if c.id == user.channel) or 0.0
+        return [node.id for node in self.nodes if distance_m(user, node) <= reach_m]
+
+    def free_channels(self, at_s: float = 0.0) -> dict[str, frozenset[int]]:
+        """The truth about the spectrum, for offline planning and the medium. A controller knows only reports."""
+        free = {node.id: self.allowed_channels(node) for node in self.nodes}
+        for user in self.primary_users:
+            if user.is_active(at_s):
+                for node_id in self.nodes_near(user):
+                    free[node_id] -= {user.channel}
+        return free
+
+
+def distance_m(one: Node | PrimaryUser, other: Node | PrimaryUser) -> float:
+    """Infinite when either has no position."""
+    if one.x is None or one.y is None or other.x is None or other.y is None:
+        return math.inf
+    return math.dist((one.x, one.y, one.z), (other.x, other.y, other.z))
