@@ -1,0 +1,62 @@
+"""The `fairmesh` command. Command modules import heavy things inside their functions, so that --help is quick."""
+
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from fairmesh.cli.display import print_error
+from fairmesh_agent.errors import FairmeshError
+
+app = typer.Typer(
+    help="A testbed controller for cognitive-radio meshes: fair routes, channels and time slots.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+)
+for _name in ("plan", "emulate", "controller", "status"):
+    if find_spec(f"fairmesh.cli.{_name}"):
+        app.command()(getattr(import_module(f"fairmesh.cli.{_name}"), _name))
+if find_spec("fairmesh.cli.policy"):
+    app.add_typer(import_module("fairmesh.cli.policy").app, name="policy")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"fairmesh {version('fairmesh')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_flags(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version and exit.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        try:
+            app(prog_name="fairmesh")
+        finally:
+            # Left to the interpreter's exit, a closed pipe or a full disk could not be handled below.
+            sys.stdout.flush()
+    except FairmeshError as error:
+        print_error(str(error))
+        sys.exit(error.exit_code)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            print_error(str(error))
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

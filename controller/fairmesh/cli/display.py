@@ -1,0 +1,80 @@
+"""Results to stdout, everything else to stderr. Rich is imported late, so that --help is quick."""
+
+import json
+import sys
+import unicodedata
+from collections.abc import Mapping
+from functools import cache
+from typing import TYPE_CHECKING
+
+from fairmesh.model.plan import jain_index
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.table import Table
+
+_UNWRAPPED_WIDTH = 10_000
+
+
+@cache
+def stdout() -> "Console":
+    return _console(to_stderr=False)
+
+
+@cache
+def stderr() -> "Console":
+    return _console(to_stderr=True)
+
+
+def _console(to_stderr: bool) -> "Console":
+    """A console that reads no markup, and wraps no line on its way to a file or a pipe."""
+    from rich.console import Console
+
+    width = None if (sys.stderr if to_stderr else sys.stdout).isatty() else _UNWRAPPED_WIDTH
+    return Console(stderr=to_stderr, width=width, markup=False, emoji=False, highlight=False)
+
+
+def safe(text: str) -> str:
+    """A user's text with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text)
+
+
+def print_json(document: object) -> None:
+    print(json.dumps(document, allow_nan=False))
+
+
+def print_notice(text: str) -> None:
+    print(f"note: {safe(text)}", file=sys.stderr)
+
+
+def print_error(text: str) -> None:
+    print(f"error: {safe(text)}", file=sys.stderr)
+
+
+def table(*headings: str, numbers: tuple[str, ...] = ()) -> "Table":
+    """An empty table in the house style: columns of text, then right-aligned columns of numbers."""
+    from rich import box
+    from rich.table import Table
+
+    result = Table(box=box.HORIZONTALS, show_edge=False, pad_edge=False)
+    for heading in headings:
+        result.add_column(safe(heading), overflow="fold")
+    for heading in numbers:
+        result.add_column(safe(heading), justify="right", overflow="fold")
+    return result
+
+
+def bandwidth_table(columns: Mapping[str, Mapping[str, float]]) -> "Table":
+    """A row for each node, then the minimum, the total and Jain's index. `columns` maps a heading to Mb/s by node."""
+    result = table("Node", numbers=tuple(columns))
+    for node in dict.fromkeys(node for mbps in columns.values() for node in mbps):
+        result.add_row(safe(node), *(_figure(mbps.get(node)) for mbps in columns.values()))
+    result.add_section()
+    for label, summary in (("Minimum", min), ("Total", sum), ("Jain's index", jain_index)):
+        figures = (_figure(summary(mbps.values()) if mbps else None) for mbps in columns.values())
+        result.add_row(label, *figures, style="bold")
+    return result
+
+
+def _figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:z.3f}"

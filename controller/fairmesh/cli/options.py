@@ -1,0 +1,101 @@
+"""The flags that `plan`, `emulate` and `controller` share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fairmesh.cli.display import print_notice
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh_agent.errors import InputError
+
+_DEFAULT = Policy()
+
+
+def _policy_option(field: str, flag: str, metavar: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=Policy.model_fields[field].description)
+
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of a table.")]
+
+
+def load_scenario(
+    path: Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario (JSON, TOML) or a CSV of nodes.")],
+    gateways: Annotated[
+        list[str] | None, typer.Option("--gateway", metavar="ID", help="Make this node a gateway. Repeatable.")
+    ] = None,
+    columns: Annotated[
+        str | None, typer.Option(metavar="NAMES", help="What a CSV's columns hold, such as id,lon,lat or id,-,x,y.")
+    ] = None,
+) -> Scenario:
+    """Read the file, and tell the user on stderr what was assumed."""
+    from fairmesh.formats import read_scenario
+
+    return read_scenario(path, gateways=gateways or (), columns=columns, on_notice=print_notice)
+
+
+def build_policy(
+    allocator: Annotated[str, _policy_option("allocator", "--allocator", "NAME")] = _DEFAULT.allocator,
+    mode_finder: Annotated[str, _policy_option("mode_finder", "--mode-finder", "NAME")] = _DEFAULT.mode_finder,
+    slots: Annotated[int, _policy_option("slots", "--slots", "N")] = _DEFAULT.slots,
+    slot_us: Annotated[int, _policy_option("slot_us", "--slot-us", "US")] = _DEFAULT.slot_us,
+    guard_us: Annotated[int, _policy_option("guard_us", "--guard-us", "US")] = _DEFAULT.guard_us,
+    time_limit_s: Annotated[float, _policy_option("time_limit_s", "--time-limit", "S")] = _DEFAULT.time_limit_s,
+    solver: Annotated[str, _policy_option("solver", "--solver", "NAME")] = _DEFAULT.solver,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A setting of the allocator or mode finder, such as p=2."),
+    ] = None,
+) -> Policy:
+    """The policy that the flags describe. Whether its plugins exist is for `check_policy` to say."""
+    flags = {
+        "allocator": allocator,
+        "mode_finder": mode_finder,
+        "slots": slots,
+        "slot_us": slot_us,
+        "guard_us": guard_us,
+        "time_limit_s": time_limit_s,
+        "solver": solver,
+    }
+    return _DEFAULT.changed(flags | parse_settings(settings or []))
+
+
+def parse_settings(assignments: list[str]) -> dict[str, str]:
+    """KEY=VALUE words, for `Policy.changed`. Values stay text: only a setting's owner knows its type."""
+    settings = {}
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not (key.strip() and equals):
+            raise InputError(f"{assignment!r} is no setting; write KEY=VALUE, such as p=2")
+        settings[key.strip().replace("-", "_")] = value.strip()
+    return settings
+
+
+def built_from_flags(**builders: Callable[..., object]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the flags of each builder, and hand it what the builder makes of them.
+
+    @built_from_flags(scenario=load_scenario, policy=build_policy)
+    def plan(scenario: Scenario, policy: Policy, as_json: AsJson = False) -> None: ...
+    """
+    flags_of = {name: inspect.signature(builder).parameters for name, builder in builders.items()}
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def run(**values: Any) -> None:
+            built = {name: builders[name](**{f: values.pop(f) for f in flags}) for name, flags in flags_of.items()}
+            command(**built, **values)
+
+        parameters = [
+            flag.replace(kind=flag.KEYWORD_ONLY)
+            for name, own in inspect.signature(command, eval_str=True).parameters.items()
+            for flag in (flags_of[name].values() if name in flags_of else [own])
+        ]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate

@@ -1,0 +1,79 @@
+import os
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "fairmesh", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("fairmesh")
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+
+
+def _command_line(program, arguments):
+    return [str(Path(sysconfig.get_path("scripts")) / program), *map(str, arguments)]
+
+
+def _plain_environment(extra):
+    """Output is compared as text, so the developer's colour settings must not reach the command."""
+    kept = {name: value for name, value in os.environ.items() if name not in ("FORCE_COLOR", "TTY_COMPATIBLE")}
+    return kept | (extra or {})
+
+
+@pytest.fixture(scope="session")
+def checkout():
+    return CHECKOUT
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference cases and real meshes, which is no part of the repository."""
+    folder = CHECKOUT.parent / "shared"
+    if not (folder / "cases").is_dir():
+        pytest.skip("needs the reference cases and real meshes, which are not beside this checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def fairmesh():
+    """Run a command to its end: `fairmesh("plan", path, "--json")` gives a CompletedProcess with text output."""
+
+    def run(*arguments, program="fairmesh", env=None, timeout=100, **options):
+        return subprocess.run(
+            _command_line(program, arguments),
+            capture_output=True,
+            text=True,
+            env=_plain_environment(env),
+            timeout=timeout,
+            **options,
+        )
+
+    return run
+
+
+@pytest.fixture
+def start():
+    """Start a command that ends with the test at the latest: `start("fairmesh-agent", "--node", "a")` gives a Popen.
+
+    Its output goes to the test's own unless `stdout` or `stderr` is given.
+    """
+    started = []
+
+    def spawn(program, *arguments, env=None, **options):
+        process = subprocess.Popen(_command_line(program, arguments), text=True, env=_plain_environment(env), **options)
+        started.append(process)
+        return process
+
+    yield spawn
+    for process in started:
+        process.terminate()
+    for process in started:
+        with process:
+            try:
+                process.wait(timeout=10)
+            except subprocess.TimeoutExpired:
+                process.kill()
