@@ -1,0 +1,160 @@
+"""The mesh as a planner sees it at one moment: what can carry traffic, and what interferes.
+
+Everything is numbered, for speed. Nodes and channels are positions in the scenario's lists. A *lane* is a link with
+one kind of channel. A *pair* is a lane with one of its free channels, as `lane * channel_count + channel`.
+A *mode* is a sorted tuple of pairs that can run at once.
+"""
+
+import math
+from collections import deque
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fairmesh.model.bitsets import bitset, members, to_flags
+from fairmesh.model.plan import Pair
+from fairmesh.model.scenario import FreeChannels
+from fairmesh.model.topology import Ends, Topology
+
+if TYPE_CHECKING:
+    import networkx
+
+Mode = tuple[int, ...]
+
+
+class Mesh:
+    """Links that cannot help any router reach a gateway are left out."""
+
+    def __init__(self, topology: Topology, free: FreeChannels) -> None:
+        scenario = topology.scenario
+        nodes = scenario.nodes
+        self.topology = topology
+        self.node_ids = [node.id for node in nodes]
+        self.channel_ids = [channel.id for channel in scenario.channels]
+        self.channel_count = len(self.channel_ids)
+        self.radios = [node.radios for node in nodes]
+        self.weight = [node.weight for node in nodes]
+        self.demand_mbps = [math.inf if node.demand_mbps is None else node.demand_mbps for node in nodes]
+        self.uplink_mbps = [(node.uplink_mbps or math.inf) if node.gateway else 0.0 for node in nodes]
+        self.gateways = [n for n, node in enumerate(nodes) if node.gateway and node.id in free]
+        position = topology.channel_index
+        self.free = [
+            bitset(position[c] for c in scenario.allowed_channels(node).intersection(free.get(node.id, ())))
+            for node in nodes
+        ]
+
+        endless = [mbps == math.inf for mbps in self.uplink_mbps]
+        lanes = [
+            (ends, number, mbps, channels)
+            for number, kind in enumerate(topology.kinds)
+            for ends, mbps in kind.links.items()
+            if (channels := self.free[ends[0]] & self.free[ends[1]] & kind.channels)
+            and not (endless[ends[0]] and endless[ends[1]])
+        ]
+        self.hops = _hops_from(self.gateways, {lane[0] for lane in lanes}, len(nodes))
+        """For each node, the fewest hops to a gateway; -1 when there is no path."""
+        lanes = [lane for lane in lanes if self.hops[lane[0][0]] >= 0]
+        self.routers = [n for n, node in enumerate(nodes) if not node.gateway and self.hops[n] >= 0]
+        self.unreachable = [n for n, node in enumerate(nodes) if not node.gateway and self.hops[n] < 0]
+
+        self.lane_count = len(lanes)
+        self.lane_ends: list[Ends] = [lane[0] for lane in lanes]
+        self.lane_kind = [lane[1] for lane in lanes]
+        self.lane_channels = [lane[3] for lane in lanes]
+        """For each lane, a bit set of the channels that are free at both ends."""
+        self.lane_mbps = np.array([lane[2] for lane in lanes], dtype=float)
+        self.lane_a, self.lane_b = np.array(self.lane_ends, dtype=np.intp).reshape(-1, 2).T
+        link_keys, self.lane_link = np.unique(self.lane_a * len(nodes) + self.lane_b, return_inverse=True)
+        self.link_a, self.link_b = np.divmod(link_keys, len(nodes))
+        self.link_count = len(link_keys)
+        self._lanes_heard: dict[tuple[int, int], int] = {}
+
+    @cached_property
+    def pairs(self) -> list[int]:
+        count = self.channel_count
+        return [lane * count + channel for lane, free in enumerate(self.lane_channels) for channel in members(free)]
+
+    def pair_mbps(self, pair: int) -> float:
+        return float(self.lane_mbps[pair // self.channel_count])
+
+    def named(self, pair: int) -> Pair:
+        lane, channel = divmod(pair, self.channel_count)
+        a, b = self.lane_ends[lane]
+        return Pair(self.node_ids[a], self.node_ids[b], self.channel_ids[channel])
+
+    def numbered(self, a: str, b: str, channel_id: int) -> int | None:
+        """The inverse of `named`; None when the mesh has no such pair now."""
+        lane = self.lane_of(a, b, channel_id)
+        channel = self.topology.channel_index[channel_id]
+        return (
+            lane * self.channel_count + channel
+            if lane is not None and self.lane_channels[lane] >> channel & 1
+            else None
+        )
+
+    def lane_of(self, a: str, b: str, channel_id: int) -> int | None:
+        """The link's lane of the channel's kind, even if that very channel is taken."""
+        topology = self.topology
+        u, v = topology.index[a], topology.index[b]
+        kind = topology.kind_of_channel[topology.channel_index[channel_id]]
+        return self._lane_numbers.get(((u, v) if u < v else (v, u), kind))
+
+    def rivals(self, lane: int) -> int:
+        """A bit set of the lanes that cannot share a channel with this one, itself included."""
+        a, b = self.lane_ends[lane]
+        kind = self.lane_kind[lane]
+        return self.lanes_heard(a, kind) | self.lanes_heard(b, kind)
+
+    def lanes_heard(self, node: int, kind: int) -> int:
+        """A bit set of the lanes of a kind that have an end within the node's hearing."""
+        heard = self._lanes_heard.get((node, kind))
+        if heard is None:
+            heard, touching = 0, self._lanes_touching[kind]
+            for other in members(self.topology.kinds[kind].hearing[node]):
+                heard |= touching[other]
+            self._lanes_heard[node, kind] = heard
+        return heard
+
+    def contention_graph(self) -> "networkx.Graph":
+        """Pairs as vertices, interference as edges. An independent set is a mode only if the radios suffice too."""
+        import networkx
+
+        graph = networkx.Graph()
+        graph.add_nodes_from(map(self.named, self.pairs))
+        count = self.channel_count
+        for lane, channels in enumerate(self.lane_channels):
+            for other in np.flatnonzero(to_flags(self.rivals(lane), self.lane_count)[:lane]).tolist():
+                for channel in members(channels & self.lane_channels[other]):
+                    graph.add_edge(self.named(lane * count + channel), self.named(other * count + channel))
+        return graph
+
+    @cached_property
+    def _lane_numbers(self) -> dict[tuple[Ends, int], int]:
+        return {key: lane for lane, key in enumerate(zip(self.lane_ends, self.lane_kind, strict=True))}
+
+    @cached_property
+    def _lanes_touching(self) -> list[list[int]]:
+        touching = [[0] * len(self.node_ids) for _ in self.topology.kinds]
+        for lane, ((a, b), kind) in enumerate(zip(self.lane_ends, self.lane_kind, strict=True)):
+            touching[kind][a] |= 1 << lane
+            touching[kind][b] |= 1 << lane
+        return touching
+
+
+def _hops_from(sources: list[int], links: set[Ends], node_count: int) -> list[int]:
+    neighbours: list[list[int]] = [[] for _ in range(node_count)]
+    for a, b in links:
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    hops = [-1] * node_count
+    for source in sources:
+        hops[source] = 0
+    waiting = deque(sources)
+    while waiting:
+        node = waiting.popleft()
+        for other in neighbours[node]:
+            if hops[other] < 0:
+                hops[other] = hops[node] + 1
+                waiting.append(other)
+    return hops

@@ -1,0 +1,111 @@
+"""Who reaches and who hears whom. It follows from the scenario alone, whatever primary users do."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from fairmesh.model.bitsets import bitset, from_flags
+from fairmesh.model.scenario import Channel, Scenario, distance_m
+
+Ends = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Kind:
+    """Channels with the same capacity and ranges, which differ only in where they are free."""
+
+    channels: int
+    """A bit set of positions in the scenario's list of channels."""
+    links: dict[Ends, float]
+    """Capacity in Mb/s, by node indexes with the lower first."""
+    hearing: list[int]
+    """For each node, a bit set of the nodes that it hears, itself included."""
+
+
+class Topology:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.index = {node.id: number for number, node in enumerate(scenario.nodes)}
+        self.channel_index = {channel.id: number for number, channel in enumerate(scenario.channels)}
+        self._allowed = [scenario.allowed_channels(node) for node in scenario.nodes]
+        placed = [(n, node.x, node.y, node.z) for n, node in enumerate(scenario.nodes) if node.x is not None]
+        table = np.array(placed, dtype=float).reshape(-1, 4)
+        self._placed, self._points = table[:, 0].astype(int), table[:, 1:]
+        self._tree = KDTree(self._points)
+        self._close: dict[float, NDArray[np.int_]] = {}
+        self._hearing: dict[float, list[int]] = {}
+
+        alike: dict[tuple[float | None, ...], list[int]] = {}
+        for number, channel in enumerate(scenario.channels):
+            alike.setdefault((channel.capacity_mbps, channel.range_m, channel.interference_range_m), []).append(number)
+        self.kinds: list[Kind] = []
+        self.kind_of_channel = [0] * len(scenario.channels)
+        for numbers in alike.values():
+            for number in numbers:
+                self.kind_of_channel[number] = len(self.kinds)
+            sample = scenario.channels[numbers[0]]
+            self.kinds.append(Kind(bitset(numbers), self._links(sample), self._hears(sample.interference_range_m or 0)))
+
+    def capacity_mbps(self, a: str, b: str, channel: int) -> float:
+        """0 where there is no such link."""
+        u, v = sorted((self.index[a], self.index[b]))
+        if channel not in self._allowed[u] or channel not in self._allowed[v]:
+            return 0.0
+        return self._kind(channel).links.get((u, v), 0.0)
+
+    def hearing(self, channel: int) -> list[int]:
+        """For each node index, a bit set of the node indexes that it hears on the channel."""
+        return self._kind(channel).hearing
+
+    def hears(self, u: str, v: str, channel: int) -> bool:
+        return bool(self.hearing(channel)[self.index[u]] >> self.index[v] & 1)
+
+    def _kind(self, channel: int) -> Kind:
+        return self.kinds[self.kind_of_channel[self.channel_index[channel]]]
+
+    def _links(self, channel: Channel) -> dict[Ends, float]:
+        if self.scenario.links is None:
+            return dict.fromkeys(map(tuple, self._within(channel.range_m or 0).tolist()), channel.capacity_mbps)
+        return {
+            self._ends(link.a, link.b): min(channel.capacity_mbps, link.capacity_mbps or math.inf)
+            for link in self.scenario.links
+            if link.a != link.b
+        }
+
+    def _hears(self, reach_m: float) -> list[int]:
+        if reach_m not in self._hearing:
+            count = len(self.index)
+            listed = [self._ends(link.a, link.b) for link in self.scenario.links or ()]
+            listed += [self._ends(a, b) for a, b in self.scenario.hears]
+            one_way = np.concatenate([self._within(reach_m), np.array(listed, dtype=int).reshape(-1, 2)])
+            both_ways = np.concatenate([one_way, one_way[:, ::-1]])
+            both_ways = both_ways[np.argsort(both_ways[:, 0])]
+            starts = np.searchsorted(both_ways[:, 0], np.arange(count + 1)).tolist()
+            rows = []
+            for node in range(count):
+                flags = np.zeros(count, dtype=bool)
+                flags[both_ways[starts[node] : starts[node + 1], 1]] = True
+                rows.append(from_flags(flags) | 1 << node)
+            self._hearing[reach_m] = rows
+        return self._hearing[reach_m]
+
+    def _ends(self, a: str, b: str) -> Ends:
+        u, v = self.index[a], self.index[b]
+        return (u, v) if u < v else (v, u)
+
+    def _within(self, reach_m: float) -> NDArray[np.int_]:
+        """The pairs of node indexes that are at most `reach_m` apart, in order."""
+        if reach_m not in self._close:
+            margin_m = 1e-9 * (1 + reach_m)
+            near = self._tree.query_pairs(reach_m + margin_m, output_type="ndarray")
+            near = near[np.lexsort((near[:, 1], near[:, 0]))]
+            inside = np.linalg.norm(self._points[near[:, 0]] - self._points[near[:, 1]], axis=1) < reach_m - margin_m
+            ends = self._placed[near]
+            # On the very edge, rounding decides; one formula must decide for everybody.
+            for row in np.flatnonzero(~inside):
+                inside[row] = distance_m(*(self.scenario.nodes[end] for end in ends[row])) <= reach_m
+            self._close[reach_m] = ends[inside]
+        return self._close[reach_m]
