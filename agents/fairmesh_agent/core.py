@@ -1,0 +1,235 @@
+"""The agent's decisions, with no socket and no clock of its own."""
+
+import math
+from random import Random
+
+from fairmesh_agent.clock import SharedClock
+from fairmesh_agent.codec import Decoder, VersionError, WireError, encode
+from fairmesh_agent.drivers import RadioDriver
+from fairmesh_agent.messages import MAX_BYTES_FROM_CONTROLLER, Assignment, Lease, Refusal, Report, Schedule
+from fairmesh_agent.sensors import Sensor
+from fairmesh_agent.settings import AgentSettings
+from fairmesh_agent.spectrum import Spectrum
+from fairmesh_agent.timetable import Forwarding, Table, Timetable
+
+NO_CONTROLLER = "no schedule from a controller yet"
+LEASE_ENDED = "the lease has ended"
+CLOCK_UNSURE = "the clock's uncertainty exceeds the guard time"
+CLOCK_DISPROVED = "clock samples contradict the declared drift or minimum delay"
+NO_CHANNEL = "no channel is free"
+
+_SENSING_GAP_S = 0.03  # longer than the usual slot, so that sensing then needs no wake-up of its own
+_RETRY_S = 0.04
+_QUICK_RETRIES = 5
+_DECODER = Decoder[Lease | Schedule | Refusal](Lease, Schedule, Refusal, max_bytes=MAX_BYTES_FROM_CONTROLLER)
+
+
+class AgentCore:
+    """One node's agent. Call `tick` at `next_deadline_s` and `receive` for each message, and send what they return.
+
+    Times are seconds on the node's monotonic clock; that of `receive` must be read after the message arrived.
+    `boot` is a positive number that differs each time the node's agent starts.
+    """
+
+    def __init__(
+        self,
+        node: str,
+        boot: int,
+        driver: RadioDriver,
+        sensor: Sensor,
+        now_s: float,
+        settings: AgentSettings | None = None,
+    ) -> None:
+        settings = settings or AgentSettings()
+        self.node = node
+        self.next_deadline_s = now_s
+        self.epoch = 0
+        self.forwarding: Forwarding = {}
+        """That of the plan in force. It is replaced, never changed in place."""
+        self.silent: str | None = NO_CONTROLLER
+        """Why the node may not send, or None."""
+        self.malformed_messages = 0
+
+        self._boot = boot
+        self._driver = driver
+        self._spectrum = Spectrum(sensor, settings.max_sensing_age_s, settings.hold_off_s)
+        self._clock = SharedClock(settings.max_drift_ppm)
+        self._incarnation = 0
+        self._following_since_s = now_s
+        self._timetable: Timetable | None = None
+        self._refusal: str | None = None
+
+        self._on_air: list[Assignment] = []
+        self._slot_us: tuple[int, int] | None = None
+        self._slot_due_s = math.inf
+
+        self._jitter = Random(boot)
+        self._seq = 0
+        self._report_due_s = self._reported_s = self._news_s = now_s
+        self._unanswered = 0
+        self._heartbeat_s = 0.5
+        self._retry_s = _RETRY_S
+
+    def tick(self, now_s: float) -> list[bytes]:
+        if self._timetable is not None:
+            if self._spectrum.sense(now_s):
+                self._keep_on_air([cell for cell in self._on_air if cell.channel in self._spectrum.usable])
+                self._announce(now_s)
+            if now_s >= self._slot_due_s:
+                self._begin_slot(self._timetable, now_s)
+        reports = [self._report(now_s)] if now_s >= self._report_due_s else []
+        sensing_due_s = math.inf if self._timetable is None else now_s + _SENSING_GAP_S
+        self.next_deadline_s = min(self._slot_due_s, self._report_due_s, sensing_due_s)
+        return reports
+
+    def receive(self, data: bytes, now_s: float) -> list[bytes]:
+        try:
+            message = _DECODER.decode(data)
+        except VersionError as error:
+            message = Refusal(str(error))
+        except WireError:
+            self.malformed_messages += 1
+            return []
+        if isinstance(message, Refusal):
+            self._refusal = f"refused by the controller: {message.reason}"[:500]
+            self._unanswered = 2 * _QUICK_RETRIES
+            if self._timetable is None:
+                self.silent = self._refusal
+        elif message.boot == self._boot:
+            if isinstance(message, Lease):
+                self._take_lease(message, now_s)
+            elif message.incarnation == self._incarnation:
+                self._take_schedule(message, now_s)
+        return self.tick(now_s)
+
+    def leave(self, now_s: float) -> list[bytes]:
+        """Silence the radios and say goodbye, so that others need not wait out the lease. The core's last call."""
+        self._drop_schedules("the agent has stopped")
+        self.next_deadline_s = math.inf
+        return [self._report(now_s, leaving=True)]
+
+    def _take_lease(self, lease: Lease, now_s: float) -> None:
+        if lease.echo_s > self._reported_s:
+            return
+        if lease.incarnation != self._incarnation:
+            # A controller that has been replaced cannot have answered a report that was sent since.
+            if lease.echo_s < self._following_since_s:
+                return
+            self._incarnation, self._following_since_s = lease.incarnation, math.nextafter(now_s, math.inf)
+            self._drop_schedules(NO_CONTROLLER)
+            self._clock.forget()
+        self._refusal = None
+        self._heartbeat_s, self._retry_s = lease.heartbeat_s, _RETRY_S + 2 * lease.min_delay_s
+        if not self._clock.observe(lease.echo_s, lease.time_s, now_s, lease.min_delay_s):
+            self._keep_on_air([])
+            self._slot_us = None
+        if self._timetable is None or lease.revision != self._timetable.newest.revision:
+            return
+        newest = self._timetable.newest
+        newest.until_us = max(newest.until_us, lease.until_us)
+        if lease.echo_s >= self._news_s:
+            self._unanswered = 0
+            self._report_due_s = self._reported_s + self._report_gap_s(newest, now_s) * self._jitter.uniform(0.8, 1)
+
+    def _report_gap_s(self, table: Table, now_s: float) -> float:
+        """Every report is a clock probe, so they come faster as the uncertainty nears the guard time."""
+        uncertainty_s = self._clock.uncertainty_s(now_s + self._heartbeat_s)
+        if uncertainty_s <= table.guard_s / 2:
+            return self._heartbeat_s
+        return self._heartbeat_s / (4 if uncertainty_s <= table.guard_s * 0.75 else 10)
+
+    def _take_schedule(self, schedule: Schedule, now_s: float) -> None:
+        if self._timetable is None:
+            self._timetable = Timetable(Table(schedule))
+            self._slot_due_s = now_s
+        elif schedule.revision > self._timetable.newest.revision:
+            table = Table(schedule)
+            self._timetable.add(table)
+            if self._slot_us is not None and self._slot_us[1] > table.start_us:
+                allowed = table.cells(*self._slot_us)
+                self._keep_on_air([cell for cell in self._on_air if cell in allowed])
+        self._spectrum.watch(frozenset(schedule.channels))
+        self._announce(now_s)
+
+    def _begin_slot(self, timetable: Timetable, now_s: float) -> None:
+        """Runs as the last stretch ends: tune the radios for the next slot."""
+        self._on_air = []
+        offset_s = self._clock.offset_s
+        if offset_s is None:
+            self._set_silent(CLOCK_DISPROVED, now_s)
+            self._slot_due_s = now_s + _SENSING_GAP_S
+            return
+        at_us = math.ceil((now_s + offset_s) * 1e6)
+        if self._slot_us is not None and at_us < self._slot_us[1]:
+            at_us = self._slot_us[1]
+        start_us, end_us = self._slot_us = timetable.slot_at(at_us)
+        table = timetable.current
+        self.forwarding = table.forwarding
+        if table.epoch != self.epoch:
+            self.epoch = table.epoch
+            self._announce(now_s)
+
+        end_s = end_us / 1e6 - offset_s
+        uncertainty_s = self._clock.uncertainty_s(end_s)
+        unsure = uncertainty_s > table.guard_s
+        margin_s = table.guard_s / 2 if unsure else max(table.guard_s / 2, uncertainty_s)
+        start_s, until_s = max(now_s, start_us / 1e6 - offset_s + margin_s), end_s - margin_s
+        self._slot_due_s = max(now_s, until_s)
+        usable = self._spectrum.usable
+        if not unsure and start_s < until_s:
+            for cell in table.cells(start_us, end_us):
+                if cell.channel in usable:
+                    self._on_air.append(cell)
+                    self._driver.activate(cell.radio, cell.channel, cell.peer, start_s, until_s)
+
+        if end_us > timetable.newest.until_us:
+            self._set_silent(self._refusal or LEASE_ENDED, now_s)
+        elif unsure:
+            self._set_silent(CLOCK_UNSURE, now_s)
+        else:
+            self._set_silent(None if usable else self._spectrum.fault or NO_CHANNEL, now_s)
+
+    def _keep_on_air(self, cells: list[Assignment]) -> None:
+        for cell in self._on_air:
+            if cell not in cells:
+                self._driver.silence(cell.radio)
+        self._on_air = cells
+
+    def _drop_schedules(self, reason: str) -> None:
+        self._keep_on_air([])
+        self._timetable = self._slot_us = None
+        self._slot_due_s = math.inf
+        self.epoch, self.forwarding, self.silent = 0, {}, reason
+
+    def _set_silent(self, reason: str | None, now_s: float) -> None:
+        if reason != self.silent:
+            self.silent = reason
+            self._announce(now_s)
+
+    def _announce(self, now_s: float) -> None:
+        """Report at once, and keep at it until a report from now on has been answered."""
+        self._report_due_s = self._news_s = now_s
+        self._unanswered = 0
+
+    def _report(self, now_s: float, leaving: bool = False) -> bytes:
+        self._seq += 1
+        self._reported_s = now_s
+        backoff = 2 ** min(max(self._unanswered - _QUICK_RETRIES, 0), 10)
+        self._unanswered += 1
+        self._report_due_s = now_s + min(self._retry_s * backoff, self._heartbeat_s) * self._jitter.uniform(1, 1.2)
+        # A node that cannot hear the controller offers no channels, so that plans route around it.
+        offers = self._timetable is not None and self.silent != (self._refusal or LEASE_ENDED)
+        report = Report(
+            node=self.node,
+            boot=self._boot,
+            seq=self._seq,
+            sent_s=now_s,
+            incarnation=self._incarnation,
+            revision=self._timetable.newest.revision if self._timetable else 0,
+            epoch=self.epoch,
+            free=tuple(sorted(self._spectrum.usable)) if offers else None,
+            silent=self.silent,
+            uncertainty_s=None if self._clock.offset_s is None else max(0.0, self._clock.uncertainty_s(now_s)),
+            leaving=leaving,
+        )
+        return encode(report)

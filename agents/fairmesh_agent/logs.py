@@ -1,0 +1,22 @@
+"""Logs, for the agent and the controller alike."""
+
+import logging
+import sys
+
+import structlog
+
+LEVELS = ("debug", "info", "warning", "error")
+
+
+def configure_logging(level: str = "info") -> None:
+    """Send structlog's lines to standard error. Values are shown by `repr`, so a peer's text cannot steer a terminal."""
+    structlog.configure(
+        processors=[
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso"),
+            structlog.dev.ConsoleRenderer(colors=sys.stderr.isatty(), repr_native_str=True, sort_keys=False),
+        ],
+        wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),
+        # Looked up for each line, because a live progress display swaps the stream.
+        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+    )

@@ -1,0 +1,52 @@
+"""The event loop that runs shells: one agent, a controller, or a whole emulated mesh in one thread."""
+
+import math
+import signal
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Protocol
+
+import zmq
+
+_LONGEST_WAIT_S = 0.1  # how soon a wish to stop is seen
+
+
+class Shell(Protocol):
+    def sockets(self) -> Sequence[zmq.Socket[bytes] | int]:
+        """The ZeroMQ sockets and file descriptors to watch, the same for the shell's whole life."""
+
+    def wait_s(self) -> float:
+        """How long until `on_deadline` is due."""
+
+    def on_readable(self) -> None:
+        """Handle what has arrived, without blocking."""
+
+    def on_deadline(self) -> None: ...
+
+
+def run_shells(shells: Collection[Shell], should_stop: Callable[[], bool]) -> None:
+    """Serve the shells until `should_stop()`. To add or remove one, stop and call again."""
+    owners = {socket: shell for shell in shells for socket in shell.sockets()}
+    poller = zmq.Poller()
+    for socket in owners:
+        poller.register(socket, zmq.POLLIN)
+    while not should_stop():
+        wait_s = min([_LONGEST_WAIT_S, *(shell.wait_s() for shell in shells)])
+        for socket, _ in poller.poll(math.ceil(max(wait_s, 0) * 1000)):
+            owners[socket].on_readable()
+        for shell in shells:
+            if shell.wait_s() <= 0:
+                shell.on_deadline()
+
+
+@contextmanager
+def stop_signals() -> Iterator[Callable[[], bool]]:
+    """Yields a test of whether SIGINT or SIGTERM has come, so that a loop stops between two steps and not inside one."""
+    received: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    before = [signal.signal(number, lambda number, _: received.append(number)) for number in numbers]
+    try:
+        yield lambda: bool(received)
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)

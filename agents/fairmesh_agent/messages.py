@@ -1,0 +1,91 @@
+"""What agents and the controller say to each other. docs/protocol.md describes each field.
+
+Every message states how things are, not what changed, so losing, repeating or reordering one is harmless.
+"""
+
+from typing import Annotated, NamedTuple
+
+from fairmesh_agent.codec import Within
+
+MAX_BYTES_TO_CONTROLLER = 64 * 1024
+MAX_BYTES_FROM_CONTROLLER = 16 * 1024 * 1024
+
+Count = Annotated[int, Within(0, 2**63 - 1)]
+Positive = Annotated[int, Within(1, 2**63 - 1)]
+Amount = Annotated[float, Within(0, 1e12)]
+
+
+class Grid(NamedTuple):
+    """Slot number n starts at `n * slot_us` in shared time, and is slot `n % frame_slots` of the frame."""
+
+    slot_us: Annotated[int, Within(100, 2**63 - 1)]
+    guard_us: Count
+    frame_slots: Positive
+
+
+class Assignment(NamedTuple):
+    """One end of a cell."""
+
+    slot: Count
+    radio: Annotated[int, Within(0, 63)]
+    channel: int
+    peer: str
+
+
+class Hop(NamedTuple):
+    """The node passes `mbps` of `origin`'s traffic to `peer`."""
+
+    origin: str
+    peer: str
+    mbps: Amount
+
+
+class Report(NamedTuple):
+    """An agent's state. It is also the heartbeat, the clock probe and the acknowledgement."""
+
+    node: str
+    boot: Positive
+    seq: Positive
+    sent_s: float
+    incarnation: Count
+    revision: Count
+    epoch: Count
+    free: tuple[int, ...] | None
+    silent: str | None
+    uncertainty_s: Amount | None
+    leaving: bool
+
+
+class Lease(NamedTuple):
+    """The answer to a report: a clock sample, and leave to use one schedule revision for longer."""
+
+    boot: Positive
+    incarnation: Positive
+    echo_s: float
+    time_s: float
+    revision: Positive
+    until_us: int
+    heartbeat_s: Annotated[float, Within(0.001, 3600)]
+    min_delay_s: Amount
+
+
+class Schedule(NamedTuple):
+    """All that a node may do from `start_us` on. It ends every earlier revision at that time."""
+
+    boot: Positive
+    incarnation: Positive
+    revision: Positive
+    phase: str
+    epoch: Count
+    start_us: int
+    until_us: int
+    channels: tuple[int, ...]
+    grid: Grid
+    cells: tuple[Assignment, ...]
+    forwarding: tuple[Hop, ...]
+
+
+class Refusal(NamedTuple):
+    """Why the controller will not serve this agent."""
+
+    reason: str

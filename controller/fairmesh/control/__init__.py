@@ -1,0 +1,1 @@
+"""The controller: its state machine, its planning worker and its ZeroMQ shell."""

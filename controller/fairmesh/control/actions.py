@@ -1,0 +1,90 @@
+"""What the controller's core asks of its shell, and the events that it publishes."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, NamedTuple
+
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import FreeChannels
+from fairmesh_agent.errors import FairmeshError
+
+
+class Send(NamedTuple):
+    address: bytes
+    data: bytes
+
+
+class PlanRequest(NamedTuple):
+    """The arguments of `Planner.plan`. One is open at a time; answer it with `plan_ready` or `plan_failed`."""
+
+    policy: Policy
+    free: FreeChannels
+    previous: Plan | None
+
+
+@dataclass(frozen=True)
+class Event:
+    name: ClassVar[str]
+    level: ClassVar[str] = "info"
+
+    def details(self) -> dict[str, Any]:
+        """The fields that belong in a log or a trace, as plain data."""
+        return {item.name: getattr(self, item.name) for item in fields(self) if item.repr}
+
+
+@dataclass(frozen=True)
+class NodeJoined(Event):
+    name = "node.joined"
+    node: str
+
+
+@dataclass(frozen=True)
+class NodeLost(Event):
+    name = "node.lost"
+    level = "warning"
+    node: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class ChannelsChanged(Event):
+    name = "channels.changed"
+    node: str
+    lost: tuple[int, ...]
+    gained: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class MessageRefused(Event):
+    """Published once a second at most; `count` is of all so far."""
+
+    name = "message.refused"
+    level = "warning"
+    reason: str
+    count: int
+
+
+@dataclass(frozen=True)
+class PolicyChanged(Event):
+    name = "policy.changed"
+    allocator: str
+    mode_finder: str
+
+
+@dataclass(frozen=True)
+class PlanningFailed(Event):
+    name = "planning.failed"
+    level = "error"
+    reason: str
+    error: FairmeshError = field(repr=False)
+
+
+@dataclass(frozen=True)
+class PlanActive(Event):
+    name = "plan.active"
+    epoch: int
+    allocator: str
+    plan: Plan = field(repr=False)
+
+
+Action = Send | PlanRequest | Event

@@ -1,0 +1,19 @@
+"""What operators and the controller say to each other."""
+
+from typing import Any, NamedTuple
+
+from fairmesh_agent.messages import Count, Positive
+
+
+class Request(NamedTuple):
+    id: Count
+    command: str
+    arguments: dict[str, Any]
+
+
+class Reply(NamedTuple):
+    id: Count
+    incarnation: Positive
+    result: dict[str, Any]
+    error: str | None
+    bad_input: bool

@@ -1,0 +1,52 @@
+"""The controller's state as plain data, for `fairmesh status`."""
+
+from typing import Any
+
+from fairmesh.control.actions import PlanActive
+from fairmesh.control.ledger import Account
+from fairmesh.control.roster import Roster
+from fairmesh.model.scenario import Node
+
+STATUS_VERSION = 1
+
+
+def describe_plan(active: PlanActive) -> dict[str, Any]:
+    plan, frame = active.plan, active.plan.frame
+    return {
+        "epoch": active.epoch,
+        "allocator": plan.allocator,
+        "mode_finder": plan.mode_finder,
+        "status": plan.status,
+        "solve_s": plan.solve_s,
+        "slots": len(frame.slots),
+        "slot_us": frame.slot_us,
+        "guard_us": frame.guard_us,
+        "bandwidth_mbps": frame.bandwidth_mbps,
+        "unreachable": list(plan.unreachable),
+        "notes": list(plan.notes),
+    }
+
+
+def describe_node(node: Node, roster: Roster, account: Account, now_s: float) -> dict[str, Any]:
+    member = roster.members.get(node.id)
+    report = member.report if member and node.id in roster.live else None
+    if report:
+        silent = report.silent
+    elif member:
+        silent = "its agent stopped" if member.report.leaving else "not heard for a whole lease"
+    else:
+        silent = "no agent has reported"
+    free = roster.free.get(node.id)
+    return {
+        "id": node.id,
+        "gateway": node.gateway,
+        "up": free is not None,
+        "silent": silent,
+        "free_channels": sorted(free or ()),
+        "taken_channels": [] if free is None else sorted(roster.allowed[node.id] - free),
+        "epoch": report.epoch if report else None,
+        "cells": len(account.sent.cells),
+        "withheld_cells": len(account.wanted.cells) - len(account.sent.cells),
+        "clock_uncertainty_s": report.uncertainty_s if report else None,
+        "heard_ago_s": now_s - member.heard_s if member else None,
+    }
