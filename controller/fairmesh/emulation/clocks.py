@@ -1,0 +1,64 @@
+"""True time, which orders everything in a run, and each node's own idea of it."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from random import Random
+from typing import Any
+
+
+def random_stream(seed: int, *component: str) -> Random:
+    """A stream of the component's own, so that adding one component leaves the others' draws alone."""
+    return Random(repr((seed, *component)))
+
+
+class Timeline:
+    """Calls that are due at true times. Those due together run in the order in which they were added."""
+
+    def __init__(self) -> None:
+        self.now_s = 0.0
+        """When the call now running was due. On the real clock the wall may be ahead of it."""
+        self._calls: list[tuple[float, int, Callable[..., object], tuple[Any, ...]]] = []
+        self._order = itertools.count()
+
+    def at(self, due_s: float, call: Callable[..., object], *arguments: Any) -> None:
+        heapq.heappush(self._calls, (max(due_s, self.now_s), next(self._order), call, arguments))
+
+    def every(self, period_s: float, call: Callable[[], object]) -> None:
+        first_s = self.now_s
+
+        def repeat(count: int) -> None:
+            call()
+            self.at(first_s + (count + 1) * period_s, repeat, count + 1)
+
+        self.at(first_s, repeat, 0)
+
+    def next_due_s(self) -> float:
+        return self._calls[0][0] if self._calls else math.inf
+
+    def run_until(self, end_s: float) -> None:
+        calls = self._calls
+        while calls and calls[0][0] <= end_s:
+            self.now_s, _, call, arguments = heapq.heappop(calls)
+            call(*arguments)
+        self.now_s = max(self.now_s, end_s)
+
+
+@dataclass(frozen=True)
+class NodeClock:
+    """A node's monotonic clock, which is off by a fixed amount and runs at its own rate."""
+
+    offset_s: float = 0.0
+    rate: float = 1.0
+
+    @classmethod
+    def draw(cls, random: Random, max_offset_s: float, max_drift_ppm: float) -> "NodeClock":
+        return cls(random.uniform(-1, 1) * max_offset_s, 1 + random.uniform(-1, 1) * max_drift_ppm / 1e6)
+
+    def local_s(self, true_s: float) -> float:
+        return self.offset_s + true_s * self.rate
+
+    def true_s(self, local_s: float) -> float:
+        return (local_s - self.offset_s) / self.rate

@@ -1,0 +1,141 @@
+"""The air. It knows only what radios did, in true time, and never sees a plan."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter
+
+from fairmesh.emulation.spectrum import Span, merged, spectrum_by_node
+from fairmesh.emulation.trace import Trace
+from fairmesh.model.scenario import Scenario
+from fairmesh.model.topology import Topology
+
+TOUCH_S = 1e-9
+"""Overlaps this short are rounding errors between stretches that only touch."""
+
+Carrier = Callable[[str, str, float, float], object]
+"""Told of each turn of a link: its two ends, the megabits that it could carry, and when it ended."""
+
+
+@dataclass(slots=True, eq=False)
+class Stretch:
+    """One radio, tuned and free to send."""
+
+    node: str
+    radio: int
+    channel: int
+    peer: str
+    start_s: float
+    until_s: float
+    jammed: tuple[Span, ...] = ()
+
+
+@dataclass(slots=True, frozen=True)
+class _Reach:
+    """A link on a channel. Sets of nodes are bit sets."""
+
+    capacity_mbps: float
+    ends: int
+    heard_by: int
+
+
+class Medium:
+    """A stretch can be cut until it ends, so it is judged only by `settle`, once it lies in the past."""
+
+    def __init__(self, scenario: Scenario, trace: Trace, carry: Carrier) -> None:
+        self.spectrum = spectrum_by_node(scenario)
+        self.collisions = 0
+        self.longest_exposure_s = 0.0
+        self._topology = Topology(scenario)
+        self._trace = trace
+        self._carry = carry
+        self._latest: dict[tuple[str, int], Stretch] = {}
+        self._unsettled: list[Stretch] = []
+        self._reaches: dict[tuple[str, str, int], _Reach] = {}
+        self._watchers: list[Callable[[Stretch], object]] = []
+
+    def watch(self, watcher: Callable[[Stretch], object]) -> None:
+        """Show `watcher` each stretch that overlapped a primary user."""
+        self._watchers.append(watcher)
+
+    def tune(self, stretch: Stretch, now_s: float) -> None:
+        """Retuning ends what the radio was doing, and the part of the stretch that has passed is lost."""
+        self.silence(stretch.node, stretch.radio, now_s)
+        stretch.start_s = max(stretch.start_s, now_s)
+        self._latest[stretch.node, stretch.radio] = stretch
+        self._unsettled.append(stretch)
+
+    def silence(self, node: str, radio: int, now_s: float) -> None:
+        stretch = self._latest.get((node, radio))
+        if stretch and stretch.until_s > now_s:
+            stretch.until_s = now_s
+
+    def silence_all(self, now_s: float) -> None:
+        for node, radio in self._latest:
+            self.silence(node, radio, now_s)
+
+    def settle(self, now_s: float) -> None:
+        """Judge every stretch that has ended, in the order of ending."""
+        on_air: dict[int, dict[Stretch, _Reach]] = defaultdict(dict)
+        ended, unsettled = [], []
+        for stretch in self._unsettled:
+            if stretch.until_s - stretch.start_s > TOUCH_S:
+                (ended if stretch.until_s <= now_s else unsettled).append(stretch)
+                if stretch.start_s < now_s:
+                    on_air[stretch.channel][stretch] = self._reach(stretch)
+        self._unsettled = unsettled
+        for stretch in sorted(ended, key=attrgetter("until_s")):
+            others = on_air[stretch.channel]
+            self._judge(stretch, others.pop(stretch), others)
+            self._record(stretch)
+
+    def _judge(self, stretch: Stretch, reach: _Reach, others: dict[Stretch, _Reach]) -> None:
+        """All `others` end later, so each two stretches meet here once."""
+        partner = None
+        for other, other_reach in others.items():
+            if reach.heard_by & other_reach.ends and other.start_s < stretch.until_s - TOUCH_S:
+                if other.node == stretch.peer and other.peer == stretch.node:
+                    partner = other
+                else:
+                    self._collide(stretch, other)
+        if partner:
+            start_s = max(stretch.start_s, partner.start_s)
+            clear_s = stretch.until_s - start_s
+            if stretch.jammed or partner.jammed:
+                spans = stretch.jammed + partner.jammed
+                clear_s -= sum(b - a for a, b in merged((max(a, start_s), min(b, stretch.until_s)) for a, b in spans))
+            if clear_s > TOUCH_S and reach.capacity_mbps:
+                self._carry(stretch.node, stretch.peer, clear_s * reach.capacity_mbps, stretch.until_s)
+
+    def _collide(self, stretch: Stretch, other: Stretch) -> None:
+        span = (max(stretch.start_s, other.start_s), stretch.until_s)
+        stretch.jammed += (span,)
+        other.jammed += (span,)
+        self.collisions += 1
+        links = [[stretch.node, stretch.peer], [other.node, other.peer]]
+        self._trace.emit(span[0], "radio.collision", until=round(span[1], 9), channel=stretch.channel, links=links)
+
+    def _record(self, stretch: Stretch) -> None:
+        if exposure_s := self.spectrum[stretch.node].exposure_s(stretch.channel, stretch.start_s, stretch.until_s):
+            self.longest_exposure_s = max(self.longest_exposure_s, exposure_s)
+            for watcher in self._watchers:
+                watcher(stretch)
+        if self._trace.wants("radio.active"):
+            self._trace.emit(
+                stretch.start_s,
+                "radio.active",
+                until=round(stretch.until_s, 9),
+                node=stretch.node,
+                radio=stretch.radio,
+                peer=stretch.peer,
+                channel=stretch.channel,
+            )
+
+    def _reach(self, stretch: Stretch) -> _Reach:
+        key = (stretch.node, stretch.peer, stretch.channel)
+        if (reach := self._reaches.get(key)) is None:
+            a, b = self._topology.index[stretch.node], self._topology.index[stretch.peer]
+            hearing = self._topology.hearing(stretch.channel)
+            reach = _Reach(self._topology.capacity_mbps(*key), 1 << a | 1 << b, hearing[a] | hearing[b])
+            self._reaches[key] = reach
+        return reach

@@ -1,0 +1,38 @@
+"""The faults of the control network, applied in the same way on both clocks."""
+
+from collections.abc import Callable
+from random import Random
+from typing import Literal
+
+from fairmesh.emulation.clocks import Timeline, random_stream
+from fairmesh.model.scenario import NetworkFaults
+
+Direction = Literal["up", "down"]
+"""Up is from an agent to the controller."""
+
+
+class ControlNetwork:
+    """Decides whether and when each message arrives. Jitter can reorder messages."""
+
+    def __init__(self, faults: NetworkFaults, seed: int, timeline: Timeline, true_now_s: Callable[[], float]) -> None:
+        self._faults = faults
+        self._seed = seed
+        self._timeline = timeline
+        self._true_now_s = true_now_s
+        self._streams: dict[tuple[str, Direction], Random] = {}
+        self._partitioned: set[str] = set()
+
+    def partition(self, node: str) -> None:
+        self._partitioned.add(node)
+
+    def heal(self, node: str) -> None:
+        self._partitioned.discard(node)
+
+    def carry(self, node: str, direction: Direction, payload: bytes, arrive: Callable[[bytes], object]) -> None:
+        if (node, direction) not in self._streams:
+            self._streams[node, direction] = random_stream(self._seed, "network", node, direction)
+        random = self._streams[node, direction]
+        lost = random.random() < self._faults.loss
+        delay_s = self._faults.delay_s + random.random() * self._faults.jitter_s
+        if not lost and node not in self._partitioned:
+            self._timeline.at(self._true_now_s() + delay_s, arrive, payload)

@@ -1,0 +1,104 @@
+"""What a run measured."""
+
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+from fairmesh.model.plan import Plan
+
+RESULT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Window:
+    """Delivery over whole frames of one plan."""
+
+    from_s: float
+    until_s: float
+    frames: int
+    steady: bool
+    """Whether the window opened late enough for the queues of the longest route to have filled."""
+    mbps: dict[str, float]
+
+    def to_dict(self) -> dict[str, Any]:
+        edges = {"from_s": round(self.from_s, 6), "until_s": round(self.until_s, 6)}
+        return {**edges, "frames": self.frames, "steady": self.steady}
+
+
+@dataclass(frozen=True)
+class Period:
+    """The time in which one plan was in force. It has no window if that was less than a frame."""
+
+    epoch: int
+    plan: Plan
+    from_s: float
+    until_s: float
+    window: Window | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "epoch": self.epoch,
+            "allocator": self.plan.allocator,
+            "mode_finder": self.plan.mode_finder,
+            "from_s": round(self.from_s, 6),
+            "until_s": round(self.until_s, 6),
+            "planned_mbps": self.plan.frame.bandwidth_mbps,
+            "delivered_mbps": self.window and self.window.mbps,
+            "window": self.window and self.window.to_dict(),
+        }
+
+
+@dataclass(frozen=True)
+class Result:
+    scenario: str
+    clock: str
+    seed: int
+    duration_s: float
+    periods: tuple[Period, ...]
+    mean_mbps: dict[str, float]
+    sent_mbit: float
+    dropped_mbit: float
+    queued_mbit: float
+    collisions: int
+    longest_exposure_s: float
+    late_airtime_fraction: float
+    """The part of the airtime that agents asked for which had passed by the time that they asked."""
+    notes: tuple[str, ...]
+
+    @property
+    def reported(self) -> Period | None:
+        """The last plan that lasted a whole frame, or else the last plan."""
+        measured = [period for period in self.periods if period.window] or self.periods
+        return measured[-1] if measured else None
+
+    @property
+    def window(self) -> Window:
+        """The reported plan's window, or else the whole run."""
+        return (self.reported and self.reported.window) or Window(0.0, self.duration_s, 0, False, self.mean_mbps)
+
+    def to_dict(self) -> dict[str, Any]:
+        period = self.reported
+        return {
+            "version": RESULT_VERSION,
+            "fairmesh_version": version("fairmesh"),
+            "radios": "emulated",
+            "scenario": self.scenario,
+            "clock": self.clock,
+            "seed": self.seed,
+            "duration_s": self.duration_s,
+            "epoch": period and period.epoch,
+            "allocator": period and period.plan.allocator,
+            "unreachable": list(period.plan.unreachable) if period else [],
+            "planned_mbps": period.plan.frame.bandwidth_mbps if period else {},
+            "delivered_mbps": self.window.mbps,
+            "window": self.window.to_dict(),
+            "mean_mbps": self.mean_mbps,
+            "collisions": self.collisions,
+            "longest_exposure_s": round(self.longest_exposure_s, 9),
+            "late_airtime_fraction": self.late_airtime_fraction,
+            "sent_mbit": self.sent_mbit,
+            "dropped_mbit": self.dropped_mbit,
+            "queued_mbit": self.queued_mbit,
+            "plans": [period.to_dict() for period in self.periods],
+            "notes": list(self.notes),
+        }
