@@ -9,7 +9,7 @@ LEVELS = ("debug", "info", "warning", "error")
 
 
 def configure_logging(level: str = "info") -> None:
-    """Send structlog's lines to standard error. Values are shown by `repr`, so a peer's text cannot steer a terminal."""
+    """Send structlog's lines to standard error. Values are quoted, so a peer's text cannot steer a terminal."""
     structlog.configure(
         processors=[
             structlog.processors.add_log_level,

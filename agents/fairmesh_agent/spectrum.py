@@ -41,11 +41,9 @@ class Spectrum:
     def _read(self, now_s: float) -> frozenset[int]:
         try:
             free, sensed_at_s = self._sensor.read(self.channels, now_s)
+            fresh = now_s - sensed_at_s <= self._max_age_s
+            self.fault = None if fresh else "sensing is stale"
+            return frozenset(free) if fresh else _NONE
         except Exception as error:  # a sensor is a plugin, and one that fails has found nothing free
             self.fault = f"the sensor failed: {error}"[:200]
             return _NONE
-        if now_s - sensed_at_s <= self._max_age_s:
-            self.fault = None
-            return free
-        self.fault = "sensing is stale"
-        return _NONE

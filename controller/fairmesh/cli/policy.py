@@ -1,0 +1,74 @@
+"""`fairmesh policy`."""
+
+import inspect
+from typing import Annotated, Any
+
+import typer
+
+from fairmesh.cli.display import print_json, print_notice, safe, stderr, stdout, table
+from fairmesh.cli.options import AsJson, parse_settings
+from fairmesh.cli.status import Endpoint, print_plan_in_force
+from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh_agent.plugins import Registry
+
+app = typer.Typer(help="Change or list the policies of a running mesh.", no_args_is_help=True, rich_markup_mode=None)
+
+
+@app.command("set")
+def set_policy(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="An allocator, such as mmba.")],
+    settings: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[KEY=VALUE]...", help="Such as mode_finder=exhaustive, slots=50 or p=2."),
+    ] = None,
+    endpoint: Endpoint = None,
+    as_json: AsJson = False,
+) -> None:
+    """Swap the policy, and return once its plan is in force.
+
+    If it yields no valid plan, the old policy and plan stay.
+    """
+    from fairmesh.control.client import Operator
+
+    changes = parse_settings(settings or []) | {"allocator": name}
+    with stderr().status(safe(f"Planning with {name}")):
+        state = Operator(endpoint).set_policy(changes)
+    if as_json:
+        print_json(state)
+    else:
+        print_plan_in_force(state)
+
+
+@app.command("list")
+def list_policies(endpoint: Endpoint = None, as_json: AsJson = False) -> None:
+    """List the allocators and mode finders installed here, and mark those in force."""
+    from fairmesh.control.client import Operator
+    from fairmesh.planning.allocators import ALLOCATORS
+    from fairmesh.planning.finders import MODE_FINDERS
+
+    operator = Operator(endpoint, timeout_s=1.0)
+    try:
+        policy = operator.status()["policy"]
+    except FairmeshError:
+        policy = None
+        print_notice(f"no controller answers at {operator.endpoint}, so none is marked as in force")
+    plugins = {"allocator": _summaries(ALLOCATORS), "mode_finder": _summaries(MODE_FINDERS)}
+    if as_json:
+        print_json({"version": 1, "policy": policy, **{f"{kind}s": found for kind, found in plugins.items()}})
+        return
+    listing = table("Kind", "Name", "In force", "What it does")
+    for kind, summaries in plugins.items():
+        for name, summary in summaries.items():
+            mark = "yes" if policy and policy[kind] == name else ""
+            listing.add_row(kind.replace("_", " "), safe(name), mark, safe(summary))
+    stdout().print(listing)
+
+
+def _summaries(registry: Registry[Any]) -> dict[str, str]:
+    summaries = {}
+    for name in registry.names():
+        try:
+            summaries[name] = (inspect.getdoc(registry.load(name)) or "").partition("\n")[0]
+        except InputError as error:
+            summaries[name] = str(error)
+    return summaries

@@ -1,0 +1,75 @@
+"""`fairmesh status`."""
+
+from itertools import groupby
+from typing import Annotated, Any
+
+import typer
+
+from fairmesh.cli.display import bandwidth_table, print_json, safe, stdout, table
+from fairmesh.cli.options import AsJson
+from fairmesh_agent.endpoints import ENDPOINT_HELP
+
+Endpoint = Annotated[str | None, typer.Option("--controller", metavar="ENDPOINT", help=ENDPOINT_HELP)]
+
+
+def status(endpoint: Endpoint = None, as_json: AsJson = False) -> None:
+    """Show a running mesh: its nodes, free channels, plan and bandwidths."""
+    from fairmesh.control.client import Operator
+
+    state = Operator(endpoint).status()
+    if as_json:
+        print_json(state)
+        return
+    up = sum(node["up"] for node in state["nodes"])
+    stdout().print(safe(f"{state['scenario'] or 'Mesh'}: {up} of {len(state['nodes'])} nodes up") + "\n")
+    nodes = table("Node", "State", "Free channels", numbers=("Epoch", "Cells", "Clock ± ms"))
+    for node in state["nodes"]:
+        uncertainty_s = node["clock_uncertainty_s"]
+        nodes.add_row(
+            safe(node["id"]) + (" (gateway)" if node["gateway"] else ""),
+            safe(_condition(node, state["plan"])),
+            _runs(node["free_channels"]) or "-",
+            str(node["epoch"] or "-"),
+            str(node["cells"]),
+            "-" if uncertainty_s is None else f"{uncertainty_s * 1000:.2f}",
+        )
+    stdout().print(nodes)
+    stdout().print()
+    print_plan_in_force(state)
+
+
+def print_plan_in_force(state: dict[str, Any]) -> None:
+    plan = state["plan"]
+    lines = []
+    if plan:
+        lines.append(
+            f"Plan in force: epoch {plan['epoch']}, {plan['allocator']} with {plan['mode_finder']} ({plan['status']}), "
+            f"{plan['slots']} slots of {plan['slot_us'] / 1000:g} ms"
+        )
+        lines += [f"Note: {note}" for note in plan["notes"]]
+        if plan["unreachable"]:
+            lines.append(f"Unreachable: {', '.join(plan['unreachable'])}")
+    else:
+        lines.append(f"No plan is in force yet; the policy is {state['policy']['allocator']}")
+    if state["planning"]:
+        lines.append("A new plan is being worked out")
+    if state["planning_error"]:
+        lines.append(f"The last re-plan failed: {state['planning_error']}")
+    stdout().print("\n".join(map(safe, lines)))
+    if plan and plan["bandwidth_mbps"]:
+        stdout().print()
+        stdout().print(bandwidth_table({"Planned Mb/s": plan["bandwidth_mbps"]}))
+
+
+def _condition(node: dict[str, Any], plan: dict[str, Any] | None) -> str:
+    if node["silent"]:
+        return f"{'silent' if node['up'] else 'down'}: {node['silent']}"
+    if plan and node["id"] in plan["unreachable"]:
+        return "up, reaches no gateway"
+    return f"up, waiting for {node['withheld_cells']} cells" if node["withheld_cells"] > 0 else "up"
+
+
+def _runs(channels: list[int]) -> str:
+    """[1, 2, 3, 5] as "1-3, 5"."""
+    runs = ([channel for _, channel in run] for _, run in groupby(enumerate(channels), lambda at: at[1] - at[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
