@@ -1,5 +1,6 @@
 """The `fairmesh` command. Command modules import heavy things inside their functions, so that --help is quick."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -9,6 +10,8 @@ from typing import Annotated
 import typer
 
 from fairmesh.cli.display import print_error
+from fairmesh.cli.import_ import import_
+from fairmesh.cli.interrupt import INTERRUPTED_EXIT_CODE
 from fairmesh_agent.errors import FairmeshError
 
 app = typer.Typer(
@@ -19,9 +22,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
-for _name in ("plan", "emulate", "controller", "status"):
+for _name in ("plan", "emulate", "verify", "plugins", "controller", "status"):
     if find_spec(f"fairmesh.cli.{_name}"):
         app.command()(getattr(import_module(f"fairmesh.cli.{_name}"), _name))
+app.command("import")(import_)
 if find_spec("fairmesh.cli.policy"):
     app.add_typer(import_module("fairmesh.cli.policy").app, name="policy")
 
@@ -44,6 +48,9 @@ def _common_flags(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A node's name that the terminal's encoding lacks must not cost the whole result.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         try:
             app(prog_name="fairmesh")
@@ -54,7 +61,7 @@ def main() -> None:
         print_error(str(error))
         sys.exit(error.exit_code)
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(INTERRUPTED_EXIT_CODE)
     except OSError as error:
         if not isinstance(error, BrokenPipeError):
             print_error(str(error))

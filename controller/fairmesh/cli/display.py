@@ -39,8 +39,12 @@ def safe(text: str) -> str:
     return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text)
 
 
-def print_json(document: object) -> None:
-    print(json.dumps(document, allow_nan=False))
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def print_json(document: object, indent: int | None = None) -> None:
+    print(json.dumps(document, allow_nan=False, indent=indent))
 
 
 def print_notice(text: str) -> None:

@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -29,13 +29,17 @@ def load_scenario(
         list[str] | None, typer.Option("--gateway", metavar="ID", help="Make this node a gateway. Repeatable.")
     ] = None,
     columns: Annotated[
-        str | None, typer.Option(metavar="NAMES", help="What a CSV's columns hold, such as id,lon,lat or id,-,x,y.")
+        str | None,
+        typer.Option("--columns", metavar="NAMES", help="What a CSV's columns hold, such as id,lon,lat or id,-,x,y."),
+    ] = None,
+    decimal: Annotated[
+        Literal["point", "comma"] | None, typer.Option(help="A CSV's decimal mark, where 1,234 could mean either.")
     ] = None,
 ) -> Scenario:
     """Read the file, and tell the user on stderr what was assumed."""
     from fairmesh.formats import read_scenario
 
-    return read_scenario(path, gateways=gateways or (), columns=columns, on_notice=print_notice)
+    return read_scenario(path, gateways=gateways or (), columns=columns, decimal=decimal, on_notice=print_notice)
 
 
 def build_policy(

@@ -1,0 +1,40 @@
+"""Ctrl-C that works inside a solver. Python raises KeyboardInterrupt only once a call into C has returned."""
+
+import os
+import signal
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+INTERRUPTED_EXIT_CODE = 130
+_GRACE_S = 0.5
+
+
+@contextmanager
+def ending_on_interrupt(tidy: Callable[[], None]) -> Iterator[None]:
+    """On Ctrl-C the block gets a moment to unwind as usual; failing that, call `tidy` and end the process."""
+    unwound = threading.Event()
+    reader, writer = socket.socketpair()
+
+    def watch() -> None:
+        while number := reader.recv(1):
+            if number[0] == signal.SIGINT and not unwound.wait(_GRACE_S):
+                try:
+                    tidy()
+                finally:
+                    os._exit(INTERRUPTED_EXIT_CODE)
+
+    writer.setblocking(False)
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    previous = signal.set_wakeup_fd(writer.fileno())
+    try:
+        yield
+    finally:
+        unwound.set()
+        signal.set_wakeup_fd(previous)
+        writer.shutdown(socket.SHUT_WR)
+        watcher.join()
+        writer.close()
+        reader.close()

@@ -1,0 +1,84 @@
+"""`fairmesh plan`."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from fairmesh.cli.display import bandwidth_table, print_json, print_notice, safe, stderr, stdout
+from fairmesh.cli.interrupt import ending_on_interrupt
+from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+
+if TYPE_CHECKING:
+    from fairmesh.planning.planner import Progress
+
+_STATUS_MEANINGS = {
+    "optimal": "proven over all modes",
+    "time_limit": "the best found in the time allowed",
+    "heuristic": "not proven optimal",
+}
+
+
+@built_from_flags(policy=build_policy, scenario=load_scenario)
+def plan(scenario: Scenario, policy: Policy, as_json: AsJson = False) -> None:
+    """Plan a mesh's routes, channels and time slots."""
+    from fairmesh.planning.planner import Planner, check_policy
+    from fairmesh_agent.logs import configure_logging
+
+    configure_logging("warning")
+    check_policy(policy)
+    with _progress_bar(policy.time_limit_s) as on_progress:
+        result = Planner(scenario).plan(policy, scenario.free_channels(), on_progress=on_progress)
+    if as_json:
+        for note in result.notes:
+            print_notice(note)
+        print_json(result.to_dict())
+    else:
+        _print_plan(scenario, result)
+
+
+@contextmanager
+def _progress_bar(time_limit_s: float) -> Iterator[Callable[["Progress"], None]]:
+    """The bar fills as the gap to the proven bound closes, and pulses while there is no bound."""
+    from rich import progress
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TextColumn("{task.fields[gap]}"),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn(f"(limit {time_limit_s:g} s)"),
+        console=stderr(),
+        transient=True,
+        disable=not sys.stderr.isatty(),
+    )
+    task = bar.add_task("Planning", total=None, gap="")
+
+    def show(state: "Progress") -> None:
+        bar.update(task, description=safe(state.stage))
+        if state.gap is not None:
+            # A full bar would stop its clock, and later stages still take time.
+            bar.update(task, total=1.001, completed=1 - min(max(state.gap, 0), 1), gap=f"gap {state.gap:z.2%}")
+
+    with ending_on_interrupt(bar.stop), bar:
+        yield show
+
+
+def _print_plan(scenario: Scenario, result: Plan) -> None:
+    frame, console = result.frame, stdout()
+    console.print(safe(f"{scenario.name or 'Plan'}: {result.allocator} with {result.mode_finder}"), style="bold")
+    console.print()
+    console.print(bandwidth_table({"Ideal Mb/s": result.ideal.bandwidth_mbps, "Frame Mb/s": frame.bandwidth_mbps}))
+    console.print()
+    facts = {
+        "Status": f"{result.status} ({_STATUS_MEANINGS[result.status]}), in {result.solve_s:.2f} s",
+        "Bound": "none proven" if result.bound_mbps is None else f"{result.bound_mbps:.3f} Mb/s on the first objective",
+        "Frame": f"{len(frame.slots)} slots of {frame.slot_us / 1000:g} ms (guard {frame.guard_us / 1000:g} ms)",
+        "Gateways": ", ".join(node.id for node in scenario.nodes if node.gateway),
+        "Unreachable": ", ".join(result.unreachable) or "none",
+    }
+    for label, fact in (*facts.items(), *(("Note", note) for note in result.notes)):
+        console.print(f"{label + ':':<13}{safe(fact)}", soft_wrap=True)

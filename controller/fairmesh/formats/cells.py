@@ -1,0 +1,61 @@
+"""Numbers, angles and yes or no, as people type them into a table. A cell that is none of them gives None."""
+
+import re
+from typing import Literal
+
+DecimalMark = Literal["point", "comma"]
+
+_YES = {"yes", "y", "x", "true", "t", "1", "1.0", "1,0", "on", "gateway", "gw", "ja", "wahr", "oui", "vrai", "si", "sí"}
+_NO = {"no", "n", "false", "f", "0", "0.0", "0,0", "off", "nein", "falsch", "non", "faux"}
+_BLANK = {"", "-", "--", "\N{EM DASH}", "?", "n/a", "#n/a", "na", "null", "none", "\\n"}
+
+_TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{MASCULINE ORDINAL INDICATOR}": "°"})
+_SPACED_THOUSANDS = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
+_NUMBER: dict[DecimalMark, re.Pattern[str]] = {
+    "point": re.compile(r"[+-]?(?:(?:[1-9]\d{0,2}(?:,\d{3})++|\d++)(?:\.\d*+)?|\.\d++)(?:[eE][+-]?\d++)?"),
+    "comma": re.compile(r"[+-]?(?:(?:[1-9]\d{0,2}(?:\.\d{3})++|\d++)(?:,\d*+)?|,\d++)(?:[eE][+-]?\d++)?"),
+}
+_PART = r"\d++(?:[.,]\d*+)?(?:e[+-]?\d++)?"
+_ANGLE = re.compile(
+    rf"(?P<before>[NSEW+-])?\s*+(?P<degrees>{_PART}|[.,]\d++)\s*+"
+    rf"(?:°\s*+(?:(?P<minutes>{_PART})\s*+['\u2032]\s*+(?:(?P<seconds>{_PART})\s*+(?:\"|''|\u2033))?)?)?"
+    r"\s*+(?P<after>[NSEW])?",
+    re.IGNORECASE,
+)
+
+
+def is_blank(cell: str) -> bool:
+    return cell.lower() in _BLANK
+
+
+def is_coordinate(cell: str) -> bool:
+    return bool(number_readings(cell)) or parse_degrees(cell) is not None
+
+
+def parse_yes(cell: str) -> bool | None:
+    word = cell.lower()
+    if word in _YES or word in ("\N{CHECK MARK}", "\N{HEAVY CHECK MARK}"):
+        return True
+    return False if word in _NO or word in _BLANK else None
+
+
+def number_readings(cell: str) -> dict[DecimalMark, float]:
+    """The cell's value under each decimal mark that fits it: 1,234 has two values, and 1,25 has one."""
+    bare = _SPACED_THOUSANDS.sub("", cell.translate(_TYPOGRAPHY))
+    readings: dict[DecimalMark, float] = {}
+    if _NUMBER["point"].fullmatch(bare):
+        readings["point"] = float(bare.replace(",", ""))
+    if _NUMBER["comma"].fullmatch(bare):
+        readings["comma"] = float(bare.replace(".", "").replace(",", "."))
+    return readings
+
+
+def parse_degrees(cell: str, hemispheres: str = "NSEW") -> float | None:
+    """Reads -72.5, 72,5 W and 72°30'W alike. An angle has no thousands, so either mark is a decimal mark."""
+    if not (angle := _ANGLE.fullmatch(cell.translate(_TYPOGRAPHY))):
+        return None
+    side = ((angle["before"] or "") + (angle["after"] or "")).upper()
+    degrees, minutes, seconds = (float((angle[p] or "0").replace(",", ".")) for p in ("degrees", "minutes", "seconds"))
+    if side not in ("", "+", "-", *hemispheres) or max(minutes, seconds) > 60:
+        return None
+    return (degrees + minutes / 60 + seconds / 3600) * (-1 if side in ("-", "S", "W") else 1)

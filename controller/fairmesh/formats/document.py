@@ -1,0 +1,124 @@
+"""A JSON or TOML file as plain data, within limits, that can say where each of its values stands."""
+
+import json
+import math
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from fairmesh.formats.limits import MAX_NESTING, MAX_TOML_BYTES, MAX_WHOLE_NUMBER, MIB
+from fairmesh.formats.lines import along, json_line, toml_line
+from fairmesh.formats.source import Source, quoted, shortened
+from fairmesh.model.consistency import KeyPath, Place
+from fairmesh_agent.errors import InputError
+
+Syntax = Literal["JSON", "TOML"]
+
+_REPEATED_KEY = object()
+_TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING} levels"
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_KEY_PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
+# The TOML parser takes quadratic time over one long dotted key.
+_DEEP_TOML_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}", re.MULTILINE)
+_TOML_POSITION = re.compile(r" \(at line (\d+), column (\d+)\)$")
+
+
+@dataclass(frozen=True)
+class Document:
+    source: Source
+    data: dict[str, Any]
+    find_line: Callable[[KeyPath], int | None]
+
+    def error(self, path: KeyPath, cause: str) -> InputError:
+        """An error at `path`, or for its line at the nearest part of `path` that the file has."""
+        values = along(self.data, path)
+        node = values[1] if path[:1] == ("nodes",) and len(values) > 1 else None
+        node_id = node.get("id") if isinstance(node, dict) else None
+        shown = tuple(shortened(key) if isinstance(key, str) else key for key in path)
+        place = Place(shown, shortened(node_id) if isinstance(node_id, str) else None)
+        return self.source.error(cause, line=self.find_line(path[: len(values)]) if values else None, place=str(place))
+
+    def check_version(self, newest: int) -> None:
+        """Comes before all other checks, since a newer file may well have keys that are unknown here."""
+        version = self.data.get("version", newest)
+        if type(version) is not int or version < 1:
+            raise self.error(("version",), f"must be the whole number {newest}")
+        if version > newest:
+            raise self.error(("version",), f"is {version}, and this Fairmesh reads up to {newest}; upgrade Fairmesh")
+
+
+def parse_document(source: Source, syntax: Syntax, max_values: int) -> Document:
+    text = source.text
+    if sum(map(text.count, ",[{")) > max_values:
+        raise source.error(f"holds more than the limit of {max_values:,} values")
+    parse, find_line = (_parse_json, json_line) if syntax == "JSON" else (_parse_toml, toml_line)
+    try:
+        data = parse(source)
+    except RecursionError:
+        raise source.error(_TOO_DEEP) from None
+    except ValueError:
+        raise source.error("holds a number with too many digits") from None
+    if not isinstance(data, dict):
+        raise source.error("must be one JSON object, in { }")
+    document = Document(source, data, lambda path: find_line(text, path))
+    _check_values(document, data, ())
+    return document
+
+
+def _parse_json(source: Source) -> object:
+    try:
+        return json.loads(source.text, object_pairs_hook=_marking_repeats)
+    except json.JSONDecodeError as error:
+        rest = source.text[error.pos :].partition("\n")[0]
+        found = f"column {error.colno}, at {quoted(rest)}" if rest else "the file may be cut short"
+        cause = error.msg.removesuffix(" at").removesuffix(" starting")
+        if rest[:1] in ("]", "}") and source.text[: error.pos].rstrip().endswith(","):
+            cause = "a comma must not follow the last item"
+        raise source.error(f"is not valid JSON: {cause} ({found})", line=error.lineno) from None
+
+
+def _marking_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        members |= {key: _REPEATED_KEY for key, count in Counter(key for key, _ in pairs).items() if count > 1}
+    return members
+
+
+def _parse_toml(source: Source) -> object:
+    if len(source.text) > MAX_TOML_BYTES:
+        raise source.error(f"is larger than the limit of {MAX_TOML_BYTES // MIB} MiB for TOML; use JSON")
+    if _DEEP_TOML_KEY.search(source.text):
+        raise source.error(_TOO_DEEP)
+    try:
+        return tomllib.loads(source.text + "\n")
+    except tomllib.TOMLDecodeError as error:
+        cause = shortened(_TOML_POSITION.sub("", str(error))).replace("Cannot overwrite a value", "duplicate key")
+        if not (position := _TOML_POSITION.search(str(error))):
+            raise source.error(f"is not valid TOML: {cause}") from None
+        line = int(position[1])
+        written = quoted(source.text.split("\n")[line - 1].strip())
+        raise source.error(f"is not valid TOML: {cause} (column {position[2]} of {written})", line=line) from None
+
+
+def _check_values(document: Document, container: dict[str, Any] | list[Any], path: KeyPath) -> None:
+    """Refuse what no format of ours can hold, wherever it stands."""
+    if len(path) >= MAX_NESTING:
+        raise document.error(path[:2], _TOO_DEEP)
+    for key, value in container.items() if isinstance(container, dict) else enumerate(container):
+        if cause := _value_fault(key) or _value_fault(value):
+            raise document.error((*path, key), cause)
+        if isinstance(value, dict | list):
+            _check_values(document, value, (*path, key))
+
+
+def _value_fault(value: object) -> str | None:
+    if isinstance(value, str):
+        return "holds half of a Unicode character" if not value.isascii() and _SURROGATE.search(value) else None
+    if isinstance(value, int):
+        return "is too large a whole number" if abs(value) > MAX_WHOLE_NUMBER else None
+    if isinstance(value, float) and not math.isfinite(value):
+        return f"must be a finite number, not {json.dumps(value)}"
+    return "duplicate key" if value is _REPEATED_KEY else None

@@ -1,0 +1,81 @@
+"""Plan files. Only their shape is checked here; whether a plan is valid is for the verifier to say."""
+
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+from pydantic import BaseModel, FailFast, Field
+
+from fairmesh.formats.document import parse_document
+from fairmesh.formats.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
+from fairmesh.formats.source import OnNotice, Source
+from fairmesh.formats.validation import validated
+from fairmesh.model.plan import PLAN_VERSION, Plan, Status
+
+_Item = TypeVar("_Item")
+_List = Annotated[list[_Item], FailFast()]
+
+
+class _Pair(BaseModel):
+    a: str
+    b: str
+    channel: int
+
+
+class _Cell(_Pair):
+    radio_a: int
+    radio_b: int
+
+
+class _Flow(BaseModel):
+    source: str = Field(alias="from")
+    to: str
+    mbps: float
+
+
+class _Mode(BaseModel):
+    share: float
+    links: _List[_Pair]
+
+
+class _Route(BaseModel):
+    path: list[str] = Field(min_length=1)
+    mbps: float
+
+
+class _Traffic(BaseModel):
+    bandwidth_mbps: dict[str, float]
+    flows: _List[_Flow]
+
+
+class _Ideal(_Traffic):
+    modes: _List[_Mode]
+
+
+class _Frame(_Traffic):
+    slot_us: int = Field(gt=0)
+    guard_us: int
+    slots: _List[_List[_Cell]]
+
+
+class _Plan(BaseModel):
+    allocator: str
+    mode_finder: str
+    status: Status
+    bound_mbps: float | None = None
+    solve_s: float
+    unreachable: _List[str]
+    notes: _List[str] = []
+    ideal: _Ideal
+    frame: _Frame
+    routes: dict[str, _List[_Route]]
+
+
+def read_plan(path: str | Path, *, on_notice: OnNotice | None = None) -> Plan:
+    """Read what `fairmesh plan --json` wrote. Fields that are unknown here are passed over."""
+    document = parse_document(Source.read(path, MAX_PLAN_BYTES), "JSON", MAX_PLAN_VALUES)
+    if "nodes" in document.data and "frame" not in document.data:
+        raise document.source.error("is a scenario, and a plan is needed here")
+    document.check_version(PLAN_VERSION)
+    checked = validated(_Plan, document, document.data)
+    document.source.tell_notices(on_notice)
+    return Plan.from_dict(checked.model_dump(by_alias=True))

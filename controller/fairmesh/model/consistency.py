@@ -1,0 +1,125 @@
+"""The rules that tie a scenario's parts together, for files and for scenarios built in Python alike."""
+
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from typing import NamedTuple
+
+from fairmesh.model.scenario import Scenario
+from fairmesh_agent.errors import suggest
+
+KeyPath = tuple[str | int, ...]
+
+_EVENT_FIELDS = {
+    "policy": ("allocator", "mode_finder"),
+    "node_down": ("node",),
+    "node_up": ("node",),
+    "partition": ("node",),
+    "heal": ("node",),
+}
+
+
+class Place(NamedTuple):
+    """Where in a document something is. It prints as `nodes[3].radios (node 'shed')`."""
+
+    path: KeyPath
+    node_id: str | None = None
+
+    def __str__(self) -> str:
+        path = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in self.path).removeprefix(".")
+        return path if self.node_id is None else f"{path} (node {self.node_id!r})"
+
+
+Faults = Iterator[tuple[Place, str]]
+
+
+def scenario_faults(scenario: Scenario) -> Faults:
+    """Each place where the scenario contradicts itself or lacks something, with the cause."""
+    node_ids = {node.id for node in scenario.nodes}
+    yield from _channel_faults(scenario)
+    yield from _node_faults(scenario)
+    yield from _link_faults(scenario, node_ids)
+    yield from _primary_user_faults(scenario)
+    yield from _event_faults(scenario, node_ids)
+    if not any(node.gateway for node in scenario.nodes):
+        yield Place(("nodes",)), "no node is a gateway"
+
+
+def _channel_faults(scenario: Scenario) -> Faults:
+    if not scenario.channels:
+        yield Place(("channels",)), "there are no channels"
+    for index, first in _repeats(channel.id for channel in scenario.channels):
+        yield Place(("channels", index, "id")), f"duplicate id: channels[{first}] is {scenario.channels[first].id} too"
+    if scenario.links is None:
+        for index, channel in enumerate(scenario.channels):
+            for field in ("range_m", "interference_range_m"):
+                if getattr(channel, field) is None:
+                    yield Place(("channels", index, field)), "is missing, and is needed where no links are listed"
+
+
+def _node_faults(scenario: Scenario) -> Faults:
+    if not scenario.nodes:
+        yield Place(("nodes",)), "there are no nodes"
+    for index, first in _repeats(node.id for node in scenario.nodes):
+        yield Place(("nodes", index, "id"), scenario.nodes[index].id), f"duplicate id: nodes[{first}] has it too"
+    channel_ids = {channel.id for channel in scenario.channels}
+    for index, node in enumerate(scenario.nodes):
+        place = Place(("nodes", index), node.id)
+        if (node.x is None) != (node.y is None):
+            yield place, "has y but no x" if node.x is None else "has x but no y"
+        elif node.x is None and scenario.links is None:
+            yield place, "has no position; x and y are needed where no links are listed"
+        for position, channel in enumerate(node.channels or ()):
+            if channel not in channel_ids:
+                yield Place(("nodes", index, "channels", position), node.id), f"there is no channel {channel}"
+
+
+def _link_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
+    links = scenario.links or ()
+    for index, link in enumerate(links):
+        yield from _unknown_node(("links", index, "a"), link.a, node_ids)
+        yield from _unknown_node(("links", index, "b"), link.b, node_ids)
+        if link.a == link.b:
+            yield Place(("links", index)), f"joins {link.a!r} to itself"
+    for index, first in _repeats(frozenset((link.a, link.b)) for link in links):
+        yield Place(("links", index)), f"duplicate link: links[{first}] joins the same nodes, and links work both ways"
+    for index, pair in enumerate(scenario.hears):
+        for end, node_id in enumerate(pair):
+            yield from _unknown_node(("hears", index, end), node_id, node_ids)
+
+
+def _primary_user_faults(scenario: Scenario) -> Faults:
+    channels = {channel.id: channel for channel in scenario.channels}
+    for index, user in enumerate(scenario.primary_users):
+        path = ("primary_users", index)
+        if user.channel not in channels:
+            yield Place((*path, "channel")), f"there is no channel {user.channel}"
+        elif user.range_m is None and channels[user.channel].interference_range_m is None:
+            yield Place((*path, "range_m")), f"is missing, and channel {user.channel} has no interference_range_m"
+        for position, (start_s, end_s) in enumerate(user.active_s or ()):
+            if end_s < start_s:
+                yield Place((*path, "active_s", position)), f"ends at {end_s:g} s, before it starts at {start_s:g} s"
+
+
+def _event_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
+    for index, event in enumerate(scenario.events):
+        fields = _EVENT_FIELDS.get(event.do, ())
+        given = [field for field in ("allocator", "mode_finder", "node") if getattr(event, field) is not None]
+        if fields and not set(fields) & set(given):
+            yield Place(("events", index)), f"a {event.do} event needs {' or '.join(map(repr, fields))}"
+        for field in given:
+            if field not in fields:
+                yield Place(("events", index, field)), f"has no meaning in a {event.do} event"
+        if event.node is not None:
+            yield from _unknown_node(("events", index, "node"), event.node, node_ids)
+
+
+def _unknown_node(path: KeyPath, node_id: str, node_ids: Collection[str]) -> Faults:
+    if node_id not in node_ids:
+        yield Place(path), f"there is no node {node_id!r}; {suggest(node_id, node_ids)}"
+
+
+def _repeats(keys: Iterable[Hashable]) -> Iterator[tuple[int, int]]:
+    """The index of each key that came before, and where it came first."""
+    first_index: dict[Hashable, int] = {}
+    for index, key in enumerate(keys):
+        if (first := first_index.setdefault(key, index)) != index:
+            yield index, first
