@@ -106,6 +106,19 @@ class Mesh:
         kind = self.lane_kind[lane]
         return self.lanes_heard(a, kind) | self.lanes_heard(b, kind)
 
+    def rivals_among(self, lanes: list[int]) -> list[int]:
+        """`rivals` within a few lanes of one kind, where bit n stands for lanes[n]."""
+        touching: dict[int, int] = {}
+        for number, lane in enumerate(lanes):
+            for end in self.lane_ends[lane]:
+                touching[end] = touching.get(end, 0) | 1 << number
+        hearing, involved = self.topology.kinds[self.lane_kind[lanes[0]]].hearing, bitset(touching)
+        heard = dict.fromkeys(touching, 0)
+        for node in touching:
+            for other in members(hearing[node] & involved):
+                heard[node] |= touching[other]
+        return [heard[a] | heard[b] for a, b in (self.lane_ends[lane] for lane in lanes)]
+
     def lanes_heard(self, node: int, kind: int) -> int:
         """A bit set of the lanes of a kind that have an end within the node's hearing."""
         heard = self._lanes_heard.get((node, kind))

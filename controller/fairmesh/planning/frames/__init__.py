@@ -1,0 +1,1 @@
+"""From time shares to a frame of whole slots."""

@@ -1,0 +1,89 @@
+"""From a slot table to a frame's cells: slots in time order, and a radio at each end."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+
+from fairmesh.model.bitsets import members
+from fairmesh.model.plan import Cell
+from fairmesh.planning.frames.table import SlotTable
+
+Slots = tuple[tuple[Cell, ...], ...]
+
+
+@cache
+def times_of_slots(slot_count: int) -> tuple[int, ...]:
+    """When in the frame each slot of the table comes.
+
+    The table gives a lane neighbouring slots. Stepping through the frame by about its golden section turns
+    every run of neighbours, whatever its length, into turns that are spread almost evenly.
+    """
+
+    def unevenness(step: int) -> int:
+        terms, (a, b) = 0, (slot_count, step)
+        while b:
+            terms, a, b = terms + a // b, b, a % b
+        return terms
+
+    step = min((n for n in range(1, slot_count + 1) if math.gcd(n, slot_count) == 1), key=unevenness)
+    return tuple(slot * step % slot_count for slot in range(slot_count))
+
+
+def table_slots_of(slots: Sequence[Sequence[Cell]]) -> dict[Cell, int]:
+    """For each cell of a frame, its slots as a table numbers them."""
+    slots_of: dict[Cell, int] = defaultdict(int)
+    for number, time in enumerate(times_of_slots(len(slots))):
+        bit = 1 << number
+        for cell in slots[time]:
+            slots_of[cell] |= bit
+    return slots_of
+
+
+def lay_out(table: SlotTable, earlier: dict[Cell, int]) -> Slots:
+    """Cells that are also in `earlier` keep their radios."""
+    mesh = table.mesh
+    radio_slots = _assign_radios(table, earlier)
+    times = times_of_slots(table.slot_count)
+    frame: list[list[Cell]] = [[] for _ in times]
+    for lane, uses in sorted(table.uses.items()):
+        a, b = mesh.lane_ends[lane]
+        for channel, slots in sorted(uses.items()):
+            for radio_a, on_a in enumerate(radio_slots[a][channel]):
+                for radio_b, on_b in enumerate(radio_slots[b][channel]):
+                    if together := slots & on_a & on_b:
+                        cell = Cell(mesh.node_ids[a], mesh.node_ids[b], mesh.channel_ids[channel], radio_a, radio_b)
+                        for slot in members(together):
+                            frame[times[slot]].append(cell)
+    return tuple(map(tuple, frame))
+
+
+def _assign_radios(table: SlotTable, earlier: dict[Cell, int]) -> dict[int, dict[int, list[int]]]:
+    """By node, channel and radio: the slots. A channel stays on one radio where it can, so radios seldom retune."""
+    mesh, topology = table.mesh, table.mesh.topology
+    wanted: dict[int, dict[int, int]] = defaultdict(lambda: defaultdict(int))
+    for lane, uses in table.uses.items():
+        for end in mesh.lane_ends[lane]:
+            for channel, slots in uses.items():
+                wanted[end][channel] |= slots
+    given = {node: {channel: [0] * mesh.radios[node] for channel in wanted[node]} for node in wanted}
+    taken = {node: [0] * mesh.radios[node] for node in wanted}
+
+    def give(node: int, channel: int, radio: int, slots: int) -> None:
+        slots &= wanted[node][channel] & ~taken[node][radio]
+        given[node][channel][radio] |= slots
+        taken[node][radio] |= slots
+        wanted[node][channel] &= ~slots
+
+    for cell, slots in earlier.items():
+        channel = topology.channel_index[cell.channel]
+        for end, radio in ((topology.index[cell.a], cell.radio_a), (topology.index[cell.b], cell.radio_b)):
+            if channel in given.get(end, ()):
+                give(end, channel, radio, slots)
+    for node, channels in wanted.items():
+        for channel in sorted(channels, key=lambda channel: -channels[channel].bit_count()):
+            slots = channels[channel]
+            fit = [((slots & busy).bit_count(), busy.bit_count(), radio) for radio, busy in enumerate(taken[node])]
+            for *_, radio in sorted(fit):
+                give(node, channel, radio, slots)
+    return given

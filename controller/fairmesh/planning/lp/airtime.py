@@ -1,0 +1,201 @@
+"""The relaxed program: each lane gets airtime, limited only by radios and cliques, with no modes.
+
+Every schedule fits these limits, so the optimum is a ceiling on the true one; and it is usually reached.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fairmesh.model.mesh import Mesh
+from fairmesh.planning.deadline import Deadline
+from fairmesh.planning.lp.cliques import Cliques
+from fairmesh.planning.lp.outcome import Floats, Solution
+from fairmesh.planning.lp.solver import Entries
+from fairmesh.planning.lp.traffic import Traffic, TrafficProgram
+
+Indexes = NDArray[np.intp]
+
+_FIRST_ARCS_PER_NODE = 5
+_WORTH_ADDING = 1e-9
+_RESERVED_COST = 0.02
+
+
+class AirtimeProgram(TrafficProgram):
+    """A column is the airtime of an *arc*: lane n towards its higher node is arc 2n, and back is arc 2n + 1.
+
+    Arcs and cliques join the program only when a solution shows that they matter.
+    """
+
+    def __init__(self, mesh: Mesh, solver: str, cliques: Cliques) -> None:
+        super().__init__(mesh, solver)
+        self.cliques = cliques
+        self._radios = np.array(mesh.radios, dtype=float)
+        self._radio_rows = self._lp.add_rows(np.full(len(mesh.radios), -np.inf), self._radios).astype(np.intp)
+        self._clique_rows = np.zeros(0, np.intp)
+        self._arc_source = np.column_stack([mesh.lane_a, mesh.lane_b]).ravel()
+        self._arc_target = np.column_stack([mesh.lane_b, mesh.lane_a]).ravel()
+        self._arc_mbps = np.repeat(mesh.lane_mbps, 2)
+        self._may_add = self._may_send[self._arc_source]
+        self._arcs = np.zeros(0, np.intp)
+        self._arc_columns = np.zeros(0, np.intp)
+        self._column_cost = np.zeros(0)
+        self._is_reserved = np.zeros(0, bool)
+        self._reserved_columns: dict[int, Indexes] = {}
+        self._airtime_cost = 0.0
+        self.reserved = np.zeros(mesh.lane_count)
+        self._add_arcs(self._likely_arcs())
+        self._add_new_cliques()
+
+    def open_lanes(self, lanes: Indexes) -> None:
+        arcs = _both_ways(lanes)
+        self._add_arcs(arcs[self._may_add[arcs]])
+
+    def favour(self, airtime: Floats) -> None:
+        """Make this much airtime on each lane cheap, so that among equal solutions the closest to it wins."""
+        arcs = _both_ways(np.flatnonzero(airtime))
+        self._add_columns(arcs, airtime[arcs // 2], _RESERVED_COST, reserved=False)
+
+    def charge_airtime(self, cost: float) -> None:
+        self._airtime_cost = cost
+        self._lp.set_gains(self._arc_columns, -cost * self._column_cost)
+
+    def reserve(self, lanes: Indexes, airtime: Floats) -> None:
+        """Set airtime aside for the lanes, used or not, as whole slots are. It replaces their earlier reservation."""
+        self.reserved[lanes] = airtime
+        if new := [lane for lane in lanes.tolist() if lane not in self._reserved_columns]:
+            arcs = _both_ways(np.array(new))
+            columns = self._add_columns(arcs, np.zeros(len(arcs)), _RESERVED_COST, reserved=True)
+            self._reserved_columns.update(zip(new, columns.reshape(-1, 2), strict=True))
+        if len(lanes):
+            columns = np.concatenate([self._reserved_columns[lane] for lane in lanes.tolist()])
+            upper = np.repeat(airtime, 2) * self._may_send[self._arc_source[_both_ways(lanes)]]
+            self._lp.set_column_bounds(columns, 0.0, upper)
+        room = np.maximum(self.limits() - self.usage(self.reserved), 0.0)
+        touched = np.zeros(self.mesh.lane_count)
+        touched[lanes] = 1.0
+        rows = np.concatenate([self._radio_rows, self._clique_rows])
+        for limit in np.flatnonzero(self.usage(touched)).tolist():
+            self._lp.set_row_bounds(rows[limit], -np.inf, room[limit])
+
+    def close(self, lanes: NDArray[np.bool_]) -> None:
+        """Give the flagged lanes nothing beyond their reservations."""
+        self._may_add &= ~np.repeat(lanes, 2)
+        self._lp.set_column_bounds(self._arc_columns[lanes[self._arcs // 2] & ~self._is_reserved], 0.0, 0.0)
+
+    def limits(self) -> Floats:
+        """The airtime that each node, and then each clique, can give."""
+        cliques = self.cliques.found[: len(self._clique_rows)]
+        return np.concatenate([self._radios, [clique.channels.bit_count() for clique in cliques]])
+
+    def usage(self, airtime: Floats) -> Floats:
+        """What airtime per lane takes of each of `limits`."""
+        mesh, count = self.mesh, len(self._radios)
+        at_nodes = np.bincount(mesh.lane_a, airtime, count) + np.bincount(mesh.lane_b, airtime, count)
+        if not len(self._clique_rows):
+            return np.asarray(at_nodes, dtype=np.float64)
+        return np.concatenate([at_nodes, (self.cliques.membership() @ airtime)[: len(self._clique_rows)]])
+
+    def limits_of(self, lane: int) -> list[int]:
+        """Which of `limits` the lane draws on."""
+        limits = list(self.mesh.lane_ends[lane])
+        if len(self._clique_rows):
+            matrix = self.cliques.membership()
+            cliques = matrix.indices[matrix.indptr[lane] : matrix.indptr[lane + 1]]
+            limits += (cliques[cliques < len(self._clique_rows)] + len(self._radios)).tolist()
+        return limits
+
+    def solve(self, deadline: Deadline) -> Solution:
+        """The optimum over all arcs, within every clique that can be found."""
+        self._add_new_cliques()
+        while True:
+            self.solve_as_it_stands(deadline)
+            arcs = self._improving_arcs()
+            overloaded = self.cliques.discover(self.airtime() + self.reserved)
+            if not len(arcs) and not overloaded:
+                return self.solution
+            self._add_arcs(arcs)
+            self._add_new_cliques()
+
+    def solve_as_it_stands(self, deadline: Deadline) -> Solution:
+        self.solution = self._lp.solve(deadline)
+        return self.solution
+
+    def airtime(self) -> Floats:
+        """What each lane uses beyond its reservation."""
+        used = np.maximum(self.solution.values[self._arc_columns], 0.0) * ~self._is_reserved
+        return np.asarray(np.bincount(self._arcs // 2, used, self.mesh.lane_count), dtype=np.float64)
+
+    def traffic(self) -> Traffic:
+        mesh = self.mesh
+        mbps = self.solution.values[self._arc_columns] * self._arc_mbps[self._arcs] * (1 - 2 * (self._arcs & 1))
+        flow_mbps = np.bincount(mesh.lane_link[self._arcs // 2], mbps, mesh.link_count)
+        return Traffic(self._bandwidth_mbps(), np.asarray(flow_mbps, dtype=np.float64))
+
+    def _likely_arcs(self) -> Indexes:
+        """For each node, its fastest few arcs towards a gateway, and always one that gets a hop closer."""
+        arcs = np.flatnonzero(self._may_add)
+        hops = np.array(self.mesh.hops)
+        source = self._arc_source[arcs]
+        climb = hops[self._arc_target[arcs]] - hops[source]
+        mbps = self._arc_mbps[arcs]
+        # Scrambled ties, or every node would pick the same few neighbours.
+        tie = (arcs // 2 * 2654435761) % 1009
+        picks = []
+        for keys, count in (((tie, climb, -mbps), _FIRST_ARCS_PER_NODE), ((tie, -mbps, climb), 2)):
+            order = np.lexsort((*keys, source))
+            rank = np.arange(len(order)) - np.searchsorted(source[order], source[order])
+            picks.append(arcs[order[rank < count]])
+        return np.unique(np.concatenate(picks))
+
+    def _improving_arcs(self) -> Indexes:
+        duals = self.solution.duals
+        source, target = self._arc_source, self._arc_target
+        radio_price = duals[self._radio_rows]
+        gain = self._arc_mbps * (duals[target] - duals[source]) - radio_price[source] - radio_price[target]
+        if len(self._clique_rows):
+            gain -= np.repeat(duals[self._clique_rows] @ self.cliques.membership(), 2)
+        arcs = np.flatnonzero(self._may_add & (gain - self._airtime_cost > _WORTH_ADDING))
+        most = max(200, 2 * len(self._radios))
+        return np.sort(arcs[np.argsort(-gain[arcs], kind="stable")[:most]])
+
+    def _add_arcs(self, arcs: Indexes) -> None:
+        self._may_add[arcs] = False
+        self._add_columns(arcs, np.full(len(arcs), np.inf), 1.0, reserved=False)
+
+    def _add_columns(self, arcs: Indexes, upper: Floats, cost: float, reserved: bool) -> Indexes:
+        count = len(arcs)
+        if not count:
+            return arcs
+        source, target, mbps = self._arc_source[arcs], self._arc_target[arcs], self._arc_mbps[arcs]
+        line = np.arange(count)
+        parts = [(line, source, mbps), (line, target, -mbps)]
+        if not reserved:
+            parts += [(line, self._radio_rows[end], np.ones(count)) for end in (source, target)]
+            if len(self._clique_rows):
+                block = self.cliques.membership()[:, arcs // 2].tocoo()
+                known = block.row < len(self._clique_rows)
+                parts.append((block.col[known], self._clique_rows[block.row[known]], block.data[known]))
+        entries = Entries.scattered(count, *(np.concatenate(part) for part in zip(*parts, strict=True)))
+        upper = np.where(self._may_send[source], upper, 0.0)
+        columns = self._lp.add_columns(upper, entries, gain=-cost * self._airtime_cost).astype(np.intp)
+        self._arcs = np.concatenate([self._arcs, arcs])
+        self._arc_columns = np.concatenate([self._arc_columns, columns])
+        self._column_cost = np.concatenate([self._column_cost, np.full(count, cost)])
+        self._is_reserved = np.concatenate([self._is_reserved, np.full(count, reserved)])
+        return columns
+
+    def _add_new_cliques(self) -> None:
+        lines, room = [], []
+        for clique in self.cliques.found[len(self._clique_rows) :]:
+            inside = np.zeros(self.mesh.lane_count, bool)
+            inside[clique.lanes] = True
+            columns = self._arc_columns[inside[self._arcs // 2] & ~self._is_reserved].tolist()
+            lines.append((columns, [1.0] * len(columns)))
+            room.append(max(clique.channels.bit_count() - self.reserved[clique.lanes].sum(), 0.0))
+        if lines:
+            rows = self._lp.add_rows(np.full(len(lines), -np.inf), room, Entries.of(lines))
+            self._clique_rows = np.concatenate([self._clique_rows, rows])
+
+
+def _both_ways(lanes: Indexes) -> Indexes:
+    return np.column_stack([2 * lanes, 2 * lanes + 1]).ravel()
