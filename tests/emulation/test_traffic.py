@@ -5,6 +5,11 @@ from hypothesis import strategies as st
 from fairmesh.emulation.sources import default_sources
 from fairmesh.emulation.traffic import QUEUE_FRAMES, Traffic
 from fairmesh.model.scenario import Scenario
+from fairmesh_agent.messages import Hop
+
+
+def forwarding(table):
+    return {origin: tuple(Hop(origin, *hop) for hop in hops.items()) for origin, hops in table.items()}
 
 
 def traffic_with(tables, **fields_by_node):
@@ -13,7 +18,7 @@ def traffic_with(tables, **fields_by_node):
     scenario = Scenario(channels=[], nodes=nodes)
     traffic = Traffic(scenario, default_sources(scenario), frame_s=1.0)
     for node in tables:
-        traffic.connect(node, lambda node=node: tables[node])
+        traffic.connect(node, lambda node=node: forwarding(tables[node]))
     return traffic
 
 

@@ -26,9 +26,7 @@ class Timeline:
     def at(self, due_s: float, call: Callable[..., object], *arguments: Any) -> None:
         heapq.heappush(self._calls, (max(due_s, self.now_s), next(self._order), call, arguments))
 
-    def every(self, period_s: float, call: Callable[[], object]) -> None:
-        first_s = self.now_s
-
+    def every(self, period_s: float, call: Callable[[], object], first_s: float) -> None:
         def repeat(count: int) -> None:
             call()
             self.at(first_s + (count + 1) * period_s, repeat, count + 1)

@@ -52,10 +52,10 @@ class Medium:
         self._latest: dict[tuple[str, int], Stretch] = {}
         self._unsettled: list[Stretch] = []
         self._reaches: dict[tuple[str, str, int], _Reach] = {}
-        self._watchers: list[Callable[[Stretch], object]] = []
+        self._watchers: list[Callable[[Stretch, float], object]] = []
 
-    def watch(self, watcher: Callable[[Stretch], object]) -> None:
-        """Show `watcher` each stretch that overlapped a primary user."""
+    def watch(self, watcher: Callable[[Stretch, float], object]) -> None:
+        """Show `watcher` each stretch that overlapped a primary user, with its exposure in seconds."""
         self._watchers.append(watcher)
 
     def tune(self, stretch: Stretch, now_s: float) -> None:
@@ -77,7 +77,8 @@ class Medium:
     def settle(self, now_s: float) -> None:
         """Judge every stretch that has ended, in the order of ending."""
         on_air: dict[int, dict[Stretch, _Reach]] = defaultdict(dict)
-        ended, unsettled = [], []
+        ended: list[Stretch] = []
+        unsettled: list[Stretch] = []
         for stretch in self._unsettled:
             if stretch.until_s - stretch.start_s > TOUCH_S:
                 (ended if stretch.until_s <= now_s else unsettled).append(stretch)
@@ -119,7 +120,7 @@ class Medium:
         if exposure_s := self.spectrum[stretch.node].exposure_s(stretch.channel, stretch.start_s, stretch.until_s):
             self.longest_exposure_s = max(self.longest_exposure_s, exposure_s)
             for watcher in self._watchers:
-                watcher(stretch)
+                watcher(stretch, exposure_s)
         if self._trace.wants("radio.active"):
             self._trace.emit(
                 stretch.start_s,

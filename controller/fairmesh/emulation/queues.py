@@ -1,10 +1,8 @@
 """One node's queues. Traffic is a fluid, counted in megabits and labelled with its origin."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
-Table = Mapping[str, Mapping[str, float]]
-"""For each origin, its next hops with their Mb/s."""
+from fairmesh_agent.timetable import Forwarding
 
 CRUMB_MBIT = 1e-9
 
@@ -40,7 +38,7 @@ class Buffers:
     """
 
     def __init__(self) -> None:
-        self.table: Table = {}
+        self.table: Forwarding = {}
         self.by_hop: dict[str, list[Queue]] = {}
         self.strays: dict[str, float] = {}
         self._by_origin: dict[str, tuple[float, list[Queue]]] = {}
@@ -50,14 +48,14 @@ class Buffers:
     def held_mbit(self) -> float:
         return sum(self.strays.values()) + sum(queue.mbit for queues in self.by_hop.values() for queue in queues)
 
-    def reroute(self, table: Table, hold_s: float) -> float:
+    def reroute(self, table: Forwarding, hold_s: float) -> float:
         """Move all traffic to the new table's queues, and return the megabits that did not fit."""
         held, self.strays = self.strays, {}
         for origin, (_, queues) in self._by_origin.items():
             held[origin] = held.get(origin, 0.0) + sum(queue.mbit for queue in queues)
         self.table, self._hold_s, self.by_hop, self._by_origin = table, hold_s, {}, {}
         for origin, hops in table.items():
-            if queues := [Queue(origin, hop, mbps) for hop, mbps in hops.items() if mbps > 0]:
+            if queues := [Queue(origin, hop.peer, hop.mbps) for hop in hops if hop.mbps > 0]:
                 self._by_origin[origin] = (sum(queue.mbps for queue in queues), queues)
             for queue in queues:
                 self.by_hop.setdefault(queue.hop, []).append(queue)

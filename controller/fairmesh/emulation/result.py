@@ -61,8 +61,8 @@ class Result:
     queued_mbit: float
     collisions: int
     longest_exposure_s: float
-    late_airtime_fraction: float
-    """The part of the airtime that agents asked for which had passed by the time that they asked."""
+    late_fraction: float
+    """The part of the agents' time that was lost because the machine woke them late."""
     notes: tuple[str, ...]
 
     @property
@@ -95,7 +95,7 @@ class Result:
             "mean_mbps": self.mean_mbps,
             "collisions": self.collisions,
             "longest_exposure_s": round(self.longest_exposure_s, 9),
-            "late_airtime_fraction": self.late_airtime_fraction,
+            "late_fraction": self.late_fraction,
             "sent_mbit": self.sent_mbit,
             "dropped_mbit": self.dropped_mbit,
             "queued_mbit": self.queued_mbit,

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from fairmesh.emulation.queues import Buffers, Table, share_out
+from fairmesh.emulation.queues import Buffers, share_out
 from fairmesh.emulation.sources import Source
 from fairmesh.model.scenario import Scenario
+from fairmesh_agent.messages import Hop
+from fairmesh_agent.timetable import Forwarding
 
 QUEUE_FRAMES = 2
 """A frame's traffic may arrive in one burst, while the last frame's still waits for its turn."""
@@ -23,7 +25,7 @@ class _Station:
     gateway: bool
     uplink_mbps: float | None
     source: Source | None
-    read_table: Callable[[], Table] = dict
+    read_table: Callable[[], Forwarding] = dict
     buffers: Buffers = field(default_factory=Buffers)
     served_until_s: float = 0.0
     """How far its source has been asked, or its uplink has been run."""
@@ -41,7 +43,7 @@ class Traffic:
     def queued_mbit(self) -> float:
         return sum(station.buffers.held_mbit() for station in self._stations.values())
 
-    def connect(self, node: str, read_table: Callable[[], Table]) -> None:
+    def connect(self, node: str, read_table: Callable[[], Forwarding]) -> None:
         """Forward at `node` by the table that its agent holds at each moment."""
         self._stations[node].read_table = read_table
 
@@ -115,7 +117,7 @@ class Traffic:
         for station in self._stations.values():
             for queue in station.buffers.by_hop.get(gateway.id, ()):
                 mbps[queue.origin] = mbps.get(queue.origin, 0.0) + queue.mbps
-        table = {origin: {_UPLINK: rate} for origin, rate in mbps.items()}
+        table = {origin: (Hop(origin, _UPLINK, rate),) for origin, rate in mbps.items()}
         self.dropped_mbit += gateway.buffers.reroute(table, self._hold_s)
 
     def _run_uplink(self, gateway: _Station, until_s: float) -> None:

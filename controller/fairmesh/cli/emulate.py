@@ -1,0 +1,62 @@
+"""`fairmesh emulate`."""
+
+import signal
+from contextlib import ExitStack
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fairmesh.cli.display import print_json, print_notice
+from fairmesh.cli.interrupt import ending_on_interrupt
+from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+
+
+class ClockName(StrEnum):
+    real = "real"
+    virtual = "virtual"
+
+
+@built_from_flags(scenario=load_scenario, policy=build_policy)
+def emulate(
+    scenario: Scenario,
+    duration_s: Annotated[float, typer.Option("--duration", metavar="S", help="How long to run, in seconds.")],
+    clock: Annotated[
+        ClockName,
+        typer.Option(help="real: loopback sockets, open to `status` and `policy`. virtual: fast, repeatable."),
+    ] = ClockName.real,
+    seed: Annotated[int, typer.Option(metavar="N", help="Of clocks and control network faults.")] = 0,
+    trace: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every event, as JSON Lines.")] = None,
+    *,
+    policy: Policy,
+    as_json: AsJson = False,
+) -> None:
+    """Run a whole mesh on this machine, with emulated radios, and measure what it delivers."""
+    from fairmesh.cli.emulate_display import narrating, print_result
+    from fairmesh.emulation.run import Emulation
+    from fairmesh.emulation.trace import json_lines
+    from fairmesh.formats.output import write_whole
+    from fairmesh_agent.logs import configure_logging
+
+    configure_logging("critical")  # the narration says it all, in plainer words
+    emulation = Emulation(scenario, policy, duration_s, "real" if clock is ClockName.real else "virtual", seed)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stack = ExitStack()
+
+    def abandon() -> None:
+        stack.__exit__(KeyboardInterrupt, KeyboardInterrupt(), None)
+
+    with ending_on_interrupt(abandon), stack:
+        if trace:
+            emulation.trace.subscribe(json_lines(stack.enter_context(write_whole(trace))))
+        stack.enter_context(narrating(emulation, duration_s))
+        result = emulation.run()
+    if as_json:
+        for note in result.notes:
+            print_notice(note)
+        print_json(result.to_dict())
+    else:
+        print_result(result)

@@ -1,0 +1,133 @@
+"""What `fairmesh emulate` shows to people: a line for each happening, a progress bar, and the closing tables."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import progress
+from rich.table import Table
+
+from fairmesh.cli.display import bandwidth_table, print_notice, safe, stderr, stdout, table
+from fairmesh.emulation.result import Period, Result
+from fairmesh.emulation.run import Emulation
+from fairmesh.emulation.trace import EVENTS, Record
+from fairmesh.model.plan import jain_index
+from fairmesh_agent.endpoints import resolve_endpoint
+
+_MAX_NAMES = 6
+_MAX_PLAN_ROWS = 12
+_SCENARIO_EVENTS = {
+    "policy": "policy swap asked for: {policy}",
+    "node_down": "{node} is switched off",
+    "node_up": "{node} is switched on",
+    "partition": "{node} is cut off from the controller",
+    "heal": "{node} can reach the controller again",
+    "controller_down": "the controller stops",
+    "controller_up": "the controller starts",
+}
+
+
+def _names(nodes: Sequence[str]) -> str:
+    return (", ".join(nodes) or "no node") if len(nodes) <= _MAX_NAMES else f"{len(nodes)} nodes"
+
+
+def _describe(record: Record) -> str | None:
+    match record:
+        case {"event": "primary_user.arrive", "t": at_s, "channel": channel, "nodes": nodes} if at_s > 0:
+            in_use = "which is in use" if record["cells"] else "which is not in use"
+            return f"a primary user arrives on channel {channel}, {in_use}, near {_names(nodes)}"
+        case {"event": "primary_user.exposure", "channel": channel, "radios": 0}:
+            return f"no radio near it was on channel {channel} at that moment"
+        case {"event": "primary_user.exposure", "channel": channel, "radios": radios, "exposure_s": exposure_s}:
+            who = "1 radio" if radios == 1 else f"{radios} radios"
+            return f"{who} left channel {channel} within {exposure_s * 1000:.0f} ms"
+        case {"event": "primary_user.leave", "channel": channel}:
+            return f"a primary user leaves channel {channel}"
+        case {"event": "plan.active", "unreachable": unreachable}:
+            text = "plan {epoch} in force ({allocator}): minimum {min_mbps:z.2f} Mb/s, total {total_mbps:z.2f} Mb/s"
+            return text.format_map(record) + (f"; unreachable: {_names(unreachable)}" if unreachable else "")
+        case {"event": "scenario.event", "do": verb}:
+            policy = " with ".join(record[key] for key in ("allocator", "mode_finder") if key in record)
+            return _SCENARIO_EVENTS[verb].format(policy=policy, node=record.get("node"))
+        case {"event": "policy.changed", "allocator": allocator, "mode_finder": mode_finder}:
+            return f"the policy is now {allocator} with {mode_finder}"
+        case {"event": "planning.failed", "reason": reason}:
+            return f"planning failed, and the plan in force stays: {reason}"
+        case {"event": "node.lost", "node": node, "reason": reason}:
+            return f"the controller has lost {node}: {reason}"
+        case {"event": "message.refused", "reason": reason}:
+            return f"the controller refused a message: {reason}"
+    return None
+
+
+def _tell_endpoint(endpoint: str) -> None:
+    if endpoint == resolve_endpoint():
+        print_notice(f"the controller is at {endpoint}; try `fairmesh status` or `fairmesh policy set mmba`")
+    else:
+        print_notice(
+            f"the controller is at {endpoint}, not {resolve_endpoint()}; try `fairmesh status --controller {endpoint}`"
+        )
+
+
+@contextmanager
+def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
+    console = stderr()
+    bar = progress.Progress(
+        progress.SpinnerColumn(),
+        progress.BarColumn(bar_width=24),
+        progress.TextColumn("{task.description}", markup=False),
+        console=console,
+        transient=True,
+        refresh_per_second=2,  # drawing takes the interpreter from the agents
+        disable=not sys.stderr.isatty(),
+    )
+    task = bar.add_task("starting up and working out the first plan", total=duration_s)
+
+    def show(record: Record) -> None:
+        if record["event"] == "run.start" and emulation.endpoint:
+            _tell_endpoint(emulation.endpoint)
+        elif record["event"] == "run.progress":
+            text = "{t:.0f} of {duration_s:g} s, {delivered_mbit:,.0f} Mbit delivered, {collisions} collisions"
+            bar.update(task, completed=record["t"], description=text.format(duration_s=duration_s, **record))
+        elif line := _describe(record):
+            console.print(f"{record['t']:7.2f} s  {safe(line)}", soft_wrap=True)
+
+    emulation.trace.subscribe(show, *(event for event in EVENTS if not event.startswith("radio.")))
+    with bar:
+        yield
+
+
+def _plans_table(periods: Sequence[Period]) -> Table:
+    result = table("Plan", numbers=("From s", "Minimum", "Jain's index", "Total", "Delivered total"))
+    for period in periods[-_MAX_PLAN_ROWS:]:
+        mbps = period.plan.frame.bandwidth_mbps.values()
+        result.add_row(
+            safe(f"{period.epoch} {period.plan.allocator}"),
+            f"{period.from_s:.2f}",
+            *(f"{figure:z.3f}" for figure in (min(mbps, default=0), jain_index(mbps), sum(mbps))),
+            f"{sum(period.window.mbps.values()):z.3f}" if period.window else "-",
+        )
+    return result
+
+
+def print_result(result: Result) -> None:
+    console, period, window = stdout(), result.reported, result.window
+    title = f"{result.scenario or 'Run'}: {result.duration_s:g} s on the {result.clock} clock, with emulated radios"
+    console.print(safe(title), style="bold", end="\n\n")
+    if len(result.periods) > 1:
+        console.print(_plans_table(result.periods))
+        console.print()
+    planned = period.plan.frame.bandwidth_mbps if period else {}
+    columns = {"Planned Mb/s": planned, "Delivered Mb/s": window.mbps, "Run mean Mb/s": result.mean_mbps}
+    console.print(bandwidth_table(columns))
+    console.print()
+    frames = {0: "the whole run", 1: "1 whole frame"}.get(window.frames, f"{window.frames} whole frames")
+    facts = {
+        "Planned": f"plan {period.epoch}, {period.plan.allocator} with {period.plan.mode_finder}" if period else "none",
+        "Delivered": f"measured over {frames}, from {window.from_s:.2f} to {window.until_s:.2f} s",
+        "Unreachable": ", ".join(period.plan.unreachable if period else ()) or "none",
+        "Collisions": str(result.collisions),
+        "Longest exposure": f"{result.longest_exposure_s * 1000:.1f} ms on a primary user's channel",
+    }
+    for label, fact in (*facts.items(), *(("Note", note) for note in result.notes)):
+        console.print(f"{label + ':':<18}{safe(fact)}", soft_wrap=True)

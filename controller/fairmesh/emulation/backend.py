@@ -1,0 +1,55 @@
+"""What differs between the clocks: how time passes, and how the cores' messages travel."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from fairmesh.control.actions import Event
+from fairmesh.control.core import ControllerCore
+from fairmesh.emulation.clocks import NodeClock, Timeline
+from fairmesh.emulation.network import ControlNetwork
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh_agent.core import AgentCore
+
+
+class Backend(ABC):
+    """Hosts the cores of one run. The controller's clock is true time."""
+
+    def __init__(self, scenario: Scenario, policy: Policy, seed: int, on_event: Callable[[Event], None]) -> None:
+        self.timeline = Timeline()
+        self.network = ControlNetwork(scenario.network, seed, self.timeline, self.now_s)
+        self.endpoint: str | None = None
+        """Where operators reach the controller, if they can."""
+        self.late_s = 0.0
+        """The time by which agents were woken too late to begin a slot, summed over all of them."""
+        self._scenario = scenario
+        self._policy = policy
+        self._on_event = on_event
+
+    @abstractmethod
+    def now_s(self) -> float:
+        """True time, which stands at 0 until `run_until` is called, so that starting up takes none of it."""
+
+    @abstractmethod
+    def start_agent(self, core: AgentCore, clock: NodeClock) -> None: ...
+
+    @abstractmethod
+    def stop_agent(self, node: str) -> None:
+        """As by a power cut: the radios fall silent, and the controller is not told."""
+
+    @abstractmethod
+    def start_controller(self, core: ControllerCore) -> None: ...
+
+    @abstractmethod
+    def stop_controller(self) -> None: ...
+
+    @abstractmethod
+    def set_policy(self, changes: Mapping[str, Any]) -> None:
+        """Only while the controller runs."""
+
+    @abstractmethod
+    def run_until(self, end_s: float) -> None: ...
+
+    def close(self) -> None:  # noqa: B027 - a backend may hold nothing
+        """Give back what the run took, however far it got."""

@@ -1,0 +1,42 @@
+"""What a reader must know before trusting a run's figures."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+from fairmesh.emulation.result import Period
+
+_NOTABLE_FRACTION = 0.02
+
+
+def notes_on(
+    periods: Sequence[Period], failures: Iterable[str], moods: Counter[str | None], late_fraction: float
+) -> Iterator[str]:
+    yield from _window_notes(periods)
+    if periods:
+        yield from periods[-1].plan.notes
+    if any(period.plan.status == "time_limit" for period in periods):
+        yield "planning ran into its time limit, so the same seed may give other plans; raise --time-limit"
+    for reason in failures:
+        yield f"planning failed during the run: {reason}"
+    for silence, count in moods.most_common():
+        if silence and count > _NOTABLE_FRACTION * moods.total():
+            yield f"agents were silent for {count / moods.total():.0%} of their time: {silence}"
+    if late_fraction > _NOTABLE_FRACTION:
+        yield (
+            f"this machine did not keep up with the real clock: agents lost {late_fraction:.0%} of their time by "
+            "being woken late, which lowers delivery; --clock virtual does not depend on the machine"
+        )
+
+
+def _window_notes(periods: Sequence[Period]) -> Iterator[str]:
+    measured = [(period, period.window) for period in periods if period.window]
+    if not periods:
+        yield "no plan took effect before the run ended"
+    elif not measured:
+        yield "no plan lasted a whole frame, so delivery is the mean of the whole run; run for longer"
+    else:
+        period, window = measured[-1]
+        if period is not periods[-1]:
+            yield f"plans after plan {period.epoch} lasted less than a frame, so the figures are plan {period.epoch}'s"
+        if not window.steady:
+            yield f"plan {period.epoch} was in force too briefly to be sure that queues had filled; run for longer"

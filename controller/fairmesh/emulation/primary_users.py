@@ -1,0 +1,71 @@
+"""Tells the trace when primary users come and go, and how the radios around them took it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from fairmesh.emulation.clocks import Timeline
+from fairmesh.emulation.medium import Medium, Stretch
+from fairmesh.emulation.spectrum import active_spans
+from fairmesh.emulation.trace import Trace
+from fairmesh.model.plan import Plan
+from fairmesh.model.scenario import Scenario
+
+WATCH_S = 0.1
+"""How long after an arrival the radios are looked at. All should have left by then."""
+
+
+@dataclass(eq=False)
+class _Arrival:
+    channel: int
+    nodes: list[str]
+    radios: set[tuple[str, int]] = field(default_factory=set)
+    exposure_s: float = 0.0
+
+
+class PrimaryUserReporter:
+    def __init__(self, timeline: Timeline, medium: Medium, trace: Trace, read_plan: Callable[[], Plan | None]) -> None:
+        self._timeline = timeline
+        self._medium = medium
+        self._trace = trace
+        self._read_plan = read_plan
+        self._watched: list[_Arrival] = []
+        medium.watch(self._note_exposure)
+
+    def schedule(self, scenario: Scenario, end_s: float) -> None:
+        for user in scenario.primary_users:
+            nodes = scenario.nodes_near(user)
+            for from_s, until_s in active_spans(user):
+                if from_s < end_s:
+                    self._timeline.at(from_s, self._arrive, _Arrival(user.channel, nodes))
+                if until_s < end_s:
+                    self._timeline.at(until_s, self._leave, user.channel, nodes)
+
+    def _arrive(self, arrival: _Arrival) -> None:
+        now_s, plan, near = self._timeline.now_s, self._read_plan(), set(arrival.nodes)
+        slots = plan.frame.slots if plan else ()
+        cells = sum(c.channel == arrival.channel and (c.a in near or c.b in near) for slot in slots for c in slot)
+        self._trace.emit(now_s, "primary_user.arrive", channel=arrival.channel, nodes=arrival.nodes, cells=cells)
+        if cells:
+            self._watched.append(arrival)
+            self._timeline.at(now_s + WATCH_S, self._report, arrival)
+
+    def _leave(self, channel: int, nodes: list[str]) -> None:
+        self._trace.emit(self._timeline.now_s, "primary_user.leave", channel=channel, nodes=nodes)
+
+    def _note_exposure(self, stretch: Stretch, exposure_s: float) -> None:
+        for arrival in self._watched:
+            if stretch.channel == arrival.channel and stretch.node in arrival.nodes:
+                arrival.radios.add((stretch.node, stretch.radio))
+                arrival.exposure_s = max(arrival.exposure_s, exposure_s)
+
+    def _report(self, arrival: _Arrival) -> None:
+        now_s = self._timeline.now_s
+        self._medium.settle(now_s)
+        self._watched.remove(arrival)
+        self._trace.emit(
+            now_s,
+            "primary_user.exposure",
+            channel=arrival.channel,
+            radios=len(arrival.radios),
+            exposure_s=round(arrival.exposure_s, 9),
+        )

@@ -1,0 +1,136 @@
+"""The cores in their shipping shells, on the real clock and loopback sockets, with the planning worker process."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import zmq
+
+from fairmesh.control.actions import Event, PlanRequest
+from fairmesh.control.core import ControllerCore
+from fairmesh.control.listener import listen
+from fairmesh.emulation.backend import Backend
+from fairmesh.emulation.clocks import NodeClock
+from fairmesh.emulation.shells import PrimedControllerShell, Relay, TimedAgentShell, TimelineShell
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh_agent.core import AgentCore
+from fairmesh_agent.endpoints import resolve_endpoint
+from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh_agent.loop import Shell, run_shells
+
+T = TypeVar("T")
+
+MAX_NODES = 250
+"""One thread serves every agent, and ZeroMQ allows a process about a thousand sockets."""
+
+_ANY_PORT = "tcp://127.0.0.1:0"
+_RELEASE_LIMIT_S = 2.0
+
+
+def _once_released(bind: Callable[[], T]) -> T:
+    """ZeroMQ lets go of a closed socket's port a moment later."""
+    give_up_s = time.monotonic() + _RELEASE_LIMIT_S
+    while time.monotonic() < give_up_s:
+        with suppress(FairmeshError):
+            return bind()
+        time.sleep(0.0005)
+    return bind()
+
+
+class RealBackend(Backend):
+    def __init__(self, scenario: Scenario, policy: Policy, seed: int, on_event: Callable[[Event], None]) -> None:
+        if len(scenario.nodes) > MAX_NODES:
+            raise InputError(
+                f"the real clock runs at most {MAX_NODES} nodes, not {len(scenario.nodes)}; use --clock virtual"
+            )
+        super().__init__(scenario, policy, seed, on_event)
+        self._began_s: float | None = None
+        self._agents: dict[str, TimedAgentShell] = {}
+        self._relays: dict[str, Relay] = {}
+        self._controller: PrimedControllerShell | None = None
+        self._port_keeper: zmq.Socket[bytes] | None = None
+        self._shells_changed = False
+        faults = scenario.network
+        self._all_relayed = bool(faults.loss or faults.delay_s or faults.jitter_s)
+        self._ever_partitioned = {event.node for event in scenario.events if event.do == "partition"}
+
+    def now_s(self) -> float:
+        return 0.0 if self._began_s is None else time.monotonic() - self._began_s
+
+    def start_agent(self, core: AgentCore, clock: NodeClock) -> None:
+        assert self.endpoint, "the controller starts first"
+        endpoint = self.endpoint
+        try:
+            if self._all_relayed or core.node in self._ever_partitioned:
+                relay = self._relays[core.node] = Relay(core.node, endpoint, self.network)
+                endpoint = relay.endpoint
+            shell = self._agents[core.node] = TimedAgentShell(core, endpoint, lambda: clock.local_s(self.now_s()))
+        except zmq.ZMQError as error:
+            raise FairmeshError(f"no socket for node {core.node!r}: {error}; raise `ulimit -n`") from None
+        shell.on_late = self._note_lateness
+        self._shells_changed = True
+
+    def stop_agent(self, node: str) -> None:
+        self._agents.pop(node).close(goodbye=False)
+        if relay := self._relays.pop(node, None):
+            relay.close()
+        self._shells_changed = True
+
+    def start_controller(self, core: ControllerCore) -> None:
+        def serve(endpoint: str) -> PrimedControllerShell:
+            return PrimedControllerShell(core, endpoint, subscribers=[self._on_event], clock=self.now_s)
+
+        self._shells_changed = True
+        if endpoint := self.endpoint:
+            self._release_port()
+            self._controller = _once_released(lambda: serve(endpoint))
+            return
+        wanted = resolve_endpoint()
+        try:
+            self._controller = serve(wanted)
+        except FairmeshError:
+            self._controller = serve(_ANY_PORT)
+        self.endpoint = self._controller.endpoint
+        self._controller.prime(PlanRequest(core.policy, dict(sorted(self._scenario.free_channels().items())), None))
+
+    def stop_controller(self) -> None:
+        assert self._controller, "no controller runs"
+        endpoint = self._controller.endpoint
+        self._controller.close()
+        self._controller, self._shells_changed = None, True
+        # Or another emulation could take the port, and these agents with it.
+        self._port_keeper = _once_released(lambda: listen(endpoint, insecure=False))
+
+    def set_policy(self, changes: Mapping[str, Any]) -> None:
+        assert self._controller, "no controller runs"
+        self._controller.set_policy(changes)
+
+    def run_until(self, end_s: float) -> None:
+        if self._began_s is None:
+            self._began_s = time.monotonic()
+        while self.timeline.now_s < end_s:
+            self._shells_changed = False
+            shells: list[Shell] = [*self._agents.values(), *self._relays.values()]
+            shells += [self._controller] if self._controller else []
+            # Last, because its calls may close any of the others.
+            shells.append(TimelineShell(self.timeline, self.now_s, end_s))
+            run_shells(shells, lambda: self._shells_changed or self.timeline.now_s >= end_s)
+
+    def close(self) -> None:
+        if self._controller:
+            self._controller.close()
+        self._release_port()
+        for node in list(self._agents):
+            self.stop_agent(node)
+
+    def _release_port(self) -> None:
+        if self._port_keeper:
+            self._port_keeper.close()
+            self._port_keeper = None
+
+    def _note_lateness(self, late_s: float) -> None:
+        """An agent wakes as its stretch ends, so it has a guard time to spare."""
+        policy = self._controller.core.policy if self._controller else self._policy
+        self.late_s += max(0.0, late_s - policy.guard_us / 1e6)

@@ -1,0 +1,191 @@
+"""One run of a scenario, from its checks to its result."""
+
+import math
+from collections import Counter
+from contextlib import closing
+from typing import Literal
+
+from fairmesh.control import actions
+from fairmesh.emulation.backend import Backend
+from fairmesh.emulation.medium import Medium
+from fairmesh.emulation.meter import Meter
+from fairmesh.emulation.notes import notes_on
+from fairmesh.emulation.primary_users import PrimaryUserReporter
+from fairmesh.emulation.real import RealBackend
+from fairmesh.emulation.result import Result
+from fairmesh.emulation.sources import default_sources
+from fairmesh.emulation.testbed import Fittings, Testbed
+from fairmesh.emulation.trace import TRACE_VERSION, Trace
+from fairmesh.emulation.traffic import Traffic
+from fairmesh.emulation.virtual import VirtualBackend
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Event, Scenario
+from fairmesh.planning.planner import check_policy
+from fairmesh_agent.errors import InputError
+
+Clock = Literal["real", "virtual"]
+
+MAX_DURATION_S = 1e6
+"""Past this, floating-point seconds come near the nanosecond by which the medium tells a touch from a collision."""
+
+_BACKENDS: dict[Clock, type[Backend]] = {"real": RealBackend, "virtual": VirtualBackend}
+_PROGRESS_PERIOD_S = 0.5
+
+
+def _policy_changes(event: Event) -> dict[str, str]:
+    return event.model_dump(include={"allocator", "mode_finder"}, exclude_none=True)
+
+
+def _check_policies(scenario: Scenario, policy: Policy) -> None:
+    check_policy(policy)
+    for index, event in sorted(enumerate(scenario.events), key=lambda item: item[1].at_s):
+        if event.do == "policy":
+            try:
+                policy = policy.changed(_policy_changes(event))
+                check_policy(policy)
+            except InputError as error:
+                raise InputError(f"events[{index}]: {error}") from None
+
+
+class Emulation:
+    """Subscribe to `trace`, then call `run` once. It shares nothing with other emulations."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        policy: Policy,
+        duration_s: float,
+        clock: Clock = "virtual",
+        seed: int = 0,
+        fittings: Fittings | None = None,
+    ) -> None:
+        if not 0 < duration_s <= MAX_DURATION_S:
+            raise InputError(f"the duration must be above 0 and at most {MAX_DURATION_S:,.0f} s, not {duration_s:g}")
+        _check_policies(scenario, policy)
+        fittings = fittings or Fittings()
+        self.trace = Trace()
+        self._scenario, self._policy, self._duration_s = scenario, policy, duration_s
+        self._clock, self._seed = clock, seed
+        self._backend = _BACKENDS[clock](scenario, policy, seed, self._hear_controller)
+        self._timeline = self._backend.timeline
+        sources = {**default_sources(scenario), **fittings.sources}
+        self._traffic = Traffic(scenario, sources, policy.slots * policy.slot_us / 1e6)
+        self._medium = Medium(scenario, self.trace, self._traffic.carry)
+        self._meter = Meter(self._timeline, self._count_delivered_mbit)
+        self._testbed = Testbed(scenario, policy, seed, fittings, self._backend, self._medium, self._traffic)
+        self._plan: Plan | None = None
+        self._failures: dict[str, None] = {}
+        self._moods = Counter[str | None]()
+        """How often a running agent was found silent, by reason, or free to send (None)."""
+
+    @property
+    def endpoint(self) -> str | None:
+        """Where operators reach the controller of a real-clock run, from `run.start` on."""
+        return self._backend.endpoint
+
+    def run(self) -> Result:
+        end_s = self._duration_s
+        self._schedule()
+        with closing(self._backend):
+            self._switch_on()
+            self._backend.run_until(end_s)
+            self._medium.silence_all(end_s)
+        delivered_mbit = self._count_delivered_mbit()
+        self.trace.emit(end_s, "run.end")
+        periods = self._meter.periods(end_s)
+        late_fraction = self._backend.late_s / (end_s * len(self._scenario.nodes))
+        return Result(
+            scenario=self._scenario.name,
+            clock=self._clock,
+            seed=self._seed,
+            duration_s=end_s,
+            periods=periods,
+            mean_mbps={node: mbit / end_s for node, mbit in delivered_mbit.items()},
+            sent_mbit=self._traffic.sent_mbit,
+            dropped_mbit=self._traffic.dropped_mbit,
+            queued_mbit=self._traffic.queued_mbit(),
+            collisions=self._medium.collisions,
+            longest_exposure_s=self._medium.longest_exposure_s,
+            late_fraction=late_fraction,
+            notes=tuple(notes_on(periods, self._failures, self._moods, late_fraction)),
+        )
+
+    def _schedule(self) -> None:
+        timeline, slot_s = self._timeline, self._policy.slot_us / 1e6
+        PrimaryUserReporter(timeline, self._medium, self.trace, lambda: self._plan).schedule(
+            self._scenario, self._duration_s
+        )
+        for event in self._scenario.events:
+            if event.at_s < self._duration_s:
+                timeline.at(event.at_s, self._carry_out, event)
+        # In the middle of a slot, when no agent is waiting for the machine.
+        timeline.every(slot_s, lambda: self._medium.settle(timeline.now_s), first_s=slot_s / 2)
+        timeline.every(_PROGRESS_PERIOD_S, self._take_stock, first_s=_PROGRESS_PERIOD_S + slot_s / 2)
+
+    def _switch_on(self) -> None:
+        self._testbed.controller_up()
+        self.trace.emit(
+            0.0,
+            "run.start",
+            version=TRACE_VERSION,
+            scenario=self._scenario.name,
+            clock=self._clock,
+            seed=self._seed,
+            duration_s=self._duration_s,
+            policy=self._policy.model_dump(),
+        )
+        for node in self._scenario.nodes:
+            self._testbed.node_up(node.id)
+
+    def _carry_out(self, event: Event) -> None:
+        now_s, testbed, network = self._timeline.now_s, self._testbed, self._backend.network
+        self.trace.emit(now_s, "scenario.event", **event.model_dump(exclude={"at_s"}, exclude_none=True))
+        match event.do, event.node:
+            case "policy", _:
+                if not testbed.set_policy(_policy_changes(event)):
+                    reason = "the controller was down, so the policy was not changed"
+                    self._hear_controller(actions.PlanningFailed(reason, InputError(reason)))
+            case "node_down", str(node):
+                testbed.node_down(node)
+            case "node_up", str(node):
+                testbed.node_up(node)
+            case "partition", str(node):
+                network.partition(node)
+            case "heal", str(node):
+                network.heal(node)
+            case "controller_down", _:
+                testbed.controller_down()
+            case "controller_up", _:
+                testbed.controller_up()
+
+    def _hear_controller(self, event: actions.Event) -> None:
+        now_s, details = self._backend.now_s(), event.details()
+        if isinstance(event, actions.PlanActive):
+            self._plan = plan = event.plan
+            slot_s, mbps = plan.frame.slot_us / 1e6, plan.frame.bandwidth_mbps.values()
+            self._traffic.resize_queues(plan.frame.duration_s)
+            self._meter.plan_began(event.epoch, plan, math.floor(now_s / slot_s + 1e-6) * slot_s)
+            details |= {
+                "min_mbps": round(min(mbps, default=0.0), 6),
+                "total_mbps": round(sum(mbps), 6),
+                "unreachable": list(plan.unreachable),
+            }
+        elif isinstance(event, actions.PlanningFailed):
+            # A refused policy change leaves no planning error behind, and is no reason to stop.
+            controller = self._testbed.controller
+            if self._plan is None and controller and controller.status(now_s)["planning_error"]:
+                raise event.error
+            self._failures[event.reason] = None
+        self.trace.emit(now_s, event.name, **details)
+
+    def _count_delivered_mbit(self) -> dict[str, float]:
+        self._medium.settle(self._timeline.now_s)
+        self._traffic.run_uplinks(self._timeline.now_s)
+        return self._traffic.delivered_mbit
+
+    def _take_stock(self) -> None:
+        self._moods.update(core.silent for core in self._testbed.agents.values())
+        total_mbit = round(sum(self._count_delivered_mbit().values()), 6)
+        collisions = self._medium.collisions
+        self.trace.emit(self._timeline.now_s, "run.progress", delivered_mbit=total_mbit, collisions=collisions)

@@ -1,0 +1,120 @@
+"""The emulated nodes and their controller: switched on and off, and cut off, in the same way on both clocks."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from fairmesh.control.core import ControllerCore
+from fairmesh.control.settings import ControllerSettings
+from fairmesh.emulation.backend import Backend
+from fairmesh.emulation.clocks import NodeClock, random_stream
+from fairmesh.emulation.devices import MediumRadios, MediumSensor
+from fairmesh.emulation.medium import Medium
+from fairmesh.emulation.sources import Source
+from fairmesh.emulation.traffic import Traffic
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import NetworkFaults, Scenario
+from fairmesh_agent.core import AgentCore
+from fairmesh_agent.drivers import RadioDriver
+from fairmesh_agent.errors import InputError
+from fairmesh_agent.sensors import Sensor
+from fairmesh_agent.settings import AgentSettings
+
+
+@dataclass(frozen=True)
+class Fittings:
+    """Changes to single nodes, by id. Radios and sensors are wrapped anew each time that the node starts."""
+
+    radios: Mapping[str, Callable[[RadioDriver], RadioDriver]] = field(default_factory=dict)
+    sensors: Mapping[str, Callable[[Sensor], Sensor]] = field(default_factory=dict)
+    sources: Mapping[str, Source] = field(default_factory=dict)
+
+
+def declared_settings(network: NetworkFaults, policy: Policy) -> tuple[ControllerSettings, AgentSettings]:
+    """What a careful operator would declare of this network. The lease grows to fit long delays and slots."""
+    lease_s = max(ControllerSettings.lease_s, 10.01 * network.delay_s, 3.01 * policy.slot_us / 1e6)
+    drift_ppm = max(
+        AgentSettings.max_drift_ppm, network.clock_drift_ppm / (1 - min(network.clock_drift_ppm / 1e6, 0.5))
+    )
+    try:
+        return ControllerSettings(lease_s, network.delay_s), AgentSettings(max_drift_ppm=drift_ppm)
+    except InputError as error:
+        raise InputError(f"network.delay_s, network.clock_drift_ppm or the slot is too large: {error}") from None
+
+
+class Testbed:
+    """Starting what runs, or stopping what does not, changes nothing."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        policy: Policy,
+        seed: int,
+        fittings: Fittings,
+        backend: Backend,
+        medium: Medium,
+        traffic: Traffic,
+    ) -> None:
+        self.agents: dict[str, AgentCore] = {}
+        self.controller: ControllerCore | None = None
+        self._scenario = scenario
+        self._policy = policy
+        self._seed = seed
+        self._fittings = fittings
+        self._backend = backend
+        self._medium = medium
+        self._traffic = traffic
+        self._controller_settings, self._agent_settings = declared_settings(scenario.network, policy)
+        self._boots = Counter[str]()
+        self._incarnation = 0
+        self._last_epoch = 0
+
+    def node_up(self, node: str) -> None:
+        if node in self.agents:
+            return
+        self._boots[node] += 1
+        random = random_stream(self._seed, "node", node, str(self._boots[node]))
+        faults, now_s = self._scenario.network, self._backend.now_s
+        clock = NodeClock.draw(random, faults.clock_offset_s, faults.clock_drift_ppm)
+        radios: RadioDriver = MediumRadios(self._medium, node, clock, now_s)
+        sensor: Sensor = MediumSensor(self._medium.spectrum[node], now_s)
+        if fit_radios := self._fittings.radios.get(node):
+            radios = fit_radios(radios)
+        if fit_sensor := self._fittings.sensors.get(node):
+            sensor = fit_sensor(sensor)
+        boot = random.randrange(1, 2**63)
+        core = self.agents[node] = AgentCore(node, boot, radios, sensor, clock.local_s(now_s()), self._agent_settings)
+        self._traffic.connect(node, lambda: core.forwarding)
+        self._backend.start_agent(core, clock)
+
+    def node_down(self, node: str) -> None:
+        if self.agents.pop(node, None):
+            self._backend.stop_agent(node)
+            self._traffic.disconnect(node)
+
+    def controller_up(self) -> None:
+        """A fresh core, which is given only the last policy and the last epoch."""
+        if self.controller is None:
+            self._incarnation += 1
+            self.controller = ControllerCore(
+                self._scenario.model_copy(update={"primary_users": ()}),
+                self._policy,
+                self._incarnation,
+                self._backend.now_s(),
+                self._controller_settings,
+                self._last_epoch,
+            )
+            self._backend.start_controller(self.controller)
+
+    def controller_down(self) -> None:
+        if self.controller:
+            self._policy, self._last_epoch = self.controller.policy, self.controller.epoch
+            self.controller = None
+            self._backend.stop_controller()
+
+    def set_policy(self, changes: Mapping[str, Any]) -> bool:
+        """False if there is no controller to ask."""
+        if self.controller:
+            self._backend.set_policy(changes)
+        return self.controller is not None

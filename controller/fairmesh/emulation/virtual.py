@@ -1,0 +1,128 @@
+"""The cores on a discrete-event clock, passing their encoded messages through a simulated network."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from fairmesh.control.actions import Action, Event, PlanRequest, Send
+from fairmesh.control.core import ControllerCore
+from fairmesh.emulation.backend import Backend
+from fairmesh.emulation.clocks import NodeClock, Timeline
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh.planning.planner import Planner
+from fairmesh_agent.core import AgentCore
+from fairmesh_agent.errors import FairmeshError
+
+PLANNING_LATENCY_S = 0.1
+"""What every plan takes in virtual time, whatever it took on the machine."""
+
+
+class _Alarm:
+    """One deadline on the timeline, which may be moved."""
+
+    def __init__(self, timeline: Timeline, ring: Callable[[], None]) -> None:
+        self._timeline = timeline
+        self._ring = ring
+        self._due_s = math.inf
+
+    def set(self, due_s: float) -> None:
+        if due_s != self._due_s:
+            self._due_s = due_s
+            if due_s < math.inf:
+                self._timeline.at(due_s, self._ring_if_due, due_s)
+
+    def _ring_if_due(self, due_s: float) -> None:
+        if due_s == self._due_s:
+            self._due_s = math.inf
+            self._ring()
+
+
+class _AgentHost:
+    def __init__(self, core: AgentCore, clock: NodeClock, timeline: Timeline, send: Callable[[bytes], None]) -> None:
+        self._core = core
+        self._clock = clock
+        self._timeline = timeline
+        self._send = send
+        self._local_s = -math.inf
+        self._alarm = _Alarm(timeline, self._tick)
+        self._follow([])
+
+    def receive(self, data: bytes) -> None:
+        self._local_s = max(self._local_s, self._clock.local_s(self._timeline.now_s))
+        self._follow(self._core.receive(data, self._local_s))
+
+    def stop(self) -> None:
+        self._core.leave(self._clock.local_s(self._timeline.now_s))
+        self._alarm.set(math.inf)
+
+    def _tick(self) -> None:
+        # Turning a deadline into true time and back may round it down, and the core would wait for it for ever.
+        self._local_s = max(self._local_s, self._core.next_deadline_s)
+        self._follow(self._core.tick(self._local_s))
+
+    def _follow(self, messages: list[bytes]) -> None:
+        for data in messages:
+            self._send(data)
+        self._alarm.set(self._clock.true_s(self._core.next_deadline_s))
+
+
+class VirtualBackend(Backend):
+    def __init__(self, scenario: Scenario, policy: Policy, seed: int, on_event: Callable[[Event], None]) -> None:
+        super().__init__(scenario, policy, seed, on_event)
+        self._planner = Planner(scenario)
+        self._agents: dict[str, _AgentHost] = {}
+        self._controller: ControllerCore | None = None
+        self._alarm = _Alarm(self.timeline, lambda: self._call_controller(ControllerCore.tick))
+
+    def now_s(self) -> float:
+        return self.timeline.now_s
+
+    def start_agent(self, core: AgentCore, clock: NodeClock) -> None:
+        arrive = partial(self._call_controller, ControllerCore.receive, core.node.encode())
+        send = partial(self.network.carry, core.node, "up", arrive=arrive)
+        self._agents[core.node] = _AgentHost(core, clock, self.timeline, send)
+
+    def stop_agent(self, node: str) -> None:
+        self._agents.pop(node).stop()
+
+    def start_controller(self, core: ControllerCore) -> None:
+        self._controller = core
+        self._alarm.set(core.next_deadline_s)
+
+    def stop_controller(self) -> None:
+        self._controller = None
+
+    def set_policy(self, changes: Mapping[str, Any]) -> None:
+        self._call_controller(ControllerCore.set_policy, changes)
+
+    def run_until(self, end_s: float) -> None:
+        self.timeline.run_until(end_s)
+
+    def _call_controller(self, method: Callable[..., list[Action]], *arguments: object) -> None:
+        if (core := self._controller) is None:
+            return
+        for action in method(core, *arguments, self.timeline.now_s):
+            if isinstance(action, Send):
+                node = action.address.decode()
+                self.network.carry(node, "down", action.data, partial(self._reach_agent, node))
+            elif isinstance(action, PlanRequest):
+                self.timeline.at(self.timeline.now_s + PLANNING_LATENCY_S, self._plan, core, action)
+            else:
+                self._on_event(action)
+        self._alarm.set(core.next_deadline_s)
+
+    def _reach_agent(self, node: str, data: bytes) -> None:
+        if agent := self._agents.get(node):
+            agent.receive(data)
+
+    def _plan(self, asker: ControllerCore, request: PlanRequest) -> None:
+        if asker is not self._controller:
+            return
+        try:
+            plan = self._planner.plan(request.policy, request.free, previous=request.previous)
+        except FairmeshError as error:
+            self._call_controller(ControllerCore.plan_failed, error)
+        else:
+            self._call_controller(ControllerCore.plan_ready, plan)
