@@ -1,6 +1,5 @@
 """Messages as msgpack maps, checked field by field against their type annotations."""
 
-import math
 from collections.abc import Callable
 from types import UnionType
 from typing import Annotated, Any, Generic, NamedTuple, TypeVar, Union, cast, get_args, get_origin, get_type_hints
@@ -103,14 +102,15 @@ def _text(value: Any) -> Any:
 
 
 def _number(kind: type, limits: Within) -> Check:
+    """Limits are finite, which also keeps infinities and NaN out."""
     low, high = limits
+    kinds = (kind, int)
 
     def check(value: Any) -> Any:
-        if (type(value) is kind or type(value) is int) and low <= value <= high:
+        if type(value) in kinds and low <= value <= high:
             return value
         raise WireError(f"expected {kind.__name__} from {low} to {high}")
 
-    assert math.isfinite(high - low), "finite limits are what keeps infinities and NaN out"
     return check
 
 

@@ -63,4 +63,4 @@ class AgentShell:
             if silent:
                 self._log.info("agent.silent", reason=silent)
             else:
-                self._log.info("agent.ready", epoch=epoch)
+                self._log.info("agent.running", epoch=epoch)

@@ -8,7 +8,7 @@ from typing import Any
 import zmq
 
 from fairmesh.control.messages import Reply, Request
-from fairmesh_agent.codec import Decoder, WireError, encode
+from fairmesh_agent.codec import MAX_TEXT_CHARS, Decoder, WireError, encode
 from fairmesh_agent.endpoints import ENDPOINT_VARIABLE, resolve_endpoint
 from fairmesh_agent.errors import FairmeshError, InputError
 from fairmesh_agent.messages import MAX_BYTES_FROM_CONTROLLER
@@ -22,7 +22,7 @@ _DECODER = Decoder(Reply, max_bytes=MAX_BYTES_FROM_CONTROLLER)
 class Operator:
     """Each call waits for as long as the controller shows a sign of life every `timeout_s`."""
 
-    def __init__(self, endpoint: str | None = None, timeout_s: float = 3.0) -> None:
+    def __init__(self, endpoint: str | None = None, timeout_s: float = 5.0) -> None:
         self.endpoint = resolve_endpoint(endpoint)
         self._timeout_s = timeout_s
 
@@ -38,31 +38,34 @@ class Operator:
             question = encode(Request(_QUESTION, command, arguments))
         except UnicodeError:
             raise InputError("a name or setting is no valid text") from None
+        if len(question) > MAX_TEXT_CHARS:
+            raise InputError(f"the settings are longer than the limit of {MAX_TEXT_CHARS} bytes")
         with connect(self.endpoint) as socket:
-            incarnation = None
-            heard_s = time.monotonic()
-            while time.monotonic() - heard_s < self._timeout_s:
-                if socket.poll(_PING_GAP_MS, zmq.POLLOUT):
-                    with suppress(zmq.Again):
-                        socket.send(encode(Request(_PING, "ping", {})), zmq.NOBLOCK)
-                while socket.poll(_PING_GAP_MS):
-                    reply, heard_s = self._decode(socket.recv()), time.monotonic()
-                    if incarnation is None:
-                        incarnation = reply.incarnation
-                        with suppress(zmq.Again):
-                            socket.send(question, zmq.NOBLOCK)
-                    elif reply.incarnation != incarnation:
-                        raise FairmeshError(f"the controller at {self.endpoint} restarted before it answered")
-                    elif reply.error is not None:
-                        raise (InputError if reply.bad_input else FairmeshError)(reply.error)
-                    elif reply.id == _QUESTION:
-                        return reply.result
-        if incarnation is not None:
-            raise FairmeshError(f"the controller at {self.endpoint} stopped answering")
-        raise FairmeshError(
-            f"no controller answers at {self.endpoint}; start `fairmesh controller` or `fairmesh emulate`, "
-            f"or name another with --controller or {ENDPOINT_VARIABLE}"
-        )
+            socket.sndtimeo = round(self._timeout_s * 1000 / 2)
+            try:
+                socket.send(question)
+            except zmq.Again:
+                raise FairmeshError(
+                    f"no controller answers at {self.endpoint}; start `fairmesh controller` or `fairmesh emulate`, "
+                    f"or name another with --controller or {ENDPOINT_VARIABLE}"
+                ) from None
+            return self._await_answer(socket)
+
+    def _await_answer(self, socket: zmq.Socket[bytes]) -> dict[str, Any]:
+        heard_s = time.monotonic()
+        while time.monotonic() - heard_s < self._timeout_s + _PING_GAP_MS / 1000:
+            if not socket.poll(_PING_GAP_MS):
+                with suppress(zmq.Again):
+                    socket.send(encode(Request(_PING, "ping", {})), zmq.NOBLOCK)
+                continue
+            reply, heard_s = self._decode(socket.recv()), time.monotonic()
+            if reply.error is not None:
+                raise (InputError if reply.bad_input else FairmeshError)(reply.error)
+            if reply.id == _QUESTION:
+                return reply.result
+            if not reply.result.get("owes_reply"):
+                break
+        raise FairmeshError(f"the controller at {self.endpoint} stopped or restarted before it answered")
 
     def _decode(self, data: bytes) -> Reply:
         try:

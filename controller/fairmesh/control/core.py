@@ -169,7 +169,8 @@ class ControllerCore:
         asker = Asker(address, request.id)
         match request.command:
             case "ping":
-                return [self._reply(asker, {})]
+                waiting = [*self._replanner.askers, *(entry[2] for entry in self._askers)]
+                return [self._reply(asker, {"owes_reply": any(other.address == address for other in waiting)})]
             case "status":
                 return [self._reply(asker, self.status(now_s))]
             case "set_policy":
@@ -199,5 +200,5 @@ class ControllerCore:
 
     def _reply(self, asker: Asker, result: dict[str, Any], error: FairmeshError | None = None) -> Send:
         reason = None if error is None else str(error)[:MAX_TEXT_CHARS]
-        reply = Reply(asker.request_id, self._incarnation, result, reason, isinstance(error, InputError))
+        reply = Reply(asker.request_id, result, reason, isinstance(error, InputError))
         return Send(asker.address, encode(reply))

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from fairmesh_agent.messages import Count, Positive
+from fairmesh_agent.messages import Count
 
 
 class Request(NamedTuple):
@@ -13,7 +13,6 @@ class Request(NamedTuple):
 
 class Reply(NamedTuple):
     id: Count
-    incarnation: Positive
     result: dict[str, Any]
     error: str | None
     bad_input: bool

@@ -53,6 +53,10 @@ class Replanner:
             return math.inf
         return max(self._gathering_until_s, self._wished_s if self._wishes else self._due_s)
 
+    @property
+    def askers(self) -> list[Asker]:
+        return [wish.asker for wish in (self.wish, *self._wishes) if wish and wish.asker]
+
     def availability_changed(self, everyone_is_up: bool, now_s: float) -> None:
         if everyone_is_up:
             self._gathering_until_s = min(self._gathering_until_s, now_s)

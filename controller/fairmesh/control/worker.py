@@ -46,6 +46,7 @@ class PlanningWorker:
         self._scenario = scenario
         self._lock = threading.Lock()
         self._closed = False
+        self._ready: bool
         self._spawn()
 
     def plan(self, request: PlanRequest) -> Plan:

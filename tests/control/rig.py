@@ -1,0 +1,191 @@
+"""The real cores on a pretend clock and network, with plans made at random so that they differ as much as can be."""
+
+import heapq
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import count, pairwise
+from random import Random
+
+from fairmesh.control.actions import PlanRequest, Send
+from fairmesh.control.core import ControllerCore
+from fairmesh.control.settings import ControllerSettings
+from fairmesh.model.plan import Cell, Frame, Ideal, Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Channel, Node, Scenario
+from fairmesh_agent.core import AgentCore
+from fairmesh_agent.drivers import RadioDriver
+from fairmesh_agent.sensors import Reading, Sensor
+
+OPERATOR = b"\0operator"
+
+
+def chain(length):
+    """Nodes "0", "1", ... in a row. Each reaches and hears only its neighbours."""
+    channels = [Channel(id=number, capacity_mbps=10, range_m=100, interference_range_m=150) for number in (1, 2)]
+    nodes = [Node(id=str(n), x=100 * n, y=0, gateway=n == 0) for n in range(length)]
+    return Scenario(name="chain", channels=channels, nodes=nodes)
+
+
+def interfere(one, other):
+    return min(abs(int(u) - int(v)) for u in one for v in other) <= 1
+
+
+def plan_of(slots, policy):
+    frame = Frame({}, (), policy.slot_us, policy.guard_us, tuple(map(tuple, slots)))
+    return Plan(policy.allocator, policy.mode_finder, "heuristic", None, 0, (), Ideal({}, (), ()), frame, {})
+
+
+@dataclass
+class Stretch:
+    node: str
+    radio: int
+    channel: int
+    peer: str
+    start_s: float
+    until_s: float
+
+
+class Station(RadioDriver, Sensor):
+    """A node's radios, sensor and clock. It records stretches in true time."""
+
+    def __init__(self, rig, node):
+        self.rig, self.node, self.last = rig, node, {}
+        self.rate, self.offset_s = 1 + rig.random.uniform(-90e-6, 90e-6), rig.random.uniform(-1e4, 1e4)
+        self.core = AgentCore(node, next(rig.numbers), self, self, self.local_s)
+        self.address = str(next(rig.numbers)).encode()
+
+    @property
+    def local_s(self):
+        return self.rig.now_s * self.rate + self.offset_s
+
+    def true_s(self, local_s):
+        return (local_s - self.offset_s) / self.rate
+
+    def activate(self, radio, channel, peer, start_s, until_s):
+        self.last[radio] = Stretch(self.node, radio, channel, peer, self.true_s(start_s), self.true_s(until_s))
+        self.rig.stretches.append(self.last[radio])
+
+    def silence(self, radio):
+        self.last[radio].until_s = min(self.last[radio].until_s, self.rig.now_s)
+
+    def read(self, channels, now_s):
+        return Reading(channels - self.rig.taken[self.node], now_s)
+
+
+class Rig:
+    def __init__(self, length=4, seed=0, min_delay_s=0.0):
+        self.random, self.numbers = Random(seed), count(1)
+        self.scenario, self.settings = chain(length), ControllerSettings(min_delay_s=min_delay_s)
+        self.now_s = 0.0
+        self.loss = self.late = 0.0
+        self.deaf, self.mute, self.taken = set(), set(), defaultdict(set)
+        self.planner, self.planning_s = self.random_plan, 0.01
+        self.stretches, self.events, self.requests, self.replies, self._queue = [], [], [], [], []
+        self.restart_controller()
+        self.stations = {node.id: Station(self, node.id) for node in self.scenario.nodes}
+
+    def restart_controller(self):
+        self.shared_offset_s = self.random.uniform(0, 1e4)
+        self.controller = ControllerCore(
+            self.scenario, Policy(slots=4), next(self.numbers), self.shared_s, self.settings
+        )
+
+    def boot(self, node, name=None):
+        self.stations[name or node] = Station(self, node)
+
+    @property
+    def shared_s(self):
+        return self.now_s + self.shared_offset_s
+
+    def set_policy(self, **changes):
+        self.carry_out(self.controller.set_policy(changes, self.shared_s))
+
+    def run(self, seconds):
+        end_s = self.now_s + seconds
+        while True:
+            due = [(self.controller.next_deadline_s - self.shared_offset_s, self._tick_controller, ())]
+            due += [(s.true_s(s.core.next_deadline_s), self._tick_agent, (s,)) for s in self.stations.values()]
+            due += [(at_s, self._pop, ()) for at_s, *_ in self._queue[:1]]
+            at_s, call, arguments = min(due, key=lambda entry: entry[0])
+            if at_s > end_s:
+                self.now_s = end_s
+                return self
+            self.now_s = max(self.now_s, at_s + 1e-9)
+            call(*arguments)
+
+    def carry_out(self, actions):
+        for action in actions:
+            if isinstance(action, Send) and action.address == OPERATOR:
+                self.replies.append(action.data)
+            elif isinstance(action, Send):
+                self._transmit(self._to_agent, *action)
+            elif isinstance(action, PlanRequest):
+                self.requests.append(action)
+                self._later(self.planning_s, self._answer, self.controller, action)
+            else:
+                self.events.append(action)
+
+    def send_reports(self, station, messages):
+        for data in messages if station.node not in self.mute else ():
+            self._transmit(self.to_controller, station.address, data)
+
+    def to_controller(self, address, data):
+        self.carry_out(self.controller.receive(address, data, self.shared_s))
+
+    def random_plan(self, request):
+        links = pairwise(node.id for node in self.scenario.nodes)
+        free = defaultdict(frozenset, request.free)
+        pairs = [(a, b, channel) for a, b in links for channel in sorted(free[a] & free[b])]
+        slots = [[] for _ in range(request.policy.slots)]
+        for slot in slots:
+            for a, b, channel in self.random.sample(pairs, len(pairs)):
+                if not any(cell.channel == channel and interfere((a, b), cell[:2]) for cell in slot):
+                    slot.append(Cell(a, b, channel, channel - 1, channel - 1))
+        return plan_of(slots, request.policy)
+
+    def named(self, name):
+        return [event for event in self.events if event.name == name]
+
+    def on_air(self, node, since_s):
+        return [s for s in self.stretches if s.node == node and s.until_s > max(since_s, s.start_s)]
+
+    def collisions(self):
+        found, open_stretches = [], []
+        for one in sorted((s for s in self.stretches if s.until_s > s.start_s), key=lambda s: s.start_s):
+            open_stretches = [other for other in open_stretches if other.until_s > one.start_s]
+            for other in open_stretches:
+                link, other_link = {one.node, one.peer}, {other.node, other.peer}
+                if one.channel == other.channel and link != other_link and interfere(link, other_link):
+                    found.append((one, other))
+            open_stretches.append(one)
+        return found
+
+    def _tick_controller(self):
+        self.carry_out(self.controller.tick(self.shared_s))
+
+    def _tick_agent(self, station):
+        self.send_reports(station, station.core.tick(station.local_s))
+
+    def _to_agent(self, address, data):
+        for station in self.stations.values():
+            if station.address == address and station.node not in self.deaf:
+                self.send_reports(station, station.core.receive(data, station.local_s))
+
+    def _answer(self, controller, request):
+        if controller is self.controller:
+            outcome = self.planner(request)
+            finish = controller.plan_ready if isinstance(outcome, Plan) else controller.plan_failed
+            self.carry_out(finish(outcome, self.shared_s))
+
+    def _transmit(self, deliver, address, data):
+        if self.random.random() >= self.loss:
+            self._later(self.settings.min_delay_s + self.random.uniform(0, 0.001), deliver, address, data)
+        if self.random.random() < self.late:
+            self._later(self.settings.min_delay_s + self.random.expovariate(1), deliver, address, data)
+
+    def _later(self, delay_s, call, *arguments):
+        heapq.heappush(self._queue, (self.now_s + delay_s, next(self.numbers), call, arguments))
+
+    def _pop(self):
+        *_, call, arguments = heapq.heappop(self._queue)
+        call(*arguments)

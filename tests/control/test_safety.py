@@ -1,0 +1,116 @@
+"""No two interfering links are ever on the air together."""
+
+from itertools import pairwise
+
+import pytest
+
+from control.rig import Rig, plan_of
+from fairmesh.control.ledger import Obstacles
+from fairmesh.model.plan import Cell
+
+
+def stormy_run(seed):
+    rig = Rig(length=5, seed=seed, min_delay_s=0.01 * (seed % 2)).run(1)
+    rig.loss, rig.late = 0.2, 0.2
+    draw = rig.random
+    twins = seed % 3 == 0  # a controller with no memory has to trust that each node runs one agent
+    for step in range(25):
+        node = draw.choice(rig.scenario.nodes).id
+        match draw.randrange(12):
+            case 0:
+                rig.deaf ^= {node}
+            case 1:
+                rig.mute ^= {node}
+            case 2:
+                rig.boot(node)
+            case 3 if twins:
+                rig.boot(node, name=f"twin {step}")
+            case 4:
+                rig.taken[node] ^= {draw.choice([1, 2])}
+            case 5 if not twins:
+                rig.restart_controller()
+            case 6:
+                rig.set_policy(slots=draw.choice([3, 4, 6]))
+            case 7:
+                rig.set_policy(slot_us=draw.choice([15_000, 20_000, 50_000]))
+            case _:
+                rig.set_policy()
+        rig.run(draw.choice([0.03, 0.1, 0.3, 1.5]))
+    return rig
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_faults_cause_no_collision_and_the_mesh_recovers(seed):
+    rig = stormy_run(seed)
+    rig.loss = rig.late = 0
+    rig.deaf = rig.mute = set()
+    rig.taken.clear()
+    rig.stations = {name: station for name, station in rig.stations.items() if name == station.node}
+    rig.run(9)
+    assert rig.collisions() == []
+    for node in rig.controller.status(rig.shared_s)["nodes"]:
+        assert (node["silent"], node["epoch"], node["withheld_cells"]) == (None, rig.controller.epoch, 0)
+        assert bool(rig.on_air(node["id"], rig.now_s - 0.5)) == bool(node["cells"])
+
+
+def test_the_same_faults_do_collide_without_the_ledger(monkeypatch):
+    monkeypatch.setattr(Obstacles, "block", lambda *_: False)
+    assert any(stormy_run(seed).collisions() for seed in range(5))
+
+
+def test_a_seed_replays_exactly():
+    assert stormy_run(3).stretches == stormy_run(3).stretches
+
+
+def follow(rig, *links):
+    """Make the next plan one that keeps these links on channel 1 all the time."""
+    slot = [Cell(a, b, 1, 0, 0) for a, b in links]
+    rig.planner = lambda request: plan_of([slot] * request.policy.slots, request.policy)
+    return rig
+
+
+def longest_gap_s(stretches):
+    return max(later.start_s - earlier.until_s for earlier, later in pairwise(stretches))
+
+
+def test_cells_that_both_plans_share_never_pause():
+    rig = follow(Rig(length=6), "01", "34").run(1)
+    follow(rig, "01", "45").set_policy()
+    rig.run(1)
+    assert longest_gap_s(rig.on_air("0", 0.5)) < 0.005
+    assert longest_gap_s(rig.on_air("4", 0.5)) < 0.005
+    assert rig.on_air("4", 0.5)[-1].peer == "5"
+
+
+@pytest.mark.parametrize("slots", [4, 7])
+def test_a_node_out_of_touch_holds_up_only_its_neighbours_and_only_for_its_lease(slots):
+    rig = follow(Rig(length=8), "01", "56").run(1)
+    rig.deaf = rig.mute = {"0"}
+    follow(rig, "23", "67").set_policy(slots=slots)
+    rig.run(5)
+    assert rig.on_air("7", 1)[0].start_s < 1.3
+    assert 3 < rig.on_air("0", 1)[-1].until_s < rig.on_air("2", 1)[0].start_s < 4.3
+
+
+def test_a_node_that_hears_nothing_falls_silent_and_is_planned_around():
+    rig = Rig().run(1)
+    rig.deaf = {"3"}
+    rig.run(4)
+    assert rig.on_air("3", 4.0) == []
+    assert "3" not in rig.requests[-1].free
+    assert [(event.node, event.reason) for event in rig.named("node.lost")] == [("3", "the lease has ended")]
+
+
+def test_a_new_controller_waits_out_the_lease_of_a_node_that_it_cannot_reach():
+    rig = follow(Rig(), "01").run(1)
+    rig.deaf = rig.mute = {"0"}
+    follow(rig, "23").restart_controller()
+    rig.run(4)
+    assert 3 < rig.on_air("0", 1)[-1].until_s < rig.on_air("2", 1)[0].start_s
+
+
+def test_a_new_controller_need_not_wait_once_every_node_follows_it():
+    rig = follow(Rig(), "01").run(1)
+    follow(rig, "23").restart_controller()
+    assert rig.run(1).on_air("2", 1)
+    assert rig.collisions() == []
