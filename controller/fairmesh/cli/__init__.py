@@ -3,14 +3,12 @@
 import io
 import os
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
+from fairmesh.cli import controller, emulate, import_, plan, plugins, policy, status, verify
 from fairmesh.cli.display import print_error
-from fairmesh.cli.import_ import import_
 from fairmesh.cli.interrupt import INTERRUPTED_EXIT_CODE
 from fairmesh_agent.errors import FairmeshError
 
@@ -22,12 +20,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
-for _name in ("plan", "emulate", "verify", "plugins", "controller", "status"):
-    if find_spec(f"fairmesh.cli.{_name}"):
-        app.command()(getattr(import_module(f"fairmesh.cli.{_name}"), _name))
-app.command("import")(import_)
-if find_spec("fairmesh.cli.policy"):
-    app.add_typer(import_module("fairmesh.cli.policy").app, name="policy")
+app.command()(plan.plan)
+app.command()(emulate.emulate)
+app.command()(verify.verify)
+app.command("import")(import_.import_)
+app.command()(controller.controller)
+app.command()(status.status)
+app.command()(plugins.plugins)
+app.add_typer(policy.app, name="policy")
 
 
 def _print_version(wanted: bool) -> None:

@@ -10,6 +10,7 @@ _NO = {"no", "n", "false", "f", "0", "0.0", "0,0", "off", "nein", "falsch", "non
 _BLANK = {"", "-", "--", "\N{EM DASH}", "?", "n/a", "#n/a", "na", "null", "none", "\\n"}
 
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{MASCULINE ORDINAL INDICATOR}": "°"})
+_TYPOGRAPHY |= {full_width: chr(full_width - 0xFEE0) for full_width in range(0xFF01, 0xFF5F)}
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
 _NUMBER: dict[DecimalMark, re.Pattern[str]] = {
     "point": re.compile(r"[+-]?(?:(?:[1-9]\d{0,2}(?:,\d{3})++|\d++)(?:\.\d*+)?|\.\d++)(?:[eE][+-]?\d++)?"),

@@ -13,6 +13,7 @@ from fairmesh_agent.errors import InputError, suggest
 _POSITIONS = (("lat", "lon"), ("x", "y"))
 HEADER_SEARCH_ROWS = 50
 _SAMPLE_ROWS = 500
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "average")
 # Most nodes of a mesh lie within half a degree (55 km) of its middle, and few meshes fit into one metre.
 _MAX_SPREAD_DEGREES = 0.5
 _MIN_SPREAD_M = 1.0
@@ -56,11 +57,14 @@ def find_layout(table: Table, columns: str | None) -> Layout:
 
 
 def _split_header(table: Table) -> tuple[Row | None, list[Row]]:
-    """The header, if any, and the rows of nodes. Titles, comments and repeats of the header are told of."""
+    """The header, if any, and the rows of nodes. What is neither goes into a notice."""
     rows = table.rows
     top = rows[:HEADER_SEARCH_ROWS]
     start = next((index + 1 for index, row in enumerate(top) if _position_in(_fields_of(row))), None)
     header = rows[start - 1] if start else None
+    if header and table.separator == " " and header.cells[0] == "#":
+        # As gnuplot and NumPy write a header: the mark is no column.
+        header = Row(header.line, header.cells[1:])
     if start is None:
         start = next((index for index, row in enumerate(top) if _could_be_node(row)), len(rows))
         if 0 < start < len(rows) and len(above := rows[start - 1].cells) >= len(rows[start].cells):
@@ -68,12 +72,13 @@ def _split_header(table: Table) -> tuple[Row | None, list[Row]]:
     nodes, skipped = [], []
     for index, row in enumerate(rows):
         is_comment = row.cells[0].startswith("#") and row.coordinate_count < 2
-        if index >= start and not is_comment and not (header and row.cells == header.cells):
+        is_total = row is rows[-1] and row.cells[0].lower().rstrip(":") in _TOTALS
+        if index >= start and not (is_comment or is_total) and not (header and row.cells == header.cells):
             nodes.append(row)
-        elif row is not header:
+        elif not header or row.line != header.line:
             skipped.append(f"line {row.line} ({quoted(table.separator.join(row.cells))})")
     if skipped:
-        table.source.notice(f"skipped as titles or comments: {examples(skipped)}")
+        table.source.notice(f"skipped as titles, comments or totals: {examples(skipped)}")
     return header, nodes
 
 

@@ -45,7 +45,7 @@ class Document:
         """Comes before all other checks, since a newer file may well have keys that are unknown here."""
         version = self.data.get("version", newest)
         if type(version) is not int or version < 1:
-            raise self.error(("version",), f"must be the whole number {newest}")
+            raise self.error(("version",), f"must be the whole number {newest}, with no quotes")
         if version > newest:
             raise self.error(("version",), f"is {version}, and this Fairmesh reads up to {newest}; upgrade Fairmesh")
 
@@ -70,7 +70,7 @@ def parse_document(source: Source, syntax: Syntax, max_values: int) -> Document:
 
 def _parse_json(source: Source) -> object:
     try:
-        return json.loads(source.text, object_pairs_hook=_marking_repeats)
+        return json.loads(source.text, object_pairs_hook=_marking_repeats, parse_float=_number)
     except json.JSONDecodeError as error:
         rest = source.text[error.pos :].partition("\n")[0]
         found = f"column {error.colno}, at {quoted(rest)}" if rest else "the file may be cut short"
@@ -78,6 +78,12 @@ def _parse_json(source: Source) -> object:
         if rest[:1] in ("]", "}") and source.text[: error.pos].rstrip().endswith(","):
             cause = "a comma must not follow the last item"
         raise source.error(f"is not valid JSON: {cause} ({found})", line=error.lineno) from None
+
+
+def _number(written: str) -> float:
+    """Data frames write 2 radios as 2.0, so a whole value counts as a whole number."""
+    value = float(written)
+    return int(value) if value.is_integer() and abs(value) <= MAX_WHOLE_NUMBER else value
 
 
 def _marking_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
@@ -93,7 +99,7 @@ def _parse_toml(source: Source) -> object:
     if _DEEP_TOML_KEY.search(source.text):
         raise source.error(_TOO_DEEP)
     try:
-        return tomllib.loads(source.text + "\n")
+        return tomllib.loads(source.text + "\n", parse_float=_number)
     except tomllib.TOMLDecodeError as error:
         cause = shortened(_TOML_POSITION.sub("", str(error))).replace("Cannot overwrite a value", "duplicate key")
         if not (position := _TOML_POSITION.search(str(error))):

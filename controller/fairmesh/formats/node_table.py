@@ -76,7 +76,7 @@ class _RowReader:
         for field in self.layout.columns:
             cell = self.cell(row, field)
             if is_blank(cell) and field in self.layout.position_fields:
-                raise self._error(row, field, "is empty, and the other half of the position is not")
+                raise self._error(row, field, "has no value, and the other half of the position has one")
             if field != "id" and not is_blank(cell):
                 node[field] = self._value(row, field, cell)
         return node

@@ -26,7 +26,9 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
         if isinstance(entries := document.data.get(key), list) and len(entries) > limit:
             raise source.error(f"has {len(entries):,} {key}, and the limit is {limit:,}")
 
-    data = {"name": source.path.stem.encode(errors="replace").decode()} | document.data
+    data = dict(document.data)
+    if data.get("name") is None:
+        data["name"] = source.path.stem.encode(errors="replace").decode()
     if data.get("channels") in (None, []):
         data["channels"] = [channel.model_dump() for channel in paper_channels(_PAPER_SCENARIO_OF_DEFAULT_CHANNELS)]
         source.notice("names no channels, so it gets the 24 of the paper's scenarios 5-8")

@@ -27,6 +27,7 @@ _BINARY_KINDS = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet or another office file; save the table as CSV",
     b"\x1f\x8b": "compressed; unpack it first",
 }
+_ESCAPED_TO_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
 _NEVER_IN_TEXT = re.compile("[\x00-\x06]")
 _SAMPLE_BYTES = 4096
 _EXAMPLES = 5
@@ -80,8 +81,9 @@ class Source:
                 raise self.error(f"is not text: it is {kind}")
         # Ctrl-Z is how old Windows tools end a file.
         text = self._decode().lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-        if _NEVER_IN_TEXT.search(text):
-            raise self._binary_error()
+        if byte := _NEVER_IN_TEXT.search(text):
+            line = text.count("\n", 0, byte.start()) + 1
+            raise self.error(f"is not text: line {line} holds the byte {ord(byte[0]):#04x}, as binary files do")
         if not text or text.isspace():
             raise self.error("is empty")
         return text
@@ -94,17 +96,12 @@ class Source:
             if encoding:
                 raise self.error(f"is not text: it begins as {encoding}, and byte {error.start} is not") from None
             line = self.content.count(b"\n", 0, error.start) + 1
-        try:
-            text = self.content.decode("cp1252")
-        except UnicodeDecodeError:
-            raise self._binary_error() from None
-        self.notice(
-            f"line {line} is not UTF-8, so the file was read as Windows-1252; save it as UTF-8 if names look odd"
-        )
+        # Byte by byte, so that a UTF-8 file with one line pasted in from Windows keeps its other accents.
+        text = self.content.decode(errors="surrogateescape").translate(_ESCAPED_TO_WINDOWS_1252)
+        if "\N{REPLACEMENT CHARACTER}" in text and not _NEVER_IN_TEXT.search(text):
+            raise self.error("is neither UTF-8, UTF-16 nor Windows-1252; save it as UTF-8", line=line)
+        self.notice(f"line {line} is not UTF-8, and was read as Windows-1252; save the file as UTF-8 if names look odd")
         return text
-
-    def _binary_error(self) -> InputError:
-        return self.error("is not text in UTF-8, UTF-16 or Windows-1252; it looks like a binary file")
 
 
 def _evident_encoding(content: bytes) -> str | None:

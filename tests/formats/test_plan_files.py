@@ -1,0 +1,42 @@
+import json
+
+import pytest
+
+from fairmesh.formats import read_plan
+from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Pair, Plan, Route, TimeShare
+
+PLAN = Plan(
+    allocator="lmmba",
+    mode_finder="exhaustive",
+    status="optimal",
+    bound_mbps=11.0,
+    solve_s=0.01,
+    unreachable=(),
+    ideal=Ideal({"shed": 11.0}, (Flow("shed", "roof", 11.0),), (TimeShare(1.0, (Pair("roof", "shed", 1),)),)),
+    frame=Frame({"shed": 9.9}, (Flow("shed", "roof", 9.9),), 20_000, 2_000, ((Cell("roof", "shed", 1, 0, 0),),)),
+    routes={"shed": (Route(("shed", "roof"), 9.9),)},
+)
+TEXT = json.dumps(PLAN.to_dict(), indent=1)
+
+
+def test_a_plan_reads_back_whatever_its_encoding_and_extra_fields(read):
+    extended = TEXT.replace('"radio_a"', '"power_dbm": 20, "radio_a"').replace('"notes"', '"remarks"')
+    assert read(extended.encode("utf-16"), reader=read_plan) == PLAN
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ('"version": 1', '"version": 2', "line 2: version: is 2"),
+        ('"radio_b"', '"radio"', "frame.slots[0][0].radio_b: is missing"),
+        ('"from"', '"source"', "ideal.flows[0].from: is missing"),
+        ('"share": 1.0', '"share": NaN', "ideal.modes[0].share: must be a finite number"),
+        ('"shed": 9.9', '"shed": "9.9"', "frame.bandwidth_mbps.shed: must be a number"),
+        ('"slot_us": 20000', '"slot_us": 0', "frame.slot_us: must be more than 0"),
+        ('"path"', '"path": [], "was"', "routes.shed[0].path: must not be empty"),
+        ('"optimal"', '"best"', "status: must be 'optimal', 'time_limit' or 'heuristic'"),
+        ('"frame"', '"nodes"', "is a scenario, and a plan is needed"),
+    ],
+)
+def test_a_malformed_plan_is_refused_with_place_and_cause(refusal, right, wrong, message):
+    assert message in refusal(TEXT.replace(right, wrong), reader=read_plan)
