@@ -86,7 +86,12 @@ def test_policy_changes_build_on_each_other():
 
 @pytest.mark.parametrize(
     ("changes", "reason", "bad_input"),
-    [({"allocator": "x"}, "it broke", False), ({"slots": "0"}, "slots=0", True), ({"slot_us": 10**7}, "lease", True)],
+    [
+        ({"allocator": "x"}, "it broke", False),
+        ({"slots": "0"}, "slots=0", True),
+        ({"slot_us": 10**7}, "lease", True),
+        ({"guard_us": 0}, "guard time", True),
+    ],
 )
 def test_a_policy_that_fails_changes_nothing(changes, reason, bad_input):
     rig = Rig().run(1)

@@ -33,6 +33,8 @@ def set_policy(
     changes = parse_settings(settings or []) | {"allocator": name}
     with stderr().status(safe(f"Planning with {name}")):
         state = Operator(endpoint).set_policy(changes)
+    if silent := [node for node in state["nodes"] if node["up"] and node["silent"]]:
+        print_notice(f"silent nodes: {len(silent)}, such as {silent[0]['id']} ({silent[0]['silent']})")
     if as_json:
         print_json(state)
     else:

@@ -43,6 +43,8 @@ class ControllerSettings:
         return 0.075 + self.min_delay_s
 
     def check_fits(self, policy: Policy) -> None:
-        """A node uses only slots that lie wholly inside its lease."""
+        """Refuse a policy under which no agent could ever send."""
+        if policy.guard_us == 0:
+            raise InputError("guard_us=0: no clock is exact, so agents need a guard time")
         if 3 * policy.slot_us > self.lease_s * 1e6:
             raise InputError(f"slot_us={policy.slot_us}: a slot may last a third of the {self.lease_s:g} s lease")
