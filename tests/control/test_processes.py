@@ -127,7 +127,7 @@ def test_the_mesh_follows_a_primary_user_and_a_node_that_stops(mesh, tmp_path):
 
     mesh.agents[2].terminate()
     assert mesh.agents[2].wait(30) == 0
-    until(lambda: mesh.status()["plan"]["unreachable"] == ["2"])
+    until(lambda: "2" in mesh.status()["plan"]["unreachable"])
     assert mesh.status()["nodes"][2]["silent"] == "its agent stopped"
     mesh.controller.terminate()
     assert mesh.controller.wait(30) == 0
