@@ -1,5 +1,6 @@
 """`fairmesh emulate`."""
 
+import os
 import signal
 from contextlib import ExitStack
 from enum import StrEnum
@@ -13,6 +14,7 @@ from fairmesh.cli.interrupt import ending_on_interrupt
 from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh_agent.errors import InputError
 
 
 class ClockName(StrEnum):
@@ -22,13 +24,14 @@ class ClockName(StrEnum):
 
 @built_from_flags(scenario=load_scenario, policy=build_policy)
 def emulate(
+    context: typer.Context,
     scenario: Scenario,
     duration_s: Annotated[float, typer.Option("--duration", metavar="S", help="How long to run, in seconds.")],
     clock: Annotated[
         ClockName,
         typer.Option(help="real: loopback sockets, open to `status` and `policy`. virtual: fast, repeatable."),
     ] = ClockName.real,
-    seed: Annotated[int, typer.Option(metavar="N", help="Of clocks and control network faults.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", help="Decides nodes' clocks and network faults.")] = 0,
     trace: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every event, as JSON Lines.")] = None,
     *,
     policy: Policy,
@@ -36,13 +39,19 @@ def emulate(
 ) -> None:
     """Run a whole mesh on this machine, with emulated radios, and measure what it delivers."""
     from fairmesh.cli.emulate_display import narrating, print_result
-    from fairmesh.emulation.run import Emulation
+    from fairmesh.emulation.run import Emulation, EventError
     from fairmesh.emulation.trace import json_lines
     from fairmesh.formats.output import write_whole
     from fairmesh_agent.logs import configure_logging
 
     configure_logging("critical")  # the narration says it all, in plainer words
-    emulation = Emulation(scenario, policy, duration_s, "real" if clock is ClockName.real else "virtual", seed)
+    source = context.params["path"]
+    if trace and os.path.realpath(trace) == os.path.realpath(source):
+        raise InputError(f"{trace}: --trace would overwrite the scenario")
+    try:
+        emulation = Emulation(scenario, policy, duration_s, "real" if clock is ClockName.real else "virtual", seed)
+    except EventError as error:
+        raise InputError(f"{source}: {error}") from None
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     stack = ExitStack()
 

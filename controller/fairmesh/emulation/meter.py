@@ -1,5 +1,6 @@
 """Turns the count of delivered megabits into rates, over whole frames of one plan."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ class _Gauge:
         self.epoch = epoch
         self.plan = plan
         self.start_s = start_s
+        self.disturbed_s = math.inf
         # At worst traffic waits a whole frame at each hop.
         self._fill_frames = max((len(r.path) - 1 for routes in plan.routes.values() for r in routes), default=0)
         self._first: list[_Sample] = []
@@ -43,9 +45,10 @@ class _Gauge:
         last = self._latest
         if not last or not last.frames:
             return None
-        first = self._first[min(self._fill_frames, last.frames * 2 // 3)]
+        filled, disturbed = last.frames > self._fill_frames, self.disturbed_s < last.at_s
+        first = self._first[self._fill_frames if filled else last.frames * 2 // 3]
         mbps = {node: (mbit - first.mbit[node]) / (last.at_s - first.at_s) for node, mbit in last.mbit.items()}
-        return Window(first.at_s, last.at_s, last.frames - first.frames, first.frames == self._fill_frames, mbps)
+        return Window(first.at_s, last.at_s, last.frames - first.frames, filled, disturbed, mbps)
 
 
 class Meter:
@@ -58,7 +61,8 @@ class Meter:
     def plan_began(self, epoch: int, plan: Plan, start_s: float) -> None:
         if self._gauge:
             old = self._gauge.plan
-            if (old.allocator, old.frame, old.routes) == (plan.allocator, plan.frame, plan.routes):
+            same = (old.allocator, old.frame, old.routes) == (plan.allocator, plan.frame, plan.routes)
+            if same and self._gauge.disturbed_s == math.inf:
                 return
             self._past.append(self._gauge.period(start_s))
         self._gauge = _Gauge(epoch, plan, start_s)
@@ -66,6 +70,11 @@ class Meter:
         slot_s = plan.frame.slot_us / 1e6
         late_slots = max(0, round((self._timeline.now_s - start_s) / slot_s))
         self._timeline.at(start_s + (late_slots + 0.5) * slot_s, self._sample, self._gauge, 0)
+
+    def disturb(self) -> None:
+        """Something has just happened that may keep the plan in force from being followed."""
+        if self._gauge:
+            self._gauge.disturbed_s = min(self._gauge.disturbed_s, self._timeline.now_s)
 
     def periods(self, until_s: float) -> tuple[Period, ...]:
         return (*self._past, self._gauge.period(until_s)) if self._gauge else ()

@@ -38,5 +38,7 @@ def _window_notes(periods: Sequence[Period]) -> Iterator[str]:
         period, window = measured[-1]
         if period is not periods[-1]:
             yield f"plans after plan {period.epoch} lasted less than a frame, so the figures are plan {period.epoch}'s"
-        if not window.steady:
+        if not window.filled:
             yield f"plan {period.epoch} was in force too briefly to be sure that queues had filled; run for longer"
+        if window.disturbed:
+            yield f"a fault or a primary user struck while plan {period.epoch} was in force, and the figures include it"

@@ -16,13 +16,15 @@ class Window:
     from_s: float
     until_s: float
     frames: int
-    steady: bool
+    filled: bool
     """Whether the window opened late enough for the queues of the longest route to have filled."""
+    disturbed: bool
+    """Whether a fault or a primary user struck the plan before the window closed."""
     mbps: dict[str, float]
 
     def to_dict(self) -> dict[str, Any]:
         edges = {"from_s": round(self.from_s, 6), "until_s": round(self.until_s, 6)}
-        return {**edges, "frames": self.frames, "steady": self.steady}
+        return {**edges, "frames": self.frames, "filled": self.filled, "disturbed": self.disturbed}
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Result:
     @property
     def window(self) -> Window:
         """The reported plan's window, or else the whole run."""
-        return (self.reported and self.reported.window) or Window(0.0, self.duration_s, 0, False, self.mean_mbps)
+        return (self.reported and self.reported.window) or Window(0.0, self.duration_s, 0, False, False, self.mean_mbps)
 
     def to_dict(self) -> dict[str, Any]:
         period = self.reported

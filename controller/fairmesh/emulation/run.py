@@ -15,7 +15,7 @@ from fairmesh.emulation.real import RealBackend
 from fairmesh.emulation.result import Result
 from fairmesh.emulation.sources import default_sources
 from fairmesh.emulation.testbed import Fittings, Testbed
-from fairmesh.emulation.trace import TRACE_VERSION, Trace
+from fairmesh.emulation.trace import TRACE_VERSION, Record, Trace
 from fairmesh.emulation.traffic import Traffic
 from fairmesh.emulation.virtual import VirtualBackend
 from fairmesh.model.plan import Plan
@@ -33,6 +33,10 @@ _BACKENDS: dict[Clock, type[Backend]] = {"real": RealBackend, "virtual": Virtual
 _PROGRESS_PERIOD_S = 0.5
 
 
+class EventError(InputError):
+    """One of the scenario's events is wrong. The caller knows which file it came from."""
+
+
 def _policy_changes(event: Event) -> dict[str, str]:
     return event.model_dump(include={"allocator", "mode_finder"}, exclude_none=True)
 
@@ -45,7 +49,7 @@ def _check_policies(scenario: Scenario, policy: Policy) -> None:
                 policy = policy.changed(_policy_changes(event))
                 check_policy(policy)
             except InputError as error:
-                raise InputError(f"events[{index}]: {error}") from None
+                raise EventError(f"events[{index}]: {error}") from None
 
 
 class Emulation:
@@ -116,6 +120,7 @@ class Emulation:
         PrimaryUserReporter(timeline, self._medium, self.trace, lambda: self._plan).schedule(
             self._scenario, self._duration_s
         )
+        self.trace.subscribe(self._note_disturbance, "scenario.event", "primary_user.arrive")
         for event in self._scenario.events:
             if event.at_s < self._duration_s:
                 timeline.at(event.at_s, self._carry_out, event)
@@ -158,6 +163,10 @@ class Emulation:
                 testbed.controller_down()
             case "controller_up", _:
                 testbed.controller_up()
+
+    def _note_disturbance(self, record: Record) -> None:
+        if record.get("cells") or record.get("do") in ("node_down", "partition", "controller_down"):
+            self._meter.disturb()
 
     def _hear_controller(self, event: actions.Event) -> None:
         now_s, details = self._backend.now_s(), event.details()

@@ -1,5 +1,6 @@
 """Traffic from every node to the gateways, moved hop by hop as the medium gives links their turns."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -80,7 +81,7 @@ class Traffic:
         if station.gateway:
             return
         buffers = station.buffers
-        table = station.read_table()
+        table, had_route = station.read_table(), buffers.routes(station.id)
         if table is not buffers.table and table != buffers.table:
             hops = set(buffers.by_hop)
             self.dropped_mbit += buffers.reroute(table, self._hold_s)
@@ -90,7 +91,8 @@ class Traffic:
         if station.source:
             offered_mbit = station.source.offer_mbit(station.served_until_s, at_s)
             station.served_until_s = at_s
-            if buffers.routes(station.id):
+            # What a node makes while it has no route is never sent, or it would later seem to exceed its demand.
+            if buffers.routes(station.id) and (had_route or math.isinf(offered_mbit)):
                 self.sent_mbit += buffers.accept(station.id, offered_mbit)
 
     def _move_strays(self, one: _Station, other: _Station, budget_mbit: float, at_s: float) -> float:
