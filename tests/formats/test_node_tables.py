@@ -126,6 +126,7 @@ def test_nothing_is_dropped_or_assumed_silently(nodes, notices, text, ids, notic
         pytest.param("a,1,2\n" * 30_000, "the limit is 20,000 nodes", id="rows"),
         pytest.param("a,1,2" + "\n" * 200_001, "limit of 200,000 lines", id="lines"),
         pytest.param("a," * 60_000, "limit of 100,000 characters", id="width"),
+        pytest.param(("a," * 1000 + "\n") * 2001, "limit of 2,000,000 values", id="cells"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_refused_with_the_cause(refusal, text, message):

@@ -109,6 +109,7 @@ def test_one_windows_byte_spoils_no_other_accent(read):
         ({"nodes.1.id": "roof"}, "nodes[1].id (node 'roof'): duplicate id: nodes[0] has it too"),
         ({"nodes.1": "shed"}, "nodes[1]: must be a table of keys and values"),
         ({"nodes": {"roof": {}}}, "nodes: must be a list"),
+        ({"hears": [["roof", "shed"]] * 99 + [["roof", 1]]}, "hears[99][1]: must be text"),
         ({"nodes": []}, "there are no nodes"),
         ({"nodes.1.y": ABSENT}, "nodes[1] (node 'shed'): has x but no y"),
         ({"nodes.1": {"id": "shed"}}, "has no position"),

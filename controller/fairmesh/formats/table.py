@@ -9,14 +9,15 @@ from itertools import islice
 from typing import NamedTuple
 
 from fairmesh.formats.cells import is_coordinate
-from fairmesh.formats.limits import MAX_TABLE_LINE_LENGTH, MAX_TABLE_ROWS
+from fairmesh.formats.limits import MAX_SCENARIO_VALUES, MAX_TABLE_LINE_LENGTH, MAX_TABLE_ROWS
 from fairmesh.formats.source import Source
 
 # In a tie the comma loses, because it may be a decimal mark.
 _SEPARATORS = "\t;|, "
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _PADDING = re.compile(r"^[\s\ufeff\u200b]+|(?<![\s\ufeff\u200b])[\s\ufeff\u200b]+$")
-_SAMPLE_LINES = 200
+_SAMPLE_LINES = 100
+_SAMPLE_LINE_LENGTH = 2000
 _SAMPLE_CELLS = 100
 
 
@@ -52,11 +53,15 @@ def read_csv(source: Source) -> Table:
         if len(line) > MAX_TABLE_LINE_LENGTH:
             raise source.error(f"is longer than the limit of {MAX_TABLE_LINE_LENGTH:,} characters", line=number)
     separator = declared[1] if declared else _likeliest_separator(lines)
+    if text.count(separator) > MAX_SCENARIO_VALUES:
+        raise source.error(f"holds more than the limit of {MAX_SCENARIO_VALUES:,} values")
     return Table(source, list(_rows(source, lines, separator)), separator)
 
 
 def _likeliest_separator(lines: list[str]) -> str:
-    sample = list(islice((line for line in lines if line.strip(_SEPARATORS + "\n")), _SAMPLE_LINES))
+    sample = list(
+        islice((line[:_SAMPLE_LINE_LENGTH] for line in lines if line.strip(_SEPARATORS + "\n")), _SAMPLE_LINES)
+    )
 
     def fit(separator: str) -> tuple[int, int]:
         rows = [_row(0, next(csv.reader([line], delimiter=separator, skipinitialspace=True))) for line in sample]

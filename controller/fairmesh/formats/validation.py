@@ -14,6 +14,7 @@ from fairmesh_agent.errors import suggest
 
 Model = TypeVar("Model", bound=BaseModel)
 
+_SAMPLE_ITEMS = 50
 _EXPECTED = {
     "float_type": "a number",
     "int_type": "a whole number",
@@ -33,13 +34,25 @@ _EXPECTED = {
 def validated(model: type[Model], document: Document, data: object) -> Model:
     """The document's `data` as a `model`. Neither true nor "2" passes for a number."""
     try:
-        # Only from JSON does strict mode take a list for a tuple. TOML's dates become text.
-        return model.model_validate_json(json.dumps(data, default=str), strict=True)
+        # Pydantic gathers every fault, so a mistake made in each of a million entries is sought in a few first.
+        _strictly(model, _with_short_lists(data))
+        return _strictly(model, data)
     except ValidationError as error:
         faults = error.errors(include_url=False)
     # A misspelt key also shows as a missing one, and the misspelling is the cause.
     fault = min(faults, key=lambda fault: fault["type"] != "extra_forbidden")
     raise document.error(fault["loc"], _cause(model, fault))
+
+
+def _strictly(model: type[Model], data: object) -> Model:
+    # Only from JSON does strict mode take a list for a tuple. TOML's dates become text.
+    return model.model_validate_json(json.dumps(data, default=str), strict=True)
+
+
+def _with_short_lists(data: object) -> object:
+    if isinstance(data, dict):
+        return {key: _with_short_lists(value) for key, value in data.items()}
+    return [_with_short_lists(item) for item in data[:_SAMPLE_ITEMS]] if isinstance(data, list) else data
 
 
 def _cause(model: type[BaseModel], fault: ErrorDetails) -> str:
