@@ -72,8 +72,8 @@ def test_mistuning_one_radio_makes_delivery_fall_and_its_collisions_are_counted(
 def test_radios_leave_a_primary_users_channel_and_the_mesh_recovers(example):
     result, records = run(example("demo.toml", events=[]), 12)
     before, during, after = (sum(period.window.mbps.values()) for period in result.periods)
-    assert 0 < during < 0.8 * before
-    assert after == pytest.approx(before, rel=0.05)
+    assert 0 < during < 0.8 * min(before, after)
+    assert min(shares_of_plan(result).values()) >= 0.95
     assert result.longest_exposure_s < 0.03
     assert not [r for r in named(records, "radio.active", node="library", channel=1) if 2.54 < r["t"] < 5]
 
