@@ -41,8 +41,9 @@ class Document:
         place = Place(shown, shortened(node_id) if isinstance(node_id, str) else None)
         return self.source.error(cause, line=self.find_line(path[: len(values)]) if values else None, place=str(place))
 
-    def check_version(self, newest: int) -> None:
-        """Comes before all other checks, since a newer file may well have keys that are unknown here."""
+    def check(self, newest: int) -> None:
+        """Check the values and the version. Comes before the keys, since a newer file may have unknown ones."""
+        _check_values(self, self.data, ())
         version = self.data.get("version", newest)
         if type(version) is not int or version < 1:
             raise self.error(("version",), f"must be the whole number {newest}, with no quotes")
@@ -63,9 +64,7 @@ def parse_document(source: Source, syntax: Syntax, max_values: int) -> Document:
         raise source.error("holds a number with too many digits") from None
     if not isinstance(data, dict):
         raise source.error("must be one JSON object, in { }")
-    document = Document(source, data, lambda path: find_line(text, path))
-    _check_values(document, data, ())
-    return document
+    return Document(source, data, lambda path: find_line(text, path))
 
 
 def _parse_json(source: Source) -> object:

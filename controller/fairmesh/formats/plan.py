@@ -75,7 +75,7 @@ def read_plan(path: str | Path, *, on_notice: OnNotice | None = None) -> Plan:
     document = parse_document(Source.read(path, MAX_PLAN_BYTES), "JSON", MAX_PLAN_VALUES)
     if "nodes" in document.data and "frame" not in document.data:
         raise document.source.error("is a scenario, and a plan is needed here")
-    document.check_version(PLAN_VERSION)
+    document.check(PLAN_VERSION)
     checked = validated(_Plan, document, document.data)
     document.source.tell_notices(on_notice)
     return Plan.from_dict(checked.model_dump(by_alias=True))

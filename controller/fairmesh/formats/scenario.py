@@ -21,10 +21,10 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
     source = document.source
     if {"ideal", "frame"} <= document.data.keys():
         raise source.error("is a plan, and a scenario is needed here")
-    document.check_version(SCENARIO_VERSION)
     for key, limit in MAX_ENTRIES.items():
         if isinstance(entries := document.data.get(key), list) and len(entries) > limit:
             raise source.error(f"has {len(entries):,} {key}, and the limit is {limit:,}")
+    document.check(SCENARIO_VERSION)
 
     data = dict(document.data)
     if data.get("name") is None:
