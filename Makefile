@@ -39,7 +39,7 @@ clean:
 
 .venv-%/$(READY): pyproject.toml
 	@"$(PYTHON)" -c '$(NEW_ENOUGH)' 2>/dev/null || { \
-		echo "Fairmesh needs Python 3.11 or newer, and $(PYTHON) is $$("$(PYTHON)" -V 2>&1 || echo '(missing)')." >&2; \
+		echo "Fairmesh needs Python 3.11 or newer, and $(PYTHON) is $$(command -v "$(PYTHON)" >/dev/null && "$(PYTHON)" -V 2>&1 || echo missing)." >&2; \
 		echo "Install one, or name one: make $(MAKECMDGOALS) PYTHON=/path/to/python3.12" >&2; exit 1; }
 	@echo "Setting up $(@D); this takes a minute or two, once."
 	@rm -rf $(@D)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from fairmesh.cli.display import bandwidth_table, print_json, print_notice, safe, stderr, stdout
@@ -53,7 +53,6 @@ def _progress_bar(time_limit_s: float) -> Iterator[Callable[["Progress"], None]]
         progress.TextColumn(f"(limit {time_limit_s:g} s)"),
         console=stderr(),
         transient=True,
-        disable=not sys.stderr.isatty(),
     )
     task = bar.add_task("Planning", total=None, gap="")
 
@@ -63,7 +62,7 @@ def _progress_bar(time_limit_s: float) -> Iterator[Callable[["Progress"], None]]
             # A full bar would stop its clock, and later stages still take time.
             bar.update(task, total=1.001, completed=1 - min(max(state.gap, 0), 1), gap=f"gap {state.gap:z.2%}")
 
-    with ending_on_interrupt(bar.stop), bar:
+    with ending_on_interrupt(bar.live.stop), bar if sys.stderr.isatty() else nullcontext():
         yield show
 
 
