@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fairmesh.model.bitsets import bitset, members, to_flags
+from fairmesh.model.bitsets import bitset, lowest, members, to_flags
 from fairmesh.model.plan import Pair
 from fairmesh.model.scenario import FreeChannels
 from fairmesh.model.topology import Ends, Topology
@@ -128,6 +128,30 @@ class Mesh:
                 heard |= touching[other]
             self._lanes_heard[node, kind] = heard
         return heard
+
+    def parts(self) -> list[int]:
+        """For each lane, the number of its part. Lanes of different parts share no node and cannot interfere."""
+        active = [0] * len(self.topology.kinds)
+        near = [0] * len(self.node_ids)
+        for (a, b), kind in zip(self.lane_ends, self.lane_kind, strict=True):
+            active[kind] |= 1 << a | 1 << b
+            near[a] |= 1 << b
+            near[b] |= 1 << a
+        for nodes, kind_of_channel in zip(active, self.topology.kinds, strict=True):
+            for node in members(nodes):
+                near[node] |= kind_of_channel.hearing[node] & nodes
+        part_of: dict[int, int] = {}
+        count = 0
+        for start, _ in self.lane_ends:
+            if start not in part_of:
+                seen = frontier = 1 << start
+                while frontier:
+                    node = lowest(frontier)
+                    part_of[node] = count
+                    frontier = (frontier ^ 1 << node) | near[node] & ~seen
+                    seen |= near[node]
+                count += 1
+        return [part_of[a] for a, _ in self.lane_ends]
 
     def contention_graph(self) -> "networkx.Graph":
         """Pairs as vertices, interference as edges. An independent set is a mode only if the radios suffice too."""

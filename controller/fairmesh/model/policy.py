@@ -14,11 +14,12 @@ class Policy(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     allocator: str = Field("lmmba", description="What to aim for.")
-    mode_finder: str = Field("greedy-hops", description="How to find sets of links that can run at once.")
+    mode_finder: str = Field("column-generation", description="How to find sets of links that can run at once.")
     slots: int = Field(100, ge=1, le=MAX_SLOTS, description="Slots in a frame.")
     slot_us: int = Field(20_000, ge=100, description="Length of a slot, guard time included.")
     guard_us: int = Field(2_000, ge=0, description="Silence in each slot, for retuning and clock error.")
     time_limit_s: float = Field(30.0, gt=0, description="Give the best plan found by then.")
+    margin: float = Field(0.02, ge=0, description="A plan in force gives way to a later one that is this much better.")
     solver: str = Field("highs", description="highs, or the name of any solver that PuLP offers.")
     settings: dict[str, bool | int | float | str] = Field({}, description="Of the allocator and the mode finder.")
 
@@ -27,6 +28,11 @@ class Policy(BaseModel):
         if self.guard_us >= self.slot_us:
             raise ValueError(f"guard_us ({self.guard_us}) must be shorter than slot_us ({self.slot_us})")
         return self
+
+    @property
+    def usable_fraction(self) -> float:
+        """The part of a slot that its guard time leaves for sending."""
+        return 1 - self.guard_us / self.slot_us
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """A copy with the given fields changed; any other key is a plugin's setting.

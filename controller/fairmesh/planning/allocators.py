@@ -2,14 +2,18 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 from pulp import lpSum
 from pydantic import BaseModel, ConfigDict, Field
 
+from fairmesh.planning.lp.outcome import Floats
 from fairmesh.planning.problem import AllocationProblem
 from fairmesh_agent.plugins import Registry
 
 # A level is held a hair below its optimum, or rounding could make the next program infeasible.
 _HELD = 1 - 1e-9
+# Prices far below the largest may be the solver's noise.
+_CLEAR_PRICE = 1e-3
 
 
 class Allocator(BaseModel, ABC):
@@ -21,6 +25,10 @@ class Allocator(BaseModel, ABC):
     def allocate(self, problem: AllocationProblem) -> None:
         """State constraints and maximise, once or many times. It may be called again with a fresh problem."""
 
+    def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
+        """Ranks unfinished plans, the first figure first. `levels` is bandwidth over weight, where any is wanted."""
+        return float(levels.min()), float(bandwidth_mbps.sum())
+
 
 ALLOCATORS = Registry[Allocator]("fairmesh.allocators", "allocator", Allocator)
 
@@ -30,6 +38,9 @@ class Mba(Allocator):
 
     def allocate(self, problem: AllocationProblem) -> None:
         problem.maximize(lpSum(problem.bandwidth.values()))
+
+    def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
+        return (float(bandwidth_mbps.sum()),)
 
 
 class Mmba(Allocator):
@@ -45,7 +56,31 @@ class Mmba(Allocator):
         problem.maximize(lpSum(b.values()))
 
 
-class LmmbaPaper(Allocator):
+class _Lexicographic(Allocator):
+    def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
+        # The harmonic mean stands for the higher levels: it too cares most about the lowest of them.
+        return float(levels.min()), float(1 / np.mean(1 / np.maximum(levels, 1e-9)))
+
+
+class Lmmba(_Lexicographic):
+    """Lexicographic max-min fairness: raise the worst off, then the next, and so on."""
+
+    def allocate(self, problem: AllocationProblem) -> None:
+        b, weight = problem.bandwidth, problem.weight
+        alpha = problem.variable("alpha")
+        floors = {router: problem.require(b[router] >= weight[router] * alpha) for router in problem.routers}
+        while floors:
+            level = problem.maximize(alpha)
+            # A floor with a price holds the level down, so its router is stuck. One that is stuck without showing
+            # a price, as degenerate duals allow, shows it in a later round at the same level.
+            prices = {router: floor.price * weight[router] for router, floor in floors.items()}
+            clear_price = _CLEAR_PRICE * max(prices.values())
+            for router in [router for router, price in prices.items() if price >= clear_price]:
+                floors.pop(router).drop()
+                b[router].lowBound = min(weight[router] * level * _HELD, problem.demand_mbps[router])
+
+
+class LmmbaPaper(_Lexicographic):
     """Lexicographic max-min fairness by the paper's Algorithm 1, which probes for the routers that are stuck."""
 
     beta_mbps: float = Field(0.01, ge=1e-3, description="The cap on each router's extra bandwidth in a probe.")
@@ -69,7 +104,3 @@ class LmmbaPaper(Allocator):
             for router in candidates:
                 floors.pop(router).drop()
                 problem.require(b[router] >= weight[router] * level * _HELD)
-
-
-class Lmmba(LmmbaPaper):
-    """Lexicographic max-min fairness: raise the worst off, then the next, and so on."""

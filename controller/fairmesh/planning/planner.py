@@ -2,31 +2,34 @@
 
 import time
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.mesh import Mesh
-from fairmesh.model.plan import Frame, Ideal, Plan, TimeShare
-from fairmesh.model.policy import MAX_SLOTS, Policy
+from fairmesh.model.plan import Frame, Plan, Route
+from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Scenario
 from fairmesh.model.topology import Topology
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.frames.builder import build_frame
+from fairmesh.planning.draft import Draft, frame_of, ideal_of
+from fairmesh.planning.finders import ModeFinder
+from fairmesh.planning.frames.builder import Framed
+from fairmesh.planning.job import Job
 from fairmesh.planning.loading import load_plugins
-from fairmesh.planning.lp.cliques import Cliques
-from fairmesh.planning.lp.modes import ModeProgram
-from fairmesh.planning.lp.traffic import Answer, Statement
-from fairmesh.planning.problem import AllocationProblem
-from fairmesh.planning.routes import flows_along, flows_of, routes_of
+from fairmesh.planning.lp.traffic import Traffic
+from fairmesh.planning.strategy import make_draft
 from fairmesh.planning.verify import plan_faults
-from fairmesh_agent.errors import FairmeshError
+from fairmesh_agent.errors import FairmeshError, InputError
 
 
 class Progress(NamedTuple):
     stage: str
     elapsed_s: float
     gap: float | None
+    """How far the objective at hand may still be from its optimum, as a share of it, where that is known."""
 
 
 def check_policy(policy: Policy) -> None:
@@ -35,9 +38,17 @@ def check_policy(policy: Policy) -> None:
 
 
 class Planner:
+    """Plans for one scenario, again and again. It never looks at the scenario's primary users."""
+
     def __init__(self, scenario: Scenario) -> None:
+        for place, cause in scenario_faults(scenario):
+            raise InputError(f"scenario {scenario.name!r}, {place}: {cause}")
         self._scenario = scenario
-        self._topology = Topology(scenario)
+        self._finder: ModeFinder | None = None
+
+    @cached_property
+    def _topology(self) -> Topology:
+        return Topology(self._scenario)
 
     def plan(
         self,
@@ -47,74 +58,66 @@ class Planner:
         on_progress: Callable[[Progress], None] | None = None,
         on_plan: Callable[[Plan], None] | None = None,
     ) -> Plan:
+        """The result changes `previous` no more than it must.
+
+        `on_plan` gets early plans, each better than the last by the policy's margin. The result then has the frame
+        of the last of them, unless it has one that is better by the margin again.
+        """
         allocator, finder = load_plugins(policy)
+        if type(self._finder) is not type(finder) or self._finder.model_dump() != finder.model_dump():
+            self._finder = finder
         started_s = time.perf_counter()
-        deadline = Deadline()
+        deadline = Deadline.after(policy.time_limit_s)
         mesh = Mesh(self._topology, free)
-        names = [mesh.node_ids[router] for router in mesh.routers]
-        unreachable = tuple(mesh.node_ids[node] for node in mesh.unreachable)
+        laid_out: list[tuple[Framed, Frame, dict[str, tuple[Route, ...]]]] = []
+
+        def finish(draft: Draft) -> Plan:
+            if not laid_out or laid_out[0][0] is not draft.framed:
+                earlier = laid_out[0][1].slots if laid_out else previous.frame.slots if previous else ()
+                laid_out[:] = [(draft.framed, *frame_of(mesh, draft.framed, policy, earlier))]
+            _, frame, routes = laid_out[0]
+            ideal = ideal_of(mesh, draft)
+            plan = Plan(
+                allocator=policy.allocator,
+                mode_finder=policy.mode_finder,
+                status=draft.status,
+                bound_mbps=draft.bound_mbps,
+                solve_s=time.perf_counter() - started_s,
+                unreachable=tuple(mesh.node_ids[node] for node in mesh.unreachable),
+                ideal=ideal,
+                frame=frame,
+                routes=routes,
+                notes=_notes(policy, frame),
+            )
+            if faults := plan_faults(self._scenario, plan, free):
+                raise FairmeshError(f"the verifier refused the plan of {_named(policy)}: {faults[0]}")
+            return plan
+
+        def report(stage: str, gap: float | None) -> None:
+            if on_progress:
+                on_progress(Progress(stage, time.perf_counter() - started_s, gap))
+
         if not any(mesh.demand_mbps[router] for router in mesh.routers):
-            nothing = dict.fromkeys(names, 0.0)
-            frame = Frame(nothing, (), policy.slot_us, policy.guard_us, ((),) * policy.slots)
-            return Plan(
-                policy.allocator,
-                policy.mode_finder,
-                "optimal",
-                0.0,
-                0.0,
-                unreachable,
-                Ideal(nothing, (), ()),
-                frame,
-                {},
-            )
-        program = ModeProgram(mesh, policy.solver)
-        program.add_modes(finder.initial_modes(mesh))
+            nothing = Traffic(np.zeros(len(mesh.routers)), np.zeros(mesh.link_count))
+            return finish(Draft(Framed([()] * policy.slots, nothing), status="optimal", bound_mbps=0.0))
+        publish = (lambda draft: on_plan(finish(draft))) if on_plan else None
+        try:
+            draft = make_draft(Job(mesh, policy, allocator, self._finder, previous, deadline, report, publish))
+        except InputError:
+            raise
+        except (Exception, SystemExit) as error:
+            # Plugins can fail in any way, and one that did may have spoilt what it remembers.
+            self._finder = None
+            cause = error if isinstance(error, FairmeshError) else f"{type(error).__name__}: {error}"
+            raise FairmeshError(f"planning by {_named(policy)} failed: {cause}") from error
+        return finish(draft)
 
-        def solve(statement: Statement) -> Answer:
-            program.follow(statement)
-            program.solve(deadline)
-            return program.answer()
 
-        allocator.allocate(AllocationProblem(mesh, solve))
-        traffic, schedule = program.traffic(), program.schedule()
-        airtime = np.zeros(mesh.lane_count)
-        for share, mode in schedule:
-            np.add.at(airtime, np.array(mode) // mesh.channel_count, share)
-        slot_count = policy.slots
-        while True:
-            framed = build_frame(
-                mesh, traffic.bandwidth_mbps, airtime, slot_count, Cliques(mesh), policy.solver, deadline
-            )
-            if (
-                slot_count >= MAX_SLOTS
-                or traffic.bandwidth_mbps.min() < 1e-7
-                or framed.traffic.bandwidth_mbps.min() > 1e-7
-            ):
-                break
-            slot_count *= 2
-        usable = 1 - policy.guard_us / policy.slot_us
-        routes = routes_of(mesh, type(traffic)(*(part * usable for part in framed.traffic)))
-        plan = Plan(
-            policy.allocator,
-            policy.mode_finder,
-            "optimal" if finder.complete else "heuristic",
-            None,
-            time.perf_counter() - started_s,
-            unreachable,
-            Ideal(
-                dict(zip(names, traffic.bandwidth_mbps.tolist(), strict=True)),
-                flows_of(mesh, traffic),
-                tuple(TimeShare(share, tuple(map(mesh.named, mode))) for share, mode in schedule),
-            ),
-            Frame(
-                {name: sum(route.mbps for route in routes[name]) for name in names},
-                flows_along(routes),
-                policy.slot_us,
-                policy.guard_us,
-                framed.slots,
-            ),
-            routes,
-        )
-        if faults := plan_faults(self._scenario, plan, free):
-            raise FairmeshError(f"the verifier refused the plan: {faults[0]}")
-        return plan
+def _named(policy: Policy) -> str:
+    return f"{policy.allocator} with {policy.mode_finder}"
+
+
+def _notes(policy: Policy, frame: Frame) -> tuple[str, ...]:
+    if len(frame.slots) == policy.slots:
+        return ()
+    return (f"the frame has {len(frame.slots)} slots, since with {policy.slots} a router was left with no turn",)

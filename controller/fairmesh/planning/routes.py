@@ -14,12 +14,6 @@ _NOISE_MBPS = 1e-9
 _Arcs = dict[int, dict[int, float]]
 
 
-def flows_of(mesh: Mesh, traffic: Traffic) -> tuple[Flow, ...]:
-    names = mesh.node_ids
-    arcs = _loop_free_arcs(mesh, traffic)
-    return tuple(Flow(names[u], names[v], mbps) for u, onward in arcs.items() for v, mbps in onward.items())
-
-
 def routes_of(mesh: Mesh, traffic: Traffic) -> dict[str, tuple[Route, ...]]:
     """Peel each router's paths off the flow, the widest hop first, so that most routers get a single path."""
     arcs = _loop_free_arcs(mesh, traffic)

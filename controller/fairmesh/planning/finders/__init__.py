@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
 from fairmesh.model.mesh import Mesh, Mode
@@ -24,6 +26,8 @@ class Prices:
     deadline: Deadline
     solver: str
     modes_in_use: Sequence[Mode]
+    promising: NDArray[np.bool_]
+    """Flags the lanes that an optimum probably uses."""
 
 
 class Offer(NamedTuple):
@@ -39,6 +43,8 @@ class ModeFinder(BaseModel, ABC):
 
     complete: ClassVar[bool] = False
     """Whether `initial_modes` gives every mode that could matter."""
+    guided: ClassVar[bool] = False
+    """Whether to solve the relaxed program first, for a ceiling, for first modes and for early plans."""
 
     @abstractmethod
     def initial_modes(self, mesh: Mesh) -> Iterable[Mode]:

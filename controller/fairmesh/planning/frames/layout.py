@@ -1,15 +1,18 @@
-"""From a slot table to a frame's cells: slots in time order, and a radio at each end."""
+"""From a mode for each slot to a frame's cells: slots in time order, and a radio at each end."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
+from itertools import chain
+from typing import TypeVar
 
 from fairmesh.model.bitsets import members
+from fairmesh.model.mesh import Mesh, Mode
 from fairmesh.model.plan import Cell
-from fairmesh.planning.frames.table import SlotTable
 
 Slots = tuple[tuple[Cell, ...], ...]
+T = TypeVar("T")
 
 
 @cache
@@ -30,42 +33,49 @@ def times_of_slots(slot_count: int) -> tuple[int, ...]:
     return tuple(slot * step % slot_count for slot in range(slot_count))
 
 
-def table_slots_of(slots: Sequence[Sequence[Cell]]) -> dict[Cell, int]:
-    """For each cell of a frame, its slots as a table numbers them."""
-    slots_of: dict[Cell, int] = defaultdict(int)
-    for number, time in enumerate(times_of_slots(len(slots))):
-        bit = 1 << number
-        for cell in slots[time]:
-            slots_of[cell] |= bit
-    return slots_of
+def modes_of(mesh: Mesh, slots: Slots) -> list[Mode]:
+    """The inverse of `lay_out`, less the cells that the mesh no longer has."""
+    pair_of = {cell: mesh.numbered(cell.a, cell.b, cell.channel) for cell in set(chain.from_iterable(slots))}
+    in_table_order = (slots[time] for time in times_of_slots(len(slots)))
+    return [tuple(pair for cell in slot if (pair := pair_of[cell]) is not None) for slot in in_table_order]
 
 
-def lay_out(table: SlotTable, earlier: dict[Cell, int]) -> Slots:
-    """Cells that are also in `earlier` keep their radios."""
-    mesh = table.mesh
-    radio_slots = _assign_radios(table, earlier)
-    times = times_of_slots(table.slot_count)
+def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
+    """Cells that `previous` has in the same slot keep their radios."""
+    times = times_of_slots(len(modes))
+    earlier = _slots_of([previous[time] for time in times]) if len(previous) == len(modes) else {}
+    uses = [(*divmod(pair, mesh.channel_count), slots) for pair, slots in sorted(_slots_of(modes).items())]
+    radio_slots = _assign_radios(mesh, uses, earlier)
     frame: list[list[Cell]] = [[] for _ in times]
-    for lane, uses in sorted(table.uses.items()):
+    for lane, channel, slots in uses:
         a, b = mesh.lane_ends[lane]
-        for channel, slots in sorted(uses.items()):
-            for radio_a, on_a in enumerate(radio_slots[a][channel]):
-                for radio_b, on_b in enumerate(radio_slots[b][channel]):
-                    if together := slots & on_a & on_b:
-                        cell = Cell(mesh.node_ids[a], mesh.node_ids[b], mesh.channel_ids[channel], radio_a, radio_b)
-                        for slot in members(together):
-                            frame[times[slot]].append(cell)
+        for radio_a, on_a in enumerate(radio_slots[a][channel]):
+            for radio_b, on_b in enumerate(radio_slots[b][channel]):
+                if together := slots & on_a & on_b:
+                    cell = Cell(mesh.node_ids[a], mesh.node_ids[b], mesh.channel_ids[channel], radio_a, radio_b)
+                    for slot in members(together):
+                        frame[times[slot]].append(cell)
     return tuple(map(tuple, frame))
 
 
-def _assign_radios(table: SlotTable, earlier: dict[Cell, int]) -> dict[int, dict[int, list[int]]]:
+def _slots_of(slots: Sequence[Sequence[T]]) -> dict[T, int]:
+    slots_of: dict[T, int] = defaultdict(int)
+    for number, slot in enumerate(slots):
+        bit = 1 << number
+        for use in slot:
+            slots_of[use] |= bit
+    return slots_of
+
+
+def _assign_radios(
+    mesh: Mesh, uses: list[tuple[int, int, int]], earlier: dict[Cell, int]
+) -> dict[int, dict[int, list[int]]]:
     """By node, channel and radio: the slots. A channel stays on one radio where it can, so radios seldom retune."""
-    mesh, topology = table.mesh, table.mesh.topology
+    topology = mesh.topology
     wanted: dict[int, dict[int, int]] = defaultdict(lambda: defaultdict(int))
-    for lane, uses in table.uses.items():
+    for lane, channel, slots in uses:
         for end in mesh.lane_ends[lane]:
-            for channel, slots in uses.items():
-                wanted[end][channel] |= slots
+            wanted[end][channel] |= slots
     given = {node: {channel: [0] * mesh.radios[node] for channel in wanted[node]} for node in wanted}
     taken = {node: [0] * mesh.radios[node] for node in wanted}
 

@@ -1,41 +1,14 @@
-"""How many whole slots each lane gets, so that every router keeps as much of its ideal bandwidth as it can."""
+"""How many whole slots each lane gets."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fairmesh.model.mesh import Mesh
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.lp.airtime import AirtimeProgram
-from fairmesh.planning.lp.outcome import Floats
-from fairmesh.planning.lp.traffic import Statement
 
 Counts = NDArray[np.int64]
 
-AIRTIME_COST = 0.01
 _WHOLE = 1e-5
-_SAME_LEVEL = 1.02
-
-
-def keeping_close_to(mesh: Mesh, ideal_mbps: Floats) -> Statement:
-    """Maximise the share of its ideal that everybody keeps; the worst off count extra, and the total a little."""
-    statement = Statement([(0.0, mbps) for mbps in ideal_mbps.tolist()])
-    of_all, of_worst = statement.add_variable(0.0, 1.0), statement.add_variable(0.0, 1.0)
-    worst = worst_off(mesh, ideal_mbps)
-    for number, mbps in enumerate(ideal_mbps.tolist()):
-        if mbps > 0:
-            statement.add_row([number, of_worst if worst[number] else of_all], [1.0, -mbps], (0.0, np.inf))
-    statement.add_row([of_worst, of_all], [1.0, -1.0], (0.0, np.inf))
-    count = len(ideal_mbps)
-    statement.objective = {n: 10 / max(mbps, 1e-3) for n, mbps in enumerate(ideal_mbps.tolist())}
-    statement.objective |= {of_all: 30.0 * count, of_worst: 100.0 * count}
-    return statement
-
-
-def worst_off(mesh: Mesh, mbps: Floats) -> NDArray[np.bool_]:
-    """Flags the routers on the lowest level, among those that want anything."""
-    level = mbps / np.array(mesh.weight)[mesh.routers]
-    wanting = np.array(mesh.demand_mbps)[mesh.routers] > 0
-    return np.asarray(wanting & (level <= level[wanting].min() * _SAME_LEVEL))
 
 
 def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline) -> Counts:

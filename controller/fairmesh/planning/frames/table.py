@@ -1,206 +1,157 @@
-"""Which lane is on which channel in which slots, with sets of slots as bits, so that a lane is placed in one go."""
+"""Which lane is on which channel in which slots."""
 
-import random
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Sequence
+from itertools import chain, pairwise
 
-from fairmesh.model.bitsets import members
-from fairmesh.model.mesh import Mesh
-from fairmesh.planning.deadline import Deadline
+import numpy as np
+from numpy.typing import NDArray
+
+from fairmesh.model.bitsets import members, to_flags
+from fairmesh.model.mesh import Mesh, Mode
+
+Indexes = NDArray[np.intp]
 
 
 class SlotTable:
-    """Always a valid schedule: nothing interferes and no node is short of radios."""
+    """Always a valid schedule: nothing interferes and no node is short of radios.
+
+    Only lanes that were enrolled have a *row*. A *band* is a channel's position among those of its kind.
+    """
 
     def __init__(self, mesh: Mesh, slot_count: int) -> None:
         self.mesh = mesh
         self.slot_count = slot_count
-        self._all_slots = (1 << slot_count) - 1
-        self.uses: dict[int, dict[int, int]] = {}
-        """By lane, then by channel: the slots."""
-        self._busy = [[0] * radios for radios in mesh.radios]
-        """By node, then by k: the slots in which more than k of its radios are in use."""
-        self._rivals: dict[int, list[int]] = {}
-        self._lanes_at: list[list[int]] = [[] for _ in mesh.radios]
-        self._rng = random.Random(0)
+        self._channels = [list(members(kind.channels)) for kind in mesh.topology.kinds]
+        self.band_count = max(map(len, self._channels))
+        self.lanes: list[int] = []
+        self._row_of_lane = np.full(mesh.lane_count, -1, np.intp)
+        self._band_of = np.zeros(mesh.channel_count, np.intp)
+        for channels in self._channels:
+            self._band_of[channels] = range(len(channels))
+        self.ends = np.zeros((0, 2), np.intp)
+        self._kinds = np.zeros(0, np.intp)
+        self.rivals: list[Indexes] = []
+        """By row: the rows that cannot share a channel with it, itself included."""
+        self.rows_at = [np.zeros(0, np.intp)] * len(mesh.radios)
+        self.allowed = np.zeros((0, self.band_count), bool)
+        self.cells = np.zeros((0, self.band_count, slot_count), np.float32)
+        """By row, band and slot: 0, or the weight of the cell there, which says how hard it was to place."""
+        self.spare_radios = np.repeat(np.array(mesh.radios, np.int16)[:, None], slot_count, axis=1)
 
-    def count(self, lane: int) -> int:
-        return sum(slots.bit_count() for slots in self.uses.get(lane, {}).values())
-
-    def add(self, lane: int, channel: int, slots: int) -> None:
-        """The caller knows that they fit."""
-        uses = self._enrol(lane)
-        uses[channel] = uses.get(channel, 0) | slots
-        for end in self.mesh.lane_ends[lane]:
-            layers, carry = self._busy[end], slots
-            for k, busy in enumerate(layers):
-                layers[k], carry = busy | carry, busy & carry
-
-    def remove(self, lane: int, channel: int, slots: int) -> None:
-        uses = self.uses[lane]
-        uses[channel] &= ~slots
-        if not uses[channel]:
-            del uses[channel]
-        for end in self.mesh.lane_ends[lane]:
-            layers, left = self._busy[end], slots
-            for k in reversed(range(len(layers))):
-                layers[k], left = layers[k] & ~left, left & ~layers[k]
-
-    def shrink(self, lane: int, count: int) -> None:
-        """Leave the lane at most `count` cells, taking them from its least used channels."""
-        excess = self.count(lane) - count
-        for channel, slots in sorted(self.uses.get(lane, {}).items(), key=lambda use: use[1].bit_count()):
-            if excess > 0:
-                self.remove(lane, channel, slots & ~_first(slots, max(slots.bit_count() - excess, 0)))
-                excess -= slots.bit_count()
-
-    def place(self, lane: int, count: int) -> int:
-        """Give the lane up to `count` more cells without moving any. Returns how many did not fit."""
+    def enrol(self, lanes: list[int]) -> None:
         mesh = self.mesh
-        self._enrol(lane)
-        a, b = mesh.lane_ends[lane]
-        busy_a, busy_b = self._busy[a], self._busy[b]
-        blocked = dict.fromkeys(members(mesh.lane_channels[lane]), 0)
-        for rival in self._rivals[lane]:
-            for channel, slots in self.uses[rival].items():
-                if channel in blocked:
-                    blocked[channel] |= slots
-        # A channel that the ends already use spares their radios a retune.
-        familiar = dict.fromkeys(blocked, 0)
-        for other in self._lanes_at[a] + self._lanes_at[b]:
-            for channel, slots in self.uses[other].items():
-                if channel in familiar:
-                    familiar[channel] += slots.bit_count()
-        channels = sorted(blocked, key=lambda channel: -familiar[channel])
-        # The emptiest slots first: a node that is to be full must not be left with its spare radios all in one slot.
-        for depth in range(max(len(busy_a), len(busy_b))):
-            while count:
-                spare = self._all_slots & ~busy_a[min(depth, len(busy_a) - 1)] & ~busy_b[min(depth, len(busy_b) - 1)]
-                channel = max(channels, key=lambda channel: min((spare & ~blocked[channel]).bit_count(), count))
-                slots = _first(spare & ~blocked[channel], count)
-                if not slots:
-                    break
-                self.add(lane, channel, slots)
-                blocked[channel] |= slots
-                count -= slots.bit_count()
-        return count
+        new = [lane for lane in lanes if self._row_of_lane[lane] < 0]
+        if not new:
+            return
+        self.lanes += new
+        self._row_of_lane[self.lanes] = range(len(self.lanes))
+        self.ends = np.column_stack([mesh.lane_a[self.lanes], mesh.lane_b[self.lanes]])
+        order = np.argsort(self.ends.ravel(), kind="stable")
+        starts = np.searchsorted(self.ends.ravel()[order], np.arange(len(mesh.radios) + 1)).tolist()
+        self.rows_at = [order[start:end] // 2 for start, end in pairwise(starts)]
+        allowed = np.zeros((len(new), self.band_count), bool)
+        for number, lane in enumerate(new):
+            bands = [mesh.lane_channels[lane] >> channel & 1 for channel in self._channels[mesh.lane_kind[lane]]]
+            allowed[number, : len(bands)] = bands
+        self.allowed = np.concatenate([self.allowed, allowed])
+        self.cells = np.concatenate([self.cells, np.zeros((len(new), *self.cells.shape[1:]), np.float32)])
+        self.rivals = [np.zeros(0, np.intp)] * len(self.lanes)
+        kinds = self._kinds = np.array([mesh.lane_kind[lane] for lane in self.lanes])
+        for kind in set(kinds.tolist()):
+            rows = np.flatnonzero(kinds == kind)
+            for row, rivals in zip(rows, mesh.rivals_among([self.lanes[row] for row in rows]), strict=True):
+                self.rivals[row] = rows[to_flags(rivals, len(rows))]
 
-    def squeeze(self, missing: dict[int, int], patience: int, deadline: Deadline) -> None:
-        """Fit in missing cells by a random walk: each takes the place of one other, which then looks for a new one.
+    def counts(self) -> Indexes:
+        """Cells by row."""
+        return np.asarray(np.count_nonzero(self.cells.reshape(-1, self.band_count * self.slot_count), axis=1))
 
-        A cell whose walk has found no gap after `patience` steps stays out, and the walk is undone.
-        """
-        waiting = deque(lane for lane, count in missing.items() if count)
-        while waiting and not deadline.passed:
-            lane = waiting.popleft()
-            if self._walk(lane, patience):
-                missing[lane] -= 1
-                if missing[lane]:
-                    waiting.append(lane)
+    def add(self, row: int, bands: Indexes | int, slots: Indexes | int, weight: float = 1.0) -> None:
+        """The caller knows that they fit. No slot may come twice."""
+        self.cells[row, bands, slots] = weight
+        for end in self.mesh.lane_ends[self.lanes[row]]:
+            self.spare_radios[end, slots] -= 1
 
-    def _walk(self, lane: int, patience: int) -> bool:
-        moves: list[tuple[int, int, int, int, int]] = []
-        came_from = (-1, 0)
-        for _ in range(patience):
-            gap, swaps = self._options(lane, came_from)
-            if gap:
-                self.add(lane, *gap)
-                return True
-            if not swaps:
-                break
-            channel, slots = self._rng.choice(swaps)
-            slot = self._any_of(slots)
-            victim, victim_channel = self._rng.choice(list(self._victims(lane, channel, slot)))
-            self.remove(victim, victim_channel, slot)
-            self.add(lane, channel, slot)
-            moves.append((lane, channel, victim, victim_channel, slot))
-            lane, came_from = victim, (victim_channel, slot)
-        for lane, channel, victim, victim_channel, slot in reversed(moves):
-            self.remove(lane, channel, slot)
-            self.add(victim, victim_channel, slot)
-        return False
+    def remove(self, row: int, band: int, slots: Indexes | int) -> None:
+        self.cells[row, band, slots] = 0
+        for end in self.mesh.lane_ends[self.lanes[row]]:
+            self.spare_radios[end, slots] += 1
 
-    def _options(self, lane: int, came_from: tuple[int, int]) -> tuple[tuple[int, int] | None, list[tuple[int, int]]]:
-        """A free (channel, slot) if there is one; otherwise, by channel, the slots where one cell is in the way."""
-        self._enrol(lane)
-        a, b = self.mesh.lane_ends[lane]
-        full_a, full_b = self._busy[a][-1], self._busy[b][-1]
-        count = self.mesh.channel_count
-        once, twice = [0] * count, [0] * count
-        uses = self.uses
-        for rival in self._rivals[lane]:
-            for channel, slots in uses[rival].items():
-                twice[channel] |= once[channel] & slots
-                once[channel] |= slots
-        at_a, at_b = self._channels_at(a), self._channels_at(b)
-        own = uses[lane]
-        swaps = []
-        for channel in members(self.mesh.lane_channels[lane]):
-            clear = self._all_slots & ~once[channel]
-            if gaps := clear & ~full_a & ~full_b:
-                return (channel, gaps & -gaps), []
-            # A single rival may go if that also frees each end that is full.
-            single = once[channel] & ~twice[channel] & ~own.get(channel, 0)
-            single &= (~full_a | at_a.get(channel, 0)) & (~full_b | at_b.get(channel, 0))
-            slots = single | clear & (full_a ^ full_b)
-            if channel == came_from[0]:
-                slots &= ~came_from[1]
-            if slots:
-                swaps.append((channel, slots))
-        return None, swaps
+    def eviction_costs(self, row: int) -> NDArray[np.float32]:
+        """By band and slot: the weight of the cells that would have to go for the row to be put there."""
+        cells = self.cells
+        cost = cells[self.rivals[row]].sum(axis=0)
+        cost[~self.allowed[row]] = np.inf
+        for end in self.ends[row].tolist():
+            full = self.spare_radios[end] == 0
+            if full.any():
+                rows = self.rows_at[end]
+                there = cells[rows]
+                # A rival at this very node gives up its radio along with its channel.
+                freed = there[self._kinds[rows] == self._kinds[row]].any(axis=0)
+                there[there == 0] = np.inf
+                cost += np.where(full & ~freed, there.min(axis=(0, 1)), 0)
+        return cost  # type: ignore[no-any-return]
 
-    def _victims(self, lane: int, channel: int, slot: int) -> Iterator[tuple[int, int]]:
-        for rival in self._rivals[lane]:
-            if self.uses[rival].get(channel, 0) & slot:
-                yield rival, channel
-                return
-        for end in self.mesh.lane_ends[lane]:
-            if self._busy[end][-1] & slot:
-                for other in self._lanes_at[end]:
-                    yield from ((other, used) for used, slots in self.uses[other].items() if slots & slot)
+    def clear_way(self, row: int, band: int, slot: int) -> list[tuple[int, int, float]]:
+        """Evict what `eviction_costs` counted for one place. Returns the row, band and weight of each."""
+        evicted = []
+        rivals, cells = self.rivals[row], self.cells
+        for rival in rivals[cells[rivals, band, slot] > 0].tolist():
+            evicted.append((rival, band, float(cells[rival, band, slot])))
+            self.remove(rival, band, slot)
+        for end in self.mesh.lane_ends[self.lanes[row]]:
+            if not self.spare_radios[end, slot]:
+                there = cells[self.rows_at[end], :, slot]
+                there[there == 0] = np.inf
+                number, other_band = divmod(int(there.argmin()), self.band_count)
+                evicted.append((int(self.rows_at[end][number]), other_band, float(there[number, other_band])))
+                self.remove(*evicted[-1][:2], slot)
+        return evicted
 
-    def _channels_at(self, node: int) -> dict[int, int]:
-        slots_on: dict[int, int] = {}
-        for lane in self._lanes_at[node]:
-            for channel, slots in self.uses[lane].items():
-                slots_on[channel] = slots_on.get(channel, 0) | slots
-        return slots_on
+    def force(self, row: int, bands: Indexes, slots: Indexes, weight: float) -> None:
+        """`clear_way` and `add` for many slots at once."""
+        rivals = self.rivals[row]
+        number, place = np.nonzero(self.cells[rivals[:, None], bands, slots])
+        self._evict(rivals[number], bands[place], slots[place])
+        for end in self.ends[row].tolist():
+            full = slots[self.spare_radios[end, slots] == 0]
+            if len(full):
+                rows = self.rows_at[end]
+                there = self.cells[rows][:, :, full].reshape(-1, len(full))
+                there[there == 0] = np.inf
+                number, band = np.divmod(there.argmin(axis=0), self.band_count)
+                self._evict(rows[number], band, full)
+        self.add(row, bands, slots, weight)
 
-    def _any_of(self, slots: int) -> int:
-        start = self._rng.randrange(self.slot_count)
-        later = slots >> start << start or slots
-        return later & -later
+    def _evict(self, rows: Indexes, bands: Indexes, slots: Indexes) -> None:
+        # Cells on one channel, or one to a slot, share no radio: no index repeats.
+        self.cells[rows, bands, slots] = 0
+        self.spare_radios[self.ends[rows], slots[:, None]] += 1
 
-    def _enrol(self, lane: int) -> dict[int, int]:
-        if lane not in self.uses:
-            mesh = self.mesh
-            a, b = mesh.lane_ends[lane]
-            kind = mesh.lane_kind[lane]
-            hearing = mesh.topology.kinds[kind].hearing
-            rivals = {
-                other: None
-                for node in members(hearing[a] | hearing[b])
-                for other in self._lanes_at[node]
-                if mesh.lane_kind[other] == kind
-            }
-            for rival in rivals:
-                self._rivals[rival].append(lane)
-            self._rivals[lane] = [*rivals, lane]
-            self._lanes_at[a].append(lane)
-            self._lanes_at[b].append(lane)
-            self.uses[lane] = {}
-        return self.uses[lane]
+    def load(self, modes: Sequence[Mode]) -> None:
+        """Replace everything: slot n gets modes[n], and any further slots stay empty."""
+        mesh = self.mesh
+        lanes, channels = np.divmod(np.fromiter(chain.from_iterable(modes), np.intp), mesh.channel_count)
+        self.enrol(np.unique(lanes).tolist())
+        slots = np.repeat(np.arange(len(modes)), [len(mode) for mode in modes])
+        rows = self._row_of_lane[lanes]
+        self.cells[:] = 0
+        self.cells[rows, self._band_of[channels], slots] = 1
+        self.spare_radios[:] = np.array(mesh.radios)[:, None]
+        np.subtract.at(self.spare_radios, (self.ends[rows], slots[:, None]), 1)
 
+    def shrink(self, row: int, excess: int) -> None:
+        """Take cells away, from the row's least used channels."""
+        for band in np.argsort(np.count_nonzero(self.cells[row], axis=1), kind="stable").tolist():
+            slots = np.flatnonzero(self.cells[row, band])[::-1][:excess]
+            self.remove(row, band, slots)
+            excess -= len(slots)
 
-def _first(slots: int, count: int) -> int:
-    """The lowest `count` bits that are set."""
-    if slots.bit_count() <= count:
-        return slots
-    low, high = 0, slots.bit_length()
-    while low < high:
-        middle = (low + high) // 2
-        if (slots & (1 << middle) - 1).bit_count() < count:
-            low = middle + 1
-        else:
-            high = middle
-    return slots & (1 << low) - 1
+    def modes(self) -> list[Mode]:
+        """One for each slot."""
+        slots, rows, bands = np.nonzero((self.cells > 0).transpose(2, 0, 1))
+        channel_at = np.array([channels + [0] * (self.band_count - len(channels)) for channels in self._channels])
+        pairs = np.array(self.lanes, np.intp)[rows] * self.mesh.channel_count + channel_at[self._kinds[rows], bands]
+        starts, listed = np.searchsorted(slots, np.arange(self.slot_count + 1)).tolist(), pairs.tolist()
+        return [tuple(sorted(listed[start:end])) for start, end in pairwise(starts)]

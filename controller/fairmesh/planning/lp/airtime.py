@@ -39,6 +39,8 @@ class AirtimeProgram(TrafficProgram):
         self._arcs = np.zeros(0, np.intp)
         self._arc_columns = np.zeros(0, np.intp)
         self._column_cost = np.zeros(0)
+        self._column_upper = np.zeros(0)
+        self._closed = np.zeros(mesh.lane_count, bool)
         self._is_reserved = np.zeros(0, bool)
         self._reserved_columns: dict[int, Indexes] = {}
         self._airtime_cost = 0.0
@@ -79,13 +81,19 @@ class AirtimeProgram(TrafficProgram):
 
     def close(self, lanes: NDArray[np.bool_]) -> None:
         """Give the flagged lanes nothing beyond their reservations."""
-        self._may_add &= ~np.repeat(lanes, 2)
+        self._closed |= lanes
         self._lp.set_column_bounds(self._arc_columns[lanes[self._arcs // 2] & ~self._is_reserved], 0.0, 0.0)
+
+    def release(self) -> None:
+        """Undo every `reserve` and `close`."""
+        self.reserve(np.flatnonzero(self.reserved), np.zeros(np.count_nonzero(self.reserved)))
+        self._closed[:] = False
+        self._lp.set_column_bounds(self._arc_columns, 0.0, self._column_upper)
 
     def limits(self) -> Floats:
         """The airtime that each node, and then each clique, can give."""
         cliques = self.cliques.found[: len(self._clique_rows)]
-        return np.concatenate([self._radios, [clique.channels.bit_count() for clique in cliques]])
+        return np.concatenate([self._radios, [clique.airtime for clique in cliques]])
 
     def usage(self, airtime: Floats) -> Floats:
         """What airtime per lane takes of each of `limits`."""
@@ -125,6 +133,11 @@ class AirtimeProgram(TrafficProgram):
         used = np.maximum(self.solution.values[self._arc_columns], 0.0) * ~self._is_reserved
         return np.asarray(np.bincount(self._arcs // 2, used, self.mesh.lane_count), dtype=np.float64)
 
+    def airtime_in_use(self) -> Floats:
+        """What each lane's traffic takes, reserved or not."""
+        signed = self.solution.values[self._arc_columns] * (1 - 2 * (self._arcs & 1))
+        return np.abs(np.bincount(self._arcs // 2, signed, self.mesh.lane_count))
+
     def traffic(self) -> Traffic:
         mesh = self.mesh
         mbps = self.solution.values[self._arc_columns] * self._arc_mbps[self._arcs] * (1 - 2 * (self._arcs & 1))
@@ -154,7 +167,7 @@ class AirtimeProgram(TrafficProgram):
         gain = self._arc_mbps * (duals[target] - duals[source]) - radio_price[source] - radio_price[target]
         if len(self._clique_rows):
             gain -= np.repeat(duals[self._clique_rows] @ self.cliques.membership(), 2)
-        arcs = np.flatnonzero(self._may_add & (gain - self._airtime_cost > _WORTH_ADDING))
+        arcs = np.flatnonzero(self._may_add & ~np.repeat(self._closed, 2) & (gain - self._airtime_cost > _WORTH_ADDING))
         most = max(200, 2 * len(self._radios))
         return np.sort(arcs[np.argsort(-gain[arcs], kind="stable")[:most]])
 
@@ -181,6 +194,7 @@ class AirtimeProgram(TrafficProgram):
         self._arcs = np.concatenate([self._arcs, arcs])
         self._arc_columns = np.concatenate([self._arc_columns, columns])
         self._column_cost = np.concatenate([self._column_cost, np.full(count, cost)])
+        self._column_upper = np.concatenate([self._column_upper, upper])
         self._is_reserved = np.concatenate([self._is_reserved, np.full(count, reserved)])
         return columns
 
@@ -191,7 +205,7 @@ class AirtimeProgram(TrafficProgram):
             inside[clique.lanes] = True
             columns = self._arc_columns[inside[self._arcs // 2] & ~self._is_reserved].tolist()
             lines.append((columns, [1.0] * len(columns)))
-            room.append(max(clique.channels.bit_count() - self.reserved[clique.lanes].sum(), 0.0))
+            room.append(max(clique.airtime - self.reserved[clique.lanes].sum(), 0.0))
         if lines:
             rows = self._lp.add_rows(np.full(len(lines), -np.inf), room, Entries.of(lines))
             self._clique_rows = np.concatenate([self._clique_rows, rows])

@@ -1,5 +1,6 @@
 """Sets of lanes that all interfere, and so can share no more airtime than they have channels."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ class Clique(NamedTuple):
     lanes: NDArray[np.intp]
     channels: int
     """A bit set that holds every channel that any of the lanes can use."""
+    airtime: float
 
 
 class Cliques:
@@ -24,12 +26,27 @@ class Cliques:
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
+        self.fill = 1.0
         self.found: list[Clique] = []
         self._known: set[tuple[int, int]] = set()
         self._matrix: Any = None
         self._channel_sets = sorted(set(mesh.lane_channels))
         number = {channels: n for n, channels in enumerate(self._channel_sets)}
         self._channel_set_of = np.array([number[channels] for channels in mesh.lane_channels], dtype=np.intp)
+
+    def copy(self) -> "Cliques":
+        twin = copy.copy(self)
+        twin.found, twin._known = self.found.copy(), self._known.copy()
+        return twin
+
+    def ration(self, lanes: int, channels: int, airtime: float) -> None:
+        """Treat a bit set of lanes as a clique, to steer a program. Its optimum is then no ceiling any more."""
+        self.found.append(Clique(np.flatnonzero(to_flags(lanes, self._mesh.lane_count)), channels, airtime))
+
+    def confined_to(self, channels: int) -> int:
+        """A bit set of the lanes that have no other channels than these."""
+        confined = np.array([not own & ~channels for own in self._channel_sets])
+        return from_flags(confined[self._channel_set_of])
 
     def membership(self) -> Any:
         """A sparse matrix of cliques by lanes."""
@@ -50,7 +67,7 @@ class Cliques:
             by_kind.setdefault(mesh.lane_kind[lane], []).append(lane)
         for lanes in by_kind.values():
             loads = airtime[lanes].tolist()
-            if sum(loads) > min(mesh.lane_channels[lane].bit_count() for lane in lanes):
+            if sum(loads) > self.fill * min(mesh.lane_channels[lane].bit_count() for lane in lanes):
                 self._discover_among(lanes, loads)
         return len(self.found) > before
 
@@ -65,7 +82,7 @@ class Cliques:
         covered = 0
         for channels in sorted(choices, key=lambda channels: (channels.bit_count(), channels)):
             confined = [n for n, own in enumerate(free) if not own & ~channels]
-            room = channels.bit_count() + _OVERLOAD
+            room = self.fill * channels.bit_count() + _OVERLOAD
             if sum(loads[n] for n in confined) <= room:
                 continue
             allowed = sum(1 << n for n in confined)
@@ -89,8 +106,7 @@ class Cliques:
         for lane in lanes:
             channels |= mesh.lane_channels[lane]
             chosen |= 1 << lane
-        confined = np.array([not own & ~channels for own in self._channel_sets])
-        candidates = from_flags(confined[self._channel_set_of]) & ~chosen
+        candidates = self.confined_to(channels) & ~chosen
         for lane in lanes:
             candidates &= mesh.rivals(lane)
         while candidates:
@@ -99,4 +115,6 @@ class Cliques:
             candidates = (candidates ^ 1 << lane) & mesh.rivals(lane)
         if (chosen, channels) not in self._known:
             self._known.add((chosen, channels))
-            self.found.append(Clique(np.flatnonzero(to_flags(chosen, mesh.lane_count)), channels))
+            self.found.append(
+                Clique(np.flatnonzero(to_flags(chosen, mesh.lane_count)), channels, self.fill * channels.bit_count())
+            )

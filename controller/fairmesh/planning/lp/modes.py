@@ -1,7 +1,8 @@
 """The exact program: flows limited by the time shares of known modes."""
 
-from collections.abc import Iterable
-from itertools import chain
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -18,13 +19,23 @@ _NO_SHARE = 1e-10
 
 
 class ModeProgram(TrafficProgram):
-    """On each link:  f(a→b) + f(b→a) ≤ Σ share(mode) · capacity(mode, link),  and  Σ share(mode) ≤ 1."""
+    """On each link:  f(a→b) + f(b→a) ≤ Σ share(mode) · capacity(mode, link),  and  Σ share(mode) ≤ 1.
 
-    def __init__(self, mesh: Mesh, solver: str) -> None:
+    Parts of the mesh that cannot interfere each have modes, and all of the time, to themselves.
+    """
+
+    def __init__(self, mesh: Mesh, solver: str, part_of_lane: list[int], slot_count: int | None = None) -> None:
         super().__init__(mesh, solver)
+        self._part_of_lane = part_of_lane
+        self._in_whole_slots = slot_count is not None
+        self._unit = 1 / (slot_count or 1)
+        if self._in_whole_slots:
+            self._lp.set_option("mip_rel_gap", 9e-3)
+            self._lp.set_option("mip_max_nodes", 300)
+        self.part_count = max(part_of_lane) + 1
         links = np.arange(mesh.link_count)
         self._link_rows = self._lp.add_rows(np.full(mesh.link_count, -np.inf), 0.0)
-        self._time_row = self._lp.add_rows([-np.inf], 1.0)[0]
+        self._time_rows = self._lp.add_rows(np.full(self.part_count, -np.inf), 1.0)
         source, target = np.concatenate([mesh.link_a, mesh.link_b]), np.concatenate([mesh.link_b, mesh.link_a])
         rows = np.column_stack([source, target, self._link_rows[np.tile(links, 2)]])
         entries = Entries(3 * np.arange(len(rows)), rows.ravel(), np.tile([1.0, -1.0, 1.0], len(rows)))
@@ -37,7 +48,7 @@ class ModeProgram(TrafficProgram):
         """Returns how many were new. Modes that differ only in their channels are one column."""
         mesh = self.mesh
         new = []
-        for mode in modes:
+        for mode in chain.from_iterable(map(self._split, modes)):
             lanes = tuple(sorted(pair // mesh.channel_count for pair in mode))
             if lanes and lanes not in self._known:
                 self._known.add(lanes)
@@ -51,28 +62,67 @@ class ModeProgram(TrafficProgram):
             entries = Entries.scattered(
                 len(new),
                 np.concatenate([column, np.arange(len(new))]),
-                np.concatenate([self._link_rows[link], np.full(len(new), self._time_row)]),
-                np.concatenate([-np.bincount(place_of, mesh.lane_mbps[lane]), np.ones(len(new))]),
+                np.concatenate([self._link_rows[link], self._time_rows[[self._part_of_lane[n[0]] for n in new]]]),
+                np.concatenate([-np.bincount(place_of, mesh.lane_mbps[lane]), np.ones(len(new))]) * self._unit,
             )
             self._mode_columns += self._lp.add_columns(np.full(len(new), np.inf), entries).tolist()
+            if self._in_whole_slots:
+                self._lp.make_integer(self._mode_columns[-len(new) :])
         return len(new)
 
     def solve(self, deadline: Deadline) -> Solution:
         self.solution = self._lp.solve(deadline)
         return self.solution
 
+    @contextmanager
+    def borrowing(self) -> Iterator[None]:
+        """Meanwhile links may borrow capacity, and the objective is to borrow least: prices lead to feasibility."""
+        count = self.mesh.link_count
+        loans = self._lp.add_columns(
+            np.full(count, np.inf), Entries(np.arange(count), self._link_rows, -np.ones(count)), -1.0
+        )
+        self._lp.set_gains(self._columns, 0.0)
+        yield
+        self._lp.set_column_bounds(loans, 0.0, 0.0)
+
     def link_prices(self) -> Floats:
         return np.maximum(self.solution.duals[self._link_rows], 0.0)
 
-    def time_price(self) -> float:
-        return max(float(self.solution.duals[self._time_row]), 0.0)
+    def time_prices(self) -> Floats:
+        """By part."""
+        return np.maximum(self.solution.duals[self._time_rows], 0.0)
 
     def traffic(self) -> Traffic:
         forward, backward = self.solution.values[self._flow_columns].reshape(2, -1)
         return Traffic(self._bandwidth_mbps(), forward - backward)
 
-    def schedule(self) -> Schedule:
+    def schedules(self) -> list[Schedule]:
+        """By part."""
         values = self.solution.values
-        shares = values[[column for column in self._mode_columns if column < len(values)]]
-        total = max(1.0, float(shares[shares > _NO_SHARE].sum()))
-        return [(float(shares[n]) / total, self.modes[n]) for n in np.flatnonzero(shares > _NO_SHARE)]
+        shares = values[[column for column in self._mode_columns if column < len(values)]] * self._unit
+        schedules: list[Schedule] = [[] for _ in range(self.part_count)]
+        for number in np.flatnonzero(shares > _NO_SHARE).tolist():
+            mode = self.modes[number]
+            schedules[self._part_of_lane[mode[0] // self.mesh.channel_count]].append((float(shares[number]), mode))
+        return schedules
+
+    def _split(self, mode: Mode) -> Iterable[Mode]:
+        if self.part_count == 1:
+            return (mode,)
+        pieces: dict[int, list[int]] = {}
+        for pair in mode:
+            pieces.setdefault(self._part_of_lane[pair // self.mesh.channel_count], []).append(pair)
+        return map(tuple, pieces.values())
+
+
+def side_by_side(schedules: list[Schedule]) -> Schedule:
+    """One schedule that runs those of separate parts at the same time."""
+    ends = [np.cumsum([share for share, _ in schedule]) for schedule in schedules]
+    ends = [times / max(1.0, times[-1]) if len(times) else times for times in ends]
+    merged = []
+    for start, end in pairwise(np.unique(np.concatenate([[0.0], *ends])).tolist()):
+        running = [(schedule, np.searchsorted(times, end)) for schedule, times in zip(schedules, ends, strict=True)]
+        pairs = [pair for schedule, turn in running if turn < len(schedule) for pair in schedule[turn][1]]
+        if end - start > _NO_SHARE:
+            merged.append((end - start, tuple(sorted(pairs))))
+    return merged

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,9 +26,23 @@ class Statement:
     row_bounds: list[Bounds] = field(default_factory=list)
     objective: dict[int, float] = field(default_factory=dict)
 
-    @classmethod
-    def about(cls, mesh: Mesh) -> Self:
-        return cls([(0.0, mesh.demand_mbps[router]) for router in mesh.routers])
+    def copy(self) -> "Statement":
+        return Statement(self.variables.copy(), self.rows.copy(), self.row_bounds.copy(), self.objective.copy())
+
+    def holding(self, value: float) -> "Statement":
+        """A copy with no objective, in which the present one must stay at `value`."""
+        held = self.copy()
+        held.objective = {}
+        held.add_row(list(self.objective), list(self.objective.values()), (value - 1e-9 * abs(value), math.inf))
+        return held
+
+    def aim_at(self, bandwidth_mbps: Floats) -> None:
+        """Make the objective to give each router as much of this as can be."""
+        self.objective = {}
+        for number, mbps in enumerate(bandwidth_mbps.tolist()):
+            kept = self.add_variable(0.0, mbps)
+            self.add_row([number, kept], [1.0, -1.0], (0.0, math.inf))
+            self.objective[kept] = 1.0
 
     def add_variable(self, lower: float, upper: float) -> int:
         self.variables.append((lower, upper))
@@ -72,14 +86,14 @@ class TrafficProgram:
         self._column_bounds: list[Bounds] = [(0.0, math.inf)] * count
         self._rows: list[int] = []
         self._row_bounds: list[Bounds] = []
-        self._statement: Statement | None = None
+        self._row_terms: list[tuple[list[int], list[float]]] = []
 
     def follow(self, statement: Statement) -> None:
         """Bring the program in line with the statement, touching only what differs."""
         lp = self._lp
-        if statement is not self._statement:
+        if statement.rows[: len(self._rows)] != self._row_terms or len(statement.variables) < len(self._columns):
             self._forget_statement()
-            self._statement = statement
+        self._row_terms = statement.rows.copy()
         if new := statement.variables[len(self._columns) :]:
             lower, upper = zip(*new, strict=True)
             self._columns += lp.add_columns(upper, lower=lower).tolist()
@@ -97,6 +111,11 @@ class TrafficProgram:
             self._rows += lp.add_rows(lower, upper, entries).tolist()
         self._row_bounds = list(statement.row_bounds)
         lp.set_gains(self._columns, [statement.objective.get(n, 0.0) for n in range(len(self._columns))])
+
+    def scale_uplinks(self, factor: float) -> None:
+        for gateway in self.mesh.gateways:
+            if self._may_send[gateway]:
+                self._lp.set_row_bounds(gateway, -factor * self.mesh.uplink_mbps[gateway], 0.0)
 
     def answer(self) -> Answer:
         solution = self.solution

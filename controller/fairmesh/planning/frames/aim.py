@@ -1,0 +1,67 @@
+"""What a frame aims for: to keep as much of the ideal bandwidths as whole slots allow."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fairmesh.model.mesh import Mesh
+from fairmesh.planning.lp.outcome import Floats
+from fairmesh.planning.lp.traffic import Statement
+
+NOTHING_MBPS = 1e-6
+
+
+class Kept(NamedTuple):
+    """The shares that every router keeps, guard time aside."""
+
+    of_floor: float
+    """Of the lowest level."""
+    of_ideal: float
+    """Of its own ideal bandwidth."""
+
+
+def levels_of(mesh: Mesh, mbps: Floats) -> Floats:
+    """Bandwidth over weight, for the routers that want anything."""
+    wanting = np.array(mesh.demand_mbps)[mesh.routers] > 0
+    return np.asarray((mbps / np.array(mesh.weight)[mesh.routers])[wanting])
+
+
+class Aim:
+    """Frames are planned as if slots had no guard time, and scaled by `usable` afterwards."""
+
+    def __init__(self, mesh: Mesh, ideal_mbps: Floats, usable: float) -> None:
+        self.ideal_mbps = ideal_mbps
+        self.usable = usable
+        level = levels_of(mesh, ideal_mbps).min()
+        self.floor_mbps = np.minimum(ideal_mbps, level * np.array(mesh.weight)[mesh.routers])
+        # Guard time slows radios, not demands or uplinks: those can be met in full where there is airtime to spare.
+        self._most = 1 / usable if any(np.isfinite(mesh.uplink_mbps[n]) for n in mesh.gateways) else 1.0
+        satisfied = ideal_mbps >= np.array(mesh.demand_mbps)[mesh.routers] - NOTHING_MBPS
+        self._ceiling_mbps = ideal_mbps * np.where(satisfied, 1 / usable, self._most)
+
+    def statement(self, most: Kept | None = None) -> Statement:
+        """Keep the lowest level first, then the same share of its ideal for everybody, then as much as can be."""
+        ceiling_mbps = self._ceiling_mbps
+        if most:
+            ceiling_mbps = np.maximum(self.floor_mbps * most.of_floor, self.ideal_mbps * most.of_ideal)
+        statement = Statement([(0.0, mbps) for mbps in ceiling_mbps.tolist()])
+        of_floor, of_ideal = statement.add_variable(0.0, self._most), statement.add_variable(0.0, self._most)
+        for number, (floor, ideal) in enumerate(zip(self.floor_mbps.tolist(), self.ideal_mbps.tolist(), strict=True)):
+            if floor > NOTHING_MBPS:
+                statement.add_row([number, of_floor], [1.0, -floor], (0.0, np.inf))
+            if ideal > floor + NOTHING_MBPS:
+                statement.add_row([number, of_ideal], [1.0, -ideal], (0.0, np.inf))
+            statement.objective[number] = 10 / max(ideal, 1e-3)
+        count = len(self.ideal_mbps)
+        statement.objective |= {of_ideal: 30.0 * count, of_floor: 200.0 * count}
+        return statement
+
+    def kept(self, mbps: Floats) -> Kept:
+        def share(of: Floats) -> float:
+            return float(np.min(mbps[of > NOTHING_MBPS] / of[of > NOTHING_MBPS], initial=1.0))
+
+        return Kept(share(self.floor_mbps), share(self.ideal_mbps))
+
+    def starves(self, mbps: Floats) -> bool:
+        """Whether a fair allocation has left a router with nothing."""
+        return self.kept(mbps).of_floor < 1e-4

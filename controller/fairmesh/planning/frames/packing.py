@@ -1,0 +1,134 @@
+"""Fit each lane's cells into a slot table. It is graph colouring, so a careful first fit and then a local search."""
+
+from collections import deque
+
+import numpy as np
+
+from fairmesh.planning.deadline import Deadline
+from fairmesh.planning.frames.table import Indexes, SlotTable
+from fairmesh.planning.lp.outcome import Floats
+
+_STEPS_BETWEEN_CLOCK_READS = 32
+# Noise breaks ties between places, and is less than any cell weighs.
+_NOISE = 0.2
+_HARMLESS_SHORTFALL = 0.004
+
+
+def first_fit(table: SlotTable, wanted: Indexes) -> None:
+    """Add cells, moving none. The most hemmed-in lane goes first, and takes the cells that its rivals can best spare."""
+    mesh, slot_count = table.mesh, table.slot_count
+    need = (wanted - table.counts()).astype(np.float32)
+    vacant = np.repeat(table.allowed[:, :, None], slot_count, axis=2).astype(np.float32)
+    if table.cells.any():
+        used = table.cells > 0
+        for row in np.flatnonzero(need > 0).tolist():
+            vacant[row][used[table.rivals[row]].any(axis=0)] = 0
+    vacant = vacant.reshape(len(need), -1)
+    room = vacant.sum(axis=1)
+    demand = np.array([need[rivals].sum() for rivals in table.rivals])
+    load = np.array([wanted[rows].sum() for rows in table.rows_at]) / slot_count / mesh.radios
+    ends = [mesh.lane_ends[lane] for lane in table.lanes]
+    rank = np.array([1e-4 * max(load[a], load[b]) - 1e-3 * min(mesh.hops[a], mesh.hops[b]) for a, b in ends])
+    early = np.arange(slot_count, dtype=np.float32) * (1e-4 / slot_count)
+    familiar = np.zeros((len(mesh.topology.kinds), len(load), table.band_count), np.float32)
+    pressure = np.where(demand > room, demand / np.maximum(room, 1), 0)
+    for _ in range(np.count_nonzero(need > 0)):
+        row = int(np.argmax(np.where(need > 0, pressure + rank, -np.inf)))
+        (a, b), rivals, count = ends[row], table.rivals[row], int(need[row])
+        need[row] = 0
+        known = familiar[mesh.lane_kind[table.lanes[row]]]
+        own = vacant[row].reshape(-1, slot_count)
+        cost = np.where(own, early, np.inf)
+        cost -= (1e-3 * (np.minimum(own.sum(axis=1), count) / count + np.tanh(known[a] + known[b]) / 2))[:, None]
+        pressed = rivals[(pressure[rivals] > 0) & (need[rivals] > 0)]
+        if len(pressed):
+            urgency = (pressure[pressed] ** 2 * need[pressed]).astype(np.float32)
+            cost += (urgency @ vacant[pressed]).reshape(cost.shape) / urgency.sum()
+        spare_a, spare_b = table.spare_radios[a], table.spare_radios[b]
+        taken = []
+        while count:
+            bands = cost.argmin(axis=0)
+            by_slot = cost.min(axis=0) - spare_a * load[a] ** 4 - spare_b * load[b] ** 4
+            by_slot[(spare_a == 0) | (spare_b == 0)] = np.inf
+            slots = np.argsort(by_slot, kind="stable")[:count]
+            slots = slots[by_slot[slots] < np.inf]
+            if not len(slots):
+                break
+            bands = bands[slots]
+            table.add(row, bands, slots)
+            cost[bands, slots] = np.inf
+            taken.append(bands * slot_count + slots)
+            count -= len(slots)
+        demand[rivals] -= sum(map(len, taken)) + count
+        if taken:
+            cells = np.concatenate(taken)
+            known[[a, b]] += np.bincount(cells // slot_count, minlength=table.band_count) / slot_count
+            block = np.ix_(rivals, cells)
+            room[rivals] -= vacant[block].sum(axis=1)
+            vacant[block] = 0
+        pressure[rivals] = np.where(demand[rivals] > room[rivals], demand[rivals] / np.maximum(room[rivals], 1), 0)
+
+
+def squeeze(table: SlotTable, wanted: Indexes, needed: Floats, steps: int, deadline: Deadline) -> None:
+    """Fit in the missing cells by eviction, and end on the table seen that falls least short of `needed`.
+
+    A missing cell takes the place where the cells in its way weigh least, and they go missing instead. A cell gets
+    heavier each time that it is evicted, so the hard ones settle and the easy ones move until they find a gap.
+    """
+    cells = table.cells
+    counts = table.counts()
+    # One cell means more to a lane that has few.
+    worth = np.clip(table.slot_count / np.maximum(needed, 1), 1, 10).tolist()
+    pending = {row: [2 * worth[row]] * (wanted[row] - counts[row]) for row in np.flatnonzero(wanted > counts).tolist()}
+    if not pending:
+        return
+    np.copyto(cells, np.array(worth, np.float32)[:, None, None], where=cells > 0)
+    waiting = deque(pending)
+    have, need = counts.tolist(), np.maximum(needed, 1e-9).tolist()
+
+    def harm(row: int) -> float:
+        return max(1 - have[row] / need[row] - _HARMLESS_SHORTFALL, 0.0) ** 2
+
+    total_harm = least_harm = sum(map(harm, pending))
+    journal: list[tuple[int, int, int, float]] = []
+    noise = np.random.default_rng(len(cells)).random((61, *cells.shape[1:]), np.float32) * _NOISE
+
+    def note(row: int, band: int, slot: int, weight: float) -> None:
+        """A weight marks a cell that was evicted; 0, one that was added."""
+        nonlocal total_harm
+        journal.append((row, band, slot, weight))
+        total_harm -= harm(row)
+        have[row] += -1 if weight else 1
+        total_harm += harm(row)
+
+    for step in range(steps):
+        if not waiting or least_harm < 1e-12 or (step % _STEPS_BETWEEN_CLOCK_READS == 0 and deadline.passed):
+            break
+        row = waiting.popleft()
+        weights = pending.pop(row)
+        cost = table.eviction_costs(row) + noise[step % len(noise)]
+        cost[cells[row] > 0] = np.inf
+        bands, by_slot = cost.argmin(axis=0), cost.min(axis=0)
+        for slot in np.argsort(by_slot)[: len(weights)].tolist():
+            if by_slot[slot] == np.inf:
+                break
+            band = int(bands[slot])
+            for victim, victim_band, weight in table.clear_way(row, band, slot):
+                note(victim, victim_band, slot, weight)
+                if victim not in pending:
+                    waiting.append(victim)
+                pending.setdefault(victim, []).append(weight + worth[victim])
+            table.add(row, band, slot, weights.pop())
+            note(row, band, slot, 0.0)
+            if total_harm <= least_harm:
+                least_harm = total_harm
+                journal.clear()
+        if weights:
+            if row not in pending:
+                waiting.append(row)
+            pending.setdefault(row, []).extend(weights)
+    for row, band, slot, weight in reversed(journal):
+        if weight:
+            table.add(row, band, slot, weight)
+        else:
+            table.remove(row, band, slot)

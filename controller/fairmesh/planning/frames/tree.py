@@ -1,0 +1,98 @@
+"""A fair frame almost at once, with no solver: every router sends along its fastest path to a gateway."""
+
+import heapq
+import math
+
+import numpy as np
+
+from fairmesh.model.mesh import Mesh
+from fairmesh.model.policy import MAX_SLOTS
+from fairmesh.planning.frames.builder import Framed
+from fairmesh.planning.frames.packing import first_fit
+from fairmesh.planning.frames.table import SlotTable
+from fairmesh.planning.lp.outcome import Floats
+from fairmesh.planning.lp.traffic import Traffic
+from fairmesh_agent.errors import FairmeshError
+
+_Branch = tuple[int, int, int]
+"""A router, its next hop, and the lane between them."""
+
+
+def longer(slot_count: int) -> int:
+    if slot_count >= MAX_SLOTS:
+        raise FairmeshError(f"even a frame of {MAX_SLOTS} slots is too short to give every router a turn")
+    return min(2 * slot_count, MAX_SLOTS)
+
+
+def tree_frame(mesh: Mesh, slot_count: int) -> Framed:
+    """It has more slots than asked if that is the only way to give everybody a turn."""
+    branches = _fastest_paths(mesh)
+    own = np.where(np.array(mesh.demand_mbps) > 0, mesh.weight, 0.0)
+    own[mesh.gateways] = 0.0
+    carried = _carried(branches, own)
+    branches = [branch for branch in branches if carried[branch[0]]]
+    routers, _, lanes = map(list, zip(*branches, strict=True))
+    airtime = carried[routers] / mesh.lane_mbps[lanes]
+    while True:
+        table = SlotTable(mesh, slot_count)
+        table.enrol(lanes)
+        first_fit(table, np.ones(len(lanes), np.intp))
+        if table.counts().all():
+            break
+        slot_count = longer(slot_count)
+
+    # At this level a lane has room even if none of its rivals ever share a slot.
+    at_nodes = np.bincount(table.ends.ravel(), np.repeat(airtime, 2), len(own)) / mesh.radios
+    crowding = np.array([airtime[rivals].sum() for rivals in table.rivals]) / table.allowed.sum(axis=1)
+    busiest = np.maximum(at_nodes[table.ends].max(axis=1), crowding)
+    for load in (busiest.max(), busiest):
+        first_fit(table, np.maximum(table.counts(), airtime / load * slot_count).astype(np.intp))
+
+    level = [mesh.uplink_mbps[n] / carried[n] if carried[n] else math.inf for n in range(len(own))]
+    for (router, parent, _), most in zip(branches, table.counts() / slot_count / airtime, strict=True):
+        level[router] = min(level[parent], most)
+    mbps = np.zeros(len(own))
+    mbps[routers] = np.minimum(np.array(level)[routers] * own[routers], np.array(mesh.demand_mbps)[routers])
+    flow_mbps = np.zeros(mesh.link_count)
+    flow_mbps[mesh.lane_link[lanes]] = _carried(branches, mbps)[routers] * np.where(
+        mesh.lane_a[lanes] == routers, 1, -1
+    )
+    return Framed(table.modes(), Traffic(mbps[mesh.routers], flow_mbps))
+
+
+def _carried(branches: list[_Branch], own: Floats) -> Floats:
+    carried = own.copy()
+    for router, parent, _ in reversed(branches):
+        carried[parent] += carried[router]
+    return carried
+
+
+def _fastest_paths(mesh: Mesh) -> list[_Branch]:
+    """The least airtime to a gateway, nearest routers first. A next hop costs a little more for each that it has."""
+    onward: list[list[tuple[int, int, float]]] = [[] for _ in mesh.radios]
+    fastest_first = np.lexsort((-mesh.lane_mbps, mesh.lane_link))
+    for lane in fastest_first[np.unique(mesh.lane_link[fastest_first], return_index=True)[1]].tolist():
+        a, b = mesh.lane_ends[lane]
+        cost = 1 / float(mesh.lane_mbps[lane])
+        onward[a].append((b, lane, cost))
+        onward[b].append((a, lane, cost))
+    waiting = [(0.0, 0, gateway, -1, -1) for gateway in mesh.gateways]
+    children = [0] * len(onward)
+    reached: set[int] = set()
+    branches = []
+    while waiting:
+        cost, siblings, node, parent, lane = heapq.heappop(waiting)
+        if node in reached:
+            continue
+        if parent >= 0:
+            if siblings < children[parent]:
+                penalty = 0.1 * (children[parent] - siblings) / float(mesh.lane_mbps[lane])
+                heapq.heappush(waiting, (cost + penalty, children[parent], node, parent, lane))
+                continue
+            children[parent] += 1
+            branches.append((node, parent, lane))
+        reached.add(node)
+        for other, lane, step in onward[node]:
+            if other not in reached:
+                heapq.heappush(waiting, (cost + step, 0, other, node, lane))
+    return branches

@@ -1,0 +1,118 @@
+"""One request for a plan: its inputs, its clock, and the best frame so far."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from fairmesh.model.mesh import Mesh, Mode
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.planning.allocators import Allocator
+from fairmesh.planning.deadline import Deadline
+from fairmesh.planning.draft import Draft
+from fairmesh.planning.finders import ModeFinder
+from fairmesh.planning.frames.aim import Aim, levels_of
+from fairmesh.planning.frames.builder import FrameBuilder, Framed
+from fairmesh.planning.frames.layout import modes_of
+from fairmesh.planning.lp.cliques import Cliques
+from fairmesh.planning.lp.outcome import Floats
+from fairmesh.planning.lp.traffic import Answer, Statement
+from fairmesh.planning.problem import AllocationProblem
+from fairmesh_agent.errors import FairmeshError
+
+
+@dataclass
+class Job:
+    mesh: Mesh
+    policy: Policy
+    allocator: Allocator
+    finder: ModeFinder
+    previous: Plan | None
+    deadline: Deadline
+    on_progress: Callable[[str, float | None], None]
+    on_draft: Callable[[Draft], None] | None
+
+    best: Framed | None = None
+    published: Framed | None = None
+    bound_mbps: float = math.inf
+    cut_short: bool = False
+
+    @cached_property
+    def cliques(self) -> Cliques:
+        return Cliques(self.mesh)
+
+    def allocate(self, solve: Callable[[Statement], Answer]) -> tuple[Statement, Answer]:
+        """Run the allocator, and return its last program with the answer."""
+        last = []
+
+        def solve_and_note(statement: Statement) -> Answer:
+            answer = solve(statement)
+            last[:] = [(statement.copy(), answer)]
+            return answer
+
+        self.allocator.allocate(AllocationProblem(self.mesh, solve_and_note))
+        if not last:
+            raise FairmeshError(f"allocator {self.policy.allocator!r} never called maximize()")
+        return last[0]
+
+    def builder(self, ideal_mbps: Floats, slot_count: int) -> FrameBuilder:
+        aim = Aim(self.mesh, ideal_mbps, self.policy.usable_fraction)
+        return FrameBuilder(self.mesh, slot_count, self.cliques, self.policy.solver, aim)
+
+    def merit(self, bandwidth_mbps: Floats) -> tuple[float, ...]:
+        return self.allocator.merit(bandwidth_mbps, levels_of(self.mesh, bandwidth_mbps))
+
+    def beats(self, new_mbps: Floats, old_mbps: Floats, margin: float) -> bool:
+        """Better by the margin in some figure of merit, and no worse to speak of in those before it."""
+        for new, old in zip(self.merit(new_mbps), self.merit(old_mbps), strict=True):
+            if new > old + (margin + 1e-9) * abs(old):
+                return True
+            if new < old - max(margin / 2, 0.003) * abs(old):
+                return False
+        return False
+
+    def consider(self, framed: Framed) -> None:
+        """Keep the frame if it is the best so far, and publish it if it is worth a change of plan."""
+        mbps = framed.traffic.bandwidth_mbps
+        if self.best is None or self.beats(mbps, self.best.traffic.bandwidth_mbps, 0.0):
+            self.best = framed
+            if self.on_draft and self.is_worth_publishing(framed):
+                self.published = framed
+                self.on_draft(Draft(framed, bound_mbps=self.proven_bound_mbps))
+
+    def is_worth_publishing(self, framed: Framed) -> bool:
+        old = self.published
+        return old is None or self.beats(framed.traffic.bandwidth_mbps, old.traffic.bandwidth_mbps, self.policy.margin)
+
+    @property
+    def proven_bound_mbps(self) -> float | None:
+        return self.bound_mbps if math.isfinite(self.bound_mbps) else None
+
+    @cached_property
+    def previous_frame(self) -> tuple[list[Mode], Floats] | None:
+        """What is left of the frame in force, and the airtime that it gave each lane that is still there."""
+        if self.previous is None or not any(self.previous.frame.slots):
+            return None
+        slots = self.previous.frame.slots
+        airtime = np.zeros(self.mesh.lane_count)
+        for cell, count in Counter(chain.from_iterable(slots)).items():
+            if (lane := self.mesh.lane_of(cell.a, cell.b, cell.channel)) is not None:
+                airtime[lane] += count / len(slots)
+        return modes_of(self.mesh, slots), airtime
+
+    def previous_modes(self) -> list[Mode]:
+        """What is left of the last ideal's modes."""
+        shares = self.previous.ideal.modes if self.previous else ()
+        numbered = {pair: self.mesh.numbered(*pair) for pair in {pair for _, links in shares for pair in links}}
+        return [tuple(number for pair in links if (number := numbered[pair]) is not None) for _, links in shares]
+
+    def previous_mbps(self) -> Floats | None:
+        if self.previous is None:
+            return None
+        known = self.previous.ideal.bandwidth_mbps
+        return np.array([known.get(self.mesh.node_ids[router], 0.0) for router in self.mesh.routers])
