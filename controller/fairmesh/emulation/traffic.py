@@ -27,6 +27,8 @@ class _Station:
     uplink_mbps: float | None
     source: Source | None
     read_table: Callable[[], Forwarding] = dict
+    table: Forwarding = field(default_factory=dict)
+    """The agent's table, as last read. A gateway's buffers have its uplink besides."""
     buffers: Buffers = field(default_factory=Buffers)
     served_until_s: float = 0.0
     """How far its source has been asked, or its uplink has been run."""
@@ -52,7 +54,7 @@ class Traffic:
         """The node is off, and what it held is lost."""
         station = self._stations[node]
         self.dropped_mbit += station.buffers.held_mbit()
-        station.read_table, station.buffers = dict, Buffers()
+        station.read_table, station.table, station.buffers = dict, {}, Buffers()
 
     def resize_queues(self, frame_s: float) -> None:
         self._hold_s = QUEUE_FRAMES * frame_s
@@ -78,13 +80,16 @@ class Traffic:
             self._run_uplink(gateway, until_s)
 
     def _prepare(self, station: _Station, at_s: float) -> None:
-        if station.gateway:
+        if station.gateway and not station.uplink_mbps:
             return
         buffers = station.buffers
         table, had_route = station.read_table(), buffers.routes(station.id)
-        if table is not buffers.table and table != buffers.table:
-            hops = set(buffers.by_hop)
-            self.dropped_mbit += buffers.reroute(table, self._hold_s)
+        if table is not station.table and table != station.table:
+            hops, station.table = set(buffers.by_hop), table
+            if station.gateway:
+                self._share_uplink(station)
+            else:
+                self.dropped_mbit += buffers.reroute(table, self._hold_s)
             for gateway in self._capped.values():
                 if gateway.id in hops or gateway.id in buffers.by_hop:
                     self._share_uplink(gateway)
@@ -114,12 +119,18 @@ class Traffic:
         self.dropped_mbit += mbit - station.buffers.accept(origin, mbit)
 
     def _share_uplink(self, gateway: _Station) -> None:
-        """An uplink is shared in the proportions in which the gateway's neighbours are to feed it."""
+        """An uplink is shared in the proportions in which the gateway's neighbours are to feed it.
+
+        What the gateway's own table relays to another gateway is left out of it.
+        """
         mbps: dict[str, float] = {}
         for station in self._stations.values():
             for queue in station.buffers.by_hop.get(gateway.id, ()):
                 mbps[queue.origin] = mbps.get(queue.origin, 0.0) + queue.mbps
-        table = {origin: (Hop(origin, _UPLINK, rate),) for origin, rate in mbps.items()}
+        table = dict(gateway.table)
+        for origin, rate in mbps.items():
+            relayed = table.get(origin, ())
+            table[origin] = (*relayed, Hop(origin, _UPLINK, rate - sum(hop.mbps for hop in relayed)))
         self.dropped_mbit += gateway.buffers.reroute(table, self._hold_s)
 
     def _run_uplink(self, gateway: _Station, until_s: float) -> None:
