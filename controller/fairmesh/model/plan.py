@@ -1,7 +1,9 @@
 """A plan: the ideal time shares, the frame of whole slots that radios follow, and the frame's routes."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple, Self
 
 PLAN_VERSION = 1
@@ -67,6 +69,29 @@ class Frame:
         """The part of a slot that its guard time leaves for sending."""
         return 1 - self.guard_us / self.slot_us
 
+    def worst_wait_s(self) -> dict[str, float]:
+        """For each node that sends: the longest run of slots with no turn on any link that takes its traffic onward."""
+        onward = {(flow.source, flow.target) for flow in self.flows if flow.mbps > 0}
+        turns: dict[str, list[int]] = defaultdict(list)
+        for number, slot in enumerate(self.slots):
+            for cell in slot:
+                for hop in ((cell.a, cell.b), (cell.b, cell.a)):
+                    if hop in onward:
+                        turns[hop[0]].append(number)
+        return {
+            node: (max(b - a for a, b in pairwise([*own, own[0] + len(self.slots)])) - 1) * self.slot_us / 1e6
+            for node, own in sorted(turns.items())
+        }
+
+    def retunes(self) -> int:
+        """How often in a frame, as it repeats, a radio's turn is on another channel than its last."""
+        channels: dict[tuple[str, int], list[int]] = defaultdict(list)
+        for slot in self.slots:
+            for cell in slot:
+                channels[cell.a, cell.radio_a].append(cell.channel)
+                channels[cell.b, cell.radio_b].append(cell.channel)
+        return sum(old != new for own in channels.values() for old, new in pairwise([own[-1], *own]))
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -83,6 +108,12 @@ class Plan:
     """What the planner has to tell the user, such as that it lengthened the frame."""
 
     def to_dict(self) -> dict[str, Any]:
+        document = self.to_bare_dict()
+        document["frame"] |= {"worst_wait_s": self.frame.worst_wait_s(), "retunes": self.frame.retunes()}
+        return document
+
+    def to_bare_dict(self) -> dict[str, Any]:
+        """`to_dict` without the figures that follow from the rest."""
         return {
             "version": PLAN_VERSION,
             "allocator": self.allocator,

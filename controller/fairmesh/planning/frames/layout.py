@@ -7,9 +7,13 @@ from functools import cache
 from itertools import chain
 from typing import TypeVar
 
-from fairmesh.model.bitsets import members
+import numpy as np
+
+from fairmesh.model.bitsets import members, to_table
 from fairmesh.model.mesh import Mesh, Mode
 from fairmesh.model.plan import Cell
+from fairmesh.planning.frames.channels import settle_channels
+from fairmesh.planning.frames.order import spread_turns
 
 Slots = tuple[tuple[Cell, ...], ...]
 T = TypeVar("T")
@@ -34,17 +38,22 @@ def times_of_slots(slot_count: int) -> tuple[int, ...]:
 
 
 def modes_of(mesh: Mesh, slots: Slots) -> list[Mode]:
-    """The inverse of `lay_out`, less the cells that the mesh no longer has."""
+    """Modes that `lay_out` turns back into these slots, less the cells that the mesh no longer has."""
     pair_of = {cell: mesh.numbered(cell.a, cell.b, cell.channel) for cell in set(chain.from_iterable(slots))}
     in_table_order = (slots[time] for time in times_of_slots(len(slots)))
     return [tuple(pair for cell in slot if (pair := pair_of[cell]) is not None) for slot in in_table_order]
 
 
 def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
-    """Cells that `previous` has in the same slot keep their radios."""
-    times = times_of_slots(len(modes))
+    """If most cells are where `previous` has them, slots, channels and radios all stay. Otherwise all are chosen."""
+    times: Sequence[int] = times_of_slots(len(modes))
+    slots_of_pair = _slots_of(modes)
     earlier = _slots_of([previous[time] for time in times]) if len(previous) == len(modes) else {}
-    uses = [(*divmod(pair, mesh.channel_count), slots) for pair, slots in sorted(_slots_of(modes).items())]
+    if 2 * _count_kept(mesh, slots_of_pair, earlier) < sum(map(len, modes)):
+        earlier = {}
+        slots_of_pair = settle_channels(mesh, slots_of_pair)
+        times = _even_times(mesh, slots_of_pair, times)
+    uses = [(*divmod(pair, mesh.channel_count), slots) for pair, slots in sorted(slots_of_pair.items())]
     radio_slots = _assign_radios(mesh, uses, earlier)
     frame: list[list[Cell]] = [[] for _ in times]
     for lane, channel, slots in uses:
@@ -56,6 +65,21 @@ def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
                     for slot in members(together):
                         frame[times[slot]].append(cell)
     return tuple(map(tuple, frame))
+
+
+def _count_kept(mesh: Mesh, slots_of_pair: dict[int, int], earlier: dict[Cell, int]) -> int:
+    pairs = ((mesh.numbered(cell.a, cell.b, cell.channel), slots) for cell, slots in earlier.items())
+    return sum((slots & slots_of_pair.get(pair, 0)).bit_count() for pair, slots in pairs if pair is not None)
+
+
+def _even_times(mesh: Mesh, slots_of_pair: dict[int, int], times: Sequence[int]) -> list[int]:
+    """Improve on `times`, which says when each slot comes."""
+    slots_of_link: dict[tuple[int, int], int] = defaultdict(int)
+    for pair, slots in slots_of_pair.items():
+        slots_of_link[mesh.lane_ends[pair // mesh.channel_count]] |= slots
+    has_turn = to_table(list(slots_of_link.values()), len(times)).T
+    in_time_order = np.argsort(times)
+    return [int(time) for time in np.argsort(in_time_order[spread_turns(has_turn[in_time_order])])]
 
 
 def _slots_of(slots: Sequence[Sequence[T]]) -> dict[T, int]:
