@@ -2,11 +2,11 @@
 
 import heapq
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count, pairwise
 from random import Random
 
-from fairmesh.control.actions import PlanRequest, Send
+from fairmesh.control.actions import CancelPlanning, PlanRequest, Send
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.plan import Cell, Frame, Ideal, Plan
@@ -80,6 +80,9 @@ class Rig:
         self.loss = self.late = 0.0
         self.deaf, self.mute, self.taken = set(), set(), defaultdict(set)
         self.planner, self.planning_s = self.random_plan, 0.01
+        self.proving_s = 0.0
+        """If set, the plan comes early, and again as optimal this much later."""
+        self._cancellations = 0
         self.stretches, self.events, self.requests, self.replies, self._queue = [], [], [], [], []
         self.restart_controller()
         self.stations = {node.id: Station(self, node.id) for node in self.scenario.nodes}
@@ -121,7 +124,10 @@ class Rig:
                 self._transmit(self._to_agent, *action)
             elif isinstance(action, PlanRequest):
                 self.requests.append(action)
-                self._later(self.planning_s, self._answer, self.controller, action)
+                self._later(self.planning_s, self._answer, self._job, action)
+            elif isinstance(action, CancelPlanning):
+                self._cancellations += 1
+                self._later(0.001, self._tell, self._job, self.controller.plan_cancelled)
             else:
                 self.events.append(action)
 
@@ -171,11 +177,26 @@ class Rig:
             if station.address == address and station.node not in self.deaf:
                 self.send_reports(station, station.core.receive(data, station.local_s))
 
-    def _answer(self, controller, request):
-        if controller is self.controller:
-            outcome = self.planner(request)
-            finish = controller.plan_ready if isinstance(outcome, Plan) else controller.plan_failed
-            self.carry_out(finish(outcome, self.shared_s))
+    @property
+    def _job(self):
+        return self.controller, self._cancellations
+
+    def _answer(self, job, request):
+        if job != self._job:
+            return
+        outcome = self.planner(request)
+        if not isinstance(outcome, Plan):
+            self._tell(job, self.controller.plan_failed, outcome)
+        elif self.proving_s:
+            self._tell(job, self.controller.plan_improved, outcome)
+            proven = replace(outcome, status="optimal", bound_mbps=1.0)
+            self._later(self.proving_s, self._tell, job, self.controller.plan_ready, proven)
+        else:
+            self._tell(job, self.controller.plan_ready, outcome)
+
+    def _tell(self, job, call, *outcome):
+        if job == self._job:
+            self.carry_out(call(*outcome, self.shared_s))
 
     def _transmit(self, deliver, address, data):
         if self.random.random() >= self.loss:

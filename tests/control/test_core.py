@@ -54,15 +54,18 @@ def test_a_burst_of_reports_causes_one_plan_which_starts_from_the_last():
     assert rig.requests[-1].free == dict.fromkeys("0123", frozenset({2}))
 
 
-def test_a_plan_that_is_out_of_date_on_arrival_is_safe_and_is_followed_by_another():
+def test_a_slow_new_policy_makes_way_for_a_change_once_and_its_outdated_plan_is_safe():
     rig = Rig().run(1)
     rig.planning_s = 1
-    rig.set_policy(allocator="mba")
+    ask(rig, "set_policy", allocator="mba")
     rig.run(0.5).taken["1"] = {1}
+    rig.run(1.5).taken["1"] = {1, 2}
     rig.run(3)
     assert {stretch.channel for stretch in rig.on_air("1", 1.54)} == {2}
-    assert [request.free["1"] for request in rig.requests[1:]] == [{1, 2}, {2}]
-    assert rig.requests[-1].policy.allocator == "mba"
+    assert not rig.on_air("1", 3.04)
+    asked = [(request.policy.allocator, request.free["1"]) for request in rig.requests[1:]]
+    assert asked == [("mba", {1, 2}), ("lmmba", {2}), ("mba", {2}), ("mba", set())]
+    assert (len(rig.replies), last_reply(rig)["error"]) == (1, None)
 
 
 def test_policy_set_is_answered_only_once_every_agent_is_on_the_plan():

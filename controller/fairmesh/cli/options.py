@@ -49,6 +49,7 @@ def build_policy(
     slot_us: Annotated[int, _policy_option("slot_us", "--slot-us", "US")] = _DEFAULT.slot_us,
     guard_us: Annotated[int, _policy_option("guard_us", "--guard-us", "US")] = _DEFAULT.guard_us,
     time_limit_s: Annotated[float, _policy_option("time_limit_s", "--time-limit", "S")] = _DEFAULT.time_limit_s,
+    margin: Annotated[float, _policy_option("margin", "--margin", "SHARE")] = _DEFAULT.margin,
     solver: Annotated[str, _policy_option("solver", "--solver", "NAME")] = _DEFAULT.solver,
     settings: Annotated[
         list[str] | None,
@@ -63,6 +64,7 @@ def build_policy(
         "slot_us": slot_us,
         "guard_us": guard_us,
         "time_limit_s": time_limit_s,
+        "margin": margin,
         "solver": solver,
     }
     return _DEFAULT.changed(flags | parse_settings(settings or []))

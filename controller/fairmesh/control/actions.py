@@ -15,11 +15,19 @@ class Send(NamedTuple):
 
 
 class PlanRequest(NamedTuple):
-    """The arguments of `Planner.plan`. One is open at a time; answer it with `plan_ready` or `plan_failed`."""
+    """The arguments of `Planner.plan`. One is open at a time.
+
+    Pass on its early plans with `plan_improved`, and close it with `plan_ready`, `plan_failed` or `plan_cancelled`.
+    """
 
     policy: Policy
     free: FreeChannels
     previous: Plan | None
+
+
+@dataclass(frozen=True)
+class CancelPlanning:
+    """The open `PlanRequest` is out of date, and should be closed soon, in any of the three ways."""
 
 
 @dataclass(frozen=True)
@@ -87,4 +95,14 @@ class PlanActive(Event):
     plan: Plan = field(repr=False)
 
 
-Action = Send | PlanRequest | Event
+@dataclass(frozen=True)
+class PlanUpdated(Event):
+    """More is known about an epoch's plan, such as that it is optimal. Its frame stays."""
+
+    name = "plan.updated"
+    epoch: int
+    status: str
+    bound_mbps: float | None
+
+
+Action = Send | PlanRequest | CancelPlanning | Event

@@ -91,8 +91,9 @@ class ControllerCore:
         actions = self._noticed(self._roster.expire(now_s), now_s) + self._rollout.tick(now_s)
         while now_s >= self._replanner.next_deadline_s:
             try:
-                if request := self._replanner.start(self._roster.free):
-                    actions.append(request)
+                step = self._replanner.interrupt if self._replanner.job else self._replanner.start
+                if action := step(self._roster.free):
+                    actions.append(action)
             except InputError as error:
                 actions += self.plan_failed(error, now_s)
         return actions + self._reply_to_askers(now_s)
@@ -101,11 +102,11 @@ class ControllerCore:
         """Try `Policy.changed(changes)`. The outcome is a `PolicyChanged` or a `PlanningFailed` event."""
         return self._want(PolicyWish(changes, None), now_s)
 
-    def plan_ready(self, plan: Plan, now_s: float) -> list[Action]:
-        """The verified answer to the open `PlanRequest`."""
+    def plan_improved(self, plan: Plan, now_s: float) -> list[Action]:
+        """A verified plan for the open `PlanRequest`, which stays open."""
         wish = self._replanner.wish
-        self._replanner.succeeded(plan)
-        actions = self._rollout.begin(plan, now_s)
+        self._replanner.improved(plan)
+        actions = self._rollout.update(plan) or self._rollout.begin(plan, now_s)
         if wish:
             actions.append(PolicyChanged(self.policy.allocator, self.policy.mode_finder))
             if wish.asker:
@@ -113,8 +114,19 @@ class ControllerCore:
                 self._askers.append((now_s + 2 * self._settings.lease_s, self.epoch, wish.asker))
         return actions
 
+    def plan_ready(self, plan: Plan, now_s: float) -> list[Action]:
+        """The last plan for the open `PlanRequest`."""
+        actions = self.plan_improved(plan, now_s)
+        self._replanner.finished()
+        return actions
+
+    def plan_cancelled(self, now_s: float) -> list[Action]:
+        """The open `PlanRequest` was given up, as `CancelPlanning` asked."""
+        self._replanner.cancelled(now_s)
+        return self.tick(now_s)
+
     def plan_failed(self, error: FairmeshError, now_s: float) -> list[Action]:
-        """The open `PlanRequest` came to nothing. The plan and the policy stay as they are."""
+        """The open `PlanRequest` failed. The plan and the policy stay as its last early plan, if any, left them."""
         wish = self._replanner.wish
         self._replanner.failed(error, now_s)
         return self._tell_failure(error, wish.asker if wish else None)

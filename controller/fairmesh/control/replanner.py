@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from fairmesh.control.actions import PlanRequest
+from fairmesh.control.actions import CancelPlanning, PlanRequest
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
@@ -28,16 +28,22 @@ class Asker(NamedTuple):
 class PolicyWish(NamedTuple):
     changes: Mapping[str, Any]
     asker: Asker | None
+    put_off: bool = False
+    """Whether it has made way for a change of the mesh once already."""
 
 
 class Replanner:
-    """Keeps one planning job open at most. A wish becomes the policy only once it has yielded a plan."""
+    """Keeps one planning job open at most. A wish becomes the policy only once it has yielded a plan.
+
+    A job that has yielded a plan gives way to any change. One that has not gives way only to a change of the mesh,
+    and never twice running, so that plans keep coming however often the mesh changes.
+    """
 
     def __init__(self, policy: Policy, settings: ControllerSettings, now_s: float) -> None:
         self.policy = policy
         self.job: PlanRequest | None = None
         self.wish: PolicyWish | None = None
-        """What the open job is trying out."""
+        """What the open job is trying out, until its first plan."""
         self.last_error: str | None = None
         self._settings = settings
         # An earlier controller's leases may run until then, unless every node has disowned them.
@@ -45,13 +51,20 @@ class Replanner:
         self._wishes: deque[PolicyWish] = deque()
         self._wished_s = self._burst_began_s = self._due_s = math.inf
         self._plan: Plan | None = None
-        self._planned_for: FreeChannels = {}
+        self._planned_for: FreeChannels | None = {}
+        self._yielded = self._cancelling = self._last_was_wasted = False
 
     @property
     def next_deadline_s(self) -> float:
-        if self.job:
+        wished_s = self._wished_s if self._wishes else math.inf
+        if not self.job:
+            return max(self._gathering_until_s, min(wished_s, self._due_s))
+        if self._cancelling:
             return math.inf
-        return max(self._gathering_until_s, self._wished_s if self._wishes else self._due_s)
+        if self._yielded:
+            return min(wished_s, self._due_s)
+        spared = self.wish.put_off if self.wish else self._last_was_wasted
+        return math.inf if spared else self._due_s
 
     @property
     def askers(self) -> list[Asker]:
@@ -72,24 +85,51 @@ class Replanner:
     def start(self, free: FreeChannels) -> PlanRequest | None:
         """Open the job that is due, unless nothing came of the changes. Raises if a wish makes no valid policy."""
         policy = self.policy
-        if self._wishes:
+        if self._wishes and not (self._wishes[0].put_off and self._last_was_wasted and self._plan):
             self.wish = self._wishes.popleft()
             policy = policy.changed(self.wish.changes)
             self._settings.check_fits(policy)
-        else:
+        elif free == self._planned_for:
+            self._last_was_wasted = False
             self._burst_began_s = self._due_s = math.inf
-            if free == self._planned_for:
-                return None
+            return None
+        self._burst_began_s = self._due_s = math.inf
         self.job = PlanRequest(policy, dict(sorted(free.items())), self._plan)
         return self.job
 
-    def succeeded(self, plan: Plan) -> None:
+    def interrupt(self, free: FreeChannels) -> CancelPlanning | None:
+        """Give up the open job, unless nothing came of the changes."""
+        assert self.job, "no plan was asked for"
+        if free == self.job.free and not (self._yielded and self._wishes):
+            self._burst_began_s = self._due_s = math.inf
+            return None
+        self._cancelling = True
+        return CancelPlanning()
+
+    def improved(self, plan: Plan) -> None:
         assert self.job, "no plan was asked for"
         self.policy, self._planned_for, self._plan = self.job.policy, self.job.free, plan
-        self.job = self.wish = self.last_error = None
+        self.wish = self.last_error = None
+        self._yielded = True
+
+    def finished(self) -> None:
+        self.job = self.wish = None
+        self._yielded = self._cancelling = self._last_was_wasted = False
+
+    def cancelled(self, now_s: float) -> None:
+        wasted = not self._yielded
+        if self.wish:
+            self._wishes.appendleft(self.wish._replace(put_off=True))
+        if self._yielded:
+            # The search is unfinished, so it must be taken up again even if the reason to stop it comes to nothing.
+            self._planned_for = None
+        self._due_s = min(self._due_s, now_s)
+        self.finished()
+        self._last_was_wasted = wasted
 
     def failed(self, error: FairmeshError, now_s: float) -> None:
         if self.wish is None:
             self.last_error = str(error)
-            self._due_s = min(self._due_s, now_s + _RETRY_S)
-        self.job = self.wish = None
+        # A wish that failed may have stood in for a re-plan, which is then still owed.
+        self._due_s = min(self._due_s, now_s if self.wish else now_s + _RETRY_S)
+        self.finished()

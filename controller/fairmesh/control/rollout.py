@@ -1,8 +1,9 @@
 """Takes plans to the nodes: prepare, commit, release what was withheld, and resend until acknowledged."""
 
 import math
+from dataclasses import replace
 
-from fairmesh.control.actions import Action, PlanActive, Send
+from fairmesh.control.actions import Action, PlanActive, PlanUpdated, Send
 from fairmesh.control.ledger import Ledger
 from fairmesh.control.roster import Roster
 from fairmesh.control.settings import ControllerSettings
@@ -17,6 +18,11 @@ _RELEASE_BATCH_S = 0.01
 
 def to_us(time_s: float) -> int:
     return math.ceil(time_s * 1e6)
+
+
+def _essence(plan: Plan) -> tuple[object, ...]:
+    """What an epoch stands for. The allocator is part of it, since each epoch is announced under that name."""
+    return plan.allocator, plan.unreachable, plan.frame, plan.routes
 
 
 class Rollout:
@@ -48,6 +54,21 @@ class Rollout:
         if self._preparing or self._coming or self._ledger.incomplete or self._resends_left:
             return False
         return all(self._roster.members[node].report.epoch == self.epoch for node in self._roster.free)
+
+    def update(self, plan: Plan) -> list[Action]:
+        """Let the plan stand in for the newest one, if nodes could not tell them apart. Otherwise nothing happens."""
+        announced = self._coming[-1][1] if self._coming else self.active
+        newest = self._preparing or (announced.plan if announced else None)
+        if newest is None or _essence(newest) != _essence(plan):
+            return []
+        if self._preparing:
+            self._preparing = plan
+        elif self._coming:
+            start_s, coming = self._coming[-1]
+            self._coming[-1] = (start_s, replace(coming, plan=plan))
+        elif self.active:
+            self.active = replace(self.active, plan=plan)
+        return [PlanUpdated(self.epoch, plan.status, plan.bound_mbps)]
 
     def begin(self, plan: Plan, now_s: float) -> list[Action]:
         self.epoch += 1

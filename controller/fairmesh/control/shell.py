@@ -1,16 +1,19 @@
 """The controller's socket, clock and planning worker."""
 
 import socket
+import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import structlog
 import zmq
 
-from fairmesh.control.actions import Action, Event, PlanRequest, Send
+from fairmesh.control.actions import Action, CancelPlanning, Event, PlanRequest, Send
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.listener import listen
 from fairmesh.control.worker import PlanningWorker
@@ -43,18 +46,22 @@ class ControllerShell:
         """Where it really listens."""
         self._worker = PlanningWorker(core.scenario)
         self._planning_thread = ThreadPoolExecutor(1, "planning")
-        self._job: Future[Plan] | None = None
-        self._job_done, self._ring = socket.socketpair()
+        self._unwanted = threading.Event()
+        self._news: deque[Callable[[float], list[Action]]] = deque()
+        """From the planning thread: calls to make on the core, given the time."""
+        self._bell, self._ring = socket.socketpair()
+        self._planned_ahead: tuple[PlanRequest, Plan] | None = None
 
     def sockets(self) -> list[zmq.Socket[bytes] | int]:
-        return [self._router, self._job_done.fileno()]
+        return [self._router, self._bell.fileno()]
 
     def wait_s(self) -> float:
         return self.core.next_deadline_s - self._clock()
 
     def on_readable(self) -> None:
-        if self._job and self._job.done():
-            self._finish(self._job)
+        while self._news:
+            self._bell.recv(1)
+            self._carry_out(self._news.popleft()(self._clock()))
         with suppress(zmq.Again):
             for _ in range(_MESSAGES_A_TURN):
                 address, *_, data = self._router.recv_multipart(zmq.NOBLOCK)
@@ -66,30 +73,47 @@ class ControllerShell:
     def set_policy(self, changes: Mapping[str, Any]) -> None:
         self._carry_out(self.core.set_policy(changes, self._clock()))
 
+    def plan_ahead(self, request: PlanRequest) -> None:
+        """Before serving, work out a plan, which is used only if the agents' reports lead to this very request."""
+        if plan := self._worker.plan(request):
+            self._planned_ahead = (request, plan)
+
     def close(self) -> None:
         self._router.close()
         self._worker.close()
         self._planning_thread.shutdown()
-        self._job_done.close()
+        self._bell.close()
         self._ring.close()
 
-    def _finish(self, job: Future[Plan]) -> None:
-        self._job = None
-        self._job_done.recv(1)
+    def _start(self, request: PlanRequest) -> None:
+        ahead, self._planned_ahead = self._planned_ahead, None
+        if ahead and ahead[0] == request:
+            self._post(self.core.plan_ready, ahead[1])
+            return
+        self._unwanted.clear()
+        on_plan = partial(self._post, self.core.plan_improved)
+        job = self._planning_thread.submit(self._worker.plan, request, on_plan, self._unwanted)
+        job.add_done_callback(partial(self._post, self._finish))
+
+    def _post(self, call: Callable[..., list[Action]], outcome: object) -> None:
+        self._news.append(partial(call, outcome))
+        self._ring.send(b".")
+
+    def _finish(self, job: Future[Plan | None], now_s: float) -> list[Action]:
         try:
             plan = job.result()
         except FairmeshError as error:
-            self._carry_out(self.core.plan_failed(error, self._clock()))
-        else:
-            self._carry_out(self.core.plan_ready(plan, self._clock()))
+            return self.core.plan_failed(error, now_s)
+        return self.core.plan_ready(plan, now_s) if plan else self.core.plan_cancelled(now_s)
 
     def _carry_out(self, actions: list[Action]) -> None:
         for action in actions:
             if isinstance(action, Send):
                 self._router.send_multipart(action)  # a ROUTER never blocks: it drops, and the core sends again
             elif isinstance(action, PlanRequest):
-                self._job = self._planning_thread.submit(self._worker.plan, action)
-                self._job.add_done_callback(lambda _: self._ring.send(b"."))
+                self._start(action)
+            elif isinstance(action, CancelPlanning):
+                self._unwanted.set()
             else:
                 for subscriber in self._subscribers:
                     subscriber(action)

@@ -17,11 +17,13 @@ def describe_plan(active: PlanActive) -> dict[str, Any]:
         "allocator": plan.allocator,
         "mode_finder": plan.mode_finder,
         "status": plan.status,
+        "bound_mbps": plan.bound_mbps,
         "solve_s": plan.solve_s,
         "slots": len(frame.slots),
         "slot_us": frame.slot_us,
         "guard_us": frame.guard_us,
         "bandwidth_mbps": frame.bandwidth_mbps,
+        "ideal_mbps": plan.ideal.bandwidth_mbps,
         "unreachable": list(plan.unreachable),
         "notes": list(plan.notes),
     }

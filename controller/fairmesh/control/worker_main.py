@@ -9,11 +9,11 @@ import threading
 from contextlib import suppress
 from typing import Any
 
-from fairmesh.control.worker import Channel
+from fairmesh.control.worker import CANCEL, HELD, Channel
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.planning.planner import Planner, check_policy
+from fairmesh.planning.planner import Planner, Progress, check_policy
 from fairmesh_agent.errors import FairmeshError, InputError
 from fairmesh_agent.logs import configure_logging
 
@@ -31,17 +31,39 @@ def _die_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _answer(planner: Planner, job: dict[str, Any]) -> dict[str, Any]:
-    try:
-        policy = Policy.model_validate(job["policy"])
-        check_policy(policy)
-        free = {node: frozenset(channels) for node, channels in job["free"].items()}
-        previous = Plan.from_dict(job["previous"]) if job["previous"] else None
-        return {"plan": planner.plan(policy, free, previous=previous).to_dict()}
-    except FairmeshError as error:
-        return {"error": str(error), "bad_input": isinstance(error, InputError)}
-    except Exception as error:
-        return {"error": f"planning failed: {error!r}", "bad_input": False}
+class _Cancelled(BaseException):
+    """No Exception, so that it passes through plugins and the planner."""
+
+
+class _Desk:
+    def __init__(self, channel: Channel, planner: Planner) -> None:
+        self._channel = channel
+        self._planner = planner
+        self._held: Plan | None = None
+
+    def answer(self, job: dict[str, Any]) -> None:
+        try:
+            if job["previous"] != HELD:
+                self._held = Plan.from_dict(job["previous"]) if job["previous"] else None
+            policy = Policy.model_validate(job["policy"])
+            check_policy(policy)
+            free = {node: frozenset(channels) for node, channels in job["free"].items()}
+            on_plan = self._hand_over if job["early"] else None
+            self._hand_over(self._planner.plan(policy, free, self._held, self._stop_if_cancelled, on_plan), final=True)
+        except _Cancelled:
+            self._channel.send(CANCEL)
+        except FairmeshError as error:
+            self._channel.send({"error": str(error), "bad_input": isinstance(error, InputError)})
+        except Exception as error:
+            self._channel.send({"error": f"planning failed: {error!r}", "bad_input": False})
+
+    def _hand_over(self, plan: Plan, final: bool = False) -> None:
+        self._channel.send({"plan": plan.to_bare_dict(), "final": final})
+        self._held = plan
+
+    def _stop_if_cancelled(self, _: Progress) -> None:
+        if self._channel.receive(0) == CANCEL:
+            raise _Cancelled
 
 
 def main() -> None:
@@ -50,10 +72,12 @@ def main() -> None:
     channel = Channel(socket.socket(fileno=int(sys.argv[1])))
     channel.stream.set_inheritable(False)
     with suppress(EOFError, ConnectionError):
-        planner = Planner(Scenario.model_validate(channel.receive()))
+        desk = _Desk(channel, Planner(Scenario.model_validate(channel.receive())))
         channel.send(True)
         while True:
-            channel.send(_answer(planner, channel.receive()))
+            # A cancellation may have crossed its job's last answer.
+            if (job := channel.receive()) != CANCEL:
+                desk.answer(job)
 
 
 if __name__ == "__main__":

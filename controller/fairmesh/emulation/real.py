@@ -10,9 +10,10 @@ import zmq
 from fairmesh.control.actions import Event, PlanRequest
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.listener import listen
+from fairmesh.control.shell import ControllerShell
 from fairmesh.emulation.backend import Backend
 from fairmesh.emulation.clocks import NodeClock
-from fairmesh.emulation.shells import PrimedControllerShell, Relay, TimedAgentShell, TimelineShell
+from fairmesh.emulation.shells import Relay, TimedAgentShell, TimelineShell
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.core import AgentCore
@@ -49,7 +50,7 @@ class RealBackend(Backend):
         self._began_s: float | None = None
         self._agents: dict[str, TimedAgentShell] = {}
         self._relays: dict[str, Relay] = {}
-        self._controller: PrimedControllerShell | None = None
+        self._controller: ControllerShell | None = None
         self._port_keeper: zmq.Socket[bytes] | None = None
         self._shells_changed = False
         faults = scenario.network
@@ -79,8 +80,8 @@ class RealBackend(Backend):
         self._shells_changed = True
 
     def start_controller(self, core: ControllerCore) -> None:
-        def serve(endpoint: str) -> PrimedControllerShell:
-            return PrimedControllerShell(core, endpoint, subscribers=[self._on_event], clock=self.now_s)
+        def serve(endpoint: str) -> ControllerShell:
+            return ControllerShell(core, endpoint, subscribers=[self._on_event], clock=self.now_s)
 
         self._shells_changed = True
         if endpoint := self.endpoint:
@@ -93,7 +94,7 @@ class RealBackend(Backend):
         except FairmeshError:
             self._controller = serve(_ANY_PORT)
         self.endpoint = self._controller.endpoint
-        self._controller.prime(PlanRequest(core.policy, dict(sorted(self._scenario.free_channels().items())), None))
+        self._controller.plan_ahead(PlanRequest(core.policy, self._scenario.free_channels(), None))
 
     def stop_controller(self) -> None:
         assert self._controller, "no controller runs"

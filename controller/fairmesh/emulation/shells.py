@@ -7,11 +7,8 @@ from functools import partial
 
 import zmq
 
-from fairmesh.control.actions import Action, PlanRequest
-from fairmesh.control.shell import ControllerShell
 from fairmesh.emulation.clocks import Timeline
 from fairmesh.emulation.network import ControlNetwork, Direction
-from fairmesh.model.plan import Plan
 from fairmesh_agent.shell import AgentShell
 from fairmesh_agent.transport import connect
 
@@ -23,21 +20,6 @@ class TimedAgentShell(AgentShell):
     def on_deadline(self) -> None:
         self.on_late(-self.wait_s())
         super().on_deadline()
-
-
-class PrimedControllerShell(ControllerShell):
-    """Can work out a plan ahead of time, which is used only if the agents' reports lead to the very same request."""
-
-    _primed: tuple[PlanRequest, Plan] | None = None
-
-    def prime(self, request: PlanRequest) -> None:
-        self._primed = (request, self._worker.plan(request))
-
-    def _carry_out(self, actions: list[Action]) -> None:
-        if self._primed and self._primed[0] in actions:
-            (request, plan), self._primed = self._primed, None
-            actions = [action for action in actions if action != request] + self.core.plan_ready(plan, self._clock())
-        super()._carry_out(actions)
 
 
 class TimelineShell:

@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from fairmesh.control.actions import Action, Event, PlanRequest, Send
+from fairmesh.control.actions import Action, CancelPlanning, Event, PlanRequest, Send
 from fairmesh.control.core import ControllerCore
 from fairmesh.emulation.backend import Backend
 from fairmesh.emulation.clocks import NodeClock, Timeline
+from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.planner import Planner
@@ -16,7 +17,7 @@ from fairmesh_agent.core import AgentCore
 from fairmesh_agent.errors import FairmeshError
 
 PLANNING_LATENCY_S = 0.1
-"""What every plan takes in virtual time, whatever it took on the machine."""
+"""What every plan, early or final, takes in virtual time after the one before it, whatever it took on the machine."""
 
 
 class _Alarm:
@@ -74,6 +75,8 @@ class VirtualBackend(Backend):
         self._planner = Planner(scenario)
         self._agents: dict[str, _AgentHost] = {}
         self._controller: ControllerCore | None = None
+        self._job = 0
+        """Counts up whenever a planning job is abandoned, so that what it still had to say is dropped."""
         self._alarm = _Alarm(self.timeline, lambda: self._call_controller(ControllerCore.tick))
 
     def now_s(self) -> float:
@@ -93,6 +96,7 @@ class VirtualBackend(Backend):
 
     def stop_controller(self) -> None:
         self._controller = None
+        self._job += 1
 
     def set_policy(self, changes: Mapping[str, Any]) -> None:
         self._call_controller(ControllerCore.set_policy, changes)
@@ -108,7 +112,10 @@ class VirtualBackend(Backend):
                 node = action.address.decode()
                 self.network.carry(node, "down", action.data, partial(self._reach_agent, node))
             elif isinstance(action, PlanRequest):
-                self.timeline.at(self.timeline.now_s + PLANNING_LATENCY_S, self._plan, core, action)
+                self.timeline.at(self.timeline.now_s + PLANNING_LATENCY_S, self._plan, self._job, action)
+            elif isinstance(action, CancelPlanning):
+                self._job += 1
+                self.timeline.at(self.timeline.now_s, self._tell, self._job, ControllerCore.plan_cancelled)
             else:
                 self._on_event(action)
         self._alarm.set(core.next_deadline_s)
@@ -117,12 +124,19 @@ class VirtualBackend(Backend):
         if agent := self._agents.get(node):
             agent.receive(data)
 
-    def _plan(self, asker: ControllerCore, request: PlanRequest) -> None:
-        if asker is not self._controller:
+    def _plan(self, job: int, request: PlanRequest) -> None:
+        if job != self._job:
             return
+        early: list[Plan] = []
+        last: tuple[object, object]
         try:
-            plan = self._planner.plan(request.policy, request.free, previous=request.previous)
+            plan = self._planner.plan(request.policy, request.free, request.previous, on_plan=early.append)
+            last = (ControllerCore.plan_ready, plan)
         except FairmeshError as error:
-            self._call_controller(ControllerCore.plan_failed, error)
-        else:
-            self._call_controller(ControllerCore.plan_ready, plan)
+            last = (ControllerCore.plan_failed, error)
+        for turn, news in enumerate([*((ControllerCore.plan_improved, plan) for plan in early), last]):
+            self.timeline.at(self.timeline.now_s + turn * PLANNING_LATENCY_S, self._tell, job, *news)
+
+    def _tell(self, job: int, method: Callable[..., list[Action]], *arguments: object) -> None:
+        if job == self._job:
+            self._call_controller(method, *arguments)
