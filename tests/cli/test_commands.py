@@ -50,11 +50,23 @@ def test_help_lists_every_command_and_imports_nothing_heavy(fairmesh):
     assert not imported & {"highspy", "networkx", "numpy", "pulp", "pyproj", "rich.console", "scipy", "zmq"}
 
 
+def test_explain_adds_words_or_a_field_and_the_plan_still_verifies(fairmesh, mesh, tmp_path):
+    text = fairmesh("plan", mesh, "--explain", "--margin", 0.1).stdout
+    assert "Level 1: 10.000 Mb/s\n  Stuck: [bold]:smile:\\x1b[2J\n    - channel 1 is full around roof, " in text
+    (saved := tmp_path / "plan.json").write_text(fairmesh("plan", mesh, "--explain", "--json").stdout)
+    plan = json.loads(saved.read_text())
+    [group] = plan["explanation"]["levels"][0]["groups"]
+    assert (group["routers"], [cause["kind"] for cause in group["causes"]]) == ([STEERING_ID], ["channels"])
+    assert (plan["frame"]["worst_wait_s"], plan["frame"]["retunes"]) == ({STEERING_ID: 0}, 0)
+    assert fairmesh("verify", mesh, saved).returncode == 0
+
+
 def test_the_table_has_the_figures_and_keeps_ids_as_text(fairmesh, mesh):
     done = fairmesh("plan", mesh, "--guard-us", 4000, env={"PYTHONIOENCODING": "ascii"})
     rows = [line.replace("|", " ").split() for line in done.stdout.splitlines()]
     assert (done.returncode, done.stderr) == (0, "")
-    for label in (r"[bold]:smile:\x1b[2J", "Minimum", "Total"):
+    assert [r"[bold]:smile:\x1b[2J", "10.000", "8.000", "0.000"] in rows
+    for label in ("Minimum", "Total"):
         assert [label, "10.000", "8.000"] in rows
     assert ["Jain's", "index", "1.000", "1.000"] in rows
     assert ["Unreachable:", r"f\xe4r"] in rows

@@ -68,11 +68,12 @@ def table(*headings: str, numbers: tuple[str, ...] = ()) -> "Table":
     return result
 
 
-def bandwidth_table(columns: Mapping[str, Mapping[str, float]]) -> "Table":
+def bandwidth_table(columns: Mapping[str, Mapping[str, float]], wait_s: Mapping[str, float] | None = None) -> "Table":
     """A row for each node, then the minimum, the total and Jain's index. `columns` maps a heading to Mb/s by node."""
-    result = table("Node", numbers=tuple(columns))
+    result = table("Node", numbers=(*columns, *(["Worst wait s"] if wait_s else [])))
+    per_node = [*columns.values(), *([wait_s] if wait_s else [])]
     for node in dict.fromkeys(node for mbps in columns.values() for node in mbps):
-        result.add_row(safe(node), *(_figure(mbps.get(node)) for mbps in columns.values()))
+        result.add_row(safe(node), *(_figure(by_node.get(node)) for by_node in per_node))
     result.add_section()
     for label, summary in (("Minimum", min), ("Total", sum), ("Jain's index", jain_index)):
         figures = (_figure(summary(mbps.values()) if mbps else None) for mbps in columns.values())

@@ -3,7 +3,9 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from fairmesh.cli.display import bandwidth_table, print_json, print_notice, safe, stderr, stdout
 from fairmesh.cli.interrupt import ending_on_interrupt
@@ -23,25 +25,38 @@ _STATUS_MEANINGS = {
 
 
 @built_from_flags(policy=build_policy, scenario=load_scenario)
-def plan(scenario: Scenario, policy: Policy, as_json: AsJson = False) -> None:
+def plan(
+    scenario: Scenario,
+    policy: Policy,
+    explain: Annotated[bool, typer.Option("--explain", help="Say which routers are stuck, and on what.")] = False,
+    as_json: AsJson = False,
+) -> None:
     """Plan a mesh's routes, channels and time slots."""
+    from fairmesh.planning.explain import explain_plan
+    from fairmesh.planning.explain_text import explanation_lines
     from fairmesh.planning.planner import Planner, check_policy
     from fairmesh_agent.logs import configure_logging
 
     configure_logging("warning")
     check_policy(policy)
+    free, explanation = scenario.free_channels(), None
     with _progress_bar(policy.time_limit_s) as on_progress:
-        result = Planner(scenario).plan(policy, scenario.free_channels(), on_progress=on_progress)
+        result = Planner(scenario).plan(policy, free, on_progress=on_progress)
+    if explain:
+        with _progress_bar(policy.time_limit_s, "Explaining"):
+            explanation = explain_plan(scenario, free, result, policy)
     if as_json:
         for note in result.notes:
             print_notice(note)
-        print_json(result.to_dict())
-    else:
-        _print_plan(scenario, result)
+        print_json(result.to_dict() | ({"explanation": explanation.to_dict()} if explanation else {}))
+        return
+    _print_plan(scenario, result)
+    if explanation:
+        stdout().print("\n".join(map(safe, ["", *explanation_lines(explanation)])), soft_wrap=True)
 
 
 @contextmanager
-def _progress_bar(time_limit_s: float) -> Iterator[Callable[["Progress"], None]]:
+def _progress_bar(time_limit_s: float, title: str = "Planning") -> Iterator[Callable[["Progress"], None]]:
     """The bar fills as the gap to the proven bound closes, and pulses while there is no bound."""
     from rich import progress
 
@@ -54,7 +69,7 @@ def _progress_bar(time_limit_s: float) -> Iterator[Callable[["Progress"], None]]
         console=stderr(),
         transient=True,
     )
-    task = bar.add_task("Planning", total=None, gap="")
+    task = bar.add_task(title, total=None, gap="")
 
     def show(state: "Progress") -> None:
         bar.update(task, description=safe(state.stage))
@@ -70,12 +85,15 @@ def _print_plan(scenario: Scenario, result: Plan) -> None:
     frame, console = result.frame, stdout()
     console.print(safe(f"{scenario.name or 'Plan'}: {result.allocator} with {result.mode_finder}"), style="bold")
     console.print()
-    console.print(bandwidth_table({"Ideal Mb/s": result.ideal.bandwidth_mbps, "Frame Mb/s": frame.bandwidth_mbps}))
+    wait_s = frame.worst_wait_s()
+    table = bandwidth_table({"Ideal Mb/s": result.ideal.bandwidth_mbps, "Frame Mb/s": frame.bandwidth_mbps}, wait_s)
+    console.print(table)
     console.print()
     facts = {
         "Status": f"{result.status} ({_STATUS_MEANINGS[result.status]}), in {result.solve_s:.2f} s",
         "Bound": "none proven" if result.bound_mbps is None else f"{result.bound_mbps:.3f} Mb/s on the first objective",
         "Frame": f"{len(frame.slots)} slots of {frame.slot_us / 1000:g} ms (guard {frame.guard_us / 1000:g} ms)",
+        "Retunes": f"{frame.retunes()} in a frame, over all radios",
         "Gateways": ", ".join(node.id for node in scenario.nodes if node.gateway),
         "Unreachable": ", ".join(result.unreachable) or "none",
     }
