@@ -13,7 +13,7 @@ import pytest
         ("paper-1a", "lmmba", "column-generation"),
         ("paper-2b", "mba", "greedy-weight"),
         ("paper-5a", "mmba", "column-generation"),
-        ("paper-6a", "lmmba", "greedy-hops"),
+        ("paper-7b", "lmmba", "greedy-hops"),
         ("roofnet", "mmba", "greedy-hops"),
     ],
 )
