@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 _Floats = NDArray[np.float32]
 
 _MOST_SLOTS = 500  # a round weighs every two slots against each other
-_ROUNDS = 8
+_ROUNDS = 6
 _MOST_ROUNDS = 60
-_LINKS_A_ROUND = 10
+_LINKS_A_ROUND = 25
 
 
 def spread_turns(has_turn: NDArray[np.bool_]) -> list[int]:
@@ -47,8 +47,9 @@ def _assess(has_turn: NDArray[np.bool_], weight: _Floats) -> tuple[float, _Float
     on = has_turn.astype(np.float32)
     # (a + b)³ less a³ and b³: what a turn between two others saves.
     saving = 3 * since * until * (since + until) * weight
-    lost = saving * on
-    one_way = lost @ (1 - on).T - on @ (saving - lost).T
+    # Not a matrix product, whose threads can take longer to wake than all of this takes.
+    saved_at = np.einsum("sl,tl->st", on, saving)
+    one_way = saved_at.diagonal()[:, None] - saved_at
     return float((since * since * since * on).sum(axis=0) @ weight), one_way + one_way.T
 
 
