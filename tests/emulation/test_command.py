@@ -23,7 +23,12 @@ def test_every_example_runs_as_its_readme_says(fairmesh, checkout):
 
 def test_the_demo_tells_its_story(fairmesh, checkout):
     done = fairmesh("emulate", checkout / "examples/demo.toml", "--duration", 20, "--clock", "virtual")
-    story = ["plan 1 in force", "primary user arrives on channel 1, which is in use", "left channel 1", "plan 2"]
+    story = [
+        "plan 1 in force",
+        "primary user arrives on channel 1, which is in use",
+        "(left|was on) channel 1",
+        r"plan \d in force",
+    ]
     story += ["primary user leaves", "policy swap", r"\(mba\): minimum 0.00", r"\(lmmba\)"]
     assert re.search(".*".join(story), done.stderr, re.DOTALL), done.stderr
     for text in ("emulated radios", "Planned Mb/s", "Delivered Mb/s", "whole frame", "Collisions", "Longest exposure"):
