@@ -11,8 +11,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fairmesh.model.bitsets import bitset, lowest, members, to_flags
+from fairmesh.model.bitsets import bitset, lowest, members, to_flags, to_table
 from fairmesh.model.plan import Pair
 from fairmesh.model.scenario import FreeChannels
 from fairmesh.model.topology import Ends, Topology
@@ -106,18 +107,11 @@ class Mesh:
         kind = self.lane_kind[lane]
         return self.lanes_heard(a, kind) | self.lanes_heard(b, kind)
 
-    def rivals_among(self, lanes: list[int]) -> list[int]:
-        """`rivals` within a few lanes of one kind, where bit n stands for lanes[n]."""
-        touching: dict[int, int] = {}
-        for number, lane in enumerate(lanes):
-            for end in self.lane_ends[lane]:
-                touching[end] = touching.get(end, 0) | 1 << number
-        hearing, involved = self.topology.kinds[self.lane_kind[lanes[0]]].hearing, bitset(touching)
-        heard = dict.fromkeys(touching, 0)
-        for node in touching:
-            for other in members(hearing[node] & involved):
-                heard[node] |= touching[other]
-        return [heard[a] | heard[b] for a, b in (self.lane_ends[lane] for lane in lanes)]
+    def rivals_among(self, lanes: list[int]) -> NDArray[np.bool_]:
+        """`rivals` as a square table, for the few lanes of one kind that a plan is using."""
+        hearing = self.topology.kinds[self.lane_kind[lanes[0]]].hearing
+        heard = to_table([hearing[a] | hearing[b] for a, b in (self.lane_ends[n] for n in lanes)], len(self.node_ids))
+        return heard[:, self.lane_a[lanes]] | heard[:, self.lane_b[lanes]]
 
     def lanes_heard(self, node: int, kind: int) -> int:
         """A bit set of the lanes of a kind that have an end within the node's hearing."""

@@ -1,6 +1,7 @@
 """Allocators: what a plan aims for, each as a short PuLP model that works with every mode finder."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 from pulp import lpSum
@@ -11,7 +12,7 @@ from fairmesh.planning.problem import AllocationProblem
 from fairmesh_agent.plugins import Registry
 
 # A level is held a hair below its optimum, or rounding could make the next program infeasible.
-_HELD = 1 - 1e-9
+_HELD = 1 - 1e-8
 # Prices far below the largest may be the solver's noise.
 _CLEAR_PRICE = 1e-3
 
@@ -20,6 +21,10 @@ class Allocator(BaseModel, ABC):
     """Its fields are its settings."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    spare_exponent: ClassVar[float | None] = None
+    """For meshes too large to solve whole. If set, the first objective is secured, and then spare airtime goes where
+    a Mb/s is worth most, taking that to be a router's level to this power."""
 
     @abstractmethod
     def allocate(self, problem: AllocationProblem) -> None:
@@ -36,6 +41,8 @@ ALLOCATORS = Registry[Allocator]("fairmesh.allocators", "allocator", Allocator)
 class Mba(Allocator):
     """The largest total bandwidth. It starves most routers: a yardstick."""
 
+    spare_exponent: ClassVar[float | None] = 0.0
+
     def allocate(self, problem: AllocationProblem) -> None:
         problem.maximize(lpSum(problem.bandwidth.values()))
 
@@ -45,6 +52,8 @@ class Mba(Allocator):
 
 class Mmba(Allocator):
     """The largest smallest bandwidth, and then the largest total."""
+
+    spare_exponent: ClassVar[float | None] = 0.0
 
     def allocate(self, problem: AllocationProblem) -> None:
         b, weight = problem.bandwidth, problem.weight
@@ -57,6 +66,8 @@ class Mmba(Allocator):
 
 
 class _Lexicographic(Allocator):
+    spare_exponent: ClassVar[float | None] = -4.0
+
     def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
         # The harmonic mean stands for the higher levels: it too cares most about the lowest of them.
         return float(levels.min()), float(1 / np.mean(1 / np.maximum(levels, 1e-9)))

@@ -10,6 +10,7 @@ from fairmesh.model.plan import Frame, Ideal, Route, Status, TimeShare
 from fairmesh.model.policy import Policy
 from fairmesh.planning.frames.builder import Framed
 from fairmesh.planning.frames.layout import Slots, lay_out
+from fairmesh.planning.frames.shares import airtime_of
 from fairmesh.planning.lp.modes import Schedule
 from fairmesh.planning.lp.traffic import Traffic
 from fairmesh.planning.routes import flows_along, routes_of
@@ -36,7 +37,7 @@ def ideal_of(mesh: Mesh, draft: Draft) -> Ideal:
         [(n / len(modes), m) for m, n in Counter(modes).items() if m],
         draft.framed.traffic,
     )
-    routes = _routes_within_limits(mesh, traffic)
+    routes = _routes_within_limits(mesh, traffic, schedule)
     names = {pair: mesh.named(pair) for pair in {pair for _, mode in schedule for pair in mode}}
     shares = tuple(TimeShare(share, tuple(names[pair] for pair in mode)) for share, mode in schedule)
     return Ideal(_totals(routes), flows_along(routes), shares)
@@ -45,13 +46,16 @@ def ideal_of(mesh: Mesh, draft: Draft) -> Ideal:
 def frame_of(mesh: Mesh, framed: Framed, policy: Policy, previous: Slots) -> tuple[Frame, dict[str, tuple[Route, ...]]]:
     bandwidth_mbps, flow_mbps = framed.traffic
     usable = policy.usable_fraction
-    routes = _routes_within_limits(mesh, Traffic(bandwidth_mbps * usable, flow_mbps * usable))
+    schedule = [(usable / len(framed.modes), mode) for mode in framed.modes]
+    routes = _routes_within_limits(mesh, Traffic(bandwidth_mbps * usable, flow_mbps * usable), schedule)
     slots = lay_out(mesh, framed.modes, previous)
     return Frame(_totals(routes), flows_along(routes), policy.slot_us, policy.guard_us, slots), routes
 
 
-def _routes_within_limits(mesh: Mesh, traffic: Traffic) -> dict[str, tuple[Route, ...]]:
-    """A frame without its guard time can overshoot demands and uplinks, which it was planned to meet with it."""
+def _routes_within_limits(mesh: Mesh, traffic: Traffic, schedule: Schedule) -> dict[str, tuple[Route, ...]]:
+    """Flows can overshoot a link by the solver's tolerance; and a frame with no guard time, demands and uplinks."""
+    supply_mbps = np.bincount(mesh.lane_link, airtime_of(mesh, schedule) * mesh.lane_mbps, mesh.link_count)
+    traffic = traffic._replace(flow_mbps=np.clip(traffic.flow_mbps, -supply_mbps, supply_mbps))
     count = len(mesh.radios)
     absorbed = np.bincount(mesh.link_b, traffic.flow_mbps, count) - np.bincount(mesh.link_a, traffic.flow_mbps, count)
     demand_mbps = np.array(mesh.demand_mbps)[mesh.routers]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,17 @@ from fairmesh.planning.lp.outcome import Floats
 from fairmesh.planning.lp.traffic import Answer, Statement
 from fairmesh.planning.problem import AllocationProblem
 from fairmesh_agent.errors import FairmeshError
+
+# Beyond this, a proof is unlikely within the time limit, so frames come first.
+_LARGE_ROUTERS = 150
+
+
+class Remnant(NamedTuple):
+    """What is left of the frame in force."""
+
+    modes: list[Mode]
+    airtime: Floats
+    """What it gave each lane that is still there, lost cells included."""
 
 
 @dataclass
@@ -46,19 +58,15 @@ class Job:
     def cliques(self) -> Cliques:
         return Cliques(self.mesh)
 
-    def allocate(self, solve: Callable[[Statement], Answer]) -> tuple[Statement, Answer]:
-        """Run the allocator, and return its last program with the answer."""
-        last = []
+    @property
+    def is_large(self) -> bool:
+        return len(self.mesh.routers) > _LARGE_ROUTERS
 
-        def solve_and_note(statement: Statement) -> Answer:
-            answer = solve(statement)
-            last[:] = [(statement.copy(), answer)]
-            return answer
-
-        self.allocator.allocate(AllocationProblem(self.mesh, solve_and_note))
-        if not last:
-            raise FairmeshError(f"allocator {self.policy.allocator!r} never called maximize()")
-        return last[0]
+    def allocate(self, solve: Callable[[Statement], Answer]) -> None:
+        problem = AllocationProblem(self.mesh, solve)
+        self.allocator.allocate(problem)
+        if not problem.is_solved:
+            raise FairmeshError("the allocator never called maximize()")
 
     def builder(self, ideal_mbps: Floats, slot_count: int) -> FrameBuilder:
         aim = Aim(self.mesh, ideal_mbps, self.policy.usable_fraction)
@@ -76,12 +84,12 @@ class Job:
                 return False
         return False
 
-    def consider(self, framed: Framed) -> None:
+    def consider(self, framed: Framed, publish: bool = True) -> None:
         """Keep the frame if it is the best so far, and publish it if it is worth a change of plan."""
         mbps = framed.traffic.bandwidth_mbps
         if self.best is None or self.beats(mbps, self.best.traffic.bandwidth_mbps, 0.0):
             self.best = framed
-            if self.on_draft and self.is_worth_publishing(framed):
+            if publish and self.on_draft and self.is_worth_publishing(framed):
                 self.published = framed
                 self.on_draft(Draft(framed, bound_mbps=self.proven_bound_mbps))
 
@@ -94,8 +102,7 @@ class Job:
         return self.bound_mbps if math.isfinite(self.bound_mbps) else None
 
     @cached_property
-    def previous_frame(self) -> tuple[list[Mode], Floats] | None:
-        """What is left of the frame in force, and the airtime that it gave each lane that is still there."""
+    def previous_frame(self) -> Remnant | None:
         if self.previous is None or not any(self.previous.frame.slots):
             return None
         slots = self.previous.frame.slots
@@ -103,7 +110,7 @@ class Job:
         for cell, count in Counter(chain.from_iterable(slots)).items():
             if (lane := self.mesh.lane_of(cell.a, cell.b, cell.channel)) is not None:
                 airtime[lane] += count / len(slots)
-        return modes_of(self.mesh, slots), airtime
+        return Remnant(modes_of(self.mesh, slots), airtime)
 
     def previous_modes(self) -> list[Mode]:
         """What is left of the last ideal's modes."""

@@ -90,7 +90,7 @@ class Planner:
                 notes=_notes(policy, frame),
             )
             if faults := plan_faults(self._scenario, plan, free):
-                raise FairmeshError(f"the verifier refused the plan of {_named(policy)}: {faults[0]}")
+                raise FairmeshError(f"the verifier refused the plan: {faults[0]}")
             return plan
 
         def report(stage: str, gap: float | None) -> None:
@@ -102,7 +102,7 @@ class Planner:
             return finish(Draft(Framed([()] * policy.slots, nothing), status="optimal", bound_mbps=0.0))
         publish = (lambda draft: on_plan(finish(draft))) if on_plan else None
         try:
-            draft = make_draft(Job(mesh, policy, allocator, self._finder, previous, deadline, report, publish))
+            return finish(make_draft(Job(mesh, policy, allocator, self._finder, previous, deadline, report, publish)))
         except InputError:
             raise
         except (Exception, SystemExit) as error:
@@ -110,7 +110,6 @@ class Planner:
             self._finder = None
             cause = error if isinstance(error, FairmeshError) else f"{type(error).__name__}: {error}"
             raise FairmeshError(f"planning by {_named(policy)} failed: {cause}") from error
-        return finish(draft)
 
 
 def _named(policy: Policy) -> str:

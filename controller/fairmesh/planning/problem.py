@@ -50,6 +50,10 @@ class AllocationProblem:
         self.weight = {names[router]: mesh.weight[router] for router in mesh.routers}
         self.demand_mbps = {names[router]: mesh.demand_mbps[router] for router in mesh.routers}
 
+    @property
+    def is_solved(self) -> bool:
+        return self._answer is not None
+
     def variable(self, name: str, lower: float = 0.0, upper: float = math.inf) -> Expression:
         """A new continuous variable. Names need not be unique."""
         number = self._statement.add_variable(lower, upper)

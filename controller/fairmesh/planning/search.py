@@ -50,6 +50,8 @@ class ModeSearch:
                 ceiling = relaxed.solve(search_until).objective
             except OutOfTime:
                 self.cut_short = True
+            except NoSolution:
+                pass  # Perhaps only by rounding: the exact program decides.
         program.follow(statement)
         try:
             program.solve(deadline)

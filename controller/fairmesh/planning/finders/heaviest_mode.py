@@ -1,48 +1,74 @@
 """The heaviest mode under given prices, exactly: the step that proves a plan optimal."""
 
-import networkx
+from collections import defaultdict
+from collections.abc import Iterator
+
 import numpy as np
 
-from fairmesh.model.bitsets import members
+from fairmesh.model.bitsets import bitset, from_table, members
 from fairmesh.model.mesh import Mesh
+from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.finders import Offer, Prices
 from fairmesh.planning.lp.solver import Entries, LinearProgram
 
+# The solver's tolerances are absolute, and prices can be tiny.
+_HEAVIEST_PAIR = 1000.0
+
 
 def heaviest_mode(mesh: Mesh, prices: Prices) -> Offer:
-    weight = prices.lane_weight
-    lanes = np.flatnonzero(weight > 0).tolist()
+    """An integer program with one variable for each pair that has a price."""
+    lanes = np.flatnonzero(prices.lane_weight > 0).tolist()
     pairs = [(lane, channel) for lane in lanes for channel in members(mesh.lane_channels[lane])]
-    column = {pair: n for n, pair in enumerate(pairs)}
-    scale = 1000 / weight.max()
-    lp = LinearProgram(prices.solver)
-    columns = lp.add_columns(np.ones(len(pairs)), gain=[weight[lane] * scale for lane, _ in pairs])
-    lp.make_integer(columns)
-    lp.set_option("mip_rel_gap", 1e-8)
-    rows, limits = [], []
-    at = {}
-    for n, (lane, _) in enumerate(pairs):
+    column_of = {pair: number for number, pair in enumerate(pairs)}
+    at_node = defaultdict(list)
+    for column, (lane, _) in enumerate(pairs):
         for end in mesh.lane_ends[lane]:
-            at.setdefault(end, []).append(n)
-    for node, cols in at.items():
-        rows.append(cols)
-        limits.append(mesh.radios[node])
+            at_node[end].append(column)
+    limits = {tuple(columns): mesh.radios[node] for node, columns in at_node.items()}
     for kind, spec in enumerate(mesh.topology.kinds):
-        own = [lane for lane in lanes if mesh.lane_kind[lane] == kind]
-        if not own:
-            continue
-        nodes = {e for lane in own for e in mesh.lane_ends[lane]}
-        graph = networkx.Graph(
-            [(u, v) for u in nodes for v in members(spec.hearing[u]) if v in nodes and u < v]
-            + [mesh.lane_ends[l] for l in own]
-        )
-        for clique in networkx.find_cliques(graph):
-            inside = set(clique)
-            touching = [lane for lane in own if inside.intersection(mesh.lane_ends[lane])]
+        for clique in _cliques(mesh, [lane for lane in lanes if mesh.lane_kind[lane] == kind], prices.deadline):
             for channel in members(spec.channels):
-                rows.append([column[lane, channel] for lane in touching if (lane, channel) in column])
-                limits.append(1)
-    lp.add_rows(np.full(len(rows), -np.inf), limits, Entries.of([(r, [1.0] * len(r)) for r in rows]))
-    solution = lp.solve(prices.deadline)
-    mode = tuple(lane * mesh.channel_count + channel for (lane, channel), v in zip(pairs, solution.values) if v > 0.5)
+                columns = tuple(column_of[lane, channel] for lane in clique if (lane, channel) in column_of)
+                if len(columns) > 1:
+                    limits[columns] = 1
+    # Two nodes may be the ends of the very same pairs; the one with fewer radios decides.
+    for node, at in at_node.items():
+        limits[tuple(at)] = min(limits[tuple(at)], mesh.radios[node])
+
+    scale = _HEAVIEST_PAIR / prices.lane_weight.max()
+    program = LinearProgram(prices.solver)
+    gains = prices.lane_weight[[lane for lane, _ in pairs]] * scale
+    program.make_integer(program.add_columns(np.ones(len(pairs)), gain=gains))
+    entries = Entries.of([(list(columns), [1.0] * len(columns)) for columns in limits])
+    program.add_rows(np.full(len(limits), -np.inf), list(limits.values()), entries)
+    program.set_option("mip_rel_gap", 1e-8)
+    # A clearly heavier mode is all that is needed; only the last call has to prove anything.
+    program.set_option("objective_target", -1.002 * prices.time_price * scale)
+    solution = program.solve(prices.deadline)
+    chosen = [pairs[column] for column in np.flatnonzero(solution.values > 0.5).tolist()]
+    mode = tuple(lane * mesh.channel_count + channel for lane, channel in chosen)
     return Offer([mode] if solution.objective / scale > prices.time_price else [], solution.ceiling / scale)
+
+
+def _cliques(mesh: Mesh, lanes: list[int], deadline: Deadline) -> Iterator[list[int]]:
+    """Sets of these lanes, all of one kind, that interfere with each other, and that cover every such two."""
+    if not lanes:
+        return
+    rivals = [row & ~(1 << n) for n, row in enumerate(from_table(mesh.rivals_among(lanes)))]
+    uncovered = rivals.copy()
+    for first in range(len(lanes)):
+        while uncovered[first]:
+            deadline.check()
+            clique, candidates, wanted = [first], rivals[first], uncovered[first]
+            while candidates:
+                # Prefer a lane that covers something new, and then one that leaves most room to grow.
+                choice = max(
+                    members(candidates & wanted or candidates), key=lambda n: (rivals[n] & candidates).bit_count()
+                )
+                clique.append(choice)
+                candidates &= rivals[choice]
+                wanted |= uncovered[choice]
+            inside = bitset(clique)
+            for member in clique:
+                uncovered[member] &= ~inside
+            yield [lanes[n] for n in sorted(clique)]

@@ -9,6 +9,7 @@ from fairmesh.planning.lp.outcome import Floats
 from fairmesh.planning.lp.traffic import Statement
 
 NOTHING_MBPS = 1e-6
+_FLOOR_WORTH, _IDEAL_WORTH, _MEAN_WORTH = 200.0, 30.0, 10.0
 
 
 class Kept(NamedTuple):
@@ -33,6 +34,7 @@ class Aim:
         self.ideal_mbps = ideal_mbps
         self.usable = usable
         level = levels_of(mesh, ideal_mbps).min()
+        self._is_fair = bool(level > 1e-9)
         self.floor_mbps = np.minimum(ideal_mbps, level * np.array(mesh.weight)[mesh.routers])
         # Guard time slows radios, not demands or uplinks: those can be met in full where there is airtime to spare.
         self._most = 1 / usable if any(np.isfinite(mesh.uplink_mbps[n]) for n in mesh.gateways) else 1.0
@@ -51,9 +53,9 @@ class Aim:
                 statement.add_row([number, of_floor], [1.0, -floor], (0.0, np.inf))
             if ideal > floor + NOTHING_MBPS:
                 statement.add_row([number, of_ideal], [1.0, -ideal], (0.0, np.inf))
-            statement.objective[number] = 10 / max(ideal, 1e-3)
+            statement.objective[number] = _MEAN_WORTH / max(ideal, 1e-3)
         count = len(self.ideal_mbps)
-        statement.objective |= {of_ideal: 30.0 * count, of_floor: 200.0 * count}
+        statement.objective |= {of_ideal: _IDEAL_WORTH * count, of_floor: _FLOOR_WORTH * count}
         return statement
 
     def kept(self, mbps: Floats) -> Kept:
@@ -62,6 +64,13 @@ class Aim:
 
         return Kept(share(self.floor_mbps), share(self.ideal_mbps))
 
+    def score(self, mbps: Floats) -> tuple[float, float]:
+        """Ranks frames as `statement` does, except that one which starves nobody always wins."""
+        of_floor, of_ideal = self.kept(mbps)
+        wanted = self.ideal_mbps > NOTHING_MBPS
+        mean = float(np.sum(mbps[wanted] / self.ideal_mbps[wanted])) / len(mbps)
+        return not self.starves(mbps), _FLOOR_WORTH * of_floor + _IDEAL_WORTH * of_ideal + _MEAN_WORTH * mean
+
     def starves(self, mbps: Floats) -> bool:
         """Whether a fair allocation has left a router with nothing."""
-        return self.kept(mbps).of_floor < 1e-4
+        return self._is_fair and self.kept(mbps).of_ideal < 1e-6

@@ -1,24 +1,30 @@
 """Build a frame: round each lane's airtime to whole slots, pack them, and route again over what was packed."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from fairmesh.model.bitsets import to_flags
 from fairmesh.model.mesh import Mesh, Mode
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.frames.aim import Aim, Kept
+from fairmesh.planning.frames.aim import NOTHING_MBPS, Aim, Kept
 from fairmesh.planning.frames.packing import first_fit, squeeze
 from fairmesh.planning.frames.rounding import Counts, whole_slots
+from fairmesh.planning.frames.shares import by_largest_remainder
 from fairmesh.planning.frames.table import SlotTable
 from fairmesh.planning.lp.airtime import AirtimeProgram
 from fairmesh.planning.lp.cliques import Cliques
-from fairmesh.planning.lp.modes import ModeProgram, Schedule
+from fairmesh.planning.lp.modes import ModeProgram
 from fairmesh.planning.lp.outcome import Floats
 from fairmesh.planning.lp.traffic import Traffic
 
 # Small beside the aim's gains: it only picks the shortest among equally good routes.
 _AIRTIME_COST = 0.01
+# The last few cells are by far the hardest to fit, and are given up once this share of the aim is safe.
+_ENOUGH = 0.985
+_FIRST_HEAT, _MOST_HEAT = 0.004, 0.15
 
 
 class Framed(NamedTuple):
@@ -38,42 +44,56 @@ class FrameBuilder:
         self.slot_count = slot_count
         self._mesh = mesh
         self._solver = solver
+        self._cliques = cliques
         self._table = SlotTable(mesh, slot_count)
         self._statement = aim.statement()
-        self._program = AirtimeProgram(mesh, solver, cliques.copy())
-        self._program.scale_uplinks(1 / aim.usable)
-        self._program.charge_airtime(_AIRTIME_COST)
-        self._best_score = -np.inf
+        self._favoured = np.zeros(mesh.lane_count)
+        self._heat = np.zeros(mesh.lane_count)
+        self._failures = np.zeros(mesh.lane_count)
+        self._best_score = (-1.0, 0.0)
         self.best = Framed([()] * slot_count, Traffic(np.zeros(len(mesh.routers)), np.zeros(mesh.link_count)))
         self.kept = Kept(0.0, 0.0)
 
     def start_from(self, modes: Sequence[Mode], airtime: Floats) -> None:
-        """Later rounds change these slots, and this airtime per lane, no more than they must."""
+        """The next round changes these slots, and this airtime per lane, no more than it must."""
         self._table.load(modes)
-        self._program.favour(airtime)
+        self._favoured = airtime
 
     def restore(self, airtime: Floats, steps: int, deadline: Deadline) -> None:
         """Give each lane this airtime again, on whatever channels it has now."""
-        self._pack(np.rint(airtime * self.slot_count).astype(np.int64), airtime, steps, deadline)
+        self._pack(np.rint(airtime * self.slot_count).astype(np.int64), airtime * 0.995, steps, deadline)
         self._route(deadline)
 
-    def round(self, steps: int, deadline: Deadline, most: Kept | None = None) -> bool:
-        """Plan the slots, aiming at no more than `most`, and pack them. Returns whether they all fitted."""
-        program, table = self._program, self._table
+    def round(self, steps: int, deadline: Deadline, most: Kept | None = None, rough: bool = False) -> int:
+        """Plan the slots and pack them. Returns how many cells did not fit.
+
+        With `most`, it asks for no more than that. A `rough` round trusts the packing to show where cliques are full.
+        """
+        mesh, program, table = self._mesh, self._planner, self._table
         program.release()
         program.follow(self.aim.statement(most) if most else self._statement)
-        program.solve(deadline)
-        counts = whole_slots(program, self.slot_count, deadline)
-        self._pack(counts, program.airtime_in_use(), steps, deadline)
-        self._route(deadline)
-        placed = table.counts()
-        short = np.flatnonzero(placed < counts[table.lanes]).tolist()
-        # The next round must not ask more of these neighbourhoods than they have just shown that they hold.
-        for row in short:
+        program.favour(self._favoured)
+        program.charge_airtime(_AIRTIME_COST * (1 + self._heat))
+        program.solve(deadline, find_cliques=not rough)
+        counts = whole_slots(program, self.slot_count, deadline, radios_only=rough)
+        planned = program.traffic()
+        needed = min(_ENOUGH / max(self.aim.kept(planned.bandwidth_mbps).of_floor, 0.5), 0.998)
+        self._pack(counts, program.airtime_in_use() * needed, steps, deadline)
+        missing = counts[table.lanes] - table.counts()
+        if missing.any() or most:
+            self._route(deadline)
+        else:
+            self._consider(planned)
+        # What fitted stays. What did not is routed again, and pays for coming near the places that were full.
+        self._favoured = table.airtime()
+        for row in np.flatnonzero(missing).tolist():
             lane = table.lanes[row]
-            airtime = placed[table.rivals[row]].sum() / self.slot_count
-            program.cliques.ration(self._mesh.rivals(lane), self._mesh.lane_channels[lane], airtime)
-        return not short
+            # A lane that fails again and again must soon be dear enough to be worth any detour.
+            self._failures[lane] += 1
+            heat = max(missing[row] / self.slot_count, min(_FIRST_HEAT * 2.0 ** self._failures[lane], _MOST_HEAT))
+            self._heat += heat * to_flags(mesh.rivals(lane), mesh.lane_count)
+            self._heat[lane] += 3 * heat
+        return int(missing.sum())
 
     def mix(self, modes: Sequence[Mode], deadline: Deadline) -> None:
         """Choose whole slots among these modes and the best frame's own, as an integer program. Slow and sure."""
@@ -82,40 +102,47 @@ class FrameBuilder:
         program.add_modes([*modes, *self.best.modes])
         program.follow(self._statement)
         program.solve(deadline)
-        self._table.load(by_largest_remainder(program.schedules()[0], self.slot_count))
+        self.adopt(by_largest_remainder(program.schedules()[0], self.slot_count))
+
+    def adopt(self, modes: Sequence[Mode]) -> None:
+        """Take these slots as they are, and route over them."""
+        self._table.load(modes)
         self._route(Deadline())
 
-    def _pack(self, counts: Counts, airtime: Floats, steps: int, deadline: Deadline) -> None:
+    @cached_property
+    def _planner(self) -> AirtimeProgram:
+        program = AirtimeProgram(self._mesh, self._solver, self._cliques)
+        program.scale_uplinks(1 / self.aim.usable)
+        return program
+
+    @cached_property
+    def _router(self) -> AirtimeProgram:
+        program = AirtimeProgram(self._mesh, self._solver, Cliques(self._mesh), closed=True)
+        program.scale_uplinks(1 / self.aim.usable)
+        program.charge_airtime(_AIRTIME_COST)
+        program.follow(self._statement)
+        return program
+
+    def _pack(self, counts: Counts, needed_airtime: Floats, steps: int, deadline: Deadline) -> None:
         table = self._table
-        table.enrol(np.flatnonzero(counts).tolist())
-        wanted = counts[table.lanes]
-        excess = table.counts() - wanted
-        for row in np.flatnonzero(excess > 0).tolist():
-            table.shrink(row, excess[row])
+        wanted = table.trim_to(counts)
         first_fit(table, wanted)
-        squeeze(table, wanted, airtime[table.lanes] * self.slot_count, steps, deadline)
+        squeeze(table, wanted, needed_airtime[table.lanes] * self.slot_count, steps, deadline)
 
     def _route(self, deadline: Deadline) -> None:
-        program, table = self._program, self._table
-        program.release()
-        program.follow(self._statement)
-        program.reserve(np.array(table.lanes, np.intp), table.counts() / self.slot_count)
-        program.close(np.ones(self._mesh.lane_count, bool))
-        score = program.solve_as_it_stands(deadline).objective
+        table = self._table
+        self._router.reserve(np.array(table.lanes, np.intp), table.counts() / self.slot_count)
+        self._router.solve_as_it_stands(deadline)
+        self._consider(self._router.traffic())
+
+    def _consider(self, traffic: Traffic) -> None:
+        mesh = self._mesh
+        # The solver's tolerance lets a trickle cross a link that has no slot, which must not count as service.
+        has_slots = np.bincount(mesh.lane_link, self._table.airtime(), mesh.link_count) > 0
+        if np.abs(traffic.flow_mbps[~has_slots]).max(initial=0.0) > NOTHING_MBPS / 2:
+            return
+        score = self.aim.score(traffic.bandwidth_mbps)
         if score > self._best_score:
             self._best_score = score
-            self.best = Framed(table.modes(), program.traffic())
-            self.kept = self.aim.kept(self.best.traffic.bandwidth_mbps)
-
-
-def airtime_of(mesh: Mesh, schedule: Schedule) -> Floats:
-    lanes = np.array([pair for _, mode in schedule for pair in mode], np.intp) // mesh.channel_count
-    shares = np.repeat([share for share, _ in schedule], [len(mode) for _, mode in schedule])
-    return np.asarray(np.bincount(lanes, shares, mesh.lane_count), dtype=np.float64)
-
-
-def by_largest_remainder(schedule: Schedule, slot_count: int) -> list[Mode]:
-    slots = np.array([share for share, _ in schedule]) * slot_count
-    whole = np.floor(slots + 1e-6).astype(int)
-    whole[np.argsort(whole - slots, kind="stable")[: round(slots.sum()) - whole.sum()]] += 1
-    return [mode for (_, mode), count in zip(schedule, whole.tolist(), strict=True) for _ in range(count)]
+            self.best = Framed(self._table.modes(), traffic)
+            self.kept = self.aim.kept(traffic.bandwidth_mbps)

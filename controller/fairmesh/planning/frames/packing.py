@@ -11,13 +11,16 @@ from fairmesh.planning.lp.outcome import Floats
 _STEPS_BETWEEN_CLOCK_READS = 32
 # Noise breaks ties between places, and is less than any cell weighs.
 _NOISE = 0.2
-_HARMLESS_SHORTFALL = 0.004
+_SHORT_SEARCH = 500
+_WEIGHT_KEPT = 0.9
 
 
 def first_fit(table: SlotTable, wanted: Indexes) -> None:
     """Add cells, moving none. The most hemmed-in lane goes first, and takes the cells that its rivals can best spare."""
     mesh, slot_count = table.mesh, table.slot_count
     need = (wanted - table.counts()).astype(np.float32)
+    if not (need > 0).any():
+        return
     vacant = np.repeat(table.allowed[:, :, None], slot_count, axis=2).astype(np.float32)
     if table.cells.any():
         used = table.cells > 0
@@ -43,7 +46,7 @@ def first_fit(table: SlotTable, wanted: Indexes) -> None:
         pressed = rivals[(pressure[rivals] > 0) & (need[rivals] > 0)]
         if len(pressed):
             urgency = (pressure[pressed] ** 2 * need[pressed]).astype(np.float32)
-            cost += (urgency @ vacant[pressed]).reshape(cost.shape) / urgency.sum()
+            cost += np.einsum("r,rc->c", urgency, vacant[pressed]).reshape(cost.shape) / urgency.sum()
         spare_a, spare_b = table.spare_radios[a], table.spare_radios[b]
         taken = []
         while count:
@@ -77,17 +80,17 @@ def squeeze(table: SlotTable, wanted: Indexes, needed: Floats, steps: int, deadl
     """
     cells = table.cells
     counts = table.counts()
-    # One cell means more to a lane that has few.
-    worth = np.clip(table.slot_count / np.maximum(needed, 1), 1, 10).tolist()
+    # A short search must spare the lanes that have few cells. In a long one that bias only slows the walk.
+    worth = np.clip(table.slot_count / np.maximum(needed, 1), 1, 10 if steps <= _SHORT_SEARCH else 1).tolist()
     pending = {row: [2 * worth[row]] * (wanted[row] - counts[row]) for row in np.flatnonzero(wanted > counts).tolist()}
     if not pending:
         return
-    np.copyto(cells, np.array(worth, np.float32)[:, None, None], where=cells > 0)
+    np.copyto(cells, np.maximum(cells * _WEIGHT_KEPT, np.array(worth, np.float32)[:, None, None]), where=cells > 0)
     waiting = deque(pending)
     have, need = counts.tolist(), np.maximum(needed, 1e-9).tolist()
 
     def harm(row: int) -> float:
-        return max(1 - have[row] / need[row] - _HARMLESS_SHORTFALL, 0.0) ** 2
+        return max(1 - have[row] / need[row], 0.0) ** 2
 
     total_harm = least_harm = sum(map(harm, pending))
     journal: list[tuple[int, int, int, float]] = []
@@ -107,7 +110,6 @@ def squeeze(table: SlotTable, wanted: Indexes, needed: Floats, steps: int, deadl
         row = waiting.popleft()
         weights = pending.pop(row)
         cost = table.eviction_costs(row) + noise[step % len(noise)]
-        cost[cells[row] > 0] = np.inf
         bands, by_slot = cost.argmin(axis=0), cost.min(axis=0)
         for slot in np.argsort(by_slot)[: len(weights)].tolist():
             if by_slot[slot] == np.inf:

@@ -6,7 +6,7 @@ from itertools import chain, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from fairmesh.model.bitsets import members, to_flags
+from fairmesh.model.bitsets import members
 from fairmesh.model.mesh import Mesh, Mode
 
 Indexes = NDArray[np.intp]
@@ -54,13 +54,15 @@ class SlotTable:
             bands = [mesh.lane_channels[lane] >> channel & 1 for channel in self._channels[mesh.lane_kind[lane]]]
             allowed[number, : len(bands)] = bands
         self.allowed = np.concatenate([self.allowed, allowed])
+        self._barred = np.where(self.allowed, 0, np.inf).astype(np.float32)[:, :, None]
+        self._alike: dict[int, list[NDArray[np.bool_] | None]] = {}
         self.cells = np.concatenate([self.cells, np.zeros((len(new), *self.cells.shape[1:]), np.float32)])
         self.rivals = [np.zeros(0, np.intp)] * len(self.lanes)
         kinds = self._kinds = np.array([mesh.lane_kind[lane] for lane in self.lanes])
         for kind in set(kinds.tolist()):
             rows = np.flatnonzero(kinds == kind)
             for row, rivals in zip(rows, mesh.rivals_among([self.lanes[row] for row in rows]), strict=True):
-                self.rivals[row] = rows[to_flags(rivals, len(rows))]
+                self.rivals[row] = rows[rivals]
 
     def counts(self) -> Indexes:
         """Cells by row."""
@@ -80,18 +82,25 @@ class SlotTable:
     def eviction_costs(self, row: int) -> NDArray[np.float32]:
         """By band and slot: the weight of the cells that would have to go for the row to be put there."""
         cells = self.cells
-        cost = cells[self.rivals[row]].sum(axis=0)
-        cost[~self.allowed[row]] = np.inf
-        for end in self.ends[row].tolist():
-            full = self.spare_radios[end] == 0
-            if full.any():
-                rows = self.rows_at[end]
-                there = cells[rows]
+        cost: NDArray[np.float32] = np.add.reduce(cells.take(self.rivals[row], 0))
+        cost += self._barred[row]
+        np.putmask(cost, cells[row], np.inf)
+        for end, alike in zip(self.mesh.lane_ends[self.lanes[row]], self._alike_at_ends(row), strict=True):
+            spare = self.spare_radios[end]
+            if np.count_nonzero(spare) < self.slot_count:
+                there = cells.take(self.rows_at[end], 0)
                 # A rival at this very node gives up its radio along with its channel.
-                freed = there[self._kinds[rows] == self._kinds[row]].any(axis=0)
-                there[there == 0] = np.inf
-                cost += np.where(full & ~freed, there.min(axis=(0, 1)), 0)
-        return cost  # type: ignore[no-any-return]
+                short = np.add.reduce(there if alike is None else there[alike]) + spare == 0
+                np.putmask(there, there == 0, np.inf)
+                np.add(cost, np.minimum.reduce(there.reshape(-1, self.slot_count)), out=cost, where=short)
+        return cost
+
+    def _alike_at_ends(self, row: int) -> list[NDArray[np.bool_] | None]:
+        """For each end, which of its rows have the row's kind; None if all have."""
+        if row not in self._alike:
+            flags = [self._kinds[self.rows_at[end]] == self._kinds[row] for end in self.ends[row]]
+            self._alike[row] = [None if alike.all() else alike for alike in flags]
+        return self._alike[row]
 
     def clear_way(self, row: int, band: int, slot: int) -> list[tuple[int, int, float]]:
         """Evict what `eviction_costs` counted for one place. Returns the row, band and weight of each."""
@@ -113,7 +122,8 @@ class SlotTable:
         """`clear_way` and `add` for many slots at once."""
         rivals = self.rivals[row]
         number, place = np.nonzero(self.cells[rivals[:, None], bands, slots])
-        self._evict(rivals[number], bands[place], slots[place])
+        if len(place):
+            self._evict(rivals[number], bands[place], slots[place])
         for end in self.ends[row].tolist():
             full = slots[self.spare_radios[end, slots] == 0]
             if len(full):
@@ -141,12 +151,26 @@ class SlotTable:
         self.spare_radios[:] = np.array(mesh.radios)[:, None]
         np.subtract.at(self.spare_radios, (self.ends[rows], slots[:, None]), 1)
 
-    def shrink(self, row: int, excess: int) -> None:
-        """Take cells away, from the row's least used channels."""
-        for band in np.argsort(np.count_nonzero(self.cells[row], axis=1), kind="stable").tolist():
-            slots = np.flatnonzero(self.cells[row, band])[::-1][:excess]
-            self.remove(row, band, slots)
-            excess -= len(slots)
+    def trim_to(self, counts: NDArray[np.int64]) -> Indexes:
+        """Leave each lane at most its count, on its most used channels. Returns the counts by row."""
+        self.enrol(np.flatnonzero(counts).tolist())
+        wanted = counts[self.lanes].astype(np.intp)
+        excesses = self.counts() - wanted
+        for row in np.flatnonzero(excesses > 0).tolist():
+            excess = int(excesses[row])
+            on_band = np.count_nonzero(self.cells[row], axis=1).tolist()
+            for _, band in sorted((count, band) for band, count in enumerate(on_band) if count):
+                if excess:
+                    slots = self.cells[row, band].nonzero()[0][-excess:]
+                    self.remove(row, band, slots)
+                    excess -= len(slots)
+        return wanted
+
+    def airtime(self) -> NDArray[np.float64]:
+        """By lane."""
+        airtime = np.zeros(self.mesh.lane_count)
+        airtime[self.lanes] = self.counts() / self.slot_count
+        return airtime
 
     def modes(self) -> list[Mode]:
         """One for each slot."""

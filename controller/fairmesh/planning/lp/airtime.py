@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fairmesh.model.mesh import Mesh
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.lp.cliques import Cliques
-from fairmesh.planning.lp.outcome import Floats, Solution
+from fairmesh.planning.lp.outcome import Floats, NoSolution, Solution
 from fairmesh.planning.lp.solver import Entries
 from fairmesh.planning.lp.traffic import Traffic, TrafficProgram
 
@@ -17,16 +17,18 @@ Indexes = NDArray[np.intp]
 
 _FIRST_ARCS_PER_NODE = 5
 _WORTH_ADDING = 1e-9
-_RESERVED_COST = 0.02
+_DISCOUNTED = 0.02
+_PLAIN, _FAVOURED, _RESERVED = range(3)
 
 
 class AirtimeProgram(TrafficProgram):
     """A column is the airtime of an *arc*: lane n towards its higher node is arc 2n, and back is arc 2n + 1.
 
-    Arcs and cliques join the program only when a solution shows that they matter.
+    Arcs and cliques join the program only when a solution shows that they matter. A `closed` program
+    gets no arcs but those that are reserved.
     """
 
-    def __init__(self, mesh: Mesh, solver: str, cliques: Cliques) -> None:
+    def __init__(self, mesh: Mesh, solver: str, cliques: Cliques, closed: bool = False) -> None:
         super().__init__(mesh, solver)
         self.cliques = cliques
         self._radios = np.array(mesh.radios, dtype=float)
@@ -38,35 +40,39 @@ class AirtimeProgram(TrafficProgram):
         self._may_add = self._may_send[self._arc_source]
         self._arcs = np.zeros(0, np.intp)
         self._arc_columns = np.zeros(0, np.intp)
-        self._column_cost = np.zeros(0)
         self._column_upper = np.zeros(0)
         self._closed = np.zeros(mesh.lane_count, bool)
-        self._is_reserved = np.zeros(0, bool)
+        self._uses = np.zeros(0, np.int8)
         self._reserved_columns: dict[int, Indexes] = {}
-        self._airtime_cost = 0.0
+        self._arc_cost = np.zeros(2 * mesh.lane_count)
         self.reserved = np.zeros(mesh.lane_count)
-        self._add_arcs(self._likely_arcs())
+        if closed:
+            self._may_add[:] = False
+        else:
+            self._add_arcs(self._likely_arcs())
         self._add_new_cliques()
 
-    def open_lanes(self, lanes: Indexes) -> None:
-        arcs = _both_ways(lanes)
-        self._add_arcs(arcs[self._may_add[arcs]])
-
     def favour(self, airtime: Floats) -> None:
-        """Make this much airtime on each lane cheap, so that among equal solutions the closest to it wins."""
-        arcs = _both_ways(np.flatnonzero(airtime))
-        self._add_columns(arcs, airtime[arcs // 2], _RESERVED_COST, reserved=False)
+        """Make this much airtime on each lane cheap, so that solutions stay close to it. It replaces earlier favour."""
+        wanted = np.repeat(airtime, 2) * self._may_send[self._arc_source]
+        lacking = wanted > 0
+        lacking[self._arcs[self._uses == _FAVOURED]] = False
+        self._add_columns(np.flatnonzero(lacking), _FAVOURED)
+        favoured = self._uses == _FAVOURED
+        self._column_upper[favoured] = wanted[self._arcs[favoured]]
+        self._lp.set_column_bounds(self._arc_columns[favoured], 0.0, self._column_upper[favoured])
 
-    def charge_airtime(self, cost: float) -> None:
-        self._airtime_cost = cost
-        self._lp.set_gains(self._arc_columns, -cost * self._column_cost)
+    def charge_airtime(self, cost: float | Floats) -> None:
+        """A cost for all lanes or for each. Favoured and reserved airtime costs next to nothing."""
+        self._arc_cost = np.repeat(np.broadcast_to(cost, self.mesh.lane_count), 2)
+        self._lp.set_gains(self._arc_columns, self._gains(self._arcs, self._uses))
 
     def reserve(self, lanes: Indexes, airtime: Floats) -> None:
         """Set airtime aside for the lanes, used or not, as whole slots are. It replaces their earlier reservation."""
         self.reserved[lanes] = airtime
         if new := [lane for lane in lanes.tolist() if lane not in self._reserved_columns]:
             arcs = _both_ways(np.array(new))
-            columns = self._add_columns(arcs, np.zeros(len(arcs)), _RESERVED_COST, reserved=True)
+            columns = self._add_columns(arcs, _RESERVED)
             self._reserved_columns.update(zip(new, columns.reshape(-1, 2), strict=True))
         if len(lanes):
             columns = np.concatenate([self._reserved_columns[lane] for lane in lanes.tolist()])
@@ -82,10 +88,12 @@ class AirtimeProgram(TrafficProgram):
     def close(self, lanes: NDArray[np.bool_]) -> None:
         """Give the flagged lanes nothing beyond their reservations."""
         self._closed |= lanes
-        self._lp.set_column_bounds(self._arc_columns[lanes[self._arcs // 2] & ~self._is_reserved], 0.0, 0.0)
+        self._lp.set_column_bounds(self._arc_columns[lanes[self._arcs // 2] & (self._uses != _RESERVED)], 0.0, 0.0)
 
     def release(self) -> None:
         """Undo every `reserve` and `close`."""
+        if not self.reserved.any() and not self._closed.any():
+            return
         self.reserve(np.flatnonzero(self.reserved), np.zeros(np.count_nonzero(self.reserved)))
         self._closed[:] = False
         self._lp.set_column_bounds(self._arc_columns, 0.0, self._column_upper)
@@ -94,6 +102,10 @@ class AirtimeProgram(TrafficProgram):
         """The airtime that each node, and then each clique, can give."""
         cliques = self.cliques.found[: len(self._clique_rows)]
         return np.concatenate([self._radios, [clique.airtime for clique in cliques]])
+
+    def limit_prices(self) -> Floats:
+        """What the last objective gains for each further unit of each of `limits`."""
+        return self.solution.duals[np.concatenate([self._radio_rows, self._clique_rows])]
 
     def usage(self, airtime: Floats) -> Floats:
         """What airtime per lane takes of each of `limits`."""
@@ -112,13 +124,20 @@ class AirtimeProgram(TrafficProgram):
             limits += (cliques[cliques < len(self._clique_rows)] + len(self._radios)).tolist()
         return limits
 
-    def solve(self, deadline: Deadline) -> Solution:
+    def solve(self, deadline: Deadline, find_cliques: bool = True) -> Solution:
         """The optimum over all arcs, within every clique that can be found."""
         self._add_new_cliques()
         while True:
-            self.solve_as_it_stands(deadline)
+            try:
+                self.solve_as_it_stands(deadline)
+            except NoSolution:
+                if not self._may_add.any():
+                    raise
+                # With no solution there are no prices to pick arcs by.
+                self._add_arcs(np.flatnonzero(self._may_add))
+                continue
             arcs = self._improving_arcs()
-            overloaded = self.cliques.discover(self.airtime() + self.reserved)
+            overloaded = find_cliques and self.cliques.discover(self.airtime() + self.reserved)
             if not len(arcs) and not overloaded:
                 return self.solution
             self._add_arcs(arcs)
@@ -130,7 +149,7 @@ class AirtimeProgram(TrafficProgram):
 
     def airtime(self) -> Floats:
         """What each lane uses beyond its reservation."""
-        used = np.maximum(self.solution.values[self._arc_columns], 0.0) * ~self._is_reserved
+        used = np.maximum(self.solution.values[self._arc_columns], 0.0) * (self._uses != _RESERVED)
         return np.asarray(np.bincount(self._arcs // 2, used, self.mesh.lane_count), dtype=np.float64)
 
     def airtime_in_use(self) -> Floats:
@@ -167,35 +186,38 @@ class AirtimeProgram(TrafficProgram):
         gain = self._arc_mbps * (duals[target] - duals[source]) - radio_price[source] - radio_price[target]
         if len(self._clique_rows):
             gain -= np.repeat(duals[self._clique_rows] @ self.cliques.membership(), 2)
-        arcs = np.flatnonzero(self._may_add & ~np.repeat(self._closed, 2) & (gain - self._airtime_cost > _WORTH_ADDING))
+        gain -= self._arc_cost
+        arcs = np.flatnonzero(self._may_add & ~np.repeat(self._closed, 2) & (gain > _WORTH_ADDING))
         most = max(200, 2 * len(self._radios))
         return np.sort(arcs[np.argsort(-gain[arcs], kind="stable")[:most]])
 
     def _add_arcs(self, arcs: Indexes) -> None:
         self._may_add[arcs] = False
-        self._add_columns(arcs, np.full(len(arcs), np.inf), 1.0, reserved=False)
+        self._add_columns(arcs, _PLAIN)
 
-    def _add_columns(self, arcs: Indexes, upper: Floats, cost: float, reserved: bool) -> Indexes:
+    def _gains(self, arcs: Indexes, uses: NDArray[np.int8] | int) -> Floats:
+        return np.asarray(-self._arc_cost[arcs] * np.where(uses == _PLAIN, 1.0, _DISCOUNTED))
+
+    def _add_columns(self, arcs: Indexes, use: int) -> Indexes:
         count = len(arcs)
         if not count:
             return arcs
         source, target, mbps = self._arc_source[arcs], self._arc_target[arcs], self._arc_mbps[arcs]
         line = np.arange(count)
         parts = [(line, source, mbps), (line, target, -mbps)]
-        if not reserved:
+        if use != _RESERVED:
             parts += [(line, self._radio_rows[end], np.ones(count)) for end in (source, target)]
             if len(self._clique_rows):
                 block = self.cliques.membership()[:, arcs // 2].tocoo()
                 known = block.row < len(self._clique_rows)
                 parts.append((block.col[known], self._clique_rows[block.row[known]], block.data[known]))
         entries = Entries.scattered(count, *(np.concatenate(part) for part in zip(*parts, strict=True)))
-        upper = np.where(self._may_send[source], upper, 0.0)
-        columns = self._lp.add_columns(upper, entries, gain=-cost * self._airtime_cost).astype(np.intp)
+        upper = np.full(count, np.inf if use == _PLAIN else 0.0)
+        columns = self._lp.add_columns(upper, entries, gain=self._gains(arcs, use)).astype(np.intp)
         self._arcs = np.concatenate([self._arcs, arcs])
         self._arc_columns = np.concatenate([self._arc_columns, columns])
-        self._column_cost = np.concatenate([self._column_cost, np.full(count, cost)])
         self._column_upper = np.concatenate([self._column_upper, upper])
-        self._is_reserved = np.concatenate([self._is_reserved, np.full(count, reserved)])
+        self._uses = np.concatenate([self._uses, np.full(count, use, np.int8)])
         return columns
 
     def _add_new_cliques(self) -> None:
@@ -203,7 +225,7 @@ class AirtimeProgram(TrafficProgram):
         for clique in self.cliques.found[len(self._clique_rows) :]:
             inside = np.zeros(self.mesh.lane_count, bool)
             inside[clique.lanes] = True
-            columns = self._arc_columns[inside[self._arcs // 2] & ~self._is_reserved].tolist()
+            columns = self._arc_columns[inside[self._arcs // 2] & (self._uses != _RESERVED)].tolist()
             lines.append((columns, [1.0] * len(columns)))
             room.append(max(clique.airtime - self.reserved[clique.lanes].sum(), 0.0))
         if lines:

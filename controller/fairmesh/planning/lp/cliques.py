@@ -1,13 +1,12 @@
 """Sets of lanes that all interfere, and so can share no more airtime than they have channels."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fairmesh.model.bitsets import from_flags, lowest, to_flags
+from fairmesh.model.bitsets import from_flags, from_table, lowest, to_flags
 from fairmesh.model.mesh import Mesh
 from fairmesh.planning.lp.outcome import Floats
 
@@ -18,7 +17,10 @@ class Clique(NamedTuple):
     lanes: NDArray[np.intp]
     channels: int
     """A bit set that holds every channel that any of the lanes can use."""
-    airtime: float
+
+    @property
+    def airtime(self) -> int:
+        return self.channels.bit_count()
 
 
 class Cliques:
@@ -26,7 +28,6 @@ class Cliques:
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
-        self.fill = 1.0
         self.found: list[Clique] = []
         self._known: set[tuple[int, int]] = set()
         self._matrix: Any = None
@@ -34,16 +35,7 @@ class Cliques:
         number = {channels: n for n, channels in enumerate(self._channel_sets)}
         self._channel_set_of = np.array([number[channels] for channels in mesh.lane_channels], dtype=np.intp)
 
-    def copy(self) -> "Cliques":
-        twin = copy.copy(self)
-        twin.found, twin._known = self.found.copy(), self._known.copy()
-        return twin
-
-    def ration(self, lanes: int, channels: int, airtime: float) -> None:
-        """Treat a bit set of lanes as a clique, to steer a program. Its optimum is then no ceiling any more."""
-        self.found.append(Clique(np.flatnonzero(to_flags(lanes, self._mesh.lane_count)), channels, airtime))
-
-    def confined_to(self, channels: int) -> int:
+    def _confined_to(self, channels: int) -> int:
         """A bit set of the lanes that have no other channels than these."""
         confined = np.array([not own & ~channels for own in self._channel_sets])
         return from_flags(confined[self._channel_set_of])
@@ -67,14 +59,14 @@ class Cliques:
             by_kind.setdefault(mesh.lane_kind[lane], []).append(lane)
         for lanes in by_kind.values():
             loads = airtime[lanes].tolist()
-            if sum(loads) > self.fill * min(mesh.lane_channels[lane].bit_count() for lane in lanes):
+            if sum(loads) > min(mesh.lane_channels[lane].bit_count() for lane in lanes):
                 self._discover_among(lanes, loads)
         return len(self.found) > before
 
     def _discover_among(self, lanes: list[int], loads: list[float]) -> None:
         """`lanes` are of one kind, the busiest first; bit n stands for lanes[n]."""
         mesh = self._mesh
-        rivals = [row & ~(1 << n) for n, row in enumerate(mesh.rivals_among(lanes))]
+        rivals = [row & ~(1 << n) for n, row in enumerate(from_table(mesh.rivals_among(lanes)))]
         free = [mesh.lane_channels[lane] for lane in lanes]
         choices = set(free)
         choices |= {one | other for one in choices for other in choices} if len(choices) <= 12 else set()
@@ -82,7 +74,7 @@ class Cliques:
         covered = 0
         for channels in sorted(choices, key=lambda channels: (channels.bit_count(), channels)):
             confined = [n for n, own in enumerate(free) if not own & ~channels]
-            room = self.fill * channels.bit_count() + _OVERLOAD
+            room = channels.bit_count() + _OVERLOAD
             if sum(loads[n] for n in confined) <= room:
                 continue
             allowed = sum(1 << n for n in confined)
@@ -106,7 +98,7 @@ class Cliques:
         for lane in lanes:
             channels |= mesh.lane_channels[lane]
             chosen |= 1 << lane
-        candidates = self.confined_to(channels) & ~chosen
+        candidates = self._confined_to(channels) & ~chosen
         for lane in lanes:
             candidates &= mesh.rivals(lane)
         while candidates:
@@ -115,6 +107,4 @@ class Cliques:
             candidates = (candidates ^ 1 << lane) & mesh.rivals(lane)
         if (chosen, channels) not in self._known:
             self._known.add((chosen, channels))
-            self.found.append(
-                Clique(np.flatnonzero(to_flags(chosen, mesh.lane_count)), channels, self.fill * channels.bit_count())
-            )
+            self.found.append(Clique(np.flatnonzero(to_flags(chosen, mesh.lane_count)), channels))

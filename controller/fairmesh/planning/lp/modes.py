@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from itertools import chain, pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fairmesh.model.mesh import Mesh, Mode
 from fairmesh.planning.deadline import Deadline
@@ -16,6 +17,7 @@ Schedule = list[tuple[float, Mode]]
 """Modes with their shares of the time."""
 
 _NO_SHARE = 1e-10
+_NO_PRICE = 1e-13
 
 
 class ModeProgram(TrafficProgram):
@@ -33,13 +35,9 @@ class ModeProgram(TrafficProgram):
             self._lp.set_option("mip_rel_gap", 9e-3)
             self._lp.set_option("mip_max_nodes", 300)
         self.part_count = max(part_of_lane) + 1
-        links = np.arange(mesh.link_count)
-        self._link_rows = self._lp.add_rows(np.full(mesh.link_count, -np.inf), 0.0)
         self._time_rows = self._lp.add_rows(np.full(self.part_count, -np.inf), 1.0)
-        source, target = np.concatenate([mesh.link_a, mesh.link_b]), np.concatenate([mesh.link_b, mesh.link_a])
-        rows = np.column_stack([source, target, self._link_rows[np.tile(links, 2)]])
-        entries = Entries(3 * np.arange(len(rows)), rows.ravel(), np.tile([1.0, -1.0, 1.0], len(rows)))
-        self._flow_columns = self._lp.add_columns(np.where(self._may_send[source], np.inf, 0.0), entries)
+        self._link_rows = np.full(mesh.link_count, -1)
+        self._flow_columns = np.full((2, mesh.link_count), -1)
         self.modes: list[Mode] = []
         self._mode_columns: list[int] = []
         self._known: set[tuple[int, ...]] = set()
@@ -59,6 +57,7 @@ class ModeProgram(TrafficProgram):
             column = np.repeat(np.arange(len(new)), [len(lanes) for lanes in new])
             places, place_of = np.unique(column * mesh.link_count + mesh.lane_link[lane], return_inverse=True)
             column, link = np.divmod(places, mesh.link_count)
+            self._add_links(np.unique(link[self._link_rows[link] < 0]))
             entries = Entries.scattered(
                 len(new),
                 np.concatenate([column, np.arange(len(new))]),
@@ -76,24 +75,28 @@ class ModeProgram(TrafficProgram):
 
     @contextmanager
     def borrowing(self) -> Iterator[None]:
-        """Meanwhile links may borrow capacity, and the objective is to borrow least: prices lead to feasibility."""
-        count = self.mesh.link_count
-        loans = self._lp.add_columns(
-            np.full(count, np.inf), Entries(np.arange(count), self._link_rows, -np.ones(count)), -1.0
-        )
+        """Meanwhile routers may drop traffic, and the objective is to drop least: prices lead to feasibility."""
+        count = len(self.mesh.routers)
+        drops = Entries(np.arange(count), self.mesh.routers, np.ones(count))
+        columns = self._lp.add_columns(np.full(count, np.inf), drops, gain=-1.0)
         self._lp.set_gains(self._columns, 0.0)
         yield
-        self._lp.set_column_bounds(loans, 0.0, 0.0)
+        self._lp.set_column_bounds(columns, 0.0, 0.0)
 
     def link_prices(self) -> Floats:
-        return np.maximum(self.solution.duals[self._link_rows], 0.0)
+        """What a Mb/s of each link is worth: the difference between its ends. No dual of its own row is lower."""
+        a, b = self.mesh.link_a, self.mesh.link_b
+        forward = self.solution.duals[b] - self.solution.duals[a]
+        price = np.maximum(forward * self._may_send[a], -forward * self._may_send[b])
+        return np.where(price > _NO_PRICE, price, 0.0)
 
     def time_prices(self) -> Floats:
         """By part."""
         return np.maximum(self.solution.duals[self._time_rows], 0.0)
 
     def traffic(self) -> Traffic:
-        forward, backward = self.solution.values[self._flow_columns].reshape(2, -1)
+        values = np.append(self.solution.values, 0.0)
+        forward, backward = values[np.where(self._flow_columns < len(values), self._flow_columns, -1)]
         return Traffic(self._bandwidth_mbps(), forward - backward)
 
     def schedules(self) -> list[Schedule]:
@@ -105,6 +108,17 @@ class ModeProgram(TrafficProgram):
             mode = self.modes[number]
             schedules[self._part_of_lane[mode[0] // self.mesh.channel_count]].append((float(shares[number]), mode))
         return schedules
+
+    def _add_links(self, links: NDArray[np.intp]) -> None:
+        """A link gets its row and flows only once a mode uses it, which most never do."""
+        if len(links):
+            self._link_rows[links] = self._lp.add_rows(np.full(len(links), -np.inf), 0.0)
+            a, b = self.mesh.link_a[links], self.mesh.link_b[links]
+            source = np.concatenate([a, b])
+            rows = np.column_stack([source, np.concatenate([b, a]), np.tile(self._link_rows[links], 2)])
+            entries = Entries(3 * np.arange(len(rows)), rows.ravel(), np.tile([1.0, -1.0, 1.0], len(rows)))
+            columns = self._lp.add_columns(np.where(self._may_send[source], np.inf, 0.0), entries)
+            self._flow_columns[:, links] = columns.reshape(2, -1)
 
     def _split(self, mode: Mode) -> Iterable[Mode]:
         if self.part_count == 1:

@@ -13,6 +13,7 @@ from fairmesh.planning.lp.outcome import Floats, NoSolution, Solution
 HIGHS = "highs"
 
 _Status = highspy.HighsModelStatus
+_RETRY_TOLERANCES = (1e-7, 1e-6, 1e-5)
 _PRIMAL_SIMPLEX, _DUAL_SIMPLEX = 4, 1
 
 
@@ -53,6 +54,8 @@ class LinearProgram:
         self._highs = highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
         self._highs.setOptionValue("presolve", "off")
+        # Devex weights: the default ones cost more to set up than a short re-solve takes.
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
 
     def set_option(self, name: str, value: float | str) -> None:
         """A hint to HiGHS; other solvers go without."""
@@ -61,7 +64,7 @@ class LinearProgram:
     def add_rows(self, lower: ArrayLike, upper: ArrayLike, entries: Entries | None = None) -> NDArray[np.int32]:
         count = np.size(lower)
         self._highs.addRows(count, _floats(lower, count), _floats(upper, count), *_packed(entries, count))
-        self._basis_is_feasible = False
+        self._basis_is_feasible &= entries is None
         self.row_count += count
         return np.arange(self.row_count - count, self.row_count, dtype=np.int32)
 
@@ -103,11 +106,15 @@ class LinearProgram:
             return solve_with(self.solver, self._highs.getLp(), deadline)
         self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX if self._basis_is_feasible else _DUAL_SIMPLEX)
         status = self._run(deadline)
-        if status not in (_Status.kOptimal, _Status.kTimeLimit) and not self._integer:
-            # A worn basis can fail where a fresh start does not.
+        for tolerance in _RETRY_TOLERANCES:
+            if status in (_Status.kOptimal, _Status.kTimeLimit) or self._integer:
+                break
+            # A worn basis can fail where a fresh start does not, and held levels can add up to a hair too much.
             self._highs.clearSolver()
             self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
+            self._highs.setOptionValue("primal_feasibility_tolerance", tolerance)
             status = self._run(deadline)
+            self._highs.setOptionValue("primal_feasibility_tolerance", _RETRY_TOLERANCES[0])
         found = self._highs.getSolution()
         self._basis_is_feasible = status == _Status.kOptimal
         if status == _Status.kOptimal or (self._integer and found.value_valid and status != _Status.kInfeasible):

@@ -1,0 +1,165 @@
+"""The planner against the paper's method, and against the clock. Prints Markdown tables.
+
+    python benchmarks/planning.py [cases] [fresh] [replan] [large] [--also SCENARIO]...
+
+With no part named, it runs them all, which takes about seven minutes.
+"""
+
+import argparse
+import json
+import random
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from rich.console import Console
+from rich.progress import track
+
+from fairmesh.formats import read_scenario
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.random_mesh import paper_scenario
+from fairmesh.model.scenario import PrimaryUser
+from fairmesh.planning.planner import Planner
+
+CASES = Path(__file__).parent / "cases"
+OURS = Policy()
+PAPER = Policy(allocator="lmmba-paper", mode_finder="greedy-hops", time_limit_s=600)
+REPEATS = 3
+
+
+def with_progress(items, label):
+    return track(items, label, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
+
+
+def print_table(title, heads, rows):
+    print(f"\n### {title}\n")
+    for row in (heads, ["---"] * len(heads), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def planned(scenario, policy):
+    return Planner(scenario).plan(policy, scenario.free_channels())
+
+
+def ideal_min(plan):
+    return min(plan.ideal.bandwidth_mbps.values())
+
+
+def frame_min(plan):
+    """Guard time aside."""
+    return min(plan.frame.bandwidth_mbps.values()) / plan.frame.airtime_fraction
+
+
+def cases(options):
+    rows, ratios = [], []
+    for path in with_progress([*sorted(CASES.glob("paper-*")), CASES / "hard-tail.json", *options.also], "cases"):
+        scenario = read_scenario(path)
+        runs = [(planned(scenario, PAPER), planned(scenario, OURS)) for _ in range(REPEATS)]
+        paper, ours = (min(side, key=lambda plan: plan.solve_s) for side in zip(*runs, strict=True))
+        ratios.append(paper.solve_s / ours.solve_s)
+        times = [f"{paper.solve_s * 1e3:.0f}", f"{ours.solve_s * 1e3:.0f}", f"{ratios[-1]:.1f}"]
+        minima = [f"{ideal_min(paper):.3f}", f"{ideal_min(ours):.3f}"]
+        rows.append([path.stem, *times, *minima, ours.status, f"{frame_min(ours) / ideal_min(ours):.1%}"])
+    heads = ["Case", "Paper, ms", "Ours, ms", "Ratio", "Paper's min", "Our min", "Status", "Frame keeps"]
+    print_table("LMMBA on the cases", heads, [*rows, ["Median", "", "", f"{np.median(ratios):.1f}", "", "", "", ""]])
+
+
+def fresh(options):
+    """The paper's method is slow, so it gets only the first three meshes of each kind."""
+    ours, ratios, gains = [], [], []
+    for kind, number in with_progress([(kind, n) for kind in range(1, 9) for n in range(25)], "fresh meshes"):
+        scenario = paper_scenario(kind, options.seed + number)
+        ours.append(planned(scenario, OURS))
+        if number < 3:
+            paper = planned(scenario, PAPER)
+            ratios.append(paper.solve_s / ours[-1].solve_s)
+            gains.append(ideal_min(ours[-1]) / ideal_min(paper) - 1)
+    times = [plan.solve_s for plan in ours]
+    kept = np.array([frame_min(plan) / ideal_min(plan) for plan in ours])
+    rows = [
+        ["Proven within 10 s", f"{sum(p.status == 'optimal' and p.solve_s <= 10 for p in ours)} of {len(ours)}"],
+        ["Median, 95th percentile, slowest", "{:.2f}, {:.2f}, {:.2f} s".format(*np.percentile(times, [50, 95, 100]))],
+        ["Frames that keep 98 % of the minimum", f"{np.sum(kept >= 0.98)} of {len(ours)}; the worst {kept.min():.1%}"],
+        [f"Median speed-up over the paper's method ({len(ratios)} meshes)", f"{np.median(ratios):.1f}"],
+        ["Gain for the worst router, mean and largest", f"{np.mean(gains):.1%}, {max(gains):.1%}"],
+    ]
+    print_table(f"LMMBA on fresh meshes (seed {options.seed})", ["Measure", "Result"], rows)
+
+
+def replan_once(planner, scenario, before, user):
+    """Milliseconds to the first frame and to the first within 2 % of the optimum, and the share of cells changed."""
+    free = scenario.model_copy(update={"primary_users": (*scenario.primary_users, user)}).free_channels()
+    plans = []
+    started_s = time.perf_counter()
+
+    def note(plan):
+        plans.append(((time.perf_counter() - started_s) * 1e3, plan))
+
+    note(planner.plan(OURS, free, before, on_plan=note))
+    final = plans[-1][1]
+    close_ms = min((ms for ms, plan in plans if frame_min(plan) >= 0.98 * ideal_min(final)), default=np.inf)
+    old, new = ({(n, cell) for n, slot in enumerate(plan.frame.slots) for cell in slot} for plan in (before, final))
+    return plans[0][0], close_ms, len(new - old) / len(new)
+
+
+def replan(options):
+    anywhere, on_a_link = [], []
+    for kind, number in with_progress([(kind, n) for kind in (3, 4, 7, 8) for n in range(5)], "re-plans"):
+        scenario, rng = paper_scenario(kind, options.seed + number), random.Random(f"{kind}/{options.seed + number}")
+        planner = Planner(scenario)
+        before = planner.plan(OURS, scenario.free_channels())
+        for other in paper_scenario(kind, -1 - rng.randrange(10**6)).primary_users[:4]:
+            anywhere.append(replan_once(planner, scenario, before, other))
+        cell = rng.choice([cell for slot in before.frame.slots for cell in slot])
+        node = next(node for node in scenario.nodes if node.id == cell.a)
+        on_a_link.append(replan_once(planner, scenario, before, PrimaryUser(x=node.x, y=node.y, channel=cell.channel)))
+    rows = []
+    for label, runs in (("At random", anywhere), ("On a link in use", on_a_link)):
+        first_ms, close_ms, changed = np.array(runs).T
+        spans = [
+            "{:.0f} / {:.0f}".format(*np.percentile(ms, [50, 95], method="nearest")) for ms in (first_ms, close_ms)
+        ]
+        rows.append([label, len(runs), *spans, f"{np.mean(close_ms <= 50):.0%}", f"{np.median(changed):.0%}"])
+    heads = ["Primary user", "Runs", "First frame, ms", "Within 2 %, ms", "Within 2 % in 50 ms", "Cells changed"]
+    print_table("Re-planning at 40 nodes (median / 95th percentile)", heads, rows)
+
+
+def large(_options):
+    """Through the command line, so that wall time and memory are a user's. Runs go from small to large."""
+    runs = [("large-100", "mmba", 60), ("large-400-mixed", "lmmba", 60), ("large-400", "lmmba", 60)]
+    runs += [("large-1000", "lmmba", 5), ("large-1000", "lmmba", 60)]
+    command = Path(sys.executable).with_name("fairmesh")
+    rows = []
+    for name, allocator, limit_s in with_progress(runs, "large meshes"):
+        flags = ["--allocator", allocator, "--time-limit", str(limit_s), "--json"]
+        started_s = time.perf_counter()
+        output = subprocess.run([command, "plan", CASES / f"{name}.json", *flags], capture_output=True, check=True)
+        wall_s = time.perf_counter() - started_s
+        plan = Plan.from_dict(json.loads(output.stdout))
+        peak_mb = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+        share = f"{frame_min(plan) / plan.bound_mbps:.1%}" if plan.bound_mbps else "no bound"
+        times = [f"{plan.solve_s:.1f}", f"{wall_s:.1f}"]
+        rows.append([name, allocator, limit_s, plan.status, *times, f"{frame_min(plan):.2f}", share, f"{peak_mb:.0f}"])
+    heads = ["Case", "Allocator", "Limit, s", "Status", "Solve, s", "Wall, s", "Frame's min", "Of ceiling", "Peak MB"]
+    print_table("Large meshes (peak memory is the largest so far)", heads, rows)
+
+
+def main():
+    parts = {part.__name__: part for part in (cases, fresh, replan, large)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    parser.add_argument("--also", action="append", default=[], type=Path, help="Another scenario, to add to the cases.")
+    parser.add_argument("--seed", type=int, default=1000, help="Of the first fresh mesh of each kind.")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no part {min(unknown)!r}; choose from {', '.join(parts)}")
+    for name in options.parts or parts:
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The stages of making a plan. `strategy` puts them in order."""

@@ -1,0 +1,68 @@
+"""Run the allocator over modes: the ideal time shares."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fairmesh.model.mesh import Mode
+from fairmesh.planning.deadline import OutOfTime
+from fairmesh.planning.draft import Shared
+from fairmesh.planning.frames.packing import first_fit
+from fairmesh.planning.frames.table import SlotTable
+from fairmesh.planning.frames.tree import tree_frame
+from fairmesh.planning.job import Job
+from fairmesh.planning.lp.modes import side_by_side
+from fairmesh.planning.search import ModeSearch
+from fairmesh.planning.stages.relaxing import Relaxed
+
+_SEED_SLOTS = 100
+
+
+class Outcome(NamedTuple):
+    shared: Shared
+    proven: bool
+
+
+def share_time(job: Job, relaxed: Relaxed | None) -> Outcome:
+    """Raises OutOfTime only if not one of the allocator's programs was solved."""
+    job.on_progress("finding modes", None)
+    ceiling_program = relaxed.program if relaxed else None
+    search = ModeSearch(
+        job.mesh, job.finder, job.policy.solver, ceiling_program, lambda gap: job.on_progress("finding modes", gap)
+    )
+    search.program.add_modes(_initial_modes(job))
+    if relaxed:
+        search.promising = relaxed.airtime > 1e-9
+        search.program.add_modes(
+            [*_seed_modes(job, relaxed), *job.previous_modes(), *(job.best.modes if job.best else ())]
+        )
+    search_until, solve_until = job.deadline.part(0.8), job.deadline.part(0.9)
+    try:
+        job.allocate(lambda statement: search.solve(statement, search_until, solve_until))
+    except OutOfTime:
+        search.cut_short, search.proven = True, False
+    job.cut_short |= search.cut_short
+    if search.last is None:
+        raise OutOfTime
+    job.bound_mbps = min(job.bound_mbps, search.ceilings[0])
+    search.program.solution = search.last
+    return Outcome(Shared(side_by_side(search.program.schedules()), search.program.traffic()), search.proven)
+
+
+def _initial_modes(job: Job) -> list[Mode]:
+    deadline = job.deadline.part(0.5)
+    modes = []
+    for mode in job.finder.initial_modes(job.mesh):
+        modes.append(mode)
+        if deadline.passed and not job.finder.complete:
+            job.cut_short = True
+            # Half a list may miss a router altogether.
+            return modes + tree_frame(job.mesh, job.policy.slots).modes
+    return modes
+
+
+def _seed_modes(job: Job, relaxed: Relaxed) -> list[Mode]:
+    """The slots of a rough frame for the relaxed optimum. Often they are all that the true one needs."""
+    table = SlotTable(job.mesh, _SEED_SLOTS)
+    first_fit(table, table.trim_to(np.ceil(relaxed.airtime * _SEED_SLOTS - 1e-6).astype(np.int64)))
+    return table.modes()
