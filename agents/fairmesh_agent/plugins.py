@@ -1,7 +1,7 @@
 """The one way to plug in: entry points, for built-in and outside plugins alike."""
 
 from importlib.metadata import EntryPoint, entry_points
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 from fairmesh_agent.errors import InputError
 
@@ -29,7 +29,7 @@ class Registry(Generic[T]):
                 raise InputError(f"{self.noun} {name!r} ({point.value}) does not load: {error!r}") from error
             if not (isinstance(plugin, type) and issubclass(plugin, self._base)):
                 raise InputError(f"{self.noun} {name!r} ({point.value}) is no subclass of {self._base.__name__}")
-            self._loaded[name] = plugin
+            self._loaded[name] = cast(type[T], plugin)
         return self._loaded[name]
 
     def _find(self, name: str) -> EntryPoint:

@@ -16,8 +16,9 @@ def make_draft(job: Job) -> Draft:
     outcome = framed = None
     try:
         if job.is_large and not job.finder.complete:
-            # Where a plan is in force, what is left of it serves better than this one would.
-            job.consider(tree_frame(job.mesh, job.policy.slots), publish=job.previous_frame is None)
+            # What is left of a plan in force serves better than this, and an unknown allocator has yet to prove itself.
+            publish = job.previous_frame is None and job.allocator.spare_exponent is not None
+            job.consider(tree_frame(job.mesh, job.policy.slots), publish)
             if job.finder.guided:
                 frame_large(job)
         relaxed = relax(job, job.deadline) if job.finder.guided else None

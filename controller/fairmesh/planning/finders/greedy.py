@@ -67,7 +67,7 @@ class GreedyHops(GreedyWeight):
 
     def _precedence(self, mesh: Mesh) -> Floats:
         hops = np.array(mesh.hops, dtype=float)
-        return -np.minimum(hops[mesh.link_a], hops[mesh.link_b])
+        return np.asarray(-np.minimum(hops[mesh.link_a], hops[mesh.link_b]))
 
 
 class _Filler:

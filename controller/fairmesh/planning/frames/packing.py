@@ -16,7 +16,7 @@ _WEIGHT_KEPT = 0.9
 
 
 def first_fit(table: SlotTable, wanted: Indexes) -> None:
-    """Add cells, moving none. The most hemmed-in lane goes first, and takes the cells that its rivals can best spare."""
+    """Add cells, moving none. The most hemmed-in lane goes first, and takes what its rivals can best spare."""
     mesh, slot_count = table.mesh, table.slot_count
     need = (wanted - table.counts()).astype(np.float32)
     if not (need > 0).any():

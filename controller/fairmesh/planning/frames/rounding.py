@@ -33,7 +33,7 @@ def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, ra
         if radios_only:
             over[len(program.mesh.radios) :] = False
         if not over.any():
-            return (reserved + whole).astype(np.int64)
+            return np.array(reserved + whole, np.int64)
         room = (limits - program.usage(reserved)).tolist()
         broken = np.flatnonzero(whole - slots > _WHOLE)
         turns = np.maximum(program.usage((whole - slots > _WHOLE).astype(float)) // _BATCH, 1).tolist()
@@ -51,7 +51,7 @@ def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, ra
                 room[limit] -= whole[lane]
                 turns[limit] -= 1
         if not raised:
-            return (reserved + whole).astype(np.int64)
+            return np.array(reserved + whole, np.int64)
         lanes = np.array(raised)
         program.reserve(lanes, (reserved + whole)[lanes] / slot_count)
         if closed.any():

@@ -105,7 +105,7 @@ class AirtimeProgram(TrafficProgram):
 
     def limit_prices(self) -> Floats:
         """What the last objective gains for each further unit of each of `limits`."""
-        return self.solution.duals[np.concatenate([self._radio_rows, self._clique_rows])]
+        return self.solution.duals.take(np.concatenate([self._radio_rows, self._clique_rows]))
 
     def usage(self, airtime: Floats) -> Floats:
         """What airtime per lane takes of each of `limits`."""

@@ -1,7 +1,7 @@
 """A linear program that stays alive in HiGHS, so that each solve starts from the last basis."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -36,7 +36,9 @@ class Entries(NamedTuple):
         return cls(starts, indexes, values)
 
     @classmethod
-    def scattered(cls, count: int, lines: NDArray[np.intp], indexes: NDArray[np.intp], values: Floats) -> "Entries":
+    def scattered(
+        cls, count: int, lines: NDArray[np.intp], indexes: NDArray[np.intp], values: NDArray[Any]
+    ) -> "Entries":
         """From nonzeros in any order, each with the number of its row or column."""
         order = np.argsort(lines, kind="stable")
         return cls(np.searchsorted(lines[order], np.arange(count)), indexes[order], values[order])

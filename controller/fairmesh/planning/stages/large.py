@@ -1,6 +1,6 @@
 """Frames for a large mesh, with no modes: secure the first objective, then hand out what airtime is left."""
 
-import os
+from contextlib import suppress
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from fairmesh.planning.frames.aim import Kept
 from fairmesh.planning.frames.builder import FrameBuilder
 from fairmesh.planning.frames.topping import top_up
 from fairmesh.planning.job import Job
+from fairmesh.planning.lp.outcome import NoSolution
 from fairmesh.planning.stages.relaxing import relax
-
-D = os.environ.get("D")
 
 _FIRST_SHARE = 0.92
 _WORTH_A_PLAN = 0.7
@@ -35,9 +34,11 @@ def frame_large(job: Job) -> None:
     if min(builder.kept) > 0:
         job.consider(builder.best)
     if exponent is not None and job.best:
-        for framed in top_up(job.mesh, job.best, exponent, job.cliques, job.policy, job.deadline):
-            job.consider(framed)
-            _report(job, "sharing spare airtime")
+        # Holding every router where it is can fail by rounding, and then what they have stays.
+        with suppress(NoSolution):
+            for framed in top_up(job.mesh, job.best, exponent, job.cliques, job.policy, job.deadline):
+                job.consider(framed)
+                _report(job, "sharing spare airtime")
 
 
 def _approach(job: Job, builder: FrameBuilder, deadline: Deadline) -> None:
@@ -52,15 +53,6 @@ def _approach(job: Job, builder: FrameBuilder, deadline: Deadline) -> None:
         _report(job, "filling slots")
         missing = builder.round(steps, deadline, Kept(share, share), rough=True)
         reached = min(builder.kept)
-        if D:
-            print(
-                "   ",
-                round(job.policy.time_limit_s - job.deadline.left_s, 1),
-                round(share, 3),
-                missing,
-                round(reached, 4),
-                flush=True,
-            )
         idle_rounds = 0 if missing < 0.9 * fewest_missing else idle_rounds + 1
         fewest_missing = min(fewest_missing, missing)
         if reached > share - _CLOSE_ENOUGH:
