@@ -1,6 +1,7 @@
 """From time shares straight to slots: the starting point for a frame when channels are scarce."""
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from fairmesh.model.mesh import Mesh, Mode
 from fairmesh.planning.lp.modes import Schedule
@@ -22,8 +23,6 @@ def by_largest_remainder(schedule: Schedule, slot_count: int) -> list[Mode]:
 
 def aligned(modes: list[Mode], earlier: list[Mode]) -> list[Mode]:
     """The same slots, each in the place of the earlier one that it has most in common with."""
-    from scipy.optimize import linear_sum_assignment
-
     slots_of: dict[int, list[int]] = {}
     for number, mode in enumerate(modes):
         for pair in mode:

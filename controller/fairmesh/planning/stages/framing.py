@@ -21,6 +21,7 @@ _REPAIR_AIM = Kept(0.99, 0.97)
 _ROUNDS = 4
 _SQUEEZE_STEPS = 120
 _REPAIR_STEPS = 60
+_LONG_SQUEEZE_STEPS = 1000
 _MOST_ROUTERS_TO_MIX = 60
 _MOST_SLOTS_TO_ALIGN = 1000
 
@@ -71,7 +72,9 @@ def _round_ideal(job: Job, builder: FrameBuilder, ideal: Shared) -> None:
     builder.round(_SQUEEZE_STEPS, job.deadline if job.is_large else Deadline())
     with suppress(OutOfTime, NoSolution):
         _rounds(job, builder, _ROUNDS - 1)
-        if not _reaches(builder.kept, _NEEDS_NO_INTEGER_PROGRAM) and len(job.mesh.routers) <= _MOST_ROUTERS_TO_MIX:
+        if len(job.mesh.routers) > _MOST_ROUTERS_TO_MIX:
+            _rounds(job, builder, _ROUNDS, _REPAIR_AIM, _LONG_SQUEEZE_STEPS)
+        elif not _reaches(builder.kept, _NEEDS_NO_INTEGER_PROGRAM):
             job.on_progress("framing", None)
             builder.mix([mode for _, mode in ideal.schedule], job.deadline)
 
@@ -85,11 +88,11 @@ def _from_previous(job: Job, builder: FrameBuilder) -> bool:
     return True
 
 
-def _rounds(job: Job, builder: FrameBuilder, count: int, most: Kept | None = None) -> None:
+def _rounds(job: Job, builder: FrameBuilder, count: int, most: Kept | None = None, steps: int = _SQUEEZE_STEPS) -> None:
     for _ in range(count):
         if not _reaches(builder.kept, _GOOD):
             job.on_progress("framing", None)
-            builder.round(_SQUEEZE_STEPS, job.deadline, most)
+            builder.round(steps, job.deadline, most)
 
 
 def _reaches(kept: Kept, goal: Kept) -> bool:

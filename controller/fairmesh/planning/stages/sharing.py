@@ -7,7 +7,7 @@ import numpy as np
 from fairmesh.model.mesh import Mode
 from fairmesh.planning.deadline import OutOfTime
 from fairmesh.planning.draft import Shared
-from fairmesh.planning.frames.packing import first_fit
+from fairmesh.planning.frames.packing import first_fit, squeeze
 from fairmesh.planning.frames.table import SlotTable
 from fairmesh.planning.frames.tree import tree_frame
 from fairmesh.planning.job import Job
@@ -16,6 +16,7 @@ from fairmesh.planning.search import ModeSearch
 from fairmesh.planning.stages.relaxing import Relaxed
 
 _SEED_SLOTS = 100
+_SEED_STEPS = 50
 
 
 class Outcome(NamedTuple):
@@ -64,5 +65,7 @@ def _initial_modes(job: Job) -> list[Mode]:
 def _seed_modes(job: Job, relaxed: Relaxed) -> list[Mode]:
     """The slots of a rough frame for the relaxed optimum. Often they are all that the true one needs."""
     table = SlotTable(job.mesh, _SEED_SLOTS)
-    first_fit(table, table.trim_to(np.ceil(relaxed.airtime * _SEED_SLOTS - 1e-6).astype(np.int64)))
+    wanted = table.trim_to(np.ceil(relaxed.airtime * _SEED_SLOTS - 1e-6).astype(np.int64))
+    first_fit(table, wanted)
+    squeeze(table, wanted, 0.97 * relaxed.airtime[table.lanes] * _SEED_SLOTS, _SEED_STEPS, job.deadline)
     return table.modes()
