@@ -26,7 +26,7 @@ def test_the_demo_tells_its_story(fairmesh, checkout):
     story = [
         "plan 1 in force",
         "primary user arrives on channel 1, which is in use",
-        "(left|was on) channel 1",
+        r"\d radios left channel 1",
         r"plan \d in force",
     ]
     story += ["primary user leaves", "policy swap", r"\(mba\): minimum 0.00", r"\(lmmba\)"]

@@ -178,3 +178,14 @@ def test_a_run_that_cannot_be_planned_ends_with_the_planners_error(clock):
 def test_a_senseless_duration_is_refused(village, duration_s):
     with pytest.raises(InputError, match="duration"):
         Emulation(village, QUICK, duration_s)
+
+
+@pytest.mark.parametrize("slots", [50, 99, 100, 101, 128])
+def test_the_demos_primary_user_catches_radios_whatever_the_frame(example, slots):
+    result, records = run(example("demo.toml"), 11, Policy(slots=slots))
+    assert named(records, "primary_user.exposure")[0]["radios"] >= 2
+    plan = result.periods[0].plan
+    assert all(any(cell.channel == 1 for cell in slot) for slot in plan.frame.slots)
+    assert named(records, "plan.active", allocator="mba")[-1]["total_mbps"] > 1.2 * sum(
+        plan.frame.bandwidth_mbps.values()
+    )

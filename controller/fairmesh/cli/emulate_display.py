@@ -51,6 +51,8 @@ def _describe(record: Record) -> str | None:
             return _SCENARIO_EVENTS[verb].format(policy=policy, node=record.get("node"))
         case {"event": "policy.changed", "allocator": allocator, "mode_finder": mode_finder}:
             return f"the policy is now {allocator} with {mode_finder}"
+        case {"event": "policy.refused", "reason": reason}:
+            return f"a change of policy was refused: {reason}"
         case {"event": "planning.failed", "reason": reason}:
             return f"planning failed, and the plan in force stays: {reason}"
         case {"event": "node.lost", "node": node, "reason": reason}:

@@ -31,11 +31,15 @@ class Backend(ABC):
     def now_s(self) -> float:
         """True time, which stands at 0 until `run_until` is called, so that starting up takes none of it."""
 
-    @abstractmethod
-    def start_agent(self, core: AgentCore, clock: NodeClock) -> None: ...
+    def controller_now_s(self) -> float:
+        return self.now_s()
 
     @abstractmethod
-    def stop_agent(self, node: str) -> None:
+    def start_agent(self, host: str, core: AgentCore, clock: NodeClock) -> None:
+        """`host` names the machine and its control link. It is the node's id, unless two agents share that."""
+
+    @abstractmethod
+    def stop_agent(self, host: str) -> None:
         """As by a power cut: the radios fall silent, and the controller is not told."""
 
     @abstractmethod

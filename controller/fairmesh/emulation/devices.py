@@ -10,19 +10,20 @@ from fairmesh_agent.sensors import Reading, Sensor
 
 
 class MediumRadios(RadioDriver):
-    def __init__(self, medium: Medium, node: str, clock: NodeClock, true_now_s: Callable[[], float]) -> None:
+    def __init__(self, medium: Medium, node: str, host: str, clock: NodeClock, true_now_s: Callable[[], float]) -> None:
         self._medium = medium
         self._node = node
+        self._host = host
         self._clock = clock
         self._true_now_s = true_now_s
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         true_s = self._clock.true_s
-        stretch = Stretch(self._node, radio, channel, peer, true_s(start_s), true_s(until_s))
+        stretch = Stretch(self._node, radio, channel, peer, true_s(start_s), true_s(until_s), self._host)
         self._medium.tune(stretch, self._true_now_s())
 
     def silence(self, radio: int) -> None:
-        self._medium.silence(self._node, radio, self._true_now_s())
+        self._medium.silence(self._node, radio, self._true_now_s(), self._host)
 
 
 class MediumSensor(Sensor):

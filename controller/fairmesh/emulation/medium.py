@@ -27,6 +27,8 @@ class Stretch:
     peer: str
     start_s: float
     until_s: float
+    host: str = ""
+    """Tells apart the radios of two machines that go by one node's id."""
     jammed: tuple[Span, ...] = ()
 
 
@@ -45,11 +47,13 @@ class Medium:
     def __init__(self, scenario: Scenario, trace: Trace, carry: Carrier) -> None:
         self.spectrum = spectrum_by_node(scenario)
         self.collisions = 0
+        self.on_air_s = 0.0
+        """Summed over all radios."""
         self.longest_exposure_s = 0.0
         self._topology = Topology(scenario)
         self._trace = trace
         self._carry = carry
-        self._latest: dict[tuple[str, int], Stretch] = {}
+        self._latest: dict[tuple[str, str, int], Stretch] = {}
         self._unsettled: list[Stretch] = []
         self._reaches: dict[tuple[str, str, int], _Reach] = {}
         self._watchers: list[Callable[[Stretch, float], object]] = []
@@ -60,19 +64,19 @@ class Medium:
 
     def tune(self, stretch: Stretch, now_s: float) -> None:
         """Retuning ends what the radio was doing, and the part of the stretch that has passed is lost."""
-        self.silence(stretch.node, stretch.radio, now_s)
+        self.silence(stretch.node, stretch.radio, now_s, stretch.host)
         stretch.start_s = max(stretch.start_s, now_s)
-        self._latest[stretch.node, stretch.radio] = stretch
+        self._latest[stretch.node, stretch.host, stretch.radio] = stretch
         self._unsettled.append(stretch)
 
-    def silence(self, node: str, radio: int, now_s: float) -> None:
-        stretch = self._latest.get((node, radio))
+    def silence(self, node: str, radio: int, now_s: float, host: str = "") -> None:
+        stretch = self._latest.get((node, host, radio))
         if stretch and stretch.until_s > now_s:
             stretch.until_s = now_s
 
     def silence_all(self, now_s: float) -> None:
-        for node, radio in self._latest:
-            self.silence(node, radio, now_s)
+        for node, host, radio in self._latest:
+            self.silence(node, radio, now_s, host)
 
     def settle(self, now_s: float) -> None:
         """Judge every stretch that has ended, in the order of ending."""
@@ -117,6 +121,7 @@ class Medium:
         self._trace.emit(span[0], "radio.collision", until=round(span[1], 9), channel=stretch.channel, links=links)
 
     def _record(self, stretch: Stretch) -> None:
+        self.on_air_s += stretch.until_s - stretch.start_s
         if exposure_s := self.spectrum[stretch.node].exposure_s(stretch.channel, stretch.start_s, stretch.until_s):
             self.longest_exposure_s = max(self.longest_exposure_s, exposure_s)
             for watcher in self._watchers:

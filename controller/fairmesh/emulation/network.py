@@ -28,11 +28,16 @@ class ControlNetwork:
     def heal(self, node: str) -> None:
         self._partitioned.discard(node)
 
-    def carry(self, node: str, direction: Direction, payload: bytes, arrive: Callable[[bytes], object]) -> None:
-        if (node, direction) not in self._streams:
-            self._streams[node, direction] = random_stream(self._seed, "network", node, direction)
-        random = self._streams[node, direction]
+    def carry(self, host: str, direction: Direction, payload: bytes, arrive: Callable[[bytes], object]) -> None:
+        delay_s = self._draw_delay_s(host, direction)
+        if delay_s is not None and host not in self._partitioned:
+            self._timeline.at(self._true_now_s() + delay_s, arrive, payload)
+
+    def _draw_delay_s(self, host: str, direction: Direction) -> float | None:
+        """None for a message that is lost."""
+        if (host, direction) not in self._streams:
+            self._streams[host, direction] = random_stream(self._seed, "network", host, direction)
+        random = self._streams[host, direction]
         lost = random.random() < self._faults.loss
         delay_s = self._faults.delay_s + random.random() * self._faults.jitter_s
-        if not lost and node not in self._partitioned:
-            self._timeline.at(self._true_now_s() + delay_s, arrive, payload)
+        return None if lost else delay_s

@@ -60,22 +60,22 @@ class RealBackend(Backend):
     def now_s(self) -> float:
         return 0.0 if self._began_s is None else time.monotonic() - self._began_s
 
-    def start_agent(self, core: AgentCore, clock: NodeClock) -> None:
+    def start_agent(self, host: str, core: AgentCore, clock: NodeClock) -> None:
         assert self.endpoint, "the controller starts first"
         endpoint = self.endpoint
         try:
-            if self._all_relayed or core.node in self._ever_partitioned:
-                relay = self._relays[core.node] = Relay(core.node, endpoint, self.network)
+            if self._all_relayed or host in self._ever_partitioned:
+                relay = self._relays[host] = Relay(host, endpoint, self.network)
                 endpoint = relay.endpoint
-            shell = self._agents[core.node] = TimedAgentShell(core, endpoint, lambda: clock.local_s(self.now_s()))
+            shell = self._agents[host] = TimedAgentShell(core, endpoint, lambda: clock.local_s(self.now_s()))
         except zmq.ZMQError as error:
             raise FairmeshError(f"no socket for node {core.node!r}: {error}; raise `ulimit -n`") from None
         shell.on_late = self._note_lateness
         self._shells_changed = True
 
-    def stop_agent(self, node: str) -> None:
-        self._agents.pop(node).close(goodbye=False)
-        if relay := self._relays.pop(node, None):
+    def stop_agent(self, host: str) -> None:
+        self._agents.pop(host).close(goodbye=False)
+        if relay := self._relays.pop(host, None):
             relay.close()
         self._shells_changed = True
 
@@ -123,8 +123,8 @@ class RealBackend(Backend):
         if self._controller:
             self._controller.close()
         self._release_port()
-        for node in list(self._agents):
-            self.stop_agent(node)
+        for host in list(self._agents):
+            self.stop_agent(host)
 
     def _release_port(self) -> None:
         if self._port_keeper:

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import closing
 from typing import Literal
 
@@ -79,7 +80,7 @@ class Emulation:
         self._meter = Meter(self._timeline, self._count_delivered_mbit)
         self._testbed = Testbed(scenario, policy, seed, fittings, self._backend, self._medium, self._traffic)
         self._plan: Plan | None = None
-        self._failures: dict[str, None] = {}
+        self._mishaps: dict[str, None] = {}
         self._moods = Counter[str | None]()
         """How often a running agent was found silent, by reason, or free to send (None)."""
 
@@ -87,6 +88,11 @@ class Emulation:
     def endpoint(self) -> str | None:
         """Where operators reach the controller of a real-clock run, from `run.start` on."""
         return self._backend.endpoint
+
+    @property
+    def delivered_mbit(self) -> Mapping[str, float]:
+        """What has reached the gateways from each router so far."""
+        return self._traffic.delivered_mbit
 
     def run(self) -> Result:
         end_s = self._duration_s
@@ -112,7 +118,7 @@ class Emulation:
             collisions=self._medium.collisions,
             longest_exposure_s=self._medium.longest_exposure_s,
             late_fraction=late_fraction,
-            notes=tuple(notes_on(periods, self._failures, self._moods, late_fraction)),
+            notes=tuple(notes_on(periods, self._mishaps, self._moods, late_fraction)),
         )
 
     def _schedule(self) -> None:
@@ -149,8 +155,7 @@ class Emulation:
         match event.do, event.node:
             case "policy", _:
                 if not testbed.set_policy(_policy_changes(event)):
-                    reason = "the controller was down, so the policy was not changed"
-                    self._hear_controller(actions.PlanningFailed(reason, InputError(reason)))
+                    self._note_refusal("the controller was down")
             case "node_down", str(node):
                 testbed.node_down(node)
             case "node_up", str(node):
@@ -183,10 +188,17 @@ class Emulation:
         elif isinstance(event, actions.PlanningFailed):
             # A refused policy change leaves no planning error behind, and is no reason to stop.
             controller = self._testbed.controller
-            if self._plan is None and controller and controller.status(now_s)["planning_error"]:
+            if not controller or controller.status(now_s)["planning_error"] != event.reason:
+                self._note_refusal(event.reason)
+                return
+            if self._plan is None:
                 raise event.error
-            self._failures[event.reason] = None
+            self._mishaps[f"planning failed during the run: {event.reason}"] = None
         self.trace.emit(now_s, event.name, **details)
+
+    def _note_refusal(self, reason: str) -> None:
+        self._mishaps[f"a change of policy was refused: {reason}"] = None
+        self.trace.emit(self._backend.now_s(), "policy.refused", reason=reason)
 
     def _count_delivered_mbit(self) -> dict[str, float]:
         self._medium.settle(self._timeline.now_s)

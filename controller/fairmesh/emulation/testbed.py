@@ -31,14 +31,21 @@ class Fittings:
     sources: Mapping[str, Source] = field(default_factory=dict)
 
 
-def declared_settings(network: NetworkFaults, policy: Policy) -> tuple[ControllerSettings, AgentSettings]:
+def declared_settings(
+    network: NetworkFaults,
+    policy: Policy,
+    lease_s: float = ControllerSettings.lease_s,
+    hold_off_s: float = AgentSettings.hold_off_s,
+) -> tuple[ControllerSettings, AgentSettings]:
     """What a careful operator would declare of this network. The lease grows to fit long delays and slots."""
-    lease_s = max(ControllerSettings.lease_s, 10.01 * network.delay_s, 3.01 * policy.slot_us / 1e6)
+    lease_s = max(lease_s, 10.01 * network.delay_s, 3.01 * policy.slot_us / 1e6)
     drift_ppm = max(
         AgentSettings.max_drift_ppm, network.clock_drift_ppm / (1 - min(network.clock_drift_ppm / 1e6, 0.5))
     )
     try:
-        return ControllerSettings(lease_s, network.delay_s), AgentSettings(max_drift_ppm=drift_ppm)
+        return ControllerSettings(lease_s, network.delay_s), AgentSettings(
+            max_drift_ppm=drift_ppm, hold_off_s=hold_off_s
+        )
     except InputError as error:
         raise InputError(f"network.delay_s, network.clock_drift_ppm or the slot is too large: {error}") from None
 
@@ -55,6 +62,7 @@ class Testbed:
         backend: Backend,
         medium: Medium,
         traffic: Traffic,
+        settings: tuple[ControllerSettings, AgentSettings] | None = None,
     ) -> None:
         self.agents: dict[str, AgentCore] = {}
         self.controller: ControllerCore | None = None
@@ -65,33 +73,36 @@ class Testbed:
         self._backend = backend
         self._medium = medium
         self._traffic = traffic
-        self._controller_settings, self._agent_settings = declared_settings(scenario.network, policy)
+        self._controller_settings, self._agent_settings = settings or declared_settings(scenario.network, policy)
         self._boots = Counter[str]()
         self._incarnation = 0
         self._last_epoch = 0
 
-    def node_up(self, node: str) -> None:
-        if node in self.agents:
+    def node_up(self, node: str, host: str | None = None) -> None:
+        """Another `host` is a second machine at the node's place, with its id and radios of its own but no traffic."""
+        if (host := host or node) in self.agents:
             return
-        self._boots[node] += 1
-        random = random_stream(self._seed, "node", node, str(self._boots[node]))
+        self._boots[host] += 1
+        random = random_stream(self._seed, "node", host, str(self._boots[host]))
         faults, now_s = self._scenario.network, self._backend.now_s
         clock = NodeClock.draw(random, faults.clock_offset_s, faults.clock_drift_ppm)
-        radios: RadioDriver = MediumRadios(self._medium, node, clock, now_s)
+        radios: RadioDriver = MediumRadios(self._medium, node, host, clock, now_s)
         sensor: Sensor = MediumSensor(self._medium.spectrum[node], now_s)
         if fit_radios := self._fittings.radios.get(node):
             radios = fit_radios(radios)
         if fit_sensor := self._fittings.sensors.get(node):
             sensor = fit_sensor(sensor)
         boot = random.randrange(1, 2**63)
-        core = self.agents[node] = AgentCore(node, boot, radios, sensor, clock.local_s(now_s()), self._agent_settings)
-        self._traffic.connect(node, lambda: core.forwarding)
-        self._backend.start_agent(core, clock)
+        core = self.agents[host] = AgentCore(node, boot, radios, sensor, clock.local_s(now_s()), self._agent_settings)
+        if host == node:
+            self._traffic.connect(node, lambda: core.forwarding)
+        self._backend.start_agent(host, core, clock)
 
-    def node_down(self, node: str) -> None:
-        if self.agents.pop(node, None):
-            self._backend.stop_agent(node)
-            self._traffic.disconnect(node)
+    def node_down(self, host: str) -> None:
+        if core := self.agents.pop(host, None):
+            self._backend.stop_agent(host)
+            if host == core.node:
+                self._traffic.disconnect(host)
 
     def controller_up(self) -> None:
         """A fresh core, which is given only the last policy and the last epoch."""
@@ -112,6 +123,9 @@ class Testbed:
             self._policy, self._last_epoch = self.controller.policy, self.controller.epoch
             self.controller = None
             self._backend.stop_controller()
+
+    def close(self) -> None:
+        pass
 
     def set_policy(self, changes: Mapping[str, Any]) -> bool:
         """False if there is no controller to ask."""

@@ -1,17 +1,20 @@
 """The cores on a discrete-event clock, passing their encoded messages through a simulated network."""
 
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
 from fairmesh.control.actions import Action, CancelPlanning, Event, PlanRequest, Send
 from fairmesh.control.core import ControllerCore
+from fairmesh.control.worker import PlanningWorker
 from fairmesh.emulation.backend import Backend
 from fairmesh.emulation.clocks import NodeClock, Timeline
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.planning.loading import load_plugins
 from fairmesh.planning.planner import Planner
 from fairmesh_agent.core import AgentCore
 from fairmesh_agent.errors import FairmeshError
@@ -73,6 +76,8 @@ class VirtualBackend(Backend):
     def __init__(self, scenario: Scenario, policy: Policy, seed: int, on_event: Callable[[Event], None]) -> None:
         super().__init__(scenario, policy, seed, on_event)
         self._planner = Planner(scenario)
+        self._worker: PlanningWorker | None = None
+        self._connections = itertools.count()
         self._agents: dict[str, _AgentHost] = {}
         self._controller: ControllerCore | None = None
         self._job = 0
@@ -82,13 +87,14 @@ class VirtualBackend(Backend):
     def now_s(self) -> float:
         return self.timeline.now_s
 
-    def start_agent(self, core: AgentCore, clock: NodeClock) -> None:
-        arrive = partial(self._call_controller, ControllerCore.receive, core.node.encode())
-        send = partial(self.network.carry, core.node, "up", arrive=arrive)
-        self._agents[core.node] = _AgentHost(core, clock, self.timeline, send)
+    def start_agent(self, host: str, core: AgentCore, clock: NodeClock) -> None:
+        address = f"{next(self._connections)}:{host}".encode()
+        arrive = partial(self._call_controller, ControllerCore.receive, address)
+        send = partial(self.network.carry, host, "up", arrive=arrive)
+        self._agents[host] = _AgentHost(core, clock, self.timeline, send)
 
-    def stop_agent(self, node: str) -> None:
-        self._agents.pop(node).stop()
+    def stop_agent(self, host: str) -> None:
+        self._agents.pop(host).stop()
 
     def start_controller(self, core: ControllerCore) -> None:
         self._controller = core
@@ -104,15 +110,19 @@ class VirtualBackend(Backend):
     def run_until(self, end_s: float) -> None:
         self.timeline.run_until(end_s)
 
+    def close(self) -> None:
+        if self._worker:
+            self._worker.close()
+
     def _call_controller(self, method: Callable[..., list[Action]], *arguments: object) -> None:
         if (core := self._controller) is None:
             return
-        for action in method(core, *arguments, self.timeline.now_s):
+        for action in self._in_turn(method(core, *arguments, self.timeline.now_s)):
             if isinstance(action, Send):
-                node = action.address.decode()
-                self.network.carry(node, "down", action.data, partial(self._reach_agent, node))
+                host = action.address.decode().partition(":")[2]
+                self.network.carry(host, "down", action.data, partial(self._reach_agent, host))
             elif isinstance(action, PlanRequest):
-                self.timeline.at(self.timeline.now_s + PLANNING_LATENCY_S, self._plan, self._job, action)
+                self.timeline.at(self.timeline.now_s + self._planning_latency_s(), self._plan, self._job, action)
             elif isinstance(action, CancelPlanning):
                 self._job += 1
                 self.timeline.at(self.timeline.now_s, self._tell, self._job, ControllerCore.plan_cancelled)
@@ -120,8 +130,11 @@ class VirtualBackend(Backend):
                 self._on_event(action)
         self._alarm.set(core.next_deadline_s)
 
-    def _reach_agent(self, node: str, data: bytes) -> None:
-        if agent := self._agents.get(node):
+    def _in_turn(self, actions: list[Action]) -> Iterable[Action]:
+        return actions
+
+    def _reach_agent(self, host: str, data: bytes) -> None:
+        if agent := self._agents.get(host):
             agent.receive(data)
 
     def _plan(self, job: int, request: PlanRequest) -> None:
@@ -130,12 +143,23 @@ class VirtualBackend(Backend):
         early: list[Plan] = []
         last: tuple[object, object]
         try:
-            plan = self._planner.plan(request.policy, request.free, request.previous, on_plan=early.append)
-            last = (ControllerCore.plan_ready, plan)
+            last = (ControllerCore.plan_ready, self._solve(request, early.append))
         except FairmeshError as error:
             last = (ControllerCore.plan_failed, error)
-        for turn, news in enumerate([*((ControllerCore.plan_improved, plan) for plan in early), last]):
-            self.timeline.at(self.timeline.now_s + turn * PLANNING_LATENCY_S, self._tell, job, *news)
+        due_s = self.timeline.now_s
+        for news in [*((ControllerCore.plan_improved, plan) for plan in early), last]:
+            self.timeline.at(due_s, self._tell, job, *news)
+            due_s += self._planning_latency_s()
+
+    def _solve(self, request: PlanRequest, on_plan: Callable[[Plan], None]) -> Plan | None:
+        """Built-in plugins keep to their time limit. Others may hang, so they run where they can be killed."""
+        if all(type(plugin).__module__.startswith("fairmesh.") for plugin in load_plugins(request.policy)):
+            return self._planner.plan(request.policy, request.free, request.previous, on_plan=on_plan)
+        self._worker = self._worker or PlanningWorker(self._scenario)
+        return self._worker.plan(request, on_plan)
+
+    def _planning_latency_s(self) -> float:
+        return PLANNING_LATENCY_S
 
     def _tell(self, job: int, method: Callable[..., list[Action]], *arguments: object) -> None:
         if job == self._job:
