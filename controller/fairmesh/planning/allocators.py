@@ -22,6 +22,8 @@ class Allocator(BaseModel, ABC):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    lexicographic: ClassVar[bool] = False
+    """Whether the last solution is also optimal for every earlier objective. That allows a quicker proof."""
     spare_exponent: ClassVar[float | None] = None
     """For meshes too large to solve whole. If set, the first objective is secured, and then spare airtime goes where
     a Mb/s is worth most, taking that to be a router's level to this power."""
@@ -41,6 +43,7 @@ ALLOCATORS = Registry[Allocator]("fairmesh.allocators", "allocator", Allocator)
 class Mba(Allocator):
     """The largest total bandwidth. It starves most routers: a yardstick."""
 
+    lexicographic: ClassVar[bool] = True
     spare_exponent: ClassVar[float | None] = 0.0
 
     def allocate(self, problem: AllocationProblem) -> None:
@@ -53,6 +56,7 @@ class Mba(Allocator):
 class Mmba(Allocator):
     """The largest smallest bandwidth, and then the largest total."""
 
+    lexicographic: ClassVar[bool] = True
     spare_exponent: ClassVar[float | None] = 0.0
 
     def allocate(self, problem: AllocationProblem) -> None:
@@ -65,7 +69,8 @@ class Mmba(Allocator):
         problem.maximize(lpSum(b.values()))
 
 
-class _Lexicographic(Allocator):
+class _LevelByLevel(Allocator):
+    lexicographic: ClassVar[bool] = True
     spare_exponent: ClassVar[float | None] = -4.0
 
     def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
@@ -73,7 +78,7 @@ class _Lexicographic(Allocator):
         return float(levels.min()), float(1 / np.mean(1 / np.maximum(levels, 1e-9)))
 
 
-class Lmmba(_Lexicographic):
+class Lmmba(_LevelByLevel):
     """Lexicographic max-min fairness: raise the worst off, then the next, and so on."""
 
     def allocate(self, problem: AllocationProblem) -> None:
@@ -91,7 +96,7 @@ class Lmmba(_Lexicographic):
                 b[router].lowBound = min(weight[router] * level * _HELD, problem.demand_mbps[router])
 
 
-class LmmbaPaper(_Lexicographic):
+class LmmbaPaper(_LevelByLevel):
     """Lexicographic max-min fairness by the paper's Algorithm 1, which probes for the routers that are stuck."""
 
     beta_mbps: float = Field(0.01, ge=1e-3, description="The cap on each router's extra bandwidth in a probe.")

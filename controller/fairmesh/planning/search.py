@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.finders import ModeFinder, Prices
 from fairmesh.planning.lp.airtime import AirtimeProgram
 from fairmesh.planning.lp.modes import ModeProgram
-from fairmesh.planning.lp.outcome import NoSolution, Solution
+from fairmesh.planning.lp.outcome import Floats, NoSolution, Solution
 from fairmesh.planning.lp.traffic import Answer, Statement
 
 # Far tighter than the 0.01 % that `optimal` promises: an error at one fairness level can grow at the next.
@@ -69,6 +70,24 @@ class ModeSearch:
             # The search stopped without pricing, so only the relaxed program's duals hold over all modes.
             return answer._replace(duals=relaxed.answer().duals)
         return answer
+
+    def reach(self, bandwidth_mbps: Floats, deadline: Deadline) -> bool:
+        """Look for modes that give every router this much. Gives up once the finder has to search exactly."""
+        statement = Statement([(0.0, mbps) for mbps in bandwidth_mbps.tolist()])
+        share = statement.add_variable(0.0, 1.0)
+        for number, mbps in enumerate(bandwidth_mbps.tolist()):
+            statement.add_row([number, share], [1.0, -mbps], (0.0, math.inf))
+        statement.objective = {share: 1.0}
+        program = self.program
+        program.follow(statement)
+        with suppress(OutOfTime):
+            while not _closed(value := program.solve(deadline).objective, 1.0):
+                self._on_gap(1 - value)
+                added, headroom = self._ask_for_modes(deadline)
+                if not added or math.isfinite(headroom):
+                    return False
+            return True
+        return False
 
     def _improve(self, known_ceiling: float, search_until: Deadline, deadline: Deadline) -> float:
         """Add modes while they help. Returns the lowest ceiling that was proven."""

@@ -9,7 +9,7 @@ from fairmesh.planning.frames.table import Indexes, SlotTable
 
 _SMALLEST_POPULATION, _LARGEST_POPULATION = 24, 64
 # For each sweep, by how much a pair may weigh less than those that it evicts. A loss gets out of a local optimum.
-_LOSSES = (0.0, 0.1, 0.0, 0.2, 0.0, 0.3, 0.0)
+_LOSSES = (0.0, 0.1, 0.0, 0.2, 0.0, 0.5, 0.05, 0.0)
 # Lanes with no price fill the gaps, since they may have one after the next solve.
 _FILLER_WEIGHT = 1e-4
 _TIE = 1e-6

@@ -23,7 +23,7 @@ from fairmesh.planning.lp.traffic import Traffic
 # Small beside the aim's gains: it only picks the shortest among equally good routes.
 _AIRTIME_COST = 0.01
 # The last few cells are by far the hardest to fit, and are given up once this share of the aim is safe.
-_ENOUGH = 0.985
+_ENOUGH = 0.984
 _FIRST_HEAT, _MOST_HEAT = 0.004, 0.15
 
 

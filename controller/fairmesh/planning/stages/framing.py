@@ -18,10 +18,10 @@ _WORTH_AN_EARLY_PLAN = Kept(of_floor=0.9, of_ideal=0.5)
 # Asking for less than everything leaves room for the worst off, and leaves most cells where they are.
 _EARLY_AIM = Kept(0.99, 0.9)
 _REPAIR_AIM = Kept(0.99, 0.97)
-_ROUNDS = 4
+_ROUNDS = 3
 _SQUEEZE_STEPS = 120
 _REPAIR_STEPS = 60
-_LONG_SQUEEZE_STEPS = 1000
+_LONG_SQUEEZE_STEPS = 700
 _MOST_ROUTERS_TO_MIX = 60
 _MOST_SLOTS_TO_ALIGN = 1000
 
@@ -72,9 +72,9 @@ def _round_ideal(job: Job, builder: FrameBuilder, ideal: Shared) -> None:
     builder.round(_SQUEEZE_STEPS, job.deadline if job.is_large else Deadline())
     with suppress(OutOfTime, NoSolution):
         _rounds(job, builder, _ROUNDS - 1)
-        if len(job.mesh.routers) > _MOST_ROUTERS_TO_MIX:
-            _rounds(job, builder, _ROUNDS, _REPAIR_AIM, _LONG_SQUEEZE_STEPS)
-        elif not _reaches(builder.kept, _NEEDS_NO_INTEGER_PROGRAM):
+        may_mix = len(job.mesh.routers) <= _MOST_ROUTERS_TO_MIX
+        _rounds(job, builder, 2 if may_mix else 5, _REPAIR_AIM, _LONG_SQUEEZE_STEPS)
+        if may_mix and not _reaches(builder.kept, _NEEDS_NO_INTEGER_PROGRAM):
             job.on_progress("framing", None)
             builder.mix([mode for _, mode in ideal.schedule], job.deadline)
 

@@ -15,7 +15,7 @@ from fairmesh.planning.lp.modes import side_by_side
 from fairmesh.planning.search import ModeSearch
 from fairmesh.planning.stages.relaxing import Relaxed
 
-_SEED_SLOTS = 100
+_SEED_SLOTS = 50
 _SEED_STEPS = 50
 
 
@@ -37,6 +37,9 @@ def share_time(job: Job, relaxed: Relaxed | None) -> Outcome:
         search.program.add_modes(
             [*_seed_modes(job, relaxed), *job.previous_modes(), *(job.best.modes if job.best else ())]
         )
+        # All levels at once is quicker than one by one, and the relaxed optimum is usually the true one.
+        if job.allocator.lexicographic and search.reach(relaxed.bandwidth_mbps, job.deadline.part(0.5)):
+            return _outcome(search)
     search_until, solve_until = job.deadline.part(0.8), job.deadline.part(0.9)
     try:
         job.allocate(lambda statement: search.solve(statement, search_until, solve_until))
@@ -47,6 +50,10 @@ def share_time(job: Job, relaxed: Relaxed | None) -> Outcome:
         raise OutOfTime
     job.bound_mbps = min(job.bound_mbps, search.ceilings[0])
     search.program.solution = search.last
+    return _outcome(search)
+
+
+def _outcome(search: ModeSearch) -> Outcome:
     return Outcome(Shared(side_by_side(search.program.schedules()), search.program.traffic()), search.proven)
 
 
@@ -65,7 +72,9 @@ def _initial_modes(job: Job) -> list[Mode]:
 def _seed_modes(job: Job, relaxed: Relaxed) -> list[Mode]:
     """The slots of a rough frame for the relaxed optimum. Often they are all that the true one needs."""
     table = SlotTable(job.mesh, _SEED_SLOTS)
-    wanted = table.trim_to(np.ceil(relaxed.airtime * _SEED_SLOTS - 1e-6).astype(np.int64))
+    slots = relaxed.airtime * _SEED_SLOTS
+    # Rounded down: that is sure to fit the radios, so the squeeze is not sent after what cannot be.
+    wanted = table.trim_to(np.where(slots > 1e-7, np.maximum(np.floor(slots + 1e-6), 1), 0).astype(np.int64))
     first_fit(table, wanted)
-    squeeze(table, wanted, 0.97 * relaxed.airtime[table.lanes] * _SEED_SLOTS, _SEED_STEPS, job.deadline)
+    squeeze(table, wanted, 0.97 * wanted.astype(np.float64), _SEED_STEPS, job.deadline)
     return table.modes()
