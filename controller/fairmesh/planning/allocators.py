@@ -22,8 +22,8 @@ class Allocator(BaseModel, ABC):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    lexicographic: ClassVar[bool] = False
-    """Whether the last solution is also optimal for every earlier objective. That allows a quicker proof."""
+    proven_by_relaxation: ClassVar[bool] = False
+    """Whether its result under looser limits, if the mesh can carry that, is its true result. Proofs are quicker."""
     spare_exponent: ClassVar[float | None] = None
     """For meshes too large to solve whole. If set, the first objective is secured, and then spare airtime goes where
     a Mb/s is worth most, taking that to be a router's level to this power."""
@@ -43,7 +43,7 @@ ALLOCATORS = Registry[Allocator]("fairmesh.allocators", "allocator", Allocator)
 class Mba(Allocator):
     """The largest total bandwidth. It starves most routers: a yardstick."""
 
-    lexicographic: ClassVar[bool] = True
+    proven_by_relaxation: ClassVar[bool] = True
     spare_exponent: ClassVar[float | None] = 0.0
 
     def allocate(self, problem: AllocationProblem) -> None:
@@ -56,7 +56,7 @@ class Mba(Allocator):
 class Mmba(Allocator):
     """The largest smallest bandwidth, and then the largest total."""
 
-    lexicographic: ClassVar[bool] = True
+    proven_by_relaxation: ClassVar[bool] = True
     spare_exponent: ClassVar[float | None] = 0.0
 
     def allocate(self, problem: AllocationProblem) -> None:
@@ -70,7 +70,7 @@ class Mmba(Allocator):
 
 
 class _LevelByLevel(Allocator):
-    lexicographic: ClassVar[bool] = True
+    proven_by_relaxation: ClassVar[bool] = True
     spare_exponent: ClassVar[float | None] = -4.0
 
     def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:

@@ -38,7 +38,7 @@ def share_time(job: Job, relaxed: Relaxed | None) -> Outcome:
             [*_seed_modes(job, relaxed), *job.previous_modes(), *(job.best.modes if job.best else ())]
         )
         # All levels at once is quicker than one by one, and the relaxed optimum is usually the true one.
-        if job.allocator.lexicographic and search.reach(relaxed.bandwidth_mbps, job.deadline.part(0.5)):
+        if job.allocator.proven_by_relaxation and search.reach(relaxed.bandwidth_mbps, job.deadline.part(0.5)):
             return _outcome(search)
     search_until, solve_until = job.deadline.part(0.8), job.deadline.part(0.9)
     try:
