@@ -14,7 +14,7 @@ from fairmesh_agent.core import AgentCore
 
 
 class Backend(ABC):
-    """Hosts the cores of one run. The controller's clock is true time."""
+    """Hosts the cores of one run."""
 
     def __init__(self, scenario: Scenario, policy: Policy, seed: int, on_event: Callable[[Event], None]) -> None:
         self.timeline = Timeline()
@@ -23,6 +23,8 @@ class Backend(ABC):
         """Where operators reach the controller, if they can."""
         self.late_s = 0.0
         """The time by which agents were woken too late to begin a slot, summed over all of them."""
+        self.controller_offset_s = 0.0
+        """How far the controller's clock is ahead of true time. Change it only while the controller is down."""
         self._scenario = scenario
         self._policy = policy
         self._on_event = on_event
@@ -32,7 +34,7 @@ class Backend(ABC):
         """True time, which stands at 0 until `run_until` is called, so that starting up takes none of it."""
 
     def controller_now_s(self) -> float:
-        return self.now_s()
+        return self.now_s() + self.controller_offset_s
 
     @abstractmethod
     def start_agent(self, host: str, core: AgentCore, clock: NodeClock) -> None:

@@ -81,7 +81,7 @@ class RealBackend(Backend):
 
     def start_controller(self, core: ControllerCore) -> None:
         def serve(endpoint: str) -> ControllerShell:
-            return ControllerShell(core, endpoint, subscribers=[self._on_event], clock=self.now_s)
+            return ControllerShell(core, endpoint, subscribers=[self._on_event], clock=self.controller_now_s)
 
         self._shells_changed = True
         if endpoint := self.endpoint:

@@ -97,7 +97,7 @@ class Emulation:
     def run(self) -> Result:
         end_s = self._duration_s
         self._schedule()
-        with closing(self._backend):
+        with closing(self._testbed), closing(self._backend):
             self._switch_on()
             self._backend.run_until(end_s)
             self._medium.silence_all(end_s)

@@ -7,6 +7,7 @@ from typing import Any
 
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.settings import ControllerSettings
+from fairmesh.control.store import Store
 from fairmesh.emulation.backend import Backend
 from fairmesh.emulation.clocks import NodeClock, random_stream
 from fairmesh.emulation.devices import MediumRadios, MediumSensor
@@ -35,7 +36,6 @@ def declared_settings(
     network: NetworkFaults,
     policy: Policy,
     lease_s: float = ControllerSettings.lease_s,
-    hold_off_s: float = AgentSettings.hold_off_s,
 ) -> tuple[ControllerSettings, AgentSettings]:
     """What a careful operator would declare of this network. The lease grows to fit long delays and slots."""
     lease_s = max(lease_s, 10.01 * network.delay_s, 3.01 * policy.slot_us / 1e6)
@@ -43,9 +43,7 @@ def declared_settings(
         AgentSettings.max_drift_ppm, network.clock_drift_ppm / (1 - min(network.clock_drift_ppm / 1e6, 0.5))
     )
     try:
-        return ControllerSettings(lease_s, network.delay_s), AgentSettings(
-            max_drift_ppm=drift_ppm, hold_off_s=hold_off_s
-        )
+        return ControllerSettings(lease_s, network.delay_s), AgentSettings(max_drift_ppm=drift_ppm)
     except InputError as error:
         raise InputError(f"network.delay_s, network.clock_drift_ppm or the slot is too large: {error}") from None
 
@@ -66,6 +64,7 @@ class Testbed:
     ) -> None:
         self.agents: dict[str, AgentCore] = {}
         self.controller: ControllerCore | None = None
+        self.store = Store()
         self._scenario = scenario
         self._policy = policy
         self._seed = seed
@@ -76,7 +75,7 @@ class Testbed:
         self._controller_settings, self._agent_settings = settings or declared_settings(scenario.network, policy)
         self._boots = Counter[str]()
         self._incarnation = 0
-        self._last_epoch = 0
+        self._timebase = 1
 
     def node_up(self, node: str, host: str | None = None) -> None:
         """Another `host` is a second machine at the node's place, with its id and radios of its own but no traffic."""
@@ -105,27 +104,39 @@ class Testbed:
                 self._traffic.disconnect(host)
 
     def controller_up(self) -> None:
-        """A fresh core, which is given only the last policy and the last epoch."""
+        """A fresh core, which knows only what is in the store."""
         if self.controller is None:
             self._incarnation += 1
             self.controller = ControllerCore(
                 self._scenario.model_copy(update={"primary_users": ()}),
                 self._policy,
                 self._incarnation,
-                self._backend.now_s(),
+                self._backend.controller_now_s(),
                 self._controller_settings,
-                self._last_epoch,
+                store=self.store,
+                timebase=self._timebase,
+                first=self._incarnation == 1,
             )
             self._backend.start_controller(self.controller)
 
     def controller_down(self) -> None:
+        """As by `kill -9`."""
         if self.controller:
-            self._policy, self._last_epoch = self.controller.policy, self.controller.epoch
             self.controller = None
             self._backend.stop_controller()
 
+    def reboot_controller_machine(self, clock_offset_s: float) -> None:
+        """While the controller is down. Its monotonic clock starts anew."""
+        self._timebase += 1
+        self._backend.controller_offset_s = clock_offset_s
+
+    def replace_store(self, store: Store) -> None:
+        """While the controller is down."""
+        self.store.close()
+        self.store = store
+
     def close(self) -> None:
-        pass
+        self.store.close()
 
     def set_policy(self, changes: Mapping[str, Any]) -> bool:
         """False if there is no controller to ask."""

@@ -24,6 +24,8 @@ EVENTS = {
     "policy.changed": "A new policy yielded a plan, which is on its way to the nodes.",
     "policy.refused": "A new policy yielded no plan, and the old one stays.",
     "fault": "The simulator injected a fault.",
+    "controller.resumed": "A controller took up what its store held.",
+    "node.duplicated": "Two agents go by one node's id.",
     "node.joined": "The controller can plan for a node.",
     "node.lost": "The controller can no longer plan for a node.",
     "channels.changed": "The controller learned that a node lost or gained channels.",

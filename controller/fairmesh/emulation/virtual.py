@@ -82,7 +82,8 @@ class VirtualBackend(Backend):
         self._controller: ControllerCore | None = None
         self._job = 0
         """Counts up whenever a planning job is abandoned, so that what it still had to say is dropped."""
-        self._alarm = _Alarm(self.timeline, lambda: self._call_controller(ControllerCore.tick))
+        self._alarm = _Alarm(self.timeline, self._tick_controller)
+        self._controller_s = -math.inf
 
     def now_s(self) -> float:
         return self.timeline.now_s
@@ -97,8 +98,8 @@ class VirtualBackend(Backend):
         self._agents.pop(host).stop()
 
     def start_controller(self, core: ControllerCore) -> None:
-        self._controller = core
-        self._alarm.set(core.next_deadline_s)
+        self._controller, self._controller_s = core, -math.inf
+        self._alarm.set(core.next_deadline_s - self.controller_offset_s)
 
     def stop_controller(self) -> None:
         self._controller = None
@@ -114,10 +115,16 @@ class VirtualBackend(Backend):
         if self._worker:
             self._worker.close()
 
+    def _tick_controller(self) -> None:
+        if self._controller:
+            self._controller_s = max(self._controller_s, self._controller.next_deadline_s)
+            self._call_controller(ControllerCore.tick)
+
     def _call_controller(self, method: Callable[..., list[Action]], *arguments: object) -> None:
         if (core := self._controller) is None:
             return
-        for action in self._in_turn(method(core, *arguments, self.timeline.now_s)):
+        self._controller_s = max(self._controller_s, self.controller_now_s())
+        for action in self._in_turn(method(core, *arguments, self._controller_s)):
             if isinstance(action, Send):
                 host = action.address.decode().partition(":")[2]
                 self.network.carry(host, "down", action.data, partial(self._reach_agent, host))
@@ -128,7 +135,7 @@ class VirtualBackend(Backend):
                 self.timeline.at(self.timeline.now_s, self._tell, self._job, ControllerCore.plan_cancelled)
             else:
                 self._on_event(action)
-        self._alarm.set(core.next_deadline_s)
+        self._alarm.set(core.next_deadline_s - self.controller_offset_s)
 
     def _in_turn(self, actions: list[Action]) -> Iterable[Action]:
         return actions

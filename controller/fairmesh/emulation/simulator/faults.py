@@ -6,7 +6,7 @@ from functools import partial
 
 from fairmesh.control import actions
 from fairmesh.emulation.network import Direction
-from fairmesh.emulation.simulator.host import StormBackend, Trap
+from fairmesh.emulation.simulator.host import StormBackend, Trap, TrappedStore
 from fairmesh.emulation.simulator.storm import Fault, Storm
 from fairmesh.emulation.testbed import Testbed
 from fairmesh.emulation.trace import Trace
@@ -35,8 +35,12 @@ class Faults:
         self._trace = trace
         self._counts = counts
         self._fail = fail
+        self._policies = [storm.policy]
+        """Those that a restarted controller may have: the last announced, and one that it may just have written."""
+        self._last_active: actions.PlanActive | None = None
 
     def begin(self) -> None:
+        self._testbed.replace_store(TrappedStore(self._backend))
         self._switch_on()
         for fault in self._storm.faults:
             self._timeline.at(fault.at_s, self._strike, fault)
@@ -50,7 +54,14 @@ class Faults:
         self._switch_on()
 
     def hear(self, event: actions.Event) -> None:
-        pass
+        """Note what a controller with a store must not forget."""
+        if isinstance(event, actions.PolicyChanged) and self._testbed.controller:
+            self._policies = [self._testbed.controller.policy]
+        elif isinstance(event, actions.PlanActive):
+            last, self._last_active = self._last_active, event
+            resumed = last and (event.epoch, event.plan.frame.slots) == (last.epoch, last.plan.frame.slots)
+            if last and event.epoch <= last.epoch and not resumed:
+                self._fail("epoch", f"epoch {event.epoch} followed epoch {last.epoch}")
 
     def _switch_on(self) -> None:
         self._controller_up()
@@ -84,7 +95,7 @@ class Faults:
             case "controller_crash":
                 self._backend.trap = Trap(details["moment"], partial(self._crash, **details))
 
-    def _crash(self, moment: str, loses: str, for_s: float) -> None:
+    def _crash(self, moment: str, loses: str, for_s: float, clock_offset_s: float) -> None:
         if not self._testbed.controller:
             return
         self._backend.trap = None
@@ -92,13 +103,23 @@ class Faults:
         length = "shorter" if for_s < self._storm.lease_s else "longer"
         for kind in (moment, f"losing_{loses}", f"{length}_than_a_lease"):
             self._counts[f"controller_crashes_{kind}"] += 1
+        self._policies.append(self._testbed.controller.policy)
         self._testbed.controller_down()
+        if loses == "clock":
+            self._testbed.reboot_controller_machine(clock_offset_s)
+        elif loses == "store":
+            self._testbed.replace_store(TrappedStore(self._backend))
+            self._policies, self._last_active = [self._storm.policy], None
         self._timeline.at(self._timeline.now_s + for_s, self._controller_up)
 
     def _controller_up(self) -> None:
         if not self._testbed.controller:
             self._tell("controller_up")
             self._testbed.controller_up()
+            assert self._testbed.controller
+            if (policy := self._testbed.controller.policy) not in self._policies:
+                self._fail("policy", "a restarted controller has forgotten its policy")
+            self._policies = [policy]
 
     def _tell(self, verb: str, **details: object) -> None:
         self._trace.emit(self._timeline.now_s, "fault", do=verb, **details)

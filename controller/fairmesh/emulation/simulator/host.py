@@ -1,10 +1,13 @@
 """The virtual clock, with a stormy network and a controller that can die in the middle of a step."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from fairmesh.control.actions import Action, Event, PlanRequest, Send
+from fairmesh.control.records import Entry, State, StoredPlan
+from fairmesh.control.store import Store
 from fairmesh.emulation.clocks import random_stream
 from fairmesh.emulation.simulator.network import StormyNetwork
 from fairmesh.emulation.simulator.storm import Storm
@@ -12,6 +15,10 @@ from fairmesh.emulation.virtual import VirtualBackend
 from fairmesh.model.plan import Plan
 
 _PLANNING_LATENCIES_S = (0.005, 0.03, 0.1, 0.4)
+
+
+class _Killed(BaseException):
+    """No Exception, so that the core cannot tidy up."""
 
 
 class Trap(NamedTuple):
@@ -28,6 +35,11 @@ class StormBackend(VirtualBackend):
         self._random = random_stream(seed, "controller")
         self._solved: dict[object, tuple[list[Plan], Plan | None]] = {}
 
+    def reach(self, moment: str) -> None:
+        if self._controller and self.trap and self.trap.moment == moment:
+            self.trap.spring()
+            raise _Killed
+
     def _solve(self, request: PlanRequest, on_plan: Callable[[Plan], None]) -> Plan | None:
         """Planning is most of a seed's cost, so a request that comes again gets the same plans again."""
         key = (request.policy.model_dump_json(), *request.free.items())
@@ -42,14 +54,31 @@ class StormBackend(VirtualBackend):
     def _planning_latency_s(self) -> float:
         return self._random.choice(_PLANNING_LATENCIES_S)
 
-    def _in_turn(self, actions: list[Action]) -> Iterator[Action]:
-        trap = self.trap
-        if trap and (last := self._last_step(trap.moment, actions)) is not None:
-            yield from actions[:last]
-            trap.spring()
-        else:
-            yield from actions
+    def _call_controller(self, method: Callable[..., list[Action]], *arguments: object) -> None:
+        with suppress(_Killed):
+            super()._call_controller(method, *arguments)
 
-    def _last_step(self, moment: str, actions: list[Action]) -> int | None:
-        sends = [n for n, action in enumerate(actions) if isinstance(action, Send)]
-        return self._random.choice(sends[1:]) if len(sends) > 2 else None
+    def _in_turn(self, actions: list[Action]) -> Iterator[Action]:
+        if self.trap and self.trap.moment == "amid_sends":
+            sends = [n for n, action in enumerate(actions) if isinstance(action, Send)]
+            # An answer to one report has two at most.
+            if len(sends) > 2:
+                yield from actions[: self._random.choice(sends[1:])]
+                self.reach("amid_sends")
+        yield from actions
+
+
+class TrappedStore(Store):
+    def __init__(self, backend: StormBackend) -> None:
+        super().__init__()
+        self._backend = backend
+
+    def save(
+        self, state: State | None, plan: StoredPlan | None, events: Sequence[Entry], durable: bool = False
+    ) -> None:
+        # Nothing that is sent depends on the history.
+        if state or plan:
+            self._backend.reach("before_write")
+        super().save(state, plan, events, durable)
+        if state or plan:
+            self._backend.reach("after_write")

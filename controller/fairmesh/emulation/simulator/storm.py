@@ -122,4 +122,7 @@ def _draw_episode(random: Random, nodes: tuple[Node, ...], lease_s: float) -> It
     elif kind == "controller":
         moment = random.choice(("at_once", "before_write", "after_write", "amid_sends"))
         loses = random.choice(("nothing", "nothing", "nothing", "clock", "store"))
-        yield Fault(from_s, "controller_crash", {"moment": moment, "loses": loses, "for_s": until_s - from_s})
+        # A new clock may be near enough to the old one for stale times to look right.
+        clock_offset_s = random.uniform(0, random.choice((0.05, 2, 1000)))
+        details = {"moment": moment, "loses": loses, "for_s": until_s - from_s, "clock_offset_s": clock_offset_s}
+        yield Fault(from_s, "controller_crash", details)

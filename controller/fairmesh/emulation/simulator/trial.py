@@ -4,7 +4,7 @@ import traceback
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fairmesh.control import actions
@@ -42,7 +42,7 @@ class Outcome:
 class Trial:
     """Subscribe to `trace`, then call `run` once."""
 
-    def __init__(self, seed: int, fittings: Fittings | None = None) -> None:
+    def __init__(self, seed: int) -> None:
         self.storm = storm = draw_storm(seed)
         self.trace = Trace()
         scenario, policy = storm.scenario, storm.policy
@@ -55,9 +55,10 @@ class Trial:
         self._timeline = self._backend.timeline
         self._traffic = Traffic(scenario, default_sources(scenario), policy.slots * policy.slot_us / 1e6)
         self._medium = Medium(scenario, self.trace, self._traffic.carry)
-        settings = declared_settings(scenario.network, policy, storm.lease_s, storm.hold_off_s)
+        controller, agents = declared_settings(scenario.network, policy, storm.lease_s)
+        settings = (controller, replace(agents, hold_off_s=storm.hold_off_s, max_hold_off_s=2 * storm.hold_off_s))
         self._testbed = Testbed(
-            scenario, policy, seed, fittings or Fittings(), self._backend, self._medium, self._traffic, settings
+            scenario, policy, seed, Fittings(), self._backend, self._medium, self._traffic, settings
         )
         self._faults = Faults(storm, self._testbed, self._backend, self.trace, self._counts, self._fail)
         self._yardstick = Yardstick(scenario, scenario.free_channels(STORM_S))
