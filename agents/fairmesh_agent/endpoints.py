@@ -6,6 +6,7 @@ from fairmesh_agent.errors import InputError
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5577"
 ENDPOINT_VARIABLE = "FAIRMESH_CONTROLLER"
+KEY_VARIABLE = "FAIRMESH_KEY"
 ENDPOINT_HELP = f"Where the controller listens. Default: ${ENDPOINT_VARIABLE}, or else {DEFAULT_ENDPOINT}."
 
 

@@ -1,5 +1,6 @@
 """The agent's socket and clock."""
 
+import math
 import secrets
 import time
 from collections.abc import Callable
@@ -9,9 +10,12 @@ import structlog
 import zmq
 
 from fairmesh_agent.core import AgentCore
-from fairmesh_agent.transport import connect
+from fairmesh_agent.keyfile import Key
+from fairmesh_agent.transport import Link, has_message
 
 _GOODBYE_LINGER_MS = 200
+_MESSAGES_A_TURN = 32
+_REMINDER_GAP_S = 30.0
 
 
 def new_boot_id() -> int:
@@ -19,30 +23,60 @@ def new_boot_id() -> int:
 
 
 class AgentShell:
-    """Joins a core to the controller at `endpoint`. Run it with `run_shells`; `clock` is the node's monotonic one."""
+    """Joins a core to the controller at `endpoint`. Run it with `run_shells`; `clock` is the node's monotonic one.
 
-    def __init__(self, core: AgentCore, endpoint: str, clock: Callable[[], float] = time.monotonic) -> None:
+    A `watched` shell says why a handshake failed, at the price of two more sockets.
+    """
+
+    def __init__(
+        self,
+        core: AgentCore,
+        endpoint: str,
+        clock: Callable[[], float] = time.monotonic,
+        key: Key | None = None,
+        watched: bool = False,
+    ) -> None:
         self.core = core
         self._clock = clock
-        self._socket = connect(endpoint)
+        self._link = Link(endpoint, key, watched)
+        self._socket = self._link.socket
         self._log = structlog.get_logger().bind(node=core.node)
         self._logged = (core.epoch, core.silent)
+        self._told_trouble: str | None = None
+        self._trouble_told_s = self._malformed_told_s = -math.inf
+        self._told_malformed = 0
+        self._told_refusal: str | None = None
 
     def sockets(self) -> list[zmq.Socket[bytes]]:
-        return [self._socket]
+        return [self._socket, *([self._link.monitor] if self._link.monitor else [])]
 
     def wait_s(self) -> float:
-        return self.core.next_deadline_s - self._clock()
+        return min(self.core.next_deadline_s, self._link.redial_s) - self._clock()
 
     def on_readable(self) -> None:
-        try:
-            data = self._socket.recv(zmq.NOBLOCK)
-        except zmq.Again:
+        if not has_message(self._socket):
+            self._maintain_link()
             return
-        self._send(self.core.receive(data, self._clock()))
+        reports: list[bytes] = []
+        for _ in range(_MESSAGES_A_TURN):
+            # A report states all, so of a backlog's only the last is sent. Answering each would feed the backlog.
+            reports = self.core.receive(self._socket.recv(), self._clock()) or reports
+            if not has_message(self._socket):
+                break
+        self._send(reports)
+        now_s = self._clock()
+        if self.core.refusal != self._told_refusal:
+            self._told_refusal = self.core.refusal
+            if self._told_refusal:
+                self._log.error("agent.refused", reason=self._told_refusal)
+        if self.core.malformed_messages > self._told_malformed and now_s >= self._malformed_told_s + 1:
+            self._told_malformed, self._malformed_told_s = self.core.malformed_messages, now_s
+            self._log.warning("message.malformed", count=self._told_malformed)
 
     def on_deadline(self) -> None:
         self._send(self.core.tick(self._clock()))
+        if self._clock() >= self._link.redial_s:
+            self._maintain_link()
 
     def close(self, goodbye: bool = True) -> None:
         """Silence the radios. Without a goodbye the controller finds out as it does of a crash."""
@@ -51,7 +85,18 @@ class AgentShell:
             self._logged = (self.core.epoch, self.core.silent)
             self._send(last_words if goodbye else [])
         finally:
-            self._socket.close(linger=_GOODBYE_LINGER_MS if goodbye else 0)
+            self._link.close(_GOODBYE_LINGER_MS if goodbye else 0)
+
+    def _maintain_link(self) -> None:
+        now_s = self._clock()
+        self._link.maintain(now_s)
+        trouble = self._link.trouble
+        if trouble and (trouble != self._told_trouble or now_s >= self._trouble_told_s + _REMINDER_GAP_S):
+            self._trouble_told_s = now_s
+            self._log.error("agent.turned_away", reason=trouble, next="keeps trying")
+        elif self._told_trouble and not trouble:
+            self._log.info("agent.let_in")
+        self._told_trouble = trouble
 
     def _send(self, messages: list[bytes]) -> None:
         for data in messages:

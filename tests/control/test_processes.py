@@ -5,93 +5,65 @@ import os
 import socket
 import subprocess
 import time
+from itertools import product
 from pathlib import Path
 
 import pytest
 
+from control.deployment import Deployment, until
 from control.rig import chain
-from fairmesh.control.client import Operator
-
-ROGUES = """
-import os
-from pathlib import Path
-from fairmesh.planning.allocators import Allocator
-
-class Raises(Allocator):
-    def allocate(self, problem):
-        print("noise on standard output")
-        raise ZeroDivisionError("my own bug")
-
-class Idles(Allocator):
-    def allocate(self, problem):
-        return "nonsense"
-
-class Exits(Allocator):
-    def allocate(self, problem):
-        os._exit(3)
-
-class Hangs(Allocator):
-    def allocate(self, problem):
-        Path(__file__).with_name("pid").write_text(str(os.getpid()))
-        sum(range(10**18))  # never lets another thread run
-"""
-
-
-def until(condition):
-    deadline_s = time.monotonic() + 60
-    while not (result := condition()):
-        assert time.monotonic() < deadline_s, "waited in vain"
-        time.sleep(0.05)
-    return result
-
-
-class Deployment:
-    def __init__(self, start, folder):
-        self.scenario = folder / "chain.json"
-        self.scenario.write_text(chain(3).model_dump_json(exclude_none=True))
-        self.controller = start(
-            "fairmesh",
-            "controller",
-            self.scenario,
-            "--bind=127.0.0.1:0",
-            stdout=subprocess.PIPE,
-            env={"PYTHONPATH": str(install_rogues(folder))},
-        )
-        self.endpoint = self.controller.stdout.readline().strip()
-        assert self.endpoint.startswith("tcp://127.0.0.1:")
-        self.env = {"FAIRMESH_CONTROLLER": self.endpoint}
-        self.status = Operator(self.endpoint, timeout_s=30).status
-        profile = folder / "profile.toml"
-        profile.write_text(
-            f"version = 1\n[driver]\nname = 'emulated'\ntrace_file = '{folder}/{{node}}.jsonl'\n"
-            f"[sensor]\nname = 'static'\ntaken_file = '{folder}/taken-{{node}}.txt'\n"
-        )
-        self.agents = [
-            start("fairmesh-agent", "--controller", self.endpoint, "--node", node, "--profile", name)
-            for node, name in (("0", "emulated"), ("1", profile), ("2", profile))
-        ]
-        until(lambda: self.running("lmmba"))
-
-    def running(self, allocator):
-        state = self.status()
-        plan = state["plan"]
-        everywhere = plan and not plan["unreachable"] and {node["epoch"] for node in state["nodes"]} == {plan["epoch"]}
-        return plan if everywhere and plan["allocator"] == allocator else None
-
-
-def install_rogues(folder):
-    (folder / "rogues.py").write_text(ROGUES)
-    info = folder / "rogues-1.dist-info"
-    info.mkdir()
-    (info / "METADATA").write_text("Name: rogues\nVersion: 1\n")
-    points = [f"{name.lower()} = rogues:{name}" for name in ("Raises", "Idles", "Exits", "Hangs")]
-    (info / "entry_points.txt").write_text("\n".join(["[fairmesh.allocators]", *points]))
-    return folder
 
 
 @pytest.fixture
 def mesh(start, tmp_path):
-    return Deployment(start, tmp_path)
+    return Deployment(start, tmp_path, "--plan-memory=400")
+
+
+def stretches(mesh, node):
+    """When the node's radios were on. Processes of one machine share the monotonic clock."""
+    found, last = [], {}
+    for command in mesh.radio_commands(node):
+        if command["event"] == "radio.active":
+            found.append(command)
+            last[command["radio"]] = command
+        elif stretch := last.get(command["radio"]):
+            stretch["until"] = min(stretch["until"], command["t"])
+    return [stretch for stretch in found if stretch["t"] < stretch["until"]]
+
+
+def collisions(mesh):
+    """The links 0-1 and 1-2 interfere, and these are their outer ends."""
+    pairs = product(stretches(mesh, "0"), stretches(mesh, "2"))
+    return [(a, b) for a, b in pairs if a["channel"] == b["channel"] and a["t"] < b["until"] and b["t"] < a["until"]]
+
+
+def test_a_killed_controller_resumes_and_its_agents_never_stop(start, tmp_path, fairmesh):
+    mesh = Deployment(start, tmp_path, "--lease=20")
+    assert fairmesh("policy", "set", "mmba", env=mesh.env).returncode == 0
+    before = until(lambda: mesh.running("mmba"))
+    second = fairmesh("controller", mesh.scenario, "--bind=127.0.0.1:0", "--store", tmp_path / "store.sqlite")
+    assert second.returncode != 0
+    assert "another controller" in second.stderr
+
+    told = len(mesh.log("1"))
+    mesh.controller.kill()
+    mesh.controller.wait()
+    mesh.start_controller()
+    assert until(lambda: mesh.running("mmba"))["epoch"] >= before["epoch"]
+    assert fairmesh("policy", "set", "lmmba", "slots=7", env=mesh.env).returncode == 0
+    assert until(lambda: mesh.running("lmmba"))["epoch"] > before["epoch"]
+    assert not any(sign in mesh.log("1")[told:] for sign in ("lease has ended", "no schedule"))
+    assert not collisions(mesh)
+
+
+def test_a_killed_agent_is_planned_around_and_taken_back(mesh):
+    mesh.agents[2].kill()
+    until(lambda: "2" in mesh.status()["plan"]["unreachable"])
+    assert mesh.status()["nodes"][2]["silent"] == "not heard for a whole lease"
+    restarted_s = time.monotonic()
+    mesh.agent("2", "--key", mesh.keys["2"])
+    until(lambda: mesh.running("lmmba") and stretches(mesh, "2")[-1]["t"] > restarted_s)
+    assert not collisions(mesh)
 
 
 def test_a_policy_swap_reaches_every_agent(mesh, fairmesh):
@@ -107,16 +79,16 @@ def test_a_policy_swap_reaches_every_agent(mesh, fairmesh):
     assert [node["epoch"] for node in state["nodes"]] == [plan["epoch"]] * 3
     assert min(plan["bandwidth_mbps"].values()) > 0
 
-    table = fairmesh("status", "--controller", mesh.endpoint).stdout
+    table = fairmesh("status", "--controller", mesh.endpoint, "--key", mesh.keys["admin"]).stdout
     assert all(text in table for text in ("3 of 3 nodes up", "1-2", "Jain's index"))
     listing = fairmesh("policy", "list", env=mesh.env).stdout
     assert any(line.split()[:3] == ["allocator", "mmba", "yes"] for line in listing.splitlines())
+    assert " \n" not in listing
 
 
 def test_the_mesh_follows_a_primary_user_and_a_node_that_stops(mesh, tmp_path):
     def channels_in_use():
-        lines = (tmp_path / "1.jsonl").read_text().splitlines()[-100:-1]
-        return {entry["channel"] for entry in map(json.loads, lines) if entry["event"] == "radio.active"}
+        return {entry["channel"] for entry in mesh.radio_commands("1")[-100:] if entry["event"] == "radio.active"}
 
     until(lambda: channels_in_use() == {1, 2})
     total_mbps = sum(mesh.status()["plan"]["bandwidth_mbps"].values())
@@ -127,6 +99,8 @@ def test_the_mesh_follows_a_primary_user_and_a_node_that_stops(mesh, tmp_path):
 
     mesh.agents[2].terminate()
     assert mesh.agents[2].wait(30) == 0
+    ended_s = time.monotonic()
+    assert max(stretch["until"] for stretch in stretches(mesh, "2")) <= ended_s
     until(lambda: "2" in mesh.status()["plan"]["unreachable"])
     assert mesh.status()["nodes"][2]["silent"] == "its agent stopped"
     mesh.controller.terminate()
@@ -142,6 +116,10 @@ def test_a_bad_policy_fails_with_its_reason_and_the_last_plan_stays(mesh, fairme
         (["idles"], 1, "error: "),
         (["exits"], 1, "crashed with exit code 3"),
         (["hangs", "time_limit_s=0.1"], 1, "past its time limit"),
+        (["hoards"], 1, "past its memory cap of 400 MB"),
+        (["gulps"], 1, "past its memory cap of 400 MB"),
+        (["collides"], 1, "the verifier refused the plan of collides: frame"),
+        (["mistypes"], 1, "the verifier refused the plan of mistypes: it is malformed"),
     ]:
         done = fairmesh("policy", "set", *arguments, env=mesh.env)
         assert (done.returncode, done.stdout) == (exit_code, ""), done.stderr
@@ -176,7 +154,7 @@ def test_a_port_that_is_in_use_or_unanswered_is_explained(fairmesh, tmp_path):
     scenario.write_text(chain(2).model_dump_json(exclude_none=True))
     with socket.create_server(("127.0.0.1", 0)) as squatter:
         env = {"FAIRMESH_CONTROLLER": f"127.0.0.1:{squatter.getsockname()[1]}"}
-        second, status = fairmesh("controller", scenario, env=env), fairmesh("status", env=env)
+        second, status = fairmesh("controller", scenario, "--no-store", env=env), fairmesh("status", env=env)
     assert (second.returncode, status.returncode) == (1, 1)
     assert "is in use" in second.stderr
     assert "no controller answers at tcp://127.0.0.1:" in status.stderr

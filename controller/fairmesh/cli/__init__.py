@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from fairmesh.cli import controller, emulate, import_, plan, plugins, policy, status, verify
+from fairmesh.cli import controller, emulate, history, import_, keys, plan, plugins, policy, simulate, status, verify
 from fairmesh.cli.display import print_error
 from fairmesh.cli.interrupt import INTERRUPTED_EXIT_CODE
 from fairmesh_agent.errors import FairmeshError
@@ -22,12 +22,15 @@ app = typer.Typer(
 )
 app.command()(plan.plan)
 app.command()(emulate.emulate)
+app.command()(simulate.simulate)
 app.command()(verify.verify)
 app.command("import")(import_.import_)
 app.command()(controller.controller)
 app.command()(status.status)
+app.command()(history.history)
 app.command()(plugins.plugins)
 app.add_typer(policy.app, name="policy")
+app.add_typer(keys.app, name="keys")
 
 
 def _print_version(wanted: bool) -> None:

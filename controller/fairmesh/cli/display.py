@@ -1,11 +1,12 @@
 """Results to stdout, everything else to stderr. Rich is imported late, so that --help is quick."""
 
 import json
+import re
 import sys
 import unicodedata
 from collections.abc import Mapping
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fairmesh.model.plan import jain_index
 
@@ -27,11 +28,18 @@ def stderr() -> "Console":
 
 
 def _console(to_stderr: bool) -> "Console":
-    """A console that reads no markup, and wraps no line on its way to a file or a pipe."""
+    """A console that reads no markup, and neither wraps nor pads a line on its way to a file or a pipe."""
     from rich.console import Console
 
-    width = None if (sys.stderr if to_stderr else sys.stdout).isatty() else _UNWRAPPED_WIDTH
-    return Console(stderr=to_stderr, width=width, markup=False, emoji=False, highlight=False)
+    class Piped(Console):
+        def print(self, *objects: Any, **options: Any) -> None:
+            with self.capture() as captured:
+                super().print(*objects, **options)
+            self.file.write(re.sub(r" +\n", "\n", captured.get()))
+            self.file.flush()
+
+    kind, width = (Console, None) if (sys.stderr if to_stderr else sys.stdout).isatty() else (Piped, _UNWRAPPED_WIDTH)
+    return kind(stderr=to_stderr, width=width, markup=False, emoji=False, highlight=False)
 
 
 def safe(text: str) -> str:

@@ -11,7 +11,10 @@ import typer
 from fairmesh.cli.display import print_notice
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh_agent.endpoints import KEY_VARIABLE
 from fairmesh_agent.errors import InputError
+
+KEYS_VARIABLE = "FAIRMESH_KEYS"
 
 _DEFAULT = Policy()
 
@@ -21,6 +24,9 @@ def _policy_option(field: str, flag: str, metavar: str) -> Any:
 
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of a table.")]
+OperatorKey = Annotated[
+    Path | None, typer.Option("--key", metavar="FILE", help=f"An operator's key file. Default: ${KEY_VARIABLE}.")
+]
 
 
 def load_scenario(

@@ -1,28 +1,35 @@
 """An operator's line to a running controller or emulation."""
 
+import os
 import time
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
+from pathlib import Path
 from typing import Any
 
 import zmq
 
 from fairmesh.control.messages import Reply, Request
 from fairmesh_agent.codec import MAX_TEXT_CHARS, Decoder, WireError, encode
-from fairmesh_agent.endpoints import ENDPOINT_VARIABLE, resolve_endpoint
+from fairmesh_agent.endpoints import ENDPOINT_VARIABLE, KEY_VARIABLE, resolve_endpoint
 from fairmesh_agent.errors import FairmeshError, InputError
-from fairmesh_agent.messages import MAX_BYTES_FROM_CONTROLLER
-from fairmesh_agent.transport import connect
+from fairmesh_agent.keyfile import read_key
+from fairmesh_agent.messages import MAX_BYTES_FROM_CONTROLLER, Refusal
+from fairmesh_agent.transport import Link
 
 _PING_GAP_MS = 250
+_GLANCE_MS = 20
 _PING, _QUESTION = 0, 1
-_DECODER = Decoder(Reply, max_bytes=MAX_BYTES_FROM_CONTROLLER)
+_DECODER = Decoder[Reply | Refusal](Reply, Refusal, max_bytes=MAX_BYTES_FROM_CONTROLLER)
 
 
 class Operator:
     """Each call waits for as long as the controller shows a sign of life every `timeout_s`."""
 
-    def __init__(self, endpoint: str | None = None, timeout_s: float = 5.0) -> None:
+    def __init__(self, endpoint: str | None = None, timeout_s: float = 5.0, key: Path | None = None) -> None:
+        """`key` is an operator's key file, by default the environment's."""
+        path = key or os.environ.get(KEY_VARIABLE)
+        self._key = read_key(Path(path), "operator") if path else None
         self.endpoint = resolve_endpoint(endpoint)
         self._timeout_s = timeout_s
 
@@ -40,16 +47,24 @@ class Operator:
             raise InputError("a name or setting is no valid text") from None
         if len(question) > MAX_TEXT_CHARS:
             raise InputError(f"the settings are longer than the limit of {MAX_TEXT_CHARS} bytes")
-        with connect(self.endpoint) as socket:
-            socket.sndtimeo = round(self._timeout_s * 1000 / 2)
-            try:
-                socket.send(question)
-            except zmq.Again:
-                raise FairmeshError(
-                    f"no controller answers at {self.endpoint}; start `fairmesh controller` or `fairmesh emulate`, "
-                    f"or name another with --controller or {ENDPOINT_VARIABLE}"
-                ) from None
-            return self._await_answer(socket)
+        with closing(Link(self.endpoint, self._key)) as link:
+            self._send_once_let_in(link, question)
+            return self._await_answer(link.socket)
+
+    def _send_once_let_in(self, link: Link, question: bytes) -> None:
+        link.socket.sndtimeo = _GLANCE_MS
+        give_up_s = time.monotonic() + self._timeout_s / 2
+        while time.monotonic() < give_up_s:
+            with suppress(zmq.Again):
+                link.socket.send(question)
+                return
+            link.maintain(time.monotonic())
+            if link.trouble:
+                raise FairmeshError(link.trouble)
+        raise FairmeshError(
+            f"no controller answers at {self.endpoint}; start `fairmesh controller` or `fairmesh emulate`, "
+            f"or name another with --controller or {ENDPOINT_VARIABLE}"
+        )
 
     def _await_answer(self, socket: zmq.Socket[bytes]) -> dict[str, Any]:
         heard_s = time.monotonic()
@@ -69,6 +84,9 @@ class Operator:
 
     def _decode(self, data: bytes) -> Reply:
         try:
-            return _DECODER.decode(data)
+            message = _DECODER.decode(data)
         except WireError as error:
             raise FairmeshError(f"{self.endpoint} gave no valid answer: {error}") from None
+        if isinstance(message, Refusal):
+            raise FairmeshError(f"refused by the controller at {self.endpoint}: {message.reason}")
+        return message

@@ -6,21 +6,29 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import structlog
 import zmq
 
-from fairmesh.control.actions import Action, CancelPlanning, Event, PlanRequest, Send
+from fairmesh.control.actions import Action, CancelPlanning, Event, PlanRequest, Send, Speaker
+from fairmesh.control.child import PLAN_MEMORY_MB
 from fairmesh.control.core import ControllerCore
-from fairmesh.control.listener import listen
+from fairmesh.control.keyring import Keyring
+from fairmesh.control.port import SWEEP_GAP_S, Port
 from fairmesh.control.worker import PlanningWorker
 from fairmesh.model.plan import Plan
 from fairmesh_agent.errors import FairmeshError
 
-_MESSAGES_A_TURN = 16  # so that a flood cannot keep deadlines waiting
+
+@dataclass(frozen=True)
+class KeyRevoked(Event):
+    name = "key.revoked"
+    level = "warning"
+    role: str
+    holder: str
 
 
 def log_event(event: Event) -> None:
@@ -37,14 +45,18 @@ class ControllerShell:
         insecure: bool = False,
         subscribers: Iterable[Callable[[Event], None]] = (log_event,),
         clock: Callable[[], float] = time.monotonic,
+        keyring: Keyring | None = None,
+        plan_memory_mb: int = PLAN_MEMORY_MB,
     ) -> None:
         self.core = core
         self._subscribers = list(subscribers)
         self._clock = clock
-        self._router = listen(endpoint, insecure)
-        self.endpoint = self._router.getsockopt_string(zmq.LAST_ENDPOINT)
+        nodes = len(core.scenario.nodes) + core.scenario.max_unlisted_nodes
+        self._port = Port(endpoint, nodes, keyring, insecure, self._count_refusal)
+        self._sweep_due_s = clock()
+        self.endpoint = self._port.endpoint
         """Where it really listens."""
-        self._worker = PlanningWorker(core.scenario)
+        self._worker = PlanningWorker(core.scenario, plan_memory_mb)
         self._planning_thread = ThreadPoolExecutor(1, "planning")
         self._unwanted = threading.Event()
         self._news: deque[Callable[[float], list[Action]]] = deque()
@@ -53,22 +65,28 @@ class ControllerShell:
         self._planned_ahead: tuple[PlanRequest, Plan] | None = None
 
     def sockets(self) -> list[zmq.Socket[bytes] | int]:
-        return [self._router, self._bell.fileno()]
+        return [*self._port.sockets(), self._bell.fileno()]
 
     def wait_s(self) -> float:
-        return self.core.next_deadline_s - self._clock()
+        return min(self.core.next_deadline_s, self._sweep_due_s) - self._clock()
 
     def on_readable(self) -> None:
         while self._news:
             self._bell.recv(1)
             self._carry_out(self._news.popleft()(self._clock()))
-        with suppress(zmq.Again):
-            for _ in range(_MESSAGES_A_TURN):
-                address, *_, data = self._router.recv_multipart(zmq.NOBLOCK)
-                self._carry_out(self.core.receive(address, data, self._clock()))
+        for address, data, sender in self._port.receive(self._clock()):
+            speaker = Speaker(sender.role, sender.name) if sender else None
+            self._carry_out(self.core.receive(address, data, self._clock(), speaker))
 
     def on_deadline(self) -> None:
-        self._carry_out(self.core.tick(self._clock()))
+        if (now_s := self._clock()) >= self._sweep_due_s:
+            self._sweep_due_s = now_s + SWEEP_GAP_S
+            for entry in self._port.sweep(now_s):
+                self._carry_out(self.core.publish(KeyRevoked(entry.role, entry.name), now_s))
+                if entry.role == "node":
+                    self._carry_out(self.core.drop_node(entry.name, "its key was revoked", now_s))
+        if self._clock() >= self.core.next_deadline_s:
+            self._carry_out(self.core.tick(self._clock()))
 
     def set_policy(self, changes: Mapping[str, Any]) -> None:
         self._carry_out(self.core.set_policy(changes, self._clock()))
@@ -79,11 +97,14 @@ class ControllerShell:
             self._planned_ahead = (request, plan)
 
     def close(self) -> None:
-        self._router.close()
+        self._port.close()
         self._worker.close()
         self._planning_thread.shutdown()
         self._bell.close()
         self._ring.close()
+
+    def _count_refusal(self, reason: str) -> None:
+        self._carry_out(self.core.refuse(reason, self._clock()))
 
     def _start(self, request: PlanRequest) -> None:
         ahead, self._planned_ahead = self._planned_ahead, None
@@ -109,7 +130,7 @@ class ControllerShell:
     def _carry_out(self, actions: list[Action]) -> None:
         for action in actions:
             if isinstance(action, Send):
-                self._router.send_multipart(action)  # a ROUTER never blocks: it drops, and the core sends again
+                self._port.send(*action)
             elif isinstance(action, PlanRequest):
                 self._start(action)
             elif isinstance(action, CancelPlanning):

@@ -1,69 +1,37 @@
-"""Planning in a process of its own, which is killed when a plugin hangs."""
+"""Planning in a process of its own, which is killed when a plugin misbehaves, and judged from another."""
 
 import math
-import os
-import select
-import signal
-import socket
-import subprocess
-import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import msgpack
 
 from fairmesh.control.actions import PlanRequest
+from fairmesh.control.child import PLAN_MEMORY_MB, Channel, Child
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.errors import FairmeshError, InputError
 
-_START_LIMIT_S = 120.0
 _GRACE_S = 5.0
 _CANCEL_GRACE_S = 1.5  # about what a fresh worker takes to start
 _GLANCE_S = 0.01
 
 CANCEL = "cancel"
+OUT_OF_MEMORY = "out of memory"
 HELD = "held"
 """In place of a previous plan: the one that last passed between the two sides, in either direction."""
-
-
-class Channel:
-    """msgpack documents over a stream socket."""
-
-    def __init__(self, stream: socket.socket) -> None:
-        self.stream = stream
-        self._unpacker = msgpack.Unpacker(max_buffer_size=2**30)
-        self._poll = select.poll()
-        self._poll.register(stream, select.POLLIN)
-
-    def send(self, document: object) -> None:
-        self.stream.sendall(msgpack.packb(document))
-
-    def receive(self, wait_s: float | None = None) -> Any:
-        """None if the stream is silent for `wait_s`."""
-        while True:
-            for document in self._unpacker:
-                return document
-            if wait_s is not None and not self._poll.poll(wait_s * 1000):
-                return None
-            if not (data := self.stream.recv(2**20)):
-                raise EOFError
-            self._unpacker.feed(data)
 
 
 class PlanningWorker:
     """`plan` blocks, so a shell calls it from a thread. `close` may come from another thread at any time."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
-        self._lock = threading.Lock()
-        self._closed = False
-        self._ready: bool
-        self._held: Plan | None
-        self._spawn()
+    def __init__(self, scenario: Scenario, memory_mb: int = PLAN_MEMORY_MB) -> None:
+        self._memory_mb = memory_mb
+        self._held: Plan | None = None
+        self._planner = Child("fairmesh.control.worker_main", scenario, str(memory_mb))
+        self._verifier = Child("fairmesh.control.verifier_main", scenario)
 
     def plan(
         self,
@@ -76,49 +44,56 @@ class PlanningWorker:
         `on_plan` gets the early plans.
         """
         policy = request.policy
+        job: dict[str, Any] = {
+            "policy": policy.model_dump(),
+            "free": {node: sorted(free) for node, free in request.free.items()},
+        }
+        job["guests"] = [guest.model_dump(mode="json") for guest in request.guests]
+        previous = request.previous and (HELD if request.previous is self._held else request.previous.to_bare_dict())
+        self._held = request.previous
         try:
-            self._submit(request, early=on_plan is not None)
-            return self._follow(1.5 * policy.time_limit_s + _GRACE_S, on_plan, unwanted or threading.Event())
-        except (OSError, EOFError) as error:
-            exit_code = self._replace()
-            if isinstance(error, TimeoutError):
-                cause = f"ran past its time limit of {policy.time_limit_s:g} s and was stopped"
-            else:
-                cause = "crashed " + (f"on signal {-exit_code}" if exit_code < 0 else f"with exit code {exit_code}")
+            channel = self._planner.channel()
+            channel.send(job | {"previous": previous, "early": on_plan is not None})
+            limit_s = 1.5 * policy.time_limit_s + _GRACE_S
+            return self._follow(channel, job, limit_s, on_plan, unwanted or threading.Event())
+        except InputError:
+            raise
+        except FairmeshError:
+            self._replace()  # a plugin that failed may have spoilt anything in its process
+            raise
+        except Exception as error:
+            cause = self._explain(error, self._replace(), policy.time_limit_s)
             raise FairmeshError(f"planning with {policy.allocator} and {policy.mode_finder} {cause}") from None
 
     def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            self._kill()
+        self._planner.close()
+        self._verifier.close()
 
-    def _submit(self, request: PlanRequest, early: bool) -> None:
-        channel = self._channel
-        channel.stream.settimeout(_START_LIMIT_S)
-        if not self._ready:
-            channel.send(self._scenario.model_dump(mode="json"))
-            self._ready = channel.receive()
-        free = {node: sorted(channels) for node, channels in request.free.items()}
-        previous = request.previous and (HELD if request.previous is self._held else request.previous.to_bare_dict())
-        self._held = request.previous
-        channel.send({"policy": request.policy.model_dump(), "free": free, "previous": previous, "early": early})
-
-    def _follow(self, limit_s: float, on_plan: Callable[[Plan], None] | None, unwanted: threading.Event) -> Plan | None:
+    def _follow(
+        self,
+        channel: Channel,
+        job: dict[str, Any],
+        limit_s: float,
+        on_plan: Callable[[Plan], None] | None,
+        unwanted: threading.Event,
+    ) -> Plan | None:
         overdue_s, kill_s = time.monotonic() + limit_s, math.inf
         while (now_s := time.monotonic()) < kill_s:
             if now_s > overdue_s:
                 raise TimeoutError
             if unwanted.is_set() and kill_s == math.inf:
-                self._channel.send(CANCEL)
+                channel.send(CANCEL)
                 kill_s = now_s + _CANCEL_GRACE_S
-            answer = self._channel.receive(_GLANCE_S)
+            answer = channel.receive(_GLANCE_S)
+            if answer == OUT_OF_MEMORY or self._planner.resident_mb() > self._memory_mb:
+                raise MemoryError
             if answer is None:
                 continue
             if answer == CANCEL:
                 return None
             if "error" in answer:
-                raise (InputError if answer["bad_input"] else FairmeshError)(answer["error"])
-            self._held = Plan.from_dict(answer["plan"])
+                raise (InputError if answer["bad_input"] else FairmeshError)(str(answer["error"]))
+            self._held = self._verified(answer["plan"], job)
             if answer["final"]:
                 return self._held
             if on_plan:
@@ -126,32 +101,28 @@ class PlanningWorker:
         self._replace()
         return None
 
-    def _spawn(self) -> None:
-        ours, theirs = socket.socketpair()
-        with theirs:
-            # A session of its own keeps Ctrl-C from it, and lets one signal reach any solver that it starts.
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "fairmesh.control.worker_main", str(theirs.fileno())],
-                stdin=subprocess.PIPE,
-                stdout=2,
-                pass_fds=[theirs.fileno()],
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-                start_new_session=True,
-            )
-        self._channel = Channel(ours)
-        self._ready, self._held = False, None
+    def _verified(self, packed: bytes, job: dict[str, Any]) -> Plan:
+        """Not on a thread of this process, where it would hold the interpreter back from the event loop."""
+        try:
+            channel = self._verifier.channel()
+            channel.send(job | {"plan": packed})
+            faults = channel.receive()
+        except (OSError, EOFError):
+            self._verifier.replace()
+            raise FairmeshError("the verifier stopped before it had judged the plan") from None
+        if faults:
+            raise FairmeshError(f"the verifier refused the plan of {job['policy']['allocator']}: {faults[0]}")
+        return Plan.from_dict(msgpack.unpackb(packed))
+
+    def _explain(self, error: Exception, exit_code: int, time_limit_s: float) -> str:
+        if isinstance(error, TimeoutError):
+            return f"ran past its time limit of {time_limit_s:g} s and was stopped"
+        if isinstance(error, MemoryError):
+            return f"ran past its memory cap of {self._memory_mb} MB (--plan-memory) and was stopped"
+        if isinstance(error, OSError | EOFError):
+            return "crashed " + (f"on signal {-exit_code}" if exit_code < 0 else f"with exit code {exit_code}")
+        return "gave an answer that is no plan, and was stopped"
 
     def _replace(self) -> int:
-        with self._lock:
-            exit_code = self._kill()
-            if not self._closed:
-                self._spawn()
-            return exit_code
-
-    def _kill(self) -> int:
-        if self._process.returncode is None:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-            self._process.communicate()
-            self._channel.stream.close()
-        return self._process.returncode
+        self._held = None
+        return self._planner.replace()

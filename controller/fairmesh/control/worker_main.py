@@ -1,34 +1,33 @@
 """The planning worker's own side: it answers jobs until its parent is gone."""
 
-import fcntl
+import gc
 import os
-import signal
-import socket
+import resource
 import sys
-import threading
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from fairmesh.control.worker import CANCEL, HELD, Channel
+import msgpack
+
+from fairmesh.control.child import Channel, serve
+from fairmesh.control.worker import CANCEL, HELD, OUT_OF_MEMORY
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Scenario
+from fairmesh.model.scenario import Node, Scenario
 from fairmesh.planning.planner import Planner, Progress, check_policy
 from fairmesh_agent.errors import FairmeshError, InputError
 from fairmesh_agent.logs import configure_logging
 
 
-def _die_with_parent() -> None:
-    """Standard input is a pipe that only the parent holds and never writes to, so it closes when the parent dies."""
-    # On Linux the SIGIO that the closing raises is fatal, even to a plugin that never lets go of the interpreter.
-    fcntl.fcntl(0, fcntl.F_SETOWN, -os.getpid())
-    fcntl.fcntl(0, fcntl.F_SETFL, fcntl.fcntl(0, fcntl.F_GETFL) | os.O_ASYNC)
+def _limit_memory(cap_mb: int) -> None:
+    """The parent holds resident memory to the cap. This stops what would exhaust the machine between its glances.
 
-    def watch() -> None:
-        os.read(0, 1)
-        os.killpg(os.getpid(), signal.SIGKILL)
-
-    threading.Thread(target=watch, daemon=True).start()
+    numpy and HiGHS reserve far more than they touch, and more with each core, so the limit leaves room for that.
+    """
+    limit = (2 * cap_mb + 1000 + 100 * (os.cpu_count() or 1)) * 10**6
+    with suppress(ValueError, OSError):  # a lower limit is in force already
+        resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
 
 
 class _Cancelled(BaseException):
@@ -36,15 +35,21 @@ class _Cancelled(BaseException):
 
 
 class _Desk:
-    def __init__(self, channel: Channel, planner: Planner) -> None:
+    def __init__(self, channel: Channel, scenario: Scenario) -> None:
         self._channel = channel
-        self._planner = planner
+        self._scenario = scenario
+        self._planner = Planner(scenario)
+        self._guests: tuple[Node, ...] = ()
         self._held: Plan | None = None
 
-    def answer(self, job: dict[str, Any]) -> None:
+    def answer(self, job: Any) -> None:
+        if job == CANCEL:  # it crossed its job's last answer
+            return
         try:
             if job["previous"] != HELD:
                 self._held = Plan.from_dict(job["previous"]) if job["previous"] else None
+            if (guests := tuple(map(Node.model_validate, job["guests"]))) != self._guests:
+                self._planner, self._guests = Planner(self._scenario.joined_by(guests)), guests
             policy = Policy.model_validate(job["policy"])
             check_policy(policy)
             free = {node: frozenset(channels) for node, channels in job["free"].items()}
@@ -52,13 +57,16 @@ class _Desk:
             self._hand_over(self._planner.plan(policy, free, self._held, self._stop_if_cancelled, on_plan), final=True)
         except _Cancelled:
             self._channel.send(CANCEL)
-        except FairmeshError as error:
-            self._channel.send({"error": str(error), "bad_input": isinstance(error, InputError)})
         except Exception as error:
-            self._channel.send({"error": f"planning failed: {error!r}", "bad_input": False})
+            if isinstance(error.__cause__ or error, MemoryError):
+                self._channel.send(OUT_OF_MEMORY)
+                return
+            reason = str(error) if isinstance(error, FairmeshError) else f"planning failed: {error!r}"
+            reason = reason[:4000].encode(errors="backslashreplace").decode()
+            self._channel.send({"error": reason, "bad_input": isinstance(error, InputError)})
 
     def _hand_over(self, plan: Plan, final: bool = False) -> None:
-        self._channel.send({"plan": plan.to_bare_dict(), "final": final})
+        self._channel.send({"plan": msgpack.packb(plan.to_bare_dict()), "final": final})
         self._held = plan
 
     def _stop_if_cancelled(self, _: Progress) -> None:
@@ -66,19 +74,13 @@ class _Desk:
             raise _Cancelled
 
 
-def main() -> None:
-    _die_with_parent()
-    configure_logging("warning")
-    channel = Channel(socket.socket(fileno=int(sys.argv[1])))
-    channel.stream.set_inheritable(False)
-    with suppress(EOFError, ConnectionError):
-        desk = _Desk(channel, Planner(Scenario.model_validate(channel.receive())))
-        channel.send(True)
-        while True:
-            # A cancellation may have crossed its job's last answer.
-            if (job := channel.receive()) != CANCEL:
-                desk.answer(job)
+def _prepare(channel: Channel, scenario: Scenario) -> Callable[[Any], None]:
+    desk = _Desk(channel, scenario)
+    gc.freeze()  # or a full collection walks every imported module, in the middle of a re-plan
+    return desk.answer
 
 
 if __name__ == "__main__":
-    main()
+    configure_logging("warning")
+    _limit_memory(int(sys.argv[1]))
+    serve(_prepare)

@@ -1,0 +1,37 @@
+"""The process that judges plans. It loads no plugin, so none can tamper with it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import msgpack
+from pydantic import TypeAdapter
+
+from fairmesh.control.child import Channel, serve
+from fairmesh.model.plan import Plan
+from fairmesh.model.scenario import Node, Scenario
+from fairmesh.planning.verify import plan_faults
+
+_PLAN = TypeAdapter(Plan)
+
+
+def _faults(scenario: Scenario, job: dict[str, Any]) -> list[str]:
+    try:
+        plan = Plan.from_dict(msgpack.unpackb(job["plan"]))
+        # The verifier trusts types, and a radio 0.5 or a bound of NaN would get past it.
+        _PLAN.validate_json(_PLAN.dump_json(plan, warnings="error"), strict=True)
+        if not abs(plan.bound_mbps or 0) < 1e300:
+            return ["its bound is no finite number"]
+        if (plan.frame.slot_us, plan.frame.guard_us) != (job["policy"]["slot_us"], job["policy"]["guard_us"]):
+            return ["its slot or guard time is not the policy's"]
+        scenario = scenario.joined_by(tuple(map(Node.model_validate, job["guests"])))
+        return plan_faults(scenario, plan, {node: frozenset(channels) for node, channels in job["free"].items()})
+    except Exception as error:
+        return [f"it is malformed: {type(error).__name__}: {' '.join(str(error).split())[:200]}"]
+
+
+def _prepare(channel: Channel, scenario: Scenario) -> Callable[[Any], None]:
+    return lambda job: channel.send(_faults(scenario, job))
+
+
+if __name__ == "__main__":
+    serve(_prepare)
