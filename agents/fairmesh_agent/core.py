@@ -3,24 +3,27 @@
 import math
 from random import Random
 
-from fairmesh_agent.clock import SharedClock
+from fairmesh_agent.clock import Timekeeper
 from fairmesh_agent.codec import Decoder, VersionError, WireError, encode
 from fairmesh_agent.drivers import RadioDriver
-from fairmesh_agent.messages import MAX_BYTES_FROM_CONTROLLER, Assignment, Lease, Refusal, Report, Schedule
+from fairmesh_agent.messages import MAX_BYTES_FROM_CONTROLLER, Lease, Refusal, Report, Schedule, Site
 from fairmesh_agent.sensors import Sensor
 from fairmesh_agent.settings import AgentSettings
 from fairmesh_agent.spectrum import Spectrum
-from fairmesh_agent.timetable import Forwarding, Table, Timetable
+from fairmesh_agent.system_clock import SystemClock
+from fairmesh_agent.timetable import Forwarding, Table, Timetable, Tuning
 
 NO_CONTROLLER = "no schedule from a controller yet"
 LEASE_ENDED = "the lease has ended"
 CLOCK_UNSURE = "the clock's uncertainty exceeds the guard time"
 CLOCK_DISPROVED = "clock samples contradict the declared drift or minimum delay"
 NO_CHANNEL = "no channel is free"
+HELD_BACK = "waiting for the leases of an earlier controller to end"
 
 _SENSING_GAP_S = 0.03  # longer than the usual slot, so that sensing then needs no wake-up of its own
 _RETRY_S = 0.04
 _QUICK_RETRIES = 5
+_CLOCK_PATIENCE_S = 2.0  # how long the clock must be unfit, or fit again, before that is worth a new plan
 _DECODER = Decoder[Lease | Schedule | Refusal](Lease, Schedule, Refusal, max_bytes=MAX_BYTES_FROM_CONTROLLER)
 
 
@@ -28,7 +31,8 @@ class AgentCore:
     """One node's agent. Call `tick` at `next_deadline_s` and `receive` for each message, and send what they return.
 
     Times are seconds on the node's monotonic clock; that of `receive` must be read after the message arrived.
-    `boot` is a positive number that differs each time the node's agent starts.
+    `boot` is a positive number that differs each time the node's agent starts. `site` is for a node that the
+    scenario does not list.
     """
 
     def __init__(
@@ -39,6 +43,8 @@ class AgentCore:
         sensor: Sensor,
         now_s: float,
         settings: AgentSettings | None = None,
+        site: Site | None = None,
+        system_clock: SystemClock | None = None,
     ) -> None:
         settings = settings or AgentSettings()
         self.node = node
@@ -48,18 +54,27 @@ class AgentCore:
         """That of the plan in force. It is replaced, never changed in place."""
         self.silent: str | None = NO_CONTROLLER
         """Why the node may not send, or None."""
+        self.refusal: str | None = None
+        """Why the controller does not serve this agent, or None."""
         self.malformed_messages = 0
 
         self._boot = boot
         self._driver = driver
-        self._spectrum = Spectrum(sensor, settings.max_sensing_age_s, settings.hold_off_s)
-        self._clock = SharedClock(settings.max_drift_ppm)
-        self._incarnation = 0
+        self._spectrum = Spectrum(sensor, settings)
+        self._site = site
+        self._clock = Timekeeper(settings.max_drift_ppm, system_clock)
+        self._clock_fit, self._clock_fit_confirmed_s = True, now_s
+        self._incarnation = self._revision = 0
+        self._timebase: int | None = None
         self._following_since_s = now_s
         self._timetable: Timetable | None = None
-        self._refusal: str | None = None
+        self._confined = False
+        """While earlier controllers' leases may run, only the cells of `_carried` may be used."""
+        self._carried: Table | None = None
+        self._lease_s, self._leased_s = 0.0, now_s
 
-        self._on_air: list[Assignment] = []
+        self._on_air: list[Tuning] = []
+        self._slot_unfinished = False
         self._slot_us: tuple[int, int] | None = None
         self._slot_due_s = math.inf
 
@@ -69,6 +84,7 @@ class AgentCore:
         self._unanswered = 0
         self._heartbeat_s = 0.5
         self._retry_s = _RETRY_S
+        self._min_gap_s = 0.0
 
     def tick(self, now_s: float) -> list[bytes]:
         if self._timetable is not None:
@@ -91,10 +107,10 @@ class AgentCore:
             self.malformed_messages += 1
             return []
         if isinstance(message, Refusal):
-            self._refusal = f"refused by the controller: {message.reason}"[:500]
+            self.refusal = f"refused by the controller: {message.reason}"[:500]
             self._unanswered = 2 * _QUICK_RETRIES
             if self._timetable is None:
-                self.silent = self._refusal
+                self.silent = self.refusal
         elif message.boot == self._boot:
             if isinstance(message, Lease):
                 self._take_lease(message, now_s)
@@ -115,53 +131,84 @@ class AgentCore:
             # A controller that has been replaced cannot have answered a report that was sent since.
             if lease.echo_s < self._following_since_s:
                 return
-            self._incarnation, self._following_since_s = lease.incarnation, math.nextafter(now_s, math.inf)
-            self._drop_schedules(NO_CONTROLLER)
-            self._clock.forget()
-        self._refusal = None
-        self._heartbeat_s, self._retry_s = lease.heartbeat_s, _RETRY_S + 2 * lease.min_delay_s
-        if not self._clock.observe(lease.echo_s, lease.time_s, now_s, lease.min_delay_s):
+            self._follow(lease, now_s)
+        self.refusal = None
+        self._heartbeat_s, self._min_gap_s = lease.heartbeat_s, lease.min_gap_s or 0.0
+        self._retry_s = max(_RETRY_S + 2 * lease.min_delay_s, self._min_gap_s)
+        self._lease_s, self._leased_s = min(max(lease.until_us / 1e6 - lease.time_s, 0), 3600), now_s
+        if not self._clock.take(lease, now_s):
             self._keep_on_air([])
             self._slot_us = None
-        if self._timetable is None or lease.revision != self._timetable.newest.revision:
+        if self._confined and lease.carry_from_us is None:
+            self._confined, self._carried = False, None
+            if self._timetable and self._revision:
+                self._timetable.newest.release()
+        if self._timetable is None or lease.revision != self._revision:
             return
         newest = self._timetable.newest
         newest.until_us = max(newest.until_us, lease.until_us)
         if lease.echo_s >= self._news_s:
             self._unanswered = 0
             self._report_due_s = self._reported_s + self._report_gap_s(newest, now_s) * self._jitter.uniform(0.8, 1)
+            if self._confined and lease.wait_s is not None:
+                self._report_due_s = min(
+                    self._report_due_s, now_s + lease.wait_s + self._retry_s * self._jitter.random()
+                )
+
+    def _follow(self, lease: Lease, now_s: float) -> None:
+        """Change controllers. On the same shared time, what the node holds runs on, and may be carried over."""
+        if lease.timebase is None or lease.timebase != self._timebase:
+            self._drop_schedules(NO_CONTROLLER)
+            self._clock.forget()
+        self._incarnation, self._timebase, self._revision = lease.incarnation, lease.timebase, 0
+        self._following_since_s = math.nextafter(now_s, math.inf)
+        self._confined, self._carried = lease.carry_from_us is not None, None
+        # Cells whose lease had ended by the controller's start may have gone to another node.
+        if (
+            self._timetable
+            and lease.carry_from_us is not None
+            and self._timetable.newest.until_us > lease.carry_from_us
+        ):
+            self._carried = self._timetable.newest
 
     def _report_gap_s(self, table: Table, now_s: float) -> float:
         """Every report is a clock probe, so they come faster as the uncertainty nears the guard time."""
         uncertainty_s = self._clock.uncertainty_s(now_s + self._heartbeat_s)
         if uncertainty_s <= table.guard_s / 2:
             return self._heartbeat_s
-        return self._heartbeat_s / (4 if uncertainty_s <= table.guard_s * 0.75 else 10)
+        return max(self._heartbeat_s / (4 if uncertainty_s <= table.guard_s * 0.75 else 10), self._min_gap_s)
 
     def _take_schedule(self, schedule: Schedule, now_s: float) -> None:
-        if self._timetable is None:
-            self._timetable = Timetable(Table(schedule))
-            self._slot_due_s = now_s
-        elif schedule.revision > self._timetable.newest.revision:
+        if schedule.revision > self._revision:
+            self._revision = schedule.revision
             table = Table(schedule)
-            self._timetable.add(table)
+            if self._confined:
+                table.confine_to(self._carried)
+            if self._timetable is None:
+                self._timetable = Timetable(table)
+                self._slot_due_s = self._clock_fit_confirmed_s = now_s
+            else:
+                self._timetable.add(table)
             if self._slot_us is not None and self._slot_us[1] > table.start_us:
                 allowed = table.cells(*self._slot_us)
                 self._keep_on_air([cell for cell in self._on_air if cell in allowed])
-        self._spectrum.watch(frozenset(schedule.channels))
-        self._announce(now_s)
+            self._spectrum.watch(frozenset(schedule.channels))
+            self._announce(now_s)
+        else:  # the acknowledgement was lost, or the controller is behind with its reading
+            self._report_due_s = min(self._report_due_s, self._reported_s + self._retry_s)
 
     def _begin_slot(self, timetable: Timetable, now_s: float) -> None:
-        """Runs as the last stretch ends: tune the radios for the next slot."""
+        """Runs as the last stretch ends: tune the radios for the next slot, or for more of this one."""
         self._on_air = []
         offset_s = self._clock.offset_s
         if offset_s is None:
+            self._note_clock(False, now_s)
             self._set_silent(CLOCK_DISPROVED, now_s)
             self._slot_due_s = now_s + _SENSING_GAP_S
             return
         at_us = math.ceil((now_s + offset_s) * 1e6)
-        if self._slot_us is not None and at_us < self._slot_us[1]:
-            at_us = self._slot_us[1]
+        if self._slot_us is not None:
+            at_us = max(at_us, self._slot_us[0 if self._slot_unfinished else 1])
         start_us, end_us = self._slot_us = timetable.slot_at(at_us)
         table = timetable.current
         self.forwarding = table.forwarding
@@ -173,23 +220,40 @@ class AgentCore:
         uncertainty_s = self._clock.uncertainty_s(end_s)
         unsure = uncertainty_s > table.guard_s
         margin_s = table.guard_s / 2 if unsure else max(table.guard_s / 2, uncertainty_s)
-        start_s, until_s = max(now_s, start_us / 1e6 - offset_s + margin_s), end_s - margin_s
-        self._slot_due_s = max(now_s, until_s)
         usable = self._spectrum.usable
-        if not unsure and start_s < until_s:
-            for cell in table.cells(start_us, end_us):
-                if cell.channel in usable:
-                    self._on_air.append(cell)
-                    self._driver.activate(cell.radio, cell.channel, cell.peer, start_s, until_s)
+        cells = [] if unsure else [cell for cell in table.cells(start_us, end_us) if cell.channel in usable]
+        self._go_on_air(cells, max(now_s, start_us / 1e6 - offset_s + margin_s), end_s - margin_s, now_s)
 
+        self._note_clock(not unsure, now_s)
         if end_us > timetable.newest.until_us:
-            self._set_silent(self._refusal or LEASE_ENDED, now_s)
+            self._set_silent(self.refusal or LEASE_ENDED, now_s)
         elif unsure:
-            self._set_silent(CLOCK_UNSURE, now_s)
+            self._set_silent("; ".join(filter(None, (CLOCK_UNSURE, self._clock.wall_fault))), now_s)
+        elif not usable:
+            self._set_silent(self._spectrum.fault or NO_CHANNEL, now_s)
         else:
-            self._set_silent(None if usable else self._spectrum.fault or NO_CHANNEL, now_s)
+            self._set_silent(HELD_BACK if table.held_back else None, now_s)
 
-    def _keep_on_air(self, cells: list[Assignment]) -> None:
+    def _go_on_air(self, cells: list[Tuning], start_s: float, until_s: float, now_s: float) -> None:
+        # The driver ends the stretch as the reading goes stale, so not even a stalled agent can outstay it.
+        self._slot_unfinished = bool(cells) and self._spectrum.fresh_until_s < until_s
+        if self._slot_unfinished:
+            until_s = self._spectrum.fresh_until_s
+        self._slot_due_s = max(now_s, until_s)
+        if start_s < until_s:
+            self._on_air = cells
+            for cell in cells:
+                self._driver.activate(*cell, start_s, until_s)
+
+    def _note_clock(self, fit: bool, now_s: float) -> None:
+        if fit != self._clock_fit:
+            if now_s < self._clock_fit_confirmed_s + _CLOCK_PATIENCE_S:
+                return
+            self._clock_fit = fit
+            self._announce(now_s)
+        self._clock_fit_confirmed_s = now_s
+
+    def _keep_on_air(self, cells: list[Tuning]) -> None:
         for cell in self._on_air:
             if cell not in cells:
                 self._driver.silence(cell.radio)
@@ -199,6 +263,7 @@ class AgentCore:
         self._keep_on_air([])
         self._timetable = self._slot_us = None
         self._slot_due_s = math.inf
+        self._revision = 0
         self.epoch, self.forwarding, self.silent = 0, {}, reason
 
     def _set_silent(self, reason: str | None, now_s: float) -> None:
@@ -217,19 +282,21 @@ class AgentCore:
         backoff = 2 ** min(max(self._unanswered - _QUICK_RETRIES, 0), 10)
         self._unanswered += 1
         self._report_due_s = now_s + min(self._retry_s * backoff, self._heartbeat_s) * self._jitter.uniform(1, 1.2)
-        # A node that cannot hear the controller offers no channels, so that plans route around it.
-        offers = self._timetable is not None and self.silent != (self._refusal or LEASE_ENDED)
+        # A node that cannot hear the controller or keep time offers no channels, so that plans route around it.
+        offers = self._timetable is not None and self._clock_fit and self.silent != (self.refusal or LEASE_ENDED)
         report = Report(
             node=self.node,
             boot=self._boot,
             seq=self._seq,
             sent_s=now_s,
             incarnation=self._incarnation,
-            revision=self._timetable.newest.revision if self._timetable else 0,
+            revision=self._revision,
             epoch=self.epoch,
             free=tuple(sorted(self._spectrum.usable)) if offers else None,
             silent=self.silent,
             uncertainty_s=None if self._clock.offset_s is None else max(0.0, self._clock.uncertainty_s(now_s)),
             leaving=leaving,
+            lease_s=self._lease_s if now_s < self._leased_s + self._lease_s else None,
+            site=self._site,
         )
         return encode(report)

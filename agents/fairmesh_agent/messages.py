@@ -3,6 +3,7 @@
 Every message states how things are, not what changed, so losing, repeating or reordering one is harmless.
 """
 
+import struct
 from typing import Annotated, NamedTuple
 
 from fairmesh_agent.codec import Within
@@ -13,6 +14,7 @@ MAX_BYTES_FROM_CONTROLLER = 16 * 1024 * 1024
 Count = Annotated[int, Within(0, 2**63 - 1)]
 Positive = Annotated[int, Within(1, 2**63 - 1)]
 Amount = Annotated[float, Within(0, 1e12)]
+Metres = Annotated[float, Within(-1e9, 1e9)]
 
 
 class Grid(NamedTuple):
@@ -23,13 +25,39 @@ class Grid(NamedTuple):
     frame_slots: Positive
 
 
-class Assignment(NamedTuple):
-    """One end of a cell."""
+class Turns(NamedTuple):
+    """One end of all the cells that have one radio, channel and peer."""
 
-    slot: Count
     radio: Annotated[int, Within(0, 63)]
     channel: int
     peer: str
+    slots: tuple[Annotated[int, Within(0, 2**64 - 1)], ...]
+    """Slot n of the frame is bit `n % 64` of word `n // 64`."""
+
+
+def to_words(slots: int) -> tuple[int, ...]:
+    count = (slots.bit_length() + 63) // 64
+    return struct.unpack(f"<{count}Q", slots.to_bytes(8 * count, "little"))
+
+
+def from_words(words: tuple[int, ...]) -> int:
+    return int.from_bytes(struct.pack(f"<{len(words)}Q", *words), "little")
+
+
+class Site(NamedTuple):
+    """What a node that the scenario does not list says of itself."""
+
+    x: Metres
+    y: Metres
+    z: Metres
+    radios: Annotated[int, Within(1, 64)]
+
+
+class WallTime(NamedTuple):
+    """A disciplined wall clock less the same machine's monotonic clock, and the most that it may be off."""
+
+    offset_s: float
+    error_s: Amount
 
 
 class Hop(NamedTuple):
@@ -54,6 +82,8 @@ class Report(NamedTuple):
     silent: str | None
     uncertainty_s: Amount | None
     leaving: bool
+    lease_s: Annotated[float, Within(0, 3601)] | None = None
+    site: Site | None = None
 
 
 class Lease(NamedTuple):
@@ -67,6 +97,11 @@ class Lease(NamedTuple):
     until_us: int
     heartbeat_s: Annotated[float, Within(0.001, 3600)]
     min_delay_s: Amount
+    timebase: Positive | None = None
+    carry_from_us: int | None = None
+    wait_s: Amount | None = None
+    min_gap_s: Amount | None = None
+    wall: WallTime | None = None
 
 
 class Schedule(NamedTuple):
@@ -81,7 +116,7 @@ class Schedule(NamedTuple):
     until_us: int
     channels: tuple[int, ...]
     grid: Grid
-    cells: tuple[Assignment, ...]
+    turns: tuple[Turns, ...]
     forwarding: tuple[Hop, ...]
 
 

@@ -13,6 +13,7 @@ from fairmesh_agent.errors import InputError, suggest
 from fairmesh_agent.plugins import Registry
 from fairmesh_agent.sensors import SENSORS, Sensor
 from fairmesh_agent.settings import AgentSettings
+from fairmesh_agent.system_clock import SystemClock
 
 PROFILE_VERSION = 1
 MAX_PROFILE_BYTES = 1024 * 1024
@@ -49,6 +50,10 @@ class Profile:
 
     def open_sensor(self) -> Sensor:
         return self._open("sensor", SENSORS)
+
+    def open_system_clock(self) -> SystemClock | None:
+        with self._naming("agent"):
+            return SystemClock(self.settings.clock_error_s) if self.settings.clock == "system" else None
 
     def _open(self, section: str, registry: Registry[T]) -> T:
         with self._naming(section):

@@ -1,22 +1,28 @@
 """Which channels a node may send on, given what its sensor says."""
 
+import math
+
 from fairmesh_agent.sensors import Sensor
+from fairmesh_agent.settings import AgentSettings
 
 _NONE: frozenset[int] = frozenset()
 
 
 class Spectrum:
-    """A channel is usable once it has been sensed free, freshly and without a break, for the hold-off."""
+    """A channel is usable once it has been sensed free, freshly and without a break, for its hold-off."""
 
-    def __init__(self, sensor: Sensor, max_age_s: float, hold_off_s: float) -> None:
+    def __init__(self, sensor: Sensor, settings: AgentSettings) -> None:
         self.channels = _NONE
         self.usable = _NONE
+        self.fresh_until_s = -math.inf
+        """When the last reading goes stale."""
         self.fault: str | None = None
         self._sensor = sensor
-        self._max_age_s = max_age_s
-        self._hold_off_s = hold_off_s
+        self._settings = settings
         self._free = _NONE
         self._usable_at_s: dict[int, float] = {}
+        self._hold_off_s: dict[int, float] = {}
+        self._regained_s: dict[int, float] = {}
         self._booting = True
 
     def sense(self, now_s: float) -> bool:
@@ -24,11 +30,17 @@ class Spectrum:
         free = self._read(now_s)
         if not self._usable_at_s and not self._booting and (free is self._free or free == self._free):
             return False
-        ready_s = now_s if self._booting else now_s + self._hold_off_s
-        self._booting = self._booting and self.fault is not None
         self._free = free
-        waits = {channel: self._usable_at_s.get(channel, ready_s) for channel in free - self.usable}
-        self._usable_at_s = {channel: at_s for channel, at_s in waits.items() if at_s > now_s}
+        for channel in self.usable - free:
+            self._hold_off_s[channel] = self._next_hold_off_s(channel, now_s)
+        waiting = self.channels.intersection(free) - self.usable
+        if self._booting:
+            self._booting = self.fault is not None
+        else:
+            for channel in waiting.difference(self._usable_at_s):
+                self._usable_at_s[channel] = now_s + self._hold_off_s.get(channel, self._settings.hold_off_s)
+            self._usable_at_s = {c: at_s for c, at_s in self._usable_at_s.items() if c in waiting and at_s > now_s}
+            self._regained_s.update(dict.fromkeys(waiting.difference(self._usable_at_s), now_s))
         before, self.usable = self.usable, self.channels.intersection(free).difference(self._usable_at_s)
         return self.usable != before
 
@@ -38,12 +50,22 @@ class Spectrum:
             self.usable &= channels
             self._free = self.usable
 
+    def _next_hold_off_s(self, channel: int, now_s: float) -> float:
+        least_s, most_s = self._settings.hold_off_s, self._settings.max_hold_off_s
+        if now_s - self._regained_s.get(channel, -math.inf) >= most_s:
+            return least_s
+        return max(least_s, min(2 * self._hold_off_s.get(channel, least_s), most_s))
+
     def _read(self, now_s: float) -> frozenset[int]:
+        max_age_s = self._settings.max_sensing_age_s
         try:
             free, sensed_at_s = self._sensor.read(self.channels, now_s)
-            fresh = now_s - sensed_at_s <= self._max_age_s
-            self.fault = None if fresh else "sensing is stale"
-            return frozenset(free) if fresh else _NONE
+            self.fresh_until_s = min(sensed_at_s, now_s) + max_age_s
+            if sensed_at_s > now_s + 1:  # on some other clock, by which it would never go stale
+                self.fault = "the sensor dates its readings in the future"
+            else:
+                self.fault = None if now_s < self.fresh_until_s else "sensing is stale"
+            return _NONE if self.fault else frozenset(free)
         except Exception as error:  # a sensor is a plugin, and one that fails has found nothing free
             self.fault = f"the sensor failed: {error}"[:200]
             return _NONE

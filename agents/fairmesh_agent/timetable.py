@@ -1,35 +1,58 @@
 """The schedule revisions that a node holds, laid out for a quick look-up in each slot."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
-from fairmesh_agent.messages import Assignment, Hop, Schedule
+from fairmesh_agent.messages import Hop, Schedule, from_words
 
 Forwarding = Mapping[str, tuple[Hop, ...]]
 """For each origin, the next hops towards the gateways."""
+
+_MOST_COMING = 16
+
+
+class Tuning(NamedTuple):
+    radio: int
+    channel: int
+    peer: str
 
 
 class Table:
     """One revision. `until_us` is the end of its lease, or the start of its successor if that comes first."""
 
     def __init__(self, schedule: Schedule) -> None:
-        self.revision = schedule.revision
         self.epoch = schedule.epoch
         self.start_us = schedule.start_us
         self.until_us = schedule.until_us
-        self.slot_us, guard_us, self._frame_slots = schedule.grid
+        self.slot_us, guard_us, self._frame_slots = self._grid = schedule.grid
         self.guard_s = guard_us / 1e6
-        self._cells: dict[int, tuple[Assignment, ...]] = {}
-        for cell in schedule.cells:
-            self._cells[cell.slot] = (*self._cells.get(cell.slot, ()), cell)
+        self._granted = [(Tuning(*turns[:3]), from_words(turns.slots)) for turns in schedule.turns]
+        self._usable = self._granted
         self.forwarding: dict[str, tuple[Hop, ...]] = {}
         for hop in schedule.forwarding:
             self.forwarding[hop.origin] = (*self.forwarding.get(hop.origin, ()), hop)
 
-    def cells(self, start_us: int, end_us: int) -> tuple[Assignment, ...]:
+    @property
+    def held_back(self) -> bool:
+        """Whether it has cells, and may use none of them yet."""
+        return bool(self._granted) and not self._usable
+
+    def cells(self, start_us: int, end_us: int) -> tuple[Tuning, ...]:
         """What may be on the air between the two times: nothing, unless they bound one slot inside the lease."""
         if start_us < self.start_us or end_us > self.until_us or end_us - start_us != self.slot_us:
             return ()
-        return self._cells.get(start_us // self.slot_us % self._frame_slots, ())
+        slot = start_us // self.slot_us % self._frame_slots
+        return tuple([tuning for tuning, slots in self._usable if slots >> slot & 1])
+
+    def confine_to(self, other: "Table | None") -> None:
+        """Use only the cells that the other table may use."""
+        held: dict[tuple[int, str], int] = {}
+        for tuning, slots in other._usable if other and other._grid == self._grid else ():
+            held[tuning[1:]] = held.get(tuning[1:], 0) | slots
+        self._usable = [(tuning, both) for tuning, slots in self._granted if (both := slots & held.get(tuning[1:], 0))]
+
+    def release(self) -> None:
+        self._usable = self._granted
 
 
 class Timetable:
@@ -40,9 +63,12 @@ class Timetable:
         self._coming: list[Table] = []
 
     def add(self, table: Table) -> None:
+        # A new controller does not know from when its predecessor had cleared the cells that are carried over.
+        table.start_us = max(table.start_us, self.newest.start_us)
         for earlier in (self.current, *self._coming):
             earlier.until_us = min(earlier.until_us, table.start_us)
         self._coming = [*(earlier for earlier in self._coming if earlier.start_us < table.start_us), table]
+        del self._coming[:-_MOST_COMING]
         self.newest = table
 
     def slot_at(self, at_us: int) -> tuple[int, int]:

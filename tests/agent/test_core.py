@@ -7,7 +7,7 @@ from fairmesh_agent.clock import SharedClock
 from fairmesh_agent.codec import encode
 from fairmesh_agent.core import AgentCore
 from fairmesh_agent.drivers import RadioDriver
-from fairmesh_agent.messages import Assignment, Grid, Hop, Lease, Schedule
+from fairmesh_agent.messages import Grid, Hop, Lease, Schedule, Turns
 from fairmesh_agent.sensors import Reading, Sensor
 
 BOOT = 7
@@ -21,7 +21,7 @@ SCHEDULE = Schedule(
     until_us=3_000_000,
     channels=(1, 2),
     grid=Grid(slot_us=20_000, guard_us=2_000, frame_slots=1),
-    cells=(Assignment(slot=0, radio=0, channel=1, peer="roof"),),
+    turns=(Turns(radio=0, channel=1, peer="roof", slots=(1,)),),
     forwarding=(Hop("shed", "roof", 4.0),),
 )
 
@@ -118,7 +118,7 @@ def test_only_a_renewal_for_this_boot_and_revision_moves_the_leases_end(changes,
 @pytest.mark.parametrize(("start_us", "end_s"), [(1_200_000, 1.199), (900_000, 1.01)])
 def test_a_prepare_takes_effect_at_its_slot_or_at_once_when_late(start_us, end_s):
     bench = Bench().run_to(1.01)
-    bench.hear(SCHEDULE._replace(revision=2, start_us=start_us, cells=()), SCHEDULE)
+    bench.hear(SCHEDULE._replace(revision=2, start_us=start_us, turns=()), SCHEDULE)
     assert bench.report()["revision"] == 2
     assert bench.run_to(2).stretches[-1][1] == pytest.approx(end_s)
 

@@ -15,6 +15,7 @@ from fairmesh.model.scenario import Channel, Node, Scenario
 from fairmesh_agent.core import AgentCore
 from fairmesh_agent.drivers import RadioDriver
 from fairmesh_agent.sensors import Reading, Sensor
+from fairmesh_agent.system_clock import SystemClock
 
 OPERATOR = b"\0operator"
 
@@ -48,10 +49,11 @@ class Stretch:
 class Station(RadioDriver, Sensor):
     """A node's radios, sensor and clock. It records stretches in true time."""
 
-    def __init__(self, rig, node):
+    def __init__(self, rig, node, site=None):
         self.rig, self.node, self.last = rig, node, {}
         self.rate, self.offset_s = 1 + rig.random.uniform(-90e-6, 90e-6), rig.random.uniform(-1e4, 1e4)
-        self.core = AgentCore(node, next(rig.numbers), self, self, self.local_s)
+        clock = rig.system_clock(node, lambda: self.local_s)
+        self.core = AgentCore(node, next(rig.numbers), self, self, self.local_s, None, site, clock)
         self.address = str(next(rig.numbers)).encode()
 
     @property
@@ -73,7 +75,9 @@ class Station(RadioDriver, Sensor):
 
 
 class Rig:
-    def __init__(self, length=4, seed=0, min_delay_s=0.0):
+    def __init__(self, length=4, seed=0, min_delay_s=0.0, store=None, wall_error_s=None):
+        self.store, self.flags, self.wall_error_s = store, Policy(slots=4), wall_error_s
+        self.steps_s, self.hidden_delay_s = defaultdict(float), 0.0
         self.random, self.numbers = Random(seed), count(1)
         self.scenario, self.settings = chain(length), ControllerSettings(min_delay_s=min_delay_s)
         self.now_s = 0.0
@@ -87,14 +91,24 @@ class Rig:
         self.restart_controller()
         self.stations = {node.id: Station(self, node.id) for node in self.scenario.nodes}
 
-    def restart_controller(self):
-        self.shared_offset_s = self.random.uniform(0, 1e4)
+    def restart_controller(self, same_clock=False):
+        if not same_clock:
+            self.shared_offset_s, self.timebase = self.random.uniform(0, 1e4), next(self.numbers)
         self.controller = ControllerCore(
-            self.scenario, Policy(slots=4), next(self.numbers), self.shared_s, self.settings
+            *(self.scenario, self.flags, next(self.numbers), self.shared_s, self.settings),
+            store=self.store,
+            timebase=self.timebase,
+            first=self.now_s == 0,
+            system_clock=self.system_clock("controller", lambda: self.shared_s),
         )
 
-    def boot(self, node, name=None):
-        self.stations[name or node] = Station(self, node)
+    def system_clock(self, name, monotonic_s):
+        if self.wall_error_s:
+            return SystemClock(self.wall_error_s, lambda: (1.7e9 + self.now_s + self.steps_s[name] - monotonic_s(), None))
+        return None
+
+    def boot(self, node, name=None, site=None):
+        self.stations[name or node] = Station(self, node, site)
 
     @property
     def shared_s(self):
@@ -139,7 +153,7 @@ class Rig:
         self.carry_out(self.controller.receive(address, data, self.shared_s))
 
     def random_plan(self, request):
-        links = pairwise(node.id for node in self.scenario.nodes)
+        links = pairwise(node.id for node in self.scenario.joined_by(request.guests).nodes)
         free = defaultdict(frozenset, request.free)
         pairs = [(a, b, channel) for a, b in links for channel in sorted(free[a] & free[b])]
         slots = [[] for _ in range(request.policy.slots)]
@@ -147,7 +161,9 @@ class Rig:
             for a, b, channel in self.random.sample(pairs, len(pairs)):
                 if not any(cell.channel == channel and interfere((a, b), cell[:2]) for cell in slot):
                     slot.append(Cell(a, b, channel, channel - 1, channel - 1))
-        return plan_of(slots, request.policy)
+        routers = [node.id for node in self.scenario.joined_by(request.guests).nodes[1:]]
+        plan, nothing = plan_of(slots, request.policy), dict.fromkeys(routers, 0.0)
+        return replace(plan, ideal=Ideal(nothing, (), ()), frame=replace(plan.frame, bandwidth_mbps=nothing))
 
     def named(self, name):
         return [event for event in self.events if event.name == name]
@@ -200,7 +216,7 @@ class Rig:
 
     def _transmit(self, deliver, address, data):
         if self.random.random() >= self.loss:
-            self._later(self.settings.min_delay_s + self.random.uniform(0, 0.001), deliver, address, data)
+            self._later(self.settings.min_delay_s + self.hidden_delay_s + self.random.uniform(0, 0.001), deliver, address, data)
         if self.random.random() < self.late:
             self._later(self.settings.min_delay_s + self.random.expovariate(1), deliver, address, data)
 

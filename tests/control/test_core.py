@@ -129,7 +129,7 @@ def test_a_second_agent_with_one_id_is_refused_and_the_first_carries_on():
 def test_a_rebooted_node_gets_its_cells_back():
     rig = Rig().run(1)
     rig.boot("2")
-    assert rig.run(2.5).on_air("2", 3)
+    assert rig.run(3.5).on_air("2", 1.1)[0].start_s > 3.5
 
 
 def test_a_node_that_says_goodbye_is_planned_around_at_once():

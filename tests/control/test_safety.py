@@ -6,14 +6,15 @@ import pytest
 
 from control.rig import Rig, plan_of
 from fairmesh.control.ledger import Obstacles
+from fairmesh.control.store import Store
 from fairmesh.model.plan import Cell
 
 
 def stormy_run(seed):
-    rig = Rig(length=5, seed=seed, min_delay_s=0.01 * (seed % 2)).run(1)
+    rig = Rig(length=5, seed=seed, min_delay_s=0.01 * (seed % 2), store=Store()).run(1)
     rig.loss, rig.late = 0.2, 0.2
     draw = rig.random
-    twins = seed % 3 == 0  # a controller with no memory has to trust that each node runs one agent
+    backup = rig.store.copy()
     for step in range(25):
         node = draw.choice(rig.scenario.nodes).id
         match draw.randrange(12):
@@ -23,12 +24,13 @@ def stormy_run(seed):
                 rig.mute ^= {node}
             case 2:
                 rig.boot(node)
-            case 3 if twins:
+            case 3:
                 rig.boot(node, name=f"twin {step}")
             case 4:
                 rig.taken[node] ^= {draw.choice([1, 2])}
-            case 5 if not twins:
-                rig.restart_controller()
+            case 5 | 8:
+                rig.store = draw.choice([rig.store, rig.store, backup.copy(), Store()])
+                rig.restart_controller(same_clock=draw.random() < 0.8)
             case 6:
                 rig.set_policy(slots=draw.choice([3, 4, 6]))
             case 7:
@@ -46,7 +48,7 @@ def test_faults_cause_no_collision_and_the_mesh_recovers(seed):
     rig.deaf = rig.mute = set()
     rig.taken.clear()
     rig.stations = {name: station for name, station in rig.stations.items() if name == station.node}
-    rig.run(9)
+    rig.run(14)
     assert rig.collisions() == []
     for node in rig.controller.status(rig.shared_s)["nodes"]:
         assert (node["silent"], node["epoch"], node["withheld_cells"]) == (None, rig.controller.epoch, 0)
@@ -54,7 +56,7 @@ def test_faults_cause_no_collision_and_the_mesh_recovers(seed):
 
 
 def test_the_same_faults_do_collide_without_the_ledger(monkeypatch):
-    monkeypatch.setattr(Obstacles, "block", lambda *_: False)
+    monkeypatch.setattr(Obstacles, "block", lambda *_: 0)
     assert any(stormy_run(seed).collisions() for seed in range(5))
 
 
@@ -109,8 +111,10 @@ def test_a_new_controller_waits_out_the_lease_of_a_node_that_it_cannot_reach():
     assert 3 < rig.on_air("0", 1)[-1].until_s < rig.on_air("2", 1)[0].start_s
 
 
-def test_a_new_controller_need_not_wait_once_every_node_follows_it():
+def test_a_twin_that_holds_nothing_cannot_vouch_to_a_controller_with_no_memory():
     rig = follow(Rig(), "01").run(1)
+    rig.stations["0"].address = b"cut off"
+    rig.boot("0", name="twin")
     follow(rig, "23").restart_controller()
-    assert rig.run(1).on_air("2", 1)
-    assert rig.collisions() == []
+    rig.run(5)
+    assert 3 < rig.on_air("0", 1)[-1].until_s < rig.on_air("2", 1)[0].start_s

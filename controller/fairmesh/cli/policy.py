@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from fairmesh.cli.display import print_json, print_notice, safe, stderr, stdout, table
-from fairmesh.cli.options import AsJson, parse_settings
+from fairmesh.cli.options import AsJson, OperatorKey, parse_settings
 from fairmesh.cli.status import Endpoint, print_plan_in_force
 from fairmesh_agent.errors import FairmeshError, InputError
 from fairmesh_agent.plugins import Registry
@@ -22,6 +22,7 @@ def set_policy(
         typer.Argument(metavar="[KEY=VALUE]...", help="Such as mode_finder=exhaustive, slots=50 or p=2."),
     ] = None,
     endpoint: Endpoint = None,
+    key: OperatorKey = None,
     as_json: AsJson = False,
 ) -> None:
     """Swap the policy, and return once its plan is in force.
@@ -32,7 +33,7 @@ def set_policy(
 
     changes = parse_settings(settings or []) | {"allocator": name}
     with stderr().status(safe(f"Planning with {name}")):
-        state = Operator(endpoint).set_policy(changes)
+        state = Operator(endpoint, key=key).set_policy(changes)
     if silent := [node for node in state["nodes"] if node["up"] and node["silent"]]:
         print_notice(f"silent nodes: {len(silent)}, such as {silent[0]['id']} ({silent[0]['silent']})")
     if as_json:
@@ -42,18 +43,18 @@ def set_policy(
 
 
 @app.command("list")
-def list_policies(endpoint: Endpoint = None, as_json: AsJson = False) -> None:
+def list_policies(endpoint: Endpoint = None, key: OperatorKey = None, as_json: AsJson = False) -> None:
     """List the allocators and mode finders installed here, and mark those in force."""
     from fairmesh.control.client import Operator
     from fairmesh.planning.allocators import ALLOCATORS
     from fairmesh.planning.finders import MODE_FINDERS
 
-    operator = Operator(endpoint, timeout_s=1.0)
+    operator = Operator(endpoint, timeout_s=1.0, key=key)
     try:
         policy = operator.status()["policy"]
-    except FairmeshError:
+    except FairmeshError as error:
         policy = None
-        print_notice(f"no controller answers at {operator.endpoint}, so none is marked as in force")
+        print_notice(f"none is marked as in force: {error}")
     plugins = {"allocator": _summaries(ALLOCATORS), "mode_finder": _summaries(MODE_FINDERS)}
     if as_json:
         print_json({"version": 1, "policy": policy, **{f"{kind}s": found for kind, found in plugins.items()}})

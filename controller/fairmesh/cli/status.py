@@ -6,24 +6,35 @@ from typing import Annotated, Any
 import typer
 
 from fairmesh.cli.display import bandwidth_table, print_json, safe, stdout, table
-from fairmesh.cli.options import AsJson
+from fairmesh.cli.options import AsJson, OperatorKey
 from fairmesh_agent.endpoints import ENDPOINT_HELP
 
 Endpoint = Annotated[str | None, typer.Option("--controller", metavar="ENDPOINT", help=ENDPOINT_HELP)]
 
 
-def status(endpoint: Endpoint = None, as_json: AsJson = False) -> None:
+_MOST_ROWS = 100
+
+
+def status(
+    endpoint: Endpoint = None,
+    key: OperatorKey = None,
+    every_node: Annotated[bool, typer.Option("--all", help=f"List every node of a mesh of over {_MOST_ROWS}.")] = False,
+    as_json: AsJson = False,
+) -> None:
     """Show a running mesh: its nodes, free channels, plan and bandwidths."""
     from fairmesh.control.client import Operator
 
-    state = Operator(endpoint).status()
+    state = Operator(endpoint, key=key).status()
     if as_json:
         print_json(state)
         return
     up = sum(node["up"] for node in state["nodes"])
     stdout().print(safe(f"{state['scenario'] or 'Mesh'}: {up} of {len(state['nodes'])} nodes up") + "\n")
     nodes = table("Node", "State", "Free channels", numbers=("Epoch", "Cells", "Clock ± ms"))
-    for node in state["nodes"]:
+    shown = state["nodes"]
+    if not every_node and len(shown) > _MOST_ROWS:
+        shown = [node for node in shown if _condition(node, state["plan"]) != "up"][:_MOST_ROWS]
+    for node in shown:
         uncertainty_s = node["clock_uncertainty_s"]
         nodes.add_row(
             safe(node["id"]) + (" (gateway)" if node["gateway"] else ""),
@@ -33,12 +44,17 @@ def status(endpoint: Endpoint = None, as_json: AsJson = False) -> None:
             str(node["cells"]),
             "-" if uncertainty_s is None else f"{uncertainty_s * 1000:.2f}",
         )
-    stdout().print(nodes)
+    if shown:
+        stdout().print(nodes)
+    if len(shown) < len(state["nodes"]):
+        stdout().print(
+            f"{len(state['nodes']) - len(shown)} nodes are not listed; those in trouble come first, --all lists all"
+        )
     stdout().print()
-    print_plan_in_force(state)
+    print_plan_in_force(state, every_node)
 
 
-def print_plan_in_force(state: dict[str, Any]) -> None:
+def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None:
     plan = state["plan"]
     lines = []
     if plan:
@@ -51,6 +67,12 @@ def print_plan_in_force(state: dict[str, Any]) -> None:
             lines.append(f"Unreachable: {', '.join(plan['unreachable'])}")
     else:
         lines.append(f"No plan is in force yet; the policy is {state['policy']['allocator']}")
+    if state["wait_s"]:
+        lines.append(
+            f"No new cell is granted for {state['wait_s']:.1f} s, while an earlier controller's leases may run"
+        )
+    if state["store_error"]:
+        lines.append(f"Nothing is being stored: {state['store_error']}")
     if state["planning"]:
         lines.append("A new plan is being worked out")
     if state["planning_error"]:
@@ -58,10 +80,16 @@ def print_plan_in_force(state: dict[str, Any]) -> None:
     stdout().print("\n".join(map(safe, lines)))
     if plan and plan["bandwidth_mbps"]:
         stdout().print()
-        stdout().print(bandwidth_table({"Planned Mb/s": plan["bandwidth_mbps"]}))
+        mbps = plan["bandwidth_mbps"]
+        if every_node or len(mbps) <= _MOST_ROWS:
+            stdout().print(bandwidth_table({"Planned Mb/s": mbps}))
+        else:
+            stdout().print(f"Planned: at least {min(mbps.values()):.3f} Mb/s a router, {sum(mbps.values()):.3f} in all")
 
 
 def _condition(node: dict[str, Any], plan: dict[str, Any] | None) -> str:
+    if node["duplicated"]:
+        return "two agents have this id; the second is refused"
     if node["silent"]:
         return f"{'silent' if node['up'] else 'down'}: {node['silent']}"
     if plan and node["id"] in plan["unreachable"]:

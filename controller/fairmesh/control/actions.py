@@ -1,12 +1,19 @@
 """What the controller's core asks of its shell, and the events that it publishes."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels
+from fairmesh.model.scenario import FreeChannels, Node
 from fairmesh_agent.errors import FairmeshError
+
+
+class Speaker(NamedTuple):
+    """Whose key a message came under."""
+
+    role: Literal["node", "operator"]
+    name: str
 
 
 class Send(NamedTuple):
@@ -23,6 +30,8 @@ class PlanRequest(NamedTuple):
     policy: Policy
     free: FreeChannels
     previous: Plan | None
+    guests: tuple[Node, ...] = ()
+    """Plan for `scenario.joined_by(guests)`."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,45 @@ class Event:
     def details(self) -> dict[str, Any]:
         """The fields that belong in a log or a trace, as plain data."""
         return {item.name: getattr(self, item.name) for item in fields(self) if item.repr}
+
+
+@dataclass(frozen=True)
+class ControllerResumed(Event):
+    """A controller has started on a used store. `epoch` is that of the plan that it carries on, if any."""
+
+    name = "controller.resumed"
+    epoch: int | None
+    allocator: str
+    wait_s: float
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class StoreFailed(Event):
+    name = "store.failed"
+    level = "error"
+    reason: str
+
+
+@dataclass(frozen=True)
+class StoreRecovered(Event):
+    name = "store.recovered"
+
+
+@dataclass(frozen=True)
+class NodeAdmitted(Event):
+    name = "node.admitted"
+    node: str
+    position_m: tuple[float, ...]
+    radios: int
+
+
+@dataclass(frozen=True)
+class NodeDuplicated(Event):
+    name = "node.duplicated"
+    level = "error"
+    node: str
+    reason: str = "two agents are running with this id; the second is refused"
 
 
 @dataclass(frozen=True)

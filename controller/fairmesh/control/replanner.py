@@ -9,7 +9,7 @@ from fairmesh.control.actions import CancelPlanning, PlanRequest
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels
+from fairmesh.model.scenario import FreeChannels, Node
 from fairmesh_agent.errors import FairmeshError
 
 MAX_WAITING_POLICIES = 16
@@ -46,8 +46,11 @@ class Replanner:
         """What the open job is trying out, until its first plan."""
         self.last_error: str | None = None
         self._settings = settings
-        # An earlier controller's leases may run until then, unless every node has disowned them.
-        self._gathering_until_s = now_s + settings.lease_s * 1.01
+        self.finished_search = False
+        """Whether the search for the last plan ran to its end."""
+        self.open_s = now_s
+        """Nothing is planned before then."""
+        self._gathering_until_s = now_s + settings.lease_s
         self._wishes: deque[PolicyWish] = deque()
         self._wished_s = self._burst_began_s = self._due_s = math.inf
         self._plan: Plan | None = None
@@ -58,7 +61,7 @@ class Replanner:
     def next_deadline_s(self) -> float:
         wished_s = self._wished_s if self._wishes else math.inf
         if not self.job:
-            return max(self._gathering_until_s, min(wished_s, self._due_s))
+            return max(self.open_s, self._gathering_until_s, min(wished_s, self._due_s))
         if self._cancelling:
             return math.inf
         if self._yielded:
@@ -69,6 +72,11 @@ class Replanner:
     @property
     def askers(self) -> list[Asker]:
         return [wish.asker for wish in (self.wish, *self._wishes) if wish and wish.asker]
+
+    def carry_on(self, plan: Plan, free: FreeChannels, finished: bool, now_s: float) -> None:
+        """Start from an earlier controller's plan, which stays if it is finished and the nodes are as they were."""
+        self._plan, self._planned_for, self.finished_search = plan, free if finished else None, finished
+        self._due_s = now_s
 
     def availability_changed(self, everyone_is_up: bool, now_s: float) -> None:
         if everyone_is_up:
@@ -82,7 +90,7 @@ class Replanner:
         self._wishes.append(wish)
         self._wished_s = now_s
 
-    def start(self, free: FreeChannels) -> PlanRequest | None:
+    def start(self, free: FreeChannels, guests: tuple[Node, ...]) -> PlanRequest | None:
         """Open the job that is due, unless nothing came of the changes. Raises if a wish makes no valid policy."""
         policy = self.policy
         if self._wishes and not (self._wishes[0].put_off and self._last_was_wasted and self._plan):
@@ -94,7 +102,7 @@ class Replanner:
             self._burst_began_s = self._due_s = math.inf
             return None
         self._burst_began_s = self._due_s = math.inf
-        self.job = PlanRequest(policy, dict(sorted(free.items())), self._plan)
+        self.job = PlanRequest(policy, dict(sorted(free.items())), self._plan, guests)
         return self.job
 
     def interrupt(self, free: FreeChannels) -> CancelPlanning | None:
@@ -106,11 +114,11 @@ class Replanner:
         self._cancelling = True
         return CancelPlanning()
 
-    def improved(self, plan: Plan) -> None:
+    def improved(self, plan: Plan, last: bool) -> None:
         assert self.job, "no plan was asked for"
         self.policy, self._planned_for, self._plan = self.job.policy, self.job.free, plan
         self.wish = self.last_error = None
-        self._yielded = True
+        self._yielded, self.finished_search = True, last
 
     def finished(self) -> None:
         self.job = self.wish = None

@@ -6,14 +6,14 @@ from dataclasses import replace
 from fairmesh.control.actions import Action, PlanActive, PlanUpdated, Send
 from fairmesh.control.ledger import Ledger
 from fairmesh.control.roster import Roster
-from fairmesh.control.settings import ControllerSettings
+from fairmesh.control.settings import ControllerSettings, Pace
 from fairmesh.control.shares import share_out
+from fairmesh.control.succession import Succession
 from fairmesh.model.plan import Plan
 from fairmesh_agent.codec import encode
 from fairmesh_agent.messages import Lease, Report, Schedule
 
 _QUICK_RESENDS = 12  # after these, a node gets its schedule only in answer to a report
-_RELEASE_BATCH_S = 0.01
 
 
 def to_us(time_s: float) -> int:
@@ -27,19 +27,21 @@ def _essence(plan: Plan) -> tuple[object, ...]:
 
 class Rollout:
     def __init__(
-        self, ledger: Ledger, roster: Roster, settings: ControllerSettings, incarnation: int, last_epoch: int
+        self, ledger: Ledger, roster: Roster, settings: ControllerSettings, succession: Succession, last_epoch: int
     ) -> None:
+        self.last_epoch = last_epoch
+        """The highest that any controller is known to have given out."""
         self.epoch = last_epoch
         """Of the newest plan, which may not be in force yet."""
         self.active: PlanActive | None = None
         self._ledger = ledger
         self._roster = roster
         self._settings = settings
-        self._incarnation = incarnation
+        self._succession = succession
         self._preparing: Plan | None = None
         self._coming: list[tuple[float, PlanActive]] = []
-        any_account = next(iter(ledger.accounts.values()))
-        self._grid, self._start_us = any_account.wanted.grid, any_account.start_us
+        self._start_us = 0
+        self._pace = Pace(settings, len(ledger.accounts))
         self._commit_due_s = math.inf
         self._resends_left: dict[str, int] = {}
         self._resend_due_s = math.inf
@@ -70,15 +72,28 @@ class Rollout:
             self.active = replace(self.active, plan=plan)
         return [PlanUpdated(self.epoch, plan.status, plan.bound_mbps)]
 
+    def carry_on(self, plan: Plan, epoch: int, now_s: float) -> None:
+        """Start from an earlier controller's plan. Agents use only what they hold of it, until the wait is over."""
+        self.epoch, self.active = epoch, PlanActive(epoch, plan.allocator, plan)
+        self._ledger.prepare(share_out(plan, epoch, self._ledger.accounts), 0, to_us(now_s))
+        self._ledger.commit(0, to_us(now_s))
+
     def begin(self, plan: Plan, now_s: float) -> list[Action]:
-        self.epoch += 1
+        self.epoch = self.last_epoch = self.last_epoch + 1
         self._preparing = plan
+        self._pace = Pace(self._settings, len(self._ledger.accounts))
         shares = share_out(plan, self.epoch, self._ledger.accounts)
-        self._grid = next(iter(shares.values())).grid
-        self._commit_due_s = now_s + self._settings.prepare_s
-        start_us = self._next_start_us(self._commit_due_s + self._settings.commit_s)
+        self._commit_due_s = now_s + self._pace.prepare_s
+        start_us = self._next_start_us(self._commit_due_s + self._pace.commit_s, plan.frame.slot_us)
         sends = self._push(self._ledger.prepare(shares, start_us, to_us(now_s)), now_s)
         return sends or self._commit(now_s)
+
+    def change_hands(self, node: str, now_s: float) -> None:
+        self._ledger.accounts[node].change_hands(math.floor(now_s * 1e6))
+        if node not in self._ledger.incomplete:
+            self._ledger.incomplete.append(node)
+        if not self._preparing:
+            self._commit_due_s = min(self._commit_due_s, now_s + self._pace.release_s)
 
     def answer(self, address: bytes, report: Report, now_s: float) -> list[Action]:
         """Note what the report acknowledges, renew the lease, and send the schedule if the node lacks it."""
@@ -92,25 +107,37 @@ class Rollout:
             account.confirm(report.revision, to_us(now_s))
             self._acknowledged(node, now_s)
         account.lease_until_us = to_us(now_s + settings.lease_s)
+        succession = self._succession
+        wait_s = succession.wait_s(now_s)
         lease = Lease(
             boot=report.boot,
-            incarnation=self._incarnation,
+            incarnation=succession.incarnation,
             echo_s=report.sent_s,
             time_s=now_s,
             revision=account.revision,
             until_us=account.lease_until_us,
             heartbeat_s=settings.heartbeat_s,
             min_delay_s=settings.min_delay_s,
+            timebase=succession.timebase,
+            carry_from_us=to_us(succession.started_s) if wait_s else None,
+            wait_s=wait_s or None,
+            min_gap_s=self._pace.min_gap_s,
+            wall=succession.system_clock.read(now_s) if succession.system_clock else None,
         )
         renewal = Send(address, encode(lease))
-        return [renewal] if report.revision == account.revision else [renewal, self._schedule(node)]
+        # A report that crossed the schedule on its way is no sign that it was lost.
+        if report.revision == account.revision or now_s < account.told_s + self._pace.resend_s:
+            return [renewal]
+        return [renewal, self._schedule(node, now_s)]
 
     def tick(self, now_s: float) -> list[Action]:
         actions: list[Action] = []
         if now_s >= self._resend_due_s:
-            self._resends_left = {node: left - 1 for node, left in self._resends_left.items() if left}
-            self._resend_due_s = now_s + self._settings.resend_s if self._resends_left else math.inf
-            actions += map(self._schedule, self._resends_left)
+            self._resends_left = {
+                n: left - 1 for n, left in self._resends_left.items() if left and n in self._roster.live
+            }
+            self._resend_due_s = now_s + self._pace.resend_s if self._resends_left else math.inf
+            actions += [self._schedule(node, now_s) for node in self._resends_left]
         if now_s >= self._commit_due_s:
             actions += self._commit(now_s)
         while self._coming and self._coming[0][0] <= now_s:
@@ -126,20 +153,19 @@ class Rollout:
             if not self._resends_left:
                 self._commit_due_s = now_s
         elif self._ledger.incomplete and account.retiring:
-            self._commit_due_s = min(self._commit_due_s, now_s + _RELEASE_BATCH_S)
+            self._commit_due_s = min(self._commit_due_s, now_s + self._pace.release_s)
 
     def _commit(self, now_s: float) -> list[Action]:
-        start_us = self._next_start_us(now_s + self._settings.min_delay_s)
-        revised = self._ledger.commit(self._grid, start_us)
-        self._commit_due_s = self._ledger.retry_at_us / 1e6
+        start_us = self._next_start_us(now_s + self._settings.min_delay_s, self._ledger.grid.slot_us)
+        revised = self._ledger.commit(start_us, math.floor(now_s * 1e6))
+        self._commit_due_s = max(self._ledger.retry_at_us / 1e6, now_s + self._pace.release_s)
         if plan := self._preparing:
             self._preparing = None
             self._coming.append((start_us / 1e6, PlanActive(self.epoch, plan.allocator, plan)))
         return self._push(revised, now_s)
 
-    def _next_start_us(self, earliest_s: float) -> int:
+    def _next_start_us(self, earliest_s: float, slot_us: int) -> int:
         """The first slot boundary from then on. Starts never go back, whatever plan they were for."""
-        slot_us = self._grid.slot_us
         self._start_us = -(-max(self._start_us, to_us(earliest_s)) // slot_us) * slot_us
         return self._start_us
 
@@ -147,19 +173,23 @@ class Rollout:
         live = [node for node in nodes if node in self._roster.live]
         if live:
             self._resends_left.update(dict.fromkeys(live, _QUICK_RESENDS))
-            self._resend_due_s = now_s + self._settings.resend_s
-        return [self._schedule(node) for node in live]
+            self._resend_due_s = now_s + self._pace.resend_s
+        return [self._schedule(node, now_s) for node in live]
 
-    def _schedule(self, node: str) -> Send:
+    def _schedule(self, node: str, now_s: float) -> Send:
         account, member = self._ledger.accounts[node], self._roster.members[node]
+        account.told_s = now_s
         schedule = Schedule(
             boot=member.report.boot,
-            incarnation=self._incarnation,
+            incarnation=self._succession.incarnation,
             revision=account.revision,
             phase=account.phase,
             start_us=account.start_us,
             until_us=account.lease_until_us,
             channels=tuple(sorted(self._roster.allowed[node])),
-            **account.sent._asdict(),
+            epoch=account.sent.epoch,
+            grid=account.sent.grid,
+            turns=account.sent.turns(),
+            forwarding=account.sent.forwarding,
         )
         return Send(member.address, encode(schedule))

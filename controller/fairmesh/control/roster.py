@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from fairmesh.control.actions import ChannelsChanged, Event, NodeJoined, NodeLost
+from fairmesh.control.actions import ChannelsChanged, Event, NodeDuplicated, NodeJoined, NodeLost
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.messages import Report
 
@@ -13,11 +13,23 @@ class Member:
     address: bytes
     report: Report
     heard_s: float
+    gone: str | None = None
+    """Why it is no longer live."""
+
+
+@dataclass
+class Rivalry:
+    """Other agents claim a node that has one."""
+
+    since_s: float
+    last_s: float
+    proven: bool = False
+    """Both sides went on reporting, so this is no reboot."""
 
 
 class Roster:
     def __init__(self, scenario: Scenario, lease_s: float) -> None:
-        self.allowed = {node.id: scenario.allowed_channels(node) for node in scenario.nodes}
+        self.allowed: dict[str, frozenset[int]] = {}
         self.members: dict[str, Member] = {}
         """Every node that was ever heard."""
         self.live: dict[str, Member] = {}
@@ -25,6 +37,17 @@ class Roster:
         self.free: dict[str, frozenset[int]] = {}
         """The channels of the nodes that can be planned for."""
         self._lease_s = lease_s
+        self._rivalries: dict[str, Rivalry] = {}
+        self.follow(scenario)
+
+    def follow(self, scenario: Scenario) -> None:
+        """Take on another list of nodes, which has all that are live."""
+        self.allowed = {
+            node.id: self.allowed.get(node.id) or scenario.allowed_channels(node) for node in scenario.nodes
+        }
+        for node in self.members.keys() - self.allowed.keys():
+            del self.members[node]
+            self._rivalries.pop(node, None)
 
     @property
     def next_deadline_s(self) -> float:
@@ -36,7 +59,9 @@ class Roster:
         was_live = self.live.pop(node, None)
         member = self.members[node] = Member(address, report, now_s)
         if report.leaving:
-            return self._lose(node, "its agent stopped")
+            return self.drop(node, "its agent stopped")
+        if was_live and was_live.report.boot != report.boot:
+            self._rivalries.pop(node, None)
         self.live[node] = member
         if was_live and was_live.report.free == report.free:
             return []
@@ -52,10 +77,29 @@ class Roster:
     def expire(self, now_s: float) -> list[Event]:
         events = []
         while self.next_deadline_s <= now_s:
-            node = next(iter(self.live))
-            del self.live[node]
-            events += self._lose(node, "not heard for a whole lease")
+            events += self.drop(next(iter(self.live)), "not heard for a whole lease")
         return events
+
+    def drop(self, node: str, reason: str) -> list[Event]:
+        self.live.pop(node, None)
+        if member := self.members.get(node):
+            member.gone = reason
+        return self._lose(node, reason)
+
+    def contest(self, node: str, now_s: float) -> list[Event]:
+        """Note that a second agent claims the live node."""
+        rivalry = self._rivalries.get(node)
+        if rivalry is None or now_s > rivalry.last_s + self._lease_s:
+            rivalry = self._rivalries[node] = Rivalry(now_s, now_s)
+        rivalry.last_s = now_s
+        if rivalry.proven or self.members[node].heard_s <= rivalry.since_s + self._lease_s / 6:
+            return []
+        rivalry.proven = True
+        return [NodeDuplicated(node)]
+
+    def is_duplicated(self, node: str, now_s: float) -> bool:
+        rivalry = self._rivalries.get(node)
+        return rivalry is not None and rivalry.proven and now_s <= rivalry.last_s + self._lease_s
 
     def _lose(self, node: str, reason: str) -> list[Event]:
         return [] if self.free.pop(node, None) is None else [NodeLost(node, reason)]

@@ -28,23 +28,25 @@ class ControllerSettings:
         """A node's agent that is silent for this long gives way to another with the same id."""
         return 2.5 * self.heartbeat_s
 
-    @property
-    def resend_s(self) -> float:
-        return 0.025 + 2 * self.min_delay_s
-
-    @property
-    def prepare_s(self) -> float:
-        """How long a commit waits for acknowledgements, before it goes ahead and withholds cells."""
-        return 4 * self.resend_s
-
-    @property
-    def commit_s(self) -> float:
-        """How long before the switch a commit is sent, at the latest."""
-        return 0.075 + self.min_delay_s
-
     def check_fits(self, policy: Policy) -> None:
         """Refuse a policy under which no agent could ever send."""
         if policy.guard_us == 0:
             raise InputError("guard_us=0: no clock is exact, so agents need a guard time")
         if 3 * policy.slot_us > self.lease_s * 1e6:
             raise InputError(f"slot_us={policy.slot_us}: a slot may last a third of the {self.lease_s:g} s lease")
+
+
+class Pace:
+    """The waits of a plan change. In a large mesh they allow for the time that a message to every node takes."""
+
+    def __init__(self, settings: ControllerSettings, node_count: int) -> None:
+        crowd_s = max(0, node_count - 50) * 1e-4
+        self.resend_s = 0.025 + 2 * settings.min_delay_s + 2 * crowd_s
+        self.prepare_s = 4 * self.resend_s
+        """How long a commit waits for acknowledgements, before it goes ahead and withholds cells."""
+        self.commit_s = 0.075 + settings.min_delay_s + 3 * crowd_s
+        """How long before the switch a commit is sent, at the latest."""
+        self.release_s = 0.01 + 2 * crowd_s
+        """How long acknowledgements are gathered, before the cells that they free are granted."""
+        self.min_gap_s = min(4 * crowd_s, settings.heartbeat_s)
+        """The least time between an agent's repeats and clock probes, which would swamp a busy controller."""

@@ -1,42 +1,70 @@
-"""A plan, cut into each node's own share of it."""
+"""A plan, cut into each node's own share of it. Slots are bits, so the work goes by links and not by cells."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
-from fairmesh.model.plan import Plan
-from fairmesh_agent.messages import Assignment, Grid, Hop
+from fairmesh.model.plan import Cell, Plan
+from fairmesh_agent.messages import Grid, Hop, Turns, to_words
+
+Cells = Mapping[tuple[int, str], int]
+"""One node's ends of cells: for a channel and a peer, a bit set of slots. No entry is 0."""
 
 
 class Share(NamedTuple):
     epoch: int
     grid: Grid
-    cells: tuple[Assignment, ...] = ()
+    cells: Cells
+    radios: tuple[tuple[int, int, str, int], ...] = ()
+    """Radio, channel, peer and slots, for at least all of `cells`. Which radio serves one makes no odds on the air."""
     forwarding: tuple[Hop, ...] = ()
 
-    def split(self, grid: Grid, cells: Iterable[Assignment]) -> tuple[list[Assignment], list[Assignment]]:
-        """The given cells that this share has too, and the rest. Which radio serves one makes no odds on the air."""
-        own = {(cell.slot, cell.channel, cell.peer) for cell in self.cells} if grid == self.grid else set()
-        common: list[Assignment] = []
-        rest: list[Assignment] = []
-        for cell in cells:
-            (common if (cell.slot, cell.channel, cell.peer) in own else rest).append(cell)
-        return common, rest
+    @property
+    def cell_count(self) -> int:
+        return sum(slots.bit_count() for slots in self.cells.values())
+
+    def lacks(self, grid: Grid, cells: Cells) -> Cells:
+        """Those of the given cells that this share does not have."""
+        return without(cells, self.cells) if grid == self.grid else cells
+
+    def turns(self) -> tuple[Turns, ...]:
+        return tuple(
+            Turns(radio, channel, peer, to_words(granted))
+            for radio, channel, peer, slots in self.radios
+            if (granted := slots & self.cells.get((channel, peer), 0))
+        )
+
+
+def without(cells: Cells, others: Cells) -> Cells:
+    return {key: rest for key, slots in cells.items() if (rest := slots & ~others.get(key, 0))}
 
 
 def share_out(plan: Plan, epoch: int, nodes: Iterable[str]) -> dict[str, Share]:
-    cells: defaultdict[str, list[Assignment]] = defaultdict(list)
-    for slot, slot_cells in enumerate(plan.frame.slots):
-        for cell in slot_cells:
-            cells[cell.a].append(Assignment(slot, cell.radio_a, cell.channel, cell.b))
-            cells[cell.b].append(Assignment(slot, cell.radio_b, cell.channel, cell.a))
+    slots_of: defaultdict[Cell, int] = defaultdict(int)
+    for number, slot in enumerate(plan.frame.slots):
+        bit = 1 << number
+        for cell in slot:
+            slots_of[cell] |= bit
+    cells: defaultdict[str, dict[tuple[int, str], int]] = defaultdict(dict)
+    radios: defaultdict[str, dict[tuple[int, int, str], int]] = defaultdict(dict)
+    for (a, b, channel, radio_a, radio_b), slots in slots_of.items():
+        for node, radio, peer in ((a, radio_a, b), (b, radio_b, a)):
+            cells[node][channel, peer] = cells[node].get((channel, peer), 0) | slots
+            radios[node][radio, channel, peer] = radios[node].get((radio, channel, peer), 0) | slots
     mbps: defaultdict[str, defaultdict[tuple[str, str], float]] = defaultdict(lambda: defaultdict(float))
     for origin, routes in plan.routes.items():
         for route in routes:
-            for node, peer in zip(route.path, route.path[1:], strict=False):
+            for node, peer in pairwise(route.path):
                 mbps[node][origin, peer] += max(route.mbps, 0.0)
     grid = Grid(plan.frame.slot_us, plan.frame.guard_us, len(plan.frame.slots))
     return {
-        node: Share(epoch, grid, tuple(cells[node]), tuple(Hop(*key, rate) for key, rate in mbps[node].items()))
+        node: Share(
+            epoch,
+            grid,
+            cells[node],
+            tuple([(*key, slots) for key, slots in radios[node].items()]),
+            tuple([Hop(*key, rate) for key, rate in mbps[node].items()]),
+        )
         for node in nodes
     }

@@ -35,7 +35,7 @@ def describe_node(node: Node, roster: Roster, account: Account, now_s: float) ->
     if report:
         silent = report.silent
     elif member:
-        silent = "its agent stopped" if member.report.leaving else "not heard for a whole lease"
+        silent = member.gone
     else:
         silent = "no agent has reported"
     free = roster.free.get(node.id)
@@ -44,11 +44,12 @@ def describe_node(node: Node, roster: Roster, account: Account, now_s: float) ->
         "gateway": node.gateway,
         "up": free is not None,
         "silent": silent,
+        "duplicated": roster.is_duplicated(node.id, now_s),
         "free_channels": sorted(free or ()),
         "taken_channels": [] if free is None else sorted(roster.allowed[node.id] - free),
         "epoch": report.epoch if report else None,
-        "cells": len(account.sent.cells),
-        "withheld_cells": len(account.wanted.cells) - len(account.sent.cells),
+        "cells": account.sent.cell_count,
+        "withheld_cells": account.wanted.cell_count - account.sent.cell_count,
         "clock_uncertainty_s": report.uncertainty_s if report else None,
         "heard_ago_s": now_s - member.heard_s if member else None,
     }

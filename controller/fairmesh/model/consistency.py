@@ -41,6 +41,8 @@ def scenario_faults(scenario: Scenario) -> Faults:
     yield from _event_faults(scenario, node_ids)
     if not any(node.gateway for node in scenario.nodes):
         yield Place(("nodes",)), "no node is a gateway"
+    if scenario.max_unlisted_nodes and scenario.links is not None:
+        yield Place(("max_unlisted_nodes",)), "an unlisted node could have no link, since only the listed links exist"
 
 
 def _channel_faults(scenario: Scenario) -> Faults:

@@ -86,6 +86,11 @@ class Scenario(_Record):
     primary_users: tuple[PrimaryUser, ...] = ()
     events: tuple[Event, ...] = ()
     network: NetworkFaults = NetworkFaults()
+    max_unlisted_nodes: Annotated[int, Field(ge=0, le=1000)] = 0
+
+    def joined_by(self, guests: tuple[Node, ...]) -> "Scenario":
+        """The mesh with the unlisted nodes that a controller has let in."""
+        return self.model_copy(update={"nodes": self.nodes + guests}) if guests else self
 
     def allowed_channels(self, node: Node) -> frozenset[int]:
         """The channels that the node may use when no primary user is near."""

@@ -1,0 +1,94 @@
+"""What a controller remembers, and its form in the store."""
+
+import zlib
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import msgpack
+
+from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Pair, Plan, Route, TimeShare
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import FreeChannels, Node
+
+
+class State(NamedTuple):
+    epoch: int
+    """The last one given out."""
+    lease_s: float
+    """The longest lease that may be running."""
+    policy: Policy
+    flags: Policy
+    """The policy that the controller was started with."""
+    guests: tuple[Node, ...]
+    finished_for: str | None
+    """The digest of the scenario, if the search for the newest plan ran to its end."""
+
+
+class StoredPlan(NamedTuple):
+    epoch: int
+    plan: Plan
+    free: FreeChannels
+
+
+class Entry(NamedTuple):
+    """An event in the history."""
+
+    time_s: float
+    level: str
+    event: str
+    details: dict[str, Any]
+
+
+def pack_state(state: State) -> bytes:
+    models = {"policy": state.policy.model_dump(), "flags": state.flags.model_dump()}
+    return _seal(state._asdict() | models | {"guests": [node.model_dump() for node in state.guests]})
+
+
+def unpack_state(data: bytes) -> State:
+    found = _unseal(data)
+    return State(
+        int(found["epoch"]),
+        float(found["lease_s"]),
+        Policy.model_validate(found["policy"]),
+        Policy.model_validate(found["flags"]),
+        tuple(map(Node.model_validate, found["guests"])),
+        found["finished_for"],
+    )
+
+
+def pack_plan(stored: StoredPlan) -> bytes:
+    """Records stay arrays, which for a large plan is many times quicker than `Plan.to_dict`."""
+    plan = stored.plan
+    parts = {"ideal": _shallow(plan.ideal), "frame": _shallow(plan.frame)}
+    free = {node: sorted(channels) for node, channels in stored.free.items()}
+    return _seal({"epoch": stored.epoch, "plan": _shallow(plan) | parts, "free": free})
+
+
+def unpack_plan(data: bytes) -> StoredPlan:
+    found = _unseal(data)
+    plan = found["plan"]
+    ideal, frame = plan["ideal"], plan["frame"]
+    for part in (ideal, frame):
+        part["flows"] = tuple(map(Flow._make, part["flows"]))
+    ideal["modes"] = tuple(TimeShare(share, tuple(map(Pair._make, links))) for share, links in ideal["modes"])
+    frame["slots"] = tuple(tuple(map(Cell._make, slot)) for slot in frame["slots"])
+    routes = {node: tuple(map(Route._make, routes)) for node, routes in plan["routes"].items()}
+    plan |= {"ideal": Ideal(**ideal), "frame": Frame(**frame), "routes": routes}
+    free = {node: frozenset(channels) for node, channels in found["free"].items()}
+    return StoredPlan(int(found["epoch"]), Plan(**plan), free)
+
+
+def _shallow(record: Plan | Ideal | Frame) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def _seal(document: dict[str, Any]) -> bytes:
+    """SQLite checks its own structure, but not what a row holds."""
+    data: bytes = msgpack.packb(document, unicode_errors="surrogatepass")
+    return zlib.crc32(data).to_bytes(4) + data
+
+
+def _unseal(data: bytes) -> Any:
+    if zlib.crc32(data[4:]).to_bytes(4) != data[:4]:
+        raise ValueError("a record fails its checksum")
+    return msgpack.unpackb(data[4:], use_list=False, unicode_errors="surrogatepass")

@@ -1,0 +1,64 @@
+"""What a starting controller takes over from its store."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+
+from fairmesh.control.records import State, StoredPlan
+from fairmesh.control.settings import ControllerSettings
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Node, Scenario
+from fairmesh.planning.verify import plan_faults
+from fairmesh_agent.errors import InputError
+
+
+@dataclass
+class Resumed:
+    policy: Policy
+    guests: tuple[Node, ...] = ()
+    plan: StoredPlan | None = None
+    finished: bool = False
+    """Whether the plan is all that a search would find, for this scenario and policy."""
+    notes: list[str] = field(default_factory=list)
+
+
+def digest(scenario: Scenario) -> str:
+    planned_from = scenario.model_dump(include={"channels", "nodes", "links", "hears"})
+    return hashlib.sha256(ascii(planned_from).encode()).hexdigest()
+
+
+def resume(
+    scenario: Scenario, flags: Policy, settings: ControllerSettings, state: State, stored: StoredPlan | None
+) -> Resumed:
+    listed = {node.id for node in scenario.nodes}
+    guests = tuple(node for node in state.guests if node.id not in listed)[: scenario.max_unlisted_nodes]
+    resumed = Resumed(flags, guests)
+    if state.policy != flags:
+        if state.flags != flags:
+            resumed.notes.append("the policy flags have changed, so they replace the stored policy")
+        elif misfit := _misfit(state.policy, settings):
+            resumed.notes.append(f"the flags replace the stored policy: {misfit}")
+        else:
+            resumed.policy = state.policy
+            resumed.notes.append("the policy that was set while running stays, since the flags are as before")
+    if stored:
+        mesh = scenario.joined_by(guests)
+        # Routers that were added or removed while down make no odds to the frame.
+        plan = stored.plan
+        routers = [node.id for node in mesh.nodes if not node.gateway]
+        down = {node for node in routers if node not in stored.free and node not in plan.frame.bandwidth_mbps}
+        plan = replace(plan, unreachable=tuple(node for node in routers if node in down or node in plan.unreachable))
+        grid = flags.model_copy(update={"slot_us": plan.frame.slot_us, "guard_us": plan.frame.guard_us})
+        if fault := _misfit(grid, settings) or next(iter(plan_faults(mesh, plan, stored.free)), None):
+            resumed.notes.append(f"the stored plan is not used: {fault}")
+        else:
+            resumed.plan = stored._replace(plan=plan)
+            resumed.finished = resumed.policy == state.policy and state.finished_for == digest(scenario)
+    return resumed
+
+
+def _misfit(policy: Policy, settings: ControllerSettings) -> str | None:
+    try:
+        settings.check_fits(policy)
+    except InputError as error:
+        return str(error)
+    return None

@@ -1,0 +1,186 @@
+"""The controller's memory: its state, its last plans and a history of events, in SQLite."""
+
+import fcntl
+import json
+import sqlite3
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from fairmesh.control.records import Entry, State, StoredPlan, pack_plan, pack_state, unpack_plan, unpack_state
+from fairmesh_agent.errors import FairmeshError, InputError
+
+SCHEMA_VERSION = 1
+MAX_PLANS = 4
+MAX_EVENTS = 20_000
+
+_APPLICATION_ID = int.from_bytes(b"FMsh")
+_MAGIC = b"SQLite format 3\0"
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE state (id INTEGER PRIMARY KEY CHECK (id = 1), record BLOB NOT NULL);
+CREATE TABLE plans (id INTEGER PRIMARY KEY, epoch INTEGER NOT NULL UNIQUE, record BLOB NOT NULL);
+CREATE TABLE events (
+    id INTEGER PRIMARY KEY, time_s REAL NOT NULL, level TEXT NOT NULL, event TEXT NOT NULL, details TEXT NOT NULL
+);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {SCHEMA_VERSION};
+COMMIT;
+"""
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+class StoreError(FairmeshError):
+    """The store cannot be used just now."""
+
+
+class Store:
+    """A file that one controller holds at a time, or with no path a store in memory."""
+
+    def __init__(self, path: Path | None = None) -> None:
+        self._name = str(path or "in memory")
+        self._damage: str | None = None
+        with ExitStack() as stack, _reporting(self._name):
+            if path:
+                path = path.resolve()
+                _check_kind(path, self._name)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                _lock(stack, path, self._name)
+            is_new = not (path and _is_sound_store(path, self._name))
+            self._db = stack.enter_context(closing(sqlite3.connect(path or ":memory:", timeout=0.05)))
+            # With a write-ahead log, a reader of the history never holds up the controller.
+            self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 8388608")
+            if is_new:
+                self._db.executescript(_SCHEMA)
+            self._resources = stack.pop_all()
+
+    def load(self) -> tuple[State | None, StoredPlan | None]:
+        with _reporting(self._name):
+            return _load(self._db)
+
+    def save(
+        self, state: State | None, plan: StoredPlan | None, events: Sequence[Entry], durable: bool = False
+    ) -> None:
+        """Write all or nothing. Events are dated in seconds from now. Only a `durable` write waits for the disk."""
+        if self._damage:
+            raise StoreError(self._damage)
+        db, now_s = self._db, time.time()
+        rows = [(now_s + at_s, level, name, json.dumps(details)) for at_s, level, name, details in events]
+        try:
+            with _reporting(self._name):
+                db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+                with db:
+                    if state:
+                        db.execute("REPLACE INTO state VALUES (1, ?)", (pack_state(state),))
+                    if plan:
+                        db.execute("DELETE FROM plans WHERE epoch = ?", (plan.epoch,))
+                        db.execute("DELETE FROM plans WHERE id <= (SELECT max(id) FROM plans) - ?", (MAX_PLANS - 1,))
+                        db.execute("INSERT INTO plans VALUES (NULL, ?, ?)", (plan.epoch, pack_plan(plan)))
+                    db.executemany("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", rows)
+                    db.execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", (MAX_EVENTS,))
+        except InputError as error:
+            self._damage = str(error)
+            raise StoreError(self._damage) from None
+
+    def history(self) -> list[Entry]:
+        return _history(self._db)
+
+    def copy(self) -> "Store":
+        """A snapshot, in memory."""
+        other = Store()
+        self._db.backup(other._db)
+        return other
+
+    def close(self) -> None:
+        self._resources.close()
+
+
+def read_history(path: Path) -> list[Entry]:
+    """Oldest first. A controller may be running on the store."""
+    with _reporting(str(path)):
+        if not path.exists():
+            raise InputError(f"store {path}: no such file")
+        _check_kind(path, str(path))
+        with closing(_read_only(path)) as db:
+            return _history(db) if _has_schema(db, str(path)) else []
+
+
+def _history(db: sqlite3.Connection) -> list[Entry]:
+    rows = db.execute("SELECT time_s, level, event, details FROM events ORDER BY id")
+    return [Entry(float(at_s), str(level), str(name), dict(json.loads(details))) for at_s, level, name, details in rows]
+
+
+def _load(db: sqlite3.Connection) -> tuple[State | None, StoredPlan | None]:
+    state = db.execute("SELECT record FROM state").fetchone()
+    plan = db.execute("SELECT record FROM plans ORDER BY id DESC LIMIT 1").fetchone()
+    return state and unpack_state(state[0]), plan and unpack_plan(plan[0])
+
+
+def _lock(stack: ExitStack, path: Path, name: str) -> None:
+    # A file of its own, since closing any descriptor of the database would drop SQLite's locks.
+    file = stack.enter_context(path.with_name(f"{path.name}.lock").open("ab"))
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise StoreError(f"store {name} is in use by another controller; stop that one, or choose another") from None
+
+
+def _check_kind(path: Path, name: str) -> None:
+    if path.exists() and not path.is_file():
+        raise InputError(f"store {name}: not a regular file")
+    # SQLite takes a file of one byte for an empty database, and writes over it.
+    if path.exists() and 0 < path.stat().st_size < len(_MAGIC):
+        raise _foreign(name)
+
+
+def _read_only(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
+
+
+def _is_sound_store(path: Path, name: str) -> bool:
+    """False if there is nothing yet. All is checked through a connection that cannot write."""
+    if not (path.exists() and path.stat().st_size):
+        return False
+    with closing(_read_only(path)) as db:
+        if not _has_schema(db, name):
+            return False
+        if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise ValueError(verdict.splitlines()[-1])
+        _load(db)
+        return True
+
+
+def _has_schema(db: sqlite3.Connection, name: str) -> bool:
+    owner, version = (db.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version"))
+    if not (owner or version or db.execute("SELECT 1 FROM sqlite_master").fetchone()):
+        return False
+    if owner != _APPLICATION_ID:
+        raise _foreign(name)
+    if version != SCHEMA_VERSION:
+        raise InputError(
+            f"store {name} has schema version {version}, and this Fairmesh reads {SCHEMA_VERSION}; "
+            "it was left as it is: upgrade, or choose another store"
+        )
+    return True
+
+
+def _foreign(name: str) -> InputError:
+    return InputError(f"{name} is no Fairmesh store; it was left as it is: choose another path")
+
+
+@contextmanager
+def _reporting(name: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(f"store {name}: {error.strerror}") from None
+    except (sqlite3.Error, ValueError, TypeError, KeyError) as error:
+        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+        if code not in _DAMAGE:
+            raise StoreError(f"store {name}: {error}") from None
+        what = "no Fairmesh store, or a damaged one" if code == sqlite3.SQLITE_NOTADB else "damaged"
+        cause = str(error).partition("\n")[0]
+        raise InputError(
+            f"store {name} is {what} ({cause}); it was left as it is: move it away, or choose another"
+        ) from None
