@@ -52,6 +52,8 @@ class Station(RadioDriver, Sensor):
     def __init__(self, rig, node, site=None):
         self.rig, self.node, self.last = rig, node, {}
         self.rate, self.offset_s = 1 + rig.random.uniform(-90e-6, 90e-6), rig.random.uniform(-1e4, 1e4)
+        if rig.wall_error_s:  # a time daemon steers the monotonic clock too
+            self.rate = 1
         clock = rig.system_clock(node, lambda: self.local_s)
         self.core = AgentCore(node, next(rig.numbers), self, self, self.local_s, None, site, clock)
         self.address = str(next(rig.numbers)).encode()
@@ -104,7 +106,9 @@ class Rig:
 
     def system_clock(self, name, monotonic_s):
         if self.wall_error_s:
-            return SystemClock(self.wall_error_s, lambda: (1.7e9 + self.now_s + self.steps_s[name] - monotonic_s(), None))
+            return SystemClock(
+                self.wall_error_s, lambda: (1.7e9 + self.now_s + self.steps_s[name] - monotonic_s(), None)
+            )
         return None
 
     def boot(self, node, name=None, site=None):
@@ -216,7 +220,9 @@ class Rig:
 
     def _transmit(self, deliver, address, data):
         if self.random.random() >= self.loss:
-            self._later(self.settings.min_delay_s + self.hidden_delay_s + self.random.uniform(0, 0.001), deliver, address, data)
+            self._later(
+                self.settings.min_delay_s + self.hidden_delay_s + self.random.uniform(0, 0.001), deliver, address, data
+            )
         if self.random.random() < self.late:
             self._later(self.settings.min_delay_s + self.random.expovariate(1), deliver, address, data)
 

@@ -43,7 +43,7 @@ def test_the_page_shows_each_message_as_it_is_sent_and_extra_fields_are_ignored(
         ("report", {"node": None}, "report.node"),
         ("report", {"node": "x" * 2000}, "over the limit"),
         ("schedule", {"grid": [0, 0, 1]}, "schedule.grid"),
-        ("schedule", {"cells": [[0, 0]]}, "schedule.cells"),
+        ("schedule", {"turns": [[0, 0]]}, "schedule.turns"),
     ],
 )
 def test_a_bad_message_is_refused_with_its_cause(kind, changes, cause):
