@@ -176,7 +176,7 @@ class AgentCore:
         uncertainty_s = self._clock.uncertainty_s(now_s + self._heartbeat_s)
         if uncertainty_s <= table.guard_s / 2:
             return self._heartbeat_s
-        return max(self._heartbeat_s / (4 if uncertainty_s <= table.guard_s * 0.75 else 10), self._min_gap_s)
+        return max(self._heartbeat_s / (4 if uncertainty_s <= table.guard_s * 0.75 else 25), self._min_gap_s)
 
     def _take_schedule(self, schedule: Schedule, now_s: float) -> None:
         if schedule.revision > self._revision:
@@ -281,7 +281,11 @@ class AgentCore:
         self._reported_s = now_s
         backoff = 2 ** min(max(self._unanswered - _QUICK_RETRIES, 0), 10)
         self._unanswered += 1
-        self._report_due_s = now_s + min(self._retry_s * backoff, self._heartbeat_s) * self._jitter.uniform(1, 1.2)
+        wait_s = min(self._retry_s * backoff, self._heartbeat_s)
+        if self._timetable and now_s - self._leased_s < self._heartbeat_s:
+            # On a slow link, probes cannot wait for each other's answers.
+            wait_s = min(wait_s, self._report_gap_s(self._timetable.newest, now_s))
+        self._report_due_s = now_s + wait_s * self._jitter.uniform(1, 1.2)
         # A node that cannot hear the controller or keep time offers no channels, so that plans route around it.
         offers = self._timetable is not None and self._clock_fit and self.silent != (self.refusal or LEASE_ENDED)
         report = Report(

@@ -1,5 +1,6 @@
 """Controllers that die and come back, on real SQLite."""
 
+import json
 import sqlite3
 from contextlib import closing
 
@@ -7,6 +8,7 @@ import pytest
 
 from control.rig import Rig, chain
 from control.test_safety import longest_gap_s
+from fairmesh.cli.history import history
 from fairmesh.control.records import Entry
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.store import MAX_EVENTS, Store, read_history
@@ -88,6 +90,12 @@ def test_the_history_is_bounded():
     store = Store()
     store.save(None, None, [Entry(0, "info", str(n), {}) for n in range(MAX_EVENTS + 5)])
     assert (len(store.history()), store.history()[0].event) == (MAX_EVENTS, "5")
+
+
+def test_the_history_command_reads_a_running_store(tmp_path, capsys):
+    with closing(Rig(store=Store(tmp_path / "a.db")).run(1).store):
+        history(tmp_path / "a.db", node="2", as_json=True)
+    assert [entry["event"] for entry in json.loads(capsys.readouterr().out)["events"]] == ["node.joined"]
 
 
 def test_a_second_controller_is_refused(tmp_path):

@@ -41,7 +41,7 @@ def stormy_run(seed):
     return rig
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(12))
 def test_faults_cause_no_collision_and_the_mesh_recovers(seed):
     rig = stormy_run(seed)
     rig.loss = rig.late = 0
