@@ -14,7 +14,7 @@ from fairmesh.planning.stages.relaxing import Relaxed
 
 _GOOD = Kept(of_floor=0.981, of_ideal=0.95)
 _NEEDS_NO_INTEGER_PROGRAM = Kept(of_floor=0.981, of_ideal=0.9)
-_WORTH_AN_EARLY_PLAN = Kept(of_floor=0.9, of_ideal=0.5)
+_WORTH_AN_EARLY_PLAN = Kept(of_floor=0.9, of_ideal=0.8)
 # Asking for less than everything leaves room for the worst off, and leaves most cells where they are.
 _EARLY_AIM = Kept(0.99, 0.9)
 _REPAIR_AIM = Kept(0.99, 0.97)
