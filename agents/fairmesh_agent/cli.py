@@ -26,7 +26,7 @@ def main() -> None:
     try:
         key = read_key(arguments.key, "node") if arguments.key else None
         node = _own_id(arguments.node, key)
-        site = Site(*arguments.position, arguments.radios) if arguments.position else None
+        site = Site._make([*arguments.position, arguments.radios]) if arguments.position else None
         _run(resolve_endpoint(arguments.controller), node, key, site, Profile(arguments.profile, node))
     except (FairmeshError, OSError) as error:
         print("error:", "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(error)), file=sys.stderr)

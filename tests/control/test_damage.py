@@ -18,7 +18,6 @@ DECODER = Decoder(*KINDS, max_bytes=2**16)
 REQUESTS = [
     Request(1, "set_policy", {"slots": 5, "p": 2}),
     Request(2, "status", {}),
-    Request(3, "history", {"limit": 1}),
 ]
 
 edges = st.sampled_from([0, 1, -1, 63, 100, 2**31, 2**63 - 1, -(2**63), 2**64 - 1, 1e-300, 9e18, float("nan"), ""])

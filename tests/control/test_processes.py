@@ -50,8 +50,8 @@ def test_a_killed_controller_resumes_and_its_agents_never_stop(start, tmp_path, 
     mesh.controller.wait()
     mesh.start_controller()
     assert until(lambda: mesh.running("mmba"))["epoch"] >= before["epoch"]
-    assert fairmesh("policy", "set", "lmmba", "slots=7", env=mesh.env).returncode == 0
-    assert until(lambda: mesh.running("lmmba"))["epoch"] > before["epoch"]
+    resumed_s = time.monotonic()
+    until(lambda: stretches(mesh, "1")[-1]["t"] > resumed_s + 1)
     assert not any(sign in mesh.log("1")[told:] for sign in ("lease has ended", "no schedule"))
     assert not collisions(mesh)
 

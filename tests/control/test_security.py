@@ -30,8 +30,8 @@ def mesh(start, tmp_path):
     return Deployment(start, tmp_path)
 
 
-def altered(path, name, **changes):
-    copy = path.with_name(name)
+def altered(path, file_name, **changes):
+    copy = path.with_name(file_name)
     copy.touch(0o600)
     copy.write_text(json.dumps(json.loads(path.read_text()) | changes))
     return copy

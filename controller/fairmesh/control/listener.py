@@ -49,6 +49,7 @@ def address_to_bind(endpoint: str, insecure: bool) -> str:
 def new_router(context: zmq.Context[zmq.Socket[bytes]], endpoint: str) -> zmq.Socket[bytes]:
     router = bounded_socket(context, zmq.ROUTER, endpoint)
     router.maxmsgsize = MAX_FRAME_BYTES
+    router.rcvhwm = 8
     router.backlog = 1024
     router.sndbuf = 128 * 1024  # or the kernel would keep megabytes for each peer that has stopped reading
     return router

@@ -1,6 +1,7 @@
 """The controller's side of every connection: it authenticates peers, and holds each to its limits."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, cast
 
 import zmq
@@ -19,6 +20,7 @@ _BYTES_A_MESSAGE = 1024  # a larger one counts as several
 _FRAMES_A_TURN = 64  # so that a flood cannot keep deadlines waiting
 _SPARE_CONNECTIONS = 256
 _SPARE_FILES = 128
+_ZERO_COPY_RECV = 10  # an option of libzmq's contexts that pyzmq has no name for
 
 
 def _connection_limit(nodes: int) -> int:
@@ -44,6 +46,9 @@ class Port:
         """By address: when all that it has sent would have arrived at the permitted rate."""
         self._discarding = False
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()  # a context has one authenticator
+        with suppress(zmq.ZMQError):
+            # Otherwise each small report that waits in a queue pins a whole receive buffer.
+            self._context.set(_ZERO_COPY_RECV, 0)
         try:
             self._router = new_router(self._context, endpoint)
             self._gate = Gate(self._router, keyring, on_refusal) if keyring else None
