@@ -35,7 +35,7 @@ from fairmesh_agent.sensors import Reading, Sensor
 from fairmesh_agent.shell import AgentShell, new_boot_id
 from fairmesh_agent.transport import has_message
 
-POLICY = ["--slot-us=250000", "--guard-us=50000", "--time-limit=5", "--slots=40"]
+POLICY = ["--slot-us=1000000", "--guard-us=250000", "--time-limit=5", "--slots=40"]
 AGENTS_A_HOST = 500  # ZeroMQ allows a process 1,023 sockets
 PRIMARY_USER_GAP_S = 15
 SWAP_GAP_S = 60

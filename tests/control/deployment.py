@@ -80,7 +80,9 @@ class Deployment:
     def __init__(self, start, folder, *flags, keyed=True):
         self._start, self.folder = start, folder
         self.scenario = folder / "chain.json"
-        self.scenario.write_text(chain(3).model_dump_json(exclude_none=True))
+        self.scenario.write_text(
+            chain(3).model_copy(update={"max_unlisted_nodes": 1}).model_dump_json(exclude_none=True)
+        )
         (folder / "profile.toml").write_text(
             f"version = 1\n[driver]\nname = 'emulated'\ntrace_file = '{folder}/{{node}}.jsonl'\n"
             f"[sensor]\nname = 'static'\ntaken_file = '{folder}/taken-{{node}}.txt'\n"

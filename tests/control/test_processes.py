@@ -158,3 +158,9 @@ def test_a_port_that_is_in_use_or_unanswered_is_explained(fairmesh, tmp_path):
     assert (second.returncode, status.returncode) == (1, 1)
     assert "is in use" in second.stderr
     assert "no controller answers at tcp://127.0.0.1:" in status.stderr
+
+
+def test_an_unlisted_node_that_says_where_it_is_gets_bandwidth(start, tmp_path):
+    mesh = Deployment(start, tmp_path, "--clock=system", "--clock-error=0.0001")
+    mesh.agent("guest", "--key", mesh.keyring.folder / mesh.keyring.add("node", "guest").file, "--position=300,0")
+    until(lambda: mesh.status()["plan"]["bandwidth_mbps"].get("guest"))

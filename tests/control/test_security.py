@@ -133,7 +133,7 @@ def test_a_node_can_neither_pose_as_another_nor_change_the_policy(mesh, fairmesh
 
 def test_garbage_oversized_messages_and_floods_are_counted_and_do_no_harm(mesh):
     def send(*frames):
-        with dial(mesh, "2", "node") as line:
+        with dial(mesh, "admin", "operator") as line:
             line.send(encode(Request(0, "ping", {})))
             line.recv()
             line.send_multipart(frames)

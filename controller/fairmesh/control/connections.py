@@ -110,7 +110,7 @@ class Connections:
         if self._ends_explained and (unheard or not connection):
             self._ends_explained -= 1
         elif connection and not _peer_has_left(connection.stream):
-            self._on_refusal(f"{connection.host} was cut off, for {_OVERSIZED}")
+            self._on_refusal(f"{connection.host} was cut off, for {_OVERSIZED}, or it timed out")
         elif unheard:
             self._on_refusal(f"a connection ended before its first message, perhaps for {_OVERSIZED}")
         if connection:
