@@ -49,11 +49,12 @@ def plain_connection(mesh):
 
 def provoke(mesh, act, line):
     """The log has one such line a second, so act until this one has had its turn."""
+    known = len(mesh.log("controller"))
 
     def logged():
         act()
         time.sleep(0.3)
-        return line in mesh.log("controller")
+        return line in mesh.log("controller")[known:]
 
     until(logged)
 
