@@ -6,6 +6,7 @@ With no part named, it runs them all, which takes about seven minutes.
 """
 
 import argparse
+import gc
 import json
 import random
 import resource
@@ -157,6 +158,7 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no part {min(unknown)!r}; choose from {', '.join(parts)}")
+    gc.freeze()  # as the controller's worker does
     for name in options.parts or parts:
         parts[name](options)
 

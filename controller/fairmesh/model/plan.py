@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple, Self
 
@@ -143,12 +144,14 @@ class Plan:
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """The inverse of `to_dict`. It trusts the document's shape; `formats` checks that of a file."""
         ideal, frame = data["ideal"], data["frame"]
+        # A cell recurs in many slots. One object for all of them makes a large plan a fraction of the size.
+        pair, cell = lru_cache(maxsize=None, typed=True)(Pair), lru_cache(maxsize=None, typed=True)(Cell)
         modes = tuple(
-            TimeShare(mode["share"], tuple(Pair(p["a"], p["b"], p["channel"]) for p in mode["links"]))
+            TimeShare(mode["share"], tuple(pair(p["a"], p["b"], p["channel"]) for p in mode["links"]))
             for mode in ideal["modes"]
         )
         slots = tuple(
-            tuple(Cell(c["a"], c["b"], c["channel"], c["radio_a"], c["radio_b"]) for c in slot)
+            tuple(cell(c["a"], c["b"], c["channel"], c["radio_a"], c["radio_b"]) for c in slot)
             for slot in frame["slots"]
         )
         return cls(
