@@ -62,6 +62,11 @@ class Job:
     def is_large(self) -> bool:
         return len(self.mesh.routers) > _LARGE_ROUTERS
 
+    def leave_time_to_finish(self) -> None:
+        """Laying out and verifying a large plan takes a while. The first frame has shown this machine's speed."""
+        spent_s = self.policy.time_limit_s - self.deadline.left_s
+        self.deadline = Deadline(self.deadline.at_s - min(3 * spent_s, 0.15 * self.deadline.left_s))
+
     def allocate(self, solve: Callable[[Statement], Answer]) -> None:
         problem = AllocationProblem(self.mesh, solve)
         self.allocator.allocate(problem)

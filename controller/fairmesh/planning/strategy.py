@@ -19,6 +19,7 @@ def make_draft(job: Job) -> Draft:
             # What is left of a plan in force serves better than this, and an unknown allocator has yet to prove itself.
             publish = job.previous_frame is None and job.allocator.spare_exponent is not None
             job.consider(tree_frame(job.mesh, job.policy.slots), publish)
+            job.leave_time_to_finish()
             if job.finder.guided:
                 frame_large(job)
         relaxed = relax(job, job.deadline) if job.finder.guided else None

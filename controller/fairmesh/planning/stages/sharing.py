@@ -16,7 +16,7 @@ from fairmesh.planning.search import ModeSearch
 from fairmesh.planning.stages.relaxing import Relaxed
 
 _SEED_SLOTS = 50
-_SEED_STEPS = 50
+_SEED_STEPS = 25
 
 
 class Outcome(NamedTuple):
@@ -73,8 +73,9 @@ def _seed_modes(job: Job, relaxed: Relaxed) -> list[Mode]:
     """The slots of a rough frame for the relaxed optimum. Often they are all that the true one needs."""
     table = SlotTable(job.mesh, _SEED_SLOTS)
     slots = relaxed.airtime * _SEED_SLOTS
-    # Rounded down: that is sure to fit the radios, so the squeeze is not sent after what cannot be.
+    # Rounded down at first: that is sure to fit the radios, so the squeeze is not sent after what cannot be.
     wanted = table.trim_to(np.where(slots > 1e-7, np.maximum(np.floor(slots + 1e-6), 1), 0).astype(np.int64))
     first_fit(table, wanted)
     squeeze(table, wanted, 0.97 * wanted.astype(np.float64), _SEED_STEPS, job.deadline)
+    first_fit(table, np.maximum(np.ceil(slots[table.lanes] - 1e-6).astype(np.intp), table.counts()))
     return table.modes()
