@@ -9,10 +9,11 @@ import pytest
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.ledger import Obstacles
 from fairmesh.control.replanner import Replanner
+from fairmesh.emulation.devices import MediumSensor
 from fairmesh.emulation.simulator.campaign import Report, run_seeds
 from fairmesh.emulation.simulator.trial import Trial
 from fairmesh.emulation.traffic import Traffic
-from fairmesh_agent.spectrum import Spectrum
+from fairmesh_agent.core import AgentCore
 from fairmesh_agent.timetable import Table
 
 QUICK_SHARE = range(40)
@@ -55,7 +56,7 @@ def without_the_lease_check(patch):
 
 
 def with_deaf_agents(patch):
-    patch.setattr(Spectrum, "_read", lambda spectrum, _: spectrum.channels)
+    patch.setattr(MediumSensor, "read", lambda _, channels, now_s: (channels, now_s))
 
 
 def without_replanning(patch):
@@ -65,6 +66,10 @@ def without_replanning(patch):
 
 def without_traffic(patch):
     patch.setattr(Traffic, "carry", lambda *_: None)
+
+
+def with_a_core_that_spins(patch):
+    patch.setattr(AgentCore, "tick", lambda *_: [])
 
 
 def with_a_core_that_raises(patch):
@@ -79,6 +84,7 @@ def with_a_core_that_raises(patch):
         (with_deaf_agents, "exposure of"),
         (without_replanning, "no recovery: the plan"),
         (without_traffic, "delivers 0.000"),
+        (with_a_core_that_spins, "time stands still"),
         (with_a_core_that_raises, "ZeroDivisionError"),
     ],
 )
@@ -92,7 +98,7 @@ def test_the_simulator_finds_what_is_broken(monkeypatch, sabotage, verdict):
 
 def test_a_failure_prints_the_seed_that_replays_it():
     program = (
-        "from fairmesh_agent.spectrum import Spectrum; Spectrum._read = lambda self, _: self.channels\n"
+        "from fairmesh.emulation.devices import MediumSensor; MediumSensor.read = lambda _, *reading: reading\n"
         "from fairmesh.cli import main; main()"
     )
     command = [sys.executable, "-c", program, "simulate", "--seeds", "4", "--json"]

@@ -185,6 +185,8 @@ class Emulation:
                 "total_mbps": round(sum(mbps), 6),
                 "unreachable": list(plan.unreachable),
             }
+        elif isinstance(event, actions.ControllerResumed) and self._plan and event.epoch:
+            self._timeline.at(now_s + event.wait_s, self._measure_afresh, event.epoch, self._plan)
         elif isinstance(event, actions.PlanningFailed):
             # A refused policy change leaves no planning error behind, and is no reason to stop.
             controller = self._testbed.controller
@@ -195,6 +197,12 @@ class Emulation:
                 raise event.error
             self._mishaps[f"planning failed during the run: {event.reason}"] = None
         self.trace.emit(now_s, event.name, **details)
+
+    def _measure_afresh(self, epoch: int, plan: Plan) -> None:
+        """A resumed plan is not announced again, and the outage is not to weigh on it for ever."""
+        if plan is self._plan and self._testbed.controller:
+            slot_s = plan.frame.slot_us / 1e6
+            self._meter.plan_began(epoch, plan, math.floor(self._timeline.now_s / slot_s) * slot_s)
 
     def _note_refusal(self, reason: str) -> None:
         self._mishaps[f"a change of policy was refused: {reason}"] = None

@@ -22,6 +22,8 @@ from fairmesh_agent.errors import FairmeshError
 PLANNING_LATENCY_S = 0.1
 """What every plan, early or final, takes in virtual time after the one before it, whatever it took on the machine."""
 
+_MOST_RINGS_AT_ONCE = 10_000
+
 
 class _Alarm:
     """One deadline on the timeline, which may be moved."""
@@ -29,6 +31,7 @@ class _Alarm:
     def __init__(self, timeline: Timeline, ring: Callable[[], None]) -> None:
         self._timeline = timeline
         self._ring = ring
+        self._rang_s, self._rings = -math.inf, 0
         self._due_s = math.inf
 
     def set(self, due_s: float) -> None:
@@ -40,6 +43,10 @@ class _Alarm:
     def _ring_if_due(self, due_s: float) -> None:
         if due_s == self._due_s:
             self._due_s = math.inf
+            self._rings = self._rings + 1 if self._timeline.now_s == self._rang_s else 0
+            self._rang_s = self._timeline.now_s
+            if self._rings > _MOST_RINGS_AT_ONCE:
+                raise FairmeshError("a core keeps asking to be woken at once, so time stands still")
             self._ring()
 
 
