@@ -36,6 +36,7 @@ class Remnant(NamedTuple):
     modes: list[Mode]
     airtime: Floats
     """What it gave each lane that is still there, lost cells included."""
+    lost_cells: int
 
 
 @dataclass
@@ -115,7 +116,8 @@ class Job:
         for cell, count in Counter(chain.from_iterable(slots)).items():
             if (lane := self.mesh.lane_of(cell.a, cell.b, cell.channel)) is not None:
                 airtime[lane] += count / len(slots)
-        return Remnant(modes_of(self.mesh, slots), airtime)
+        modes = modes_of(self.mesh, slots)
+        return Remnant(modes, airtime, sum(map(len, slots)) - sum(map(len, modes)))
 
     def previous_modes(self) -> list[Mode]:
         """What is left of the last ideal's modes."""

@@ -15,6 +15,7 @@ from fairmesh.planning.stages.relaxing import Relaxed
 _GOOD = Kept(of_floor=0.981, of_ideal=0.95)
 _NEEDS_NO_INTEGER_PROGRAM = Kept(of_floor=0.981, of_ideal=0.9)
 _WORTH_AN_EARLY_PLAN = Kept(of_floor=0.9, of_ideal=0.8)
+_WORTH_A_REPAIR = Kept(of_floor=0.6, of_ideal=0.3)
 # Asking for less than everything leaves room for the worst off, and leaves most cells where they are.
 _EARLY_AIM = Kept(0.99, 0.9)
 _REPAIR_AIM = Kept(0.99, 0.97)
@@ -34,7 +35,9 @@ def frame_early(job: Job, relaxed: Relaxed) -> None:
     if not _reaches(builder.kept, _GOOD._replace(of_ideal=_WORTH_AN_EARLY_PLAN.of_ideal)):
         job.on_progress("framing", None)
         builder.round(_SQUEEZE_STEPS, job.deadline, _EARLY_AIM)
-    if _reaches(builder.kept, _WORTH_AN_EARLY_PLAN):
+    # A frame that has lost cells may be starving somebody now, so a modest repair is worth having at once.
+    is_damaged = job.previous_frame is not None and job.previous_frame.lost_cells > 0
+    if _reaches(builder.kept, _WORTH_A_REPAIR if is_damaged else _WORTH_AN_EARLY_PLAN):
         job.consider(builder.best)
 
 
@@ -44,7 +47,7 @@ def frame_ideal(job: Job, ideal: Shared) -> Framed:
     slot_count = job.policy.slots
     while True:
         builder = job.builder(ideal.traffic.bandwidth_mbps, slot_count)
-        if job.best and _reaches(builder.aim.kept(job.best.traffic.bandwidth_mbps), _GOOD):
+        if job.best and _has_frame(job, builder, _GOOD):
             return job.best
         _round_ideal(job, builder, ideal)
         if not builder.aim.starves(builder.best.traffic.bandwidth_mbps):
@@ -72,6 +75,12 @@ def _round_ideal(job: Job, builder: FrameBuilder, ideal: Shared) -> None:
     builder.round(_SQUEEZE_STEPS, job.deadline if job.is_large else Deadline())
     with suppress(OutOfTime, NoSolution):
         _rounds(job, builder, _ROUNDS - 1)
+        # The rest can take seconds, which a controller with no decent plan should not wait for.
+        is_first_decent = _reaches(builder.kept, _WORTH_AN_EARLY_PLAN) and not _has_frame(
+            job, builder, _WORTH_AN_EARLY_PLAN
+        )
+        if is_first_decent and not _reaches(builder.kept, _GOOD):
+            job.consider(builder.best)
         may_mix = len(job.mesh.routers) <= _MOST_ROUTERS_TO_MIX
         _rounds(job, builder, 2 if may_mix else 5, _REPAIR_AIM, _LONG_SQUEEZE_STEPS)
         if may_mix and not _reaches(builder.kept, _NEEDS_NO_INTEGER_PROGRAM):
@@ -83,7 +92,7 @@ def _from_previous(job: Job, builder: FrameBuilder) -> bool:
     remnant = job.previous_frame
     if remnant is None or len(remnant.modes) != builder.slot_count:
         return False
-    builder.start_from(*remnant)
+    builder.start_from(remnant.modes, remnant.airtime)
     builder.restore(remnant.airtime, _REPAIR_STEPS, job.deadline)
     return True
 
@@ -93,6 +102,10 @@ def _rounds(job: Job, builder: FrameBuilder, count: int, most: Kept | None = Non
         if not _reaches(builder.kept, _GOOD):
             job.on_progress("framing", None)
             builder.round(steps, job.deadline, most)
+
+
+def _has_frame(job: Job, builder: FrameBuilder, goal: Kept) -> bool:
+    return job.best is not None and _reaches(builder.aim.kept(job.best.traffic.bandwidth_mbps), goal)
 
 
 def _reaches(kept: Kept, goal: Kept) -> bool:

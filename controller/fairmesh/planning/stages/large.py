@@ -25,7 +25,7 @@ def frame_large(job: Job) -> None:
     relaxed = relax(job, job.deadline, first_only=exponent is not None)
     builder = job.builder(relaxed.bandwidth_mbps, len(job.best.modes) if job.best else job.policy.slots)
     if job.previous_frame and len(job.previous_frame.modes) == builder.slot_count:
-        builder.start_from(*job.previous_frame)
+        builder.start_from(job.previous_frame.modes, job.previous_frame.airtime)
         builder.restore(job.previous_frame.airtime, _SQUEEZE_STEPS_PER_ROUTER * len(job.mesh.routers), job.deadline)
     try:
         _approach(job, builder, job.deadline.part(0.95))
