@@ -14,6 +14,7 @@ _EVENT_FIELDS = {
     "node_up": ("node",),
     "partition": ("node",),
     "heal": ("node",),
+    "move": ("node", "x", "y", "z"),
 }
 
 
@@ -72,6 +73,9 @@ def _node_faults(scenario: Scenario) -> Faults:
         for position, channel in enumerate(node.channels or ()):
             if channel not in channel_ids:
                 yield Place(("nodes", index, "channels", position), node.id), f"there is no channel {channel}"
+        for direction, model in (("up", node.up), ("down", node.down)):
+            if model.mbps is None and model.kind in ("constant", "poisson", "on_off"):
+                yield Place(("nodes", index, direction, "mbps"), node.id), f"is missing, and {model.kind} needs it"
 
 
 def _link_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
@@ -99,13 +103,25 @@ def _primary_user_faults(scenario: Scenario) -> Faults:
         for position, (start_s, end_s) in enumerate(user.active_s or ()):
             if end_s < start_s:
                 yield Place((*path, "active_s", position)), f"ends at {end_s:g} s, before it starts at {start_s:g} s"
+            elif user.repeat_s and end_s > user.repeat_s:
+                yield Place((*path, "active_s", position)), f"ends at {end_s:g} s, after repeat_s ({user.repeat_s:g})"
+        if (user.mean_on_s is None) != (user.mean_off_s is None):
+            yield Place(path), "needs both mean_on_s and mean_off_s, or neither"
+        elif user.mean_on_s and user.active_s is not None:
+            yield Place((*path, "active_s")), "cannot be given with mean_on_s and mean_off_s, which draw the times"
+        if user.repeat_s and user.active_s is None:
+            yield Place((*path, "repeat_s")), "has no active_s to repeat"
+    for index, first in _repeats(user.id or index for index, user in enumerate(scenario.primary_users)):
+        yield Place(("primary_users", index, "id")), f"duplicate id: primary_users[{first}] has it too"
 
 
 def _event_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
     for index, event in enumerate(scenario.events):
         fields = _EVENT_FIELDS.get(event.do, ())
-        given = [field for field in ("allocator", "mode_finder", "node") if getattr(event, field) is not None]
-        if fields and not set(fields) & set(given):
+        given = list(event.model_dump(exclude={"at_s", "do"}, exclude_none=True))
+        if event.do == "move" and not {"node", "x", "y"} <= set(given):
+            yield Place(("events", index)), "a move event needs 'node', 'x' and 'y'"
+        elif fields and not set(fields) & set(given):
             yield Place(("events", index)), f"a {event.do} event needs {' or '.join(map(repr, fields))}"
         for field in given:
             if field not in fields:

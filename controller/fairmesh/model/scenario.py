@@ -9,6 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 NodeId = Annotated[str, Field(min_length=1)]
+Chance = Annotated[float, Field(ge=0, le=1)]
+Spell = Annotated[float, Field(ge=0.001)]
+"""Seconds between random changes. Each change costs work, so there is a shortest."""
 
 FreeChannels = Mapping[str, frozenset[int]]
 """The channels that each node may send on. A node that is left out is down."""
@@ -27,6 +30,26 @@ class Channel(_Record):
     width_mhz: Positive | None = None
 
 
+class TrafficModel(_Record):
+    """What an emulated router sends or is sent. The planner never sees it."""
+
+    kind: Literal["none", "saturating", "constant", "poisson", "on_off"] | None = Field(
+        default=None, description="Unset: constant if mbps is given, else the node's demand up and nothing down."
+    )
+    mbps: float | None = Field(default=None, ge=0, le=1e6, description="The mean rate; for on_off, the rate while on.")
+    packet_bytes: int = Field(default=1500, ge=1, le=10**9, description="The size of each Poisson arrival.")
+    mean_on_s: Spell = Field(default=1.0, description="The mean of on_off's exponential on times.")
+    mean_off_s: Spell = Field(default=1.0, description="The mean of on_off's exponential off times.")
+
+
+class Sensing(_Record):
+    """The errors of an emulated sensor, drawn for each channel and period."""
+
+    miss: Chance = Field(default=0.0, description="The chance that a taken channel seems free.")
+    false_alarm: Chance = Field(default=0.0, description="The chance that a free channel seems taken.")
+    period_s: Spell = Field(default=1.0, description="How long each draw holds.")
+
+
 class Node(_Record):
     id: NodeId
     x: float | None = None
@@ -38,6 +61,9 @@ class Node(_Record):
     weight: Positive = 1.0
     demand_mbps: NonNegative | None = None
     uplink_mbps: Positive | None = None
+    up: TrafficModel = Field(default=TrafficModel(), description="A router's traffic to the gateways.")
+    down: TrafficModel = Field(default=TrafficModel(), description="The gateways' traffic to a router.")
+    sensing: Sensing = Sensing()
 
 
 class Link(_Record):
@@ -53,23 +79,34 @@ class PrimaryUser(_Record):
     channel: int
     range_m: Positive | None = None
     active_s: tuple[tuple[float, float], ...] | None = None
+    repeat_s: Spell | None = Field(default=None, description="Play active_s again and again, with this period.")
+    mean_on_s: Spell | None = Field(default=None, description="The mean of its exponential on times.")
+    mean_off_s: Spell | None = Field(default=None, description="The mean of its exponential off times. It starts off.")
+    id: NodeId | None = Field(default=None, description="Names its random stream. Unset: its place and channel do.")
 
     def is_active(self, at_s: float) -> bool:
+        """A random user counts as off, as it is at time 0. Only an emulation draws its times."""
+        if self.mean_on_s:
+            return False
+        at_s = at_s % self.repeat_s if self.repeat_s else at_s
         return self.active_s is None or any(start <= at_s < end for start, end in self.active_s)
 
 
 class Event(_Record):
     at_s: NonNegative
-    do: Literal["policy", "node_down", "node_up", "partition", "heal", "controller_down", "controller_up"]
+    do: Literal["policy", "node_down", "node_up", "partition", "heal", "controller_down", "controller_up", "move"]
     allocator: str | None = None
     mode_finder: str | None = None
     node: NodeId | None = None
+    x: float | None = None
+    y: float | None = None
+    z: float | None = None
 
 
 class NetworkFaults(_Record):
     """Faults of the emulated control network. The last three are bounds of a seeded draw."""
 
-    loss: Annotated[float, Field(ge=0, le=1)] = 0.0
+    loss: Chance = 0.0
     delay_s: NonNegative = 0.0
     jitter_s: NonNegative = 0.0
     clock_offset_s: NonNegative = 0.0
@@ -91,6 +128,12 @@ class Scenario(_Record):
     def joined_by(self, guests: tuple[Node, ...]) -> "Scenario":
         """The mesh with the unlisted nodes that a controller has let in."""
         return self.model_copy(update={"nodes": self.nodes + guests}) if guests else self
+
+    def moved(self, move: Event) -> "Scenario":
+        """The mesh after a `move` event."""
+        place = move.model_dump(include={"x", "y", "z"}, exclude_none=True)
+        nodes = tuple(node.model_copy(update=place) if node.id == move.node else node for node in self.nodes)
+        return self.model_copy(update={"nodes": nodes})
 
     def allowed_channels(self, node: Node) -> frozenset[int]:
         """The channels that the node may use when no primary user is near."""
