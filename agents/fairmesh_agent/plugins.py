@@ -1,5 +1,7 @@
 """The one way to plug in: entry points, for built-in and outside plugins alike."""
 
+import sys
+from contextlib import redirect_stdout
 from importlib.metadata import EntryPoint, entry_points
 from typing import Generic, TypeVar, cast
 
@@ -14,7 +16,7 @@ class Registry(Generic[T]):
     def __init__(self, group: str, noun: str, base: type) -> None:
         self.group = group
         self.noun = noun
-        self._base = base
+        self.base = base
         self._loaded: dict[str, type[T]] = {}
 
     def names(self) -> list[str]:
@@ -24,11 +26,12 @@ class Registry(Generic[T]):
         if name not in self._loaded:
             point = self._find(name)
             try:
-                plugin = point.load()
-            except Exception as error:
+                with redirect_stdout(sys.stderr):
+                    plugin = point.load()
+            except (Exception, SystemExit) as error:
                 raise InputError(f"{self.noun} {name!r} ({point.value}) does not load: {error!r}") from error
-            if not (isinstance(plugin, type) and issubclass(plugin, self._base)):
-                raise InputError(f"{self.noun} {name!r} ({point.value}) is no subclass of {self._base.__name__}")
+            if not (isinstance(plugin, type) and issubclass(plugin, self.base)):
+                raise InputError(f"{self.noun} {name!r} ({point.value}) is no subclass of {self.base.__name__}")
             self._loaded[name] = cast(type[T], plugin)
         return self._loaded[name]
 

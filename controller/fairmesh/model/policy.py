@@ -1,13 +1,28 @@
 """A policy: everything that decides which plan a mesh gets."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError, model_validator
 
 from fairmesh_agent.errors import InputError
 
 MAX_SLOTS = 10_000
+
+
+class PluginFile(NamedTuple):
+    path: str
+    source: bytes
+    unreadable: str | None = None
+    """Why, if it could not be read."""
+
+
+class OwnPlugins(NamedTuple):
+    """What a policy can name besides the installed plugins."""
+
+    files: tuple[PluginFile, ...] = ()
+    objects: tuple[tuple[str, object], ...] = ()
+    """Classes or objects of this process, each after its name."""
 
 
 class Policy(BaseModel):
@@ -22,6 +37,8 @@ class Policy(BaseModel):
     margin: float = Field(0.02, ge=0, description="A plan in force gives way to a later one that is this much better.")
     solver: str = Field("highs", description="highs, or the name of any solver that PuLP offers.")
     settings: dict[str, bool | int | float | str] = Field({}, description="Of the allocator and the mode finder.")
+    # No field, so that no document from a socket, a store or a data file can bring code with it.
+    _own: OwnPlugins = PrivateAttr(OwnPlugins())
 
     @model_validator(mode="after")
     def _guard_fits_slot(self) -> Self:
@@ -34,6 +51,15 @@ class Policy(BaseModel):
         """The part of a slot that its guard time leaves for sending."""
         return 1 - self.guard_us / self.slot_us
 
+    @property
+    def own(self) -> OwnPlugins:
+        return self._own
+
+    def owning(self, own: OwnPlugins) -> Self:
+        copy = self.model_copy()
+        copy._own = own
+        return copy
+
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """A copy with the given fields changed; any other key is a plugin's setting.
 
@@ -45,12 +71,14 @@ class Policy(BaseModel):
         for key, value in changes.items():
             (fields if key in fields and key != "settings" else fields["settings"])[key] = value
         try:
-            return self.model_validate(fields)
+            return self.model_validate(fields).owning(self._own)
         except ValidationError as error:
             raise setting_error(error) from None
 
 
 def setting_error(error: ValidationError) -> InputError:
     first = error.errors()[0]
+    if first["type"] == "missing":
+        return InputError(f"the setting {first['loc'][0]} is required")
     cause = first["msg"].removeprefix("Value error, ")
     return InputError(f"{first['loc'][0]}={first['input']}: {cause}" if first["loc"] else cause)
