@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from fairmesh.cli.display import print_notice
+from fairmesh.model.attributes import apply_attributes, parse_assignments, split_attributes
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.endpoints import KEY_VARIABLE
@@ -26,6 +27,10 @@ def _policy_option(field: str, flag: str, metavar: str) -> Any:
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of a table.")]
 OperatorKey = Annotated[
     Path | None, typer.Option("--key", metavar="FILE", help=f"An operator's key file. Default: ${KEY_VARIABLE}.")
+]
+PluginFiles = Annotated[
+    list[Path] | None,
+    typer.Option("--plugin", metavar="FILE", help="A Python file of your own allocators or mode finders. Repeatable."),
 ]
 
 
@@ -59,8 +64,13 @@ def build_policy(
     solver: Annotated[str, _policy_option("solver", "--solver", "NAME")] = _DEFAULT.solver,
     settings: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="A setting of the allocator or mode finder, such as p=2."),
+        typer.Option(
+            "--set",
+            metavar="PATH=VALUE",
+            help="An attribute, such as 'nodes/*/radios=3', or a plugin's setting, such as p=2. Repeatable.",
+        ),
     ] = None,
+    plugin_files: PluginFiles = None,
 ) -> Policy:
     """The policy that the flags describe. Whether its plugins exist is for `check_policy` to say."""
     flags = {
@@ -73,22 +83,26 @@ def build_policy(
         "margin": margin,
         "solver": solver,
     }
-    return _DEFAULT.changed(flags | parse_settings(settings or []))
+    policy = _DEFAULT.changed(flags | parse_settings(settings or []))
+    if plugin_files:
+        from fairmesh.planning.loading import with_files
+
+        return with_files(policy, plugin_files)
+    return policy
 
 
 def parse_settings(assignments: list[str]) -> dict[str, str]:
-    """KEY=VALUE words, for `Policy.changed`. Values stay text: only a setting's owner knows its type."""
-    settings = {}
-    for assignment in assignments:
-        key, equals, value = assignment.partition("=")
-        if not (key.strip() and equals):
-            raise InputError(f"{assignment!r} is no setting; write KEY=VALUE, such as p=2")
-        settings[key.strip().replace("-", "_")] = value.strip()
-    return settings
+    """KEY=VALUE words, for `Policy.changed`."""
+    of_scenario, of_policy = split_attributes(parse_assignments(assignments))
+    if of_scenario:
+        raise InputError(f"{next(iter(of_scenario))} belongs to a scenario, and only the policy can be set here")
+    return of_policy
 
 
-def built_from_flags(**builders: Callable[..., object]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def built_from_flags(**builders: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command the flags of each builder, and hand it what the builder makes of them.
+
+    With both a scenario and a policy, `--set` reaches the attributes of both.
 
     @built_from_flags(scenario=load_scenario, policy=build_policy)
     def plan(scenario: Scenario, policy: Policy, as_json: AsJson = False) -> None: ...
@@ -98,7 +112,13 @@ def built_from_flags(**builders: Callable[..., object]) -> Callable[[Callable[..
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**values: Any) -> None:
+            of_scenario: dict[str, str] = {}
+            if {"scenario", "policy"} <= builders.keys():
+                of_scenario, of_policy = split_attributes(parse_assignments(values["settings"] or []))
+                values["settings"] = [f"{key}={value}" for key, value in of_policy.items()]
             built = {name: builders[name](**{f: values.pop(f) for f in flags}) for name, flags in flags_of.items()}
+            if of_scenario:
+                built["scenario"], _ = apply_attributes(built["scenario"], built["policy"], of_scenario)
             command(**built, **values)
 
         parameters = [
