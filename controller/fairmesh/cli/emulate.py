@@ -31,7 +31,17 @@ def emulate(
         ClockName,
         typer.Option(help="real: loopback sockets, open to `status` and `policy`. virtual: fast, repeatable."),
     ] = ClockName.real,
-    seed: Annotated[int, typer.Option(metavar="N", help="Decides nodes' clocks and network faults.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", help="Decides every random draw.")] = 0,
+    run: Annotated[int, typer.Option(metavar="N", min=0, help="Another independent run of the same seed.")] = 0,
+    results: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save results over time, by node and link, as JSON.")
+    ] = None,
+    interval_s: Annotated[
+        float | None, typer.Option("--interval", metavar="S", help="Seconds between samples.", show_default="a frame")
+    ] = None,
+    keep_time_limit: Annotated[
+        bool, typer.Option("--keep-time-limit", help="Hold a virtual run to --time-limit, though it may not repeat.")
+    ] = False,
     trace: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every event, as JSON Lines.")] = None,
     *,
     policy: Policy,
@@ -46,10 +56,23 @@ def emulate(
 
     configure_logging("critical")  # the narration says it all, in plainer words
     source = context.params["path"]
-    if trace and os.path.realpath(trace) == os.path.realpath(source):
-        raise InputError(f"{trace}: --trace would overwrite the scenario")
+    for flag, path in (("--trace", trace), ("--results", results)):
+        if path and os.path.realpath(path) == os.path.realpath(source):
+            raise InputError(f"{path}: {flag} would overwrite the scenario")
+    if trace and results and os.path.realpath(trace) == os.path.realpath(results):
+        raise InputError(f"{trace}: --trace and --results need a file each")
     try:
-        emulation = Emulation(scenario, policy, duration_s, "real" if clock is ClockName.real else "virtual", seed)
+        emulation = Emulation(
+            scenario,
+            policy,
+            duration_s,
+            "real" if clock is ClockName.real else "virtual",
+            seed,
+            run,
+            interval_s=interval_s,
+            series=results is not None,
+            keep_time_limit=keep_time_limit,
+        )
     except EventError as error:
         raise InputError(f"{source}: {error}") from None
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -61,8 +84,12 @@ def emulate(
     with ending_on_interrupt(abandon), stack:
         if trace:
             emulation.trace.subscribe(json_lines(stack.enter_context(write_whole(trace))))
+        # Opened first, so that a file that cannot be written costs no run.
+        saved = stack.enter_context(write_whole(results)) if results else None
         stack.enter_context(narrating(emulation, duration_s))
         result = emulation.run()
+        if saved:
+            result.write(saved)
     if as_json:
         for note in result.notes:
             print_notice(note)

@@ -10,7 +10,8 @@ from rich.table import Table
 from fairmesh.cli.display import bandwidth_table, print_notice, safe, stderr, stdout, table
 from fairmesh.emulation.result import Period, Result
 from fairmesh.emulation.run import Emulation
-from fairmesh.emulation.trace import EVENTS, Record
+from fairmesh.emulation.trace import Record
+from fairmesh.emulation.trace_sources import TRACE_SOURCES
 from fairmesh.model.plan import jain_index
 from fairmesh_agent.endpoints import resolve_endpoint
 
@@ -22,6 +23,7 @@ _SCENARIO_EVENTS = {
     "node_up": "{node} is switched on",
     "partition": "{node} is cut off from the controller",
     "heal": "{node} can reach the controller again",
+    "move": "{node} is moved, and the controller restarts with its new position",
     "controller_down": "the controller stops",
     "controller_up": "the controller starts",
 }
@@ -94,7 +96,9 @@ def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
         elif line := _describe(record):
             console.print(f"{record['t']:7.2f} s  {safe(line)}", soft_wrap=True)
 
-    emulation.trace.subscribe(show, *(event for event in EVENTS if not event.startswith("radio.")))
+    emulation.trace.subscribe(
+        show, *(name for name in TRACE_SOURCES if not name.startswith("radio.") and "sample" not in name)
+    )
     with bar:
         yield
 
@@ -121,6 +125,8 @@ def print_result(result: Result) -> None:
         console.print()
     planned = period.plan.frame.bandwidth_mbps if period else {}
     columns = {"Planned Mb/s": planned, "Delivered Mb/s": window.mbps, "Run mean Mb/s": result.mean_mbps}
+    if down := {row["node"]: row["throughput_mbps"] for row in result.totals if row["direction"] == "down"}:
+        columns["Mean down Mb/s"] = dict.fromkeys(result.mean_mbps, 0.0) | down
     console.print(bandwidth_table(columns))
     console.print()
     frames = {0: "the whole run", 1: "1 whole frame"}.get(window.frames, f"{window.frames} whole frames")

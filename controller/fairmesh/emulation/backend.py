@@ -7,6 +7,7 @@ from typing import Any
 from fairmesh.control.actions import Event
 from fairmesh.control.core import ControllerCore
 from fairmesh.emulation.clocks import NodeClock, Timeline
+from fairmesh.emulation.draws import Seed
 from fairmesh.emulation.network import ControlNetwork
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
@@ -16,7 +17,7 @@ from fairmesh_agent.core import AgentCore
 class Backend(ABC):
     """Hosts the cores of one run."""
 
-    def __init__(self, scenario: Scenario, policy: Policy, seed: int, on_event: Callable[[Event], None]) -> None:
+    def __init__(self, scenario: Scenario, policy: Policy, seed: Seed, on_event: Callable[[Event], None]) -> None:
         self.timeline = Timeline()
         self.network = ControlNetwork(scenario.network, seed, self.timeline, self.now_s)
         self.endpoint: str | None = None
@@ -25,6 +26,10 @@ class Backend(ABC):
         """The time by which agents were woken too late to begin a slot, summed over all of them."""
         self.controller_offset_s = 0.0
         """How far the controller's clock is ahead of true time. Change it only while the controller is down."""
+        self.repeatable = False
+        """Whether nothing so far has depended on the speed of the machine."""
+        self.keep_time_limit = False
+        """Hold the planner to the policy's time limit even where that costs repeatability."""
         self._scenario = scenario
         self._policy = policy
         self._on_event = on_event

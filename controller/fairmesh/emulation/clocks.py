@@ -9,11 +9,6 @@ from random import Random
 from typing import Any
 
 
-def random_stream(seed: int, *component: str) -> Random:
-    """A stream of the component's own, so that adding one component leaves the others' draws alone."""
-    return Random(repr((seed, *component)))
-
-
 class Timeline:
     """Calls that are due at true times. Those due together run in the order in which they were added."""
 

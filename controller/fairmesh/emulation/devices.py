@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 from fairmesh.emulation.clocks import NodeClock
+from fairmesh.emulation.draws import Seed, random_stream
 from fairmesh.emulation.medium import Medium, Stretch
 from fairmesh.emulation.spectrum import Spectrum
+from fairmesh.model.scenario import Sensing
 from fairmesh_agent.drivers import RadioDriver
 from fairmesh_agent.sensors import Reading, Sensor
 
@@ -36,3 +38,26 @@ class MediumSensor(Sensor):
     def read(self, channels: frozenset[int], now_s: float) -> Reading:
         free = self._spectrum.free(self._true_now_s())
         return Reading(free if free <= channels else free & channels, now_s)
+
+
+class ErringSensor(MediumSensor):
+    """One draw for each channel and period decides whether it errs, so that every policy meets the same errors."""
+
+    def __init__(
+        self, spectrum: Spectrum, true_now_s: Callable[[], float], errors: Sensing, seed: Seed, node: str
+    ) -> None:
+        super().__init__(spectrum, true_now_s)
+        self._errors = errors
+        self._streams = {channel: random_stream(seed, "sensing", node, str(channel)) for channel in spectrum.allowed}
+        self._periods = 0
+        self._missed = self._alarmed = frozenset[int]()
+
+    def read(self, channels: frozenset[int], now_s: float) -> Reading:
+        true_s = self._true_now_s()
+        while self._periods * self._errors.period_s <= true_s:
+            self._periods += 1
+            draws = {channel: stream.random() for channel, stream in self._streams.items()}
+            self._missed = frozenset(channel for channel, draw in draws.items() if draw < self._errors.miss)
+            self._alarmed = frozenset(c for c, draw in draws.items() if 1 - draw <= self._errors.false_alarm)
+        free = self._spectrum.free(true_s)
+        return Reading(((free - self._alarmed) | (self._missed - free)) & channels, now_s)

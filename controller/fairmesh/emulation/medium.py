@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 
-from fairmesh.emulation.spectrum import Span, merged, spectrum_by_node
+from fairmesh.emulation.draws import Seed, Span
+from fairmesh.emulation.spectrum import merged, spectrum_by_node
 from fairmesh.emulation.trace import Trace
 from fairmesh.model.scenario import Scenario
 from fairmesh.model.topology import Topology
@@ -44,8 +45,8 @@ class _Reach:
 class Medium:
     """A stretch can be cut until it ends, so it is judged only by `settle`, once it lies in the past."""
 
-    def __init__(self, scenario: Scenario, trace: Trace, carry: Carrier) -> None:
-        self.spectrum = spectrum_by_node(scenario)
+    def __init__(self, scenario: Scenario, trace: Trace, carry: Carrier, seed: Seed = 0) -> None:
+        self.spectrum = spectrum_by_node(scenario, seed)
         self.collisions = 0
         self.on_air_s = 0.0
         """Summed over all radios."""
@@ -61,6 +62,11 @@ class Medium:
     def watch(self, watcher: Callable[[Stretch, float], object]) -> None:
         """Show `watcher` each stretch that overlapped a primary user, with its exposure in seconds."""
         self._watchers.append(watcher)
+
+    def rearrange(self, scenario: Scenario, now_s: float) -> None:
+        """Nodes have moved. The spectrum has known of it from the start."""
+        self.settle(now_s)
+        self._topology, self._reaches = Topology(scenario), {}
 
     def tune(self, stretch: Stretch, now_s: float) -> None:
         """Retuning ends what the radio was doing, and the part of the stretch that has passed is lost."""

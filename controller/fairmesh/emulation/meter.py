@@ -82,5 +82,5 @@ class Meter:
     def _sample(self, gauge: _Gauge, frames: int) -> None:
         if gauge is self._gauge:
             now_s = self._timeline.now_s
-            gauge.add(_Sample(frames, now_s, dict(self._count_mbit())))
+            gauge.add(_Sample(frames, now_s, self._count_mbit()))
             self._timeline.at(now_s + gauge.plan.frame.duration_s, self._sample, gauge, frames + 1)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from random import Random
 from typing import Literal
 
-from fairmesh.emulation.clocks import Timeline, random_stream
+from fairmesh.emulation.clocks import Timeline
+from fairmesh.emulation.draws import Seed, random_stream
 from fairmesh.model.scenario import NetworkFaults
 
 Direction = Literal["up", "down"]
@@ -14,7 +15,7 @@ Direction = Literal["up", "down"]
 class ControlNetwork:
     """Decides whether and when each message arrives. Jitter can reorder messages."""
 
-    def __init__(self, faults: NetworkFaults, seed: int, timeline: Timeline, true_now_s: Callable[[], float]) -> None:
+    def __init__(self, faults: NetworkFaults, seed: Seed, timeline: Timeline, true_now_s: Callable[[], float]) -> None:
         self._faults = faults
         self._seed = seed
         self._timeline = timeline

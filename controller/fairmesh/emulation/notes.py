@@ -9,13 +9,15 @@ _NOTABLE_FRACTION = 0.02
 
 
 def notes_on(
-    periods: Sequence[Period], mishaps: Iterable[str], moods: Counter[str | None], late_fraction: float
+    periods: Sequence[Period], mishaps: Iterable[str], moods: Counter[str | None], late_fraction: float, hurried: bool
 ) -> Iterator[str]:
     yield from _window_notes(periods)
     if periods:
         yield from periods[-1].plan.notes
     if any(period.plan.status == "time_limit" for period in periods):
         yield "planning ran into its time limit, so the same seed may give other plans; raise --time-limit"
+    elif hurried:
+        yield "planning came near its time limit, so the same seed may give other plans; raise --time-limit"
     yield from mishaps
     for silence, count in moods.most_common():
         if silence and count > _NOTABLE_FRACTION * moods.total():

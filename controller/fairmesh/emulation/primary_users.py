@@ -1,14 +1,18 @@
 """Tells the trace when primary users come and go, and how the radios around them took it."""
 
-from collections.abc import Callable
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 from fairmesh.emulation.clocks import Timeline
+from fairmesh.emulation.draws import Seed, Span
 from fairmesh.emulation.medium import Medium, Stretch
-from fairmesh.emulation.spectrum import active_spans
+from fairmesh.emulation.spectrum import active_spans, layouts, named_users
 from fairmesh.emulation.trace import Trace
 from fairmesh.model.plan import Plan
-from fairmesh.model.scenario import Scenario
+from fairmesh.model.scenario import PrimaryUser, Scenario
 
 WATCH_S = 0.1
 """How long after an arrival the radios are looked at. All should have left by then."""
@@ -29,18 +33,29 @@ class PrimaryUserReporter:
         self._trace = trace
         self._read_plan = read_plan
         self._watched: list[_Arrival] = []
+        self._layouts: list[tuple[float, Scenario]] = []
+        self._end_s = 0.0
         medium.watch(self._note_exposure)
 
-    def schedule(self, scenario: Scenario, end_s: float) -> None:
-        for user in scenario.primary_users:
-            nodes = scenario.nodes_near(user)
-            for from_s, until_s in active_spans(user):
-                if from_s < end_s:
-                    self._timeline.at(from_s, self._arrive, _Arrival(user.channel, nodes))
-                if until_s < end_s:
-                    self._timeline.at(until_s, self._leave, user.channel, nodes)
+    def schedule(self, scenario: Scenario, end_s: float, seed: Seed = 0) -> None:
+        self._layouts, self._end_s = list(layouts(scenario)), end_s
+        for name, user in named_users(scenario):
+            self._await(user, active_spans(user, seed, name))
 
-    def _arrive(self, arrival: _Arrival) -> None:
+    def _await(self, user: PrimaryUser, spans: Iterator[Span]) -> None:
+        """One span at a time, since there may be no end of them."""
+        from_s, until_s = next(spans, (math.inf, math.inf))
+        if from_s < self._end_s:
+            self._timeline.at(from_s, self._arrive, user)
+        if until_s < self._end_s:
+            self._timeline.at(until_s, self._leave, user, spans)
+
+    def _nodes_near(self, user: PrimaryUser) -> list[str]:
+        index = bisect_right(self._layouts, self._timeline.now_s, key=itemgetter(0))
+        return self._layouts[index - 1][1].nodes_near(user)
+
+    def _arrive(self, user: PrimaryUser) -> None:
+        arrival = _Arrival(user.channel, self._nodes_near(user))
         now_s, plan, near = self._timeline.now_s, self._read_plan(), set(arrival.nodes)
         slots = plan.frame.slots if plan else ()
         cells = sum(c.channel == arrival.channel and (c.a in near or c.b in near) for slot in slots for c in slot)
@@ -49,8 +64,9 @@ class PrimaryUserReporter:
             self._watched.append(arrival)
             self._timeline.at(now_s + WATCH_S, self._report, arrival)
 
-    def _leave(self, channel: int, nodes: list[str]) -> None:
-        self._trace.emit(self._timeline.now_s, "primary_user.leave", channel=channel, nodes=nodes)
+    def _leave(self, user: PrimaryUser, spans: Iterator[Span]) -> None:
+        self._trace.emit(self._timeline.now_s, "primary_user.leave", channel=user.channel, nodes=self._nodes_near(user))
+        self._await(user, spans)
 
     def _note_exposure(self, stretch: Stretch, exposure_s: float) -> None:
         for arrival in self._watched:

@@ -1,7 +1,13 @@
-"""One node's queues. Traffic is a fluid, counted in megabits and labelled with its origin."""
+"""One node's queues. Traffic is a fluid, counted in megabits, labelled with its router and stamped with its age.
 
+A queue is well mixed: what leaves it bears the mean stamps of what it holds, which keeps mean delays true.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from fairmesh.emulation.tallies import Tally
 from fairmesh_agent.timetable import Forwarding
 
 CRUMB_MBIT = 1e-9
@@ -9,21 +15,37 @@ CRUMB_MBIT = 1e-9
 
 @dataclass(slots=True, eq=False)
 class Queue:
-    """One origin's traffic that waits for one next hop."""
+    """Traffic from one router, or going down to it, that waits for one next hop."""
 
-    origin: str
+    router: str
     hop: str
     mbps: float
+    link: Tally
+    down: bool = False
     mbit: float = 0.0
+    made_s: float = 0.0
+    entered_s: float = 0.0
+
+    def add(self, mbit: float, made_s: float, entered_s: float) -> None:
+        self.mbit += mbit
+        weight = mbit / self.mbit
+        self.made_s += (made_s - self.made_s) * weight
+        self.entered_s += (entered_s - self.entered_s) * weight
 
 
 def share_out(queues: list[Queue], budget_mbit: float) -> list[tuple[Queue, float]]:
     """Take up to the budget from the queues, in proportion to their rates. What one cannot use goes to the others."""
-    waiting = sorted((queue for queue in queues if queue.mbit > CRUMB_MBIT), key=lambda queue: queue.mbit / queue.mbps)
-    mbps = sum(queue.mbps for queue in waiting)
+    waiting = [queue for queue in queues if queue.mbit > CRUMB_MBIT]
+    if len(waiting) > 1:
+        waiting.sort(key=_backlog_s)
+    mbps = 0.0
+    for queue in waiting:
+        mbps += queue.mbps
     taken = []
     for queue in waiting:
-        mbit = min(queue.mbit, budget_mbit * queue.mbps / max(mbps, queue.mbps))
+        mbit = budget_mbit * queue.mbps / mbps if mbps > queue.mbps else budget_mbit
+        if mbit > queue.mbit:
+            mbit = queue.mbit
         queue.mbit -= mbit
         budget_mbit -= mbit
         mbps -= queue.mbps
@@ -31,65 +53,105 @@ def share_out(queues: list[Queue], budget_mbit: float) -> list[tuple[Queue, floa
     return taken
 
 
-class Buffers:
-    """A queue for each entry of the forwarding table, which holds `hold_s` of traffic at the entry's rate.
+def _backlog_s(queue: Queue) -> float:
+    return queue.mbit / queue.mbps
 
-    Traffic whose origin the table no longer lists is stray. It waits apart, in no more room than the queues ever had.
+
+class Buffers:
+    """For one direction, a queue for each entry of a table, which holds `hold_s` of traffic at the entry's rate.
+
+    Traffic whose router the table no longer lists is stray. Going up it waits apart, in no more room than the queues
+    ever had; going down it has no way on. What is lost here is entered in `flows`, by router, and `links`, by hop.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, flows: Mapping[str, Tally], links: defaultdict[str, Tally], down: bool = False) -> None:
         self.table: Forwarding = {}
         self.by_hop: dict[str, list[Queue]] = {}
-        self.strays: dict[str, float] = {}
-        self._by_origin: dict[str, tuple[float, list[Queue]]] = {}
+        self.by_router: dict[str, tuple[float, list[Queue]]] = {}
+        """With the rate of all the router's queues together."""
+        self.strays: dict[str, Queue] = {}
+        self.dropped_mbit = 0.0
+        self._flows, self._links, self._down = flows, links, down
         self._hold_s = 0.0
         self._stray_room_mbit = 0.0
 
-    def held_mbit(self) -> float:
-        return sum(self.strays.values()) + sum(queue.mbit for queues in self.by_hop.values() for queue in queues)
+    def queues(self) -> Iterator[Queue]:
+        yield from self.strays.values()
+        for queues in self.by_hop.values():
+            yield from queues
 
-    def reroute(self, table: Forwarding, hold_s: float) -> float:
-        """Move all traffic to the new table's queues, and return the megabits that did not fit."""
-        held, self.strays = self.strays, {}
-        for origin, (_, queues) in self._by_origin.items():
-            held[origin] = held.get(origin, 0.0) + sum(queue.mbit for queue in queues)
-        self.table, self._hold_s, self.by_hop, self._by_origin = table, hold_s, {}, {}
-        for origin, hops in table.items():
-            if queues := [Queue(origin, hop.peer, hop.mbps) for hop in hops if hop.mbps > 0]:
-                self._by_origin[origin] = (sum(queue.mbps for queue in queues), queues)
+    def clear(self) -> None:
+        self._stray_room_mbit = 0.0
+        self.reroute({}, self._hold_s)
+
+    def reroute(self, table: Forwarding, hold_s: float) -> None:
+        """Move all traffic to the new table's queues, as far as it fits."""
+        held = list(self.queues())
+        self.table, self._hold_s, self.by_hop, self.by_router, self.strays = table, hold_s, {}, {}, {}
+        for router, hops in table.items():
+            if queues := [Queue(router, h.peer, h.mbps, self._links[h.peer], self._down) for h in hops if h.mbps > 0]:
+                self.by_router[router] = (sum(queue.mbps for queue in queues), queues)
             for queue in queues:
                 self.by_hop.setdefault(queue.hop, []).append(queue)
-        room_mbit = hold_s * sum(mbps for mbps, _ in self._by_origin.values())
-        self._stray_room_mbit = max(self._stray_room_mbit, room_mbit)
-        return sum(mbit - self.accept(origin, mbit) for origin, mbit in held.items())
+        if not self._down:
+            room_mbit = hold_s * sum(mbps for mbps, _ in self.by_router.values())
+            self._stray_room_mbit = max(self._stray_room_mbit, room_mbit)
+        for queue in held:
+            self.relay(queue.router, queue.mbit, queue.made_s, queue.entered_s)
 
-    def routes(self, origin: str) -> bool:
-        return origin in self._by_origin
+    def admit(self, router: str, mbit: float, from_s: float, until_s: float) -> float:
+        """Take what a source made in this time, earliest first, and return the megabits that found room.
 
-    def accept(self, origin: str, mbit: float) -> float:
-        """Split the traffic over the origin's next hops, and return the megabits that found room."""
-        if origin not in self._by_origin:
-            accepted_mbit = min(mbit, self._stray_room_mbit - sum(self.strays.values()))
-            if accepted_mbit <= CRUMB_MBIT:
-                return 0.0
-            self.strays[origin] = self.strays.get(origin, 0.0) + accepted_mbit
-            return accepted_mbit
-        mbps, queues = self._by_origin[origin]
+        A saturating source, which offers infinitely much, loses nothing: it fills the room as soon as there is some.
+        """
+        mbps, queues = self.by_router[router]
         accepted_mbit = 0.0
         for queue in queues:
-            part_mbit = min(mbit * queue.mbps / mbps, queue.mbps * self._hold_s - queue.mbit)
-            queue.mbit += part_mbit
-            accepted_mbit += part_mbit
+            part_mbit, room_mbit = mbit * queue.mbps / mbps, queue.mbps * self._hold_s - queue.mbit
+            fits_mbit = part_mbit if part_mbit < room_mbit else room_mbit
+            if fits_mbit > CRUMB_MBIT:
+                made_s = from_s + (until_s - from_s) * fits_mbit / part_mbit / 2
+                queue.add(fits_mbit, made_s, made_s)
+                accepted_mbit += fits_mbit
+            if room_mbit < part_mbit < float("inf"):
+                queue.link.lost_mbit += part_mbit - room_mbit
+                self._flows[router].lost_mbit += part_mbit - room_mbit
         return accepted_mbit
 
-    def take_strays(self, budget_mbit: float) -> list[tuple[str, float]]:
+    def relay(self, router: str, mbit: float, made_s: float, at_s: float) -> None:
+        """Split the traffic over the router's next hops."""
+        if (entry := self.by_router.get(router)) is None:
+            self._keep_stray(router, mbit, made_s, at_s)
+            return
+        mbps, queues = entry
+        for queue in queues:
+            part_mbit, room_mbit = mbit * queue.mbps / mbps, queue.mbps * self._hold_s - queue.mbit
+            if part_mbit > room_mbit:
+                queue.link.lost_mbit += part_mbit - room_mbit
+                self._drop(router, part_mbit - room_mbit)
+                part_mbit = room_mbit
+            if part_mbit > 1e-15:
+                queue.add(part_mbit, made_s, at_s)
+
+    def take_strays(self, budget_mbit: float) -> list[tuple[Queue, float]]:
         taken = []
         while self.strays and budget_mbit > CRUMB_MBIT:
-            origin = next(iter(self.strays))
-            waiting_mbit = self.strays.pop(origin)
-            mbit = min(waiting_mbit, budget_mbit)
-            if waiting_mbit - mbit > CRUMB_MBIT:
-                self.strays[origin] = waiting_mbit - mbit
+            queue = self.strays.pop(next(iter(self.strays)))
+            mbit = min(queue.mbit, budget_mbit)
+            queue.mbit -= mbit
+            if queue.mbit > CRUMB_MBIT:
+                self.strays[queue.router] = queue
             budget_mbit -= mbit
-            taken.append((origin, mbit))
+            taken.append((queue, mbit))
         return taken
+
+    def _keep_stray(self, router: str, mbit: float, made_s: float, at_s: float) -> None:
+        kept_mbit = min(mbit, self._stray_room_mbit - sum(queue.mbit for queue in self.strays.values()))
+        if kept_mbit > CRUMB_MBIT:
+            self.strays.setdefault(router, Queue(router, "", 0.0, Tally())).add(kept_mbit, made_s, at_s)
+            mbit -= kept_mbit
+        self._drop(router, mbit)
+
+    def _drop(self, router: str, mbit: float) -> None:
+        self.dropped_mbit += mbit
+        self._flows[router].lost_mbit += mbit

@@ -13,6 +13,7 @@ from fairmesh.control.listener import listen
 from fairmesh.control.shell import ControllerShell
 from fairmesh.emulation.backend import Backend
 from fairmesh.emulation.clocks import NodeClock
+from fairmesh.emulation.draws import Seed
 from fairmesh.emulation.shells import Relay, TimedAgentShell, TimelineShell
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
@@ -41,7 +42,7 @@ def _once_released(bind: Callable[[], T]) -> T:
 
 
 class RealBackend(Backend):
-    def __init__(self, scenario: Scenario, policy: Policy, seed: int, on_event: Callable[[Event], None]) -> None:
+    def __init__(self, scenario: Scenario, policy: Policy, seed: Seed, on_event: Callable[[Event], None]) -> None:
         if len(scenario.nodes) > MAX_NODES:
             raise InputError(
                 f"the real clock runs at most {MAX_NODES} nodes, not {len(scenario.nodes)}; use --clock virtual"

@@ -1,12 +1,28 @@
 """What a run measured."""
 
-from dataclasses import dataclass
+import json
+import platform
+from dataclasses import dataclass, field
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TextIO
 
+from fairmesh.emulation.trace import Record
 from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
 
 RESULT_VERSION = 1
+SAVED_VERSION = 1
+
+
+def describe_setup(scenario: Scenario, policy: Policy) -> dict[str, Any]:
+    """What it takes, besides the seed, to make a run again."""
+    versions = {name: version(name) for name in ("fairmesh", "numpy", "scipy", "highspy")}
+    return {
+        "scenario": {"version": scenario.version} | scenario.model_dump(mode="json", exclude_defaults=True),
+        "policy": policy.model_dump(),
+        "versions": versions | {"python": platform.python_version()},
+    }
 
 
 @dataclass(frozen=True)
@@ -66,6 +82,14 @@ class Result:
     late_fraction: float
     """The part of the agents' time that was lost because the machine woke them late."""
     notes: tuple[str, ...]
+    run: int = 0
+    repeatable: bool = False
+    """Whether nothing in the run depended on the speed of the machine."""
+    setup: dict[str, Any] = field(default_factory=dict, repr=False)
+    totals: tuple[Record, ...] = field(default=(), repr=False)
+    """A row for each router and direction, over the whole run."""
+    nodes: tuple[Record, ...] = field(default=(), repr=False)
+    links: tuple[Record, ...] = field(default=(), repr=False)
 
     @property
     def reported(self) -> Period | None:
@@ -87,6 +111,8 @@ class Result:
             "scenario": self.scenario,
             "clock": self.clock,
             "seed": self.seed,
+            "run": self.run,
+            "repeatable": self.repeatable,
             "duration_s": self.duration_s,
             "epoch": period and period.epoch,
             "allocator": period and period.plan.allocator,
@@ -95,6 +121,7 @@ class Result:
             "delivered_mbps": self.window.mbps,
             "window": self.window.to_dict(),
             "mean_mbps": self.mean_mbps,
+            "totals": list(self.totals),
             "collisions": self.collisions,
             "longest_exposure_s": round(self.longest_exposure_s, 9),
             "late_fraction": self.late_fraction,
@@ -104,3 +131,22 @@ class Result:
             "plans": [period.to_dict() for period in self.periods],
             "notes": list(self.notes),
         }
+
+    def to_saved(self) -> dict[str, Any]:
+        return {
+            "format": "fairmesh-results",
+            "version": SAVED_VERSION,
+            **self.setup,
+            "seed": self.seed,
+            "run": self.run,
+            "clock": self.clock,
+            "duration_s": self.duration_s,
+            "summary": self.to_dict(),
+            "totals": list(self.totals),
+            "nodes": list(self.nodes),
+            "links": list(self.links),
+        }
+
+    def write(self, file: TextIO) -> None:
+        json.dump(self.to_saved(), file, separators=(",", ":"), allow_nan=False)
+        file.write("\n")

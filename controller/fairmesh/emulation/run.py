@@ -2,23 +2,27 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from typing import Literal
 
 from fairmesh.control import actions
 from fairmesh.emulation.backend import Backend
+from fairmesh.emulation.draws import seed_of_run
 from fairmesh.emulation.medium import Medium
 from fairmesh.emulation.meter import Meter
+from fairmesh.emulation.moves import Mover
 from fairmesh.emulation.notes import notes_on
 from fairmesh.emulation.primary_users import PrimaryUserReporter
 from fairmesh.emulation.real import RealBackend
-from fairmesh.emulation.result import Result
+from fairmesh.emulation.result import Result, describe_setup
+from fairmesh.emulation.series import Sampler
 from fairmesh.emulation.sources import default_sources
 from fairmesh.emulation.testbed import Fittings, Testbed
 from fairmesh.emulation.trace import TRACE_VERSION, Record, Trace
 from fairmesh.emulation.traffic import Traffic
 from fairmesh.emulation.virtual import VirtualBackend
+from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, Scenario
@@ -54,7 +58,11 @@ def _check_policies(scenario: Scenario, policy: Policy) -> None:
 
 
 class Emulation:
-    """Subscribe to `trace`, then call `run` once. It shares nothing with other emulations."""
+    """Subscribe to `trace`, then call `run` once. It shares nothing with other emulations.
+
+    Routers and links are sampled every `interval_s`, by default once a frame, and `series` keeps those rows in the
+    result. `keep_time_limit` holds a virtual run's planner to the policy's limit, at the cost of repeatability.
+    """
 
     def __init__(
         self,
@@ -63,22 +71,44 @@ class Emulation:
         duration_s: float,
         clock: Clock = "virtual",
         seed: int = 0,
+        run: int = 0,
+        *,
+        interval_s: float | None = None,
+        series: bool = False,
+        keep_time_limit: bool = False,
         fittings: Fittings | None = None,
     ) -> None:
         if not 0 < duration_s <= MAX_DURATION_S:
             raise InputError(f"the duration must be above 0 and at most {MAX_DURATION_S:,.0f} s, not {duration_s:g}")
+        slot_s = policy.slot_us / 1e6
+        self._interval_s = policy.slots * policy.slot_us / 1e6 if interval_s is None else interval_s
+        if not slot_s <= self._interval_s < math.inf:
+            raise InputError(f"the interval must be finite and at least a slot ({slot_s:g} s), not {interval_s:g}")
+        if run < 0:
+            raise InputError(f"the run number must be at least 0, not {run}")
+        for place, cause in scenario_faults(scenario):
+            raise InputError(f"scenario {scenario.name!r}, {place}: {cause}")
         _check_policies(scenario, policy)
         fittings = fittings or Fittings()
         self.trace = Trace()
         self._scenario, self._policy, self._duration_s = scenario, policy, duration_s
-        self._clock, self._seed = clock, seed
-        self._backend = _BACKENDS[clock](scenario, policy, seed, self._hear_controller)
+        self._clock, self._seed, self._run = clock, seed, run
+        self._draws = draws = seed_of_run(seed, run)
+        self._backend = _BACKENDS[clock](scenario, policy, draws, self._hear_controller)
+        self._backend.keep_time_limit = keep_time_limit
         self._timeline = self._backend.timeline
-        sources = {**default_sources(scenario), **fittings.sources}
-        self._traffic = Traffic(scenario, sources, policy.slots * policy.slot_us / 1e6)
-        self._medium = Medium(scenario, self.trace, self._traffic.carry)
+        sources = {**default_sources(scenario, draws), **fittings.sources}
+        self._traffic = Traffic(scenario, sources, policy.slots * slot_s, default_sources(scenario, draws, "down"))
+        self._medium = Medium(scenario, self.trace, self._traffic.carry, draws)
         self._meter = Meter(self._timeline, self._count_delivered_mbit)
-        self._testbed = Testbed(scenario, policy, seed, fittings, self._backend, self._medium, self._traffic)
+        self._sampler = Sampler(self._traffic, self.trace)
+        self._testbed = Testbed(scenario, policy, draws, fittings, self._backend, self._medium, self._traffic)
+        self._mover = Mover(self._testbed, self._medium, self._backend)
+        self._rows: dict[str, list[Record]] = {"node.sample": [], "link.sample": []}
+        if series:
+            self.trace.subscribe(lambda record: self._rows[record.pop("event")].append(record), *self._rows)
+        self._unanswered: list[dict[str, str]] = []
+        """Changes of policy that the controller is still planning for."""
         self._plan: Plan | None = None
         self._mishaps: dict[str, None] = {}
         self._moods = Counter[str | None]()
@@ -94,6 +124,10 @@ class Emulation:
         """What has reached the gateways from each router so far."""
         return self._traffic.delivered_mbit
 
+    def at(self, at_s: float, callback: Callable[[], object]) -> None:
+        """Call back at that time of the run, or at once if it has passed."""
+        self._timeline.at(at_s, callback)
+
     def run(self) -> Result:
         end_s = self._duration_s
         self._schedule()
@@ -102,9 +136,12 @@ class Emulation:
             self._backend.run_until(end_s)
             self._medium.silence_all(end_s)
         delivered_mbit = self._count_delivered_mbit()
+        self._sampler.sample(end_s)
         self.trace.emit(end_s, "run.end")
         periods = self._meter.periods(end_s)
         late_fraction = self._backend.late_s / (end_s * len(self._scenario.nodes))
+        repeatable = self._backend.repeatable
+        hurried = self._clock == "virtual" and not repeatable
         return Result(
             scenario=self._scenario.name,
             clock=self._clock,
@@ -118,13 +155,19 @@ class Emulation:
             collisions=self._medium.collisions,
             longest_exposure_s=self._medium.longest_exposure_s,
             late_fraction=late_fraction,
-            notes=tuple(notes_on(periods, self._mishaps, self._moods, late_fraction)),
+            notes=tuple(notes_on(periods, self._mishaps, self._moods, late_fraction, hurried)),
+            run=self._run,
+            repeatable=repeatable,
+            setup=describe_setup(self._scenario, self._policy),
+            totals=self._sampler.totals(end_s),
+            nodes=tuple(self._rows["node.sample"]),
+            links=tuple(self._rows["link.sample"]),
         )
 
     def _schedule(self) -> None:
         timeline, slot_s = self._timeline, self._policy.slot_us / 1e6
         PrimaryUserReporter(timeline, self._medium, self.trace, lambda: self._plan).schedule(
-            self._scenario, self._duration_s
+            self._scenario, self._duration_s, self._draws
         )
         self.trace.subscribe(self._note_disturbance, "scenario.event", "primary_user.arrive")
         for event in self._scenario.events:
@@ -133,6 +176,15 @@ class Emulation:
         # In the middle of a slot, when no agent is waiting for the machine.
         timeline.every(slot_s, lambda: self._medium.settle(timeline.now_s), first_s=slot_s / 2)
         timeline.every(_PROGRESS_PERIOD_S, self._take_stock, first_s=_PROGRESS_PERIOD_S + slot_s / 2)
+        timeline.every(self._interval_s, self._sample, first_s=self._interval_s + slot_s / 2)
+
+    def _sample(self) -> None:
+        """Half a slot after the interval, when its last turn has surely ended."""
+        now_s = self._timeline.now_s
+        end_s = round(now_s - self._policy.slot_us / 2e6, 9)
+        self._medium.settle(now_s)
+        self._traffic.run_uplinks(end_s)
+        self._sampler.sample(end_s)
 
     def _switch_on(self) -> None:
         self._testbed.controller_up()
@@ -143,8 +195,11 @@ class Emulation:
             scenario=self._scenario.name,
             clock=self._clock,
             seed=self._seed,
+            run=self._run,
             duration_s=self._duration_s,
+            interval_s=self._interval_s,
             policy=self._policy.model_dump(),
+            mesh=self._scenario.model_dump(mode="json", exclude_defaults=True),
         )
         for node in self._scenario.nodes:
             self._testbed.node_up(node.id)
@@ -154,23 +209,33 @@ class Emulation:
         self.trace.emit(now_s, "scenario.event", **event.model_dump(exclude={"at_s"}, exclude_none=True))
         match event.do, event.node:
             case "policy", _:
-                if not testbed.set_policy(_policy_changes(event)):
-                    self._note_refusal("the controller was down")
+                self._ask_for_policy(_policy_changes(event))
+            case "move", str(node):
+                unanswered, self._unanswered = self._unanswered, []
+                self._mover.move(event, node)
+                for changes in unanswered:
+                    self._ask_for_policy(changes)
             case "node_down", str(node):
-                testbed.node_down(node)
+                self._mover.node_down(node)
             case "node_up", str(node):
-                testbed.node_up(node)
+                self._mover.node_up(node)
             case "partition", str(node):
                 network.partition(node)
             case "heal", str(node):
                 network.heal(node)
             case "controller_down", _:
+                self._unanswered.clear()
                 testbed.controller_down()
             case "controller_up", _:
                 testbed.controller_up()
 
+    def _ask_for_policy(self, changes: dict[str, str]) -> None:
+        self._unanswered.append(changes)
+        if not self._testbed.set_policy(changes):
+            self._note_refusal("the controller was down")
+
     def _note_disturbance(self, record: Record) -> None:
-        if record.get("cells") or record.get("do") in ("node_down", "partition", "controller_down"):
+        if record.get("cells") or record.get("do") in ("node_down", "partition", "controller_down", "move"):
             self._meter.disturb()
 
     def _hear_controller(self, event: actions.Event) -> None:
@@ -185,6 +250,8 @@ class Emulation:
                 "total_mbps": round(sum(mbps), 6),
                 "unreachable": list(plan.unreachable),
             }
+        elif isinstance(event, actions.PolicyChanged):
+            del self._unanswered[:1]
         elif isinstance(event, actions.PlanningFailed):
             # A refused policy change leaves no planning error behind, and is no reason to stop.
             controller = self._testbed.controller
@@ -197,6 +264,7 @@ class Emulation:
         self.trace.emit(now_s, event.name, **details)
 
     def _note_refusal(self, reason: str) -> None:
+        del self._unanswered[:1]
         self._mishaps[f"a change of policy was refused: {reason}"] = None
         self.trace.emit(self._backend.now_s(), "policy.refused", reason=reason)
 

@@ -1,51 +1,93 @@
-"""The truth about primary users: which channel is taken where, and when."""
+"""The truth about primary users: which channel is taken where, and when. It is worked out as time passes."""
 
+import heapq
+import itertools
 import math
 from bisect import bisect_right
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 
+from fairmesh.emulation.draws import Seed, Span, on_spans, random_stream
 from fairmesh.model.scenario import PrimaryUser, Scenario
 
-Span = tuple[float, float]
+_KEPT_SPANS = 128
+"""Of the past on each channel. Stretches are judged within a slot, so nothing looks further back."""
 
 
 def merged(spans: Iterable[Span]) -> list[Span]:
     """The same time, as spans in order that do not touch."""
     result: list[Span] = []
-    for start_s, end_s in sorted(spans):
-        if result and start_s <= result[-1][1]:
-            result[-1] = (result[-1][0], max(result[-1][1], end_s))
-        elif start_s < end_s:
-            result.append((start_s, end_s))
+    for span in sorted(spans):
+        _append(result, *span)
     return result
 
 
-def active_spans(user: PrimaryUser) -> list[Span]:
-    spans = [(0.0, math.inf)] if user.active_s is None else user.active_s
-    return merged((max(start_s, 0.0), end_s) for start_s, end_s in spans)
+def _append(spans: list[Span], start_s: float, end_s: float) -> None:
+    if spans and start_s <= spans[-1][1]:
+        spans[-1] = (spans[-1][0], max(spans[-1][1], end_s))
+    elif start_s < end_s:
+        spans.append((start_s, end_s))
+
+
+def named_users(scenario: Scenario) -> Iterator[tuple[tuple[str, ...], PrimaryUser]]:
+    """Each with the name of its stream, which other users' coming and going in the list leaves alone."""
+    seen = Counter[str]()
+    for user in scenario.primary_users:
+        name = user.id or repr((user.x, user.y, user.z, user.channel))
+        seen[name] += 1
+        yield ("primary_user", name, str(seen[name])), user
+
+
+def active_spans(user: PrimaryUser, seed: Seed, name: tuple[str, ...]) -> Iterator[Span]:
+    """In order, perhaps without end, and the same at each call."""
+    if user.mean_on_s and user.mean_off_s:
+        return on_spans(random_stream(seed, *name), user.mean_on_s, user.mean_off_s)
+    listed = [(0.0, math.inf)] if user.active_s is None else user.active_s
+    spans = merged((max(start_s, 0.0), end_s) for start_s, end_s in listed)
+    if spans and (period_s := user.repeat_s):
+        return ((n * period_s + a, n * period_s + b) for n in itertools.count() for a, b in spans)
+    return iter(spans)
+
+
+def layouts(scenario: Scenario) -> Iterator[tuple[float, Scenario]]:
+    """The mesh at first and after each move, with the time from which it stands so."""
+    yield 0.0, scenario
+    for move in sorted((event for event in scenario.events if event.do == "move"), key=lambda event: event.at_s):
+        scenario = scenario.moved(move)
+        yield move.at_s, scenario
 
 
 class Spectrum:
     """One node's channels over time."""
 
-    def __init__(self, allowed: frozenset[int], taken: dict[int, list[Span]]) -> None:
-        self._allowed = allowed
-        self._taken = {channel: merged(spans) for channel, spans in taken.items()}
-        self._changes_s = sorted({edge_s for spans in self._taken.values() for span in spans for edge_s in span})
-        self._era = -1
+    def __init__(self, allowed: frozenset[int], coming: Iterator[tuple[float, float, int]]) -> None:
+        """`coming` gives the start, end and channel of each time that one is taken, in order."""
+        self.allowed = allowed
+        self._coming = coming
+        self._next = next(coming, None)
+        self._taken: dict[int, list[Span]] = {}
         self._free = allowed
+        self._free_from_s = self._free_until_s = math.inf
 
     def free(self, at_s: float) -> frozenset[int]:
-        era = bisect_right(self._changes_s, at_s)
-        if era != self._era:
-            self._era = era
-            self._free = self._allowed - {c for c in self._taken if self._last_taken(c, at_s)[1] > at_s}
+        if not self._free_from_s <= at_s < self._free_until_s:
+            self._draw_until(at_s)
+            self._free, self._free_from_s = self.allowed, at_s
+            self._free_until_s = self._next[0] if self._next else math.inf
+            for channel, spans in self._taken.items():
+                index = bisect_right(spans, (at_s, math.inf))
+                if index and spans[index - 1][1] > at_s:
+                    self._free -= {channel}
+                    self._free_until_s = min(self._free_until_s, spans[index - 1][1])
+                elif index < len(spans):
+                    self._free_until_s = min(self._free_until_s, spans[index][0])
         return self._free
 
     def exposure_s(self, channel: int, start_s: float, until_s: float) -> float:
         """How long after a primary user appeared a radio on the air in this stretch was still there."""
         longest_s = 0.0
+        if self._next:
+            self._draw_until(until_s)
         if spans := self._taken.get(channel):
             for index in reversed(range(bisect_right(spans, (until_s, math.inf)))):
                 appeared_s, left_s = spans[index]
@@ -54,16 +96,33 @@ class Spectrum:
                 longest_s = max(longest_s, min(until_s, left_s) - appeared_s)
         return longest_s
 
-    def _last_taken(self, channel: int, at_s: float) -> Span:
-        spans = self._taken[channel]
-        index = bisect_right(spans, (at_s, math.inf))
-        return spans[index - 1] if index else (-math.inf, -math.inf)
+    def _draw_until(self, at_s: float) -> None:
+        while self._next and self._next[0] <= at_s:
+            start_s, end_s, channel = self._next
+            spans = self._taken.setdefault(channel, [])
+            _append(spans, start_s, end_s)
+            del spans[:-_KEPT_SPANS]
+            self._next = next(self._coming, None)
 
 
-def spectrum_by_node(scenario: Scenario) -> dict[str, Spectrum]:
-    taken: dict[str, dict[int, list[Span]]] = {node.id: defaultdict(list) for node in scenario.nodes}
-    for user in scenario.primary_users:
-        spans = active_spans(user)
-        for node_id in scenario.nodes_near(user):
-            taken[node_id][user.channel] += spans
-    return {node.id: Spectrum(scenario.allowed_channels(node), taken[node.id]) for node in scenario.nodes}
+def spectrum_by_node(scenario: Scenario, seed: Seed = 0) -> dict[str, Spectrum]:
+    meshes = list(layouts(scenario))
+    ends_s = [*(from_s for from_s, _ in meshes[1:]), math.inf]
+    taken = defaultdict(list)
+    for name, user in named_users(scenario):
+        stays: dict[str, list[Span]] = defaultdict(list)
+        for (from_s, mesh), until_s in zip(meshes, ends_s, strict=True):
+            for node in mesh.nodes_near(user):
+                _append(stays[node], from_s, until_s)
+        for node, spans in stays.items():
+            taken[node].append(_during(spans, active_spans(user, seed, name), user.channel))
+    return {n.id: Spectrum(scenario.allowed_channels(n), iter(heapq.merge(*taken[n.id]))) for n in scenario.nodes}
+
+
+def _during(stays: list[Span], spans: Iterator[Span], channel: int) -> Iterator[tuple[float, float, int]]:
+    """The parts of the spans that fall in the stays. The others come out empty, so that no call searches far ahead."""
+    for start_s, end_s in spans:
+        if not stays or start_s >= stays[-1][1]:
+            return
+        parts = [(max(start_s, a), min(end_s, b), channel) for a, b in stays if a < end_s and start_s < b]
+        yield from parts or [(start_s, start_s, channel)]

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.store import Store
 from fairmesh.emulation.backend import Backend
-from fairmesh.emulation.clocks import NodeClock, random_stream
-from fairmesh.emulation.devices import MediumRadios, MediumSensor
+from fairmesh.emulation.clocks import NodeClock
+from fairmesh.emulation.devices import ErringSensor, MediumRadios, MediumSensor
+from fairmesh.emulation.draws import Seed, random_stream
 from fairmesh.emulation.medium import Medium
 from fairmesh.emulation.sources import Source
 from fairmesh.emulation.traffic import Traffic
@@ -30,6 +31,7 @@ class Fittings:
     radios: Mapping[str, Callable[[RadioDriver], RadioDriver]] = field(default_factory=dict)
     sensors: Mapping[str, Callable[[Sensor], Sensor]] = field(default_factory=dict)
     sources: Mapping[str, Source] = field(default_factory=dict)
+    agents: Mapping[str, AgentSettings] = field(default_factory=dict)
 
 
 def declared_settings(
@@ -55,7 +57,7 @@ class Testbed:
         self,
         scenario: Scenario,
         policy: Policy,
-        seed: int,
+        seed: Seed,
         fittings: Fittings,
         backend: Backend,
         medium: Medium,
@@ -65,7 +67,9 @@ class Testbed:
         self.agents: dict[str, AgentCore] = {}
         self.controller: ControllerCore | None = None
         self.store = Store()
-        self._scenario = scenario
+        self.scenario = scenario
+        """What the next controller to start is given."""
+        self._sensing = {node.id: node.sensing for node in scenario.nodes}
         self._policy = policy
         self._seed = seed
         self._fittings = fittings
@@ -73,6 +77,7 @@ class Testbed:
         self._medium = medium
         self._traffic = traffic
         self._controller_settings, self._agent_settings = settings or declared_settings(scenario.network, policy)
+        self.lease_s = self._controller_settings.lease_s
         self._boots = Counter[str]()
         self._incarnation = 0
         self._timebase = 1
@@ -83,16 +88,21 @@ class Testbed:
             return
         self._boots[host] += 1
         random = random_stream(self._seed, "node", host, str(self._boots[host]))
-        faults, now_s = self._scenario.network, self._backend.now_s
+        faults, now_s = self.scenario.network, self._backend.now_s
         clock = NodeClock.draw(random, faults.clock_offset_s, faults.clock_drift_ppm)
         radios: RadioDriver = MediumRadios(self._medium, node, host, clock, now_s)
         sensor: Sensor = MediumSensor(self._medium.spectrum[node], now_s)
+        if (errors := self._sensing[node]).miss or errors.false_alarm:
+            sensor = ErringSensor(self._medium.spectrum[node], now_s, errors, self._seed, node)
         if fit_radios := self._fittings.radios.get(node):
             radios = fit_radios(radios)
         if fit_sensor := self._fittings.sensors.get(node):
             sensor = fit_sensor(sensor)
         boot = random.randrange(1, 2**63)
-        core = self.agents[host] = AgentCore(node, boot, radios, sensor, clock.local_s(now_s()), self._agent_settings)
+        settings = self._agent_settings
+        if own := self._fittings.agents.get(node):
+            settings = replace(own, max_drift_ppm=max(own.max_drift_ppm, settings.max_drift_ppm))
+        core = self.agents[host] = AgentCore(node, boot, radios, sensor, clock.local_s(now_s()), settings)
         if host == node:
             self._traffic.connect(node, lambda: core.forwarding)
         self._backend.start_agent(host, core, clock)
@@ -108,7 +118,7 @@ class Testbed:
         if self.controller is None:
             self._incarnation += 1
             self.controller = ControllerCore(
-                self._scenario.model_copy(update={"primary_users": ()}),
+                self.scenario.model_copy(update={"primary_users": ()}),
                 self._policy,
                 self._incarnation,
                 self._backend.controller_now_s(),

@@ -5,34 +5,13 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, TextIO
 
+from fairmesh.emulation.trace_sources import TRACE_SOURCES
+from fairmesh_agent.errors import InputError, suggest
+
 TRACE_VERSION = 1
 
 Record = dict[str, Any]
 Subscriber = Callable[[Record], object]
-
-EVENTS = {
-    "run.start": "The run's settings and the version of the trace format.",
-    "radio.active": "A stretch in which a radio really was tuned and free to send.",
-    "radio.collision": "Two interfering radios were on the air together.",
-    "primary_user.arrive": "A primary user took its channel.",
-    "primary_user.exposure": "How long the radios that were using that channel took to leave it.",
-    "primary_user.leave": "A primary user gave its channel back.",
-    "scenario.event": "One of the scenario's events was carried out.",
-    "plan.active": "A plan took effect.",
-    "plan.updated": "The search for a plan went on, and its frame stays.",
-    "planning.failed": "Planning failed, and the plan in force stays.",
-    "policy.changed": "A new policy yielded a plan, which is on its way to the nodes.",
-    "policy.refused": "A new policy yielded no plan, and the old one stays.",
-    "fault": "The simulator injected a fault.",
-    "controller.resumed": "A controller took up what its store held.",
-    "node.duplicated": "Two agents go by one node's id.",
-    "node.joined": "The controller can plan for a node.",
-    "node.lost": "The controller can no longer plan for a node.",
-    "channels.changed": "The controller learned that a node lost or gained channels.",
-    "message.refused": "The controller refused a message.",
-    "run.progress": "What the gateways have received so far, twice a second.",
-    "run.end": "The run is over.",
-}
 
 
 class Trace:
@@ -41,7 +20,10 @@ class Trace:
 
     def subscribe(self, subscriber: Subscriber, *events: str) -> None:
         """Call `subscriber` for the named events, or for all when none is named."""
-        for event in events or EVENTS:
+        for event in events:
+            if event not in TRACE_SOURCES:
+                raise InputError(f"there is no trace source {event!r}; {suggest(event, TRACE_SOURCES)}")
+        for event in events or TRACE_SOURCES:
             self._subscribers[event].append(subscriber)
 
     def wants(self, event: str) -> bool:

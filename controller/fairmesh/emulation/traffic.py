@@ -1,12 +1,14 @@
-"""Traffic from every node to the gateways, moved hop by hop as the medium gives links their turns."""
+"""Traffic between the routers and the gateways, moved hop by hop as the medium gives links their turns."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from fairmesh.emulation.queues import Buffers, share_out
+from fairmesh.emulation.queues import CRUMB_MBIT, Buffers, Queue, share_out
 from fairmesh.emulation.sources import Source
-from fairmesh.model.scenario import Scenario
+from fairmesh.emulation.tallies import Tally
+from fairmesh.model.scenario import Node, Scenario
 from fairmesh_agent.messages import Hop
 from fairmesh_agent.timetable import Forwarding
 
@@ -21,30 +23,74 @@ _UPLINK = ""
 
 
 @dataclass(slots=True)
+class _Flow:
+    """One router's traffic in one direction."""
+
+    router: str
+    source: Source
+    tally: Tally
+    asked_until_s: float = 0.0
+    entries: list[tuple[Buffers, float]] = field(default_factory=list)
+    """Where it enters the mesh, and what part of it does there. Empty while it has no route."""
+
+
 class _Station:
-    id: str
-    gateway: bool
-    uplink_mbps: float | None
-    source: Source | None
-    read_table: Callable[[], Forwarding] = dict
-    table: Forwarding = field(default_factory=dict)
-    """The agent's table, as last read. A gateway's buffers have its uplink besides."""
-    buffers: Buffers = field(default_factory=Buffers)
-    served_until_s: float = 0.0
-    """How far its source has been asked, or its uplink has been run."""
+    def __init__(self, node: Node, up: Mapping[str, Tally], down: Mapping[str, Tally]) -> None:
+        self.id, self.gateway, self.uplink_mbps = node.id, node.gateway, node.uplink_mbps
+        self.is_sink = node.gateway and not node.uplink_mbps
+        self.read_table: Callable[[], Forwarding] = dict
+        self.table: Forwarding = {}
+        """The agent's table, as last read. A gateway's buffers have its uplink besides."""
+        self.links = defaultdict[str, Tally](Tally)
+        self.up, self.down = Buffers(up, self.links), Buffers(down, self.links, down=True)
+        self.uplink_run_until_s = 0.0
 
 
 class Traffic:
-    def __init__(self, scenario: Scenario, sources: Mapping[str, Source], frame_s: float) -> None:
-        self.delivered_mbit = dict.fromkeys(sources, 0.0)
+    def __init__(
+        self,
+        scenario: Scenario,
+        sources: Mapping[str, Source],
+        frame_s: float,
+        down_sources: Mapping[str, Source] | None = None,
+    ) -> None:
+        self.up = {router: Tally() for router in sources}
+        self.down = {router: Tally() for router in down_sources or {}}
         self.sent_mbit = 0.0
-        self.dropped_mbit = 0.0
+        self._up = {router: _Flow(router, source, self.up[router]) for router, source in sources.items()}
+        self._down = {router: _Flow(router, s, self.down[router]) for router, s in (down_sources or {}).items()}
         self._hold_s = QUEUE_FRAMES * frame_s
-        self._stations = {n.id: _Station(n.id, n.gateway, n.uplink_mbps, sources.get(n.id)) for n in scenario.nodes}
-        self._capped = {n.id: self._stations[n.id] for n in scenario.nodes if n.gateway and n.uplink_mbps}
+        self._stations = {node.id: _Station(node, self.up, self.down) for node in scenario.nodes}
+        self._capped = [self._stations[node.id] for node in scenario.nodes if node.gateway and node.uplink_mbps]
+
+    @property
+    def delivered_mbit(self) -> dict[str, float]:
+        """What has reached the gateways from each router."""
+        return {router: tally.delivered_mbit for router, tally in self.up.items()}
+
+    @property
+    def dropped_mbit(self) -> float:
+        """Of what was sent. What a source could not send at all is only in its tally."""
+        return sum(station.up.dropped_mbit + station.down.dropped_mbit for station in self._stations.values())
 
     def queued_mbit(self) -> float:
-        return sum(station.buffers.held_mbit() for station in self._stations.values())
+        return sum(queue.mbit for _, queue in self.queues())
+
+    def queues(self) -> Iterator[tuple[str, Queue]]:
+        """Every queue, with the node that holds it."""
+        for node, station in self._stations.items():
+            for buffers in (station.up, station.down):
+                for queue in buffers.queues():
+                    yield node, queue
+
+    def links(self) -> dict[tuple[str, str], Tally]:
+        """By sender and receiver, every link that a table has ever named."""
+        return {
+            (node, peer): tally
+            for node, station in self._stations.items()
+            for peer, tally in sorted(station.links.items())
+            if peer != _UPLINK
+        }
 
     def connect(self, node: str, read_table: Callable[[], Forwarding]) -> None:
         """Forward at `node` by the table that its agent holds at each moment."""
@@ -53,70 +99,144 @@ class Traffic:
     def disconnect(self, node: str) -> None:
         """The node is off, and what it held is lost."""
         station = self._stations[node]
-        self.dropped_mbit += station.buffers.held_mbit()
-        station.read_table, station.table, station.buffers = dict, {}, Buffers()
+        station.read_table, station.table = dict, {}
+        station.up.clear()
+        station.down.clear()
+        if flow := self._up.get(node):
+            flow.entries = []
+        self._reverse_routes()
 
     def resize_queues(self, frame_s: float) -> None:
         self._hold_s = QUEUE_FRAMES * frame_s
         for station in self._stations.values():
-            self.dropped_mbit += station.buffers.reroute(station.buffers.table, self._hold_s)
+            for buffers in (station.up, station.down):
+                buffers.reroute(buffers.table, self._hold_s)
 
     def carry(self, a: str, b: str, budget_mbit: float, at_s: float) -> None:
         """One turn of a link, which both directions share."""
         one, other = self._stations[a], self._stations[b]
         self._prepare(one, at_s)
         self._prepare(other, at_s)
-        queues = one.buffers.by_hop.get(b, []) + other.buffers.by_hop.get(a, [])
-        if one.buffers.strays or other.buffers.strays:
+        queues = one.up.by_hop.get(b, []) + other.up.by_hop.get(a, [])
+        if self._down:
+            queues += self._going_down(one, b, at_s) + self._going_down(other, a, at_s)
+        if link := one.links.get(b):
+            link.offered_mbit += budget_mbit
+        if link := other.links.get(a):
+            link.offered_mbit += budget_mbit
+        if one.up.strays or other.up.strays:
             budget_mbit -= self._move_strays(one, other, STRAY_SHARE * budget_mbit, at_s)
         for queue, mbit in share_out(queues, budget_mbit):
-            self._arrive(self._stations[queue.hop], queue.origin, mbit, at_s)
+            self._cross(queue.link, self._stations[queue.hop], queue, mbit, at_s)
             budget_mbit -= mbit
-        if one.buffers.strays or other.buffers.strays:
+        if one.up.strays or other.up.strays:
             self._move_strays(one, other, budget_mbit, at_s)
 
     def run_uplinks(self, until_s: float) -> None:
-        for gateway in self._capped.values():
+        for gateway in self._capped:
             self._run_uplink(gateway, until_s)
 
+    def run_sources(self, until_s: float) -> None:
+        """Otherwise a source is asked only when its traffic has a turn."""
+        for station in self._stations.values():
+            self._prepare(station, until_s)
+        for flow in self._down.values():
+            self._ask(flow, until_s)
+
     def _prepare(self, station: _Station, at_s: float) -> None:
-        if station.gateway and not station.uplink_mbps:
+        if station.is_sink:
             return
-        buffers = station.buffers
-        table, had_route = station.read_table(), buffers.routes(station.id)
-        if table is not station.table and table != station.table:
-            hops, station.table = set(buffers.by_hop), table
-            if station.gateway:
-                self._share_uplink(station)
-            else:
-                self.dropped_mbit += buffers.reroute(table, self._hold_s)
-            for gateway in self._capped.values():
-                if gateway.id in hops or gateway.id in buffers.by_hop:
-                    self._share_uplink(gateway)
-        if station.source:
-            offered_mbit = station.source.offer_mbit(station.served_until_s, at_s)
-            station.served_until_s = at_s
-            # What a node makes while it has no route is never sent, or it would later seem to exceed its demand.
-            if buffers.routes(station.id) and (had_route or math.isinf(offered_mbit)):
-                self.sent_mbit += buffers.accept(station.id, offered_mbit)
+        if station.read_table() is not station.table and self._follow_table(station, at_s) and self._down:
+            # Half of a new plan's tables would leave traffic going down with no way on.
+            for other in self._stations.values():
+                if not other.is_sink:
+                    self._follow_table(other, at_s)
+            self._reverse_routes(at_s)
+        if flow := self._up.get(station.id):
+            self._ask(flow, at_s)
+
+    def _follow_table(self, station: _Station, at_s: float) -> bool:
+        """Whether the agent's table has changed."""
+        old, station.table = station.table, station.read_table()
+        if station.table == old:
+            return False
+        if flow := self._up.get(station.id):
+            self._ask(flow, at_s)
+        hops = set(station.up.by_hop)
+        if station.gateway:
+            self._share_uplink(station)
+        else:
+            station.up.reroute(station.table, self._hold_s)
+        if flow:
+            flow.entries = [(station.up, 1.0)] if station.id in station.up.by_router else []
+        for gateway in self._capped:
+            if gateway.id in hops or gateway.id in station.up.by_hop:
+                self._share_uplink(gateway)
+        return True
+
+    def _reverse_routes(self, at_s: float = 0.0) -> None:
+        """Traffic goes down to a router by the hops that its own comes up by, and enters where that leaves."""
+        tables: dict[str, dict[str, tuple[Hop, ...]]] = {node: {} for node in self._stations}
+        for router, flow in self._down.items():
+            self._ask(flow, at_s)
+            leaving_mbps = defaultdict[str, float](float)
+            for station in self._stations.values():
+                for hop in station.table.get(router, ()):
+                    table = tables[hop.peer]
+                    table[router] = (*table.get(router, ()), Hop(router, station.id, hop.mbps))
+                    leaving_mbps[hop.peer] += hop.mbps
+                    leaving_mbps[station.id] -= hop.mbps
+            exits = {n: mbps for n, mbps in leaving_mbps.items() if self._stations[n].gateway and mbps > CRUMB_MBIT}
+            flow.entries = [(self._stations[n].down, mbps / sum(exits.values())) for n, mbps in exits.items()]
+        for node, table in tables.items():
+            if table != self._stations[node].down.table:
+                self._stations[node].down.reroute(table, self._hold_s)
+
+    def _going_down(self, station: _Station, hop: str, at_s: float) -> list[Queue]:
+        queues = station.down.by_hop.get(hop, [])
+        if station.gateway:
+            for queue in queues:
+                self._ask(self._down[queue.router], at_s)
+        return queues
+
+    def _ask(self, flow: _Flow, until_s: float) -> None:
+        from_s = flow.asked_until_s
+        if until_s > from_s:
+            flow.asked_until_s = until_s
+        else:
+            until_s = from_s
+        offered_mbit = flow.source.offer_mbit(from_s, until_s)
+        flow.tally.offered_mbit += offered_mbit
+        for buffers, part in flow.entries:
+            self.sent_mbit += buffers.admit(flow.router, offered_mbit * part, from_s, until_s)
+        # What a node makes while it has no route is never sent, or it would later seem to exceed its demand.
+        if not flow.entries and offered_mbit < math.inf:
+            flow.tally.lost_mbit += offered_mbit
 
     def _move_strays(self, one: _Station, other: _Station, budget_mbit: float, at_s: float) -> float:
         """Strays follow any next hop of the table, since all of them lead to a gateway."""
-        sender, receiver = (one, other) if other.id in one.buffers.by_hop else (other, one)
-        if receiver.id not in sender.buffers.by_hop:
+        sender, receiver = (one, other) if other.id in one.up.by_hop else (other, one)
+        if receiver.id not in sender.up.by_hop:
             return 0.0
-        taken = sender.buffers.take_strays(budget_mbit)
-        for origin, mbit in taken:
-            self._arrive(receiver, origin, mbit, at_s)
+        taken = sender.up.take_strays(budget_mbit)
+        for queue, mbit in taken:
+            self._cross(sender.links[receiver.id], receiver, queue, mbit, at_s)
         return sum(mbit for _, mbit in taken)
 
-    def _arrive(self, station: _Station, origin: str, mbit: float, at_s: float) -> None:
-        if station.gateway:
-            if not station.uplink_mbps:
-                self.delivered_mbit[origin] += mbit
-                return
-            self._run_uplink(station, at_s)
-        self.dropped_mbit += mbit - station.buffers.accept(origin, mbit)
+    def _cross(self, link: Tally, receiver: _Station, queue: Queue, mbit: float, at_s: float) -> None:
+        link.delivered_mbit += mbit
+        link.waited_mbit_s += mbit * (at_s - queue.entered_s)
+        if queue.down:
+            if receiver.id == queue.router:
+                _deliver(self.down[queue.router], queue, mbit, at_s)
+            else:
+                receiver.down.relay(queue.router, mbit, queue.made_s, at_s)
+        elif receiver.is_sink:
+            _deliver(self.up[queue.router], queue, mbit, at_s)
+        else:
+            if receiver.gateway:
+                self._run_uplink(receiver, at_s)
+            receiver.up.relay(queue.router, mbit, queue.made_s, at_s)
 
     def _share_uplink(self, gateway: _Station) -> None:
         """An uplink is shared in the proportions in which the gateway's neighbours are to feed it.
@@ -125,21 +245,26 @@ class Traffic:
         """
         mbps: dict[str, float] = {}
         for station in self._stations.values():
-            for queue in station.buffers.by_hop.get(gateway.id, ()):
-                mbps[queue.origin] = mbps.get(queue.origin, 0.0) + queue.mbps
+            for queue in station.up.by_hop.get(gateway.id, ()):
+                mbps[queue.router] = mbps.get(queue.router, 0.0) + queue.mbps
         table = dict(gateway.table)
         for origin, rate in mbps.items():
             relayed = table.get(origin, ())
             table[origin] = (*relayed, Hop(origin, _UPLINK, rate - sum(hop.mbps for hop in relayed)))
-        self.dropped_mbit += gateway.buffers.reroute(table, self._hold_s)
+        gateway.up.reroute(table, self._hold_s)
 
     def _run_uplink(self, gateway: _Station, until_s: float) -> None:
-        budget_mbit = (gateway.uplink_mbps or 0.0) * (until_s - gateway.served_until_s)
-        if budget_mbit <= 0:
+        from_s, uplink_mbps = gateway.uplink_run_until_s, gateway.uplink_mbps
+        if until_s <= from_s or not uplink_mbps:
             return
-        gateway.served_until_s = until_s
-        taken = gateway.buffers.take_strays(STRAY_SHARE * budget_mbit)
-        budget_mbit -= sum(mbit for _, mbit in taken)
-        taken += [(q.origin, mbit) for q, mbit in share_out(gateway.buffers.by_hop.get(_UPLINK, []), budget_mbit)]
-        for origin, mbit in taken:
-            self.delivered_mbit[origin] += mbit
+        gateway.uplink_run_until_s, budget_mbit = until_s, uplink_mbps * (until_s - from_s)
+        taken = gateway.up.take_strays(STRAY_SHARE * budget_mbit)
+        taken += share_out(gateway.up.by_hop.get(_UPLINK, []), budget_mbit - sum(mbit for _, mbit in taken))
+        midway_s = from_s + sum(mbit for _, mbit in taken) / uplink_mbps / 2
+        for queue, mbit in taken:
+            _deliver(self.up[queue.router], queue, mbit, midway_s)
+
+
+def _deliver(flow: Tally, queue: Queue, mbit: float, at_s: float) -> None:
+    flow.delivered_mbit += mbit
+    flow.waited_mbit_s += mbit * (at_s - queue.made_s)

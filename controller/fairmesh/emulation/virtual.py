@@ -11,6 +11,7 @@ from fairmesh.control.core import ControllerCore
 from fairmesh.control.worker import PlanningWorker
 from fairmesh.emulation.backend import Backend
 from fairmesh.emulation.clocks import NodeClock, Timeline
+from fairmesh.emulation.draws import Seed
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
@@ -21,6 +22,12 @@ from fairmesh_agent.errors import FairmeshError
 
 PLANNING_LATENCY_S = 0.1
 """What every plan, early or final, takes in virtual time after the one before it, whatever it took on the machine."""
+
+PATIENCE_S = 300.0
+"""The planner's time limit, unless the policy's is longer. A limit that is met makes plans depend on the machine."""
+
+_EARLIEST_DEADLINE = 0.4
+"""No stage of planning is hurried before this part of the time limit has passed."""
 
 
 class _Alarm:
@@ -73,8 +80,9 @@ class _AgentHost:
 
 
 class VirtualBackend(Backend):
-    def __init__(self, scenario: Scenario, policy: Policy, seed: int, on_event: Callable[[Event], None]) -> None:
+    def __init__(self, scenario: Scenario, policy: Policy, seed: Seed, on_event: Callable[[Event], None]) -> None:
         super().__init__(scenario, policy, seed, on_event)
+        self.repeatable = True
         self._planner = Planner(scenario)
         self._worker: PlanningWorker | None = None
         self._connections = itertools.count()
@@ -98,6 +106,9 @@ class VirtualBackend(Backend):
         self._agents.pop(host).stop()
 
     def start_controller(self, core: ControllerCore) -> None:
+        if core.scenario.nodes != self._scenario.nodes:
+            self.close()
+            self._scenario, self._planner, self._worker = core.scenario, Planner(core.scenario), None
         self._controller, self._controller_s = core, -math.inf
         self._alarm.set(core.next_deadline_s - self.controller_offset_s)
 
@@ -160,10 +171,17 @@ class VirtualBackend(Backend):
 
     def _solve(self, request: PlanRequest, on_plan: Callable[[Plan], None]) -> Plan | None:
         """Built-in plugins keep to their time limit. Others may hang, so they run where they can be killed."""
+        policy = request.policy
+        plan: Plan | None
         if all(type(plugin).__module__.startswith("fairmesh.") for plugin in load_plugins(request.policy)):
-            return self._planner.plan(request.policy, request.free, request.previous, on_plan=on_plan)
-        self._worker = self._worker or PlanningWorker(self._scenario)
-        return self._worker.plan(request, on_plan)
+            if not self.keep_time_limit:
+                policy = policy.model_copy(update={"time_limit_s": max(policy.time_limit_s, PATIENCE_S)})
+            plan = self._planner.plan(policy, request.free, request.previous, on_plan=on_plan)
+        else:
+            self._worker = self._worker or PlanningWorker(self._scenario)
+            plan = self._worker.plan(request, on_plan)
+        self.repeatable &= bool(plan and plan.solve_s < _EARLIEST_DEADLINE * policy.time_limit_s)
+        return plan
 
     def _planning_latency_s(self) -> float:
         return PLANNING_LATENCY_S

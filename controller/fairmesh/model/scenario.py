@@ -22,12 +22,12 @@ class _Record(BaseModel):
 
 
 class Channel(_Record):
-    id: int
-    capacity_mbps: Positive
-    range_m: Positive | None = None
-    interference_range_m: Positive | None = None
-    frequency_mhz: Positive | None = None
-    width_mhz: Positive | None = None
+    id: int = Field(description="Its number.")
+    capacity_mbps: Positive = Field(description="What a link on it carries.")
+    range_m: Positive | None = Field(default=None, description="How far a link reaches.")
+    interference_range_m: Positive | None = Field(default=None, description="How far a link disturbs others.")
+    frequency_mhz: Positive | None = Field(default=None, description="Its centre. Not used in planning.")
+    width_mhz: Positive | None = Field(default=None, description="Its width. Not used in planning.")
 
 
 class TrafficModel(_Record):
@@ -51,34 +51,36 @@ class Sensing(_Record):
 
 
 class Node(_Record):
-    id: NodeId
-    x: float | None = None
-    y: float | None = None
-    z: float = 0.0
-    radios: Annotated[int, Field(ge=1, le=64)] = 2
-    gateway: bool = False
-    channels: tuple[int, ...] | None = None
-    weight: Positive = 1.0
-    demand_mbps: NonNegative | None = None
-    uplink_mbps: Positive | None = None
+    id: NodeId = Field(description="Its name.")
+    x: float | None = Field(default=None, description="Metres east.")
+    y: float | None = Field(default=None, description="Metres north.")
+    z: float = Field(default=0.0, description="Metres up.")
+    radios: Annotated[int, Field(ge=1, le=64)] = Field(default=2, description="How many radios it has.")
+    gateway: bool = Field(default=False, description="Whether it joins the mesh to the outside.")
+    channels: tuple[int, ...] | None = Field(default=None, description="The channels that it may use. Unset: all.")
+    weight: Positive = Field(default=1.0, description="Fairness is over bandwidth / weight.")
+    demand_mbps: NonNegative | None = Field(default=None, description="The most that plans give it.")
+    uplink_mbps: Positive | None = Field(default=None, description="The most that a gateway takes in.")
     up: TrafficModel = Field(default=TrafficModel(), description="A router's traffic to the gateways.")
     down: TrafficModel = Field(default=TrafficModel(), description="The gateways' traffic to a router.")
     sensing: Sensing = Sensing()
 
 
 class Link(_Record):
-    a: NodeId
-    b: NodeId
-    capacity_mbps: Positive | None = None
+    a: NodeId = Field(description="One end.")
+    b: NodeId = Field(description="The other end.")
+    capacity_mbps: Positive | None = Field(default=None, description="Caps the channel's capacity on this link.")
 
 
 class PrimaryUser(_Record):
-    x: float
-    y: float
-    z: float = 0.0
-    channel: int
-    range_m: Positive | None = None
-    active_s: tuple[tuple[float, float], ...] | None = None
+    x: float = Field(description="Metres east.")
+    y: float = Field(description="Metres north.")
+    z: float = Field(default=0.0, description="Metres up.")
+    channel: int = Field(description="The channel that it takes.")
+    range_m: Positive | None = Field(default=None, description="How far it reaches. Unset: as the channel disturbs.")
+    active_s: tuple[tuple[float, float], ...] | None = Field(
+        default=None, description="The [start, end] times at which it is on. Unset: always."
+    )
     repeat_s: Spell | None = Field(default=None, description="Play active_s again and again, with this period.")
     mean_on_s: Spell | None = Field(default=None, description="The mean of its exponential on times.")
     mean_off_s: Spell | None = Field(default=None, description="The mean of its exponential off times. It starts off.")
@@ -93,29 +95,31 @@ class PrimaryUser(_Record):
 
 
 class Event(_Record):
-    at_s: NonNegative
-    do: Literal["policy", "node_down", "node_up", "partition", "heal", "controller_down", "controller_up", "move"]
-    allocator: str | None = None
-    mode_finder: str | None = None
-    node: NodeId | None = None
-    x: float | None = None
-    y: float | None = None
-    z: float | None = None
+    at_s: NonNegative = Field(description="When it happens.")
+    do: Literal["policy", "node_down", "node_up", "partition", "heal", "controller_down", "controller_up", "move"] = (
+        Field(description="What happens.")
+    )
+    allocator: str | None = Field(default=None, description="The new allocator.")
+    mode_finder: str | None = Field(default=None, description="The new mode finder.")
+    node: NodeId | None = Field(default=None, description="The node that it happens to.")
+    x: float | None = Field(default=None, description="Where a move ends, in metres east.")
+    y: float | None = Field(default=None, description="Where a move ends, in metres north.")
+    z: float | None = Field(default=None, description="The height after a move. Unset: as before.")
 
 
 class NetworkFaults(_Record):
     """Faults of the emulated control network. The last three are bounds of a seeded draw."""
 
-    loss: Chance = 0.0
-    delay_s: NonNegative = 0.0
-    jitter_s: NonNegative = 0.0
-    clock_offset_s: NonNegative = 0.0
-    clock_drift_ppm: NonNegative = 0.0
+    loss: Chance = Field(default=0.0, description="The chance that a control message is lost.")
+    delay_s: NonNegative = Field(default=0.0, description="Added to every control message.")
+    jitter_s: NonNegative = Field(default=0.0, description="The most delay that is drawn besides.")
+    clock_offset_s: NonNegative = Field(default=0.0, description="The most that a node's clock is off.")
+    clock_drift_ppm: NonNegative = Field(default=0.0, description="The most that a node's clock drifts.")
 
 
 class Scenario(_Record):
     version: Literal[1] = 1
-    name: str = ""
+    name: str = Field(default="", description="Shown in results.")
     channels: tuple[Channel, ...]
     nodes: tuple[Node, ...]
     links: tuple[Link, ...] | None = None
@@ -123,7 +127,9 @@ class Scenario(_Record):
     primary_users: tuple[PrimaryUser, ...] = ()
     events: tuple[Event, ...] = ()
     network: NetworkFaults = NetworkFaults()
-    max_unlisted_nodes: Annotated[int, Field(ge=0, le=1000)] = 0
+    max_unlisted_nodes: Annotated[int, Field(ge=0, le=1000)] = Field(
+        default=0, description="How many nodes that are not listed may join."
+    )
 
     def joined_by(self, guests: tuple[Node, ...]) -> "Scenario":
         """The mesh with the unlisted nodes that a controller has let in."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fairmesh.control.actions import Action, Event, PlanRequest, Send
 from fairmesh.control.records import Entry, State, StoredPlan
 from fairmesh.control.store import Store
-from fairmesh.emulation.clocks import random_stream
+from fairmesh.emulation.draws import random_stream
 from fairmesh.emulation.simulator.network import StormyNetwork
 from fairmesh.emulation.simulator.storm import Storm
 from fairmesh.emulation.virtual import VirtualBackend

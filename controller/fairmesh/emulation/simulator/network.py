@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Callable
 
-from fairmesh.emulation.clocks import Timeline, random_stream
+from fairmesh.emulation.clocks import Timeline
+from fairmesh.emulation.draws import random_stream
 from fairmesh.emulation.network import ControlNetwork, Direction
 from fairmesh.model.scenario import NetworkFaults
 

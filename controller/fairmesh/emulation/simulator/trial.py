@@ -151,7 +151,7 @@ class Trial:
         for frames in (hops, 2):
             timeline.run_until(timeline.now_s + frames * frame_s)
             self._medium.settle(timeline.now_s)
-            samples.append(dict(self._traffic.delivered_mbit))
+            samples.append(self._traffic.delivered_mbit)
         before, after = samples
         return undelivered(plan, {node: (after[node] - before[node]) / (2 * frame_s) for node in after})
 
