@@ -36,6 +36,9 @@ NoStore = Annotated[bool, typer.Option("--no-store", help="Keep nothing. A resta
 FirstStart = Annotated[
     bool, typer.Option("--first-start", help="Do not wait out earlier leases. Safe only if no radio can be on.")
 ]
+TracePath = Annotated[
+    Path | None, typer.Option("--trace", metavar="FILE", help="Record reports and plans, for `fairmesh replay`.")
+]
 
 
 class LogLevel(StrEnum):
@@ -87,6 +90,7 @@ def controller(
     no_store: NoStore = False,
     first_start: FirstStart = False,
     plan_memory_mb: PlanMemory = PLAN_MEMORY_MB,
+    trace: TracePath = None,
     log_level: Annotated[LogLevel, typer.Option(help="The least severe level to log.")] = LogLevel.info,
 ) -> None:
     """Run the controller of a real testbed.
@@ -98,6 +102,7 @@ def controller(
     from fairmesh.control.core import ControllerCore
     from fairmesh.control.keyring import Keyring
     from fairmesh.control.listener import address_to_bind
+    from fairmesh.control.recorder import Recorder
     from fairmesh.control.shell import ControllerShell
     from fairmesh.control.store import Store
     from fairmesh.control.store_path import default_store_path
@@ -134,6 +139,8 @@ def controller(
         stack.callback(lambda: core.close(time.monotonic()))
         shell = ControllerShell(core, endpoint, insecure, keyring=keyring, plan_memory_mb=plan_memory_mb)
         stack.callback(shell.close)
+        if trace:  # last, so that a start that fails leaves a running controller's trace alone
+            shell.subscribe(stack.enter_context(closing(Recorder(trace, scenario, core.policy))).record)
         print(shell.endpoint, flush=True)
         structlog.get_logger().info(
             "controller.started",

@@ -1,5 +1,7 @@
 """What the controller's core asks of its shell, and the events that it publishes."""
 
+import hashlib
+import json
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -32,6 +34,8 @@ class PlanRequest(NamedTuple):
     previous: Plan | None
     guests: tuple[Node, ...] = ()
     """Plan for `scenario.joined_by(guests)`."""
+    wished: bool = False
+    """Whether it tries out a policy that was just asked for, which may name a package that was just installed."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,7 @@ class NodeDuplicated(Event):
 class NodeJoined(Event):
     name = "node.joined"
     node: str
+    free: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,7 @@ class PolicyChanged(Event):
     name = "policy.changed"
     allocator: str
     mode_finder: str
+    policy: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -133,6 +139,50 @@ class PlanningFailed(Event):
     level = "error"
     reason: str
     error: FairmeshError = field(repr=False)
+
+
+@dataclass(frozen=True)
+class ReplayEvent(Event):
+    """For traces alone: too bulky for the log and the history, and worked out only if someone asks for its details."""
+
+    level = "debug"
+
+
+@dataclass(frozen=True)
+class PlanningStarted(ReplayEvent):
+    name = "planning.started"
+    request: PlanRequest
+
+    def details(self) -> dict[str, Any]:
+        request = self.request
+        return {
+            "policy": request.policy.model_dump(),
+            "free": {node: sorted(channels) for node, channels in request.free.items()},
+            "guests": [guest.model_dump(mode="json") for guest in request.guests],
+            "previous": plan_digest(request.previous) if request.previous else None,
+        }
+
+
+@dataclass(frozen=True)
+class PlanningYielded(ReplayEvent):
+    name = "planning.yielded"
+    plan: Plan
+    final: bool
+
+    def details(self) -> dict[str, Any]:
+        return {
+            "digest": plan_digest(self.plan),
+            "final": self.final,
+            "status": self.plan.status,
+            "bandwidth_mbps": dict(self.plan.frame.bandwidth_mbps),
+        }
+
+
+def plan_digest(plan: Plan) -> str:
+    """The same for plans that give the nodes the same cells and routes."""
+    routes = {node: [(path, round(float(mbps), 6)) for path, mbps in found] for node, found in plan.routes.items()}
+    text = json.dumps([plan.frame.slots, plan.frame.slot_us, plan.frame.guard_us, routes], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)

@@ -73,6 +73,10 @@ class Child:
         except OSError:
             return 0.0
 
+    def is_outdated(self) -> bool:
+        """Whether a package has been installed, upgraded or removed since the process began."""
+        return self._packages != _installed_packages()
+
     def replace(self) -> int:
         """Returns the old process's exit code."""
         with self._lock:
@@ -87,6 +91,7 @@ class Child:
             self._kill()
 
     def _spawn(self) -> None:
+        self._packages = _installed_packages()
         ours, theirs = socket.socketpair()
         with theirs:
             # A session of its own keeps Ctrl-C from it, and lets one signal reach any solver that it starts.
@@ -108,6 +113,14 @@ class Child:
             self._process.communicate()
             self._channel.stream.close()
         return self._process.returncode
+
+
+def _installed_packages() -> set[tuple[str, int]]:
+    found = set()
+    for folder in sys.path:
+        with suppress(OSError), os.scandir(folder or ".") as entries:
+            found |= {(e.path, e.stat().st_mtime_ns) for e in entries if e.name.endswith((".dist-info", ".egg-info"))}
+    return found
 
 
 def serve(prepare: Callable[[Channel, Scenario], Callable[[Any], None]]) -> None:

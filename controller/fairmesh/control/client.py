@@ -40,6 +40,18 @@ class Operator:
         """Apply `Policy.changed(changes)`. Returns the status once the new plan is in force."""
         return self._ask("set_policy", dict(changes))
 
+    def preview(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """What each router gets now, and would get after `set_policy(changes)`."""
+        return self._ask("preview_policy", dict(changes))
+
+    def rollback(self) -> dict[str, Any]:
+        """Like `set_policy`, to the policy that was in force before this one."""
+        return self._ask("rollback_policy", {})
+
+    def plugins(self) -> dict[str, Any]:
+        """The controller's policy, and the allocators and mode finders that it can use."""
+        return self._ask("list_plugins", {})
+
     def _ask(self, command: str, arguments: dict[str, Any]) -> dict[str, Any]:
         try:
             question = encode(Request(_QUESTION, command, arguments))

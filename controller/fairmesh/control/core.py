@@ -11,6 +11,9 @@ from fairmesh.control.actions import (
     MessageRefused,
     NodeAdmitted,
     PlanningFailed,
+    PlanningStarted,
+    PlanningYielded,
+    PlanRequest,
     PolicyChanged,
     Send,
     Speaker,
@@ -18,7 +21,8 @@ from fairmesh.control.actions import (
 from fairmesh.control.guests import Guests, NotAdmittedError
 from fairmesh.control.journal import Journal
 from fairmesh.control.ledger import Ledger
-from fairmesh.control.messages import Reply, Request
+from fairmesh.control.messages import Request
+from fairmesh.control.operators import Operators, reply
 from fairmesh.control.records import State, StoredPlan
 from fairmesh.control.replanner import Asker, PolicyWish, Replanner
 from fairmesh.control.resume import Resumed, digest, resume
@@ -30,14 +34,13 @@ from fairmesh.control.store import Store, StoreError
 from fairmesh.control.succession import Succession
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels, Scenario
+from fairmesh.model.scenario import FreeChannels, Node, Scenario
 from fairmesh_agent.codec import MAX_TEXT_CHARS, Decoder, VersionError, WireError, encode
 from fairmesh_agent.errors import FairmeshError, InputError
 from fairmesh_agent.messages import MAX_BYTES_TO_CONTROLLER, Grid, Refusal, Report
 from fairmesh_agent.system_clock import SystemClock
 
 _DECODER = Decoder[Report | Request](Report, Request, max_bytes=MAX_BYTES_TO_CONTROLLER)
-_MOST_ASKERS = 64
 _HIGHEST_LEARNT_EPOCH = 2**48
 
 
@@ -78,15 +81,14 @@ class ControllerCore:
         self._roster = Roster(self._guests.scenario, settings.lease_s)
         self._ledger = Ledger(self._guests.scenario, Grid(policy.slot_us, policy.guard_us, policy.slots), to_us(now_s))
         self._rollout = Rollout(self._ledger, self._roster, settings, self._succession, state.epoch if state else 0)
-        self._replanner = Replanner(policy, settings, now_s)
+        self._replanner = Replanner(policy, settings, now_s, resumed.earlier_policy)
         self._replanner.open_s = self._succession.open_s
         self._planned_for: FreeChannels = {}
         if carried := resumed.plan:
             self._planned_for = carried.free
             self._rollout.carry_on(carried.plan, carried.epoch, now_s)
             self._replanner.carry_on(carried.plan, carried.free, resumed.finished, now_s)
-        self._askers: list[tuple[float, int, Asker]] = []
-        """Operators whose plan is on its way to the nodes: until when they wait, and for which epoch."""
+        self.operators = Operators(self._replanner, self._rollout, self.status, self._want, self._rehearse)
         self._refused = 0
         self._refusal_told_s = -math.inf
 
@@ -118,7 +120,7 @@ class ControllerCore:
         if self._untold:
             return self._succession.started_s
         return min(
-            self._askers[0][0] if self._askers else math.inf,
+            self.operators.next_deadline_s,
             self._succession.open_s if self._succession.earlier_lease_s else math.inf,
             self._roster.next_deadline_s,
             self._rollout.next_deadline_s,
@@ -137,12 +139,12 @@ class ControllerCore:
         if isinstance(message, Request):
             if speaker and speaker.role != "operator":
                 reason = f"the key is that of node {speaker.name!r}, and commands need an operator's"
-                return [self._reply(Asker(address, message.id), {}, FairmeshError(reason)), *self.refuse(reason, now_s)]
-            return self._serve(address, message, now_s)
+                return [reply(Asker(address, message.id), FairmeshError(reason)), *self.refuse(reason, now_s)]
+            return self.operators.serve(address, message, now_s)
         if speaker and speaker != ("node", message.node):
             reason = f"the key of {speaker.role} {speaker.name!r} cannot speak for node {message.node[:200]!r}"
             return self.refuse(reason, now_s, address)
-        return self._take_report(address, message, now_s) + self._reply_to_askers(now_s)
+        return self._take_report(address, message, now_s) + self.operators.due_replies(now_s)
 
     def tick(self, now_s: float) -> list[Action]:
         news, self._untold = self._untold, []
@@ -154,17 +156,15 @@ class ControllerCore:
         actions = self._recorded([*news, *self._rollout.tick(now_s)], now_s)
         actions += self._noticed(self._roster.expire(now_s), now_s)
         while now_s >= self._replanner.next_deadline_s:
-            free, guests = self._roster.free, tuple(self._guests.nodes.values())
+            free, guests = self._mesh_now()
             try:
-                if (
-                    step := self._replanner.interrupt(free)
-                    if self._replanner.job
-                    else self._replanner.start(free, guests)
-                ):
-                    actions.append(step)
+                if self._replanner.job:
+                    actions += filter(None, [self._replanner.interrupt(free)])
+                elif request := self._replanner.start(free, guests):
+                    actions += [PlanningStarted(request), request]
             except InputError as error:
                 actions += self.plan_failed(error, now_s)
-        return actions + self._reply_to_askers(now_s)
+        return actions + self.operators.due_replies(now_s)
 
     def close(self, now_s: float) -> None:
         """Write what is left of the history. Nodes keep their leases, for a successor to renew."""
@@ -238,13 +238,13 @@ class ControllerCore:
         self._planned_for = job.free
         actions = self._rollout.update(plan) or self._rollout.begin(plan, now_s)
         if wish:
-            actions.append(PolicyChanged(self.policy.allocator, self.policy.mode_finder))
+            actions.append(PolicyChanged(self.policy.allocator, self.policy.mode_finder, self.policy.model_dump()))
             if wish.asker:
                 # By then every node has either taken the plan or fallen silent.
-                self._askers.append((now_s + 2 * self._settings.lease_s, self.epoch, wish.asker))
+                self.operators.await_rollout(wish.asker, now_s + 2 * self._settings.lease_s)
         self._recorded(actions, now_s)
         failures = self._remember(now_s, StoredPlan(self.epoch, plan, job.free))
-        return actions + self._recorded([*failures], now_s)
+        return [PlanningYielded(plan, last), *actions, *self._recorded([*failures], now_s)]
 
     def _take_report(self, address: bytes, report: Report, now_s: float) -> list[Action]:
         node = report.node
@@ -298,6 +298,7 @@ class ControllerCore:
             flags=self._flags,
             guests=tuple(self._guests.nodes.values()),
             finished_for=self._digest if self._replanner.finished_search else None,
+            earlier_policy=self._replanner.earlier_policy,
         )
         return self._journal.keep(state, plan, now_s)
 
@@ -311,17 +312,11 @@ class ControllerCore:
         self._replanner.availability_changed(len(self._roster.free) == len(self._roster.allowed), now_s)
         return self._recorded([*events], now_s)
 
-    def _serve(self, address: bytes, request: Request, now_s: float) -> list[Action]:
-        asker = Asker(address, request.id)
-        match request.command:
-            case "ping":
-                waiting = [*self._replanner.askers, *(entry[2] for entry in self._askers)]
-                return [self._reply(asker, {"owes_reply": any(other.address == address for other in waiting)})]
-            case "status":
-                return [self._reply(asker, self.status(now_s))]
-            case "set_policy":
-                return self._want(PolicyWish(request.arguments, asker), now_s)
-        return [self._reply(asker, {}, InputError(f"the controller knows no command {request.command!r}"))]
+    def _rehearse(self, changes: Mapping[str, Any]) -> PlanRequest:
+        return self._replanner.request(self._replanner.wished(changes), *self._mesh_now())
+
+    def _mesh_now(self) -> tuple[FreeChannels, tuple[Node, ...]]:
+        return self._roster.free, tuple(self._guests.nodes.values())
 
     def _want(self, wish: PolicyWish, now_s: float) -> list[Action]:
         try:
@@ -332,21 +327,4 @@ class ControllerCore:
 
     def _tell_failure(self, error: FairmeshError, asker: Asker | None, now_s: float) -> list[Action]:
         actions = self.publish(PlanningFailed(str(error), error), now_s)
-        return [*actions, self._reply(asker, {}, error)] if asker else actions
-
-    def _reply_to_askers(self, now_s: float) -> list[Action]:
-        replies: list[Action] = []
-        while self._askers and (
-            now_s >= self._askers[0][0] or len(self._askers) > _MOST_ASKERS or self._rollout.settled
-        ):
-            _, epoch, asker = self._askers.pop(0)
-            if self._rollout.active and self._rollout.active.epoch >= epoch:
-                replies.append(self._reply(asker, self.status(now_s)))
-            else:
-                replies.append(self._reply(asker, {}, FairmeshError("the policy is set, but no plan is in force yet")))
-        return replies
-
-    def _reply(self, asker: Asker, result: dict[str, Any], error: FairmeshError | None = None) -> Send:
-        reason = None if error is None else str(error)[:MAX_TEXT_CHARS]
-        reply = Reply(asker.request_id, result, reason, isinstance(error, InputError))
-        return Send(asker.address, encode(reply))
+        return [*actions, reply(asker, error)] if asker else actions

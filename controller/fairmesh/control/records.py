@@ -22,6 +22,8 @@ class State(NamedTuple):
     guests: tuple[Node, ...]
     finished_for: str | None
     """The digest of the scenario, if the search for the newest plan ran to its end."""
+    earlier_policy: Policy | None = None
+    """What a rollback goes back to."""
 
 
 class StoredPlan(NamedTuple):
@@ -41,7 +43,8 @@ class Entry(NamedTuple):
 
 def pack_state(state: State) -> bytes:
     models = {"policy": state.policy.model_dump(), "flags": state.flags.model_dump()}
-    return _seal(state._asdict() | models | {"guests": [node.model_dump() for node in state.guests]})
+    earlier = {"earlier_policy": state.earlier_policy and state.earlier_policy.model_dump()}
+    return _seal(state._asdict() | models | earlier | {"guests": [node.model_dump() for node in state.guests]})
 
 
 def unpack_state(data: bytes) -> State:
@@ -53,6 +56,7 @@ def unpack_state(data: bytes) -> State:
         Policy.model_validate(found["flags"]),
         tuple(map(Node.model_validate, found["guests"])),
         found["finished_for"],
+        Policy.model_validate(earlier) if (earlier := found.get("earlier_policy")) else None,
     )
 
 

@@ -10,7 +10,8 @@ from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Node
-from fairmesh_agent.errors import FairmeshError
+from fairmesh.planning.plugin_files import reread
+from fairmesh_agent.errors import FairmeshError, InputError
 
 MAX_WAITING_POLICIES = 16
 _QUIET_S = 0.06  # a burst of reports is over after this long without one
@@ -26,7 +27,8 @@ class Asker(NamedTuple):
 
 
 class PolicyWish(NamedTuple):
-    changes: Mapping[str, Any]
+    changes: Mapping[str, Any] | None
+    """None asks for the policy before."""
     asker: Asker | None
     put_off: bool = False
     """Whether it has made way for a change of the mesh once already."""
@@ -39,8 +41,11 @@ class Replanner:
     and never twice running, so that plans keep coming however often the mesh changes.
     """
 
-    def __init__(self, policy: Policy, settings: ControllerSettings, now_s: float) -> None:
+    def __init__(
+        self, policy: Policy, settings: ControllerSettings, now_s: float, earlier_policy: Policy | None
+    ) -> None:
         self.policy = policy
+        self.earlier_policy = earlier_policy
         self.job: PlanRequest | None = None
         self.wish: PolicyWish | None = None
         """What the open job is trying out, until its first plan."""
@@ -90,19 +95,29 @@ class Replanner:
         self._wishes.append(wish)
         self._wished_s = now_s
 
+    def wished(self, changes: Mapping[str, Any] | None) -> Policy:
+        """The policy that a wish stands for. A change takes plugin files as they are now, a rollback as they were."""
+        policy = self.earlier_policy if changes is None else reread(self.policy.changed(changes))
+        if policy is None:
+            raise InputError("the policy has not been changed yet, so there is none to go back to")
+        self._settings.check_fits(policy)
+        return policy
+
+    def request(self, policy: Policy, free: FreeChannels, guests: tuple[Node, ...]) -> PlanRequest:
+        return PlanRequest(policy, dict(sorted(free.items())), self._plan, guests)
+
     def start(self, free: FreeChannels, guests: tuple[Node, ...]) -> PlanRequest | None:
         """Open the job that is due, unless nothing came of the changes. Raises if a wish makes no valid policy."""
         policy = self.policy
         if self._wishes and not (self._wishes[0].put_off and self._last_was_wasted and self._plan):
             self.wish = self._wishes.popleft()
-            policy = policy.changed(self.wish.changes)
-            self._settings.check_fits(policy)
+            policy = self.wished(self.wish.changes)
         elif free == self._planned_for:
             self._last_was_wasted = False
             self._burst_began_s = self._due_s = math.inf
             return None
         self._burst_began_s = self._due_s = math.inf
-        self.job = PlanRequest(policy, dict(sorted(free.items())), self._plan, guests)
+        self.job = self.request(policy, free, guests)._replace(wished=self.wish is not None)
         return self.job
 
     def interrupt(self, free: FreeChannels) -> CancelPlanning | None:
@@ -116,6 +131,8 @@ class Replanner:
 
     def improved(self, plan: Plan, last: bool) -> None:
         assert self.job, "no plan was asked for"
+        if self.job.policy != self.policy:
+            self.earlier_policy = self.policy
         self.policy, self._planned_for, self._plan = self.job.policy, self.job.free, plan
         self.wish = self.last_error = None
         self._yielded, self.finished_search = True, last

@@ -7,6 +7,7 @@ from fairmesh.control.records import State, StoredPlan
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Node, Scenario
+from fairmesh.planning.loading import missing_plugin
 from fairmesh.planning.verify import plan_faults
 from fairmesh_agent.errors import InputError
 
@@ -19,6 +20,7 @@ class Resumed:
     finished: bool = False
     """Whether the plan is all that a search would find, for this scenario and policy."""
     notes: list[str] = field(default_factory=list)
+    earlier_policy: Policy | None = None
 
 
 def digest(scenario: Scenario) -> str:
@@ -31,15 +33,21 @@ def resume(
 ) -> Resumed:
     listed = {node.id for node in scenario.nodes}
     guests = tuple(node for node in state.guests if node.id not in listed)[: scenario.max_unlisted_nodes]
-    resumed = Resumed(flags, guests)
-    if state.policy != flags:
-        if state.flags != flags:
+    # The store holds names and settings. Code comes only from this start's command line.
+    policy, earlier = state.policy.owning(flags.own), state.earlier_policy and state.earlier_policy.owning(flags.own)
+    resumed = Resumed(flags, guests, earlier_policy=earlier)
+    if policy != flags:
+        if state.flags.owning(flags.own) != flags:
             resumed.notes.append("the policy flags have changed, so they replace the stored policy")
-        elif misfit := _misfit(state.policy, settings):
+        elif misfit := _misfit(policy, settings):
             resumed.notes.append(f"the flags replace the stored policy: {misfit}")
+        elif name := missing_plugin(policy):
+            resumed.notes.append(f"the flags replace the stored policy: there is no plugin {name!r} any more")
         else:
-            resumed.policy = state.policy
+            resumed.policy = policy
             resumed.notes.append("the policy that was set while running stays, since the flags are as before")
+    if resumed.policy != policy:
+        resumed.earlier_policy = policy
     if stored:
         mesh = scenario.joined_by(guests)
         # Routers that were added or removed while down make no odds to the frame.
@@ -52,7 +60,8 @@ def resume(
             resumed.notes.append(f"the stored plan is not used: {fault}")
         else:
             resumed.plan = stored._replace(plan=plan)
-            resumed.finished = resumed.policy == state.policy and state.finished_for == digest(scenario)
+            same_policy = resumed.policy == policy and not flags.own.files  # a file may have been edited meanwhile
+            resumed.finished = same_policy and state.finished_for == digest(scenario)
     return resumed
 
 

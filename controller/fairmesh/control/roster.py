@@ -70,7 +70,7 @@ class Roster:
         before = self.free.get(node)
         free = self.free[node] = self.allowed[node].intersection(report.free)
         if before is None:
-            return [NodeJoined(node)]
+            return [NodeJoined(node, tuple(sorted(free)))]
         lost, gained = tuple(sorted(before - free)), tuple(sorted(free - before))
         return [ChannelsChanged(node, lost, gained)] if lost or gained else []
 

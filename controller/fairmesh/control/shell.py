@@ -13,11 +13,13 @@ from typing import Any
 import structlog
 import zmq
 
-from fairmesh.control.actions import Action, CancelPlanning, Event, PlanRequest, Send, Speaker
+from fairmesh.control.actions import Action, CancelPlanning, Event, PlanRequest, ReplayEvent, Send, Speaker
 from fairmesh.control.child import PLAN_MEMORY_MB
 from fairmesh.control.core import ControllerCore
+from fairmesh.control.inquiries import Inquiries
 from fairmesh.control.keyring import Keyring
 from fairmesh.control.port import SWEEP_GAP_S, Port
+from fairmesh.control.replanner import Asker
 from fairmesh.control.worker import PlanningWorker
 from fairmesh.model.plan import Plan
 from fairmesh_agent.errors import FairmeshError
@@ -32,7 +34,8 @@ class KeyRevoked(Event):
 
 
 def log_event(event: Event) -> None:
-    getattr(structlog.get_logger(), event.level)(event.name, **event.details())
+    if not isinstance(event, ReplayEvent):
+        getattr(structlog.get_logger(), event.level)(event.name, **event.details())
 
 
 class ControllerShell:
@@ -58,9 +61,10 @@ class ControllerShell:
         """Where it really listens."""
         self._worker = PlanningWorker(core.scenario, plan_memory_mb)
         self._planning_thread = ThreadPoolExecutor(1, "planning")
+        self._inquiries = Inquiries(core.scenario, plan_memory_mb)
         self._unwanted = threading.Event()
         self._news: deque[Callable[[float], list[Action]]] = deque()
-        """From the planning thread: calls to make on the core, given the time."""
+        """From other threads: calls to make on the core, given the time."""
         self._bell, self._ring = socket.socketpair()
         self._planned_ahead: tuple[PlanRequest, Plan] | None = None
 
@@ -77,6 +81,8 @@ class ControllerShell:
         for address, data, sender in self._port.receive(self._clock()):
             speaker = Speaker(sender.role, sender.name) if sender else None
             self._carry_out(self.core.receive(address, data, self._clock(), speaker))
+        for asker, subject in self.core.operators.take_inquiries():
+            self._inquiries.submit(subject).add_done_callback(partial(self._post, partial(self._answer, asker)))
 
     def on_deadline(self) -> None:
         if (now_s := self._clock()) >= self._sweep_due_s:
@@ -87,6 +93,9 @@ class ControllerShell:
                     self._carry_out(self.core.drop_node(entry.name, "its key was revoked", now_s))
         if self._clock() >= self.core.next_deadline_s:
             self._carry_out(self.core.tick(self._clock()))
+
+    def subscribe(self, subscriber: Callable[[Event], None]) -> None:
+        self._subscribers.append(subscriber)
 
     def set_policy(self, changes: Mapping[str, Any]) -> None:
         self._carry_out(self.core.set_policy(changes, self._clock()))
@@ -99,6 +108,7 @@ class ControllerShell:
     def close(self) -> None:
         self._port.close()
         self._worker.close()
+        self._inquiries.close()
         self._planning_thread.shutdown()
         self._bell.close()
         self._ring.close()
@@ -126,6 +136,12 @@ class ControllerShell:
         except FairmeshError as error:
             return self.core.plan_failed(error, now_s)
         return self.core.plan_ready(plan, now_s) if plan else self.core.plan_cancelled(now_s)
+
+    def _answer(self, asker: Asker, job: Future[dict[str, Any]], _now_s: float) -> list[Action]:
+        try:
+            return self.core.operators.answer(asker, job.result())
+        except FairmeshError as error:
+            return self.core.operators.answer(asker, error)
 
     def _carry_out(self, actions: list[Action]) -> None:
         for action in actions:

@@ -10,13 +10,18 @@ import msgpack
 
 from fairmesh.control.actions import PlanRequest
 from fairmesh.control.child import PLAN_MEMORY_MB, Channel, Child
+from fairmesh.control.desk import Desk
 from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.planning.catalog import Entry, describe_plugins
+from fairmesh.planning.loading import uses_objects
 from fairmesh_agent.errors import FairmeshError, InputError
 
 _GRACE_S = 5.0
 _CANCEL_GRACE_S = 1.5  # about what a fresh worker takes to start
 _GLANCE_S = 0.01
+_DESCRIBE_LIMIT_S = 60.0
 
 CANCEL = "cancel"
 OUT_OF_MEMORY = "out of memory"
@@ -29,6 +34,8 @@ class PlanningWorker:
 
     def __init__(self, scenario: Scenario, memory_mb: int = PLAN_MEMORY_MB) -> None:
         self._memory_mb = memory_mb
+        self._desk = Desk(scenario)
+        self._closed = False
         self._held: Plan | None = None
         self._planner = Child("fairmesh.control.worker_main", scenario, str(memory_mb))
         self._verifier = Child("fairmesh.control.verifier_main", scenario)
@@ -43,7 +50,12 @@ class PlanningWorker:
 
         `on_plan` gets the early plans.
         """
-        policy = request.policy
+        policy, unwanted = request.policy, unwanted or threading.Event()
+        if uses_objects(policy):
+            # They cannot be sent to another process, so they can be stopped only between two solves.
+            return self._desk.plan(request, on_plan, lambda: self._closed or unwanted.is_set())
+        if request.wished and self._planner.is_outdated():
+            self._replace()
         job: dict[str, Any] = {
             "policy": policy.model_dump(),
             "free": {node: sorted(free) for node, free in request.free.items()},
@@ -53,9 +65,9 @@ class PlanningWorker:
         self._held = request.previous
         try:
             channel = self._planner.channel()
-            channel.send(job | {"previous": previous, "early": on_plan is not None})
+            channel.send(job | {"files": policy.own.files, "previous": previous, "early": on_plan is not None})
             limit_s = 1.5 * policy.time_limit_s + _GRACE_S
-            return self._follow(channel, job, limit_s, on_plan, unwanted or threading.Event())
+            return self._follow(channel, job, limit_s, on_plan, unwanted)
         except InputError:
             raise
         except FairmeshError:
@@ -65,7 +77,22 @@ class PlanningWorker:
             cause = self._explain(error, self._replace(), policy.time_limit_s)
             raise FairmeshError(f"planning with {policy.allocator} and {policy.mode_finder} {cause}") from None
 
+    def describe_plugins(self, policy: Policy) -> list[Entry]:
+        if policy.own.objects:
+            return describe_plugins(policy)
+        try:
+            channel = self._planner.channel()
+            channel.send({"describe": policy.own.files})
+            entries: list[Entry] | None = channel.receive(_DESCRIBE_LIMIT_S)
+        except (OSError, EOFError):
+            entries = None
+        if entries is None:
+            self._replace()
+            raise FairmeshError("a plugin hangs or ends the process when it is imported")
+        return entries
+
     def close(self) -> None:
+        self._closed = True
         self._planner.close()
         self._verifier.close()
 

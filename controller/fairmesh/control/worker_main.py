@@ -10,12 +10,14 @@ from typing import Any
 
 import msgpack
 
+from fairmesh.control.actions import PlanRequest
 from fairmesh.control.child import Channel, serve
+from fairmesh.control.desk import Desk
 from fairmesh.control.worker import CANCEL, HELD, OUT_OF_MEMORY
 from fairmesh.model.plan import Plan
-from fairmesh.model.policy import Policy
+from fairmesh.model.policy import OwnPlugins, PluginFile, Policy
 from fairmesh.model.scenario import Node, Scenario
-from fairmesh.planning.planner import Planner, Progress, check_policy
+from fairmesh.planning.catalog import describe_plugins
 from fairmesh_agent.errors import FairmeshError, InputError
 from fairmesh_agent.logs import configure_logging
 
@@ -30,33 +32,28 @@ def _limit_memory(cap_mb: int) -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
 
 
-class _Cancelled(BaseException):
-    """No Exception, so that it passes through plugins and the planner."""
-
-
-class _Desk:
+class _Clerk:
     def __init__(self, channel: Channel, scenario: Scenario) -> None:
         self._channel = channel
-        self._scenario = scenario
-        self._planner = Planner(scenario)
-        self._guests: tuple[Node, ...] = ()
+        self._desk = Desk(scenario)
         self._held: Plan | None = None
 
     def answer(self, job: Any) -> None:
         if job == CANCEL:  # it crossed its job's last answer
             return
+        if "describe" in job:
+            self._channel.send(describe_plugins(_owning(Policy(), job["describe"])))
+            return
         try:
             if job["previous"] != HELD:
                 self._held = Plan.from_dict(job["previous"]) if job["previous"] else None
-            if (guests := tuple(map(Node.model_validate, job["guests"]))) != self._guests:
-                self._planner, self._guests = Planner(self._scenario.joined_by(guests)), guests
-            policy = Policy.model_validate(job["policy"])
-            check_policy(policy)
+            policy = _owning(Policy.model_validate(job["policy"]), job["files"])
             free = {node: frozenset(channels) for node, channels in job["free"].items()}
-            on_plan = self._hand_over if job["early"] else None
-            self._hand_over(self._planner.plan(policy, free, self._held, self._stop_if_cancelled, on_plan), final=True)
-        except _Cancelled:
-            self._channel.send(CANCEL)
+            request = PlanRequest(policy, free, self._held, tuple(map(Node.model_validate, job["guests"])))
+            if plan := self._desk.plan(request, self._hand_over if job["early"] else None, self._is_cancelled):
+                self._hand_over(plan, final=True)
+            else:
+                self._channel.send(CANCEL)
         except Exception as error:
             if isinstance(error.__cause__ or error, MemoryError):
                 self._channel.send(OUT_OF_MEMORY)
@@ -69,15 +66,18 @@ class _Desk:
         self._channel.send({"plan": msgpack.packb(plan.to_bare_dict()), "final": final})
         self._held = plan
 
-    def _stop_if_cancelled(self, _: Progress) -> None:
-        if self._channel.receive(0) == CANCEL:
-            raise _Cancelled
+    def _is_cancelled(self) -> bool:
+        return bool(self._channel.receive(0) == CANCEL)
+
+
+def _owning(policy: Policy, files: list[Any]) -> Policy:
+    return policy.owning(OwnPlugins(tuple(map(PluginFile._make, files))))
 
 
 def _prepare(channel: Channel, scenario: Scenario) -> Callable[[Any], None]:
-    desk = _Desk(channel, scenario)
+    clerk = _Clerk(channel, scenario)
     gc.freeze()  # or a full collection walks every imported module, in the middle of a re-plan
-    return desk.answer
+    return clerk.answer
 
 
 if __name__ == "__main__":

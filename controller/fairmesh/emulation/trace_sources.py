@@ -47,11 +47,11 @@ TRACE_SOURCES = {
     "plan.active": _source("A plan took effect.", "epoch allocator min_mbps total_mbps unreachable"),
     "plan.updated": _source("The search for a plan went on, and its frame stays.", "epoch status bound_mbps"),
     "policy.changed": _source(
-        "A new policy yielded a plan, which is on its way to the nodes.", "allocator mode_finder"
+        "A new policy yielded a plan, which is on its way to the nodes.", "allocator mode_finder policy"
     ),
     "policy.refused": _source("A new policy yielded no plan, and the old one stays.", "reason"),
     "controller.resumed": _source("A controller took up what its store held.", "epoch allocator wait_s notes"),
-    "node.joined": _source("The controller can plan for a node.", "node"),
+    "node.joined": _source("The controller can plan for a node.", "node free"),
     "node.lost": _source("The controller can no longer plan for a node.", "node reason"),
     "node.admitted": _source("The controller let in a node that the scenario does not list.", "node position_m radios"),
     "node.duplicated": _source("Two agents go by one node's id.", "node reason"),

@@ -63,11 +63,15 @@ class Policy(BaseModel):
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """A copy with the given fields changed; any other key is a plugin's setting.
 
-        Settings belong to their plugins, so naming another allocator or mode finder drops the old ones.
+        Settings belong to their plugins, so naming another allocator or mode finder drops the old ones. A mapping
+        under `settings` replaces them all.
         """
         fields = self.model_dump()
         if any(changes.get(key, fields[key]) != fields[key] for key in ("allocator", "mode_finder")):
             fields["settings"] = {}
+        changes = dict(changes)
+        if isinstance(changes.get("settings"), Mapping):
+            fields["settings"] = dict(changes.pop("settings"))
         for key, value in changes.items():
             (fields if key in fields and key != "settings" else fields["settings"])[key] = value
         try:

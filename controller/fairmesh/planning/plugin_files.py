@@ -1,4 +1,4 @@
-"""Plugins in a local file. Its text is kept from when it was read, so an edit changes nothing until it is read again."""
+"""Plugins in a local file. A policy keeps the file's text, so an edit changes nothing until it is read again."""
 
 import ast
 import hashlib

@@ -1,0 +1,40 @@
+"""Answering a `PlanRequest` on the calling thread."""
+
+from collections.abc import Callable
+
+from fairmesh.control.actions import PlanRequest
+from fairmesh.model.plan import Plan
+from fairmesh.model.scenario import Node, Scenario
+from fairmesh.planning.planner import Planner, Progress
+from fairmesh_agent.errors import FairmeshError
+
+
+class _Cancelled(BaseException):
+    """No Exception, so that it passes through plugins and the planner."""
+
+
+class Desk:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._planner: Planner | None = None
+        self._guests: tuple[Node, ...] = ()
+
+    def plan(
+        self, request: PlanRequest, on_plan: Callable[[Plan], None] | None, is_unwanted: Callable[[], bool]
+    ) -> Plan | None:
+        """None if `is_unwanted`, which is asked between solves, has stopped it. Any failure is a FairmeshError."""
+
+        def stop_if_unwanted(_: Progress) -> None:
+            if is_unwanted():
+                raise _Cancelled
+
+        try:
+            if self._planner is None or request.guests != self._guests:
+                self._planner, self._guests = Planner(self._scenario.joined_by(request.guests)), request.guests
+            return self._planner.plan(request.policy, request.free, request.previous, stop_if_unwanted, on_plan)
+        except _Cancelled:
+            return None
+        except FairmeshError:
+            raise
+        except Exception as error:
+            raise FairmeshError(f"planning failed: {error!r}") from error
