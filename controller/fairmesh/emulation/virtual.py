@@ -15,7 +15,7 @@ from fairmesh.emulation.draws import Seed
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.planning.loading import load_plugins
+from fairmesh.planning.loading import needs_own_process
 from fairmesh.planning.planner import Planner
 from fairmesh_agent.core import AgentCore
 from fairmesh_agent.errors import FairmeshError
@@ -170,10 +170,9 @@ class VirtualBackend(Backend):
             due_s += self._planning_latency_s()
 
     def _solve(self, request: PlanRequest, on_plan: Callable[[Plan], None]) -> Plan | None:
-        """Built-in plugins keep to their time limit. Others may hang, so they run where they can be killed."""
         policy = request.policy
         plan: Plan | None
-        if all(type(plugin).__module__.startswith("fairmesh.") for plugin in load_plugins(request.policy)):
+        if not needs_own_process(policy):
             if not self.keep_time_limit:
                 policy = policy.model_copy(update={"time_limit_s": max(policy.time_limit_s, PATIENCE_S)})
             plan = self._planner.plan(policy, request.free, request.previous, on_plan=on_plan)
