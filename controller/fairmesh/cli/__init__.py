@@ -7,7 +7,23 @@ from typing import Annotated
 
 import typer
 
-from fairmesh.cli import controller, emulate, history, import_, keys, plan, plugins, policy, simulate, status, verify
+from fairmesh.cli import (
+    attributes,
+    controller,
+    emulate,
+    history,
+    import_,
+    keys,
+    paper,
+    plan,
+    plugins,
+    policy,
+    replay,
+    simulate,
+    status,
+    sweep,
+    verify,
+)
 from fairmesh.cli.display import print_error
 from fairmesh.cli.interrupt import INTERRUPTED_EXIT_CODE
 from fairmesh_agent.errors import FairmeshError
@@ -22,6 +38,9 @@ app = typer.Typer(
 )
 app.command()(plan.plan)
 app.command()(emulate.emulate)
+app.command()(replay.replay)
+app.command()(sweep.sweep)
+app.command()(paper.paper)
 app.command()(simulate.simulate)
 app.command()(verify.verify)
 app.command("import")(import_.import_)
@@ -29,6 +48,8 @@ app.command()(controller.controller)
 app.command()(status.status)
 app.command()(history.history)
 app.command()(plugins.plugins)
+app.command()(attributes.attributes)
+app.command("trace-sources")(attributes.trace_sources)
 app.add_typer(policy.app, name="policy")
 app.add_typer(keys.app, name="keys")
 

@@ -1,0 +1,100 @@
+"""A sweep: every combination of scenarios, policies, attribute values and seeds."""
+
+import hashlib
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fairmesh.emulation.run import MAX_DURATION_S
+from fairmesh.model.attributes import apply_attributes
+from fairmesh.model.policy import Policy
+from fairmesh.model.random_mesh import paper_scenario
+from fairmesh.model.scenario import Scenario
+from fairmesh.planning.planner import check_policy
+from fairmesh_agent.errors import InputError
+
+SWEEP_VERSION = 1
+MAX_RUNS = 200_000
+
+
+class Point(NamedTuple):
+    """One run of a sweep."""
+
+    scenario: str
+    policy: str
+    values: tuple[str, ...]
+    seed: int
+
+
+@dataclass(frozen=True)
+class Sweep:
+    scenarios: Mapping[str, Scenario | int]
+    """By name. A number is one of the paper's kinds, drawn afresh for each seed."""
+    policies: Mapping[str, Policy]
+    seeds: range
+    attributes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    duration_s: float | None = None
+    """None plans for time 0, and emulates nothing."""
+    plugin_files: tuple[Path, ...] = ()
+
+    def __len__(self) -> int:
+        return math.prod(map(len, (self.scenarios, self.policies, self.seeds, *self.attributes.values())))
+
+    def points(self) -> Iterator[Point]:
+        return self._points(self.seeds)
+
+    def check(self) -> None:
+        """Raises InputError now for what would fail under every seed."""
+        if len(self) > MAX_RUNS:
+            raise InputError(f"that makes {len(self):,} runs, and a sweep has at most {MAX_RUNS:,}")
+        if self.duration_s is not None and not 0 < self.duration_s <= MAX_DURATION_S:
+            raise InputError(f"--duration must be above 0 and at most {MAX_DURATION_S:,.0f} s")
+        for point in self._points(self.seeds[:1]):
+            try:
+                check_policy(self._setting(point)[1])
+            except InputError as error:
+                raise InputError(f"{point.scenario} with {point.policy}: {error}") from None
+
+    def order(self, point: Point) -> dict[str, Any]:
+        """All that `perform` needs, as plain data."""
+        scenario, policy = self._setting(point)
+        return {
+            "fairmesh_version": version("fairmesh"),
+            "scenario": scenario.model_dump_json(exclude_defaults=True),
+            "policy": policy.model_dump(),
+            "plugin_files": [str(path.resolve()) for path in self.plugin_files],
+            "duration_s": self.duration_s,
+            "seed": point.seed,
+        }
+
+    def definition(self) -> dict[str, Any]:
+        """Equal for two sweeps only if they give the same rows."""
+        return {
+            "version": SWEEP_VERSION,
+            "fairmesh_version": version("fairmesh"),
+            "scenarios": [
+                [name, mesh if isinstance(mesh, int) else mesh.model_dump(mode="json", exclude_defaults=True)]
+                for name, mesh in self.scenarios.items()
+            ],
+            "policies": [[name, policy.model_dump()] for name, policy in self.policies.items()],
+            "attributes": [[path, list(values)] for path, values in self.attributes.items()],
+            "seeds": {"first": self.seeds.start, "count": len(self.seeds)},
+            "duration_s": self.duration_s,
+            "plugins": [hashlib.sha256(path.read_bytes()).hexdigest() for path in self.plugin_files],
+        }
+
+    def _points(self, seeds: range) -> Iterator[Point]:
+        values = itertools.product(*self.attributes.values())
+        return itertools.starmap(Point, itertools.product(self.scenarios, self.policies, values, seeds))
+
+    def _setting(self, point: Point) -> tuple[Scenario, Policy]:
+        mesh = self.scenarios[point.scenario]
+        scenario = paper_scenario(mesh, point.seed) if isinstance(mesh, int) else mesh
+        changes = dict(zip(self.attributes, point.values, strict=True))
+        policy = self.policies[point.policy]
+        # Varying the allocator alone would drop the settings.
+        return apply_attributes(scenario, policy, policy.settings | changes)

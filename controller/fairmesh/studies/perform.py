@@ -1,0 +1,89 @@
+"""One run of a sweep, from plain data to plain data. As a program, it is a local worker."""
+
+import os
+import socket
+import time
+from contextlib import closing
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from fairmesh.control.actions import PlanRequest
+from fairmesh.control.child import serve
+from fairmesh.emulation.run import Emulation
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh.planning.loading import with_files
+from fairmesh.studies.figures_of_merit import merits, rounded
+from fairmesh.studies.solving import Solver
+from fairmesh_agent.errors import FairmeshError
+from fairmesh_agent.logs import configure_logging
+
+Order = dict[str, Any]
+Entry = dict[str, Any]
+"""A run's `status`, `error`, `metrics` and `nodes`, and under `machine` all that depends on where it ran."""
+
+
+def failed(reason: str) -> Entry:
+    return {"status": "failed", "error": reason, "metrics": {}, "nodes": {}, "machine": {}}
+
+
+def perform(order: Order) -> Entry:
+    started_s = time.perf_counter()
+    try:
+        entry = _measure(order)
+    except FairmeshError as error:
+        entry = failed(str(error))
+    except Exception as error:
+        entry = failed(f"{type(error).__name__}: {error}")
+    wall_s = round(time.perf_counter() - started_s, 3)
+    entry["machine"] |= {"wall_s": wall_s, "host": socket.gethostname(), "pid": os.getpid()}
+    return entry
+
+
+def _measure(order: Order) -> Entry:
+    if (ours := version("fairmesh")) != order["fairmesh_version"]:
+        raise FairmeshError(f"the worker has Fairmesh {ours}, not {order['fairmesh_version']}")
+    scenario = Scenario.model_validate_json(order["scenario"])
+    policy = with_files(Policy.model_validate(order["policy"]), [Path(path) for path in order["plugin_files"]])
+    if order["duration_s"] is None:
+        return _plan(scenario, policy)
+    return _emulate(scenario, policy, order["duration_s"], order["seed"])
+
+
+def _plan(scenario: Scenario, policy: Policy) -> Entry:
+    with closing(Solver(scenario)) as solver:
+        plan = solver.plan(PlanRequest(policy, scenario.free_channels(), None))
+    rates = {"ideal": plan.ideal.bandwidth_mbps, "planned": plan.frame.bandwidth_mbps}
+    return _entry(plan.status, rates, {"unreachable": len(plan.unreachable)}, plan.status != "time_limit")
+
+
+def _emulate(scenario: Scenario, policy: Policy, duration_s: float, seed: int) -> Entry:
+    result = Emulation(scenario, policy, duration_s, "virtual", seed).run()
+    if result.reported is None:
+        raise FairmeshError("the run ended before a plan took effect")
+    plan = result.reported.plan
+    rates = {"planned": plan.frame.bandwidth_mbps, "delivered": result.window.mbps, "mean": result.mean_mbps}
+    counts = {
+        "unreachable": len(plan.unreachable),
+        "collisions": result.collisions,
+        "dropped_mbit": rounded(result.dropped_mbit),
+        "longest_exposure_s": rounded(result.longest_exposure_s),
+    }
+    return _entry(plan.status, rates, counts, result.repeatable)
+
+
+def _entry(status: str, rates: dict[str, dict[str, float]], counts: dict[str, float], repeatable: bool) -> Entry:
+    metrics: dict[str, float] = {}
+    nodes: dict[str, dict[str, float]] = {}
+    for kind, mbps in rates.items():
+        metrics |= {f"{kind}_{name}": value for name, value in merits(mbps.values()).items()}
+        for node, rate in mbps.items():
+            nodes.setdefault(node, {})[f"{kind}_mbps"] = rounded(rate)
+    machine = {"repeatable": repeatable}
+    return {"status": status, "error": None, "metrics": metrics | counts, "nodes": nodes, "machine": machine}
+
+
+if __name__ == "__main__":
+    configure_logging("critical")
+    serve(lambda channel, _: lambda order: channel.send(perform(order)))

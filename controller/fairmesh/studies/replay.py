@@ -1,0 +1,130 @@
+"""A recorded run's planning jobs, done again in their order under another policy."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+from fairmesh.control.actions import PlanRequest, plan_digest
+from fairmesh.emulation.virtual import PATIENCE_S
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.planning.loading import needs_own_process
+from fairmesh.planning.planner import check_policy
+from fairmesh.studies.figures_of_merit import merits, rounded
+from fairmesh.studies.recording import Job, Recording
+from fairmesh.studies.solving import Solver
+from fairmesh_agent.errors import FairmeshError
+
+REPLAY_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one job came to under one policy. With no `digest` it failed, and the plan before it stayed."""
+
+    policy: Policy
+    digest: str | None = None
+    status: str = "failed"
+    bandwidth_mbps: Mapping[str, float] | None = None
+    error: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        mbps = self.bandwidth_mbps
+        return {
+            "policy": self.policy.model_dump(),
+            "status": self.status,
+            "digest": self.digest,
+            "error": self.error,
+            "bandwidth_mbps": mbps,
+            **({} if mbps is None else merits(mbps.values())),
+        }
+
+
+@dataclass(frozen=True)
+class Step:
+    at_s: float
+    recorded: Outcome
+    replayed: Outcome
+
+    @property
+    def same(self) -> bool:
+        return self.recorded.digest == self.replayed.digest
+
+
+def replay(recording: Recording, change: Callable[[Policy], Policy], keep_time_limit: bool = False) -> Iterator[Step]:
+    """`change` makes each job's policy from the recorded one. Each job builds on the plan of the one before."""
+    jobs = recording.jobs
+    for job in jobs:
+        if job.yields:
+            check_policy(change(job.request.policy))
+    solver = Solver(jobs[0].scenario)
+    patient = recording.clock == "virtual" and not keep_time_limit
+    in_force: Plan | None = None
+    try:
+        for job in jobs:
+            if job.scenario != solver.scenario:
+                solver.close()
+                solver = Solver(job.scenario)
+            policy = job.request.policy
+            try:
+                policy = change(policy)
+                in_force = plan = _plan_again(solver, job, policy, in_force, patient)
+                outcome = Outcome(policy, plan_digest(plan), plan.status, plan.frame.bandwidth_mbps)
+            except FairmeshError as error:
+                outcome = Outcome(policy, error=str(error))
+            yield Step(job.request.t, _recorded(job), outcome)
+    finally:
+        solver.close()
+
+
+def _plan_again(solver: Solver, job: Job, policy: Policy, in_force: Plan | None, patient: bool) -> Plan:
+    as_recorded = policy.model_dump() == job.request.policy.model_dump()
+    if patient and not needs_own_process(policy):
+        policy = policy.changed({"time_limit_s": max(policy.time_limit_s, PATIENCE_S)})
+    early: list[Plan] = []
+    # A controller that had lost its store started from nothing.
+    previous = in_force if job.request.previous else None
+    final = solver.plan(PlanRequest(policy, job.request.free, previous), early.append)
+    cut_short = job.yields and not job.yields[-1].final
+    if cut_short and as_recorded and len(job.yields) <= len(early):
+        return early[len(job.yields) - 1]
+    return final
+
+
+def _recorded(job: Job) -> Outcome:
+    if not job.yields:
+        return Outcome(job.request.policy, error=job.error)
+    last = job.yields[-1]
+    return Outcome(job.request.policy, last.digest, last.status, last.bandwidth_mbps)
+
+
+def report(recording: Recording, steps: Sequence[Step]) -> dict[str, Any]:
+    times_s = [step.at_s for step in steps]
+    return {
+        "version": REPLAY_VERSION,
+        "fairmesh_version": version("fairmesh"),
+        "scenario": recording.scenario.name,
+        "end_s": recording.end_s,
+        "same": all(step.same for step in steps),
+        "plans": [
+            {"t": s.at_s, "same": s.same, "recorded": s.recorded.to_dict(), "replayed": s.replayed.to_dict()}
+            for s in steps
+        ],
+        "mean_mbps": {
+            "recorded": _mean_mbps(times_s, [step.recorded for step in steps], recording.end_s),
+            "replayed": _mean_mbps(times_s, [step.replayed for step in steps], recording.end_s),
+        },
+    }
+
+
+def _mean_mbps(times_s: list[float], outcomes: list[Outcome], end_s: float) -> dict[str, float]:
+    """Over the time from the first job on, each plan counting from the start of its job."""
+    mbit: dict[str, float] = {}
+    mbps: Mapping[str, float] = {}
+    for from_s, until_s, outcome in zip(times_s, [*times_s[1:], end_s], outcomes, strict=True):
+        mbps = mbps if outcome.bandwidth_mbps is None else outcome.bandwidth_mbps
+        for node, rate in mbps.items():
+            mbit[node] = mbit.get(node, 0.0) + rate * (until_s - from_s)
+    span_s = end_s - times_s[0]
+    return {node: rounded(total / span_s) for node, total in mbit.items()} if span_s > 0 else dict(mbps)

@@ -1,0 +1,80 @@
+"""A sweep's results as tidy tables, and tables as CSV."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fairmesh.formats.output import write_whole
+from fairmesh.studies.figures_of_merit import Estimate, estimate, rounded
+from fairmesh.studies.grid import Point, Sweep
+from fairmesh.studies.perform import Entry
+
+Row = dict[str, Any]
+Runs = Sequence[tuple[Point, Entry]]
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NEGATIVE_NUMBER = re.compile(r"-[0-9.]+")
+
+
+class Group(NamedTuple):
+    """The runs that differ only in their seed."""
+
+    labels: dict[str, str]
+    runs: int
+    failed: int
+    estimates: dict[str, Estimate]
+
+
+def groups(sweep: Sweep, runs: Runs) -> Iterator[Group]:
+    for first in range(0, len(runs), len(sweep.seeds)):
+        members = runs[first : first + len(sweep.seeds)]
+        good = [entry["metrics"] for _, entry in members if entry["status"] != "failed"]
+        estimates = {name: estimate([metrics[name] for metrics in good]) for name in (good[0] if good else ())}
+        yield Group(_labels(sweep, members[0][0]), len(good), len(members) - len(good), estimates)
+
+
+def summary_rows(sweep: Sweep, runs: Runs) -> Iterator[Row]:
+    for group in groups(sweep, runs):
+        counts = group.labels | {"runs": group.runs, "failed": group.failed}
+        if not group.estimates:
+            yield counts | dict.fromkeys(("metric", "mean", "ci95_low", "ci95_high"))
+        for metric, figure in group.estimates.items():
+            yield counts | {"metric": metric} | interval(figure)
+
+
+def interval(figure: Estimate) -> Row:
+    mean, margin = figure
+    low, high = (None, None) if margin is None else (rounded(mean - margin), rounded(mean + margin))
+    return {"mean": rounded(mean), "ci95_low": low, "ci95_high": high}
+
+
+def write_tables(path: Path, sweep: Sweep, runs: Runs) -> None:
+    keyed = [(_labels(sweep, point) | {"seed": point.seed}, entry) for point, entry in runs]
+    keys = list(keyed[0][0])
+    rows = [key | {"status": entry["status"], **entry["metrics"], "error": entry["error"]} for key, entry in keyed]
+    write_csv(path / "runs.csv", rows, max(rows, key=len))
+    rows = [key | {"node": node, **rates} for key, entry in keyed for node, rates in entry["nodes"].items()]
+    write_csv(path / "nodes.csv", rows, [*keys, "node"])
+    write_csv(path / "machines.csv", [key | entry["machine"] for key, entry in keyed])
+    write_csv(path / "summary.csv", list(summary_rows(sweep, runs)))
+
+
+def write_csv(path: Path, rows: Sequence[Row], first_columns: Iterable[str] = ()) -> None:
+    columns = list(dict.fromkeys([*first_columns, *(column for row in rows for column in row)]))
+    with write_whole(path) as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerow(map(_cell, columns))
+        writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+
+
+def _cell(value: object) -> object:
+    """A spreadsheet would run text that starts like a formula, quoted or not."""
+    if isinstance(value, str) and _FORMULA.match(value) and not _NEGATIVE_NUMBER.fullmatch(value):
+        return f"'{value}"
+    return value
+
+
+def _labels(sweep: Sweep, point: Point) -> dict[str, str]:
+    return {"scenario": point.scenario, "policy": point.policy} | dict(zip(sweep.attributes, point.values, strict=True))
