@@ -27,7 +27,7 @@ class Air:
         trace = Trace()
         trace.subscribe(self.records.append, "radio.active")
         self.medium = Medium(scenario, trace, self._carry)
-        self.radios = {n: MediumRadios(self.medium, n, clock or NodeClock(), lambda: self.now_s) for n in POSITIONS}
+        self.radios = {n: MediumRadios(self.medium, n, n, clock or NodeClock(), lambda: self.now_s) for n in POSITIONS}
 
     def _carry(self, a, b, mbit, at_s):
         self.carried[min(a, b)] = self.carried.get(min(a, b), 0) + mbit

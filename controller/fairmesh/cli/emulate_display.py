@@ -96,9 +96,8 @@ def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
         elif line := _describe(record):
             console.print(f"{record['t']:7.2f} s  {safe(line)}", soft_wrap=True)
 
-    emulation.trace.subscribe(
-        show, *(name for name in TRACE_SOURCES if not name.startswith("radio.") and "sample" not in name)
-    )
+    frequent = ("radio.active", "radio.collision", "node.sample", "link.sample")
+    emulation.trace.subscribe(show, *(name for name in TRACE_SOURCES if name not in frequent))
     with bar:
         yield
 

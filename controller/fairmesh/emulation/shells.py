@@ -5,10 +5,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+import structlog
 import zmq
 
 from fairmesh.emulation.clocks import Timeline
 from fairmesh.emulation.network import ControlNetwork, Direction
+from fairmesh_agent.core import AgentCore
 from fairmesh_agent.shell import AgentShell
 from fairmesh_agent.transport import connect
 
@@ -16,6 +18,11 @@ from fairmesh_agent.transport import connect
 class TimedAgentShell(AgentShell):
     on_late: Callable[[float], None]
     """Told by how many seconds each deadline was missed."""
+
+    def __init__(self, core: AgentCore, endpoint: str, clock: Callable[[], float]) -> None:
+        super().__init__(core, endpoint, clock)
+        # The trace tells it all, and in a script that has not set up logging these lines would go to its output.
+        self._log = structlog.wrap_logger(structlog.ReturnLogger(), processors=[])
 
     def on_deadline(self) -> None:
         self.on_late(-self.wait_s())

@@ -91,9 +91,11 @@ class Testbed:
         faults, now_s = self.scenario.network, self._backend.now_s
         clock = NodeClock.draw(random, faults.clock_offset_s, faults.clock_drift_ppm)
         radios: RadioDriver = MediumRadios(self._medium, node, host, clock, now_s)
-        sensor: Sensor = MediumSensor(self._medium.spectrum[node], now_s)
-        if (errors := self._sensing[node]).miss or errors.false_alarm:
-            sensor = ErringSensor(self._medium.spectrum[node], now_s, errors, self._seed, node)
+        spectrum, errors = self._medium.spectrum[node], self._sensing[node]
+        errs = errors.miss or errors.false_alarm
+        sensor: Sensor = (
+            ErringSensor(spectrum, now_s, errors, self._seed, node) if errs else MediumSensor(spectrum, now_s)
+        )
         if fit_radios := self._fittings.radios.get(node):
             radios = fit_radios(radios)
         if fit_sensor := self._fittings.sensors.get(node):

@@ -1,0 +1,60 @@
+"""How fast the virtual clock runs a 40-node mesh with saturating traffic, and how that scales with the duration.
+
+    python benchmarks/virtual.py [SECONDS]
+
+Each run has a process of its own, and is timed in CPU seconds, first plan included. Exits with 1 if a target is missed.
+"""
+
+import argparse
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+from fairmesh.emulation.run import Emulation
+from fairmesh.formats import read_scenario
+from fairmesh.model.policy import Policy
+from planning import print_table
+
+MESH = Path(__file__).parent / "cases" / "paper-7a.json"
+LEAST_SPEED, MOST_TIME_RATIO, MOST_MEMORY_RATIO = 20, 11, 1.05
+
+
+def measure(duration_s: float) -> tuple[float, float]:
+    """CPU seconds, and the peak of resident memory in MiB."""
+    scenario = read_scenario(MESH)
+    began_s = time.process_time()
+    result = Emulation(scenario, Policy(), duration_s).run()
+    cpu_s = time.process_time() - began_s
+    if result.collisions or not min(result.mean_mbps.values()) > 0:
+        raise SystemExit("the mesh did not deliver, so its speed means nothing")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return cpu_s, peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seconds", nargs="?", type=float, default=100.0, help="the shorter run's duration")
+    short_s = parser.parse_args().seconds
+    durations_s = (short_s, 10 * short_s)
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        (short_cpu_s, short_mib), (long_cpu_s, long_mib) = pool.map(measure, durations_s)
+    speed, time_ratio, memory_ratio = 10 * short_s / long_cpu_s, long_cpu_s / short_cpu_s, long_mib / short_mib
+    print_table(
+        MESH.stem,
+        ["Emulated s", "CPU s", "Times real time", "Peak MiB"],
+        [
+            [f"{duration_s:g}", f"{cpu_s:.1f}", f"{duration_s / cpu_s:.1f}", f"{mib:.1f}"]
+            for duration_s, cpu_s, mib in zip(
+                durations_s, (short_cpu_s, long_cpu_s), (short_mib, long_mib), strict=True
+            )
+        ],
+    )
+    print(f"Ten times the duration took {time_ratio:.1f} times as long, in {memory_ratio:.2f} times the memory.")
+    return int(speed < LEAST_SPEED or time_ratio > MOST_TIME_RATIO or memory_ratio > MOST_MEMORY_RATIO)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
