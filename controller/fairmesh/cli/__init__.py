@@ -9,7 +9,6 @@ import typer
 
 from fairmesh.cli import (
     attributes,
-    attributes,
     controller,
     emulate,
     history,
@@ -49,8 +48,6 @@ app.command()(controller.controller)
 app.command()(status.status)
 app.command()(history.history)
 app.command()(plugins.plugins)
-app.command()(attributes.attributes)
-app.command("trace-sources")(attributes.trace_sources)
 app.command()(attributes.attributes)
 app.command("trace-sources")(attributes.trace_sources)
 app.add_typer(policy.app, name="policy")
