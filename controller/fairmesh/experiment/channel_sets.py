@@ -6,12 +6,15 @@ from fairmesh.experiment.checks import positive, whole
 from fairmesh.model import random_mesh
 from fairmesh.model.attributes import checked
 from fairmesh.model.scenario import Channel
+from fairmesh_agent.errors import InputError
 
 
 def channels(
     capacities_mbps: Iterable[float], *, range_m: float = 250, interference_range_m: float | None = None
 ) -> tuple[Channel, ...]:
     """A channel for each capacity, numbered from 1. Interference reaches twice the range unless told otherwise."""
+    if isinstance(capacities_mbps, str) or not isinstance(capacities_mbps, Iterable):
+        raise InputError(f"channels() needs a list of capacities in Mb/s, such as [54, 36], not {capacities_mbps!r}")
     reach_m = 2 * positive("range_m", range_m) if interference_range_m is None else interference_range_m
     return tuple(
         checked(Channel, id=number, capacity_mbps=mbps, range_m=range_m, interference_range_m=reach_m)

@@ -118,6 +118,8 @@ class Experiment:
         """Replace what routers send to the gateways (up) or get from them (down). For on_off, `mbps` is while on."""
         if direction not in _DIRECTIONS:
             raise InputError(f"there is no direction {direction!r}; {suggest(str(direction), _DIRECTIONS)}")
+        if mbps is None and kind in ("constant", "poisson", "on_off"):
+            raise InputError(f"{kind} traffic needs mbps")
         model = {"kind": kind, "mbps": mbps, "packet_bytes": packet_bytes}
         model |= {"mean_on_s": mean_on_s, "mean_off_s": mean_off_s}
         self._set_on(nodes, {f"{way}/{key}": value for way in _DIRECTIONS[direction] for key, value in model.items()})

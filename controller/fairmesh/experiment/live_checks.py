@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from fairmesh.experiment.recipe import Setup
 from fairmesh.experiment.reports import LIVE_SOURCES, Status
 from fairmesh.formats.source import examples, quoted
-from fairmesh.model.scenario import NetworkFaults, Scenario, Sensing, TrafficModel
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Event, NetworkFaults, Scenario, Sensing, TrafficModel
 from fairmesh_agent.errors import InputError
 
 
 def check_no_objects(setup: Setup) -> None:
-    for chooser in (setup.policy, *setup.scenario.events):
+    choosers: list[Policy | Event] = [setup.policy, *setup.scenario.events]
+    for chooser in choosers:
         for name, _ in setup.policy.own.objects:
             if name in (chooser.allocator, chooser.mode_finder):
                 raise InputError(

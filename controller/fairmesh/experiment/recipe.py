@@ -17,6 +17,9 @@ from fairmesh_agent.settings import AgentSettings
 Step = Callable[[Scenario], Scenario]
 Call = tuple[float, Callable[[], object]]
 
+_CHECKED_TOGETHER = ("slot_us", "guard_us")
+"""Each limits the other, and a script sets one at a time."""
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -54,6 +57,9 @@ class Recipe:
     def set(self, values: Mapping[str, Any]) -> None:
         """All of them or none."""
         of_scenario, of_policy = self._split(values)
+        for key, value in of_policy.items():
+            if key not in _CHECKED_TOGETHER:
+                self._plugins.changed({key: value})
         self.edit(lambda scenario: _with_attributes(scenario, of_scenario))
         self._asked |= of_policy
 

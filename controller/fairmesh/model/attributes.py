@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from functools import cache
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin
 
@@ -81,12 +82,12 @@ def check_scenario(scenario: Scenario, context: str = "") -> None:
 def with_attribute(scenario: Scenario, path: str, value: Any) -> Scenario:
     """The value is checked, but not yet whether it agrees with the rest of the scenario."""
     group, _, rest = path.partition("/")
-    known = [attribute.path for attribute in _attributes_of(Scenario, "")]
+    known = _scenario_paths()
     try:
         if not (fields := [name.split("/*/")[1] for name in known if name.startswith(f"{group}/*/")]):
-            if path not in known:
+            if (spelt := path.replace("-", "_")) not in known:
                 raise InputError(f"no such attribute; {suggest(path, [a.path for a in list_attributes()])}")
-            return _with_field(scenario, path, value)
+            return _with_field(scenario, spelt, value)
         # From the end, since an id may hold a slash.
         spelt = rest.replace("-", "_")
         field = max((name for name in fields if spelt.endswith(f"/{name}")), key=len, default=None)
@@ -122,6 +123,11 @@ def checked(model: type[Model], **fields: Any) -> Model:
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{first['loc'][0]}={first['input']!r}: {_cause(error)}") from None
+
+
+@cache
+def _scenario_paths() -> tuple[str, ...]:
+    return tuple(attribute.path for attribute in _attributes_of(Scenario, ""))
 
 
 def _with_field(record: Model, path: str, value: Any) -> Model:
