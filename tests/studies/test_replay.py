@@ -1,4 +1,6 @@
 import json
+import subprocess
+import time
 
 import pytest
 
@@ -110,3 +112,27 @@ def test_a_bad_trace_gives_one_error_with_its_place(trace, tmp_path, spoil, caus
     (bad := tmp_path / "bad.jsonl").write_bytes(spoil(trace.read_bytes()))
     with pytest.raises(InputError, match=rf"bad\.jsonl.*{cause}"):
         read_recording(bad, pytest.fail)
+
+
+def test_a_job_that_was_cancelled_is_replayed_to_the_early_plan_that_it_had_reached(tmp_path, small_mesh):
+    mesh = small_mesh | {"events": [{"at_s": 0.12, "do": "policy", "allocator": "mmba"}]}
+    steps, _ = own_replay(record(tmp_path / "run.jsonl", mesh, 1))
+    assert [step.replayed.status for step in steps] == ["heuristic", "optimal"]
+    assert all(step.replayed == step.recorded for step in steps)
+
+
+def test_a_killed_controllers_trace_gives_the_same_plans(start, mesh_file, tmp_path):
+    path = tmp_path / "live.jsonl"
+    flags = ["--bind=tcp://127.0.0.1:0", "--first-start", "--no-store", "--lease=1", "--trace", path]
+    controller = start("fairmesh", "controller", mesh_file, *flags, stdout=subprocess.PIPE)
+    endpoint = controller.stdout.readline().strip()
+    for node in ("gate", "mill"):
+        start("fairmesh-agent", "--node", node, "--profile=emulated", "--controller", endpoint)
+    while '"bandwidth_mbps":{"mill"' not in path.read_text():
+        time.sleep(0.02)
+    controller.kill()
+    controller.wait()
+    steps, [notice] = own_replay(path)
+    assert "is cut off" in notice
+    assert steps[-1].replayed.bandwidth_mbps["mill"] > 0
+    assert all(step.same for step in steps)

@@ -33,7 +33,7 @@ def replay(
     changes |= parse_settings(context.params["settings"] or [])
     recording = read_recording(trace, print_notice)
     steps = []
-    with ending_on_interrupt(stderr().show_cursor), counting(len(recording.jobs), "plans") as on_progress:
+    with ending_on_interrupt(_restore_cursor), counting(len(recording.jobs), "plans") as on_progress:
         for step in replay(recording, lambda old: old.owning(policy.own).changed(changes), "time_limit_s" in changes):
             steps.append(step)
             on_progress(len(steps))
@@ -46,6 +46,10 @@ def replay(
         print_json(document)
     else:
         _print_report(document)
+
+
+def _restore_cursor() -> None:
+    stderr().show_cursor()
 
 
 def _print_report(document: dict[str, Any]) -> None:
