@@ -19,7 +19,7 @@ class Timeline:
         self._order = itertools.count()
 
     def at(self, due_s: float, call: Callable[..., object], *arguments: Any) -> None:
-        heapq.heappush(self._calls, (max(due_s, self.now_s), next(self._order), call, arguments))
+        heapq.heappush(self._calls, (due_s if due_s > self.now_s else self.now_s, next(self._order), call, arguments))
 
     def every(self, period_s: float, call: Callable[[], object], first_s: float) -> None:
         def repeat(count: int) -> None:

@@ -34,10 +34,14 @@ class MediumSensor(Sensor):
     def __init__(self, spectrum: Spectrum, true_now_s: Callable[[], float]) -> None:
         self._spectrum = spectrum
         self._true_now_s = true_now_s
+        self._free = self._channels = self._found = frozenset[int]()
 
     def read(self, channels: frozenset[int], now_s: float) -> Reading:
         free = self._spectrum.free(self._true_now_s())
-        return Reading(free if free <= channels else free & channels, now_s)
+        # The very same set each time spares the agent from comparing them.
+        if free is not self._free or channels is not self._channels:
+            self._free, self._channels, self._found = free, channels, free & channels
+        return Reading(self._found, now_s)
 
 
 class ErringSensor(MediumSensor):

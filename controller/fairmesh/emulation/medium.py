@@ -70,9 +70,12 @@ class Medium:
 
     def tune(self, stretch: Stretch, now_s: float) -> None:
         """Retuning ends what the radio was doing, and the part of the stretch that has passed is lost."""
-        self.silence(stretch.node, stretch.radio, now_s, stretch.host)
-        stretch.start_s = max(stretch.start_s, now_s)
-        self._latest[stretch.node, stretch.host, stretch.radio] = stretch
+        radio = (stretch.node, stretch.host, stretch.radio)
+        if (last := self._latest.get(radio)) and last.until_s > now_s:
+            last.until_s = now_s
+        if stretch.start_s < now_s:
+            stretch.start_s = now_s
+        self._latest[radio] = stretch
         self._unsettled.append(stretch)
 
     def silence(self, node: str, radio: int, now_s: float, host: str = "") -> None:
@@ -89,16 +92,26 @@ class Medium:
         on_air: dict[int, dict[Stretch, _Reach]] = defaultdict(dict)
         ended: list[Stretch] = []
         unsettled: list[Stretch] = []
+        reaches = self._reaches
         for stretch in self._unsettled:
             if stretch.until_s - stretch.start_s > TOUCH_S:
                 (ended if stretch.until_s <= now_s else unsettled).append(stretch)
                 if stretch.start_s < now_s:
-                    on_air[stretch.channel][stretch] = self._reach(stretch)
+                    key = (stretch.node, stretch.peer, stretch.channel)
+                    on_air[stretch.channel][stretch] = reaches.get(key) or self._find_reach(key)
         self._unsettled = unsettled
-        for stretch in sorted(ended, key=attrgetter("until_s")):
+        ended.sort(key=attrgetter("until_s"))
+        traced = self._trace.wants("radio.active")
+        for stretch in ended:
             others = on_air[stretch.channel]
-            self._judge(stretch, others.pop(stretch), others)
-            self._record(stretch)
+            reach = others.pop(stretch)
+            if others:
+                self._judge(stretch, reach, others)
+            self.on_air_s += stretch.until_s - stretch.start_s
+            if stretch.channel in self.spectrum[stretch.node].contested:
+                self._note_exposure(stretch)
+            if traced:
+                self._record(stretch)
 
     def _judge(self, stretch: Stretch, reach: _Reach, others: dict[Stretch, _Reach]) -> None:
         """All `others` end later, so each two stretches meet here once."""
@@ -110,7 +123,7 @@ class Medium:
                 else:
                     self._collide(stretch, other)
         if partner:
-            start_s = max(stretch.start_s, partner.start_s)
+            start_s = stretch.start_s if stretch.start_s > partner.start_s else partner.start_s
             clear_s = stretch.until_s - start_s
             if stretch.jammed or partner.jammed:
                 spans = stretch.jammed + partner.jammed
@@ -126,28 +139,25 @@ class Medium:
         links = [[stretch.node, stretch.peer], [other.node, other.peer]]
         self._trace.emit(span[0], "radio.collision", until=round(span[1], 9), channel=stretch.channel, links=links)
 
-    def _record(self, stretch: Stretch) -> None:
-        self.on_air_s += stretch.until_s - stretch.start_s
+    def _note_exposure(self, stretch: Stretch) -> None:
         if exposure_s := self.spectrum[stretch.node].exposure_s(stretch.channel, stretch.start_s, stretch.until_s):
             self.longest_exposure_s = max(self.longest_exposure_s, exposure_s)
             for watcher in self._watchers:
                 watcher(stretch, exposure_s)
-        if self._trace.wants("radio.active"):
-            self._trace.emit(
-                stretch.start_s,
-                "radio.active",
-                until=round(stretch.until_s, 9),
-                node=stretch.node,
-                radio=stretch.radio,
-                peer=stretch.peer,
-                channel=stretch.channel,
-            )
 
-    def _reach(self, stretch: Stretch) -> _Reach:
-        key = (stretch.node, stretch.peer, stretch.channel)
-        if (reach := self._reaches.get(key)) is None:
-            a, b = self._topology.index[stretch.node], self._topology.index[stretch.peer]
-            hearing = self._topology.hearing(stretch.channel)
-            reach = _Reach(self._topology.capacity_mbps(*key), 1 << a | 1 << b, hearing[a] | hearing[b])
-            self._reaches[key] = reach
-        return reach
+    def _record(self, stretch: Stretch) -> None:
+        self._trace.emit(
+            stretch.start_s,
+            "radio.active",
+            until=round(stretch.until_s, 9),
+            node=stretch.node,
+            radio=stretch.radio,
+            peer=stretch.peer,
+            channel=stretch.channel,
+        )
+
+    def _find_reach(self, key: tuple[str, str, int]) -> _Reach:
+        node, peer, channel = key
+        a, b, hearing = self._topology.index[node], self._topology.index[peer], self._topology.hearing(channel)
+        self._reaches[key] = _Reach(self._topology.capacity_mbps(*key), 1 << a | 1 << b, hearing[a] | hearing[b])
+        return self._reaches[key]

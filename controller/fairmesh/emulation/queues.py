@@ -3,6 +3,7 @@
 A queue is well mixed: what leaves it bears the mean stamps of what it holds, which keeps mean delays true.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -35,12 +36,15 @@ class Queue:
 
 def share_out(queues: list[Queue], budget_mbit: float) -> list[tuple[Queue, float]]:
     """Take up to the budget from the queues, in proportion to their rates. What one cannot use goes to the others."""
-    waiting = [queue for queue in queues if queue.mbit > CRUMB_MBIT]
-    if len(waiting) > 1:
-        waiting.sort(key=_backlog_s)
-    mbps = 0.0
-    for queue in waiting:
-        mbps += queue.mbps
+    waiting, mbps, least_s = [], 0.0, math.inf
+    for queue in queues:
+        if queue.mbit > CRUMB_MBIT:
+            waiting.append(queue)
+            mbps += queue.mbps
+            if (backlog_s := queue.mbit / queue.mbps) < least_s:
+                least_s = backlog_s
+    if least_s * mbps < budget_mbit:  # only then does a queue leave something to the others
+        waiting.sort(key=lambda queue: queue.mbit / queue.mbps)
     taken = []
     for queue in waiting:
         mbit = budget_mbit * queue.mbps / mbps if mbps > queue.mbps else budget_mbit
@@ -51,10 +55,6 @@ def share_out(queues: list[Queue], budget_mbit: float) -> list[tuple[Queue, floa
         mbps -= queue.mbps
         taken.append((queue, mbit))
     return taken
-
-
-def _backlog_s(queue: Queue) -> float:
-    return queue.mbit / queue.mbps
 
 
 class Buffers:
@@ -113,7 +113,7 @@ class Buffers:
                 made_s = from_s + (until_s - from_s) * fits_mbit / part_mbit / 2
                 queue.add(fits_mbit, made_s, made_s)
                 accepted_mbit += fits_mbit
-            if room_mbit < part_mbit < float("inf"):
+            if room_mbit < part_mbit < math.inf:
                 queue.link.lost_mbit += part_mbit - room_mbit
                 self._flows[router].lost_mbit += part_mbit - room_mbit
         return accepted_mbit

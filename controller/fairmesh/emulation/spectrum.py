@@ -60,11 +60,12 @@ def layouts(scenario: Scenario) -> Iterator[tuple[float, Scenario]]:
 class Spectrum:
     """One node's channels over time."""
 
-    def __init__(self, allowed: frozenset[int], coming: Iterator[tuple[float, float, int]]) -> None:
-        """`coming` gives the start, end and channel of each time that one is taken, in order."""
+    def __init__(self, allowed: frozenset[int], users: list[tuple[int, Iterator[Span]]]) -> None:
+        """Each user is its channel and the times at which it takes that here, in order."""
         self.allowed = allowed
-        self._coming = coming
-        self._next = next(coming, None)
+        self.contested = frozenset(channel for channel, _ in users)
+        self._coming = iter(heapq.merge(*(zip(spans, itertools.repeat(channel)) for channel, spans in users)))
+        self._next = next(self._coming, None)
         self._taken: dict[int, list[Span]] = {}
         self._free = allowed
         self._free_from_s = self._free_until_s = math.inf
@@ -73,7 +74,7 @@ class Spectrum:
         if not self._free_from_s <= at_s < self._free_until_s:
             self._draw_until(at_s)
             self._free, self._free_from_s = self.allowed, at_s
-            self._free_until_s = self._next[0] if self._next else math.inf
+            self._free_until_s = self._next[0][0] if self._next else math.inf
             for channel, spans in self._taken.items():
                 index = bisect_right(spans, (at_s, math.inf))
                 if index and spans[index - 1][1] > at_s:
@@ -86,8 +87,7 @@ class Spectrum:
     def exposure_s(self, channel: int, start_s: float, until_s: float) -> float:
         """How long after a primary user appeared a radio on the air in this stretch was still there."""
         longest_s = 0.0
-        if self._next:
-            self._draw_until(until_s)
+        self._draw_until(until_s)
         if spans := self._taken.get(channel):
             for index in reversed(range(bisect_right(spans, (until_s, math.inf)))):
                 appeared_s, left_s = spans[index]
@@ -97,10 +97,10 @@ class Spectrum:
         return longest_s
 
     def _draw_until(self, at_s: float) -> None:
-        while self._next and self._next[0] <= at_s:
-            start_s, end_s, channel = self._next
+        while self._next and self._next[0][0] <= at_s:
+            span, channel = self._next
             spans = self._taken.setdefault(channel, [])
-            _append(spans, start_s, end_s)
+            _append(spans, *span)
             del spans[:-_KEPT_SPANS]
             self._next = next(self._coming, None)
 
@@ -115,14 +115,14 @@ def spectrum_by_node(scenario: Scenario, seed: Seed = 0) -> dict[str, Spectrum]:
             for node in mesh.nodes_near(user):
                 _append(stays[node], from_s, until_s)
         for node, spans in stays.items():
-            taken[node].append(_during(spans, active_spans(user, seed, name), user.channel))
-    return {n.id: Spectrum(scenario.allowed_channels(n), iter(heapq.merge(*taken[n.id]))) for n in scenario.nodes}
+            taken[node].append((user.channel, _during(spans, active_spans(user, seed, name))))
+    return {n.id: Spectrum(scenario.allowed_channels(n), taken[n.id]) for n in scenario.nodes}
 
 
-def _during(stays: list[Span], spans: Iterator[Span], channel: int) -> Iterator[tuple[float, float, int]]:
+def _during(stays: list[Span], spans: Iterator[Span]) -> Iterator[Span]:
     """The parts of the spans that fall in the stays. The others come out empty, so that no call searches far ahead."""
     for start_s, end_s in spans:
         if not stays or start_s >= stays[-1][1]:
             return
-        parts = [(max(start_s, a), min(end_s, b), channel) for a, b in stays if a < end_s and start_s < b]
-        yield from parts or [(start_s, start_s, channel)]
+        parts = [(max(start_s, a), min(end_s, b)) for a, b in stays if a < end_s and start_s < b]
+        yield from parts or [(start_s, start_s)]

@@ -61,6 +61,7 @@ class Traffic:
         self._down = {router: _Flow(router, s, self.down[router]) for router, s in (down_sources or {}).items()}
         self._hold_s = QUEUE_FRAMES * frame_s
         self._stations = {node.id: _Station(node, self.up, self.down) for node in scenario.nodes}
+        self._relays = [station for station in self._stations.values() if not station.is_sink]
         self._capped = [self._stations[node.id] for node in scenario.nodes if node.gateway and node.uplink_mbps]
 
     @property
@@ -115,8 +116,10 @@ class Traffic:
     def carry(self, a: str, b: str, budget_mbit: float, at_s: float) -> None:
         """One turn of a link, which both directions share."""
         one, other = self._stations[a], self._stations[b]
-        self._prepare(one, at_s)
-        self._prepare(other, at_s)
+        if not one.is_sink:
+            self._prepare(one, at_s)
+        if not other.is_sink:
+            self._prepare(other, at_s)
         queues = one.up.by_hop.get(b, []) + other.up.by_hop.get(a, [])
         if self._down:
             queues += self._going_down(one, b, at_s) + self._going_down(other, a, at_s)
@@ -127,7 +130,7 @@ class Traffic:
         if one.up.strays or other.up.strays:
             budget_mbit -= self._move_strays(one, other, STRAY_SHARE * budget_mbit, at_s)
         for queue, mbit in share_out(queues, budget_mbit):
-            self._cross(queue.link, self._stations[queue.hop], queue, mbit, at_s)
+            self._cross(queue.link, other if queue.hop == b else one, queue, mbit, at_s)
             budget_mbit -= mbit
         if one.up.strays or other.up.strays:
             self._move_strays(one, other, budget_mbit, at_s)
@@ -138,19 +141,16 @@ class Traffic:
 
     def run_sources(self, until_s: float) -> None:
         """Otherwise a source is asked only when its traffic has a turn."""
-        for station in self._stations.values():
+        for station in self._relays:
             self._prepare(station, until_s)
         for flow in self._down.values():
             self._ask(flow, until_s)
 
     def _prepare(self, station: _Station, at_s: float) -> None:
-        if station.is_sink:
-            return
         if station.read_table() is not station.table and self._follow_table(station, at_s) and self._down:
             # Half of a new plan's tables would leave traffic going down with no way on.
-            for other in self._stations.values():
-                if not other.is_sink:
-                    self._follow_table(other, at_s)
+            for other in self._relays:
+                self._follow_table(other, at_s)
             self._reverse_routes(at_s)
         if flow := self._up.get(station.id):
             self._ask(flow, at_s)
