@@ -1,4 +1,4 @@
-"""How fast the virtual clock runs a 40-node mesh with saturating traffic, and how that scales with the duration.
+"""How fast the virtual clock runs 40-node meshes with saturating traffic, and how that scales with the duration.
 
     python benchmarks/virtual.py [SECONDS]
 
@@ -18,13 +18,14 @@ from fairmesh.formats import read_scenario
 from fairmesh.model.policy import Policy
 from planning import print_table
 
-MESH = Path(__file__).parent / "cases" / "paper-7a.json"
+MESHES = ("paper-3a", "paper-4a", "paper-7a", "paper-8a")
+LONG_MESH = "paper-7a"
 LEAST_SPEED, MOST_TIME_RATIO, MOST_MEMORY_RATIO = 20, 11, 1.05
 
 
-def measure(duration_s: float) -> tuple[float, float]:
+def measure(mesh: str, duration_s: float) -> tuple[float, float]:
     """CPU seconds, and the peak of resident memory in MiB."""
-    scenario = read_scenario(MESH)
+    scenario = read_scenario(Path(__file__).parent / "cases" / f"{mesh}.json")
     began_s = time.process_time()
     result = Emulation(scenario, Policy(), duration_s).run()
     cpu_s = time.process_time() - began_s
@@ -36,22 +37,18 @@ def measure(duration_s: float) -> tuple[float, float]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seconds", nargs="?", type=float, default=100.0, help="the shorter run's duration")
+    parser.add_argument("seconds", nargs="?", type=float, default=60.0, help="the shorter runs' duration")
     short_s = parser.parse_args().seconds
-    durations_s = (short_s, 10 * short_s)
+    runs = [*((mesh, short_s) for mesh in MESHES), (LONG_MESH, 10 * short_s)]
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        (short_cpu_s, short_mib), (long_cpu_s, long_mib) = pool.map(measure, durations_s)
-    speed, time_ratio, memory_ratio = 10 * short_s / long_cpu_s, long_cpu_s / short_cpu_s, long_mib / short_mib
-    print_table(
-        MESH.stem,
-        ["Emulated s", "CPU s", "Times real time", "Peak MiB"],
-        [
-            [f"{duration_s:g}", f"{cpu_s:.1f}", f"{duration_s / cpu_s:.1f}", f"{mib:.1f}"]
-            for duration_s, cpu_s, mib in zip(
-                durations_s, (short_cpu_s, long_cpu_s), (short_mib, long_mib), strict=True
-            )
-        ],
-    )
+        costs = {run: pool.submit(measure, *run).result() for run in runs}
+    rows = [
+        (mesh, f"{s:g}", f"{cpu_s:.1f}", f"{s / cpu_s:.1f}", f"{mib:.1f}") for (mesh, s), (cpu_s, mib) in costs.items()
+    ]
+    print_table("The virtual clock", ["Mesh", "Emulated s", "CPU s", "Times real time", "Peak MiB"], rows)
+    (short_cpu_s, short_mib), (long_cpu_s, long_mib) = costs[LONG_MESH, short_s], costs[runs[-1]]
+    time_ratio, memory_ratio = long_cpu_s / short_cpu_s, long_mib / short_mib
+    speed = min(duration_s / cpu_s for (_, duration_s), (cpu_s, _) in costs.items())
     print(f"Ten times the duration took {time_ratio:.1f} times as long, in {memory_ratio:.2f} times the memory.")
     return int(speed < LEAST_SPEED or time_ratio > MOST_TIME_RATIO or memory_ratio > MOST_MEMORY_RATIO)
 

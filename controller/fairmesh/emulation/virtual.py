@@ -51,16 +51,13 @@ class _Alarm:
 
 
 class _AgentHost:
-    """Every agent wakes in every slot, so this is written for speed, with no `_Alarm`."""
-
     def __init__(self, core: AgentCore, clock: NodeClock, timeline: Timeline, send: Callable[[bytes], None]) -> None:
         self._core = core
         self._clock = clock
         self._timeline = timeline
         self._send = send
         self._local_s = -math.inf
-        self._due_s = math.inf
-        """On the node's clock."""
+        self._alarm = _Alarm(timeline, self._tick)
         self._follow([])
 
     def receive(self, data: bytes) -> None:
@@ -69,22 +66,17 @@ class _AgentHost:
 
     def stop(self) -> None:
         self._core.leave(self._clock.local_s(self._timeline.now_s))
-        self._due_s = math.inf
+        self._alarm.set(math.inf)
 
-    def _tick(self, due_s: float) -> None:
-        if due_s == self._due_s:
-            self._due_s = math.inf
-            # Turning a deadline into true time and back may round it down, and the core would wait for it for ever.
-            if due_s > self._local_s:
-                self._local_s = due_s
-            self._follow(self._core.tick(self._local_s))
+    def _tick(self) -> None:
+        # Turning a deadline into true time and back may round it down, and the core would wait for it for ever.
+        self._local_s = max(self._local_s, self._core.next_deadline_s)
+        self._follow(self._core.tick(self._local_s))
 
     def _follow(self, messages: list[bytes]) -> None:
         for data in messages:
             self._send(data)
-        if (due_s := self._core.next_deadline_s) != self._due_s:
-            self._due_s = due_s
-            self._timeline.at(self._clock.true_s(due_s), self._tick, due_s)
+        self._alarm.set(self._clock.true_s(self._core.next_deadline_s))
 
 
 class VirtualBackend(Backend):
