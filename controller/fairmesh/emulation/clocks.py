@@ -9,11 +9,6 @@ from random import Random
 from typing import Any
 
 
-def random_stream(seed: int, *component: str) -> Random:
-    """A stream of the component's own, so that adding one component leaves the others' draws alone."""
-    return Random(repr((seed, *component)))
-
-
 class Timeline:
     """Calls that are due at true times. Those due together run in the order in which they were added."""
 
@@ -24,7 +19,7 @@ class Timeline:
         self._order = itertools.count()
 
     def at(self, due_s: float, call: Callable[..., object], *arguments: Any) -> None:
-        heapq.heappush(self._calls, (max(due_s, self.now_s), next(self._order), call, arguments))
+        heapq.heappush(self._calls, (due_s if due_s > self.now_s else self.now_s, next(self._order), call, arguments))
 
     def every(self, period_s: float, call: Callable[[], object], first_s: float) -> None:
         def repeat(count: int) -> None:
