@@ -10,7 +10,9 @@ import pytest
 
 def test_every_example_runs_as_its_readme_says(fairmesh, checkout):
     commands = re.findall(r"`(examples/[^`]+)`", (checkout / "examples" / "README.md").read_text())
-    files = {path.name for path in (checkout / "examples").iterdir() if path.is_file()} - {"README.md"}
+    files = {path.name for path in (checkout / "examples").iterdir() if path.is_file() and path.suffix != ".py"} - {
+        "README.md"
+    }
     assert {shlex.split(command)[0] for command in commands} == {f"examples/{name}" for name in files}
     for command in commands:
         done = fairmesh("emulate", *shlex.split(command), "--clock", "virtual", "--json", cwd=checkout)
