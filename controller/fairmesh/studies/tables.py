@@ -54,7 +54,7 @@ def write_tables(path: Path, sweep: Sweep, runs: Runs) -> None:
     keyed = [(_labels(sweep, point) | {"seed": point.seed}, entry) for point, entry in runs]
     keys = list(keyed[0][0])
     rows = [key | {"status": entry["status"], **entry["metrics"], "error": entry["error"]} for key, entry in keyed]
-    write_csv(path / "runs.csv", rows, max(rows, key=len))
+    write_csv(path / "runs.csv", rows, list(max(rows, key=lambda row: len(row))))
     rows = [key | {"node": node, **rates} for key, entry in keyed for node, rates in entry["nodes"].items()]
     write_csv(path / "nodes.csv", rows, [*keys, "node"])
     write_csv(path / "machines.csv", [key | entry["machine"] for key, entry in keyed])
