@@ -39,9 +39,6 @@ def emulate(
     interval_s: Annotated[
         float | None, typer.Option("--interval", metavar="S", help="Seconds between samples.", show_default="a frame")
     ] = None,
-    keep_time_limit: Annotated[
-        bool, typer.Option("--keep-time-limit", help="Hold a virtual run to --time-limit, though it may not repeat.")
-    ] = False,
     trace: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every event, as JSON Lines.")] = None,
     *,
     policy: Policy,
@@ -71,7 +68,8 @@ def emulate(
             run,
             interval_s=interval_s,
             series=results is not None,
-            keep_time_limit=keep_time_limit,
+            # Somebody who sets a limit means it, even if the run may then not repeat.
+            keep_time_limit=policy.time_limit_s != Policy().time_limit_s,
         )
     except EventError as error:
         raise InputError(f"{source}: {error}") from None
