@@ -189,6 +189,10 @@ def test_a_stopped_reader_an_endless_message_and_idle_connections_stay_bounded(s
     ready = b"\x04\x1c\x05READY\x0bSocket-Type\x00\x00\x00\x06DEALER"
     with plain_connection(mesh) as stream, pytest.raises(ConnectionError):
         stream.sendall(greeting + ready)
+        # Frames that come before the controller's own READY has left would only break the handshake.
+        heard = b""
+        while b"READY" not in heard:
+            heard += stream.recv(1000) or pytest.fail("the controller hung up during the handshake")
         for _ in range(3000):
             stream.sendall(b"\x03" + (60_000).to_bytes(8) + bytes(60_000))  # a frame, with more to come
             time.sleep(0.01)
