@@ -32,3 +32,20 @@ def test_a_faulty_recording_is_refused_with_its_place(tmp_path, text, cause):
     (path := tmp_path / "tv.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_activity(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["Radar, roof\n\nstart_s,end_s\n1,2\n", "End (s),note,Start (s)\n2,seen,1\n", "sep=;\n;start_s;end_s\n;1;2\n"],
+    ids=["title", "order-spelling-and-extra-column", "empty-column"],
+)
+def test_columns_are_found_by_their_headings(tmp_path, text):
+    (tmp_path / "busy.csv").write_text(text)
+    assert read_activity(tmp_path / "busy.csv") == ((1, 2),)
+
+
+@pytest.mark.parametrize("cell", ["#VALUE!", "#N/A", "#DIV/0!", "#NAME?", "####"])
+def test_a_spreadsheet_error_is_not_taken_for_a_comment(tmp_path, cell):
+    (tmp_path / "busy.csv").write_text(f"start_s,end_s\n# a comment\n{cell},2\n3,4\n")
+    with pytest.raises(InputError, match="line 3"):
+        read_activity(tmp_path / "busy.csv")

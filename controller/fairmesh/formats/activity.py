@@ -9,6 +9,8 @@ from fairmesh.formats.source import Source, quoted
 
 _STATES = {"1": True, "true": True, "on": True, "busy": True, "0": False, "false": False, "off": False, "idle": False}
 _HEADINGS = (["start_s", "end_s"], ["time_s", "busy"])
+# A spreadsheet's errors, such as #VALUE!, begin like a comment, and their rows must not vanish.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t])")
 
 
 def read_activity(path: str | Path) -> tuple[tuple[float, float], ...]:
@@ -18,16 +20,17 @@ def read_activity(path: str | Path) -> tuple[tuple[float, float], ...]:
     """
     source = Source.read(path, MAX_SCENARIO_BYTES)
     lines = [(n, line.strip()) for n, line in enumerate(source.text.split("\n"), start=1)]
-    rows = [(n, _cells(line)) for n, line in lines if line.strip(",;") and not line.startswith("#")]
-    if not rows or rows[0][1] not in _HEADINGS:
-        raise source.error("must begin with the headings start_s,end_s or time_s,busy")
+    rows = [(n, _cells(line)) for n, line in lines if line.strip(",;") and not _COMMENT.match(line)]
+    header, names, headings = _find_headings(source, [cells for _, cells in rows])
     spans: list[tuple[float, float]] = []
     last_s, busy = -math.inf, False
-    for line, cells in rows[1:]:
-        if len(cells) != 2:
-            raise source.error(f"has {len(cells)} cells, and 2 are needed", line=line)
+    for line, row in rows[header + 1 :]:
+        columns = [names.index(heading) for heading in headings]
+        if not max(columns) < len(row) <= len(names):
+            raise source.error(f"has {len(row)} cells, and {len(names)} are needed", line=line)
+        cells = [row[column] for column in columns]
         at_s = _seconds(source, cells[0], line)
-        if rows[0][1] == _HEADINGS[0]:
+        if headings == _HEADINGS[0]:
             if (end_s := _seconds(source, cells[1], line)) < at_s:
                 raise source.error(f"ends at {end_s:g} s, before it starts at {at_s:g} s", line=line)
             spans.append((at_s, end_s))
@@ -40,6 +43,16 @@ def read_activity(path: str | Path) -> tuple[tuple[float, float], ...]:
             spans.append((spans.pop()[0] if spans and spans[-1][1] == last_s else last_s, at_s))
         last_s, busy = at_s, _STATES[cells[1]]
     return tuple(spans)
+
+
+def _find_headings(source: Source, rows: list[list[str]]) -> tuple[int, list[str], list[str]]:
+    """The header's position, all its names, and the two that matter. Titles may stand above it."""
+    for position, cells in enumerate(rows):
+        names = [re.sub(r"[ ()\[\]_-]+", "_", cell).strip("_") for cell in cells]
+        for headings in _HEADINGS:
+            if set(headings) <= set(names):
+                return position, names, headings
+    raise source.error("must begin with the headings start_s,end_s or time_s,busy")
 
 
 def _cells(line: str) -> list[str]:
