@@ -120,8 +120,8 @@ def test_routers_that_want_nothing_are_not_stuck():
 
 
 @pytest.mark.parametrize("case", ["paper-1a", "paper-2a", "paper-5b", "paper-6a"])
-def test_every_router_of_a_real_case_is_stuck_once_on_something_real(shared, case):
-    explanation = explain(read_scenario(shared / "cases" / f"{case}.json"))
+def test_every_router_of_a_real_case_is_stuck_once_on_something_real(checkout, case):
+    explanation = explain(read_scenario(checkout / "benchmarks/cases" / f"{case}.json"))
     groups = [group for level in explanation.levels for group in level.groups]
     routers = [router for group in groups for router in group.routers]
     assert not explanation.unexplained

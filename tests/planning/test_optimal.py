@@ -30,10 +30,26 @@ def odd_ring():
     return listed(spokes, hears=" ".join(f"r{n}-r{(n + 1) % 5}" for n in range(5)))
 
 
+@pytest.fixture
+def cases(request, case):
+    """The folder of the case and its answers. Roofnet's positions are other people's data."""
+    if case == "roofnet":
+        return request.getfixturevalue("shared") / "cases"
+    return request.getfixturevalue("checkout") / "benchmarks/cases"
+
+
+@pytest.mark.parametrize("case", ["paper-1b", "paper-6a"])
+@pytest.mark.parametrize("allocator", ["mba", "mmba"])
+def test_the_total_is_the_known_optimum(cases, case, allocator):
+    known = json.loads((cases / "answers.json").read_text())[case]
+    plan = verified_plan(read_scenario(cases / f"{case}.json"), allocator, FINDER, time_limit_s=600)
+    assert sum(plan.ideal.bandwidth_mbps.values()) == pytest.approx(known[f"{allocator}_total_mbps"], rel=1e-4)
+
+
 @pytest.mark.parametrize("case", ["paper-2a", "paper-3b", "paper-5b", "paper-6b", "paper-7a", "paper-8b", "roofnet"])
-def test_lmmba_gives_every_router_its_known_optimum_and_the_frame_keeps_it(shared, case):
-    known = json.loads((shared / "cases" / "answers.json").read_text())[case]
-    plan = verified_plan(read_scenario(shared / "cases" / f"{case}.json"), "lmmba", FINDER, time_limit_s=600)
+def test_lmmba_gives_every_router_its_known_optimum_and_the_frame_keeps_it(cases, case):
+    known = json.loads((cases / "answers.json").read_text())[case]
+    plan = verified_plan(read_scenario(cases / f"{case}.json"), "lmmba", FINDER, time_limit_s=600)
     assert plan.status == "optimal"
     assert plan.ideal.bandwidth_mbps == pytest.approx(known["lmmba_mbps"], rel=1e-4)
     assert plan.bound_mbps == pytest.approx(known["min_mbps"], rel=1e-4)

@@ -1,5 +1,6 @@
 """Files as the first release wrote them. The samples are never made again: a new version gets a folder of its own."""
 
+import csv
 import json
 import re
 import shutil
@@ -72,7 +73,7 @@ def test_the_trace_replays():
     assert all(plan["replayed"]["min_mbps"] > 0 for plan in plans)
 
 
-@pytest.mark.parametrize("name", ["results.json", "trace.jsonl"])
+@pytest.mark.parametrize("name", ["results.json", "trace.jsonl", "sweep/runs.csv"])
 def test_a_run_can_be_drawn(name):
     choice = pytest.importorskip("fairmesh.figures.choice", reason="needs the extra `plots`")
     notices = []
@@ -117,3 +118,16 @@ def test_the_store_gives_its_policy_plan_and_history():
     assert stored.plan.frame.bandwidth_mbps["well"] > 0
     assert not plan_faults(read_scenario("scenario.toml"), stored.plan, stored.free)
     assert "policy.changed" in [entry["event"] for entry in answer("history --store store.db")["events"]]
+
+
+def test_a_sweep_resumes_in_its_folder_and_keeps_its_runs():
+    journal, runs = Path("sweep/journal.jsonl"), Path("sweep/runs.csv")
+    *done, _ = journal.read_text().splitlines(keepends=True)
+    journal.write_text("".join(done))
+    then = list(csv.DictReader(runs.read_text(encoding="utf-8-sig").splitlines()))
+    grid = "--policy lmmba --policy mba --seeds 2 --vary nodes/well/radios=1,2"
+    answer(f"sweep scenario.toml --out sweep {grid} --duration 1 --slots 4 --jobs 1")
+    now = list(csv.DictReader(runs.read_text(encoding="utf-8-sig").splitlines()))
+    assert journal.read_text().splitlines(keepends=True)[:-1] == done
+    assert len(now) == len(then)
+    assert all(old.items() <= new.items() for old, new in zip(then[:-1], now, strict=False))
