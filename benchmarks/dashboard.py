@@ -17,7 +17,7 @@ from pathlib import Path
 from statistics import median
 
 from browser import chromium
-from fairmesh.control.client import Operator
+from fairmesh.control.operators.client import Operator
 from fairmesh.formats import read_scenario
 from scale import start_testbed
 

@@ -42,7 +42,7 @@ def town(times):
 
 
 def growth(folder):
-    from fairmesh.formats.mesh import import_files
+    from fairmesh.formats.importing.mesh import import_files
 
     def seconds(paths, repeats):
         start = time.process_time()

@@ -14,7 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any, Self
 
-from fairmesh.control.client import Operator
+from fairmesh.control.operators.client import Operator
 
 INTERNET = "10.77.0.1"
 FULL_UDP_BYTES = 1472

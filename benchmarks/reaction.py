@@ -13,12 +13,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fairmesh.emulation.run import Emulation
 from fairmesh.formats import read_scenario
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, PrimaryUser
 from fairmesh.planning.planner import Planner
-from fairmesh_agent.logs import configure_logging
+from fairmesh.run.emulation import Emulation
+from fairmesh_agent.common.logs import configure_logging
 from report import print_table, with_progress
 
 MESHES = [Path(__file__).parent / "cases" / f"paper-{kind}a.json" for kind in (3, 4, 7, 8)]

@@ -23,18 +23,18 @@ from statistics import median
 
 import zmq
 
-from fairmesh.control.client import Operator
-from fairmesh.control.wire.keyring import Keyring
-from fairmesh.control.wire.listener import raise_file_limit
+from fairmesh.control.operators.client import Operator
+from fairmesh.control.transport.keyring import Keyring
+from fairmesh.control.transport.socket import raise_file_limit
 from fairmesh.formats import read_scenario
-from fairmesh_agent.core import LEASE_ENDED, AgentCore
-from fairmesh_agent.drivers.emulated import EmulatedDriver
-from fairmesh_agent.keyfile import read_key
-from fairmesh_agent.logs import configure_logging
-from fairmesh_agent.sensors import Reading, Sensor
-from fairmesh_agent.sensors.static import StaticSensor
-from fairmesh_agent.shell import AgentShell, new_boot_id
-from fairmesh_agent.transport import has_message
+from fairmesh_agent.common.logs import configure_logging
+from fairmesh_agent.hardware.drivers.emulated import EmulatedDriver
+from fairmesh_agent.hardware.sensors import Reading, Sensor
+from fairmesh_agent.hardware.sensors.static import StaticSensor
+from fairmesh_agent.protocol.keys import read_key
+from fairmesh_agent.protocol.transport import has_message
+from fairmesh_agent.runtime.core import LEASE_ENDED, AgentCore
+from fairmesh_agent.runtime.shell import AgentShell, new_boot_id
 
 POLICY = ["--slot-us=1000000", "--guard-us=250000", "--time-limit=5", "--slots=40"]
 AGENTS_A_HOST = 500  # ZeroMQ allows a process 1,023 sockets

@@ -13,9 +13,9 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
-from fairmesh.emulation.run import Emulation
 from fairmesh.formats import read_scenario
 from fairmesh.model.policy import Policy
+from fairmesh.run.emulation import Emulation
 from report import print_table
 
 MESHES = ("paper-3a", "paper-4a", "paper-7a", "paper-8a")

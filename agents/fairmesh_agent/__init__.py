@@ -5,7 +5,7 @@ The names in `__all__` are public, as docs/api.md lists them. Where they are def
 
 from typing import TYPE_CHECKING
 
-from fairmesh_agent.exports import lazily
+from fairmesh_agent.common.exports import lazily
 
 __all__ = [
     "Band",
@@ -15,6 +15,7 @@ __all__ = [
     "Hush",
     "InputError",
     "OverrunError",
+    "QuietPeriod",
     "RadioDriver",
     "Reading",
     "Received",
@@ -22,17 +23,17 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from fairmesh_agent.drivers import DriverError, FrameDriver, OverrunError, RadioDriver, Received
-    from fairmesh_agent.errors import FairmeshError, InputError
-    from fairmesh_agent.messages import Band, Hush
-    from fairmesh_agent.sensors import Reading, Sensor
+    from fairmesh_agent.common.errors import FairmeshError, InputError
+    from fairmesh_agent.hardware.drivers import DriverError, FrameDriver, OverrunError, RadioDriver, Received
+    from fairmesh_agent.hardware.sensors import Reading, Sensor
+    from fairmesh_agent.protocol.messages import Band, Hush, QuietPeriod
 else:
     __getattr__, __dir__ = lazily(
         __name__,
         {
-            "fairmesh_agent.drivers": "DriverError FrameDriver OverrunError RadioDriver Received",
-            "fairmesh_agent.errors": "FairmeshError InputError",
-            "fairmesh_agent.messages": "Band Hush",
-            "fairmesh_agent.sensors": "Reading Sensor",
+            "fairmesh_agent.hardware.drivers": "DriverError FrameDriver OverrunError RadioDriver Received",
+            "fairmesh_agent.common.errors": "FairmeshError InputError",
+            "fairmesh_agent.protocol.messages": "Band Hush QuietPeriod",
+            "fairmesh_agent.hardware.sensors": "Reading Sensor",
         },
     )

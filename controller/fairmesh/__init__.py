@@ -5,7 +5,7 @@ The names in `__all__` are public, as docs/api.md lists them. Where they are def
 
 from typing import TYPE_CHECKING
 
-from fairmesh_agent.exports import lazily
+from fairmesh_agent.common.exports import lazily
 
 __all__ = [
     "AllocationProblem",
@@ -25,6 +25,7 @@ __all__ = [
     "Offer",
     "Placement",
     "Prices",
+    "PricingResult",
     "Reader",
     "Result",
     "Source",
@@ -52,15 +53,15 @@ if TYPE_CHECKING:
     )
     from fairmesh.experiment.result import Result
     from fairmesh.experiment.schedule import Moment
-    from fairmesh.formats.found import FoundLink, FoundMesh, FoundNode
+    from fairmesh.formats.files.source import Source
+    from fairmesh.formats.importing.found import FoundLink, FoundMesh, FoundNode
     from fairmesh.formats.readers import Hints, Reader
-    from fairmesh.formats.source import Source
-    from fairmesh.model.mesh import Mesh
+    from fairmesh.interference.mesh import Mesh
     from fairmesh.model.scenario import Channel
-    from fairmesh.planning.allocators import Allocator
-    from fairmesh.planning.finders import ModeFinder, Offer, Prices
-    from fairmesh.planning.problem import AllocationProblem, Constraint
-    from fairmesh_agent.errors import FairmeshError, InputError
+    from fairmesh.planning.modes import ModeFinder, Offer, Prices, PricingResult
+    from fairmesh.planning.policies.allocators import Allocator
+    from fairmesh.planning.policies.problem import AllocationProblem, Constraint
+    from fairmesh_agent.common.errors import FairmeshError, InputError
 else:
     __getattr__, __dir__ = lazily(
         __name__,
@@ -70,14 +71,14 @@ else:
             "fairmesh.experiment.placement": "Placement from_file from_networkx grid line paper_scenario random_mesh",
             "fairmesh.experiment.result": "Result",
             "fairmesh.experiment.schedule": "Moment",
-            "fairmesh.formats.found": "FoundLink FoundMesh FoundNode",
+            "fairmesh.formats.importing.found": "FoundLink FoundMesh FoundNode",
             "fairmesh.formats.readers": "Hints Reader",
-            "fairmesh.formats.source": "Source",
-            "fairmesh.model.mesh": "Mesh",
+            "fairmesh.formats.files.source": "Source",
+            "fairmesh.interference.mesh": "Mesh",
             "fairmesh.model.scenario": "Channel",
-            "fairmesh.planning.allocators": "Allocator",
-            "fairmesh.planning.finders": "ModeFinder Offer Prices",
-            "fairmesh.planning.problem": "AllocationProblem Constraint",
-            "fairmesh_agent.errors": "FairmeshError InputError",
+            "fairmesh.planning.policies.allocators": "Allocator",
+            "fairmesh.planning.modes": "ModeFinder Offer Prices PricingResult",
+            "fairmesh.planning.policies.problem": "AllocationProblem Constraint",
+            "fairmesh_agent.common.errors": "FairmeshError InputError",
         },
     )

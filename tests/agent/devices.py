@@ -3,9 +3,9 @@
 import time
 from pathlib import Path
 
-from fairmesh_agent.drivers import DriverError, FrameDriver
-from fairmesh_agent.messages import Band
-from fairmesh_agent.sensors import Reading, Sensor
+from fairmesh_agent.hardware.drivers import DriverError, FrameDriver
+from fairmesh_agent.hardware.sensors import Reading, Sensor
+from fairmesh_agent.protocol.messages import Band
 
 BANDS = {n: Band(n, mhz, 20) for n, mhz in enumerate((2412, 2437, 2462, 5180), 1)}
 CHANNELS = frozenset(BANDS)

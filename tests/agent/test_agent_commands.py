@@ -11,10 +11,10 @@ import pytest
 
 from agent import devices
 from control.deployment import until
-from fairmesh.control.client import Operator
-from fairmesh.control.wire.keyring import Keyring
+from fairmesh.control.operators.client import Operator
+from fairmesh.control.transport.keyring import Keyring
 from fairmesh_agent.cli import main
-from fairmesh_agent.doctor import host
+from fairmesh_agent.hardware.doctor import host
 
 CARD = """
 version = 1
@@ -118,7 +118,7 @@ def test_doctor_says_what_is_wrong(agent, monkeypatch, flags, check, said):
 
 
 def test_sense_waits_for_a_slow_sensor_and_opens_no_radio(agent, tmp_path, monkeypatch):
-    monkeypatch.setattr("fairmesh_agent.survey._SETTLING_S", 0.05)
+    monkeypatch.setattr("fairmesh_agent.hardware.survey._SETTLING_S", 0.05)
     done = agent("sense --profile card.toml --set sensors.taken=[2] --set sensors.warm_up_s=0.2 --json")
     assert (done.returncode, free_mhz(done)) == (0, {2412: True, 2437: False, 2462: True})
     assert not (tmp_path / "calls-node").exists()
@@ -193,7 +193,7 @@ def test_doctor_reaches_a_controller_and_status_shows_a_failed_radio(agent, envi
 
 
 def test_sense_waits_for_a_tools_first_sweep(agent, tmp_path, monkeypatch):
-    monkeypatch.setattr("fairmesh_agent.survey._SETTLING_S", 0.05)
+    monkeypatch.setattr("fairmesh_agent.hardware.survey._SETTLING_S", 0.05)
     (tmp_path / "tool.sh").write_text(
         'sleep 0.3\nwhile sleep 0.1; do date "+%F, %T, 600000000, 604000000, 1000000, 1000, -50, -50, -20, -50"; done'
     )

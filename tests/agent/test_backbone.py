@@ -4,7 +4,7 @@ from contextlib import closing
 from types import SimpleNamespace
 
 from fairmesh_agent.dataplane.backbone import BackboneSocket
-from fairmesh_agent.messages import Backbone
+from fairmesh_agent.protocol.messages import Backbone
 
 
 def udp():

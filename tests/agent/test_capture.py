@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
+from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.dataplane import Packet
 from fairmesh_agent.dataplane.capture import Capture
-from fairmesh_agent.errors import InputError
 
 needs_tcpdump = pytest.mark.skipif(not shutil.which("tcpdump"), reason="needs tcpdump")
 

@@ -4,9 +4,9 @@ from random import Random
 import pytest
 
 from agent.devices import BANDS, CHANNELS, Ear
-from fairmesh_agent.frequencies import Range, Ranges
-from fairmesh_agent.messages import Band, Hush
-from fairmesh_agent.sensors.combined import CombinedSensor, Member
+from fairmesh_agent.hardware.frequencies import Range, Ranges
+from fairmesh_agent.hardware.sensors.combined import CombinedSensor, Member
+from fairmesh_agent.protocol.messages import Band, QuietPeriod
 
 LOW_BAND, HIGH_BAND = Ranges([Range(2400, 2500)]), Ranges([Range(5000, 6000)])
 
@@ -66,7 +66,7 @@ def test_a_reading_from_before_a_channel_moved_does_not_count():
 
 
 def test_the_hush_serves_every_sensor_that_has_a_channel():
-    idle = (Ear(hush=Hush(900_000, 10**6)), Ranges([Range(400, 800)]))
+    idle = (Ear(hush=QuietPeriod(900_000, 10**6)), Ranges([Range(400, 800)]))
     assert combined(idle, (Ear(), None)).hush is None
-    busy = [(Ear(hush=Hush(10, 5000)), None), (Ear(hush=Hush(30, 9000)), HIGH_BAND)]
+    busy = [(Ear(hush=QuietPeriod(10, 5000)), None), (Ear(hush=QuietPeriod(30, 9000)), HIGH_BAND)]
     assert combined(idle, *busy).hush == (30, 5000)

@@ -6,11 +6,11 @@ import pytest
 
 from agent.devices import BANDS, CHANNELS, Card, Ear
 from fairmesh.testing import check_driver, check_sensor
-from fairmesh_agent.drivers import DriverError
-from fairmesh_agent.drivers.emulated import EmulatedDriver
-from fairmesh_agent.messages import Hush
-from fairmesh_agent.sensors import Reading
-from fairmesh_agent.sensors.static import StaticSensor
+from fairmesh_agent.hardware.drivers import DriverError
+from fairmesh_agent.hardware.drivers.emulated import EmulatedDriver
+from fairmesh_agent.hardware.sensors import Reading
+from fairmesh_agent.hardware.sensors.static import StaticSensor
+from fairmesh_agent.protocol.messages import QuietPeriod
 
 
 class Patient(Ear):
@@ -29,7 +29,7 @@ def test_sound_ones_pass():
     assert [channel for _, channel, *_ in card.stretches] == [1, 2, 3]
     assert not (card.sent or card.live)
     check_sensor(StaticSensor(taken=[2]), BANDS, free=[1, 3], taken=[2])
-    check_sensor(Patient(hush=Hush(1000, 10**6)), BANDS, free=CHANNELS)
+    check_sensor(Patient(hush=QuietPeriod(1000, 10**6)), BANDS, free=CHANNELS)
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_a_drivers_breach_is_named(members, complaint):
     [
         ({"taken": set()}, r"finds \[2\] free"),
         ({"age_s": 1}, "never came free"),
-        ({"hush": Hush(1000, 10**6)}, "never quiet"),
+        ({"hush": QuietPeriod(1000, 10**6)}, "never quiet"),
         ({"read": lambda channels, _: Reading(channels, time.time())}, "monotonic"),
         ({"read": lambda _, now_s: Reading(frozenset([1]), now_s)}, "not asked about"),
         ({"read": lambda channels, now_s: time.sleep(0.1) or Reading(channels, now_s)}, "blocks"),

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fairmesh_agent.clock import SharedClock
-from fairmesh_agent.codec import encode
-from fairmesh_agent.core import AgentCore
-from fairmesh_agent.drivers import RadioDriver
-from fairmesh_agent.messages import Grid, Hop, Lease, Schedule, Turns
-from fairmesh_agent.sensors import Reading, Sensor
+from fairmesh_agent.hardware.drivers import RadioDriver
+from fairmesh_agent.hardware.sensors import Reading, Sensor
+from fairmesh_agent.protocol.codec import encode
+from fairmesh_agent.protocol.messages import Grid, Hop, Lease, Schedule, Turns
+from fairmesh_agent.runtime.clock import SharedClock
+from fairmesh_agent.runtime.core import AgentCore
 
 BOOT = 7
 SCHEDULE = Schedule(

@@ -6,14 +6,14 @@ import pytest
 
 from agent.devices import BANDS, Card, Ear
 from control.rig import Rig
-from fairmesh.control.workers.desk import Desk
-from fairmesh_agent.core import AgentCore
-from fairmesh_agent.drivers import DriverError, OverrunError
-from fairmesh_agent.frequencies import Ranges, parse_ranges
-from fairmesh_agent.messages import Hush
-from fairmesh_agent.radios.bank import RadioBank
-from fairmesh_agent.radios.limits import Fitted, Limits
-from fairmesh_agent.sensors.combined import CombinedSensor, Member
+from fairmesh.planning.execution.executor import Executor
+from fairmesh_agent.hardware.drivers import DriverError, OverrunError
+from fairmesh_agent.hardware.frequencies import Ranges, parse_ranges
+from fairmesh_agent.hardware.radios.bank import RadioBank
+from fairmesh_agent.hardware.radios.limits import Fitted, Limits
+from fairmesh_agent.hardware.sensors.combined import CombinedSensor, Member
+from fairmesh_agent.protocol.messages import QuietPeriod
+from fairmesh_agent.runtime.core import AgentCore
 
 
 class Mesh(Rig):
@@ -28,7 +28,7 @@ class Mesh(Rig):
         self.scenario = self.scenario.model_copy(update={"channels": channels})
         self.flags = self.flags.changed({"slots": 20})
         self.restart_controller()
-        self.planner = lambda request: Desk(self.scenario).plan(request, None, bool)
+        self.planner = lambda request: Executor(self.scenario).plan(request)
         self.cards = {}
         for node in "012":
             self._equip(self.stations[node], *((allowed, hush) if node == "2" else ("2400-2500", None)))
@@ -96,7 +96,7 @@ def test_a_dead_sensor_silences_its_node_and_is_reported():
 
 
 def test_quiet_periods_reach_the_sensor_are_kept_by_all_and_are_charged_to_the_frame():
-    plain, mesh = Mesh(), Mesh(hush=Hush(30_000, 200_000))
+    plain, mesh = Mesh(), Mesh(hush=QuietPeriod(30_000, 200_000))
     mesh.ear.taken = {2}  # they must hold through a change of plan too
     mesh.run(1)
     mesh.ear.taken = set()

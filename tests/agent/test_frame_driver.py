@@ -4,8 +4,8 @@ from contextlib import ExitStack, closing
 import pytest
 
 from fairmesh.testing import check_frame_driver
-from fairmesh_agent.drivers.emulated import EmulatedDriver
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.drivers.emulated import EmulatedDriver
 
 
 @pytest.fixture

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fairmesh_agent.drivers import DriverError
-from fairmesh_agent.drivers.gnuradio import GnuRadioDriver, pmt
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.messages import Band
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.drivers import DriverError
+from fairmesh_agent.hardware.drivers.gnuradio import GnuRadioDriver, pmt
+from fairmesh_agent.protocol.messages import Band
 
 BANDS = {1: Band(1, 915, 1)}
 VALUES = st.recursive(

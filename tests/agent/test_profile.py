@@ -4,12 +4,12 @@ from inspect import signature
 
 import pytest
 
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.frequencies import Ranges, parse_ranges
-from fairmesh_agent.profile import Profile
-from fairmesh_agent.profile.files import SHIPPED
-from fairmesh_agent.sensors import SENSORS
-from fairmesh_agent.sensors.static import StaticSensor
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.frequencies import Ranges, parse_ranges
+from fairmesh_agent.hardware.profile import Profile
+from fairmesh_agent.hardware.profile.files import SHIPPED
+from fairmesh_agent.hardware.sensors import SENSORS
+from fairmesh_agent.hardware.sensors.static import StaticSensor
 
 CHANNELS = frozenset({1, 2, 3, 4})
 GOOD = 'version = 1\nradios = [{ driver = "emulated" }]\nsensors = [{ name = "static" }]\n'

@@ -5,12 +5,12 @@ from random import Random
 import pytest
 
 from agent.devices import BANDS, CHANNELS, Card
-from fairmesh_agent.drivers import DriverError, OverrunError
-from fairmesh_agent.frequencies import Range, Ranges
-from fairmesh_agent.messages import Band
-from fairmesh_agent.radios.bank import RadioBank
-from fairmesh_agent.radios.group import OVERRUNS_IN_A_ROW
-from fairmesh_agent.radios.limits import Fitted, Limits
+from fairmesh_agent.hardware.drivers import DriverError, OverrunError
+from fairmesh_agent.hardware.frequencies import Range, Ranges
+from fairmesh_agent.hardware.radios.bank import RadioBank
+from fairmesh_agent.hardware.radios.group import OVERRUNS_IN_A_ROW
+from fairmesh_agent.hardware.radios.limits import Fitted, Limits
+from fairmesh_agent.protocol.messages import Band
 
 ANYWHERE = Ranges([Range(0, 6000)])
 

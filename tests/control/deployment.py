@@ -6,14 +6,14 @@ import subprocess
 import time
 
 from control.rig import chain
-from fairmesh.control.client import Operator
-from fairmesh.control.wire.keyring import Keyring
+from fairmesh.control.operators.client import Operator
+from fairmesh.control.transport.keyring import Keyring
 
 ROGUES = """
 import os
 from dataclasses import replace
 from pathlib import Path
-from fairmesh.planning.allocators import Allocator, Mmba
+from fairmesh.planning.policies.allocators import Allocator, Mmba
 
 class Raises(Allocator):
     def allocate(self, problem):

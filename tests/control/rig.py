@@ -6,17 +6,19 @@ from dataclasses import replace
 from itertools import count, pairwise
 from random import Random
 
-from fairmesh.control.actions import CancelPlanning, PlanRequest, Send
+from fairmesh.control.actions import CancelPlanning, Send
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.settings import ControllerSettings
-from fairmesh.emulation.medium import Stretch
+from fairmesh.control.storage.records import Save
+from fairmesh.emulation.medium import TransmitWindow
 from fairmesh.model.plan import Cell, Frame, Ideal, Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Channel, Node, Scenario
-from fairmesh_agent.core import AgentCore
-from fairmesh_agent.drivers import RadioDriver
-from fairmesh_agent.sensors import Reading, Sensor
-from fairmesh_agent.system_clock import SystemClock
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh_agent.hardware.drivers import RadioDriver
+from fairmesh_agent.hardware.sensors import Reading, Sensor
+from fairmesh_agent.runtime.core import AgentCore
+from fairmesh_agent.runtime.system_clock import SystemClock
 
 OPERATOR = b"\0operator"
 
@@ -57,7 +59,7 @@ class Station(Sensor, RadioDriver):
         return (local_s - self.offset_s) / self.rate
 
     def activate(self, radio, channel, peer, start_s, until_s):
-        self.last[radio] = Stretch(self.node, radio, channel, peer, self.true_s(start_s), self.true_s(until_s))
+        self.last[radio] = TransmitWindow(self.node, radio, channel, peer, self.true_s(start_s), self.true_s(until_s))
         self.rig.stretches.append(self.last[radio])
 
     def silence(self, radio):
@@ -89,11 +91,12 @@ class Rig:
             self.shared_offset_s, self.timebase = self.random.uniform(0, 1e4), next(self.numbers)
         self.controller = ControllerCore(
             *(self.scenario, self.flags, next(self.numbers), self.shared_s, self.settings),
-            store=self.store,
+            stored=self.store and self.store.load(),
             timebase=self.timebase,
             first=self.now_s == 0,
             system_clock=self.system_clock("controller", lambda: self.shared_s),
         )
+        self.carry_out(self.controller.start(self.shared_s))
 
     def system_clock(self, name, monotonic_s):
         if self.wall_error_s:
@@ -131,6 +134,8 @@ class Rig:
                 self.replies.append(action.data)
             elif isinstance(action, Send):
                 self._transmit(self._to_agent, *action)
+            elif isinstance(action, Save):
+                self.carry_out(self.controller.saved(self.store.try_save(action), self.shared_s))
             elif isinstance(action, PlanRequest):
                 self.requests.append(action)
                 self._later(self.planning_s, self._answer, self._job, action)
@@ -148,7 +153,7 @@ class Rig:
         self.carry_out(self.controller.receive(address, data, self.shared_s))
 
     def random_plan(self, request):
-        links = pairwise(node.id for node in self.scenario.joined_by(request.guests).nodes)
+        links = pairwise(node.id for node in self.scenario.with_nodes(request.unlisted_nodes).nodes)
         free = defaultdict(frozenset, request.free)
         pairs = [(a, b, channel) for a, b in links for channel in sorted(free[a] & free[b])]
         slots = [[] for _ in range(request.policy.slots)]
@@ -156,7 +161,7 @@ class Rig:
             for a, b, channel in self.random.sample(pairs, len(pairs)):
                 if not any(cell.channel == channel and interfere((a, b), cell[:2]) for cell in slot):
                     slot.append(Cell(a, b, channel, channel - 1, channel - 1))
-        routers = [node.id for node in self.scenario.joined_by(request.guests).nodes[1:]]
+        routers = [node.id for node in self.scenario.with_nodes(request.unlisted_nodes).nodes[1:]]
         plan, nothing = plan_of(slots, request.policy), dict.fromkeys(routers, 0.0)
         return replace(plan, ideal=Ideal(nothing, (), ()), frame=replace(plan.frame, bandwidth_mbps=nothing))
 

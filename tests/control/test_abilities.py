@@ -3,20 +3,21 @@
 import pytest
 
 from control.rig import chain
-from fairmesh.cli import status as status_command
-from fairmesh.control.actions import Event, PlanRequest, Send
-from fairmesh.control.client import Operator
+from fairmesh.cli.testbed import status as status_command
+from fairmesh.control.actions import ControllerEvent, Send
 from fairmesh.control.core import ControllerCore
-from fairmesh.control.recorder import Recorder
+from fairmesh.control.operators.client import Operator
 from fairmesh.control.settings import ControllerSettings
+from fairmesh.control.storage.records import Save
 from fairmesh.control.storage.store import Store
-from fairmesh.control.workers.desk import Desk
-from fairmesh.control.workers.worker import PlanningWorker
 from fairmesh.model.policy import Policy
-from fairmesh.studies.recording import read_recording
+from fairmesh.planning.execution.executor import Executor
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.results.recorder import Recorder
+from fairmesh.results.recording import read_recording
 from fairmesh.studies.replay import replay
-from fairmesh_agent.codec import Decoder, encode
-from fairmesh_agent.messages import Ability, Hush, Lease, Report, Schedule, from_words
+from fairmesh_agent.protocol.codec import Decoder, encode
+from fairmesh_agent.protocol.messages import Ability, Lease, QuietPeriod, Report, Schedule, from_words
 
 DECODER = Decoder(Lease, Schedule, max_bytes=10**6)
 CARD = Ability((1, 2), 5000, 30_000, 6.0, None)
@@ -28,7 +29,7 @@ class Bench:
     def __init__(self, lease_s=3.0):
         self.scenario, self.store, self.now_s, self.seq = chain(3), Store(), 0.0, 0
         self.core = ControllerCore(
-            self.scenario, Policy(), 1, 0, ControllerSettings(lease_s), store=self.store, first=True
+            self.scenario, Policy(), 1, 0, ControllerSettings(lease_s), stored=self.store.load(), first=True
         )
         self.says = {node.id: {} for node in self.scenario.nodes}
         self.schedules, self.events, self.requests = {}, [], []
@@ -52,17 +53,19 @@ class Bench:
         for action in actions:
             if isinstance(action, Send) and isinstance(message := DECODER.decode(action.data), Schedule):
                 self.schedules[action.address.decode()] = message
+            elif isinstance(action, Save):
+                self._carry_out(self.core.saved(self.store.try_save(action), self.now_s))
             elif isinstance(action, PlanRequest):
                 self.requests.append(action)
-                self._carry_out(self.core.plan_ready(Desk(self.scenario).plan(action, None, bool), self.now_s))
-            elif isinstance(action, Event):
+                self._carry_out(self.core.plan_ready(Executor(self.scenario).plan(action), self.now_s))
+            elif isinstance(action, ControllerEvent):
                 self.events.append(action)
 
 
 def test_a_change_of_abilities_brings_a_plan_that_honours_them():
     bench = Bench()
     assert bench.run().frame.guard_us == 2000
-    plan = bench.run(radios=(Ability((), 0, 0, None, "unplugged"), CARD), hush=Hush(10_000, 1_500_000))
+    plan = bench.run(radios=(Ability((), 0, 0, None, "unplugged"), CARD), hush=QuietPeriod(10_000, 1_500_000))
     for schedule in bench.schedules.values():
         assert (schedule.grid, from_words(schedule.quiet)) == ((30_000, 7000, 100), 1 | 1 << 50)
     assert {turns.radio for turns in bench.schedules["2"].turns} == {1}
@@ -75,7 +78,7 @@ def test_a_change_of_abilities_brings_a_plan_that_honours_them():
 
 def test_a_node_with_no_free_channel_yet_gets_its_quiet():
     bench = Bench()
-    assert bench.run(free=(), hush=Hush(10_000, 2_000_000)).unreachable == ("2",)
+    assert bench.run(free=(), hush=QuietPeriod(10_000, 2_000_000)).unreachable == ("2",)
     assert bench.schedules["2"].quiet == (1,)
 
 
@@ -89,8 +92,8 @@ def test_a_node_with_no_free_channel_yet_gets_its_quiet():
         {"radios": (CARD._replace(min_slot_us=400_000),)},
         {"radios": (CARD._replace(channels=(-5, 99, 99)),)},
         {"radios": (CARD._replace(rate_mbps=0.0), CARD._replace(rate_mbps=1e-300), CARD._replace(rate_mbps=1e12))},
-        {"hush": Hush(10**8, 1)},
-        {"hush": Hush(10**8, 10**10)},
+        {"hush": QuietPeriod(10**8, 1)},
+        {"hush": QuietPeriod(10**8, 10**10)},
     ],
 )
 def test_an_absurd_report_leaves_the_others_served_within_the_lease(lie):
@@ -101,15 +104,17 @@ def test_an_absurd_report_leaves_the_others_served_within_the_lease(lie):
 
 def test_abilities_reach_the_worker_the_store_a_replay_and_the_status(tmp_path, capsys, monkeypatch):
     bench = Bench()
-    plan = bench.run(radios=(CARD, CARD, Ability((), 0, 0, None, "unplugged")), hush=Hush(10_000, 10**6), overruns=4)
+    plan = bench.run(
+        radios=(CARD, CARD, Ability((), 0, 0, None, "unplugged")), hush=QuietPeriod(10_000, 10**6), overruns=4
+    )
 
-    worker = PlanningWorker(bench.scenario)
+    worker = Executor(bench.scenario, "all")
     try:
         assert worker.plan(bench.requests[-1]).frame == plan.frame
     finally:
         worker.close()
 
-    assert ControllerCore(bench.scenario, Policy(), 2, bench.now_s, store=bench.store).plan == plan
+    assert ControllerCore(bench.scenario, Policy(), 2, bench.now_s, stored=bench.store.load()).plan == plan
 
     recorder = Recorder(tmp_path / "run.jsonl", bench.scenario, Policy())
     for event in bench.events:

@@ -2,10 +2,10 @@ import msgpack
 import pytest
 
 from control.rig import OPERATOR, Rig
-from fairmesh.control.messages import Request
+from fairmesh.control.operators.messages import Request
 from fairmesh.model.scenario import PrimaryUser
-from fairmesh_agent.codec import encode
-from fairmesh_agent.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.protocol.codec import encode
 
 
 def ask(rig, command, **arguments):

@@ -12,11 +12,11 @@ from fairmesh.control.discovery.core import Discovery, DiscoverySettings
 from fairmesh.control.discovery.findings import measured
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.scenario import Scenario
-from fairmesh_agent.core import AgentCore
-from fairmesh_agent.drivers import FrameDriver, Received
-from fairmesh_agent.messages import PROBING
-from fairmesh_agent.probing import Prober
-from fairmesh_agent.sensors.static import StaticSensor
+from fairmesh_agent.hardware.drivers import FrameDriver, Received
+from fairmesh_agent.hardware.sensors.static import StaticSensor
+from fairmesh_agent.protocol.messages import PROBING
+from fairmesh_agent.runtime.core import AgentCore
+from fairmesh_agent.runtime.probing import Prober
 
 
 def unknown_mesh(ids, **fields):

@@ -1,23 +1,21 @@
 """Plans that come before the search has ended, and searches that are given up."""
 
-import threading
-
 import msgpack
 import pytest
 
 from control.rig import OPERATOR, Rig, chain
-from fairmesh.control.actions import PlanRequest
-from fairmesh.control.messages import Request
-from fairmesh.control.workers.worker import PlanningWorker
+from fairmesh.control.operators.messages import Request
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh_agent.codec import encode
-from fairmesh_agent.errors import FairmeshError
+from fairmesh.planning.execution.executor import Executor
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.protocol.codec import encode
 
 SLOW_PLUGINS = """
 import os, time
 from pathlib import Path
-from fairmesh.planning.allocators import Allocator
+from fairmesh.planning.policies.allocators import Allocator
 
 class Dawdles(Allocator):
     def allocate(self, problem):
@@ -113,7 +111,7 @@ def worker(tmp_path, monkeypatch):
     (info / "METADATA").write_text("Name: slow\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[fairmesh.allocators]\ndawdles = slow:Dawdles\nsleeps = slow:Sleeps\n")
     monkeypatch.syspath_prepend(tmp_path)
-    worker = PlanningWorker(chain(3))
+    worker = Executor(chain(3), "all")
     yield worker
     worker.close()
 
@@ -127,14 +125,13 @@ def test_the_worker_streams_plans_and_is_not_sent_its_own_back(worker, monkeypat
 
 
 def test_a_cancelled_worker_is_kept_unless_it_does_not_listen(worker, tmp_path):
-    class OnceStarted(threading.Event):
-        def is_set(self):
-            return len(pids.read_text().split()) > jobs_before
+    def has_started():
+        return len(pids.read_text().split()) > jobs_before
 
     (pids := tmp_path / "pids").touch()
     free = chain(3).free_channels()
     for jobs_before, allocator in enumerate(["dawdles", "sleeps", "dawdles"]):  # noqa: B007
-        assert worker.plan(PlanRequest(Policy(allocator=allocator), free, None), None, OnceStarted()) is None
+        assert worker.plan_unless(has_started, PlanRequest(Policy(allocator=allocator), free)) is None
     first, second, third = pids.read_text().split()
     assert first == second != third
     assert worker.plan(PlanRequest(Policy(), free, None)).status == "optimal"

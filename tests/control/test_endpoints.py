@@ -1,8 +1,8 @@
 import pytest
 
-from fairmesh.control.wire.listener import address_to_bind
-from fairmesh_agent.endpoints import resolve_endpoint
-from fairmesh_agent.errors import InputError
+from fairmesh.control.transport.socket import address_to_bind
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.protocol.endpoints import resolve_endpoint
 
 
 def test_a_flag_beats_the_environment_which_beats_the_loopback_default(monkeypatch):

@@ -6,9 +6,9 @@ import stat
 import pytest
 
 from control.rig import chain
-from fairmesh.control.wire.keyring import Keyring
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.keyfile import read_key
+from fairmesh.control.transport.keyring import Keyring
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.protocol.keys import read_key
 
 
 def secrets_in(folder):

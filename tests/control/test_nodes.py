@@ -5,7 +5,7 @@ import pytest
 from control.rig import Rig
 from control.test_safety import follow
 from fairmesh.control.storage.store import Store
-from fairmesh_agent.messages import Site
+from fairmesh_agent.protocol.messages import Site
 
 
 def test_unlisted_nodes_join_up_to_the_limit_are_stored_and_make_way():

@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from control.rig import Rig
-from fairmesh.control.messages import Reply, Request
-from fairmesh_agent.codec import Decoder, WireError, encode
-from fairmesh_agent.messages import Lease, Refusal, Report, Schedule
+from fairmesh.control.operators.messages import Reply, Request
+from fairmesh_agent.protocol.codec import Decoder, WireError, encode
+from fairmesh_agent.protocol.messages import Lease, Refusal, Report, Schedule
 
 KINDS = (Report, Lease, Schedule, Refusal, Request, Reply)
 DECODER = Decoder(*KINDS, max_bytes=2000)

@@ -8,12 +8,12 @@ import pytest
 
 from control.rig import Rig, chain
 from control.test_safety import longest_gap_s
-from fairmesh.cli.history import history
+from fairmesh.cli.testbed.history import history
 from fairmesh.control.settings import ControllerSettings
-from fairmesh.control.storage.records import Entry
+from fairmesh.control.storage.records import HistoryEntry
 from fairmesh.control.storage.store import MAX_EVENTS, Store, read_history
 from fairmesh.model.policy import Policy
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 
 def running(**options):
@@ -88,7 +88,7 @@ def test_heartbeats_write_nothing_and_a_full_disk_stops_no_plan():
 
 def test_the_history_is_bounded():
     store = Store()
-    store.save(None, None, [Entry(0, "info", str(n), {}) for n in range(MAX_EVENTS + 5)])
+    store.save(None, None, [HistoryEntry(0, "info", str(n), {}) for n in range(MAX_EVENTS + 5)])
     assert (len(store.history()), store.history()[0].event) == (MAX_EVENTS, "5")
 
 

@@ -3,10 +3,10 @@ from contextlib import closing
 import pytest
 
 from control.rig import OPERATOR, Rig
-from fairmesh.control.messages import Request
+from fairmesh.control.operators.messages import Request
 from fairmesh.control.storage.store import Store
-from fairmesh_agent.codec import encode
-from fairmesh_agent.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.protocol.codec import encode
 
 
 @pytest.fixture

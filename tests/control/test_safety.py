@@ -6,8 +6,8 @@ from itertools import pairwise
 import pytest
 
 from control.rig import Rig, plan_of
-from fairmesh.control.ledger import Obstacles
 from fairmesh.control.storage.store import Store
+from fairmesh.interference.model import Occupancy
 from fairmesh.model.plan import Cell
 
 
@@ -57,7 +57,7 @@ def test_faults_cause_no_collision_and_the_mesh_recovers(seed):
 
 
 def test_the_same_faults_do_collide_without_the_ledger(monkeypatch):
-    monkeypatch.setattr(Obstacles, "block", lambda *_: 0)
+    monkeypatch.setattr(Occupancy, "blocked_slots", lambda *_: 0)
     assert any(stormy_run(seed).collisions() for seed in range(5))
 
 

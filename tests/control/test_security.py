@@ -16,11 +16,11 @@ import zmq
 
 from control.deployment import Deployment, until
 from control.rig import chain
-from fairmesh.control.messages import Request
-from fairmesh.control.wire.keyring import Keyring
-from fairmesh_agent.codec import encode
-from fairmesh_agent.keyfile import read_key
-from fairmesh_agent.transport import Link
+from fairmesh.control.operators.messages import Request
+from fairmesh.control.transport.keyring import Keyring
+from fairmesh_agent.protocol.codec import encode
+from fairmesh_agent.protocol.keys import read_key
+from fairmesh_agent.protocol.transport import ControlLink
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
@@ -38,7 +38,7 @@ def altered(path, file_name, **changes):
 
 
 def dial(mesh, name, role):
-    link = Link(mesh.endpoint, read_key(mesh.keys[name], role), watched=False)
+    link = ControlLink(mesh.endpoint, read_key(mesh.keys[name], role), watched=False)
     link.socket.sndtimeo = link.socket.rcvtimeo = 30_000
     return closing(link.socket)
 

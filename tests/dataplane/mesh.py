@@ -4,16 +4,16 @@ import struct
 from collections import defaultdict
 from ipaddress import IPv4Address
 
-from fairmesh.control.shares import share_out
+from fairmesh.control.rollout.node_plans import node_plans
 from fairmesh.emulation.air import Air
 from fairmesh.emulation.clocks import NodeClock
 from fairmesh.emulation.devices import MediumRadios
 from fairmesh.emulation.medium import Medium
-from fairmesh.emulation.results.trace import Trace
 from fairmesh.model.addresses import addresses
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.planner import Planner
+from fairmesh.results.trace import Trace
 
 OUTSIDE = "outside"
 
@@ -64,7 +64,7 @@ class Mesh:
     def follow(self, allocator, mesh=None):
         mesh = mesh or self.scenario
         self.plan = Planner(mesh).plan(self.policy.changed({"allocator": allocator}), mesh.free_channels())
-        self.shares = share_out(self.plan, 1, self.medium.topology)
+        self.shares = node_plans(self.plan, 1, self.medium.interference)
         self.routings = {node: share.routing() for node, share in self.shares.items()}
         self.planned_mbps = self.plan.frame.bandwidth_mbps
 

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dataplane.mesh import OUTSIDE, Mesh, scenario
-from fairmesh.emulation.medium import Stretch
+from fairmesh.emulation.medium import TransmitWindow
+from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.framing import Header, pack_frame
-from fairmesh_agent.messages import Way
-from fairmesh_agent.settings import AgentSettings
+from fairmesh_agent.protocol.messages import NextHop
 
 TREE = "g-a a-b b-c g-d d-e"
 CHAIN = "g-a a-b b-c"
@@ -119,7 +119,7 @@ def test_packets_queued_under_the_old_plan_take_the_new_route():
 def test_the_hop_limit_ends_a_loop():
     mesh = Mesh(scenario(CHAIN))
     a, b, c = (mesh.address[node] for node in "abc")
-    mesh.routings["a"] = mesh.routings["a"]._replace(up=(Way(c, b, 1.0),))
+    mesh.routings["a"] = mesh.routings["a"]._replace(up=(NextHop(c, b, 1.0),))
     mesh.send("c", OUTSIDE)
     mesh.run(5)
     assert (mesh.drops("hop limit"), mesh.numbers("c", OUTSIDE)) == (1, [])
@@ -165,7 +165,7 @@ def test_nothing_crosses_to_a_mistuned_radio_or_through_a_collision():
     assert not mesh.run(2).numbers(OUTSIDE, "a")
     assert mesh.air.lost.keys() == {"off channel"}
     mesh.mistuned.clear()
-    mesh.air.transmit(Stretch("b", 0, 1, "a", 0, 9), bytes(11_000_000 // 8), mesh.now_s)
+    mesh.air.transmit(TransmitWindow("b", 0, 1, "a", 0, 9), bytes(11_000_000 // 8), mesh.now_s)
     mesh.send(OUTSIDE, "a")
     assert not mesh.run(0.9).numbers(OUTSIDE, "a")
     assert mesh.air.lost["collision"]

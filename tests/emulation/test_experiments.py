@@ -13,12 +13,12 @@ import pytest
 
 from fairmesh.emulation.devices import ErringSensor
 from fairmesh.emulation.fluid.sources import default_sources
-from fairmesh.emulation.results.trace_sources import TRACE_SOURCES
-from fairmesh.emulation.run import Emulation
 from fairmesh.emulation.spectrum import spectrum_by_node
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario, Sensing
-from fairmesh_agent.errors import InputError
+from fairmesh.results.trace import TRACE_SOURCES
+from fairmesh.run.emulation import Emulation
+from fairmesh_agent.common.errors import InputError
 
 POLICY = Policy(slots=10)
 POISSON = {"kind": "poisson", "mbps": 1}

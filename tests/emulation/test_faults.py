@@ -59,7 +59,7 @@ def test_a_controller_outage_shorter_than_the_lease_costs_no_slot_and_keeps_the_
 
 def test_a_plugin_that_hangs_is_stopped_on_the_virtual_clock_and_its_policy_refused(emulate, tmp_path):
     (tmp_path / "hang.py").write_text(
-        "from fairmesh.planning.allocators import Allocator\n"
+        "from fairmesh.planning.policies.allocators import Allocator\n"
         "class Hang(Allocator):\n"
         "    def allocate(self, problem):\n"
         "        while True: pass\n"

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from fairmesh.emulation.clocks import NodeClock
 from fairmesh.emulation.devices import MediumRadios, MediumSensor
 from fairmesh.emulation.medium import Medium
-from fairmesh.emulation.results.trace import Trace
 from fairmesh.model.scenario import Scenario
+from fairmesh.results.trace import Trace
 
 POSITIONS = {"a": 0, "b": 100, "c": 250, "d": 350, "far": 2000, "farther": 2100}
 

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 from fairmesh.emulation.netns.counts import PacketCounts
 from fairmesh.emulation.netns.hosts import Host, hosts_file, labels
 from fairmesh.emulation.netns.options import NetnsOptions
-from fairmesh.emulation.netns.pace import Pace
+from fairmesh.emulation.netns.pace import LagMonitor
 from fairmesh.emulation.netns.uplink import Uplink
-from fairmesh.emulation.results.notes import lateness_note
-from fairmesh.emulation.results.result import PacketReport
-from fairmesh.emulation.results.trace import Trace
-from fairmesh.emulation.run import Emulation
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh_agent.errors import InputError
+from fairmesh.results.notes import lateness_note
+from fairmesh.results.result import PacketReport
+from fairmesh.results.trace import Trace
+from fairmesh.run.emulation import Emulation
+from fairmesh_agent.common.errors import InputError
 
 A, B, OUTSIDE = b"\n\x4d\1\2", b"\n\x4d\1\3", b"\n\x4d\0\1"
 MESH = Scenario.model_validate(
@@ -101,7 +101,7 @@ def test_an_uplink_keeps_to_its_rate_and_shares_it_as_planned():
 def test_falling_behind_is_said_once_while_it_lasts_and_marks_the_result():
     trace, records, late_s = Trace(), [], 0.0
     trace.subscribe(records.append, "run.behind")
-    pace = Pace(trace, lambda: late_s)
+    pace = LagMonitor(trace, lambda: late_s)
     for now_s in range(1, 21):
         late_s += 0.3 if now_s > 10 else 0.001
         pace.check(now_s)

@@ -2,10 +2,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fairmesh.emulation.run import Emulation
-from fairmesh.emulation.spectrum import Spectrum
+from fairmesh.emulation.spectrum import SpectrumTruth
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.run.emulation import Emulation
 
 SPANS = st.lists(st.tuples(st.integers(0, 12), st.integers(1, 5)).map(lambda at: (at[0], sum(at))), max_size=4)
 
@@ -13,7 +13,7 @@ SPANS = st.lists(st.tuples(st.integers(0, 12), st.integers(1, 5)).map(lambda at:
 @given(listed=SPANS, placed=SPANS)
 def test_a_user_placed_by_hand_counts_like_one_that_the_scenario_lists(listed, placed):
     def spectrum_of(spans):
-        return Spectrum(frozenset({1, 2}), [(1, iter([span])) for span in spans])
+        return SpectrumTruth(frozenset({1, 2}), [(1, iter([span])) for span in spans])
 
     by_hand, foreseen = spectrum_of(listed), spectrum_of(listed + placed)
     for now_s in range(18):

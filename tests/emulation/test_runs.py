@@ -3,13 +3,13 @@ import math
 import pytest
 
 from fairmesh.emulation.fluid.sources import ConstantRate
-from fairmesh.emulation.run import Emulation
-from fairmesh.emulation.testbed import Fittings
 from fairmesh.model.policy import Policy
 from fairmesh.model.random_mesh import paper_scenario
-from fairmesh_agent.drivers import RadioDriver
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.sensors import Reading, Sensor
+from fairmesh.run.emulation import Emulation
+from fairmesh.run.testbed import NodeOverrides
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.drivers import RadioDriver
+from fairmesh_agent.hardware.sensors import Reading, Sensor
 
 QUICK = Policy(slots=20)
 
@@ -63,7 +63,7 @@ def test_every_node_of_a_random_mesh_gets_its_frame_bandwidth(kind, allocator):
 
 def test_mistuning_one_radio_makes_delivery_fall_and_its_collisions_are_counted(village):
     healthy, _ = run(village, 6)
-    mistuned, records = run(village, 6, fittings=Fittings(radios={"library": lambda radios: Mistuned(radios, 2)}))
+    mistuned, records = run(village, 6, overrides=NodeOverrides(radios={"library": lambda radios: Mistuned(radios, 2)}))
     assert mistuned.reported.plan.frame == healthy.reported.plan.frame
     assert sum(mistuned.window.mbps.values()) < 0.8 * sum(healthy.window.mbps.values())
     assert mistuned.collisions == len(named(records, "radio.collision")) > healthy.collisions == 0
@@ -81,7 +81,7 @@ def test_radios_leave_a_primary_users_channel_and_the_mesh_recovers(example):
 def test_a_deaf_sensor_gives_exposure(example):
     scenario = example("demo.toml", events=[])
     result, records = run(
-        scenario, 7, fittings=Fittings(sensors={node.id: lambda _: Deaf() for node in scenario.nodes})
+        scenario, 7, overrides=NodeOverrides(sensors={node.id: lambda _: Deaf() for node in scenario.nodes})
     )
     assert result.longest_exposure_s == pytest.approx(5 - 2.51, abs=0.1)
     assert named(records, "plan.active")[-1]["t"] < 2.5, "the controller must know of primary users only from reports"
@@ -96,7 +96,7 @@ def test_demands_and_uplinks_hold(example):
 
 
 def test_a_node_can_have_a_source_of_its_own(village):
-    result, _ = run(village, 8, fittings=Fittings(sources={"mill": ConstantRate(0.5)}))
+    result, _ = run(village, 8, overrides=NodeOverrides(sources={"mill": ConstantRate(0.5)}))
     assert result.window.mbps["mill"] == pytest.approx(0.5, rel=0.01)  # a backlog may be draining
 
 

@@ -7,20 +7,20 @@ import sys
 import pytest
 
 from fairmesh.control.core import ControllerCore
-from fairmesh.control.ledger import Obstacles
 from fairmesh.control.replanner import Replanner
 from fairmesh.emulation.devices import MediumSensor
-from fairmesh.emulation.fluid.traffic import Traffic
-from fairmesh.emulation.simulator.campaign import Report, run_seeds
-from fairmesh.emulation.simulator.trial import Trial
-from fairmesh_agent.core import AgentCore
-from fairmesh_agent.timetable import Table
+from fairmesh.emulation.fluid.traffic import FluidTraffic
+from fairmesh.interference.model import Occupancy
+from fairmesh.run.faults.campaign import CampaignReport, run_seeds
+from fairmesh.run.faults.trial import Trial
+from fairmesh_agent.runtime.core import AgentCore
+from fairmesh_agent.runtime.timetable import Table
 
 QUICK_SHARE = range(40)
 
 
 def test_a_quick_share_of_the_seeds_is_safe_recovers_and_meets_every_kind_of_fault():
-    report = Report()
+    report = CampaignReport()
     for outcome in run_seeds(QUICK_SHARE):
         report.add(outcome)
     assert report.failures == {}, "replay one with `fairmesh simulate --seed N`"
@@ -39,7 +39,7 @@ def test_a_quick_share_of_the_seeds_is_safe_recovers_and_meets_every_kind_of_fau
 
 
 def without_the_commit_rule(patch):
-    patch.setattr(Obstacles, "block", lambda *_: 0)
+    patch.setattr(Occupancy, "blocked_slots", lambda *_: 0)
 
 
 def without_the_lease_check(patch):
@@ -65,7 +65,7 @@ def without_replanning(patch):
 
 
 def without_traffic(patch):
-    patch.setattr(Traffic, "carry", lambda *_: None)
+    patch.setattr(FluidTraffic, "carry", lambda *_: None)
 
 
 def with_a_core_that_spins(patch):

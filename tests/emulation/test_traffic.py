@@ -3,9 +3,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fairmesh.emulation.fluid.sources import default_sources
-from fairmesh.emulation.fluid.traffic import QUEUE_FRAMES, Traffic
+from fairmesh.emulation.fluid.traffic import QUEUE_FRAMES, FluidTraffic
 from fairmesh.model.scenario import Scenario
-from fairmesh_agent.messages import Hop
+from fairmesh_agent.protocol.messages import Hop
 
 
 def forwarding(table):
@@ -16,7 +16,7 @@ def traffic_with(tables, **fields_by_node):
     """Frames last one second, and `g` is the gateway."""
     nodes = [{"id": node, "gateway": node == "g", **fields_by_node.get(node, {})} for node in ["g", *tables]]
     scenario = Scenario(channels=[], nodes=nodes)
-    traffic = Traffic(scenario, default_sources(scenario), frame_s=1.0)
+    traffic = FluidTraffic(scenario, default_sources(scenario), frame_s=1.0)
     for node in tables:
         traffic.connect(node, lambda node=node: forwarding(tables[node]))
     return traffic

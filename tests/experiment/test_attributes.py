@@ -2,10 +2,10 @@ import json
 
 import pytest
 
-from fairmesh.model.attributes import apply_attributes, list_attributes, parse_assignments
+from fairmesh.formats.attributes import apply_attributes, list_attributes, parse_assignments
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Channel, Event, Link, Node, PrimaryUser, Scenario
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 IDS = ("gw", "roof-1", "roof-2", "a/b", "odd[1]", "odd1")
 MESH = Scenario(

@@ -32,7 +32,8 @@ def saved(tmp_path, placement, **draws):
 def test_the_api_is_imported_only_when_it_is_used():
     script = "import sys, fairmesh.cli; print(sorted({'numpy', 'fairmesh.experiment'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
-    assert all(getattr(fm, name).__name__ == name for name in fm.__all__)
+    renamed = {"Offer": "PricingResult"}
+    assert all(getattr(fm, name).__name__ == renamed.get(name, name) for name in fm.__all__)
 
 
 def test_placements(tmp_path):

@@ -5,7 +5,7 @@ from itertools import combinations
 import networkx as nx
 import pytest
 
-from fairmesh.model.layout import lay_out
+from fairmesh.figures.layout import lay_out
 from fairmesh.model.scenario import Scenario
 
 GRAPHS = {

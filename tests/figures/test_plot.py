@@ -7,11 +7,11 @@ import sys
 import pytest
 
 from fairmesh.control.actions import PlanActive
-from fairmesh.control.recorder import Recorder
+from fairmesh.formats.files.source import Source
 from fairmesh.formats.plan import read_if_plan
-from fairmesh.formats.source import Source
 from fairmesh.model.policy import Policy
-from fairmesh.studies.run_history import history_of_trace
+from fairmesh.results.history import history_of_trace
+from fairmesh.results.recorder import Recorder
 from fairmesh.studies.sweep_tables import read_sweep_table
 
 pytest.importorskip("matplotlib")

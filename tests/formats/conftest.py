@@ -3,7 +3,7 @@ import json
 import pytest
 
 from fairmesh.formats import read_scenario
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 
 @pytest.fixture

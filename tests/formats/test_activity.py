@@ -1,7 +1,7 @@
 import pytest
 
 from fairmesh.formats.activity import read_activity
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from jsonschema import Draft202012Validator
 from typer.testing import CliRunner
 
 from fairmesh.cli import application
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 MESH = {
     "channels": [{"id": 1, "capacity_mbps": 11, "range_m": 500, "interference_range_m": 1000}],
@@ -107,8 +107,8 @@ def test_every_example_fits_the_schema(validator, checkout):
         validator.validate((json if file.suffix == ".json" else tomllib).loads(file.read_text()))
 
 
-def test_every_reference_case_fits_the_schema(validator, shared):
-    for file in set((shared / "cases").glob("*.json")) - {shared / "cases/answers.json"}:
+def test_every_reference_case_fits_the_schema(validator, checkout):
+    for file in set(checkout.glob("benchmarks/cases/*.json")) - {checkout / "benchmarks/cases/answers.json"}:
         validator.validate(json.loads(file.read_text()))
 
 

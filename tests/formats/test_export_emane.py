@@ -15,7 +15,7 @@ from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.planner import Planner
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 NAMES = ["gw", "a --> <b>", "=c\x01"]
 CHAIN = Scenario(

@@ -10,7 +10,7 @@ from netdiff import NetJsonParser
 
 from fairmesh.formats import read_scenario
 from fairmesh.formats.exporters import Export, render
-from fairmesh.formats.output import write_together
+from fairmesh.formats.files.output import write_together
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.planner import Planner

@@ -8,10 +8,10 @@ import pytest
 
 import fairmesh as fm
 from benchmarks.mesh_files import WRITERS
-from fairmesh.formats.mesh import import_files
+from fairmesh.formats.importing.mesh import import_files
 from fairmesh.formats.readers import READERS
-from fairmesh.model.topology import Topology
-from fairmesh_agent.errors import InputError
+from fairmesh.interference.model import InterferenceModel
+from fairmesh_agent.common.errors import InputError
 
 
 def gateways(scenario):
@@ -60,9 +60,9 @@ def test_auto_gives_each_island_by_range_its_most_central_node(read, seed):
         for n in range(50)
     ]
     scenario = read({"nodes": nodes}, gateways="auto")
-    topology, ids = Topology(scenario), [node["id"] for node in nodes]
+    interference, ids = InterferenceModel(scenario), [node["id"] for node in nodes]
     graph = nx.empty_graph(ids)
-    graph.add_edges_from((a, b) for a in ids for b in ids if any(topology.link_mbps(a, b, c) for c in (1, 9, 10)))
+    graph.add_edges_from((a, b) for a in ids for b in ids if any(interference.link_mbps(a, b, c) for c in (1, 9, 10)))
     for island in nx.connected_components(graph):
         (gateway,) = island.intersection(gateways(scenario))
         assert gateway in nx.barycenter(graph.subgraph(island))
@@ -136,7 +136,7 @@ def test_an_unknown_format_lists_the_known_ones(refusal):
 
 
 OUTSIDE = """
-from fairmesh.formats.found import FoundLink, FoundMesh
+from fairmesh.formats.importing.found import FoundLink, FoundMesh
 from fairmesh.formats.readers import Reader
 
 class Arrows(Reader):

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fairmesh.formats import read_scenario
-from fairmesh.formats.found import FoundLink
+from fairmesh.formats.files.source import Source
+from fairmesh.formats.importing.found import FoundLink
 from fairmesh.formats.readers import Hints
 from fairmesh.formats.readers.tables import CsvReader
-from fairmesh.formats.source import Source
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 
 def found_in(text, **hints):

@@ -6,8 +6,8 @@ import networkx as nx
 import pytest
 
 from benchmarks.mesh_files import WRITERS
-from fairmesh.formats.mesh import import_files, import_graph
-from fairmesh_agent.errors import InputError
+from fairmesh.formats.importing.mesh import import_files, import_graph
+from fairmesh_agent.common.errors import InputError
 
 HALL = {"id": "hall", "lat": 48.0, "lon": 11.0}
 MILL = {"id": "mill", "lat": 48.001, "lon": 11.0}

@@ -8,7 +8,7 @@ from pyproj import Geod
 
 from fairmesh.formats import read_scenario
 from fairmesh.model.scenario import Node, distance_m
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 METRES = (
     Node(id="007", x=0, y=0, gateway=True),

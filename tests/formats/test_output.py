@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from fairmesh.formats.output import write_together, write_whole
-from fairmesh_agent.errors import InputError
+from fairmesh.formats.files.output import write_together, write_whole
+from fairmesh_agent.common.errors import InputError
 
 
 def test_an_interrupted_write_keeps_the_old_file_and_leaves_no_other(tmp_path):

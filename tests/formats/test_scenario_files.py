@@ -7,12 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fairmesh.formats import limits, read_scenario
+from fairmesh.formats import read_scenario
+from fairmesh.formats.files import limits
 from fairmesh.formats.scenario import scenario_to_dict
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.random_mesh import paper_channels, paper_scenario
 from fairmesh.model.scenario import Node, Scenario
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 ABSENT = object()
 TOML = """\

@@ -1,11 +1,11 @@
 import networkx
 import pytest
 
-from fairmesh.model.mesh import Mesh
+from fairmesh.interference.mesh import Mesh
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import jain_index
 from fairmesh.model.scenario import Scenario
-from fairmesh.model.topology import Topology
-from fairmesh.planning.finders import MODE_FINDERS
+from fairmesh.planning.modes import MODE_FINDERS
 
 SHORT = {"id": 1, "capacity_mbps": 54, "range_m": 100, "interference_range_m": 200}
 LONG = {"id": 2, "capacity_mbps": 11, "range_m": 250, "interference_range_m": 500}
@@ -23,7 +23,7 @@ def scenario(nodes, channels=(SHORT,), links=None, **fields):
 
 
 def mesh_of(scenario, free=None):
-    return Mesh(Topology(scenario), free or scenario.free_channels())
+    return Mesh(InterferenceModel(scenario), free or scenario.free_channels())
 
 
 def label(pair):
@@ -60,12 +60,12 @@ def test_the_nearest_ends_decide_interference(gap_m, expected):
 
 def test_listed_links_replace_distance_and_cap_capacity():
     links = [{"a": "a", "b": "G", "capacity_mbps": 20}]
-    topology = Topology(scenario({"G": 0, "a": 9000, "b": 1}, (SHORT, LONG), links))
-    assert [topology.capacity_mbps("G", "a", channel) for channel in (1, 2)] == [20, 11]
-    assert topology.capacity_mbps("G", "b", 1) == 0
-    assert topology.hears("G", "b", 1)
-    assert topology.hears("G", "a", 1)
-    assert not topology.hears("a", "b", 1)
+    interference = InterferenceModel(scenario({"G": 0, "a": 9000, "b": 1}, (SHORT, LONG), links))
+    assert [interference.capacity_mbps("G", "a", channel) for channel in (1, 2)] == [20, 11]
+    assert interference.capacity_mbps("G", "b", 1) == 0
+    assert interference.hears("G", "b", 1)
+    assert interference.hears("G", "a", 1)
+    assert not interference.hears("a", "b", 1)
 
 
 def test_without_positions_links_interfere_within_two_hops_or_where_ends_hear_each_other():

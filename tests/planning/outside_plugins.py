@@ -3,9 +3,9 @@
 from pulp import lpSum
 from pydantic import PrivateAttr
 
-from fairmesh.planning.allocators import Allocator
-from fairmesh.planning.finders import ModeFinder, Offer
-from fairmesh.planning.finders.exhaustive import Exhaustive
+from fairmesh.planning.modes import ModeFinder, PricingResult
+from fairmesh.planning.modes.exhaustive import Exhaustive
+from fairmesh.planning.policies.allocators import Allocator
 
 
 class Guarantee(Allocator):
@@ -50,7 +50,7 @@ class Priced(ModeFinder):
             return sum(prices.lane_weight[pair // mesh.channel_count] for pair in mode)
 
         best = max(Exhaustive().initial_modes(mesh), key=weight)
-        return Offer([best] if weight(best) > prices.time_price else [], weight(best))
+        return PricingResult([best] if weight(best) > prices.time_price else [], weight(best))
 
 
 class OneAtATime(ModeFinder):

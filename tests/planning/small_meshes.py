@@ -8,7 +8,7 @@ import pytest
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.planner import Planner
-from fairmesh.planning.verify import plan_faults
+from fairmesh.verify.plans import plan_faults
 
 FAIR_ALLOCATORS = ("mmba", "lmmba", "lmmba-paper")
 ALLOCATORS = ("mba", *FAIR_ALLOCATORS)

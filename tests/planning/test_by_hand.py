@@ -2,10 +2,10 @@
 
 import pytest
 
-from fairmesh.emulation.run import Emulation
 from fairmesh.model.policy import Policy
 from fairmesh.model.random_mesh import paper_scenario
-from fairmesh_agent.errors import InputError
+from fairmesh.run.emulation import Emulation
+from fairmesh_agent.common.errors import InputError
 from planning.small_meshes import ALLOCATORS, EXACT_FINDERS, FAIR_ALLOCATORS, listed, near, verified_plan
 
 RELAYING_GATEWAY = listed("a-G G-H", G={"uplink_mbps": 2})

@@ -7,7 +7,7 @@ import pytest
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Channel
 from fairmesh.planning.planner import Planner
-from fairmesh.planning.verify import plan_faults
+from fairmesh.verify.plans import plan_faults
 from planning.small_meshes import FAIR_ALLOCATORS, levels, listed, near, random_scenario, verified_plan
 
 FINDERS = ("column-generation", "exhaustive", "greedy-hops")

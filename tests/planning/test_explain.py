@@ -8,8 +8,8 @@ from pytest import approx
 from fairmesh.formats import read_scenario
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Channel, Link, Node, Scenario
-from fairmesh.planning.explain import explain_plan
-from fairmesh.planning.explain_text import explanation_lines
+from fairmesh.planning.explain.levels import explain_plan
+from fairmesh.planning.explain.text import explanation_lines
 from fairmesh.planning.planner import Planner
 
 

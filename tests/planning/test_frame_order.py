@@ -6,17 +6,17 @@ from random import Random
 
 import pytest
 
-from fairmesh.model.mesh import Mesh
+from fairmesh.interference.mesh import Mesh
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Cell, Flow, Frame
 from fairmesh.model.scenario import Channel, Node, Scenario
-from fairmesh.model.topology import Topology
 from fairmesh.planning.frames.layout import lay_out, modes_of, times_of_slots
 
 
 def mesh_of(nodes):
     channels = [Channel(id=n, capacity_mbps=10 + n // 3, range_m=150, interference_range_m=220) for n in range(5)]
     scenario = Scenario(channels=channels, nodes=nodes)
-    return Mesh(Topology(scenario), scenario.free_channels())
+    return Mesh(InterferenceModel(scenario), scenario.free_channels())
 
 
 def star(count):
@@ -44,7 +44,7 @@ def scattered(random):
 
 
 def clash(mesh, one, other):
-    hears = mesh.topology.hears
+    hears = mesh.interference.hears
     return one.channel == other.channel and any(hears(u, v, one.channel) for u in one[:2] for v in other[:2])
 
 

@@ -2,9 +2,9 @@ from itertools import combinations
 
 import pytest
 
-from fairmesh.model.mesh import Mesh
-from fairmesh.model.topology import Topology
-from fairmesh.planning.finders import MODE_FINDERS
+from fairmesh.interference.mesh import Mesh
+from fairmesh.interference.model import InterferenceModel
+from fairmesh.planning.modes import MODE_FINDERS
 from fairmesh.planning.planner import Planner
 from planning.small_meshes import GREEDY_FINDERS, listed, near, random_scenario, verified_plan
 
@@ -23,7 +23,7 @@ def named_modes(finder, mesh):
 @pytest.mark.parametrize("seed", [1, 2, 3, 5])
 def test_each_pair_starts_p_modes_to_which_nothing_can_be_added(name, p, seed):
     scenario = random_scenario(seed)
-    mesh = Mesh(Topology(scenario), scenario.free_channels())
+    mesh = Mesh(InterferenceModel(scenario), scenario.free_channels())
     graph = mesh.contention_graph()
 
     def can_run(pairs):
@@ -40,8 +40,10 @@ def test_each_pair_starts_p_modes_to_which_nothing_can_be_added(name, p, seed):
 
 
 def test_modes_that_lost_no_pair_are_kept_and_a_new_pair_gets_one(name):
-    topology, finder = Topology(CHAIN), MODE_FINDERS.load(name)()
-    first, second, third = (set(named_modes(finder, Mesh(topology, free))) for free in (ALL_FREE, ONE_LOST, ALL_FREE))
+    interference, finder = InterferenceModel(CHAIN), MODE_FINDERS.load(name)()
+    first, second, third = (
+        set(named_modes(finder, Mesh(interference, free))) for free in (ALL_FREE, ONE_LOST, ALL_FREE)
+    )
     lost = ("e", "f", 1)
     assert {mode for mode in first if lost not in mode} <= second
     assert not any(lost in mode for mode in second)
@@ -50,9 +52,9 @@ def test_modes_that_lost_no_pair_are_kept_and_a_new_pair_gets_one(name):
 
 
 def test_after_much_change_the_search_starts_afresh(name):
-    topology, finder = Topology(CHAIN), MODE_FINDERS.load(name)
-    seasoned, mesh = finder(restart_after=0.01), Mesh(topology, ONE_LOST)
-    named_modes(seasoned, Mesh(topology, ALL_FREE))
+    interference, finder = InterferenceModel(CHAIN), MODE_FINDERS.load(name)
+    seasoned, mesh = finder(restart_after=0.01), Mesh(interference, ONE_LOST)
+    named_modes(seasoned, Mesh(interference, ALL_FREE))
     assert named_modes(seasoned, mesh) == named_modes(finder(), mesh)
 
 
@@ -71,6 +73,6 @@ def test_hops_go_before_capacity_only_in_greedy_hops(name):
     # H-x runs beside either link of the chain, and the link nearer the gateway is the slower.
     scenario = listed("H-x G-a a-b")
     links = [link.model_copy(update={"capacity_mbps": 1}) if link.a == "G" else link for link in scenario.links]
-    mesh = Mesh(Topology(scenario.model_copy(update={"links": tuple(links)})), scenario.free_channels())
+    mesh = Mesh(InterferenceModel(scenario.model_copy(update={"links": tuple(links)})), scenario.free_channels())
     partner = ("G", "a", 1) if name == "greedy-hops" else ("a", "b", 1)
     assert named_modes(MODE_FINDERS.load(name)(), mesh)[0] == {("H", "x", 1), partner}

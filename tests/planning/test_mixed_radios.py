@@ -12,7 +12,7 @@ import pytest
 from fairmesh.formats import read_plan, read_scenario
 from fairmesh.model.policy import Policy
 from fairmesh.planning.planner import Planner
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 from planning.small_meshes import near
 
 SHIPPED = Path(__file__).parents[2] / "firmware_profiles"

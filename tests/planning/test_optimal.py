@@ -10,7 +10,7 @@ from fairmesh.formats import read_scenario
 from fairmesh.model.random_mesh import paper_scenario
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.deadline import Deadline, OutOfTime
-from fairmesh.planning.lp.solver import Entries, LinearProgram
+from fairmesh.planning.programs.solver import Entries, LinearProgram
 from planning.small_meshes import listed, near, random_scenario, verified_plan
 
 FINDER = "column-generation"

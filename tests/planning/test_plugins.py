@@ -1,9 +1,9 @@
 import pytest
 
-from fairmesh.planning.allocators import ALLOCATORS
-from fairmesh.planning.finders import MODE_FINDERS
+from fairmesh.planning.modes import MODE_FINDERS
 from fairmesh.planning.planner import Planner
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh.planning.policies.allocators import ALLOCATORS
+from fairmesh_agent.common.errors import FairmeshError, InputError
 from planning.small_meshes import EXACT_FINDERS, listed, near, verified_plan
 
 # a + 2b + 3c + 3d <= 12 when the first and last link share their time, and a + 2b + 3c + 4d <= 12 when they do not.

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import pytest
 
-from fairmesh.model.mesh import Mesh
+from fairmesh.interference.mesh import Mesh
 from fairmesh.model.plan import Ideal, Pair, TimeShare
-from fairmesh.model.policy import OwnPlugins, Policy
-from fairmesh.planning.explain import explain_plan
-from fairmesh.planning.finders import ModeFinder
+from fairmesh.model.policy import LocalPlugins, Policy
+from fairmesh.planning.explain.levels import explain_plan
+from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.planner import Planner
-from fairmesh.planning.verify import plan_faults
+from fairmesh.verify.plans import plan_faults
 from planning.small_meshes import EXACT_FINDERS, GREEDY_FINDERS, listed, near, verified_plan
 
 SLOW = {"retune_us": 124_000}
@@ -51,7 +51,7 @@ def test_a_finder_that_knows_nothing_of_ports_gives_a_valid_plan_and_no_proof():
             return [(mesh.numbered("G", "a", 1), mesh.numbered("G", "b", 2))]
 
     scenario = two_bands()
-    policy = Policy(mode_finder="counts").owning(OwnPlugins(objects=(("counts", CountsRadios),)))
+    policy = Policy(mode_finder="counts").with_local_plugins(LocalPlugins(objects=(("counts", CountsRadios),)))
     plan = Planner(scenario).plan(policy, scenario.free_channels())
     assert (plan.status, plan.bound_mbps, plan.ideal.bandwidth_mbps) == ("heuristic", None, near({"a": 6, "b": 6}))
 

@@ -7,7 +7,7 @@ import pytest
 from fairmesh.model.policy import Policy
 from fairmesh.model.random_mesh import paper_scenario
 from fairmesh.planning.planner import Planner
-from fairmesh.planning.verify import plan_faults
+from fairmesh.verify.plans import plan_faults
 from planning.small_meshes import listed, near
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Pair, Plan, Route, TimeShare
 from fairmesh.model.scenario import Scenario
-from fairmesh.planning.verify import plan_faults
+from fairmesh.verify.plans import plan_faults
 from planning.small_meshes import listed
 
 

@@ -5,8 +5,8 @@ import sys
 import pytest
 from pulp import lpSum
 
-from fairmesh.planning.allocators import Allocator
-from fairmesh.planning.finders import ModeFinder, Offer
+from fairmesh.planning.modes import ModeFinder, PricingResult
+from fairmesh.planning.policies.allocators import Allocator
 from fairmesh.testing import check_allocator, check_mode_finder
 
 
@@ -53,7 +53,7 @@ class Singles(ModeFinder):
 
 class Boasts(Singles):
     def more_modes(self, mesh, prices):
-        return Offer((), prices.time_price)
+        return PricingResult((), prices.time_price)
 
 
 class Crowds(ModeFinder):

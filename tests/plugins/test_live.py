@@ -7,11 +7,11 @@ import sys
 import pytest
 
 from control.deployment import Deployment, until
-from fairmesh.control.client import Operator
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh.control.operators.client import Operator
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 MINE = """
-from fairmesh.planning.allocators import Mba
+from fairmesh.planning.policies.allocators import Mba
 
 class Capped(Mba):
     def allocate(self, problem):

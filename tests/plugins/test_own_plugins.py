@@ -4,16 +4,16 @@ import json
 
 import pytest
 
-from fairmesh.emulation.run import Emulation
 from fairmesh.model.policy import Policy
-from fairmesh.planning.allocators import Mba
-from fairmesh.planning.loading import load_plugins, with_files, with_plugin
 from fairmesh.planning.planner import Planner
-from fairmesh_agent.errors import InputError
+from fairmesh.planning.policies.allocators import Mba
+from fairmesh.planning.policies.loading import load_plugins, with_files, with_plugin
+from fairmesh.run.emulation import Emulation
+from fairmesh_agent.common.errors import InputError
 from planning.small_meshes import listed, near
 
 CHAIN = listed("G-a a-b")
-HEAD = "from fairmesh.planning.allocators import Mba\n"
+HEAD = "from fairmesh.planning.policies.allocators import Mba\n"
 
 
 def capped(default_mbps):

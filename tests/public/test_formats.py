@@ -14,11 +14,11 @@ from typer.testing import CliRunner
 
 from fairmesh.cli import application
 from fairmesh.control.storage.store import Store
-from fairmesh.control.wire.keyring import Keyring
+from fairmesh.control.transport.keyring import Keyring
 from fairmesh.formats import read_scenario
-from fairmesh.planning.verify import plan_faults
-from fairmesh_agent.keyfile import read_key
-from fairmesh_agent.profile import Profile
+from fairmesh.verify.plans import plan_faults
+from fairmesh_agent.hardware.profile import Profile
+from fairmesh_agent.protocol.keys import read_key
 
 SAMPLES = Path(__file__).parent / "version-1"
 

@@ -9,13 +9,14 @@ from pathlib import Path
 import msgpack
 import pytest
 
-from fairmesh.control.actions import PlanRequest, Send
+from fairmesh.control.actions import Send
 from fairmesh.control.core import ControllerCore
 from fairmesh.formats import read_scenario
 from fairmesh.model.policy import Policy
+from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.planning.planner import Planner
 from fairmesh_agent import Hush, RadioDriver, Reading, Sensor
-from fairmesh_agent.core import AgentCore
+from fairmesh_agent.runtime.core import AgentCore
 
 SAMPLES = Path(__file__).parent / "version-1"
 LINES = [json.loads(line) for line in (SAMPLES / "messages.jsonl").read_text().splitlines()]

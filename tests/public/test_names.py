@@ -11,7 +11,7 @@ import pytest
 from pydantic import BaseModel
 
 import fairmesh
-from fairmesh.formats.mesh import FileOptions, MeshOptions
+from fairmesh.formats.importing.mesh import FileOptions, MeshOptions
 
 PAGE = (Path(__file__).parents[2] / "docs/api.md").read_text(encoding="utf-8")
 MODULES = ("fairmesh", "fairmesh.testing", "fairmesh_agent")

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fairmesh_agent.errors import FairmeshError, InputError
-from fairmesh_agent.messages import Band
-from fairmesh_agent.sensors import SENSORS
-from fairmesh_agent.sensors.soapy.detector import Detector
-from fairmesh_agent.sensors.soapy.settings import SoapySettings
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.hardware.sensors import SENSORS
+from fairmesh_agent.hardware.sensors.soapy.detector import Detector
+from fairmesh_agent.hardware.sensors.soapy.settings import SoapySettings
+from fairmesh_agent.protocol.messages import Band
 
 SETTINGS = SoapySettings("none", sample_rate_mhz=1, dwell_us=2048, false_alarm_rate=1e-9)
 PAIR = {1: Band(1, 100, 0.3), 2: Band(2, 100.5, 0.3)}

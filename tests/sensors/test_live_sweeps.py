@@ -7,9 +7,9 @@ from datetime import datetime
 
 import pytest
 
-from fairmesh_agent.errors import FairmeshError, InputError
-from fairmesh_agent.messages import Band
-from fairmesh_agent.sensors import SENSORS
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.hardware.sensors import SENSORS
+from fairmesh_agent.protocol.messages import Band
 from sensors.watch import free_now, until
 
 BANDS = {1: Band(1, 100.5, 1), 2: Band(2, 101.5, 1)}

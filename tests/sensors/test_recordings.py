@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fairmesh_agent.errors import FairmeshError, InputError
-from fairmesh_agent.messages import Band
-from fairmesh_agent.sensors import SENSORS
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.hardware.sensors import SENSORS
+from fairmesh_agent.protocol.messages import Band
 
 LEVELS_DB = [-60.0] * 16 + [-60.0, -30.0, -60.0, -60.0] + [-60.0] * 12  # 100 to 108 MHz, with a carrier at 104.4
 ALL_BUT_104 = [100, 101, 102, 103, 105, 106, 107]

@@ -6,7 +6,7 @@ import pytest
 
 from fairmesh.figures.sheet import require_matplotlib
 from fairmesh.studies.paper import paper_kinds
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 
 def test_one_command_sets_the_reported_values_the_method_and_the_optimum_side_by_side(fairmesh, tmp_path):

@@ -4,13 +4,13 @@ import time
 
 import pytest
 
-from fairmesh.emulation.results.trace import json_lines
-from fairmesh.emulation.run import Emulation
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.studies.recording import read_recording
+from fairmesh.results.recording import read_recording
+from fairmesh.results.trace import json_lines
+from fairmesh.run.emulation import Emulation
 from fairmesh.studies.replay import replay
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 EVENTFUL = {
     "primary_users": [{"x": 400, "y": 0, "channel": 1, "range_m": 250, "active_s": [[0.7, 1.4]]}],

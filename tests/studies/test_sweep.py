@@ -17,7 +17,7 @@ from fairmesh.studies.folder import Folder
 from fairmesh.studies.grid import Sweep
 from fairmesh.studies.sweep import run_sweep
 from fairmesh.studies.workers import run_on_dask
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 TABLES = ("runs.csv", "nodes.csv", "summary.csv")
 RUNS = 24

@@ -11,7 +11,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from control.deployment import until
-from fairmesh.control.client import Operator
+from fairmesh.control.operators.client import Operator
 from fairmesh.web.guard import MAX_BODY_BYTES
 from fairmesh.web.server_main import MAX_CONNECTIONS
 from web.api_client import emulating

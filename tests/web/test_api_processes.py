@@ -10,9 +10,9 @@ import pytest
 
 from control.deployment import Deployment, until
 from control.rig import chain
-from fairmesh.control.client import Operator
+from fairmesh.control.operators.client import Operator
 from fairmesh.web.access import given_token, listen
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 from web.api_client import Site, server_of
 
 TOKEN = "a-token-of-some-length"

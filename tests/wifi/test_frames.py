@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fairmesh_agent.wifi.frames import MAX_FRAME_BYTES, RATES_MBPS, unwrap, wrap
+from fairmesh_agent.hardware.wifi.frames import MAX_FRAME_BYTES, RATES_MBPS, unwrap, wrap
 
 SENDER, LISTENER = b"\x02sendr", b"\x02hears"
 FCS_AT_END, BAD_FCS = 0x10, 0x40

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fairmesh.testing import check_sensor
-from fairmesh_agent.errors import FairmeshError, InputError
-from fairmesh_agent.messages import Band
-from fairmesh_agent.sensors.nl80211 import Nl80211Sensor
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.hardware.sensors.nl80211 import Nl80211Sensor
+from fairmesh_agent.protocol.messages import Band
 
 LOW_MHZ = list(range(2412, 2473, 5))
 INDOOR_MHZ = [5180, 5200, 5220, 5240]

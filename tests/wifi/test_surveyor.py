@@ -4,9 +4,9 @@ import time
 from contextlib import closing
 
 from control.deployment import until
-from fairmesh_agent.drivers import DriverError
-from fairmesh_agent.wifi.survey import Counters, Thresholds
-from fairmesh_agent.wifi.surveyor import Surveyor
+from fairmesh_agent.hardware.drivers import DriverError
+from fairmesh_agent.hardware.wifi.survey import Counters, Thresholds
+from fairmesh_agent.hardware.wifi.surveyor import Surveyor
 
 
 class Card:

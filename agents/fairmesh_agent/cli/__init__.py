@@ -5,9 +5,9 @@ from importlib import import_module
 
 import zmq
 
-from fairmesh_agent.errors import InputError, suggest
-from fairmesh_agent.exits import exiting_cleanly
-from fairmesh_agent.text import printable
+from fairmesh_agent.common.errors import InputError, suggest
+from fairmesh_agent.common.exits import exiting_cleanly
+from fairmesh_agent.common.text import printable
 
 _COMMANDS = ("doctor", "profiles", "sense")
 

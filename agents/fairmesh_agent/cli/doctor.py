@@ -6,16 +6,16 @@ import signal
 from collections.abc import Iterator
 
 from fairmesh_agent.cli import options
-from fairmesh_agent.doctor import Finding
-from fairmesh_agent.doctor.devices import check_devices
-from fairmesh_agent.doctor.host import check_clock, check_permissions
-from fairmesh_agent.doctor.link import check_link
-from fairmesh_agent.endpoints import resolve_endpoint
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.keyfile import read_key
-from fairmesh_agent.logs import configure_logging
-from fairmesh_agent.profile import Profile
-from fairmesh_agent.text import printable
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.logs import configure_logging
+from fairmesh_agent.common.text import printable
+from fairmesh_agent.hardware.doctor import Finding
+from fairmesh_agent.hardware.doctor.devices import check_devices
+from fairmesh_agent.hardware.doctor.host import check_clock, check_permissions
+from fairmesh_agent.hardware.doctor.link import check_link
+from fairmesh_agent.hardware.profile import Profile
+from fairmesh_agent.protocol.endpoints import resolve_endpoint
+from fairmesh_agent.protocol.keys import read_key
 
 _CHECK_COLUMNS = 18
 

@@ -4,13 +4,13 @@ import argparse
 from contextlib import suppress
 from pathlib import Path
 
-from fairmesh_agent.endpoints import ENDPOINT_HELP
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.frequencies import Range, Ranges, parse_ranges
-from fairmesh_agent.keyfile import Key
-from fairmesh_agent.messages import Band
-from fairmesh_agent.profile import Profile, named_profiles
-from fairmesh_agent.survey import channels_of, cut, numbered
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.frequencies import Range, Ranges, parse_ranges
+from fairmesh_agent.hardware.profile import Profile, named_profiles
+from fairmesh_agent.hardware.survey import channels_of, cut, numbered
+from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP
+from fairmesh_agent.protocol.keys import Key
+from fairmesh_agent.protocol.messages import Band
 
 
 def add_link_flags(parser: argparse.ArgumentParser) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 
 from fairmesh_agent.cli.options import add_json_flag, add_set_flag
 from fairmesh_agent.cli.table import print_table
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.profile import Profile, named_profiles
-from fairmesh_agent.profile.parts import Part
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.profile import Profile, named_profiles
+from fairmesh_agent.hardware.profile.parts import Part
 
 _ANY_NODE = "{node}"
 

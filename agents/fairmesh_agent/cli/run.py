@@ -9,22 +9,22 @@ from typing import NamedTuple
 import structlog
 
 from fairmesh_agent.cli.options import add_link_flags, add_profile_flags, own_id, profile_of
-from fairmesh_agent.core import AgentCore
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.logs import LEVELS, configure_logging
+from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.backbone import BackboneSocket
 from fairmesh_agent.dataplane.capture import Capture
 from fairmesh_agent.dataplane.shell import DataPlaneShell
 from fairmesh_agent.dataplane.tun import Tun
-from fairmesh_agent.endpoints import resolve_endpoint
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.keyfile import Key, read_key
-from fairmesh_agent.logs import LEVELS, configure_logging
-from fairmesh_agent.loop import Shell, run_shells, stop_signals
-from fairmesh_agent.messages import MAX_METRES, Site
-from fairmesh_agent.probing import Prober
-from fairmesh_agent.profile import Profile
-from fairmesh_agent.radios.bank import RadioBank
-from fairmesh_agent.settings import AgentSettings
-from fairmesh_agent.shell import AgentShell, new_boot_id
+from fairmesh_agent.hardware.profile import Profile
+from fairmesh_agent.hardware.radios.bank import RadioBank
+from fairmesh_agent.protocol.endpoints import resolve_endpoint
+from fairmesh_agent.protocol.keys import Key, read_key
+from fairmesh_agent.protocol.messages import MAX_METRES, Site
+from fairmesh_agent.runtime.core import AgentCore
+from fairmesh_agent.runtime.loop import Shell, run_shells, stop_signals
+from fairmesh_agent.runtime.probing import Prober
+from fairmesh_agent.runtime.shell import AgentShell, new_boot_id
 
 
 class _PacketOptions(NamedTuple):

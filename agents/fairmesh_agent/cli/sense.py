@@ -9,16 +9,16 @@ from pathlib import Path
 
 from fairmesh_agent.cli import options
 from fairmesh_agent.cli.table import print_table
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.frequencies import Range, Ranges
-from fairmesh_agent.logs import configure_logging
-from fairmesh_agent.loop import stop_signals
-from fairmesh_agent.messages import Band
-from fairmesh_agent.profile import Profile
-from fairmesh_agent.sensors.sweep.lines import read_recording
-from fairmesh_agent.survey import Survey, cut, numbered, round_width_mhz
-from fairmesh_agent.text import printable
-from fairmesh_agent.wifi.recording import is_from_iw
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.logs import configure_logging
+from fairmesh_agent.common.text import printable
+from fairmesh_agent.hardware.frequencies import Range, Ranges
+from fairmesh_agent.hardware.profile import Profile
+from fairmesh_agent.hardware.sensors.sweep.lines import read_recording
+from fairmesh_agent.hardware.survey import Survey, cut, numbered, round_width_mhz
+from fairmesh_agent.hardware.wifi.recording import is_from_iw
+from fairmesh_agent.protocol.messages import Band
+from fairmesh_agent.runtime.loop import stop_signals
 
 _WIFI_CENTRES_MHZ = (*range(2412, 2473, 5), *range(5180, 5321, 20), *range(5500, 5721, 20), *range(5745, 5826, 20))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from fairmesh_agent.text import printable
+from fairmesh_agent.common.text import printable
 
 
 def print_table(rows: Iterable[Iterable[object]]) -> None:

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import structlog
 
-from fairmesh_agent.messages import Routing
+from fairmesh_agent.protocol.messages import Routing
 
 _DATAGRAMS_A_READ = 64
 _RECEIVE_BUFFER_BYTES = 2 * 1024 * 1024

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import structlog
 
+from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.dataplane import Packet, Watcher
-from fairmesh_agent.errors import InputError
 
 MAX_CAPTURE_BYTES = 10**9
 

@@ -4,15 +4,15 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 
+from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane import Packet, Watcher, ipv4_target
 from fairmesh_agent.dataplane.framing import pack_datagram, unpack_datagram, unpack_frame
 from fairmesh_agent.dataplane.link import Link, Turn
 from fairmesh_agent.dataplane.queues import FairQueue
 from fairmesh_agent.dataplane.resequencer import Resequencer
 from fairmesh_agent.dataplane.routes import Routes
-from fairmesh_agent.drivers import FrameDriver, RadioDriver
-from fairmesh_agent.messages import Routing
-from fairmesh_agent.settings import AgentSettings
+from fairmesh_agent.hardware.drivers import FrameDriver, RadioDriver
+from fairmesh_agent.protocol.messages import Routing
 
 
 class Forwarder(RadioDriver):

@@ -12,7 +12,7 @@ from fairmesh_agent.dataplane import Packet
 from fairmesh_agent.dataplane.framing import HEADER_BYTES, Header, header_bytes, pack_frame
 from fairmesh_agent.dataplane.queues import FairQueue
 from fairmesh_agent.dataplane.stream import LEAST_BODY_BYTES, MOST_BODY_BYTES, Receiver, Sender
-from fairmesh_agent.drivers import FrameDriver
+from fairmesh_agent.hardware.drivers import FrameDriver
 
 _REPLY_PART = 0.015
 """Of each turn, kept for a follower that has asked for nothing: its acknowledgement, and a few small packets."""

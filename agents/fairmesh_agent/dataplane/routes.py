@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from fairmesh_agent.dataplane import Packet
-from fairmesh_agent.messages import Routing, Way
+from fairmesh_agent.protocol.messages import NextHop, Routing
 
 OUTSIDE_ADDRESSES = 256
 """The first addresses of the mesh's network belong to hosts behind the gateways."""
@@ -29,7 +29,7 @@ class _Pin:
 class _Fork:
     """One router's ways on from here. A flow stays on one for as long as that keeps within the plan's proportions."""
 
-    def __init__(self, ways: list[Way], flows: dict[bytes, _Pin]) -> None:
+    def __init__(self, ways: list[NextHop], flows: dict[bytes, _Pin]) -> None:
         widest_first = sorted(ways, key=lambda way: -way.mbps)
         self._bytes_per_s = {way.via: way.mbps * 1e6 / 8 for way in widest_first}
         self._widest = widest_first[0].via
@@ -122,12 +122,12 @@ class Routes:
         return fork.choose(packet, now_s) if fork else self._stray_via
 
 
-def _among(ways: Iterable[Way], nodes: set[int]) -> list[Way]:
+def _among(ways: Iterable[NextHop], nodes: set[int]) -> list[NextHop]:
     return [way for way in ways if way.via in nodes and way.mbps > _NOISE_MBPS]
 
 
-def _forks(ways: Iterable[Way], flows: dict[bytes, _Pin]) -> dict[int, _Fork]:
-    by_router = defaultdict[int, list[Way]](list)
+def _forks(ways: Iterable[NextHop], flows: dict[bytes, _Pin]) -> dict[int, _Fork]:
+    by_router = defaultdict[int, list[NextHop]](list)
     for way in ways:
         by_router[way.router].append(way)
     return {router: _Fork(own, flows) for router, own in by_router.items()}

@@ -7,12 +7,12 @@ from ipaddress import IPv4Address
 import structlog
 import zmq
 
+from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.backbone import BackboneSocket
 from fairmesh_agent.dataplane.forwarder import Forwarder
 from fairmesh_agent.dataplane.tun import Tun
-from fairmesh_agent.drivers import FrameDriver, Received
-from fairmesh_agent.messages import Routing
-from fairmesh_agent.settings import AgentSettings
+from fairmesh_agent.hardware.drivers import FrameDriver, Received
+from fairmesh_agent.protocol.messages import Routing
 
 _POLL_STEP_S = 0.001
 

@@ -8,7 +8,7 @@ import struct
 from contextlib import suppress
 from pathlib import Path
 
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 MTU_BYTES = 1500
 _CLONE_DEVICE = "/dev/net/tun"

@@ -9,32 +9,32 @@ from typing import Annotated
 import typer
 
 from fairmesh.cli.display import print_error
-from fairmesh_agent.exits import exiting_cleanly
+from fairmesh_agent.common.exits import exiting_cleanly
 
 _COMMANDS = {
-    "demo": ("demo:demo", "Emulate a small mesh, with its dashboard."),
-    "plan": ("plan:plan", "Plan a mesh's routes, channels and time slots."),
-    "emulate": ("emulate:emulate", "Run a whole mesh here, and measure what it delivers."),
-    "exec": ("exec_:exec_", "Run a program on a node of `emulate --netns`."),
-    "replay": ("replay:replay", "Plan again for the spectrum that a run sensed."),
-    "sweep": ("sweep:sweep", "Run a grid of scenarios, policies, attributes and seeds."),
-    "paper": ("paper:paper", "Reproduce the paper's table and figures."),
-    "compare": ("compare:compare", "Show the allocators side by side on one mesh."),
-    "plot": ("plot:plot", "Draw a plan, a run or a sweep, as SVG, PDF or PNG."),
-    "simulate": ("simulate:simulate", "Put the controller and agents through storms of faults."),
-    "verify": ("verify:verify", "Check a plan against its scenario."),
-    "import": ("import_:import_", "Make a scenario from a mesh's maps or tables."),
-    "export": ("export:export", "Write a plan for EMANE, a map or a spreadsheet."),
-    "schema": ("export:schema", "Print the JSON Schema of scenarios, for an editor."),
-    "controller": ("controller:controller", "Run the controller of a real testbed."),
-    "discover": ("discover:discover", "Measure a testbed's links."),
-    "status": ("status:status", "Show a running mesh."),
-    "history": ("history:history", "Show a controller's events from its store."),
-    "policy": ("policy:app", "Change or list the policies of a running mesh."),
-    "keys": ("keys:app", "Make, list and revoke a testbed's keys."),
-    "plugins": ("plugins:plugins", "List the installed plugins, with their settings."),
-    "attributes": ("attributes:attributes", "List what --set and Experiment.set can change."),
-    "trace-sources": ("attributes:trace_sources", "List the events that a trace holds."),
+    "demo": ("emulation.demo:demo", "Emulate a small mesh, with its dashboard."),
+    "plan": ("planning.plan:plan", "Plan a mesh's routes, channels and time slots."),
+    "emulate": ("emulation.emulate:emulate", "Run a whole mesh here, and measure what it delivers."),
+    "exec": ("emulation.exec_:exec_", "Run a program on a node of `emulate --netns`."),
+    "replay": ("studies.replay:replay", "Plan again for the spectrum that a run sensed."),
+    "sweep": ("studies.sweep:sweep", "Run a grid of scenarios, policies, attributes and seeds."),
+    "paper": ("studies.paper:paper", "Reproduce the paper's table and figures."),
+    "compare": ("studies.compare:compare", "Show the allocators side by side on one mesh."),
+    "plot": ("studies.plot:plot", "Draw a plan, a run or a sweep, as SVG, PDF or PNG."),
+    "simulate": ("emulation.simulate:simulate", "Put the controller and agents through storms of faults."),
+    "verify": ("planning.verify:verify", "Check a plan against its scenario."),
+    "import": ("planning.import_:import_", "Make a scenario from a mesh's maps or tables."),
+    "export": ("planning.export:export", "Write a plan for EMANE, a map or a spreadsheet."),
+    "schema": ("planning.export:schema", "Print the JSON Schema of scenarios, for an editor."),
+    "controller": ("testbed.controller:controller", "Run the controller of a real testbed."),
+    "discover": ("testbed.discover:discover", "Measure a testbed's links."),
+    "status": ("testbed.status:status", "Show a running mesh."),
+    "history": ("testbed.history:history", "Show a controller's events from its store."),
+    "policy": ("testbed.policy:app", "Change or list the policies of a running mesh."),
+    "keys": ("testbed.keys:app", "Make, list and revoke a testbed's keys."),
+    "plugins": ("planning.plugins:plugins", "List the installed plugins, with their settings."),
+    "attributes": ("planning.attributes:attributes", "List what --set and Experiment.set can change."),
+    "trace-sources": ("planning.attributes:trace_sources", "List the events that a trace holds."),
 }
 """By name: the module of this package with its function or group, and the line in the top-level help."""
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from fairmesh_agent.text import printable
+from fairmesh_agent.common.text import printable
 
 if TYPE_CHECKING:
     from rich.console import Console

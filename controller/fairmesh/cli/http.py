@@ -10,7 +10,7 @@ import typer
 
 from fairmesh.cli.display import print_notice
 from fairmesh.web.access import TOKEN_VARIABLE, given_token, listen, new_token, url_of
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 if TYPE_CHECKING:
     from fairmesh.web.shell import WebShell

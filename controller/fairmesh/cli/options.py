@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from fairmesh.cli.display import print_notice
-from fairmesh.model.attributes import apply_attributes, parse_assignments, split_attributes
+from fairmesh.formats.attributes import apply_attributes, parse_assignments, split_attributes
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh_agent.endpoints import KEY_VARIABLE
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.protocol.endpoints import KEY_VARIABLE
 
 if TYPE_CHECKING:
-    from fairmesh.formats.mesh import Imported
+    from fairmesh.formats.importing.mesh import Imported
 
 KEYS_VARIABLE = "FAIRMESH_KEYS"
 
@@ -85,8 +85,8 @@ def import_mesh(
     ] = None,
     sheet: Annotated[str | None, _reading_option("--sheet", "NAME", "The sheet of a workbook to read.")] = None,
 ) -> "Imported":
-    from fairmesh.formats.choices import MIN_DELIVERY
-    from fairmesh.formats.mesh import import_files
+    from fairmesh.formats.importing.choices import MIN_DELIVERY
+    from fairmesh.formats.importing.mesh import import_files
 
     return import_files(
         [path, *(more_paths or ()), *(links or ())],
@@ -141,7 +141,7 @@ def build_policy(
     }
     policy = _DEFAULT.changed(flags | parse_settings(settings or []))
     if plugin_files:
-        from fairmesh.planning.loading import with_files
+        from fairmesh.planning.policies.loading import with_files
 
         return with_files(policy, plugin_files)
     return policy

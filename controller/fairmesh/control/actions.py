@@ -3,17 +3,15 @@
 import hashlib
 import json
 from dataclasses import dataclass, field, fields
-from types import MappingProxyType
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from fairmesh.model.equipment import Announced, announced_to_dict, equipped
+from fairmesh.control.storage.records import Save
 from fairmesh.model.plan import Plan
-from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels, Node, Scenario
-from fairmesh_agent.errors import FairmeshError
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh_agent.common.errors import FairmeshError
 
 
-class Speaker(NamedTuple):
+class KeyHolder(NamedTuple):
     """Whose key a message came under."""
 
     role: Literal["node", "operator"]
@@ -25,32 +23,13 @@ class Send(NamedTuple):
     data: bytes
 
 
-class PlanRequest(NamedTuple):
-    """The arguments of `Planner.plan`. One is open at a time.
-
-    Pass on its early plans with `plan_improved`, and close it with `plan_ready`, `plan_failed` or `plan_cancelled`.
-    """
-
-    policy: Policy
-    free: FreeChannels
-    previous: Plan | None
-    guests: tuple[Node, ...] = ()
-    wished: bool = False
-    """Whether it tries out a policy that was just asked for, which may name a package that was just installed."""
-    announced: Announced = MappingProxyType({})
-
-    def mesh(self, scenario: Scenario) -> Scenario:
-        """What to plan for: the scenario with the guests, and with the hardware that agents have announced."""
-        return equipped(scenario.joined_by(self.guests), self.announced)
-
-
 @dataclass(frozen=True)
 class CancelPlanning:
     """The open `PlanRequest` is out of date, and should be closed soon, in any of the three ways."""
 
 
 @dataclass(frozen=True)
-class Event:
+class ControllerEvent:
     name: ClassVar[str]
     level: ClassVar[str] = "info"
 
@@ -60,7 +39,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class ControllerResumed(Event):
+class ControllerResumed(ControllerEvent):
     """A controller has started on a used store. `epoch` is that of the plan that it carries on, if any."""
 
     name = "controller.resumed"
@@ -71,19 +50,19 @@ class ControllerResumed(Event):
 
 
 @dataclass(frozen=True)
-class StoreFailed(Event):
+class StoreFailed(ControllerEvent):
     name = "store.failed"
     level = "error"
     reason: str
 
 
 @dataclass(frozen=True)
-class StoreRecovered(Event):
+class StoreRecovered(ControllerEvent):
     name = "store.recovered"
 
 
 @dataclass(frozen=True)
-class NodeAdmitted(Event):
+class NodeAdmitted(ControllerEvent):
     name = "node.admitted"
     node: str
     position_m: tuple[float, ...]
@@ -91,7 +70,7 @@ class NodeAdmitted(Event):
 
 
 @dataclass(frozen=True)
-class NodeDuplicated(Event):
+class NodeDuplicated(ControllerEvent):
     name = "node.duplicated"
     level = "error"
     node: str
@@ -99,14 +78,14 @@ class NodeDuplicated(Event):
 
 
 @dataclass(frozen=True)
-class NodeJoined(Event):
+class NodeJoined(ControllerEvent):
     name = "node.joined"
     node: str
     free: tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class NodeLost(Event):
+class NodeLost(ControllerEvent):
     name = "node.lost"
     level = "warning"
     node: str
@@ -114,7 +93,7 @@ class NodeLost(Event):
 
 
 @dataclass(frozen=True)
-class ChannelsChanged(Event):
+class ChannelsChanged(ControllerEvent):
     name = "channels.changed"
     node: str
     lost: tuple[int, ...]
@@ -122,7 +101,7 @@ class ChannelsChanged(Event):
 
 
 @dataclass(frozen=True)
-class AbilitiesChanged(Event):
+class AbilitiesChanged(ControllerEvent):
     name = "abilities.changed"
     node: str
     radios: list[dict[str, Any]] | None
@@ -130,7 +109,7 @@ class AbilitiesChanged(Event):
 
 
 @dataclass(frozen=True)
-class MessageRefused(Event):
+class MessageRefused(ControllerEvent):
     """Published once a second at most; `count` is of all so far."""
 
     name = "message.refused"
@@ -140,7 +119,7 @@ class MessageRefused(Event):
 
 
 @dataclass(frozen=True)
-class PolicyChanged(Event):
+class PolicyChanged(ControllerEvent):
     name = "policy.changed"
     allocator: str
     mode_finder: str
@@ -148,7 +127,7 @@ class PolicyChanged(Event):
 
 
 @dataclass(frozen=True)
-class PlanningFailed(Event):
+class PlanningFailed(ControllerEvent):
     name = "planning.failed"
     level = "error"
     reason: str
@@ -156,7 +135,7 @@ class PlanningFailed(Event):
 
 
 @dataclass(frozen=True)
-class ReplayEvent(Event):
+class ReplayEvent(ControllerEvent):
     """For traces alone: too bulky for the log and the history, and worked out only if someone asks for its details."""
 
     level = "debug"
@@ -169,13 +148,7 @@ class PlanningStarted(ReplayEvent):
 
     def details(self) -> dict[str, Any]:
         request = self.request
-        return {
-            "policy": request.policy.model_dump(),
-            "free": {node: sorted(channels) for node, channels in request.free.items()},
-            "guests": [guest.model_dump(mode="json") for guest in request.guests],
-            "announced": announced_to_dict(request.announced),
-            "previous": plan_digest(request.previous) if request.previous else None,
-        }
+        return request.to_dict() | {"previous": plan_digest(request.previous) if request.previous else None}
 
 
 @dataclass(frozen=True)
@@ -201,7 +174,7 @@ def plan_digest(plan: Plan) -> str:
 
 
 @dataclass(frozen=True)
-class PlanActive(Event):
+class PlanActive(ControllerEvent):
     name = "plan.active"
     epoch: int
     allocator: str
@@ -218,7 +191,7 @@ class PlanActive(Event):
 
 
 @dataclass(frozen=True)
-class PlanUpdated(Event):
+class PlanUpdated(ControllerEvent):
     """More is known about an epoch's plan, such as that it is optimal. Its frame stays."""
 
     name = "plan.updated"
@@ -227,4 +200,4 @@ class PlanUpdated(Event):
     bound_mbps: float | None
 
 
-Action = Send | PlanRequest | CancelPlanning | Event
+Action = Send | Save | PlanRequest | CancelPlanning | ControllerEvent

@@ -6,40 +6,39 @@ from typing import Any
 
 from fairmesh.control.actions import (
     Action,
+    ControllerEvent,
     ControllerResumed,
-    Event,
+    KeyHolder,
     MessageRefused,
     NodeAdmitted,
     PlanningFailed,
     PlanningStarted,
     PlanningYielded,
-    PlanRequest,
     PolicyChanged,
     Send,
-    Speaker,
 )
-from fairmesh.control.guests import Guests, NotAdmittedError
-from fairmesh.control.ledger import Ledger
-from fairmesh.control.messages import Request
-from fairmesh.control.operators import Operators, reply
-from fairmesh.control.replanner import Asker, Offered, PolicyWish, Replanner
-from fairmesh.control.rollout import Rollout, to_us
-from fairmesh.control.roster import Roster
+from fairmesh.control.membership.roster import Roster
+from fairmesh.control.membership.unlisted import NotAdmittedError, UnlistedNodes
+from fairmesh.control.operators.messages import Request
+from fairmesh.control.operators.requests import Operators, reply
+from fairmesh.control.operators.status import STATUS_VERSION, describe_node, describe_plan
+from fairmesh.control.replanner import Availability, PolicyRequest, Replanner, Requester
+from fairmesh.control.rollout.ledger import Ledger
+from fairmesh.control.rollout.restart import RestartState
+from fairmesh.control.rollout.rollout import Rollout, to_us
 from fairmesh.control.settings import ControllerSettings
-from fairmesh.control.status import STATUS_VERSION, describe_node, describe_plan
 from fairmesh.control.storage.journal import Journal
-from fairmesh.control.storage.records import State, StoredPlan
+from fairmesh.control.storage.records import Save, StoredPlan, StoredState
 from fairmesh.control.storage.resume import Resumed, digest, resume
-from fairmesh.control.storage.store import Store, StoreError
-from fairmesh.control.succession import Succession
-from fairmesh.model.equipment import equipped
+from fairmesh.model.hardware import with_announced
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Node, Scenario
-from fairmesh_agent.codec import MAX_TEXT_CHARS, Decoder, VersionError, WireError, encode
-from fairmesh_agent.errors import FairmeshError, InputError
-from fairmesh_agent.messages import MAX_BYTES_TO_CONTROLLER, Grid, Refusal, Report
-from fairmesh_agent.system_clock import SystemClock
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.protocol.codec import MAX_TEXT_CHARS, Decoder, VersionError, WireError, encode
+from fairmesh_agent.protocol.messages import MAX_BYTES_TO_CONTROLLER, Grid, Refusal, Report
+from fairmesh_agent.runtime.system_clock import SystemClock
 
 _DECODER = Decoder[Report | Request](Report, Request, max_bytes=MAX_BYTES_TO_CONTROLLER)
 _HIGHEST_LEARNT_EPOCH = 2**48
@@ -62,7 +61,7 @@ class ControllerCore:
         now_s: float,
         settings: ControllerSettings | None = None,
         *,
-        store: Store | None = None,
+        stored: tuple[StoredState | None, StoredPlan | None] | None = None,
         timebase: int = 0,
         first: bool = False,
         system_clock: SystemClock | None = None,
@@ -71,41 +70,44 @@ class ControllerCore:
         self._settings = settings = settings or ControllerSettings()
         settings.check_fits(policy)
         self._flags, self._digest = policy, digest(scenario)
-        state, stored = store.load() if store else (None, None)
-        resumed = resume(scenario, policy, settings, state, stored) if state else Resumed(policy)
+        state, stored_plan = stored or (None, None)
+        resumed = resume(scenario, policy, settings, state, stored_plan) if state else Resumed(policy)
         policy = resumed.policy
 
         stored_lease_s = state.lease_s if state else 0.0
         earlier_lease_s = 0.0 if first else max(settings.lease_s, stored_lease_s)
-        self._succession = Succession(incarnation, timebase or incarnation, system_clock, now_s, earlier_lease_s)
-        self._guests = Guests(scenario, resumed.guests, self._succession.open_s)
-        self._roster = Roster(self._guests.scenario, settings.lease_s)
-        self._ledger = Ledger(self._guests.scenario, Grid(policy.slot_us, policy.guard_us, policy.slots), to_us(now_s))
-        self._rollout = Rollout(self._ledger, self._roster, settings, self._succession, state.epoch if state else 0)
+        self._restart = RestartState(incarnation, timebase or incarnation, system_clock, now_s, earlier_lease_s)
+        self._unlisted = UnlistedNodes(scenario, resumed.unlisted_nodes, self._restart.open_s)
+        self._roster = Roster(self._unlisted.scenario, settings.lease_s)
+        self._ledger = Ledger(
+            self._unlisted.scenario, Grid(policy.slot_us, policy.guard_us, policy.slots), to_us(now_s)
+        )
+        self._rollout = Rollout(self._ledger, self._roster, settings, self._restart, state.epoch if state else 0)
         self._replanner = Replanner(policy, settings, now_s, resumed.earlier_policy)
-        self._replanner.open_s = self._succession.open_s
+        self._replanner.open_s = self._restart.open_s
         self._planned_for: FreeChannels = {}
         self._requests: dict[int, PlanRequest] = {}
         """What the plan in force and any newer ones were made for, by epoch."""
         if carried := resumed.plan:
             self._planned_for = carried.free
             self._requests[carried.epoch] = PlanRequest(
-                settings.fitted(policy), carried.free, None, resumed.guests, announced=carried.announced
+                settings.fitted(policy), carried.free, None, resumed.unlisted_nodes, announced=carried.announced
             )
             self._rollout.carry_on(
-                carried.plan, carried.epoch, equipped(self._guests.scenario, carried.announced), now_s
+                carried.plan, carried.epoch, with_announced(self._unlisted.scenario, carried.announced), now_s
             )
-            self._replanner.carry_on(carried.plan, Offered(carried.free, carried.announced), resumed.finished, now_s)
+            self._replanner.carry_on(
+                carried.plan, Availability(carried.free, carried.announced), resumed.finished, now_s
+            )
         self.operators = Operators(self._replanner, self._rollout, self.status, self._want, self._rehearse)
         self._refused = 0
         self._refusal_told_s = -math.inf
 
-        self._journal = Journal(store, state)
-        self._untold = self._remember(now_s)
-        if self._journal.error and settings.lease_s > stored_lease_s:
-            raise StoreError(f"{self._journal.error}; a lease cannot be granted before its length is stored")
+        self._journal = Journal(stored is not None, state)
+        self._remember(now_s)
+        self._untold: list[ControllerEvent] = []
         if state:
-            wait_s = round(self._succession.wait_s(now_s), 3)
+            wait_s = round(self._restart.wait_s(now_s), 3)
             epoch = carried.epoch if carried else None
             self._untold.insert(0, ControllerResumed(epoch, policy.allocator, wait_s, tuple(resumed.notes)))
 
@@ -114,9 +116,9 @@ class ControllerCore:
         return self._replanner.policy
 
     @property
-    def guests(self) -> tuple[Node, ...]:
+    def unlisted_nodes(self) -> tuple[Node, ...]:
         """The unlisted nodes that have been let in."""
-        return tuple(self._guests.nodes.values())
+        return tuple(self._unlisted.nodes.values())
 
     @property
     def plan(self) -> Plan | None:
@@ -136,17 +138,28 @@ class ControllerCore:
     @property
     def next_deadline_s(self) -> float:
         if self._untold:
-            return self._succession.started_s
+            return self._restart.started_s
         return min(
             self.operators.next_deadline_s,
-            self._succession.open_s if self._succession.earlier_lease_s else math.inf,
+            self._restart.open_s if self._restart.earlier_lease_s else math.inf,
             self._roster.next_deadline_s,
             self._rollout.next_deadline_s,
             self._replanner.next_deadline_s,
             self._journal.next_deadline_s,
         )
 
-    def receive(self, address: bytes, data: bytes, now_s: float, speaker: Speaker | None = None) -> list[Action]:
+    def start(self, now_s: float) -> list[Save]:
+        """The first call. Its write must be finished before any other call, since leases rest on it."""
+        return self._journal.take(now_s)
+
+    def saved(self, error: FairmeshError | None, now_s: float) -> list[Action]:
+        """The last `Save` has been carried out, or has failed. Raises if that was the one that leases rest on."""
+        events = self._journal.finished(error, now_s)
+        if error and self._settings.lease_s > self._journal.stored_lease_s:
+            raise FairmeshError(f"{error}; a lease cannot be granted before its length is stored")
+        return self._recorded([*events], now_s)
+
+    def receive(self, address: bytes, data: bytes, now_s: float, key_holder: KeyHolder | None = None) -> list[Action]:
         """`address` is any token for the sender's connection; it comes back in `Send`. No `speaker` means no keys."""
         try:
             message = _DECODER.decode(data)
@@ -155,38 +168,37 @@ class ControllerCore:
         except WireError as error:
             return self.refuse(str(error), now_s)
         if isinstance(message, Request):
-            if speaker and speaker.role != "operator":
-                reason = f"the key is that of node {speaker.name!r}, and commands need an operator's"
-                return [reply(Asker(address, message.id), FairmeshError(reason)), *self.refuse(reason, now_s)]
+            if key_holder and key_holder.role != "operator":
+                reason = f"the key is that of node {key_holder.name!r}, and commands need an operator's"
+                return [reply(Requester(address, message.id), FairmeshError(reason)), *self.refuse(reason, now_s)]
             return self.operators.serve(address, message, now_s)
-        if speaker and speaker != ("node", message.node):
-            reason = f"the key of {speaker.role} {speaker.name!r} cannot speak for node {message.node[:200]!r}"
+        if key_holder and key_holder != ("node", message.node):
+            reason = f"the key of {key_holder.role} {key_holder.name!r} cannot speak for node {message.node[:200]!r}"
             return self.refuse(reason, now_s, address)
-        return self._take_report(address, message, now_s) + self.operators.due_replies(now_s)
+        actions = self._take_report(address, message, now_s) + self.operators.due_replies(now_s)
+        return [*self._journal.take(now_s), *actions]
 
     def tick(self, now_s: float) -> list[Action]:
         news, self._untold = self._untold, []
-        if self._succession.earlier_lease_s and now_s >= self._succession.open_s:
-            self._succession.earlier_lease_s = 0.0
-            news += self._remember(now_s)
-        if now_s >= self._journal.next_deadline_s:
-            news += self._journal.flush(now_s)
+        if self._restart.earlier_lease_s and now_s >= self._restart.open_s:
+            self._restart.earlier_lease_s = 0.0
+            self._remember(now_s)
         actions = self._recorded([*news, *self._rollout.tick(now_s)], now_s)
         actions += self._noticed(self._roster.expire(now_s), now_s)
         while now_s >= self._replanner.next_deadline_s:
-            offered, guests = self._mesh_now()
+            offered, unlisted_nodes = self._mesh_now()
             try:
                 if self._replanner.job:
                     actions += filter(None, [self._replanner.interrupt(offered)])
-                elif request := self._replanner.start(offered, guests):
+                elif request := self._replanner.start(offered, unlisted_nodes):
                     actions += [PlanningStarted(request), request]
             except InputError as error:
                 actions += self.plan_failed(error, now_s)
-        return actions + self.operators.due_replies(now_s)
+        return [*self._journal.take(now_s), *actions, *self.operators.due_replies(now_s)]
 
-    def close(self, now_s: float) -> None:
+    def close(self, now_s: float) -> list[Save]:
         """Write what is left of the history. Nodes keep their leases, for a successor to renew."""
-        self._journal.flush(now_s)
+        return self._journal.take(now_s, early=True)
 
     def refuse(self, reason: str, now_s: float, address: bytes | None = None) -> list[Action]:
         """Count a message that is not served, and tell its sender why if there is an `address`."""
@@ -201,13 +213,13 @@ class ControllerCore:
         """Plan around a node whose reports will no longer be let through. Its cells stay its own for its lease."""
         return self._noticed(self._roster.drop(node, reason), now_s)
 
-    def publish(self, event: Event, now_s: float) -> list[Action]:
+    def publish(self, event: ControllerEvent, now_s: float) -> list[Action]:
         """Enter an event in the history, and hand it back for the subscribers."""
         return self._recorded([event], now_s)
 
     def set_policy(self, changes: Mapping[str, Any], now_s: float) -> list[Action]:
         """Try `Policy.changed(changes)`. The outcome is a `PolicyChanged` or a `PlanningFailed` event."""
-        return self._want(PolicyWish(changes, None), now_s)
+        return self._want(PolicyRequest(changes, None), now_s)
 
     def plan_improved(self, plan: Plan, now_s: float) -> list[Action]:
         """A verified plan for the open `PlanRequest`, which stays open."""
@@ -228,7 +240,7 @@ class ControllerCore:
         """The open `PlanRequest` failed. The plan and the policy stay as its last early plan, if any, left them."""
         wish = self._replanner.wish
         self._replanner.failed(error, now_s)
-        return self._tell_failure(error, wish.asker if wish else None, now_s)
+        return self._tell_failure(error, wish.requester if wish else None, now_s)
 
     def status(self, now_s: float) -> dict[str, Any]:
         active, accounts = self._rollout.active, self._ledger.accounts
@@ -243,10 +255,10 @@ class ControllerCore:
             "planning_error": self._replanner.last_error,
             "refused_messages": self._refused,
             "store_error": self._journal.error,
-            "wait_s": self._succession.wait_s(now_s),
-            "unlisted": list(self._guests.nodes),
+            "wait_s": self._restart.wait_s(now_s),
+            "unlisted": list(self._unlisted.nodes),
             "nodes": [
-                describe_node(node, self._roster, accounts[node.id], now_s) for node in self._guests.scenario.nodes
+                describe_node(node, self._roster, accounts[node.id], now_s) for node in self._unlisted.scenario.nodes
             ],
         }
 
@@ -254,7 +266,7 @@ class ControllerCore:
         job, wish = self._replanner.job, self._replanner.wish
         assert job, "no plan was asked for"
         self._replanner.improved(plan, last)
-        self._guests.hold(self._planned_for, now_s + self._settings.lease_s + 0.001)
+        self._unlisted.hold(self._planned_for, now_s + self._settings.lease_s + 0.001)
         self._planned_for = job.free
         actions = self._rollout.update(plan) or self._rollout.begin(plan, job.mesh(self.scenario), now_s)
         oldest = self._rollout.active.epoch if self._rollout.active else 0
@@ -262,23 +274,23 @@ class ControllerCore:
         self._requests[self.epoch] = job._replace(previous=None)
         if wish:
             actions.append(PolicyChanged(self.policy.allocator, self.policy.mode_finder, self.policy.model_dump()))
-            if wish.asker:
+            if wish.requester:
                 # By then every node has either taken the plan or fallen silent.
-                self.operators.await_rollout(wish.asker, now_s + 2 * self._settings.lease_s)
+                self.operators.await_rollout(wish.requester, now_s + 2 * self._settings.lease_s)
         self._recorded(actions, now_s)
-        failures = self._remember(now_s, StoredPlan(self.epoch, plan, job.free, job.announced))
-        return [PlanningYielded(plan, last), *actions, *self._recorded([*failures], now_s)]
+        self._remember(now_s, StoredPlan(self.epoch, plan, job.free, job.announced))
+        return [*self._journal.take(now_s), PlanningYielded(plan, last), *actions]
 
     def _take_report(self, address: bytes, report: Report, now_s: float) -> list[Action]:
         node = report.node
         actions: list[Action] = []
-        if not self._guests.knows(report):
+        if not self._unlisted.knows(report):
             try:
                 actions += self._admit(report, now_s)
             except NotAdmittedError as error:
                 return self.refuse(str(error), now_s, address)
-        if report.incarnation != self._succession.incarnation:
-            actions += self._learn_of_predecessor(report, now_s)
+        if report.incarnation != self._restart.incarnation:
+            self._learn_of_predecessor(report, now_s)
             report = report._replace(revision=0, epoch=0, free=None)
         if member := self._roster.members.get(node):
             if report.boot == member.report.boot:
@@ -296,40 +308,41 @@ class ControllerCore:
 
     def _admit(self, report: Report, now_s: float) -> list[Action]:
         job = self._replanner.job
-        self._guests.admit(report, (self._roster.live, self._planned_for, job.free if job else ()), now_s)
-        self._roster.follow(self._guests.scenario)
-        self._ledger.follow(self._guests.scenario, to_us(now_s))
+        self._unlisted.admit(report, (self._roster.live, self._planned_for, job.free if job else ()), now_s)
+        self._roster.follow(self._unlisted.scenario)
+        self._ledger.follow(self._unlisted.scenario, to_us(now_s))
         assert report.site
         admitted = NodeAdmitted(report.node, report.site[:3], report.site.radios)
-        return self._recorded([admitted, *self._remember(now_s)], now_s)
+        self._remember(now_s)
+        return self._recorded([admitted], now_s)
 
-    def _learn_of_predecessor(self, report: Report, now_s: float) -> list[Action]:
+    def _learn_of_predecessor(self, report: Report, now_s: float) -> None:
         """Make up for a store that is missing or out of date."""
         if self._rollout.last_epoch < report.epoch < _HIGHEST_LEARNT_EPOCH:
             self._rollout.last_epoch = report.epoch
-        if not self._succession.wait_s(now_s) or (report.lease_s or 0) <= self._succession.earlier_lease_s + 0.001:
-            return []
-        self._succession.earlier_lease_s = report.lease_s or 0
-        self._replanner.open_s = self._succession.open_s
-        return self._recorded([*self._remember(now_s)], now_s)
+        if not self._restart.wait_s(now_s) or (report.lease_s or 0) <= self._restart.earlier_lease_s + 0.001:
+            return
+        self._restart.earlier_lease_s = report.lease_s or 0
+        self._replanner.open_s = self._restart.open_s
+        self._remember(now_s)
 
-    def _remember(self, now_s: float, plan: StoredPlan | None = None) -> list[Event]:
-        state = State(
+    def _remember(self, now_s: float, plan: StoredPlan | None = None) -> None:
+        state = StoredState(
             epoch=self._rollout.last_epoch,
-            lease_s=max(self._settings.lease_s, self._succession.earlier_lease_s),
+            lease_s=max(self._settings.lease_s, self._restart.earlier_lease_s),
             policy=self.policy,
             flags=self._flags,
-            guests=self.guests,
+            unlisted_nodes=self.unlisted_nodes,
             finished_for=self._digest if self._replanner.finished_search else None,
             earlier_policy=self._replanner.earlier_policy,
         )
-        return self._journal.keep(state, plan, now_s)
+        self._journal.keep(state, plan, now_s)
 
     def _recorded(self, actions: list[Action], now_s: float) -> list[Action]:
-        self._journal.note((action for action in actions if isinstance(action, Event)), now_s)
+        self._journal.note((action for action in actions if isinstance(action, ControllerEvent)), now_s)
         return actions
 
-    def _noticed(self, events: list[Event], now_s: float) -> list[Action]:
+    def _noticed(self, events: list[ControllerEvent], now_s: float) -> list[Action]:
         if not events:
             return []
         self._replanner.availability_changed(len(self._roster.free) == len(self._roster.allowed), now_s)
@@ -338,16 +351,16 @@ class ControllerCore:
     def _rehearse(self, changes: Mapping[str, Any]) -> PlanRequest:
         return self._replanner.request(self._replanner.wished(changes), *self._mesh_now())
 
-    def _mesh_now(self) -> tuple[Offered, tuple[Node, ...]]:
-        return Offered(self._roster.free, self._roster.announced), self.guests
+    def _mesh_now(self) -> tuple[Availability, tuple[Node, ...]]:
+        return Availability(self._roster.free, self._roster.announced), self.unlisted_nodes
 
-    def _want(self, wish: PolicyWish, now_s: float) -> list[Action]:
+    def _want(self, wish: PolicyRequest, now_s: float) -> list[Action]:
         try:
             self._replanner.want(wish, now_s)
         except FairmeshError as error:
-            return self._tell_failure(error, wish.asker, now_s)
+            return self._tell_failure(error, wish.requester, now_s)
         return self.tick(now_s)
 
-    def _tell_failure(self, error: FairmeshError, asker: Asker | None, now_s: float) -> list[Action]:
+    def _tell_failure(self, error: FairmeshError, requester: Requester | None, now_s: float) -> list[Action]:
         actions = self.publish(PlanningFailed(str(error), error), now_s)
-        return [*actions, reply(asker, error)] if asker else actions
+        return [*actions, reply(requester, error)] if requester else actions

@@ -5,14 +5,15 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from fairmesh.control.actions import CancelPlanning, PlanRequest
+from fairmesh.control.actions import CancelPlanning
 from fairmesh.control.settings import ControllerSettings
-from fairmesh.model.equipment import Announced
+from fairmesh.model.hardware import Announced
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Node
-from fairmesh.planning.plugin_files import reread
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.planning.policies.plugin_files import reread
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 MAX_WAITING_POLICIES = 16
 _QUIET_S = 0.06  # a burst of reports is over after this long without one
@@ -20,24 +21,24 @@ _LONGEST_BURST_S = 0.3
 _RETRY_S = 5.0
 
 
-class Asker(NamedTuple):
+class Requester(NamedTuple):
     """An operator who is waiting for a reply."""
 
     address: bytes
     request_id: int
 
 
-class Offered(NamedTuple):
+class Availability(NamedTuple):
     """What the nodes that are up have to plan with."""
 
     free: FreeChannels
     announced: Announced
 
 
-class PolicyWish(NamedTuple):
+class PolicyRequest(NamedTuple):
     changes: Mapping[str, Any] | None
     """None asks for the policy before."""
-    asker: Asker | None
+    requester: Requester | None
     put_off: bool = False
     """Whether it has made way for a change of the mesh once already."""
 
@@ -55,7 +56,7 @@ class Replanner:
         self.policy = policy
         self.earlier_policy = earlier_policy
         self.job: PlanRequest | None = None
-        self.wish: PolicyWish | None = None
+        self.wish: PolicyRequest | None = None
         """What the open job is trying out, until its first plan."""
         self.last_error: str | None = None
         self._settings = settings
@@ -64,10 +65,10 @@ class Replanner:
         self.open_s = now_s
         """Nothing is planned before then."""
         self._gathering_until_s = now_s + settings.lease_s
-        self._wishes: deque[PolicyWish] = deque()
+        self._wishes: deque[PolicyRequest] = deque()
         self._wished_s = self._burst_began_s = self._due_s = math.inf
         self._plan: Plan | None = None
-        self._planned_for: Offered | None = Offered({}, {})
+        self._planned_for: Availability | None = Availability({}, {})
         self._job_policy = policy
         """That of the open job, before it was fitted to the lease."""
         self._yielded = self._cancelling = self._last_was_wasted = False
@@ -85,10 +86,10 @@ class Replanner:
         return math.inf if spared else self._due_s
 
     @property
-    def askers(self) -> list[Asker]:
-        return [wish.asker for wish in (self.wish, *self._wishes) if wish and wish.asker]
+    def requesters(self) -> list[Requester]:
+        return [wish.requester for wish in (self.wish, *self._wishes) if wish and wish.requester]
 
-    def carry_on(self, plan: Plan, offered: Offered, finished: bool, now_s: float) -> None:
+    def carry_on(self, plan: Plan, offered: Availability, finished: bool, now_s: float) -> None:
         """Start from an earlier controller's plan, which stays if it is finished and the nodes are as they were."""
         self._plan, self._planned_for, self.finished_search = plan, offered if finished else None, finished
         self._due_s = now_s
@@ -99,7 +100,7 @@ class Replanner:
         self._burst_began_s = min(self._burst_began_s, now_s)
         self._due_s = min(now_s + _QUIET_S, self._burst_began_s + _LONGEST_BURST_S)
 
-    def want(self, wish: PolicyWish, now_s: float) -> None:
+    def want(self, wish: PolicyRequest, now_s: float) -> None:
         if len(self._wishes) >= MAX_WAITING_POLICIES:
             raise FairmeshError(f"{MAX_WAITING_POLICIES} policy changes are waiting already")
         self._wishes.append(wish)
@@ -113,11 +114,11 @@ class Replanner:
         self._settings.check_fits(policy)
         return policy
 
-    def request(self, policy: Policy, offered: Offered, guests: tuple[Node, ...]) -> PlanRequest:
+    def request(self, policy: Policy, offered: Availability, unlisted_nodes: tuple[Node, ...]) -> PlanRequest:
         free, announced = dict(sorted(offered.free.items())), dict(offered.announced)
-        return PlanRequest(self._settings.fitted(policy), free, self._plan, guests, announced=announced)
+        return PlanRequest(self._settings.fitted(policy), free, self._plan, unlisted_nodes, announced=announced)
 
-    def start(self, offered: Offered, guests: tuple[Node, ...]) -> PlanRequest | None:
+    def start(self, offered: Availability, unlisted_nodes: tuple[Node, ...]) -> PlanRequest | None:
         """Open the job that is due, unless nothing came of the changes. Raises if a wish makes no valid policy."""
         policy = self.policy
         if self._wishes and not (self._wishes[0].put_off and self._last_was_wasted and self._plan):
@@ -129,10 +130,10 @@ class Replanner:
             return None
         self._burst_began_s = self._due_s = math.inf
         self._job_policy = policy
-        self.job = self.request(policy, offered, guests)._replace(wished=self.wish is not None)
+        self.job = self.request(policy, offered, unlisted_nodes)._replace(is_trial=self.wish is not None)
         return self.job
 
-    def interrupt(self, offered: Offered) -> CancelPlanning | None:
+    def interrupt(self, offered: Availability) -> CancelPlanning | None:
         """Give up the open job, unless nothing came of the changes."""
         assert self.job, "no plan was asked for"
         if offered == (self.job.free, self.job.announced) and not (self._yielded and self._wishes):
@@ -146,7 +147,7 @@ class Replanner:
         if self._job_policy != self.policy:
             self.earlier_policy = self.policy
         self.policy, self._plan = self._job_policy, plan
-        self._planned_for = Offered(self.job.free, self.job.announced)
+        self._planned_for = Availability(self.job.free, self.job.announced)
         self.wish = self.last_error = None
         self._yielded, self.finished_search = True, last
 

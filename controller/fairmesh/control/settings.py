@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from fairmesh.model.policy import Policy
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class ControllerSettings:
             raise InputError(f"slot_us={policy.slot_us}: a slot may last a third of the {self.lease_s:g} s lease")
 
 
-class Pace:
+class RolloutTiming:
     """The waits of a plan change. In a large mesh they allow for the time that a message to every node takes."""
 
     def __init__(self, settings: ControllerSettings, node_count: int) -> None:

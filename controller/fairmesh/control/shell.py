@@ -14,29 +14,32 @@ from typing import Any
 import structlog
 import zmq
 
-from fairmesh.control.actions import Action, CancelPlanning, Event, PlanRequest, ReplayEvent, Send, Speaker
+from fairmesh.control.actions import Action, CancelPlanning, ControllerEvent, KeyHolder, ReplayEvent, Send
 from fairmesh.control.core import ControllerCore
-from fairmesh.control.messages import Request
-from fairmesh.control.operators import reply
-from fairmesh.control.replanner import Asker
-from fairmesh.control.wire.keyring import Keyring
-from fairmesh.control.wire.port import SWEEP_GAP_S, Port
-from fairmesh.control.workers.child import PLAN_MEMORY_MB
-from fairmesh.control.workers.inquiries import Inquiries
-from fairmesh.control.workers.worker import PlanningWorker
+from fairmesh.control.operators.inquiries import Inquiries
+from fairmesh.control.operators.messages import Request
+from fairmesh.control.operators.requests import reply
+from fairmesh.control.replanner import Requester
+from fairmesh.control.storage.records import Save
+from fairmesh.control.storage.store import Store
+from fairmesh.control.transport.keyring import Keyring
+from fairmesh.control.transport.socket import SWEEP_GAP_S, ControlSocket
 from fairmesh.model.plan import Plan
-from fairmesh_agent.errors import FairmeshError
+from fairmesh.planning.execution.executor import Executor
+from fairmesh.planning.execution.processes import PLAN_MEMORY_MB
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh_agent.common.errors import FairmeshError
 
 
 @dataclass(frozen=True)
-class KeyRevoked(Event):
+class KeyRevoked(ControllerEvent):
     name = "key.revoked"
     level = "warning"
     role: str
     holder: str
 
 
-def log_event(event: Event) -> None:
+def log_event(event: ControllerEvent) -> None:
     if not isinstance(event, ReplayEvent):
         getattr(structlog.get_logger(), event.level)(event.name, **event.details())
 
@@ -49,23 +52,26 @@ class ControllerShell:
         core: ControllerCore,
         endpoint: str,
         insecure: bool = False,
-        subscribers: Iterable[Callable[[Event], None]] = (log_event,),
+        subscribers: Iterable[Callable[[ControllerEvent], None]] = (log_event,),
         clock: Callable[[], float] = time.monotonic,
         keyring: Keyring | None = None,
         plan_memory_mb: int = PLAN_MEMORY_MB,
+        store: Store | None = None,
     ) -> None:
         self.core = core
         self._subscribers = list(subscribers)
         self._clock = clock
+        self._store = store
+        self._carry_out([*core.start(clock())])
         nodes = len(core.scenario.nodes) + core.scenario.max_unlisted_nodes
-        self._port = Port(endpoint, nodes, keyring, insecure, self._count_refusal)
+        self._port = ControlSocket(endpoint, nodes, keyring, insecure, self._count_refusal)
         self._sweep_due_s = clock()
         self.endpoint = self._port.endpoint
         """Where it really listens."""
-        self._worker = PlanningWorker(core.scenario, plan_memory_mb)
+        self._executor = Executor(core.scenario, "all", plan_memory_mb)
         self._planning_thread = ThreadPoolExecutor(1, "planning")
         self._inquiries = Inquiries(core.scenario, plan_memory_mb)
-        self._unwanted = threading.Event()
+        self._cancelled = threading.Event()
         self._news: deque[Callable[[float], list[Action]]] = deque()
         """From other threads: calls to make on the core, given the time."""
         self._bell, self._ring = socket.socketpair()
@@ -84,8 +90,8 @@ class ControllerShell:
             self._bell.recv(1)
             self._carry_out(self._news.popleft()(self._clock()))
         for address, data, sender in self._port.receive(self._clock()):
-            speaker = Speaker(sender.role, sender.name) if sender else None
-            self._carry_out(self.core.receive(address, data, self._clock(), speaker))
+            key_holder = KeyHolder(sender.role, sender.name) if sender else None
+            self._carry_out(self.core.receive(address, data, self._clock(), key_holder))
         self._start_inquiries()
 
     def on_deadline(self) -> None:
@@ -98,7 +104,7 @@ class ControllerShell:
         if self._clock() >= self.core.next_deadline_s:
             self._carry_out(self.core.tick(self._clock()))
 
-    def subscribe(self, subscriber: Callable[[Event], None]) -> None:
+    def subscribe(self, subscriber: Callable[[ControllerEvent], None]) -> None:
         self._subscribers.append(subscriber)
 
     def set_policy(self, changes: Mapping[str, Any]) -> None:
@@ -113,14 +119,17 @@ class ControllerShell:
 
     def plan_ahead(self, request: PlanRequest) -> None:
         """Before serving, work out a plan, which is used only if the agents' reports lead to this very request."""
-        if plan := self._worker.plan(request):
-            self._planned_ahead = (request, plan)
+        self._planned_ahead = (request, self._executor.plan(request))
+
+    def flush_store(self) -> None:
+        """Write what is left of the history, before an orderly stop."""
+        self._carry_out([*self.core.close(self._clock())])
 
     def close(self) -> None:
         stopped = FairmeshError("the controller stopped before it answered")
-        self._carry_out([reply(Asker(address, 0), stopped) for address in self._callers])
+        self._carry_out([reply(Requester(address, 0), stopped) for address in self._callers])
         self._port.close()
-        self._worker.close()
+        self._executor.close()
         self._inquiries.close()
         self._planning_thread.shutdown()
         self._bell.close()
@@ -130,17 +139,17 @@ class ControllerShell:
         self._carry_out(self.core.refuse(reason, self._clock()))
 
     def _start_inquiries(self) -> None:
-        for asker, subject in self.core.operators.take_inquiries():
-            self._inquiries.submit(subject).add_done_callback(partial(self._post, partial(self._answer, asker)))
+        for requester, subject in self.core.operators.take_inquiries():
+            self._inquiries.submit(subject).add_done_callback(partial(self._post, partial(self._answer, requester)))
 
     def _start(self, request: PlanRequest) -> None:
         ahead, self._planned_ahead = self._planned_ahead, None
         if ahead and ahead[0] == request:
             self._post(self.core.plan_ready, ahead[1])
             return
-        self._unwanted.clear()
+        self._cancelled.clear()
         on_plan = partial(self._post, self.core.plan_improved)
-        job = self._planning_thread.submit(self._worker.plan, request, on_plan, self._unwanted)
+        job = self._planning_thread.submit(self._executor.plan_unless, self._cancelled.is_set, request, on_plan)
         job.add_done_callback(partial(self._post, self._finish))
 
     def _post(self, call: Callable[..., list[Action]], outcome: object) -> None:
@@ -154,11 +163,11 @@ class ControllerShell:
             return self.core.plan_failed(error, now_s)
         return self.core.plan_ready(plan, now_s) if plan else self.core.plan_cancelled(now_s)
 
-    def _answer(self, asker: Asker, job: Future[dict[str, Any]], _now_s: float) -> list[Action]:
+    def _answer(self, requester: Requester, job: Future[dict[str, Any]], _now_s: float) -> list[Action]:
         try:
-            return self.core.operators.answer(asker, job.result())
+            return self.core.operators.answer(requester, job.result())
         except FairmeshError as error:
-            return self.core.operators.answer(asker, error)
+            return self.core.operators.answer(requester, error)
 
     def _carry_out(self, actions: list[Action]) -> None:
         for action in actions:
@@ -167,10 +176,13 @@ class ControllerShell:
                     on_reply(action.data)
                 else:
                     self._port.send(*action)
+            elif isinstance(action, Save):
+                assert self._store, "the core was told of a store"
+                self._carry_out(self.core.saved(self._store.try_save(action), self._clock()))
             elif isinstance(action, PlanRequest):
                 self._start(action)
             elif isinstance(action, CancelPlanning):
-                self._unwanted.set()
+                self._cancelled.set()
             else:
                 for subscriber in self._subscribers:
                     subscriber(action)

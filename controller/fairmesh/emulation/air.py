@@ -10,11 +10,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fairmesh.emulation.clocks import NodeClock, Timeline
-from fairmesh.emulation.medium import Medium, Stretch
+from fairmesh.emulation.medium import Medium, TransmitWindow
+from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.forwarder import Forwarder
-from fairmesh_agent.drivers import FrameDriver, RadioDriver, Received
-from fairmesh_agent.messages import Routing
-from fairmesh_agent.settings import AgentSettings
+from fairmesh_agent.hardware.drivers import FrameDriver, RadioDriver, Received
+from fairmesh_agent.protocol.messages import Routing
 
 _ROUNDING_S = 1e-7
 _BEHIND_S = 0.02
@@ -23,7 +23,7 @@ _BEHIND_S = 0.02
 
 @dataclass(slots=True, eq=False)
 class _Transmission:
-    stretch: Stretch
+    stretch: TransmitWindow
     frame: bytes
     start_s: float
     end_s: float
@@ -93,9 +93,9 @@ class Air:
         """Until the frames that belong before it have been dealt with."""
         self._commands.append(command)
 
-    def transmit(self, stretch: Stretch, frame: bytes, start_s: float) -> float:
+    def transmit(self, stretch: TransmitWindow, frame: bytes, start_s: float) -> float:
         """Returns when the frame ends."""
-        mbps = self.medium.topology.capacity_mbps(stretch.node, stretch.peer, stretch.channel)
+        mbps = self.medium.interference.capacity_mbps(stretch.node, stretch.peer, stretch.channel)
         if not mbps:
             self.lost["out of range"] += 1
             return start_s
@@ -115,7 +115,7 @@ class Air:
     def _land(self, sent: _Transmission) -> None:
         stretch = sent.stretch
         self._on_air[stretch.channel].remove(sent)
-        peer, hears = self._stations.get(stretch.peer), self.medium.topology.hears
+        peer, hears = self._stations.get(stretch.peer), self.medium.interference.hears
         radio = peer.radio_on(stretch.channel, stretch.node, sent.start_s) if peer else None
         if sent.end_s > stretch.until_s + _ROUNDING_S:
             self.lost["outside the stretch"] += 1
@@ -130,7 +130,7 @@ class Air:
 
 @dataclass(slots=True)
 class _Radio:
-    stretch: Stretch
+    stretch: TransmitWindow
     tuned_s: float
     """It listens from then on, until it is tuned to another channel."""
     busy_until_s: float

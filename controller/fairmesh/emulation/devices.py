@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from fairmesh.emulation.clocks import NodeClock
 from fairmesh.emulation.draws import Seed, random_stream
-from fairmesh.emulation.medium import Medium, Stretch
-from fairmesh.emulation.spectrum import Spectrum
+from fairmesh.emulation.medium import Medium, TransmitWindow
+from fairmesh.emulation.spectrum import SpectrumTruth
 from fairmesh.model.scenario import Sensing
-from fairmesh_agent.drivers import RadioDriver
-from fairmesh_agent.sensors import Reading, Sensor
+from fairmesh_agent.hardware.drivers import RadioDriver
+from fairmesh_agent.hardware.sensors import Reading, Sensor
 
 
 class MediumRadios(RadioDriver):
@@ -21,7 +21,7 @@ class MediumRadios(RadioDriver):
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         true_s = self._clock.true_s
-        stretch = Stretch(self._node, radio, channel, peer, true_s(start_s), true_s(until_s), self._host)
+        stretch = TransmitWindow(self._node, radio, channel, peer, true_s(start_s), true_s(until_s), self._host)
         self._medium.tune(stretch, self._true_now_s())
 
     def silence(self, radio: int) -> None:
@@ -31,7 +31,7 @@ class MediumRadios(RadioDriver):
 class MediumSensor(Sensor):
     """Never wrong and never stale: exposure comes only from how seldom the agent asks."""
 
-    def __init__(self, spectrum: Spectrum, true_now_s: Callable[[], float]) -> None:
+    def __init__(self, spectrum: SpectrumTruth, true_now_s: Callable[[], float]) -> None:
         self._spectrum = spectrum
         self._true_now_s = true_now_s
         self._free = self._channels = self._found = frozenset[int]()
@@ -48,7 +48,7 @@ class ErringSensor(MediumSensor):
     """One draw for each channel and period decides whether it errs, so that every policy meets the same errors."""
 
     def __init__(
-        self, spectrum: Spectrum, true_now_s: Callable[[], float], errors: Sensing, seed: Seed, node: str
+        self, spectrum: SpectrumTruth, true_now_s: Callable[[], float], errors: Sensing, seed: Seed, node: str
     ) -> None:
         super().__init__(spectrum, true_now_s)
         self._errors = errors

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from fairmesh.emulation.draws import Seed, Span
-from fairmesh.emulation.results.trace import Trace
 from fairmesh.emulation.spectrum import merged, spectrum_by_node
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.scenario import Scenario
-from fairmesh.model.topology import Topology
+from fairmesh.results.trace import Trace
 
 TOUCH_S = 1e-9
 """Overlaps this short are rounding errors between stretches that only touch."""
@@ -19,7 +19,7 @@ Carrier = Callable[[str, str, float, float], object]
 
 
 @dataclass(slots=True, eq=False)
-class Stretch:
+class TransmitWindow:
     """One radio, tuned and free to send."""
 
     node: str
@@ -51,24 +51,24 @@ class Medium:
         self.on_air_s = 0.0
         """Summed over all radios."""
         self.longest_exposure_s = 0.0
-        self.topology = Topology(scenario)
+        self.interference = InterferenceModel(scenario)
         self._trace = trace
         self._carry = carry
-        self._latest: dict[tuple[str, str, int], Stretch] = {}
-        self._unsettled: list[Stretch] = []
+        self._latest: dict[tuple[str, str, int], TransmitWindow] = {}
+        self._unsettled: list[TransmitWindow] = []
         self._reaches: dict[tuple[str, str, int], _Reach] = {}
-        self._watchers: list[Callable[[Stretch, float], object]] = []
+        self._watchers: list[Callable[[TransmitWindow, float], object]] = []
 
-    def watch(self, watcher: Callable[[Stretch, float], object]) -> None:
+    def watch(self, watcher: Callable[[TransmitWindow, float], object]) -> None:
         """Show `watcher` each stretch that overlapped a primary user, with its exposure in seconds."""
         self._watchers.append(watcher)
 
     def rearrange(self, scenario: Scenario, now_s: float) -> None:
         """Nodes have moved. The spectrum has known of it from the start."""
         self.settle(now_s)
-        self.topology, self._reaches = Topology(scenario), {}
+        self.interference, self._reaches = InterferenceModel(scenario), {}
 
-    def tune(self, stretch: Stretch, now_s: float) -> None:
+    def tune(self, stretch: TransmitWindow, now_s: float) -> None:
         """Retuning ends what the radio was doing, and the part of the stretch that has passed is lost."""
         radio = (stretch.node, stretch.host, stretch.radio)
         if (last := self._latest.get(radio)) and last.until_s > now_s:
@@ -78,7 +78,7 @@ class Medium:
         self._latest[radio] = stretch
         self._unsettled.append(stretch)
 
-    def latest(self, node: str, radio: int) -> Stretch | None:
+    def latest(self, node: str, radio: int) -> TransmitWindow | None:
         """What the node's own machine last had the radio do."""
         return self._latest.get((node, node, radio))
 
@@ -93,9 +93,9 @@ class Medium:
 
     def settle(self, now_s: float) -> None:
         """Judge every stretch that has ended, in the order of ending."""
-        on_air: dict[int, dict[Stretch, _Reach]] = defaultdict(dict)
-        ended: list[Stretch] = []
-        unsettled: list[Stretch] = []
+        on_air: dict[int, dict[TransmitWindow, _Reach]] = defaultdict(dict)
+        ended: list[TransmitWindow] = []
+        unsettled: list[TransmitWindow] = []
         reaches = self._reaches
         for stretch in self._unsettled:
             if stretch.until_s - stretch.start_s > TOUCH_S:
@@ -117,7 +117,7 @@ class Medium:
             if traced:
                 self._record(stretch)
 
-    def _judge(self, stretch: Stretch, reach: _Reach, others: dict[Stretch, _Reach]) -> None:
+    def _judge(self, stretch: TransmitWindow, reach: _Reach, others: dict[TransmitWindow, _Reach]) -> None:
         """All `others` end later, so each two stretches meet here once."""
         partner = None
         for other, other_reach in others.items():
@@ -135,7 +135,7 @@ class Medium:
             if clear_s > TOUCH_S and reach.capacity_mbps:
                 self._carry(stretch.node, stretch.peer, clear_s * reach.capacity_mbps, stretch.until_s)
 
-    def _collide(self, stretch: Stretch, other: Stretch) -> None:
+    def _collide(self, stretch: TransmitWindow, other: TransmitWindow) -> None:
         span = (max(stretch.start_s, other.start_s), stretch.until_s)
         stretch.jammed += (span,)
         other.jammed += (span,)
@@ -143,13 +143,13 @@ class Medium:
         links = [[stretch.node, stretch.peer], [other.node, other.peer]]
         self._trace.emit(span[0], "radio.collision", until=round(span[1], 9), channel=stretch.channel, links=links)
 
-    def _note_exposure(self, stretch: Stretch) -> None:
+    def _note_exposure(self, stretch: TransmitWindow) -> None:
         if exposure_s := self.spectrum[stretch.node].exposure_s(stretch.channel, stretch.start_s, stretch.until_s):
             self.longest_exposure_s = max(self.longest_exposure_s, exposure_s)
             for watcher in self._watchers:
                 watcher(stretch, exposure_s)
 
-    def _record(self, stretch: Stretch) -> None:
+    def _record(self, stretch: TransmitWindow) -> None:
         self._trace.emit(
             stretch.start_s,
             "radio.active",
@@ -162,6 +162,6 @@ class Medium:
 
     def _find_reach(self, key: tuple[str, str, int]) -> _Reach:
         node, peer, channel = key
-        a, b, hearing = self.topology.index[node], self.topology.index[peer], self.topology.hearing(channel)
-        self._reaches[key] = _Reach(self.topology.capacity_mbps(*key), 1 << a | 1 << b, hearing[a] | hearing[b])
+        a, b, hearing = self.interference.index[node], self.interference.index[peer], self.interference.hearing(channel)
+        self._reaches[key] = _Reach(self.interference.capacity_mbps(*key), 1 << a | 1 << b, hearing[a] | hearing[b])
         return self._reaches[key]

@@ -9,11 +9,11 @@ from operator import itemgetter
 
 from fairmesh.emulation.clocks import Timeline
 from fairmesh.emulation.draws import Seed, Span
-from fairmesh.emulation.medium import Medium, Stretch
-from fairmesh.emulation.results.trace import Trace
+from fairmesh.emulation.medium import Medium, TransmitWindow
 from fairmesh.emulation.spectrum import active_spans, layouts, named_users
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import PrimaryUser, Scenario
+from fairmesh.results.trace import Trace
 
 WATCH_S = 0.1
 """How long after an arrival the radios are looked at. All should have left by then."""
@@ -79,7 +79,7 @@ class PrimaryUserReporter:
     def tell_leaving(self, channel: int, nodes: list[str]) -> None:
         self._trace.emit(self._timeline.now_s, "primary_user.leave", channel=channel, nodes=nodes)
 
-    def _note_exposure(self, stretch: Stretch, exposure_s: float) -> None:
+    def _note_exposure(self, stretch: TransmitWindow, exposure_s: float) -> None:
         for arrival in self._watched:
             if stretch.channel == arrival.channel and stretch.node in arrival.nodes:
                 arrival.radios.add((stretch.node, stretch.radio))

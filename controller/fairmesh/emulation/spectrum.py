@@ -57,7 +57,7 @@ def layouts(scenario: Scenario) -> Iterator[tuple[float, Scenario]]:
         yield move.at_s, scenario
 
 
-class Spectrum:
+class SpectrumTruth:
     """One node's channels over time."""
 
     def __init__(self, allowed: frozenset[int], users: list[tuple[int, Iterator[Span]]]) -> None:
@@ -127,7 +127,7 @@ class Spectrum:
             self._next = next(self._coming, None)
 
 
-def spectrum_by_node(scenario: Scenario, seed: Seed = 0) -> dict[str, Spectrum]:
+def spectrum_by_node(scenario: Scenario, seed: Seed = 0) -> dict[str, SpectrumTruth]:
     meshes = list(layouts(scenario))
     ends_s = [*(from_s for from_s, _ in meshes[1:]), math.inf]
     taken = defaultdict(list)
@@ -138,7 +138,7 @@ def spectrum_by_node(scenario: Scenario, seed: Seed = 0) -> dict[str, Spectrum]:
                 _append(stays[node], from_s, until_s)
         for node, spans in stays.items():
             taken[node].append((user.channel, _during(spans, active_spans(user, seed, name))))
-    return {n.id: Spectrum(scenario.allowed_channels(n), taken[n.id]) for n in scenario.nodes}
+    return {n.id: SpectrumTruth(scenario.allowed_channels(n), taken[n.id]) for n in scenario.nodes}
 
 
 def _during(stays: list[Span], spans: Iterator[Span]) -> Iterator[Span]:

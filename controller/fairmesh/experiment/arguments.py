@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from fairmesh.model.attributes import parse_assignments
-from fairmesh_agent.errors import FairmeshError
-from fairmesh_agent.text import printable
+from fairmesh.formats.attributes import parse_assignments
+from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.common.text import printable
 
 
 @contextmanager

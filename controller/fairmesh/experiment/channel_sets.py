@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 
 from fairmesh.experiment.checks import positive, whole
+from fairmesh.formats.attributes import checked
 from fairmesh.model import random_mesh
-from fairmesh.model.attributes import checked
 from fairmesh.model.scenario import Channel
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 
 def channels(

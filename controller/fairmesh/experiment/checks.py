@@ -3,7 +3,7 @@
 import math
 from numbers import Integral, Real
 
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 
 def whole(name: str, value: object, least: int, most: float = math.inf) -> int:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress
 
-from fairmesh_agent.text import printable
+from fairmesh_agent.common.text import printable
 
 
 def print_notice(text: str) -> None:

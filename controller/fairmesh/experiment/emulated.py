@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from fairmesh.emulation.netns.options import NetnsOptions
-from fairmesh.emulation.run import Clock, Emulation
-from fairmesh.emulation.testbed import Fittings
 from fairmesh.experiment.recipe import Setup
 from fairmesh.experiment.result import Result
+from fairmesh.run.emulation import Clock, Emulation
+from fairmesh.run.testbed import NodeOverrides
 
 CLOCKS: dict[str, Clock] = {"virtual": "virtual", "loopback": "real", "netns": "real"}
 
@@ -21,7 +21,7 @@ def run_emulated(setup: Setup, backend: str, interval_s: float | None, on_progre
         setup.run,
         interval_s=interval_s,
         series=True,
-        fittings=Fittings(agents=setup.agents),
+        overrides=NodeOverrides(agents=setup.agents),
         netns=NetnsOptions() if backend == "netns" else None,
     )
     for subscriber, sources in setup.subscribers:

@@ -10,8 +10,6 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, TypeVar, overload
 
-from fairmesh.emulation.results.trace import json_lines
-from fairmesh.emulation.results.trace_sources import TRACE_SOURCES
 from fairmesh.experiment.arguments import exiting_on_failure, run_arguments
 from fairmesh.experiment.checks import positive, whole
 from fairmesh.experiment.console import progress_bar
@@ -22,14 +20,15 @@ from fairmesh.experiment.recipe import Recipe
 from fairmesh.experiment.result import Result
 from fairmesh.experiment.schedule import AllocatorChoice, ModeFinderChoice, Moment
 from fairmesh.formats.activity import read_activity
-from fairmesh.formats.output import write_whole
+from fairmesh.formats.attributes import checked, select
+from fairmesh.formats.files.output import write_whole
 from fairmesh.formats.scenario import scenario_to_dict
-from fairmesh.model.attributes import checked, select
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Channel, PrimaryUser
-from fairmesh.planning.loading import with_files
-from fairmesh_agent.errors import InputError, suggest
-from fairmesh_agent.profile import Profile
+from fairmesh.planning.policies.loading import with_files
+from fairmesh.results.trace import TRACE_SOURCES, json_lines
+from fairmesh_agent.common.errors import InputError, suggest
+from fairmesh_agent.hardware.profile import Profile
 
 Callback = TypeVar("Callback", bound=Callable[[dict[str, Any]], object])
 

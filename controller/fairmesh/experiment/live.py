@@ -8,10 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from fairmesh.control.client import Operator
-from fairmesh.control.recorder import run_start
-from fairmesh.emulation.results.result import SAVED_VERSION, describe_setup
-from fairmesh.emulation.results.trace import Record, Trace
+from fairmesh.control.operators.client import Operator
 from fairmesh.experiment.console import print_notice
 from fairmesh.experiment.live_checks import check_no_objects, check_nodes_match, limits
 from fairmesh.experiment.recipe import Call, Setup
@@ -19,7 +16,10 @@ from fairmesh.experiment.reports import Status, news
 from fairmesh.experiment.result import Result
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event
-from fairmesh_agent.errors import FairmeshError
+from fairmesh.results.recorder import run_start
+from fairmesh.results.result import SAVED_VERSION, describe_setup
+from fairmesh.results.trace import Record, Trace
+from fairmesh_agent.common.errors import FairmeshError
 
 _POLL_S = 0.1
 _POLL_SHARE = 0.2

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 from fairmesh.experiment.recipe import Setup
 from fairmesh.experiment.reports import LIVE_SOURCES, Status
-from fairmesh.formats.source import examples, quoted
+from fairmesh.formats.files.source import examples, quoted
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, NetworkFaults, Scenario, Sensing, TrafficModel
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 
 def check_no_objects(setup: Setup) -> None:
     choosers: list[Policy | Event] = [setup.policy, *setup.scenario.events]
     for chooser in choosers:
-        for name, _ in setup.policy.own.objects:
+        for name, _ in setup.policy.local_plugins.objects:
             if name in (chooser.allocator, chooser.mode_finder):
                 raise InputError(
                     f"a live controller runs no code from a script, so not {name!r}; put the class in a file, start "
@@ -49,7 +49,7 @@ def limits(setup: Setup, status: Status) -> Iterator[str]:
         "sensing errors": any(node.sensing != Sensing() for node in scenario.nodes),
         "firmware profiles": bool(setup.agents),
         "faults of the control network": scenario.network != NetworkFaults(),
-        "plugin files (the controller uses its own)": bool(setup.policy.own.files),
+        "plugin files (the controller uses its own)": bool(setup.policy.local_plugins.files),
         **{f"{do} events": do != "policy" for do in events},
     }
     if left_out := [part for part, present in emulated_only.items() if present]:

@@ -10,12 +10,12 @@ from fairmesh.experiment.channel_sets import paper_channels
 from fairmesh.experiment.checks import positive, whole
 from fairmesh.experiment.console import print_notice
 from fairmesh.formats import read_scenario
-from fairmesh.formats.limits import MAX_ENTRIES
-from fairmesh.formats.mesh import FileOptions, MeshOptions, import_graph
+from fairmesh.formats.attributes import select
+from fairmesh.formats.files.limits import MAX_ENTRIES
+from fairmesh.formats.importing.mesh import FileOptions, MeshOptions, import_graph
 from fairmesh.model import random_mesh as paper
-from fairmesh.model.attributes import select
 from fairmesh.model.scenario import Node, Scenario
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 Place = tuple[float, float]
 Names = str | Iterable[str]

@@ -4,15 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from fairmesh.emulation.results.trace import Subscriber
 from fairmesh.experiment.placement import Placement, drawn
-from fairmesh.model.attributes import check_scenario, split_attributes, with_attribute
+from fairmesh.formats.attributes import check_scenario, split_attributes, with_attribute
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, PrimaryUser, Scenario
-from fairmesh.planning.loading import with_plugin
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.settings import AgentSettings
+from fairmesh.planning.policies.loading import with_plugin
+from fairmesh.results.trace import Subscriber
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.settings import AgentSettings
 
 Step = Callable[[Scenario], Scenario]
 Call = tuple[float, Callable[[], object]]

@@ -7,10 +7,10 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from fairmesh.emulation.results.trace import Record
-from fairmesh.formats.output import write_whole
+from fairmesh.formats.files.output import write_whole
 from fairmesh.model.plan import jain_index
-from fairmesh_agent.text import printable
+from fairmesh.results.trace import Record
+from fairmesh_agent.common.text import printable
 
 _SETUP = ("scenario", "policy", "versions", "seed", "run", "clock", "duration_s")
 _HEADINGS = {

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from fairmesh.experiment.recipe import Recipe
-from fairmesh.model.attributes import checked
+from fairmesh.formats.attributes import checked
 from fairmesh.model.scenario import Event
-from fairmesh.planning.allocators import Allocator
-from fairmesh.planning.finders import ModeFinder
-from fairmesh_agent.errors import InputError
+from fairmesh.planning.modes import ModeFinder
+from fairmesh.planning.policies.allocators import Allocator
+from fairmesh_agent.common.errors import InputError
 
 AllocatorChoice = str | Allocator | type[Allocator]
 ModeFinderChoice = str | ModeFinder | type[ModeFinder]

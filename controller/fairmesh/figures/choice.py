@@ -10,14 +10,14 @@ from fairmesh.figures.mesh import draw_mesh
 from fairmesh.figures.run import draw_routers, draw_spectrum, draw_timeline
 from fairmesh.figures.sheet import Drawing
 from fairmesh.figures.sweep import draw_distribution, draw_metrics
-from fairmesh.formats.document import Document, parse_document
-from fairmesh.formats.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
+from fairmesh.formats.files.document import Document, parse_document
+from fairmesh.formats.files.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
+from fairmesh.formats.files.source import OnNotice, Source
 from fairmesh.formats.plan import plan_and_scenario
-from fairmesh.formats.source import OnNotice, Source
-from fairmesh.planning.verify import plan_faults
-from fairmesh.studies.run_history import RunHistory, history_of_results, history_of_trace, is_trace
+from fairmesh.results.history import RunHistory, history_of_results, history_of_trace, is_trace
 from fairmesh.studies.sweep_tables import read_sweep_table
-from fairmesh_agent.errors import InputError, suggest
+from fairmesh.verify.plans import plan_faults
+from fairmesh_agent.common.errors import InputError, suggest
 
 _SWEEP_FILES = {"metrics": "runs.csv", "distribution": "nodes.csv"}
 _UNKNOWN = (

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fairmesh.figures.bandwidth import BANDWIDTH_AXIS
+from fairmesh.figures.layout import lay_out
 from fairmesh.figures.sheet import Sheet
 from fairmesh.figures.style import DARK, GREY, PALE, SCALE, SMALL_PT, VERMILION
-from fairmesh.model.layout import lay_out
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import Scenario
-from fairmesh.model.topology import Topology
 
 _Points = Mapping[str, tuple[float, float]]
 
@@ -94,7 +94,7 @@ def _links(axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_pt: f
             load_mbps[tuple(sorted((source, target)))] += mbps
     handles = {}
     ids = [node.id for node in scenario.nodes]
-    possible = {tuple(sorted((ids[a], ids[b]))) for kind in Topology(scenario).kinds for a, b in kind.links}
+    possible = {tuple(sorted((ids[a], ids[b]))) for kind in InterferenceModel(scenario).kinds for a, b in kind.links}
     if 0 < len(idle := sorted(possible - load_mbps.keys())) <= _MOST_IDLE_LINKS:
         look: dict[str, Any] = {"color": PALE, "linewidth": 0.4}
         axes.add_collection(LineCollection([[points[end] for end in ends] for ends in idle], zorder=1, **look))

@@ -8,7 +8,7 @@ from pathlib import Path
 from fairmesh.figures.bandwidth import MERIT_TITLES
 from fairmesh.figures.sheet import Drawing, Sheet, save_figure
 from fairmesh.figures.style import PALE, bar_style, line_style
-from fairmesh.formats.source import OnNotice
+from fairmesh.formats.files.source import OnNotice
 from fairmesh.studies.figures_of_merit import estimate
 from fairmesh.studies.paper import (
     ALLOCATORS,

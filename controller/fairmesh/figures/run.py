@@ -8,7 +8,7 @@ import numpy as np
 from fairmesh.figures.bandwidth import MERIT_TITLES
 from fairmesh.figures.sheet import ROW_CM, Sheet
 from fairmesh.figures.style import DARK, GREY, SCALE, SKY, SMALL_PT
-from fairmesh.studies.run_history import RunHistory
+from fairmesh.results.history import RunHistory
 
 _TIME_AXIS = "Time (s)"
 _LINES = {

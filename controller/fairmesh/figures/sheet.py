@@ -14,10 +14,10 @@ from rich.cells import cell_len
 
 from fairmesh.figures.fonts import Fonts
 from fairmesh.figures.style import COLUMN_CM, PAGE_CM, SETTINGS, SMALL_PT
-from fairmesh.formats.output import refuse_overwriting, write_bytes_whole
-from fairmesh.formats.source import OnNotice
-from fairmesh_agent.errors import FairmeshError, InputError
-from fairmesh_agent.text import printable
+from fairmesh.formats.files.output import refuse_overwriting, write_bytes_whole
+from fairmesh.formats.files.source import OnNotice
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.common.text import printable
 
 _UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 _CM_AN_INCH = 2.54

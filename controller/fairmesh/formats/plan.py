@@ -6,10 +6,10 @@ from typing import Annotated, TypeVar
 
 from pydantic import BaseModel, FailFast, Field
 
-from fairmesh.formats.document import Document, parse_document
-from fairmesh.formats.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
-from fairmesh.formats.source import OnNotice, Source
-from fairmesh.formats.validation import validated
+from fairmesh.formats.files.document import Document, parse_document
+from fairmesh.formats.files.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
+from fairmesh.formats.files.source import OnNotice, Source
+from fairmesh.formats.files.validation import validated
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.plan import PLAN_VERSION, Plan, Status
 from fairmesh.model.scenario import Scenario

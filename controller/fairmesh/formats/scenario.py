@@ -3,12 +3,12 @@
 from collections.abc import Collection
 from typing import Any
 
-from fairmesh.formats.document import Document
-from fairmesh.formats.found import FoundLink, FoundMesh, FoundNode
-from fairmesh.formats.gateways import with_named_gateways
-from fairmesh.formats.limits import MAX_ENTRIES, MAX_ID_LENGTH
-from fairmesh.formats.source import examples, quoted
-from fairmesh.formats.validation import validated
+from fairmesh.formats.files.document import Document
+from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_ID_LENGTH
+from fairmesh.formats.files.source import examples, quoted
+from fairmesh.formats.files.validation import validated
+from fairmesh.formats.importing.found import FoundLink, FoundMesh, FoundNode
+from fairmesh.formats.importing.gateways import with_named_gateways
 from fairmesh.model.consistency import NO_GATEWAY, scenario_faults
 from fairmesh.model.random_mesh import paper_channels
 from fairmesh.model.scenario import Channel, Scenario
@@ -48,7 +48,7 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
 
 def _with_profiles(scenario: Scenario, document: Document) -> Scenario:
     # Late, because it loads the agent's drivers.
-    from fairmesh.model.profiles import ProfileError, with_profiles_read
+    from fairmesh.formats.profiles import ProfileError, with_profiles_read
 
     try:
         return with_profiles_read(scenario, document.source.path.parent)

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
-from fairmesh.formats.limits import MAX_ENTRIES, MAX_ID_LENGTH
+from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_ID_LENGTH
 from fairmesh.model.scenario import Scenario
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fairmesh.model.addresses import backbone_endpoint, node_range
 from fairmesh.model.scenario import Scenario
-from fairmesh_agent.errors import suggest
+from fairmesh_agent.common.errors import suggest
 
 KeyPath = tuple[str | int, ...]
 

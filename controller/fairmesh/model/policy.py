@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError, model_validator
 
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 MAX_SLOTS = 10_000
 MAX_QUIET_SHARE = 0.5
@@ -20,7 +20,7 @@ class PluginFile(NamedTuple):
     """Why, if it could not be read."""
 
 
-class OwnPlugins(NamedTuple):
+class LocalPlugins(NamedTuple):
     """What a policy can name besides the installed plugins."""
 
     files: tuple[PluginFile, ...] = ()
@@ -43,7 +43,7 @@ class Policy(BaseModel):
     solver: str = Field("highs", description="highs, or the name of any solver that PuLP offers.")
     settings: dict[str, bool | int | float | str] = Field({}, description="Of the allocator and the mode finder.")
     # No field, so that no document from a socket, a store or a data file can bring code with it.
-    _own: OwnPlugins = PrivateAttr(OwnPlugins())
+    _local_plugins: LocalPlugins = PrivateAttr(LocalPlugins())
 
     @model_validator(mode="after")
     def _guard_fits_slot(self) -> Self:
@@ -56,12 +56,12 @@ class Policy(BaseModel):
         return max(self.slot_us, self.max_slot_us)
 
     @property
-    def own(self) -> OwnPlugins:
-        return self._own
+    def local_plugins(self) -> LocalPlugins:
+        return self._local_plugins
 
-    def owning(self, own: OwnPlugins) -> Self:
+    def with_local_plugins(self, own: LocalPlugins) -> Self:
         copy = self.model_copy()
-        copy._own = own
+        copy._local_plugins = own
         return copy
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
@@ -79,7 +79,7 @@ class Policy(BaseModel):
         for key, value in changes.items():
             (fields if key in fields and key != "settings" else fields["settings"])[key] = value
         try:
-            return self.model_validate(fields).owning(self._own)
+            return self.model_validate(fields).with_local_plugins(self._local_plugins)
         except ValidationError as error:
             raise setting_error(error) from None
 

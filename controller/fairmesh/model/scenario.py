@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from fairmesh_agent.messages import MAX_METRES, Band
+from fairmesh_agent.protocol.messages import MAX_METRES, Band
 
 MAX_MBPS = 1e6
 
@@ -14,10 +14,10 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 NodeId = Annotated[str, Field(min_length=1)]
 Metres = Annotated[float, Field(ge=-MAX_METRES, le=MAX_METRES)]
-Reach = Annotated[float, Field(gt=0, le=10 * MAX_METRES)]
+RangeMetres = Annotated[float, Field(gt=0, le=10 * MAX_METRES)]
 Mbps = Annotated[float, Field(gt=0, le=MAX_MBPS)]
-Chance = Annotated[float, Field(ge=0, le=1)]
-Spell = Annotated[float, Field(ge=0.001)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+PeriodSeconds = Annotated[float, Field(ge=0.001)]
 """Seconds between random changes. Each change costs work, so there is a shortest."""
 
 MAX_RADIOS = 64
@@ -33,8 +33,8 @@ class _Record(BaseModel):
 class Channel(_Record):
     id: int = Field(description="Its number.")
     capacity_mbps: Mbps = Field(description="What a link on it carries.")
-    range_m: Reach | None = Field(default=None, description="How far a link reaches.")
-    interference_range_m: Reach | None = Field(default=None, description="How far a link disturbs others.")
+    range_m: RangeMetres | None = Field(default=None, description="How far a link reaches.")
+    interference_range_m: RangeMetres | None = Field(default=None, description="How far a link disturbs others.")
     frequency_mhz: Positive | None = Field(default=None, description="Its centre, for hardware and profiles.")
     width_mhz: Positive | None = Field(default=None, description="Its width, for hardware and profiles.")
 
@@ -51,16 +51,16 @@ class TrafficModel(_Record):
     )
     mbps: float | None = Field(default=None, ge=0, le=1e6, description="The mean rate; for on_off, the rate while on.")
     packet_bytes: int = Field(default=1500, ge=1, le=10**9, description="The size of each Poisson arrival.")
-    mean_on_s: Spell = Field(default=1.0, description="The mean of on_off's exponential on times.")
-    mean_off_s: Spell = Field(default=1.0, description="The mean of on_off's exponential off times.")
+    mean_on_s: PeriodSeconds = Field(default=1.0, description="The mean of on_off's exponential on times.")
+    mean_off_s: PeriodSeconds = Field(default=1.0, description="The mean of on_off's exponential off times.")
 
 
 class Sensing(_Record):
     """The errors of an emulated sensor, drawn for each channel and period."""
 
-    miss: Chance = Field(default=0.0, description="The chance that a taken channel seems free.")
-    false_alarm: Chance = Field(default=0.0, description="The chance that a free channel seems taken.")
-    period_s: Spell = Field(default=1.0, description="How long each draw holds.")
+    miss: Probability = Field(default=0.0, description="The chance that a taken channel seems free.")
+    false_alarm: Probability = Field(default=0.0, description="The chance that a free channel seems taken.")
+    period_s: PeriodSeconds = Field(default=1.0, description="How long each draw holds.")
 
 
 class Radio(_Record):
@@ -75,7 +75,7 @@ class Radio(_Record):
         return self.channels is None or channel in self.channels
 
 
-class Hush(_Record):
+class QuietPeriodSpec(_Record):
     """The silence that a node's sensors need of the whole mesh."""
 
     length_us: int = Field(ge=1, le=10**8, description="How long at a stretch.")
@@ -108,7 +108,7 @@ class Node(_Record):
     sensing: Sensing = Sensing()
     abilities: tuple[Radio, ...] | None = Field(default=None, max_length=MAX_RADIOS, description="One for each radio.")
     profile: NodeId | None = Field(default=None, description="The firmware profile that says what its radios can do.")
-    hush: Hush | None = None
+    hush: QuietPeriodSpec | None = None
 
     @model_validator(mode="after")
     def _count_radios(self) -> Self:
@@ -128,13 +128,15 @@ class PrimaryUser(_Record):
     y: Metres = Field(description="Metres north.")
     z: Metres = Field(default=0.0, description="Metres up.")
     channel: int = Field(description="The channel that it takes.")
-    range_m: Reach | None = Field(default=None, description="How far it reaches. Unset: as the channel disturbs.")
+    range_m: RangeMetres | None = Field(default=None, description="How far it reaches. Unset: as the channel disturbs.")
     active_s: tuple[tuple[float, float], ...] | None = Field(
         default=None, description="The [start, end] times at which it is on. Unset: always."
     )
-    repeat_s: Spell | None = Field(default=None, description="Play active_s again and again, with this period.")
-    mean_on_s: Spell | None = Field(default=None, description="The mean of its exponential on times.")
-    mean_off_s: Spell | None = Field(default=None, description="The mean of its exponential off times. It starts off.")
+    repeat_s: PeriodSeconds | None = Field(default=None, description="Play active_s again and again, with this period.")
+    mean_on_s: PeriodSeconds | None = Field(default=None, description="The mean of its exponential on times.")
+    mean_off_s: PeriodSeconds | None = Field(
+        default=None, description="The mean of its exponential off times. It starts off."
+    )
     id: NodeId | None = Field(default=None, description="Names its random stream. Unset: its place and channel do.")
 
     def is_active(self, at_s: float) -> bool:
@@ -161,7 +163,7 @@ class Event(_Record):
 class NetworkFaults(_Record):
     """Faults of the emulated control network. The last three are bounds of a seeded draw."""
 
-    loss: Chance = Field(default=0.0, description="The chance that a control message is lost.")
+    loss: Probability = Field(default=0.0, description="The chance that a control message is lost.")
     delay_s: NonNegative = Field(default=0.0, description="Added to every control message.")
     jitter_s: NonNegative = Field(default=0.0, description="The most delay that is drawn besides.")
     clock_offset_s: NonNegative = Field(default=0.0, description="The most that a node's clock is off.")
@@ -184,7 +186,7 @@ class Scenario(_Record):
         default=0, description="How many nodes that are not listed may join."
     )
 
-    def joined_by(self, guests: tuple[Node, ...]) -> "Scenario":
+    def with_nodes(self, guests: tuple[Node, ...]) -> "Scenario":
         """The mesh with the unlisted nodes that a controller has let in."""
         return self.model_copy(update={"nodes": self.nodes + guests}) if guests else self
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairmesh.model.mesh import Mesh
+from fairmesh.interference.mesh import Mesh
 from fairmesh.model.plan import Frame, Ideal, Route, Status, TimeShare
 from fairmesh.planning.frames.builder import Framed
 from fairmesh.planning.frames.layout import Slots, lay_out
+from fairmesh.planning.frames.routes import flows_along, routes_of
 from fairmesh.planning.frames.shares import airtime_of
-from fairmesh.planning.lp.modes import Schedule
-from fairmesh.planning.lp.traffic import Traffic
+from fairmesh.planning.programs.modes import Schedule
+from fairmesh.planning.programs.traffic import Traffic
 from fairmesh.planning.radios.timing import Timing
-from fairmesh.planning.routes import flows_along, routes_of
 
 
 class Shared(NamedTuple):

@@ -10,21 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairmesh.model.mesh import Mesh, Mode
+from fairmesh.interference.cliques import Cliques
+from fairmesh.interference.mesh import Mesh, Mode
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.planning.allocators import Allocator
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.draft import Draft
-from fairmesh.planning.finders import ModeFinder
 from fairmesh.planning.frames.aim import Aim, levels_of
 from fairmesh.planning.frames.builder import FrameBuilder, Framed
 from fairmesh.planning.frames.layout import modes_of
-from fairmesh.planning.lp.cliques import Cliques
-from fairmesh.planning.lp.outcome import Floats
-from fairmesh.planning.lp.traffic import Answer, Statement
-from fairmesh.planning.problem import AllocationProblem
-from fairmesh_agent.errors import FairmeshError
+from fairmesh.planning.modes import ModeFinder
+from fairmesh.planning.policies.allocators import Allocator
+from fairmesh.planning.policies.problem import AllocationProblem
+from fairmesh.planning.programs.outcome import Floats
+from fairmesh.planning.programs.traffic import Answer, LpModel
+from fairmesh_agent.common.errors import FairmeshError
 
 # Beyond this, a proof is unlikely within the time limit, so frames come first.
 _LARGE_ROUTERS = 150
@@ -70,7 +70,7 @@ class Job:
         spent_s = self.policy.time_limit_s - self.deadline.left_s
         self.deadline = Deadline(self.deadline.at_s - min(3 * spent_s, 0.15 * self.deadline.left_s))
 
-    def allocate(self, solve: Callable[[Statement], Answer]) -> None:
+    def allocate(self, solve: Callable[[LpModel], Answer]) -> None:
         problem = AllocationProblem(self.mesh, solve)
         self.allocator.allocate(problem)
         if not problem.is_solved:

@@ -7,23 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.plan import Frame, Plan, Route
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Scenario
-from fairmesh.model.topology import Topology
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.draft import Draft, frame_of, ideal_of
-from fairmesh.planning.finders import ModeFinder
 from fairmesh.planning.frames.builder import Framed
 from fairmesh.planning.job import Job
-from fairmesh.planning.loading import load_plugins
-from fairmesh.planning.lp.traffic import Traffic
+from fairmesh.planning.modes import ModeFinder
+from fairmesh.planning.policies.loading import load_plugins
+from fairmesh.planning.programs.traffic import Traffic
 from fairmesh.planning.radios.ports import fit_radios
 from fairmesh.planning.radios.timing import Timing, timing_of
-from fairmesh.planning.strategy import make_draft
-from fairmesh.planning.verify import plan_faults
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh.planning.stages.strategy import make_draft
+from fairmesh.verify.plans import plan_faults
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 
 class Progress(NamedTuple):
@@ -48,8 +48,8 @@ class Planner:
         self._finder: ModeFinder | None = None
 
     @cached_property
-    def _topology(self) -> Topology:
-        return Topology(self._scenario)
+    def _interference(self) -> InterferenceModel:
+        return InterferenceModel(self._scenario)
 
     def plan(
         self,
@@ -69,7 +69,7 @@ class Planner:
             self._finder = finder
         started_s = time.perf_counter()
         deadline = Deadline.after(policy.time_limit_s)
-        mesh, exact, notes = fit_radios(self._topology, free, policy, previous)
+        mesh, exact, notes = fit_radios(self._interference, free, policy, previous)
         timing = timing_of(mesh, free, policy)
         laid_out: list[tuple[Framed, Frame, dict[str, tuple[Route, ...]]]] = []
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing
 from typing import Any, NamedTuple
 
-from fairmesh.control.actions import PlanRequest
-from fairmesh.control.workers.worker import PlanningWorker
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.planning.loading import allocator_names
+from fairmesh.planning.execution.executor import Executor
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.planning.policies.loading import allocator_names
 from fairmesh.studies.figures_of_merit import merits, rounded
-from fairmesh_agent.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError
 
 COMPARISON_VERSION = 1
 
@@ -54,9 +54,9 @@ def every_allocator(policy: Policy) -> list[str]:
 def compare_policies(scenario: Scenario, policies: Mapping[str, Policy]) -> Iterator[Column]:
     """Plans for time 0, in a process that is replaced when a plugin fails, crashes or hangs."""
     free = scenario.free_channels()
-    with closing(PlanningWorker(scenario)) as worker:
+    with closing(Executor(scenario, isolate="all")) as executor:
         for name, policy in policies.items():
             try:
-                yield Column(name, policy, worker.plan(PlanRequest(policy, free, None)))
+                yield Column(name, policy, executor.plan(PlanRequest(policy, free)))
             except FairmeshError as error:
                 yield Column(name, policy, None, error)

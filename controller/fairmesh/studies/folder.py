@@ -6,9 +6,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from fairmesh.formats.output import write_whole
+from fairmesh.formats.files.output import write_whole
 from fairmesh.studies.perform import Entry, failed
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 _DEFINITION = "sweep.json"
 _JOURNAL = "journal.jsonl"

@@ -9,13 +9,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fairmesh.emulation.run import MAX_DURATION_S
-from fairmesh.model.attributes import apply_attributes
+from fairmesh.formats.attributes import apply_attributes
 from fairmesh.model.policy import Policy
 from fairmesh.model.random_mesh import paper_scenario
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.planner import check_policy
-from fairmesh_agent.errors import InputError
+from fairmesh.run.emulation import MAX_DURATION_S
+from fairmesh_agent.common.errors import InputError
 
 SWEEP_VERSION = 1
 MAX_RUNS = 200_000

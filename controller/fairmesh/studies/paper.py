@@ -12,7 +12,7 @@ from fairmesh.studies.figures_of_merit import Estimate, estimate
 from fairmesh.studies.grid import Sweep
 from fairmesh.studies.perform import Entry
 from fairmesh.studies.tables import Runs
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 ALLOCATORS = ("MBA", "MMBA", "LMMBA")
 METHODS = {"method": "Paper's method", "optimum": "Optimum"}

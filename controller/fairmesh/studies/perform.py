@@ -8,16 +8,16 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from fairmesh.control.actions import PlanRequest
-from fairmesh.control.workers.child import serve
-from fairmesh.emulation.run import Emulation
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.planning.loading import with_files
+from fairmesh.planning.execution.executor import Executor
+from fairmesh.planning.execution.processes import serve
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.planning.policies.loading import with_files
+from fairmesh.run.emulation import Emulation
 from fairmesh.studies.figures_of_merit import merits, rounded
-from fairmesh.studies.solving import Solver
-from fairmesh_agent.errors import FairmeshError
-from fairmesh_agent.logs import configure_logging
+from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.common.logs import configure_logging
 
 Order = dict[str, Any]
 Entry = dict[str, Any]
@@ -52,8 +52,8 @@ def _measure(order: Order) -> Entry:
 
 
 def _plan(scenario: Scenario, policy: Policy) -> Entry:
-    with closing(Solver(scenario)) as solver:
-        plan = solver.plan(PlanRequest(policy, scenario.free_channels(), None))
+    with closing(Executor(scenario)) as executor:
+        plan = executor.plan(PlanRequest(policy, scenario.free_channels(), None))
     rates = {"ideal": plan.ideal.bandwidth_mbps, "planned": plan.frame.bandwidth_mbps}
     return _entry(plan.status, rates, {"unreachable": len(plan.unreachable)}, plan.status != "time_limit")
 

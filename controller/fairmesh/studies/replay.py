@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
-from fairmesh.control.actions import PlanRequest, plan_digest
-from fairmesh.emulation.virtual import with_patience
+from fairmesh.control.actions import plan_digest
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.planning.loading import needs_own_process
+from fairmesh.planning.execution.executor import Executor, unhurried
+from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.planning.planner import check_policy
+from fairmesh.results.recording import Job, Recording
 from fairmesh.studies.figures_of_merit import merits, rounded
-from fairmesh.studies.recording import Job, Recording
-from fairmesh.studies.solving import Solver
-from fairmesh_agent.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError
 
 REPLAY_VERSION = 1
 
@@ -58,34 +57,34 @@ def replay(recording: Recording, change: Callable[[Policy], Policy], keep_time_l
     for job in jobs:
         if job.yields:
             check_policy(change(job.request.policy))
-    solver = Solver(jobs[0].scenario)
+    executor = Executor(jobs[0].scenario)
     patient = recording.clock == "virtual" and not keep_time_limit
     in_force: Plan | None = None
     try:
         for job in jobs:
-            if job.scenario != solver.scenario:
-                solver.close()
-                solver = Solver(job.scenario)
+            if job.scenario != executor.scenario:
+                executor.close()
+                executor = Executor(job.scenario)
             policy = job.request.policy
             try:
                 policy = change(policy)
-                in_force = plan = _plan_again(solver, job, policy, in_force, patient)
+                in_force = plan = _plan_again(executor, job, policy, in_force, patient)
                 outcome = Outcome(policy, plan_digest(plan), plan.status, plan.frame.bandwidth_mbps)
             except FairmeshError as error:
                 outcome = Outcome(policy, error=str(error))
             yield Step(job.request.t, _recorded(job), outcome)
     finally:
-        solver.close()
+        executor.close()
 
 
-def _plan_again(solver: Solver, job: Job, policy: Policy, in_force: Plan | None, patient: bool) -> Plan:
+def _plan_again(executor: Executor, job: Job, policy: Policy, in_force: Plan | None, patient: bool) -> Plan:
     as_recorded = policy.model_dump() == job.request.policy.model_dump()
-    if patient and not needs_own_process(policy):
-        policy = with_patience(policy)
+    if patient:
+        policy = unhurried(policy)
     early: list[Plan] = []
     # A controller that had lost its store started from nothing.
     previous = in_force if job.request.previous else None
-    final = solver.plan(PlanRequest(policy, job.request.free, previous), early.append)
+    final = executor.plan(PlanRequest(policy, job.request.free, previous), early.append)
     cut_short = job.yields and not job.yields[-1].final
     if cut_short and as_recorded and len(job.yields) <= len(early):
         return early[len(job.yields) - 1]

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from fairmesh.formats.cells import is_blank
+from fairmesh.formats.files.cells import is_blank
+from fairmesh.formats.files.source import Source
+from fairmesh.formats.files.spreadsheet import unguarded
 from fairmesh.formats.readers.tables.separated import read_csv
 from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, Row, Table
 from fairmesh.formats.readers.tables.values import Values
-from fairmesh.formats.source import Source
-from fairmesh.formats.spreadsheet import unguarded
 from fairmesh.studies.figures_of_merit import Estimate, estimate
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 _BOOKKEEPING = {"seed", "status", "error", "node", "runs", "failed", "metric"}
 _METRIC_ENDINGS = ("_mbps", "_jain", "_mbit", "_exposure_s", "unreachable", "collisions")

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fairmesh.formats.output import write_whole
-from fairmesh.formats.spreadsheet import is_formula, name_cell
+from fairmesh.formats.files.output import write_whole
+from fairmesh.formats.files.spreadsheet import is_formula, name_cell
 from fairmesh.studies.figures_of_merit import Estimate, estimate, rounded
 from fairmesh.studies.grid import Point, Sweep
 from fairmesh.studies.perform import Entry

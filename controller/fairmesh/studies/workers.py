@@ -7,10 +7,10 @@ from concurrent import futures
 from queue import SimpleQueue
 from typing import Any
 
-from fairmesh.control.workers.child import Child
 from fairmesh.model.scenario import Scenario
+from fairmesh.planning.execution.processes import HelperProcess
 from fairmesh.studies.perform import Entry, Order, failed, perform
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 Orders = Iterator[tuple[int, Order]]
 Entries = Generator[tuple[int, Entry], None, None]
@@ -22,8 +22,8 @@ _LEAST_QUEUED = 64
 
 def run_locally(orders: Orders, jobs: int) -> Entries:
     """A process pool would lose every open run with one worker, and could not stop a solver on Ctrl-C."""
-    children: list[Child] = []
-    idle = SimpleQueue[Child]()
+    children: list[HelperProcess] = []
+    idle = SimpleQueue[HelperProcess]()
     running: dict[futures.Future[Entry], int] = {}
     with futures.ThreadPoolExecutor(jobs) as threads:
         try:
@@ -31,7 +31,7 @@ def run_locally(orders: Orders, jobs: int) -> Entries:
                 for index, order in itertools.islice(orders, jobs - len(running)):
                     if len(children) <= len(running):
                         # Each order brings its own scenario.
-                        children.append(Child(perform.__module__, Scenario(channels=(), nodes=())))
+                        children.append(HelperProcess(perform.__module__, Scenario(channels=(), nodes=())))
                         idle.put(children[-1])
                     running[threads.submit(_perform_in_child, idle, order)] = index
                 if not running:
@@ -43,7 +43,7 @@ def run_locally(orders: Orders, jobs: int) -> Entries:
                 child.close()
 
 
-def _perform_in_child(idle: SimpleQueue[Child], order: Order) -> Entry:
+def _perform_in_child(idle: SimpleQueue[HelperProcess], order: Order) -> Entry:
     child = idle.get()
     try:
         for _ in range(_ATTEMPTS):

@@ -7,9 +7,9 @@ from random import Random
 import zmq
 
 from fairmesh.testing.breach import require
-from fairmesh_agent.drivers import FrameDriver, RadioDriver, Received
-from fairmesh_agent.errors import FairmeshError
-from fairmesh_agent.messages import Band
+from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.hardware.drivers import FrameDriver, RadioDriver, Received
+from fairmesh_agent.protocol.messages import Band
 
 _PATIENCE_S = 2
 _MARGIN_S = 0.02

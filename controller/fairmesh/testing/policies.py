@@ -7,12 +7,12 @@ from typing import Any
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Scenario
-from fairmesh.planning.allocators import Allocator
-from fairmesh.planning.finders import ModeFinder
-from fairmesh.planning.loading import load_plugins, with_plugin
+from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.planner import Planner
+from fairmesh.planning.policies.allocators import Allocator
+from fairmesh.planning.policies.loading import load_plugins, with_plugin
 from fairmesh.testing.breach import require
-from fairmesh_agent.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError
 
 _TOLERANCE = 1e-3
 

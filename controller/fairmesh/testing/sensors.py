@@ -4,10 +4,10 @@ import time
 from collections.abc import Iterable, Mapping
 
 from fairmesh.testing.breach import require
-from fairmesh_agent.errors import FairmeshError
-from fairmesh_agent.messages import Band
-from fairmesh_agent.sensors import Sensor, reading_fault
-from fairmesh_agent.settings import AgentSettings
+from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.common.settings import AgentSettings
+from fairmesh_agent.hardware.sensors import Sensor, reading_fault
+from fairmesh_agent.protocol.messages import Band
 
 _SETTLING_S = 0.2
 _BLOCKING_S = 0.1

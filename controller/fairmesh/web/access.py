@@ -8,8 +8,8 @@ import secrets
 import socket
 from pathlib import Path
 
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.text import NotTextError, decode_text
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.text import NotTextError, decode_text
 
 TOKEN_VARIABLE = "FAIRMESH_TOKEN"
 

@@ -15,8 +15,8 @@ from fairmesh.web import metrics, schemas
 from fairmesh.web.mirror import Mirror
 from fairmesh.web.routes import emulation_routes, policy_routes, reading_routes
 from fairmesh.web.uplink import NoAnswerError, Uplink
-from fairmesh_agent.errors import FairmeshError, InputError
-from fairmesh_agent.text import printable
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.common.text import printable
 
 _STATIC = Path(__file__).with_name("static")
 _FAILURES: dict[int | str, dict[str, Any]] = {

@@ -2,9 +2,9 @@
 
 from functools import cached_property
 
-from fairmesh.model.layout import Layout, lay_out
+from fairmesh.figures.layout import MapLayout, lay_out
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.scenario import Scenario
-from fairmesh.model.topology import Topology
 from fairmesh.web import schemas
 
 
@@ -18,7 +18,7 @@ class MeshView:
         return {node.id: self.scenario.allowed_channels(node) for node in self.scenario.nodes}
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> MapLayout:
         return lay_out(self.scenario)
 
     @cached_property
@@ -33,7 +33,7 @@ class MeshView:
             )
             for node in scenario.nodes
         ]
-        ends = sorted({pair for kind in Topology(scenario).kinds for pair in kind.links})
+        ends = sorted({pair for kind in InterferenceModel(scenario).kinds for pair in kind.links})
         return schemas.Mesh(
             revision=self.revision,
             name=scenario.name,

@@ -103,4 +103,4 @@ class Mirror:
             )
 
     def _joined_by(self, guests: list[str]) -> Scenario:
-        return self._listed.joined_by(tuple(map(Node.model_validate_json, guests)))
+        return self._listed.with_nodes(tuple(map(Node.model_validate_json, guests)))

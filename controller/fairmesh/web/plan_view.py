@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from fairmesh.control.storage.records import StoredPlan, unpack_plan
-from fairmesh.model.equipment import equipped
+from fairmesh.model.hardware import with_announced
 from fairmesh.model.plan import Cell, jain_index
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
@@ -95,13 +95,13 @@ class PlanView:
 
     @cached_property
     def _explained(self) -> dict[str, list[str]]:
-        from fairmesh.planning.explain import explain_plan
-        from fairmesh.planning.explain_text import weightiest_causes
+        from fairmesh.planning.explain.levels import explain_plan
+        from fairmesh.planning.explain.text import weightiest_causes
 
         _, plan, free, announced = self._stored
         limit_s = min(self._policy["time_limit_s"], _LONGEST_EXPLANATION_S)
         policy = Policy.model_validate(self._policy | {"time_limit_s": limit_s})
-        explanation = explain_plan(equipped(self._scenario, announced), free, plan, policy)
+        explanation = explain_plan(with_announced(self._scenario, announced), free, plan, policy)
         if explanation.why_unexplained:
             otherwise = f"not explained, since {explanation.why_unexplained}"
         else:

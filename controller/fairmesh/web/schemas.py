@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from fairmesh.model.plan import Status
-from fairmesh.model.scenario import Channel, Metres, Reach
+from fairmesh.model.scenario import Channel, Metres, RangeMetres
 
 
 class _Document(BaseModel):
@@ -146,7 +146,7 @@ class NewPrimaryUser(BaseModel):
     y: Metres | None = None
     node: str | None = None
     """In place of x and y. At a node with no position, it takes the channel there and at all that hear that node."""
-    range_m: Reach | None = None
+    range_m: RangeMetres | None = None
     """Unset: as far as the channel disturbs."""
 
 

@@ -11,13 +11,13 @@ from typing import cast
 import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from fairmesh.control.workers.child import die_with_parent
+from fairmesh.planning.execution.processes import die_with_parent
 from fairmesh.web.access import is_loopback
 from fairmesh.web.app import build_app
 from fairmesh.web.guard import Guard
 from fairmesh.web.mirror import Mirror
 from fairmesh.web.uplink import Uplink
-from fairmesh_agent.logs import configure_logging
+from fairmesh_agent.common.logs import configure_logging
 
 MAX_CONNECTIONS = 128
 _NICENESS = 5

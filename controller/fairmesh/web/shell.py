@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import msgpack
 
-from fairmesh.control.actions import Event, ReplayEvent
+from fairmesh.control.actions import ControllerEvent, ReplayEvent
 from fairmesh.control.core import ControllerCore
-from fairmesh.control.messages import Request
+from fairmesh.control.operators.messages import Request
 from fairmesh.control.shell import ControllerShell
 from fairmesh.control.storage.records import StoredPlan, pack_plan
-from fairmesh.control.workers.child import kill, spawn
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import Node, Scenario
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh.planning.execution.processes import kill, spawn
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 if TYPE_CHECKING:
-    from fairmesh.emulation.console import Console
+    from fairmesh.run.console import Console
 
 _MOST_RECORDS = 5000
 _RETRY_S = 0.005
@@ -53,7 +53,7 @@ class WebShell:
         controller.subscribe(self._note_event)
 
     def watch_emulation(self, console: "Console") -> None:
-        from fairmesh.emulation.results.trace_sources import TRACE_SOURCES
+        from fairmesh.results.trace import TRACE_SOURCES
 
         self._console, self._now_s = console, console.now_s
         console.trace.subscribe(self._records.append, *(name for name in TRACE_SOURCES if not name.startswith(_UNTOLD)))
@@ -122,20 +122,20 @@ class WebShell:
         if core is None:
             return changes
         told = self._told_mesh
-        if told is None or told[0] is not core.scenario or told[1] != core.guests:
-            self._told_mesh = core.scenario, core.guests
+        if told is None or told[0] is not core.scenario or told[1] != core.unlisted_nodes:
+            self._told_mesh = core.scenario, core.unlisted_nodes
             changes["scenario"] = core.scenario.model_dump_json(exclude={"events"})
-            changes["guests"] = [guest.model_dump_json() for guest in core.guests]
+            changes["guests"] = [guest.model_dump_json() for guest in core.unlisted_nodes]
         if core.plan is not self._told_plan and core.plan and (request := core.plan_request):
             self._told_plan = core.plan
             changes["plan"] = {
                 "stored": pack_plan(StoredPlan(0, core.plan, request.free, request.announced)),
                 "policy": request.policy.model_dump(),
-                "guests": [guest.model_dump_json() for guest in request.guests],
+                "guests": [guest.model_dump_json() for guest in request.unlisted_nodes],
             }
         return changes
 
-    def _note_event(self, event: Event) -> None:
+    def _note_event(self, event: ControllerEvent) -> None:
         if not isinstance(event, ReplayEvent):
             self._records.append({"t": self._now_s(), "event": event.name, **event.details()})
 

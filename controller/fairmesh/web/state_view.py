@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fairmesh.control.status_text import condition_of, warnings_of
+from fairmesh.control.operators.status_text import condition_of, warnings_of
 from fairmesh.web import schemas
 from fairmesh.web.mirror import Mirror
 from fairmesh.web.plan_view import figures_of

@@ -5,11 +5,11 @@ import itertools
 import socket
 from typing import Any
 
-from fairmesh.control.messages import Reply, Request, pack_request
-from fairmesh.control.workers.child import Channel
-from fairmesh_agent.codec import Decoder
-from fairmesh_agent.errors import FairmeshError, InputError
-from fairmesh_agent.messages import MAX_BYTES_FROM_CONTROLLER
+from fairmesh.control.operators.messages import Reply, Request, pack_request
+from fairmesh.planning.execution.processes import MessagePipe
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.protocol.codec import Decoder
+from fairmesh_agent.protocol.messages import MAX_BYTES_FROM_CONTROLLER
 
 _MOST_OPEN = 32
 _DECODER = Decoder[Reply](Reply, max_bytes=MAX_BYTES_FROM_CONTROLLER)
@@ -21,7 +21,7 @@ class NoAnswerError(FairmeshError):
 
 class Uplink:
     def __init__(self, stream: socket.socket) -> None:
-        self._channel = Channel(stream)
+        self._channel = MessagePipe(stream)
         self.token: str = self._channel.receive()["token"]
         self._numbers = itertools.count()
         self._open: dict[int, asyncio.Future[dict[str, Any]]] = {}

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from fairmesh.formats.files.source import Source
+from fairmesh.formats.importing.recognition import read_content
 from fairmesh.formats.readers import READERS, Hints
-from fairmesh.formats.recognition import read_content
-from fairmesh.formats.source import Source
 
 _names = functools.cache(READERS.names)
 

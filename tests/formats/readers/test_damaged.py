@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 
 import pytest
 
-from fairmesh.formats.mesh import import_files
-from fairmesh_agent.errors import InputError
+from fairmesh.formats.importing.mesh import import_files
+from fairmesh_agent.common.errors import InputError
 
 ROUNDS = int(os.environ.get("FAIRMESH_DAMAGE_ROUNDS", "50"))
 TEXTS = ["", " ", "a", "b", "0", "-1", "1e999", "1e-320", "nan", "1,2", "1 2 3", "{", '{"id":[]}', "vpn", "9" * 400]

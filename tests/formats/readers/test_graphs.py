@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from fairmesh.formats.mesh import import_graph
+from fairmesh.formats.importing.mesh import import_graph
 
 
 @pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph, nx.MultiGraph, nx.MultiDiGraph])

@@ -1,6 +1,6 @@
 import pytest
 
-from fairmesh.formats.xml_tree import MAX_XML_ELEMENTS
+from fairmesh.formats.files.xml_tree import MAX_XML_ELEMENTS
 
 
 def graphml(node_id):

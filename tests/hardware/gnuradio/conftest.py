@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from fairmesh_agent.drivers.gnuradio import GnuRadioDriver
+from fairmesh_agent.hardware.drivers.gnuradio import GnuRadioDriver
 from system import lacks
 
 SYSTEM_PYTHON = "/usr/bin/python3"

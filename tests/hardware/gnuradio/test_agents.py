@@ -11,8 +11,8 @@ import pytest
 import zmq
 
 from control.deployment import until
-from fairmesh.control.client import Operator
-from fairmesh_agent.drivers.gnuradio import pmt
+from fairmesh.control.operators.client import Operator
+from fairmesh_agent.hardware.drivers.gnuradio import pmt
 from system import lacks, need
 
 AGENT = Path(sysconfig.get_path("scripts")) / "fairmesh-agent"

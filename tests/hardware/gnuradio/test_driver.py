@@ -11,9 +11,9 @@ import pytest
 import zmq
 
 from control.deployment import until
-from fairmesh_agent.drivers import DriverError, OverrunError
-from fairmesh_agent.drivers.gnuradio import pmt
-from fairmesh_agent.messages import Band
+from fairmesh_agent.hardware.drivers import DriverError, OverrunError
+from fairmesh_agent.hardware.drivers.gnuradio import pmt
+from fairmesh_agent.protocol.messages import Band
 
 BANDS = {1: Band(1, 914.5, 0.5), 2: Band(2, 915.0, 0.5), 3: Band(3, 915.5, 0.5)}
 CENTRE_HZ, SAMPLE_RATE = 915e6, 2e6

@@ -11,7 +11,7 @@ from contextlib import suppress
 import pytest
 
 from control.deployment import until
-from fairmesh_agent.messages import Band
+from fairmesh_agent.protocol.messages import Band
 from system import lacks
 
 RX_CONTROL, RX_DATA, TX_CONTROL, TX_DATA = range(4)

@@ -6,8 +6,8 @@ from contextlib import closing
 
 from scipy import stats
 
-from fairmesh_agent.messages import Band
-from fairmesh_agent.sensors import SENSORS
+from fairmesh_agent.hardware.sensors import SENSORS
+from fairmesh_agent.protocol.messages import Band
 from hardware.soapy.red_pitaya import NOISE_DBFS, RedPitaya
 
 RATE_MHZ, WIDTH_MHZ, DWELL_US = 1.25, 0.04, 4000

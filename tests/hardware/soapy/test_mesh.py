@@ -5,7 +5,7 @@ import subprocess
 import time
 from contextlib import closing
 
-from fairmesh.control.client import Operator
+from fairmesh.control.operators.client import Operator
 from fairmesh.model.scenario import Channel, Node, Scenario
 from sensors.watch import until
 

@@ -10,13 +10,13 @@ import pytest
 from scipy import stats
 
 from fairmesh.testing import check_sensor
-from fairmesh_agent.errors import FairmeshError
-from fairmesh_agent.messages import Band
-from fairmesh_agent.sensors import SENSORS
-from fairmesh_agent.sensors.listening import QuietPeriods
-from fairmesh_agent.sensors.soapy.library import Device
-from fairmesh_agent.sensors.soapy.receiver import Receiver
-from fairmesh_agent.sensors.soapy.settings import SoapySettings
+from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.hardware.sensors import SENSORS
+from fairmesh_agent.hardware.sensors.listening import QuietPeriods
+from fairmesh_agent.hardware.sensors.soapy.library import Device
+from fairmesh_agent.hardware.sensors.soapy.receiver import Receiver
+from fairmesh_agent.hardware.sensors.soapy.settings import SoapySettings
+from fairmesh_agent.protocol.messages import Band
 from hardware.soapy.rates import in_theory, measured
 from hardware.soapy.red_pitaya import NOISE_DBFS, RedPitaya
 from sensors.watch import free_now, until

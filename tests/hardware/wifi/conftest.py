@@ -12,7 +12,9 @@ from hardware.wifi.guest import Guest
 from hardware.wifi.testbed import Testbed, guest_script
 from system import lacks, need
 
-_AGENT_MODULES = "fairmesh_agent.cli.run, fairmesh_agent.drivers.nl80211, fairmesh_agent.sensors.nl80211"
+_AGENT_MODULES = (
+    "fairmesh_agent.cli.run, fairmesh_agent.hardware.drivers.nl80211, fairmesh_agent.hardware.sensors.nl80211"
+)
 
 
 @pytest.fixture(scope="session")

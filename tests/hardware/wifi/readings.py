@@ -7,12 +7,12 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from fairmesh_agent.drivers.nl80211 import Nl80211Driver
-from fairmesh_agent.errors import FairmeshError
-from fairmesh_agent.messages import Band
-from fairmesh_agent.sensors.nl80211 import Nl80211Sensor
-from fairmesh_agent.wifi.nl80211 import Nl80211
-from fairmesh_agent.wifi.recording import Recording
+from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.hardware.drivers.nl80211 import Nl80211Driver
+from fairmesh_agent.hardware.sensors.nl80211 import Nl80211Sensor
+from fairmesh_agent.hardware.wifi.nl80211 import Nl80211
+from fairmesh_agent.hardware.wifi.recording import Recording
+from fairmesh_agent.protocol.messages import Band
 
 NAME = sys.argv[1]
 CENTRES_MHZ = (*range(2412, 2473, 5), 2484, *range(5180, 5321, 20), *range(5500, 5701, 20), *range(5745, 5866, 20))

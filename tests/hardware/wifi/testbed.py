@@ -11,7 +11,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from fairmesh.control.client import Operator
+from fairmesh.control.operators.client import Operator
 from fairmesh.control.storage.records import unpack_plan
 from hardware.wifi.guest import CONTROLLER
 

@@ -5,17 +5,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from fairmesh.control.actions import Speaker
-from fairmesh.control.discovery.findings import Findings
-from fairmesh.control.discovery.turns import Rota, make_rota
-from fairmesh.control.rollout import to_us
-from fairmesh.control.roster import Roster
+from fairmesh.control.actions import KeyHolder
+from fairmesh.control.discovery.findings import ProbeCounts
+from fairmesh.control.discovery.frame import ProbeFrame, make_probe_frame
+from fairmesh.control.membership.roster import Roster
+from fairmesh.control.rollout.node_plans import bands_of
+from fairmesh.control.rollout.restart import RestartState
+from fairmesh.control.rollout.rollout import to_us
 from fairmesh.control.settings import ControllerSettings
-from fairmesh.control.shares import bands_of
-from fairmesh.control.succession import Succession
 from fairmesh.model.scenario import Scenario
-from fairmesh_agent.codec import Decoder, WireError, encode
-from fairmesh_agent.messages import MAX_BYTES_TO_CONTROLLER, Grid, Lease, Refusal, Report, Schedule, to_words
+from fairmesh_agent.protocol.codec import Decoder, WireError, encode
+from fairmesh_agent.protocol.messages import MAX_BYTES_TO_CONTROLLER, Grid, Lease, Refusal, Report, Schedule, to_words
 
 _DECODER = Decoder[Report](Report, max_bytes=MAX_BYTES_TO_CONTROLLER)
 _HEARTBEAT_S = 0.15
@@ -48,15 +48,15 @@ class Discovery:
         incarnation: int,
         now_s: float,
     ) -> None:
-        self.findings = Findings()
+        self.findings = ProbeCounts()
         self.roster = Roster(scenario, timing.lease_s)
         self.done = False
         self.channels_done = 0
         self._scenario, self._settings, self._timing = scenario, settings, timing
         self._now_s = now_s
-        self._succession = Succession(incarnation, incarnation, None, now_s, 0.0 if settings.first else timing.lease_s)
+        self._restart = RestartState(incarnation, incarnation, None, now_s, 0.0 if settings.first else timing.lease_s)
         self._revision, self._start_us = 1, 0
-        self._rota: Rota | None = None
+        self._rota: ProbeFrame | None = None
         self._probing = False
         self._boots: dict[str, int] = {}
         """The agents that have taken part in all of this channel so far."""
@@ -77,29 +77,29 @@ class Discovery:
             self._boots = {node: boot for node, boot in self._boots.items() if self._is_on(node, boot, rota.channel)}
         self.done = next(self._steps, True) is True
 
-    def receive(self, address: bytes, data: bytes, now_s: float, speaker: Speaker | None = None) -> list[bytes]:
+    def receive(self, address: bytes, data: bytes, now_s: float, key_holder: KeyHolder | None = None) -> list[bytes]:
         """The answers for the sender."""
         try:
             report = _DECODER.decode(data)
         except WireError:
             return []
         node, member = report.node, self.roster.live.get(report.node)
-        if node not in self.roster.allowed or (speaker and speaker != ("node", node)):
+        if node not in self.roster.allowed or (key_holder and key_holder != ("node", node)):
             return [encode(Refusal(f"links are being discovered, and this agent cannot take part as {node[:200]!r}"))]
         if member and member.report.boot != report.boot:
             return [encode(Refusal(f"another agent is running as node {node!r}, or just was"))]
         if member and report.seq <= member.report.seq:
             return []
-        if report.incarnation != self._succession.incarnation:
-            if self._succession.wait_s(now_s):
-                self._succession.earlier_lease_s = max(self._succession.earlier_lease_s, report.lease_s or 0)
+        if report.incarnation != self._restart.incarnation:
+            if self._restart.wait_s(now_s):
+                self._restart.earlier_lease_s = max(self._restart.earlier_lease_s, report.lease_s or 0)
             report = report._replace(revision=0, epoch=0, free=None, probes=None)
         self.roster.record(address, report, now_s)
         until_us = to_us(now_s + self._timing.lease_s)
         heartbeat_s = min(self._timing.heartbeat_s, max(_HEARTBEAT_S, len(self.roster.allowed) / 500))
         lease = Lease(
             report.boot,
-            self._succession.incarnation,
+            self._restart.incarnation,
             report.sent_s,
             now_s,
             self._revision,
@@ -112,7 +112,7 @@ class Discovery:
 
     def _run(self) -> Iterator[None]:
         give_up_s = self._now_s + self._settings.wait_s
-        yield from self._wait(lambda: not self._succession.wait_s(self._now_s))
+        yield from self._wait(lambda: not self._restart.wait_s(self._now_s))
         yield from self._wait(lambda: self._now_s >= give_up_s or all(map(self.roster.free.get, self.roster.allowed)))
         for channel in self._scenario.channels:
             yield from self._measure(channel.id)
@@ -125,7 +125,9 @@ class Discovery:
         senders = [report for report in everyone if channel in self.roster.free.get(report.node, ())]
         if len(senders) < 2:
             return
-        rota = self._rota = make_rota(channel, senders, everyone, self._settings.slot_us, self._settings.guard_us)
+        rota = self._rota = make_probe_frame(
+            channel, senders, everyone, self._settings.slot_us, self._settings.guard_us
+        )
         self._boots = {report.node: report.boot for report in senders}
         slot_s = rota.grid.slot_us / 1e6
         retune_s = max((radio.retune_us for report in senders for radio in report.radios or ()), default=0) / 1e6
@@ -170,7 +172,7 @@ class Discovery:
         taking_part = rota and self._boots.get(report.node) == report.boot
         return Schedule(
             boot=report.boot,
-            incarnation=self._succession.incarnation,
+            incarnation=self._restart.incarnation,
             revision=self._revision,
             phase="commit",
             epoch=self._revision,

@@ -13,7 +13,7 @@ _CLEAN_DELIVERY = 0.9
 """Both directions multiplied. A link this good is not capped, since a few probes say little about the rest."""
 
 
-class Finding(NamedTuple):
+class PairMeasurement(NamedTuple):
     """`a_to_b` and `b_to_a` are the parts of the probes that arrived, over all the `channels` that both nodes tried."""
 
     a: str
@@ -33,7 +33,7 @@ class Finding(NamedTuple):
 
 
 @dataclass
-class Findings:
+class ProbeCounts:
     counts: dict[int, dict[str, Mapping[str, int]]] = field(default_factory=dict)
     """By channel, and by each node that took part from first to last: the probes of each sender, its own included."""
     strays: set[frozenset[str]] = field(default_factory=set)
@@ -42,24 +42,24 @@ class Findings:
     def took_part(self, node: str) -> bool:
         return any(at.get(node, {}).get(node) for at in self.counts.values())
 
-    def of(self, a: str, b: str) -> Finding:
+    def of(self, a: str, b: str) -> PairMeasurement:
         both = {c: at for c, at in self.counts.items() if all(at.get(node, {}).get(node) for node in (a, b))}
 
         def delivery(sender: str, listener: str) -> float:
             sent = sum(at[sender][sender] for at in both.values())
             return min(1.0, sum(at[listener].get(sender, 0) for at in both.values()) / sent) if sent else 0.0
 
-        return Finding(a, b, delivery(a, b), delivery(b, a), tuple(both), frozenset((a, b)) in self.strays)
+        return PairMeasurement(a, b, delivery(a, b), delivery(b, a), tuple(both), frozenset((a, b)) in self.strays)
 
-    def pairs(self, scenario: Scenario) -> list[Finding]:
+    def pairs(self, scenario: Scenario) -> list[PairMeasurement]:
         return [self.of(a.id, b.id) for a, b in combinations(scenario.nodes, 2)]
 
 
-def measured(scenario: Scenario, pairs: list[Finding]) -> Scenario:
+def measured(scenario: Scenario, pairs: list[PairMeasurement]) -> Scenario:
     """Two nodes that could not be measured are taken to disturb each other, which costs time and never a collision."""
     capacity_mbps = {channel.id: channel.capacity_mbps for channel in scenario.channels}
 
-    def link(found: Finding) -> Link:
+    def link(found: PairMeasurement) -> Link:
         delivery = found.a_to_b * found.b_to_a
         cap_mbps = float(f"{delivery * max(capacity_mbps[channel] for channel in found.channels):.3g}")
         return Link(a=found.a, b=found.b, capacity_mbps=None if delivery >= _CLEAN_DELIVERY else cap_mbps)

@@ -4,15 +4,15 @@ import time
 
 import zmq
 
-from fairmesh.control.actions import Speaker
+from fairmesh.control.actions import KeyHolder
 from fairmesh.control.discovery.core import Discovery
-from fairmesh.control.wire.port import SWEEP_GAP_S, Port
+from fairmesh.control.transport.socket import SWEEP_GAP_S, ControlSocket
 
 _TICK_S = 0.02
 
 
 class DiscoveryShell:
-    def __init__(self, core: Discovery, port: Port) -> None:
+    def __init__(self, core: Discovery, port: ControlSocket) -> None:
         self._core = core
         self._port = port
         self._tick_due_s = self._sweep_due_s = time.monotonic()
@@ -25,8 +25,8 @@ class DiscoveryShell:
 
     def on_readable(self) -> None:
         for address, data, sender in self._port.receive(time.monotonic()):
-            speaker = Speaker(sender.role, sender.name) if sender else None
-            for answer in self._core.receive(address, data, time.monotonic(), speaker):
+            key_holder = KeyHolder(sender.role, sender.name) if sender else None
+            for answer in self._core.receive(address, data, time.monotonic(), key_holder):
                 self._port.send(address, answer)
 
     def on_deadline(self) -> None:

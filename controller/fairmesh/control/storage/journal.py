@@ -4,9 +4,9 @@ import math
 from collections import deque
 from collections.abc import Iterable
 
-from fairmesh.control.actions import Event, MessageRefused, StoreFailed, StoreRecovered
-from fairmesh.control.storage.records import Entry, State, StoredPlan
-from fairmesh.control.storage.store import Store, StoreError
+from fairmesh.control.actions import ControllerEvent, MessageRefused, StoreFailed, StoreRecovered
+from fairmesh.control.storage.records import HistoryEntry, Save, StoredPlan, StoredState
+from fairmesh_agent.common.errors import FairmeshError
 
 _BATCH_S = 0.2
 _RETRY_S = 5.0
@@ -16,47 +16,66 @@ _MOST_CHARS = 500
 
 
 class Journal:
-    """State and plans are written at once and events in batches. What could not be written is tried again."""
+    """Decides what to store and when: state and plans at once, events in batches, and a failed write again later.
 
-    def __init__(self, store: Store | None, saved: State | None) -> None:
+    One `Save` is open at a time. `take` opens it, and `finished` closes it.
+    """
+
+    def __init__(self, has_store: bool, saved: StoredState | None) -> None:
         self.error: str | None = None
-        self.next_deadline_s = math.inf
-        self._store = store
+        self._has_store = has_store
+        self._due_s = math.inf
         self._state = self._saved = saved
         self._plan: StoredPlan | None = None
-        self._events: deque[Entry] = deque(maxlen=_MOST_WAITING)
+        self._events: deque[HistoryEntry] = deque(maxlen=_MOST_WAITING)
+        self._open: Save | None = None
+        """What is being written, with its events on the controller's clock."""
         self._refusal_noted_s = -math.inf
 
-    def note(self, events: Iterable[Event], now_s: float) -> None:
-        for event in events if self._store else ():
+    @property
+    def next_deadline_s(self) -> float:
+        return math.inf if self._open or not self._has_store else self._due_s
+
+    @property
+    def stored_lease_s(self) -> float:
+        return self._saved.lease_s if self._saved else 0.0
+
+    def note(self, events: Iterable[ControllerEvent], now_s: float) -> None:
+        for event in events if self._has_store else ():
             if isinstance(event, MessageRefused):
                 if now_s < self._refusal_noted_s + _REFUSAL_GAP_S:
                     continue
                 self._refusal_noted_s = now_s
             details = {key: v[:_MOST_CHARS] if isinstance(v, str) else v for key, v in event.details().items()}
-            self._events.append(Entry(now_s, event.level, event.name, details))
+            self._events.append(HistoryEntry(now_s, event.level, event.name, details))
             if not self.error:
-                self.next_deadline_s = min(self.next_deadline_s, now_s + _BATCH_S)
+                self._due_s = min(self._due_s, now_s + _BATCH_S)
 
-    def keep(self, state: State, plan: StoredPlan | None, now_s: float) -> list[Event]:
+    def keep(self, state: StoredState, plan: StoredPlan | None, now_s: float) -> None:
+        if plan or state != self._state:
+            self._due_s = min(self._due_s, now_s)
         self._state, self._plan = state, plan or self._plan
-        return self.flush(now_s) if plan or state != self._saved else []
 
-    def flush(self, now_s: float) -> list[Event]:
-        if self._store is None:
+    def take(self, now_s: float, early: bool = False) -> list[Save]:
+        """The write that is due, if any. With `early`, all that is waiting counts as due."""
+        if self._open or not self._has_store or (now_s < self._due_s and not early):
             return []
         state = self._state if self._state != self._saved else None
         # The length of the lease is the one thing in the store that safety rests on.
-        durable = state is not None and (self._saved is None or state.lease_s > self._saved.lease_s)
-        events = [entry._replace(time_s=entry.time_s - now_s) for entry in self._events]
-        news: list[Event]
-        try:
-            self._store.save(state, self._plan, events, durable)
-        except StoreError as error:
-            news = [] if self.error else [StoreFailed(str(error))]
-            self.error, self.next_deadline_s = str(error), now_s + _RETRY_S
-        else:
-            news = [StoreRecovered()] if self.error else []
-            self._saved, self._plan, self.error, self.next_deadline_s = self._state, None, None, math.inf
-            self._events.clear()
-        return news
+        durable = state is not None and state.lease_s > self.stored_lease_s
+        save = self._open = Save(state, self._plan, list(self._events), durable)
+        self._plan, self._due_s = None, math.inf
+        self._events.clear()
+        return [save._replace(events=[entry._replace(time_s=entry.time_s - now_s) for entry in save.events])]
+
+    def finished(self, error: FairmeshError | None, now_s: float) -> list[ControllerEvent]:
+        """Close the open write. Returns an event if the store has just failed or recovered."""
+        assert self._open, "nothing was being written"
+        save, self._open, had_failed = self._open, None, self.error is not None
+        if error is None:
+            self._saved, self.error = save.state or self._saved, None
+            return [StoreRecovered()] if had_failed else []
+        self._plan = self._plan or save.plan
+        self._events = deque([*save.events, *self._events], maxlen=_MOST_WAITING)
+        self.error, self._due_s = str(error), now_s + _RETRY_S
+        return [] if had_failed else [StoreFailed(self.error)]

@@ -1,19 +1,20 @@
 """What a controller remembers, and its form in the store."""
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import fields
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import msgpack
 
-from fairmesh.model.equipment import Announced, announced_from_dict, announced_to_dict
+from fairmesh.model.hardware import Announced, announced_from_dict, announced_to_dict
 from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Pair, Plan, Route, TimeShare
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Node
 
 
-class State(NamedTuple):
+class StoredState(NamedTuple):
     epoch: int
     """The last one given out."""
     lease_s: float
@@ -21,7 +22,7 @@ class State(NamedTuple):
     policy: Policy
     flags: Policy
     """The policy that the controller was started with."""
-    guests: tuple[Node, ...]
+    unlisted_nodes: tuple[Node, ...]
     finished_for: str | None
     """The digest of the scenario, if the search for the newest plan ran to its end."""
     earlier_policy: Policy | None = None
@@ -35,7 +36,7 @@ class StoredPlan(NamedTuple):
     announced: Announced = MappingProxyType({})
 
 
-class Entry(NamedTuple):
+class HistoryEntry(NamedTuple):
     """An event in the history."""
 
     time_s: float
@@ -44,15 +45,27 @@ class Entry(NamedTuple):
     details: dict[str, Any]
 
 
-def pack_state(state: State) -> bytes:
+class Save(NamedTuple):
+    """One write to the store, all or nothing. Events are dated in seconds from now."""
+
+    state: StoredState | None
+    plan: StoredPlan | None
+    events: Sequence[HistoryEntry]
+    durable: bool = False
+    """Whether the write must wait for the disk."""
+
+
+def pack_state(state: StoredState) -> bytes:
     models = {"policy": state.policy.model_dump(), "flags": state.flags.model_dump()}
     earlier = {"earlier_policy": state.earlier_policy and state.earlier_policy.model_dump()}
-    return _seal(state._asdict() | models | earlier | {"guests": [node.model_dump() for node in state.guests]})
+    record: dict[str, Any] = state._asdict() | models | earlier
+    record["guests"] = [node.model_dump() for node in record.pop("unlisted_nodes")]
+    return _seal(record)
 
 
-def unpack_state(data: bytes) -> State:
+def unpack_state(data: bytes) -> StoredState:
     found = _unseal(data)
-    return State(
+    return StoredState(
         int(found["epoch"]),
         float(found["lease_s"]),
         Policy.model_validate(found["policy"]),

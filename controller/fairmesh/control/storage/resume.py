@@ -5,20 +5,20 @@ from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Address, IPv4Network
 
 from fairmesh.control.settings import ControllerSettings
-from fairmesh.control.storage.records import State, StoredPlan
+from fairmesh.control.storage.records import StoredPlan, StoredState
 from fairmesh.model.addresses import addresses, node_range, unused_addresses
-from fairmesh.model.equipment import equipped
+from fairmesh.model.hardware import with_announced
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Node, Scenario
-from fairmesh.planning.loading import missing_plugin
-from fairmesh.planning.verify import plan_faults
-from fairmesh_agent.errors import InputError
+from fairmesh.planning.policies.loading import missing_plugin
+from fairmesh.verify.plans import plan_faults
+from fairmesh_agent.common.errors import InputError
 
 
 @dataclass
 class Resumed:
     policy: Policy
-    guests: tuple[Node, ...] = ()
+    unlisted_nodes: tuple[Node, ...] = ()
     plan: StoredPlan | None = None
     finished: bool = False
     """Whether the plan is all that a search would find, for this scenario and policy."""
@@ -32,16 +32,21 @@ def digest(scenario: Scenario) -> str:
 
 
 def resume(
-    scenario: Scenario, flags: Policy, settings: ControllerSettings, state: State, stored: StoredPlan | None
+    scenario: Scenario, flags: Policy, settings: ControllerSettings, state: StoredState, stored: StoredPlan | None
 ) -> Resumed:
     listed = {node.id for node in scenario.nodes}
-    guests = tuple(node for node in state.guests if node.id not in listed)[: scenario.max_unlisted_nodes]
-    guests = _readdressed(guests, scenario)
+    unlisted_nodes = tuple(node for node in state.unlisted_nodes if node.id not in listed)[
+        : scenario.max_unlisted_nodes
+    ]
+    unlisted_nodes = _readdressed(unlisted_nodes, scenario)
     # The store holds names and settings. Code comes only from this start's command line.
-    policy, earlier = state.policy.owning(flags.own), state.earlier_policy and state.earlier_policy.owning(flags.own)
-    resumed = Resumed(flags, guests, earlier_policy=earlier)
+    policy, earlier = (
+        state.policy.with_local_plugins(flags.local_plugins),
+        state.earlier_policy and state.earlier_policy.with_local_plugins(flags.local_plugins),
+    )
+    resumed = Resumed(flags, unlisted_nodes, earlier_policy=earlier)
     if policy != flags:
-        if state.flags.owning(flags.own) != flags:
+        if state.flags.with_local_plugins(flags.local_plugins) != flags:
             resumed.notes.append("the policy flags have changed, so they replace the stored policy")
         elif misfit := _misfit(policy, settings):
             resumed.notes.append(f"the flags replace the stored policy: {misfit}")
@@ -53,7 +58,7 @@ def resume(
     if resumed.policy != policy:
         resumed.earlier_policy = policy
     if stored:
-        mesh = equipped(scenario.joined_by(guests), stored.announced)
+        mesh = with_announced(scenario.with_nodes(unlisted_nodes), stored.announced)
         # Routers that were added or removed while down make no odds to the frame.
         plan = stored.plan
         routers = [node.id for node in mesh.nodes if not node.gateway]
@@ -64,18 +69,20 @@ def resume(
             resumed.notes.append(f"the stored plan is not used: {fault}")
         else:
             resumed.plan = stored._replace(plan=plan)
-            same_policy = resumed.policy == policy and not flags.own.files  # a file may have been edited meanwhile
+            same_policy = (
+                resumed.policy == policy and not flags.local_plugins.files
+            )  # a file may have been edited meanwhile
             resumed.finished = same_policy and state.finished_for == digest(scenario)
     return resumed
 
 
-def _readdressed(guests: tuple[Node, ...], scenario: Scenario) -> tuple[Node, ...]:
+def _readdressed(unlisted_nodes: tuple[Node, ...], scenario: Scenario) -> tuple[Node, ...]:
     """The scenario may have grown into their addresses, or moved to another network."""
     listed, usable = set(addresses(scenario).values()), node_range(IPv4Network(scenario.mesh_network))
-    kept = {node.id: IPv4Address(node.address) for node in guests if node.address}
+    kept = {node.id: IPv4Address(node.address) for node in unlisted_nodes if node.address}
     kept = {node: address for node, address in kept.items() if address not in listed and int(address) in usable}
     unused = unused_addresses(scenario, {*listed, *kept.values()})
-    return tuple(node.model_copy(update={"address": str(kept.get(node.id) or next(unused))}) for node in guests)
+    return tuple(node.model_copy(update={"address": str(kept.get(node.id) or next(unused))}) for node in unlisted_nodes)
 
 
 def _misfit(policy: Policy, settings: ControllerSettings) -> str | None:

@@ -8,8 +8,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from fairmesh.control.storage.records import Entry, State, StoredPlan, pack_plan, pack_state, unpack_plan, unpack_state
-from fairmesh_agent.errors import FairmeshError, InputError
+from fairmesh.control.storage.records import (
+    HistoryEntry,
+    Save,
+    StoredPlan,
+    StoredState,
+    pack_plan,
+    pack_state,
+    unpack_plan,
+    unpack_state,
+)
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 SCHEMA_VERSION = 1
 MAX_PLANS = 4
@@ -55,12 +64,12 @@ class Store:
                 self._db.executescript(_SCHEMA)
             self._resources = stack.pop_all()
 
-    def load(self) -> tuple[State | None, StoredPlan | None]:
+    def load(self) -> tuple[StoredState | None, StoredPlan | None]:
         with _reporting(self._name):
             return _load(self._db)
 
     def save(
-        self, state: State | None, plan: StoredPlan | None, events: Sequence[Entry], durable: bool = False
+        self, state: StoredState | None, plan: StoredPlan | None, events: Sequence[HistoryEntry], durable: bool = False
     ) -> None:
         """Write all or nothing. Events are dated in seconds from now. Only a `durable` write waits for the disk."""
         if self._damage:
@@ -83,7 +92,15 @@ class Store:
             self._damage = str(error)
             raise StoreError(self._damage) from None
 
-    def history(self) -> list[Entry]:
+    def try_save(self, save: Save) -> StoreError | None:
+        """Carry out the core's action. The result is for `ControllerCore.saved`."""
+        try:
+            self.save(*save)
+        except StoreError as error:
+            return error
+        return None
+
+    def history(self) -> list[HistoryEntry]:
         return _history(self._db)
 
     def copy(self) -> "Store":
@@ -96,7 +113,7 @@ class Store:
         self._resources.close()
 
 
-def read_history(path: Path) -> list[Entry]:
+def read_history(path: Path) -> list[HistoryEntry]:
     """Oldest first. A controller may be running on the store."""
     with _reporting(str(path)):
         if not path.exists():
@@ -106,12 +123,15 @@ def read_history(path: Path) -> list[Entry]:
             return _history(db) if _has_schema(db, str(path)) else []
 
 
-def _history(db: sqlite3.Connection) -> list[Entry]:
+def _history(db: sqlite3.Connection) -> list[HistoryEntry]:
     rows = db.execute("SELECT time_s, level, event, details FROM events ORDER BY id")
-    return [Entry(float(at_s), str(level), str(name), dict(json.loads(details))) for at_s, level, name, details in rows]
+    return [
+        HistoryEntry(float(at_s), str(level), str(name), dict(json.loads(details)))
+        for at_s, level, name, details in rows
+    ]
 
 
-def _load(db: sqlite3.Connection) -> tuple[State | None, StoredPlan | None]:
+def _load(db: sqlite3.Connection) -> tuple[StoredState | None, StoredPlan | None]:
     state = db.execute("SELECT record FROM state").fetchone()
     plan = db.execute("SELECT record FROM plans ORDER BY id DESC LIMIT 1").fetchone()
     return state and unpack_state(state[0]), plan and unpack_plan(plan[0])

@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from fairmesh.emulation.fluid.tallies import Tally
-from fairmesh_agent.timetable import Forwarding
+from fairmesh.results.counters import TrafficCounters
+from fairmesh_agent.runtime.timetable import Forwarding
 
 CRUMB_MBIT = 1e-9
 
@@ -21,7 +21,7 @@ class Queue:
     router: str
     hop: str
     mbps: float
-    link: Tally
+    link: TrafficCounters
     down: bool = False
     mbit: float = 0.0
     made_s: float = 0.0
@@ -64,7 +64,9 @@ class Buffers:
     ever had; going down it has no way on. What is lost here is entered in `flows`, by router, and `links`, by hop.
     """
 
-    def __init__(self, flows: Mapping[str, Tally], links: defaultdict[str, Tally], down: bool = False) -> None:
+    def __init__(
+        self, flows: Mapping[str, TrafficCounters], links: defaultdict[str, TrafficCounters], down: bool = False
+    ) -> None:
         self.table: Forwarding = {}
         self.by_hop: dict[str, list[Queue]] = {}
         self.by_router: dict[str, tuple[float, list[Queue]]] = {}
@@ -148,7 +150,7 @@ class Buffers:
     def _keep_stray(self, router: str, mbit: float, made_s: float, at_s: float) -> None:
         kept_mbit = min(mbit, self._stray_room_mbit - sum(queue.mbit for queue in self.strays.values()))
         if kept_mbit > CRUMB_MBIT:
-            self.strays.setdefault(router, Queue(router, "", 0.0, Tally())).add(kept_mbit, made_s, at_s)
+            self.strays.setdefault(router, Queue(router, "", 0.0, TrafficCounters())).add(kept_mbit, made_s, at_s)
             mbit -= kept_mbit
         self._drop(router, mbit)
 

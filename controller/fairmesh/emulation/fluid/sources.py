@@ -15,7 +15,7 @@ _BIN_S = 0.001
 _BINS_AT_ONCE = 1000
 
 
-class Source(Protocol):
+class TrafficSource(Protocol):
     def offer_mbit(self, from_s: float, until_s: float) -> float:
         """What the node made in this time. Each call begins where the last one ended."""
 
@@ -73,9 +73,11 @@ class OnOff:
         return self._mbps * on_s
 
 
-def default_sources(scenario: Scenario, seed: Seed = 0, direction: Literal["up", "down"] = "up") -> dict[str, Source]:
+def default_sources(
+    scenario: Scenario, seed: Seed = 0, direction: Literal["up", "down"] = "up"
+) -> dict[str, TrafficSource]:
     """Every router has one going up, even if it offers nothing. Going down, only those that are sent something do."""
-    sources: dict[str, Source] = {}
+    sources: dict[str, TrafficSource] = {}
     for node in scenario.nodes:
         model = node.up if direction == "up" else node.down
         if model.kind is None and model.mbps is None:
@@ -88,7 +90,7 @@ def default_sources(scenario: Scenario, seed: Seed = 0, direction: Literal["up",
     return sources
 
 
-def _source(model: TrafficModel, random: Random) -> Source:
+def _source(model: TrafficModel, random: Random) -> TrafficSource:
     mbps = model.mbps or 0.0
     match model.kind:
         case "saturating":

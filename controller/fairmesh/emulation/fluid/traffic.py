@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from fairmesh.emulation.fluid.queues import CRUMB_MBIT, Buffers, Queue, share_out
-from fairmesh.emulation.fluid.sources import Source
-from fairmesh.emulation.fluid.tallies import Tally
+from fairmesh.emulation.fluid.sources import TrafficSource
 from fairmesh.model.scenario import Node, Scenario
-from fairmesh_agent.messages import Hop
-from fairmesh_agent.timetable import Forwarding
+from fairmesh.results.counters import TrafficCounters
+from fairmesh_agent.protocol.messages import Hop
+from fairmesh_agent.runtime.timetable import Forwarding
 
 QUEUE_FRAMES = 2
 """A frame's traffic may arrive in one burst, while the last frame's still waits for its turn."""
@@ -27,35 +27,35 @@ class _Flow:
     """One router's traffic in one direction."""
 
     router: str
-    source: Source
-    tally: Tally
+    source: TrafficSource
+    tally: TrafficCounters
     asked_until_s: float = 0.0
     entries: list[tuple[Buffers, float]] = field(default_factory=list)
     """Where it enters the mesh, and what part of it does there. Empty while it has no route."""
 
 
 class _Station:
-    def __init__(self, node: Node, up: Mapping[str, Tally], down: Mapping[str, Tally]) -> None:
+    def __init__(self, node: Node, up: Mapping[str, TrafficCounters], down: Mapping[str, TrafficCounters]) -> None:
         self.id, self.gateway, self.uplink_mbps = node.id, node.gateway, node.uplink_mbps
         self.is_sink = node.gateway and not node.uplink_mbps
         self.read_table: Callable[[], Forwarding] = dict
         self.table: Forwarding = {}
         """The agent's table, as last read. A gateway's buffers have its uplink besides."""
-        self.links = defaultdict[str, Tally](Tally)
+        self.links = defaultdict[str, TrafficCounters](TrafficCounters)
         self.up, self.down = Buffers(up, self.links), Buffers(down, self.links, down=True)
         self.uplink_run_until_s = 0.0
 
 
-class Traffic:
+class FluidTraffic:
     def __init__(
         self,
         scenario: Scenario,
-        sources: Mapping[str, Source],
+        sources: Mapping[str, TrafficSource],
         frame_s: float,
-        down_sources: Mapping[str, Source] | None = None,
+        down_sources: Mapping[str, TrafficSource] | None = None,
     ) -> None:
-        self.up = {router: Tally() for router in sources}
-        self.down = {router: Tally() for router in down_sources or {}}
+        self.up = {router: TrafficCounters() for router in sources}
+        self.down = {router: TrafficCounters() for router in down_sources or {}}
         self.sent_mbit = 0.0
         self._up = {router: _Flow(router, source, self.up[router]) for router, source in sources.items()}
         self._down = {router: _Flow(router, s, self.down[router]) for router, s in (down_sources or {}).items()}
@@ -84,7 +84,7 @@ class Traffic:
                 for queue in buffers.queues():
                     yield node, queue
 
-    def links(self) -> dict[tuple[str, str], Tally]:
+    def links(self) -> dict[tuple[str, str], TrafficCounters]:
         """By sender and receiver, every link that a table has ever named."""
         return {
             (node, peer): tally
@@ -223,7 +223,7 @@ class Traffic:
             self._cross(sender.links[receiver.id], receiver, queue, mbit, at_s)
         return sum(mbit for _, mbit in taken)
 
-    def _cross(self, link: Tally, receiver: _Station, queue: Queue, mbit: float, at_s: float) -> None:
+    def _cross(self, link: TrafficCounters, receiver: _Station, queue: Queue, mbit: float, at_s: float) -> None:
         link.delivered_mbit += mbit
         link.waited_mbit_s += mbit * (at_s - queue.entered_s)
         if queue.down:
@@ -265,6 +265,6 @@ class Traffic:
             _deliver(self.up[queue.router], queue, mbit, midway_s)
 
 
-def _deliver(flow: Tally, queue: Queue, mbit: float, at_s: float) -> None:
+def _deliver(flow: TrafficCounters, queue: Queue, mbit: float, at_s: float) -> None:
     flow.delivered_mbit += mbit
     flow.waited_mbit_s += mbit * (at_s - queue.made_s)

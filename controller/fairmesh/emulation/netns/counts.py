@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fairmesh.emulation.fluid.tallies import Tally
+from fairmesh.results.counters import TrafficCounters
 from fairmesh_agent.dataplane import Packet, Watcher
 
 MBIT_PER_BYTE = 8e-6
@@ -25,7 +25,7 @@ class Waiting(NamedTuple):
 
 @dataclass(slots=True)
 class _Journey:
-    flow: Tally
+    flow: TrafficCounters
     mbit: float
     began_s: float
     missing: bool = False
@@ -41,9 +41,9 @@ class PacketCounts:
     """A router's traffic up is what it sends, to anywhere. Its traffic down is what it is sent by all but routers."""
 
     def __init__(self, routers: Mapping[bytes, str], now_s: Callable[[], float], queued: Queued) -> None:
-        self.up = {router: Tally() for router in routers.values()}
-        self.down = {router: Tally() for router in routers.values()}
-        self.link_tallies = defaultdict[tuple[str, str], Tally](Tally)
+        self.up = {router: TrafficCounters() for router in routers.values()}
+        self.down = {router: TrafficCounters() for router in routers.values()}
+        self.link_tallies = defaultdict[tuple[str, str], TrafficCounters](TrafficCounters)
         self._routers = routers
         self._now_s = now_s
         self._queued = queued
@@ -72,7 +72,7 @@ class PacketCounts:
             router = source or self._routers.get(packet[16:20], "")
             yield node, Waiting(router, not source, hop, len(packet) * MBIT_PER_BYTE)
 
-    def links(self) -> dict[tuple[str, str], Tally]:
+    def links(self) -> dict[tuple[str, str], TrafficCounters]:
         return dict(sorted(self.link_tallies.items()))
 
     def carry(self, a: str, b: str, budget_mbit: float, at_s: float) -> None:

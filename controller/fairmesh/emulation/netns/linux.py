@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
-from fairmesh_agent.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError
 
 T = TypeVar("T")
 

@@ -18,17 +18,17 @@ from fairmesh.emulation.netns.namespaces import Namespaces
 from fairmesh.emulation.netns.options import NetnsOptions
 from fairmesh.emulation.netns.port import Port
 from fairmesh.emulation.netns.wire import Wire, wire_addresses
-from fairmesh.emulation.results.result import PacketReport
 from fairmesh.model.addresses import addresses
 from fairmesh.model.plan import Plan
 from fairmesh.model.round_trip import round_trip_bounds_s
 from fairmesh.model.scenario import Scenario
-from fairmesh_agent.core import AgentCore
+from fairmesh.results.result import PacketReport
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.capture import Capture
-from fairmesh_agent.drivers import RadioDriver
-from fairmesh_agent.errors import InputError
-from fairmesh_agent.loop import Shell
-from fairmesh_agent.settings import AgentSettings
+from fairmesh_agent.hardware.drivers import RadioDriver
+from fairmesh_agent.runtime.core import AgentCore
+from fairmesh_agent.runtime.loop import Shell
 
 _READING_S = 0.002
 """How long to read before the agents are served again, so that a flood does not cost them their slots."""

@@ -12,7 +12,7 @@ from pathlib import Path
 from fairmesh.emulation.netns import linux
 from fairmesh.emulation.netns.hosts import PREFIX, Host
 from fairmesh.emulation.netns.registry import Claim
-from fairmesh_agent.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError
 
 _MARK = "made-by-fairmesh-emulate"
 """The alias of the loopback device. Unlike a list on disk, it cannot pass to a later namespace of the same name."""

@@ -7,7 +7,7 @@ from typing import TypeVar
 from pydantic import BaseModel
 
 from fairmesh.model.scenario import Scenario
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 _Part = TypeVar("_Part", bound=BaseModel)
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 
-from fairmesh.emulation.results.notes import is_notable
-from fairmesh.emulation.results.trace import Trace
+from fairmesh.results.notes import is_notable
+from fairmesh.results.trace import Trace
 
 _STRETCH_S = 2.0
 _QUIET_S = 30.0
 """How long after saying it once not to say it again."""
 
 
-class Pace:
+class LagMonitor:
     def __init__(self, trace: Trace, late_s: Callable[[], float]) -> None:
         self._trace = trace
         self._late_s = late_s

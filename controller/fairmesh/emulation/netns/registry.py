@@ -10,7 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from fairmesh.emulation.netns.hosts import Host, hosts_file
-from fairmesh_agent.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError
 
 REGISTRY_VERSION = 1
 SYSTEM_HOSTS_FILE = Path("/etc/hosts")

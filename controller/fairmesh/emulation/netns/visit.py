@@ -9,7 +9,7 @@ from typing import NoReturn
 from fairmesh.emulation.netns import linux
 from fairmesh.emulation.netns.hosts import Host
 from fairmesh.emulation.netns.registry import HOSTS_FILE, SYSTEM_HOSTS_FILE, running_hosts
-from fairmesh_agent.errors import FairmeshError, InputError, suggest
+from fairmesh_agent.common.errors import FairmeshError, InputError, suggest
 
 _PROXY_VARIABLES = ("http_proxy", "https_proxy", "ftp_proxy", "all_proxy")
 

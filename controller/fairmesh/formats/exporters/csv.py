@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from fairmesh.formats.exporters import Export, Files
 from fairmesh.formats.exporters.names import plain_ids, spelled_out
 from fairmesh.formats.exporters.view import OWN_KEY, Properties, view_of
-from fairmesh.formats.spreadsheet import is_formula, name_cell
+from fairmesh.formats.files.spreadsheet import is_formula, name_cell
 
 
 def render(export: Export) -> Files:

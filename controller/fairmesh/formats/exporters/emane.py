@@ -12,8 +12,8 @@ from itertools import groupby, pairwise
 from fairmesh.formats.exporters import Export, Files
 from fairmesh.formats.exporters.directions import RadioName, Transmission, directed_frames
 from fairmesh.formats.exporters.rates import Rates
-from fairmesh.formats.source import examples
-from fairmesh_agent.errors import InputError
+from fairmesh.formats.files.source import examples
+from fairmesh_agent.common.errors import InputError
 
 _MAP_VERSION = 1
 _MOST_SLOTS = 2**16 - 1

@@ -6,7 +6,7 @@ from typing import Any
 
 from fairmesh.formats.exporters import Export, Files
 from fairmesh.formats.exporters.view import OWN_KEY, view_of
-from fairmesh.formats.source import examples, quoted
+from fairmesh.formats.files.source import examples, quoted
 
 _LonLat = tuple[float, float]
 

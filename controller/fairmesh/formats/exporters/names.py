@@ -3,7 +3,7 @@
 import re
 
 from fairmesh.formats.exporters import Export
-from fairmesh.formats.source import examples, quoted
+from fairmesh.formats.files.source import examples, quoted
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 

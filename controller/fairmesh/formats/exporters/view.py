@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from fairmesh.formats.exporters import Export
 from fairmesh.formats.exporters.rates import Rates
 from fairmesh.formats.scenario import scenario_to_dict
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Cell, Frame, Plan
 from fairmesh.model.scenario import Node, Scenario
-from fairmesh.model.topology import Topology
 
 OWN_KEY = "fairmesh"
 """Holds what has no plain place in another format."""
@@ -97,15 +97,15 @@ def _links(export: Export, used: Iterable[_Ends]) -> Iterator[ShownLink]:
         for link in scenario.links:
             yield ShownLink(link.a, link.b, {"capacity_mbps": link.capacity_mbps} if link.capacity_mbps else {})
         return
-    topology = Topology(scenario)
+    interference = InterferenceModel(scenario)
     top_mbps: dict[tuple[int, int], float] = {}
-    for kind in topology.kinds:
+    for kind in interference.kinds:
         for ends, mbps in kind.links.items():
             top_mbps[ends] = max(mbps, top_mbps.get(ends, 0.0))
     drawn = sorted(top_mbps)
     if len(drawn) > _MOST_DRAWN_LINKS:
         export.on_notice(f"{len(drawn):,} pairs of nodes are in range, so only the links that a plan uses are drawn")
-        numbered = ([topology.index[end] for end in ends] for ends in used)
+        numbered = ([interference.index[end] for end in ends] for ends in used)
         drawn = sorted((min(ends), max(ends)) for ends in numbered)
     for a, b in drawn:
         yield ShownLink(scenario.nodes[a].id, scenario.nodes[b].id, {"top_mbps": top_mbps[a, b]})

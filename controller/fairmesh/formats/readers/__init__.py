@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from fairmesh.formats.cells import DecimalMark
-from fairmesh.formats.found import FoundMesh
-from fairmesh.formats.source import Source
-from fairmesh_agent.plugins import Registry
+from fairmesh.formats.files.cells import DecimalMark
+from fairmesh.formats.files.source import Source
+from fairmesh.formats.importing.found import FoundMesh
+from fairmesh_agent.common.plugins import Registry
 
 
 @dataclass(frozen=True)

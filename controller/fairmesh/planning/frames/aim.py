@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairmesh.model.mesh import Mesh
-from fairmesh.planning.lp.outcome import Floats
-from fairmesh.planning.lp.traffic import Statement
+from fairmesh.interference.mesh import Mesh
+from fairmesh.planning.programs.outcome import Floats
+from fairmesh.planning.programs.traffic import LpModel
 
 NOTHING_MBPS = 1e-6
 _FLOOR_WORTH, _IDEAL_WORTH, _MEAN_WORTH = 200.0, 30.0, 10.0
@@ -41,12 +41,12 @@ class Aim:
         satisfied = ideal_mbps >= np.array(mesh.demand_mbps)[mesh.routers] - NOTHING_MBPS
         self._ceiling_mbps = ideal_mbps * np.where(satisfied, 1 / usable, self._most)
 
-    def statement(self, most: Kept | None = None) -> Statement:
+    def statement(self, most: Kept | None = None) -> LpModel:
         """Keep the lowest level first, then the same share of its ideal for everybody, then as much as can be."""
         ceiling_mbps = self._ceiling_mbps
         if most:
             ceiling_mbps = np.maximum(self.floor_mbps * most.of_floor, self.ideal_mbps * most.of_ideal)
-        statement = Statement([(0.0, mbps) for mbps in ceiling_mbps.tolist()])
+        statement = LpModel([(0.0, mbps) for mbps in ceiling_mbps.tolist()])
         of_floor, of_ideal = statement.add_variable(0.0, self._most), statement.add_variable(0.0, self._most)
         for number, (floor, ideal) in enumerate(zip(self.floor_mbps.tolist(), self.ideal_mbps.tolist(), strict=True)):
             if floor > NOTHING_MBPS:

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairmesh.interference.cliques import Cliques
+from fairmesh.interference.mesh import Mesh, Mode
 from fairmesh.model.bitsets import to_flags
-from fairmesh.model.mesh import Mesh, Mode
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.frames.aim import NOTHING_MBPS, Aim, Kept
 from fairmesh.planning.frames.packing import first_fit, squeeze
 from fairmesh.planning.frames.rounding import Counts, whole_slots
 from fairmesh.planning.frames.shares import by_largest_remainder
 from fairmesh.planning.frames.table import SlotTable
-from fairmesh.planning.lp.airtime import AIRTIME_COST, AirtimeProgram
-from fairmesh.planning.lp.cliques import Cliques
-from fairmesh.planning.lp.modes import ModeProgram
-from fairmesh.planning.lp.outcome import Floats
-from fairmesh.planning.lp.traffic import Traffic
+from fairmesh.planning.programs.airtime import AIRTIME_COST, AirtimeProgram
+from fairmesh.planning.programs.modes import ModeProgram
+from fairmesh.planning.programs.outcome import Floats
+from fairmesh.planning.programs.traffic import Traffic
 
 # Small beside the aim's gains: it only picks the shortest among equally good routes.
 # The last few cells are by far the hardest to fit, and are given up once this share of the aim is safe.

@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 
+from fairmesh.interference.mesh import Mesh
 from fairmesh.model.bitsets import from_table, members
-from fairmesh.model.mesh import Mesh
 
 _LONGEST_CHAIN = 40
 _ANY_CHANNEL_CELLS = 10  # so that an unused channel that takes all of a lane can beat a used one that takes little

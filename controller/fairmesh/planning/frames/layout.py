@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from fairmesh.interference.mesh import Mesh, Mode
 from fairmesh.model.bitsets import members, to_table
-from fairmesh.model.mesh import Mesh, Mode
 from fairmesh.model.plan import Cell
 from fairmesh.planning.frames.channels import settle_channels
 from fairmesh.planning.frames.order import spread_turns
@@ -95,7 +95,7 @@ def _assign_radios(
     mesh: Mesh, uses: list[tuple[int, int, int]], earlier: dict[Cell, int]
 ) -> dict[int, dict[int, list[int]]]:
     """By node, channel and radio: the slots. A channel stays on one radio where it can, so radios seldom retune."""
-    topology, nodes = mesh.topology, mesh.topology.scenario.nodes
+    interference, nodes = mesh.interference, mesh.interference.scenario.nodes
     wanted: dict[int, dict[int, int]] = defaultdict(lambda: defaultdict(int))
     for lane, channel, slots in uses:
         for end in mesh.lane_ends[lane]:
@@ -113,8 +113,8 @@ def _assign_radios(
         wanted[node][channel] &= ~slots
 
     for cell, slots in earlier.items():
-        channel = topology.channel_index[cell.channel]
-        for end, radio in ((topology.index[cell.a], cell.radio_a), (topology.index[cell.b], cell.radio_b)):
+        channel = interference.channel_index[cell.channel]
+        for end, radio in ((interference.index[cell.a], cell.radio_a), (interference.index[cell.b], cell.radio_b)):
             if channel in given.get(end, ()) and radio in serving(end, channel):
                 give(end, channel, radio, slots)
     for node, channels in wanted.items():

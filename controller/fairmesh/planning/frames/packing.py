@@ -6,7 +6,7 @@ import numpy as np
 
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.frames.table import Indexes, SlotTable
-from fairmesh.planning.lp.outcome import Floats
+from fairmesh.planning.programs.outcome import Floats
 
 _STEPS_BETWEEN_CLOCK_READS = 32
 # Noise breaks ties between places, and is less than any cell weighs.
@@ -34,7 +34,7 @@ def first_fit(table: SlotTable, wanted: Indexes) -> None:
     hops = [mesh.hops[port.node] for port in mesh.ports]
     rank = np.array([1e-4 * max(load[a], load[b]) - 1e-3 * min(hops[a], hops[b]) for a, b in ends])
     early = np.arange(slot_count, dtype=np.float32) * (1e-4 / slot_count)
-    familiar = np.zeros((len(mesh.topology.kinds), len(load), table.band_count), np.float32)
+    familiar = np.zeros((len(mesh.interference.kinds), len(load), table.band_count), np.float32)
     pressure = np.where(demand > room, demand / np.maximum(room, 1), 0)
     for _ in range(np.count_nonzero(need > 0)):
         row = int(np.argmax(np.where(need > 0, pressure + rank, -np.inf)))

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.frames.aim import NOTHING_MBPS
-from fairmesh.planning.lp.airtime import AirtimeProgram
+from fairmesh.planning.programs.airtime import AirtimeProgram
 
 Counts = NDArray[np.int64]
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from fairmesh.model.mesh import Mesh, Mode
-from fairmesh.planning.lp.modes import Schedule
-from fairmesh.planning.lp.outcome import Floats
+from fairmesh.interference.mesh import Mesh, Mode
+from fairmesh.planning.programs.modes import Schedule
+from fairmesh.planning.programs.outcome import Floats
 
 
 def airtime_of(mesh: Mesh, schedule: Schedule) -> Floats:

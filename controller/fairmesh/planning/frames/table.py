@@ -6,8 +6,8 @@ from itertools import chain, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from fairmesh.interference.mesh import Mesh, Mode
 from fairmesh.model.bitsets import members
-from fairmesh.model.mesh import Mesh, Mode
 
 Indexes = NDArray[np.intp]
 
@@ -22,7 +22,7 @@ class SlotTable:
     def __init__(self, mesh: Mesh, slot_count: int) -> None:
         self.mesh = mesh
         self.slot_count = slot_count
-        self._channels = [list(members(kind.channels)) for kind in mesh.topology.kinds]
+        self._channels = [list(members(kind.channels)) for kind in mesh.interference.kinds]
         self.band_count = max(map(len, self._channels))
         self.lanes: list[int] = []
         self._row_of_lane = np.full(mesh.lane_count, -1, np.intp)

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fairmesh.model.mesh import Mesh
+from fairmesh.interference.cliques import Cliques
+from fairmesh.interference.mesh import Mesh
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.frames.builder import Framed
 from fairmesh.planning.frames.packing import first_fit
 from fairmesh.planning.frames.table import SlotTable
-from fairmesh.planning.lp.airtime import AIRTIME_COST, AirtimeProgram
-from fairmesh.planning.lp.cliques import Cliques
-from fairmesh.planning.lp.outcome import Floats
-from fairmesh.planning.lp.traffic import Statement
+from fairmesh.planning.programs.airtime import AIRTIME_COST, AirtimeProgram
+from fairmesh.planning.programs.outcome import Floats
+from fairmesh.planning.programs.traffic import LpModel
 
 _GROWTH = 0.2
 _SLIGHT_AIRTIME_COST = AIRTIME_COST / 10
@@ -57,13 +57,13 @@ def top_up(
         yield Framed(table.modes(), traffic)
 
 
-def _next_step(mesh: Mesh, mbps: Floats, exponent: float, usable: float) -> Statement:
+def _next_step(mesh: Mesh, mbps: Floats, exponent: float, usable: float) -> LpModel:
     """Everybody keeps what they have, and may grow a little: to the same level, if the worst off matter most."""
     weight = np.array(mesh.weight)[mesh.routers]
     level = mbps / weight
     typical = max(float(level.mean()), 1e-6)
     most = np.maximum(level, typical) * (1 + _GROWTH) if exponent == 0 else level * (1 + _GROWTH)
     upper = np.minimum(most * weight, np.array(mesh.demand_mbps)[mesh.routers] / usable)
-    statement = Statement(list(zip(np.minimum(mbps * (1 - 1e-7), upper).tolist(), upper.tolist(), strict=True)))
+    statement = LpModel(list(zip(np.minimum(mbps * (1 - 1e-7), upper).tolist(), upper.tolist(), strict=True)))
     statement.objective = dict(enumerate((np.clip(level / typical, 0.2, 5) ** exponent).tolist()))
     return statement

@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from fairmesh.model.mesh import Mesh
+from fairmesh.interference.mesh import Mesh
 from fairmesh.model.policy import MAX_SLOTS
 from fairmesh.planning.frames.builder import Framed
 from fairmesh.planning.frames.packing import first_fit
 from fairmesh.planning.frames.table import SlotTable
-from fairmesh.planning.lp.outcome import Floats
-from fairmesh.planning.lp.traffic import Traffic
-from fairmesh_agent.errors import FairmeshError
+from fairmesh.planning.programs.outcome import Floats
+from fairmesh.planning.programs.traffic import Traffic
+from fairmesh_agent.common.errors import FairmeshError
 
 _Branch = tuple[int, int, int]
 """A router, its next hop, and the lane between them."""

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from fairmesh.interference.mesh import Mesh
 from fairmesh.model.bitsets import bitset, members
-from fairmesh.model.mesh import Mesh
 
 Pins = dict[tuple[int, int], int]
 """By node and radio: a channel."""
@@ -126,8 +126,8 @@ class _Attempt:
         ]
 
     def _worth(self, u: int, v: int, channel: int) -> float:
-        topology = self._field.mesh.topology
-        hearing = topology.kinds[topology.kind_of_channel[channel]].hearing
+        interference = self._field.mesh.interference
+        hearing = interference.kinds[interference.kind_of_channel[channel]].hearing
         return self._field.mbps[u][v][channel] / (1 + ((hearing[u] | hearing[v]) & self._users[channel]).bit_count())
 
     def _spare_for(self, node: int, channel: int) -> Tuner | None:

@@ -4,13 +4,12 @@ import math
 from collections import defaultdict
 from typing import NamedTuple
 
+from fairmesh.interference.mesh import Mesh, RadioGroup
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.bitsets import bitset, members
-from fairmesh.model.mesh import Mesh
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.ports import Port
 from fairmesh.model.scenario import FreeChannels
-from fairmesh.model.topology import Topology
 from fairmesh.planning.radios.pinning import Pins, Tuner, choose_pins
 from fairmesh.planning.radios.timing import can_hop, what_hopping_needs
 
@@ -22,15 +21,17 @@ class Fitted(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def fit_radios(topology: Topology, free: FreeChannels, policy: Policy, previous: Plan | None = None) -> Fitted:
+def fit_radios(
+    interference: InterferenceModel, free: FreeChannels, policy: Policy, previous: Plan | None = None
+) -> Fitted:
     """Radios that are too slow to hop stay on their channels in `previous`, unless that would cut a router off."""
-    nodes = topology.scenario.nodes
-    tuners = {n: _tuners(topology, n, free, policy) for n, node in enumerate(nodes) if node.abilities}
+    nodes = interference.scenario.nodes
+    tuners = {n: _tuners(interference, n, free, policy) for n, node in enumerate(nodes) if node.abilities}
     if not tuners:
-        return Fitted(Mesh(topology, free))
+        return Fitted(Mesh(interference, free))
     pins: Pins = {}
     if any(tuner.is_slow for own in tuners.values() for tuner in own):
-        pins = choose_pins(Mesh(topology, free), tuners, _earlier_pins(topology, previous))
+        pins = choose_pins(Mesh(interference, free), tuners, _earlier_pins(interference, previous))
     ports = {node: _ports(node, own, pins) for node, own in tuners.items()}
     exact = all(_loses_nothing(tuners[node], own) for node, own in ports.items())
     notes = [
@@ -44,30 +45,30 @@ def fit_radios(topology: Topology, free: FreeChannels, policy: Policy, previous:
         notes.append(f"radios that are too slow to hop keep one channel ({len(pins)} of them); {remedy}")
     if not exact:
         notes.append("channels were shared out among unlike or slow radios by rule, so no optimum is claimed")
-    return Fitted(Mesh(topology, free, ports), exact, tuple(notes))
+    return Fitted(Mesh(interference, free, ports), exact, tuple(notes))
 
 
-def _tuners(topology: Topology, node: int, free: FreeChannels, policy: Policy) -> list[Tuner]:
-    spec = topology.scenario.nodes[node]
-    here = topology.scenario.allowed_channels(spec).intersection(free.get(spec.id, ()))
+def _tuners(interference: InterferenceModel, node: int, free: FreeChannels, policy: Policy) -> list[Tuner]:
+    spec = interference.scenario.nodes[node]
+    here = interference.scenario.allowed_channels(spec).intersection(free.get(spec.id, ()))
     tuners = []
     for number, radio in enumerate(spec.abilities or ()):
-        channels = bitset(topology.channel_index[channel] for channel in here if radio.can_use(channel))
+        channels = bitset(interference.channel_index[channel] for channel in here if radio.can_use(channel))
         if channels and radio.min_slot_us <= policy.longest_slot_us:
             tuners.append(Tuner(number, channels, radio.rate_mbps or math.inf, not can_hop(radio, policy)))
     return tuners
 
 
-def _earlier_pins(topology: Topology, previous: Plan | None) -> Pins:
+def _earlier_pins(interference: InterferenceModel, previous: Plan | None) -> Pins:
     tuned = previous.frame.channels_by_radio() if previous else {}
     return {
-        (topology.index[node], radio): topology.channel_index[min(channels)]
+        (interference.index[node], radio): interference.channel_index[min(channels)]
         for (node, radio), channels in tuned.items()
-        if node in topology.index and len(channels) == 1
+        if node in interference.index and len(channels) == 1
     }
 
 
-def _ports(node: int, tuners: list[Tuner], pins: Pins) -> list[Port]:
+def _ports(node: int, tuners: list[Tuner], pins: Pins) -> list[RadioGroup]:
     """A node uses a channel once at a time, so a radio that is pinned to it leaves the others nothing to do there."""
     ports = []
     alike: dict[tuple[int, float], list[int]] = defaultdict(list)
@@ -76,7 +77,7 @@ def _ports(node: int, tuners: list[Tuner], pins: Pins) -> list[Port]:
         if not is_slow:
             alike[channels, rate_mbps].append(radio)
         elif (node, radio) in pins:
-            ports.append(Port(node, (radio,), 1 << pins[node, radio], rate_mbps))
+            ports.append(RadioGroup(node, (radio,), 1 << pins[node, radio], rate_mbps))
             pinned |= ports[-1].channels
     served = dict.fromkeys(alike, 0)
     rivals = {c: [key for key in alike if key[0] >> c & 1] for key in alike for c in members(key[0] & ~pinned)}
@@ -88,10 +89,12 @@ def _ports(node: int, tuners: list[Tuner], pins: Pins) -> list[Port]:
 
     for channel in sorted(rivals, key=lambda channel: (len(rivals[channel]), channel)):
         served[min(rivals[channel], key=claim)] |= 1 << channel
-    return ports + [Port(node, tuple(alike[key]), channels, key[1]) for key, channels in served.items() if channels]
+    return ports + [
+        RadioGroup(node, tuple(alike[key]), channels, key[1]) for key, channels in served.items() if channels
+    ]
 
 
-def _loses_nothing(tuners: list[Tuner], ports: list[Port]) -> bool:
+def _loses_nothing(tuners: list[Tuner], ports: list[RadioGroup]) -> bool:
     """Each channel has all the radios that could serve it, or one to itself that none of them would beat."""
     port_of = {channel: port for port in ports for channel in members(port.channels)}
     for tuner in tuners:

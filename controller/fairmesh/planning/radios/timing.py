@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 from typing import NamedTuple
 
-from fairmesh.model.mesh import Mesh
+from fairmesh.interference.mesh import Mesh
 from fairmesh.model.plan import Cell, sending_fraction
 from fairmesh.model.policy import MAX_QUIET_RUN, MAX_QUIET_SHARE, Policy
 from fairmesh.model.scenario import FreeChannels, Radio
@@ -75,7 +75,7 @@ def timing_of(mesh: Mesh, free: FreeChannels, policy: Policy) -> Timing:
         )
     needs = {
         node.id: _Need(math.ceil((node.hush.length_us + guard_us) / slot_us), node.hush.every_us // slot_us)
-        for node in mesh.topology.scenario.nodes
+        for node in mesh.interference.scenario.nodes
         if node.hush and node.id in free
     }
     granted = _affordable(set(needs.values()))
@@ -99,7 +99,7 @@ def _slot_us(retune_us: int, policy: Policy) -> int:
 
 def _slowest(mesh: Mesh) -> tuple[int, int]:
     """The longest retune of a radio with links on several channels, and the longest slot that any with links needs."""
-    nodes = mesh.topology.scenario.nodes
+    nodes = mesh.interference.scenario.nodes
     if not any(node.abilities for node in nodes):
         return 0, 0
     linked = [0] * len(mesh.ports)

@@ -9,7 +9,7 @@ from fairmesh.planning.frames.builder import FrameBuilder, Framed
 from fairmesh.planning.frames.shares import airtime_of, aligned, by_largest_remainder
 from fairmesh.planning.frames.tree import longer, tree_frame
 from fairmesh.planning.job import Job
-from fairmesh.planning.lp.outcome import NoSolution
+from fairmesh.planning.programs.outcome import NoSolution
 from fairmesh.planning.stages.relaxing import Relaxed
 
 _GOOD = Kept(of_floor=0.981, of_ideal=0.95)

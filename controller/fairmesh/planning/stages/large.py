@@ -9,7 +9,7 @@ from fairmesh.planning.frames.aim import Kept
 from fairmesh.planning.frames.builder import FrameBuilder
 from fairmesh.planning.frames.topping import top_up
 from fairmesh.planning.job import Job
-from fairmesh.planning.lp.outcome import NoSolution
+from fairmesh.planning.programs.outcome import NoSolution
 from fairmesh.planning.stages.relaxing import relax
 
 _FIRST_SHARE = 0.92

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.job import Job
-from fairmesh.planning.lp.airtime import AIRTIME_COST, AirtimeProgram
-from fairmesh.planning.lp.outcome import Floats, NoSolution
-from fairmesh.planning.lp.traffic import Answer, Statement
+from fairmesh.planning.programs.airtime import AIRTIME_COST, AirtimeProgram
+from fairmesh.planning.programs.outcome import Floats, NoSolution
+from fairmesh.planning.programs.traffic import Answer, LpModel
 
 
 class Relaxed(NamedTuple):
@@ -22,9 +22,9 @@ class _Enough(BaseException):
 
 def relax(job: Job, deadline: Deadline, first_only: bool = False) -> Relaxed:
     program = AirtimeProgram(job.mesh, job.policy.solver, job.cliques)
-    held: list[Statement] = []
+    held: list[LpModel] = []
 
-    def solve(statement: Statement) -> Answer:
+    def solve(statement: LpModel) -> Answer:
         job.on_progress("relaxing", None)
         program.follow(statement)
         objective = program.solve(deadline).objective

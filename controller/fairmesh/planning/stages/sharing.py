@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairmesh.model.mesh import Mode
+from fairmesh.interference.mesh import Mode
 from fairmesh.planning.deadline import OutOfTime
 from fairmesh.planning.draft import Shared
 from fairmesh.planning.frames.packing import first_fit, squeeze
 from fairmesh.planning.frames.table import SlotTable
 from fairmesh.planning.frames.tree import tree_frame
 from fairmesh.planning.job import Job
-from fairmesh.planning.lp.modes import side_by_side
-from fairmesh.planning.search import ModeSearch
+from fairmesh.planning.modes.search import ModeSearch
+from fairmesh.planning.programs.modes import side_by_side
 from fairmesh.planning.stages.relaxing import Relaxed
 
 _SEED_SLOTS = 50

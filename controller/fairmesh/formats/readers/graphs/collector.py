@@ -5,16 +5,16 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from fairmesh.formats.account import Part
-from fairmesh.formats.found import FoundLink, FoundMesh, FoundNode, Medium, State
+from fairmesh.formats.files.source import Source
+from fairmesh.formats.importing.account import Part
+from fairmesh.formats.importing.found import FoundLink, FoundMesh, FoundNode, Medium, State
 from fairmesh.formats.readers.graphs.entry import Entry, Notes
 from fairmesh.formats.readers.graphs.positions import position_of
 from fairmesh.formats.readers.graphs.quality import not_negative, positive, read_qualities
 from fairmesh.formats.readers.graphs.values import as_flag, as_id, as_ids, as_number, as_object, shown, words_of
 from fairmesh.formats.readers.graphs.vocabulary import LINK_WORDS, NODE_WORDS, medium_named, state_named
-from fairmesh.formats.source import Source
 from fairmesh.model.scenario import MAX_RADIOS
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 Properties = Mapping[Any, Any]
 

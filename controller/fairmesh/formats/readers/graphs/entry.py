@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from fairmesh.formats.account import Part
-from fairmesh.formats.limits import MAX_ID_LENGTH
+from fairmesh.formats.files.limits import MAX_ID_LENGTH
+from fairmesh.formats.files.source import Source, quoted
+from fairmesh.formats.importing.account import Part
 from fairmesh.formats.readers.graphs.values import is_missing, shown
 from fairmesh.formats.readers.graphs.vocabulary import Vocabulary, spelling
-from fairmesh.formats.source import Source, quoted
 
 _Value = TypeVar("_Value")
 _FOR_SHOW = ("plan_", "top_mbps")

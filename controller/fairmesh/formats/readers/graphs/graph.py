@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from fairmesh.formats.found import FoundMesh
+from fairmesh.formats.files.source import Source
+from fairmesh.formats.importing.found import FoundMesh
 from fairmesh.formats.readers.graphs.collector import Collector
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_id, shown
-from fairmesh.formats.source import Source
 
 if TYPE_CHECKING:
     import networkx as nx

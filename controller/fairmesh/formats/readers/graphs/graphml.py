@@ -3,14 +3,14 @@
 from collections import defaultdict
 from xml.etree.ElementTree import Element
 
-from fairmesh.formats.found import FoundMesh
+from fairmesh.formats.files.source import Source
+from fairmesh.formats.files.xml_tree import where
+from fairmesh.formats.importing.found import FoundMesh
 from fairmesh.formats.readers import Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.graph import read_degrees_in_xy
 from fairmesh.formats.readers.graphs.values import as_id
-from fairmesh.formats.source import Source
-from fairmesh.formats.xml_tree import where
 
 _GEPHI_KEYS = {"r", "g", "b", "size"}
 

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
-from fairmesh.formats.cells import is_blank, parse_degrees, parse_yes
-from fairmesh.formats.limits import MAX_ID_LENGTH, MAX_WHOLE_NUMBER
-from fairmesh.formats.source import quoted
+from fairmesh.formats.files.cells import is_blank, parse_degrees, parse_yes
+from fairmesh.formats.files.limits import MAX_ID_LENGTH, MAX_WHOLE_NUMBER
+from fairmesh.formats.files.source import quoted
 
 _MAX_SHORT_LENGTH = 100
 _WORD = re.compile(r"[a-z]+")

@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from fairmesh.formats.found import Medium, State
+from fairmesh.formats.importing.found import Medium, State
 from fairmesh.formats.readers.graphs.values import words_of
 
 Vocabulary = dict[str, tuple[str, int]]

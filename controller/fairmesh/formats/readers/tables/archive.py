@@ -9,8 +9,8 @@ from typing import NamedTuple, NoReturn
 from xml.parsers import expat
 from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
 
-from fairmesh.formats.limits import MAX_SHEET_ROW, MAX_TABLE_ROWS, MIB
-from fairmesh.formats.source import Source, quoted
+from fairmesh.formats.files.limits import MAX_SHEET_ROW, MAX_TABLE_ROWS, MIB
+from fairmesh.formats.files.source import Source, quoted
 
 _MAX_PARTS = 2_000
 _MAX_SHEETS = 100

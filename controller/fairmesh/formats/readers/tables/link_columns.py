@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from fairmesh.formats.files.source import quoted, shortened
 from fairmesh.formats.readers.tables.link_guess import Columns, first_row_of_data
 from fairmesh.formats.readers.tables.link_headings import LinkHeading, named_headings, parse_link_heading
 from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, Row, Table
-from fairmesh.formats.source import quoted, shortened
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 _ENDS = ("from", "to")
 

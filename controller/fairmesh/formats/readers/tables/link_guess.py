@@ -5,7 +5,7 @@ from collections import Counter
 from functools import cached_property
 from itertools import combinations
 
-from fairmesh.formats.cells import is_blank, is_coordinate, number_readings
+from fairmesh.formats.files.cells import is_blank, is_coordinate, number_readings
 from fairmesh.formats.readers.tables.link_headings import MEDIA
 from fairmesh.formats.readers.tables.table import SAMPLE_ROWS, Row, Table
 from fairmesh.formats.readers.tables.values import STATES

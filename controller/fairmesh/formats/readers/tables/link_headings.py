@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from fairmesh.formats.cells import number_readings
-from fairmesh.formats.found import Medium
+from fairmesh.formats.files.cells import number_readings
+from fairmesh.formats.files.source import quoted
+from fairmesh.formats.importing.found import Medium
 from fairmesh.formats.readers.tables.headings import spellings
 from fairmesh.formats.readers.tables.table import Table
-from fairmesh.formats.source import quoted
-from fairmesh_agent.errors import suggest
+from fairmesh_agent.common.errors import suggest
 
 # Where several columns could hold one thing, the earlier word wins.
 _WORDS = {

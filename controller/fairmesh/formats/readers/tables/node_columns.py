@@ -4,11 +4,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from statistics import median
 
-from fairmesh.formats.cells import is_blank, is_coordinate, number_readings, parse_degrees, parse_yes
+from fairmesh.formats.files.cells import is_blank, is_coordinate, number_readings, parse_degrees, parse_yes
+from fairmesh.formats.files.source import examples, quoted
 from fairmesh.formats.readers.tables.headings import FIELDS, Heading, parse_heading
 from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, Row, Table
-from fairmesh.formats.source import examples, quoted
-from fairmesh_agent.errors import InputError, suggest
+from fairmesh_agent.common.errors import InputError, suggest
 
 _POSITIONS = (("lat", "lon"), ("x", "y"))
 _FIRST_WINS = ("label", "status", "role")

@@ -2,15 +2,15 @@
 
 import re
 
-from fairmesh.formats.cells import is_blank, parse_degrees
-from fairmesh.formats.found import FoundNode
-from fairmesh.formats.limits import MAX_ENTRIES
+from fairmesh.formats.files.cells import is_blank, parse_degrees
+from fairmesh.formats.files.limits import MAX_ENTRIES
+from fairmesh.formats.files.source import quoted
+from fairmesh.formats.files.spreadsheet import unguarded
+from fairmesh.formats.importing.found import FoundNode
 from fairmesh.formats.readers import Hints
 from fairmesh.formats.readers.tables.node_columns import Layout, find_layout
 from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, Row, Table
 from fairmesh.formats.readers.tables.values import Values
-from fairmesh.formats.source import quoted
-from fairmesh.formats.spreadsheet import unguarded
 
 _ANGLES = {"lat": ("latitude", "NS", 90), "lon": ("longitude", "EW", 180)}
 _LENGTHS = ("x", "y", "z")

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from fairmesh.formats.limits import MAX_SCENARIO_VALUES, MAX_TABLE_LINE_LENGTH, MAX_TABLE_ROWS
+from fairmesh.formats.files.limits import MAX_SCENARIO_VALUES, MAX_TABLE_LINE_LENGTH, MAX_TABLE_ROWS
+from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers.tables.table import Row, Table, trimmed_row
-from fairmesh.formats.source import Source
 
 # In a tie the comma loses, because it may be a decimal mark.
 _SEPARATORS = "\t;|, "

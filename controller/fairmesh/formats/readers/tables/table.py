@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fairmesh.formats.cells import is_coordinate
-from fairmesh.formats.source import Source, quoted
-from fairmesh_agent.errors import InputError
+from fairmesh.formats.files.cells import is_coordinate
+from fairmesh.formats.files.source import Source, quoted
+from fairmesh_agent.common.errors import InputError
 
 HEADER_SEARCH_ROWS = 50
 SAMPLE_ROWS = 500

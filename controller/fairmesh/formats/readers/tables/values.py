@@ -5,12 +5,12 @@ import re
 from collections.abc import Collection
 from functools import cached_property
 
-from fairmesh.formats.cells import DecimalMark, is_blank, number_readings, parse_yes
-from fairmesh.formats.found import State
+from fairmesh.formats.files.cells import DecimalMark, is_blank, number_readings, parse_yes
+from fairmesh.formats.files.source import quoted
+from fairmesh.formats.files.spreadsheet import unguarded
+from fairmesh.formats.importing.found import State
 from fairmesh.formats.readers.tables.table import FAILED_FORMULA, UNCALCULATED, Row, StoredNumber, Table
-from fairmesh.formats.source import quoted
-from fairmesh.formats.spreadsheet import unguarded
-from fairmesh_agent.errors import InputError
+from fairmesh_agent.common.errors import InputError
 
 _STATE_WORDS: dict[State, str] = {
     "up": "up online active working ok running operational connected enabled live installed testing aktiv",

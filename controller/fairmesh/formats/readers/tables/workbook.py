@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from itertools import repeat
 from typing import Any
 
-from fairmesh.formats.limits import MAX_SHEET_ROW
+from fairmesh.formats.files.limits import MAX_SHEET_ROW
+from fairmesh.formats.files.source import Source, quoted, shortened
 from fairmesh.formats.readers.tables.archive import unpack
 from fairmesh.formats.readers.tables.table import UNCALCULATED, Row, StoredNumber, Table, trimmed_row
-from fairmesh.formats.source import Source, quoted, shortened
-from fairmesh_agent.errors import InputError, suggest
+from fairmesh_agent.common.errors import InputError, suggest
 
 _MAX_CELLS = 2_000_000
 """With the empty ones before and between the others."""

@@ -1,0 +1,1 @@
+"""Errors, logs, text, settings and plugin loading, for the agent and the controller alike."""

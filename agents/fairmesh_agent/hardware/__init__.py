@@ -1,0 +1,1 @@
+"""Radio drivers, sensors, firmware profiles, Linux Wi-Fi and the `doctor` checks."""

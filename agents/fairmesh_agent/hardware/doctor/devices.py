@@ -1,0 +1,102 @@
+"""Checks of a profile's drivers and sensors."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from itertools import cycle, islice
+from statistics import median
+
+from fairmesh_agent.common.errors import InputError, cause_of
+from fairmesh_agent.hardware.doctor import Finding
+from fairmesh_agent.hardware.drivers import FrameDriver
+from fairmesh_agent.hardware.profile import Profile
+from fairmesh_agent.hardware.radios.limits import Fitted
+from fairmesh_agent.hardware.survey import Survey
+from fairmesh_agent.protocol.messages import Band
+
+_RETUNES = 20
+_HEADROOM = 1.25
+
+
+def check_devices(profile: Profile, bands: dict[int, Band], frames: bool, patience_s: float) -> Iterator[Finding]:
+    """Sensors are opened after the drivers and while those are open, as the agent does."""
+    with ExitStack() as stack:
+        for number, part in enumerate(profile.radios):
+            try:
+                profile.require_a_list(part)
+                fitted = Fitted(part.name, stack.enter_context(closing(part.open())), part.limits)
+                yield from _check_driver(number, fitted, profile, bands, frames)
+            except Exception as error:  # a driver is a plugin
+                yield _failure(f"driver {part.name}", error)
+        if profile.sensors:
+            try:
+                yield from _check_sensors(Survey(profile.open_sensors(stack), bands), patience_s)
+            except Exception as error:
+                yield _failure("sensors", error)
+
+
+def _failure(check: str, error: Exception) -> Finding:
+    if isinstance(error, InputError):
+        return Finding(check, "failed", str(error))
+    fix = "see that the device is there, and that no agent or other program is using it"
+    if isinstance(error, PermissionError):
+        fix = "run as root, or give this user access to the device"
+    return Finding(check, "failed", cause_of(error), fix)
+
+
+def _check_driver(
+    number: int, fitted: Fitted, profile: Profile, bands: dict[int, Band], frames: bool
+) -> Iterator[Finding]:
+    check, driver, count = f"driver {fitted.name}", fitted.driver, fitted.radio_count()
+    if frames and not isinstance(driver, FrameDriver):
+        yield Finding(check, "failed", "it only tunes radios", "leave out --tun, or use a driver that carries frames")
+    permitted = {channel: band for channel, band in bands.items() if fitted.permits(band, profile.allowed)}
+    lawful = driver.configure(permitted, fitted.limits.max_power_dbm)
+    driver.check()
+    channels = [channel for channel in permitted if lawful is None or channel in lawful]
+    if channels or not (driver.physical or bands):
+        yield Finding(check, "ok", f"it opens, and may use {len(channels) if bands else 'all'} of the channels")
+    elif permitted:
+        fix = "list other frequencies, or correct the device's regulatory domain"
+        yield Finding(check, "failed", f"the device refuses all {len(permitted)} listed channels", fix)
+    else:
+        fix = "a whole channel must lie inside --allow-mhz and the profile's bands, with one of the profile's widths"
+        yield Finding(check, "failed", "no listed channel suits it", fix)
+    for radio in range(count):
+        yield _check_retune(number, fitted, radio, channels)
+
+
+def _check_retune(number: int, fitted: Fitted, radio: int, channels: list[int]) -> Finding:
+    check, declared_us = f"retune {fitted.name} {radio}", fitted.limits.retune_us
+    if len(channels) < 2:
+        return Finding(check, "skipped", "it takes two channels that the radio may use")
+    # From end to end of the list, since a long way may take longer. The first tuning is from nowhere.
+    tour = [channel for pair in zip(channels, reversed(channels), strict=True) for channel in pair]
+    times_us = []
+    for channel in islice(cycle(list(dict.fromkeys(tour))), _RETUNES + 1):
+        if (taken_s := fitted.driver.time_retune(radio, channel)) is None:
+            return Finding(check, "skipped", "the driver cannot tell when its radio has retuned")
+        times_us.append(taken_s * 1e6)
+    usual_us, longest_us = median(times_us[1:]), max(times_us[1:])
+    figures = {"median_us": usual_us, "longest_us": longest_us, "profile_us": declared_us}
+    detail = f"median {usual_us:.0f} us, longest {longest_us:.0f} us of {_RETUNES}; the profile says {declared_us} us"
+    if longest_us <= declared_us:
+        return Finding(check, "ok", detail, None, figures)
+    fix = f"slots would be overrun; use --set radios.{number}.retune_us={math.ceil(longest_us * _HEADROOM / 100) * 100}"
+    return Finding(check, "failed" if usual_us > declared_us else "warning", detail, fix, figures)
+
+
+def _check_sensors(survey: Survey, patience_s: float) -> Iterator[Finding]:
+    if not survey.bands:
+        yield Finding("sensors", "skipped", "they open, but there is no channel to try; name some with --channels")
+        return
+    free = survey.first(patience_s)
+    for member in survey.sensor.members:
+        check = f"sensor {member.name}"
+        if member.fault:
+            yield Finding(check, "failed", f"it {member.fault}", "see to its device or file, or give it more --wait")
+        else:
+            yield Finding(check, "ok", f"it finds {len(member.free)} of its {len(member.asked)} channels free")
+    if not free and not survey.faults():
+        fix = "`fairmesh-agent sense`, with the same profile, says why"
+        yield Finding("sensors", "warning", survey.sensor.trouble or "no channel is free just now", fix)

@@ -1,0 +1,164 @@
+"""The sockets to one flowgraph, and what it last said of itself."""
+
+import math
+import os
+import socket
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from typing import NamedTuple
+
+import zmq
+
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.drivers import DriverError
+from fairmesh_agent.hardware.drivers.gnuradio import pmt
+
+_VERSION = 1
+_ASKING_GAP_S = 0.2
+_MOST_QUEUED = 256
+
+
+class Status(NamedTuple):
+    """The fields have their names on the wire."""
+
+    asked: float
+    time: float
+    since: float
+    freq: float
+    rx_freq: float
+    gain: float
+    min_freq: float
+    max_freq: float
+    width: float
+    bit_rate: float
+    overhead: float
+
+
+class Flowgraph:
+    def __init__(self, endpoint_in: str, endpoint_out: str, timeout_s: float) -> None:
+        self.name = f"the flowgraph at {endpoint_in}"
+        self.status: Status | None = None
+        self._timeout_s = timeout_s
+        self._asked_s = -math.inf
+        self._waiting_since_s = math.inf
+        self._complaint: str | None = None
+        with ExitStack() as stack:
+            _claim(stack, endpoint_in)
+            self._commands = _connect(stack, endpoint_in, None)
+            # Apart, so that looking for an answer never takes a frame that the event loop is to be woken for.
+            self._answers = _connect(stack, endpoint_out, pmt.DICT)
+            self.frames = _connect(stack, endpoint_out, pmt.PAIR)
+            self.close = stack.pop_all().close
+
+    def ask(self, command: pmt.Value = None) -> float:
+        """Ask for the status, after `command` if there is one. Returns the `asked` that the answer will have."""
+        now_s = self._asked_s = time.monotonic()
+        if self._post({"version": _VERSION, "asked": now_s, "command": command}):
+            self._waiting_since_s = min(self._waiting_since_s, now_s)
+        else:
+            self.status, self._waiting_since_s = None, math.inf
+        return now_s
+
+    def send(self, frame: bytes, freq_hz: float, deadline_s: float) -> None:
+        self._post(({"freq": freq_hz, "deadline": deadline_s}, frame))
+
+    def fault(self) -> str | None:
+        """Take in the answers that have come, and keep asking. With no fault there is a `status`."""
+        for data in _drain(self._answers):
+            self._take_answer(data)
+        now_s = time.monotonic()
+        if now_s >= self._asked_s + _ASKING_GAP_S:
+            self.ask()
+        if self._complaint:
+            return f"{self.name} {self._complaint}"
+        if self.status is None or now_s > self._waiting_since_s + self._timeout_s:
+            return f"{self.name} does not answer: start it, or check the driver's endpoints"
+        return None
+
+    def wait_for(self, asked_s: float) -> Status | None:
+        """Block until the answer to that question or a later one has come, or the time-out."""
+        until_s = time.monotonic() + self._timeout_s
+        while time.monotonic() < until_s and not self._complaint:
+            self._answers.poll(20)
+            if not self.fault() and self.status and self.status.asked >= asked_s:
+                return self.status
+        return None
+
+    def heard(self) -> Iterator[tuple[bytes, float]]:
+        """Each frame, with the frequency that it was heard on."""
+        for data in _drain(self.frames):
+            with suppress(pmt.PmtError):
+                match pmt.decode(data):
+                    case ({"freq": float(freq_hz) | int(freq_hz)}, bytes(frame)):
+                        yield frame, freq_hz
+
+    def _post(self, message: pmt.Value) -> bool:
+        try:
+            self._commands.send(pmt.encode(message), zmq.NOBLOCK)
+        except zmq.Again:
+            return False
+        return True
+
+    def _take_answer(self, data: bytes) -> None:
+        try:
+            status = self.status = _read_status(pmt.decode(data))
+        except pmt.PmtError as error:
+            self.status, self._complaint = None, f"sent a message that cannot be read: {error}"
+        except DriverError as error:
+            self.status, self._complaint = None, str(error)
+        else:
+            self._complaint = None
+            self._waiting_since_s = math.inf if status.asked >= self._asked_s else status.time
+
+
+def _read_status(message: pmt.Value) -> Status:
+    if not isinstance(message, dict) or message.get("version") != _VERSION:
+        raise DriverError(f"does not speak version {_VERSION} of the messages")
+    if error := message.get("error"):
+        raise DriverError(f"reports {str(error)[:200]!r}")
+    numbers = []
+    for field in Status._fields:
+        number = message.get(field)
+        if not isinstance(number, int | float) or not math.isfinite(number):
+            raise DriverError(f"gave no number for {field!r}")
+        numbers.append(number)
+    status = Status._make(numbers)
+    if status.bit_rate < 1 or status.overhead < 0:
+        raise DriverError("gave a bit_rate below 1 or an overhead below 0")
+    if not status.asked <= status.time <= time.monotonic():
+        raise DriverError("does not read this machine's monotonic clock, so it cannot keep deadlines")
+    return status
+
+
+def _drain(source: zmq.Socket[bytes]) -> Iterator[bytes]:
+    with suppress(zmq.Again):
+        for _ in range(_MOST_QUEUED):
+            yield source.recv(zmq.NOBLOCK)
+
+
+def _claim(stack: ExitStack, endpoint: str) -> None:
+    """A name in the kernel's abstract namespace is a lock that needs no file, and ends with its process."""
+    lock = stack.enter_context(socket.socket(socket.AF_UNIX))
+    place = os.path.realpath(endpoint.removeprefix("ipc://")) if endpoint.startswith("ipc://") else endpoint
+    try:
+        lock.bind(f"\0fairmesh-gnuradio-{zlib.crc32(os.fsencode(place))}")
+    except OSError:
+        raise DriverError(f"the flowgraph at {endpoint} already has an agent: stop that one first") from None
+
+
+def _connect(stack: ExitStack, endpoint: str, topic: bytes | None) -> zmq.Socket[bytes]:
+    made: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB if topic else zmq.PUSH)
+    stack.enter_context(made)
+    made.linger, made.hwm = 0, _MOST_QUEUED
+    if topic:
+        made.maxmsgsize = pmt.MAX_BYTES
+        made.subscribe(topic)
+    else:
+        made.immediate = 1  # nothing is saved up for a flowgraph that is away
+    try:
+        made.connect(endpoint)
+    except zmq.ZMQError as error:
+        raise InputError(f"endpoint {endpoint!r}: expected tcp://HOST:PORT or ipc://PATH ({error})") from None
+    return made

@@ -1,0 +1,124 @@
+"""Linux Wi-Fi cards, as monitors that inject frames."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing
+
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.drivers import DriverError, FrameDriver, Received
+from fairmesh_agent.hardware.wifi import frames
+from fairmesh_agent.hardware.wifi.radio import Radio, Setting
+from fairmesh_agent.hardware.wifi.rules import WIDTH_MHZ, Rule, Site, radar_objection, rule_of_card
+from fairmesh_agent.hardware.wifi.watch import Watch, interface_names
+from fairmesh_agent.protocol.messages import Band
+
+_NOTICE_S = 2.0  # how long the agent may take to learn from its sensor what the driver already knows
+
+
+class Nl80211Driver(FrameDriver):
+    """A radio for each of `interfaces`, which are on different cards. docs/wifi.md describes the settings."""
+
+    capabilities = ("CAP_NET_ADMIN", "CAP_NET_RAW")
+    max_frame_bytes = frames.MAX_FRAME_BYTES
+
+    def __init__(
+        self,
+        interfaces: Sequence[str],
+        rate_mbps: float = 6,
+        latency_us: float = 2000,
+        outdoor: bool = False,
+        radar_watched: bool = False,
+    ) -> None:
+        if not (names := interface_names(interfaces)):
+            raise InputError("interfaces must name at least one")
+        if rate_mbps not in frames.RATES_MBPS:
+            raise InputError(f"rate_mbps must be one of {', '.join(map(str, frames.RATES_MBPS))}, not {rate_mbps!r}")
+        if type(latency_us) not in (int, float) or not 0 <= latency_us <= 1e6:
+            raise InputError(f"latency_us must be a number from 0 to 1000000, not {latency_us!r}")
+        self.radio_count = len(names)
+        self.frame_overhead_s = frames.overhead_s(rate_mbps)
+        self.latency_s = latency_us / 1e6
+        self._rate_mbps = rate_mbps
+        self._site = Site(outdoor, radar_watched).checked()
+        self._address = frames.new_address()
+        self._bands: dict[int, Band] = {}
+        self._power_dbm = math.inf
+        self._granted: dict[int, tuple[int, Setting]] = {}
+        with ExitStack() as stack:
+            self._watch = stack.enter_context(closing(Watch(names)))
+            self._radios = [stack.enter_context(closing(Radio(number, name))) for number, name in enumerate(names)]
+            self._resources = stack.pop_all()
+
+    def configure(self, bands: Mapping[int, Band], power_dbm: float | None) -> frozenset[int]:
+        self._power_dbm = math.inf if power_dbm is None else power_dbm
+        if not (cards := self._watch.rules.values()):
+            raise DriverError(f"{', '.join(radio.name for radio in self._radios)}: the interface has gone")
+        self._bands = {
+            channel: band
+            for channel, band in bands.items()
+            if band.width_mhz == WIDTH_MHZ
+            and all(self._may_come_free(rule_of_card(card, band), band) for card in cards)
+        }
+        return frozenset(self._bands)
+
+    def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
+        self.silence(radio)
+        verdict = self._judge(radio, channel)
+        if isinstance(verdict, Setting):
+            self._granted[radio] = (channel, verdict)
+            self._radios[radio].activate(verdict, start_s, until_s)
+        elif time.monotonic() > self._watch.changed_s + _NOTICE_S:
+            raise DriverError(verdict, radio=radio)
+
+    def silence(self, radio: int) -> None:
+        self._granted.pop(radio, None)
+        self._radios[radio].silence()
+
+    def time_retune(self, radio: int, channel: int) -> float:
+        self.silence(radio)
+        verdict = self._judge(radio, channel)
+        if not isinstance(verdict, Setting):
+            raise DriverError(verdict, radio=radio)
+        return self._radios[radio].time_retune(verdict)
+
+    def check(self) -> None:
+        for radio in self._radios:
+            radio.check()
+
+    def send(self, radio: int, frame: bytes) -> None:
+        if radio not in self._granted or len(frame) > self.max_frame_bytes:
+            return
+        channel, setting = self._granted[radio]
+        if self._judge(radio, channel) == setting:  # radar and new rules do not wait for the next slot
+            air_s = self.frame_overhead_s + len(frame) * 8e-6 / self._rate_mbps
+            self._radios[radio].send(frames.wrap(frame, self._address, setting.mhz, self._rate_mbps), air_s)
+
+    def receive(self) -> list[Received]:
+        return [received for radio in self._radios for received in radio.receive(self._address)]
+
+    def sockets(self) -> list[int]:
+        return [radio.port.fileno() for radio in self._radios]
+
+    def rate_mbps(self, channel: int) -> float:
+        return self._rate_mbps
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def _may_come_free(self, rule: Rule | None, band: Band) -> bool:
+        """Radar comes and goes, so it is judged at each use."""
+        return rule is not None and not self._site.objection(rule._replace(radar=False, checked=True), band)
+
+    def _judge(self, radio: int, channel: int) -> Setting | str:
+        """How to set the card for the channel, or why it may not be used just now."""
+        name, watch = self._radios[radio].name, self._watch
+        if (rules := watch.rules.get(name)) is None:
+            return f"{name}: the interface has gone"
+        if (band := self._bands.get(channel)) is None:
+            return f"{name} may not use channel {channel}"
+        rule = rule_of_card(rules, band)
+        objection = self._site.objection(rule, band) or radar_objection(watch.radar_until_s, band, time.monotonic())
+        if objection or rule is None:
+            return f"{name} may not use {band.centre_mhz:g} MHz: {objection}"
+        return Setting(round(band.centre_mhz), math.floor(min(self._power_dbm, rule.max_power_dbm)))

@@ -1,0 +1,128 @@
+"""The radios and sensors of a profile, with every figure checked."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from fairmesh_agent.common.errors import InputError, suggest
+from fairmesh_agent.hardware.drivers import DRIVERS, RadioDriver
+from fairmesh_agent.hardware.frequencies import MAX_MHZ, ROUNDING_MHZ, Ranges, checked_range, parse_ranges
+from fairmesh_agent.hardware.profile.draft import Table, naming
+from fairmesh_agent.hardware.radios.limits import MAX_RADIOS, Limits
+from fairmesh_agent.hardware.sensors import SENSORS, Sensor
+
+T = TypeVar("T")
+
+_BOUNDS = {
+    "count": (1, MAX_RADIOS),
+    "rate_mbps": (1e-6, 1e6),
+    "retune_us": (0, 10**8),
+    "min_slot_us": (0, 10**8),
+    "max_power_dbm": (-100, 100),
+}
+_WHOLE = ("count", "retune_us", "min_slot_us")
+_LISTS = ("widths_mhz", "centres_mhz")
+
+
+@dataclass(frozen=True)
+class Part:
+    place: str
+    name: str
+    """Of its plugin."""
+    settings: Mapping[str, Any]
+    figures: Mapping[str, Any]
+    sources: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class RadioPart(Part):
+    limits: Limits
+
+    def kind(self) -> type[RadioDriver]:
+        with naming(self.place):
+            return DRIVERS.load(self.name)
+
+    def open(self) -> RadioDriver:
+        kind = self.kind()
+        with naming(f"{self.place}: driver"):
+            return build(kind, self.settings)
+
+
+@dataclass(frozen=True)
+class SensorPart(Part):
+    bands: Ranges | None
+
+    def open(self) -> Sensor:
+        with naming(self.place):
+            return build(SENSORS.load(self.name), self.settings)
+
+
+def radio_part(table: Table) -> RadioPart:
+    with naming(table.place):
+        values = table.filled(table.values)
+        driver, sources = values.pop("driver", None), _sources(values)
+        figures = {key: _figure(key, value) for key, value in values.items()}
+        settings = {"name": driver} if isinstance(driver, str) else driver
+        if not isinstance(settings, dict) or not isinstance(name := settings.pop("name", None), str):
+            raise InputError(f"driver must be a table whose name is one of: {', '.join(DRIVERS.names())}")
+        return RadioPart(table.place, name, settings, figures, sources, Limits(**figures))
+
+
+def sensor_part(table: Table) -> SensorPart:
+    with naming(table.place):
+        settings = table.filled(table.values)
+        if not isinstance(name := settings.pop("name", None), str):
+            raise InputError(f"name must be one of: {', '.join(SENSORS.names())}")
+        figures = {"bands_mhz": ranges_in("bands_mhz", settings.pop("bands_mhz"))} if "bands_mhz" in settings else {}
+        return SensorPart(table.place, name, settings, figures, _sources(settings), figures.get("bands_mhz"))
+
+
+def ranges_in(key: str, value: Any) -> Ranges:
+    with naming(key):
+        if isinstance(value, str):
+            return Ranges(parse_ranges(value))
+        if not (isinstance(value, list) and value and all(isinstance(p, list) and len(p) == 2 for p in value)):
+            raise InputError(f"must be a list of [LOW, HIGH] in MHz, such as [[2402, 2422]], not {value!r:.80}")
+        return Ranges(checked_range(*(_number("each edge", edge, 0, MAX_MHZ) for edge in pair)) for pair in value)
+
+
+def build(kind: Callable[..., T], settings: Mapping[str, Any]) -> T:
+    """A plugin's settings are the keyword arguments of its constructor."""
+    signature = inspect.signature(kind)
+    try:
+        signature.bind(**settings)
+    except TypeError as error:
+        for key in settings:
+            if key not in signature.parameters:
+                raise InputError(f"unknown key {key!r}; {suggest(key, signature.parameters)}") from None
+        raise InputError(str(error)) from None
+    return kind(**settings)
+
+
+def _sources(values: dict[str, Any]) -> dict[str, str]:
+    sources = values.pop("sources", {})
+    if not (isinstance(sources, dict) and all(isinstance(text, str) for text in sources.values())):
+        raise InputError('sources must be a table of texts, such as { retune_us = "the data sheet" }')
+    return sources
+
+
+def _figure(key: str, value: Any) -> Any:
+    if key == "bands_mhz":
+        return ranges_in(key, value)
+    if key in _LISTS:
+        if value == []:
+            raise InputError(f"{key} is empty; leave it out to allow any")
+        return tuple(_number(key, one, ROUNDING_MHZ, MAX_MHZ) for one in (value if type(value) is list else [value]))
+    if key not in _BOUNDS:
+        raise InputError(f"unknown key {key!r}; {suggest(key, (*_BOUNDS, *_LISTS, 'bands_mhz', 'driver', 'sources'))}")
+    number = _number(key, value, *_BOUNDS[key])
+    if key in _WHOLE and number != int(number):
+        raise InputError(f"{key} must be a whole number, not {value!r}")
+    return int(number) if key in _WHOLE else number
+
+
+def _number(key: str, value: Any, least: float, most: float) -> float:
+    if type(value) not in (int, float) or not least <= value <= most:
+        raise InputError(f"{key} must be a number from {least:.10g} to {most:.10g}, not {value!r:.80}")
+    return float(value)

@@ -1,0 +1,76 @@
+"""Energy detection with any receiver that SoapySDR drives."""
+
+import inspect
+from collections.abc import Mapping
+from contextlib import closing
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.sensors.listening import MISSED_VISITS, ListeningSensor
+from fairmesh_agent.hardware.sensors.soapy import library
+from fairmesh_agent.hardware.sensors.soapy.settings import SoapySettings
+from fairmesh_agent.hardware.sensors.soapy.tunings import cover, hush_for
+from fairmesh_agent.protocol.messages import Band
+
+if TYPE_CHECKING:
+    from fairmesh_agent.hardware.sensors.soapy.detector import Detector
+    from fairmesh_agent.hardware.sensors.soapy.receiver import Receiver
+
+
+class SoapySensor(ListeningSensor):
+    """Finds a channel free while it holds no more energy than noise would. It takes the keys of `SoapySettings`."""
+
+    __signature__ = inspect.signature(SoapySettings)
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        self._settings = SoapySettings(**settings)
+        self._detector: Detector | None = None
+        self.max_age_s = MISSED_VISITS * self._settings.revisit_s
+        if not find_spec("numpy"):
+            raise InputError("needs numpy: `pip install 'fairmesh-agent[soapy]'`")
+        library.load()
+
+    def configure(self, bands: Mapping[int, Band]) -> None:
+        self.hush = None
+        try:
+            if tunings := cover(bands.values(), self._settings.rate_hz):
+                self.hush = hush_for(len(tunings) + (self._settings.noise_floor_dbfs is None), self._settings)
+        finally:
+            super().configure(bands if self.hush else {})
+
+    def _listen(self) -> None:
+        from fairmesh_agent.hardware.sensors.soapy.receiver import Receiver
+
+        settings = self._settings
+        with closing(library.Device(settings.device)) as device:
+            try:
+                device.start(settings.rate_hz, settings.gain_db, settings.antenna, settings.stream_args)
+                receiver = Receiver(device, settings, self._quiet, self._closed)
+                while not self._closed.is_set():
+                    self._survey(receiver, self._bands)
+                    receiver.idle()
+            except Exception as error:
+                self._fail(error)  # now, because closing a broken device may hang
+                raise
+
+    def _survey(self, receiver: "Receiver", bands: Mapping[int, Band]) -> None:
+        """Goes round the channels until they change."""
+        from fairmesh_agent.hardware.sensors.soapy.detector import Detector
+
+        if self._detector is None or self._detector.bands is not bands:
+            self._detector = Detector(bands, self._settings)
+        detector = self._detector
+        for tuning in detector.tunings():
+            actual_hz, look = receiver.tune(tuning.centre_hz), None
+            while look is None:
+                if self._closed.is_set() or bands is not self._bands:
+                    return
+                if actual_hz is None:
+                    detector.miss(tuning)
+                    receiver.idle()
+                    break
+                if look := receiver.look():
+                    detector.hear(tuning, actual_hz, *look)
+            self._publish(bands, detector.findings())

@@ -1,0 +1,140 @@
+"""The output of rtl_power, hackrf_sweep or soapy_power as a sensor."""
+
+import math
+import shutil
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+
+import structlog
+
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.hardware.sensors import Reading
+from fairmesh_agent.hardware.sensors.listening import MISSED_VISITS, ListeningSensor, check_number, unsensed
+from fairmesh_agent.hardware.sensors.sweep.feeds import GrowingFile, Splitter, Tool
+from fairmesh_agent.hardware.sensors.sweep.judge import Judge
+from fairmesh_agent.hardware.sensors.sweep.lines import Line, is_blank, parse, read_recording
+from fairmesh_agent.hardware.sensors.sweep.panorama import Panorama, loudest
+from fairmesh_agent.protocol.messages import Band, QuietPeriod
+
+_JUDGING_GAP_S = 0.1
+_START_UP_S = 10.0
+_CLOCK_SLACK_S = 0.05
+
+
+class SweepSensor(ListeningSensor):
+    """Runs a `command`, follows a `file` or pipe, or goes by a `recording` for `trust_for_s`.
+
+    A live line stands for the `sweep_s` before its time stamp. If the receiver `hears_mesh`, the line counts only when
+    all that time was quiet, which the sensor asks for once in `revisit_s`.
+    """
+
+    def __init__(
+        self,
+        command: Sequence[str] | None = None,
+        file: str | None = None,
+        recording: str | None = None,
+        noise_floor_db: float | None = None,
+        threshold_db: float = 6.0,
+        peak_db: float = 10.0,
+        sweep_s: float = 1.0,
+        hears_mesh: bool = True,
+        revisit_s: float = 30.0,
+        trust_for_s: float = 60.0,
+    ) -> None:
+        super().__init__()
+        _check_source(command, file, recording)
+        if noise_floor_db is not None:
+            check_number("noise_floor_db", noise_floor_db, -300, 300)
+        check_number("threshold_db", threshold_db, 0, 100)
+        check_number("peak_db", peak_db, 0, 100)
+        check_number("sweep_s", sweep_s, 0.01, 45)
+        check_number("revisit_s", revisit_s, 0.1, 3600)
+        check_number("trust_for_s", trust_for_s, 0, 86_400)
+        if not isinstance(hears_mesh, bool):
+            raise InputError(f"hears_mesh must be true or false, not {hears_mesh!r}")
+        self._command, self._path, self._sweep_s = command, Path(file or recording or ""), sweep_s
+        self._judge = Judge(noise_floor_db, threshold_db, peak_db)
+        self._recorded = loudest(read_recording(self._path)) if recording else None
+        self._trust_for_s, self._expires_s = trust_for_s, math.inf
+
+        # Sweeps run unaligned with quiet periods, so it takes two to be sure of one, and a stamp may be a second out.
+        stamp_s = 0 if command and Path(command[0]).name == "hackrf_sweep" else 1
+        whole_sweep_s = 2 * sweep_s + stamp_s + 2 * _CLOCK_SLACK_S
+        self.max_age_s = sweep_s + whole_sweep_s
+        if recording:
+            structlog.get_logger().warning("sensor.goes_by_a_recording", file=recording, for_s=trust_for_s)
+        elif hears_mesh:
+            if revisit_s < 2 * whole_sweep_s:
+                raise InputError(f"revisit_s must be at least {2 * whole_sweep_s:g}, twice the silence of one visit")
+            self.hush = QuietPeriod(round(whole_sweep_s * 1e6), round(revisit_s * 1e6))
+            self.max_age_s = MISSED_VISITS * revisit_s
+
+    def configure(self, bands: Mapping[int, Band]) -> None:
+        if self._recorded is None:
+            super().configure(bands)
+        else:
+            self._bands, self._findings = bands, self._judge.findings(self._recorded, bands)
+
+    def read(self, channels: frozenset[int], now_s: float) -> Reading:
+        if self._recorded is not None:
+            self._expires_s = min(self._expires_s, now_s + self._trust_for_s)
+            if now_s >= self._expires_s:
+                self._fail(FairmeshError(f"the recording's trust_for_s of {self._trust_for_s:g} s has run out"))
+        return super().read(channels, now_s)
+
+    def _listen(self) -> None:
+        feed = Tool(self._command, _START_UP_S + 3 * self._sweep_s) if self._command else GrowingFile(self._path)
+        panorama, splitter = Panorama(), Splitter()
+        trouble, due_s, news = "no line has come yet", 0.0, False
+        with closing(feed):
+            while not self._closed.is_set():
+                for text in splitter.lines(feed.take()):
+                    if is_blank(text):
+                        continue
+                    try:
+                        line = parse(text)
+                        sensed_at_s = self._began_s(line)
+                    except InputError as error:
+                        trouble = str(error)
+                    else:
+                        panorama.add(line, sensed_at_s)
+                        trouble = "no recent lines, or too few to average"
+                    news = True
+                # A tool that fails as it starts stays reported until it prints again.
+                if (now_s := time.monotonic()) >= due_s and (news or not (self._findings or self._fault)):
+                    self._take_stock(panorama, now_s, trouble)
+                    # The agent's slots need the interpreter more than a large sweep does.
+                    due_s, news = now_s + max(_JUDGING_GAP_S, 10 * (time.monotonic() - now_s)), False
+
+    def _began_s(self, line: Line) -> float:
+        """When its measurement began, on the monotonic clock. Raises if the line does not count."""
+        now_s, wall_s = time.monotonic(), time.time()
+        earliest_s, latest_s = (at_s - wall_s + now_s for at_s in line.ended(wall_s))
+        began_s = earliest_s - self._sweep_s
+        if earliest_s > now_s + _CLOCK_SLACK_S:
+            raise InputError(f"a line is dated {line.stamp}, in the future: check the tool's clock and time zone")
+        if now_s - began_s >= self.max_age_s:
+            raise InputError(f"the last line is stale, from {line.stamp}; an old file goes under `recording`")
+        if self.hush and not self._quiet.cover(began_s, min(latest_s, now_s)):
+            raise InputError("no whole sweep has fallen within a quiet period")
+        return began_s
+
+    def _take_stock(self, panorama: Panorama, now_s: float, trouble: str) -> None:
+        panorama.forget(now_s - self.max_age_s)
+        bands, hops = self._bands, [hop for hop in panorama.hops.values() if hop.steady]
+        self._publish(bands, self._judge.findings(hops, bands) if hops else dict.fromkeys(bands, unsensed(trouble)))
+
+
+def _check_source(command: object, file: object, recording: object) -> None:
+    if sum(source is not None for source in (command, file, recording)) != 1:
+        raise InputError("give one of command, file and recording")
+    for name, path in (("file", file), ("recording", recording)):
+        if path is not None and not (isinstance(path, str) and path and "\0" not in path):
+            raise InputError(f"{name} must be a path, not {path!r}")
+    if command is not None:
+        if not (isinstance(command, list | tuple) and command and all(isinstance(word, str) for word in command)):
+            raise InputError(f'command must be a list of words, such as ["rtl_power", "-i", "1"], not {command!r}')
+        if not shutil.which(command[0]):
+            raise InputError(f"command: {command[0]!r} is not installed, or not on the PATH")

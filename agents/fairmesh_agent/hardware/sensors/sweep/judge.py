@@ -1,0 +1,92 @@
+"""Which channels a sweep shows to be free."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
+from statistics import fmean, median
+
+from fairmesh_agent.hardware.sensors.listening import Finding, decibels, unsensed
+from fairmesh_agent.hardware.sensors.sweep.panorama import Hop
+from fairmesh_agent.protocol.messages import Band
+
+_BLOCK_HZ, _BLOCK_BINS = 0.99e6, 4
+_CONTRAST_DB, _CONTRAST_SCATTERS = 10, 3
+_MAX_RISE_DB = 3
+_DEAF_DB = 10  # this far under a calibrated floor, the gain is not what it was
+_SEAM_BINS, _SEAM_HZ = 0.01, 10  # the tools round the ends of their lines
+
+
+class Judge:
+    """Levels are uncalibrated, and one signal that fills a sweep looks just like noise.
+
+    So the quietest megahertz is taken for the floor only once another has stood well clear of it.
+    """
+
+    def __init__(self, noise_floor_db: float | None, threshold_db: float, peak_db: float) -> None:
+        self._calibrated_db = noise_floor_db
+        self._threshold_db = threshold_db
+        self._peak_db = peak_db
+        self._shown_db = math.inf
+
+    def findings(self, hops: Iterable[Hop], bands: Mapping[int, Band]) -> dict[int, Finding]:
+        rising = sorted(hops, key=lambda hop: hop.low_hz)
+        floor_db = self._floor_db(rising) if self._calibrated_db is None else self._calibrated_db
+        return {channel: self._finding(rising, band, floor_db) for channel, band in bands.items()}
+
+    def _floor_db(self, hops: list[Hop]) -> float | None:
+        blocks_db = list(_blocks_db(hops))
+        if not blocks_db:
+            return None
+        least_db = min(blocks_db)
+        contrast_db = max(blocks_db) - least_db - _CONTRAST_DB
+        if least_db < self._shown_db and contrast_db > 0 and contrast_db > _CONTRAST_SCATTERS * _scatter_db(hops):
+            self._shown_db = least_db
+        return min(least_db, self._shown_db + _MAX_RISE_DB) if self._shown_db < math.inf else None
+
+    def _finding(self, hops: list[Hop], band: Band, floor_db: float | None) -> Finding:
+        low_hz, high_hz = band.low_mhz * 1e6, band.high_mhz * 1e6
+        powers: list[float] = []
+        reached_hz, seam_hz, sensed_at_s = low_hz, 0.0, math.inf
+        for hop in hops:
+            if hop.high_hz <= low_hz or hop.low_hz >= high_hz:
+                continue
+            seam_hz = min(_SEAM_HZ + _SEAM_BINS * hop.bin_hz, (high_hz - low_hz) / 100)
+            if hop.low_hz > reached_hz + seam_hz:
+                break
+            first = max(0, math.floor((low_hz + seam_hz - hop.low_hz) / hop.bin_hz))
+            last = max(0, math.ceil((high_hz - seam_hz - hop.low_hz) / hop.bin_hz))
+            powers += hop.powers[first:last]
+            reached_hz, sensed_at_s = max(reached_hz, hop.high_hz), min(sensed_at_s, hop.sensed_at_s)
+        if reached_hz + seam_hz < high_hz or not powers:
+            return unsensed(f"the sweep has nothing just above {reached_hz / 1e6:g} MHz")
+        if any(map(math.isnan, powers)):
+            return unsensed("the sweep has bins without a value in it")
+        mean_db, peak_db = decibels(fmean(powers)), decibels(max(powers))
+        levels = f"mean {mean_db:.1f} dB, peak {peak_db:.1f} dB"
+        if floor_db is None:
+            return Finding(
+                False, sensed_at_s, f"{levels}, but no noise floor shows: sweep wider, or set noise_floor_db"
+            )
+        if self._calibrated_db is not None and mean_db < floor_db - _DEAF_DB:
+            return Finding(False, sensed_at_s, f"{levels}, far under noise_floor_db: calibrate at this gain")
+        free = mean_db <= floor_db + self._threshold_db and peak_db <= floor_db + self._peak_db
+        return Finding(free, sensed_at_s, f"{levels}, noise floor {floor_db:.1f} dB")
+
+
+def _blocks_db(hops: list[Hop]) -> Iterator[float]:
+    """The mean levels of stretches too wide to be a dip within a narrow signal, or a chance low of noise."""
+    total, bins, width_hz = 0.0, 0, 0.0
+    for hop in hops:
+        bin_hz = hop.bin_hz
+        for power in hop.powers:
+            if not math.isnan(power):
+                total, bins, width_hz = total + power, bins + 1, width_hz + bin_hz
+                if bins >= _BLOCK_BINS and width_hz >= _BLOCK_HZ:
+                    yield decibels(total / bins)
+                    total, bins, width_hz = 0.0, 0, 0.0
+
+
+def _scatter_db(hops: list[Hop]) -> float:
+    """The usual step from one bin to the next."""
+    powers = (power for hop in hops for power in hop.powers if not math.isnan(power))
+    return median(abs(decibels(left / right)) for left, right in pairwise(powers))

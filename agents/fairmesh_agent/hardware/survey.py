@@ -1,0 +1,107 @@
+"""Channels to try, and sensing them, on a node that has no controller to name them."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.frequencies import ROUNDING_MHZ, Range, Ranges
+from fairmesh_agent.hardware.profile import Profile
+from fairmesh_agent.hardware.radios.limits import Limits
+from fairmesh_agent.hardware.sensors.combined import CombinedSensor
+from fairmesh_agent.protocol.messages import Band
+
+MAX_CHANNELS = 4096
+_SCREENFUL = 40
+_POLL_S = 0.02
+_SETTLING_S = 1.0  # a sensor calls a channel that it has not come to yet taken, just as it does a busy one
+
+Place = tuple[float, float]
+"""Centre and width, in MHz."""
+
+
+def cut(ranges: Iterable[Range], width_mhz: float | None) -> Iterator[Place]:
+    """As many channels as fit into each range, from its low edge. With no width, each range is one."""
+    for low_mhz, high_mhz in ranges:
+        step_mhz = width_mhz or high_mhz - low_mhz
+        if (count := (high_mhz - low_mhz + ROUNDING_MHZ) // step_mhz) > MAX_CHANNELS:
+            raise InputError(
+                f"{Range(low_mhz, high_mhz)} MHz holds more than {MAX_CHANNELS} channels of {step_mhz:g} MHz; "
+                "name fewer with --channels"
+            )
+        yield from ((round(low_mhz + (n + 0.5) * step_mhz, 6), round(step_mhz, 6)) for n in range(int(count)))
+
+
+def round_width_mhz(ranges: Ranges) -> float:
+    """The least of 1, 2 or 5 times a power of ten that cuts them into a screenful."""
+    span_mhz = sum(high_mhz - low_mhz for low_mhz, high_mhz in ranges)
+    widths_mhz = (digit * 10.0**power for power in range(-2, 7) for digit in (1, 2, 5))
+    return next((width_mhz for width_mhz in widths_mhz if span_mhz / width_mhz <= _SCREENFUL), span_mhz)
+
+
+def numbered(places: Iterable[Place]) -> dict[int, Band]:
+    distinct = dict.fromkeys(places)
+    if len(distinct) > MAX_CHANNELS:
+        raise InputError(f"{len(distinct)} channels are more than the limit of {MAX_CHANNELS}")
+    return {number: Band(number, *place) for number, place in enumerate(distinct, 1)}
+
+
+def channels_of(profile: Profile, width_mhz: float | None = None) -> dict[int, Band]:
+    """Those of its radios, inside the operator's list. A profile that only senses has those of its sensors' bands."""
+    if profile.radios:
+        return numbered(p for part in profile.radios for p in _places(part.limits, profile.allowed, width_mhz))
+    if profile.allowed or not width_mhz:
+        return numbered(cut(profile.allowed or (), width_mhz))
+    return numbered(cut([one for part in profile.sensors for one in part.bands or ()], width_mhz))
+
+
+def _places(limits: Limits, allowed: Ranges | None, width_mhz: float | None) -> Iterator[Place]:
+    widths_mhz = (width_mhz,) if width_mhz else limits.widths_mhz
+    if limits.centres_mhz and widths_mhz:
+        places = [(centre_mhz, widths_mhz[0]) for centre_mhz in limits.centres_mhz]
+    elif allowed:  # a listed range may be narrower than the usual width
+        places = [
+            p for one in allowed for p in next(filter(None, (list(cut([one], w)) for w in widths_mhz or [0])), [])
+        ]
+    else:
+        places = list(cut(limits.bands_mhz or (), widths_mhz[0])) if widths_mhz else []
+    for place in places:
+        if all(ranges.hold(Band(0, *place)) for ranges in (allowed, limits.bands_mhz) if ranges):
+            yield place
+
+
+class Survey:
+    """No mesh is known here, so all time is taken for quiet."""
+
+    def __init__(self, sensor: CombinedSensor, bands: dict[int, Band]) -> None:
+        self.sensor = sensor
+        self.bands = bands
+        self._channels = frozenset(bands)
+        sensor.configure(bands)
+        self._started_s = time.monotonic()
+
+    def first(self, patience_s: float, stopped: Callable[[], bool] = lambda: False) -> frozenset[int]:
+        """The free channels, once every sensor has had its say."""
+        while True:
+            free, waited_s = self._read(), time.monotonic() - self._started_s
+            pending = any(member.fault or member.sensor.trouble for member in self.sensor.members)
+            if free == self._channels or waited_s >= patience_s or (waited_s >= _SETTLING_S and not pending):
+                return free
+            if stopped():
+                return free
+            time.sleep(_POLL_S)
+
+    def after(self, gap_s: float, stopped: Callable[[], bool]) -> frozenset[int]:
+        due_s = time.monotonic() + gap_s
+        while time.monotonic() < due_s and not stopped():
+            self._read()
+            time.sleep(_POLL_S)
+        return self._read()
+
+    def faults(self) -> list[str]:
+        return [f"sensor {member.name} {member.fault}" for member in self.sensor.members if member.fault]
+
+    def _read(self) -> frozenset[int]:
+        now_s = time.monotonic()
+        if self.sensor.hush:
+            self.sensor.quiet(self._started_s, now_s + _SETTLING_S + self.sensor.hush.length_us / 1e6)
+        return self.sensor.read(self._channels, now_s).free

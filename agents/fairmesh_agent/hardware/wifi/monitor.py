@@ -1,0 +1,153 @@
+"""Borrows an interface as a monitor, and gives it back as it was.
+
+How it was is noted in the interface's alias. That outlasts a killed agent, needs no file, and goes with the card.
+"""
+
+import errno
+import math
+import re
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import NamedTuple
+
+import structlog
+
+from fairmesh_agent.hardware.drivers import DriverError
+from fairmesh_agent.hardware.wifi.netlink import ROUTE, Netlink, pack, unpack
+from fairmesh_agent.hardware.wifi.nl80211 import MONITOR, Nl80211, Tuning
+from fairmesh_agent.hardware.wifi.survey import Counters
+
+_LINK = struct.Struct("=BxHiII")
+_GET_LINK, _SET_LINK, _ALIAS, _UP = 18, 19, 20, 1
+_MOST_ALIAS_BYTES = 255
+_NOTE = b"fairmesh/1 mode=%d up=%d channel=%d,%d,%d dbm=%d;%s"
+_NOTE_PATTERN = re.compile(_NOTE.replace(b"%d", rb"(\d{1,6})").replace(b"%s", b"(.*)"), re.DOTALL)
+_ADVICE = {
+    errno.EPERM: "run as root, or with CAP_NET_ADMIN and CAP_NET_RAW",
+    errno.EBUSY: "bring the card's other interfaces down, and keep NetworkManager and wpa_supplicant off it",
+    errno.EOPNOTSUPP: "the card's driver cannot do this; `iw list` shows what it can",
+    132: "run `rfkill unblock wifi`",  # ERFKILL, which only Linux names
+}
+
+
+class _Before(NamedTuple):
+    mode: int
+    up: int
+    mhz: int
+    width: int
+    centre_mhz: int
+    limit_dbm: int
+    """0 if the power was left to the kernel."""
+    alias: bytes
+
+
+class Monitor:
+    """For one thread at a time. Every call blocks for as long as the card takes, and fails with a DriverError."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._before: _Before | None = None
+        self._limit_dbm: int | None = None
+        self._warned_of_power = False
+        with ExitStack() as stack, self.attempt("use it"):
+            self._kernel = stack.enter_context(closing(Nl80211()))
+            self._links = stack.enter_context(closing(Netlink(ROUTE)))
+            self._interface = self._kernel.find(name)
+            self._lock(stack.enter_context(socket.socket(socket.AF_UNIX)))
+            stack.callback(self._restore)
+            self.prepare()
+            self._resources = stack.pop_all()
+
+    def prepare(self) -> None:
+        """Make it a monitor that is up, also after it was brought down or plugged in again."""
+        with self.attempt("make it a monitor"):
+            interface = self._interface = self._kernel.find(self.name)
+            (link,) = self._links.ask(_GET_LINK, _LINK.pack(0, 0, interface.ifindex, 0, 0))
+            before = self._before or self._recall(link)
+            self._set_link(pack(_ALIAS, (_NOTE % before)[:_MOST_ALIAS_BYTES]))
+            self._before, self._limit_dbm = before, None
+            if interface.mode != MONITOR:
+                self._set_link(up=False)
+                self._kernel.set_mode(interface, MONITOR)
+            self._set_link(up=True)
+
+    def tune(self, mhz: int, limit_dbm: int | None = None) -> None:
+        with self.attempt(f"tune to {mhz} MHz"):
+            self._kernel.tune(self._interface, Tuning.plain(mhz))
+        if limit_dbm is not None and limit_dbm != self._limit_dbm:
+            with self.attempt(f"limit the power to {limit_dbm} dBm"):
+                self._kernel.limit_power(self._interface, limit_dbm)
+            self._limit_dbm = limit_dbm
+        self.confirm(mhz)
+
+    def confirm(self, mhz: int) -> None:
+        with self.attempt("read its channel back"):
+            found = self._kernel.read_back(self._interface)
+        if found.mode != MONITOR or found.tuning != Tuning.plain(mhz):
+            state = f"on {found.tuning.mhz} MHz" if found.mode == MONITOR and found.tuning else "no tuned monitor"
+            raise DriverError(f"{self.name} was set to {mhz} MHz, but is {state}; does another program use it?")
+        if self._limit_dbm is not None and (found.power_dbm or 0) > self._limit_dbm:
+            raise DriverError(
+                f"{self.name} was limited to {self._limit_dbm} dBm, but reports {found.power_dbm:g}; some cards take "
+                "no limit as monitors: if that power is lawful with your antenna, raise the profile's max_power_dbm"
+            )
+        if self._limit_dbm is not None and not found.power_dbm and not self._warned_of_power:
+            self._warned_of_power = True
+            structlog.get_logger().warning("wifi.power_not_reported", interface=self.name, asked_dbm=self._limit_dbm)
+
+    def survey(self, mhz: int) -> Counters | None:
+        with self.attempt("read its survey"):
+            return self._kernel.survey(self._interface).get(mhz)
+
+    def close(self) -> None:
+        self._resources.close()
+
+    @contextmanager
+    def attempt(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            advice = f"; {_ADVICE[error.errno]}" if error.errno in _ADVICE else ""
+            raise DriverError(f"{self.name}: cannot {action}: {error.strerror}{advice}") from None
+
+    def _lock(self, holder: socket.socket) -> None:
+        """The kernel frees an abstract socket's name however its holder ends."""
+        try:
+            holder.bind(f"\0fairmesh-wifi-card-{self._interface.card}")
+        except OSError:
+            raise DriverError(f"{self.name}: its card is in use by an agent, or is named twice") from None
+
+    def _recall(self, link: bytes) -> _Before:
+        alias = unpack(link[_LINK.size :]).get(_ALIAS, b"").rstrip(b"\0")
+        if note := _NOTE_PATTERN.fullmatch(alias):
+            return _Before._make([*map(int, note.groups()[:-1]), note.groups()[-1]])
+        interface = self._interface
+        tuning, power_dbm = interface.tuning or Tuning(0, 0, 0), interface.power_dbm or 0
+        # The kernel tells the power and not how it was chosen. One that no rule accounts for was somebody's wish.
+        rules = self._kernel.rules(interface)
+        usual = [rules[tuning.mhz]] if tuning.mhz in rules else [rule for rule in rules.values() if not rule.disabled]
+        limited = power_dbm > 0 and all(power_dbm != math.floor(rule.max_power_dbm) for rule in usual)
+        return _Before(interface.mode, _LINK.unpack_from(link)[3] & _UP, *tuning, int(power_dbm) * limited, alias)
+
+    def _restore(self) -> None:
+        if (before := self._before) is None:
+            return
+        kernel, interface = self._kernel, self._interface
+        try:
+            if before.mhz and before.mode == MONITOR:  # other modes choose their own channel
+                with suppress(OSError):  # the rules may have closed it since
+                    kernel.tune(interface, Tuning(before.mhz, before.width, before.centre_mhz))
+            with suppress(OSError):  # then it was never limited either
+                kernel.limit_power(interface, before.limit_dbm or None)
+            if before.mode != MONITOR:
+                self._set_link(up=False)
+                kernel.set_mode(interface, before.mode)
+            self._set_link(pack(_ALIAS, before.alias), up=bool(before.up))
+        except OSError as error:
+            structlog.get_logger().warning("wifi.not_restored", interface=self.name, reason=error.strerror)
+
+    def _set_link(self, attributes: bytes = b"", up: bool | None = None) -> None:
+        flags, changed = _UP if up else 0, 0 if up is None else _UP
+        self._links.ask(_SET_LINK, _LINK.pack(0, 0, self._interface.ifindex, flags, changed) + attributes)

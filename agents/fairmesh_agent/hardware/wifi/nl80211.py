@@ -1,0 +1,163 @@
+"""The kernel's Wi-Fi calls. The numbers are those of linux/nl80211.h."""
+
+import errno
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from fairmesh_agent.hardware.wifi.netlink import GENERIC, Attributes, Netlink, number, pack, unpack, unpack_list
+from fairmesh_agent.hardware.wifi.rules import WIDTH_MHZ, Rule, Span
+from fairmesh_agent.hardware.wifi.survey import Counters
+
+MONITOR = 6
+
+_CONTROL, _GET_FAMILY, _FAMILY_ID, _FAMILY_NAME, _GROUPS, _GROUP_NAME, _GROUP_ID = 16, 3, 1, 2, 7, 1, 2
+_GET_WIPHY, _SET_WIPHY, _GET_INTERFACE, _SET_INTERFACE, _GET_SURVEY, _RADAR_DETECT = 1, 2, 5, 6, 50, 94
+_CHANGES = frozenset({3, 4, 7, 8, 36, 42, _RADAR_DETECT, 113})
+"""Cards and interfaces that come and go, new rules, and the states of radar channels."""
+_WIPHY, _IFINDEX, _IFNAME, _IFTYPE, _BANDS, _FREQ, _SURVEY_INFO = 1, 3, 4, 5, 22, 38, 84
+_POWER_SETTING, _POWER_LEVEL, _WIDTH, _CENTRE, _SECOND_CENTRE, _RADAR_EVENT, _SPLIT = 97, 98, 159, 160, 161, 168, 174
+_BAND_FREQS = 1
+_MHZ, _DISABLED, _NO_IR, _RADAR, _MAX_POWER, _DFS_STATE, _INDOOR_ONLY, _NO_20MHZ = 1, 2, 3, 5, 6, 7, 14, 16
+_DFS_UNAVAILABLE, _DFS_AVAILABLE = 1, 2
+_RADAR_DETECTED = 0
+_POWER_AUTOMATIC, _POWER_LIMITED = 0, 1
+_SURVEY_MHZ, _SURVEY_FIELDS = 1, (4, 5, 8, 2)  # in the order of Counters
+_WIDTHS_MHZ = {2: 40, 3: 80, 4: 80, 5: 160, 13: 320}
+_CHANNEL_14_MHZ = 2484
+
+
+class Tuning(NamedTuple):
+    """`mhz` is the primary channel, and `width` the kernel's code, where 0 is a plain 20 MHz."""
+
+    mhz: int
+    width: int
+    centre_mhz: int
+
+    @classmethod
+    def plain(cls, mhz: int) -> "Tuning":
+        return cls(mhz, 0, mhz)
+
+
+class Interface(NamedTuple):
+    name: str
+    ifindex: int
+    card: int
+    mode: int
+    tuning: Tuning | None
+    power_dbm: float | None
+
+
+class Nl80211:
+    def __init__(self) -> None:
+        self._netlink = Netlink(GENERIC)
+        try:
+            self._family = _CONTROL
+            (family,) = self._ask(_GET_FAMILY, pack(_FAMILY_NAME, b"nl80211\0"))
+        except OSError:
+            self.close()
+            raise OSError(errno.ENODEV, "the kernel has no Wi-Fi stack loaded; is a card plugged in?") from None
+        self._family = number(family[_FAMILY_ID])
+        self._groups = {group[_GROUP_NAME]: number(group[_GROUP_ID]) for group in unpack_list(family[_GROUPS])}
+
+    def interfaces(self) -> list[Interface]:
+        return [_interface(answer) for answer in self._ask(_GET_INTERFACE, dump=True) if _IFINDEX in answer]
+
+    def find(self, name: str) -> Interface:
+        found = {interface.name: interface for interface in self.interfaces()}
+        if name not in found:
+            raise OSError(errno.ENODEV, f"no such Wi-Fi interface; this machine has {', '.join(found) or 'none'}")
+        return found[name]
+
+    def read_back(self, interface: Interface) -> Interface:
+        return _interface(self._ask(_GET_INTERFACE, pack(_IFINDEX, interface.ifindex))[0])
+
+    def set_mode(self, interface: Interface, mode: int) -> None:
+        self._ask(_SET_INTERFACE, pack(_IFINDEX, interface.ifindex) + pack(_IFTYPE, mode))
+
+    def tune(self, interface: Interface, tuning: Tuning) -> None:
+        place = pack(_FREQ, tuning.mhz) + pack(_WIDTH, tuning.width) + pack(_CENTRE, tuning.centre_mhz)
+        self._ask(_SET_WIPHY, pack(_IFINDEX, interface.ifindex) + place)
+
+    def limit_power(self, interface: Interface, dbm: float | None) -> None:
+        """For the whole card, since most kernels refuse it for a monitor alone. None leaves it to the kernel."""
+        setting = pack(_POWER_SETTING, _POWER_AUTOMATIC if dbm is None else _POWER_LIMITED)
+        level = b"" if dbm is None else pack(_POWER_LEVEL, round(dbm * 100))
+        self._ask(_SET_WIPHY, pack(_WIPHY, interface.card) + setting + level)
+
+    def rules(self, interface: Interface) -> dict[int, Rule]:
+        """By centre in MHz: what the regulatory domain and the card together allow."""
+        return {
+            number(channel[_MHZ]): _rule(channel)
+            for answer in self._ask(_GET_WIPHY, pack(_WIPHY, interface.card) + pack(_SPLIT), dump=True)
+            for band in unpack_list(answer.get(_BANDS, b""))
+            for channel in unpack_list(band.get(_BAND_FREQS, b""))
+        }
+
+    def survey(self, interface: Interface) -> dict[int, Counters]:
+        answers = self._ask(_GET_SURVEY, pack(_IFINDEX, interface.ifindex), dump=True)
+        entries = (unpack(answer.get(_SURVEY_INFO, b"")) for answer in answers)
+        return {
+            number(entry[_SURVEY_MHZ]): Counters(*(_optional(entry, field) for field in _SURVEY_FIELDS))
+            for entry in entries
+            if _SURVEY_MHZ in entry
+        }
+
+    def subscribe(self) -> None:
+        """From now on, use it only for `changes`."""
+        for group in (b"config\0", b"regulatory\0", b"mlme\0"):
+            self._netlink.join(self._groups[group])
+
+    def changes(self) -> Iterator[list[Span]]:
+        """An item for each notice after which rules may differ, with where it has found radar."""
+        for notice in self._netlink.notices():
+            if notice[0] in _CHANGES:
+                fields = unpack(notice[4:])
+                found = notice[0] == _RADAR_DETECT and _optional(fields, _RADAR_EVENT) == _RADAR_DETECTED
+                yield _spans(fields) if found else []
+
+    def fileno(self) -> int:
+        return self._netlink.fileno()
+
+    def close(self) -> None:
+        self._netlink.close()
+
+    def _ask(self, command: int, attributes: bytes = b"", dump: bool = False) -> list[Attributes]:
+        answers = self._netlink.ask(self._family, bytes([command, 1, 0, 0]) + attributes, dump)
+        return [unpack(answer[4:]) for answer in answers]
+
+
+def _optional(fields: Attributes, kind: int) -> int | None:
+    return number(fields[kind]) if kind in fields else None
+
+
+def _interface(fields: Attributes) -> Interface:
+    mhz, level = _optional(fields, _FREQ), _optional(fields, _POWER_LEVEL)
+    return Interface(
+        fields[_IFNAME].rstrip(b"\0").decode(errors="replace"),
+        number(fields[_IFINDEX]),
+        number(fields[_WIPHY]),
+        number(fields[_IFTYPE]),
+        Tuning(mhz, _optional(fields, _WIDTH) or 0, _optional(fields, _CENTRE) or mhz) if mhz else None,
+        None if level is None else level / 100,
+    )
+
+
+def _rule(channel: Attributes) -> Rule:
+    state = _optional(channel, _DFS_STATE)
+    return Rule(
+        max_power_dbm=(_optional(channel, _MAX_POWER) or 0) / 100,
+        disabled=_DISABLED in channel,
+        max_width_mhz=10 if _NO_20MHZ in channel else WIDTH_MHZ,
+        no_ir=_NO_IR in channel,
+        no_ofdm=number(channel[_MHZ]) == _CHANNEL_14_MHZ,  # the kernel passes on no flag for it
+        indoor_only=_INDOOR_ONLY in channel,
+        dfs=_RADAR in channel,
+        checked=state == _DFS_AVAILABLE,
+        radar=state == _DFS_UNAVAILABLE,
+    )
+
+
+def _spans(event: Attributes) -> list[Span]:
+    width_mhz = _WIDTHS_MHZ.get(_optional(event, _WIDTH) or 0, WIDTH_MHZ)
+    centres = (_optional(event, _CENTRE) or _optional(event, _FREQ), _optional(event, _SECOND_CENTRE))
+    return [Span.around(mhz, width_mhz) for mhz in centres if mhz]

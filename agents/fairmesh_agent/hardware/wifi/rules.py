@@ -1,0 +1,76 @@
+"""Where regulation lets a node send."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.protocol.messages import Band
+
+WIDTH_MHZ = 20
+RADAR_BAN_S = 1800.0
+
+
+class Span(NamedTuple):
+    low_mhz: float
+    high_mhz: float
+
+    @classmethod
+    def around(cls, centre_mhz: float, width_mhz: float = WIDTH_MHZ) -> "Span":
+        return cls(centre_mhz - width_mhz / 2, centre_mhz + width_mhz / 2)
+
+    def overlaps(self, band: Band) -> bool:
+        return self.low_mhz < band.high_mhz and band.low_mhz < self.high_mhz
+
+
+class Rule(NamedTuple):
+    max_power_dbm: float
+    max_width_mhz: float
+    disabled: bool = False
+    no_ir: bool = False
+    no_ofdm: bool = False
+    indoor_only: bool = False
+    dfs: bool = False
+    checked: bool = False
+    """Whether a check for radar has finished and still holds."""
+    radar: bool = False
+    """Whether the kernel has closed the channel for radar."""
+
+
+class Site(NamedTuple):
+    """What the operator has declared of the node."""
+
+    outdoor: bool
+    radar_watched: bool
+
+    def checked(self) -> "Site":
+        for name, value in self._asdict().items():
+            if not isinstance(value, bool):
+                raise InputError(f"{name} must be true or false, not {value!r}")
+        return self
+
+    def objection(self, rule: Rule | None, band: Band) -> str | None:
+        """Why the node may not send on the band just now."""
+        if rule is None:
+            return "not a channel of the card"
+        objections = (
+            (rule.disabled, "outside the regulatory domain"),
+            (band.width_mhz > rule.max_width_mhz, f"wider than the {rule.max_width_mhz:g} MHz allowed"),
+            (rule.radar, "closed for radar by the kernel"),
+            (rule.no_ir, "the regulatory domain allows only listening (no-IR)"),
+            (rule.no_ofdm, "the regulatory domain forbids OFDM"),
+            (rule.indoor_only and self.outdoor, "for indoor use only"),
+            (rule.dfs and not self.radar_watched, "needs radar detection (DFS), which a monitor does not do"),
+            (rule.dfs and not rule.checked, "needs a finished check for radar (DFS)"),
+        )
+        return next((reason for holds, reason in objections if holds), None)
+
+
+def rule_of_card(rules: Mapping[int, Rule], band: Band) -> Rule | None:
+    mhz = round(band.centre_mhz)
+    return rules.get(mhz) if mhz == band.centre_mhz else None
+
+
+def radar_objection(bans_until_s: Mapping[Span, float], band: Band, now_s: float) -> str | None:
+    left_s = max((until_s - now_s for span, until_s in bans_until_s.items() if span.overlaps(band)), default=0)
+    return f"radar was detected; closed for {math.ceil(left_s / 60)} more minutes" if left_s > 0 else None

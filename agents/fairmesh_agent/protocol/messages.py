@@ -1,0 +1,241 @@
+"""What agents and the controller say to each other. docs/protocol.md describes each field.
+
+Every message states how things are, not what changed, so losing, repeating or reordering one is harmless.
+"""
+
+import struct
+from typing import Annotated, NamedTuple
+
+from fairmesh_agent.protocol.codec import Within
+
+MAX_BYTES_TO_CONTROLLER = 64 * 1024
+MAX_BYTES_FROM_CONTROLLER = 16 * 1024 * 1024
+
+PROBING, LISTENING = "\0probing", "\0listening"
+"""In link discovery these stand for the peer: the radio sends to all, or hears anybody and sends nothing."""
+
+Count = Annotated[int, Within(0, 2**63 - 1)]
+Positive = Annotated[int, Within(1, 2**63 - 1)]
+Amount = Annotated[float, Within(0, 1e12)]
+Address = Annotated[int, Within(0, 2**32 - 1)]
+MAX_METRES = 1e8
+"""Beyond any map's coordinates, and far from where squares of distances overflow."""
+Metres = Annotated[float, Within(-MAX_METRES, MAX_METRES)]
+
+
+class Grid(NamedTuple):
+    """Slot number n starts at `n * slot_us` in shared time, and is slot `n % frame_slots` of the frame."""
+
+    slot_us: Annotated[int, Within(100, 2**63 - 1)]
+    guard_us: Count
+    frame_slots: Positive
+
+
+class Turns(NamedTuple):
+    """One end of all the cells that have one radio, channel and peer."""
+
+    radio: Annotated[int, Within(0, 63)]
+    channel: int
+    peer: str
+    slots: tuple[Annotated[int, Within(0, 2**64 - 1)], ...]
+    """Slot n of the frame is bit `n % 64` of word `n // 64`."""
+
+
+def to_words(slots: int) -> tuple[int, ...]:
+    count = (slots.bit_length() + 63) // 64
+    return struct.unpack(f"<{count}Q", slots.to_bytes(8 * count, "little"))
+
+
+def from_words(words: tuple[int, ...]) -> int:
+    return int.from_bytes(struct.pack(f"<{len(words)}Q", *words), "little")
+
+
+class Site(NamedTuple):
+    """What a node that the scenario does not list says of itself."""
+
+    x: Metres
+    y: Metres
+    z: Metres
+    radios: Annotated[int, Within(1, 64)]
+
+
+class WallTime(NamedTuple):
+    """A disciplined wall clock less the same machine's monotonic clock, and the most that it may be off."""
+
+    offset_s: float
+    error_s: Amount
+
+
+class Hop(NamedTuple):
+    """The node passes `mbps` of `origin`'s traffic to `peer`."""
+
+    origin: str
+    peer: str
+    mbps: Amount
+
+
+class NextHop(NamedTuple):
+    """`mbps` of a router's traffic goes by way of another node."""
+
+    router: Address
+    via: Address
+    mbps: Amount
+
+
+class Rate(NamedTuple):
+    channel: int
+    mbps: Amount
+
+
+class Neighbour(NamedTuple):
+    """A node with which this one has cells. `hold_s` is how long a packet may wait for them."""
+
+    peer: str
+    address: Address
+    hold_s: Amount
+    rates: tuple[Rate, ...]
+
+
+class Backbone(NamedTuple):
+    """Where a gateway is on the wire between the gateways."""
+
+    address: Address
+    host: str
+    port: Annotated[int, Within(1, 65535)]
+
+
+class Split(NamedTuple):
+    """A router with several routes, and the gateway where its traffic comes together again, if there is one."""
+
+    router: Address
+    gateway: Address | None
+
+
+class Routing(NamedTuple):
+    """All that a node needs to forward packets by one plan."""
+
+    address: Address
+    prefix_bits: Annotated[int, Within(1, 30)]
+    gateway: bool
+    hop_limit: Annotated[int, Within(1, 255)]
+    neighbours: tuple[Neighbour, ...]
+    up: tuple[NextHop, ...]
+    """Towards the gateways. A way by the node itself leaves the mesh here."""
+    down: tuple[NextHop, ...]
+    entries: tuple[NextHop, ...]
+    """For a gateway: at which gateways each router's traffic enters the mesh."""
+    backbone: tuple[Backbone, ...]
+    splits: tuple[Split, ...]
+    """For a gateway, all routers with several routes. For a router, itself if it is one."""
+
+
+class Band(NamedTuple):
+    """Where a channel lies in the spectrum."""
+
+    channel: int
+    centre_mhz: Amount
+    width_mhz: Amount
+
+    @property
+    def low_mhz(self) -> float:
+        return self.centre_mhz - self.width_mhz / 2
+
+    @property
+    def high_mhz(self) -> float:
+        return self.centre_mhz + self.width_mhz / 2
+
+
+class Ability(NamedTuple):
+    """What one radio can and may do. A radio that is out of service has no channels, and a `fault` that says why."""
+
+    channels: tuple[int, ...]
+    retune_us: Annotated[int, Within(0, 10**8)]
+    min_slot_us: Annotated[int, Within(0, 10**8)]
+    rate_mbps: Amount | None
+    fault: str | None
+
+
+class QuietPeriod(NamedTuple):
+    """A node's sensors need the whole mesh silent for `length_us` at a stretch, at least once in `every_us`."""
+
+    length_us: Annotated[int, Within(1, 10**8)]
+    every_us: Annotated[int, Within(1, 10**10)]
+
+
+Hush = QuietPeriod
+"""The name of `QuietPeriod` in release 0.1.0."""
+
+
+class Probes(NamedTuple):
+    """How many of `sender`'s probes the node has heard on a channel, or has sent if it is the sender itself."""
+
+    sender: str
+    channel: int
+    number: Count
+
+
+class Report(NamedTuple):
+    """An agent's state. It is also the heartbeat, the clock probe and the acknowledgement."""
+
+    node: str
+    boot: Positive
+    seq: Positive
+    sent_s: float
+    incarnation: Count
+    revision: Count
+    epoch: Count
+    free: tuple[int, ...] | None
+    silent: str | None
+    uncertainty_s: Amount | None
+    leaving: bool
+    lease_s: Annotated[float, Within(0, 3601)] | None = None
+    site: Site | None = None
+    forwards: bool | None = None
+    radios: tuple[Ability, ...] | None = None
+    hush: QuietPeriod | None = None
+    overruns: Count | None = None
+    probes: tuple[Probes, ...] | None = None
+
+
+class Lease(NamedTuple):
+    """The answer to a report: a clock sample, and leave to use one schedule revision for longer."""
+
+    boot: Positive
+    incarnation: Positive
+    echo_s: float
+    time_s: float
+    revision: Positive
+    until_us: int
+    heartbeat_s: Annotated[float, Within(0.001, 3600)]
+    min_delay_s: Amount
+    timebase: Positive | None = None
+    carry_from_us: int | None = None
+    wait_s: Amount | None = None
+    min_gap_s: Amount | None = None
+    wall: WallTime | None = None
+
+
+class Schedule(NamedTuple):
+    """All that a node may do from `start_us` on. It ends every earlier revision at that time."""
+
+    boot: Positive
+    incarnation: Positive
+    revision: Positive
+    phase: str
+    epoch: Count
+    start_us: int
+    until_us: int
+    channels: tuple[int, ...]
+    grid: Grid
+    turns: tuple[Turns, ...]
+    forwarding: tuple[Hop, ...]
+    routing: Routing | None = None
+    bands: tuple[Band, ...] | None = None
+    quiet: tuple[Annotated[int, Within(0, 2**64 - 1)], ...] | None = None
+    """The slots in which the whole mesh is silent, as in `Turns.slots`."""
+
+
+class Refusal(NamedTuple):
+    """Why the controller will not serve this agent."""
+
+    reason: str

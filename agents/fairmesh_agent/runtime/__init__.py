@@ -1,0 +1,1 @@
+"""The agent's core and shell, with its timetable and clock."""

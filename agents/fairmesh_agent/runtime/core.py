@@ -1,0 +1,343 @@
+"""The agent's decisions, with no socket and no clock of its own."""
+
+import math
+from collections.abc import Callable
+from random import Random
+
+from fairmesh_agent.common.settings import AgentSettings
+from fairmesh_agent.hardware.drivers import RadioDriver
+from fairmesh_agent.hardware.radios.bank import RadioBank
+from fairmesh_agent.hardware.sensors import Sensor
+from fairmesh_agent.protocol.codec import Decoder, VersionError, WireError, encode
+from fairmesh_agent.protocol.messages import (
+    MAX_BYTES_FROM_CONTROLLER,
+    Lease,
+    Probes,
+    Refusal,
+    Report,
+    Routing,
+    Schedule,
+    Site,
+)
+from fairmesh_agent.runtime.clock import Timekeeper
+from fairmesh_agent.runtime.equipment import Equipment
+from fairmesh_agent.runtime.spectrum import Spectrum
+from fairmesh_agent.runtime.system_clock import SystemClock
+from fairmesh_agent.runtime.timetable import Forwarding, Table, Timetable, Tuning
+
+NO_CONTROLLER = "no schedule from a controller yet"
+LEASE_ENDED = "the lease has ended"
+CLOCK_UNSURE = "the clock's uncertainty exceeds the guard time"
+CLOCK_DISPROVED = "clock samples contradict the declared drift or minimum delay"
+HELD_BACK = "waiting for the leases of an earlier controller to end"
+
+_SENSING_GAP_S = 0.03  # longer than the usual slot, so that sensing then needs no wake-up of its own
+_RETRY_S = 0.04
+_QUICK_RETRIES = 5
+_CLOCK_PATIENCE_S = 2.0  # how long the clock must be unfit, or fit again, before that is worth a new plan
+_DECODER = Decoder[Lease | Schedule | Refusal](Lease, Schedule, Refusal, max_bytes=MAX_BYTES_FROM_CONTROLLER)
+
+
+class AgentCore:
+    """One node's agent. Call `tick` at `next_deadline_s` and `receive` for each message, and send what they return.
+
+    Times are seconds on the node's monotonic clock; that of `receive` must be read after the message arrived.
+    `boot` is a positive number that differs each time the node's agent starts. `site` is for a node that the
+    scenario does not list. An agent that `forwards` packets is sent the `routing` for them. `bank` is what
+    `driver` leads to, on a node that announces its radios. `probes` gives link discovery's counts.
+    """
+
+    def __init__(
+        self,
+        node: str,
+        boot: int,
+        driver: RadioDriver,
+        sensor: Sensor,
+        now_s: float,
+        settings: AgentSettings | None = None,
+        site: Site | None = None,
+        system_clock: SystemClock | None = None,
+        forwards: bool = False,
+        bank: RadioBank | None = None,
+        probes: Callable[[], tuple[Probes, ...] | None] = lambda: None,
+    ) -> None:
+        settings = settings or AgentSettings()
+        self.node = node
+        self.next_deadline_s = now_s
+        self.epoch = 0
+        self.forwarding: Forwarding = {}
+        """That of the plan in force. It is replaced, never changed in place."""
+        self.routing: Routing | None = None
+        self.silent: str | None = NO_CONTROLLER
+        """Why the node may not send, or None."""
+        self.refusal: str | None = None
+        """Why the controller does not serve this agent, or None."""
+        self.malformed_messages = 0
+
+        self._boot = boot
+        self._driver = driver
+        self._spectrum = Spectrum(sensor, settings)
+        self._sensor, self._bank = sensor, bank
+        self._equipment = Equipment(bank, sensor, self._spectrum)
+        self._site = site
+        self._forwards = forwards
+        self._probes = probes
+        self._clock = Timekeeper(settings.max_drift_ppm, system_clock)
+        self._clock_fit, self._clock_fit_confirmed_s = True, now_s
+        self._incarnation = self._revision = 0
+        self._timebase: int | None = None
+        self._following_since_s = now_s
+        self._timetable: Timetable | None = None
+        self._confined = False
+        """While earlier controllers' leases may run, only the cells of `_carried` may be used."""
+        self._carried: Table | None = None
+        self._lease_s, self._leased_s = 0.0, now_s
+
+        self._on_air: list[Tuning] = []
+        self._slot_unfinished = False
+        self._slot_us: tuple[int, int] | None = None
+        self._slot_due_s = math.inf
+
+        self._jitter = Random(boot)
+        self._seq = 0
+        self._report_due_s = self._reported_s = self._news_s = now_s
+        self._unanswered = 0
+        self._heartbeat_s = 0.5
+        self._retry_s = _RETRY_S
+        self._min_gap_s = 0.0
+
+    def tick(self, now_s: float) -> list[bytes]:
+        if self._timetable is not None:
+            if self._bank and self._bank.poll(now_s):
+                self._spectrum.watch(self._bank.channels)
+                self._leave_unusable(now_s)
+            if self._spectrum.sense(now_s):
+                self._leave_unusable(now_s)
+            if now_s >= self._slot_due_s:
+                self._begin_slot(self._timetable, now_s)
+        reports = [self._report(now_s)] if now_s >= self._report_due_s else []
+        sensing_due_s = math.inf if self._timetable is None else now_s + _SENSING_GAP_S
+        self.next_deadline_s = min(self._slot_due_s, self._report_due_s, sensing_due_s)
+        return reports
+
+    def receive(self, data: bytes, now_s: float) -> list[bytes]:
+        try:
+            message = _DECODER.decode(data)
+        except VersionError as error:
+            message = Refusal(str(error))
+        except WireError:
+            self.malformed_messages += 1
+            return []
+        if isinstance(message, Refusal):
+            self.refusal = f"refused by the controller: {message.reason}"[:500]
+            self._unanswered = 2 * _QUICK_RETRIES
+            if self._timetable is None:
+                self.silent = self.refusal
+        elif message.boot == self._boot:
+            if isinstance(message, Lease):
+                self._take_lease(message, now_s)
+            elif message.incarnation == self._incarnation:
+                self._take_schedule(message, now_s)
+        return self.tick(now_s)
+
+    def leave(self, now_s: float) -> list[bytes]:
+        """Silence the radios and say goodbye, so that others need not wait out the lease. The core's last call."""
+        self._drop_schedules("the agent has stopped")
+        self.next_deadline_s = math.inf
+        return [self._report(now_s, leaving=True)]
+
+    def _take_lease(self, lease: Lease, now_s: float) -> None:
+        if lease.echo_s > self._reported_s:
+            return
+        if lease.incarnation != self._incarnation:
+            # A controller that has been replaced cannot have answered a report that was sent since.
+            if lease.echo_s < self._following_since_s:
+                return
+            self._follow(lease, now_s)
+        self.refusal = None
+        self._heartbeat_s, self._min_gap_s = lease.heartbeat_s, lease.min_gap_s or 0.0
+        self._retry_s = max(_RETRY_S + 2 * lease.min_delay_s, self._min_gap_s)
+        self._lease_s, self._leased_s = min(max(lease.until_us / 1e6 - lease.time_s, 0), 3600), now_s
+        if not self._clock.take(lease, now_s):
+            self._keep_on_air([])
+            self._slot_us = None
+        if self._confined and lease.carry_from_us is None:
+            self._confined, self._carried = False, None
+            if self._timetable and self._revision:
+                self._timetable.newest.release()
+        if self._timetable is None or lease.revision != self._revision:
+            return
+        newest = self._timetable.newest
+        newest.until_us = max(newest.until_us, lease.until_us)
+        if lease.echo_s >= self._news_s:
+            self._unanswered = 0
+            self._report_due_s = self._reported_s + self._report_gap_s(newest, now_s) * self._jitter.uniform(0.8, 1)
+            if self._confined and lease.wait_s is not None:
+                self._report_due_s = min(
+                    self._report_due_s, now_s + lease.wait_s + self._retry_s * self._jitter.random()
+                )
+
+    def _follow(self, lease: Lease, now_s: float) -> None:
+        """Change controllers. On the same shared time, what the node holds runs on, and may be carried over."""
+        if lease.timebase is None or lease.timebase != self._timebase:
+            self._drop_schedules(NO_CONTROLLER)
+            self._clock.forget()
+        self._incarnation, self._timebase, self._revision = lease.incarnation, lease.timebase, 0
+        self._following_since_s = math.nextafter(now_s, math.inf)
+        self._confined, self._carried = lease.carry_from_us is not None, None
+        # Cells whose lease had ended by the controller's start may have gone to another node.
+        if (
+            self._timetable
+            and lease.carry_from_us is not None
+            and self._timetable.newest.until_us > lease.carry_from_us
+        ):
+            self._carried = self._timetable.newest
+
+    def _report_gap_s(self, table: Table, now_s: float) -> float:
+        """Every report is a clock probe, so they come faster as the uncertainty nears the guard time."""
+        uncertainty_s = self._clock.uncertainty_s(now_s + self._heartbeat_s)
+        if uncertainty_s <= table.guard_s / 2:
+            return self._heartbeat_s
+        return max(self._heartbeat_s / (4 if uncertainty_s <= table.guard_s * 0.75 else 25), self._min_gap_s)
+
+    def _take_schedule(self, schedule: Schedule, now_s: float) -> None:
+        if schedule.revision > self._revision:
+            self._revision = schedule.revision
+            if (moved := self._equipment.follow(schedule)) is not None:
+                self._keep_on_air([])
+                for earlier in (self._timetable, self._carried):
+                    if earlier:
+                        earlier.withdraw(moved)
+            table = Table(schedule)
+            if self._confined:
+                table.confine_to(self._carried)
+            if self._timetable is None:
+                self._timetable = Timetable(table)
+                self._slot_due_s = self._clock_fit_confirmed_s = now_s
+            else:
+                self._timetable.add(table)
+            if self._slot_us is not None and self._slot_us[1] > table.start_us:
+                allowed = table.cells(*self._slot_us)
+                self._keep_on_air([cell for cell in self._on_air if cell in allowed])
+            self._announce(now_s)
+        else:  # the acknowledgement was lost, or the controller is behind with its reading
+            self._report_due_s = min(self._report_due_s, self._reported_s + self._retry_s)
+
+    def _begin_slot(self, timetable: Timetable, now_s: float) -> None:
+        """Runs as the last stretch ends: tune the radios for the next slot, or for more of this one."""
+        self._on_air = []
+        offset_s = self._clock.offset_s
+        if offset_s is None:
+            self._note_clock(False, now_s)
+            self._set_silent(CLOCK_DISPROVED, now_s)
+            self._slot_due_s = now_s + _SENSING_GAP_S
+            return
+        at_us = math.ceil((now_s + offset_s) * 1e6)
+        if self._slot_us is not None:
+            at_us = max(at_us, self._slot_us[0 if self._slot_unfinished else 1])
+        start_us, end_us = self._slot_us = timetable.slot_at(at_us)
+        table = timetable.current
+        self.forwarding, self.routing = table.forwarding, table.routing
+        if table.epoch != self.epoch:
+            self.epoch = table.epoch
+            self._announce(now_s)
+
+        end_s = end_us / 1e6 - offset_s
+        uncertainty_s = self._clock.uncertainty_s(end_s)
+        unsure = uncertainty_s > table.guard_s
+        margin_s = table.guard_s / 2 if unsure else max(table.guard_s / 2, uncertainty_s)
+        usable = self._spectrum.usable
+        cells = [] if unsure else [cell for cell in table.cells(start_us, end_us) if cell.channel in usable]
+        self._go_on_air(cells, max(now_s, start_us / 1e6 - offset_s + margin_s), end_s - margin_s, now_s)
+        if self._sensor.hush:
+            self._equipment.tell_quiet(timetable, start_us, offset_s, uncertainty_s)
+
+        self._note_clock(not unsure, now_s)
+        if end_us > timetable.newest.until_us:
+            self._set_silent(self.refusal or LEASE_ENDED, now_s)
+        elif unsure:
+            self._set_silent("; ".join(filter(None, (CLOCK_UNSURE, self._clock.wall_fault))), now_s)
+        elif not usable:
+            self._set_silent(self._equipment.why_no_channel(), now_s)
+        else:
+            self._set_silent(HELD_BACK if table.held_back else None, now_s)
+
+    def _go_on_air(self, cells: list[Tuning], start_s: float, until_s: float, now_s: float) -> None:
+        # The driver ends the stretch as the reading goes stale, so not even a stalled agent can outstay it.
+        self._slot_unfinished = bool(cells) and self._spectrum.fresh_until_s < until_s
+        if self._slot_unfinished:
+            until_s = self._spectrum.fresh_until_s
+        self._slot_due_s = max(now_s, until_s)
+        if start_s < until_s:
+            self._on_air = cells
+            for cell in cells:
+                self._driver.activate(*cell, start_s, until_s)
+
+    def _note_clock(self, fit: bool, now_s: float) -> None:
+        if fit != self._clock_fit:
+            if now_s < self._clock_fit_confirmed_s + _CLOCK_PATIENCE_S:
+                return
+            self._clock_fit = fit
+            self._announce(now_s)
+        self._clock_fit_confirmed_s = now_s
+
+    def _leave_unusable(self, now_s: float) -> None:
+        self._keep_on_air([cell for cell in self._on_air if cell.channel in self._spectrum.usable])
+        self._announce(now_s)
+
+    def _keep_on_air(self, cells: list[Tuning]) -> None:
+        for cell in self._on_air:
+            if cell not in cells:
+                self._driver.silence(cell.radio)
+        self._on_air = cells
+
+    def _drop_schedules(self, reason: str) -> None:
+        self._keep_on_air([])
+        self._timetable = self._slot_us = None
+        self._slot_due_s = math.inf
+        self._revision = 0
+        self.epoch, self.forwarding, self.routing, self.silent = 0, {}, None, reason
+
+    def _set_silent(self, reason: str | None, now_s: float) -> None:
+        if reason != self.silent:
+            self.silent = reason
+            self._announce(now_s)
+
+    def _announce(self, now_s: float) -> None:
+        """Report at once, and keep at it until a report from now on has been answered."""
+        self._report_due_s = self._news_s = now_s
+        self._unanswered = 0
+
+    def _report(self, now_s: float, leaving: bool = False) -> bytes:
+        self._seq += 1
+        self._reported_s = now_s
+        backoff = 2 ** min(max(self._unanswered - _QUICK_RETRIES, 0), 10)
+        self._unanswered += 1
+        wait_s = min(self._retry_s * backoff, self._heartbeat_s)
+        if self._timetable and now_s - self._leased_s < self._heartbeat_s:
+            # On a slow link, probes cannot wait for each other's answers.
+            wait_s = min(wait_s, self._report_gap_s(self._timetable.newest, now_s))
+        self._report_due_s = now_s + wait_s * self._jitter.uniform(1, 1.2)
+        # A node that cannot hear the controller or keep time offers no channels, so that plans route around it.
+        offers = self._timetable is not None and self._clock_fit and self.silent != (self.refusal or LEASE_ENDED)
+        report = Report(
+            node=self.node,
+            boot=self._boot,
+            seq=self._seq,
+            sent_s=now_s,
+            incarnation=self._incarnation,
+            revision=self._revision,
+            epoch=self.epoch,
+            free=tuple(sorted(self._spectrum.usable)) if offers else None,
+            silent=self.silent,
+            uncertainty_s=None if self._clock.offset_s is None else max(0.0, self._clock.uncertainty_s(now_s)),
+            leaving=leaving,
+            lease_s=self._lease_s if now_s < self._leased_s + self._lease_s else None,
+            site=self._site,
+            forwards=self._forwards or None,
+            radios=self._bank.abilities if self._bank else None,
+            hush=self._sensor.hush,
+            overruns=self._bank.overruns or None if self._bank else None,
+            probes=self._probes(),
+        )
+        return encode(report)

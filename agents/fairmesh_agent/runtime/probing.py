@@ -1,0 +1,107 @@
+"""The agent's part in link discovery: it sends probes in its turn, and counts those of others."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fairmesh_agent.hardware.drivers import FrameDriver, RadioDriver, Received
+from fairmesh_agent.protocol.messages import LISTENING, PROBING, Probes
+
+_MARK = b"\xfdprobe\x01"
+_PROBES_A_STRETCH = 5
+_PROBE_BYTES = 500
+"""Long enough that a link which loses real packets loses probes too."""
+_POLL_S = 0.01
+_MOST_SENDERS = 250
+_LONGEST_ID_BYTES = 200  # with the line above, this keeps a report within its limit whatever is on the air
+
+
+@dataclass(slots=True)
+class _Burst:
+    due_s: float
+    gap_s: float
+    left: int
+    last_s: float
+
+
+class Prober(RadioDriver):
+    """A shell that stands between the agent and `inner`. Others that read `frames` pass on what they get to `hear`."""
+
+    def __init__(
+        self, node: str, inner: RadioDriver, frames: FrameDriver, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._clock = clock
+        self._node = node
+        self._inner = inner
+        self._frames = frames
+        self._probe = (_MARK + node.encode() + b"\xff").ljust(min(_PROBE_BYTES, frames.max_frame_bytes), b"\xaa")
+        self._radio = 0
+        self._channel: int | None = None
+        self._counts = Counter[str]()
+        self._burst: _Burst | None = None
+        self._poll_s = math.inf
+        self._polling_until_s = -math.inf
+
+    def counts(self) -> tuple[Probes, ...] | None:
+        """Since it came to the channel on which discovery now runs."""
+        if self._channel is None:
+            return None
+        return tuple(Probes(sender, self._channel, number) for sender, number in self._counts.items())
+
+    def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
+        self._inner.activate(radio, channel, peer, start_s, until_s)
+        self._burst = None
+        if peer not in (PROBING, LISTENING):
+            self._channel = None
+            return
+        if channel != self._channel:
+            self._channel, self._counts = channel, Counter()
+        self._radio, self._poll_s, self._polling_until_s = radio, min(self._poll_s, start_s), until_s + 1
+        if peer == PROBING:
+            self._burst = self._plan_burst(channel, start_s, until_s)
+
+    def silence(self, radio: int) -> None:
+        self._burst = None
+        self._inner.silence(radio)
+
+    def hear(self, received: Received) -> None:
+        if self._channel is None or received.radio != self._radio or not received.frame.startswith(_MARK):
+            return
+        name = received.frame[len(_MARK) :].partition(b"\xff")[0]
+        sender = name.decode(errors="ignore")
+        room = sender in self._counts or len(self._counts) < _MOST_SENDERS
+        if room and len(name) <= _LONGEST_ID_BYTES and sender != self._node:
+            self._counts[sender] += 1
+
+    def sockets(self) -> list[int]:
+        """None, since a driver may need rights for its own that an agent without packets does not have."""
+        return []
+
+    def wait_s(self) -> float:
+        return min(self._poll_s, self._burst.due_s if self._burst else math.inf) - self._clock()
+
+    def on_readable(self) -> None:
+        pass
+
+    def on_deadline(self) -> None:
+        now_s = self._clock()
+        if (burst := self._burst) and now_s >= burst.due_s:
+            if now_s <= burst.last_s:
+                self._frames.send(self._radio, self._probe)
+                self._counts[self._node] += 1
+            burst.due_s, burst.left = now_s + burst.gap_s, burst.left - 1
+            if not burst.left:
+                self._burst = None
+        if now_s >= self._poll_s:
+            self._poll_s = now_s + _POLL_S if now_s < self._polling_until_s else math.inf
+            for received in self._frames.receive():
+                self.hear(received)
+
+    def _plan_burst(self, channel: int, start_s: float, until_s: float) -> _Burst:
+        """Clear of the stretch's ends, so that a probe which is counted as sent has found the others listening."""
+        frames, margin_s = self._frames, (until_s - start_s) / 8
+        air_s = frames.frame_overhead_s + len(self._probe) * 8e-6 / frames.rate_mbps(channel)
+        gap_s = max(air_s, 5 * margin_s / _PROBES_A_STRETCH)
+        return _Burst(start_s + margin_s, gap_s, _PROBES_A_STRETCH, until_s - margin_s - air_s - frames.latency_s)

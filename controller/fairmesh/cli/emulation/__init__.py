@@ -1,0 +1,1 @@
+"""Commands that emulate a mesh."""

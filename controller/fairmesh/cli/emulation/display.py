@@ -1,0 +1,125 @@
+"""What `fairmesh emulate` shows to people: a line for each happening, a progress bar, and the closing tables."""
+
+import shlex
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import progress
+from rich.table import Table
+
+from fairmesh.cli.display import bandwidth_table, counted, print_notice, stderr, stdout, table
+from fairmesh.emulation.netns.mesh import PacketMesh
+from fairmesh.model.plan import Plan, jain_index
+from fairmesh.model.round_trip import round_trip_bounds_s
+from fairmesh.results.narration import narrate
+from fairmesh.results.result import Period, Result
+from fairmesh.results.trace import TRACE_SOURCES, Record
+from fairmesh.run.emulation import Emulation
+from fairmesh_agent.common.text import printable
+from fairmesh_agent.protocol.endpoints import resolve_endpoint
+
+_MAX_PLAN_ROWS = 12
+
+
+def _tell_endpoint(endpoint: str) -> None:
+    if endpoint == resolve_endpoint():
+        print_notice(f"the controller is at {endpoint}; try `fairmesh status` or `fairmesh policy set mmba`")
+    else:
+        print_notice(
+            f"the controller is at {endpoint}, not {resolve_endpoint()}; try `fairmesh status --controller {endpoint}`"
+        )
+
+
+def _tell_hosts(packets: PacketMesh, plan: Plan) -> None:
+    if cleared := packets.namespaces.cleared:
+        print_notice(f"cleared {counted(cleared, 'namespace')} that a killed run had left")
+    hosts = table("Node", "Namespace", "Address", numbers=("Planned Mb/s", "Idle round trip, at most"))
+    mbps, round_trip_s = plan.frame.bandwidth_mbps, round_trip_bounds_s(plan)
+    for host in packets.hosts:
+        node = host.node or ""
+        planned = (f"{mbps[node]:.3f}", f"{round_trip_s[node] * 1000:.0f} ms") if node in round_trip_s else ("-", "-")
+        hosts.add_row(printable(node or "(the outside)"), host.namespace, host.address, *planned)
+    stderr().print(hosts)
+    example = next((host for host in packets.hosts if host.node in plan.routes), packets.hosts[0])
+    print_notice(
+        f"the mesh is up; try `fairmesh exec {shlex.quote(example.label)} -- ping {packets.hosts[-1].address}`"
+    )
+
+
+@contextmanager
+def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
+    console = stderr()
+    bar = progress.Progress(
+        progress.SpinnerColumn(),
+        progress.BarColumn(bar_width=24),
+        progress.TextColumn("{task.description}", markup=False),
+        console=console,
+        transient=True,
+        refresh_per_second=2,  # drawing takes the interpreter from the agents
+        disable=not sys.stderr.isatty(),
+    )
+    task = bar.add_task("starting up and working out the first plan", total=duration_s)
+    untold = emulation.packets
+
+    def show(record: Record) -> None:
+        nonlocal untold
+        if untold and emulation.plan:
+            _tell_hosts(untold, emulation.plan)
+            untold = None
+        if record["event"] == "run.start" and emulation.endpoint:
+            _tell_endpoint(emulation.endpoint)
+        elif record["event"] == "run.progress":
+            text = "{t:.0f} of {duration_s:g} s, {delivered_mbit:,.0f} Mbit delivered, {collisions} collisions"
+            bar.update(task, completed=record["t"], description=text.format(duration_s=duration_s, **record))
+        elif line := narrate(record):
+            console.print(f"{record['t']:7.2f} s  {printable(line)}", soft_wrap=True)
+
+    frequent = ("radio.active", "radio.collision", "node.sample", "link.sample")
+    emulation.trace.subscribe(show, *(name for name in TRACE_SOURCES if name not in frequent))
+    with bar:
+        yield
+
+
+def _plans_table(periods: Sequence[Period]) -> Table:
+    result = table("Plan", numbers=("From s", "Minimum", "Jain's index", "Total", "Delivered total"))
+    for period in periods[-_MAX_PLAN_ROWS:]:
+        mbps = period.plan.frame.bandwidth_mbps.values()
+        result.add_row(
+            printable(f"{period.epoch} {period.plan.allocator}"),
+            f"{period.from_s:.2f}",
+            *(f"{figure:z.3f}" for figure in (min(mbps, default=0), jain_index(mbps), sum(mbps))),
+            f"{sum(period.window.mbps.values()):z.3f}" if period.window else "-",
+        )
+    return result
+
+
+def print_result(result: Result) -> None:
+    console, period, window = stdout(), result.reported, result.window
+    title = f"{result.scenario or 'Run'}: {result.duration_s:g} s on the {result.clock} clock, with emulated radios"
+    title += " and real packets" if result.packets else ""
+    title += "" if result.kept_up else " (THE MACHINE DID NOT KEEP UP)"
+    console.print(printable(title), style="bold", end="\n\n")
+    if len(result.periods) > 1:
+        console.print(_plans_table(result.periods))
+        console.print()
+    planned = period.plan.frame.bandwidth_mbps if period else {}
+    columns = {"Planned Mb/s": planned, "Delivered Mb/s": window.mbps, "Run mean Mb/s": result.mean_mbps}
+    if down := {row["node"]: row["throughput_mbps"] for row in result.totals if row["direction"] == "down"}:
+        columns["Mean down Mb/s"] = dict.fromkeys(result.mean_mbps, 0.0) | down
+    console.print(bandwidth_table(columns))
+    console.print()
+    frames = {0: "the whole run", 1: "1 whole frame"}.get(window.frames, f"{window.frames} whole frames")
+    facts = {
+        "Planned": f"plan {period.epoch}, {period.plan.allocator} with {period.plan.mode_finder}" if period else "none",
+        "Delivered": f"measured over {frames}, from {window.from_s:.2f} to {window.until_s:.2f} s",
+        "Unreachable": ", ".join(period.plan.unreachable if period else ()) or "none",
+        "Collisions": str(result.collisions),
+        "Longest exposure": f"{result.longest_exposure_s * 1000:.1f} ms on a primary user's channel",
+    }
+    if packets := result.packets:
+        facts["Carried"] = f"{packets.carried_mbit / result.duration_s:.3f} Mb/s, summed over hops"
+        for label, counts in (("Packets dropped", packets.drops), ("Frames lost", packets.lost_frames)):
+            facts[label] = ", ".join(f"{count:,} ({reason})" for reason, count in counts.items()) or "none"
+    for label, fact in (*facts.items(), *(("Note", note) for note in result.notes)):
+        console.print(f"{label + ':':<18}{printable(fact)}", soft_wrap=True)

@@ -1,0 +1,120 @@
+"""`fairmesh emulate`."""
+
+import os
+import signal
+from contextlib import ExitStack
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fairmesh.cli.display import print_json, print_notice
+from fairmesh.cli.http import HttpOptions, build_http, serving
+from fairmesh.cli.interrupt import ending_on_interrupt
+from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh_agent.common.errors import InputError
+
+
+class ClockName(StrEnum):
+    real = "real"
+    virtual = "virtual"
+
+
+@built_from_flags(scenario=load_scenario, policy=build_policy, http=build_http)
+def emulate(
+    context: typer.Context,
+    scenario: Scenario,
+    duration_s: Annotated[float, typer.Option("--duration", metavar="S", help="How long to run, in seconds.")],
+    clock: Annotated[
+        ClockName,
+        typer.Option(help="real: loopback sockets, open to `status` and `policy`. virtual: fast, repeatable."),
+    ] = ClockName.real,
+    seed: Annotated[int, typer.Option(metavar="N", help="Decides every random draw.")] = 0,
+    run: Annotated[int, typer.Option(metavar="N", min=0, help="Another independent run of the same seed.")] = 0,
+    results: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save results over time, by node and link, as JSON.")
+    ] = None,
+    interval_s: Annotated[
+        float | None, typer.Option("--interval", metavar="S", help="Seconds between samples.", show_default="a frame")
+    ] = None,
+    trace: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every event, as JSON Lines.")] = None,
+    netns: Annotated[
+        bool, typer.Option("--netns", help="Carry real programs' packets, with a network namespace a node. Needs root.")
+    ] = False,
+    rate_scale: Annotated[
+        float | None, typer.Option(metavar="X", help="With --netns: multiply every rate, as by 0.1 on a slow machine.")
+    ] = None,
+    capture: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="With --netns: write each node's packets to DIR/ID.pcapng.")
+    ] = None,
+    *,
+    http: HttpOptions | None,
+    policy: Policy,
+    as_json: AsJson = False,
+) -> None:
+    """Run a whole mesh on this machine, with emulated radios, and measure what it delivers."""
+    from fairmesh.cli.emulation.display import narrating, print_result
+    from fairmesh.emulation.netns.options import NetnsOptions
+    from fairmesh.formats.files.output import write_whole
+    from fairmesh.results.trace import json_lines
+    from fairmesh.run.emulation import Emulation, EventError
+    from fairmesh_agent.common.logs import configure_logging
+
+    configure_logging("critical")  # the narration says it all, in plainer words
+    source = context.params["path"]
+    for flag, path in (("--trace", trace), ("--results", results)):
+        if path and os.path.realpath(path) == os.path.realpath(source):
+            raise InputError(f"{path}: {flag} would overwrite the scenario")
+    if trace and results and os.path.realpath(trace) == os.path.realpath(results):
+        raise InputError(f"{trace}: --trace and --results need a file each")
+    if not netns and (capture or rate_scale is not None):
+        raise InputError(f"{'--capture' if capture else '--rate-scale'} is for real packets, so it needs --netns")
+    try:
+        emulation = Emulation(
+            scenario,
+            policy,
+            duration_s,
+            "real" if clock is ClockName.real else "virtual",
+            seed,
+            run,
+            interval_s=interval_s,
+            series=results is not None,
+            # Somebody who sets a limit means it, even if the run may then not repeat.
+            keep_time_limit=policy.time_limit_s != Policy().time_limit_s,
+            netns=NetnsOptions(1.0 if rate_scale is None else rate_scale, capture) if netns else None,
+        )
+    except EventError as error:
+        raise InputError(f"{source}: {error}") from None
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if netns and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # a closed terminal, unless under nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    stack = ExitStack()
+
+    def abandon() -> None:
+        if emulation.packets:
+            emulation.packets.namespaces.remove()
+        stack.__exit__(KeyboardInterrupt, KeyboardInterrupt(), None)
+
+    with ending_on_interrupt(abandon), stack:
+        if http:
+            console = emulation.console()
+            dashboard = stack.enter_context(serving(http))
+            dashboard.shell.watch_emulation(console)
+            emulation.trace.subscribe(lambda _: dashboard.announce(), "run.start")
+        if trace:
+            emulation.trace.subscribe(json_lines(stack.enter_context(write_whole(trace))))
+        # Opened first, so that a file that cannot be written costs no run.
+        saved = stack.enter_context(write_whole(results)) if results else None
+        stack.enter_context(narrating(emulation, duration_s))
+        result = emulation.run()
+        if saved:
+            result.write(saved)
+    if as_json:
+        for note in result.notes:
+            print_notice(note)
+        print_json(result.to_dict())
+    else:
+        print_result(result)

@@ -1,0 +1,109 @@
+"""`fairmesh plan`."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fairmesh.cli.display import bandwidth_table, print_json, print_notice, stderr, stdout
+from fairmesh.cli.interrupt import ending_on_interrupt
+from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh_agent.common.text import printable
+
+if TYPE_CHECKING:
+    from fairmesh.planning.planner import Progress
+
+_STATUS_MEANINGS = {
+    "optimal": "proven over all modes",
+    "time_limit": "the best found in the time allowed",
+    "heuristic": "not proven optimal",
+}
+
+
+@built_from_flags(policy=build_policy, scenario=load_scenario)
+def plan(
+    scenario: Scenario,
+    policy: Policy,
+    explain: Annotated[bool, typer.Option("--explain", help="Say which routers are stuck, and on what.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Plan a mesh's routes, channels and time slots."""
+    from fairmesh.formats.scenario import scenario_to_dict
+    from fairmesh.model.round_trip import round_trip_bounds_s
+    from fairmesh.planning.execution.executor import Executor
+    from fairmesh.planning.execution.request import PlanRequest
+    from fairmesh.planning.explain.levels import explain_plan
+    from fairmesh.planning.explain.text import explanation_lines
+    from fairmesh.planning.planner import check_policy
+    from fairmesh_agent.common.logs import configure_logging
+
+    configure_logging("warning")
+    check_policy(policy)
+    free, explanation = scenario.free_channels(), None
+    with _progress_bar(policy.time_limit_s) as on_progress:
+        result = Executor(scenario, isolate="none").plan(PlanRequest(policy, free), on_progress=on_progress)
+    if explain:
+        with _progress_bar(policy.time_limit_s, "Explaining"):
+            explanation = explain_plan(scenario, free, result, policy)
+    if as_json:
+        for note in result.notes:
+            print_notice(note)
+        document = result.to_dict() | {"round_trip_s": round_trip_bounds_s(result)}
+        document["scenario"] = scenario_to_dict(scenario)
+        print_json(document | ({"explanation": explanation.to_dict()} if explanation else {}))
+        return
+    _print_plan(scenario, result)
+    if explanation:
+        stdout().print("\n".join(map(printable, ["", *explanation_lines(explanation)])), soft_wrap=True)
+
+
+@contextmanager
+def _progress_bar(time_limit_s: float, title: str = "Planning") -> Iterator[Callable[["Progress"], None]]:
+    """The bar fills as the gap to the proven bound closes, and pulses while there is no bound."""
+    from rich import progress
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TextColumn("{task.fields[gap]}"),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn(f"(limit {time_limit_s:g} s)"),
+        console=stderr(),
+        transient=True,
+    )
+    task = bar.add_task(title, total=None, gap="")
+
+    def show(state: "Progress") -> None:
+        bar.update(task, description=printable(state.stage))
+        if state.gap is not None:
+            # A full bar would stop its clock, and later stages still take time.
+            bar.update(task, total=1.001, completed=1 - min(max(state.gap, 0), 1), gap=f"gap {state.gap:z.2%}")
+
+    with ending_on_interrupt(bar.live.stop), bar if sys.stderr.isatty() else nullcontext():
+        yield show
+
+
+def _print_plan(scenario: Scenario, result: Plan) -> None:
+    frame, console = result.frame, stdout()
+    console.print(printable(f"{scenario.name or 'Plan'}: {result.allocator} with {result.mode_finder}"), style="bold")
+    console.print()
+    wait_s = frame.worst_wait_s()
+    table = bandwidth_table({"Ideal Mb/s": result.ideal.bandwidth_mbps, "Frame Mb/s": frame.bandwidth_mbps}, wait_s)
+    console.print(table)
+    console.print()
+    facts = {
+        "Status": f"{result.status} ({_STATUS_MEANINGS[result.status]}), in {result.solve_s:.2f} s",
+        "Bound": "none proven" if result.bound_mbps is None else f"{result.bound_mbps:.3f} Mb/s on the first objective",
+        "Frame": f"{len(frame.slots)} slots of {frame.slot_us / 1000:g} ms (guard {frame.guard_us / 1000:g} ms)",
+        **({"Quiet": f"{len(frame.quiet)} of the slots, for sensing"} if frame.quiet else {}),
+        "Retunes": f"{frame.retunes()} in a frame, over all radios",
+        "Gateways": ", ".join(node.id for node in scenario.nodes if node.gateway),
+        "Unreachable": ", ".join(result.unreachable) or "none",
+    }
+    for label, fact in (*facts.items(), *(("Note", note) for note in result.notes)):
+        console.print(f"{label + ':':<13}{printable(fact)}", soft_wrap=True)

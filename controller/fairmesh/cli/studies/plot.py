@@ -1,0 +1,78 @@
+"""`fairmesh plot`."""
+
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fairmesh.cli.display import print_notice, stderr
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.text import printable
+
+if TYPE_CHECKING:
+    from fairmesh.figures.sheet import Drawing
+
+_NARROWEST_CM, _WIDEST_CM = 6, 60
+
+Width = Annotated[
+    str | None,
+    typer.Option(metavar="single|double|CM", help="A paper's column, its page, or centimetres. Default: by figure."),
+]
+
+
+def plot(
+    path: Annotated[
+        Path,
+        typer.Argument(metavar="FILE", help="A plan; a run's --results, --json or --trace; a sweep's folder or CSV."),
+    ],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="PATH", help="Ends in .svg, .pdf or .png.")],
+    figure: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="Of a plan: mesh, frame, bandwidth. Of a run: timeline, bandwidth, routers, spectrum."
+            " Of a sweep: metrics, distribution. Default: the first that suits the file.",
+        ),
+    ] = None,
+    width: Width = None,
+    metrics: Annotated[
+        list[str] | None,
+        typer.Option("--metric", metavar="NAME", help="Of a sweep: a metric to draw, such as ideal_jain. Repeatable."),
+    ] = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Of a sweep: scenario, policy or an attribute, for the x axis.")
+    ] = None,
+) -> None:
+    """Draw a plan, a run or a sweep, as SVG, PDF or PNG fit for a paper."""
+    from fairmesh.figures.choice import choose_drawing
+    from fairmesh.figures.sheet import check_output
+
+    width_cm = parse_width_cm(width)
+    check_output(output, [path])
+    with stderr().status("Reading"):
+        drawing = choose_drawing(path, figure, metrics or (), against, print_notice)
+    write_figure(drawing, output, width_cm)
+
+
+def parse_width_cm(text: str | None) -> float | None:
+    from fairmesh.figures.style import COLUMN_CM, PAGE_CM
+
+    if text is None:
+        return None
+    try:
+        width_cm = {"single": COLUMN_CM, "double": PAGE_CM}.get(text) or float(text.removesuffix("cm"))
+    except ValueError:
+        width_cm = math.nan
+    if not _NARROWEST_CM <= width_cm <= _WIDEST_CM:
+        raise InputError(f"--width must be single, double, or {_NARROWEST_CM} to {_WIDEST_CM} cm, not {text!r}")
+    return width_cm
+
+
+def write_figure(drawing: "Drawing", output: Path, width_cm: float | None) -> None:
+    from fairmesh.figures.sheet import save_figure
+
+    with stderr().status("Drawing"):
+        save_figure(drawing, output, width_cm, print_notice)
+    print(printable(f"Wrote {output}"), file=sys.stderr)

@@ -1,0 +1,161 @@
+"""`fairmesh controller`."""
+
+import gc
+import sys
+import time
+from contextlib import ExitStack, closing
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from fairmesh.cli.display import print_notice
+from fairmesh.cli.http import HttpOptions, build_http, serving
+from fairmesh.cli.options import KEYS_VARIABLE, build_policy, built_from_flags, load_scenario
+from fairmesh.control.settings import ControllerSettings
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh.planning.execution.processes import PLAN_MEMORY_MB
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP, resolve_endpoint
+from fairmesh_agent.runtime.system_clock import SystemClock
+
+Bind = Annotated[str | None, typer.Option(metavar="ENDPOINT", help=f"{ENDPOINT_HELP} Port 0 takes a free one.")]
+Insecure = Annotated[bool, typer.Option("--insecure", help="Allow listening beyond loopback, with no keys.")]
+Keys = Annotated[
+    Path | None, typer.Option(metavar="DIR", envvar=KEYS_VARIABLE, help="Let in only holders of this folder's keys.")
+]
+PlanMemory = Annotated[
+    int, typer.Option("--plan-memory", metavar="MB", min=200, max=10**7, help="Stop planning that takes more memory.")
+]
+StorePath = Annotated[
+    Path | None,
+    typer.Option("--store", metavar="FILE", help="What outlasts a restart. Default: $XDG_STATE_HOME/fairmesh/NAME.db."),
+]
+NoStore = Annotated[bool, typer.Option("--no-store", help="Keep nothing. A restart then interrupts traffic.")]
+FirstStart = Annotated[
+    bool, typer.Option("--first-start", help="Do not wait out earlier leases. Safe only if no radio can be on.")
+]
+TracePath = Annotated[
+    Path | None, typer.Option("--trace", metavar="FILE", help="Record reports and plans, for `fairmesh replay`.")
+]
+
+
+class LogLevel(StrEnum):
+    debug = "debug"
+    info = "info"
+    warning = "warning"
+    error = "error"
+
+
+def build_settings(
+    lease_s: Annotated[
+        float, typer.Option("--lease", metavar="S", help="How long a node keeps its schedule without the controller.")
+    ] = ControllerSettings.lease_s,
+    min_delay_s: Annotated[
+        float,
+        typer.Option("--min-delay", metavar="S", help="The least one-way delay of a control link. Never overstate it."),
+    ] = ControllerSettings.min_delay_s,
+) -> ControllerSettings:
+    return ControllerSettings(lease_s, min_delay_s)
+
+
+def _build_clock(
+    clock: Annotated[
+        Literal["estimate", "system"],
+        typer.Option(help="With system, agents may also take the time from their own disciplined system clocks."),
+    ] = "estimate",
+    clock_error_s: Annotated[
+        float | None,
+        typer.Option(
+            "--clock-error", metavar="S", help="The most that the system clock is off. Default: the kernel's."
+        ),
+    ] = None,
+) -> SystemClock | None:
+    if clock_error_s is not None and not (clock == "system" and 0 <= clock_error_s <= 60):
+        raise InputError("--clock-error takes from 0 to 60 s, and goes with --clock system")
+    return SystemClock(clock_error_s) if clock == "system" else None
+
+
+@built_from_flags(
+    scenario=load_scenario, policy=build_policy, settings=build_settings, clock=_build_clock, http=build_http
+)
+def controller(
+    scenario: Scenario,
+    policy: Policy,
+    settings: ControllerSettings,
+    clock: SystemClock | None,
+    http: HttpOptions | None,
+    bind: Bind = None,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    store_path: StorePath = None,
+    no_store: NoStore = False,
+    first_start: FirstStart = False,
+    plan_memory_mb: PlanMemory = PLAN_MEMORY_MB,
+    trace: TracePath = None,
+    log_level: Annotated[LogLevel, typer.Option(help="The least severe level to log.")] = LogLevel.info,
+) -> None:
+    """Run the controller of a real testbed.
+
+    Prints the endpoint that it listens on, and runs until Ctrl-C or SIGTERM.
+    """
+    import structlog
+
+    from fairmesh.control.core import ControllerCore
+    from fairmesh.control.rollout.restart import machine_timebase
+    from fairmesh.control.shell import ControllerShell
+    from fairmesh.control.storage.paths import default_store_path
+    from fairmesh.control.storage.store import Store
+    from fairmesh.control.transport.keyring import Keyring
+    from fairmesh.control.transport.socket import address_to_bind
+    from fairmesh.planning.planner import check_policy
+    from fairmesh.results.recorder import Recorder
+    from fairmesh_agent.common.logs import configure_logging
+    from fairmesh_agent.runtime.loop import run_shells, stop_signals
+    from fairmesh_agent.runtime.shell import new_boot_id
+
+    configure_logging(log_level)
+    check_policy(policy)
+    if store_path and no_store:
+        raise InputError("give --store or --no-store, not both")
+    endpoint, keyring = resolve_endpoint(bind), Keyring(keys) if keys else None
+    address_to_bind(endpoint, insecure or keyring is not None)  # so that a refusal leaves no store behind
+    if scenario.primary_users or scenario.events:
+        print_notice("the scenario's primary users and events are for emulation; a controller goes by agents' reports")
+    gc.freeze()  # or each full collection walks every imported module, while leases wait
+    sys.setswitchinterval(0.0005)  # the loop waits this long after each socket call, while a thread unpacks a plan
+    store_path = None if no_store else store_path or default_store_path(scenario.name)
+    with stop_signals() as stopped, ExitStack() as stack:
+        dashboard = stack.enter_context(serving(http)) if http else None
+        store = stack.enter_context(closing(Store(store_path))) if store_path else None
+        core = ControllerCore(
+            scenario,
+            policy,
+            new_boot_id(),
+            time.monotonic(),
+            settings,
+            stored=store.load() if store else None,
+            timebase=machine_timebase(),
+            first=first_start,
+            system_clock=clock,
+        )
+        shell = ControllerShell(core, endpoint, insecure, keyring=keyring, plan_memory_mb=plan_memory_mb, store=store)
+        stack.callback(shell.close)
+        stack.callback(shell.flush_store)
+        if trace:  # last, so that a start that fails leaves a running controller's trace alone
+            shell.subscribe(stack.enter_context(closing(Recorder(trace, scenario, core.policy))).record)
+        if dashboard:
+            dashboard.shell.watch_controller(shell)
+            dashboard.announce()
+        print(shell.endpoint, flush=True)
+        structlog.get_logger().info(
+            "controller.started",
+            endpoint=shell.endpoint,
+            nodes=len(scenario.nodes),
+            keys=keys and str(keys),
+            store=store_path and str(store_path),
+        )
+        run_shells([shell, dashboard.shell] if dashboard else [shell], stopped)
+    structlog.get_logger().info("controller.stopped")

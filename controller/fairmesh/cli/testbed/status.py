@@ -1,0 +1,117 @@
+"""`fairmesh status`."""
+
+from itertools import groupby
+from typing import Annotated, Any
+
+import typer
+
+from fairmesh.cli.display import bandwidth_table, counted, print_json, stdout, table
+from fairmesh.cli.options import AsJson, OperatorKey
+from fairmesh.control.operators.status_text import condition_of, warnings_of
+from fairmesh_agent.common.text import printable
+from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP
+
+Endpoint = Annotated[str | None, typer.Option("--controller", metavar="ENDPOINT", help=ENDPOINT_HELP)]
+
+
+_MOST_ROWS = 100
+
+
+def status(
+    endpoint: Endpoint = None,
+    key: OperatorKey = None,
+    every_node: Annotated[bool, typer.Option("--all", help=f"List every node of a mesh of over {_MOST_ROWS}.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show a running mesh: its nodes, free channels, plan and bandwidths."""
+    from fairmesh.control.operators.client import Operator
+
+    state = Operator(endpoint, key=key).status()
+    if as_json:
+        print_json(state)
+        return
+    up = sum(node["up"] for node in state["nodes"])
+    stdout().print(printable(f"{state['scenario'] or 'Mesh'}: {up} of {len(state['nodes'])} nodes up") + "\n")
+    nodes = table("Node", "State", "Free channels", numbers=("Epoch", "Cells", "Clock ± ms"))
+    shown = state["nodes"]
+    if not every_node and len(shown) > _MOST_ROWS:
+        shown = [node for node in shown if condition_of(node, state["plan"]) != "up"][:_MOST_ROWS]
+    for node in shown:
+        uncertainty_s = node["clock_uncertainty_s"]
+        nodes.add_row(
+            printable(node["id"]) + (" (gateway)" if node["gateway"] else ""),
+            printable(condition_of(node, state["plan"])),
+            _runs(node["free_channels"]) or "-",
+            str(node["epoch"] or "-"),
+            str(node["cells"]),
+            "-" if uncertainty_s is None else f"{uncertainty_s * 1000:.2f}",
+        )
+    if shown:
+        stdout().print(nodes)
+    if len(shown) < len(state["nodes"]):
+        stdout().print(
+            f"{len(state['nodes']) - len(shown)} nodes are not listed; those in trouble come first, --all lists all"
+        )
+    _print_radios([node for node in shown if node["radios"] is not None])
+    stdout().print()
+    print_plan_in_force(state, every_node)
+
+
+def _print_radios(nodes: list[dict[str, Any]]) -> None:
+    if not nodes:
+        return
+    radios = table("Node", "Radio", "State", "Channels", numbers=("Retune ms", "Slot ≥ ms", "Mb/s"))
+    remarks = []
+    for node in nodes:
+        for number, radio in enumerate(node["radios"]):
+            radios.add_row(
+                printable(node["id"]),
+                str(number),
+                printable(radio["fault"] or "in service"),
+                _runs(radio["channels"]) or "-",
+                f"{radio['retune_us'] / 1000:g}",
+                f"{radio['min_slot_us'] / 1000:g}",
+                "-" if radio["rate_mbps"] is None else f"{radio['rate_mbps']:g}",
+            )
+        if (count := len(node["radios"])) != node["listed_radios"]:
+            remarks.append(f"{node['id']} has {counted(count, 'radio')}, not the scenario's {node['listed_radios']}")
+        if node["overruns"]:
+            remarks.append(f"{node['id']} has overrun {counted(node['overruns'], 'slot')}")
+    stdout().print()
+    stdout().print(radios)
+    for remark in remarks:
+        stdout().print(printable(remark))
+
+
+def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None:
+    plan = state["plan"]
+    lines = []
+    if plan:
+        lines.append(
+            f"Plan in force: epoch {plan['epoch']}, {plan['allocator']} with {plan['mode_finder']} ({plan['status']}), "
+            f"{plan['slots']} slots of {plan['slot_us'] / 1000:g} ms"
+        )
+        quiet = f"; {plan['quiet_share']:.0%} of the slots are quiet, for sensing" if plan["quiet_share"] else ""
+        lines.append(f"The guard time is {plan['guard_us'] / 1000:g} ms{quiet}")
+        lines += [f"Note: {note}" for note in plan["notes"]]
+        if plan["unreachable"]:
+            lines.append(f"Unreachable: {', '.join(plan['unreachable'])}")
+    else:
+        lines.append(f"No plan is in force yet; the policy is {state['policy']['allocator']}")
+    lines += warnings_of(state)
+    if state["planning"]:
+        lines.append("A new plan is being worked out")
+    stdout().print("\n".join(map(printable, lines)))
+    if plan and plan["bandwidth_mbps"]:
+        stdout().print()
+        mbps = plan["bandwidth_mbps"]
+        if every_node or len(mbps) <= _MOST_ROWS:
+            stdout().print(bandwidth_table({"Planned Mb/s": mbps}))
+        else:
+            stdout().print(f"Planned: at least {min(mbps.values()):.3f} Mb/s a router, {sum(mbps.values()):.3f} in all")
+
+
+def _runs(channels: list[int]) -> str:
+    """[1, 2, 3, 5] as "1-3, 5"."""
+    runs = ([channel for _, channel in run] for _, run in groupby(enumerate(channels), lambda at: at[1] - at[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

@@ -1,0 +1,1 @@
+"""Which nodes are in the mesh, and what each has reported."""

@@ -1,0 +1,161 @@
+"""An agent's word on its hardware, cut down to what a plan can work with.
+
+Which agent speaks for each node, and what it last said.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from fairmesh.control.actions import (
+    AbilitiesChanged,
+    ChannelsChanged,
+    ControllerEvent,
+    NodeDuplicated,
+    NodeJoined,
+    NodeLost,
+)
+from fairmesh.model.hardware import AnnouncedHardware
+from fairmesh.model.scenario import MAX_MBPS, MAX_RADIOS, QuietPeriodSpec, Radio, Scenario
+from fairmesh_agent.protocol.messages import Ability, Report
+
+_LEAST_RATE_MBPS = 0.001  # far slower links are lost in the solver's tolerances
+
+
+def equipment_of(report: Report, allowed: frozenset[int]) -> AnnouncedHardware | None:
+    if report.radios is None and report.hush is None:
+        return None
+    abilities = None
+    if report.radios is not None:
+        abilities = tuple(_radio(ability, allowed) for ability in report.radios[:MAX_RADIOS]) or (Radio(channels=()),)
+    return AnnouncedHardware(
+        abilities=abilities, hush=QuietPeriodSpec(**report.hush._asdict()) if report.hush else None
+    )
+
+
+def describe_radios(report: Report) -> list[dict[str, Any]] | None:
+    if report.radios is None:
+        return None
+    return [radio._asdict() | {"channels": sorted(radio.channels)} for radio in report.radios[:MAX_RADIOS]]
+
+
+def _radio(ability: Ability, allowed: frozenset[int]) -> Radio:
+    channels, retune_us, min_slot_us, rate_mbps, fault = ability
+    if fault or (rate_mbps is not None and rate_mbps < _LEAST_RATE_MBPS):
+        return Radio(channels=())
+    usable = tuple(sorted(allowed.intersection(channels)))
+    rate_mbps = rate_mbps and min(rate_mbps, MAX_MBPS)
+    return Radio(channels=usable, retune_us=retune_us, min_slot_us=min_slot_us, rate_mbps=rate_mbps)
+
+
+@dataclass
+class Member:
+    address: bytes
+    report: Report
+    heard_s: float
+    gone: str | None = None
+    """Why it is no longer live."""
+
+
+@dataclass
+class IdConflict:
+    """Other agents claim a node that has one."""
+
+    since_s: float
+    last_s: float
+    proven: bool = False
+    """Both sides went on reporting, so this is no reboot."""
+
+
+class Roster:
+    def __init__(self, scenario: Scenario, lease_s: float) -> None:
+        self.allowed: dict[str, frozenset[int]] = {}
+        self.members: dict[str, Member] = {}
+        """Every node that was ever heard."""
+        self.live: dict[str, Member] = {}
+        """Those that hold a lease, the longest unheard first."""
+        self.free: dict[str, frozenset[int]] = {}
+        """The channels of the nodes that can be planned for."""
+        self.announced: dict[str, AnnouncedHardware] = {}
+        """What those nodes have said of their hardware, if anything."""
+        self._lease_s = lease_s
+        self._rivalries: dict[str, IdConflict] = {}
+        self.follow(scenario)
+
+    def follow(self, scenario: Scenario) -> None:
+        """Take on another list of nodes, which has all that are live."""
+        self.allowed = {
+            node.id: self.allowed.get(node.id) or scenario.allowed_channels(node) for node in scenario.nodes
+        }
+        for node in self.members.keys() - self.allowed.keys():
+            del self.members[node]
+            self._rivalries.pop(node, None)
+
+    @property
+    def next_deadline_s(self) -> float:
+        return next(iter(self.live.values())).heard_s + self._lease_s if self.live else math.inf
+
+    def record(self, address: bytes, report: Report, now_s: float) -> list[ControllerEvent]:
+        """Any event that comes back is a change in `free` or in a node's abilities."""
+        node = report.node
+        was_live = self.live.pop(node, None)
+        member = self.members[node] = Member(address, report, now_s)
+        if report.leaving:
+            return self.drop(node, "its agent stopped")
+        if was_live and was_live.report.boot != report.boot:
+            self._rivalries.pop(node, None)
+        self.live[node] = member
+        last = was_live.report if was_live else None
+        if last and (last.free, last.radios, last.hush) == (report.free, report.radios, report.hush):
+            return []
+        if report.free is None:
+            return self._lose(node, report.silent or "it offers no channels")
+        told = (last.radios, last.hush) if last and node in self.free else (None, None)
+        events = self._note_channels(node, report.free)
+        return events if told == (report.radios, report.hush) else [*events, self._note_abilities(report)]
+
+    def _note_abilities(self, report: Report) -> ControllerEvent:
+        if equipment := equipment_of(report, self.allowed[report.node]):
+            self.announced[report.node] = equipment
+        else:
+            self.announced.pop(report.node, None)
+        return AbilitiesChanged(report.node, describe_radios(report), report.hush._asdict() if report.hush else None)
+
+    def _note_channels(self, node: str, offered: tuple[int, ...]) -> list[ControllerEvent]:
+        before = self.free.get(node)
+        free = self.free[node] = self.allowed[node].intersection(offered)
+        if before is None:
+            return [NodeJoined(node, tuple(sorted(free)))]
+        lost, gained = tuple(sorted(before - free)), tuple(sorted(free - before))
+        return [ChannelsChanged(node, lost, gained)] if lost or gained else []
+
+    def expire(self, now_s: float) -> list[ControllerEvent]:
+        events = []
+        while self.next_deadline_s <= now_s:
+            events += self.drop(next(iter(self.live)), "not heard for a whole lease")
+        return events
+
+    def drop(self, node: str, reason: str) -> list[ControllerEvent]:
+        self.live.pop(node, None)
+        if member := self.members.get(node):
+            member.gone = reason
+        return self._lose(node, reason)
+
+    def contest(self, node: str, now_s: float) -> list[ControllerEvent]:
+        """Note that a second agent claims the live node."""
+        rivalry = self._rivalries.get(node)
+        if rivalry is None or now_s > rivalry.last_s + self._lease_s:
+            rivalry = self._rivalries[node] = IdConflict(now_s, now_s)
+        rivalry.last_s = now_s
+        if rivalry.proven or self.members[node].heard_s <= rivalry.since_s + self._lease_s / 6:
+            return []
+        rivalry.proven = True
+        return [NodeDuplicated(node)]
+
+    def is_duplicated(self, node: str, now_s: float) -> bool:
+        rivalry = self._rivalries.get(node)
+        return rivalry is not None and rivalry.proven and now_s <= rivalry.last_s + self._lease_s
+
+    def _lose(self, node: str, reason: str) -> list[ControllerEvent]:
+        self.announced.pop(node, None)
+        return [] if self.free.pop(node, None) is None else [NodeLost(node, reason)]

@@ -1,0 +1,1 @@
+"""Operators' requests: the client, the messages and the controller's answers."""

@@ -1,0 +1,1 @@
+"""How a plan reaches the nodes without a collision."""

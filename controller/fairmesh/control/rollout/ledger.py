@@ -1,0 +1,169 @@
+"""What each node may be using, and until when. No cell is granted except by this record."""
+
+import math
+from dataclasses import dataclass, field
+
+from fairmesh.control.rollout.node_plans import Cells, NodePlan, without
+from fairmesh.interference.model import InterferenceModel, Occupancy, PairLike
+from fairmesh.model.scenario import Scenario
+from fairmesh_agent.protocol.messages import Grid
+
+
+@dataclass
+class RetiringCells:
+    """Cells that are no longer renewed, and that a node may still be using."""
+
+    grid: Grid
+    cells: Cells
+    lease_until_us: int
+    ended_by: int | None
+    """The revision whose acknowledgement ends them early; None if their holder can no longer give one."""
+    given_up_us: float = math.inf
+    """From when their holder has promised to leave them."""
+
+
+@dataclass
+class Account:
+    """One node's entry. `sent` is the only revision that is renewed, and never has a cell that `wanted` lacks."""
+
+    wanted: NodePlan
+    sent: NodePlan
+    start_us: int
+    lease_until_us: int
+    revision: int = 1
+    confirmed: int = 0
+    phase: str = "commit"
+    told_s: float = -math.inf
+    """When its schedule was last sent."""
+    barred_until_us: int = 0
+    """An earlier agent of the node may be sending until then, so this one gets no cell."""
+    retiring: list[RetiringCells] = field(default_factory=list)
+
+    def issue(self, share: NodePlan, phase: str, start_us: int) -> None:
+        assert start_us >= self.start_us, "cells that are kept were cleared only from the last start on"
+        self.revision += 1
+        if dropped := share.lacks(self.sent.grid, self.sent.cells):
+            self.retiring.append(RetiringCells(self.sent.grid, dropped, self.lease_until_us, self.revision))
+        self.sent, self.phase, self.start_us = share, phase, start_us
+
+    def confirm(self, revision: int, now_us: int) -> None:
+        """The agent holds this revision, so earlier ones end at its start, or have ended if that is past."""
+        self.confirmed = revision
+        self._end_retiring(revision, max(self.start_us, now_us))
+
+    def vacate(self, now_us: int) -> None:
+        """The agent has silenced its radios for good."""
+        self._end_retiring(self.revision, now_us)
+        self.lease_until_us = now_us
+
+    def change_hands(self, now_us: int) -> None:
+        """Another agent speaks for the node now, and cannot vouch for what the last one is doing."""
+        self.confirmed = 0
+        self.told_s = -math.inf
+        self.issue(self.sent._replace(cells={}), "prepare", self.start_us)
+        self.forget_ended(now_us)
+        self.barred_until_us = max((entry.lease_until_us for entry in self.retiring), default=0)
+        for entry in self.retiring:
+            entry.ended_by = None
+
+    def forget_ended(self, now_us: int) -> None:
+        self.retiring = [entry for entry in self.retiring if min(entry.lease_until_us, entry.given_up_us) > now_us]
+
+    def _end_retiring(self, revision: int, at_us: int) -> None:
+        for entry in self.retiring:
+            if entry.ended_by is not None and entry.ended_by <= revision:
+                entry.given_up_us = min(entry.given_up_us, at_us)
+
+
+def _overlapped(slots: int, own: Grid, other: Grid) -> int:
+    """The slots of the other grid that these coincide with sooner or later."""
+    if own == other:
+        return slots
+    # Slots of one length do so exactly when they agree modulo the greatest divisor of the frames' lengths.
+    period = math.gcd(own.frame_slots, other.frame_slots) if own.slot_us == other.slot_us else 1
+    one_period, folded = (1 << period) - 1, 0
+    while slots and folded != one_period:
+        folded |= slots & one_period
+        slots >>= period
+    return folded * (((1 << other.frame_slots) - 1) // one_period)
+
+
+class Ledger:
+    def __init__(self, scenario: Scenario, grid: Grid, now_us: int) -> None:
+        self.grid = grid
+        """That of the wanted plan."""
+        self.accounts: dict[str, Account] = {}
+        self.incomplete: list[str] = []
+        """The nodes that have yet to be sent all that is wanted of them."""
+        self.retry_at_us = math.inf
+        """When the first lease ends that stands in their way."""
+        self._interference = InterferenceModel(scenario)
+        self.follow(scenario, now_us)
+
+    def follow(self, scenario: Scenario, now_us: int) -> None:
+        """Take on another list of nodes. No cell may be left that has an end at one that went or moved."""
+        self._scenario = scenario
+        idle = NodePlan(0, self.grid, {})
+        self.accounts = {
+            node.id: self.accounts.get(node.id) or Account(idle, idle, start_us=0, lease_until_us=now_us)
+            for node in scenario.nodes
+        }
+        self.incomplete = [node for node in self.incomplete if node in self.accounts]
+
+    def interference(self) -> InterferenceModel:
+        """That of the present list of nodes, which a new plan is for."""
+        if self._interference.scenario is not self._scenario:
+            self._interference = InterferenceModel(self._scenario)
+        return self._interference
+
+    def prepare(self, shares: dict[str, NodePlan], start_us: int, now_us: int) -> list[str]:
+        """Want a new plan, and withdraw from `start_us` every cell that it lacks. Returns the nodes to tell."""
+        revised = []
+        for node, account in self.accounts.items():
+            account.forget_ended(now_us)
+            account.wanted = shares[node]
+            self.grid = account.wanted.grid
+            if dropped := account.wanted.lacks(account.sent.grid, account.sent.cells):
+                account.issue(account.sent._replace(cells=without(account.sent.cells, dropped)), "prepare", start_us)
+                revised.append(node)
+        self.incomplete = list(self.accounts)
+        return revised
+
+    def commit(self, start_us: int, now_us: int) -> list[str]:
+        """Grant, from `start_us`, every wanted cell that nothing stands in the way of. Returns the nodes to tell."""
+        occupancy, first_end_us = self._retiring_cells(start_us, now_us)
+        retry_at_us = first_end_us
+        revised = []
+        for node in self.incomplete:
+            account = self.accounts[node]
+            share = account.wanted
+            if account.barred_until_us > now_us:
+                share = share._replace(cells={})
+                retry_at_us = min(retry_at_us, account.barred_until_us)
+            elif first_end_us < math.inf:
+                new = account.sent.lacks(self.grid, share.cells)
+                withheld = {
+                    (channel, peer): slots & occupancy.blocked_slots(node, peer, channel)
+                    for (channel, peer), slots in new.items()
+                }
+                share = share._replace(cells=without(share.cells, withheld))
+            if share != account.sent:
+                account.issue(share, "commit", start_us)
+                revised.append(node)
+        self.incomplete = [node for node in self.incomplete if self.accounts[node].sent != self.accounts[node].wanted]
+        self.retry_at_us = retry_at_us if self.incomplete else math.inf
+        return revised
+
+    def _retiring_cells(self, start_us: int, now_us: int) -> tuple[Occupancy, float]:
+        """The retiring cells that may be on the air from `start_us` on, and when the first of them ends."""
+        occupied: list[tuple[PairLike, int]] = []
+        first_end_us = math.inf
+        for node, account in self.accounts.items():
+            for entry in account.retiring:
+                # A lease that is about to end does not count as ended: a successor may yet carry its cells over.
+                if entry.lease_until_us <= now_us or entry.given_up_us <= start_us:
+                    continue
+                for (channel, peer), slots in account.wanted.lacks(entry.grid, entry.cells).items():
+                    occupied.append(((node, peer, channel), _overlapped(slots, entry.grid, self.grid)))
+                    first_end_us = min(first_end_us, entry.lease_until_us, entry.given_up_us)
+        return Occupancy(self._interference, occupied), first_end_us

@@ -1,0 +1,236 @@
+"""A plan, cut into each node's own share of it. Slots are bits, so the work goes by links and not by cells.
+
+What each node needs to forward packets by a plan. It is worked out only if some agent forwards.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
+from ipaddress import IPv4Network
+from itertools import pairwise
+from typing import NamedTuple
+
+from fairmesh.interference.model import InterferenceModel
+from fairmesh.model.addresses import addresses, backbone_endpoint
+from fairmesh.model.bitsets import bitset, members
+from fairmesh.model.plan import Cell, Plan, Route
+from fairmesh.model.scenario import Scenario
+from fairmesh_agent.protocol.messages import (
+    Backbone,
+    Band,
+    Grid,
+    Hop,
+    Neighbour,
+    NextHop,
+    Rate,
+    Routing,
+    Split,
+    Turns,
+    to_words,
+)
+
+Cells = Mapping[tuple[int, str], int]
+"""One node's ends of cells: for a channel and a peer, a bit set of slots. No entry is 0."""
+
+
+class NodePlan(NamedTuple):
+    epoch: int
+    grid: Grid
+    cells: Cells
+    radios: tuple[tuple[int, int, str, int], ...] = ()
+    """Radio, channel, peer and slots, for at least all of `cells`. Which radio serves one makes no odds on the air."""
+    forwarding: tuple[Hop, ...] = ()
+    routing: Callable[[], Routing] | None = None
+    quiet: tuple[int, ...] | None = None
+    """The frame's quiet slots, as they are sent."""
+
+    @property
+    def cell_count(self) -> int:
+        return sum(slots.bit_count() for slots in self.cells.values())
+
+    def lacks(self, grid: Grid, cells: Cells) -> Cells:
+        """Those of the given cells that this share does not have."""
+        return without(cells, self.cells) if grid == self.grid else cells
+
+    def turns(self) -> tuple[Turns, ...]:
+        return tuple(
+            Turns(radio, channel, peer, to_words(granted))
+            for radio, channel, peer, slots in self.radios
+            if (granted := slots & self.cells.get((channel, peer), 0))
+        )
+
+
+def bands_of(scenario: Scenario) -> tuple[Band, ...] | None:
+    """Where the channels lie, for those that say so."""
+    return tuple(channel.band for channel in scenario.channels if channel.band) or None
+
+
+def without(cells: Cells, others: Cells) -> Cells:
+    return {key: rest for key, slots in cells.items() if (rest := slots & ~others.get(key, 0))}
+
+
+def node_plans(
+    plan: Plan, epoch: int, interference: InterferenceModel, mesh: Scenario | None = None
+) -> dict[str, NodePlan]:
+    """`mesh` has the radios that the plan was made for, where they are not the scenario's."""
+    slots_of: defaultdict[Cell, int] = defaultdict(int)
+    for number, slot in enumerate(plan.frame.slots):
+        bit = 1 << number
+        for cell in slot:
+            slots_of[cell] |= bit
+    cells: defaultdict[str, dict[tuple[int, str], int]] = defaultdict(dict)
+    radios: defaultdict[str, dict[tuple[int, int, str], int]] = defaultdict(dict)
+    for (a, b, channel, radio_a, radio_b), slots in slots_of.items():
+        for node, radio, peer in ((a, radio_a, b), (b, radio_b, a)):
+            cells[node][channel, peer] = cells[node].get((channel, peer), 0) | slots
+            radios[node][radio, channel, peer] = radios[node].get((radio, channel, peer), 0) | slots
+    mbps: defaultdict[str, defaultdict[tuple[str, str], float]] = defaultdict(lambda: defaultdict(float))
+    for origin, routes in plan.routes.items():
+        for route in routes:
+            for node, peer in pairwise(route.path):
+                mbps[node][origin, peer] += max(route.mbps, 0.0)
+    grid = Grid(plan.frame.slot_us, plan.frame.guard_us, len(plan.frame.slots))
+    routing = PlanRouting(
+        plan.routes, grid, interference, _rates_mbps(slots_of, interference, mesh or interference.scenario)
+    )
+    quiet = to_words(bitset(plan.frame.quiet)) or None
+    return {
+        node: NodePlan(
+            epoch,
+            grid,
+            cells[node],
+            tuple([(*key, slots) for key, slots in radios[node].items()]),
+            tuple([Hop(*key, rate) for key, rate in mbps[node].items()]),
+            partial(routing.of, node, cells[node]),
+            quiet,
+        )
+        for node in interference.index
+    }
+
+
+def _rates_mbps(
+    cells: Iterable[Cell], interference: InterferenceModel, mesh: Scenario
+) -> Callable[[str, str, int], float]:
+    """The rate of a link on a channel, between the radios that the plan gives it."""
+    abilities = {node.id: node.abilities for node in mesh.nodes if node.abilities}
+    caps: defaultdict[tuple[str, str, int], list[float]] = defaultdict(list)
+    for a, b, channel, radio_a, radio_b in cells if abilities else ():
+        for end, radio in ((a, radio_a), (b, radio_b)):
+            if end in abilities and (mbps := abilities[end][radio].rate_mbps):
+                caps[min(a, b), max(a, b), channel].append(mbps)
+    return lambda a, b, channel: min(
+        [interference.link_mbps(a, b, channel), *caps.get((min(a, b), max(a, b), channel), ())]
+    )
+
+
+_LEAST_HOLD_S = 0.5
+_SPARE_HOPS = 4
+
+_Ways = defaultdict[str, defaultdict[tuple[str, str], float]]
+
+
+class PlanRouting:
+    def __init__(
+        self,
+        routes: Mapping[str, tuple[Route, ...]],
+        grid: Grid,
+        interference: InterferenceModel,
+        rate_mbps: Callable[[str, str, int], float],
+    ) -> None:
+        self._rate_mbps = rate_mbps
+        self._routes = routes
+        self._grid = grid
+        self._interference = interference
+
+    def of(self, node: str, cells: Mapping[tuple[int, str], int]) -> Routing:
+        """`cells` are all that the plan has for the node: by channel and peer, a bit set of slots."""
+        scenario = self._interference.scenario
+        gateway = scenario.nodes[self._interference.index[node]].gateway
+        up, down = self._ways
+        return Routing(
+            address=self._addresses[node],
+            prefix_bits=IPv4Network(scenario.mesh_network).prefixlen,
+            gateway=gateway,
+            hop_limit=self._hop_limit,
+            neighbours=self._neighbours(node, cells),
+            up=self._addressed(up[node]),
+            down=self._addressed(down[node]),
+            entries=self._entries if gateway else (),
+            backbone=self._backbone if gateway else (),
+            splits=tuple(split for router, split in self._splits.items() if gateway or router == node),
+        )
+
+    @cached_property
+    def _addresses(self) -> dict[str, int]:
+        return {node: int(address) for node, address in addresses(self._interference.scenario).items()}
+
+    @cached_property
+    def _hop_limit(self) -> int:
+        """Between two routers, a packet goes up one route and down another."""
+        longest = max((len(route.path) for routes in self._routes.values() for route in routes), default=0)
+        return min(2 * longest + _SPARE_HOPS, 255)
+
+    @cached_property
+    def _ways(self) -> tuple[_Ways, _Ways]:
+        up: _Ways = defaultdict(lambda: defaultdict(float))
+        down: _Ways = defaultdict(lambda: defaultdict(float))
+        for router, routes in self._routes.items():
+            for path, mbps in routes:
+                up[path[-1]][router, path[-1]] += mbps
+                for lower, upper in pairwise(path):
+                    up[lower][router, upper] += mbps
+                    down[upper][router, lower] += mbps
+        return up, down
+
+    @cached_property
+    def _entries(self) -> tuple[NextHop, ...]:
+        exits = {way: mbps for node, ways in self._ways[0].items() for way, mbps in ways.items() if way[1] == node}
+        return self._addressed(exits)
+
+    @cached_property
+    def _backbone(self) -> tuple[Backbone, ...]:
+        nodes = self._interference.scenario.nodes
+        return tuple(Backbone(self._addresses[n.id], *backbone_endpoint(n.backbone)) for n in nodes if n.backbone)
+
+    @cached_property
+    def _splits(self) -> dict[str, Split]:
+        """Routes to several gateways meet at the first of them, unless that could overfill its uplink."""
+        interference, splits = self._interference, {}
+        for router, routes in self._routes.items():
+            if len(routes) > 1:
+                ends = [
+                    interference.scenario.nodes[n] for n in sorted({interference.index[path[-1]] for path, _ in routes})
+                ]
+                meet = len(ends) == 1 or all(end.backbone and not end.uplink_mbps for end in ends)
+                splits[router] = Split(self._addresses[router], self._addresses[ends[0].id] if meet else None)
+        return splits
+
+    def _addressed(self, ways: Mapping[tuple[str, str], float]) -> tuple[NextHop, ...]:
+        address = self._addresses
+        return tuple(NextHop(address[router], address[via], max(mbps, 0.0)) for (router, via), mbps in ways.items())
+
+    def _neighbours(self, node: str, cells: Mapping[tuple[int, str], int]) -> tuple[Neighbour, ...]:
+        rates = defaultdict[str, list[Rate]](list)
+        slot_mbps = defaultdict[str, list[float]](lambda: [0.0] * self._grid.frame_slots)
+        for (channel, peer), slots in cells.items():
+            mbps = self._rate_mbps(node, peer, channel)
+            rates[peer].append(Rate(channel, mbps))
+            for slot in members(slots):
+                slot_mbps[peer][slot] += mbps
+        lag_s = {peer: _lag_slots(mbps) * self._grid.slot_us / 1e6 for peer, mbps in slot_mbps.items()}
+        # A packet may come early in the most uneven link's burst, and then meet this link's longest pause.
+        worst_s = max(lag_s.values(), default=0.0)
+        return tuple(
+            Neighbour(peer, self._addresses[peer], max(_LEAST_HOLD_S, 2 * (lag_s[peer] + worst_s)), tuple(rates[peer]))
+            for peer in rates
+        )
+
+
+def _lag_slots(slot_mbps: list[float]) -> float:
+    """The longest that an even flow at the link's mean rate waits for the link's turns."""
+    mean_mbps = sum(slot_mbps) / len(slot_mbps) or 1.0
+    ahead = low = high = 0.0
+    for mbps in slot_mbps:
+        ahead += mbps / mean_mbps - 1
+        low, high = min(low, ahead), max(high, ahead)
+    return high - low + 1

@@ -1,1 +1,0 @@
-"""Planning away from the controller's loop, in processes that can be killed."""

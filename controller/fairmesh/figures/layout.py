@@ -1,0 +1,111 @@
+"""Where to draw each node. The figures and the dashboard show a mesh alike, with or without positions."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from fairmesh.model.scenario import Scenario
+
+_Points = NDArray[np.complex128]
+
+_ROUNDS = 60
+_MOST_PAIRS = 200_000
+"""Hops are counted to as many anchors as keep a round's work within this."""
+_FEWEST_ANCHORS = 20
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+
+
+class MapLayout(NamedTuple):
+    points: dict[str, tuple[float, float]]
+    """In metres, or in hops if every place is guessed. y grows northwards."""
+    guessed: frozenset[str]
+    """The nodes that have no position of their own."""
+
+
+def lay_out(scenario: Scenario) -> MapLayout:
+    """Nodes keep their positions, and the others are placed by their links. The same mesh gives the same layout."""
+    nodes = scenario.nodes
+    placed = np.array([node.x is not None for node in nodes], dtype=bool)
+    points = np.array([complex(node.x or 0, node.y or 0) for node in nodes], dtype=complex)
+    if not placed.all():
+        index = {node.id: number for number, node in enumerate(nodes)}
+        ends = np.array([(index[link.a], index[link.b]) for link in scenario.links or ()], dtype=np.int32)
+        ends = ends.reshape(-1, 2)
+        graph = sparse.csr_matrix((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(len(nodes), len(nodes)))
+        graph = (graph + graph.T).sign()
+        points = _among(graph, points, placed) if placed.any() else _islands(graph)
+    return MapLayout(
+        {node.id: (round(z.real, 3), round(z.imag, 3)) for node, z in zip(nodes, points.tolist(), strict=True)},
+        frozenset(node.id for node in nodes if node.x is None),
+    )
+
+
+def _among(graph: Any, points: _Points, placed: NDArray[np.bool_]) -> _Points:
+    """Each node goes between its neighbours. Islands with no position at all go below the rest."""
+    known = points[placed]
+    span_m = max(np.ptp(known.real), np.ptp(known.imag)) or 100.0
+    step_m = span_m / math.sqrt(len(points)) / 2
+    hops, _, nearest = csgraph.dijkstra(graph, indices=np.flatnonzero(placed), min_only=True, return_predecessors=True)
+    adrift, tied = np.flatnonzero(np.isinf(hops)), np.flatnonzero(np.isfinite(hops) & ~placed)
+    points[tied] = points[nearest[tied]]
+    neighbours = graph[tied]
+    degrees = neighbours.getnnz(axis=1)
+    for _ in range(_ROUNDS):
+        points[tied] = neighbours @ points / degrees
+    # Otherwise a leaf would lie on its parent.
+    points[tied] += step_m * np.sqrt(hops[tied]) * _directions(len(tied))
+    if len(adrift):
+        rest = _islands(graph[adrift][:, adrift]) * step_m
+        points[adrift] = rest + complex(known.real.min(), known.imag.min() - 2 * step_m - rest.imag.max())
+    return points
+
+
+def _islands(graph: Any) -> _Points:
+    """Each island by itself, in rows, the largest first."""
+    _, labels = csgraph.connected_components(graph)
+    islands = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    islands.sort(key=len, reverse=True)
+    shapes = [_island(graph[own][:, own]) if len(own) > 2 else np.arange(len(own), dtype=complex) for own in islands]
+    sizes = [(np.ptp(shape.real) + 1, np.ptp(shape.imag) + 1) for shape in shapes]
+    row_width = 1.5 * math.sqrt(sum(width * height for width, height in sizes))
+    points = np.zeros(len(labels), dtype=complex)
+    left = top = row_height = 0.0
+    for own, shape, (width, height) in zip(islands, shapes, sizes, strict=True):
+        if left and left + width > row_width:
+            left, top, row_height = 0.0, top - row_height, 0.0
+        points[own] = shape + complex(left - shape.real.min(), top - shape.imag.max())
+        left, row_height = left + width, max(row_height, height)
+    return points
+
+
+def _island(graph: Any) -> _Points:
+    """Distances come near to hop counts: classical scaling from a few anchors, then stress majorisation."""
+    count = graph.shape[0]
+    anchors = np.linspace(0, count - 1, min(count, max(_FEWEST_ANCHORS, _MOST_PAIRS // count))).astype(int)
+    hops = csgraph.dijkstra(graph, indices=anchors).T
+    squares = hops**2 - (hops**2).mean(axis=0)
+    squares -= squares.mean(axis=1, keepdims=True)
+    x, y = (squares @ np.linalg.eigh(squares.T @ squares)[1][:, :-3:-1]).T
+    points: _Points = x + 1j * y
+    points = points * hops.max() / 2 / np.abs(points).max() + 0.3 * _directions(count)
+    weights = np.where(hops > 0, 1 / np.maximum(hops, 1) ** 2, 0)
+    totals = weights.sum(axis=1) + graph.getnnz(axis=1)
+    a, b = graph.nonzero()
+    for _ in range(_ROUNDS):
+        wished = points[anchors] + hops * _unit(points[:, None] - points[anchors])
+        pull = (weights * wished).sum(axis=1)
+        np.add.at(pull, a, points[b] + _unit(points[a] - points[b]))
+        points = 0.2 * points + 0.8 * pull / totals
+    return points
+
+
+def _unit(vectors: _Points) -> _Points:
+    return np.asarray(vectors / np.maximum(np.abs(vectors), 1e-9), dtype=complex)
+
+
+def _directions(count: int) -> _Points:
+    return np.asarray(np.exp(1j * _GOLDEN_ANGLE * np.arange(count)), dtype=complex)

@@ -1,0 +1,109 @@
+"""Files that are written whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TextIO
+
+from fairmesh_agent.common.errors import InputError
+
+
+@contextmanager
+def write_whole(path: Path) -> Iterator[TextIO]:
+    """Open `path` for UTF-8 text. It appears, or replaces the old file, only when the block ends without an error."""
+    if _is_special(path):
+        # A pipe or a device such as /dev/stdout cannot be replaced, and has no old content to lose.
+        with _open(path, shown_as=path) as stream:
+            yield stream
+        return
+    target = path.resolve()
+    draft = _draft_beside(target)
+    stream = _open(draft, shown_as=path)
+    try:
+        with stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_bytes_whole(path: Path, content: bytes) -> None:
+    with write_whole(path) as stream:
+        stream.buffer.write(content)
+
+
+def refuse_overwriting(path: Path, inputs: Collection[Path]) -> None:
+    if os.path.isfile(path) and any(source.exists() and path.samefile(source) for source in inputs):  # noqa: PTH113
+        raise InputError(f"{path}: is the input, and would be lost; choose another name with -o")
+
+
+def write_together(texts: Mapping[Path, str], *, inputs: Collection[Path] = ()) -> None:
+    """Write files that belong together: all of them or none, and none over one of the `inputs`."""
+    for path in texts:
+        refuse_overwriting(path, inputs)
+        if len(texts) > 1 and _is_special(path):
+            raise InputError(f"{path}: cannot be written: it is no ordinary file, and {len(texts)} files are needed")
+    if len(texts) == 1:
+        ((path, text),) = texts.items()
+        with write_whole(path) as stream:
+            stream.write(text)
+        return
+    targets = {path: path.resolve() for path in texts}
+    drafts = {target: _draft_beside(target) for target in targets.values()}
+    if len(drafts) < len(texts):
+        raise InputError(f"{' and '.join(map(str, texts))}: are one file")
+    try:
+        for path, text in texts.items():
+            with _open(drafts[targets[path]], shown_as=path) as stream:
+                stream.write(text)
+                stream.flush()
+                os.fsync(stream.fileno())
+        _replace_all(drafts)
+    finally:
+        for draft in drafts.values():
+            with suppress(OSError):
+                draft.unlink()
+
+
+def _replace_all(drafts: Mapping[Path, Path]) -> None:
+    """No system renames two files at once, so the old ones are kept until every new one is in place."""
+    backups = {target: _draft_beside(target) for target in drafts if target.exists()}
+    try:
+        for target, backup in backups.items():
+            shutil.copy2(target, backup)
+            shutil.copymode(target, drafts[target])
+        for target, draft in drafts.items():
+            draft.replace(target)
+    except BaseException:
+        for target, draft in drafts.items():
+            if not draft.exists():
+                if target in backups:
+                    backups[target].replace(target)
+                else:
+                    target.unlink()
+        raise
+    finally:
+        for backup in backups.values():
+            backup.unlink(missing_ok=True)
+
+
+def _is_special(path: Path) -> bool:
+    return os.path.exists(path) and not path.is_file()  # noqa: PTH110 - Path.exists raises in a forbidden folder
+
+
+def _draft_beside(target: Path) -> Path:
+    return target.with_name(f".fairmesh-{secrets.token_hex(6)}.part")
+
+
+def _open(path: Path, shown_as: Path) -> TextIO:
+    try:
+        return path.open("w", encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{shown_as}: cannot be written: {error.strerror}") from None

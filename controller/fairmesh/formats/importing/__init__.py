@@ -1,0 +1,1 @@
+"""From what the readers find to one scenario."""

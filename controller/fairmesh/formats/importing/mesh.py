@@ -1,0 +1,167 @@
+"""From any files of a mesh to a scenario and its account: recognise each, read it, assemble, complete and check."""
+
+import gc
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+from fairmesh.formats.files.cells import DecimalMark
+from fairmesh.formats.files.document import Document
+from fairmesh.formats.files.limits import MAX_SCENARIO_BYTES
+from fairmesh.formats.files.source import OnNotice, Source
+from fairmesh.formats.importing.account import ImportAccount, Part, Remark, Tally
+from fairmesh.formats.importing.assembly import assemble
+from fairmesh.formats.importing.choices import MIN_DELIVERY, Cables, Choices
+from fairmesh.formats.importing.found import FoundMesh
+from fairmesh.formats.importing.gateways import with_enough_gateways
+from fairmesh.formats.importing.islands import Islands
+from fairmesh.formats.importing.recognition import read_content
+from fairmesh.formats.readers import Hints
+from fairmesh.formats.scenario import build_scenario, found_in_scenario
+from fairmesh.model.scenario import Scenario
+from fairmesh_agent.common.errors import InputError
+
+
+class MeshOptions(TypedDict, total=False):
+    """As the flags of the same names. `gateways` may hold "auto"."""
+
+    gateways: str | Iterable[str]
+    keep: str | Iterable[str]
+    cables: Cables
+    min_delivery: float
+
+
+class FileOptions(MeshOptions, total=False):
+    """With `links_unknown`, the mesh needs neither links nor positions."""
+
+    format: str | None
+    encoding: str | None
+    columns: str | None
+    link_columns: str | None
+    decimal: DecimalMark | None
+    sheet: str | None
+    links_unknown: bool
+
+
+@dataclass(frozen=True)
+class _File:
+    source: Source
+    title: str
+    content: Document | FoundMesh
+
+
+@dataclass(frozen=True)
+class Imported:
+    scenario: Scenario
+    formats: dict[str, str]
+    remarks: list[Remark]
+
+    def account(self) -> ImportAccount:
+        scenario, islands = self.scenario, Islands(self.scenario)
+        return ImportAccount(
+            self.formats,
+            self._tally("nodes", len(scenario.nodes)),
+            self._tally("links", len(scenario.links or ()) + len(scenario.hears)),
+            len(scenario.hears),
+            [len(island) for island in islands.members],
+            [len(island) for island in islands.without_gateway()],
+            self.remarks,
+        )
+
+    def tell(self, on_notice: OnNotice | None) -> Scenario:
+        """Pass on each remark, by default as a warning."""
+        for remark in self.remarks:
+            (on_notice or warnings.warn)(f"{remark.file}: {remark}")
+        return self.scenario
+
+    def _tally(self, part: Part, kept: int) -> Tally:
+        merged, skipped = (
+            sum(remark.count for remark in self.remarks if (remark.of, remark.action) == (part, action))
+            for action in ("merged", "skipped")
+        )
+        return Tally(kept + merged + skipped, kept, merged, skipped)
+
+
+def read_scenario(
+    path: str | Path, *more_paths: str | Path, on_notice: OnNotice | None = None, **options: Unpack[FileOptions]
+) -> Scenario:
+    """Read the files of one mesh, in any format, or raise an InputError that names the place and the cause.
+
+    `on_notice` hears of all that was skipped, merged or assumed; by default each notice is a warning.
+    """
+    return import_files([path, *more_paths], **options).tell(on_notice)
+
+
+def import_files(paths: Sequence[str | Path], **options: Unpack[FileOptions]) -> Imported:
+    choices = _choices(options, FileOptions)
+    hints = Hints(options.get("columns"), options.get("link_columns"), options.get("decimal"), options.get("sheet"))
+    files = []
+    with _collector_paused():
+        for path in dict.fromkeys(map(Path, paths)):
+            source = Source.read(path, MAX_SCENARIO_BYTES, options.get("encoding"))
+            files.append(_File(source, *read_content(source, options.get("format"), hints)))
+        if hints != Hints() and all(isinstance(f.content, Document) or f.source.is_structured for f in files):
+            flags = "--columns, --link-columns, --decimal and --sheet"
+            raise files[0].source.error(f"is read as {files[0].title}, and {flags} are for CSV and XLSX")
+        return _imported(files, choices)
+
+
+def import_graph(graph: Any, **options: Unpack[MeshOptions]) -> Imported:
+    from fairmesh.formats.readers.graphs.graph import read_networkx
+
+    choices = _choices(options, MeshOptions)
+    source = Source(Path("graph"), b"")
+    mesh = read_networkx(graph, source)
+    source.check_count("nodes", len(mesh.nodes))
+    source.check_count("links", len(mesh.links or ()))
+    return _imported([_File(source, "networkx graph", mesh)], choices)
+
+
+def _imported(files: list[_File], choices: Choices) -> Imported:
+    gateways: Sequence[str] = choices.gateways
+    if len(files) == 1 and isinstance(document := files[0].content, Document):
+        if choices.links_unknown:
+            document.data.setdefault("links", [])
+    else:
+        found = [
+            (f.source, found_in_scenario(f.content) if isinstance(f.content, Document) else f.content) for f in files
+        ]
+        document, gateways = assemble(found, choices)
+    scenario = with_enough_gateways(build_scenario(document, gateways), gateways, document.source)
+    remarks = [remark for file in files for remark in file.source.remarks.values()]
+    return Imported(scenario, {str(file.source.path): file.title for file in files}, remarks)
+
+
+def _choices(options: MeshOptions, known: Any) -> Choices:
+    if unknown := options.keys() - known.__optional_keys__:
+        raise InputError(
+            f"there is no option {min(unknown)!r}; choose from {', '.join(sorted(known.__optional_keys__))}"
+        )
+    keep = (state.strip().lower() for states in _words(options.get("keep", ())) for state in states.split(","))
+    return Choices(
+        _words(options.get("gateways", ())),
+        tuple(keep),
+        options.get("cables", "wire"),
+        options.get("min_delivery", MIN_DELIVERY),
+        bool(options.get("links_unknown")),
+    )
+
+
+def _words(words: str | Iterable[str]) -> tuple[str, ...]:
+    many = isinstance(words, Iterable) and not isinstance(words, str)
+    return tuple(dict.fromkeys(map(str, words))) if many else (str(words),)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes no garbage cycles, and searching a growing heap for them takes more than linear time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -1,0 +1,120 @@
+"""Which reader a file needs, by its content."""
+
+import re
+import sys
+from contextlib import redirect_stdout, suppress
+
+from fairmesh.formats.files.document import Document, json_document, parse_document
+from fairmesh.formats.files.limits import MAX_SCENARIO_VALUES
+from fairmesh.formats.files.source import LimitError, Source, quoted
+from fairmesh.formats.importing.found import FoundMesh
+from fairmesh.formats.readers import READERS, Hints, Reader
+from fairmesh.model.scenario import Scenario
+from fairmesh_agent.common.errors import InputError
+
+SCENARIO = "scenario"
+
+_TOML_START = re.compile(r"(?:\s*+#.*+)*+\s*+(\[\[?[\w. ]++\]|(?!sep=)[\w.]++ *+=)")
+_WRAPPED_JSON = re.compile(r"(?:\s*+(?://.*+|/\*(?s:.{0,4000}?)\*/|```\w*+)){1,100}+\s*+[{\[]")
+_OWN_KEYS = {*Scenario.model_fields, "frame"} - {"name", "version"}
+
+
+def read_content(source: Source, format_name: str | None, hints: Hints) -> tuple[str, Document | FoundMesh]:
+    """The format's title, and either a scenario's document or what a reader found."""
+    name = format_name.lower() if format_name else _recognise(source)
+    if name == SCENARIO:
+        return "Fairmesh scenario", _scenario_document(source)
+    reader_class = READERS.load(name)
+    try:
+        with redirect_stdout(sys.stderr):
+            reader = reader_class()
+            title, mesh = reader.title, reader.read(source, hints)
+        source.check_count("nodes", len(mesh.nodes))
+        source.check_count("links", len(mesh.links or ()))
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise source.error(f"the reader {name!r} failed on it: {error!r}; see --format") from error
+    source.skipped("values of a key that an object has again", (quoted(key) for _, key in source.repeated_keys))
+    return title, mesh
+
+
+def _recognise(source: Source) -> str:
+    try:
+        if _is_plainly_a_scenario(source.json):
+            return SCENARIO
+    except LimitError:
+        raise
+    except InputError:
+        pass
+    readers = _working_readers(source)
+    if name := _first_to_recognise(source, {n: reader for n, reader in readers.items() if not reader.last_resort}):
+        return name
+    # Only now does a fault in the text count: an outside reader may know a file that merely begins like JSON.
+    source.text  # noqa: B018
+    if source.json is not None or source.xml is not None:
+        if isinstance(source.json, dict) and (not source.json or _OWN_KEYS & source.json.keys()):
+            return SCENARIO
+    elif _syntax_of_scenario(source):
+        return SCENARIO
+    elif name := _first_to_recognise(source, {n: reader for n, reader in readers.items() if reader.last_resort}):
+        return name
+    kind = "JSON, but " if source.json is not None else "XML or HTML, but " if source.xml is not None else ""
+    broken = "".join(f"; {remark.kind}" for remark in source.remarks.values() if remark.kind.startswith("reader "))
+    raise source.error(f"is {kind}in no format that Fairmesh reads: {', '.join([SCENARIO, *readers])}{broken}")
+
+
+def _is_plainly_a_scenario(data: object) -> bool:
+    """Then no reader is loaded, and none can take it for its own."""
+    if not (isinstance(data, dict) and "nodes" in data and data.keys() <= {"$schema", *Scenario.model_fields}):
+        return False
+    links = data.get("links")
+    first = links[0] if isinstance(links, list) and links else None
+    return bool(data.keys() & _OWN_KEYS - {"nodes", "links"}) or (
+        isinstance(first, dict) and {"a", "b"} <= first.keys()
+    )
+
+
+def _working_readers(source: Source) -> dict[str, Reader]:
+    """Ours come first, so that an outside reader that claims too much takes nothing from them."""
+    readers = {}
+    installed = READERS.installed()
+    for name in sorted(installed.names):
+        try:
+            with redirect_stdout(sys.stderr):
+                readers[name] = READERS.load(name, installed)()
+        except InputError as error:
+            source.notice(str(error))
+        except (Exception, SystemExit) as error:
+            source.notice(f"reader {name!r} does not start: {error!r}")
+    return dict(sorted(readers.items(), key=lambda item: not type(item[1]).__module__.startswith("fairmesh.")))
+
+
+def _first_to_recognise(source: Source, readers: dict[str, Reader]) -> str | None:
+    names = []
+    for name, reader in readers.items():
+        try:
+            with suppress(InputError), redirect_stdout(sys.stderr):
+                if reader.recognises(source):
+                    names.append(name)
+        except (Exception, SystemExit) as error:
+            source.notice(f"reader {name!r} failed to tell whether it knows the file: {error!r}")
+    if len(names) > 1:
+        source.notice(f"was read as {names[0]}, and may also be {' or '.join(names[1:])}; see --format")
+    return names[0] if names else None
+
+
+def _syntax_of_scenario(source: Source) -> str | None:
+    """For text that does not begin as JSON. The name counts too, so that a broken scenario is reported as one."""
+    suffix = source.path.suffix.lower()
+    if suffix in (".csv", ".tsv"):
+        return None
+    if _WRAPPED_JSON.match(source.text) or (suffix == ".json" and source.text.lstrip()[:1] in "{[/"):
+        return "JSON"
+    return "TOML" if suffix == ".toml" or _TOML_START.match(source.text) else None
+
+
+def _scenario_document(source: Source) -> Document:
+    if source.json is not None:
+        return json_document(source, source.json)
+    return parse_document(source, "JSON" if _syntax_of_scenario(source) == "JSON" else "TOML", MAX_SCENARIO_VALUES)

@@ -1,0 +1,64 @@
+"""A node's `profile`, turned into the abilities that its agent would announce. No device is opened."""
+
+from functools import cache
+from pathlib import Path
+
+from fairmesh.model.consistency import Place
+from fairmesh.model.scenario import MAX_RADIOS, Channel, Node, Radio, Scenario
+from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.profile import Profile, named_profiles
+from fairmesh_agent.hardware.radios.limits import Limits
+
+
+class ProfileError(InputError):
+    def __init__(self, place: Place, cause: str) -> None:
+        super().__init__(f"{place}: {cause}")
+        self.place, self.cause = place, cause
+
+
+def with_profiles_read(scenario: Scenario, folder: Path = Path()) -> Scenario:
+    """Paths start from `folder`. The result names no profile, so it means the same on any machine."""
+    if all(node.profile is None for node in scenario.nodes):
+        return scenario
+
+    @cache
+    def kinds_in(profile: str) -> list[tuple[int | None, Radio]]:
+        parts = Profile(
+            profile if profile in named_profiles() or "." not in profile else str(folder / profile), ""
+        ).radios
+        if not parts:
+            raise InputError(f"profile {profile} has no radios")
+        return [(part.limits.count, _radio(part.limits, scenario.channels)) for part in parts]
+
+    nodes = []
+    for index, node in enumerate(scenario.nodes):
+        try:
+            nodes.append(node if node.profile is None else _fitted(node, kinds_in(node.profile)))
+        except InputError as error:
+            raise ProfileError(Place(("nodes", index, "profile"), node.id), str(error)) from None
+    return scenario.model_copy(update={"nodes": tuple(nodes)})
+
+
+def _fitted(node: Node, kinds: list[tuple[int | None, Radio]]) -> Node:
+    """Where the profile has one kind of radio, the node may say how many."""
+    if node.abilities:
+        raise InputError("cannot be given with abilities")
+    counted = "radios" in node.model_fields_set
+    own = node.radios if counted and len(kinds) == 1 else None
+    abilities = tuple(radio for count, radio in kinds for _ in range(own or count or 1))
+    if len(abilities) > MAX_RADIOS or (counted and len(abilities) != node.radios):
+        raise InputError(
+            f"it has {len(abilities)} radios, and the node {node.radios if counted else f'may have {MAX_RADIOS}'}"
+        )
+    return node.model_copy(update={"profile": None, "abilities": abilities, "radios": len(abilities)})
+
+
+def _radio(limits: Limits, channels: tuple[Channel, ...]) -> Radio:
+    usable = None
+    if limits.bands_mhz or limits.widths_mhz or limits.centres_mhz:
+        if not any(channel.band for channel in channels):
+            raise InputError("it needs channels that have frequency_mhz and width_mhz")
+        usable = tuple(channel.id for channel in channels if channel.band and limits.fit(channel.band))
+    return Radio(
+        channels=usable, retune_us=limits.retune_us, min_slot_us=limits.min_slot_us, rate_mbps=limits.rate_mbps
+    )

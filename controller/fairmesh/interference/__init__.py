@@ -1,0 +1,1 @@
+"""The one place that knows which links can share the air, and at what rate."""

@@ -1,0 +1,109 @@
+"""Sets of lanes that all interfere, and so can share no more airtime than they have channels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from fairmesh.interference.mesh import Floats, Mesh
+from fairmesh.model.bitsets import from_flags, from_table, lowest, to_flags
+
+_OVERLOAD = 1e-7
+
+
+class Clique(NamedTuple):
+    lanes: NDArray[np.intp]
+    channels: int
+    """A bit set that holds every channel that any of the lanes can use."""
+
+    @property
+    def airtime(self) -> int:
+        return self.channels.bit_count()
+
+
+class Cliques:
+    """The cliques found so far. A mesh has far too many to list, and few ever bind, so they are found on demand."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self.found: list[Clique] = []
+        self._known: set[tuple[int, int]] = set()
+        self._matrix: Any = None
+        self._channel_sets = sorted(set(mesh.lane_channels))
+        number = {channels: n for n, channels in enumerate(self._channel_sets)}
+        self._channel_set_of = np.array([number[channels] for channels in mesh.lane_channels], dtype=np.intp)
+
+    def _confined_to(self, channels: int) -> int:
+        """A bit set of the lanes that have no other channels than these."""
+        confined = np.array([not own & ~channels for own in self._channel_sets])
+        return from_flags(confined[self._channel_set_of])
+
+    def membership(self) -> Any:
+        """A sparse matrix of cliques by lanes."""
+        if self._matrix is None or self._matrix.shape[0] < len(self.found):
+            starts = np.cumsum([0] + [len(clique.lanes) for clique in self.found])
+            lanes = np.concatenate([clique.lanes for clique in self.found])
+            shape = (len(self.found), self._mesh.lane_count)
+            self._matrix = sparse.csr_array((np.ones(len(lanes)), lanes, starts), shape=shape).tocsc()
+        return self._matrix
+
+    def discover(self, airtime: Floats) -> bool:
+        """Look for cliques that this airtime per lane would overload. Missing one only loosens a bound."""
+        mesh = self._mesh
+        before = len(self.found)
+        used = np.flatnonzero(airtime > 1e-9)
+        by_kind: dict[int, list[int]] = {}
+        for lane in used[np.argsort(-airtime[used], kind="stable")].tolist():
+            by_kind.setdefault(mesh.lane_kind[lane], []).append(lane)
+        for lanes in by_kind.values():
+            loads = airtime[lanes].tolist()
+            if sum(loads) > min(mesh.lane_channels[lane].bit_count() for lane in lanes):
+                self._discover_among(lanes, loads)
+        return len(self.found) > before
+
+    def _discover_among(self, lanes: list[int], loads: list[float]) -> None:
+        """`lanes` are of one kind, the busiest first; bit n stands for lanes[n]."""
+        mesh = self._mesh
+        rivals = [row & ~(1 << n) for n, row in enumerate(from_table(mesh.rivals_among(lanes)))]
+        free = [mesh.lane_channels[lane] for lane in lanes]
+        choices = set(free)
+        choices |= {one | other for one in choices for other in choices} if len(choices) <= 12 else set()
+        choices.add(mesh.interference.kinds[mesh.lane_kind[lanes[0]]].channels)
+        covered = 0
+        for channels in sorted(choices, key=lambda channels: (channels.bit_count(), channels)):
+            confined = [n for n, own in enumerate(free) if not own & ~channels]
+            room = channels.bit_count() + _OVERLOAD
+            if sum(loads[n] for n in confined) <= room:
+                continue
+            allowed = sum(1 << n for n in confined)
+            for seed in confined:
+                if covered >> seed & 1:
+                    continue
+                chosen, load, candidates = [seed], loads[seed], rivals[seed] & allowed
+                while candidates:
+                    n = (candidates & -candidates).bit_length() - 1
+                    chosen.append(n)
+                    load += loads[n]
+                    candidates &= rivals[n]
+                if load > room:
+                    covered |= sum(1 << n for n in chosen)
+                    self._widen_and_keep([lanes[n] for n in chosen])
+
+    def _widen_and_keep(self, lanes: list[int]) -> None:
+        """Add the idle lanes that belong too, or the next solve would just move the traffic to them."""
+        mesh = self._mesh
+        channels = chosen = 0
+        for lane in lanes:
+            channels |= mesh.lane_channels[lane]
+            chosen |= 1 << lane
+        candidates = self._confined_to(channels) & ~chosen
+        for lane in lanes:
+            candidates &= mesh.rivals(lane)
+        while candidates:
+            lane = lowest(candidates)
+            chosen |= 1 << lane
+            candidates = (candidates ^ 1 << lane) & mesh.rivals(lane)
+        if (chosen, channels) not in self._known:
+            self._known.add((chosen, channels))
+            self.found.append(Clique(np.flatnonzero(to_flags(chosen, mesh.lane_count)), channels))

@@ -1,0 +1,200 @@
+"""Who reaches and who hears whom. It follows from the scenario alone, whatever primary users do."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from fairmesh.model.bitsets import bitset, from_flags, members
+from fairmesh.model.scenario import Channel, Scenario, distance_m
+
+Ends = tuple[int, int]
+PairLike = tuple[str, str, int]
+"""The ids of a link's two ends and of a channel."""
+
+
+@dataclass(frozen=True)
+class ChannelClass:
+    """Channels with the same capacity and ranges, which differ only in where they are free."""
+
+    channels: int
+    """A bit set of positions in the scenario's list of channels."""
+    links: dict[Ends, float]
+    """Capacity in Mb/s, by node indexes with the lower first."""
+    hearing: list[int]
+    """For each node, a bit set of the nodes that it hears, itself included."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Footprint:
+    """A pair's rate when it is alone on the air, with bit sets of its ends and of the nodes that hear them."""
+
+    channel: int
+    mbps: float
+    ends: int
+    heard_by: int
+
+    def disturbs(self, other: "_Footprint") -> bool:
+        return self.channel == other.channel and bool(self.heard_by & other.ends)
+
+
+class InterferenceModel:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.index = {node.id: number for number, node in enumerate(scenario.nodes)}
+        self.channel_index = {channel.id: number for number, channel in enumerate(scenario.channels)}
+        self._allowed = [scenario.allowed_channels(node) for node in scenario.nodes]
+        placed = [(n, node.x, node.y, node.z) for n, node in enumerate(scenario.nodes) if node.x is not None]
+        table = np.array(placed, dtype=float).reshape(-1, 4)
+        self._placed, self._points = table[:, 0].astype(int), table[:, 1:]
+        self._tree = KDTree(self._points)
+        self._close: dict[float, NDArray[np.int_]] = {}
+        self._hearing: dict[float, list[int]] = {}
+        self._footprints: dict[PairLike, _Footprint] = {}
+
+        alike: dict[tuple[float | None, ...], list[int]] = {}
+        for number, channel in enumerate(scenario.channels):
+            alike.setdefault((channel.capacity_mbps, channel.range_m, channel.interference_range_m), []).append(number)
+        self.kinds: list[ChannelClass] = []
+        self.kind_of_channel = [0] * len(scenario.channels)
+        for numbers in alike.values():
+            for number in numbers:
+                self.kind_of_channel[number] = len(self.kinds)
+            sample = scenario.channels[numbers[0]]
+            self.kinds.append(
+                ChannelClass(bitset(numbers), self._links(sample), self._hears(sample.interference_range_m or 0))
+            )
+
+    def split(self, cuts: Iterable[int]) -> "InterferenceModel":
+        """The same, but each kind of channel lies wholly inside or outside each of these bit sets."""
+        kinds = self.kinds
+        for cut in sorted(set(cuts)):
+            kinds = [replace(k, channels=part) for k in kinds for part in (k.channels & cut, k.channels & ~cut) if part]
+        if len(kinds) == len(self.kinds):
+            return self
+        finer = copy(self)
+        finer.kinds = kinds
+        number_of = {channel: number for number, kind in enumerate(kinds) for channel in members(kind.channels)}
+        finer.kind_of_channel = [number_of[channel] for channel in range(len(number_of))]
+        return finer
+
+    def capacity_mbps(self, a: str, b: str, channel: int) -> float:
+        """Between the fastest radios that the ends have for the channel; 0 where there is no such link."""
+        mbps = self.link_mbps(a, b, channel)
+        for end in (a, b):
+            if radios := self.scenario.nodes[self.index[end]].abilities:
+                mbps = min(mbps, max((one.rate_mbps or mbps for one in radios if one.can_use(channel)), default=0.0))
+        return mbps
+
+    def link_mbps(self, a: str, b: str, channel: int) -> float:
+        """The capacity, whatever the radios."""
+        u, v = sorted((self.index[a], self.index[b]))
+        if channel not in self._allowed[u] or channel not in self._allowed[v]:
+            return 0.0
+        return self._kind(channel).links.get((u, v), 0.0)
+
+    def rates_mbps(self, pairs: Sequence[PairLike]) -> list[float]:
+        """The rate that each pair keeps while all of them are on the air together. It is 0 for one that is jammed."""
+        footprints = [self._footprint(pair) for pair in pairs]
+        return [
+            0.0 if any(n != m and own.disturbs(other) for m, other in enumerate(footprints)) else own.mbps
+            for n, own in enumerate(footprints)
+        ]
+
+    def conflict(self, one: PairLike, other: PairLike) -> bool:
+        """Whether two pairs can never be on the air together, whatever else is."""
+        return self._footprint(one).disturbs(self._footprint(other))
+
+    def _footprint(self, pair: PairLike) -> _Footprint:
+        footprint = self._footprints.get(pair)
+        if footprint is None:
+            a, b, hearing = self.index[pair[0]], self.index[pair[1]], self.hearing(pair[2])
+            footprint = _Footprint(pair[2], self.capacity_mbps(*pair), 1 << a | 1 << b, hearing[a] | hearing[b])
+            self._footprints[pair] = footprint
+        return footprint
+
+    def hearing(self, channel: int) -> list[int]:
+        """For each node index, a bit set of the node indexes that it hears on the channel."""
+        return self._kind(channel).hearing
+
+    def hears(self, u: str, v: str, channel: int) -> bool:
+        return bool(self.hearing(channel)[self.index[u]] >> self.index[v] & 1)
+
+    def _kind(self, channel: int) -> ChannelClass:
+        return self.kinds[self.kind_of_channel[self.channel_index[channel]]]
+
+    def _links(self, channel: Channel) -> dict[Ends, float]:
+        if self.scenario.links is None:
+            return dict.fromkeys(map(tuple, self._within(channel.range_m or 0).tolist()), channel.capacity_mbps)
+        return {
+            self._ends(link.a, link.b): min(channel.capacity_mbps, link.capacity_mbps or math.inf)
+            for link in self.scenario.links
+            if link.a != link.b
+        }
+
+    def _hears(self, reach_m: float) -> list[int]:
+        if reach_m not in self._hearing:
+            count = len(self.index)
+            listed = [self._ends(link.a, link.b) for link in self.scenario.links or ()]
+            listed += [self._ends(a, b) for a, b in self.scenario.hears]
+            one_way = np.concatenate([self._within(reach_m), np.array(listed, dtype=int).reshape(-1, 2)])
+            both_ways = np.concatenate([one_way, one_way[:, ::-1]])
+            both_ways = both_ways[np.argsort(both_ways[:, 0])]
+            starts = np.searchsorted(both_ways[:, 0], np.arange(count + 1)).tolist()
+            rows = []
+            for node in range(count):
+                flags = np.zeros(count, dtype=bool)
+                flags[both_ways[starts[node] : starts[node + 1], 1]] = True
+                rows.append(from_flags(flags) | 1 << node)
+            self._hearing[reach_m] = rows
+        return self._hearing[reach_m]
+
+    def _ends(self, a: str, b: str) -> Ends:
+        u, v = self.index[a], self.index[b]
+        return (u, v) if u < v else (v, u)
+
+    def _within(self, reach_m: float) -> NDArray[np.int_]:
+        """The pairs of node indexes that are at most `reach_m` apart, in order."""
+        if reach_m not in self._close:
+            margin_m = 1e-9 * (1 + reach_m)
+            near = self._tree.query_pairs(reach_m + margin_m, output_type="ndarray")
+            near = near[np.lexsort((near[:, 1], near[:, 0]))]
+            inside = np.linalg.norm(self._points[near[:, 0]] - self._points[near[:, 1]], axis=1) < reach_m - margin_m
+            ends = self._placed[near]
+            # On the very edge, rounding decides; one formula must decide for everybody.
+            for row in np.flatnonzero(~inside):
+                inside[row] = distance_m(*(self.scenario.nodes[end] for end in ends[row])) <= reach_m
+            self._close[reach_m] = ends[inside]
+        return self._close[reach_m]
+
+
+class Occupancy:
+    """Pairs that may be on the air in some slots of a frame. It tells in which slots another pair must keep off."""
+
+    def __init__(self, model: InterferenceModel, slots_by_pair: Iterable[tuple[PairLike, int]]) -> None:
+        self._model = model
+        # By channel and node index: a bit set of the slots in which a link that ends there may be on the air.
+        self._slots: defaultdict[int, defaultdict[int, int]] = defaultdict(lambda: defaultdict(int))
+        for (a, b, channel), slots in slots_by_pair:
+            for end in (a, b):
+                self._slots[channel][model.index[end]] |= slots
+        self._ends = {channel: bitset(by_node) for channel, by_node in self._slots.items()}
+        self._heard: dict[tuple[int, str], int] = {}
+
+    def blocked_slots(self, a: str, b: str, channel: int) -> int:
+        """A bit set of the slots in which the link cannot use the channel."""
+        return self._heard_at(a, channel) | self._heard_at(b, channel) if channel in self._ends else 0
+
+    def _heard_at(self, node: str, channel: int) -> int:
+        slots = self._heard.get((channel, node))
+        if slots is None:
+            slots, by_node = 0, self._slots[channel]
+            for other in members(self._model.hearing(channel)[self._model.index[node]] & self._ends[channel]):
+                slots |= by_node[other]
+            self._heard[channel, node] = slots
+        return slots

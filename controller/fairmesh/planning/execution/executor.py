@@ -1,0 +1,113 @@
+"""Runs planning jobs for the controller, the emulator, the studies and the commands."""
+
+import threading
+from collections.abc import Callable
+from typing import Literal
+
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh.planning.execution.processes import PLAN_MEMORY_MB
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.planning.execution.worker import PlanningWorker
+from fairmesh.planning.planner import Planner, Progress
+from fairmesh.planning.policies.catalog import PluginEntry, describe_plugins
+from fairmesh.planning.policies.loading import needs_own_process, uses_objects
+from fairmesh_agent.common.errors import FairmeshError
+
+_UNHURRIED_LIMIT_S = 300.0
+
+
+class _Cancelled(BaseException):
+    """Not an Exception, so that it passes through plugins and the planner."""
+
+
+def unhurried(policy: Policy) -> Policy:
+    """The policy with a time limit so long that its plans do not depend on the speed of the machine.
+
+    Outside plugins keep their limit, since they may hang.
+    """
+    if needs_own_process(policy):
+        return policy
+    return policy.model_copy(update={"time_limit_s": max(policy.time_limit_s, _UNHURRIED_LIMIT_S)})
+
+
+class Executor:
+    """Plans for one scenario, one job at a time. Another thread may call `close` at any time.
+
+    `isolate` says which jobs run in a worker process, which is killed if it hangs or takes over `memory_mb`: "all",
+    those with outside "plugins", or "none". A plugin that is an object in a script always runs in this process.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        isolate: Literal["all", "plugins", "none"] = "plugins",
+        memory_mb: int = PLAN_MEMORY_MB,
+    ) -> None:
+        self.scenario = scenario
+        self._isolate, self._memory_mb = isolate, memory_mb
+        self._worker = PlanningWorker(scenario, memory_mb) if isolate == "all" else None
+        self._planner: Planner | None = None
+        self._planner_for: tuple[object, ...] = ()
+        self._closed = False
+
+    def plan(
+        self,
+        request: PlanRequest,
+        on_plan: Callable[[Plan], None] | None = None,
+        on_progress: Callable[[Progress], None] | None = None,
+    ) -> Plan:
+        """Return a verified plan, or raise a FairmeshError. `on_plan` gets the early plans.
+
+        `on_progress` is called only for a job that runs in this process.
+        """
+        if plan := self.plan_unless(threading.Event().is_set, request, on_plan, on_progress):
+            return plan
+        raise FairmeshError("planning was stopped")
+
+    def plan_unless(
+        self,
+        is_cancelled: Callable[[], bool],
+        request: PlanRequest,
+        on_plan: Callable[[Plan], None] | None = None,
+        on_progress: Callable[[Progress], None] | None = None,
+    ) -> Plan | None:
+        """Like `plan`, but return None once `is_cancelled`. In this process that is asked only between solves."""
+        if worker := self._worker_for(request.policy):
+            return worker.plan(request, on_plan, is_cancelled)
+
+        def check(progress: Progress) -> None:
+            if self._closed or is_cancelled():
+                raise _Cancelled
+            if on_progress:
+                on_progress(progress)
+
+        try:
+            if self._planner is None or (request.unlisted_nodes, request.announced) != self._planner_for:
+                self._planner = Planner(request.mesh(self.scenario))
+                self._planner_for = request.unlisted_nodes, request.announced
+            return self._planner.plan(request.policy, request.free, request.previous, check, on_plan)
+        except _Cancelled:
+            return None
+        except FairmeshError:
+            raise
+        except Exception as error:
+            raise FairmeshError(f"planning failed: {error!r}") from error
+
+    def describe_plugins(self, policy: Policy) -> list[PluginEntry]:
+        """List the plugins that the policy can name. That imports them, so the worker does it if there is one."""
+        if self._worker and not policy.local_plugins.objects:
+            return self._worker.describe_plugins(policy)
+        return describe_plugins(policy)
+
+    def close(self) -> None:
+        self._closed = True
+        if self._worker:
+            self._worker.close()
+
+    def _worker_for(self, policy: Policy) -> PlanningWorker | None:
+        if self._isolate == "plugins" and needs_own_process(policy):
+            self._worker = self._worker or PlanningWorker(self.scenario, self._memory_mb)
+            return self._worker
+        return self._worker if self._isolate == "all" and not uses_objects(policy) else None

@@ -1,0 +1,44 @@
+"""What a planning job is asked to do."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
+
+from fairmesh.model.hardware import Announced, announced_from_dict, announced_to_dict, with_announced
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import FreeChannels, Node, Scenario
+
+
+class PlanRequest(NamedTuple):
+    """A policy and the state of the mesh. The new plan changes the `previous` one no more than it must."""
+
+    policy: Policy
+    free: FreeChannels
+    previous: Plan | None = None
+    unlisted_nodes: tuple[Node, ...] = ()
+    is_trial: bool = False
+    """Whether the policy was just asked for, and so may name a package that was just installed."""
+    announced: Announced = MappingProxyType({})
+
+    def mesh(self, scenario: Scenario) -> Scenario:
+        """The scenario with the unlisted nodes, and with the hardware that agents have announced."""
+        return with_announced(scenario.with_nodes(self.unlisted_nodes), self.announced)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for a trace or another process, without the previous plan and the policy's local plugins."""
+        return {
+            "policy": self.policy.model_dump(),
+            "free": {node: sorted(channels) for node, channels in self.free.items()},
+            "guests": [node.model_dump(mode="json") for node in self.unlisted_nodes],
+            "announced": announced_to_dict(self.announced),
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        return cls(
+            Policy.model_validate(data["policy"]),
+            {node: frozenset(channels) for node, channels in data["free"].items()},
+            unlisted_nodes=tuple(map(Node.model_validate, data["guests"])),
+            announced=announced_from_dict(data["announced"]),
+        )

@@ -1,0 +1,1 @@
+"""Why a plan gives no more than it does."""

@@ -1,0 +1,197 @@
+"""Why a plan gives no more: for each fairness level, the routers that are stuck and what holds them.
+
+It works from the finished plan, so it serves any allocator and mode finder. The routers below a level are held where
+they are, and the rest are raised together. If even the relaxed program cannot raise them, its duals are the proof.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from fairmesh.interference.cliques import Cliques
+from fairmesh.interference.mesh import Mesh
+from fairmesh.interference.model import InterferenceModel
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import FreeChannels, Scenario
+from fairmesh.planning.deadline import Deadline, OutOfTime
+from fairmesh.planning.explain.causes import NO_PRICE, Cause, competing_links, full_limits
+from fairmesh.planning.programs.airtime import AirtimeProgram
+from fairmesh.planning.programs.modes import ModeProgram
+from fairmesh.planning.programs.outcome import NoSolution
+from fairmesh.planning.programs.traffic import UNBOUNDED, LpModel
+from fairmesh.planning.radios.ports import fit_radios
+
+_SAME = 1e-4  # what `optimal` promises
+_HELD = 1 - 1e-8
+_CLEAR_PRICE = 1e-5
+
+
+class Group(NamedTuple):
+    """Routers that are stuck for the same reasons."""
+
+    routers: tuple[str, ...]
+    causes: tuple[Cause, ...]
+
+
+class Level(NamedTuple):
+    mbps: float
+    """Bandwidth over weight, or the total."""
+    groups: list[Group]
+
+
+@dataclass
+class Explanation:
+    subject: Literal["levels", "total"]
+    levels: list[Level] = field(default_factory=list)
+    unexplained: tuple[str, ...] = ()
+    why_unexplained: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        def plain(group: Group) -> dict[str, Any]:
+            return {"routers": group.routers, "causes": [cause._asdict() for cause in group.causes]}
+
+        levels = [{"mbps": level.mbps, "groups": list(map(plain, level.groups))} for level in self.levels]
+        return vars(self) | {"levels": levels}
+
+
+def explain_plan(scenario: Scenario, free: FreeChannels, plan: Plan, policy: Policy) -> Explanation:
+    """Explains the plan's ideal, from the lowest level up, for as long as the policy's time limit."""
+    deadline = Deadline.after(policy.time_limit_s)
+    mesh = fit_radios(InterferenceModel(scenario), free, policy).mesh
+    explanation = Explanation("total" if plan.allocator == "mba" else "levels")
+    wanting = [mesh.node_ids[router] for router in mesh.routers if mesh.demand_mbps[router] > 0]
+    if not wanting:
+        return explanation
+    inquiry = _Inquiry(mesh, plan, policy.solver, deadline)
+    try:
+        for mbps, group in inquiry.total() if explanation.subject == "total" else inquiry.levels():
+            _file(explanation.levels, mbps, group)
+    except (OutOfTime, NoSolution) as error:
+        done = {router for level in explanation.levels for group in level.groups for router in group.routers}
+        explanation.unexplained = tuple(router for router in wanting if router not in done)
+        late = isinstance(error, OutOfTime)
+        explanation.why_unexplained = f"the time limit of {policy.time_limit_s:g} s passed" if late else str(error)
+    return explanation
+
+
+def _file(levels: list[Level], mbps: float, group: Group) -> None:
+    """Degenerate duals can name the routers of one bottleneck a few at a time."""
+
+    def reasons(one: Group) -> set[Cause]:
+        return {cause._replace(gain_mbps=None) for cause in one.causes}
+
+    if not levels or levels[-1].mbps != mbps:
+        levels.append(Level(mbps, []))
+    groups = levels[-1].groups
+    for number, earlier in enumerate(groups):
+        if reasons(earlier) == reasons(group):
+            groups[number] = earlier._replace(routers=earlier.routers + group.routers)
+            return
+    groups.append(group)
+
+
+def _exceeds(mbps: float, reached_mbps: float) -> bool:
+    return mbps > reached_mbps * (1 + _SAME) + 1e-7
+
+
+def _is_aim(allocator: str, level_number: int, is_first_group: bool) -> bool | None:
+    """Whether the allocator made these routers' level as high as it could. None where there is no telling."""
+    if allocator in ("lmmba", "lmmba-paper") or (allocator == "mmba" and is_first_group):
+        return True
+    return False if allocator == "mmba" and level_number else None
+
+
+class _Inquiry:
+    """Routers go by their position in `mesh.routers`, which is also their variable and their row in the statement."""
+
+    def __init__(self, mesh: Mesh, plan: Plan, solver: str, deadline: Deadline) -> None:
+        self._mesh = mesh
+        self._plan = plan
+        self._solver = solver
+        self._deadline = deadline
+        self._names = [mesh.node_ids[router] for router in mesh.routers]
+        self._mbps = [plan.ideal.bandwidth_mbps[name] for name in self._names]
+        self._demand_mbps = [mesh.demand_mbps[router] for router in mesh.routers]
+        self._weight = [mesh.weight[router] for router in mesh.routers]
+        self._statement = LpModel([(0.0, math.inf)] * len(self._names))
+        self._relaxed = AirtimeProgram(mesh, solver, Cliques(mesh))
+
+    def total(self) -> Iterator[tuple[float, Group]]:
+        for router, mbps in enumerate(self._demand_mbps):
+            self._statement.add_row([router], [1.0], (-math.inf, mbps))
+            self._statement.objective[router] = 1.0
+        total_mbps = sum(self._mbps)
+        causes, prices = self._ask(total_mbps, is_aim=True)
+        if met := [router for router, price in enumerate(prices) if price > NO_PRICE]:
+            causes.append(Cause("demand", self._named(met)))
+        served = [router for router, mbps in enumerate(self._mbps) if _exceeds(mbps, 0)]
+        yield total_mbps, Group(self._named(served), tuple(causes))
+
+    def levels(self) -> Iterator[tuple[float, Group]]:
+        statement = self._statement
+        alpha = statement.add_variable(0.0, math.inf)
+        statement.objective = {alpha: 1.0}
+        for router, (weight, demand_mbps) in enumerate(zip(self._weight, self._demand_mbps, strict=True)):
+            statement.variables[router] = (0.0, demand_mbps)
+            statement.add_row([router, alpha], [1.0, -weight], (0.0, math.inf) if demand_mbps else UNBOUNDED)
+        is_first = True
+        for number, (level, waiting) in enumerate(self._by_level()):
+            stuck = [router for router in waiting if not _exceeds(self._demand_mbps[router], self._mbps[router])]
+            causes = [Cause("demand")]
+            while waiting:
+                if not stuck:
+                    reached = max(self._mbps[router] / self._weight[router] for router in waiting)
+                    causes, prices = self._ask(reached, _is_aim(self._plan.allocator, number, is_first))
+                    stuck = [router for router in waiting if prices[router] * self._weight[router] > _CLEAR_PRICE]
+                    stuck = stuck or waiting
+                yield level, Group(self._named(stuck), tuple(causes))
+                for router in stuck:
+                    statement.row_bounds[router] = UNBOUNDED
+                    statement.variables[router] = (self._mbps[router] * _HELD, self._demand_mbps[router])
+                waiting, stuck, is_first = sorted(set(waiting) - set(stuck)), [], False
+
+    def _by_level(self) -> list[tuple[float, list[int]]]:
+        levels: list[tuple[float, list[int]]] = []
+        wanting = (router for router, mbps in enumerate(self._demand_mbps) if mbps)
+        for level, router in sorted((self._mbps[router] / self._weight[router], router) for router in wanting):
+            if not levels or _exceeds(level, levels[-1][0]):
+                levels.append((level, []))
+            levels[-1][1].append(router)
+        return [(level, sorted(routers)) for level, routers in levels]
+
+    def _ask(self, reached_mbps: float, is_aim: bool | None) -> tuple[list[Cause], list[float]]:
+        """What keeps the objective at what the plan reached, and the price of each router's row.
+
+        `is_aim` says whether the allocator tried to raise this objective, where that is known.
+        """
+        status = self._plan.status
+        if (prices := self._prices_if_held(self._relaxed, reached_mbps)) is not None:
+            return full_limits(self._relaxed), prices
+        if is_aim is not False and (prices := self._prices_if_held(self._exact, reached_mbps)) is not None:
+            return competing_links(self._exact, "interference" if is_aim and status == "optimal" else "modes"), prices
+        unfinished = is_aim is not False and status == "time_limit"
+        cause = Cause("time_limit" if unfinished else "unproven" if is_aim else "allocator")
+        return [cause], [0.0] * len(self._names)
+
+    def _prices_if_held(self, program: AirtimeProgram | ModeProgram, reached_mbps: float) -> list[float] | None:
+        program.follow(self._statement)
+        if _exceeds(program.solve(self._deadline).objective, reached_mbps):
+            return None
+        return list(np.abs(program.answer().duals))
+
+    @cached_property
+    def _exact(self) -> ModeProgram:
+        mesh, plan = self._mesh, self._plan
+        # Giving each part its own time keeps their causes apart, but could improve on a plan that is not optimal.
+        program = ModeProgram(mesh, self._solver, mesh.parts() if plan.status == "optimal" else [0] * mesh.lane_count)
+        numbered = ((mesh.numbered(*pair) for pair in mode.links) for mode in plan.ideal.modes)
+        program.add_modes(tuple(pair for pair in mode if pair is not None) for mode in numbered)
+        return program
+
+    def _named(self, routers: list[int]) -> tuple[str, ...]:
+        return tuple(self._names[router] for router in routers)

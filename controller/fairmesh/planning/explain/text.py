@@ -1,0 +1,73 @@
+"""An explanation in words."""
+
+from collections.abc import Iterator, Sequence
+
+from fairmesh.planning.explain.causes import Cause
+from fairmesh.planning.explain.levels import Explanation
+
+_MOST_NAMES = 12
+_MOST_CAUSES = 8
+_MOST_LEVELS = 25
+
+
+def explanation_lines(explanation: Explanation) -> Iterator[str]:
+    """Long lists are cut short, and say so. Node ids are as the user wrote them."""
+    levels, of_total = explanation.levels, explanation.subject == "total"
+    if of_total:
+        yield "What limits the ideal total"
+    else:
+        yield "What holds each level of the ideal (bandwidth over weight)"
+    for number, level in enumerate(levels[:_MOST_LEVELS], 1):
+        yield ""
+        yield f"{'Total' if of_total else f'Level {number}'}: {level.mbps:.3f} Mb/s"
+        for routers, causes in level.groups:
+            yield f"  {'Served' if of_total else 'Stuck'}: {_listed(routers)}"
+            yield from (f"    - {words}" for words in weightiest_causes(causes))
+            if len(causes) > _MOST_CAUSES:
+                yield f"    - and {len(causes) - _MOST_CAUSES} more, which --json lists"
+    if len(levels) > _MOST_LEVELS:
+        yield from ("", f"And {len(levels) - _MOST_LEVELS} more, which --json lists")
+    if explanation.unexplained:
+        yield from ("", f"Not explained, since {explanation.why_unexplained}: {_listed(explanation.unexplained)}")
+    elif not levels:
+        yield "No router that reaches a gateway wants anything"
+
+
+def weightiest_causes(causes: Sequence[Cause]) -> list[str]:
+    return [_words(cause) for cause in sorted(causes, key=lambda cause: -(cause.gain_mbps or 0))[:_MOST_CAUSES]]
+
+
+def _words(cause: Cause) -> str:
+    nodes, links = _listed(cause.nodes), _listed([f"{a} to {b}" for a, b in cause.links])
+    match cause.kind:
+        case "radios":
+            radios = "its one radio" if cause.limit == 1 else f"its {cause.limit} radios"
+            return f"{nodes} keeps {radios} busy{_gain(cause, 'radio')}"
+        case "channels":
+            taken = cause.taken_channels
+            lost = f"; primary users take {len(taken)} ({_listed(taken)}) from some or all of them" if taken else ""
+            full = ("channel {} is" if cause.limit == 1 else "channels {} are").format(_listed(cause.channels))
+            return f"{full} full around {nodes}{lost}{_gain(cause, 'channel')}"
+        case "uplink":
+            return f"the {cause.limit:g} Mb/s uplink of {nodes} is full{_gain(cause, 'Mb/s')}"
+        case "demand":
+            return f"the demand of {nodes} is met" if nodes else "demand is met in full"
+        case "interference":
+            return f"these links interfere or share radios, and no schedule gives them more time: {links}"
+        case "modes":
+            return f"the plan's modes give these links no more time, though other modes might: {links}"
+        case "allocator":
+            return "the allocator's own choice: it does not aim to raise these routers further"
+        case "unproven":
+            return "the plan is not proven optimal, and a longer search could give more"
+        case "time_limit":
+            return "planning ran out of time: even the plan's own modes could give more"
+
+
+def _gain(cause: Cause, unit: str) -> str:
+    return "" if cause.gain_mbps is None else f"; one more {unit} gains up to {cause.gain_mbps:.3f} Mb/s"
+
+
+def _listed(names: Sequence[object]) -> str:
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(map(str, names[:_MOST_NAMES])) + more

@@ -1,0 +1,142 @@
+"""Solve an allocator's programs over modes, asking the mode finder for more until none would help."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from fairmesh.interference.mesh import Mesh, Mode
+from fairmesh.planning.deadline import Deadline, OutOfTime
+from fairmesh.planning.modes import ModeFinder, Prices
+from fairmesh.planning.programs.airtime import AirtimeProgram
+from fairmesh.planning.programs.modes import ModeProgram
+from fairmesh.planning.programs.outcome import Floats, NoSolution, Solution
+from fairmesh.planning.programs.traffic import Answer, LpModel
+
+# Far tighter than the 0.01 % that `optimal` promises: an error at one fairness level can grow at the next.
+_CLOSED_GAP = 2e-7
+
+
+class ModeSearch:
+    def __init__(
+        self,
+        mesh: Mesh,
+        finder: ModeFinder,
+        solver: str,
+        relaxed: AirtimeProgram | None,
+        on_gap: Callable[[float | None], None],
+    ) -> None:
+        self._mesh = mesh
+        self._finder = finder
+        self._solver = solver
+        self._relaxed = relaxed
+        self._on_gap = on_gap
+        self._part_of_lane = np.array(mesh.parts() if finder.guided else [0] * mesh.lane_count)
+        self.program = ModeProgram(mesh, solver, self._part_of_lane.tolist())
+        self.promising = np.zeros(mesh.lane_count, bool)
+        self.ceilings: list[float] = []
+        """For each program solved, a proven ceiling on its objective, or infinity."""
+        self.last: Solution | None = None
+        self._is_complete = finder.complete
+        self.proven = True
+        self.cut_short = False
+
+    def add_found(self, modes: Iterable[Mode]) -> int:
+        """Take a finder's modes, though it may know nothing of ports. Returns how many were new."""
+        pieces = [self._mesh.within_ports(mode) for mode in modes]
+        if self._finder.complete and any(len(own) > 1 for own in pieces):
+            self._is_complete = False
+        return self.program.add_modes(piece for own in pieces for piece in own)
+
+    def solve(self, statement: LpModel, search_until: Deadline, deadline: Deadline) -> Answer:
+        """After `search_until` the modes at hand must do."""
+        program, relaxed = self.program, self._relaxed
+        ceiling = math.inf
+        if relaxed and not search_until.passed:
+            relaxed.follow(statement)
+            try:
+                ceiling = relaxed.solve(search_until).objective
+            except OutOfTime:
+                self.cut_short = True
+            except NoSolution:
+                pass  # Perhaps only by rounding: the exact program decides.
+        program.follow(statement)
+        try:
+            program.solve(deadline)
+        except NoSolution:
+            with program.borrowing():
+                program.solve(deadline)
+                self._improve(0.0, search_until, deadline)
+            program.follow(statement)
+            program.solve(deadline)
+        self.ceilings.append(self._improve(ceiling, search_until, deadline))
+        self.last = program.solution
+        answer = program.answer()
+        self.proven &= _closed(answer.objective, self.ceilings[-1])
+        if relaxed and _closed(answer.objective, ceiling):
+            # The search stopped without pricing, so only the relaxed program's duals hold over all modes.
+            return answer._replace(duals=relaxed.answer().duals)
+        return answer
+
+    def reach(self, bandwidth_mbps: Floats, deadline: Deadline) -> bool:
+        """Look for modes that give every router this much. Gives up once the finder has to search exactly."""
+        statement = LpModel([(0.0, mbps) for mbps in bandwidth_mbps.tolist()])
+        share = statement.add_variable(0.0, 1.0)
+        for number, mbps in enumerate(bandwidth_mbps.tolist()):
+            statement.add_row([number, share], [1.0, -mbps], (0.0, math.inf))
+        statement.objective = {share: 1.0}
+        program = self.program
+        program.follow(statement)
+        with suppress(OutOfTime):
+            while not _closed(value := program.solve(deadline).objective, 1.0):
+                self._on_gap(1 - value)
+                added, headroom = self._ask_for_modes(deadline)
+                if not added or math.isfinite(headroom):
+                    return False
+            return True
+        return False
+
+    def _improve(self, known_ceiling: float, search_until: Deadline, deadline: Deadline) -> float:
+        """Add modes while they help. Returns the lowest ceiling that was proven."""
+        program = self.program
+        if self._is_complete:
+            return program.solution.objective
+        ceiling = known_ceiling
+        while not _closed(value := program.solution.objective, known_ceiling):
+            self._on_gap((ceiling - value) / abs(ceiling) if math.isfinite(ceiling) and ceiling else None)
+            try:
+                search_until.check()
+                added, headroom = self._ask_for_modes(search_until)
+            except OutOfTime:
+                self.cut_short = True
+                break
+            ceiling = min(ceiling, value + headroom)
+            if not added:
+                self.cut_short |= search_until.passed
+                break
+            program.solve(deadline)
+        return ceiling
+
+    def _ask_for_modes(self, deadline: Deadline) -> tuple[int, float]:
+        """How many modes were added, and the most that all the mesh's modes could still gain."""
+        mesh, program = self._mesh, self.program
+        weight = program.link_prices()[mesh.lane_link] * mesh.lane_mbps
+        least_gain = _CLOSED_GAP * max(abs(program.solution.objective), 1e-2) / program.part_count / 4
+        added, headroom = 0, 0.0
+        for part, (time_price, schedule) in enumerate(zip(program.time_prices(), program.schedules(), strict=True)):
+            inside = self._part_of_lane == part
+            if not weight[inside].any():
+                continue
+            in_use = [mode for _, mode in schedule]
+            prices = Prices(
+                weight * inside, time_price + least_gain, deadline, self._solver, in_use, self.promising & inside
+            )
+            offer = self._finder.more_modes(mesh, prices)
+            added += self.add_found(offer.modes)
+            headroom += max(offer.heaviest - time_price, 0.0)
+        return added, headroom
+
+
+def _closed(value: float, ceiling: float) -> bool:
+    return ceiling - value <= _CLOSED_GAP * max(abs(value), 1e-2)

@@ -1,0 +1,1 @@
+"""Allocators, and how a policy finds its plugins."""

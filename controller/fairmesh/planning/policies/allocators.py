@@ -1,0 +1,122 @@
+"""Allocators: what a plan aims for, each as a short PuLP model that works with every mode finder."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from pulp import lpSum
+from pydantic import BaseModel, ConfigDict, Field
+
+from fairmesh.planning.policies.problem import AllocationProblem
+from fairmesh.planning.programs.outcome import Floats
+from fairmesh_agent.common.plugins import Registry
+
+# A level is held a hair below its optimum, or rounding could make the next program infeasible.
+_HELD = 1 - 1e-8
+# Prices far below the largest may be the solver's noise.
+_CLEAR_PRICE = 1e-3
+
+
+class Allocator(BaseModel, ABC):
+    """Its fields are its settings."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    proven_by_relaxation: ClassVar[bool] = False
+    """Whether its result under looser limits, if the mesh can carry that, is its true result. Proofs are quicker."""
+    spare_exponent: ClassVar[float | None] = None
+    """For meshes too large to solve whole. If set, the first objective is secured, and then spare airtime goes where
+    a Mb/s is worth most, taking that to be a router's level to this power."""
+
+    @abstractmethod
+    def allocate(self, problem: AllocationProblem) -> None:
+        """State constraints and maximise, once or many times. It may be called again with a fresh problem."""
+
+    def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
+        """Ranks unfinished plans, the first figure first. `levels` is bandwidth over weight, where any is wanted."""
+        return float(levels.min()), float(bandwidth_mbps.sum())
+
+
+ALLOCATORS = Registry[Allocator]("fairmesh.allocators", "allocator", Allocator)
+
+
+class Mba(Allocator):
+    """The largest total bandwidth. It starves most routers: a yardstick."""
+
+    proven_by_relaxation: ClassVar[bool] = True
+    spare_exponent: ClassVar[float | None] = 0.0
+
+    def allocate(self, problem: AllocationProblem) -> None:
+        problem.maximize(lpSum(problem.bandwidth.values()))
+
+    def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
+        return (float(bandwidth_mbps.sum()),)
+
+
+class Mmba(Allocator):
+    """The largest smallest bandwidth, and then the largest total."""
+
+    proven_by_relaxation: ClassVar[bool] = True
+    spare_exponent: ClassVar[float | None] = 0.0
+
+    def allocate(self, problem: AllocationProblem) -> None:
+        b, weight = problem.bandwidth, problem.weight
+        alpha = problem.variable("alpha")
+        for router in problem.routers:
+            problem.require(b[router] >= weight[router] * alpha)
+        level = problem.maximize(alpha)
+        problem.require(alpha >= level * _HELD)
+        problem.maximize(lpSum(b.values()))
+
+
+class _LevelByLevel(Allocator):
+    proven_by_relaxation: ClassVar[bool] = True
+    spare_exponent: ClassVar[float | None] = -4.0
+
+    def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
+        # The harmonic mean stands for the higher levels: it too cares most about the lowest of them.
+        return float(levels.min()), float(1 / np.mean(1 / np.maximum(levels, 1e-9)))
+
+
+class Lmmba(_LevelByLevel):
+    """Lexicographic max-min fairness: raise the worst off, then the next, and so on."""
+
+    def allocate(self, problem: AllocationProblem) -> None:
+        b, weight = problem.bandwidth, problem.weight
+        alpha = problem.variable("alpha")
+        floors = {router: problem.require(b[router] >= weight[router] * alpha) for router in problem.routers}
+        while floors:
+            level = problem.maximize(alpha)
+            # A floor with a price holds the level down, so its router is stuck. One that is stuck without showing
+            # a price, as degenerate duals allow, shows it in a later round at the same level.
+            prices = {router: floor.price * weight[router] for router, floor in floors.items()}
+            clear_price = _CLEAR_PRICE * max(prices.values())
+            for router in [router for router, price in prices.items() if price >= clear_price]:
+                floors.pop(router).drop()
+                b[router].lowBound = min(weight[router] * level * _HELD, problem.demand_mbps[router])
+
+
+class LmmbaPaper(_LevelByLevel):
+    """Lexicographic max-min fairness by the paper's Algorithm 1, which probes for the routers that are stuck."""
+
+    beta_mbps: float = Field(0.01, ge=1e-3, description="The cap on each router's extra bandwidth in a probe.")
+
+    def allocate(self, problem: AllocationProblem) -> None:
+        b, weight = problem.bandwidth, problem.weight
+        alpha = problem.variable("alpha")
+        extra = {router: problem.variable("extra", upper=self.beta_mbps) for router in problem.routers}
+        floors = {r: problem.require(b[r] >= weight[r] * alpha + extra[r]) for r in problem.routers}
+        while floors:
+            level = problem.maximize(alpha)
+            problem.require(alpha >= level * _HELD)
+            candidates = list(floors)
+            while True:
+                problem.maximize(lpSum(extra[router] for router in candidates))
+                gained = {router: problem.value(extra[router]) for router in candidates}
+                nothing = max(1e-5, min(gained.values()))
+                candidates = [router for router in candidates if gained[router] <= nothing]
+                if len(candidates) == len(gained):
+                    break
+            for router in candidates:
+                floors.pop(router).drop()
+                problem.require(b[router] >= weight[router] * level * _HELD)

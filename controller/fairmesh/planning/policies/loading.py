@@ -1,0 +1,139 @@
+"""From a policy's names and settings to its allocator and mode finder: its own, or installed ones."""
+
+import inspect
+import itertools
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from pydantic import BaseModel, ValidationError
+
+from fairmesh.model.policy import Policy, setting_error
+from fairmesh.planning.modes import MODE_FINDERS, ModeFinder
+from fairmesh.planning.policies.allocators import ALLOCATORS, Allocator
+from fairmesh.planning.policies.plugin_files import classes_in, declared_names, plugin_name, read_plugin_file
+from fairmesh.planning.programs.solver import HIGHS
+from fairmesh_agent.common.errors import InputError, suggest
+from fairmesh_agent.common.plugins import Registry
+
+Plugin = TypeVar("Plugin", bound=BaseModel)
+
+
+def with_files(policy: Policy, paths: Iterable[Path | str]) -> Policy:
+    """A copy that can also name the allocators and mode finders in these Python files, which are run."""
+    files = {file.path: file for file in policy.local_plugins.files}
+    for file in map(read_plugin_file, paths):
+        if not (classes_in(file, Allocator) or classes_in(file, ModeFinder)):
+            raise InputError(f"{file.path}: it defines no subclass of Allocator or ModeFinder")
+        files[file.path] = file
+    return policy.with_local_plugins(policy.local_plugins._replace(files=tuple(files.values())))
+
+
+def with_plugin(policy: Policy, plugin: object) -> tuple[Policy, str]:
+    """A copy that can also name this class or object, and the name. An object's fields are its default settings."""
+    kind = class_of(plugin)
+    if not issubclass(kind, Allocator | ModeFinder):
+        raise InputError(f"{plugin!r} is no Allocator or ModeFinder")
+    objects = dict(policy.local_plugins.objects)
+    for name, known in objects.items():
+        if known is plugin:
+            return policy, name
+    stem = plugin_name(kind.__name__)
+    taken = {*objects, *ALLOCATORS.names(), *MODE_FINDERS.names(), *_file_names(policy)[0]}
+    name = next(name for n in itertools.count(1) if (name := f"{stem}-{n}" if n > 1 else stem) not in taken)
+    return policy.with_local_plugins(
+        policy.local_plugins._replace(objects=(*policy.local_plugins.objects, (name, plugin)))
+    ), name
+
+
+def uses_objects(policy: Policy) -> bool:
+    """Whether it can be planned only in the process that made it."""
+    return any(name in (policy.allocator, policy.mode_finder) for name, _ in policy.local_plugins.objects)
+
+
+def needs_own_process(policy: Policy) -> bool:
+    """Built-in plugins keep to their time limit. Others may hang, so they run where they can be killed, if they can."""
+    built_in = all(type(plugin).__module__.startswith("fairmesh.") for plugin in load_plugins(policy))
+    return not (built_in or uses_objects(policy))
+
+
+def allocator_names(policy: Policy) -> list[str]:
+    """Those that are installed, then those in the policy's files. No installed plugin is run to find out."""
+    return [*ALLOCATORS.names(), *(name for file in policy.local_plugins.files for name in classes_in(file, Allocator))]
+
+
+def missing_plugin(policy: Policy) -> str | None:
+    """A name of the policy's that stands for nothing. No plugin is run to find out."""
+    own = {*dict(policy.local_plugins.objects), *_file_names(policy)[0]}
+    wanted: list[tuple[Registry[Any], str]] = [(ALLOCATORS, policy.allocator), (MODE_FINDERS, policy.mode_finder)]
+    return next((name for registry, name in wanted if name not in own and name not in registry.names()), None)
+
+
+def load_plugins(policy: Policy) -> tuple[Allocator, ModeFinder]:
+    allocator, finder = find(ALLOCATORS, policy.allocator, policy), find(MODE_FINDERS, policy.mode_finder, policy)
+    known = {*class_of(allocator).model_fields, *class_of(finder).model_fields}
+    for key in policy.settings:
+        if key not in known:
+            hint = suggest(key, known | set(Policy.model_fields) - {"settings"})
+            raise InputError(f"neither {policy.allocator} nor {policy.mode_finder} has a setting {key!r}; {hint}")
+    if policy.solver != HIGHS:
+        from fairmesh.planning.programs.other_solvers import check_solver
+
+        check_solver(policy.solver)
+    return _configured(allocator, policy), _configured(finder, policy)
+
+
+def find(registry: Registry[Plugin], name: str, policy: Policy) -> type[Plugin] | Plugin:
+    """A name is only ever looked up. It is never taken for a path or a module."""
+    found: Any = dict(policy.local_plugins.objects).get(name)
+    if found is None or not issubclass(class_of(found), registry.base):
+        found = _find_in_files(registry, name, policy) or registry.load(name)
+    if inspect.isabstract(found):
+        raise InputError(f"{registry.noun} {name!r} lacks the method {min(class_of(found).__abstractmethods__)}()")
+    return cast(type[Plugin] | Plugin, found)
+
+
+def class_of(plugin: object) -> Any:
+    return plugin if isinstance(plugin, type) else type(plugin)
+
+
+def _find_in_files(registry: Registry[Any], name: str, policy: Policy) -> type | None:
+    names, faults = _file_names(policy)
+    files = [file for file in policy.local_plugins.files if file.path in names.get(name, ())]
+    found = {file.path: plugin for file in files if (plugin := classes_in(file, registry.base).get(name))}
+    if not (found or names or faults):
+        return None
+    installed = registry.names()
+    places = [*found, *(["an installed package"] if name in installed else [])]
+    if len(places) > 1:
+        raise InputError(f"two {registry.noun}s are called {name!r}, in {' and '.join(places)}; rename the class")
+    if not places:
+        hint = faults[0] if faults else suggest(name, {*installed, *names} - {name})
+        raise InputError(f"unknown {registry.noun} {name!r}; {hint}")
+    return next(iter(found.values()), None)
+
+
+def _file_names(policy: Policy) -> tuple[dict[str, list[str]], list[str]]:
+    """The files that declare each name, and what is wrong with those that cannot be read."""
+    names: dict[str, list[str]] = {}
+    faults = []
+    for file in policy.local_plugins.files:
+        try:
+            for name in declared_names(file):
+                names.setdefault(name, []).append(file.path)
+        except InputError as error:
+            faults.append(str(error))
+    return names, faults
+
+
+def _configured(plugin: type[Plugin] | Plugin, policy: Policy) -> Plugin:
+    kind: type[Plugin] = class_of(plugin)
+    settings = {key: value for key, value in policy.settings.items() if key in kind.model_fields}
+    if not isinstance(plugin, type):
+        if not settings:
+            return plugin
+        settings = dict(plugin) | settings
+    try:
+        return kind.model_validate(settings)
+    except ValidationError as error:
+        raise setting_error(error) from None

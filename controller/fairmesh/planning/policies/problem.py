@@ -1,0 +1,108 @@
+"""What an allocator works with: PuLP variables for the bandwidths, over a mesh whose limits are already stated."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pulp
+
+from fairmesh.interference.mesh import Mesh
+from fairmesh.planning.programs.traffic import UNBOUNDED, Answer, LpModel
+
+Expression = Any
+"""A PuLP variable or linear expression. PuLP 3 and 4 share no type for these."""
+
+
+class Constraint:
+    """A constraint that is in force until it is dropped."""
+
+    def __init__(self, problem: "AllocationProblem", row: int) -> None:
+        self._problem = problem
+        self._row = row
+
+    @property
+    def price(self) -> float:
+        """The dual: what the last objective would gain for each unit that this constraint were eased."""
+        duals = self._problem._last_answer().duals
+        return abs(float(duals[self._row])) if self._row < len(duals) else 0.0
+
+    def drop(self) -> None:
+        self._problem._statement.row_bounds[self._row] = UNBOUNDED
+
+
+class AllocationProblem:
+    """Flows, time shares, demands and uplinks are already constrained. The last solution becomes the plan."""
+
+    def __init__(self, mesh: Mesh, solve: Callable[[LpModel], Answer]) -> None:
+        self._solve = solve
+        self._statement = LpModel([])
+        self._pulp = pulp.LpProblem("allocation", pulp.LpMaximize)
+        self._variables: list[Expression] = []
+        self._number_of: dict[str, int] = {}
+        self._answer: Answer | None = None
+        names = mesh.node_ids
+        self.bandwidth: dict[str, Expression] = {
+            names[router]: self.variable("b", upper=mesh.demand_mbps[router]) for router in mesh.routers
+        }
+        """Mb/s of each reachable router."""
+        self.routers = [names[router] for router in mesh.routers if mesh.demand_mbps[router] > 0]
+        """The routers to be fair among: those that are reachable and want anything."""
+        self.weight = {names[router]: mesh.weight[router] for router in mesh.routers}
+        self.demand_mbps = {names[router]: mesh.demand_mbps[router] for router in mesh.routers}
+
+    @property
+    def is_solved(self) -> bool:
+        return self._answer is not None
+
+    def variable(self, name: str, lower: float = 0.0, upper: float = math.inf) -> Expression:
+        """A new continuous variable. Names need not be unique."""
+        number = self._statement.add_variable(lower, upper)
+        bounds = (bound if math.isfinite(bound) else None for bound in (lower, upper))
+        variable = self._pulp.add_variable(f"{name}_{number}", *bounds)
+        self._variables.append(variable)
+        self._number_of[variable.name] = number
+        return variable
+
+    def require(self, comparison: Any) -> Constraint:
+        """Add a constraint, such as `bandwidth[router] >= 2 * level`."""
+        if getattr(comparison, "sense", None) is None:
+            raise TypeError(f"require() takes a comparison of linear expressions, not {comparison!r}")
+        terms = self._terms(comparison)
+        limit = -float(comparison.constant)
+        lower = -math.inf if comparison.sense == pulp.LpConstraintLE else limit
+        upper = math.inf if comparison.sense == pulp.LpConstraintGE else limit
+        return Constraint(self, self._statement.add_row(list(terms), list(terms.values()), (lower, upper)))
+
+    def maximize(self, objective: Expression) -> float:
+        """Solve, over all the modes that the mode finder can supply, and return the objective's value."""
+        objective = pulp.lpSum([objective])
+        self._statement.objective = self._terms(objective)
+        self._statement.variables = [_bounds(variable) for variable in self._variables]
+        self._answer = self._solve(self._statement)
+        return self._answer.objective + float(objective.constant)
+
+    def value(self, expression: Expression) -> float:
+        """Its value in the last solution."""
+        expression = pulp.lpSum([expression])
+        values = self._last_answer().values
+        return float(expression.constant + sum(factor * values[n] for n, factor in self._terms(expression).items()))
+
+    def _last_answer(self) -> Answer:
+        if self._answer is None:
+            raise ValueError("nothing is solved yet: call maximize() first")
+        return self._answer
+
+    def _terms(self, expression: Any) -> dict[int, float]:
+        terms = {}
+        for variable, factor in expression.items():
+            if variable.name not in self._number_of:
+                raise ValueError(f"{variable.name} was not made by this problem's variable()")
+            if not math.isfinite(factor):
+                raise ValueError(f"the factor of {variable.name} is {factor}")
+            terms[self._number_of[variable.name]] = float(factor)
+        return terms
+
+
+def _bounds(variable: Expression) -> tuple[float, float]:
+    lower, upper = variable.lowBound, variable.upBound
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper

@@ -1,0 +1,142 @@
+"""The exact program: flows limited by the time shares of known modes."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain, pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fairmesh.interference.mesh import Mesh, Mode
+from fairmesh.planning.deadline import Deadline
+from fairmesh.planning.programs.outcome import Floats, Solution
+from fairmesh.planning.programs.solver import Entries
+from fairmesh.planning.programs.traffic import Traffic, TrafficProgram
+
+Schedule = list[tuple[float, Mode]]
+"""Modes with their shares of the time."""
+
+_NO_SHARE = 1e-10
+_NO_PRICE = 1e-13
+
+
+class ModeProgram(TrafficProgram):
+    """On each link:  f(a→b) + f(b→a) ≤ Σ share(mode) · capacity(mode, link),  and  Σ share(mode) ≤ 1.
+
+    Parts of the mesh that cannot interfere each have modes, and all of the time, to themselves.
+    """
+
+    def __init__(self, mesh: Mesh, solver: str, part_of_lane: list[int], slot_count: int | None = None) -> None:
+        super().__init__(mesh, solver)
+        self._part_of_lane = part_of_lane
+        self._in_whole_slots = slot_count is not None
+        self._unit = 1 / (slot_count or 1)
+        if self._in_whole_slots:
+            self._lp.set_option("mip_rel_gap", 9e-3)
+            self._lp.set_option("mip_max_nodes", 300)
+        self.part_count = max(part_of_lane) + 1
+        self._time_rows = self._lp.add_rows(np.full(self.part_count, -np.inf), 1.0)
+        self._link_rows = np.full(mesh.link_count, -1)
+        self._flow_columns = np.full((2, mesh.link_count), -1)
+        self.modes: list[Mode] = []
+        self._mode_columns: list[int] = []
+        self._known: set[tuple[int, ...]] = set()
+
+    def add_modes(self, modes: Iterable[Mode]) -> int:
+        """Returns how many were new. Modes that differ only in their channels are one column."""
+        mesh = self.mesh
+        new = []
+        for mode in chain.from_iterable(map(self._split, modes)):
+            lanes = tuple(sorted(pair // mesh.channel_count for pair in mode))
+            if lanes and lanes not in self._known:
+                self._known.add(lanes)
+                self.modes.append(mode)
+                new.append(lanes)
+        if new:
+            lane = np.fromiter(chain.from_iterable(new), np.intp)
+            column = np.repeat(np.arange(len(new)), [len(lanes) for lanes in new])
+            places, place_of = np.unique(column * mesh.link_count + mesh.lane_link[lane], return_inverse=True)
+            column, link = np.divmod(places, mesh.link_count)
+            self._add_links(np.unique(link[self._link_rows[link] < 0]))
+            entries = Entries.scattered(
+                len(new),
+                np.concatenate([column, np.arange(len(new))]),
+                np.concatenate([self._link_rows[link], self._time_rows[[self._part_of_lane[n[0]] for n in new]]]),
+                np.concatenate([-np.bincount(place_of, mesh.lane_mbps[lane]), np.ones(len(new))]) * self._unit,
+            )
+            self._mode_columns += self._lp.add_columns(np.full(len(new), np.inf), entries).tolist()
+            if self._in_whole_slots:
+                self._lp.make_integer(self._mode_columns[-len(new) :])
+        return len(new)
+
+    def solve(self, deadline: Deadline) -> Solution:
+        self.solution = self._lp.solve(deadline)
+        return self.solution
+
+    @contextmanager
+    def borrowing(self) -> Iterator[None]:
+        """Meanwhile routers may drop traffic, and the objective is to drop least: prices lead to feasibility."""
+        count = len(self.mesh.routers)
+        drops = Entries(np.arange(count), self.mesh.routers, np.ones(count))
+        columns = self._lp.add_columns(np.full(count, np.inf), drops, gain=-1.0)
+        self._lp.set_gains(self._columns, 0.0)
+        yield
+        self._lp.set_column_bounds(columns, 0.0, 0.0)
+
+    def link_prices(self) -> Floats:
+        """What a Mb/s of each link is worth: the difference between its ends. No dual of its own row is lower."""
+        a, b = self.mesh.link_a, self.mesh.link_b
+        forward = self.solution.duals[b] - self.solution.duals[a]
+        price = np.maximum(forward * self._may_send[a], -forward * self._may_send[b])
+        return np.where(price > _NO_PRICE, price, 0.0)
+
+    def time_prices(self) -> Floats:
+        """By part."""
+        return np.maximum(self.solution.duals[self._time_rows], 0.0)
+
+    def traffic(self) -> Traffic:
+        values = np.append(self.solution.values, 0.0)
+        forward, backward = values[np.where(self._flow_columns < len(values), self._flow_columns, -1)]
+        return Traffic(self._bandwidth_mbps(), forward - backward)
+
+    def schedules(self) -> list[Schedule]:
+        """By part."""
+        values = self.solution.values
+        shares = values[[column for column in self._mode_columns if column < len(values)]] * self._unit
+        schedules: list[Schedule] = [[] for _ in range(self.part_count)]
+        for number in np.flatnonzero(shares > _NO_SHARE).tolist():
+            mode = self.modes[number]
+            schedules[self._part_of_lane[mode[0] // self.mesh.channel_count]].append((float(shares[number]), mode))
+        return schedules
+
+    def _add_links(self, links: NDArray[np.intp]) -> None:
+        """A link gets its row and flows only once a mode uses it, which most never do."""
+        if len(links):
+            self._link_rows[links] = self._lp.add_rows(np.full(len(links), -np.inf), 0.0)
+            a, b = self.mesh.link_a[links], self.mesh.link_b[links]
+            source = np.concatenate([a, b])
+            rows = np.column_stack([source, np.concatenate([b, a]), np.tile(self._link_rows[links], 2)])
+            entries = Entries(3 * np.arange(len(rows)), rows.ravel(), np.tile([1.0, -1.0, 1.0], len(rows)))
+            columns = self._lp.add_columns(np.where(self._may_send[source], np.inf, 0.0), entries)
+            self._flow_columns[:, links] = columns.reshape(2, -1)
+
+    def _split(self, mode: Mode) -> Iterable[Mode]:
+        if self.part_count == 1:
+            return (mode,)
+        pieces: dict[int, list[int]] = {}
+        for pair in mode:
+            pieces.setdefault(self._part_of_lane[pair // self.mesh.channel_count], []).append(pair)
+        return map(tuple, pieces.values())
+
+
+def side_by_side(schedules: list[Schedule]) -> Schedule:
+    """One schedule that runs those of separate parts at the same time."""
+    ends = [np.cumsum([share for share, _ in schedule]) for schedule in schedules]
+    ends = [times / max(1.0, times[-1]) if len(times) else times for times in ends]
+    merged = []
+    for start, end in pairwise(np.unique(np.concatenate([[0.0], *ends])).tolist()):
+        running = [(schedule, np.searchsorted(times, end)) for schedule, times in zip(schedules, ends, strict=True)]
+        pairs = [pair for schedule, turn in running if turn < len(schedule) for pair in schedule[turn][1]]
+        if end - start > _NO_SHARE:
+            merged.append((end - start, tuple(sorted(pairs))))
+    return merged

@@ -1,0 +1,135 @@
+"""What every program of a mesh shares: bandwidths, conservation of flow, and an allocator's own rows."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from fairmesh.interference.mesh import Mesh
+from fairmesh.planning.programs.outcome import Floats, Solution
+from fairmesh.planning.programs.solver import Entries, LinearProgram
+
+Bounds = tuple[float, float]
+UNBOUNDED: Bounds = (-math.inf, math.inf)
+
+
+@dataclass
+class LpModel:
+    """Variables, constraints and an objective in plain numbers, so that several programs can follow them.
+
+    The first variables are the bandwidths of `mesh.routers`. Rows are only added; one is dropped by losing its bounds.
+    """
+
+    variables: list[Bounds]
+    rows: list[tuple[list[int], list[float]]] = field(default_factory=list)
+    row_bounds: list[Bounds] = field(default_factory=list)
+    objective: dict[int, float] = field(default_factory=dict)
+
+    def copy(self) -> "LpModel":
+        return LpModel(self.variables.copy(), self.rows.copy(), self.row_bounds.copy(), self.objective.copy())
+
+    def holding(self, value: float) -> "LpModel":
+        """A copy with no objective, in which the present one must stay at `value`."""
+        held = self.copy()
+        held.objective = {}
+        held.add_row(list(self.objective), list(self.objective.values()), (value - 1e-9 * abs(value), math.inf))
+        return held
+
+    def aim_at(self, bandwidth_mbps: Floats) -> None:
+        """Make the objective to give each router as much of this as can be."""
+        self.objective = {}
+        for number, mbps in enumerate(bandwidth_mbps.tolist()):
+            kept = self.add_variable(0.0, mbps)
+            self.add_row([number, kept], [1.0, -1.0], (0.0, math.inf))
+            self.objective[kept] = 1.0
+
+    def add_variable(self, lower: float, upper: float) -> int:
+        self.variables.append((lower, upper))
+        return len(self.variables) - 1
+
+    def add_row(self, variables: list[int], factors: list[float], bounds: Bounds) -> int:
+        self.rows.append((variables, factors))
+        self.row_bounds.append(bounds)
+        return len(self.rows) - 1
+
+
+class Answer(NamedTuple):
+    """A solution in a statement's own numbering."""
+
+    objective: float
+    values: Floats
+    duals: Floats
+
+
+class Traffic(NamedTuple):
+    bandwidth_mbps: Floats
+    """For each of `mesh.routers`."""
+    flow_mbps: Floats
+    """For each link, from its lower node to its higher; negative for the other way."""
+
+
+class TrafficProgram:
+    """Row n balances node n: what it sends less what it receives. Subclasses add the ways to send."""
+
+    solution: Solution
+
+    def __init__(self, mesh: Mesh, solver: str) -> None:
+        self.mesh = mesh
+        self._lp = LinearProgram(solver)
+        uplink_mbps = np.array(mesh.uplink_mbps)
+        self._may_send = np.isfinite(uplink_mbps)
+        self._lp.add_rows(-uplink_mbps, 0.0)
+        count = len(mesh.routers)
+        own_traffic = Entries(np.arange(count), mesh.routers, np.full(count, -1.0))
+        self._columns: list[int] = self._lp.add_columns(np.full(count, np.inf), own_traffic).tolist()
+        self._column_bounds: list[Bounds] = [(0.0, math.inf)] * count
+        self._rows: list[int] = []
+        self._row_bounds: list[Bounds] = []
+        self._row_terms: list[tuple[list[int], list[float]]] = []
+
+    def follow(self, statement: LpModel) -> None:
+        """Bring the program in line with the statement, touching only what differs."""
+        lp = self._lp
+        if statement.rows[: len(self._rows)] != self._row_terms or len(statement.variables) < len(self._columns):
+            self._forget_statement()
+        self._row_terms = statement.rows.copy()
+        if new := statement.variables[len(self._columns) :]:
+            lower, upper = zip(*new, strict=True)
+            self._columns += lp.add_columns(upper, lower=lower).tolist()
+            self._column_bounds += new
+        if changed := [n for n, bounds in enumerate(statement.variables) if bounds != self._column_bounds[n]]:
+            lower, upper = zip(*(statement.variables[n] for n in changed), strict=True)
+            lp.set_column_bounds([self._columns[n] for n in changed], lower, upper)
+            self._column_bounds = list(statement.variables)
+        for row, old, bounds in zip(self._rows, self._row_bounds, statement.row_bounds, strict=False):
+            if old != bounds:
+                lp.set_row_bounds(row, *bounds)
+        if lines := statement.rows[len(self._rows) :]:
+            lower, upper = zip(*statement.row_bounds[len(self._rows) :], strict=True)
+            entries = Entries.of([([self._columns[n] for n in variables], factors) for variables, factors in lines])
+            self._rows += lp.add_rows(lower, upper, entries).tolist()
+        self._row_bounds = list(statement.row_bounds)
+        lp.set_gains(self._columns, [statement.objective.get(n, 0.0) for n in range(len(self._columns))])
+
+    def scale_uplinks(self, factor: float) -> None:
+        for gateway in self.mesh.gateways:
+            if self._may_send[gateway]:
+                self._lp.set_row_bounds(gateway, -factor * self.mesh.uplink_mbps[gateway], 0.0)
+
+    def answer(self) -> Answer:
+        solution = self.solution
+        return Answer(solution.objective, solution.values[self._columns], solution.duals[self._rows])
+
+    def _bandwidth_mbps(self) -> Floats:
+        return np.maximum(self.solution.values[: len(self.mesh.routers)], 0.0)
+
+    def _forget_statement(self) -> None:
+        for row, bounds in zip(self._rows, self._row_bounds, strict=True):
+            if bounds != UNBOUNDED:
+                self._lp.set_row_bounds(row, *UNBOUNDED)
+        count = len(self.mesh.routers)
+        if extra := self._columns[count:]:
+            self._lp.set_gains(extra, 0.0)
+        self._rows, self._row_bounds = [], []
+        del self._columns[count:], self._column_bounds[count:]

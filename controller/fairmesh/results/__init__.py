@@ -1,0 +1,1 @@
+"""Counters, traces, and the one result that every back end returns."""

@@ -1,0 +1,70 @@
+"""What a reader must know before trusting a run's figures."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+from fairmesh.results.result import PacketReport, Period
+
+_NOTABLE_FRACTION = 0.02
+
+
+def notes_on(
+    periods: Sequence[Period], mishaps: Iterable[str], moods: Counter[str | None], hurried: bool
+) -> Iterator[str]:
+    yield from _window_notes(periods)
+    if periods:
+        yield from periods[-1].plan.notes
+    if any(period.plan.status == "time_limit" for period in periods):
+        yield "planning ran into its time limit, so the same seed may give other plans; raise --time-limit"
+    elif hurried:
+        yield "planning came near its time limit, so the same seed may give other plans; raise --time-limit"
+    yield from mishaps
+    for silence, count in moods.most_common():
+        if silence and is_notable(count / moods.total()):
+            yield f"agents were silent for {count / moods.total():.0%} of their time: {silence}"
+
+
+def is_notable(fraction: float) -> bool:
+    return fraction > _NOTABLE_FRACTION
+
+
+def lateness_note(late_fraction: float, packets: PacketReport | None, duration_s: float) -> str | None:
+    """None if the machine kept up."""
+    signs = []
+    if is_notable(late_fraction):
+        signs.append(f"agents lost {late_fraction:.0%} of their time by being woken late")
+    if packets and is_notable(packets.behind_s / duration_s):
+        signs.append(f"frames were over a slot late for {packets.behind_s / duration_s:.0%} of the run")
+    if packets and packets.unread_packets:
+        unread = packets.unread_packets / (packets.unread_packets + packets.read_packets)
+        if is_notable(unread):
+            signs.append(f"{unread:.0%} of the packets were never read")
+    if not signs:
+        return None
+    cure = "try a lower --rate-scale" if packets else "--clock virtual does not depend on the machine"
+    return f"this machine did not keep up with the real clock: {', and '.join(signs)}, which lowers delivery; {cure}"
+
+
+def packet_notes(packets: PacketReport, sent_mbit: float) -> Iterator[str]:
+    if packets.rate_scale != 1:
+        yield f"every rate, planned and measured, is {packets.rate_scale:g} times the scenario's"
+    if packets.unread_packets:
+        yield f"{packets.unread_packets:,} packets came faster than the emulator read them, and are in no figure"
+    if not sent_mbit:
+        yield "no program sent anything over the mesh; with --netns, traffic comes from `fairmesh exec NODE -- COMMAND`"
+
+
+def _window_notes(periods: Sequence[Period]) -> Iterator[str]:
+    measured = [(period, period.window) for period in periods if period.window]
+    if not periods:
+        yield "no plan took effect before the run ended"
+    elif not measured:
+        yield "no plan lasted a whole frame, so delivery is the mean of the whole run; run for longer"
+    else:
+        period, window = measured[-1]
+        if period is not periods[-1]:
+            yield f"plans after plan {period.epoch} lasted less than a frame, so the figures are plan {period.epoch}'s"
+        if not window.filled:
+            yield f"plan {period.epoch} was in force too briefly to be sure that queues had filled; run for longer"
+        if window.disturbed:
+            yield f"a fault or a primary user struck while plan {period.epoch} was in force, and the figures include it"

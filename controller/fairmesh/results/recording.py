@@ -1,0 +1,173 @@
+"""What a trace says about planning: each job's spectrum and policy, and the plans that came of it."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, BinaryIO
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from fairmesh.model.consistency import scenario_faults
+from fairmesh.model.hardware import AnnouncedHardware, with_announced
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Event, Node, Scenario
+from fairmesh.results.recorder import TRACE_VERSION
+from fairmesh_agent.common.errors import InputError
+
+MAX_LINE_BYTES = 64 * 2**20
+
+
+class _Line(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    t: float
+
+
+class _Start(_Line):
+    mesh: Scenario
+    clock: str
+
+
+class Request(_Line):
+    policy: Policy
+    free: dict[str, frozenset[int]]
+    guests: tuple[Node, ...] = ()
+    announced: dict[str, AnnouncedHardware] = {}
+    previous: str | None
+    """The digest of the plan that the job built on."""
+
+
+class Yield(_Line):
+    digest: str
+    final: bool
+    status: str
+    bandwidth_mbps: dict[str, Annotated[float, Field(gt=-1, lt=1e12)]]
+
+
+class _Failure(_Line):
+    reason: str
+
+
+@dataclass
+class Job:
+    scenario: Scenario
+    request: Request
+    yields: list[Yield] = field(default_factory=list)
+    error: str | None = None
+
+
+@dataclass
+class Recording:
+    scenario: Scenario
+    jobs: list[Job]
+    """In their order, without those that were cancelled before anything came of them."""
+    end_s: float
+    clock: str
+
+
+def read_recording(path: Path, on_notice: Callable[[str], None]) -> Recording:
+    recording: Recording | None = None
+    ended = False
+    for number, record in trace_records(path):
+        with at_line(path, number):
+            if recording is None:
+                recording = begin_recording(record)
+            else:
+                _take(recording, record)
+        ended = ended or record["event"] == "run.end"
+    if recording is None:
+        raise InputError(f"{path}: holds no trace; record one with --trace on `fairmesh emulate` or `controller`")
+    recording.jobs = [job for job in recording.jobs if job.yields or job.error]
+    if not recording.jobs:
+        raise InputError(f"{path}: the trace ends before anything was planned")
+    if not ended:
+        on_notice(f"{path} is cut off at {recording.end_s:.3f} s, and is replayed up to there")
+    return recording
+
+
+@contextmanager
+def at_line(path: Path, number: int) -> Iterator[None]:
+    """Gives a fault in one of a trace's lines its place."""
+    try:
+        yield
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = ".".join(map(str, fault["loc"]))
+        raise InputError(f"{path}, line {number}: {place}: {fault['msg']}") from None
+    except InputError as error:
+        raise InputError(f"{path}, line {number}: {error}") from None
+
+
+def trace_records(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
+    try:
+        with path.open("rb") as file:
+            yield from _parsed(path, file)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+
+
+def _parsed(path: Path, file: BinaryIO) -> Iterator[tuple[int, dict[str, Any]]]:
+    for number, line in enumerate(iter(partial(file.readline, MAX_LINE_BYTES), b""), start=1):
+        if len(line) == MAX_LINE_BYTES:
+            raise InputError(f"{path}, line {number}: longer than {MAX_LINE_BYTES // 2**20} MiB, so this is no trace")
+        if line.isspace():
+            continue
+        try:
+            record = json.loads(line)
+        except (ValueError, RecursionError):
+            if number > 1 and not line.endswith(b"\n"):
+                return  # the writer died in the middle of its last line
+            record = None
+        if not (isinstance(record, dict) and isinstance(record.get("event"), str)):
+            raise InputError(f"{path}, line {number}: not a trace's line, which is a JSON object with an `event`")
+        yield number, record
+
+
+def begin_recording(record: dict[str, Any]) -> Recording:
+    if record["event"] != "run.start":
+        raise InputError("a trace begins with run.start")
+    if record.get("version") != TRACE_VERSION:
+        raise InputError(f"the trace's version is not {TRACE_VERSION}, the one that this Fairmesh reads")
+    if "mesh" not in record:
+        raise InputError("the trace does not carry its scenario; record it again with this Fairmesh")
+    start = _Start.model_validate(record)
+    return Recording(_checked(start.mesh), [], start.t, start.clock)
+
+
+def _checked(scenario: Scenario) -> Scenario:
+    for place, cause in scenario_faults(scenario):
+        raise InputError(f"the scenario's {place}: {cause}")
+    return scenario
+
+
+def _take(recording: Recording, record: dict[str, Any]) -> None:
+    recording.end_s = max(recording.end_s, _Line.model_validate(record).t)
+    job = recording.jobs[-1] if recording.jobs else None
+    match record["event"]:
+        case "run.start":
+            raise InputError("a second run begins here; replay one run at a time")
+        case "scenario.event" if record.get("do") == "move":
+            fields = {key: value for key, value in record.items() if key in Event.model_fields}
+            move = Event.model_validate(fields | {"at_s": record["t"]})
+            recording.scenario = _checked(recording.scenario.moved(move))
+        case "planning.started":
+            recording.jobs.append(_job(recording.scenario, Request.model_validate(record)))
+        case "planning.yielded":
+            if job is None:
+                raise InputError("a plan comes before any planning.started")
+            job.yields.append(Yield.model_validate(record))
+        case "planning.failed" | "policy.refused" if job:
+            job.error = job.error or _Failure.model_validate(record).reason
+
+
+def _job(scenario: Scenario, request: Request) -> Job:
+    if request.guests or request.announced:
+        scenario = _checked(with_announced(scenario.with_nodes(request.guests), request.announced))
+    if strangers := request.free.keys() - {node.id for node in scenario.nodes}:
+        raise InputError(f"free: the scenario has no node {min(strangers)!r}")
+    if unknown := frozenset[int]().union(*request.free.values()) - {channel.id for channel in scenario.channels}:
+        raise InputError(f"free: the scenario has no channel {min(unknown)}")
+    return Job(scenario, request)

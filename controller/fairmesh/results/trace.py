@@ -1,0 +1,102 @@
+"""Every named source of trace records. Each record also has `t`, in seconds since the run began, and `event`.
+
+Named events of a run, published to whoever subscribes.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple, TextIO
+
+from fairmesh_agent.common.errors import InputError, suggest
+
+
+class TraceSource(NamedTuple):
+    help: str
+    fields: tuple[str, ...]
+
+
+def _source(text: str, fields: str = "") -> TraceSource:
+    return TraceSource(text, tuple(fields.split()))
+
+
+_MEASURES = "throughput_mbps delay_s loss lost_mbit queue_mbit"
+
+TRACE_SOURCES = {
+    "run.start": _source(
+        "The run's settings, its whole scenario and the version of the trace format.",
+        "version scenario clock seed run duration_s interval_s policy mesh",
+    ),
+    "run.progress": _source("What the gateways have received so far, twice a second.", "delivered_mbit collisions"),
+    "run.behind": _source("With real packets: the machine has begun to fall behind the real clock.", "late_fraction"),
+    "run.end": _source("The run is over."),
+    "node.sample": _source(
+        "A router's traffic in one direction, in the interval just ended.",
+        f"interval_s node direction offered_mbps {_MEASURES}",
+    ),
+    "link.sample": _source(
+        "One direction of a link, in the interval just ended.", f"interval_s node peer capacity_mbps {_MEASURES}"
+    ),
+    "radio.active": _source(
+        "A stretch in which a radio really was tuned and free to send.", "until node radio peer channel"
+    ),
+    "radio.collision": _source("Two interfering radios were on the air together.", "until channel links"),
+    "primary_user.arrive": _source("A primary user took its channel.", "channel nodes cells"),
+    "primary_user.exposure": _source(
+        "How long the radios that were using that channel took to leave it.", "channel radios exposure_s"
+    ),
+    "primary_user.leave": _source("A primary user gave its channel back.", "channel nodes"),
+    "scenario.event": _source(
+        "One of the scenario's events was carried out. It has only its own fields.",
+        "do allocator mode_finder node x y z",
+    ),
+    "planning.started": _source(
+        "The controller asked for a plan. Replay asks again.", "policy free guests announced previous"
+    ),
+    "planning.yielded": _source("The planner gave a plan, early or final.", "digest final status bandwidth_mbps"),
+    "planning.failed": _source("Planning failed, and the plan in force stays.", "reason"),
+    "plan.active": _source("A plan took effect.", "epoch allocator min_mbps total_mbps unreachable"),
+    "plan.updated": _source("The search for a plan went on, and its frame stays.", "epoch status bound_mbps"),
+    "policy.changed": _source(
+        "A new policy yielded a plan, which is on its way to the nodes.", "allocator mode_finder policy"
+    ),
+    "policy.refused": _source("A new policy yielded no plan, and the old one stays.", "reason"),
+    "controller.resumed": _source("A controller took up what its store held.", "epoch allocator wait_s notes"),
+    "node.joined": _source("The controller can plan for a node.", "node free"),
+    "node.lost": _source("The controller can no longer plan for a node.", "node reason"),
+    "node.admitted": _source("The controller let in a node that the scenario does not list.", "node position_m radios"),
+    "node.duplicated": _source("Two agents go by one node's id.", "node reason"),
+    "channels.changed": _source("The controller learned that a node lost or gained channels.", "node lost gained"),
+    "abilities.changed": _source("A node announced other radios, or another need for quiet.", "node radios hush"),
+    "message.refused": _source("The controller refused a message.", "reason count"),
+    "fault": _source("The fault simulator injected a fault, whose own fields follow.", "do"),
+}
+
+
+Record = dict[str, Any]
+Subscriber = Callable[[Record], object]
+
+
+class Trace:
+    def __init__(self) -> None:
+        self._subscribers: dict[str, list[Subscriber]] = defaultdict(list)
+
+    def subscribe(self, subscriber: Subscriber, *events: str) -> None:
+        """Call `subscriber` for the named events, or for all when none is named."""
+        for event in events:
+            if event not in TRACE_SOURCES:
+                raise InputError(f"there is no trace source {event!r}; {suggest(event, TRACE_SOURCES)}")
+        for event in events or TRACE_SOURCES:
+            self._subscribers[event].append(subscriber)
+
+    def wants(self, event: str) -> bool:
+        return event in self._subscribers
+
+    def emit(self, at_s: float, event: str, **fields: Any) -> None:
+        for subscriber in self._subscribers.get(event, ()):
+            subscriber({"t": round(at_s, 9), "event": event, **fields})
+
+
+def json_lines(file: TextIO) -> Subscriber:
+    encode = json.JSONEncoder(separators=(",", ":")).encode
+    return lambda record: file.write(encode(record) + "\n")

@@ -1,0 +1,336 @@
+"""One run of a scenario, from its checks to its result."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from typing import Literal
+
+from fairmesh.control import actions
+from fairmesh.emulation.draws import seed_of_run
+from fairmesh.emulation.fluid.sources import default_sources
+from fairmesh.emulation.fluid.traffic import FluidTraffic
+from fairmesh.emulation.medium import Medium
+from fairmesh.emulation.netns.counts import PacketCounts
+from fairmesh.emulation.netns.mesh import PacketMesh
+from fairmesh.emulation.netns.options import NetnsOptions
+from fairmesh.emulation.netns.pace import LagMonitor
+from fairmesh.emulation.primary_users import PrimaryUserReporter
+from fairmesh.model.consistency import scenario_faults
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Event, Scenario
+from fairmesh.planning.planner import check_policy
+from fairmesh.results.notes import lateness_note, notes_on, packet_notes
+from fairmesh.results.recorder import run_start
+from fairmesh.results.result import Result, describe_setup
+from fairmesh.results.trace import Record, Trace
+from fairmesh.run.backend import Backend
+from fairmesh.run.console import Console
+from fairmesh.run.loopback import RealBackend
+from fairmesh.run.measuring.meter import Meter
+from fairmesh.run.measuring.rates import RecentRates
+from fairmesh.run.measuring.series import Sampler
+from fairmesh.run.testbed import Mover, NodeOverrides, Testbed
+from fairmesh.run.virtual import VirtualBackend
+from fairmesh_agent.common.errors import InputError
+
+Clock = Literal["real", "virtual"]
+
+MAX_DURATION_S = 1e6
+"""Past this, floating-point seconds come near the nanosecond by which the medium tells a touch from a collision."""
+
+_BACKENDS: dict[Clock, type[Backend]] = {"real": RealBackend, "virtual": VirtualBackend}
+_PROGRESS_PERIOD_S = 0.5
+
+
+class EventError(InputError):
+    """One of the scenario's events is wrong. The caller knows which file it came from."""
+
+
+def _policy_changes(event: Event) -> dict[str, str]:
+    return event.model_dump(include={"allocator", "mode_finder"}, exclude_none=True)
+
+
+def _check_policies(scenario: Scenario, policy: Policy) -> None:
+    check_policy(policy)
+    for index, event in sorted(enumerate(scenario.events), key=lambda item: item[1].at_s):
+        if event.do == "policy":
+            try:
+                policy = policy.changed(_policy_changes(event))
+                check_policy(policy)
+            except InputError as error:
+                raise EventError(f"events[{index}]: {error}") from None
+
+
+class Emulation:
+    """Subscribe to `trace`, then call `run` once. It shares nothing with other emulations.
+
+    Routers and links are sampled every `interval_s`, by default once a frame, and `series` keeps those rows in the
+    result. `keep_time_limit` holds a virtual run's planner to the policy's limit, at the cost of repeatability.
+    With `netns` the mesh carries the packets of real programs instead of the scenario's traffic, one run at a time.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        policy: Policy,
+        duration_s: float,
+        clock: Clock = "virtual",
+        seed: int = 0,
+        run: int = 0,
+        *,
+        interval_s: float | None = None,
+        series: bool = False,
+        keep_time_limit: bool = False,
+        overrides: NodeOverrides | None = None,
+        netns: NetnsOptions | None = None,
+    ) -> None:
+        if not 0 < duration_s <= MAX_DURATION_S:
+            raise InputError(f"the duration must be above 0 and at most {MAX_DURATION_S:,.0f} s, not {duration_s:g}")
+        slot_s = policy.slot_us / 1e6
+        self._interval_s = policy.slots * policy.slot_us / 1e6 if interval_s is None else interval_s
+        if not slot_s <= self._interval_s < math.inf:
+            raise InputError(f"the interval must be finite and at least a slot ({slot_s:g} s), not {interval_s:g}")
+        if run < 0:
+            raise InputError(f"the run number must be at least 0, not {run}")
+        for place, cause in scenario_faults(scenario):
+            raise InputError(f"scenario {scenario.name!r}, {place}: {cause}")
+        _check_policies(scenario, policy)
+        if netns:
+            if clock != "real":
+                raise InputError("--netns needs --clock real, since real programs keep real time")
+            scenario = netns.scaled(scenario)
+        overrides = overrides or NodeOverrides()
+        self.trace = Trace()
+        self._scenario, self._policy, self._duration_s = scenario, policy, duration_s
+        self._clock, self._seed, self._run = clock, seed, run
+        self._draws = draws = seed_of_run(seed, run)
+        self._backend = _BACKENDS[clock](scenario, policy, draws, self._hear_controller)
+        self._backend.keep_time_limit = keep_time_limit
+        self._timeline = self._backend.timeline
+        self.packets = PacketMesh(scenario, netns, self._backend.now_s) if netns else None
+        self._traffic: FluidTraffic | PacketCounts
+        carrier: FluidTraffic | PacketMesh
+        if self.packets:
+            carrier, self._traffic, scenario = self.packets, self.packets.counts, self.packets.scenario
+        else:
+            sources = {**default_sources(scenario, draws), **overrides.sources}
+            down_sources = default_sources(scenario, draws, "down")
+            carrier = self._traffic = FluidTraffic(scenario, sources, policy.slots * slot_s, down_sources)
+        self._medium = Medium(scenario, self.trace, self._traffic.carry, draws)
+        self._meter = Meter(self._timeline, self._count_delivered_mbit)
+        self._sampler = Sampler(self._traffic, self.trace)
+        self._testbed = Testbed(scenario, policy, draws, overrides, self._backend, self._medium, carrier)
+        self._mover = Mover(self._testbed, self._medium, self._backend)
+        self._reporter = PrimaryUserReporter(self._timeline, self._medium, self.trace, lambda: self._plan)
+        self._rows: dict[str, list[Record]] = {"node.sample": [], "link.sample": []}
+        if series:
+            self.trace.subscribe(lambda record: self._rows[record.pop("event")].append(record), *self._rows)
+        self._unanswered: list[dict[str, str]] = []
+        """Changes of policy that the controller is still planning for."""
+        self._plan: Plan | None = None
+        self._mishaps: dict[str, None] = {}
+        self._moods = Counter[str | None]()
+        """How often a running agent was found silent, by reason, or free to send (None)."""
+
+    @property
+    def endpoint(self) -> str | None:
+        """Where operators reach the controller of a real-clock run, from `run.start` on."""
+        return self._backend.endpoint
+
+    @property
+    def plan(self) -> Plan | None:
+        """The last to have taken effect."""
+        return self._plan
+
+    @property
+    def delivered_mbit(self) -> Mapping[str, float]:
+        """What has reached the gateways from each router so far."""
+        return self._traffic.delivered_mbit
+
+    def at(self, at_s: float, callback: Callable[[], object]) -> None:
+        """Call back at that time of the run, or at once if it has passed."""
+        self._timeline.at(at_s, callback)
+
+    def console(self) -> Console:
+        """For watching and changing the run as it goes. Ask for it once, before `run`."""
+        if not isinstance(self._backend, RealBackend):
+            raise InputError("--http needs --clock real, since nobody can watch a virtual run")
+        rates = RecentRates(self._timeline, self._count_delivered_mbit, lambda: self._plan)
+        parts = (self._backend, self._testbed, self._medium, self._reporter, rates)
+        return Console(*parts, self.trace, self._duration_s, self._carry_out, self._mishaps.setdefault)
+
+    def run(self) -> Result:
+        end_s = self._duration_s
+        self._schedule()
+        with ExitStack() as stack:
+            stack.enter_context(closing(self._testbed))
+            if self.packets:
+                self._open_packets(stack.enter_context(closing(self.packets)))
+            stack.enter_context(closing(self._backend))
+            self._switch_on()
+            self._backend.run_until(end_s)
+            self._medium.silence_all(end_s)
+            self._medium.settle(end_s)
+            self._traffic.run_uplinks(end_s)
+            self._sampler.sample(end_s)
+            return self._result(end_s)
+
+    def _result(self, end_s: float) -> Result:
+        self.trace.emit(end_s, "run.end")
+        periods = self._meter.periods(end_s)
+        late_fraction = self._backend.late_s / (end_s * len(self._scenario.nodes))
+        repeatable = self._backend.repeatable
+        hurried = self._clock == "virtual" and not repeatable
+        notes = list(notes_on(periods, self._mishaps, self._moods, hurried))
+        packets = None
+        if self.packets:
+            packets = self.packets.report(self._plan)
+            notes += [*self.packets.mishaps(), *packet_notes(packets, self._traffic.sent_mbit)]
+        if lateness := lateness_note(late_fraction, packets, end_s):
+            notes.append(lateness)
+        return Result(
+            scenario=self._scenario.name,
+            clock=self._clock,
+            seed=self._seed,
+            duration_s=end_s,
+            periods=periods,
+            mean_mbps={node: mbit / end_s for node, mbit in self.delivered_mbit.items()},
+            sent_mbit=self._traffic.sent_mbit,
+            dropped_mbit=self._traffic.dropped_mbit,
+            queued_mbit=self._traffic.queued_mbit(),
+            collisions=self._medium.collisions,
+            longest_exposure_s=self._medium.longest_exposure_s,
+            late_fraction=late_fraction,
+            notes=tuple(notes),
+            kept_up=not lateness,
+            packets=packets,
+            run=self._run,
+            repeatable=repeatable,
+            setup=describe_setup(self._scenario, self._policy),
+            totals=self._sampler.totals(end_s),
+            nodes=tuple(self._rows["node.sample"]),
+            links=tuple(self._rows["link.sample"]),
+        )
+
+    def _open_packets(self, packets: PacketMesh) -> None:
+        self._backend.packet_shells = packets.open(self._medium)
+        slot_s, nodes = self._policy.slot_us / 1e6, len(self._scenario.nodes)
+        self._timeline.every(slot_s, packets.tend_wire, first_s=slot_s / 2)
+        pace = LagMonitor(self.trace, lambda: max(self._backend.late_s / nodes, packets.behind_s))
+        self.trace.subscribe(lambda record: pace.check(record["t"]), "run.progress")
+
+    def _schedule(self) -> None:
+        timeline, slot_s = self._timeline, self._policy.slot_us / 1e6
+        self._reporter.schedule(self._scenario, self._duration_s, self._draws)
+        self.trace.subscribe(self._note_disturbance, "scenario.event", "primary_user.arrive")
+        for event in self._scenario.events:
+            if event.at_s < self._duration_s:
+                timeline.at(event.at_s, self._carry_out, event)
+        # In the middle of a slot, when no agent is waiting for the machine.
+        timeline.every(slot_s, lambda: self._medium.settle(timeline.now_s), first_s=slot_s / 2)
+        timeline.every(_PROGRESS_PERIOD_S, self._take_stock, first_s=_PROGRESS_PERIOD_S + slot_s / 2)
+        timeline.every(self._interval_s, self._sample, first_s=self._interval_s + slot_s / 2)
+
+    def _sample(self) -> None:
+        """Half a slot after the interval, when its last turn has surely ended."""
+        now_s = self._timeline.now_s
+        end_s = round(now_s - self._policy.slot_us / 2e6, 9)
+        self._medium.settle(now_s)
+        self._traffic.run_uplinks(end_s)
+        self._sampler.sample(end_s)
+
+    def _switch_on(self) -> None:
+        self._testbed.controller_up()
+        settings = {
+            "seed": self._seed,
+            "run": self._run,
+            "duration_s": self._duration_s,
+            "interval_s": self._interval_s,
+        }
+        self.trace.emit(0.0, "run.start", **run_start(self._scenario, self._policy, self._clock, **settings))
+        for node in self._scenario.nodes:
+            self._testbed.node_up(node.id)
+
+    def _carry_out(self, event: Event) -> None:
+        now_s, testbed, network = self._timeline.now_s, self._testbed, self._backend.network
+        self.trace.emit(now_s, "scenario.event", **event.model_dump(exclude={"at_s"}, exclude_none=True))
+        match event.do, event.node:
+            case "policy", _:
+                self._ask_for_policy(_policy_changes(event))
+            case "move", str(node):
+                unanswered, self._unanswered = self._unanswered, []
+                self._mover.move(event, node)
+                for changes in unanswered:
+                    self._ask_for_policy(changes)
+            case "node_down", str(node):
+                self._mover.node_down(node)
+            case "node_up", str(node):
+                self._mover.node_up(node)
+            case "partition", str(node):
+                network.partition(node)
+            case "heal", str(node):
+                network.heal(node)
+            case "controller_down", _:
+                self._unanswered.clear()
+                testbed.controller_down()
+            case "controller_up", _:
+                testbed.controller_up()
+
+    def _ask_for_policy(self, changes: dict[str, str]) -> None:
+        self._unanswered.append(changes)
+        if not self._testbed.set_policy(changes):
+            self._note_refusal("the controller was down")
+
+    def _note_disturbance(self, record: Record) -> None:
+        if record.get("cells") or record.get("do") in ("node_down", "partition", "controller_down", "move"):
+            self._meter.disturb()
+
+    def _hear_controller(self, event: actions.ControllerEvent) -> None:
+        now_s, details = self._backend.now_s(), event.details()
+        if isinstance(event, actions.PlanActive):
+            self._plan = plan = event.plan
+            slot_s = plan.frame.slot_us / 1e6
+            if self.packets:
+                self.packets.plan_began(plan, self.endpoint)
+            elif isinstance(self._traffic, FluidTraffic):
+                self._traffic.resize_queues(plan.frame.duration_s)
+            self._meter.plan_began(event.epoch, plan, math.floor(now_s / slot_s + 1e-6) * slot_s)
+            details |= event.figures()
+        elif isinstance(event, actions.ControllerResumed) and self._plan and event.epoch:
+            self._timeline.at(now_s + event.wait_s, self._measure_afresh, event.epoch, self._plan)
+        elif isinstance(event, actions.PolicyChanged):
+            del self._unanswered[:1]
+        elif isinstance(event, actions.PlanningFailed):
+            # A refused policy change leaves no planning error behind, and is no reason to stop.
+            controller = self._testbed.controller
+            if not controller or controller.status(now_s)["planning_error"] != event.reason:
+                self._note_refusal(event.reason)
+                return
+            if self._plan is None:
+                raise event.error
+            self._mishaps[f"planning failed during the run: {event.reason}"] = None
+        self.trace.emit(now_s, event.name, **details)
+
+    def _measure_afresh(self, epoch: int, plan: Plan) -> None:
+        """A resumed plan is not announced again, and the outage is not to weigh on it for ever."""
+        if plan is self._plan and self._testbed.controller:
+            slot_s = plan.frame.slot_us / 1e6
+            self._meter.plan_began(epoch, plan, math.floor(self._timeline.now_s / slot_s) * slot_s)
+
+    def _note_refusal(self, reason: str) -> None:
+        del self._unanswered[:1]
+        self._mishaps[f"a change of policy was refused: {reason}"] = None
+        self.trace.emit(self._backend.now_s(), "policy.refused", reason=reason)
+
+    def _count_delivered_mbit(self) -> dict[str, float]:
+        self._medium.settle(self._timeline.now_s)
+        self._traffic.run_uplinks(self._timeline.now_s)
+        return self._traffic.delivered_mbit
+
+    def _take_stock(self) -> None:
+        self._moods.update(core.silent for core in self._testbed.agents.values())
+        total_mbit = round(sum(self._count_delivered_mbit().values()), 6)
+        collisions = self._medium.collisions
+        self.trace.emit(self._timeline.now_s, "run.progress", delivered_mbit=total_mbit, collisions=collisions)

@@ -1,0 +1,68 @@
+"""Many seeds, on one core or several."""
+
+import multiprocessing
+import signal
+from collections import Counter
+from collections.abc import Generator
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+from fairmesh.run.faults.trial import Trial, TrialOutcome
+from fairmesh_agent.common.errors import FairmeshError
+
+REPORT_VERSION = 1
+
+
+def _run_seed(seed: int) -> TrialOutcome:
+    return Trial(seed).run()
+
+
+def run_seeds(seeds: range, jobs: int = 1) -> Generator[TrialOutcome, None, None]:
+    """In the order of the seeds, and the same for any number of jobs."""
+    if jobs == 1:
+        yield from map(_run_seed, seeds)
+        return
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+    try:
+        yield from pool.map(_run_seed, seeds)
+    except BrokenProcessPool:
+        raise FairmeshError("one of the simulator's processes was killed; try fewer --jobs") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@dataclass
+class CampaignReport:
+    seeds: int = 0
+    failures: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    collisions: int = 0
+    longest_exposure_s: float = 0.0
+    recoveries_s: list[float] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+
+    def add(self, outcome: TrialOutcome) -> None:
+        self.seeds += 1
+        if outcome.failures:
+            self.failures[outcome.seed] = outcome.failures
+        self.collisions += outcome.collisions
+        self.longest_exposure_s = max(self.longest_exposure_s, outcome.longest_exposure_s)
+        if outcome.recovery_s is not None:
+            self.recoveries_s.append(outcome.recovery_s)
+        self.counts.update(outcome.counts)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "version": REPORT_VERSION,
+            "fairmesh_version": version("fairmesh"),
+            "seeds": self.seeds,
+            "failures": [{"seed": seed, "reasons": list(reasons)} for seed, reasons in self.failures.items()],
+            "collisions": self.collisions,
+            "longest_exposure_s": round(self.longest_exposure_s, 6),
+            "recovered": len(self.recoveries_s),
+            "longest_recovery_s": round(max(self.recoveries_s), 3) if self.recoveries_s else None,
+            "counts": dict(sorted(self.counts.items())),
+        }

@@ -1,0 +1,195 @@
+"""The cores on a discrete-event clock, passing their encoded messages through a simulated network."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+from fairmesh.control.actions import Action, CancelPlanning, ControllerEvent, Send
+from fairmesh.control.core import ControllerCore
+from fairmesh.control.storage.records import Save
+from fairmesh.control.storage.store import Store
+from fairmesh.emulation.clocks import NodeClock, Timeline
+from fairmesh.emulation.draws import Seed
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh.planning.execution.executor import Executor, unhurried
+from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.run.backend import Backend
+from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.runtime.core import AgentCore
+
+PLANNING_LATENCY_S = 0.1
+"""What every plan, early or final, takes in virtual time after the one before it, whatever it took on the machine."""
+
+_MOST_RINGS_AT_ONCE = 10_000
+
+
+_EARLIEST_DEADLINE = 0.4
+"""No stage of planning is hurried before this part of the time limit has passed."""
+
+
+class _Alarm:
+    """One deadline on the timeline, which may be moved."""
+
+    def __init__(self, timeline: Timeline, ring: Callable[[], None]) -> None:
+        self._timeline = timeline
+        self._ring = ring
+        self._rang_s, self._rings = -math.inf, 0
+        self._due_s = math.inf
+
+    def set(self, due_s: float) -> None:
+        if due_s != self._due_s:
+            self._due_s = due_s
+            if due_s < math.inf:
+                self._timeline.at(due_s, self._ring_if_due, due_s)
+
+    def _ring_if_due(self, due_s: float) -> None:
+        if due_s == self._due_s:
+            self._due_s = math.inf
+            self._rings = self._rings + 1 if self._timeline.now_s == self._rang_s else 0
+            self._rang_s = self._timeline.now_s
+            if self._rings > _MOST_RINGS_AT_ONCE:
+                raise FairmeshError("a core keeps asking to be woken at once, so time stands still")
+            self._ring()
+
+
+class _AgentHost:
+    def __init__(self, core: AgentCore, clock: NodeClock, timeline: Timeline, send: Callable[[bytes], None]) -> None:
+        self._core = core
+        self._clock = clock
+        self._timeline = timeline
+        self._send = send
+        self._local_s = -math.inf
+        self._alarm = _Alarm(timeline, self._tick)
+        self._follow([])
+
+    def receive(self, data: bytes) -> None:
+        self._local_s = max(self._local_s, self._clock.local_s(self._timeline.now_s))
+        self._follow(self._core.receive(data, self._local_s))
+
+    def stop(self) -> None:
+        self._core.leave(self._clock.local_s(self._timeline.now_s))
+        self._alarm.set(math.inf)
+
+    def _tick(self) -> None:
+        # Turning a deadline into true time and back may round it down, and the core would wait for it for ever.
+        self._local_s = max(self._local_s, self._core.next_deadline_s)
+        self._follow(self._core.tick(self._local_s))
+
+    def _follow(self, messages: list[bytes]) -> None:
+        for data in messages:
+            self._send(data)
+        self._alarm.set(self._clock.true_s(self._core.next_deadline_s))
+
+
+class VirtualBackend(Backend):
+    def __init__(
+        self, scenario: Scenario, policy: Policy, seed: Seed, on_event: Callable[[ControllerEvent], None]
+    ) -> None:
+        super().__init__(scenario, policy, seed, on_event)
+        self.repeatable = True
+        self._executor = Executor(scenario)
+        self._store: Store | None = None
+        self._connections = itertools.count()
+        self._agents: dict[str, _AgentHost] = {}
+        self._controller: ControllerCore | None = None
+        self._job = 0
+        """Counts up whenever a planning job is abandoned, so that what it still had to say is dropped."""
+        self._alarm = _Alarm(self.timeline, self._tick_controller)
+        self._controller_s = -math.inf
+
+    def now_s(self) -> float:
+        return self.timeline.now_s
+
+    def start_agent(self, host: str, core: AgentCore, clock: NodeClock) -> None:
+        address = f"{next(self._connections)}:{host}".encode()
+        arrive = partial(self._call_controller, ControllerCore.receive, address)
+        send = partial(self.network.carry, host, "up", arrive=arrive)
+        self._agents[host] = _AgentHost(core, clock, self.timeline, send)
+
+    def stop_agent(self, host: str) -> None:
+        self._agents.pop(host).stop()
+
+    def start_controller(self, core: ControllerCore, store: Store) -> None:
+        if core.scenario.nodes != self._scenario.nodes:
+            self.close()
+            self._scenario, self._executor = core.scenario, Executor(core.scenario)
+        for save in core.start(self.controller_now_s()):
+            core.saved(store.try_save(save), self.controller_now_s())
+        self._controller, self._store, self._controller_s = core, store, -math.inf
+        self._alarm.set(core.next_deadline_s - self.controller_offset_s)
+
+    def stop_controller(self) -> None:
+        self._controller = None
+        self._job += 1
+
+    def set_policy(self, changes: Mapping[str, Any]) -> None:
+        self._call_controller(ControllerCore.set_policy, changes)
+
+    def run_until(self, end_s: float) -> None:
+        self.timeline.run_until(end_s)
+
+    def close(self) -> None:
+        self._executor.close()
+
+    def _tick_controller(self) -> None:
+        if self._controller:
+            self._controller_s = max(self._controller_s, self._controller.next_deadline_s)
+            self._call_controller(ControllerCore.tick)
+
+    def _call_controller(self, method: Callable[..., list[Action]], *arguments: object) -> None:
+        if (core := self._controller) is None:
+            return
+        self._controller_s = max(self._controller_s, self.controller_now_s())
+        for action in self._in_turn(method(core, *arguments, self._controller_s)):
+            if isinstance(action, Send):
+                host = action.address.decode().partition(":")[2]
+                self.network.carry(host, "down", action.data, partial(self._reach_agent, host))
+            elif isinstance(action, Save):
+                assert self._store
+                self._call_controller(ControllerCore.saved, self._store.try_save(action))
+            elif isinstance(action, PlanRequest):
+                self.timeline.at(self.timeline.now_s + self._planning_latency_s(), self._plan, self._job, action)
+            elif isinstance(action, CancelPlanning):
+                self._job += 1
+                self.timeline.at(self.timeline.now_s, self._tell, self._job, ControllerCore.plan_cancelled)
+            else:
+                self._on_event(action)
+        self._alarm.set(core.next_deadline_s - self.controller_offset_s)
+
+    def _in_turn(self, actions: list[Action]) -> Iterable[Action]:
+        return actions
+
+    def _reach_agent(self, host: str, data: bytes) -> None:
+        if agent := self._agents.get(host):
+            agent.receive(data)
+
+    def _plan(self, job: int, request: PlanRequest) -> None:
+        if job != self._job:
+            return
+        early: list[Plan] = []
+        last: tuple[object, object]
+        try:
+            last = (ControllerCore.plan_ready, self._solve(request, early.append))
+        except FairmeshError as error:
+            last = (ControllerCore.plan_failed, error)
+        due_s = self.timeline.now_s
+        for news in [*((ControllerCore.plan_improved, plan) for plan in early), last]:
+            self.timeline.at(due_s, self._tell, job, *news)
+            due_s += self._planning_latency_s()
+
+    def _solve(self, request: PlanRequest, on_plan: Callable[[Plan], None]) -> Plan | None:
+        policy = request.policy if self.keep_time_limit else unhurried(request.policy)
+        plan = self._executor.plan(request._replace(policy=policy), on_plan)
+        self.repeatable &= plan.solve_s < _EARLIEST_DEADLINE * policy.time_limit_s
+        return plan
+
+    def _planning_latency_s(self) -> float:
+        return PLANNING_LATENCY_S
+
+    def _tell(self, job: int, method: Callable[..., list[Action]], *arguments: object) -> None:
+        if job == self._job:
+            self._call_controller(method, *arguments)
