@@ -102,6 +102,6 @@ class Survey:
 
     def _read(self) -> frozenset[int]:
         now_s = time.monotonic()
-        if self.sensor.hush:
-            self.sensor.quiet(self._started_s, now_s + _SETTLING_S + self.sensor.hush.length_us / 1e6)
+        if period := self.sensor.quiet_period or self.sensor.hush:
+            self.sensor.quiet(self._started_s, now_s + _SETTLING_S + period.length_us / 1e6)
         return self.sensor.read(self._channels, now_s).free

@@ -16,8 +16,10 @@ class Reading(NamedTuple):
 
 
 class Sensor(ABC):
+    quiet_period: QuietPeriod | None = None
+    """The silence that the sensor needs, if it would mistake the mesh's own traffic for a primary user."""
     hush: QuietPeriod | None = None
-    """The silence that it needs, if it would take the mesh's own traffic for a primary user."""
+    """The older name of `quiet_period`. It is used if `quiet_period` is None."""
     max_age_s: float | None = None
     """How long its readings hold, if not for the agent's `max_sensing_age_s`. It may change in `configure`."""
     trouble: str | None = None

@@ -113,8 +113,9 @@ class CombinedSensor(Sensor):
     def _gather_hush(self) -> None:
         # Without channels, a sensor that has its own bands would cost the mesh its quiet slots for nothing.
         at_work = [m for m in self.members if m.bands is None or any(map(m.has_a_say, self._bands.values()))]
-        needs = [member.sensor.hush for member in at_work if member.sensor.hush]
+        needs = [need for member in at_work if (need := member.sensor.quiet_period or member.sensor.hush)]
         self.hush = QuietPeriod(max(n.length_us for n in needs), min(n.every_us for n in needs)) if needs else None
+        self.quiet_period = self.hush
 
     def _share_out(self, channels: frozenset[int], now_s: float) -> None:
         self._channels = channels
