@@ -1,7 +1,7 @@
-"""Frames on the air. Like the medium, it knows only what radios do, and never sees a plan.
+"""Carries real frames between the emulated nodes' forwarders.
 
-Frames begin and end at exact times, on a timeline that follows the true time. So a frame costs its air time and no
-more, however coarsely the machine wakes the emulator, and `lag_s` says how far behind that timeline has been.
+Frames begin and end at exact times, on a timeline that follows the true time. So a frame costs only its airtime,
+however coarsely the machine wakes the emulator.
 """
 
 import math
@@ -10,45 +10,44 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fairmesh.emulation.clocks import NodeClock, Timeline
+from fairmesh.emulation.collisions import Transmission
 from fairmesh.emulation.medium import Medium, TransmitWindow
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.forwarder import Forwarder
 from fairmesh_agent.hardware.drivers import FrameDriver, RadioDriver, Received
 from fairmesh_agent.protocol.messages import Routing
 
-_ROUNDING_S = 1e-7
-_BEHIND_S = 0.02
-"""A usual slot."""
+_USUAL_SLOT_S = 0.02
+_OUTSIDE_WINDOW = "outside the stretch"
+"""A released key of a result's `lost_frames`."""
 
 
-@dataclass(slots=True, eq=False)
-class _Transmission:
-    stretch: TransmitWindow
+@dataclass(slots=True, eq=False, kw_only=True)
+class _FrameOnAir(Transmission):
+    TOUCH_S = 1e-7
+
+    window: TransmitWindow
     frame: bytes
-    start_s: float
-    end_s: float
-    overlapped_by: list[str]
-    """The nodes that sent on the channel meanwhile."""
 
 
 class Air:
-    """A shell, to be served after those of the agents."""
+    """A shell of the event loop, which must be served after the agents' shells."""
 
     def __init__(self, medium: Medium, true_now_s: Callable[[], float]) -> None:
         self.medium = medium
         self.timeline = Timeline()
         self.carried_bytes = 0
-        """Of the frames that arrived."""
+        """The total size of the frames that arrived."""
         self.lost = Counter[str]()
-        """Frames, by cause."""
+        """The number of lost frames, by cause."""
         self.lag_s = 0.0
-        """The furthest that it has been behind."""
+        """The furthest that the timeline has been behind the true time."""
         self.behind_s = 0.0
-        """For how long it has been more than a slot behind."""
+        """How long the timeline has been more than a slot behind."""
         self._true_now_s = true_now_s
         self._stations: dict[str, Station] = {}
         self._commands: list[Callable[[], object]] = []
-        self._on_air = defaultdict[int, list[_Transmission]](list)
+        self._on_air = defaultdict[int, list[_FrameOnAir]](list)
 
     def attach(
         self,
@@ -59,7 +58,6 @@ class Air:
         to_gateway: Callable[[int, bytes], None],
         settings: AgentSettings | None = None,
     ) -> "Station":
-        """`radios` tune the node's radios in the medium."""
         self._stations[node] = Station(self, node, radios, clock, deliver, to_gateway, settings)
         return self._stations[node]
 
@@ -77,7 +75,7 @@ class Air:
 
     def on_deadline(self) -> None:
         self.catch_up()
-        # All at one time, or the first agent to be served would send to a peer that has not yet been tuned.
+        # Run them together, or the first agent would send to a peer that is not yet tuned.
         commands, self._commands = self._commands, []
         for command in commands:
             command()
@@ -86,42 +84,41 @@ class Air:
         now_s = self._true_now_s()
         lag_s = now_s - self.timeline.next_due_s()
         self.lag_s = max(self.lag_s, lag_s)
-        self.behind_s += max(0.0, lag_s - _BEHIND_S)
+        self.behind_s += max(0.0, lag_s - _USUAL_SLOT_S)
         self.timeline.run_until(now_s)
 
     def defer(self, command: Callable[[], object]) -> None:
-        """Until the frames that belong before it have been dealt with."""
+        """Run the command once all earlier frames have been handled."""
         self._commands.append(command)
 
-    def transmit(self, stretch: TransmitWindow, frame: bytes, start_s: float) -> float:
-        """Returns when the frame ends."""
-        mbps = self.medium.interference.capacity_mbps(stretch.node, stretch.peer, stretch.channel)
+    def transmit(self, window: TransmitWindow, frame: bytes, start_s: float) -> float:
+        """Put a frame on the air, and return the time at which it ends."""
+        mbps = self.medium.rule.capacity_mbps(window.node, window.peer, window.channel)
         if not mbps:
             self.lost["out of range"] += 1
             return start_s
-        sent = _Transmission(stretch, frame, start_s, start_s + len(frame) * 8 / (mbps * 1e6), [])
-        if start_s < stretch.start_s - _ROUNDING_S or start_s >= stretch.until_s:
-            self.lost["outside the stretch"] += 1
+        if start_s < window.start_s - _FrameOnAir.TOUCH_S or start_s >= window.until_s:
+            self.lost[_OUTSIDE_WINDOW] += 1
             return start_s
-        on_air = self._on_air[stretch.channel]
-        for other in on_air:
-            if other.start_s < sent.end_s - _ROUNDING_S and start_s < other.end_s - _ROUNDING_S:
-                other.overlapped_by.append(stretch.node)
-                sent.overlapped_by.append(other.stretch.node)
-        on_air.append(sent)
-        self.timeline.at(sent.end_s, self._land, sent)
-        return sent.end_s
+        until_s = start_s + len(frame) * 8 / (mbps * 1e6)
+        sent = _FrameOnAir(
+            window.node, window.radio, window.channel, window.peer, start_s, until_s, window=window, frame=frame
+        )
+        self._on_air[sent.channel].append(sent)
+        self.timeline.at(until_s, self._receive, sent)
+        return until_s
 
-    def _land(self, sent: _Transmission) -> None:
-        stretch = sent.stretch
-        self._on_air[stretch.channel].remove(sent)
-        peer, hears = self._stations.get(stretch.peer), self.medium.interference.hears
-        radio = peer.radio_on(stretch.channel, stretch.node, sent.start_s) if peer else None
-        if sent.end_s > stretch.until_s + _ROUNDING_S:
-            self.lost["outside the stretch"] += 1
+    def _receive(self, sent: _FrameOnAir) -> None:
+        others = self._on_air[sent.channel]
+        others.remove(sent)
+        self.medium.rule.judge(sent, others)
+        peer = self._stations.get(sent.peer)
+        radio = peer.radio_on(sent.channel, sent.node, sent.start_s) if peer else None
+        if sent.until_s > sent.window.until_s + sent.TOUCH_S:
+            self.lost[_OUTSIDE_WINDOW] += 1
         elif peer is None or radio is None:
             self.lost["off channel"] += 1
-        elif any(hears(stretch.peer, other, stretch.channel) for other in sent.overlapped_by):
+        elif sent.degraded:  # it was sent at the link's full rate
             self.lost["collision"] += 1
         else:
             self.carried_bytes += len(sent.frame)
@@ -129,21 +126,21 @@ class Air:
 
 
 @dataclass(slots=True)
-class _Radio:
-    stretch: TransmitWindow
+class _TunedRadio:
+    window: TransmitWindow
     tuned_s: float
-    """It listens from then on, until it is tuned to another channel."""
+    """When the radio began to listen on this channel."""
     busy_until_s: float
 
 
 class _Transceivers(FrameDriver):
-    """What an emulated node's forwarder works. `Station` has tuned them, and pushes in what they hear."""
+    """The forwarder's driver. It only sends: `Station` tunes the radios and delivers what they receive."""
 
     max_frame_bytes = 2**15
     lead_s = 0.0
 
     def __init__(self, air: Air) -> None:
-        self.radios: dict[int, _Radio] = {}
+        self.radios: dict[int, _TunedRadio] = {}
         self._air = air
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
@@ -153,8 +150,10 @@ class _Transceivers(FrameDriver):
         pass
 
     def send(self, radio: int, frame: bytes) -> None:
-        if own := self.radios.get(radio):
-            own.busy_until_s = self._air.transmit(own.stretch, frame, max(self._air.timeline.now_s, own.busy_until_s))
+        if tuned := self.radios.get(radio):
+            tuned.busy_until_s = self._air.transmit(
+                tuned.window, frame, max(self._air.timeline.now_s, tuned.busy_until_s)
+            )
 
     def receive(self) -> list[Received]:
         return []
@@ -164,7 +163,7 @@ class _Transceivers(FrameDriver):
 
 
 class Station(RadioDriver):
-    """One node's radios and its forwarder. It is the driver that the node's agent is given."""
+    """One node's radios and forwarder, which its agent uses as its driver."""
 
     def __init__(
         self,
@@ -187,18 +186,18 @@ class Station(RadioDriver):
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         self._radios.activate(radio, channel, peer, start_s, until_s)
-        # As the medium has it, which differs if the radios have been fitted with a fault.
-        stretch = self._air.medium.latest(self._node, radio)
+        # An injected fault can make the medium's window differ from the one asked for.
+        window = self._air.medium.latest(self._node, radio)
 
         def begin() -> None:
             now_s, radios = self._timeline.now_s, self._transceivers.radios
-            if stretch:
+            if window:
                 last = radios.get(radio)
-                stays = last and last.stretch.channel == stretch.channel
-                radios[radio] = _Radio(stretch, last.tuned_s if last and stays else now_s, now_s)
+                stays = last and last.window.channel == window.channel
+                radios[radio] = _TunedRadio(window, last.tuned_s if last and stays else now_s, now_s)
             self.forwarder.activate(radio, channel, peer, start_s, until_s)
             self._now_s()
-            self._arm()
+            self._schedule_wake()
 
         self._air.defer(begin)
 
@@ -211,32 +210,32 @@ class Station(RadioDriver):
         now_s = self._now_s()
         for packet in packets:
             self.forwarder.from_host(packet, now_s)
-        self._arm()
+        self._schedule_wake()
 
     def from_backbone(self, datagram: bytes) -> None:
         self.forwarder.from_backbone(datagram, self._now_s())
-        self._arm()
+        self._schedule_wake()
 
     def from_radio(self, radio: int, frame: bytes) -> None:
         self.forwarder.from_radio(radio, frame, self._now_s())
-        self._arm()
+        self._schedule_wake()
 
     def radio_on(self, channel: int, sender: str, since_s: float) -> int | None:
-        """A radio that has been listening on the channel since then; if there are several, the sender's partner."""
+        """Return a radio that has listened on the channel since `since_s`, preferring the sender's partner."""
         listening = [
-            (own.stretch.peer == sender, own.stretch.until_s, number)
-            for number, own in self._transceivers.radios.items()
-            if own.stretch.channel == channel and own.tuned_s <= since_s
+            (tuned.window.peer == sender, tuned.window.until_s, number)
+            for number, tuned in self._transceivers.radios.items()
+            if tuned.window.channel == channel and tuned.tuned_s <= since_s
         ]
         return max(listening)[-1] if listening else None
 
     def _now_s(self) -> float:
-        """The node's time. Brings the routing up to date too."""
+        """Update the forwarder's routing, and return the node's local time."""
         now_s = self._clock.local_s(self._timeline.now_s)
         self.forwarder.route_by(self.routing(), now_s)
         return now_s
 
-    def _arm(self) -> None:
+    def _schedule_wake(self) -> None:
         due_s = self.forwarder.next_deadline_s
         if due_s < self._wake_s:
             self._wake_s = due_s
@@ -246,4 +245,4 @@ class Station(RadioDriver):
         if due_s == self._wake_s:
             self._wake_s = math.inf
             self.forwarder.tick(max(due_s, self._now_s()))
-            self._arm()
+            self._schedule_wake()
