@@ -1,1 +1,1 @@
-"""The controller: its state machine, its planning worker and its ZeroMQ shell."""
+"""The controller: a core that decides, and a shell that owns its socket, store and planning worker."""

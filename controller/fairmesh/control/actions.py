@@ -12,7 +12,7 @@ from fairmesh_agent.common.errors import FairmeshError
 
 
 class KeyHolder(NamedTuple):
-    """Whose key a message came under."""
+    """The owner of the key that authenticated a message."""
 
     role: Literal["node", "operator"]
     name: str
@@ -25,7 +25,7 @@ class Send(NamedTuple):
 
 @dataclass(frozen=True)
 class CancelPlanning:
-    """The open `PlanRequest` is out of date, and should be closed soon, in any of the three ways."""
+    """The open `PlanRequest` is out of date. The shell should stop it and call `plan_cancelled`."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class ControllerEvent:
 
 @dataclass(frozen=True)
 class ControllerResumed(ControllerEvent):
-    """A controller has started on a used store. `epoch` is that of the plan that it carries on, if any."""
+    """A controller has started from an earlier one's store. `epoch` is that of the plan that it resumes, if any."""
 
     name = "controller.resumed"
     epoch: int | None
@@ -110,7 +110,7 @@ class AbilitiesChanged(ControllerEvent):
 
 @dataclass(frozen=True)
 class MessageRefused(ControllerEvent):
-    """Published once a second at most; `count` is of all so far."""
+    """It is published at most once a second, and `count` is the number of all refusals so far."""
 
     name = "message.refused"
     level = "warning"
@@ -136,7 +136,7 @@ class PlanningFailed(ControllerEvent):
 
 @dataclass(frozen=True)
 class ReplayEvent(ControllerEvent):
-    """For traces alone: too bulky for the log and the history, and worked out only if someone asks for its details."""
+    """An event for traces only, being too bulky for the log and the history. Its details are computed on demand."""
 
     level = "debug"
 
@@ -167,7 +167,7 @@ class PlanningYielded(ReplayEvent):
 
 
 def plan_digest(plan: Plan) -> str:
-    """The same for plans that give the nodes the same cells and routes."""
+    """A hash that is equal for plans that give the nodes the same cells and routes."""
     routes = {node: [(path, round(float(mbps), 6)) for path, mbps in found] for node, found in plan.routes.items()}
     text = json.dumps([plan.frame.slots, plan.frame.slot_us, plan.frame.guard_us, routes], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
@@ -181,7 +181,7 @@ class PlanActive(ControllerEvent):
     plan: Plan = field(repr=False)
 
     def figures(self) -> dict[str, Any]:
-        """What a trace has besides the details."""
+        """The summary of the plan that a trace adds to the details."""
         mbps = self.plan.frame.bandwidth_mbps.values()
         return {
             "min_mbps": round(min(mbps, default=0.0), 6),

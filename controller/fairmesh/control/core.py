@@ -50,7 +50,10 @@ class ControllerCore:
     Times are seconds on the controller's monotonic clock, which is the mesh's shared time; that of `receive` must be
     read after the message arrived. `incarnation` is a positive number that differs each time a controller starts, and
     `timebase` one that stays the same as long as that clock does (0 if unknown). `first` promises that no earlier
-    controller's lease is running. What an action depends on is in the `store` before the action is returned.
+    controller's lease is running. `stored` is what the store held at the start, or None if there is no store.
+
+    Answer each `Save` with `saved`. One `PlanRequest` is open at a time: pass on its early plans with
+    `plan_improved`, and close it with `plan_ready`, `plan_failed` or `plan_cancelled`.
     """
 
     def __init__(
@@ -87,29 +90,27 @@ class ControllerCore:
         self._replanner.open_s = self._restart.open_s
         self._planned_for: FreeChannels = {}
         self._requests: dict[int, PlanRequest] = {}
-        """What the plan in force and any newer ones were made for, by epoch."""
+        """By epoch, the requests that led to the plan in force and to any newer ones."""
         if carried := resumed.plan:
             self._planned_for = carried.free
             self._requests[carried.epoch] = PlanRequest(
                 settings.fitted(policy), carried.free, None, resumed.unlisted_nodes, announced=carried.announced
             )
-            self._rollout.carry_on(
+            self._rollout.resume(
                 carried.plan, carried.epoch, with_announced(self._unlisted.scenario, carried.announced), now_s
             )
-            self._replanner.carry_on(
-                carried.plan, Availability(carried.free, carried.announced), resumed.finished, now_s
-            )
-        self.operators = Operators(self._replanner, self._rollout, self.status, self._want, self._rehearse)
+            self._replanner.resume(carried.plan, Availability(carried.free, carried.announced), resumed.finished, now_s)
+        self.operators = Operators(self._replanner, self._rollout, self.status, self._ask_for, self._preview_request)
         self._refused = 0
-        self._refusal_told_s = -math.inf
+        self._refusal_logged_s = -math.inf
 
         self._journal = Journal(stored is not None, state)
-        self._remember(now_s)
-        self._untold: list[ControllerEvent] = []
+        self._keep_state(now_s)
+        self._start_events: list[ControllerEvent] = []
         if state:
             wait_s = round(self._restart.wait_s(now_s), 3)
             epoch = carried.epoch if carried else None
-            self._untold.insert(0, ControllerResumed(epoch, policy.allocator, wait_s, tuple(resumed.notes)))
+            self._start_events.insert(0, ControllerResumed(epoch, policy.allocator, wait_s, tuple(resumed.notes)))
 
     @property
     def policy(self) -> Policy:
@@ -127,17 +128,17 @@ class ControllerCore:
 
     @property
     def plan_request(self) -> PlanRequest | None:
-        """What the plan in force was made for."""
+        """The request that led to the plan in force."""
         return self._requests[self._rollout.active.epoch] if self._rollout.active else None
 
     @property
     def epoch(self) -> int:
-        """That of the newest plan."""
+        """The epoch of the newest plan, which may not be in force yet."""
         return self._rollout.epoch
 
     @property
     def next_deadline_s(self) -> float:
-        if self._untold:
+        if self._start_events:
             return self._restart.started_s
         return min(
             self.operators.next_deadline_s,
@@ -157,10 +158,10 @@ class ControllerCore:
         events = self._journal.finished(error, now_s)
         if error and self._settings.lease_s > self._journal.stored_lease_s:
             raise FairmeshError(f"{error}; a lease cannot be granted before its length is stored")
-        return self._recorded([*events], now_s)
+        return self._in_history([*events], now_s)
 
     def receive(self, address: bytes, data: bytes, now_s: float, key_holder: KeyHolder | None = None) -> list[Action]:
-        """`address` is any token for the sender's connection; it comes back in `Send`. No `speaker` means no keys."""
+        """Handle a message. `address` comes back in each `Send` to its sender. Without keys, `key_holder` is None."""
         try:
             message = _DECODER.decode(data)
         except VersionError as error:
@@ -179,54 +180,54 @@ class ControllerCore:
         return [*self._journal.take(now_s), *actions]
 
     def tick(self, now_s: float) -> list[Action]:
-        news, self._untold = self._untold, []
+        events, self._start_events = self._start_events, []
         if self._restart.earlier_lease_s and now_s >= self._restart.open_s:
             self._restart.earlier_lease_s = 0.0
-            self._remember(now_s)
-        actions = self._recorded([*news, *self._rollout.tick(now_s)], now_s)
-        actions += self._noticed(self._roster.expire(now_s), now_s)
+            self._keep_state(now_s)
+        actions = self._in_history([*events, *self._rollout.tick(now_s)], now_s)
+        actions += self._mesh_changed(self._roster.expire(now_s), now_s)
         while now_s >= self._replanner.next_deadline_s:
-            offered, unlisted_nodes = self._mesh_now()
+            available, unlisted_nodes = self._mesh_now()
             try:
                 if self._replanner.job:
-                    actions += filter(None, [self._replanner.interrupt(offered)])
-                elif request := self._replanner.start(offered, unlisted_nodes):
+                    actions += filter(None, [self._replanner.interrupt(available)])
+                elif request := self._replanner.start(available, unlisted_nodes):
                     actions += [PlanningStarted(request), request]
             except InputError as error:
                 actions += self.plan_failed(error, now_s)
         return [*self._journal.take(now_s), *actions, *self.operators.due_replies(now_s)]
 
     def close(self, now_s: float) -> list[Save]:
-        """Write what is left of the history. Nodes keep their leases, for a successor to renew."""
+        """Return the last write. Nodes keep their leases, for a successor to renew."""
         return self._journal.take(now_s, early=True)
 
     def refuse(self, reason: str, now_s: float, address: bytes | None = None) -> list[Action]:
         """Count a message that is not served, and tell its sender why if there is an `address`."""
         self._refused += 1
         actions: list[Action] = [] if address is None else [Send(address, encode(Refusal(reason[:MAX_TEXT_CHARS])))]
-        if now_s >= self._refusal_told_s + 1:
-            self._refusal_told_s = now_s
+        if now_s >= self._refusal_logged_s + 1:
+            self._refusal_logged_s = now_s
             actions += self.publish(MessageRefused(reason, self._refused), now_s)
         return actions
 
     def drop_node(self, node: str, reason: str, now_s: float) -> list[Action]:
-        """Plan around a node whose reports will no longer be let through. Its cells stay its own for its lease."""
-        return self._noticed(self._roster.drop(node, reason), now_s)
+        """Plan around a node whose reports will no longer be let through. It keeps its cells until its lease ends."""
+        return self._mesh_changed(self._roster.drop(node, reason), now_s)
 
     def publish(self, event: ControllerEvent, now_s: float) -> list[Action]:
         """Enter an event in the history, and hand it back for the subscribers."""
-        return self._recorded([event], now_s)
+        return self._in_history([event], now_s)
 
     def set_policy(self, changes: Mapping[str, Any], now_s: float) -> list[Action]:
         """Try `Policy.changed(changes)`. The outcome is a `PolicyChanged` or a `PlanningFailed` event."""
-        return self._want(PolicyRequest(changes, None), now_s)
+        return self._ask_for(PolicyRequest(changes, None), now_s)
 
     def plan_improved(self, plan: Plan, now_s: float) -> list[Action]:
-        """A verified plan for the open `PlanRequest`, which stays open."""
+        """Take a verified early plan for the open `PlanRequest`, which stays open."""
         return self._take_plan(plan, now_s, last=False)
 
     def plan_ready(self, plan: Plan, now_s: float) -> list[Action]:
-        """The last plan for the open `PlanRequest`."""
+        """Take the final plan for the open `PlanRequest`."""
         actions = self._take_plan(plan, now_s, last=True)
         self._replanner.finished()
         return actions
@@ -238,9 +239,9 @@ class ControllerCore:
 
     def plan_failed(self, error: FairmeshError, now_s: float) -> list[Action]:
         """The open `PlanRequest` failed. The plan and the policy stay as its last early plan, if any, left them."""
-        wish = self._replanner.wish
+        policy_request = self._replanner.policy_request
         self._replanner.failed(error, now_s)
-        return self._tell_failure(error, wish.requester if wish else None, now_s)
+        return self._report_failure(error, policy_request.requester if policy_request else None, now_s)
 
     def status(self, now_s: float) -> dict[str, Any]:
         active, accounts = self._rollout.active, self._ledger.accounts
@@ -263,7 +264,7 @@ class ControllerCore:
         }
 
     def _take_plan(self, plan: Plan, now_s: float, last: bool) -> list[Action]:
-        job, wish = self._replanner.job, self._replanner.wish
+        job, policy_request = self._replanner.job, self._replanner.policy_request
         assert job, "no plan was asked for"
         self._replanner.improved(plan, last)
         self._unlisted.hold(self._planned_for, now_s + self._settings.lease_s + 0.001)
@@ -272,13 +273,13 @@ class ControllerCore:
         oldest = self._rollout.active.epoch if self._rollout.active else 0
         self._requests = {epoch: request for epoch, request in self._requests.items() if epoch >= oldest}
         self._requests[self.epoch] = job._replace(previous=None)
-        if wish:
+        if policy_request:
             actions.append(PolicyChanged(self.policy.allocator, self.policy.mode_finder, self.policy.model_dump()))
-            if wish.requester:
+            if policy_request.requester:
                 # By then every node has either taken the plan or fallen silent.
-                self.operators.await_rollout(wish.requester, now_s + 2 * self._settings.lease_s)
-        self._recorded(actions, now_s)
-        self._remember(now_s, StoredPlan(self.epoch, plan, job.free, job.announced))
+                self.operators.await_rollout(policy_request.requester, now_s + 2 * self._settings.lease_s)
+        self._in_history(actions, now_s)
+        self._keep_state(now_s, StoredPlan(self.epoch, plan, job.free, job.announced))
         return [*self._journal.take(now_s), PlanningYielded(plan, last), *actions]
 
     def _take_report(self, address: bytes, report: Report, now_s: float) -> list[Action]:
@@ -299,12 +300,12 @@ class ControllerCore:
             elif report.leaving:
                 return actions
             elif node in self._roster.live and now_s - member.heard_s < self._settings.takeover_s:
-                actions += self._recorded([*self._roster.contest(node, now_s)], now_s)
+                actions += self._in_history([*self._roster.contest(node, now_s)], now_s)
                 return actions + self.refuse(f"another agent is running as node {node!r}, or just was", now_s, address)
             else:
-                self._rollout.change_hands(node, now_s)
+                self._rollout.replace_agent(node, now_s)
         events = self._roster.record(address, report, now_s)
-        return actions + self._rollout.answer(address, report, now_s) + self._noticed(events, now_s)
+        return actions + self._rollout.answer(address, report, now_s) + self._mesh_changed(events, now_s)
 
     def _admit(self, report: Report, now_s: float) -> list[Action]:
         job = self._replanner.job
@@ -313,20 +314,20 @@ class ControllerCore:
         self._ledger.follow(self._unlisted.scenario, to_us(now_s))
         assert report.site
         admitted = NodeAdmitted(report.node, report.site[:3], report.site.radios)
-        self._remember(now_s)
-        return self._recorded([admitted], now_s)
+        self._keep_state(now_s)
+        return self._in_history([admitted], now_s)
 
     def _learn_of_predecessor(self, report: Report, now_s: float) -> None:
-        """Make up for a store that is missing or out of date."""
+        """Learn an earlier controller's epoch and lease length from an agent, in case the store lacks them."""
         if self._rollout.last_epoch < report.epoch < _HIGHEST_LEARNT_EPOCH:
             self._rollout.last_epoch = report.epoch
         if not self._restart.wait_s(now_s) or (report.lease_s or 0) <= self._restart.earlier_lease_s + 0.001:
             return
         self._restart.earlier_lease_s = report.lease_s or 0
         self._replanner.open_s = self._restart.open_s
-        self._remember(now_s)
+        self._keep_state(now_s)
 
-    def _remember(self, now_s: float, plan: StoredPlan | None = None) -> None:
+    def _keep_state(self, now_s: float, plan: StoredPlan | None = None) -> None:
         state = StoredState(
             epoch=self._rollout.last_epoch,
             lease_s=max(self._settings.lease_s, self._restart.earlier_lease_s),
@@ -338,29 +339,29 @@ class ControllerCore:
         )
         self._journal.keep(state, plan, now_s)
 
-    def _recorded(self, actions: list[Action], now_s: float) -> list[Action]:
+    def _in_history(self, actions: list[Action], now_s: float) -> list[Action]:
         self._journal.note((action for action in actions if isinstance(action, ControllerEvent)), now_s)
         return actions
 
-    def _noticed(self, events: list[ControllerEvent], now_s: float) -> list[Action]:
+    def _mesh_changed(self, events: list[ControllerEvent], now_s: float) -> list[Action]:
         if not events:
             return []
         self._replanner.availability_changed(len(self._roster.free) == len(self._roster.allowed), now_s)
-        return self._recorded([*events], now_s)
+        return self._in_history([*events], now_s)
 
-    def _rehearse(self, changes: Mapping[str, Any]) -> PlanRequest:
-        return self._replanner.request(self._replanner.wished(changes), *self._mesh_now())
+    def _preview_request(self, changes: Mapping[str, Any]) -> PlanRequest:
+        return self._replanner.request(self._replanner.resolve(changes), *self._mesh_now())
 
     def _mesh_now(self) -> tuple[Availability, tuple[Node, ...]]:
         return Availability(self._roster.free, self._roster.announced), self.unlisted_nodes
 
-    def _want(self, wish: PolicyRequest, now_s: float) -> list[Action]:
+    def _ask_for(self, policy_request: PolicyRequest, now_s: float) -> list[Action]:
         try:
-            self._replanner.want(wish, now_s)
+            self._replanner.ask_for(policy_request, now_s)
         except FairmeshError as error:
-            return self._tell_failure(error, wish.requester, now_s)
+            return self._report_failure(error, policy_request.requester, now_s)
         return self.tick(now_s)
 
-    def _tell_failure(self, error: FairmeshError, requester: Requester | None, now_s: float) -> list[Action]:
+    def _report_failure(self, error: FairmeshError, requester: Requester | None, now_s: float) -> list[Action]:
         actions = self.publish(PlanningFailed(str(error), error), now_s)
         return [*actions, reply(requester, error)] if requester else actions

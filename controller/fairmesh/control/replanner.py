@@ -16,7 +16,7 @@ from fairmesh.planning.policies.plugin_files import reread
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
 MAX_WAITING_POLICIES = 16
-_QUIET_S = 0.06  # a burst of reports is over after this long without one
+_BURST_GAP_S = 0.06  # a burst of reports is over after this long without one
 _LONGEST_BURST_S = 0.3
 _RETRY_S = 5.0
 
@@ -29,7 +29,7 @@ class Requester(NamedTuple):
 
 
 class Availability(NamedTuple):
-    """What the nodes that are up have to plan with."""
+    """The free channels and the hardware of the nodes that are up."""
 
     free: FreeChannels
     announced: Announced
@@ -37,14 +37,14 @@ class Availability(NamedTuple):
 
 class PolicyRequest(NamedTuple):
     changes: Mapping[str, Any] | None
-    """None asks for the policy before."""
+    """None asks for a rollback to the previous policy."""
     requester: Requester | None
-    put_off: bool = False
-    """Whether it has made way for a change of the mesh once already."""
+    deferred: bool = False
+    """Whether its trial has already been cancelled once, for a change of the mesh."""
 
 
 class Replanner:
-    """Keeps one planning job open at most. A wish becomes the policy only once it has yielded a plan.
+    """Keeps one planning job open at most. A requested policy takes over only once it has yielded a plan.
 
     A job that has yielded a plan gives way to any change. One that has not gives way only to a change of the mesh,
     and never twice running, so that plans keep coming however often the mesh changes.
@@ -56,8 +56,8 @@ class Replanner:
         self.policy = policy
         self.earlier_policy = earlier_policy
         self.job: PlanRequest | None = None
-        self.wish: PolicyRequest | None = None
-        """What the open job is trying out, until its first plan."""
+        self.policy_request: PolicyRequest | None = None
+        """The request that the open job is trying out, until its first plan."""
         self.last_error: str | None = None
         self._settings = settings
         self.finished_search = False
@@ -65,78 +65,82 @@ class Replanner:
         self.open_s = now_s
         """Nothing is planned before then."""
         self._gathering_until_s = now_s + settings.lease_s
-        self._wishes: deque[PolicyRequest] = deque()
-        self._wished_s = self._burst_began_s = self._due_s = math.inf
+        self._requests: deque[PolicyRequest] = deque()
+        self._requested_s = self._burst_began_s = self._due_s = math.inf
         self._plan: Plan | None = None
         self._planned_for: Availability | None = Availability({}, {})
         self._job_policy = policy
-        """That of the open job, before it was fitted to the lease."""
-        self._yielded = self._cancelling = self._last_was_wasted = False
+        """The open job's policy, before it was fitted to the lease."""
+        self._yielded = self._cancelling = self._last_yielded_nothing = False
 
     @property
     def next_deadline_s(self) -> float:
-        wished_s = self._wished_s if self._wishes else math.inf
+        requested_s = self._requested_s if self._requests else math.inf
         if not self.job:
-            return max(self.open_s, self._gathering_until_s, min(wished_s, self._due_s))
+            return max(self.open_s, self._gathering_until_s, min(requested_s, self._due_s))
         if self._cancelling:
             return math.inf
         if self._yielded:
-            return min(wished_s, self._due_s)
-        spared = self.wish.put_off if self.wish else self._last_was_wasted
+            return min(requested_s, self._due_s)
+        spared = self.policy_request.deferred if self.policy_request else self._last_yielded_nothing
         return math.inf if spared else self._due_s
 
     @property
     def requesters(self) -> list[Requester]:
-        return [wish.requester for wish in (self.wish, *self._wishes) if wish and wish.requester]
+        return [
+            policy_request.requester
+            for policy_request in (self.policy_request, *self._requests)
+            if policy_request and policy_request.requester
+        ]
 
-    def carry_on(self, plan: Plan, offered: Availability, finished: bool, now_s: float) -> None:
+    def resume(self, plan: Plan, available: Availability, finished: bool, now_s: float) -> None:
         """Start from an earlier controller's plan, which stays if it is finished and the nodes are as they were."""
-        self._plan, self._planned_for, self.finished_search = plan, offered if finished else None, finished
+        self._plan, self._planned_for, self.finished_search = plan, available if finished else None, finished
         self._due_s = now_s
 
     def availability_changed(self, everyone_is_up: bool, now_s: float) -> None:
         if everyone_is_up:
             self._gathering_until_s = min(self._gathering_until_s, now_s)
         self._burst_began_s = min(self._burst_began_s, now_s)
-        self._due_s = min(now_s + _QUIET_S, self._burst_began_s + _LONGEST_BURST_S)
+        self._due_s = min(now_s + _BURST_GAP_S, self._burst_began_s + _LONGEST_BURST_S)
 
-    def want(self, wish: PolicyRequest, now_s: float) -> None:
-        if len(self._wishes) >= MAX_WAITING_POLICIES:
+    def ask_for(self, policy_request: PolicyRequest, now_s: float) -> None:
+        if len(self._requests) >= MAX_WAITING_POLICIES:
             raise FairmeshError(f"{MAX_WAITING_POLICIES} policy changes are waiting already")
-        self._wishes.append(wish)
-        self._wished_s = now_s
+        self._requests.append(policy_request)
+        self._requested_s = now_s
 
-    def wished(self, changes: Mapping[str, Any] | None) -> Policy:
-        """The policy that a wish stands for. A change takes plugin files as they are now, a rollback as they were."""
+    def resolve(self, changes: Mapping[str, Any] | None) -> Policy:
+        """The policy that a request asks for. A change reads plugin files again, and a rollback does not."""
         policy = self.earlier_policy if changes is None else reread(self.policy.changed(changes))
         if policy is None:
             raise InputError("the policy has not been changed yet, so there is none to go back to")
         self._settings.check_fits(policy)
         return policy
 
-    def request(self, policy: Policy, offered: Availability, unlisted_nodes: tuple[Node, ...]) -> PlanRequest:
-        free, announced = dict(sorted(offered.free.items())), dict(offered.announced)
+    def request(self, policy: Policy, available: Availability, unlisted_nodes: tuple[Node, ...]) -> PlanRequest:
+        free, announced = dict(sorted(available.free.items())), dict(available.announced)
         return PlanRequest(self._settings.fitted(policy), free, self._plan, unlisted_nodes, announced=announced)
 
-    def start(self, offered: Availability, unlisted_nodes: tuple[Node, ...]) -> PlanRequest | None:
-        """Open the job that is due, unless nothing came of the changes. Raises if a wish makes no valid policy."""
+    def start(self, available: Availability, unlisted_nodes: tuple[Node, ...]) -> PlanRequest | None:
+        """Open the job that is due, unless the mesh is as it was. Raises if a requested policy is invalid."""
         policy = self.policy
-        if self._wishes and not (self._wishes[0].put_off and self._last_was_wasted and self._plan):
-            self.wish = self._wishes.popleft()
-            policy = self.wished(self.wish.changes)
-        elif offered == self._planned_for:
-            self._last_was_wasted = False
+        if self._requests and not (self._requests[0].deferred and self._last_yielded_nothing and self._plan):
+            self.policy_request = self._requests.popleft()
+            policy = self.resolve(self.policy_request.changes)
+        elif available == self._planned_for:
+            self._last_yielded_nothing = False
             self._burst_began_s = self._due_s = math.inf
             return None
         self._burst_began_s = self._due_s = math.inf
         self._job_policy = policy
-        self.job = self.request(policy, offered, unlisted_nodes)._replace(is_trial=self.wish is not None)
+        self.job = self.request(policy, available, unlisted_nodes)._replace(is_trial=self.policy_request is not None)
         return self.job
 
-    def interrupt(self, offered: Availability) -> CancelPlanning | None:
-        """Give up the open job, unless nothing came of the changes."""
+    def interrupt(self, available: Availability) -> CancelPlanning | None:
+        """Cancel the open job, unless the mesh is again as the job assumes."""
         assert self.job, "no plan was asked for"
-        if offered == (self.job.free, self.job.announced) and not (self._yielded and self._wishes):
+        if available == (self.job.free, self.job.announced) and not (self._yielded and self._requests):
             self._burst_began_s = self._due_s = math.inf
             return None
         self._cancelling = True
@@ -148,27 +152,27 @@ class Replanner:
             self.earlier_policy = self.policy
         self.policy, self._plan = self._job_policy, plan
         self._planned_for = Availability(self.job.free, self.job.announced)
-        self.wish = self.last_error = None
+        self.policy_request = self.last_error = None
         self._yielded, self.finished_search = True, last
 
     def finished(self) -> None:
-        self.job = self.wish = None
-        self._yielded = self._cancelling = self._last_was_wasted = False
+        self.job = self.policy_request = None
+        self._yielded = self._cancelling = self._last_yielded_nothing = False
 
     def cancelled(self, now_s: float) -> None:
         wasted = not self._yielded
-        if self.wish:
-            self._wishes.appendleft(self.wish._replace(put_off=True))
+        if self.policy_request:
+            self._requests.appendleft(self.policy_request._replace(deferred=True))
         if self._yielded:
             # The search is unfinished, so it must be taken up again even if the reason to stop it comes to nothing.
             self._planned_for = None
         self._due_s = min(self._due_s, now_s)
         self.finished()
-        self._last_was_wasted = wasted
+        self._last_yielded_nothing = wasted
 
     def failed(self, error: FairmeshError, now_s: float) -> None:
-        if self.wish is None:
+        if self.policy_request is None:
             self.last_error = str(error)
-        # A wish that failed may have stood in for a re-plan, which is then still owed.
-        self._due_s = min(self._due_s, now_s if self.wish else now_s + _RETRY_S)
+        # A trial that failed may have taken the place of a re-plan, which is then still owed.
+        self._due_s = min(self._due_s, now_s if self.policy_request else now_s + _RETRY_S)
         self.finished()

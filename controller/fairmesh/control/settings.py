@@ -25,11 +25,11 @@ class ControllerSettings:
 
     @property
     def takeover_s(self) -> float:
-        """A node's agent that is silent for this long gives way to another with the same id."""
+        """After this long without a report, another agent may take over the node's id."""
         return 2.5 * self.heartbeat_s
 
     def fitted(self, policy: Policy) -> Policy:
-        """The policy, with no leave for slow radios to lengthen the slot beyond what the lease allows."""
+        """The policy with `max_slot_us` cut to what the lease allows."""
         most_us = int(self.lease_s * 1e6 / 3)
         return policy if policy.max_slot_us <= most_us else policy.model_copy(update={"max_slot_us": most_us})
 
@@ -45,13 +45,13 @@ class RolloutTiming:
     """The waits of a plan change. In a large mesh they allow for the time that a message to every node takes."""
 
     def __init__(self, settings: ControllerSettings, node_count: int) -> None:
-        crowd_s = max(0, node_count - 50) * 1e-4
-        self.resend_s = 0.025 + 2 * settings.min_delay_s + 2 * crowd_s
+        fan_out_s = max(0, node_count - 50) * 1e-4
+        self.resend_s = 0.025 + 2 * settings.min_delay_s + 2 * fan_out_s
         self.prepare_s = 4 * self.resend_s
         """How long a commit waits for acknowledgements, before it goes ahead and withholds cells."""
-        self.commit_s = 0.075 + settings.min_delay_s + 3 * crowd_s
+        self.commit_s = 0.075 + settings.min_delay_s + 3 * fan_out_s
         """How long before the switch a commit is sent, at the latest."""
-        self.release_s = 0.01 + 2 * crowd_s
+        self.release_s = 0.01 + 2 * fan_out_s
         """How long acknowledgements are gathered, before the cells that they free are granted."""
-        self.min_gap_s = min(4 * crowd_s, settings.heartbeat_s)
+        self.min_gap_s = min(4 * fan_out_s, settings.heartbeat_s)
         """The least time between an agent's repeats and clock probes, which would swamp a busy controller."""

@@ -67,28 +67,28 @@ class ControllerShell:
         self._port = ControlSocket(endpoint, nodes, keyring, insecure, self._count_refusal)
         self._sweep_due_s = clock()
         self.endpoint = self._port.endpoint
-        """Where it really listens."""
+        """The endpoint with the port that was really bound."""
         self._executor = Executor(core.scenario, "all", plan_memory_mb)
         self._planning_thread = ThreadPoolExecutor(1, "planning")
         self._inquiries = Inquiries(core.scenario, plan_memory_mb)
         self._cancelled = threading.Event()
-        self._news: deque[Callable[[float], list[Action]]] = deque()
-        """From other threads: calls to make on the core, given the time."""
-        self._bell, self._ring = socket.socketpair()
+        self._posted: deque[Callable[[float], list[Action]]] = deque()
+        """Calls that other threads have queued for the core. Each takes the time."""
+        self._wake_reader, self._wake_writer = socket.socketpair()
         self._planned_ahead: tuple[PlanRequest, Plan] | None = None
         self._callers: dict[bytes, Callable[[bytes], None]] = {}
-        """Operators in this process who are owed a reply, by an address that no peer can guess."""
+        """Callers in this process that wait for a reply, each under a random address that no peer can guess."""
 
     def sockets(self) -> list[zmq.Socket[bytes] | int]:
-        return [*self._port.sockets(), self._bell.fileno()]
+        return [*self._port.sockets(), self._wake_reader.fileno()]
 
     def wait_s(self) -> float:
         return min(self.core.next_deadline_s, self._sweep_due_s) - self._clock()
 
     def on_readable(self) -> None:
-        while self._news:
-            self._bell.recv(1)
-            self._carry_out(self._news.popleft()(self._clock()))
+        while self._posted:
+            self._wake_reader.recv(1)
+            self._carry_out(self._posted.popleft()(self._clock()))
         for address, data, sender in self._port.receive(self._clock()):
             key_holder = KeyHolder(sender.role, sender.name) if sender else None
             self._carry_out(self.core.receive(address, data, self._clock(), key_holder))
@@ -132,8 +132,8 @@ class ControllerShell:
         self._executor.close()
         self._inquiries.close()
         self._planning_thread.shutdown()
-        self._bell.close()
-        self._ring.close()
+        self._wake_reader.close()
+        self._wake_writer.close()
 
     def _count_refusal(self, reason: str) -> None:
         self._carry_out(self.core.refuse(reason, self._clock()))
@@ -153,8 +153,8 @@ class ControllerShell:
         job.add_done_callback(partial(self._post, self._finish))
 
     def _post(self, call: Callable[..., list[Action]], outcome: object) -> None:
-        self._news.append(partial(call, outcome))
-        self._ring.send(b".")
+        self._posted.append(partial(call, outcome))
+        self._wake_writer.send(b".")
 
     def _finish(self, job: Future[Plan | None], now_s: float) -> list[Action]:
         try:

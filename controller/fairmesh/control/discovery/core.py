@@ -2,12 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fairmesh.control.actions import KeyHolder
 from fairmesh.control.discovery.findings import ProbeCounts
-from fairmesh.control.discovery.frame import ProbeFrame, make_probe_frame
 from fairmesh.control.membership.roster import Roster
 from fairmesh.control.rollout.node_plans import bands_of
 from fairmesh.control.rollout.restart import RestartState
@@ -15,7 +15,60 @@ from fairmesh.control.rollout.rollout import to_us
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.protocol.codec import Decoder, WireError, encode
-from fairmesh_agent.protocol.messages import MAX_BYTES_TO_CONTROLLER, Grid, Lease, Refusal, Report, Schedule, to_words
+from fairmesh_agent.protocol.messages import (
+    LISTENING,
+    MAX_BYTES_TO_CONTROLLER,
+    PROBING,
+    Grid,
+    Lease,
+    Refusal,
+    Report,
+    Schedule,
+    Turns,
+    to_words,
+)
+
+
+class ProbeFrame(NamedTuple):
+    """One channel's frame. Each slot has one sender in the whole mesh, so nothing need be known of who hears whom."""
+
+    channel: int
+    grid: Grid
+    radios: dict[str, int]
+    slots: dict[str, int]
+    quiet: int
+    """A bit set of the quiet slots."""
+
+    def turns(self, node: str, probing: bool) -> tuple[Turns, ...]:
+        if node not in self.slots:
+            return ()
+        own = probing << self.slots[node]
+        rest = (1 << self.grid.frame_slots) - 1 & ~self.quiet & ~own
+        parts = ((PROBING, own), (LISTENING, rest))
+        return tuple(Turns(self.radios[node], self.channel, peer, to_words(slots)) for peer, slots in parts if slots)
+
+
+def make_probe_frame(
+    channel: int, senders: Sequence[Report], everyone: Collection[Report], slot_us: int, guard_us: int
+) -> ProbeFrame:
+    """`senders` have the channel free. Quiet slots serve `everyone`, or their other channels would go stale."""
+    radios = {report.node: _radio_for(report, channel) for report in senders}
+    slot_us = max([slot_us, *(r.radios[radios[r.node]].min_slot_us for r in senders if r.radios)])
+    needs = [report.hush for report in everyone if report.hush]
+    quiet_slots = max((math.ceil((need.length_us + guard_us) / slot_us) for need in needs), default=0)
+    run = max(1, min((need.every_us // slot_us - quiet_slots for need in needs), default=len(senders)))
+    slots, quiet, count = {}, 0, 0
+    for number, report in enumerate(senders):
+        if number % run == 0:
+            quiet |= (1 << quiet_slots) - 1 << count
+            count += quiet_slots
+        slots[report.node], count = count, count + 1
+    return ProbeFrame(channel, Grid(slot_us, guard_us, count), radios, slots, quiet)
+
+
+def _radio_for(report: Report, channel: int) -> int:
+    return next((number for number, radio in enumerate(report.radios or ()) if channel in radio.channels), 0)
+
 
 _DECODER = Decoder[Report](Report, max_bytes=MAX_BYTES_TO_CONTROLLER)
 _HEARTBEAT_S = 0.15
@@ -26,9 +79,9 @@ class DiscoverySettings:
     slot_us: int
     guard_us: int
     rounds: int
-    """Turns for each node on each channel."""
+    """How many turns each node probes in, on each channel."""
     wait_s: float
-    """For the last node to come."""
+    """How long to wait for the last node to report."""
     first: bool
     """A promise that no earlier controller's lease is running."""
 
@@ -56,7 +109,7 @@ class Discovery:
         self._now_s = now_s
         self._restart = RestartState(incarnation, incarnation, None, now_s, 0.0 if settings.first else timing.lease_s)
         self._revision, self._start_us = 1, 0
-        self._rota: ProbeFrame | None = None
+        self._frame: ProbeFrame | None = None
         self._probing = False
         self._boots: dict[str, int] = {}
         """The agents that have taken part in all of this channel so far."""
@@ -73,12 +126,12 @@ class Discovery:
     def tick(self, now_s: float) -> None:
         self._now_s = now_s
         self.roster.expire(now_s)
-        if rota := self._rota:
-            self._boots = {node: boot for node, boot in self._boots.items() if self._is_on(node, boot, rota.channel)}
+        if frame := self._frame:
+            self._boots = {node: boot for node, boot in self._boots.items() if self._is_on(node, boot, frame.channel)}
         self.done = next(self._steps, True) is True
 
     def receive(self, address: bytes, data: bytes, now_s: float, key_holder: KeyHolder | None = None) -> list[bytes]:
-        """The answers for the sender."""
+        """Handle a report, and return the messages for its sender."""
         try:
             report = _DECODER.decode(data)
         except WireError:
@@ -117,7 +170,7 @@ class Discovery:
         for channel in self._scenario.channels:
             yield from self._measure(channel.id)
             self.channels_done += 1
-        self._rota = None
+        self._frame = None
         yield from self._change(probing=False, hold_s=0.0)
 
     def _measure(self, channel: int) -> Iterator[None]:
@@ -125,19 +178,19 @@ class Discovery:
         senders = [report for report in everyone if channel in self.roster.free.get(report.node, ())]
         if len(senders) < 2:
             return
-        rota = self._rota = make_probe_frame(
+        frame = self._frame = make_probe_frame(
             channel, senders, everyone, self._settings.slot_us, self._settings.guard_us
         )
         self._boots = {report.node: report.boot for report in senders}
-        slot_s = rota.grid.slot_us / 1e6
+        slot_s = frame.grid.slot_us / 1e6
         retune_s = max((radio.retune_us for report in senders for radio in report.radios or ()), default=0) / 1e6
         yield from self._change(probing=False, hold_s=retune_s + slot_s)
-        before = {node: self._counts(node, channel) for node in rota.slots}
-        yield from self._change(probing=True, hold_s=self._settings.rounds * rota.grid.frame_slots * slot_s)
+        before = {node: self._counts(node, channel) for node in frame.slots}
+        yield from self._change(probing=True, hold_s=self._settings.rounds * frame.grid.frame_slots * slot_s)
         yield from self._change(probing=False, hold_s=slot_s)
-        counts = {node: self._counts(node, channel) - before[node] for node in rota.slots}
+        counts = {node: self._counts(node, channel) - before[node] for node in frame.slots}
         self.findings.counts[channel] = {node: counts[node] for node in self._boots}
-        self.findings.strays |= {frozenset((node, sender)) for node, heard in counts.items() for sender in heard}
+        self.findings.overheard |= {frozenset((node, sender)) for node, heard in counts.items() for sender in heard}
 
     def _change(self, probing: bool, hold_s: float) -> Iterator[None]:
         """Waits until every live agent has reported from the new schedule, after it has run for `hold_s`."""
@@ -167,9 +220,9 @@ class Discovery:
         return Counter({sender: number for sender, on, number in probes if on == channel})
 
     def _schedule(self, report: Report, until_us: int) -> Schedule:
-        rota = self._rota
-        grid = rota.grid if rota else Grid(self._settings.slot_us, self._settings.guard_us, 1)
-        taking_part = rota and self._boots.get(report.node) == report.boot
+        frame = self._frame
+        grid = frame.grid if frame else Grid(self._settings.slot_us, self._settings.guard_us, 1)
+        taking_part = frame and self._boots.get(report.node) == report.boot
         return Schedule(
             boot=report.boot,
             incarnation=self._restart.incarnation,
@@ -180,8 +233,8 @@ class Discovery:
             until_us=until_us,
             channels=tuple(sorted(self.roster.allowed[report.node])),
             grid=grid,
-            turns=rota.turns(report.node, self._probing) if rota and taking_part else (),
+            turns=frame.turns(report.node, self._probing) if frame and taking_part else (),
             forwarding=(),
             bands=bands_of(self._scenario),
-            quiet=to_words(rota.quiet if rota else 1),
+            quiet=to_words(frame.quiet if frame else 1),
         )

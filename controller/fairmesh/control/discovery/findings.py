@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from fairmesh.model.scenario import Link, Scenario
 
-LEAST_DELIVERY = 0.5
-"""Of the probes in each direction, for a link."""
+_MIN_DELIVERY = 0.5
+"""The share of probes that must arrive, in each direction, for two nodes to have a link."""
 _CLEAN_DELIVERY = 0.9
-"""Both directions multiplied. A link this good is not capped, since a few probes say little about the rest."""
+"""A link whose two deliveries multiply to this is not capped, since a few probes cannot measure small losses."""
 
 
 class PairMeasurement(NamedTuple):
-    """`a_to_b` and `b_to_a` are the parts of the probes that arrived, over all the `channels` that both nodes tried."""
+    """`a_to_b` and `b_to_a` are the shares of probes that arrived, over all the `channels` that both nodes tried."""
 
     a: str
     b: str
@@ -25,7 +25,7 @@ class PairMeasurement(NamedTuple):
 
     @property
     def is_link(self) -> bool:
-        return min(self.a_to_b, self.b_to_a) >= LEAST_DELIVERY
+        return min(self.a_to_b, self.b_to_a) >= _MIN_DELIVERY
 
     @property
     def verdict(self) -> str:
@@ -35,9 +35,9 @@ class PairMeasurement(NamedTuple):
 @dataclass
 class ProbeCounts:
     counts: dict[int, dict[str, Mapping[str, int]]] = field(default_factory=dict)
-    """By channel, and by each node that took part from first to last: the probes of each sender, its own included."""
-    strays: set[frozenset[str]] = field(default_factory=set)
-    """Pairs of which one has heard the other, even if it then dropped out."""
+    """The probes counted, by channel, listener and sender. A node's entry for itself is the number that it sent."""
+    overheard: set[frozenset[str]] = field(default_factory=set)
+    """Pairs of nodes of which one heard the other, even if it then dropped out."""
 
     def took_part(self, node: str) -> bool:
         return any(at.get(node, {}).get(node) for at in self.counts.values())
@@ -49,7 +49,7 @@ class ProbeCounts:
             sent = sum(at[sender][sender] for at in both.values())
             return min(1.0, sum(at[listener].get(sender, 0) for at in both.values()) / sent) if sent else 0.0
 
-        return PairMeasurement(a, b, delivery(a, b), delivery(b, a), tuple(both), frozenset((a, b)) in self.strays)
+        return PairMeasurement(a, b, delivery(a, b), delivery(b, a), tuple(both), frozenset((a, b)) in self.overheard)
 
     def pairs(self, scenario: Scenario) -> list[PairMeasurement]:
         return [self.of(a.id, b.id) for a, b in combinations(scenario.nodes, 2)]

@@ -1,7 +1,4 @@
-"""An agent's word on its hardware, cut down to what a plan can work with.
-
-Which agent speaks for each node, and what it last said.
-"""
+"""Which agent runs on each node, and what it last reported of its channels and hardware."""
 
 import math
 from dataclasses import dataclass
@@ -19,10 +16,10 @@ from fairmesh.model.hardware import AnnouncedHardware
 from fairmesh.model.scenario import MAX_MBPS, MAX_RADIOS, QuietPeriodSpec, Radio, Scenario
 from fairmesh_agent.protocol.messages import Ability, Report
 
-_LEAST_RATE_MBPS = 0.001  # far slower links are lost in the solver's tolerances
+_MIN_RATE_MBPS = 0.001  # far slower links are lost in the solver's tolerances
 
 
-def equipment_of(report: Report, allowed: frozenset[int]) -> AnnouncedHardware | None:
+def hardware_of(report: Report, allowed: frozenset[int]) -> AnnouncedHardware | None:
     if report.radios is None and report.hush is None:
         return None
     abilities = None
@@ -41,7 +38,7 @@ def describe_radios(report: Report) -> list[dict[str, Any]] | None:
 
 def _radio(ability: Ability, allowed: frozenset[int]) -> Radio:
     channels, retune_us, min_slot_us, rate_mbps, fault = ability
-    if fault or (rate_mbps is not None and rate_mbps < _LEAST_RATE_MBPS):
+    if fault or (rate_mbps is not None and rate_mbps < _MIN_RATE_MBPS):
         return Radio(channels=())
     usable = tuple(sorted(allowed.intersection(channels)))
     rate_mbps = rate_mbps and min(rate_mbps, MAX_MBPS)
@@ -59,12 +56,12 @@ class Member:
 
 @dataclass
 class IdConflict:
-    """Other agents claim a node that has one."""
+    """A second agent reports under the id of a node that already has one."""
 
     since_s: float
     last_s: float
     proven: bool = False
-    """Both sides went on reporting, so this is no reboot."""
+    """Both agents went on reporting, so the cause is not a reboot."""
 
 
 class Roster:
@@ -73,37 +70,37 @@ class Roster:
         self.members: dict[str, Member] = {}
         """Every node that was ever heard."""
         self.live: dict[str, Member] = {}
-        """Those that hold a lease, the longest unheard first."""
+        """The nodes that hold a lease, ordered from the oldest report to the newest."""
         self.free: dict[str, frozenset[int]] = {}
         """The channels of the nodes that can be planned for."""
         self.announced: dict[str, AnnouncedHardware] = {}
         """What those nodes have said of their hardware, if anything."""
         self._lease_s = lease_s
-        self._rivalries: dict[str, IdConflict] = {}
+        self._conflicts: dict[str, IdConflict] = {}
         self.follow(scenario)
 
     def follow(self, scenario: Scenario) -> None:
-        """Take on another list of nodes, which has all that are live."""
+        """Switch to another list of nodes, which must include every live one."""
         self.allowed = {
             node.id: self.allowed.get(node.id) or scenario.allowed_channels(node) for node in scenario.nodes
         }
         for node in self.members.keys() - self.allowed.keys():
             del self.members[node]
-            self._rivalries.pop(node, None)
+            self._conflicts.pop(node, None)
 
     @property
     def next_deadline_s(self) -> float:
         return next(iter(self.live.values())).heard_s + self._lease_s if self.live else math.inf
 
     def record(self, address: bytes, report: Report, now_s: float) -> list[ControllerEvent]:
-        """Any event that comes back is a change in `free` or in a node's abilities."""
+        """Take in a report. Each event returned is a change in `free` or in the node's hardware."""
         node = report.node
         was_live = self.live.pop(node, None)
         member = self.members[node] = Member(address, report, now_s)
         if report.leaving:
             return self.drop(node, "its agent stopped")
         if was_live and was_live.report.boot != report.boot:
-            self._rivalries.pop(node, None)
+            self._conflicts.pop(node, None)
         self.live[node] = member
         last = was_live.report if was_live else None
         if last and (last.free, last.radios, last.hush) == (report.free, report.radios, report.hush):
@@ -115,15 +112,15 @@ class Roster:
         return events if told == (report.radios, report.hush) else [*events, self._note_abilities(report)]
 
     def _note_abilities(self, report: Report) -> ControllerEvent:
-        if equipment := equipment_of(report, self.allowed[report.node]):
-            self.announced[report.node] = equipment
+        if hardware := hardware_of(report, self.allowed[report.node]):
+            self.announced[report.node] = hardware
         else:
             self.announced.pop(report.node, None)
         return AbilitiesChanged(report.node, describe_radios(report), report.hush._asdict() if report.hush else None)
 
-    def _note_channels(self, node: str, offered: tuple[int, ...]) -> list[ControllerEvent]:
+    def _note_channels(self, node: str, available: tuple[int, ...]) -> list[ControllerEvent]:
         before = self.free.get(node)
-        free = self.free[node] = self.allowed[node].intersection(offered)
+        free = self.free[node] = self.allowed[node].intersection(available)
         if before is None:
             return [NodeJoined(node, tuple(sorted(free)))]
         lost, gained = tuple(sorted(before - free)), tuple(sorted(free - before))
@@ -143,18 +140,18 @@ class Roster:
 
     def contest(self, node: str, now_s: float) -> list[ControllerEvent]:
         """Note that a second agent claims the live node."""
-        rivalry = self._rivalries.get(node)
-        if rivalry is None or now_s > rivalry.last_s + self._lease_s:
-            rivalry = self._rivalries[node] = IdConflict(now_s, now_s)
-        rivalry.last_s = now_s
-        if rivalry.proven or self.members[node].heard_s <= rivalry.since_s + self._lease_s / 6:
+        conflict = self._conflicts.get(node)
+        if conflict is None or now_s > conflict.last_s + self._lease_s:
+            conflict = self._conflicts[node] = IdConflict(now_s, now_s)
+        conflict.last_s = now_s
+        if conflict.proven or self.members[node].heard_s <= conflict.since_s + self._lease_s / 6:
             return []
-        rivalry.proven = True
+        conflict.proven = True
         return [NodeDuplicated(node)]
 
     def is_duplicated(self, node: str, now_s: float) -> bool:
-        rivalry = self._rivalries.get(node)
-        return rivalry is not None and rivalry.proven and now_s <= rivalry.last_s + self._lease_s
+        conflict = self._conflicts.get(node)
+        return conflict is not None and conflict.proven and now_s <= conflict.last_s + self._lease_s
 
     def _lose(self, node: str, reason: str) -> list[ControllerEvent]:
         self.announced.pop(node, None)

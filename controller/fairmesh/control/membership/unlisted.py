@@ -10,15 +10,15 @@ from fairmesh_agent.protocol.messages import Report
 
 MAX_ID_CHARS = 200
 _HINT_GAP_S = 0.2  # finding the nearest of a thousand names takes milliseconds
-_MOST_HINTS = 64
+_MAX_HINTS = 64
 
 
 class NotAdmittedError(Exception):
-    """The reason is for the agent."""
+    """An unlisted node cannot join. The message is sent to its agent."""
 
 
 class UnlistedNodes:
-    """The ledger judges cells by where their ends are, so a guest moves or goes only once no cell can end at it."""
+    """The ledger judges cells by where their ends are, so a node moves or goes only once no cell can end at it."""
 
     def __init__(self, listed: Scenario, known: tuple[Node, ...], busy_until_s: float) -> None:
         self.nodes = {node.id: node for node in known}
@@ -63,7 +63,7 @@ class UnlistedNodes:
             if not idle:
                 raise NotAdmittedError(f"{unlisted}, and all its {limit} places for unlisted nodes are taken")
             del self.nodes[idle[0]], self._busy_until_s[idle[0]]
-        # Pinned, or it would change as other guests go.
+        # The address is fixed now, or it would change as other unlisted nodes leave.
         address = next(unused_addresses(self._listed, {*addresses(self._listed).values(), *self._addresses_but(name)}))
         self.nodes[name] = Node(id=name, address=str(address), **report.site._asdict())
         self._busy_until_s[name] = now_s
@@ -74,7 +74,7 @@ class UnlistedNodes:
 
     def _hint(self, name: str, now_s: float) -> str:
         if name not in self._hints and now_s >= self._hinted_s + _HINT_GAP_S:
-            if len(self._hints) >= _MOST_HINTS:
+            if len(self._hints) >= _MAX_HINTS:
                 self._hints.clear()
             self._hints[name], self._hinted_s = f"; {suggest(name, self._listed_ids)}", now_s
         return self._hints.get(name, "")

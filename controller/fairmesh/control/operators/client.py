@@ -1,4 +1,4 @@
-"""An operator's line to a running controller or emulation."""
+"""The client with which commands and scripts talk to a running controller or emulation."""
 
 import os
 import time
@@ -18,7 +18,7 @@ from fairmesh_agent.protocol.messages import MAX_BYTES_FROM_CONTROLLER, Refusal
 from fairmesh_agent.protocol.transport import ControlLink
 
 _PING_GAP_MS = 250
-_GLANCE_MS = 20
+_POLL_MS = 20
 _PING, _QUESTION = 0, 1
 _DECODER = Decoder[Reply | Refusal](Reply, Refusal, max_bytes=MAX_BYTES_FROM_CONTROLLER)
 
@@ -59,7 +59,7 @@ class Operator:
             return self._await_answer(link.socket)
 
     def _send_once_let_in(self, link: ControlLink, question: bytes) -> None:
-        link.socket.sndtimeo = _GLANCE_MS
+        link.socket.sndtimeo = _POLL_MS
         give_up_s = time.monotonic() + self._timeout_s / 2
         while time.monotonic() < give_up_s:
             with suppress(zmq.Again):

@@ -13,12 +13,12 @@ from fairmesh.planning.execution.request import PlanRequest
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.protocol.codec import MAX_TEXT_CHARS, encode
 
-_MOST_ASKERS = 64
-_MOST_INQUIRIES = 4
+_MAX_WAITING = 64
+_MAX_INQUIRIES = 4
 
 
 class Inquiry(NamedTuple):
-    """A slow question that changes nothing: what a request would give, or which plugins a policy can name."""
+    """A slow request that changes nothing: a dry run of a plan, or a list of the plugins that a policy can name."""
 
     requester: Requester
     subject: PlanRequest | Policy
@@ -30,13 +30,13 @@ class Operators:
         replanner: Replanner,
         rollout: Rollout,
         status: Callable[[float], dict[str, Any]],
-        want: Callable[[PolicyRequest, float], list[Action]],
-        rehearse: Callable[[Mapping[str, Any]], PlanRequest],
+        ask_for: Callable[[PolicyRequest, float], list[Action]],
+        preview_request: Callable[[Mapping[str, Any]], PlanRequest],
     ) -> None:
         self._replanner, self._rollout = replanner, rollout
-        self._status, self._want, self._rehearse = status, want, rehearse
+        self._status, self._ask_for, self._preview_request = status, ask_for, preview_request
         self._awaiting: list[tuple[float, int, Requester]] = []
-        """Operators whose plan is on its way to the nodes: until when they wait, and for which epoch."""
+        """The deadline, epoch and requester of each policy change whose plan is on its way to the nodes."""
         self._inquirers: list[Requester] = []
         self._untaken: list[Inquiry] = []
 
@@ -54,11 +54,11 @@ class Operators:
                 case "status":
                     return [reply(requester, self._status(now_s))]
                 case "set_policy":
-                    return self._want(PolicyRequest(request.arguments, requester), now_s)
+                    return self._ask_for(PolicyRequest(request.arguments, requester), now_s)
                 case "rollback_policy":
-                    return self._want(PolicyRequest(None, requester), now_s)
+                    return self._ask_for(PolicyRequest(None, requester), now_s)
                 case "preview_policy":
-                    self._inquire(Inquiry(requester, self._rehearse(request.arguments)))
+                    self._inquire(Inquiry(requester, self._preview_request(request.arguments)))
                 case "list_plugins":
                     self._inquire(Inquiry(requester, self._replanner.policy))
                 case _:
@@ -68,7 +68,7 @@ class Operators:
         return []
 
     def take_inquiries(self) -> list[Inquiry]:
-        """The shell works these out, away from its loop, and closes each with `answer`."""
+        """Hand new inquiries to the shell, which runs them off its loop and closes each with `answer`."""
         taken, self._untaken = self._untaken, []
         return taken
 
@@ -82,7 +82,7 @@ class Operators:
     def due_replies(self, now_s: float) -> list[Action]:
         replies: list[Action] = []
         while self._awaiting and (
-            now_s >= self._awaiting[0][0] or len(self._awaiting) > _MOST_ASKERS or self._rollout.settled
+            now_s >= self._awaiting[0][0] or len(self._awaiting) > _MAX_WAITING or self._rollout.settled
         ):
             _, epoch, requester = self._awaiting.pop(0)
             if self._rollout.active and self._rollout.active.epoch >= epoch:
@@ -92,8 +92,8 @@ class Operators:
         return replies
 
     def _inquire(self, inquiry: Inquiry) -> None:
-        if len(self._inquirers) >= _MOST_INQUIRIES:
-            raise FairmeshError(f"{_MOST_INQUIRIES} dry runs or listings are waiting already")
+        if len(self._inquirers) >= _MAX_INQUIRIES:
+            raise FairmeshError(f"{_MAX_INQUIRIES} dry runs or listings are waiting already")
         self._inquirers.append(inquiry.requester)
         self._untaken.append(inquiry)
 

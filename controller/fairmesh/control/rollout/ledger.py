@@ -1,4 +1,4 @@
-"""What each node may be using, and until when. No cell is granted except by this record."""
+"""The record of which cells each node may be using, and until when. Every cell is granted through it."""
 
 import math
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ class RetiringCells:
     ended_by: int | None
     """The revision whose acknowledgement ends them early; None if their holder can no longer give one."""
     given_up_us: float = math.inf
-    """From when their holder has promised to leave them."""
+    """The time from which their holder has promised not to use them."""
 
 
 @dataclass
@@ -33,36 +33,36 @@ class Account:
     revision: int = 1
     confirmed: int = 0
     phase: str = "commit"
-    told_s: float = -math.inf
-    """When its schedule was last sent."""
-    barred_until_us: int = 0
+    sent_s: float = -math.inf
+    """When the node's schedule was last sent."""
+    blocked_until_us: int = 0
     """An earlier agent of the node may be sending until then, so this one gets no cell."""
     retiring: list[RetiringCells] = field(default_factory=list)
 
-    def issue(self, share: NodePlan, phase: str, start_us: int) -> None:
+    def issue(self, node_plan: NodePlan, phase: str, start_us: int) -> None:
         assert start_us >= self.start_us, "cells that are kept were cleared only from the last start on"
         self.revision += 1
-        if dropped := share.lacks(self.sent.grid, self.sent.cells):
+        if dropped := node_plan.lacks(self.sent.grid, self.sent.cells):
             self.retiring.append(RetiringCells(self.sent.grid, dropped, self.lease_until_us, self.revision))
-        self.sent, self.phase, self.start_us = share, phase, start_us
+        self.sent, self.phase, self.start_us = node_plan, phase, start_us
 
     def confirm(self, revision: int, now_us: int) -> None:
-        """The agent holds this revision, so earlier ones end at its start, or have ended if that is past."""
+        """Note that the agent holds this revision. Earlier ones end at its start, or now if that is past."""
         self.confirmed = revision
         self._end_retiring(revision, max(self.start_us, now_us))
 
     def vacate(self, now_us: int) -> None:
-        """The agent has silenced its radios for good."""
+        """Note that the agent has stopped, with its radios silent."""
         self._end_retiring(self.revision, now_us)
         self.lease_until_us = now_us
 
-    def change_hands(self, now_us: int) -> None:
-        """Another agent speaks for the node now, and cannot vouch for what the last one is doing."""
+    def replace_agent(self, now_us: int) -> None:
+        """Note that a new agent runs the node. The old one may go on sending until its lease ends."""
         self.confirmed = 0
-        self.told_s = -math.inf
+        self.sent_s = -math.inf
         self.issue(self.sent._replace(cells={}), "prepare", self.start_us)
         self.forget_ended(now_us)
-        self.barred_until_us = max((entry.lease_until_us for entry in self.retiring), default=0)
+        self.blocked_until_us = max((entry.lease_until_us for entry in self.retiring), default=0)
         for entry in self.retiring:
             entry.ended_by = None
 
@@ -76,7 +76,7 @@ class Account:
 
 
 def _overlapped(slots: int, own: Grid, other: Grid) -> int:
-    """The slots of the other grid that these coincide with sooner or later."""
+    """The slots of the `other` grid that sooner or later overlap the given slots of the `own` grid."""
     if own == other:
         return slots
     # Slots of one length do so exactly when they agree modulo the greatest divisor of the frames' lengths.
@@ -91,17 +91,17 @@ def _overlapped(slots: int, own: Grid, other: Grid) -> int:
 class Ledger:
     def __init__(self, scenario: Scenario, grid: Grid, now_us: int) -> None:
         self.grid = grid
-        """That of the wanted plan."""
+        """The slot grid of the wanted plan."""
         self.accounts: dict[str, Account] = {}
         self.incomplete: list[str] = []
-        """The nodes that have yet to be sent all that is wanted of them."""
+        """The nodes that have not yet been sent all of their cells in the wanted plan."""
         self.retry_at_us = math.inf
-        """When the first lease ends that stands in their way."""
+        """When the first lease ends that blocks one of those cells."""
         self._interference = InterferenceModel(scenario)
         self.follow(scenario, now_us)
 
     def follow(self, scenario: Scenario, now_us: int) -> None:
-        """Take on another list of nodes. No cell may be left that has an end at one that went or moved."""
+        """Switch to another list of nodes. No cell may remain at a node that left or moved."""
         self._scenario = scenario
         idle = NodePlan(0, self.grid, {})
         self.accounts = {
@@ -111,17 +111,17 @@ class Ledger:
         self.incomplete = [node for node in self.incomplete if node in self.accounts]
 
     def interference(self) -> InterferenceModel:
-        """That of the present list of nodes, which a new plan is for."""
+        """The interference model of the present list of nodes, which a new plan is for."""
         if self._interference.scenario is not self._scenario:
             self._interference = InterferenceModel(self._scenario)
         return self._interference
 
-    def prepare(self, shares: dict[str, NodePlan], start_us: int, now_us: int) -> list[str]:
-        """Want a new plan, and withdraw from `start_us` every cell that it lacks. Returns the nodes to tell."""
+    def prepare(self, plans: dict[str, NodePlan], start_us: int, now_us: int) -> list[str]:
+        """Aim for a new plan, and withdraw from `start_us` every cell that it lacks. Returns the nodes to tell."""
         revised = []
         for node, account in self.accounts.items():
             account.forget_ended(now_us)
-            account.wanted = shares[node]
+            account.wanted = plans[node]
             self.grid = account.wanted.grid
             if dropped := account.wanted.lacks(account.sent.grid, account.sent.cells):
                 account.issue(account.sent._replace(cells=without(account.sent.cells, dropped)), "prepare", start_us)
@@ -130,25 +130,25 @@ class Ledger:
         return revised
 
     def commit(self, start_us: int, now_us: int) -> list[str]:
-        """Grant, from `start_us`, every wanted cell that nothing stands in the way of. Returns the nodes to tell."""
+        """Grant, from `start_us`, every wanted cell that no retiring cell blocks. Returns the nodes to tell."""
         occupancy, first_end_us = self._retiring_cells(start_us, now_us)
         retry_at_us = first_end_us
         revised = []
         for node in self.incomplete:
             account = self.accounts[node]
-            share = account.wanted
-            if account.barred_until_us > now_us:
-                share = share._replace(cells={})
-                retry_at_us = min(retry_at_us, account.barred_until_us)
+            node_plan = account.wanted
+            if account.blocked_until_us > now_us:
+                node_plan = node_plan._replace(cells={})
+                retry_at_us = min(retry_at_us, account.blocked_until_us)
             elif first_end_us < math.inf:
-                new = account.sent.lacks(self.grid, share.cells)
+                new = account.sent.lacks(self.grid, node_plan.cells)
                 withheld = {
                     (channel, peer): slots & occupancy.blocked_slots(node, peer, channel)
                     for (channel, peer), slots in new.items()
                 }
-                share = share._replace(cells=without(share.cells, withheld))
-            if share != account.sent:
-                account.issue(share, "commit", start_us)
+                node_plan = node_plan._replace(cells=without(node_plan.cells, withheld))
+            if node_plan != account.sent:
+                account.issue(node_plan, "commit", start_us)
                 revised.append(node)
         self.incomplete = [node for node in self.incomplete if self.accounts[node].sent != self.accounts[node].wanted]
         self.retry_at_us = retry_at_us if self.incomplete else math.inf

@@ -1,6 +1,6 @@
-"""A plan, cut into each node's own share of it. Slots are bits, so the work goes by links and not by cells.
+"""Cuts a plan into each node's part: its cells, and its routing, which is computed only for agents that forward.
 
-What each node needs to forward packets by a plan. It is worked out only if some agent forwards.
+Sets of slots are bit sets, so the work grows with the number of links and not of cells.
 """
 
 from collections import defaultdict
@@ -38,7 +38,7 @@ class NodePlan(NamedTuple):
     grid: Grid
     cells: Cells
     radios: tuple[tuple[int, int, str, int], ...] = ()
-    """Radio, channel, peer and slots, for at least all of `cells`. Which radio serves one makes no odds on the air."""
+    """Radio, channel, peer and slots, for at least all of `cells`. Radios do not affect interference."""
     forwarding: tuple[Hop, ...] = ()
     routing: Callable[[], Routing] | None = None
     quiet: tuple[int, ...] | None = None
@@ -61,7 +61,7 @@ class NodePlan(NamedTuple):
 
 
 def bands_of(scenario: Scenario) -> tuple[Band, ...] | None:
-    """Where the channels lie, for those that say so."""
+    """The frequency band of each channel that has one."""
     return tuple(channel.band for channel in scenario.channels if channel.band) or None
 
 
@@ -123,10 +123,10 @@ def _rates_mbps(
     )
 
 
-_LEAST_HOLD_S = 0.5
+_MIN_HOLD_S = 0.5
 _SPARE_HOPS = 4
 
-_Ways = defaultdict[str, defaultdict[tuple[str, str], float]]
+_NextHops = defaultdict[str, defaultdict[tuple[str, str], float]]
 
 
 class PlanRouting:
@@ -146,7 +146,7 @@ class PlanRouting:
         """`cells` are all that the plan has for the node: by channel and peer, a bit set of slots."""
         scenario = self._interference.scenario
         gateway = scenario.nodes[self._interference.index[node]].gateway
-        up, down = self._ways
+        up, down = self._next_hops
         return Routing(
             address=self._addresses[node],
             prefix_bits=IPv4Network(scenario.mesh_network).prefixlen,
@@ -171,9 +171,9 @@ class PlanRouting:
         return min(2 * longest + _SPARE_HOPS, 255)
 
     @cached_property
-    def _ways(self) -> tuple[_Ways, _Ways]:
-        up: _Ways = defaultdict(lambda: defaultdict(float))
-        down: _Ways = defaultdict(lambda: defaultdict(float))
+    def _next_hops(self) -> tuple[_NextHops, _NextHops]:
+        up: _NextHops = defaultdict(lambda: defaultdict(float))
+        down: _NextHops = defaultdict(lambda: defaultdict(float))
         for router, routes in self._routes.items():
             for path, mbps in routes:
                 up[path[-1]][router, path[-1]] += mbps
@@ -184,7 +184,7 @@ class PlanRouting:
 
     @cached_property
     def _entries(self) -> tuple[NextHop, ...]:
-        exits = {way: mbps for node, ways in self._ways[0].items() for way, mbps in ways.items() if way[1] == node}
+        exits = {hop: mbps for node, hops in self._next_hops[0].items() for hop, mbps in hops.items() if hop[1] == node}
         return self._addressed(exits)
 
     @cached_property
@@ -205,9 +205,9 @@ class PlanRouting:
                 splits[router] = Split(self._addresses[router], self._addresses[ends[0].id] if meet else None)
         return splits
 
-    def _addressed(self, ways: Mapping[tuple[str, str], float]) -> tuple[NextHop, ...]:
+    def _addressed(self, hops: Mapping[tuple[str, str], float]) -> tuple[NextHop, ...]:
         address = self._addresses
-        return tuple(NextHop(address[router], address[via], max(mbps, 0.0)) for (router, via), mbps in ways.items())
+        return tuple(NextHop(address[router], address[via], max(mbps, 0.0)) for (router, via), mbps in hops.items())
 
     def _neighbours(self, node: str, cells: Mapping[tuple[int, str], int]) -> tuple[Neighbour, ...]:
         rates = defaultdict[str, list[Rate]](list)
@@ -221,13 +221,13 @@ class PlanRouting:
         # A packet may come early in the most uneven link's burst, and then meet this link's longest pause.
         worst_s = max(lag_s.values(), default=0.0)
         return tuple(
-            Neighbour(peer, self._addresses[peer], max(_LEAST_HOLD_S, 2 * (lag_s[peer] + worst_s)), tuple(rates[peer]))
+            Neighbour(peer, self._addresses[peer], max(_MIN_HOLD_S, 2 * (lag_s[peer] + worst_s)), tuple(rates[peer]))
             for peer in rates
         )
 
 
 def _lag_slots(slot_mbps: list[float]) -> float:
-    """The longest that an even flow at the link's mean rate waits for the link's turns."""
+    """The longest time, in slots, that a steady flow at the link's mean rate waits for the link's turns."""
     mean_mbps = sum(slot_mbps) / len(slot_mbps) or 1.0
     ahead = low = high = 0.0
     for mbps in slot_mbps:

@@ -1,7 +1,4 @@
-"""What a controller tells agents about itself, and how long it defers to those that came before it.
-
-A name for this machine's monotonic clock, by which agents know whether shared time goes on across a restart.
-"""
+"""What agents need to know across a controller's restart: who it is, its clock, and how long old leases may run."""
 
 import hashlib
 from contextlib import suppress
@@ -36,7 +33,7 @@ class RestartState:
 
 
 def machine_timebase() -> int:
-    """The same for all processes that share `time.monotonic`, and another after a reboot. 0 where that is unknown."""
+    """An id of this machine's monotonic clock, which changes at a reboot. It is 0 where the system does not tell."""
     try:
         identity = Path("/proc/sys/kernel/random/boot_id").read_bytes()
     except OSError:

@@ -21,8 +21,8 @@ def to_us(time_s: float) -> int:
     return math.ceil(time_s * 1e6)
 
 
-def _essence(plan: Plan) -> tuple[object, ...]:
-    """What an epoch stands for. The allocator is part of it, since each epoch is announced under that name."""
+def _identity(plan: Plan) -> tuple[object, ...]:
+    """What makes a plan need an epoch of its own. Epochs are announced with the allocator's name, so it counts."""
     return plan.allocator, plan.unreachable, plan.frame, plan.routes
 
 
@@ -31,9 +31,9 @@ class Rollout:
         self, ledger: Ledger, roster: Roster, settings: ControllerSettings, restart: RestartState, last_epoch: int
     ) -> None:
         self.last_epoch = last_epoch
-        """The highest that any controller is known to have given out."""
+        """The highest epoch that any controller is known to have given out."""
         self.epoch = last_epoch
-        """Of the newest plan, which may not be in force yet."""
+        """The epoch of the newest plan, which may not be in force yet."""
         self.active: PlanActive | None = None
         self._ledger = ledger
         self._roster = roster
@@ -60,10 +60,10 @@ class Rollout:
         return all(self._roster.members[node].report.epoch == self.epoch for node in self._roster.free)
 
     def update(self, plan: Plan) -> list[Action]:
-        """Let the plan stand in for the newest one, if nodes could not tell them apart. Otherwise nothing happens."""
+        """Replace the newest plan with this one if nodes could not tell them apart. Otherwise return nothing."""
         announced = self._coming[-1][1] if self._coming else self.active
         newest = self._preparing or (announced.plan if announced else None)
-        if newest is None or _essence(newest) != _essence(plan):
+        if newest is None or _identity(newest) != _identity(plan):
             return []
         if self._preparing:
             self._preparing = plan
@@ -74,7 +74,7 @@ class Rollout:
             self.active = replace(self.active, plan=plan)
         return [PlanUpdated(self.epoch, plan.status, plan.bound_mbps)]
 
-    def carry_on(self, plan: Plan, epoch: int, mesh: Scenario, now_s: float) -> None:
+    def resume(self, plan: Plan, epoch: int, mesh: Scenario, now_s: float) -> None:
         """Start from an earlier controller's plan. Agents use only what they hold of it, until the wait is over."""
         self.epoch, self.active = epoch, PlanActive(epoch, plan.allocator, plan)
         self._ledger.prepare(node_plans(plan, epoch, self._ledger.interference(), mesh), 0, to_us(now_s))
@@ -84,14 +84,14 @@ class Rollout:
         self.epoch = self.last_epoch = self.last_epoch + 1
         self._preparing = plan
         self._timing = RolloutTiming(self._settings, len(self._ledger.accounts))
-        shares = node_plans(plan, self.epoch, self._ledger.interference(), mesh)
+        plans = node_plans(plan, self.epoch, self._ledger.interference(), mesh)
         self._commit_due_s = now_s + self._timing.prepare_s
         start_us = self._next_start_us(self._commit_due_s + self._timing.commit_s, plan.frame.slot_us)
-        sends = self._push(self._ledger.prepare(shares, start_us, to_us(now_s)), now_s)
+        sends = self._push(self._ledger.prepare(plans, start_us, to_us(now_s)), now_s)
         return sends or self._commit(now_s)
 
-    def change_hands(self, node: str, now_s: float) -> None:
-        self._ledger.accounts[node].change_hands(math.floor(now_s * 1e6))
+    def replace_agent(self, node: str, now_s: float) -> None:
+        self._ledger.accounts[node].replace_agent(math.floor(now_s * 1e6))
         if node not in self._ledger.incomplete:
             self._ledger.incomplete.append(node)
         if not self._preparing:
@@ -128,7 +128,7 @@ class Rollout:
         )
         renewal = Send(address, encode(lease))
         # A report that crossed the schedule on its way is no sign that it was lost.
-        if report.revision == account.revision or now_s < account.told_s + self._timing.resend_s:
+        if report.revision == account.revision or now_s < account.sent_s + self._timing.resend_s:
             return [renewal]
         return [renewal, self._schedule(node, now_s)]
 
@@ -167,7 +167,7 @@ class Rollout:
         return self._push(revised, now_s)
 
     def _next_start_us(self, earliest_s: float, slot_us: int) -> int:
-        """The first slot boundary from then on. Starts never go back, whatever plan they were for."""
+        """The first slot boundary from `earliest_s` on, and never before an earlier revision's start."""
         self._start_us = -(-max(self._start_us, to_us(earliest_s)) // slot_us) * slot_us
         return self._start_us
 
@@ -180,7 +180,7 @@ class Rollout:
 
     def _schedule(self, node: str, now_s: float) -> Send:
         account, member = self._ledger.accounts[node], self._roster.members[node]
-        account.told_s = now_s
+        account.sent_s = now_s
         schedule = Schedule(
             boot=member.report.boot,
             incarnation=self._restart.incarnation,

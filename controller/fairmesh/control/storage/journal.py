@@ -11,8 +11,8 @@ from fairmesh_agent.common.errors import FairmeshError
 _BATCH_S = 0.2
 _RETRY_S = 5.0
 _REFUSAL_GAP_S = 60.0  # so that a babbling peer cannot push all else out of the history
-_MOST_WAITING = 5000
-_MOST_CHARS = 500
+_MAX_WAITING_EVENTS = 5000
+_MAX_CHARS = 500
 
 
 class Journal:
@@ -27,7 +27,7 @@ class Journal:
         self._due_s = math.inf
         self._state = self._saved = saved
         self._plan: StoredPlan | None = None
-        self._events: deque[HistoryEntry] = deque(maxlen=_MOST_WAITING)
+        self._events: deque[HistoryEntry] = deque(maxlen=_MAX_WAITING_EVENTS)
         self._open: Save | None = None
         """What is being written, with its events on the controller's clock."""
         self._refusal_noted_s = -math.inf
@@ -46,7 +46,7 @@ class Journal:
                 if now_s < self._refusal_noted_s + _REFUSAL_GAP_S:
                     continue
                 self._refusal_noted_s = now_s
-            details = {key: v[:_MOST_CHARS] if isinstance(v, str) else v for key, v in event.details().items()}
+            details = {key: v[:_MAX_CHARS] if isinstance(v, str) else v for key, v in event.details().items()}
             self._events.append(HistoryEntry(now_s, event.level, event.name, details))
             if not self.error:
                 self._due_s = min(self._due_s, now_s + _BATCH_S)
@@ -76,6 +76,6 @@ class Journal:
             self._saved, self.error = save.state or self._saved, None
             return [StoreRecovered()] if had_failed else []
         self._plan = self._plan or save.plan
-        self._events = deque([*save.events, *self._events], maxlen=_MOST_WAITING)
+        self._events = deque([*save.events, *self._events], maxlen=_MAX_WAITING_EVENTS)
         self.error, self._due_s = str(error), now_s + _RETRY_S
         return [] if had_failed else [StoreFailed(self.error)]

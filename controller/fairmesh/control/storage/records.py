@@ -16,7 +16,7 @@ from fairmesh.model.scenario import FreeChannels, Node
 
 class StoredState(NamedTuple):
     epoch: int
-    """The last one given out."""
+    """The last epoch that was given out."""
     lease_s: float
     """The longest lease that may be running."""
     policy: Policy
@@ -26,7 +26,7 @@ class StoredState(NamedTuple):
     finished_for: str | None
     """The digest of the scenario, if the search for the newest plan ran to its end."""
     earlier_policy: Policy | None = None
-    """What a rollback goes back to."""
+    """The policy that a rollback restores."""
 
 
 class StoredPlan(NamedTuple):
@@ -60,11 +60,11 @@ def pack_state(state: StoredState) -> bytes:
     earlier = {"earlier_policy": state.earlier_policy and state.earlier_policy.model_dump()}
     record: dict[str, Any] = state._asdict() | models | earlier
     record["guests"] = [node.model_dump() for node in record.pop("unlisted_nodes")]
-    return _seal(record)
+    return _with_checksum(record)
 
 
 def unpack_state(data: bytes) -> StoredState:
-    found = _unseal(data)
+    found = _checked(data)
     return StoredState(
         int(found["epoch"]),
         float(found["lease_s"]),
@@ -81,7 +81,7 @@ def pack_plan(stored: StoredPlan) -> bytes:
     plan = stored.plan
     parts = {"ideal": _shallow(plan.ideal), "frame": _shallow(plan.frame)}
     free = {node: sorted(channels) for node, channels in stored.free.items()}
-    return _seal(
+    return _with_checksum(
         {
             "epoch": stored.epoch,
             "plan": _shallow(plan) | parts,
@@ -92,12 +92,12 @@ def pack_plan(stored: StoredPlan) -> bytes:
 
 
 def unpack_plan(data: bytes) -> StoredPlan:
-    found = _unseal(data)
+    found = _checked(data)
     plan = found["plan"]
     ideal, frame = plan["ideal"], plan["frame"]
     for part in (ideal, frame):
         part["flows"] = tuple(map(Flow._make, part["flows"]))
-    ideal["modes"] = tuple(TimeShare(share, tuple(map(Pair._make, links))) for share, links in ideal["modes"])
+    ideal["modes"] = tuple(TimeShare(node_plan, tuple(map(Pair._make, links))) for node_plan, links in ideal["modes"])
     frame["slots"] = tuple(tuple(map(Cell._make, slot)) for slot in frame["slots"])
     routes = {node: tuple(map(Route._make, routes)) for node, routes in plan["routes"].items()}
     plan |= {"ideal": Ideal(**ideal), "frame": Frame(**frame), "routes": routes}
@@ -109,13 +109,13 @@ def _shallow(record: Plan | Ideal | Frame) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
-def _seal(document: dict[str, Any]) -> bytes:
-    """SQLite checks its own structure, but not what a row holds."""
+def _with_checksum(document: dict[str, Any]) -> bytes:
+    """Records carry a CRC, since SQLite checks its own structure but not what a row holds."""
     data: bytes = msgpack.packb(document, unicode_errors="surrogatepass")
     return zlib.crc32(data).to_bytes(4) + data
 
 
-def _unseal(data: bytes) -> Any:
+def _checked(data: bytes) -> Any:
     if zlib.crc32(data[4:]).to_bytes(4) != data[:4]:
         raise ValueError("a record fails its checksum")
     return msgpack.unpackb(data[4:], use_list=False, unicode_errors="surrogatepass")

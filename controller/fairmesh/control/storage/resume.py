@@ -21,7 +21,7 @@ class Resumed:
     unlisted_nodes: tuple[Node, ...] = ()
     plan: StoredPlan | None = None
     finished: bool = False
-    """Whether the plan is all that a search would find, for this scenario and policy."""
+    """Whether the search for the plan ran to its end, for this scenario and policy."""
     notes: list[str] = field(default_factory=list)
     earlier_policy: Policy | None = None
 
@@ -48,8 +48,8 @@ def resume(
     if policy != flags:
         if state.flags.with_local_plugins(flags.local_plugins) != flags:
             resumed.notes.append("the policy flags have changed, so they replace the stored policy")
-        elif misfit := _misfit(policy, settings):
-            resumed.notes.append(f"the flags replace the stored policy: {misfit}")
+        elif reason := _why_unfit(policy, settings):
+            resumed.notes.append(f"the flags replace the stored policy: {reason}")
         elif name := missing_plugin(policy):
             resumed.notes.append(f"the flags replace the stored policy: there is no plugin {name!r} any more")
         else:
@@ -59,13 +59,13 @@ def resume(
         resumed.earlier_policy = policy
     if stored:
         mesh = with_announced(scenario.with_nodes(unlisted_nodes), stored.announced)
-        # Routers that were added or removed while down make no odds to the frame.
+        # Routers that were added or removed while down do not affect the frame.
         plan = stored.plan
         routers = [node.id for node in mesh.nodes if not node.gateway]
         down = {node for node in routers if node not in stored.free and node not in plan.frame.bandwidth_mbps}
         plan = replace(plan, unreachable=tuple(node for node in routers if node in down or node in plan.unreachable))
         grid = flags.model_copy(update={"slot_us": plan.frame.slot_us, "guard_us": plan.frame.guard_us})
-        if fault := _misfit(grid, settings) or next(iter(plan_faults(mesh, plan, stored.free)), None):
+        if fault := _why_unfit(grid, settings) or next(iter(plan_faults(mesh, plan, stored.free)), None):
             resumed.notes.append(f"the stored plan is not used: {fault}")
         else:
             resumed.plan = stored._replace(plan=plan)
@@ -77,7 +77,7 @@ def resume(
 
 
 def _readdressed(unlisted_nodes: tuple[Node, ...], scenario: Scenario) -> tuple[Node, ...]:
-    """The scenario may have grown into their addresses, or moved to another network."""
+    """Give unlisted nodes new addresses where the scenario now uses theirs, or has another network."""
     listed, usable = set(addresses(scenario).values()), node_range(IPv4Network(scenario.mesh_network))
     kept = {node.id: IPv4Address(node.address) for node in unlisted_nodes if node.address}
     kept = {node: address for node, address in kept.items() if address not in listed and int(address) in usable}
@@ -85,7 +85,7 @@ def _readdressed(unlisted_nodes: tuple[Node, ...], scenario: Scenario) -> tuple[
     return tuple(node.model_copy(update={"address": str(kept.get(node.id) or next(unused))}) for node in unlisted_nodes)
 
 
-def _misfit(policy: Policy, settings: ControllerSettings) -> str | None:
+def _why_unfit(policy: Policy, settings: ControllerSettings) -> str | None:
     try:
         settings.check_fits(policy)
     except InputError as error:

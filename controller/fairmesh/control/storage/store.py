@@ -45,7 +45,7 @@ class StoreError(FairmeshError):
 
 
 class Store:
-    """A file that one controller holds at a time, or with no path a store in memory."""
+    """A database file that only one controller can hold at a time. With no path, it is kept in memory."""
 
     def __init__(self, path: Path | None = None) -> None:
         self._name = str(path or "in memory")
@@ -104,7 +104,7 @@ class Store:
         return _history(self._db)
 
     def copy(self) -> "Store":
-        """A snapshot, in memory."""
+        """Return a snapshot in memory."""
         other = Store()
         self._db.backup(other._db)
         return other
@@ -114,7 +114,7 @@ class Store:
 
 
 def read_history(path: Path) -> list[HistoryEntry]:
-    """Oldest first. A controller may be running on the store."""
+    """The store's events, oldest first. It is safe to call while a controller uses the store."""
     with _reporting(str(path)):
         if not path.exists():
             raise InputError(f"store {path}: no such file")
@@ -159,7 +159,7 @@ def _read_only(path: Path) -> sqlite3.Connection:
 
 
 def _is_sound_store(path: Path, name: str) -> bool:
-    """False if there is nothing yet. All is checked through a connection that cannot write."""
+    """Check the file through a read-only connection. Returns False if it is missing or empty."""
     if not (path.exists() and path.stat().st_size):
         return False
     with closing(_read_only(path)) as db:

@@ -1,4 +1,4 @@
-"""Who is let in: ZeroMQ's authentication requests (ZAP), answered from a list of keys that may change."""
+"""Answers ZeroMQ's authentication requests (ZAP) from a list of keys that may change while the controller runs."""
 
 from collections.abc import Callable
 
@@ -27,7 +27,7 @@ class Authenticator:
         self.socket.bind("inproc://zeromq.zap.01")
 
     def holder(self, public: str) -> KeyEntry | None:
-        """Whose key it is, if it is valid now."""
+        """The entry of a public key, or None if the key is unknown or revoked."""
         entry = self._entries.get(public)
         return None if entry is None or entry.revoked else entry
 
@@ -48,7 +48,7 @@ class Authenticator:
                 self._on_refusal(f"{host.decode()} showed the revoked key of {entry.role} {entry.name!r}")
 
     def refresh(self) -> list[KeyEntry]:
-        """Take in a changed list, and return the keys that it ends. A list that cannot be read changes nothing."""
+        """Read the list if it has changed, and return the keys that were revoked. An unreadable list is ignored."""
         if (stamp := self._read_stamp()) == self._stamp:
             return []
         self._stamp = stamp

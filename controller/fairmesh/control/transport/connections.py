@@ -1,4 +1,4 @@
-"""The TCP connections under a ROUTER, which ZeroMQ neither counts, nor closes on request, nor says why it dropped."""
+"""Tracks the TCP connections under a ROUTER. ZeroMQ cannot count them, close one, or say why it dropped one."""
 
 import os
 import socket
@@ -14,7 +14,7 @@ from fairmesh_agent.protocol.messages import MAX_BYTES_TO_CONTROLLER
 from fairmesh_agent.protocol.transport import HANDSHAKE_FAILED, monitor, monitor_events
 
 MAX_FRAME_BYTES = 4 * MAX_BYTES_TO_CONTROLLER
-"""Over this ZeroMQ hangs up without a word. Up to it, a message that is too large is refused with its size."""
+"""ZeroMQ silently disconnects the sender of a larger message. Below this, the controller can say why it refuses."""
 FILES_A_CONNECTION = 2
 _MAX_UNFINISHED_BYTES = 2 * MAX_FRAME_BYTES
 _BYTES_RECEIVED = struct.Struct("=128xQ")  # in Linux's tcp_info
@@ -24,7 +24,7 @@ _OVERSIZED = f"a message over {MAX_FRAME_BYTES} bytes, or because it speaks no Z
 @dataclass
 class _Connection:
     stream: socket.socket
-    """A duplicate of ZeroMQ's, so that it is still this connection after ZeroMQ has closed its own."""
+    """A duplicate of ZeroMQ's descriptor, which stays valid after ZeroMQ has closed its own."""
     host: str
     public: str | None = None
     heard: bool = False
@@ -33,7 +33,7 @@ class _Connection:
 
 
 class Connections:
-    """Connections go by ZeroMQ's file descriptor. Call `follow` when `monitor` is readable, and `sweep` often."""
+    """Connections are keyed by ZeroMQ's descriptor. Call `follow` when `monitor` is readable, and `sweep` often."""
 
     def __init__(self, router: zmq.Socket[bytes], limit: int, on_refusal: Callable[[str], None]) -> None:
         self.monitor = monitor(router, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | HANDSHAKE_FAILED)
@@ -41,8 +41,8 @@ class Connections:
         self._limit = limit
         self._on_refusal = on_refusal
         self._open: dict[int, _Connection] = {}
-        self._unheard: dict[int, None] = {}
-        """Those that never sent a message, the oldest first."""
+        self._idle: dict[int, None] = {}
+        """The connections that have never sent a message, oldest first."""
         self._ends_explained = 0
 
     def follow(self) -> None:
@@ -53,7 +53,7 @@ class Connections:
                 self._note_end(value)
             else:
                 self._ends_explained += 1
-                if event != zmq.EVENT_HANDSHAKE_FAILED_AUTH:  # the gate tells of those, with the key's owner
+                if event != zmq.EVENT_HANDSHAKE_FAILED_AUTH:  # the authenticator reports those
                     self._on_refusal(self._explain_handshake(event, value))
 
     def heard(self, descriptor: int, public: str | None) -> None:
@@ -61,7 +61,7 @@ class Connections:
             self.follow()
         if connection := self._open.get(descriptor):
             connection.heard, connection.public = True, public
-            self._unheard.pop(descriptor, None)
+            self._idle.pop(descriptor, None)
 
     def host(self, descriptor: int) -> str:
         return self._open[descriptor].host if descriptor in self._open else "a peer"
@@ -83,7 +83,7 @@ class Connections:
                 self.hang_up(descriptor)
 
     def hang_up(self, descriptor: int) -> None:
-        self._unheard.pop(descriptor, None)
+        self._idle.pop(descriptor, None)
         if connection := self._open.pop(descriptor, None):
             with connection.stream, suppress(OSError):
                 connection.stream.shutdown(socket.SHUT_RDWR)
@@ -97,23 +97,23 @@ class Connections:
             connection.stream.close()
 
     def _admit(self, descriptor: int) -> None:
-        self._unheard[descriptor] = None
+        self._idle[descriptor] = None
         if connection := _duplicate(descriptor):
             self._open[descriptor] = connection
         if len(self._open) > self._limit:
             # So idle connections cannot keep a node out.
-            oldest = next(iter(self._unheard))
+            oldest = next(iter(self._idle))
             self._on_refusal(f"over {self._limit} connections are open; closed an idle one from {self.host(oldest)}")
             self.hang_up(oldest)
 
     def _note_end(self, descriptor: int) -> None:
-        connection, unheard = self._open.pop(descriptor, None), descriptor in self._unheard
-        self._unheard.pop(descriptor, None)
-        if self._ends_explained and (unheard or not connection):
+        connection, idle = self._open.pop(descriptor, None), descriptor in self._idle
+        self._idle.pop(descriptor, None)
+        if self._ends_explained and (idle or not connection):
             self._ends_explained -= 1
         elif connection and not _peer_has_left(connection.stream):
             self._on_refusal(f"{connection.host} was cut off, for {_OVERSIZED}, or it timed out")
-        elif unheard:
+        elif idle:
             self._on_refusal(f"a connection ended before its first message, perhaps for {_OVERSIZED}")
         if connection:
             connection.stream.close()
@@ -129,7 +129,7 @@ class Connections:
 
 
 def _duplicate(descriptor: int) -> _Connection | None:
-    """None if ZeroMQ has closed it already, and the number is unused or names something else."""
+    """Returns None if ZeroMQ has already closed the descriptor, whose number may since have been reused."""
     try:
         copy = os.dup(descriptor)
     except OSError:

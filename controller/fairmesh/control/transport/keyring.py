@@ -27,7 +27,7 @@ class KeyEntry(BaseModel, frozen=True, strict=True, extra="forbid"):
     name: str
     public: str
     file: str
-    """Where in the folder its secret was put."""
+    """The file with its secret key, relative to the folder."""
     revoked: bool = False
 
 
@@ -58,7 +58,7 @@ class Keyring:
             raise InputError(f"{path}, {'.'.join(map(str, ('keys', *first['loc'])))}: {first['msg']}") from None
 
     def make(self, nodes: Iterable[str], operators: Iterable[str]) -> list[KeyEntry]:
-        """Start the folder if need be, and give a key to each who never had one. Returns the new ones."""
+        """Create the folder if need be, and issue a key to each name that never had one. Returns the new keys."""
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with self._locked():
             if not self.list_path.exists():
@@ -108,7 +108,7 @@ class Keyring:
         return issued
 
     def _unused_file(self, stem: str, used: set[str]) -> str:
-        """Unused even where upper and lower case name one file."""
+        """A file name that is unused even on a file system that ignores case."""
         file, number = f"{stem}.key", 1
         while file.casefold() in used or os.path.lexists(self.folder / file):
             number += 1

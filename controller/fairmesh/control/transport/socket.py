@@ -1,7 +1,4 @@
-"""The controller's socket.
-
-The controller's side of every connection: it authenticates peers, and holds each to its limits.
-"""
+"""The controller's socket. It authenticates peers, and limits the size and rate of their messages."""
 
 import ipaddress
 import resource
@@ -60,7 +57,7 @@ def new_router(context: zmq.Context[zmq.Socket[bytes]], endpoint: str) -> zmq.So
 
 
 def listen(endpoint: str, insecure: bool) -> zmq.Socket[bytes]:
-    """A bare socket, which holds the endpoint."""
+    """Bind a socket that serves nobody, to keep the endpoint reserved."""
     router = new_router(zmq.Context.instance(), endpoint)
     try:
         bind(router, endpoint, insecure)
@@ -123,7 +120,7 @@ class ControlSocket:
         limit = _connection_limit(nodes)
         self._on_refusal = on_refusal
         self._paid_until_s: dict[bytes, float] = {}
-        """By address: when all that it has sent would have arrived at the permitted rate."""
+        """A leaky bucket for each address: when its messages so far would have arrived at the permitted rate."""
         self._discarding = False
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()  # a context has one authenticator
         with suppress(zmq.ZMQError):
@@ -143,7 +140,7 @@ class ControlSocket:
         return [self._router, self._connections.monitor, *([self._gate.socket] if self._gate else [])]
 
     def receive(self, now_s: float) -> Iterator[tuple[bytes, bytes, KeyEntry | None]]:
-        """Some of the waiting messages, each with its address and, if keys are in use, its sender."""
+        """Yield a batch of the waiting messages, each with its address and, if keys are in use, its sender."""
         self._connections.follow()
         if self._gate:
             self._gate.answer(_FRAMES_A_TURN)
@@ -161,7 +158,7 @@ class ControlSocket:
         self._router.send(data)
 
     def sweep(self, now_s: float) -> list[KeyEntry]:
-        """Due every `SWEEP_GAP_S`. Returns the keys that have been revoked since."""
+        """Call this every `SWEEP_GAP_S`. Returns the keys that have been revoked since the last call."""
         self._connections.sweep()
         self._paid_until_s = {address: at_s for address, at_s in self._paid_until_s.items() if at_s > now_s}
         ended = self._gate.refresh() if self._gate else []

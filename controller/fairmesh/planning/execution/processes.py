@@ -22,7 +22,7 @@ _START_LIMIT_S = 120.0
 
 
 class MessagePipe:
-    """msgpack documents over a stream socket."""
+    """Carries msgpack documents over a stream socket."""
 
     def __init__(self, stream: socket.socket) -> None:
         self.stream = stream
@@ -34,7 +34,7 @@ class MessagePipe:
         self.stream.sendall(msgpack.packb(document))
 
     def receive(self, wait_s: float | None = None) -> Any:
-        """None if the stream is silent for `wait_s`."""
+        """Return the next document, or None if the stream is silent for `wait_s`."""
         while True:
             for document in self._unpacker:
                 return document
@@ -57,7 +57,7 @@ class HelperProcess:
         self._spawn()
 
     def channel(self) -> MessagePipe:
-        """Waits for a new process to be ready."""
+        """Return the pipe to the process, waiting for a new process to be ready."""
         channel = self._channel
         if not self._ready:
             channel.send(self._scenario.model_dump(mode="json"))
@@ -65,7 +65,7 @@ class HelperProcess:
         return channel
 
     def resident_mb(self) -> float:
-        """0 where the system does not tell."""
+        """The process's resident memory, or 0 where the system does not tell."""
         try:
             return (
                 int(Path(f"/proc/{self._process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6

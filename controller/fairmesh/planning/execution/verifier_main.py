@@ -1,4 +1,4 @@
-"""The process that judges plans. It loads no plugin, so none can tamper with it."""
+"""The process that verifies plans. It loads no plugin, so none can tamper with it."""
 
 from collections.abc import Callable
 from typing import Any

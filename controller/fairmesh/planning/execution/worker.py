@@ -1,4 +1,4 @@
-"""Planning in a process of its own, which is killed when a plugin misbehaves, and judged from another."""
+"""Plans in a worker process, which is killed when a plugin misbehaves. A second process verifies its plans."""
 
 import math
 import time
@@ -17,13 +17,13 @@ from fairmesh_agent.common.errors import FairmeshError, InputError
 
 _GRACE_S = 5.0
 _CANCEL_GRACE_S = 1.5  # about what a fresh worker takes to start
-_GLANCE_S = 0.01
+_POLL_S = 0.01
 _DESCRIBE_LIMIT_S = 60.0
 
 CANCEL = "cancel"
 OUT_OF_MEMORY = "out of memory"
-HELD = "held"
-"""In place of a previous plan: the one that last passed between the two sides, in either direction."""
+SHARED_PLAN = "held"
+"""Sent in place of a previous plan that the worker already has, since it was the last to cross the pipe."""
 
 
 class PlanningWorker:
@@ -31,7 +31,7 @@ class PlanningWorker:
 
     def __init__(self, scenario: Scenario, memory_mb: int = PLAN_MEMORY_MB) -> None:
         self._memory_mb = memory_mb
-        self._held: Plan | None = None
+        self._shared_plan: Plan | None = None
         self._planner = HelperProcess("fairmesh.planning.execution.worker_main", scenario, str(memory_mb))
         self._verifier = HelperProcess("fairmesh.planning.execution.verifier_main", scenario)
 
@@ -42,8 +42,10 @@ class PlanningWorker:
         policy, job = request.policy, request.to_dict()
         if request.is_trial and self._planner.is_outdated():
             self._replace()
-        previous = request.previous and (HELD if request.previous is self._held else request.previous.to_bare_dict())
-        self._held = request.previous
+        previous = request.previous and (
+            SHARED_PLAN if request.previous is self._shared_plan else request.previous.to_bare_dict()
+        )
+        self._shared_plan = request.previous
         try:
             channel = self._planner.channel()
             channel.send(
@@ -91,7 +93,7 @@ class PlanningWorker:
             if is_cancelled() and kill_s == math.inf:
                 channel.send(CANCEL)
                 kill_s = now_s + _CANCEL_GRACE_S
-            answer = channel.receive(_GLANCE_S)
+            answer = channel.receive(_POLL_S)
             if answer == OUT_OF_MEMORY or self._planner.resident_mb() > self._memory_mb:
                 raise MemoryError
             if answer is None:
@@ -100,16 +102,16 @@ class PlanningWorker:
                 return None
             if "error" in answer:
                 raise (InputError if answer["bad_input"] else FairmeshError)(str(answer["error"]))
-            self._held = self._verified(answer["plan"], job)
+            self._shared_plan = self._verified(answer["plan"], job)
             if answer["final"]:
-                return self._held
+                return self._shared_plan
             if on_plan:
-                on_plan(self._held)
+                on_plan(self._shared_plan)
         self._replace()
         return None
 
     def _verified(self, packed: bytes, job: dict[str, Any]) -> Plan:
-        """Not on a thread of this process, where it would hold the interpreter back from the event loop."""
+        """Ask the verifier's process, since a thread of this one would take the interpreter from the event loop."""
         try:
             channel = self._verifier.channel()
             channel.send(job | {"plan": packed})
@@ -131,5 +133,5 @@ class PlanningWorker:
         return "gave an answer that is no plan, and was stopped"
 
     def _replace(self) -> int:
-        self._held = None
+        self._shared_plan = None
         return self._planner.replace()

@@ -16,14 +16,14 @@ from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.executor import Executor
 from fairmesh.planning.execution.processes import MessagePipe, serve
 from fairmesh.planning.execution.request import PlanRequest
-from fairmesh.planning.execution.worker import CANCEL, HELD, OUT_OF_MEMORY
+from fairmesh.planning.execution.worker import CANCEL, OUT_OF_MEMORY, SHARED_PLAN
 from fairmesh.planning.policies.catalog import describe_plugins
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.logs import configure_logging
 
 
 def _limit_memory(cap_mb: int) -> None:
-    """The parent holds resident memory to the cap. This stops what would exhaust the machine between its glances.
+    """The parent holds resident memory to the cap. This stops what would exhaust the machine between its checks.
 
     numpy and HiGHS reserve far more than they touch, and more with each core, so the limit leaves room for that.
     """
@@ -32,23 +32,23 @@ def _limit_memory(cap_mb: int) -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
 
 
-class _Clerk:
+class _JobServer:
     def __init__(self, channel: MessagePipe, scenario: Scenario) -> None:
         self._channel = channel
         self._executor = Executor(scenario, isolate="none")
-        self._held: Plan | None = None
+        self._shared_plan: Plan | None = None
 
     def answer(self, job: Any) -> None:
         if job == CANCEL:  # it crossed its job's last answer
             return
         if "describe" in job:
-            self._channel.send(describe_plugins(_owning(Policy(), job["describe"])))
+            self._channel.send(describe_plugins(_with_files(Policy(), job["describe"])))
             return
         try:
-            if job["previous"] != HELD:
-                self._held = Plan.from_dict(job["previous"]) if job["previous"] else None
+            if job["previous"] != SHARED_PLAN:
+                self._shared_plan = Plan.from_dict(job["previous"]) if job["previous"] else None
             request = PlanRequest.from_dict(job)
-            request = request._replace(policy=_owning(request.policy, job["files"]), previous=self._held)
+            request = request._replace(policy=_with_files(request.policy, job["files"]), previous=self._shared_plan)
             if plan := self._executor.plan_unless(
                 self._is_cancelled, request, self._hand_over if job["early"] else None
             ):
@@ -65,20 +65,20 @@ class _Clerk:
 
     def _hand_over(self, plan: Plan, final: bool = False) -> None:
         self._channel.send({"plan": msgpack.packb(plan.to_bare_dict()), "final": final})
-        self._held = plan
+        self._shared_plan = plan
 
     def _is_cancelled(self) -> bool:
         return bool(self._channel.receive(0) == CANCEL)
 
 
-def _owning(policy: Policy, files: list[Any]) -> Policy:
+def _with_files(policy: Policy, files: list[Any]) -> Policy:
     return policy.with_local_plugins(LocalPlugins(tuple(map(PluginFile._make, files))))
 
 
 def _prepare(channel: MessagePipe, scenario: Scenario) -> Callable[[Any], None]:
-    clerk = _Clerk(channel, scenario)
+    server = _JobServer(channel, scenario)
     gc.freeze()  # or a full collection walks every imported module, in the middle of a re-plan
-    return clerk.answer
+    return server.answer
 
 
 if __name__ == "__main__":
