@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     import networkx
 
 Floats = NDArray[np.float64]
+Indexes = NDArray[np.intp]
 Mode = tuple[int, ...]
 
 

@@ -125,6 +125,11 @@ class InterferenceModel:
     def hears(self, u: str, v: str, channel: int) -> bool:
         return bool(self.hearing(channel)[self.index[u]] >> self.index[v] & 1)
 
+    def nodes_disturbed(self, u: int, v: int, channel: int) -> int:
+        """Return a bit set of the nodes that a link disturbs. Nodes and channel are given by index."""
+        hearing = self.kinds[self.kind_of_channel[channel]].hearing
+        return hearing[u] | hearing[v]
+
     def _kind(self, channel: int) -> ChannelClass:
         return self.kinds[self.kind_of_channel[self.channel_index[channel]]]
 

@@ -11,23 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fairmesh.interference.cliques import Cliques
-from fairmesh.interference.mesh import Mesh, Mode
+from fairmesh.interference.mesh import Floats, Mesh, Mode
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
+from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.draft import Draft
-from fairmesh.planning.frames.aim import Aim, levels_of
-from fairmesh.planning.frames.builder import FrameBuilder, Framed
+from fairmesh.planning.frames.builder import Aim, FrameBuilder, Framed, levels_of
 from fairmesh.planning.frames.layout import modes_of
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.allocators import Allocator
 from fairmesh.planning.policies.problem import AllocationProblem
-from fairmesh.planning.programs.outcome import Floats
 from fairmesh.planning.programs.traffic import Answer, LpModel
 from fairmesh_agent.common.errors import FairmeshError
-
-# Beyond this, a proof is unlikely within the time limit, so frames come first.
-_LARGE_ROUTERS = 150
 
 
 class Remnant(NamedTuple):
@@ -63,7 +59,7 @@ class Job:
 
     @property
     def is_large(self) -> bool:
-        return len(self.mesh.routers) > _LARGE_ROUTERS
+        return len(self.mesh.routers) > tuning.LARGE_MESH_ROUTERS
 
     def leave_time_to_finish(self) -> None:
         """Laying out and verifying a large plan takes a while. The first frame has shown this machine's speed."""

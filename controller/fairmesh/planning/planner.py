@@ -1,4 +1,7 @@
-"""From a scenario, its free channels and a policy to a verified plan."""
+"""From a scenario, its free channels and a policy to a verified plan.
+
+The order of work, and what to answer when the time runs out.
+"""
 
 import time
 from collections.abc import Callable
@@ -9,19 +12,22 @@ import numpy as np
 
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.consistency import scenario_faults
-from fairmesh.model.plan import Frame, Plan, Route
+from fairmesh.model.plan import Frame, Plan, Route, Status
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Scenario
-from fairmesh.planning.deadline import Deadline
+from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import Draft, frame_of, ideal_of
 from fairmesh.planning.frames.builder import Framed
+from fairmesh.planning.frames.tree import tree_frame
 from fairmesh.planning.job import Job
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.loading import load_plugins
 from fairmesh.planning.programs.traffic import Traffic
-from fairmesh.planning.radios.ports import fit_radios
+from fairmesh.planning.radios.groups import fit_radios
 from fairmesh.planning.radios.timing import Timing, timing_of
-from fairmesh.planning.stages.strategy import make_draft
+from fairmesh.planning.stages.framing import frame_early, frame_ideal
+from fairmesh.planning.stages.ideal import relax, share_time
+from fairmesh.planning.stages.large import frame_large
 from fairmesh.verify.plans import plan_faults
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
@@ -116,11 +122,7 @@ class Planner:
             # Plugins can fail in any way, and one that did may have spoilt what it remembers.
             self._finder = None
             cause = error if isinstance(error, FairmeshError) else f"{type(error).__name__}: {error}"
-            raise FairmeshError(f"planning by {_named(policy)} failed: {cause}") from error
-
-
-def _named(policy: Policy) -> str:
-    return f"{policy.allocator} with {policy.mode_finder}"
+            raise FairmeshError(f"planning by {policy.allocator} with {policy.mode_finder} failed: {cause}") from error
 
 
 def _notes(timing: Timing, frame: Frame) -> tuple[str, ...]:
@@ -128,3 +130,34 @@ def _notes(timing: Timing, frame: Frame) -> tuple[str, ...]:
         return timing.notes
     longer = f"the frame has {len(frame.slots)} slots, since with {timing.slot_count} a router was left with no turn"
     return (*timing.notes, longer)
+
+
+def make_draft(job: Job) -> Draft:
+    ideal, proven, framed = None, False, None
+    try:
+        if job.is_large and not job.finder.complete:
+            # What is left of a plan in force serves better than this, and an unknown allocator has yet to prove itself.
+            publish = job.previous_frame is None and job.allocator.spare_exponent is not None
+            job.consider(tree_frame(job.mesh, job.policy.slots), publish)
+            job.leave_time_to_finish()
+            if job.finder.guided:
+                frame_large(job)
+        relaxed = relax(job, job.deadline) if job.finder.guided else None
+        if relaxed and job.on_draft and not job.is_large:
+            frame_early(job, relaxed)
+        ideal, proven = share_time(job, relaxed)
+        framed = frame_ideal(job, ideal)
+    except OutOfTime:
+        job.cut_short = True
+
+    unfinished = job.cut_short and not proven
+    if framed is None or unfinished or job.is_large:
+        fallback = job.best or tree_frame(job.mesh, job.policy.slots)
+        if framed is None or job.beats(fallback.traffic.bandwidth_mbps, framed.traffic.bandwidth_mbps, 0.0):
+            framed = fallback
+    if job.published and not job.is_worth_publishing(framed):
+        framed = job.published
+    if unfinished and ideal and job.beats(framed.traffic.bandwidth_mbps, ideal.traffic.bandwidth_mbps, 0.0):
+        ideal = None
+    status: Status = "optimal" if proven else "time_limit" if job.cut_short else "heuristic"
+    return Draft(framed, ideal, status, job.proven_bound_mbps)

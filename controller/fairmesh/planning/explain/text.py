@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from fairmesh.planning.explain.causes import Cause
-from fairmesh.planning.explain.levels import Explanation
+from fairmesh.planning.explain.levels import Cause, Explanation
 
 _MOST_NAMES = 12
 _MOST_CAUSES = 8

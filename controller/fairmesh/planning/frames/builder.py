@@ -1,4 +1,7 @@
-"""Build a frame: round each lane's airtime to whole slots, pack them, and route again over what was packed."""
+"""What a frame aims for: to keep as much of the ideal bandwidths as whole slots allow.
+
+Build a frame: round each lane's airtime to whole slots, pack them, and route again over what was packed.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,23 +10,74 @@ from typing import NamedTuple
 import numpy as np
 
 from fairmesh.interference.cliques import Cliques
-from fairmesh.interference.mesh import Mesh, Mode
+from fairmesh.interference.mesh import Floats, Mesh, Mode
+from fairmesh.interference.slot_table import SlotTable
 from fairmesh.model.bitsets import to_flags
+from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.frames.aim import NOTHING_MBPS, Aim, Kept
 from fairmesh.planning.frames.packing import first_fit, squeeze
-from fairmesh.planning.frames.rounding import Counts, whole_slots
-from fairmesh.planning.frames.shares import by_largest_remainder
-from fairmesh.planning.frames.table import SlotTable
-from fairmesh.planning.programs.airtime import AIRTIME_COST, AirtimeProgram
+from fairmesh.planning.frames.rounding import Counts, by_largest_remainder, whole_slots
+from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.modes import ModeProgram
-from fairmesh.planning.programs.outcome import Floats
-from fairmesh.planning.programs.traffic import Traffic
+from fairmesh.planning.programs.traffic import NOTHING_MBPS, LpModel, Traffic
+from fairmesh.planning.tuning import Kept
 
-# Small beside the aim's gains: it only picks the shortest among equally good routes.
-# The last few cells are by far the hardest to fit, and are given up once this share of the aim is safe.
-_ENOUGH = 0.984
-_FIRST_HEAT, _MOST_HEAT = 0.004, 0.15
+
+def levels_of(mesh: Mesh, mbps: Floats) -> Floats:
+    """Bandwidth over weight, for the routers that want anything."""
+    wanting = np.array(mesh.demand_mbps)[mesh.routers] > 0
+    return np.asarray((mbps / np.array(mesh.weight)[mesh.routers])[wanting])
+
+
+class Aim:
+    """Frames are planned as if slots had no guard time, and scaled by `usable` afterwards."""
+
+    def __init__(self, mesh: Mesh, ideal_mbps: Floats, usable: float) -> None:
+        self.ideal_mbps = ideal_mbps
+        self.usable = usable
+        level = levels_of(mesh, ideal_mbps).min()
+        self._is_fair = bool(level > 1e-9)
+        self.floor_mbps = np.minimum(ideal_mbps, level * np.array(mesh.weight)[mesh.routers])
+        # Guard time slows radios, not demands or uplinks: those can be met in full where there is airtime to spare.
+        self._most = 1 / usable if any(np.isfinite(mesh.uplink_mbps[n]) for n in mesh.gateways) else 1.0
+        satisfied = ideal_mbps >= np.array(mesh.demand_mbps)[mesh.routers] - NOTHING_MBPS
+        self._ceiling_mbps = ideal_mbps * np.where(satisfied, 1 / usable, self._most)
+
+    def statement(self, most: Kept | None = None) -> LpModel:
+        """Keep the lowest level first, then the same share of its ideal for everybody, then as much as can be."""
+        ceiling_mbps = self._ceiling_mbps
+        if most:
+            ceiling_mbps = np.maximum(self.floor_mbps * most.of_floor, self.ideal_mbps * most.of_ideal)
+        statement = LpModel([(0.0, mbps) for mbps in ceiling_mbps.tolist()])
+        of_floor, of_ideal = statement.add_variable(0.0, self._most), statement.add_variable(0.0, self._most)
+        for number, (floor, ideal) in enumerate(zip(self.floor_mbps.tolist(), self.ideal_mbps.tolist(), strict=True)):
+            if floor > NOTHING_MBPS:
+                statement.add_row([number, of_floor], [1.0, -floor], (0.0, np.inf))
+            if ideal > floor + NOTHING_MBPS:
+                statement.add_row([number, of_ideal], [1.0, -ideal], (0.0, np.inf))
+            statement.objective[number] = tuning.MEAN_WEIGHT / max(ideal, 1e-3)
+        count = len(self.ideal_mbps)
+        statement.objective |= {of_ideal: tuning.IDEAL_WEIGHT * count, of_floor: tuning.FLOOR_WEIGHT * count}
+        return statement
+
+    def kept(self, mbps: Floats) -> Kept:
+        def share(of: Floats) -> float:
+            return float(np.min(mbps[of > NOTHING_MBPS] / of[of > NOTHING_MBPS], initial=1.0))
+
+        return Kept(share(self.floor_mbps), share(self.ideal_mbps))
+
+    def score(self, mbps: Floats) -> tuple[float, float]:
+        """Ranks frames as `statement` does, except that one which starves nobody always wins."""
+        of_floor, of_ideal = self.kept(mbps)
+        wanted = self.ideal_mbps > NOTHING_MBPS
+        mean = float(np.sum(mbps[wanted] / self.ideal_mbps[wanted])) / len(mbps)
+        return not self.starves(
+            mbps
+        ), tuning.FLOOR_WEIGHT * of_floor + tuning.IDEAL_WEIGHT * of_ideal + tuning.MEAN_WEIGHT * mean
+
+    def starves(self, mbps: Floats) -> bool:
+        """Whether a fair allocation has left a router with nothing."""
+        return self._is_fair and self.kept(mbps).of_ideal < 1e-6
 
 
 class Framed(NamedTuple):
@@ -72,11 +126,11 @@ class FrameBuilder:
         program.release()
         program.follow(self.aim.statement(most) if most else self._statement)
         program.favour(self._favoured)
-        program.charge_airtime(AIRTIME_COST * (1 + self._heat))
+        program.charge_airtime(tuning.AIRTIME_COST * (1 + self._heat))
         program.solve(deadline, find_cliques=not rough)
         counts = whole_slots(program, self.slot_count, deadline, radios_only=rough)
         planned = program.traffic()
-        needed = min(_ENOUGH / max(self.aim.kept(planned.bandwidth_mbps).of_floor, 0.5), 0.998)
+        needed = min(tuning.ENOUGH_PACKED / max(self.aim.kept(planned.bandwidth_mbps).of_floor, 0.5), 0.998)
         self._pack(counts, program.airtime_in_use() * needed, steps, deadline)
         missing = counts[table.lanes] - table.counts()
         if missing.any() or most:
@@ -89,7 +143,10 @@ class FrameBuilder:
             lane = table.lanes[row]
             # A lane that fails again and again must soon be dear enough to be worth any detour.
             self._failures[lane] += 1
-            heat = max(missing[row] / self.slot_count, min(_FIRST_HEAT * 2.0 ** self._failures[lane], _MOST_HEAT))
+            heat = max(
+                missing[row] / self.slot_count,
+                min(tuning.FIRST_CONGESTION_PENALTY * 2.0 ** self._failures[lane], tuning.MAX_CONGESTION_PENALTY),
+            )
             self._heat += heat * to_flags(mesh.rivals(lane), mesh.lane_count)
             self._heat[lane] += 3 * heat
         return int(missing.sum())
@@ -118,7 +175,7 @@ class FrameBuilder:
     def _router(self) -> AirtimeProgram:
         program = AirtimeProgram(self._mesh, self._solver, Cliques(self._mesh), closed=True)
         program.scale_uplinks(1 / self.aim.usable)
-        program.charge_airtime(AIRTIME_COST)
+        program.charge_airtime(tuning.AIRTIME_COST)
         program.follow(self._statement)
         return program
 

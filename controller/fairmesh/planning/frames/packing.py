@@ -4,15 +4,12 @@ from collections import deque
 
 import numpy as np
 
+from fairmesh.interference.mesh import Floats, Indexes
+from fairmesh.interference.slot_table import SlotTable
+from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.frames.table import Indexes, SlotTable
-from fairmesh.planning.programs.outcome import Floats
 
 _STEPS_BETWEEN_CLOCK_READS = 32
-# Noise breaks ties between places, and is less than any cell weighs.
-_NOISE = 0.2
-_SHORT_SEARCH = 500
-_WEIGHT_KEPT = 0.9
 
 
 def first_fit(table: SlotTable, wanted: Indexes) -> None:
@@ -21,12 +18,7 @@ def first_fit(table: SlotTable, wanted: Indexes) -> None:
     need = (wanted - table.counts()).astype(np.float32)
     if not (need > 0).any():
         return
-    vacant = np.repeat(table.allowed[:, :, None], slot_count, axis=2).astype(np.float32)
-    if table.cells.any():
-        used = table.cells > 0
-        for row in np.flatnonzero(need > 0).tolist():
-            vacant[row][used[table.rivals[row]].any(axis=0)] = 0
-    vacant = vacant.reshape(len(need), -1)
+    vacant = table.vacancies(np.flatnonzero(need > 0))
     room = vacant.sum(axis=1)
     demand = np.array([need[rivals].sum() for rivals in table.rivals])
     load = np.array([wanted[rows].sum() for rows in table.rows_at]) / slot_count / mesh.port_radios
@@ -67,9 +59,7 @@ def first_fit(table: SlotTable, wanted: Indexes) -> None:
         if taken:
             cells = np.concatenate(taken)
             known[[a, b]] += np.bincount(cells // slot_count, minlength=table.band_count) / slot_count
-            block = np.ix_(rivals, cells)
-            room[rivals] -= vacant[block].sum(axis=1)
-            vacant[block] = 0
+            room[rivals] -= table.close_vacancies(vacant, row, cells)
         pressure[rivals] = np.where(demand[rivals] > room[rivals], demand[rivals] / np.maximum(room[rivals], 1), 0)
 
 
@@ -82,11 +72,15 @@ def squeeze(table: SlotTable, wanted: Indexes, needed: Floats, steps: int, deadl
     cells = table.cells
     counts = table.counts()
     # A short search must spare the lanes that have few cells. In a long one that bias only slows the walk.
-    worth = np.clip(table.slot_count / np.maximum(needed, 1), 1, 10 if steps <= _SHORT_SEARCH else 1).tolist()
+    worth = np.clip(
+        table.slot_count / np.maximum(needed, 1), 1, 10 if steps <= tuning.SHORT_SEARCH_STEPS else 1
+    ).tolist()
     pending = {row: [2 * worth[row]] * (wanted[row] - counts[row]) for row in np.flatnonzero(wanted > counts).tolist()}
     if not pending:
         return
-    np.copyto(cells, np.maximum(cells * _WEIGHT_KEPT, np.array(worth, np.float32)[:, None, None]), where=cells > 0)
+    np.copyto(
+        cells, np.maximum(cells * tuning.WEIGHT_DECAY, np.array(worth, np.float32)[:, None, None]), where=cells > 0
+    )
     waiting = deque(pending)
     have, need = counts.tolist(), np.maximum(needed, 1e-9).tolist()
 
@@ -95,7 +89,7 @@ def squeeze(table: SlotTable, wanted: Indexes, needed: Floats, steps: int, deadl
 
     total_harm = least_harm = sum(map(harm, pending))
     journal: list[tuple[int, int, int, float]] = []
-    noise = np.random.default_rng(len(cells)).random((61, *cells.shape[1:]), np.float32) * _NOISE
+    noise = np.random.default_rng(len(cells)).random((61, *cells.shape[1:]), np.float32) * tuning.TIE_NOISE
 
     def note(row: int, band: int, slot: int, weight: float) -> None:
         """A weight marks a cell that was evicted; 0, one that was added."""

@@ -1,17 +1,22 @@
-"""How many whole slots each lane gets."""
+"""How many whole slots each lane gets.
+
+From time shares straight to slots: the starting point for a frame when channels are scarce.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
 
+from fairmesh.interference.mesh import Floats, Mesh, Mode
+from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.frames.aim import NOTHING_MBPS
 from fairmesh.planning.programs.airtime import AirtimeProgram
+from fairmesh.planning.programs.modes import Schedule
+from fairmesh.planning.programs.traffic import NOTHING_MBPS
 
 Counts = NDArray[np.int64]
 
 _WHOLE = 2e-5
-# Of every so many broken lanes at one limit, one is settled before the program is solved again.
-_BATCH = 3
 
 
 def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, radios_only: bool = False) -> Counts:
@@ -36,7 +41,7 @@ def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, ra
             return np.array(reserved + whole, np.int64)
         room = (limits - program.usage(reserved)).tolist()
         broken = np.flatnonzero(whole - slots > _WHOLE)
-        turns = np.maximum(program.usage((whole - slots > _WHOLE).astype(float)) // _BATCH, 1).tolist()
+        turns = np.maximum(program.usage((whole - slots > _WHOLE).astype(float)) // tuning.ROUNDING_BATCH, 1).tolist()
         raised = []
         for lane in broken[np.argsort((whole - slots)[broken], kind="stable")].tolist():
             own = program.limits_of(lane)
@@ -57,3 +62,29 @@ def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, ra
         if closed.any():
             program.close(closed)
         program.solve_as_it_stands(deadline)
+
+
+def airtime_of(mesh: Mesh, schedule: Schedule) -> Floats:
+    lanes = np.array([pair for _, mode in schedule for pair in mode], np.intp) // mesh.channel_count
+    shares = np.repeat([share for share, _ in schedule], [len(mode) for _, mode in schedule])
+    return np.asarray(np.bincount(lanes, shares, mesh.lane_count), dtype=np.float64)
+
+
+def by_largest_remainder(schedule: Schedule, slot_count: int) -> list[Mode]:
+    slots = np.array([share for share, _ in schedule]) * slot_count
+    whole = np.floor(slots + 1e-6).astype(int)
+    whole[np.argsort(whole - slots, kind="stable")[: round(slots.sum()) - whole.sum()]] += 1
+    return [mode for (_, mode), count in zip(schedule, whole.tolist(), strict=True) for _ in range(count)]
+
+
+def aligned(modes: list[Mode], earlier: list[Mode]) -> list[Mode]:
+    """The same slots, each in the place of the earlier one that it has most in common with."""
+    slots_of: dict[int, list[int]] = {}
+    for number, mode in enumerate(modes):
+        for pair in mode:
+            slots_of.setdefault(pair, []).append(number)
+    common = np.zeros((len(earlier), len(earlier)))
+    for row, mode in zip(common, earlier, strict=True):
+        np.add.at(row, np.array([number for pair in mode for number in slots_of.get(pair, ())], np.intp), 1)
+    _, numbers = linear_sum_assignment(common, maximize=True)
+    return [modes[number] if number < len(modes) else () for number in numbers.tolist()]

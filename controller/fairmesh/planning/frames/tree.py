@@ -5,12 +5,11 @@ import math
 
 import numpy as np
 
-from fairmesh.interference.mesh import Mesh
+from fairmesh.interference.mesh import Floats, Mesh
+from fairmesh.interference.slot_table import SlotTable
 from fairmesh.model.policy import MAX_SLOTS
 from fairmesh.planning.frames.builder import Framed
 from fairmesh.planning.frames.packing import first_fit
-from fairmesh.planning.frames.table import SlotTable
-from fairmesh.planning.programs.outcome import Floats
 from fairmesh.planning.programs.traffic import Traffic
 from fairmesh_agent.common.errors import FairmeshError
 

@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
-from fairmesh.interference.mesh import Mesh, Mode
+from fairmesh.interference.mesh import Floats, Mesh, Mode
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.programs.outcome import Floats
 from fairmesh_agent.common.plugins import Registry
 
 

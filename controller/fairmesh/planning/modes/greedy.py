@@ -2,16 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field, PrivateAttr
 
-from fairmesh.interference.mesh import Mesh, Mode
-from fairmesh.model.bitsets import members, to_flags
+from fairmesh.interference.mesh import Floats, Mesh, Mode
+from fairmesh.interference.modes import ModeBuilder
 from fairmesh.planning.modes import ModeFinder
-from fairmesh.planning.programs.outcome import Floats
 
 
 @dataclass
@@ -78,52 +75,21 @@ class _Filler:
         self._base = (precedence * 2 * mesh.lane_mbps.max()).tolist()
         self._chosen: dict[int, int] = {}
         self._scores = np.full((mesh.channel_count, mesh.link_count), -np.inf)
-        self._pair_at = np.zeros(self._scores.shape, np.intp)
+        self._builder = ModeBuilder(mesh)
         self._lane_link, self._lane_mbps = mesh.lane_link.tolist(), mesh.lane_mbps.tolist()
-        for lane, channels in enumerate(mesh.lane_channels):
+        for pair in mesh.pairs:
+            lane, channel = divmod(pair, mesh.channel_count)
             link = self._lane_link[lane]
-            for channel in members(channels):
-                self._scores[channel, link] = self._base[link] + self._lane_mbps[lane]
-                self._pair_at[channel, link] = lane * mesh.channel_count + channel
-        self._links_heard = cache(self._find_links_heard)
-        self._places_at = cache(self._find_places_at)
+            self._scores[channel, link] = self._base[link] + self._lane_mbps[lane]
 
     def fill(self, pair: int) -> Mode:
-        mesh = self._mesh
-        scores = self._scores.copy()
-        flat_scores, flat_pairs = scores.ravel(), self._pair_at.ravel()
-        radios = mesh.port_radios.copy()
-        mode = []
-        while True:
-            mode.append(pair)
-            lane, channel = divmod(pair, mesh.channel_count)
-            on_channel = scores[channel]
-            for end, port in zip(mesh.lane_ends[lane], mesh.lane_ports[lane], strict=True):
-                on_channel[self._links_heard(end, mesh.lane_kind[lane])] = -np.inf
-                radios[port] -= 1
-                if not radios[port]:
-                    flat_scores[self._places_at(port)] = -np.inf
-            best = flat_scores.argmax()
-            if flat_scores[best] == -np.inf:
-                self.count(mode)
-                return tuple(sorted(mode))
-            pair = int(flat_pairs[best])
+        mode = self._builder.grow(pair, self._scores)
+        self.count(mode)
+        return mode
 
-    def count(self, mode: Mode | list[int]) -> None:
+    def count(self, mode: Mode) -> None:
         for pair in mode:
             times = self._chosen[pair] = self._chosen.get(pair, 0) + 1
             lane, channel = divmod(pair, self._mesh.channel_count)
             link = self._lane_link[lane]
             self._scores[channel, link] = self._base[link] + self._lane_mbps[lane] / (1 + times)
-
-    def _find_links_heard(self, node: int, kind: int) -> NDArray[np.intp]:
-        mesh = self._mesh
-        heard = to_flags(mesh.interference.kinds[kind].hearing[node], len(mesh.node_ids))
-        return np.flatnonzero(heard[mesh.link_a] | heard[mesh.link_b])
-
-    def _find_places_at(self, port: int) -> NDArray[np.intp]:
-        mesh = self._mesh
-        node, _, served, _ = mesh.ports[port]
-        channels = np.array([channel for channel in range(mesh.channel_count) if served >> channel & 1], np.intp)
-        links = np.flatnonzero((mesh.link_a == node) | (mesh.link_b == node))
-        return np.ravel(channels[:, None] * mesh.link_count + links)

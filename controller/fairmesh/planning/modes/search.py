@@ -6,16 +6,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from fairmesh.interference.mesh import Mesh, Mode
+from fairmesh.interference.mesh import Floats, Mesh, Mode
+from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.modes import ModeFinder, Prices
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.modes import ModeProgram
-from fairmesh.planning.programs.outcome import Floats, NoSolution, Solution
+from fairmesh.planning.programs.solver import NoSolution, Solution
 from fairmesh.planning.programs.traffic import Answer, LpModel
-
-# Far tighter than the 0.01 % that `optimal` promises: an error at one fairness level can grow at the next.
-_CLOSED_GAP = 2e-7
 
 
 class ModeSearch:
@@ -122,7 +120,7 @@ class ModeSearch:
         """How many modes were added, and the most that all the mesh's modes could still gain."""
         mesh, program = self._mesh, self.program
         weight = program.link_prices()[mesh.lane_link] * mesh.lane_mbps
-        least_gain = _CLOSED_GAP * max(abs(program.solution.objective), 1e-2) / program.part_count / 4
+        least_gain = tuning.CLOSED_GAP * max(abs(program.solution.objective), 1e-2) / program.part_count / 4
         added, headroom = 0, 0.0
         for part, (time_price, schedule) in enumerate(zip(program.time_prices(), program.schedules(), strict=True)):
             inside = self._part_of_lane == part
@@ -139,4 +137,4 @@ class ModeSearch:
 
 
 def _closed(value: float, ceiling: float) -> bool:
-    return ceiling - value <= _CLOSED_GAP * max(abs(value), 1e-2)
+    return ceiling - value <= tuning.CLOSED_GAP * max(abs(value), 1e-2)

@@ -7,12 +7,11 @@ import numpy as np
 from pulp import lpSum
 from pydantic import BaseModel, ConfigDict, Field
 
+from fairmesh.interference.mesh import Floats
+from fairmesh.planning import tuning
 from fairmesh.planning.policies.problem import AllocationProblem
-from fairmesh.planning.programs.outcome import Floats
 from fairmesh_agent.common.plugins import Registry
 
-# A level is held a hair below its optimum, or rounding could make the next program infeasible.
-_HELD = 1 - 1e-8
 # Prices far below the largest may be the solver's noise.
 _CLEAR_PRICE = 1e-3
 
@@ -65,7 +64,7 @@ class Mmba(Allocator):
         for router in problem.routers:
             problem.require(b[router] >= weight[router] * alpha)
         level = problem.maximize(alpha)
-        problem.require(alpha >= level * _HELD)
+        problem.require(alpha >= level * tuning.HELD_SHARE)
         problem.maximize(lpSum(b.values()))
 
 
@@ -93,7 +92,7 @@ class Lmmba(_LevelByLevel):
             clear_price = _CLEAR_PRICE * max(prices.values())
             for router in [router for router, price in prices.items() if price >= clear_price]:
                 floors.pop(router).drop()
-                b[router].lowBound = min(weight[router] * level * _HELD, problem.demand_mbps[router])
+                b[router].lowBound = min(weight[router] * level * tuning.HELD_SHARE, problem.demand_mbps[router])
 
 
 class LmmbaPaper(_LevelByLevel):
@@ -108,7 +107,7 @@ class LmmbaPaper(_LevelByLevel):
         floors = {r: problem.require(b[r] >= weight[r] * alpha + extra[r]) for r in problem.routers}
         while floors:
             level = problem.maximize(alpha)
-            problem.require(alpha >= level * _HELD)
+            problem.require(alpha >= level * tuning.HELD_SHARE)
             candidates = list(floors)
             while True:
                 problem.maximize(lpSum(extra[router] for router in candidates))
@@ -119,4 +118,4 @@ class LmmbaPaper(_LevelByLevel):
                     break
             for router in candidates:
                 floors.pop(router).drop()
-                problem.require(b[router] >= weight[router] * level * _HELD)
+                problem.require(b[router] >= weight[router] * level * tuning.HELD_SHARE)

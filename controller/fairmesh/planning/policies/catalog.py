@@ -56,10 +56,10 @@ def _describe(registry: Registry[Any], name: str, source: str, policy: Policy) -
 
 
 def _settings(plugin: object) -> dict[str, dict[str, Any]]:
-    kind = class_of(plugin)
+    cls = class_of(plugin)
     values = dict(plugin) if isinstance(plugin, BaseModel) else {}
     settings = {}
-    for key, field in kind.model_fields.items() if issubclass(kind, BaseModel) else ():
+    for key, field in cls.model_fields.items() if issubclass(cls, BaseModel) else ():
         required = field.is_required() and key not in values
         default = None if required else values.get(key, field.get_default())
         default = to_jsonable_python(default, serialize_unknown=True, inf_nan_mode="null")

@@ -12,7 +12,7 @@ from fairmesh.model.policy import Policy, setting_error
 from fairmesh.planning.modes import MODE_FINDERS, ModeFinder
 from fairmesh.planning.policies.allocators import ALLOCATORS, Allocator
 from fairmesh.planning.policies.plugin_files import classes_in, declared_names, plugin_name, read_plugin_file
-from fairmesh.planning.programs.solver import HIGHS
+from fairmesh.planning.programs.solver import check_solver
 from fairmesh_agent.common.errors import InputError, suggest
 from fairmesh_agent.common.plugins import Registry
 
@@ -76,10 +76,7 @@ def load_plugins(policy: Policy) -> tuple[Allocator, ModeFinder]:
         if key not in known:
             hint = suggest(key, known | set(Policy.model_fields) - {"settings"})
             raise InputError(f"neither {policy.allocator} nor {policy.mode_finder} has a setting {key!r}; {hint}")
-    if policy.solver != HIGHS:
-        from fairmesh.planning.programs.other_solvers import check_solver
-
-        check_solver(policy.solver)
+    check_solver(policy.solver)
     return _configured(allocator, policy), _configured(finder, policy)
 
 

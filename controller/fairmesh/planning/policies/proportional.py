@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 from pulp import lpSum
 
+from fairmesh.interference.mesh import Floats
 from fairmesh.planning.policies.allocators import Allocator
 from fairmesh.planning.policies.problem import AllocationProblem
-from fairmesh.planning.programs.outcome import Floats
 
 _KNOTS = (-1.0, -0.5, 0.0, 0.5, 1.0)
 _FIRST_SPAN, _LAST_SPAN = 2.0, 0.002

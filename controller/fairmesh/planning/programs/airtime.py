@@ -7,21 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmesh.interference.cliques import Cliques
-from fairmesh.interference.mesh import Mesh
+from fairmesh.interference.mesh import Floats, Indexes, Mesh
+from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.programs.outcome import Floats, NoSolution, Solution
-from fairmesh.planning.programs.solver import Entries
+from fairmesh.planning.programs.solver import Entries, NoSolution, Solution
 from fairmesh.planning.programs.traffic import Traffic, TrafficProgram
 
-Indexes = NDArray[np.intp]
-
-_FIRST_ARCS_PER_NODE = 5
 _WORTH_ADDING = 1e-9
-_DISCOUNTED = 0.02
 _PLAIN, _FAVOURED, _RESERVED = range(3)
-
-AIRTIME_COST = 0.01
-"""What `charge_airtime` is usually given: among routings of equal worth, it picks one that wastes no airtime."""
 
 
 class AirtimeProgram(TrafficProgram):
@@ -149,8 +142,8 @@ class AirtimeProgram(TrafficProgram):
             self._add_new_cliques()
 
     def solve_as_it_stands(self, deadline: Deadline) -> Solution:
-        self.solution = self._lp.solve(deadline)
-        return self.solution
+        """Solve with the arcs and cliques at hand, adding none."""
+        return super().solve(deadline)
 
     def airtime(self) -> Floats:
         """What each lane uses beyond its reservation."""
@@ -178,7 +171,7 @@ class AirtimeProgram(TrafficProgram):
         # Scrambled ties, or every node would pick the same few neighbours.
         tie = (arcs // 2 * 2654435761) % 1009
         picks = []
-        for keys, count in (((tie, climb, -mbps), _FIRST_ARCS_PER_NODE), ((tie, -mbps, climb), 2)):
+        for keys, count in (((tie, climb, -mbps), tuning.FIRST_ARCS_PER_NODE), ((tie, -mbps, climb), 2)):
             order = np.lexsort((*keys, source))
             rank = np.arange(len(order)) - np.searchsorted(source[order], source[order])
             picks.append(arcs[order[rank < count]])
@@ -203,7 +196,7 @@ class AirtimeProgram(TrafficProgram):
         self._add_columns(arcs, _PLAIN)
 
     def _gains(self, arcs: Indexes, uses: NDArray[np.int8] | int) -> Floats:
-        return np.asarray(-self._arc_cost[arcs] * np.where(uses == _PLAIN, 1.0, _DISCOUNTED))
+        return np.asarray(-self._arc_cost[arcs] * np.where(uses == _PLAIN, 1.0, tuning.FAVOURED_COST_SHARE))
 
     def _add_columns(self, arcs: Indexes, use: int) -> Indexes:
         count = len(arcs)

@@ -7,9 +7,7 @@ from itertools import chain, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from fairmesh.interference.mesh import Mesh, Mode
-from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.programs.outcome import Floats, Solution
+from fairmesh.interference.mesh import Floats, Mesh, Mode
 from fairmesh.planning.programs.solver import Entries
 from fairmesh.planning.programs.traffic import Traffic, TrafficProgram
 
@@ -68,10 +66,6 @@ class ModeProgram(TrafficProgram):
             if self._in_whole_slots:
                 self._lp.make_integer(self._mode_columns[-len(new) :])
         return len(new)
-
-    def solve(self, deadline: Deadline) -> Solution:
-        self.solution = self._lp.solve(deadline)
-        return self.solution
 
     @contextmanager
     def borrowing(self) -> Iterator[None]:

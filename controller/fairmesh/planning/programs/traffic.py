@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairmesh.interference.mesh import Mesh
-from fairmesh.planning.programs.outcome import Floats, Solution
-from fairmesh.planning.programs.solver import Entries, LinearProgram
+from fairmesh.interference.mesh import Floats, Mesh
+from fairmesh.planning.deadline import Deadline
+from fairmesh.planning.programs.solver import Entries, LinearProgram, Solution
+
+NOTHING_MBPS = 1e-6
+"""A smaller flow is only the solver's tolerance."""
 
 Bounds = tuple[float, float]
 UNBOUNDED: Bounds = (-math.inf, math.inf)
@@ -26,13 +29,9 @@ class LpModel:
     row_bounds: list[Bounds] = field(default_factory=list)
     objective: dict[int, float] = field(default_factory=dict)
 
-    def copy(self) -> "LpModel":
-        return LpModel(self.variables.copy(), self.rows.copy(), self.row_bounds.copy(), self.objective.copy())
-
     def holding(self, value: float) -> "LpModel":
         """A copy with no objective, in which the present one must stay at `value`."""
-        held = self.copy()
-        held.objective = {}
+        held = LpModel(self.variables.copy(), self.rows.copy(), self.row_bounds.copy())
         held.add_row(list(self.objective), list(self.objective.values()), (value - 1e-9 * abs(value), math.inf))
         return held
 
@@ -116,6 +115,10 @@ class TrafficProgram:
         for gateway in self.mesh.gateways:
             if self._may_send[gateway]:
                 self._lp.set_row_bounds(gateway, -factor * self.mesh.uplink_mbps[gateway], 0.0)
+
+    def solve(self, deadline: Deadline) -> Solution:
+        self.solution = self._lp.solve(deadline)
+        return self.solution
 
     def answer(self) -> Answer:
         solution = self.solution

@@ -126,9 +126,8 @@ class _Attempt:
         ]
 
     def _worth(self, u: int, v: int, channel: int) -> float:
-        interference = self._field.mesh.interference
-        hearing = interference.kinds[interference.kind_of_channel[channel]].hearing
-        return self._field.mbps[u][v][channel] / (1 + ((hearing[u] | hearing[v]) & self._users[channel]).bit_count())
+        disturbed = self._field.mesh.interference.nodes_disturbed(u, v, channel) & self._users[channel]
+        return self._field.mbps[u][v][channel] / (1 + disturbed.bit_count())
 
     def _spare_for(self, node: int, channel: int) -> Tuner | None:
         return next((one for one in self._spare[node] if (one.channels & ~self._pinned[node]) >> channel & 1), None)

@@ -5,13 +5,11 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from fairmesh.interference.mesh import Mesh
-from fairmesh.model.plan import Cell, sending_fraction
+from fairmesh.model.plan import sending_fraction
 from fairmesh.model.policy import MAX_QUIET_RUN, MAX_QUIET_SHARE, Policy
 from fairmesh.model.scenario import FreeChannels, Radio
-
-_ROUNDING_SHARE = 0.1  # of the frame: it is lengthened until whole runs of quiet slots waste no more
-
-_Slots = tuple[tuple[Cell, ...], ...]
+from fairmesh.planning import tuning
+from fairmesh.planning.frames.layout import Slots
 
 
 class Timing(NamedTuple):
@@ -29,7 +27,7 @@ class Timing(NamedTuple):
         """What guard times and quiet slots leave of a frame with that many slots to fill."""
         return sending_fraction(self.slot_us, self.guard_us) * (working_count / self._length(working_count))
 
-    def with_quiet(self, working: _Slots) -> tuple[_Slots, tuple[int, ...]]:
+    def with_quiet(self, working: Slots) -> tuple[Slots, tuple[int, ...]]:
         """The whole frame, and its quiet slots. A lengthened frame repeats them, so they keep their times."""
         numbers, rest = range(self._length(len(working))), iter(working)
         slots = tuple(() if n % self.slot_count in self.quiet else next(rest, ()) for n in numbers)
@@ -84,7 +82,7 @@ def timing_of(mesh: Mesh, free: FreeChannels, policy: Policy) -> Timing:
         for node, need in needs.items()
         if not _covered(need, granted)
     ]
-    count, most = policy.slots, sum(need.share for need in granted) + _ROUNDING_SHARE
+    count, most = policy.slots, sum(need.share for need in granted) + tuning.MAX_QUIET_WASTE
     while len(quiet := _quiet_slots(granted, count)) > most * count:
         count *= 2
     if count != policy.slots:

@@ -1,23 +1,26 @@
-"""Frames for a large mesh, with no modes: secure the first objective, then hand out what airtime is left."""
+"""Frames for a large mesh, with no modes: secure the first objective, then hand out what airtime is left.
 
+Hand out a frame's spare airtime step by step, moving no cell that is in use, so that nobody loses.
+"""
+
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
+from fairmesh.interference.cliques import Cliques
+from fairmesh.interference.mesh import Floats, Mesh
+from fairmesh.interference.slot_table import SlotTable
+from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
-from fairmesh.planning.frames.aim import Kept
-from fairmesh.planning.frames.builder import FrameBuilder
-from fairmesh.planning.frames.topping import top_up
+from fairmesh.planning.frames.builder import FrameBuilder, Framed
+from fairmesh.planning.frames.packing import first_fit
 from fairmesh.planning.job import Job
-from fairmesh.planning.programs.outcome import NoSolution
-from fairmesh.planning.stages.relaxing import relax
-
-_FIRST_SHARE = 0.92
-_WORTH_A_PLAN = 0.7
-_SHARE_STEP = 0.02
-_CLOSE_ENOUGH = 0.01
-_PATIENCE_ROUNDS = 6
-_SQUEEZE_STEPS_PER_ROUTER = 10
+from fairmesh.planning.programs.airtime import AirtimeProgram
+from fairmesh.planning.programs.solver import NoSolution
+from fairmesh.planning.programs.traffic import LpModel
+from fairmesh.planning.stages.ideal import relax
+from fairmesh.planning.tuning import Kept
 
 
 def frame_large(job: Job) -> None:
@@ -26,7 +29,9 @@ def frame_large(job: Job) -> None:
     builder = job.builder(relaxed.bandwidth_mbps, len(job.best.modes) if job.best else job.policy.slots)
     if job.previous_frame and len(job.previous_frame.modes) == builder.slot_count:
         builder.start_from(job.previous_frame.modes, job.previous_frame.airtime)
-        builder.restore(job.previous_frame.airtime, _SQUEEZE_STEPS_PER_ROUTER * len(job.mesh.routers), job.deadline)
+        builder.restore(
+            job.previous_frame.airtime, tuning.EJECTION_STEPS_PER_ROUTER * len(job.mesh.routers), job.deadline
+        )
     try:
         _approach(job, builder, job.deadline.part(0.95))
     except OutOfTime:
@@ -45,24 +50,24 @@ def frame_large(job: Job) -> None:
 
 def _approach(job: Job, builder: FrameBuilder, deadline: Deadline) -> None:
     """Ask for a share of the relaxed optimum: more once it fits, and less once the packing stops gaining on it."""
-    steps = _SQUEEZE_STEPS_PER_ROUTER * len(job.mesh.routers)
-    share, fewest_missing, idle_rounds = max(_FIRST_SHARE, min(builder.kept)), np.inf, 0
+    steps = tuning.EJECTION_STEPS_PER_ROUTER * len(job.mesh.routers)
+    share, fewest_missing, idle_rounds = max(tuning.FIRST_SHARE, min(builder.kept)), np.inf, 0
     # Past this, the last few per cent for the worst off are worth less than spare airtime for everybody.
     polishing = deadline.part(0.5)
-    while not (polishing.passed and min(builder.kept) > _FIRST_SHARE - _CLOSE_ENOUGH):
-        if min(builder.kept) > _WORTH_A_PLAN:
+    while not (polishing.passed and min(builder.kept) > tuning.FIRST_SHARE - tuning.SHARE_TOLERANCE):
+        if min(builder.kept) > tuning.WORTH_A_LARGE_PLAN:
             job.consider(builder.best)
         _report(job, "filling slots")
         missing = builder.round(steps, deadline, Kept(share, share), rough=True)
         reached = min(builder.kept)
         idle_rounds = 0 if missing < 0.9 * fewest_missing else idle_rounds + 1
         fewest_missing = min(fewest_missing, missing)
-        if reached > share - _CLOSE_ENOUGH:
+        if reached > share - tuning.SHARE_TOLERANCE:
             if share >= 1:
                 return
-            share = min(1.0, max(share, reached) + _SHARE_STEP * (1 if missing else 2))
-        elif idle_rounds >= _PATIENCE_ROUNDS or not missing:
-            if share - reached < _SHARE_STEP:
+            share = min(1.0, max(share, reached) + tuning.SHARE_STEP * (1 if missing else 2))
+        elif idle_rounds >= tuning.MAX_IDLE_PACKING_ROUNDS or not missing:
+            if share - reached < tuning.SHARE_STEP:
                 return
             share = (share + reached) / 2
         else:
@@ -75,3 +80,54 @@ def _report(job: Job, stage: str) -> None:
     if job.best and job.proven_bound_mbps and job.allocator.spare_exponent is not None:
         gap = 1 - job.merit(job.best.traffic.bandwidth_mbps)[0] / job.proven_bound_mbps
     job.on_progress(stage, gap)
+
+
+def top_up(
+    mesh: Mesh, framed: Framed, exponent: float, cliques: Cliques, solver: str, usable: float, deadline: Deadline
+) -> Iterator[Framed]:
+    """Ever better frames. A router's next Mb/s is worth its level to the power of `exponent`."""
+    slot_count = len(framed.modes)
+    table = SlotTable(mesh, slot_count)
+    table.load(framed.modes)
+    planner = AirtimeProgram(mesh, solver, cliques)
+    router = AirtimeProgram(mesh, solver, Cliques(mesh), closed=True)
+    for program in (planner, router):
+        program.scale_uplinks(1 / usable)
+        program.charge_airtime(tuning.AIRTIME_COST / 10)
+    mbps = framed.traffic.bandwidth_mbps
+    full = np.zeros(mesh.lane_count, bool)
+    idle_rounds = 0
+    while idle_rounds < tuning.MAX_IDLE_TOP_UP_ROUNDS:
+        step = _next_step(mesh, mbps, exponent, usable)
+        planner.follow(step)
+        planner.reserve(np.array(table.lanes, np.intp), table.counts() / slot_count)
+        planner.close(full)
+        planner.solve(deadline, find_cliques=False)
+        extra = np.ceil(planner.airtime() * slot_count - 1e-6)
+        wanted = table.trim_to(np.rint(table.airtime() * slot_count + extra).astype(np.int64))
+        first_fit(table, wanted)
+        full[table.lanes] |= table.counts() < wanted
+
+        router.follow(step)
+        router.reserve(np.array(table.lanes, np.intp), table.counts() / slot_count)
+        router.solve_as_it_stands(deadline)
+        traffic = router.traffic()
+        table.trim_to(np.ceil(router.airtime_in_use() * slot_count - 1e-6).astype(np.int64))
+        gained = traffic.bandwidth_mbps.sum() > mbps.sum() * (1 + tuning.MIN_TOP_UP_GAIN)
+        idle_rounds = 0 if gained else idle_rounds + 1
+        mbps = traffic.bandwidth_mbps
+        yield Framed(table.modes(), traffic)
+
+
+def _next_step(mesh: Mesh, mbps: Floats, exponent: float, usable: float) -> LpModel:
+    """Everybody keeps what they have, and may grow a little: to the same level, if the worst off matter most."""
+    weight = np.array(mesh.weight)[mesh.routers]
+    level = mbps / weight
+    typical = max(float(level.mean()), 1e-6)
+    most = (
+        np.maximum(level, typical) * (1 + tuning.TOP_UP_GROWTH) if exponent == 0 else level * (1 + tuning.TOP_UP_GROWTH)
+    )
+    upper = np.minimum(most * weight, np.array(mesh.demand_mbps)[mesh.routers] / usable)
+    statement = LpModel(list(zip(np.minimum(mbps * (1 - 1e-7), upper).tolist(), upper.tolist(), strict=True)))
+    statement.objective = dict(enumerate((np.clip(level / typical, 0.2, 5) ** exponent).tolist()))
+    return statement

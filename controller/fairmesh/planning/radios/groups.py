@@ -80,15 +80,15 @@ def _ports(node: int, tuners: list[Tuner], pins: Pins) -> list[RadioGroup]:
             ports.append(RadioGroup(node, (radio,), 1 << pins[node, radio], rate_mbps))
             pinned |= ports[-1].channels
     served = dict.fromkeys(alike, 0)
-    rivals = {c: [key for key in alike if key[0] >> c & 1] for key in alike for c in members(key[0] & ~pinned)}
+    candidates = {c: [key for key in alike if key[0] >> c & 1] for key in alike for c in members(key[0] & ~pinned)}
 
     def claim(key: tuple[int, float]) -> tuple[bool, float, float, int]:
         """Give every radio a channel first, and the rest to the fastest, evenly."""
         each = served[key].bit_count() / len(alike[key])
         return each >= 1, -key[1], each, key[0].bit_count()
 
-    for channel in sorted(rivals, key=lambda channel: (len(rivals[channel]), channel)):
-        served[min(rivals[channel], key=claim)] |= 1 << channel
+    for channel in sorted(candidates, key=lambda channel: (len(candidates[channel]), channel)):
+        served[min(candidates[channel], key=claim)] |= 1 << channel
     return ports + [
         RadioGroup(node, tuple(alike[key]), channels, key[1]) for key, channels in served.items() if channels
     ]

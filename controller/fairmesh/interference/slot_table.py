@@ -6,10 +6,8 @@ from itertools import chain, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from fairmesh.interference.mesh import Mesh, Mode
+from fairmesh.interference.mesh import Indexes, Mesh, Mode
 from fairmesh.model.bitsets import members
-
-Indexes = NDArray[np.intp]
 
 
 class SlotTable:
@@ -79,6 +77,22 @@ class SlotTable:
         self.cells[row, band, slots] = 0
         for end in self.mesh.lane_ports[self.lanes[row]]:
             self.spare_radios[end, slots] += 1
+
+    def vacancies(self, rows: Indexes) -> NDArray[np.float32]:
+        """Return 1 for each row and place that its channel allows. Only `rows` are checked for interference."""
+        vacant = np.repeat(self.allowed[:, :, None], self.slot_count, axis=2).astype(np.float32)
+        if self.cells.any():
+            used = self.cells > 0
+            for row in rows.tolist():
+                vacant[row][used[self.rivals[row]].any(axis=0)] = 0
+        return vacant.reshape(len(vacant), -1)
+
+    def close_vacancies(self, vacant: NDArray[np.float32], row: int, places: Indexes) -> NDArray[np.float32]:
+        """Update `vacant` after a row took these places. Return how many each of its conflicting rows lost."""
+        block = np.ix_(self.rivals[row], places)
+        lost: NDArray[np.float32] = vacant[block].sum(axis=1)
+        vacant[block] = 0
+        return lost
 
     def eviction_costs(self, row: int) -> NDArray[np.float32]:
         """By band and slot: the weight of the cells that would have to go for the row to be put there."""

@@ -1,0 +1,109 @@
+"""The planner's tuning constants, with their reasons. Tolerances for rounding errors stay beside their code."""
+
+from typing import NamedTuple
+
+
+class Kept(NamedTuple):
+    """The share of the lowest level, and of its own ideal bandwidth, that every router keeps, guard time aside."""
+
+    of_floor: float
+    of_ideal: float
+
+
+# The order of work
+
+# With more routers, a proof is unlikely within the time limit, so frames come first.
+LARGE_MESH_ROUTERS = 150
+# A level is held just below its optimum, or rounding could make the next program infeasible.
+HELD_SHARE = 1 - 1e-8
+
+# Programs and modes
+
+# This cost is small beside any objective: it only picks the shortest of equally good routes.
+AIRTIME_COST = 0.01
+# Favoured and reserved airtime is nearly free, so that solutions stay near it.
+FAVOURED_COST_SHARE = 0.02
+# Few arcs keep the relaxed program small. Pricing adds the others.
+FIRST_ARCS_PER_NODE = 5
+# Far tighter than the 0.01 % that `optimal` promises, since an error at one level can grow at the next.
+CLOSED_GAP = 2e-7
+# A short, roughly packed frame often holds all the modes that the optimum needs.
+SEED_SLOTS = 50
+SEED_STEPS = 25
+# The local search changes this many modes at once; more make each step slower.
+MIN_POPULATION = 24
+MAX_POPULATION = 64
+# In each sweep a pair may weigh this share less than those it evicts, to escape a local optimum.
+SWEEP_LOSSES = (0.0, 0.1, 0.0, 0.2, 0.0, 0.5, 0.05, 0.0)
+# Lanes with no price fill the gaps, since they may have one after the next solve.
+FILLER_WEIGHT = 1e-4
+# A sweep's work grows with the square of its lanes, and a dense mesh can price tens of thousands.
+MAX_NEW_LANES = 1500
+# Listing all modes takes exponential time, so larger meshes are refused.
+MAX_EXHAUSTIVE_LANES = 60
+MAX_EXHAUSTIVE_STEPS = 600_000
+
+# Packing a frame
+
+# A frame keeps the lowest level first, then an equal share of each ideal, then the mean.
+FLOOR_WEIGHT = 200.0
+IDEAL_WEIGHT = 30.0
+MEAN_WEIGHT = 10.0
+# One in this many fractional lanes at a full limit is rounded per solve, which saves solves.
+ROUNDING_BATCH = 3
+# The last cells are by far the hardest to fit, and are given up once this share of the target is safe.
+ENOUGH_PACKED = 0.984
+# The penalty doubles each time that a lane fails to fit, so that a detour soon pays.
+FIRST_CONGESTION_PENALTY = 0.004
+MAX_CONGESTION_PENALTY = 0.15
+# Noise breaks ties in the ejection search, and is less than any cell weighs.
+TIE_NOISE = 0.2
+# Cells' weights fade between searches, so that old evictions count less.
+WEIGHT_DECAY = 0.9
+# A short search must spare the lanes with few cells. In a longer one that bias only slows it.
+SHORT_SEARCH_STEPS = 500
+# A round of ordering compares every two slots, so long frames skip it.
+MAX_SLOTS_TO_ORDER = 500
+# More links need more rounds to spread their turns.
+MIN_ORDER_ROUNDS = 6
+LINKS_PER_ORDER_ROUND = 25
+MAX_ORDER_ROUNDS = 60
+# A frame is lengthened until rounding quiet periods to whole slots wastes at most this share.
+MAX_QUIET_WASTE = 0.1
+
+# Frames for a mesh of ordinary size
+
+# Packing stops here, since whole slots seldom allow much more.
+GOOD_FRAME = Kept(0.981, 0.95)
+# The integer program is slow, so only poor frames of small meshes get it.
+NEEDS_NO_INTEGER_PROGRAM = Kept(0.981, 0.9)
+MAX_INTEGER_PROGRAM_ROUTERS = 60
+# An early plan costs a rollout. Less will do if the frame in force has lost cells and may starve a router.
+WORTH_AN_EARLY_PLAN = Kept(0.9, 0.8)
+WORTH_A_REPAIR = Kept(0.6, 0.3)
+# Asking for less than everything leaves room for the worst off, and moves few cells.
+EARLY_TARGET = Kept(0.99, 0.9)
+REPAIR_TARGET = Kept(0.99, 0.97)
+# Short ejection searches come first, since they usually suffice.
+PACKING_ROUNDS = 3
+REPAIR_STEPS = 60
+EJECTION_STEPS = 120
+LONG_EJECTION_STEPS = 700
+# Matching new slots to old ones takes cubic time.
+MAX_SLOTS_TO_ALIGN = 1000
+
+# Frames for a large mesh
+
+# The whole relaxed optimum seldom packs, so the share that is asked for starts lower and moves in steps.
+FIRST_SHARE = 0.92
+SHARE_STEP = 0.02
+SHARE_TOLERANCE = 0.01
+MAX_IDLE_PACKING_ROUNDS = 6
+# A poorer frame is not worth laying out and verifying yet.
+WORTH_A_LARGE_PLAN = 0.7
+# The cells to fit grow with the mesh.
+EJECTION_STEPS_PER_ROUTER = 10
+# Spare airtime goes out in small steps, so that no router takes it all, until the total stops growing.
+TOP_UP_GROWTH = 0.2
+MIN_TOP_UP_GAIN = 0.002
+MAX_IDLE_TOP_UP_ROUNDS = 3
