@@ -40,7 +40,7 @@ def ideal_min(plan):
 
 
 def frame_min(plan):
-    """Guard time aside."""
+    """Guard time is not counted."""
     return min(plan.frame.bandwidth_mbps.values()) / plan.frame.airtime_fraction
 
 
@@ -155,7 +155,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--also", action="append", default=[], type=Path, help="Another scenario, to add to the cases.")
-    parser.add_argument("--seed", type=int, default=1000, help="Of the first fresh mesh of each kind.")
+    parser.add_argument("--seed", type=int, default=1000, help="The seed of the first fresh mesh of each kind.")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no part {min(unknown)!r}; choose from {', '.join(parts)}")

@@ -40,7 +40,7 @@ class Unbounded(Allocator):
 
 
 class Priced(ModeFinder):
-    """Starts with no mode at all, and offers the heaviest."""
+    """Starts with no mode at all, and supplies the heaviest."""
 
     def initial_modes(self, mesh):
         return []

@@ -76,7 +76,7 @@ def test_separate_causes_at_one_level_are_kept_apart():
 
 
 def test_an_odd_ring_is_held_by_interference_and_no_one_limit():
-    """Five links, each at odds with two others: any two fit their channel at 6 Mb/s, but only two ever run at once."""
+    """Five links each conflict with two others: any two fit their channel at 6 Mb/s, but only two ever run at once."""
     ring = mesh("Aa Bb Cc Dd Ee", channels=1, hears="ab bc cd de ea")
     explanation = explain(ring)
     assert outline(explanation) == [(4.8, {"abcde": [("interference", "")]})]
@@ -87,7 +87,7 @@ def test_an_odd_ring_is_held_by_interference_and_no_one_limit():
     assert outline(explain_plan(ring, free, unproven, Policy())) == [(4.8, {"abcde": [("modes", "")]})]
 
 
-def test_mmba_owns_up_to_its_choice_and_mba_is_explained_by_its_total():
+def test_mmba_is_explained_by_its_choice_and_mba_is_explained_by_its_total():
     scenario = mesh("Ga Hb bc", channels=1, G={"uplink_mbps": 1})
     assert outline(explain(scenario, allocator="mmba")) == [
         (1, {"a": [("uplink", "G")], "c": [("allocator", "")]}),

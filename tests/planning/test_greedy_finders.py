@@ -65,7 +65,7 @@ def test_one_planner_serves_everybody_as_channels_come_and_go(name):
         for free in (ALL_FREE, ONE_LOST, ALL_FREE)
     )
     assert min(before, during) > 0
-    # The modes of the lean time are all still there.
+    # The modes that were found while channels were scarce are all still there.
     assert after > during or after == near(during)
 
 

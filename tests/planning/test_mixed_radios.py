@@ -116,7 +116,7 @@ def test_a_plan_never_asks_a_radio_for_a_channel_or_a_retune_that_it_cannot_do(s
             assert all(mbps > 0 for mbps in plan.frame.bandwidth_mbps.values())
             for hush in filter(None, (node.hush for node in scenario.nodes)):
                 assert_silence(plan.frame, hush)
-        free = {node: own - {rng.choice(sorted(BANDS))} for node, own in free.items()}
+        free = {node: channels - {rng.choice(sorted(BANDS))} for node, channels in free.items()}
     at_gateway = {channel for radio in radios["G"] for channel in radio["channels"]}
     near_it = [radio for link in scenario.links if link.a == "G" for radio in radios[link.b]]
     assert any(plans[1].frame.slots) == any(at_gateway.intersection(radio["channels"]) for radio in near_it)
@@ -127,7 +127,12 @@ def test_radios_for_different_bands_still_get_the_true_optimum(seed, tmp_path):
     rng = random.Random(seed)
     bands = ([1, 2], [4], [6, 7])
     nodes = [
-        {"id": name, "abilities": [{"channels": own, "rate_mbps": rng.choice([6, 54])} for own in rng.sample(bands, 2)]}
+        {
+            "id": name,
+            "abilities": [
+                {"channels": channels, "rate_mbps": rng.choice([6, 54])} for channels in rng.sample(bands, 2)
+            ],
+        }
         for name in "Gabc"
     ]
     scenario = read(tmp_path, nodes, [{"a": a, "b": b} for a, b in ("Ga", "Gb", "ab", "bc")])

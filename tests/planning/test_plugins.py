@@ -32,8 +32,8 @@ lost = planning.outside_plugins:Lost
 
 @pytest.fixture(autouse=True)
 def _installed(tmp_path, monkeypatch):
-    rival = "[fairmesh.allocators]\ntwin = planning.outside_plugins:Raises\n"
-    for name, entry_points in {"outside": ENTRY_POINTS, "rival": rival}.items():
+    duplicate = "[fairmesh.allocators]\ntwin = planning.outside_plugins:Raises\n"
+    for name, entry_points in {"outside": ENTRY_POINTS, "duplicate": duplicate}.items():
         folder = tmp_path / f"{name}-1.0.dist-info"
         folder.mkdir()
         (folder / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from fairmesh.interference.mesh import Mesh
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Ideal, Pair, TimeShare
 from fairmesh.model.policy import LocalPlugins, Policy
 from fairmesh.planning.explain.levels import explain_plan
@@ -43,7 +44,7 @@ def test_the_explanation_names_the_node_whose_radios_are_full():
     assert {(cause.kind, cause.nodes) for cause in level.groups[0].causes} == {("radios", ("G",))}
 
 
-def test_a_finder_that_knows_nothing_of_ports_gives_a_valid_plan_and_no_proof():
+def test_a_finder_that_knows_nothing_of_radio_groups_gives_a_valid_plan_and_no_proof():
     class CountsRadios(ModeFinder):
         complete = True
 
@@ -188,3 +189,12 @@ def test_the_verifier_holds_a_plan_to_rates_pins_and_bands():
     plan = verified_plan(two_bands())
     both = Ideal(dict.fromkeys("ab", 0.0), (), (TimeShare(1.0, (Pair("G", "a", 1), Pair("G", "b", 2))),))
     assert "the radios of G cannot" in plan_faults(two_bands(), replace(plan, ideal=both), free)[0]
+
+
+def test_a_mesh_tells_conflicts_and_radio_groups_by_their_new_and_released_names():
+    scenario = listed("G-a a-b b-c c-d", radios=2)
+    mesh = Mesh(InterferenceModel(scenario), scenario.free_channels())
+    assert [mesh.conflicts(lane) for lane in range(4)] == [0b0111, 0b1111, 0b1111, 0b1110]
+    assert all(mesh.rivals(lane) == mesh.conflicts(lane) for lane in range(4))
+    assert mesh.lane_ports == mesh.lane_radio_groups == mesh.lane_ends
+    assert mesh.port_radios == mesh.group_radios == [2] * 5

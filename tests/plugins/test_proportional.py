@@ -25,6 +25,6 @@ def test_no_other_allocation_is_better_in_the_sum_of_relative_changes(seed):
     scenario = random_scenario(seed)
     fair = verified_plan(scenario, "proportional", "column-generation", slots=10).ideal.bandwidth_mbps
     weight = {node.id: node.weight for node in scenario.nodes if fair.get(node.id)}
-    for rival in ("mba", "lmmba"):
-        other = verified_plan(scenario, rival, slots=10).ideal.bandwidth_mbps
+    for allocator in ("mba", "lmmba"):
+        other = verified_plan(scenario, allocator, slots=10).ideal.bandwidth_mbps
         assert sum(w * (other[node] / fair[node] - 1) for node, w in weight.items()) <= 2e-3 * sum(weight.values())

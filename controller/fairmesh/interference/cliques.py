@@ -35,8 +35,8 @@ class Cliques:
         self._channel_set_of = np.array([number[channels] for channels in mesh.lane_channels], dtype=np.intp)
 
     def _confined_to(self, channels: int) -> int:
-        """A bit set of the lanes that have no other channels than these."""
-        confined = np.array([not own & ~channels for own in self._channel_sets])
+        """Return a bit set of the lanes that can use only these channels."""
+        confined = np.array([not usable & ~channels for usable in self._channel_sets])
         return from_flags(confined[self._channel_set_of])
 
     def membership(self) -> Any:
@@ -53,26 +53,26 @@ class Cliques:
         mesh = self._mesh
         before = len(self.found)
         used = np.flatnonzero(airtime > 1e-9)
-        by_kind: dict[int, list[int]] = {}
+        by_class: dict[int, list[int]] = {}
         for lane in used[np.argsort(-airtime[used], kind="stable")].tolist():
-            by_kind.setdefault(mesh.lane_kind[lane], []).append(lane)
-        for lanes in by_kind.values():
+            by_class.setdefault(mesh.lane_class[lane], []).append(lane)
+        for lanes in by_class.values():
             loads = airtime[lanes].tolist()
             if sum(loads) > min(mesh.lane_channels[lane].bit_count() for lane in lanes):
                 self._discover_among(lanes, loads)
         return len(self.found) > before
 
     def _discover_among(self, lanes: list[int], loads: list[float]) -> None:
-        """`lanes` are of one kind, the busiest first; bit n stands for lanes[n]."""
+        """Search among lanes of one class, given busiest first. Bit n stands for lanes[n]."""
         mesh = self._mesh
-        rivals = [row & ~(1 << n) for n, row in enumerate(from_table(mesh.rivals_among(lanes)))]
+        conflicts = [row & ~(1 << n) for n, row in enumerate(from_table(mesh.conflict_matrix(lanes)))]
         free = [mesh.lane_channels[lane] for lane in lanes]
         choices = set(free)
         choices |= {one | other for one in choices for other in choices} if len(choices) <= 12 else set()
-        choices.add(mesh.interference.kinds[mesh.lane_kind[lanes[0]]].channels)
+        choices.add(mesh.interference.channel_classes[mesh.lane_class[lanes[0]]].channels)
         covered = 0
         for channels in sorted(choices, key=lambda channels: (channels.bit_count(), channels)):
-            confined = [n for n, own in enumerate(free) if not own & ~channels]
+            confined = [n for n, usable in enumerate(free) if not usable & ~channels]
             room = channels.bit_count() + _OVERLOAD
             if sum(loads[n] for n in confined) <= room:
                 continue
@@ -80,12 +80,12 @@ class Cliques:
             for seed in confined:
                 if covered >> seed & 1:
                     continue
-                chosen, load, candidates = [seed], loads[seed], rivals[seed] & allowed
+                chosen, load, candidates = [seed], loads[seed], conflicts[seed] & allowed
                 while candidates:
                     n = (candidates & -candidates).bit_length() - 1
                     chosen.append(n)
                     load += loads[n]
-                    candidates &= rivals[n]
+                    candidates &= conflicts[n]
                 if load > room:
                     covered |= sum(1 << n for n in chosen)
                     self._widen_and_keep([lanes[n] for n in chosen])
@@ -99,11 +99,11 @@ class Cliques:
             chosen |= 1 << lane
         candidates = self._confined_to(channels) & ~chosen
         for lane in lanes:
-            candidates &= mesh.rivals(lane)
+            candidates &= mesh.conflicts(lane)
         while candidates:
             lane = lowest(candidates)
             chosen |= 1 << lane
-            candidates = (candidates ^ 1 << lane) & mesh.rivals(lane)
+            candidates = (candidates ^ 1 << lane) & mesh.conflicts(lane)
         if (chosen, channels) not in self._known:
             self._known.add((chosen, channels))
             self.found.append(Clique(np.flatnonzero(to_flags(chosen, mesh.lane_count)), channels))

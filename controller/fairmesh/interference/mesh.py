@@ -1,12 +1,4 @@
-"""Ports: a node's radios in groups, such that each of its channels is served by one group.
-
-The mesh as a planner sees it at one moment: what can carry traffic, and what interferes.
-
-Everything is numbered, for speed. Nodes and channels are positions in the scenario's lists. A *lane* is a link with
-one kind of channel. A *pair* is a lane with one of its free channels, as `lane * channel_count + channel`.
-A *mode* is a sorted tuple of pairs that can run at once. Each end of a lane draws on the radios of one *port*;
-port n is node n's first, and its only one unless its radios differ.
-"""
+"""The mesh as a planner sees it at one moment: what can carry traffic, and what interferes."""
 
 import math
 from collections import deque
@@ -22,22 +14,24 @@ from fairmesh.model.bitsets import bitset, lowest, members, to_flags, to_table
 from fairmesh.model.plan import Pair
 from fairmesh.model.scenario import FreeChannels
 
+if TYPE_CHECKING:
+    import networkx
+
 
 class RadioGroup(NamedTuple):
+    """Interchangeable radios of one node. Each of a node's channels is served by one group."""
+
     node: int
     radios: tuple[int, ...]
-    """Their numbers at the node. Any of them can serve any of the channels."""
+    """The radios' numbers at the node."""
     channels: int = -1
     """A bit set of positions in the scenario's list of channels."""
     rate_mbps: float = math.inf
 
 
 RadioGroups = Mapping[int, list[RadioGroup]]
-"""By node. One that is left out has a single port, with all of its radios and channels."""
+"""The groups by node. A node that is left out has one group, with all its radios and channels."""
 
-
-if TYPE_CHECKING:
-    import networkx
 
 Floats = NDArray[np.float64]
 Indexes = NDArray[np.intp]
@@ -45,11 +39,35 @@ Mode = tuple[int, ...]
 
 
 class Mesh:
-    """Links that cannot help any router reach a gateway are left out."""
+    """The links that can help a router reach a gateway now, numbered for speed.
 
-    def __init__(self, interference: InterferenceModel, free: FreeChannels, ports: RadioGroups | None = None) -> None:
-        ports = ports or {}
-        interference = interference.split(port.channels for own in ports.values() for port in own[1:])
+    Nodes and channels are numbered by their position in the scenario. A *lane* is a link with one channel class.
+    A *pair* is a lane with one of its free channels, numbered `lane * channel_count + channel`. A *mode* is a sorted
+    tuple of pairs that can be on the air together. Each end of a lane takes a radio from one *radio group*; group n
+    is node n's first, and its only one unless its radios differ.
+
+    Attributes:
+        node_ids: Each node's id.
+        channel_ids: Each channel's id.
+        channel_count: The number of channels.
+        radios: Each node's number of radios.
+        gateways: The gateways that are up.
+        routers: The routers that can reach a gateway.
+        hops: Each node's fewest hops to a gateway, or -1 if it has no path.
+        lane_count: The number of lanes.
+        lane_ends: Each lane's two nodes.
+        lane_mbps: Each lane's capacity in Mb/s.
+        lane_radio_groups: The radio groups at each lane's two ends.
+        group_radios: Each radio group's number of radios.
+        lane_ports: The name of `lane_radio_groups` in release 0.1.0.
+        port_radios: The name of `group_radios` in release 0.1.0.
+    """
+
+    def __init__(
+        self, interference: InterferenceModel, free: FreeChannels, radio_groups: RadioGroups | None = None
+    ) -> None:
+        radio_groups = radio_groups or {}
+        interference = interference.split(group.channels for at_node in radio_groups.values() for group in at_node[1:])
         scenario = interference.scenario
         nodes = scenario.nodes
         self.interference = interference
@@ -57,17 +75,17 @@ class Mesh:
         self.channel_ids = [channel.id for channel in scenario.channels]
         self.channel_count = len(self.channel_ids)
         self.radios = [node.radios for node in nodes]
-        self.ports = [RadioGroup(n, tuple(range(node.radios))) for n, node in enumerate(nodes)]
-        self._more_ports: dict[int, range] = {}
+        self.radio_groups = [RadioGroup(n, tuple(range(node.radios))) for n, node in enumerate(nodes)]
+        self._more_groups: dict[int, range] = {}
         served = [-1] * len(nodes)
-        for n, own in ports.items():
-            served[n] = sum(port.channels for port in own)
-            if own:
-                self.radios[n] = sum(len(port.radios) for port in own)
-                self.ports[n] = own[0]
-                self._more_ports[n] = range(len(self.ports), len(self.ports) + len(own) - 1)
-                self.ports += own[1:]
-        self.port_radios = [len(port.radios) for port in self.ports]
+        for n, at_node in radio_groups.items():
+            served[n] = sum(group.channels for group in at_node)
+            if at_node:
+                self.radios[n] = sum(len(group.radios) for group in at_node)
+                self.radio_groups[n] = at_node[0]
+                self._more_groups[n] = range(len(self.radio_groups), len(self.radio_groups) + len(at_node) - 1)
+                self.radio_groups += at_node[1:]
+        self.group_radios = [len(group.radios) for group in self.radio_groups]
         self.weight = [node.weight for node in nodes]
         self.demand_mbps = [math.inf if node.demand_mbps is None else node.demand_mbps for node in nodes]
         self.uplink_mbps = [(node.uplink_mbps or math.inf) if node.gateway else 0.0 for node in nodes]
@@ -78,58 +96,61 @@ class Mesh:
             for node in nodes
         ]
 
-        usable = [channels & own for channels, own in zip(self.free, served, strict=True)]
-        endless = [mbps == math.inf for mbps in self.uplink_mbps]
+        usable = [channels & tunable for channels, tunable in zip(self.free, served, strict=True)]
+        unlimited = [mbps == math.inf for mbps in self.uplink_mbps]
         lanes = [
             (ends, number, mbps, channels)
-            for number, kind in enumerate(interference.kinds)
-            for ends, mbps in kind.links.items()
-            if (channels := usable[ends[0]] & usable[ends[1]] & kind.channels)
-            and not (endless[ends[0]] and endless[ends[1]])
+            for number, channel_class in enumerate(interference.channel_classes)
+            for ends, mbps in channel_class.links.items()
+            if (channels := usable[ends[0]] & usable[ends[1]] & channel_class.channels)
+            and not (unlimited[ends[0]] and unlimited[ends[1]])
         ]
         self.hops = _hops_from(self.gateways, {lane[0] for lane in lanes}, len(nodes))
-        """For each node, the fewest hops to a gateway; -1 when there is no path."""
         lanes = [lane for lane in lanes if self.hops[lane[0][0]] >= 0]
         self.routers = [n for n, node in enumerate(nodes) if not node.gateway and self.hops[n] >= 0]
         self.unreachable = [n for n, node in enumerate(nodes) if not node.gateway and self.hops[n] < 0]
 
         self.lane_count = len(lanes)
         self.lane_ends: list[Ends] = [lane[0] for lane in lanes]
-        self.lane_kind = [lane[1] for lane in lanes]
+        self.lane_class = [lane[1] for lane in lanes]
         self.lane_channels = [lane[3] for lane in lanes]
         """For each lane, a bit set of the channels that are free at both ends."""
         self.lane_mbps = np.array([lane[2] for lane in lanes], dtype=float)
         self.lane_a, self.lane_b = np.array(self.lane_ends, dtype=np.intp).reshape(-1, 2).T
-        self.lane_ports = self.lane_ends
-        self.port_a, self.port_b = self.lane_a, self.lane_b
-        if ports:
-            self.lane_ports = [(self.port_of(a, own), self.port_of(b, own)) for (a, b), _, _, own in lanes]
-            self.port_a, self.port_b = np.array(self.lane_ports, dtype=np.intp).reshape(-1, 2).T
-            rate_mbps = np.array([port.rate_mbps for port in self.ports])
-            self.lane_mbps = np.minimum(self.lane_mbps, np.minimum(rate_mbps[self.port_a], rate_mbps[self.port_b]))
+        self.lane_radio_groups = self.lane_ends
+        self.group_a, self.group_b = self.lane_a, self.lane_b
+        if radio_groups:
+            self.lane_radio_groups = [(self.group_of(a, on), self.group_of(b, on)) for (a, b), _, _, on in lanes]
+            self.group_a, self.group_b = np.array(self.lane_radio_groups, dtype=np.intp).reshape(-1, 2).T
+            rate_mbps = np.array([group.rate_mbps for group in self.radio_groups])
+            self.lane_mbps = np.minimum(self.lane_mbps, np.minimum(rate_mbps[self.group_a], rate_mbps[self.group_b]))
+        self.lane_ports, self.port_radios = self.lane_radio_groups, self.group_radios  # their names in release 0.1.0
         link_keys, self.lane_link = np.unique(self.lane_a * len(nodes) + self.lane_b, return_inverse=True)
         self.link_a, self.link_b = np.divmod(link_keys, len(nodes))
         self.link_count = len(link_keys)
-        self._lanes_heard: dict[tuple[int, int], int] = {}
+        self._near_cache: dict[tuple[int, int], int] = {}
 
     @cached_property
     def pairs(self) -> list[int]:
+        """All pairs that can carry traffic now."""
         count = self.channel_count
         return [lane * count + channel for lane, free in enumerate(self.lane_channels) for channel in members(free)]
 
-    def port_of(self, node: int, channels: int) -> int:
-        """The node's port that serves a bit set of channels of one kind."""
-        return next((port for port in self._more_ports.get(node, ()) if self.ports[port].channels & channels), node)
+    def group_of(self, node: int, channels: int) -> int:
+        """Return the node's radio group that serves a bit set of channels of one class."""
+        return next(
+            (group for group in self._more_groups.get(node, ()) if self.radio_groups[group].channels & channels), node
+        )
 
-    def within_ports(self, mode: Mode) -> list[Mode]:
-        """The mode itself or, if it takes a node's radios for alike when they are not, pieces that can each run."""
-        if len(self.ports) == len(self.node_ids):
+    def split_to_fit_radios(self, mode: Mode) -> list[Mode]:
+        """Split a mode that takes more radios from a group than it has into pieces that can each run."""
+        if len(self.radio_groups) == len(self.node_ids):
             return [mode]
         pieces: list[tuple[list[int], list[int]]] = []
         for pair in mode:
-            a, b = self.lane_ports[pair // self.channel_count]
+            a, b = self.lane_radio_groups[pair // self.channel_count]
             if (piece := next((one for one in pieces if one[1][a] and one[1][b]), None)) is None:
-                pieces.append(piece := ([], self.port_radios.copy()))
+                pieces.append(piece := ([], self.group_radios.copy()))
             pairs, spare = piece
             pairs.append(pair)
             spare[a] -= 1
@@ -137,12 +158,32 @@ class Mesh:
         return [tuple(pairs) for pairs, _ in pieces]
 
     def named(self, pair: int) -> Pair:
+        """Translate a pair's number into ids.
+
+        Args:
+            pair: One of `pairs`.
+
+        Returns:
+            The ids of its two nodes and its channel.
+        """
         lane, channel = divmod(pair, self.channel_count)
         a, b = self.lane_ends[lane]
         return Pair(self.node_ids[a], self.node_ids[b], self.channel_ids[channel])
 
     def numbered(self, a: str, b: str, channel_id: int) -> int | None:
-        """The inverse of `named`; None when the mesh has no such pair now."""
+        """Translate ids into a pair's number.
+
+        Args:
+            a: The id of one end.
+            b: The id of the other end.
+            channel_id: The channel's id.
+
+        Returns:
+            The pair, or None if it cannot carry traffic now.
+
+        Raises:
+            KeyError: The scenario has no such node or channel.
+        """
         lane = self.lane_of(a, b, channel_id)
         channel = self.interference.channel_index[channel_id]
         return (
@@ -152,45 +193,56 @@ class Mesh:
         )
 
     def lane_of(self, a: str, b: str, channel_id: int) -> int | None:
-        """The link's lane of the channel's kind, even if that very channel is taken."""
+        """Return the link's lane for the channel's class, even if that channel is taken."""
         interference = self.interference
         u, v = interference.index[a], interference.index[b]
-        kind = interference.kind_of_channel[interference.channel_index[channel_id]]
-        return self._lane_numbers.get(((u, v) if u < v else (v, u), kind))
+        channel_class = interference.class_of_channel[interference.channel_index[channel_id]]
+        return self._lane_numbers.get(((u, v) if u < v else (v, u), channel_class))
+
+    def conflicts(self, lane: int) -> int:
+        """Find the lanes that can never share a channel with a lane.
+
+        Args:
+            lane: The lane's number.
+
+        Returns:
+            An integer with bit n set for each such lane n, the lane itself included.
+        """
+        a, b = self.lane_ends[lane]
+        channel_class = self.lane_class[lane]
+        return self._lanes_near(a, channel_class) | self._lanes_near(b, channel_class)
 
     def rivals(self, lane: int) -> int:
-        """A bit set of the lanes that cannot share a channel with this one, itself included."""
-        a, b = self.lane_ends[lane]
-        kind = self.lane_kind[lane]
-        return self.lanes_heard(a, kind) | self.lanes_heard(b, kind)
+        """The name of `conflicts` in release 0.1.0."""
+        return self.conflicts(lane)
 
-    def rivals_among(self, lanes: list[int]) -> NDArray[np.bool_]:
-        """`rivals` as a square table, for the few lanes of one kind that a plan is using."""
-        hearing = self.interference.kinds[self.lane_kind[lanes[0]]].hearing
+    def conflict_matrix(self, lanes: list[int]) -> NDArray[np.bool_]:
+        """Return `conflicts` as a square table, for a few lanes of one class."""
+        hearing = self.interference.channel_classes[self.lane_class[lanes[0]]].hearing
         heard = to_table([hearing[a] | hearing[b] for a, b in (self.lane_ends[n] for n in lanes)], len(self.node_ids))
         return heard[:, self.lane_a[lanes]] | heard[:, self.lane_b[lanes]]
 
-    def lanes_heard(self, node: int, kind: int) -> int:
-        """A bit set of the lanes of a kind that have an end within the node's hearing."""
-        heard = self._lanes_heard.get((node, kind))
+    def _lanes_near(self, node: int, channel_class: int) -> int:
+        """Return a bit set of the lanes of a class that have an end which the node hears."""
+        heard = self._near_cache.get((node, channel_class))
         if heard is None:
-            heard, touching = 0, self._lanes_touching[kind]
-            for other in members(self.interference.kinds[kind].hearing[node]):
+            heard, touching = 0, self._lanes_touching[channel_class]
+            for other in members(self.interference.channel_classes[channel_class].hearing[node]):
                 heard |= touching[other]
-            self._lanes_heard[node, kind] = heard
+            self._near_cache[node, channel_class] = heard
         return heard
 
     def parts(self) -> list[int]:
-        """For each lane, the number of its part. Lanes of different parts share no node and cannot interfere."""
-        active = [0] * len(self.interference.kinds)
+        """Number the mesh's independent parts, by lane. Lanes of different parts share no node and cannot interfere."""
+        active = [0] * len(self.interference.channel_classes)
         near = [0] * len(self.node_ids)
-        for (a, b), kind in zip(self.lane_ends, self.lane_kind, strict=True):
-            active[kind] |= 1 << a | 1 << b
+        for (a, b), number in zip(self.lane_ends, self.lane_class, strict=True):
+            active[number] |= 1 << a | 1 << b
             near[a] |= 1 << b
             near[b] |= 1 << a
-        for nodes, kind_of_channel in zip(active, self.interference.kinds, strict=True):
+        for nodes, channel_class in zip(active, self.interference.channel_classes, strict=True):
             for node in members(nodes):
-                near[node] |= kind_of_channel.hearing[node] & nodes
+                near[node] |= channel_class.hearing[node] & nodes
         part_of: dict[int, int] = {}
         count = 0
         for start, _ in self.lane_ends:
@@ -205,28 +257,32 @@ class Mesh:
         return [part_of[a] for a, _ in self.lane_ends]
 
     def contention_graph(self) -> "networkx.Graph":
-        """Pairs as vertices, interference as edges. An independent set is a mode only if the radios suffice too."""
+        """Build the conflict graph. An independent set of it is a mode only if the radios suffice too.
+
+        Returns:
+            A graph of the named pairs, with an edge where two interfere.
+        """
         import networkx
 
         graph = networkx.Graph()
         graph.add_nodes_from(map(self.named, self.pairs))
         count = self.channel_count
         for lane, channels in enumerate(self.lane_channels):
-            for other in np.flatnonzero(to_flags(self.rivals(lane), self.lane_count)[:lane]).tolist():
+            for other in np.flatnonzero(to_flags(self.conflicts(lane), self.lane_count)[:lane]).tolist():
                 for channel in members(channels & self.lane_channels[other]):
                     graph.add_edge(self.named(lane * count + channel), self.named(other * count + channel))
         return graph
 
     @cached_property
     def _lane_numbers(self) -> dict[tuple[Ends, int], int]:
-        return {key: lane for lane, key in enumerate(zip(self.lane_ends, self.lane_kind, strict=True))}
+        return {key: lane for lane, key in enumerate(zip(self.lane_ends, self.lane_class, strict=True))}
 
     @cached_property
     def _lanes_touching(self) -> list[list[int]]:
-        touching = [[0] * len(self.node_ids) for _ in self.interference.kinds]
-        for lane, ((a, b), kind) in enumerate(zip(self.lane_ends, self.lane_kind, strict=True)):
-            touching[kind][a] |= 1 << lane
-            touching[kind][b] |= 1 << lane
+        touching = [[0] * len(self.node_ids) for _ in self.interference.channel_classes]
+        for lane, ((a, b), channel_class) in enumerate(zip(self.lane_ends, self.lane_class, strict=True)):
+            touching[channel_class][a] |= 1 << lane
+            touching[channel_class][b] |= 1 << lane
         return touching
 
 

@@ -1,4 +1,4 @@
-"""Who reaches and who hears whom. It follows from the scenario alone, whatever primary users do."""
+"""Which links exist, and what rates a set of them keeps on the air. Primary users play no part in this."""
 
 import math
 from collections import defaultdict
@@ -44,6 +44,8 @@ class _Footprint:
 
 
 class InterferenceModel:
+    """Answers for a set of links in `rates_mbps`. Two on a channel conflict if an end of one hears the other."""
+
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.index = {node.id: number for number, node in enumerate(scenario.nodes)}
@@ -60,31 +62,44 @@ class InterferenceModel:
         alike: dict[tuple[float | None, ...], list[int]] = {}
         for number, channel in enumerate(scenario.channels):
             alike.setdefault((channel.capacity_mbps, channel.range_m, channel.interference_range_m), []).append(number)
-        self.kinds: list[ChannelClass] = []
-        self.kind_of_channel = [0] * len(scenario.channels)
+        self.channel_classes: list[ChannelClass] = []
+        self.class_of_channel = [0] * len(scenario.channels)
         for numbers in alike.values():
             for number in numbers:
-                self.kind_of_channel[number] = len(self.kinds)
+                self.class_of_channel[number] = len(self.channel_classes)
             sample = scenario.channels[numbers[0]]
-            self.kinds.append(
+            self.channel_classes.append(
                 ChannelClass(bitset(numbers), self._links(sample), self._hears(sample.interference_range_m or 0))
             )
 
+    @property
+    def kinds(self) -> list[ChannelClass]:
+        return self.channel_classes
+
     def split(self, cuts: Iterable[int]) -> "InterferenceModel":
-        """The same, but each kind of channel lies wholly inside or outside each of these bit sets."""
-        kinds = self.kinds
+        """Return a model whose channel classes each lie wholly inside or outside each of these bit sets."""
+        classes = self.channel_classes
         for cut in sorted(set(cuts)):
-            kinds = [replace(k, channels=part) for k in kinds for part in (k.channels & cut, k.channels & ~cut) if part]
-        if len(kinds) == len(self.kinds):
+            classes = [
+                replace(one, channels=part)
+                for one in classes
+                for part in (one.channels & cut, one.channels & ~cut)
+                if part
+            ]
+        if len(classes) == len(self.channel_classes):
             return self
         finer = copy(self)
-        finer.kinds = kinds
-        number_of = {channel: number for number, kind in enumerate(kinds) for channel in members(kind.channels)}
-        finer.kind_of_channel = [number_of[channel] for channel in range(len(number_of))]
+        finer.channel_classes = classes
+        number_of = {
+            channel: number
+            for number, channel_class in enumerate(classes)
+            for channel in members(channel_class.channels)
+        }
+        finer.class_of_channel = [number_of[channel] for channel in range(len(number_of))]
         return finer
 
     def capacity_mbps(self, a: str, b: str, channel: int) -> float:
-        """Between the fastest radios that the ends have for the channel; 0 where there is no such link."""
+        """Return the link's rate with the fastest radios that its ends have for the channel, or 0 for no link."""
         mbps = self.link_mbps(a, b, channel)
         for end in (a, b):
             if radios := self.scenario.nodes[self.index[end]].abilities:
@@ -92,18 +107,18 @@ class InterferenceModel:
         return mbps
 
     def link_mbps(self, a: str, b: str, channel: int) -> float:
-        """The capacity, whatever the radios."""
+        """Return the link's rate, whatever radios its ends have."""
         u, v = sorted((self.index[a], self.index[b]))
         if channel not in self._allowed[u] or channel not in self._allowed[v]:
             return 0.0
-        return self._kind(channel).links.get((u, v), 0.0)
+        return self._class_of(channel).links.get((u, v), 0.0)
 
     def rates_mbps(self, pairs: Sequence[PairLike]) -> list[float]:
-        """The rate that each pair keeps while all of them are on the air together. It is 0 for one that is jammed."""
+        """Return the rate that each pair keeps while all are on the air together, or 0 for one that is jammed."""
         footprints = [self._footprint(pair) for pair in pairs]
         return [
-            0.0 if any(n != m and own.disturbs(other) for m, other in enumerate(footprints)) else own.mbps
-            for n, own in enumerate(footprints)
+            0.0 if any(n != m and one.disturbs(other) for m, other in enumerate(footprints)) else one.mbps
+            for n, one in enumerate(footprints)
         ]
 
     def conflict(self, one: PairLike, other: PairLike) -> bool:
@@ -120,18 +135,18 @@ class InterferenceModel:
 
     def hearing(self, channel: int) -> list[int]:
         """For each node index, a bit set of the node indexes that it hears on the channel."""
-        return self._kind(channel).hearing
+        return self._class_of(channel).hearing
 
     def hears(self, u: str, v: str, channel: int) -> bool:
         return bool(self.hearing(channel)[self.index[u]] >> self.index[v] & 1)
 
     def nodes_disturbed(self, u: int, v: int, channel: int) -> int:
         """Return a bit set of the nodes that a link disturbs. Nodes and channel are given by index."""
-        hearing = self.kinds[self.kind_of_channel[channel]].hearing
+        hearing = self.channel_classes[self.class_of_channel[channel]].hearing
         return hearing[u] | hearing[v]
 
-    def _kind(self, channel: int) -> ChannelClass:
-        return self.kinds[self.kind_of_channel[self.channel_index[channel]]]
+    def _class_of(self, channel: int) -> ChannelClass:
+        return self.channel_classes[self.class_of_channel[self.channel_index[channel]]]
 
     def _links(self, channel: Channel) -> dict[Ends, float]:
         if self.scenario.links is None:
@@ -171,7 +186,7 @@ class InterferenceModel:
             near = near[np.lexsort((near[:, 1], near[:, 0]))]
             inside = np.linalg.norm(self._points[near[:, 0]] - self._points[near[:, 1]], axis=1) < reach_m - margin_m
             ends = self._placed[near]
-            # On the very edge, rounding decides; one formula must decide for everybody.
+            # At the edge of the range rounding decides, so all code must use one formula.
             for row in np.flatnonzero(~inside):
                 inside[row] = distance_m(*(self.scenario.nodes[end] for end in ends[row])) <= reach_m
             self._close[reach_m] = ends[inside]
@@ -179,7 +194,7 @@ class InterferenceModel:
 
 
 class Occupancy:
-    """Pairs that may be on the air in some slots of a frame. It tells in which slots another pair must keep off."""
+    """Tells in which slots a pair must stay silent, given the slots in which other pairs may be on the air."""
 
     def __init__(self, model: InterferenceModel, slots_by_pair: Iterable[tuple[PairLike, int]]) -> None:
         self._model = model

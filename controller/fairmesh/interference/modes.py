@@ -17,23 +17,23 @@ def maximal_modes(mesh: Mesh, max_steps: int) -> list[Mode] | None:
     """List the modes to which no pair can be added, or return None if that takes too many steps."""
     # Modes that use each lane equally often carry the same traffic, so one of them stands for all.
     # The key packs those counts into one number; the value is a mode, and the radios that it leaves.
-    modes: dict[int, tuple[Mode, tuple[int, ...]]] = {0: ((), tuple(mesh.port_radios))}
+    modes: dict[int, tuple[Mode, tuple[int, ...]]] = {0: ((), tuple(mesh.group_radios))}
     steps = 0
     for channel in range(mesh.channel_count):
         growing = [(counts, mode, radios, 0) for counts, (mode, radios) in modes.items()]
-        for lane, (a, b) in enumerate(mesh.lane_ports):
+        for lane, (a, b) in enumerate(mesh.lane_radio_groups):
             if not mesh.lane_channels[lane] >> channel & 1:
                 continue
             steps += len(growing)
             if steps > max_steps:
                 return None
-            pair, one, rivals = lane * mesh.channel_count + channel, 1 << lane * _COUNT_BITS, mesh.rivals(lane)
+            pair, one, conflicts = lane * mesh.channel_count + channel, 1 << lane * _COUNT_BITS, mesh.conflicts(lane)
             for counts, mode, radios, barred in growing[:]:
                 if radios[a] and radios[b] and not barred >> lane & 1:
                     left = list(radios)
                     left[a] -= 1
                     left[b] -= 1
-                    growing.append((counts + one, (*mode, pair), tuple(left), barred | rivals))
+                    growing.append((counts + one, (*mode, pair), tuple(left), barred | conflicts))
         for counts, mode, radios, _ in growing:
             modes.setdefault(counts, (mode, radios))
     ones = [1 << lane * _COUNT_BITS for lane in range(mesh.lane_count)]
@@ -41,6 +41,8 @@ def maximal_modes(mesh: Mesh, max_steps: int) -> list[Mode] | None:
 
 
 class ModeBuilder:
+    """Grows modes greedily from a table of scores."""
+
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         pairs = np.array(mesh.pairs, np.intp)
@@ -54,30 +56,30 @@ class ModeBuilder:
         mesh = self._mesh
         scores = scores.copy()
         flat_scores, flat_pairs = scores.ravel(), self._pair_at.ravel()
-        radios = mesh.port_radios.copy()
+        radios = mesh.group_radios.copy()
         mode = []
         while True:
             mode.append(pair)
             lane, channel = divmod(pair, mesh.channel_count)
             on_channel = scores[channel]
-            for end, port in zip(mesh.lane_ends[lane], mesh.lane_ports[lane], strict=True):
-                on_channel[self._links_heard(end, mesh.lane_kind[lane])] = -np.inf
-                radios[port] -= 1
-                if not radios[port]:
-                    flat_scores[self._places_at(port)] = -np.inf
+            for end, group in zip(mesh.lane_ends[lane], mesh.lane_radio_groups[lane], strict=True):
+                on_channel[self._links_heard(end, mesh.lane_class[lane])] = -np.inf
+                radios[group] -= 1
+                if not radios[group]:
+                    flat_scores[self._places_at(group)] = -np.inf
             best = flat_scores.argmax()
             if flat_scores[best] == -np.inf:
                 return tuple(sorted(mode))
             pair = int(flat_pairs[best])
 
-    def _find_links_heard(self, node: int, kind: int) -> NDArray[np.intp]:
+    def _find_links_heard(self, node: int, channel_class: int) -> NDArray[np.intp]:
         mesh = self._mesh
-        heard = to_flags(mesh.interference.kinds[kind].hearing[node], len(mesh.node_ids))
+        heard = to_flags(mesh.interference.channel_classes[channel_class].hearing[node], len(mesh.node_ids))
         return np.flatnonzero(heard[mesh.link_a] | heard[mesh.link_b])
 
-    def _find_places_at(self, port: int) -> NDArray[np.intp]:
+    def _find_places_at(self, group: int) -> NDArray[np.intp]:
         mesh = self._mesh
-        node, _, served, _ = mesh.ports[port]
+        node, _, served, _ = mesh.radio_groups[group]
         channels = np.array([channel for channel in range(mesh.channel_count) if served >> channel & 1], np.intp)
         links = np.flatnonzero((mesh.link_a == node) | (mesh.link_b == node))
         return np.ravel(channels[:, None] * mesh.link_count + links)
@@ -89,40 +91,42 @@ def mode_constraints(
     """Return the lanes' pairs as (lane, channel), and how many of some sets of them, by position, a mode may hold."""
     pairs = [(lane, channel) for lane in lanes for channel in members(mesh.lane_channels[lane])]
     column_of = {pair: number for number, pair in enumerate(pairs)}
-    at_port = defaultdict(list)
+    at_group = defaultdict(list)
     for column, (lane, _) in enumerate(pairs):
-        for end in mesh.lane_ports[lane]:
-            at_port[end].append(column)
-    limits = {tuple(columns): mesh.port_radios[port] for port, columns in at_port.items()}
-    for kind, spec in enumerate(mesh.interference.kinds):
-        for clique in _covering_cliques(mesh, [lane for lane in lanes if mesh.lane_kind[lane] == kind], check_time):
+        for end in mesh.lane_radio_groups[lane]:
+            at_group[end].append(column)
+    limits = {tuple(columns): mesh.group_radios[group] for group, columns in at_group.items()}
+    for channel_class, spec in enumerate(mesh.interference.channel_classes):
+        for clique in _covering_cliques(
+            mesh, [lane for lane in lanes if mesh.lane_class[lane] == channel_class], check_time
+        ):
             for channel in members(spec.channels):
                 columns = tuple(column_of[lane, channel] for lane in clique if (lane, channel) in column_of)
                 if len(columns) > 1:
                     limits[columns] = 1
-    # Two ports may be the ends of the very same pairs; the one with fewer radios decides.
-    for port, at in at_port.items():
-        limits[tuple(at)] = min(limits[tuple(at)], mesh.port_radios[port])
+    # Two radio groups may be the ends of the same pairs; the one with fewer radios decides.
+    for group, at in at_group.items():
+        limits[tuple(at)] = min(limits[tuple(at)], mesh.group_radios[group])
     return pairs, limits
 
 
 def _covering_cliques(mesh: Mesh, lanes: list[int], check_time: Callable[[], None]) -> Iterator[list[int]]:
-    """Sets of these lanes, all of one kind, that interfere with each other, and that cover every such two."""
+    """Yield cliques of these lanes, all of one class, that together cover every conflict among them."""
     if not lanes:
         return
-    rivals = [row & ~(1 << n) for n, row in enumerate(from_table(mesh.rivals_among(lanes)))]
-    uncovered = rivals.copy()
+    conflicts = [row & ~(1 << n) for n, row in enumerate(from_table(mesh.conflict_matrix(lanes)))]
+    uncovered = conflicts.copy()
     for first in range(len(lanes)):
         while uncovered[first]:
-            clique, candidates, wanted = [first], rivals[first], uncovered[first]
+            clique, candidates, wanted = [first], conflicts[first], uncovered[first]
             while candidates:
                 check_time()
                 # Prefer a lane that covers something new, and then one that leaves most room to grow.
                 choice = max(
-                    members(candidates & wanted or candidates), key=lambda n: (rivals[n] & candidates).bit_count()
+                    members(candidates & wanted or candidates), key=lambda n: (conflicts[n] & candidates).bit_count()
                 )
                 clique.append(choice)
-                candidates &= rivals[choice]
+                candidates &= conflicts[choice]
                 wanted |= uncovered[choice]
             inside = bitset(clique)
             for member in clique:

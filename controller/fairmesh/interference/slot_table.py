@@ -1,4 +1,4 @@
-"""Which lane is on which channel in which slots."""
+"""The cells of a frame in the making: which lane is on which channel in which slots, and what else would fit."""
 
 from collections.abc import Sequence
 from itertools import chain, pairwise
@@ -11,31 +11,31 @@ from fairmesh.model.bitsets import members
 
 
 class SlotTable:
-    """Always a valid schedule: nothing interferes and no port is short of radios.
+    """A schedule that is always valid: nothing interferes, and no radio group is short of radios.
 
-    Only lanes that were enrolled have a *row*. A *band* is a channel's position among those of its kind.
-    A row's *ends* are ports.
+    Only enrolled lanes have a *row*, whose *ends* are radio groups. A *colour* is a channel's position in its class,
+    and a *place* is a colour in a slot.
     """
 
     def __init__(self, mesh: Mesh, slot_count: int) -> None:
         self.mesh = mesh
         self.slot_count = slot_count
-        self._channels = [list(members(kind.channels)) for kind in mesh.interference.kinds]
-        self.band_count = max(map(len, self._channels))
+        self._channels = [list(members(channel_class.channels)) for channel_class in mesh.interference.channel_classes]
+        self.colour_count = max(map(len, self._channels))
         self.lanes: list[int] = []
         self._row_of_lane = np.full(mesh.lane_count, -1, np.intp)
-        self._band_of = np.zeros(mesh.channel_count, np.intp)
+        self._colour_of = np.zeros(mesh.channel_count, np.intp)
         for channels in self._channels:
-            self._band_of[channels] = range(len(channels))
+            self._colour_of[channels] = range(len(channels))
         self.ends = np.zeros((0, 2), np.intp)
-        self._kinds = np.zeros(0, np.intp)
-        self.rivals: list[Indexes] = []
+        self._classes = np.zeros(0, np.intp)
+        self.conflicts: list[Indexes] = []
         """By row: the rows that cannot share a channel with it, itself included."""
-        self.rows_at = [np.zeros(0, np.intp)] * len(mesh.port_radios)
-        self.allowed = np.zeros((0, self.band_count), bool)
-        self.cells = np.zeros((0, self.band_count, slot_count), np.float32)
-        """By row, band and slot: 0, or the weight of the cell there, which says how hard it was to place."""
-        self.spare_radios = np.repeat(np.array(mesh.port_radios, np.int16)[:, None], slot_count, axis=1)
+        self.rows_at = [np.zeros(0, np.intp)] * len(mesh.group_radios)
+        self.allowed = np.zeros((0, self.colour_count), bool)
+        self.cells = np.zeros((0, self.colour_count, slot_count), np.float32)
+        """The weight of the cell at each row, colour and slot, or 0. It says how hard the cell was to place."""
+        self.spare_radios = np.repeat(np.array(mesh.group_radios, np.int16)[:, None], slot_count, axis=1)
 
     def enrol(self, lanes: list[int]) -> None:
         mesh = self.mesh
@@ -44,38 +44,38 @@ class SlotTable:
             return
         self.lanes += new
         self._row_of_lane[self.lanes] = range(len(self.lanes))
-        self.ends = np.column_stack([mesh.port_a[self.lanes], mesh.port_b[self.lanes]])
+        self.ends = np.column_stack([mesh.group_a[self.lanes], mesh.group_b[self.lanes]])
         order = np.argsort(self.ends.ravel(), kind="stable")
-        starts = np.searchsorted(self.ends.ravel()[order], np.arange(len(mesh.port_radios) + 1)).tolist()
+        starts = np.searchsorted(self.ends.ravel()[order], np.arange(len(mesh.group_radios) + 1)).tolist()
         self.rows_at = [order[start:end] // 2 for start, end in pairwise(starts)]
-        allowed = np.zeros((len(new), self.band_count), bool)
+        allowed = np.zeros((len(new), self.colour_count), bool)
         for number, lane in enumerate(new):
-            bands = [mesh.lane_channels[lane] >> channel & 1 for channel in self._channels[mesh.lane_kind[lane]]]
-            allowed[number, : len(bands)] = bands
+            colours = [mesh.lane_channels[lane] >> channel & 1 for channel in self._channels[mesh.lane_class[lane]]]
+            allowed[number, : len(colours)] = colours
         self.allowed = np.concatenate([self.allowed, allowed])
         self._barred = np.where(self.allowed, 0, np.inf).astype(np.float32)[:, :, None]
         self._alike: dict[int, list[NDArray[np.bool_] | None]] = {}
         self.cells = np.concatenate([self.cells, np.zeros((len(new), *self.cells.shape[1:]), np.float32)])
-        self.rivals = [np.zeros(0, np.intp)] * len(self.lanes)
-        kinds = self._kinds = np.array([mesh.lane_kind[lane] for lane in self.lanes])
-        for kind in set(kinds.tolist()):
-            rows = np.flatnonzero(kinds == kind)
-            for row, rivals in zip(rows, mesh.rivals_among([self.lanes[row] for row in rows]), strict=True):
-                self.rivals[row] = rows[rivals]
+        self.conflicts = [np.zeros(0, np.intp)] * len(self.lanes)
+        classes = self._classes = np.array([mesh.lane_class[lane] for lane in self.lanes])
+        for channel_class in set(classes.tolist()):
+            rows = np.flatnonzero(classes == channel_class)
+            for row, conflicts in zip(rows, mesh.conflict_matrix([self.lanes[row] for row in rows]), strict=True):
+                self.conflicts[row] = rows[conflicts]
 
     def counts(self) -> Indexes:
-        """Cells by row."""
-        return np.asarray(np.count_nonzero(self.cells.reshape(-1, self.band_count * self.slot_count), axis=1))
+        """Return each row's number of cells."""
+        return np.asarray(np.count_nonzero(self.cells.reshape(-1, self.colour_count * self.slot_count), axis=1))
 
-    def add(self, row: int, bands: Indexes | int, slots: Indexes | int, weight: float = 1.0) -> None:
-        """The caller knows that they fit. No slot may come twice."""
-        self.cells[row, bands, slots] = weight
-        for end in self.mesh.lane_ports[self.lanes[row]]:
+    def add(self, row: int, colours: Indexes | int, slots: Indexes | int, weight: float = 1.0) -> None:
+        """Add cells that are known to fit. No slot may be given twice."""
+        self.cells[row, colours, slots] = weight
+        for end in self.mesh.lane_radio_groups[self.lanes[row]]:
             self.spare_radios[end, slots] -= 1
 
-    def remove(self, row: int, band: int, slots: Indexes | int) -> None:
-        self.cells[row, band, slots] = 0
-        for end in self.mesh.lane_ports[self.lanes[row]]:
+    def remove(self, row: int, colour: int, slots: Indexes | int) -> None:
+        self.cells[row, colour, slots] = 0
+        for end in self.mesh.lane_radio_groups[self.lanes[row]]:
             self.spare_radios[end, slots] += 1
 
     def vacancies(self, rows: Indexes) -> NDArray[np.float32]:
@@ -84,74 +84,74 @@ class SlotTable:
         if self.cells.any():
             used = self.cells > 0
             for row in rows.tolist():
-                vacant[row][used[self.rivals[row]].any(axis=0)] = 0
+                vacant[row][used[self.conflicts[row]].any(axis=0)] = 0
         return vacant.reshape(len(vacant), -1)
 
     def close_vacancies(self, vacant: NDArray[np.float32], row: int, places: Indexes) -> NDArray[np.float32]:
         """Update `vacant` after a row took these places. Return how many each of its conflicting rows lost."""
-        block = np.ix_(self.rivals[row], places)
+        block = np.ix_(self.conflicts[row], places)
         lost: NDArray[np.float32] = vacant[block].sum(axis=1)
         vacant[block] = 0
         return lost
 
     def eviction_costs(self, row: int) -> NDArray[np.float32]:
-        """By band and slot: the weight of the cells that would have to go for the row to be put there."""
+        """Return, by colour and slot, the weight of the cells that must go for the row to fit there."""
         cells = self.cells
-        cost: NDArray[np.float32] = np.add.reduce(cells.take(self.rivals[row], 0))
+        cost: NDArray[np.float32] = np.add.reduce(cells.take(self.conflicts[row], 0))
         cost += self._barred[row]
         np.putmask(cost, cells[row], np.inf)
-        for end, alike in zip(self.mesh.lane_ports[self.lanes[row]], self._alike_at_ends(row), strict=True):
+        for end, alike in zip(self.mesh.lane_radio_groups[self.lanes[row]], self._alike_at_ends(row), strict=True):
             spare = self.spare_radios[end]
             if np.count_nonzero(spare) < self.slot_count:
                 there = cells.take(self.rows_at[end], 0)
-                # A rival at this very node gives up its radio along with its channel.
+                # A conflicting lane at the same node frees its radio along with its channel.
                 short = np.add.reduce(there if alike is None else there[alike]) + spare == 0
                 np.putmask(there, there == 0, np.inf)
                 np.add(cost, np.minimum.reduce(there.reshape(-1, self.slot_count)), out=cost, where=short)
         return cost
 
     def _alike_at_ends(self, row: int) -> list[NDArray[np.bool_] | None]:
-        """For each end, which of its rows have the row's kind; None if all have."""
+        """For each end, flag the rows there that have this row's class, or give None if all have."""
         if row not in self._alike:
-            flags = [self._kinds[self.rows_at[end]] == self._kinds[row] for end in self.ends[row]]
+            flags = [self._classes[self.rows_at[end]] == self._classes[row] for end in self.ends[row]]
             self._alike[row] = [None if alike.all() else alike for alike in flags]
         return self._alike[row]
 
-    def clear_way(self, row: int, band: int, slot: int) -> list[tuple[int, int, float]]:
-        """Evict what `eviction_costs` counted for one place. Returns the row, band and weight of each."""
+    def make_room(self, row: int, colour: int, slot: int) -> list[tuple[int, int, float]]:
+        """Evict what `eviction_costs` counted for one place. Return each cell's row, colour and weight."""
         evicted = []
-        rivals, cells = self.rivals[row], self.cells
-        for rival in rivals[cells[rivals, band, slot] > 0].tolist():
-            evicted.append((rival, band, float(cells[rival, band, slot])))
-            self.remove(rival, band, slot)
-        for end in self.mesh.lane_ports[self.lanes[row]]:
+        conflicts, cells = self.conflicts[row], self.cells
+        for other in conflicts[cells[conflicts, colour, slot] > 0].tolist():
+            evicted.append((other, colour, float(cells[other, colour, slot])))
+            self.remove(other, colour, slot)
+        for end in self.mesh.lane_radio_groups[self.lanes[row]]:
             if not self.spare_radios[end, slot]:
                 there = cells[self.rows_at[end], :, slot]
                 there[there == 0] = np.inf
-                number, other_band = divmod(int(there.argmin()), self.band_count)
-                evicted.append((int(self.rows_at[end][number]), other_band, float(there[number, other_band])))
+                number, other_colour = divmod(int(there.argmin()), self.colour_count)
+                evicted.append((int(self.rows_at[end][number]), other_colour, float(there[number, other_colour])))
                 self.remove(*evicted[-1][:2], slot)
         return evicted
 
-    def force(self, row: int, bands: Indexes, slots: Indexes, weight: float) -> None:
-        """`clear_way` and `add` for many slots at once."""
-        rivals = self.rivals[row]
-        number, place = np.nonzero(self.cells[rivals[:, None], bands, slots])
+    def force(self, row: int, colours: Indexes, slots: Indexes, weight: float) -> None:
+        """Evict what is in the way, and add the cells of a row, in many slots at once."""
+        conflicts = self.conflicts[row]
+        number, place = np.nonzero(self.cells[conflicts[:, None], colours, slots])
         if len(place):
-            self._evict(rivals[number], bands[place], slots[place])
+            self._evict(conflicts[number], colours[place], slots[place])
         for end in self.ends[row].tolist():
             full = slots[self.spare_radios[end, slots] == 0]
             if len(full):
                 rows = self.rows_at[end]
                 there = self.cells[rows][:, :, full].reshape(-1, len(full))
                 there[there == 0] = np.inf
-                number, band = np.divmod(there.argmin(axis=0), self.band_count)
-                self._evict(rows[number], band, full)
-        self.add(row, bands, slots, weight)
+                number, colour = np.divmod(there.argmin(axis=0), self.colour_count)
+                self._evict(rows[number], colour, full)
+        self.add(row, colours, slots, weight)
 
-    def _evict(self, rows: Indexes, bands: Indexes, slots: Indexes) -> None:
+    def _evict(self, rows: Indexes, colours: Indexes, slots: Indexes) -> None:
         # Cells on one channel, or one to a slot, share no radio: no index repeats.
-        self.cells[rows, bands, slots] = 0
+        self.cells[rows, colours, slots] = 0
         self.spare_radios[self.ends[rows], slots[:, None]] += 1
 
     def load(self, modes: Sequence[Mode]) -> None:
@@ -162,8 +162,8 @@ class SlotTable:
         slots = np.repeat(np.arange(len(modes)), [len(mode) for mode in modes])
         rows = self._row_of_lane[lanes]
         self.cells[:] = 0
-        self.cells[rows, self._band_of[channels], slots] = 1
-        self.spare_radios[:] = np.array(mesh.port_radios)[:, None]
+        self.cells[rows, self._colour_of[channels], slots] = 1
+        self.spare_radios[:] = np.array(mesh.group_radios)[:, None]
         np.subtract.at(self.spare_radios, (self.ends[rows], slots[:, None]), 1)
 
     def trim_to(self, counts: NDArray[np.int64]) -> Indexes:
@@ -173,24 +173,24 @@ class SlotTable:
         excesses = self.counts() - wanted
         for row in np.flatnonzero(excesses > 0).tolist():
             excess = int(excesses[row])
-            on_band = np.count_nonzero(self.cells[row], axis=1).tolist()
-            for _, band in sorted((count, band) for band, count in enumerate(on_band) if count):
+            on_colour = np.count_nonzero(self.cells[row], axis=1).tolist()
+            for _, colour in sorted((count, colour) for colour, count in enumerate(on_colour) if count):
                 if excess:
-                    slots = self.cells[row, band].nonzero()[0][-excess:]
-                    self.remove(row, band, slots)
+                    slots = self.cells[row, colour].nonzero()[0][-excess:]
+                    self.remove(row, colour, slots)
                     excess -= len(slots)
         return wanted
 
     def airtime(self) -> NDArray[np.float64]:
-        """By lane."""
+        """Return each lane's share of the slots."""
         airtime = np.zeros(self.mesh.lane_count)
         airtime[self.lanes] = self.counts() / self.slot_count
         return airtime
 
     def modes(self) -> list[Mode]:
-        """One for each slot."""
-        slots, rows, bands = np.nonzero((self.cells > 0).transpose(2, 0, 1))
-        channel_at = np.array([channels + [0] * (self.band_count - len(channels)) for channels in self._channels])
-        pairs = np.array(self.lanes, np.intp)[rows] * self.mesh.channel_count + channel_at[self._kinds[rows], bands]
+        """Return each slot's mode."""
+        slots, rows, colours = np.nonzero((self.cells > 0).transpose(2, 0, 1))
+        channel_at = np.array([channels + [0] * (self.colour_count - len(channels)) for channels in self._channels])
+        pairs = np.array(self.lanes, np.intp)[rows] * self.mesh.channel_count + channel_at[self._classes[rows], colours]
         starts, listed = np.searchsorted(slots, np.arange(self.slot_count + 1)).tolist(), pairs.tolist()
         return [tuple(sorted(listed[start:end])) for start, end in pairwise(starts)]

@@ -1,4 +1,4 @@
-"""The planner's one view of the clock."""
+"""Time limits for planning."""
 
 import math
 import time
@@ -7,7 +7,7 @@ from typing import Self
 
 
 class OutOfTime(BaseException):
-    """No Exception, so that it passes through a plugin's `except Exception` on its way to the planner."""
+    """This is not an Exception, so that a plugin's `except Exception` lets it pass."""
 
 
 @dataclass(frozen=True)

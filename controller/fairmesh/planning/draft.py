@@ -1,7 +1,4 @@
-"""A plan in the planner's own numbers, and its translation into names.
-
-From flows on links to paths for each router.
-"""
+"""A plan in the planner's own numbers, and its translation into ids and routes."""
 
 from collections import Counter, defaultdict
 from itertools import pairwise
@@ -11,7 +8,7 @@ import numpy as np
 
 from fairmesh.interference.mesh import Mesh
 from fairmesh.model.plan import Flow, Frame, Ideal, Route, Status, TimeShare
-from fairmesh.planning.frames.builder import Framed
+from fairmesh.planning.frames.builder import RawFrame
 from fairmesh.planning.frames.layout import Slots, lay_out
 from fairmesh.planning.frames.rounding import airtime_of
 from fairmesh.planning.programs.modes import Schedule
@@ -22,22 +19,22 @@ _NOISE_MBPS = 1e-9
 _Arcs = dict[int, dict[int, float]]
 
 
-class Shared(NamedTuple):
+class IdealShares(NamedTuple):
     """Time shares, and the traffic that they carry."""
 
     schedule: Schedule
     traffic: Traffic
 
 
-class Draft(NamedTuple):
-    framed: Framed
-    ideal: Shared | None = None
+class PlanDraft(NamedTuple):
+    framed: RawFrame
+    ideal: IdealShares | None = None
     """None when the frame's own slots are the best time shares known."""
     status: Status = "heuristic"
     bound_mbps: float | None = None
 
 
-def ideal_of(mesh: Mesh, draft: Draft) -> Ideal:
+def ideal_of(mesh: Mesh, draft: PlanDraft) -> Ideal:
     modes = draft.framed.modes
     schedule, traffic = draft.ideal or (
         [(n / len(modes), m) for m, n in Counter(modes).items() if m],
@@ -49,7 +46,9 @@ def ideal_of(mesh: Mesh, draft: Draft) -> Ideal:
     return Ideal(_totals(routes), flows_along(routes), shares)
 
 
-def frame_of(mesh: Mesh, framed: Framed, timing: Timing, previous: Slots) -> tuple[Frame, dict[str, tuple[Route, ...]]]:
+def frame_of(
+    mesh: Mesh, framed: RawFrame, timing: Timing, previous: Slots
+) -> tuple[Frame, dict[str, tuple[Route, ...]]]:
     bandwidth_mbps, flow_mbps = framed.traffic
     usable = timing.usable_fraction(len(framed.modes))
     schedule = [(usable / len(framed.modes), mode) for mode in framed.modes]
@@ -59,7 +58,7 @@ def frame_of(mesh: Mesh, framed: Framed, timing: Timing, previous: Slots) -> tup
 
 
 def _routes_within_limits(mesh: Mesh, traffic: Traffic, schedule: Schedule) -> dict[str, tuple[Route, ...]]:
-    """Flows can overshoot a link by the solver's tolerance; and a frame with no guard time, demands and uplinks."""
+    """Clip the traffic, which can exceed links by the solver's tolerance, and demands and uplinks by guard time."""
     supply_mbps = np.bincount(mesh.lane_link, airtime_of(mesh, schedule) * mesh.lane_mbps, mesh.link_count)
     traffic = traffic._replace(flow_mbps=np.clip(traffic.flow_mbps, -supply_mbps, supply_mbps))
     count = len(mesh.radios)
@@ -72,17 +71,17 @@ def _routes_within_limits(mesh: Mesh, traffic: Traffic, schedule: Schedule) -> d
     if not scale:
         return routes
     return {
-        node: tuple(Route(path, float(mbps * scale.get(path[-1], 1.0))) for path, mbps in own)
-        for node, own in routes.items()
+        node: tuple(Route(path, float(mbps * scale.get(path[-1], 1.0))) for path, mbps in paths)
+        for node, paths in routes.items()
     }
 
 
 def _totals(routes: dict[str, tuple[Route, ...]]) -> dict[str, float]:
-    return {node: sum((route.mbps for route in own), 0.0) for node, own in routes.items()}
+    return {node: sum((route.mbps for route in paths), 0.0) for node, paths in routes.items()}
 
 
 def routes_of(mesh: Mesh, traffic: Traffic) -> dict[str, tuple[Route, ...]]:
-    """Peel each router's paths off the flow, the widest hop first, so that most routers get a single path."""
+    """Decompose the flow into each router's paths, widest hop first, so that most routers get a single path."""
     arcs = _loop_free_arcs(mesh, traffic)
     uplink_mbps = dict.fromkeys(mesh.gateways, 0.0)
     for source, onward in arcs.items():
@@ -99,7 +98,7 @@ def routes_of(mesh: Mesh, traffic: Traffic) -> dict[str, tuple[Route, ...]]:
             while uplink_mbps.get(path[-1], 0.0) <= _NOISE_MBPS and (onward := arcs[path[-1]]):
                 path.append(max(onward, key=onward.__getitem__))
                 mbps = min(mbps, onward[path[-1]])
-            # A path that ends nowhere is the solver's rounding; peeling it off gets rid of it.
+            # A path that reaches no gateway is the solver's rounding, and is dropped.
             if uplink_mbps.get(path[-1], 0.0) > _NOISE_MBPS:
                 mbps = min(mbps, uplink_mbps[path[-1]])
                 uplink_mbps[path[-1]] -= mbps
@@ -114,8 +113,8 @@ def routes_of(mesh: Mesh, traffic: Traffic) -> dict[str, tuple[Route, ...]]:
 
 def flows_along(routes: dict[str, tuple[Route, ...]]) -> tuple[Flow, ...]:
     total_mbps: dict[tuple[str, str], float] = defaultdict(float)
-    for own in routes.values():
-        for path, mbps in own:
+    for paths in routes.values():
+        for path, mbps in paths:
             for hop in pairwise(path):
                 total_mbps[hop] += mbps
     return tuple(Flow(source, target, mbps) for (source, target), mbps in total_mbps.items())

@@ -16,40 +16,40 @@ from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.draft import Draft
-from fairmesh.planning.frames.builder import Aim, FrameBuilder, Framed, levels_of
+from fairmesh.planning.draft import PlanDraft
+from fairmesh.planning.frames.builder import FrameBuilder, FrameTarget, RawFrame, levels_of
 from fairmesh.planning.frames.layout import modes_of
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.allocators import Allocator
 from fairmesh.planning.policies.problem import AllocationProblem
-from fairmesh.planning.programs.traffic import Answer, LpModel
+from fairmesh.planning.programs.traffic import LpModel, ModelSolution
 from fairmesh_agent.common.errors import FairmeshError
 
 
-class Remnant(NamedTuple):
-    """What is left of the frame in force."""
+class PreviousFrame(NamedTuple):
+    """The cells of the frame in force that the mesh still has."""
 
     modes: list[Mode]
     airtime: Floats
-    """What it gave each lane that is still there, lost cells included."""
+    """The airtime of each lane that still exists, lost cells included."""
     lost_cells: int
 
 
 @dataclass
-class Job:
+class PlanningJob:
     mesh: Mesh
     policy: Policy
-    """Its slots are those that are not quiet."""
+    """The policy, with `slots` counting only those that are not quiet."""
     usable_fraction: float
     allocator: Allocator
     finder: ModeFinder
     previous: Plan | None
     deadline: Deadline
     on_progress: Callable[[str, float | None], None]
-    on_draft: Callable[[Draft], None] | None
+    on_draft: Callable[[PlanDraft], None] | None
 
-    best: Framed | None = None
-    published: Framed | None = None
+    best: RawFrame | None = None
+    published: RawFrame | None = None
     bound_mbps: float = math.inf
     cut_short: bool = False
 
@@ -62,25 +62,25 @@ class Job:
         return len(self.mesh.routers) > tuning.LARGE_MESH_ROUTERS
 
     def leave_time_to_finish(self) -> None:
-        """Laying out and verifying a large plan takes a while. The first frame has shown this machine's speed."""
+        """Reserve time to lay out and verify a large plan, judging the machine's speed by the first frame."""
         spent_s = self.policy.time_limit_s - self.deadline.left_s
         self.deadline = Deadline(self.deadline.at_s - min(3 * spent_s, 0.15 * self.deadline.left_s))
 
-    def allocate(self, solve: Callable[[LpModel], Answer]) -> None:
+    def allocate(self, solve: Callable[[LpModel], ModelSolution]) -> None:
         problem = AllocationProblem(self.mesh, solve)
         self.allocator.allocate(problem)
         if not problem.is_solved:
             raise FairmeshError("the allocator never called maximize()")
 
     def builder(self, ideal_mbps: Floats, slot_count: int) -> FrameBuilder:
-        aim = Aim(self.mesh, ideal_mbps, self.usable_fraction)
-        return FrameBuilder(self.mesh, slot_count, self.cliques, self.policy.solver, aim)
+        target = FrameTarget(self.mesh, ideal_mbps, self.usable_fraction)
+        return FrameBuilder(self.mesh, slot_count, self.cliques, self.policy.solver, target)
 
     def merit(self, bandwidth_mbps: Floats) -> tuple[float, ...]:
         return self.allocator.merit(bandwidth_mbps, levels_of(self.mesh, bandwidth_mbps))
 
     def beats(self, new_mbps: Floats, old_mbps: Floats, margin: float) -> bool:
-        """Better by the margin in some figure of merit, and no worse to speak of in those before it."""
+        """Whether some figure of merit gains the margin, while those before it lose next to nothing."""
         for new, old in zip(self.merit(new_mbps), self.merit(old_mbps), strict=True):
             if new > old + (margin + 1e-9) * abs(old):
                 return True
@@ -88,16 +88,16 @@ class Job:
                 return False
         return False
 
-    def consider(self, framed: Framed, publish: bool = True) -> None:
+    def consider(self, framed: RawFrame, publish: bool = True) -> None:
         """Keep the frame if it is the best so far, and publish it if it is worth a change of plan."""
         mbps = framed.traffic.bandwidth_mbps
         if self.best is None or self.beats(mbps, self.best.traffic.bandwidth_mbps, 0.0):
             self.best = framed
             if publish and self.on_draft and self.is_worth_publishing(framed):
                 self.published = framed
-                self.on_draft(Draft(framed, bound_mbps=self.proven_bound_mbps))
+                self.on_draft(PlanDraft(framed, bound_mbps=self.proven_bound_mbps))
 
-    def is_worth_publishing(self, framed: Framed) -> bool:
+    def is_worth_publishing(self, framed: RawFrame) -> bool:
         old = self.published
         return old is None or self.beats(framed.traffic.bandwidth_mbps, old.traffic.bandwidth_mbps, self.policy.margin)
 
@@ -106,7 +106,7 @@ class Job:
         return self.bound_mbps if math.isfinite(self.bound_mbps) else None
 
     @cached_property
-    def previous_frame(self) -> Remnant | None:
+    def previous_frame(self) -> PreviousFrame | None:
         if self.previous is None or not any(self.previous.frame.slots):
             return None
         slots = self.previous.frame.working_slots
@@ -115,10 +115,10 @@ class Job:
             if (lane := self.mesh.lane_of(cell.a, cell.b, cell.channel)) is not None:
                 airtime[lane] += count / len(slots)
         modes = modes_of(self.mesh, slots)
-        return Remnant(modes, airtime, sum(map(len, slots)) - sum(map(len, modes)))
+        return PreviousFrame(modes, airtime, sum(map(len, slots)) - sum(map(len, modes)))
 
     def previous_modes(self) -> list[Mode]:
-        """What is left of the last ideal's modes."""
+        """Return the previous ideal's modes, less the pairs that are gone."""
         shares = self.previous.ideal.modes if self.previous else ()
         numbered = {pair: self.mesh.numbered(*pair) for pair in {pair for _, links in shares for pair in links}}
         return [tuple(number for pair in links if (number := numbered[pair]) is not None) for _, links in shares]

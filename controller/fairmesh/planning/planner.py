@@ -1,7 +1,4 @@
-"""From a scenario, its free channels and a policy to a verified plan.
-
-The order of work, and what to answer when the time runs out.
-"""
+"""The planner's entry point, and the order of its stages."""
 
 import time
 from collections.abc import Callable
@@ -16,10 +13,10 @@ from fairmesh.model.plan import Frame, Plan, Route, Status
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Scenario
 from fairmesh.planning.deadline import Deadline, OutOfTime
-from fairmesh.planning.draft import Draft, frame_of, ideal_of
-from fairmesh.planning.frames.builder import Framed
+from fairmesh.planning.draft import PlanDraft, frame_of, ideal_of
+from fairmesh.planning.frames.builder import RawFrame
 from fairmesh.planning.frames.tree import tree_frame
-from fairmesh.planning.job import Job
+from fairmesh.planning.job import PlanningJob
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.loading import load_plugins
 from fairmesh.planning.programs.traffic import Traffic
@@ -45,7 +42,7 @@ def check_policy(policy: Policy) -> None:
 
 
 class Planner:
-    """Plans for one scenario, again and again. It never looks at the scenario's primary users."""
+    """Makes successive plans for one scenario. It never looks at the scenario's primary users."""
 
     def __init__(self, scenario: Scenario) -> None:
         for place, cause in scenario_faults(scenario):
@@ -65,7 +62,7 @@ class Planner:
         on_progress: Callable[[Progress], None] | None = None,
         on_plan: Callable[[Plan], None] | None = None,
     ) -> Plan:
-        """The result changes `previous` no more than it must.
+        """Return a verified plan that changes `previous` no more than it must.
 
         `on_plan` gets early plans, each better than the last by the policy's margin. The result then has the frame
         of the last of them, unless it has one that is better by the margin again.
@@ -77,9 +74,9 @@ class Planner:
         deadline = Deadline.after(policy.time_limit_s)
         mesh, exact, notes = fit_radios(self._interference, free, policy, previous)
         timing = timing_of(mesh, free, policy)
-        laid_out: list[tuple[Framed, Frame, dict[str, tuple[Route, ...]]]] = []
+        laid_out: list[tuple[RawFrame, Frame, dict[str, tuple[Route, ...]]]] = []
 
-        def finish(draft: Draft) -> Plan:
+        def finish(draft: PlanDraft) -> Plan:
             if not laid_out or laid_out[0][0] is not draft.framed:
                 last = laid_out[0][1] if laid_out else previous.frame if previous else None
                 laid_out[:] = [
@@ -109,17 +106,17 @@ class Planner:
 
         if not any(mesh.demand_mbps[router] for router in mesh.routers):
             nothing = Traffic(np.zeros(len(mesh.routers)), np.zeros(mesh.link_count))
-            return finish(Draft(Framed([()] * timing.working_count, nothing), status="optimal", bound_mbps=0.0))
+            return finish(PlanDraft(RawFrame([()] * timing.working_count, nothing), status="optimal", bound_mbps=0.0))
         publish = (lambda draft: on_plan(finish(draft))) if on_plan else None
         working = policy.model_copy(update={"slots": timing.working_count})
         usable = timing.usable_fraction(timing.working_count)
-        job = Job(mesh, working, usable, allocator, self._finder, previous, deadline, report, publish)
+        job = PlanningJob(mesh, working, usable, allocator, self._finder, previous, deadline, report, publish)
         try:
             return finish(make_draft(job))
         except InputError:
             raise
         except (Exception, SystemExit) as error:
-            # Plugins can fail in any way, and one that did may have spoilt what it remembers.
+            # Plugins can fail in any way, and a finder that did may have corrupted its state.
             self._finder = None
             cause = error if isinstance(error, FairmeshError) else f"{type(error).__name__}: {error}"
             raise FairmeshError(f"planning by {policy.allocator} with {policy.mode_finder} failed: {cause}") from error
@@ -128,15 +125,18 @@ class Planner:
 def _notes(timing: Timing, frame: Frame) -> tuple[str, ...]:
     if len(frame.slots) == timing.slot_count:
         return timing.notes
-    longer = f"the frame has {len(frame.slots)} slots, since with {timing.slot_count} a router was left with no turn"
-    return (*timing.notes, longer)
+    doubled_slot_count = (
+        f"the frame has {len(frame.slots)} slots, since with {timing.slot_count} a router was left with no turn"
+    )
+    return (*timing.notes, doubled_slot_count)
 
 
-def make_draft(job: Job) -> Draft:
+def make_draft(job: PlanningJob) -> PlanDraft:
+    """Run the stages in order. If the time runs out, return the best frame so far."""
     ideal, proven, framed = None, False, None
     try:
         if job.is_large and not job.finder.complete:
-            # What is left of a plan in force serves better than this, and an unknown allocator has yet to prove itself.
+            # A damaged plan in force serves better than a tree, and an unknown allocator may not want one.
             publish = job.previous_frame is None and job.allocator.spare_exponent is not None
             job.consider(tree_frame(job.mesh, job.policy.slots), publish)
             job.leave_time_to_finish()
@@ -160,4 +160,4 @@ def make_draft(job: Job) -> Draft:
     if unfinished and ideal and job.beats(framed.traffic.bandwidth_mbps, ideal.traffic.bandwidth_mbps, 0.0):
         ideal = None
     status: Status = "optimal" if proven else "time_limit" if job.cut_short else "heuristic"
-    return Draft(framed, ideal, status, job.proven_bound_mbps)
+    return PlanDraft(framed, ideal, status, job.proven_bound_mbps)

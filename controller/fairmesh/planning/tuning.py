@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Kept(NamedTuple):
+class KeptShares(NamedTuple):
     """The share of the lowest level, and of its own ideal bandwidth, that every router keeps, guard time aside."""
 
     of_floor: float
@@ -74,16 +74,16 @@ MAX_QUIET_WASTE = 0.1
 # Frames for a mesh of ordinary size
 
 # Packing stops here, since whole slots seldom allow much more.
-GOOD_FRAME = Kept(0.981, 0.95)
+GOOD_FRAME = KeptShares(0.981, 0.95)
 # The integer program is slow, so only poor frames of small meshes get it.
-NEEDS_NO_INTEGER_PROGRAM = Kept(0.981, 0.9)
+NEEDS_NO_INTEGER_PROGRAM = KeptShares(0.981, 0.9)
 MAX_INTEGER_PROGRAM_ROUTERS = 60
 # An early plan costs a rollout. Less will do if the frame in force has lost cells and may starve a router.
-WORTH_AN_EARLY_PLAN = Kept(0.9, 0.8)
-WORTH_A_REPAIR = Kept(0.6, 0.3)
+WORTH_AN_EARLY_PLAN = KeptShares(0.9, 0.8)
+WORTH_A_REPAIR = KeptShares(0.6, 0.3)
 # Asking for less than everything leaves room for the worst off, and moves few cells.
-EARLY_TARGET = Kept(0.99, 0.9)
-REPAIR_TARGET = Kept(0.99, 0.97)
+EARLY_TARGET = KeptShares(0.99, 0.9)
+REPAIR_TARGET = KeptShares(0.99, 0.97)
 # Short ejection searches come first, since they usually suffice.
 PACKING_ROUNDS = 3
 REPAIR_STEPS = 60

@@ -1,9 +1,7 @@
-"""What holds routers down, read from the duals of a solved program.
+"""Why a plan gives no more: for each fairness level, the routers that are stuck and what holds them.
 
-Why a plan gives no more: for each fairness level, the routers that are stuck and what holds them.
-
-It works from the finished plan, so it serves any allocator and mode finder. The routers below a level are held where
-they are, and the rest are raised together. If even the relaxed program cannot raise them, its duals are the proof.
+This works from the finished plan, so it serves any allocator and mode finder. The routers below a level are held,
+and the rest are raised together. If even the relaxed program cannot raise them, its duals are the proof.
 """
 
 import math
@@ -29,7 +27,9 @@ from fairmesh.planning.programs.solver import NoSolution
 from fairmesh.planning.programs.traffic import UNBOUNDED, LpModel
 from fairmesh.planning.radios.groups import fit_radios
 
-Kind = Literal["radios", "channels", "uplink", "demand", "interference", "modes", "allocator", "time_limit", "unproven"]
+CauseKind = Literal[
+    "radios", "channels", "uplink", "demand", "interference", "modes", "allocator", "time_limit", "unproven"
+]
 
 NO_PRICE = 1e-7
 _IDLE = 1e-9
@@ -38,11 +38,11 @@ _CLEAR_PRICE = 1e-5
 
 
 class Cause(NamedTuple):
-    kind: Kind
+    kind: CauseKind
     nodes: tuple[str, ...] = ()
     channels: tuple[int, ...] = ()
     taken_channels: tuple[int, ...] = ()
-    """Like `channels`, but lost to a primary user at one of the nodes or more."""
+    """Channels of the same class that a primary user has taken at one or more of the nodes."""
     links: tuple[tuple[str, str], ...] = ()
     limit: float | None = None
     """The number of radios or channels, or the Mb/s of an uplink."""
@@ -53,12 +53,12 @@ class Cause(NamedTuple):
 def full_limits(program: AirtimeProgram) -> list[Cause]:
     """The radios, channels and uplinks that have a price."""
     mesh, prices, limits = program.mesh, program.limit_prices(), program.limits()
-    count = len(mesh.ports)
+    count = len(mesh.radio_groups)
     busy = program.airtime() > _IDLE
     causes = []
     for number in np.flatnonzero(prices > NO_PRICE).tolist():
         if number < count:
-            cause = Cause("radios", (mesh.node_ids[mesh.ports[number].node],))
+            cause = Cause("radios", (mesh.node_ids[mesh.radio_groups[number].node],))
         else:
             clique = program.cliques.found[number - count]
             cause = _crowded(mesh, clique, clique.lanes[busy[clique.lanes]].tolist())
@@ -66,7 +66,7 @@ def full_limits(program: AirtimeProgram) -> list[Cause]:
     return causes + _full_uplinks(program)
 
 
-def competing_links(program: ModeProgram, kind: Kind) -> list[Cause]:
+def competing_links(program: ModeProgram, kind: CauseKind) -> list[Cause]:
     """The links whose time has a price, and any uplinks that have one."""
     mesh = program.mesh
     priced = (program.link_prices() > NO_PRICE) & (np.abs(program.traffic().flow_mbps) > _IDLE)
@@ -87,7 +87,7 @@ def _full_uplinks(program: AirtimeProgram | ModeProgram) -> list[Cause]:
 def _crowded(mesh: Mesh, clique: Clique, busy_lanes: list[int]) -> Cause:
     interference, scenario = mesh.interference, mesh.interference.scenario
     nodes = sorted({end for lane in busy_lanes for end in mesh.lane_ends[lane]})
-    alike = interference.kinds[mesh.lane_kind[clique.lanes[0]]].channels
+    alike = interference.channel_classes[mesh.lane_class[clique.lanes[0]]].channels
     taken = {
         channel
         for node in nodes
@@ -102,46 +102,46 @@ def _crowded(mesh: Mesh, clique: Clique, busy_lanes: list[int]) -> Cause:
     )
 
 
-class Group(NamedTuple):
+class StuckRouters(NamedTuple):
     """Routers that are stuck for the same reasons."""
 
     routers: tuple[str, ...]
     causes: tuple[Cause, ...]
 
 
-class Level(NamedTuple):
+class FairnessLevel(NamedTuple):
     mbps: float
     """Bandwidth over weight, or the total."""
-    groups: list[Group]
+    groups: list[StuckRouters]
 
 
 @dataclass
-class Explanation:
+class PlanExplanation:
     subject: Literal["levels", "total"]
-    levels: list[Level] = field(default_factory=list)
+    levels: list[FairnessLevel] = field(default_factory=list)
     unexplained: tuple[str, ...] = ()
     why_unexplained: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        def plain(group: Group) -> dict[str, Any]:
+        def plain(group: StuckRouters) -> dict[str, Any]:
             return {"routers": group.routers, "causes": [cause._asdict() for cause in group.causes]}
 
         levels = [{"mbps": level.mbps, "groups": list(map(plain, level.groups))} for level in self.levels]
         return vars(self) | {"levels": levels}
 
 
-def explain_plan(scenario: Scenario, free: FreeChannels, plan: Plan, policy: Policy) -> Explanation:
+def explain_plan(scenario: Scenario, free: FreeChannels, plan: Plan, policy: Policy) -> PlanExplanation:
     """Explains the plan's ideal, from the lowest level up, for as long as the policy's time limit."""
     deadline = Deadline.after(policy.time_limit_s)
     mesh = fit_radios(InterferenceModel(scenario), free, policy).mesh
-    explanation = Explanation("total" if plan.allocator == "mba" else "levels")
+    explanation = PlanExplanation("total" if plan.allocator == "mba" else "levels")
     wanting = [mesh.node_ids[router] for router in mesh.routers if mesh.demand_mbps[router] > 0]
     if not wanting:
         return explanation
-    inquiry = _Inquiry(mesh, plan, policy.solver, deadline)
+    explainer = _Explainer(mesh, plan, policy.solver, deadline)
     try:
-        for mbps, group in inquiry.total() if explanation.subject == "total" else inquiry.levels():
-            _file(explanation.levels, mbps, group)
+        for mbps, group in explainer.total() if explanation.subject == "total" else explainer.levels():
+            _add_group(explanation.levels, mbps, group)
     except (OutOfTime, NoSolution) as error:
         done = {router for level in explanation.levels for group in level.groups for router in group.routers}
         explanation.unexplained = tuple(router for router in wanting if router not in done)
@@ -150,14 +150,14 @@ def explain_plan(scenario: Scenario, free: FreeChannels, plan: Plan, policy: Pol
     return explanation
 
 
-def _file(levels: list[Level], mbps: float, group: Group) -> None:
-    """Degenerate duals can name the routers of one bottleneck a few at a time."""
+def _add_group(levels: list[FairnessLevel], mbps: float, group: StuckRouters) -> None:
+    """Add a group, or merge it with one of the same causes: degenerate duals can name routers a few at a time."""
 
-    def reasons(one: Group) -> set[Cause]:
+    def reasons(one: StuckRouters) -> set[Cause]:
         return {cause._replace(gain_mbps=None) for cause in one.causes}
 
     if not levels or levels[-1].mbps != mbps:
-        levels.append(Level(mbps, []))
+        levels.append(FairnessLevel(mbps, []))
     groups = levels[-1].groups
     for number, earlier in enumerate(groups):
         if reasons(earlier) == reasons(group):
@@ -170,15 +170,15 @@ def _exceeds(mbps: float, reached_mbps: float) -> bool:
     return mbps > reached_mbps * (1 + _SAME) + 1e-7
 
 
-def _is_aim(allocator: str, level_number: int, is_first_group: bool) -> bool | None:
+def _is_goal(allocator: str, level_number: int, is_first_group: bool) -> bool | None:
     """Whether the allocator made these routers' level as high as it could. None where there is no telling."""
     if allocator in ("lmmba", "lmmba-paper") or (allocator == "mmba" and is_first_group):
         return True
     return False if allocator == "mmba" and level_number else None
 
 
-class _Inquiry:
-    """Routers go by their position in `mesh.routers`, which is also their variable and their row in the statement."""
+class _Explainer:
+    """Numbers routers by position in `mesh.routers`, which is also their variable and their row in the LP model."""
 
     def __init__(self, mesh: Mesh, plan: Plan, solver: str, deadline: Deadline) -> None:
         self._mesh = mesh
@@ -189,27 +189,27 @@ class _Inquiry:
         self._mbps = [plan.ideal.bandwidth_mbps[name] for name in self._names]
         self._demand_mbps = [mesh.demand_mbps[router] for router in mesh.routers]
         self._weight = [mesh.weight[router] for router in mesh.routers]
-        self._statement = LpModel([(0.0, math.inf)] * len(self._names))
+        self._model = LpModel([(0.0, math.inf)] * len(self._names))
         self._relaxed = AirtimeProgram(mesh, solver, Cliques(mesh))
 
-    def total(self) -> Iterator[tuple[float, Group]]:
+    def total(self) -> Iterator[tuple[float, StuckRouters]]:
         for router, mbps in enumerate(self._demand_mbps):
-            self._statement.add_row([router], [1.0], (-math.inf, mbps))
-            self._statement.objective[router] = 1.0
+            self._model.add_row([router], [1.0], (-math.inf, mbps))
+            self._model.objective[router] = 1.0
         total_mbps = sum(self._mbps)
-        causes, prices = self._ask(total_mbps, is_aim=True)
+        causes, prices = self._causes_at(total_mbps, is_goal=True)
         if met := [router for router, price in enumerate(prices) if price > NO_PRICE]:
             causes.append(Cause("demand", self._named(met)))
         served = [router for router, mbps in enumerate(self._mbps) if _exceeds(mbps, 0)]
-        yield total_mbps, Group(self._named(served), tuple(causes))
+        yield total_mbps, StuckRouters(self._named(served), tuple(causes))
 
-    def levels(self) -> Iterator[tuple[float, Group]]:
-        statement = self._statement
-        alpha = statement.add_variable(0.0, math.inf)
-        statement.objective = {alpha: 1.0}
+    def levels(self) -> Iterator[tuple[float, StuckRouters]]:
+        model = self._model
+        alpha = model.add_variable(0.0, math.inf)
+        model.objective = {alpha: 1.0}
         for router, (weight, demand_mbps) in enumerate(zip(self._weight, self._demand_mbps, strict=True)):
-            statement.variables[router] = (0.0, demand_mbps)
-            statement.add_row([router, alpha], [1.0, -weight], (0.0, math.inf) if demand_mbps else UNBOUNDED)
+            model.variables[router] = (0.0, demand_mbps)
+            model.add_row([router, alpha], [1.0, -weight], (0.0, math.inf) if demand_mbps else UNBOUNDED)
         is_first = True
         for number, (level, waiting) in enumerate(self._by_level()):
             stuck = [router for router in waiting if not _exceeds(self._demand_mbps[router], self._mbps[router])]
@@ -217,13 +217,13 @@ class _Inquiry:
             while waiting:
                 if not stuck:
                     reached = max(self._mbps[router] / self._weight[router] for router in waiting)
-                    causes, prices = self._ask(reached, _is_aim(self._plan.allocator, number, is_first))
+                    causes, prices = self._causes_at(reached, _is_goal(self._plan.allocator, number, is_first))
                     stuck = [router for router in waiting if prices[router] * self._weight[router] > _CLEAR_PRICE]
                     stuck = stuck or waiting
-                yield level, Group(self._named(stuck), tuple(causes))
+                yield level, StuckRouters(self._named(stuck), tuple(causes))
                 for router in stuck:
-                    statement.row_bounds[router] = UNBOUNDED
-                    statement.variables[router] = (self._mbps[router] * tuning.HELD_SHARE, self._demand_mbps[router])
+                    model.row_bounds[router] = UNBOUNDED
+                    model.variables[router] = (self._mbps[router] * tuning.HELD_SHARE, self._demand_mbps[router])
                 waiting, stuck, is_first = sorted(set(waiting) - set(stuck)), [], False
 
     def _by_level(self) -> list[tuple[float, list[int]]]:
@@ -235,22 +235,22 @@ class _Inquiry:
             levels[-1][1].append(router)
         return [(level, sorted(routers)) for level, routers in levels]
 
-    def _ask(self, reached_mbps: float, is_aim: bool | None) -> tuple[list[Cause], list[float]]:
-        """What keeps the objective at what the plan reached, and the price of each router's row.
+    def _causes_at(self, reached_mbps: float, is_goal: bool | None) -> tuple[list[Cause], list[float]]:
+        """Return what keeps the objective at what the plan reached, and the price of each router's row.
 
-        `is_aim` says whether the allocator tried to raise this objective, where that is known.
+        `is_goal` says whether the allocator tried to raise this objective, where that is known.
         """
         status = self._plan.status
         if (prices := self._prices_if_held(self._relaxed, reached_mbps)) is not None:
             return full_limits(self._relaxed), prices
-        if is_aim is not False and (prices := self._prices_if_held(self._exact, reached_mbps)) is not None:
-            return competing_links(self._exact, "interference" if is_aim and status == "optimal" else "modes"), prices
-        unfinished = is_aim is not False and status == "time_limit"
-        cause = Cause("time_limit" if unfinished else "unproven" if is_aim else "allocator")
+        if is_goal is not False and (prices := self._prices_if_held(self._exact, reached_mbps)) is not None:
+            return competing_links(self._exact, "interference" if is_goal and status == "optimal" else "modes"), prices
+        unfinished = is_goal is not False and status == "time_limit"
+        cause = Cause("time_limit" if unfinished else "unproven" if is_goal else "allocator")
         return [cause], [0.0] * len(self._names)
 
     def _prices_if_held(self, program: AirtimeProgram | ModeProgram, reached_mbps: float) -> list[float] | None:
-        program.follow(self._statement)
+        program.follow(self._model)
         if _exceeds(program.solve(self._deadline).objective, reached_mbps):
             return None
         return list(np.abs(program.answer().duals))

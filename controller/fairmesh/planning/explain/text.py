@@ -2,30 +2,30 @@
 
 from collections.abc import Iterator, Sequence
 
-from fairmesh.planning.explain.levels import Cause, Explanation
+from fairmesh.planning.explain.levels import Cause, PlanExplanation
 
-_MOST_NAMES = 12
-_MOST_CAUSES = 8
-_MOST_LEVELS = 25
+_MAX_NAMES = 12
+_MAX_CAUSES = 8
+_MAX_LEVELS = 25
 
 
-def explanation_lines(explanation: Explanation) -> Iterator[str]:
-    """Long lists are cut short, and say so. Node ids are as the user wrote them."""
+def explanation_lines(explanation: PlanExplanation) -> Iterator[str]:
+    """Yield the explanation line by line. Long lists are cut short, and node ids are not escaped."""
     levels, of_total = explanation.levels, explanation.subject == "total"
     if of_total:
         yield "What limits the ideal total"
     else:
         yield "What holds each level of the ideal (bandwidth over weight)"
-    for number, level in enumerate(levels[:_MOST_LEVELS], 1):
+    for number, level in enumerate(levels[:_MAX_LEVELS], 1):
         yield ""
         yield f"{'Total' if of_total else f'Level {number}'}: {level.mbps:.3f} Mb/s"
         for routers, causes in level.groups:
             yield f"  {'Served' if of_total else 'Stuck'}: {_listed(routers)}"
             yield from (f"    - {words}" for words in weightiest_causes(causes))
-            if len(causes) > _MOST_CAUSES:
-                yield f"    - and {len(causes) - _MOST_CAUSES} more, which --json lists"
-    if len(levels) > _MOST_LEVELS:
-        yield from ("", f"And {len(levels) - _MOST_LEVELS} more, which --json lists")
+            if len(causes) > _MAX_CAUSES:
+                yield f"    - and {len(causes) - _MAX_CAUSES} more, which --json lists"
+    if len(levels) > _MAX_LEVELS:
+        yield from ("", f"And {len(levels) - _MAX_LEVELS} more, which --json lists")
     if explanation.unexplained:
         yield from ("", f"Not explained, since {explanation.why_unexplained}: {_listed(explanation.unexplained)}")
     elif not levels:
@@ -33,7 +33,7 @@ def explanation_lines(explanation: Explanation) -> Iterator[str]:
 
 
 def weightiest_causes(causes: Sequence[Cause]) -> list[str]:
-    return [_words(cause) for cause in sorted(causes, key=lambda cause: -(cause.gain_mbps or 0))[:_MOST_CAUSES]]
+    return [_words(cause) for cause in sorted(causes, key=lambda cause: -(cause.gain_mbps or 0))[:_MAX_CAUSES]]
 
 
 def _words(cause: Cause) -> str:
@@ -68,5 +68,5 @@ def _gain(cause: Cause, unit: str) -> str:
 
 
 def _listed(names: Sequence[object]) -> str:
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(map(str, names[:_MOST_NAMES])) + more
+    more = f" and {len(names) - _MAX_NAMES} more" if len(names) > _MAX_NAMES else ""
+    return ", ".join(map(str, names[:_MAX_NAMES])) + more

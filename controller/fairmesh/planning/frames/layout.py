@@ -1,7 +1,4 @@
-"""From a mode for each slot to a frame's cells: slots in time order, and a radio at each end.
-
-An order of the slots in which each link's turns come evenly.
-"""
+"""From a mode for each slot to a frame's cells: slots in an order that spreads turns, and a radio at each end."""
 
 import math
 from collections import defaultdict
@@ -14,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmesh.interference.mesh import Mesh, Mode
-from fairmesh.interference.recolouring import settle_channels
+from fairmesh.interference.recolouring import consolidate_channels
 from fairmesh.model.bitsets import members, to_table
 from fairmesh.model.plan import Cell
 from fairmesh.planning import tuning
@@ -25,7 +22,7 @@ T = TypeVar("T")
 
 @cache
 def times_of_slots(slot_count: int) -> tuple[int, ...]:
-    """When in the frame each slot of the table comes.
+    """Return the position in the frame of each slot of the table.
 
     The table gives a lane neighbouring slots. Stepping through the frame by about its golden section turns
     every run of neighbours, whatever its length, into turns that are spread almost evenly.
@@ -49,13 +46,13 @@ def modes_of(mesh: Mesh, slots: Slots) -> list[Mode]:
 
 
 def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
-    """If most cells are where `previous` has them, slots, channels and radios all stay. Otherwise all are chosen."""
+    """Keep the slots, channels and radios of `previous` if most cells are where it has them, or choose afresh."""
     times: Sequence[int] = times_of_slots(len(modes))
     slots_of_pair = _slots_of(modes)
     earlier = _slots_of([previous[time] for time in times]) if len(previous) == len(modes) else {}
     if 2 * _count_kept(mesh, slots_of_pair, earlier) < sum(map(len, modes)):
         earlier = {}
-        slots_of_pair = settle_channels(mesh, slots_of_pair)
+        slots_of_pair = consolidate_channels(mesh, slots_of_pair)
         times = _even_times(mesh, slots_of_pair, times)
     uses = [(*divmod(pair, mesh.channel_count), slots) for pair, slots in sorted(slots_of_pair.items())]
     radio_slots = _assign_radios(mesh, uses, earlier)
@@ -98,7 +95,7 @@ def _slots_of(slots: Sequence[Sequence[T]]) -> dict[T, int]:
 def _assign_radios(
     mesh: Mesh, uses: list[tuple[int, int, int]], earlier: dict[Cell, int]
 ) -> dict[int, dict[int, list[int]]]:
-    """By node, channel and radio: the slots. A channel stays on one radio where it can, so radios seldom retune."""
+    """Return the slots by node, channel and radio. A channel stays on one radio where it can, to avoid retuning."""
     interference, nodes = mesh.interference, mesh.interference.scenario.nodes
     wanted: dict[int, dict[int, int]] = defaultdict(lambda: defaultdict(int))
     for lane, channel, slots in uses:
@@ -108,7 +105,7 @@ def _assign_radios(
     taken = {node: [0] * nodes[node].radios for node in wanted}
 
     def serving(node: int, channel: int) -> tuple[int, ...]:
-        return mesh.ports[mesh.port_of(node, 1 << channel)].radios
+        return mesh.radio_groups[mesh.group_of(node, 1 << channel)].radios
 
     def give(node: int, channel: int, radio: int, slots: int) -> None:
         slots &= wanted[node][channel] & ~taken[node][radio]
@@ -131,7 +128,7 @@ def _assign_radios(
 
 
 def spread_turns(has_turn: NDArray[np.bool_]) -> list[int]:
-    """`has_turn` is by slot and link. Returns the slots in their new order, which is never worse than the given one.
+    """Return an order of the slots that spreads turns no worse than now. `has_turn` is by slot and link.
 
     The cost is the sum of the cubes of the gaps between a link's turns, so that the longest count most. Each round
     estimates what any swap of two slots would save, and makes several of the best at once.
@@ -161,12 +158,12 @@ def spread_turns(has_turn: NDArray[np.bool_]) -> list[int]:
 
 
 def _assess(has_turn: NDArray[np.bool_], weight: NDArray[np.float32]) -> tuple[float, NDArray[np.float32]]:
-    """The cost, and for each two slots about how much a swap would change it."""
+    """Return the cost, and an estimate of its change for each swap of two slots."""
     since, until = _since_last_turn(has_turn), _since_last_turn(has_turn[::-1])[::-1]
     on = has_turn.astype(np.float32)
     # (a + b)³ less a³ and b³: what a turn between two others saves.
     saving = 3 * since * until * (since + until) * weight
-    # Not a matrix product, whose threads can take longer to wake than all of this takes.
+    # A matrix product would use threads, which can take longer to wake than this takes to run.
     saved_at = np.einsum("sl,tl->st", on, saving)
     one_way = saved_at.diagonal()[:, None] - saved_at
     return float((since * since * since * on).sum(axis=0) @ weight), one_way + one_way.T
@@ -180,13 +177,13 @@ def _since_last_turn(has_turn: NDArray[np.bool_]) -> NDArray[np.float32]:
     return np.asarray(time - np.concatenate([last[-1:] - count, last[:-1]]), dtype=np.float32)
 
 
-def _best_swaps(change: NDArray[np.float32], most: int) -> list[tuple[int, int]]:
-    """Swaps that are not side by side, since neighbouring ones tend to fill the same gap."""
+def _best_swaps(change: NDArray[np.float32], limit: int) -> list[tuple[int, int]]:
+    """Pick swaps that are not side by side, since neighbouring ones tend to fill the same gap."""
     partner, best = change.argmin(axis=1).tolist(), change.min(axis=1)
     swaps: list[tuple[int, int]] = []
     near: set[int] = set()
     for one in np.argsort(best, kind="stable")[: np.count_nonzero(best < 0)].tolist():
-        if len(swaps) < most and one not in near and partner[one] not in near:
+        if len(swaps) < limit and one not in near and partner[one] not in near:
             swaps.append((one, partner[one]))
             near.update(slot + step for slot in swaps[-1] for step in range(-2, 3))
     return swaps

@@ -1,7 +1,4 @@
-"""How many whole slots each lane gets.
-
-From time shares straight to slots: the starting point for a frame when channels are scarce.
-"""
+"""Round airtime and time shares to whole slots."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,25 +33,25 @@ def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, ra
         whole = np.maximum(np.ceil(slots - _WHOLE), has_traffic & (reserved == 0))
         over = program.usage(reserved + whole) > limits
         if radios_only:
-            over[len(program.mesh.ports) :] = False
+            over[len(program.mesh.radio_groups) :] = False
         if not over.any():
             return np.array(reserved + whole, np.int64)
         room = (limits - program.usage(reserved)).tolist()
-        broken = np.flatnonzero(whole - slots > _WHOLE)
-        turns = np.maximum(program.usage((whole - slots > _WHOLE).astype(float)) // tuning.ROUNDING_BATCH, 1).tolist()
+        fractional = np.flatnonzero(whole - slots > _WHOLE)
+        quota = np.maximum(program.usage((whole - slots > _WHOLE).astype(float)) // tuning.ROUNDING_BATCH, 1).tolist()
         raised = []
-        for lane in broken[np.argsort((whole - slots)[broken], kind="stable")].tolist():
-            own = program.limits_of(lane)
-            crowded = [limit for limit in own if over[limit]]
-            if not crowded or any(turns[limit] <= 0 for limit in crowded):
+        for lane in fractional[np.argsort((whole - slots)[fractional], kind="stable")].tolist():
+            drawn_on = program.limits_of(lane)
+            crowded = [limit for limit in drawn_on if over[limit]]
+            if not crowded or any(quota[limit] <= 0 for limit in crowded):
                 continue
-            fitting = min(room[limit] for limit in own)
+            fitting = min(room[limit] for limit in drawn_on)
             closed[lane] = fitting < whole[lane]
             whole[lane] = min(whole[lane], fitting)
             raised.append(lane)
-            for limit in own:
+            for limit in drawn_on:
                 room[limit] -= whole[lane]
-                turns[limit] -= 1
+                quota[limit] -= 1
         if not raised:
             return np.array(reserved + whole, np.int64)
         lanes = np.array(raised)
@@ -78,7 +75,7 @@ def by_largest_remainder(schedule: Schedule, slot_count: int) -> list[Mode]:
 
 
 def aligned(modes: list[Mode], earlier: list[Mode]) -> list[Mode]:
-    """The same slots, each in the place of the earlier one that it has most in common with."""
+    """Reorder the slots, so that each takes the place of the earlier one that it shares most pairs with."""
     slots_of: dict[int, list[int]] = {}
     for number, mode in enumerate(modes):
         for pair in mode:

@@ -8,7 +8,7 @@ import numpy as np
 from fairmesh.interference.mesh import Floats, Mesh
 from fairmesh.interference.slot_table import SlotTable
 from fairmesh.model.policy import MAX_SLOTS
-from fairmesh.planning.frames.builder import Framed
+from fairmesh.planning.frames.builder import RawFrame
 from fairmesh.planning.frames.packing import first_fit
 from fairmesh.planning.programs.traffic import Traffic
 from fairmesh_agent.common.errors import FairmeshError
@@ -17,18 +17,18 @@ _Branch = tuple[int, int, int]
 """A router, its next hop, and the lane between them."""
 
 
-def longer(slot_count: int) -> int:
+def doubled_slot_count(slot_count: int) -> int:
     if slot_count >= MAX_SLOTS:
         raise FairmeshError(f"even a frame of {MAX_SLOTS} slots is too short to give every router a turn")
     return min(2 * slot_count, MAX_SLOTS)
 
 
-def tree_frame(mesh: Mesh, slot_count: int) -> Framed:
-    """It has more slots than asked if that is the only way to give everybody a turn."""
+def tree_frame(mesh: Mesh, slot_count: int) -> RawFrame:
+    """Return the frame. It is lengthened if that is the only way to give every router a turn."""
     branches = _fastest_paths(mesh)
-    own = np.where(np.array(mesh.demand_mbps) > 0, mesh.weight, 0.0)
-    own[mesh.gateways] = 0.0
-    carried = _carried(branches, own)
+    sourced = np.where(np.array(mesh.demand_mbps) > 0, mesh.weight, 0.0)
+    sourced[mesh.gateways] = 0.0
+    carried = _carried(branches, sourced)
     branches = [branch for branch in branches if carried[branch[0]]]
     routers, _, lanes = map(list, zip(*branches, strict=True))
     airtime = carried[routers] / mesh.lane_mbps[lanes]
@@ -38,36 +38,36 @@ def tree_frame(mesh: Mesh, slot_count: int) -> Framed:
         first_fit(table, np.ones(len(lanes), np.intp))
         if table.counts().all():
             break
-        slot_count = longer(slot_count)
+        slot_count = doubled_slot_count(slot_count)
 
-    # At this level a lane has room even if none of its rivals ever share a slot.
-    at_ports = np.bincount(table.ends.ravel(), np.repeat(airtime, 2), len(mesh.ports)) / mesh.port_radios
-    crowding = np.array([airtime[rivals].sum() for rivals in table.rivals]) / table.allowed.sum(axis=1)
-    busiest = np.maximum(at_ports[table.ends].max(axis=1), crowding)
+    # At this load a lane has room even if no two lanes that conflict with it share a slot.
+    at_groups = np.bincount(table.ends.ravel(), np.repeat(airtime, 2), len(mesh.radio_groups)) / mesh.group_radios
+    crowding = np.array([airtime[conflicts].sum() for conflicts in table.conflicts]) / table.allowed.sum(axis=1)
+    busiest = np.maximum(at_groups[table.ends].max(axis=1), crowding)
     for load in (busiest.max(), busiest):
         first_fit(table, np.maximum(table.counts(), airtime / load * slot_count).astype(np.intp))
 
-    level = [mesh.uplink_mbps[n] / carried[n] if carried[n] else math.inf for n in range(len(own))]
-    for (router, parent, _), most in zip(branches, table.counts() / slot_count / airtime, strict=True):
-        level[router] = min(level[parent], most)
-    mbps = np.zeros(len(own))
-    mbps[routers] = np.minimum(np.array(level)[routers] * own[routers], np.array(mesh.demand_mbps)[routers])
+    level = [mesh.uplink_mbps[n] / carried[n] if carried[n] else math.inf for n in range(len(sourced))]
+    for (router, parent, _), reachable in zip(branches, table.counts() / slot_count / airtime, strict=True):
+        level[router] = min(level[parent], reachable)
+    mbps = np.zeros(len(sourced))
+    mbps[routers] = np.minimum(np.array(level)[routers] * sourced[routers], np.array(mesh.demand_mbps)[routers])
     flow_mbps = np.zeros(mesh.link_count)
     flow_mbps[mesh.lane_link[lanes]] = _carried(branches, mbps)[routers] * np.where(
         mesh.lane_a[lanes] == routers, 1, -1
     )
-    return Framed(table.modes(), Traffic(mbps[mesh.routers], flow_mbps))
+    return RawFrame(table.modes(), Traffic(mbps[mesh.routers], flow_mbps))
 
 
-def _carried(branches: list[_Branch], own: Floats) -> Floats:
-    carried = own.copy()
+def _carried(branches: list[_Branch], sourced: Floats) -> Floats:
+    carried = sourced.copy()
     for router, parent, _ in reversed(branches):
         carried[parent] += carried[router]
     return carried
 
 
 def _fastest_paths(mesh: Mesh) -> list[_Branch]:
-    """The least airtime to a gateway, nearest routers first. A next hop costs a little more for each that it has."""
+    """Find the paths of least airtime to a gateway, nearest routers first. A next hop costs more for each child."""
     onward: list[list[tuple[int, int, float]]] = [[] for _ in mesh.radios]
     fastest_first = np.lexsort((-mesh.lane_mbps, mesh.lane_link))
     for lane in fastest_first[np.unique(mesh.lane_link[fastest_first], return_index=True)[1]].tolist():

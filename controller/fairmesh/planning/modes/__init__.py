@@ -1,4 +1,4 @@
-"""Mode finders: where the sets of links that can run at once come from."""
+"""Mode finders supply the sets of links that can be on the air together."""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,19 +20,24 @@ class Prices:
     """The duals of a solved program. A mode improves it if its pairs together weigh more than `time_price`."""
 
     lane_weight: Floats
-    """What any pair of each lane weighs: its link's price times its capacity."""
+    """The weight of any pair of each lane: its link's price per Mb/s times its capacity."""
     time_price: float
+    """The weight that a mode must exceed."""
     deadline: Deadline
     solver: str
     modes_in_use: Sequence[Mode]
+    """The modes that have a share of the time in the solution."""
     promising: NDArray[np.bool_]
     """Flags the lanes that an optimum probably uses."""
 
 
 class PricingResult(NamedTuple):
+    """What a mode finder found for one set of prices."""
+
     modes: Sequence[Mode] = ()
+    """The modes to add to the program."""
     heaviest: float = math.inf
-    """A proven ceiling on the weight of any mode of the mesh. It is what makes a plan `optimal`."""
+    """A proven upper bound on the weight of any mode of the mesh. It lets a plan be called `optimal`."""
 
 
 Offer = PricingResult
@@ -40,7 +45,10 @@ Offer = PricingResult
 
 
 class ModeFinder(BaseModel, ABC):
-    """Its fields are its settings. One object serves a mesh from plan to plan, so it may remember."""
+    """Base class of plugins that supply modes: sorted tuples of a `Mesh`'s pairs that can be on the air together.
+
+    Its pydantic fields are its settings. One object serves from plan to plan, so it may keep private state.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -51,10 +59,25 @@ class ModeFinder(BaseModel, ABC):
 
     @abstractmethod
     def initial_modes(self, mesh: Mesh) -> Iterable[Mode]:
-        """The modes to start from. Yield them one by one, and a time limit can cut the search short."""
+        """Supply the modes to start from.
+
+        Args:
+            mesh: The mesh to plan for.
+
+        Returns:
+            The modes. If they are yielded one by one, a time limit can cut the search short.
+        """
 
     def more_modes(self, mesh: Mesh, prices: Prices) -> PricingResult:
-        """Called after each solve, until it offers nothing new."""
+        """Supply modes that would improve the last solution. It is called after each solve until none is new.
+
+        Args:
+            mesh: The mesh to plan for.
+            prices: The last solution's duals.
+
+        Returns:
+            The modes found; by default, none.
+        """
         return PricingResult()
 
 

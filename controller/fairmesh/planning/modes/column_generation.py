@@ -1,9 +1,4 @@
-"""Modes made to order from the program's prices: by local search while that works, then exactly.
-
-Look for heavy modes by changing those in use, a whole population at a time.
-
-The heaviest mode under given prices, exactly: the step that proves a plan optimal.
-"""
+"""Column generation: find modes that improve the program, by local search while that works, then exactly."""
 
 from typing import ClassVar
 
@@ -25,7 +20,7 @@ _HEAVIEST_PAIR = 1000.0
 
 
 class LocalSearch:
-    """Each slot of a table is one mode, so one NumPy step tries a lane in all of them."""
+    """Mutates the modes in use. Each is a slot of one table, so one NumPy step tries a lane in all of them."""
 
     def __init__(self, mesh: Mesh, seed: int) -> None:
         population = min(max(len(mesh.routers) * 2 // 3, tuning.MIN_POPULATION), tuning.MAX_POPULATION)
@@ -33,7 +28,7 @@ class LocalSearch:
         self._rng = np.random.default_rng(seed)
 
     def heavier_modes(self, prices: Prices, lanes: NDArray[np.bool_]) -> list[Mode]:
-        """Modes that would improve the program, made by putting in the flagged lanes."""
+        """Return modes that would improve the program, made by inserting the flagged lanes."""
         table, rng = self._table, self._rng
         starts = prices.modes_in_use or [()]
         table.enrol(self._newcomers(lanes, prices))
@@ -62,7 +57,7 @@ class LocalSearch:
 
     def _sweep(self, rows: Indexes, weight: NDArray[np.float32], loss: float, deadline: Deadline) -> None:
         table, rng = self._table, self._rng
-        ties = rng.random((len(rows), table.band_count, table.slot_count), np.float32) * _TIE
+        ties = rng.random((len(rows), table.colour_count, table.slot_count), np.float32) * _TIE
         limits = weight[rows, None] * (1 + loss * rng.random((len(rows), table.slot_count)) ** 2) + _TIE
         for row, tie, limit in zip(rows.tolist(), ties, limits, strict=True):
             deadline.check()
@@ -73,7 +68,7 @@ class LocalSearch:
 
 
 def heaviest_mode(mesh: Mesh, prices: Prices) -> PricingResult:
-    """An integer program with one variable for each pair that has a price."""
+    """Find the heaviest mode exactly, which proves a plan optimal. Each priced pair is a binary variable."""
     lanes = np.flatnonzero(prices.lane_weight > 0).tolist()
     pairs, limits = mode_constraints(mesh, lanes, prices.deadline.check)
 
@@ -93,7 +88,7 @@ def heaviest_mode(mesh: Mesh, prices: Prices) -> PricingResult:
 
 
 class ColumnGeneration(ModeFinder):
-    """Makes just the modes that improve the plan, and proves when there are no more. Optimal."""
+    """Optimal: generates only the modes that improve the plan, and proves that there are no more."""
 
     guided: ClassVar[bool] = True
     _searches: list[LocalSearch] = PrivateAttr(default_factory=list)

@@ -1,4 +1,4 @@
-"""Every maximal mode: exact, and exponential."""
+"""The mode finder that lists every maximal mode."""
 
 from typing import ClassVar
 

@@ -30,23 +30,23 @@ class GreedyWeight(ModeFinder):
     def initial_modes(self, mesh: Mesh) -> Iterator[Mode]:
         memory, seeds = self._recall(mesh)
         yield from memory.modes[:]
-        filler = _Filler(mesh, self._precedence(mesh))
+        scored = _ScoredModes(mesh, self._precedence(mesh))
         for mode in memory.modes:
-            filler.count(mode)
+            scored.count(mode)
         for seed in seeds * self.p:
-            memory.modes.append(filler.fill(seed))
+            memory.modes.append(scored.fill(seed))
             yield memory.modes[-1]
         # Only a search that ran to its end is worth continuing from.
         self._memory[:] = [memory]
 
     def _precedence(self, mesh: Mesh) -> Floats:
-        """For each link; a link with more goes first, whatever the weights."""
+        """Return each link's precedence. A higher one goes first, whatever the weights."""
         return np.zeros(mesh.link_count)
 
     def _recall(self, mesh: Mesh) -> tuple[_Memory, list[int]]:
-        """The modes that lost no pair, and the pairs to start new modes from."""
+        """Return the last plan's modes that lost no pair, and the pairs to start new modes from."""
         last = self._memory[0] if self._memory else None
-        if not last or last.mesh.interference is not mesh.interference or last.mesh.ports != mesh.ports:
+        if not last or last.mesh.interference is not mesh.interference or last.mesh.radio_groups != mesh.radio_groups:
             return _Memory(mesh), mesh.pairs
         renumbered = {pair: mesh.numbered(*last.mesh.named(pair)) for pair in last.mesh.pairs}
         kept = {old: new for old, new in renumbered.items() if new is not None}
@@ -54,7 +54,7 @@ class GreedyWeight(ModeFinder):
         if changed > self.restart_after * len(mesh.pairs):
             return _Memory(mesh), mesh.pairs
         modes = [tuple(kept[pair] for pair in mode) for mode in last.modes if all(pair in kept for pair in mode)]
-        # Beside the new pairs, those that lost all their modes: or a router could be left with none.
+        # Also start from old pairs that lost all their modes, or a router could be left with none.
         covered = {pair for mode in modes for pair in mode}
         return _Memory(mesh, modes, changed), [pair for pair in mesh.pairs if pair not in covered]
 
@@ -67,8 +67,8 @@ class GreedyHops(GreedyWeight):
         return np.asarray(-np.minimum(hops[mesh.link_a], hops[mesh.link_b]))
 
 
-class _Filler:
-    """Scores in a table of channels by links. A pair weighs capacity / (1 + times it was already chosen)."""
+class _ScoredModes:
+    """Scores pairs by channel and link. A pair weighs capacity / (1 + times it was already chosen)."""
 
     def __init__(self, mesh: Mesh, precedence: Floats) -> None:
         self._mesh = mesh

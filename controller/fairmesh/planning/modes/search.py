@@ -13,7 +13,7 @@ from fairmesh.planning.modes import ModeFinder, Prices
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.modes import ModeProgram
 from fairmesh.planning.programs.solver import NoSolution, Solution
-from fairmesh.planning.programs.traffic import Answer, LpModel
+from fairmesh.planning.programs.traffic import LpModel, ModelSolution
 
 
 class ModeSearch:
@@ -41,32 +41,32 @@ class ModeSearch:
         self.cut_short = False
 
     def add_found(self, modes: Iterable[Mode]) -> int:
-        """Take a finder's modes, though it may know nothing of ports. Returns how many were new."""
-        pieces = [self._mesh.within_ports(mode) for mode in modes]
-        if self._finder.complete and any(len(own) > 1 for own in pieces):
+        """Add a finder's modes, which may ignore radio groups. Return how many were new."""
+        pieces = [self._mesh.split_to_fit_radios(mode) for mode in modes]
+        if self._finder.complete and any(len(split) > 1 for split in pieces):
             self._is_complete = False
-        return self.program.add_modes(piece for own in pieces for piece in own)
+        return self.program.add_modes(piece for split in pieces for piece in split)
 
-    def solve(self, statement: LpModel, search_until: Deadline, deadline: Deadline) -> Answer:
-        """After `search_until` the modes at hand must do."""
+    def solve(self, model: LpModel, search_until: Deadline, deadline: Deadline) -> ModelSolution:
+        """Solve the model, asking the finder for more modes until `search_until`."""
         program, relaxed = self.program, self._relaxed
         ceiling = math.inf
         if relaxed and not search_until.passed:
-            relaxed.follow(statement)
+            relaxed.follow(model)
             try:
                 ceiling = relaxed.solve(search_until).objective
             except OutOfTime:
                 self.cut_short = True
             except NoSolution:
-                pass  # Perhaps only by rounding: the exact program decides.
-        program.follow(statement)
+                pass  # The cause may be rounding, so the exact program decides.
+        program.follow(model)
         try:
             program.solve(deadline)
         except NoSolution:
-            with program.borrowing():
+            with program.dropping_allowed():
                 program.solve(deadline)
                 self._improve(0.0, search_until, deadline)
-            program.follow(statement)
+            program.follow(model)
             program.solve(deadline)
         self.ceilings.append(self._improve(ceiling, search_until, deadline))
         self.last = program.solution
@@ -79,13 +79,13 @@ class ModeSearch:
 
     def reach(self, bandwidth_mbps: Floats, deadline: Deadline) -> bool:
         """Look for modes that give every router this much. Gives up once the finder has to search exactly."""
-        statement = LpModel([(0.0, mbps) for mbps in bandwidth_mbps.tolist()])
-        share = statement.add_variable(0.0, 1.0)
+        model = LpModel([(0.0, mbps) for mbps in bandwidth_mbps.tolist()])
+        share = model.add_variable(0.0, 1.0)
         for number, mbps in enumerate(bandwidth_mbps.tolist()):
-            statement.add_row([number, share], [1.0, -mbps], (0.0, math.inf))
-        statement.objective = {share: 1.0}
+            model.add_row([number, share], [1.0, -mbps], (0.0, math.inf))
+        model.objective = {share: 1.0}
         program = self.program
-        program.follow(statement)
+        program.follow(model)
         with suppress(OutOfTime):
             while not _closed(value := program.solve(deadline).objective, 1.0):
                 self._on_gap(1 - value)
@@ -117,10 +117,10 @@ class ModeSearch:
         return ceiling
 
     def _ask_for_modes(self, deadline: Deadline) -> tuple[int, float]:
-        """How many modes were added, and the most that all the mesh's modes could still gain."""
+        """Return how many modes were added, and an upper bound on what any others could gain."""
         mesh, program = self._mesh, self.program
         weight = program.link_prices()[mesh.lane_link] * mesh.lane_mbps
-        least_gain = tuning.CLOSED_GAP * max(abs(program.solution.objective), 1e-2) / program.part_count / 4
+        min_gain = tuning.CLOSED_GAP * max(abs(program.solution.objective), 1e-2) / program.part_count / 4
         added, headroom = 0, 0.0
         for part, (time_price, schedule) in enumerate(zip(program.time_prices(), program.schedules(), strict=True)):
             inside = self._part_of_lane == part
@@ -128,11 +128,11 @@ class ModeSearch:
                 continue
             in_use = [mode for _, mode in schedule]
             prices = Prices(
-                weight * inside, time_price + least_gain, deadline, self._solver, in_use, self.promising & inside
+                weight * inside, time_price + min_gain, deadline, self._solver, in_use, self.promising & inside
             )
-            offer = self._finder.more_modes(mesh, prices)
-            added += self.add_found(offer.modes)
-            headroom += max(offer.heaviest - time_price, 0.0)
+            result = self._finder.more_modes(mesh, prices)
+            added += self.add_found(result.modes)
+            headroom += max(result.heaviest - time_price, 0.0)
         return added, headroom
 
 

@@ -17,22 +17,35 @@ _CLEAR_PRICE = 1e-3
 
 
 class Allocator(BaseModel, ABC):
-    """Its fields are its settings."""
+    """Base class of plugins that decide how routers share the bandwidth. Its pydantic fields are its settings."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     proven_by_relaxation: ClassVar[bool] = False
-    """Whether its result under looser limits, if the mesh can carry that, is its true result. Proofs are quicker."""
+    """Whether its result under looser limits is its true result if the mesh can carry it. This speeds up proofs."""
     spare_exponent: ClassVar[float | None] = None
-    """For meshes too large to solve whole. If set, the first objective is secured, and then spare airtime goes where
-    a Mb/s is worth most, taking that to be a router's level to this power."""
+    """If set, a mesh too large to solve whole gets the first objective, and then spare airtime goes to the routers
+    whose level to this power is largest.
+    """
 
     @abstractmethod
     def allocate(self, problem: AllocationProblem) -> None:
-        """State constraints and maximise, once or many times. It may be called again with a fresh problem."""
+        """State constraints and call `problem.maximize`, once or many times. The last solution becomes the plan.
+
+        Args:
+            problem: The linear program to work on. One plan may take several calls, each with a fresh problem.
+        """
 
     def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
-        """Ranks unfinished plans, the first figure first. `levels` is bandwidth over weight, where any is wanted."""
+        """Rank a frame against others while the plan is unfinished.
+
+        Args:
+            bandwidth_mbps: Each reachable router's bandwidth in Mb/s.
+            levels: Bandwidth over weight, for the routers that have any demand.
+
+        Returns:
+            Figures to compare in order, larger being better. By default, the lowest level and the total.
+        """
         return float(levels.min()), float(bandwidth_mbps.sum())
 
 
@@ -40,7 +53,7 @@ ALLOCATORS = Registry[Allocator]("fairmesh.allocators", "allocator", Allocator)
 
 
 class Mba(Allocator):
-    """The largest total bandwidth. It starves most routers: a yardstick."""
+    """The largest total bandwidth. It starves most routers, and serves as a baseline."""
 
     proven_by_relaxation: ClassVar[bool] = True
     spare_exponent: ClassVar[float | None] = 0.0

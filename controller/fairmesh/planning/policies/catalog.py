@@ -1,4 +1,4 @@
-"""Plugins and their settings as plain data. One that is broken gets an entry that says why."""
+"""Plugins and their settings as plain data. A broken plugin's entry says what is wrong."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -22,7 +22,7 @@ PluginEntry = dict[str, Any]
 def describe_plugins(
     policy: Policy, registries: Iterable[Registry[Any]] = (ALLOCATORS, MODE_FINDERS)
 ) -> list[PluginEntry]:
-    """Those that are installed, and the policy's own."""
+    """Describe the installed plugins and the policy's local ones."""
     entries = []
     for registry in registries:
         sources = dict.fromkeys(registry.names(), "installed")

@@ -1,4 +1,4 @@
-"""From a policy's names and settings to its allocator and mode finder: its own, or installed ones."""
+"""Load the allocator and mode finder that a policy names, whether local or installed."""
 
 import inspect
 import itertools
@@ -20,7 +20,7 @@ Plugin = TypeVar("Plugin", bound=BaseModel)
 
 
 def with_files(policy: Policy, paths: Iterable[Path | str]) -> Policy:
-    """A copy that can also name the allocators and mode finders in these Python files, which are run."""
+    """Run these Python files, and return a policy that can also name the plugins in them."""
     files = {file.path: file for file in policy.local_plugins.files}
     for file in map(read_plugin_file, paths):
         if not (classes_in(file, Allocator) or classes_in(file, ModeFinder)):
@@ -30,15 +30,15 @@ def with_files(policy: Policy, paths: Iterable[Path | str]) -> Policy:
 
 
 def with_plugin(policy: Policy, plugin: object) -> tuple[Policy, str]:
-    """A copy that can also name this class or object, and the name. An object's fields are its default settings."""
-    kind = class_of(plugin)
-    if not issubclass(kind, Allocator | ModeFinder):
+    """Return a policy that can also name this class or object, and the name. An object's fields become defaults."""
+    cls = class_of(plugin)
+    if not issubclass(cls, Allocator | ModeFinder):
         raise InputError(f"{plugin!r} is no Allocator or ModeFinder")
     objects = dict(policy.local_plugins.objects)
     for name, known in objects.items():
         if known is plugin:
             return policy, name
-    stem = plugin_name(kind.__name__)
+    stem = plugin_name(cls.__name__)
     taken = {*objects, *ALLOCATORS.names(), *MODE_FINDERS.names(), *_file_names(policy)[0]}
     name = next(name for n in itertools.count(1) if (name := f"{stem}-{n}" if n > 1 else stem) not in taken)
     return policy.with_local_plugins(
@@ -47,26 +47,26 @@ def with_plugin(policy: Policy, plugin: object) -> tuple[Policy, str]:
 
 
 def uses_objects(policy: Policy) -> bool:
-    """Whether it can be planned only in the process that made it."""
+    """Whether the policy names a script's objects, and so can be planned only in the script's process."""
     return any(name in (policy.allocator, policy.mode_finder) for name, _ in policy.local_plugins.objects)
 
 
 def needs_own_process(policy: Policy) -> bool:
-    """Built-in plugins keep to their time limit. Others may hang, so they run where they can be killed, if they can."""
+    """Whether to plan in a process that can be killed. Built-in plugins keep their time limit; others may hang."""
     built_in = all(type(plugin).__module__.startswith("fairmesh.") for plugin in load_plugins(policy))
     return not (built_in or uses_objects(policy))
 
 
 def allocator_names(policy: Policy) -> list[str]:
-    """Those that are installed, then those in the policy's files. No installed plugin is run to find out."""
+    """List the installed allocators, then those in the policy's files. No installed plugin is run."""
     return [*ALLOCATORS.names(), *(name for file in policy.local_plugins.files for name in classes_in(file, Allocator))]
 
 
 def missing_plugin(policy: Policy) -> str | None:
-    """A name of the policy's that stands for nothing. No plugin is run to find out."""
-    own = {*dict(policy.local_plugins.objects), *_file_names(policy)[0]}
+    """Return a plugin name in the policy that is unknown, if there is one. No plugin is run."""
+    local = {*dict(policy.local_plugins.objects), *_file_names(policy)[0]}
     wanted: list[tuple[Registry[Any], str]] = [(ALLOCATORS, policy.allocator), (MODE_FINDERS, policy.mode_finder)]
-    return next((name for registry, name in wanted if name not in own and name not in registry.names()), None)
+    return next((name for registry, name in wanted if name not in local and name not in registry.names()), None)
 
 
 def load_plugins(policy: Policy) -> tuple[Allocator, ModeFinder]:
@@ -81,7 +81,7 @@ def load_plugins(policy: Policy) -> tuple[Allocator, ModeFinder]:
 
 
 def find(registry: Registry[Plugin], name: str, policy: Policy) -> type[Plugin] | Plugin:
-    """A name is only ever looked up. It is never taken for a path or a module."""
+    """Look up a plugin. Its name is never taken for a path or a module."""
     found: Any = dict(policy.local_plugins.objects).get(name)
     if found is None or not issubclass(class_of(found), registry.base):
         found = _find_in_files(registry, name, policy) or registry.load(name)
@@ -124,13 +124,13 @@ def _file_names(policy: Policy) -> tuple[dict[str, list[str]], list[str]]:
 
 
 def _configured(plugin: type[Plugin] | Plugin, policy: Policy) -> Plugin:
-    kind: type[Plugin] = class_of(plugin)
-    settings = {key: value for key, value in policy.settings.items() if key in kind.model_fields}
+    cls: type[Plugin] = class_of(plugin)
+    settings = {key: value for key, value in policy.settings.items() if key in cls.model_fields}
     if not isinstance(plugin, type):
         if not settings:
             return plugin
         settings = dict(plugin) | settings
     try:
-        return kind.model_validate(settings)
+        return cls.model_validate(settings)
     except ValidationError as error:
         raise setting_error(error) from None

@@ -18,7 +18,7 @@ _MAX_BYTES = 10**6
 
 
 def read_plugin_file(path: Path | str) -> PluginFile:
-    """What is wrong with the file comes out only when it is used."""
+    """Read the file. An error is kept, and raised only when the file is used."""
     path = Path(path).absolute()
     try:
         if path.exists() and not path.is_file():
@@ -36,12 +36,12 @@ def reread(policy: Policy) -> Policy:
 
 
 def plugin_name(class_name: str) -> str:
-    """GuaranteedShare is guaranteed-share."""
+    """Turn a class name such as GuaranteedShare into guaranteed-share."""
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_+", "-", class_name).strip("-").lower()
 
 
 def declared_names(file: PluginFile) -> set[str]:
-    """The names of its classes, found without running it."""
+    """Find the plugin names of the file's classes without running it."""
     statements = _parsed(file).body
     return {plugin_name(s.name) for s in statements if isinstance(s, ast.ClassDef) and not s.name.startswith("_")}
 

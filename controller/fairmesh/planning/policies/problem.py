@@ -1,4 +1,4 @@
-"""What an allocator works with: PuLP variables for the bandwidths, over a mesh whose limits are already stated."""
+"""What an allocator works with: PuLP variables for the bandwidths, with the mesh's limits already stated."""
 
 import math
 from collections.abc import Callable
@@ -7,14 +7,14 @@ from typing import Any
 import pulp
 
 from fairmesh.interference.mesh import Mesh
-from fairmesh.planning.programs.traffic import UNBOUNDED, Answer, LpModel
+from fairmesh.planning.programs.traffic import UNBOUNDED, LpModel, ModelSolution
 
 Expression = Any
 """A PuLP variable or linear expression. PuLP 3 and 4 share no type for these."""
 
 
 class Constraint:
-    """A constraint that is in force until it is dropped."""
+    """A constraint that `AllocationProblem.require` added. It is in force until it is dropped."""
 
     def __init__(self, problem: "AllocationProblem", row: int) -> None:
         self._problem = problem
@@ -22,31 +22,41 @@ class Constraint:
 
     @property
     def price(self) -> float:
-        """The dual: what the last objective would gain for each unit that this constraint were eased."""
+        """The dual: what the last objective would gain for each unit by which this constraint were eased.
+
+        Raises:
+            ValueError: Nothing is solved yet.
+        """
         duals = self._problem._last_answer().duals
         return abs(float(duals[self._row])) if self._row < len(duals) else 0.0
 
     def drop(self) -> None:
-        self._problem._statement.row_bounds[self._row] = UNBOUNDED
+        """Leave the constraint out of later solves."""
+        self._problem._model.row_bounds[self._row] = UNBOUNDED
 
 
 class AllocationProblem:
-    """Flows, time shares, demands and uplinks are already constrained. The last solution becomes the plan."""
+    """The linear program that an allocator completes. Flows, time shares, demands and uplinks are constrained.
 
-    def __init__(self, mesh: Mesh, solve: Callable[[LpModel], Answer]) -> None:
+    Attributes:
+        bandwidth: By id, a PuLP variable for each reachable router's bandwidth in Mb/s.
+        routers: The ids of the routers to be fair among: those that are reachable and have any demand.
+        weight: By id, each reachable router's weight.
+        demand_mbps: By id, each reachable router's demand in Mb/s, which may be infinite.
+    """
+
+    def __init__(self, mesh: Mesh, solve: Callable[[LpModel], ModelSolution]) -> None:
         self._solve = solve
-        self._statement = LpModel([])
+        self._model = LpModel([])
         self._pulp = pulp.LpProblem("allocation", pulp.LpMaximize)
         self._variables: list[Expression] = []
         self._number_of: dict[str, int] = {}
-        self._answer: Answer | None = None
+        self._answer: ModelSolution | None = None
         names = mesh.node_ids
         self.bandwidth: dict[str, Expression] = {
             names[router]: self.variable("b", upper=mesh.demand_mbps[router]) for router in mesh.routers
         }
-        """Mb/s of each reachable router."""
         self.routers = [names[router] for router in mesh.routers if mesh.demand_mbps[router] > 0]
-        """The routers to be fair among: those that are reachable and want anything."""
         self.weight = {names[router]: mesh.weight[router] for router in mesh.routers}
         self.demand_mbps = {names[router]: mesh.demand_mbps[router] for router in mesh.routers}
 
@@ -55,8 +65,17 @@ class AllocationProblem:
         return self._answer is not None
 
     def variable(self, name: str, lower: float = 0.0, upper: float = math.inf) -> Expression:
-        """A new continuous variable. Names need not be unique."""
-        number = self._statement.add_variable(lower, upper)
+        """Add a continuous variable.
+
+        Args:
+            name: A label, which need not be unique.
+            lower: The lower bound.
+            upper: The upper bound.
+
+        Returns:
+            A PuLP variable.
+        """
+        number = self._model.add_variable(lower, upper)
         bounds = (bound if math.isfinite(bound) else None for bound in (lower, upper))
         variable = self._pulp.add_variable(f"{name}_{number}", *bounds)
         self._variables.append(variable)
@@ -64,30 +83,62 @@ class AllocationProblem:
         return variable
 
     def require(self, comparison: Any) -> Constraint:
-        """Add a constraint, such as `bandwidth[router] >= 2 * level`."""
+        """Add a constraint.
+
+        Args:
+            comparison: A comparison of linear expressions, such as `bandwidth[router] >= 2 * level`.
+
+        Returns:
+            The constraint, to price or drop later.
+
+        Raises:
+            TypeError: It is not such a comparison.
+            ValueError: A variable is not this problem's, or a factor is not finite.
+        """
         if getattr(comparison, "sense", None) is None:
             raise TypeError(f"require() takes a comparison of linear expressions, not {comparison!r}")
         terms = self._terms(comparison)
         limit = -float(comparison.constant)
         lower = -math.inf if comparison.sense == pulp.LpConstraintLE else limit
         upper = math.inf if comparison.sense == pulp.LpConstraintGE else limit
-        return Constraint(self, self._statement.add_row(list(terms), list(terms.values()), (lower, upper)))
+        return Constraint(self, self._model.add_row(list(terms), list(terms.values()), (lower, upper)))
 
     def maximize(self, objective: Expression) -> float:
-        """Solve, over all the modes that the mode finder can supply, and return the objective's value."""
+        """Solve over all the modes that the mode finder can supply.
+
+        Args:
+            objective: A variable or linear expression.
+
+        Returns:
+            The objective's largest value.
+
+        Raises:
+            FairmeshError: The program is infeasible or unbounded.
+            ValueError: A variable is not this problem's, or a factor is not finite.
+        """
         objective = pulp.lpSum([objective])
-        self._statement.objective = self._terms(objective)
-        self._statement.variables = [_bounds(variable) for variable in self._variables]
-        self._answer = self._solve(self._statement)
+        self._model.objective = self._terms(objective)
+        self._model.variables = [_bounds(variable) for variable in self._variables]
+        self._answer = self._solve(self._model)
         return self._answer.objective + float(objective.constant)
 
     def value(self, expression: Expression) -> float:
-        """Its value in the last solution."""
+        """Evaluate an expression in the last solution.
+
+        Args:
+            expression: A variable or linear expression.
+
+        Returns:
+            Its value.
+
+        Raises:
+            ValueError: Nothing is solved yet, or a variable is not this problem's.
+        """
         expression = pulp.lpSum([expression])
         values = self._last_answer().values
         return float(expression.constant + sum(factor * values[n] for n, factor in self._terms(expression).items()))
 
-    def _last_answer(self) -> Answer:
+    def _last_answer(self) -> ModelSolution:
         if self._answer is None:
             raise ValueError("nothing is solved yet: call maximize() first")
         return self._answer

@@ -13,7 +13,7 @@ from fairmesh.planning.policies.problem import AllocationProblem
 
 _KNOTS = (-1.0, -0.5, 0.0, 0.5, 1.0)
 _FIRST_SPAN, _LAST_SPAN = 2.0, 0.002
-_MOST_ROUNDS = 60
+_MAX_ROUNDS = 60
 
 
 class Proportional(Allocator):
@@ -36,7 +36,7 @@ class Proportional(Allocator):
             problem.require(b[router] == lpSum(pieces[router]))
         guess = {router: weight[router] * level for router in routers}
         span = _FIRST_SPAN
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             terms = []
             for router in routers:
                 knots = [guess[router] * math.exp(span * knot) for knot in _KNOTS]
@@ -52,7 +52,7 @@ class Proportional(Allocator):
                 return
             else:
                 span /= 3
-        raise ArithmeticError(f"the bandwidths had not settled after {_MOST_ROUNDS} rounds")
+        raise ArithmeticError(f"the bandwidths had not settled after {_MAX_ROUNDS} rounds")
 
     def merit(self, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
         return (float(np.exp(np.mean(np.log(np.maximum(levels, 1e-12))))),)

@@ -1,1 +1,1 @@
-"""Linear programs: a live solver model, and the two ways in which it describes a mesh."""
+"""Linear programs: the solver, and the relaxed and the exact program of a mesh."""

@@ -20,20 +20,23 @@ _PLAIN, _FAVOURED, _RESERVED = range(3)
 class AirtimeProgram(TrafficProgram):
     """A column is the airtime of an *arc*: lane n towards its higher node is arc 2n, and back is arc 2n + 1.
 
+    Radio limit, for each radio group:  Σ airtime(its lanes) ≤ its radios
+    Clique limit, for each clique:      Σ airtime(its lanes) ≤ its channels
+
     Arcs and cliques join the program only when a solution shows that they matter. A `closed` program
-    gets no arcs but those that are reserved.
+    gets only the arcs that are reserved.
     """
 
     def __init__(self, mesh: Mesh, solver: str, cliques: Cliques, closed: bool = False) -> None:
         super().__init__(mesh, solver)
         self.cliques = cliques
-        self._radios = np.array(mesh.port_radios, dtype=float)
-        self._radio_rows = self._lp.add_rows(np.full(len(mesh.ports), -np.inf), self._radios).astype(np.intp)
+        self._radios = np.array(mesh.group_radios, dtype=float)
+        self._radio_rows = self._lp.add_rows(np.full(len(mesh.radio_groups), -np.inf), self._radios).astype(np.intp)
         self._clique_rows = np.zeros(0, np.intp)
         self._arc_source = np.column_stack([mesh.lane_a, mesh.lane_b]).ravel()
         self._arc_target = np.column_stack([mesh.lane_b, mesh.lane_a]).ravel()
-        self._arc_ports = np.column_stack([mesh.port_a, mesh.port_b]).ravel()
-        """That of each arc's source. Arc n ^ 1 has its target's."""
+        self._arc_groups = np.column_stack([mesh.group_a, mesh.group_b]).ravel()
+        """The radio group at each arc's source. Arc n ^ 1 has the one at its target."""
         self._arc_mbps = np.repeat(mesh.lane_mbps, 2)
         self._may_add = self._may_send[self._arc_source]
         self._arcs = np.zeros(0, np.intp)
@@ -61,7 +64,7 @@ class AirtimeProgram(TrafficProgram):
         self._lp.set_column_bounds(self._arc_columns[favoured], 0.0, self._column_upper[favoured])
 
     def charge_airtime(self, cost: float | Floats) -> None:
-        """A cost for all lanes or for each. Favoured and reserved airtime costs next to nothing."""
+        """Set a cost of airtime, for all lanes or for each. Favoured and reserved airtime is nearly free."""
         self._arc_cost = np.repeat(np.broadcast_to(cost, self.mesh.lane_count), 2)
         self._lp.set_gains(self._arc_columns, self._gains(self._arcs, self._uses))
 
@@ -97,7 +100,7 @@ class AirtimeProgram(TrafficProgram):
         self._lp.set_column_bounds(self._arc_columns, 0.0, self._column_upper)
 
     def limits(self) -> Floats:
-        """The airtime that each port, and then each clique, can give."""
+        """Return the airtime that each radio group, and then each clique, can give."""
         cliques = self.cliques.found[: len(self._clique_rows)]
         return np.concatenate([self._radios, [clique.airtime for clique in cliques]])
 
@@ -108,14 +111,14 @@ class AirtimeProgram(TrafficProgram):
     def usage(self, airtime: Floats) -> Floats:
         """What airtime per lane takes of each of `limits`."""
         mesh, count = self.mesh, len(self._radios)
-        at_ports = np.bincount(mesh.port_a, airtime, count) + np.bincount(mesh.port_b, airtime, count)
+        at_groups = np.bincount(mesh.group_a, airtime, count) + np.bincount(mesh.group_b, airtime, count)
         if not len(self._clique_rows):
-            return np.asarray(at_ports, dtype=np.float64)
-        return np.concatenate([at_ports, (self.cliques.membership() @ airtime)[: len(self._clique_rows)]])
+            return np.asarray(at_groups, dtype=np.float64)
+        return np.concatenate([at_groups, (self.cliques.membership() @ airtime)[: len(self._clique_rows)]])
 
     def limits_of(self, lane: int) -> list[int]:
         """Which of `limits` the lane draws on."""
-        limits = list(self.mesh.lane_ports[lane])
+        limits = list(self.mesh.lane_radio_groups[lane])
         if len(self._clique_rows):
             matrix = self.cliques.membership()
             cliques = matrix.indices[matrix.indptr[lane] : matrix.indptr[lane + 1]]
@@ -123,7 +126,7 @@ class AirtimeProgram(TrafficProgram):
         return limits
 
     def solve(self, deadline: Deadline, find_cliques: bool = True) -> Solution:
-        """The optimum over all arcs, within every clique that can be found."""
+        """Find the optimum over all arcs, within every clique that can be found."""
         self._add_new_cliques()
         while True:
             try:
@@ -146,12 +149,12 @@ class AirtimeProgram(TrafficProgram):
         return super().solve(deadline)
 
     def airtime(self) -> Floats:
-        """What each lane uses beyond its reservation."""
+        """Return each lane's airtime beyond its reservation."""
         used = np.maximum(self.solution.values[self._arc_columns], 0.0) * (self._uses != _RESERVED)
         return np.asarray(np.bincount(self._arcs // 2, used, self.mesh.lane_count), dtype=np.float64)
 
     def airtime_in_use(self) -> Floats:
-        """What each lane's traffic takes, reserved or not."""
+        """Return the airtime that each lane's traffic takes, reserved or not."""
         signed = self.solution.values[self._arc_columns] * (1 - 2 * (self._arcs & 1))
         return np.abs(np.bincount(self._arcs // 2, signed, self.mesh.lane_count))
 
@@ -162,13 +165,13 @@ class AirtimeProgram(TrafficProgram):
         return Traffic(self._bandwidth_mbps(), np.asarray(flow_mbps, dtype=np.float64))
 
     def _likely_arcs(self) -> Indexes:
-        """For each node, its fastest few arcs towards a gateway, and always one that gets a hop closer."""
+        """Pick each node's fastest few arcs towards a gateway, and always one that gets a hop closer."""
         arcs = np.flatnonzero(self._may_add)
         hops = np.array(self.mesh.hops)
         source = self._arc_source[arcs]
         climb = hops[self._arc_target[arcs]] - hops[source]
         mbps = self._arc_mbps[arcs]
-        # Scrambled ties, or every node would pick the same few neighbours.
+        # Break ties by a hash, or every node would pick the same few neighbours.
         tie = (arcs // 2 * 2654435761) % 1009
         picks = []
         for keys, count in (((tie, climb, -mbps), tuning.FIRST_ARCS_PER_NODE), ((tie, -mbps, climb), 2)):
@@ -180,7 +183,7 @@ class AirtimeProgram(TrafficProgram):
     def _improving_arcs(self) -> Indexes:
         duals = self.solution.duals
         source, target = self._arc_source, self._arc_target
-        radio_price = duals[self._radio_rows][self._arc_ports]
+        radio_price = duals[self._radio_rows][self._arc_groups]
         gain = (
             self._arc_mbps * (duals[target] - duals[source]) - radio_price - radio_price.reshape(-1, 2)[:, ::-1].ravel()
         )
@@ -188,8 +191,8 @@ class AirtimeProgram(TrafficProgram):
             gain -= np.repeat(duals[self._clique_rows] @ self.cliques.membership(), 2)
         gain -= self._arc_cost
         arcs = np.flatnonzero(self._may_add & ~np.repeat(self._closed, 2) & (gain > _WORTH_ADDING))
-        most = max(200, 2 * len(self._radios))
-        return np.sort(arcs[np.argsort(-gain[arcs], kind="stable")[:most]])
+        max_new = max(200, 2 * len(self._radios))
+        return np.sort(arcs[np.argsort(-gain[arcs], kind="stable")[:max_new]])
 
     def _add_arcs(self, arcs: Indexes) -> None:
         self._may_add[arcs] = False
@@ -206,7 +209,7 @@ class AirtimeProgram(TrafficProgram):
         line = np.arange(count)
         parts = [(line, source, mbps), (line, target, -mbps)]
         if use != _RESERVED:
-            parts += [(line, self._radio_rows[self._arc_ports[end]], np.ones(count)) for end in (arcs, arcs ^ 1)]
+            parts += [(line, self._radio_rows[self._arc_groups[end]], np.ones(count)) for end in (arcs, arcs ^ 1)]
             if len(self._clique_rows):
                 block = self.cliques.membership()[:, arcs // 2].tocoo()
                 known = block.row < len(self._clique_rows)

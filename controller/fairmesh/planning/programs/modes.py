@@ -19,9 +19,12 @@ _NO_PRICE = 1e-13
 
 
 class ModeProgram(TrafficProgram):
-    """On each link:  f(a→b) + f(b→a) ≤ Σ share(mode) · capacity(mode, link),  and  Σ share(mode) ≤ 1.
+    """A column is a mode's share of the time, or a link's flow in one direction.
 
-    Parts of the mesh that cannot interfere each have modes, and all of the time, to themselves.
+    Link capacity, for each link:  flow(a→b) + flow(b→a) ≤ Σ share(mode) · capacity(mode, link)
+    Time share, for each part:     Σ share(mode) ≤ 1
+
+    Parts of the mesh that cannot interfere each have their own modes, and all of the time.
     """
 
     def __init__(self, mesh: Mesh, solver: str, part_of_lane: list[int], slot_count: int | None = None) -> None:
@@ -33,8 +36,8 @@ class ModeProgram(TrafficProgram):
             self._lp.set_option("mip_rel_gap", 9e-3)
             self._lp.set_option("mip_max_nodes", 300)
         self.part_count = max(part_of_lane) + 1
-        self._time_rows = self._lp.add_rows(np.full(self.part_count, -np.inf), 1.0)
-        self._link_rows = np.full(mesh.link_count, -1)
+        self._time_share_rows = self._lp.add_rows(np.full(self.part_count, -np.inf), 1.0)
+        self._link_capacity_rows = np.full(mesh.link_count, -1)
         self._flow_columns = np.full((2, mesh.link_count), -1)
         self.modes: list[Mode] = []
         self._mode_columns: list[int] = []
@@ -55,11 +58,13 @@ class ModeProgram(TrafficProgram):
             column = np.repeat(np.arange(len(new)), [len(lanes) for lanes in new])
             places, place_of = np.unique(column * mesh.link_count + mesh.lane_link[lane], return_inverse=True)
             column, link = np.divmod(places, mesh.link_count)
-            self._add_links(np.unique(link[self._link_rows[link] < 0]))
+            self._add_links(np.unique(link[self._link_capacity_rows[link] < 0]))
             entries = Entries.scattered(
                 len(new),
                 np.concatenate([column, np.arange(len(new))]),
-                np.concatenate([self._link_rows[link], self._time_rows[[self._part_of_lane[n[0]] for n in new]]]),
+                np.concatenate(
+                    [self._link_capacity_rows[link], self._time_share_rows[[self._part_of_lane[n[0]] for n in new]]]
+                ),
                 np.concatenate([-np.bincount(place_of, mesh.lane_mbps[lane]), np.ones(len(new))]) * self._unit,
             )
             self._mode_columns += self._lp.add_columns(np.full(len(new), np.inf), entries).tolist()
@@ -68,8 +73,8 @@ class ModeProgram(TrafficProgram):
         return len(new)
 
     @contextmanager
-    def borrowing(self) -> Iterator[None]:
-        """Meanwhile routers may drop traffic, and the objective is to drop least: prices lead to feasibility."""
+    def dropping_allowed(self) -> Iterator[None]:
+        """Let routers drop traffic, and minimise the drops, so that the prices lead to a feasible solution."""
         count = len(self.mesh.routers)
         drops = Entries(np.arange(count), self.mesh.routers, np.ones(count))
         columns = self._lp.add_columns(np.full(count, np.inf), drops, gain=-1.0)
@@ -78,15 +83,15 @@ class ModeProgram(TrafficProgram):
         self._lp.set_column_bounds(columns, 0.0, 0.0)
 
     def link_prices(self) -> Floats:
-        """What a Mb/s of each link is worth: the difference between its ends. No dual of its own row is lower."""
+        """Return the price of a Mb/s on each link: the difference between its ends. Its own dual is never lower."""
         a, b = self.mesh.link_a, self.mesh.link_b
         forward = self.solution.duals[b] - self.solution.duals[a]
         price = np.maximum(forward * self._may_send[a], -forward * self._may_send[b])
         return np.where(price > _NO_PRICE, price, 0.0)
 
     def time_prices(self) -> Floats:
-        """By part."""
-        return np.maximum(self.solution.duals[self._time_rows], 0.0)
+        """Return the dual of each part's time."""
+        return np.maximum(self.solution.duals[self._time_share_rows], 0.0)
 
     def traffic(self) -> Traffic:
         values = np.append(self.solution.values, 0.0)
@@ -94,7 +99,7 @@ class ModeProgram(TrafficProgram):
         return Traffic(self._bandwidth_mbps(), forward - backward)
 
     def schedules(self) -> list[Schedule]:
-        """By part."""
+        """Return each part's schedule."""
         values = self.solution.values
         shares = values[[column for column in self._mode_columns if column < len(values)]] * self._unit
         schedules: list[Schedule] = [[] for _ in range(self.part_count)]
@@ -106,10 +111,10 @@ class ModeProgram(TrafficProgram):
     def _add_links(self, links: NDArray[np.intp]) -> None:
         """A link gets its row and flows only once a mode uses it, which most never do."""
         if len(links):
-            self._link_rows[links] = self._lp.add_rows(np.full(len(links), -np.inf), 0.0)
+            self._link_capacity_rows[links] = self._lp.add_rows(np.full(len(links), -np.inf), 0.0)
             a, b = self.mesh.link_a[links], self.mesh.link_b[links]
             source = np.concatenate([a, b])
-            rows = np.column_stack([source, np.concatenate([b, a]), np.tile(self._link_rows[links], 2)])
+            rows = np.column_stack([source, np.concatenate([b, a]), np.tile(self._link_capacity_rows[links], 2)])
             entries = Entries(3 * np.arange(len(rows)), rows.ravel(), np.tile([1.0, -1.0, 1.0], len(rows)))
             columns = self._lp.add_columns(np.where(self._may_send[source], np.inf, 0.0), entries)
             self._flow_columns[:, links] = columns.reshape(2, -1)
@@ -124,7 +129,7 @@ class ModeProgram(TrafficProgram):
 
 
 def side_by_side(schedules: list[Schedule]) -> Schedule:
-    """One schedule that runs those of separate parts at the same time."""
+    """Merge the schedules of independent parts into one that runs them at the same time."""
     ends = [np.cumsum([share for share, _ in schedule]) for schedule in schedules]
     ends = [times / max(1.0, times[-1]) if len(times) else times for times in ends]
     merged = []

@@ -1,9 +1,4 @@
-"""What comes of a solve, whichever solver ran.
-
-A linear program that stays alive in HiGHS, so that each solve starts from the last basis.
-
-Any solver that PuLP offers. PuLP builds the model anew for each solve, so this is the slow way.
-"""
+"""Solve linear programs: in HiGHS, which starts each solve from the last basis, or in any solver of PuLP's."""
 
 import math
 from collections.abc import Sequence
@@ -71,7 +66,7 @@ class Entries(NamedTuple):
 
 
 class LinearProgram:
-    """Maximises. HiGHS holds the negated objective, since solvers agree on the signs of a minimisation's duals."""
+    """A maximisation. HiGHS holds it negated, since solvers agree on the signs of a minimisation's duals."""
 
     def __init__(self, solver: str = HIGHS) -> None:
         self.solver = solver
@@ -86,7 +81,7 @@ class LinearProgram:
         self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
 
     def set_option(self, name: str, value: float | str) -> None:
-        """A hint to HiGHS; other solvers go without."""
+        """Set a HiGHS option. Other solvers ignore it."""
         self._highs.setOptionValue(name, value)
 
     def add_rows(self, lower: ArrayLike, upper: ArrayLike, entries: Entries | None = None) -> NDArray[np.int32]:
@@ -135,7 +130,7 @@ class LinearProgram:
         for tolerance in _RETRY_TOLERANCES:
             if status in (_Status.kOptimal, _Status.kTimeLimit) or self._integer:
                 break
-            # A worn basis can fail where a fresh start does not, and held levels can add up to a hair too much.
+            # A much reused basis can fail where a fresh one does not, and held levels can add up to slightly too much.
             self._highs.clearSolver()
             self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
             self._highs.setOptionValue("primal_feasibility_tolerance", tolerance)
@@ -176,7 +171,7 @@ def check_solver(name: str) -> None:
 
 
 def solve_with(name: str, model: Any, deadline: Deadline) -> Solution:
-    """Solve a HiGHS model, which is a minimisation, with the PuLP solver `name`."""
+    """Solve a HiGHS minimisation with the PuLP solver `name`. This is slow: PuLP rebuilds the model each time."""
     stored = model.a_matrix_
     layout = sparse.csc_array if stored.format_ == highspy.MatrixFormat.kColwise else sparse.csr_array
     matrix = layout((stored.value_, stored.index_, stored.start_), shape=(model.num_row_, model.num_col_)).tocsr()

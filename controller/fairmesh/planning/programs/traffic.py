@@ -30,13 +30,13 @@ class LpModel:
     objective: dict[int, float] = field(default_factory=dict)
 
     def holding(self, value: float) -> "LpModel":
-        """A copy with no objective, in which the present one must stay at `value`."""
+        """Return a copy with no objective, in which the present objective must stay at `value`."""
         held = LpModel(self.variables.copy(), self.rows.copy(), self.row_bounds.copy())
         held.add_row(list(self.objective), list(self.objective.values()), (value - 1e-9 * abs(value), math.inf))
         return held
 
     def aim_at(self, bandwidth_mbps: Floats) -> None:
-        """Make the objective to give each router as much of this as can be."""
+        """Set the objective to giving each router as much of this bandwidth as possible."""
         self.objective = {}
         for number, mbps in enumerate(bandwidth_mbps.tolist()):
             kept = self.add_variable(0.0, mbps)
@@ -53,8 +53,8 @@ class LpModel:
         return len(self.rows) - 1
 
 
-class Answer(NamedTuple):
-    """A solution in a statement's own numbering."""
+class ModelSolution(NamedTuple):
+    """A solution, numbered as its LP model is."""
 
     objective: float
     values: Floats
@@ -63,13 +63,16 @@ class Answer(NamedTuple):
 
 class Traffic(NamedTuple):
     bandwidth_mbps: Floats
-    """For each of `mesh.routers`."""
+    """The bandwidth of each of `mesh.routers`."""
     flow_mbps: Floats
-    """For each link, from its lower node to its higher; negative for the other way."""
+    """The flow on each link from its lower node to its higher; negative for the other direction."""
 
 
 class TrafficProgram:
-    """Row n balances node n: what it sends less what it receives. Subclasses add the ways to send."""
+    """The base of a mesh's programs. Subclasses add the columns that carry traffic.
+
+    Flow balance, in row n for node n:  -uplink(n) ≤ sent(n) - received(n) - bandwidth(n) ≤ 0
+    """
 
     solution: Solution
 
@@ -78,56 +81,56 @@ class TrafficProgram:
         self._lp = LinearProgram(solver)
         uplink_mbps = np.array(mesh.uplink_mbps)
         self._may_send = np.isfinite(uplink_mbps)
-        self._lp.add_rows(-uplink_mbps, 0.0)
+        self._balance_rows = self._lp.add_rows(-uplink_mbps, 0.0)
         count = len(mesh.routers)
-        own_traffic = Entries(np.arange(count), mesh.routers, np.full(count, -1.0))
-        self._columns: list[int] = self._lp.add_columns(np.full(count, np.inf), own_traffic).tolist()
+        offered_traffic = Entries(np.arange(count), mesh.routers, np.full(count, -1.0))
+        self._columns: list[int] = self._lp.add_columns(np.full(count, np.inf), offered_traffic).tolist()
         self._column_bounds: list[Bounds] = [(0.0, math.inf)] * count
         self._rows: list[int] = []
         self._row_bounds: list[Bounds] = []
         self._row_terms: list[tuple[list[int], list[float]]] = []
 
-    def follow(self, statement: LpModel) -> None:
-        """Bring the program in line with the statement, touching only what differs."""
+    def follow(self, model: LpModel) -> None:
+        """Bring the program in line with the LP model, touching only what differs."""
         lp = self._lp
-        if statement.rows[: len(self._rows)] != self._row_terms or len(statement.variables) < len(self._columns):
-            self._forget_statement()
-        self._row_terms = statement.rows.copy()
-        if new := statement.variables[len(self._columns) :]:
+        if model.rows[: len(self._rows)] != self._row_terms or len(model.variables) < len(self._columns):
+            self._forget_model()
+        self._row_terms = model.rows.copy()
+        if new := model.variables[len(self._columns) :]:
             lower, upper = zip(*new, strict=True)
             self._columns += lp.add_columns(upper, lower=lower).tolist()
             self._column_bounds += new
-        if changed := [n for n, bounds in enumerate(statement.variables) if bounds != self._column_bounds[n]]:
-            lower, upper = zip(*(statement.variables[n] for n in changed), strict=True)
+        if changed := [n for n, bounds in enumerate(model.variables) if bounds != self._column_bounds[n]]:
+            lower, upper = zip(*(model.variables[n] for n in changed), strict=True)
             lp.set_column_bounds([self._columns[n] for n in changed], lower, upper)
-            self._column_bounds = list(statement.variables)
-        for row, old, bounds in zip(self._rows, self._row_bounds, statement.row_bounds, strict=False):
+            self._column_bounds = list(model.variables)
+        for row, old, bounds in zip(self._rows, self._row_bounds, model.row_bounds, strict=False):
             if old != bounds:
                 lp.set_row_bounds(row, *bounds)
-        if lines := statement.rows[len(self._rows) :]:
-            lower, upper = zip(*statement.row_bounds[len(self._rows) :], strict=True)
+        if lines := model.rows[len(self._rows) :]:
+            lower, upper = zip(*model.row_bounds[len(self._rows) :], strict=True)
             entries = Entries.of([([self._columns[n] for n in variables], factors) for variables, factors in lines])
             self._rows += lp.add_rows(lower, upper, entries).tolist()
-        self._row_bounds = list(statement.row_bounds)
-        lp.set_gains(self._columns, [statement.objective.get(n, 0.0) for n in range(len(self._columns))])
+        self._row_bounds = list(model.row_bounds)
+        lp.set_gains(self._columns, [model.objective.get(n, 0.0) for n in range(len(self._columns))])
 
     def scale_uplinks(self, factor: float) -> None:
         for gateway in self.mesh.gateways:
             if self._may_send[gateway]:
-                self._lp.set_row_bounds(gateway, -factor * self.mesh.uplink_mbps[gateway], 0.0)
+                self._lp.set_row_bounds(self._balance_rows[gateway], -factor * self.mesh.uplink_mbps[gateway], 0.0)
 
     def solve(self, deadline: Deadline) -> Solution:
         self.solution = self._lp.solve(deadline)
         return self.solution
 
-    def answer(self) -> Answer:
+    def answer(self) -> ModelSolution:
         solution = self.solution
-        return Answer(solution.objective, solution.values[self._columns], solution.duals[self._rows])
+        return ModelSolution(solution.objective, solution.values[self._columns], solution.duals[self._rows])
 
     def _bandwidth_mbps(self) -> Floats:
         return np.maximum(self.solution.values[: len(self.mesh.routers)], 0.0)
 
-    def _forget_statement(self) -> None:
+    def _forget_model(self) -> None:
         for row, bounds in zip(self._rows, self._row_bounds, strict=True):
             if bounds != UNBOUNDED:
                 self._lp.set_row_bounds(row, *UNBOUNDED)

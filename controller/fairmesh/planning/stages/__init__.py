@@ -1,1 +1,1 @@
-"""The stages of making a plan. `strategy` puts them in order."""
+"""The stages of making a plan. `planner.make_draft` puts them in order."""

@@ -4,17 +4,17 @@ from contextlib import suppress
 
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
-from fairmesh.planning.draft import Shared
-from fairmesh.planning.frames.builder import FrameBuilder, Framed
+from fairmesh.planning.draft import IdealShares
+from fairmesh.planning.frames.builder import FrameBuilder, RawFrame
 from fairmesh.planning.frames.rounding import airtime_of, aligned, by_largest_remainder
-from fairmesh.planning.frames.tree import longer, tree_frame
-from fairmesh.planning.job import Job
+from fairmesh.planning.frames.tree import doubled_slot_count, tree_frame
+from fairmesh.planning.job import PlanningJob
 from fairmesh.planning.programs.solver import NoSolution
 from fairmesh.planning.stages.ideal import Relaxed
-from fairmesh.planning.tuning import Kept
+from fairmesh.planning.tuning import KeptShares
 
 
-def frame_early(job: Job, relaxed: Relaxed) -> None:
+def frame_early(job: PlanningJob, relaxed: Relaxed) -> None:
     """Publish a frame for the relaxed optimum, if one comes easily."""
     builder = job.builder(relaxed.bandwidth_mbps, job.policy.slots)
     if not _from_previous(job, builder):
@@ -28,8 +28,8 @@ def frame_early(job: Job, relaxed: Relaxed) -> None:
         job.consider(builder.best)
 
 
-def frame_ideal(job: Job, ideal: Shared) -> Framed:
-    """It has more slots than asked if that is the only way to give every router a turn."""
+def frame_ideal(job: PlanningJob, ideal: IdealShares) -> RawFrame:
+    """Return a frame for the ideal. It is lengthened if that is the only way to give every router a turn."""
     job.on_progress("framing", None)
     slot_count = job.policy.slots
     while True:
@@ -37,16 +37,16 @@ def frame_ideal(job: Job, ideal: Shared) -> Framed:
         if job.best and _has_frame(job, builder, tuning.GOOD_FRAME):
             return job.best
         _round_ideal(job, builder, ideal)
-        if not builder.aim.starves(builder.best.traffic.bandwidth_mbps):
+        if not builder.target.starves(builder.best.traffic.bandwidth_mbps):
             return builder.best
         plain = tree_frame(job.mesh, slot_count)
         if len(plain.modes) == slot_count:
             builder.adopt(plain.modes)
-            return plain if builder.aim.starves(builder.best.traffic.bandwidth_mbps) else builder.best
-        slot_count = longer(slot_count)
+            return plain if builder.target.starves(builder.best.traffic.bandwidth_mbps) else builder.best
+        slot_count = doubled_slot_count(slot_count)
 
 
-def _round_ideal(job: Job, builder: FrameBuilder, ideal: Shared) -> None:
+def _round_ideal(job: PlanningJob, builder: FrameBuilder, ideal: IdealShares) -> None:
     with suppress(OutOfTime):
         if _from_previous(job, builder):
             _rounds(job, builder, 2, tuning.REPAIR_TARGET)
@@ -68,34 +68,38 @@ def _round_ideal(job: Job, builder: FrameBuilder, ideal: Shared) -> None:
         )
         if is_first_decent and not _reaches(builder.kept, tuning.GOOD_FRAME):
             job.consider(builder.best)
-        may_mix = len(job.mesh.routers) <= tuning.MAX_INTEGER_PROGRAM_ROUTERS
-        _rounds(job, builder, 2 if may_mix else 5, tuning.REPAIR_TARGET, tuning.LONG_EJECTION_STEPS)
-        if may_mix and not _reaches(builder.kept, tuning.NEEDS_NO_INTEGER_PROGRAM):
+        is_small = len(job.mesh.routers) <= tuning.MAX_INTEGER_PROGRAM_ROUTERS
+        _rounds(job, builder, 2 if is_small else 5, tuning.REPAIR_TARGET, tuning.LONG_EJECTION_STEPS)
+        if is_small and not _reaches(builder.kept, tuning.NEEDS_NO_INTEGER_PROGRAM):
             job.on_progress("framing", None)
-            builder.mix([mode for _, mode in ideal.schedule], job.deadline)
+            builder.solve_integer_program([mode for _, mode in ideal.schedule], job.deadline)
 
 
-def _from_previous(job: Job, builder: FrameBuilder) -> bool:
-    remnant = job.previous_frame
-    if remnant is None or len(remnant.modes) != builder.slot_count:
+def _from_previous(job: PlanningJob, builder: FrameBuilder) -> bool:
+    previous = job.previous_frame
+    if previous is None or len(previous.modes) != builder.slot_count:
         return False
-    builder.start_from(remnant.modes, remnant.airtime)
-    builder.restore(remnant.airtime, tuning.REPAIR_STEPS, job.deadline)
+    builder.start_from(previous.modes, previous.airtime)
+    builder.restore(previous.airtime, tuning.REPAIR_STEPS, job.deadline)
     return True
 
 
 def _rounds(
-    job: Job, builder: FrameBuilder, count: int, most: Kept | None = None, steps: int = tuning.EJECTION_STEPS
+    job: PlanningJob,
+    builder: FrameBuilder,
+    count: int,
+    cap: KeptShares | None = None,
+    steps: int = tuning.EJECTION_STEPS,
 ) -> None:
     for _ in range(count):
         if not _reaches(builder.kept, tuning.GOOD_FRAME):
             job.on_progress("framing", None)
-            builder.round(steps, job.deadline, most)
+            builder.round(steps, job.deadline, cap)
 
 
-def _has_frame(job: Job, builder: FrameBuilder, goal: Kept) -> bool:
-    return job.best is not None and _reaches(builder.aim.kept(job.best.traffic.bandwidth_mbps), goal)
+def _has_frame(job: PlanningJob, builder: FrameBuilder, goal: KeptShares) -> bool:
+    return job.best is not None and _reaches(builder.target.kept(job.best.traffic.bandwidth_mbps), goal)
 
 
-def _reaches(kept: Kept, goal: Kept) -> bool:
+def _reaches(kept: KeptShares, goal: KeptShares) -> bool:
     return kept.of_floor >= goal.of_floor and kept.of_ideal >= goal.of_ideal

@@ -1,7 +1,4 @@
-"""Run the allocator on the relaxed program: a ceiling, and a picture of what the optimum needs.
-
-Run the allocator over modes: the ideal time shares.
-"""
+"""Run the allocator: on the relaxed program for a ceiling, and then over modes for the ideal time shares."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -12,15 +9,15 @@ from fairmesh.interference.mesh import Floats, Mode
 from fairmesh.interference.slot_table import SlotTable
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
-from fairmesh.planning.draft import Shared
-from fairmesh.planning.frames.packing import first_fit, squeeze
+from fairmesh.planning.draft import IdealShares
+from fairmesh.planning.frames.packing import ejection_search, first_fit
 from fairmesh.planning.frames.tree import tree_frame
-from fairmesh.planning.job import Job
+from fairmesh.planning.job import PlanningJob
 from fairmesh.planning.modes.search import ModeSearch
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.modes import side_by_side
 from fairmesh.planning.programs.solver import NoSolution
-from fairmesh.planning.programs.traffic import Answer, LpModel
+from fairmesh.planning.programs.traffic import LpModel, ModelSolution
 
 
 class Relaxed(NamedTuple):
@@ -29,23 +26,23 @@ class Relaxed(NamedTuple):
     airtime: Floats
 
 
-class _Enough(BaseException):
+class _StopAllocator(BaseException):
     """Ends an allocator after its first program."""
 
 
-def relax(job: Job, deadline: Deadline, first_only: bool = False) -> Relaxed:
+def relax(job: PlanningJob, deadline: Deadline, first_only: bool = False) -> Relaxed:
     program = AirtimeProgram(job.mesh, job.policy.solver, job.cliques)
     held: list[LpModel] = []
 
-    def solve(statement: LpModel) -> Answer:
+    def solve(model: LpModel) -> ModelSolution:
         job.on_progress("relaxing", None)
-        program.follow(statement)
+        program.follow(model)
         objective = program.solve(deadline).objective
         if not held:
             job.bound_mbps = min(job.bound_mbps, objective)
-        held[:] = [statement.holding(objective)]
+        held[:] = [model.holding(objective)]
         if first_only:
-            raise _Enough
+            raise _StopAllocator
         return program.answer()
 
     while True:
@@ -53,7 +50,7 @@ def relax(job: Job, deadline: Deadline, first_only: bool = False) -> Relaxed:
         held.clear()
         try:
             job.allocate(solve)
-        except _Enough:
+        except _StopAllocator:
             pass
         except NoSolution:
             # A clique found late can show that an earlier level was too high.
@@ -77,8 +74,8 @@ def relax(job: Job, deadline: Deadline, first_only: bool = False) -> Relaxed:
     return relaxed
 
 
-def share_time(job: Job, relaxed: Relaxed | None) -> tuple[Shared, bool]:
-    """Raises OutOfTime only if not one of the allocator's programs was solved."""
+def share_time(job: PlanningJob, relaxed: Relaxed | None) -> tuple[IdealShares, bool]:
+    """Return the time shares and whether they are proven optimal. Raise OutOfTime if no program was solved."""
     job.on_progress("finding modes", None)
     ceiling_program = relaxed.program if relaxed else None
     search = ModeSearch(
@@ -95,7 +92,7 @@ def share_time(job: Job, relaxed: Relaxed | None) -> tuple[Shared, bool]:
             return _outcome(search)
     search_until, solve_until = job.deadline.part(0.8), job.deadline.part(0.9)
     try:
-        job.allocate(lambda statement: search.solve(statement, search_until, solve_until))
+        job.allocate(lambda model: search.solve(model, search_until, solve_until))
     except OutOfTime:
         search.cut_short, search.proven = True, False
     job.cut_short |= search.cut_short
@@ -106,29 +103,29 @@ def share_time(job: Job, relaxed: Relaxed | None) -> tuple[Shared, bool]:
     return _outcome(search)
 
 
-def _outcome(search: ModeSearch) -> tuple[Shared, bool]:
-    return Shared(side_by_side(search.program.schedules()), search.program.traffic()), search.proven
+def _outcome(search: ModeSearch) -> tuple[IdealShares, bool]:
+    return IdealShares(side_by_side(search.program.schedules()), search.program.traffic()), search.proven
 
 
-def _initial_modes(job: Job) -> list[Mode]:
+def _initial_modes(job: PlanningJob) -> list[Mode]:
     deadline = job.deadline.part(0.5)
     modes = []
     for mode in job.finder.initial_modes(job.mesh):
         modes.append(mode)
         if deadline.passed and not job.finder.complete:
             job.cut_short = True
-            # Half a list may miss a router altogether.
+            # An unfinished list may miss a router altogether.
             return modes + tree_frame(job.mesh, job.policy.slots).modes
     return modes
 
 
-def _seed_modes(job: Job, relaxed: Relaxed) -> list[Mode]:
-    """The slots of a rough frame for the relaxed optimum. Often they are all that the true one needs."""
+def _seed_modes(job: PlanningJob, relaxed: Relaxed) -> list[Mode]:
+    """Return the slots of a rough frame for the relaxed optimum."""
     table = SlotTable(job.mesh, tuning.SEED_SLOTS)
     slots = relaxed.airtime * tuning.SEED_SLOTS
-    # Rounded down at first: that is sure to fit the radios, so the squeeze is not sent after what cannot be.
+    # Round down first: that is sure to fit the radios, so the ejection search has a goal it can reach.
     wanted = table.trim_to(np.where(slots > 1e-7, np.maximum(np.floor(slots + 1e-6), 1), 0).astype(np.int64))
     first_fit(table, wanted)
-    squeeze(table, wanted, 0.97 * wanted.astype(np.float64), tuning.SEED_STEPS, job.deadline)
+    ejection_search(table, wanted, 0.97 * wanted.astype(np.float64), tuning.SEED_STEPS, job.deadline)
     first_fit(table, np.maximum(np.ceil(slots[table.lanes] - 1e-6).astype(np.intp), table.counts()))
     return table.modes()

@@ -1,7 +1,4 @@
-"""Frames for a large mesh, with no modes: secure the first objective, then hand out what airtime is left.
-
-Hand out a frame's spare airtime step by step, moving no cell that is in use, so that nobody loses.
-"""
+"""Frames for a large mesh, with no modes: secure the first objective, then hand out the spare airtime."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,17 +10,17 @@ from fairmesh.interference.mesh import Floats, Mesh
 from fairmesh.interference.slot_table import SlotTable
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
-from fairmesh.planning.frames.builder import FrameBuilder, Framed
+from fairmesh.planning.frames.builder import FrameBuilder, RawFrame
 from fairmesh.planning.frames.packing import first_fit
-from fairmesh.planning.job import Job
+from fairmesh.planning.job import PlanningJob
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.solver import NoSolution
 from fairmesh.planning.programs.traffic import LpModel
 from fairmesh.planning.stages.ideal import relax
-from fairmesh.planning.tuning import Kept
+from fairmesh.planning.tuning import KeptShares
 
 
-def frame_large(job: Job) -> None:
+def frame_large(job: PlanningJob) -> None:
     exponent = job.allocator.spare_exponent
     relaxed = relax(job, job.deadline, first_only=exponent is not None)
     builder = job.builder(relaxed.bandwidth_mbps, len(job.best.modes) if job.best else job.policy.slots)
@@ -39,7 +36,7 @@ def frame_large(job: Job) -> None:
     if min(builder.kept) > 0:
         job.consider(builder.best)
     if exponent is not None and job.best:
-        # Holding every router where it is can fail by rounding, and then what they have stays.
+        # Holding every router at its bandwidth can fail by rounding; the best frame then stays.
         with suppress(NoSolution):
             for framed in top_up(
                 job.mesh, job.best, exponent, job.cliques, job.policy.solver, job.usable_fraction, job.deadline
@@ -48,17 +45,17 @@ def frame_large(job: Job) -> None:
                 _report(job, "sharing spare airtime")
 
 
-def _approach(job: Job, builder: FrameBuilder, deadline: Deadline) -> None:
+def _approach(job: PlanningJob, builder: FrameBuilder, deadline: Deadline) -> None:
     """Ask for a share of the relaxed optimum: more once it fits, and less once the packing stops gaining on it."""
     steps = tuning.EJECTION_STEPS_PER_ROUTER * len(job.mesh.routers)
     share, fewest_missing, idle_rounds = max(tuning.FIRST_SHARE, min(builder.kept)), np.inf, 0
-    # Past this, the last few per cent for the worst off are worth less than spare airtime for everybody.
+    # After this time, spare airtime for all is worth more than the last few per cent for the worst off.
     polishing = deadline.part(0.5)
     while not (polishing.passed and min(builder.kept) > tuning.FIRST_SHARE - tuning.SHARE_TOLERANCE):
         if min(builder.kept) > tuning.WORTH_A_LARGE_PLAN:
             job.consider(builder.best)
         _report(job, "filling slots")
-        missing = builder.round(steps, deadline, Kept(share, share), rough=True)
+        missing = builder.round(steps, deadline, KeptShares(share, share), rough=True)
         reached = min(builder.kept)
         idle_rounds = 0 if missing < 0.9 * fewest_missing else idle_rounds + 1
         fewest_missing = min(fewest_missing, missing)
@@ -75,7 +72,7 @@ def _approach(job: Job, builder: FrameBuilder, deadline: Deadline) -> None:
         fewest_missing, idle_rounds = np.inf, 0
 
 
-def _report(job: Job, stage: str) -> None:
+def _report(job: PlanningJob, stage: str) -> None:
     gap = None
     if job.best and job.proven_bound_mbps and job.allocator.spare_exponent is not None:
         gap = 1 - job.merit(job.best.traffic.bandwidth_mbps)[0] / job.proven_bound_mbps
@@ -83,15 +80,15 @@ def _report(job: Job, stage: str) -> None:
 
 
 def top_up(
-    mesh: Mesh, framed: Framed, exponent: float, cliques: Cliques, solver: str, usable: float, deadline: Deadline
-) -> Iterator[Framed]:
-    """Ever better frames. A router's next Mb/s is worth its level to the power of `exponent`."""
+    mesh: Mesh, framed: RawFrame, exponent: float, cliques: Cliques, solver: str, usable: float, deadline: Deadline
+) -> Iterator[RawFrame]:
+    """Yield ever better frames, moving no cell in use. A router's next Mb/s is worth its level ** `exponent`."""
     slot_count = len(framed.modes)
     table = SlotTable(mesh, slot_count)
     table.load(framed.modes)
-    planner = AirtimeProgram(mesh, solver, cliques)
-    router = AirtimeProgram(mesh, solver, Cliques(mesh), closed=True)
-    for program in (planner, router):
+    sizing = AirtimeProgram(mesh, solver, cliques)
+    routing = AirtimeProgram(mesh, solver, Cliques(mesh), closed=True)
+    for program in (sizing, routing):
         program.scale_uplinks(1 / usable)
         program.charge_airtime(tuning.AIRTIME_COST / 10)
     mbps = framed.traffic.bandwidth_mbps
@@ -99,35 +96,35 @@ def top_up(
     idle_rounds = 0
     while idle_rounds < tuning.MAX_IDLE_TOP_UP_ROUNDS:
         step = _next_step(mesh, mbps, exponent, usable)
-        planner.follow(step)
-        planner.reserve(np.array(table.lanes, np.intp), table.counts() / slot_count)
-        planner.close(full)
-        planner.solve(deadline, find_cliques=False)
-        extra = np.ceil(planner.airtime() * slot_count - 1e-6)
+        sizing.follow(step)
+        sizing.reserve(np.array(table.lanes, np.intp), table.counts() / slot_count)
+        sizing.close(full)
+        sizing.solve(deadline, find_cliques=False)
+        extra = np.ceil(sizing.airtime() * slot_count - 1e-6)
         wanted = table.trim_to(np.rint(table.airtime() * slot_count + extra).astype(np.int64))
         first_fit(table, wanted)
         full[table.lanes] |= table.counts() < wanted
 
-        router.follow(step)
-        router.reserve(np.array(table.lanes, np.intp), table.counts() / slot_count)
-        router.solve_as_it_stands(deadline)
-        traffic = router.traffic()
-        table.trim_to(np.ceil(router.airtime_in_use() * slot_count - 1e-6).astype(np.int64))
+        routing.follow(step)
+        routing.reserve(np.array(table.lanes, np.intp), table.counts() / slot_count)
+        routing.solve_as_it_stands(deadline)
+        traffic = routing.traffic()
+        table.trim_to(np.ceil(routing.airtime_in_use() * slot_count - 1e-6).astype(np.int64))
         gained = traffic.bandwidth_mbps.sum() > mbps.sum() * (1 + tuning.MIN_TOP_UP_GAIN)
         idle_rounds = 0 if gained else idle_rounds + 1
         mbps = traffic.bandwidth_mbps
-        yield Framed(table.modes(), traffic)
+        yield RawFrame(table.modes(), traffic)
 
 
 def _next_step(mesh: Mesh, mbps: Floats, exponent: float, usable: float) -> LpModel:
-    """Everybody keeps what they have, and may grow a little: to the same level, if the worst off matter most."""
+    """Let every router keep its bandwidth and grow a little: by the same factor, unless `exponent` is 0."""
     weight = np.array(mesh.weight)[mesh.routers]
     level = mbps / weight
     typical = max(float(level.mean()), 1e-6)
-    most = (
+    cap = (
         np.maximum(level, typical) * (1 + tuning.TOP_UP_GROWTH) if exponent == 0 else level * (1 + tuning.TOP_UP_GROWTH)
     )
-    upper = np.minimum(most * weight, np.array(mesh.demand_mbps)[mesh.routers] / usable)
-    statement = LpModel(list(zip(np.minimum(mbps * (1 - 1e-7), upper).tolist(), upper.tolist(), strict=True)))
-    statement.objective = dict(enumerate((np.clip(level / typical, 0.2, 5) ** exponent).tolist()))
-    return statement
+    upper = np.minimum(cap * weight, np.array(mesh.demand_mbps)[mesh.routers] / usable)
+    model = LpModel(list(zip(np.minimum(mbps * (1 - 1e-7), upper).tolist(), upper.tolist(), strict=True)))
+    model.objective = dict(enumerate((np.clip(level / typical, 0.2, 5) ** exponent).tolist()))
+    return model
