@@ -1,21 +1,19 @@
-// Starts the dashboard. feed.js fills the store, and each panel draws itself from there.
+// Starts the dashboard. data/feed.js fills the store, and each panel draws itself from there.
 
-import { startBandwidth } from "./bandwidth.js";
-import { startChannelKey } from "./channels.js";
-import { startConnection } from "./connection.js";
-import { startEmulation } from "./emulation.js";
-import { startFeed } from "./feed.js";
-import { startFrame } from "./frame.js";
-import { startHealth } from "./health.js";
-import { startMap } from "./map.js";
-import { startNode } from "./node.js";
-import { startPolicy } from "./policy.js";
-import { startSearch } from "./search.js";
-import { startSpectrum } from "./spectrum.js";
-import { startSummary } from "./summary.js";
-import { startTheme } from "./theme.js";
-import { startTimeline } from "./timeline.js";
-import { startToken } from "./token.js";
+import { startToken } from "./data/api.js";
+import { startFeed } from "./data/feed.js";
+import { startMap } from "./map/map.js";
+import { startBandwidth } from "./panels/bandwidth.js";
+import { startEmulation } from "./panels/emulation.js";
+import { startFrame } from "./panels/frame.js";
+import { startConnection, startSearch, startTheme } from "./panels/header.js";
+import { startHealth } from "./panels/health.js";
+import { startNode } from "./panels/node.js";
+import { startPolicy } from "./panels/policy.js";
+import { startSpectrum } from "./panels/spectrum.js";
+import { startSummary } from "./panels/summary.js";
+import { startTimeline } from "./panels/timeline.js";
+import { startChannelKey } from "./widgets/channels.js";
 
 startTheme();
 startToken();

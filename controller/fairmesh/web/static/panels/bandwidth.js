@@ -1,12 +1,11 @@
 // Each router's bandwidth: planned against delivered, or now against then during a preview.
 
-import { byId, element, setText } from "./dom.js";
-import { mbps } from "./format.js";
-import { List } from "./list.js";
-import { changeText, changeTone, matchingNodes, previewed, verdictText, worstFirst } from "./nodes.js";
-import { store, watchMesh } from "./store.js";
+import { changeText, changeTone, matchingNodes, previewed, verdictText, worstFirst } from "../data/nodes.js";
+import { store, watchMesh } from "../data/store.js";
+import { byId, element, mbps, setText } from "../widgets/dom.js";
+import { List } from "../widgets/list.js";
 
-const MOST_MEDIANS_SHOWN = 3;
+const MAX_MEDIANS_SHOWN = 3;
 
 const order = byId("order");
 let fullScaleMbps = 1;
@@ -52,10 +51,10 @@ function draw(reorder) {
   const worst = preview ? (a, b) => changeOf(a) - changeOf(b) : worstFirst;
   const compare = { worst, best: (a, b) => worst(b, a), name: () => 0 }[order.value];
   const routers = matchingNodes().filter((node) => !node.gateway).sort(compare);
-  // Measurements wander, so they do not set the scale. Nor do a few rich routers, whose bars end in a point.
+  // Measurements fluctuate, so they do not set the scale. Nor do outliers, whose bars end in a point.
   const planned = routers.flatMap((node) => columns(node).values.slice(0, preview ? 2 : 1)).filter((value) => value > 0);
   planned.sort((a, b) => a - b);
-  fullScaleMbps = Math.min(1.1 * planned.at(-1), MOST_MEDIANS_SHOWN * planned[planned.length >> 1]) || 1;
+  fullScaleMbps = Math.min(1.1 * planned.at(-1), MAX_MEDIANS_SHOWN * planned[planned.length >> 1]) || 1;
   setText(byId("bandwidth-title"), preview ? `Bandwidth under ${store.preview.policy.allocator}` : "Bandwidth");
   setText(byId("first-column"), headings()[0]);
   setText(byId("second-column"), headings()[1]);

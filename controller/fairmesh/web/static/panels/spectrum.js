@@ -1,12 +1,10 @@
 // Which channels each node has now. The nodes that lost one last come first.
 
-import { paintChannel } from "./channels.js";
-import { byId, element, font, onResize, setText, surface } from "./dom.js";
-import { ranges } from "./format.js";
-import { List } from "./list.js";
-import { lastLossS, lossesByNode, RECENT_S } from "./losses.js";
-import { matchingNodes } from "./nodes.js";
-import { store, watchMesh } from "./store.js";
+import { lastLossS, lossesByNode, matchingNodes, RECENT_S } from "../data/nodes.js";
+import { store, watchMesh } from "../data/store.js";
+import { paintChannel } from "../widgets/channels.js";
+import { byId, element, font, onResize, ranges, setText, surface } from "../widgets/dom.js";
+import { List } from "../widgets/list.js";
 
 const ROW_PX = 18;
 const WIDEST_CELL_PX = 56;

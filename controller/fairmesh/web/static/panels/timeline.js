@@ -1,11 +1,10 @@
 // Each channel over time: how many nodes lacked it, or whether the chosen node did.
 
-import { paintChannel } from "./channels.js";
-import { byId, element, onResize, setText, surface } from "./dom.js";
-import { counted, duration } from "./format.js";
-import { List } from "./list.js";
-import { lastLossS, lossesByChannel } from "./losses.js";
-import { remembered, store, watchMesh } from "./store.js";
+import { lastLossS, lossesByChannel } from "../data/nodes.js";
+import { remembered, store, watchMesh } from "../data/store.js";
+import { paintChannel } from "../widgets/channels.js";
+import { byId, counted, duration, element, onResize, setText, surface } from "../widgets/dom.js";
+import { List } from "../widgets/list.js";
 
 const ROW_PX = 18;
 const SPANS_S = [30, 60, 240, 600];
@@ -19,7 +18,7 @@ const firstHeardS = remembered((spectrum) =>
   Object.values(spectrum.nodes).reduce((first, changes) => Math.min(first, changes[0]?.at_s ?? Infinity), Infinity),
 );
 
-/** For each pixel's stretch of time, the number of losses that touch it. */
+/** Counts the losses that overlap each pixel's interval. */
 function counts(losses) {
   const steps = new Int32Array(widthPx + 1);
   const pixel = (atS) => Math.max(0, Math.min(widthPx, widthPx * (1 - (store.state.now_s - atS) / spanS)));
@@ -61,7 +60,7 @@ const list = new List(byId("timeline-list"), {
   },
 });
 
-/** The stretches in which the chosen node was down. They are dotted, lest they pass for free. */
+/** The intervals in which the chosen node was down. They are dotted, so that they do not look free. */
 function outagesOf(node) {
   const changes = Object.hasOwn(store.spectrum.nodes, node) ? store.spectrum.nodes[node] : [];
   return changes.flatMap(({ at_s: fromS, taken_channels: taken }, at) => (taken ? [] : { fromS, untilS: changes[at + 1]?.at_s ?? Infinity }));

@@ -1,10 +1,9 @@
 // Leases and clocks, and what has happened lately.
 
-import { byId, element, setChildren, setText } from "./dom.js";
-import { counted, fixed, milliseconds, NONE } from "./format.js";
-import { List } from "./list.js";
-import { matchingNodes, VERDICTS } from "./nodes.js";
-import { store, watchMesh } from "./store.js";
+import { matchingNodes, VERDICTS } from "../data/nodes.js";
+import { store, watchMesh } from "../data/store.js";
+import { byId, counted, element, fixed, milliseconds, NONE, setChildren, setText } from "../widgets/dom.js";
+import { List } from "../widgets/list.js";
 
 const LEVELS = { info: {}, warning: { sign: "◆ ", tone: "warn" }, error: { sign: "✕ ", tone: "bad" } };
 

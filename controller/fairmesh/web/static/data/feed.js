@@ -1,9 +1,8 @@
 // Keeps the store up to date, and notices when it cannot.
 
-import { ApiError, read, UNAUTHORIZED } from "./api.js";
+import { ApiError, askForToken, read, UNAUTHORIZED } from "./api.js";
 import { judged } from "./nodes.js";
 import { store, update, watch } from "./store.js";
-import { askForToken } from "./token.js";
 
 const PAUSE_MS = 500;
 const LONGEST_PAUSE_MS = 2000;

@@ -1,4 +1,4 @@
-// How each node is doing, and the orders in which nodes are listed.
+// What follows from the store: how each node is doing, and which channels it lost when.
 
 import { remembered, store } from "./store.js";
 
@@ -22,7 +22,7 @@ export const verdictText = ({ verdict }) => `${verdict.sign} ${verdict.word}`.tr
 const collator = new Intl.Collator("en", { numeric: true });
 const sortedByName = remembered((mesh) => mesh.nodes.toSorted((a, b) => collator.compare(a.id, b.id)));
 
-/** In the order of their names, which the stable sorts of the panels keep among equals. */
+/** Returns the nodes with their verdicts, by name. The panels' stable sorts keep that order for ties. */
 export function judged(mesh, state, plan) {
   const states = new Map(state.nodes.map((node) => [node.id, node]));
   const nodes = sortedByName(mesh).filter(({ id }) => states.has(id)).map((node) => ({ ...node, ...states.get(node.id) }));
@@ -42,7 +42,7 @@ function isStarved(node, median) {
   return planned <= NOTHING_MBPS || planned / node.weight < STARVED_SHARE_OF_MEDIAN * median;
 }
 
-/** Delivery is measured over a frame and queues take some to fill, so a new plan cannot be held to it at once. */
+/** Delivery is measured over a frame and queues take several to fill, so a new plan is not judged at once. */
 function isSettled(state, plan) {
   const sinceS = state.events.findLast(({ name }) => name === "plan.active")?.at_s ?? -Infinity;
   return !!plan && state.now_s - sinceS > (SETTLING_FRAMES * plan.frame.slots * plan.frame.slot_us) / 1e6;
@@ -65,7 +65,7 @@ export function matches(node) {
 
 export const matchingNodes = () => [...store.nodes.values()].filter(matches);
 
-/** `then` less `now`, or 0 where they differ by no more than rounding. */
+/** Returns `then` minus `now`, or 0 if they differ only by rounding. */
 export function change(now, then) {
   return Math.abs(then - now) > Math.max(NOTHING_MBPS, UNCHANGED_SHARE * now) ? then - now : 0;
 }
@@ -77,3 +77,46 @@ export const changeTone = (amount) => (amount > 0 ? "good" : amount < 0 ? "bad" 
 export const previewed = remembered(
   (preview) => preview && new Map(preview.nodes.map((node) => [node.id, { ...node, change: change(node.now_mbps, node.then_mbps) }])),
 );
+
+/** How long a loss counts as recent. */
+export const RECENT_S = 10;
+
+/**
+ * Each interval in which a node lacked a channel. One that began before the node joined or came back is not
+ * `witnessed`: its start is unknown.
+ */
+const allLosses = remembered((spectrum) => {
+  const found = [];
+  for (const [node, changes] of Object.entries(spectrum.nodes)) {
+    const open = new Map();
+    changes.forEach(({ at_s: atS, taken_channels: taken }, at) => {
+      for (const [channel, loss] of open) {
+        if (taken?.includes(channel)) continue;
+        loss.untilS = atS;
+        open.delete(channel);
+      }
+      for (const channel of taken ?? []) {
+        if (open.has(channel)) continue;
+        open.set(channel, { node, channel, fromS: atS, untilS: Infinity, witnessed: !!changes[at - 1]?.taken_channels });
+        found.push(open.get(channel));
+      }
+    });
+  }
+  return found;
+});
+
+export const lossesByNode = remembered((spectrum) => Map.groupBy(allLosses(spectrum), ({ node }) => node));
+export const lossesByChannel = remembered((spectrum) => Map.groupBy(allLosses(spectrum), ({ channel }) => channel));
+
+/** The start of the latest witnessed loss, or a time before all others. */
+export const lastLossS = (losses = []) =>
+  losses.reduce((latest, { witnessed, fromS }) => (witnessed && fromS > latest ? fromS : latest), -Number.MAX_VALUE);
+
+/** The channel that was taken last: when, and the nodes that lack it now. Null if none was seen to be taken. */
+export const lastTaken = remembered((spectrum) => {
+  const atS = lastLossS(allLosses(spectrum));
+  const last = allLosses(spectrum).find(({ witnessed, fromS }) => witnessed && fromS === atS);
+  if (!last) return null;
+  const lasting = lossesByChannel(spectrum).get(last.channel).filter(({ untilS }) => untilS === Infinity);
+  return { channel: last.channel, atS, nodes: lasting.map(({ node }) => node) };
+});

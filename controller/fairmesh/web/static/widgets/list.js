@@ -1,7 +1,7 @@
 // A list of any length that has elements only for the rows in view. It is one stop for the Tab key.
 
+import { store, update, watch, watchMesh } from "../data/store.js";
 import { byId, element, onResize, setChildren } from "./dom.js";
-import { store, update, watch, watchMesh } from "./store.js";
 
 const SPARE_ROWS = 3;
 

@@ -1,14 +1,13 @@
 // The frame: a row for each radio, a column for each slot, and a marker on the slot that is on the air.
 
-import { paintChannel } from "./channels.js";
-import { byId, element, onResize, setText, setUsable, surface } from "./dom.js";
-import { counted, ranges, roundStep, runsOf } from "./format.js";
-import { List } from "./list.js";
-import { matches } from "./nodes.js";
-import { remembered, sharedTimeS, store, watchMesh } from "./store.js";
+import { matches } from "../data/nodes.js";
+import { remembered, sharedTimeS, store, watchMesh } from "../data/store.js";
+import { paintChannel } from "../widgets/channels.js";
+import { byId, counted, element, onResize, ranges, roundStep, runsOf, setText, setUsable, surface } from "../widgets/dom.js";
+import { List } from "../widgets/list.js";
 
 const ROW_PX = 18;
-const FEWEST_SLOTS_SHOWN = 10;
+const MIN_SLOTS_SHOWN = 10;
 const MARKER_PAUSE_MS = matchMedia("(prefers-reduced-motion: reduce)").matches ? 1000 : 60;
 
 const axis = byId("slot-axis");
@@ -90,7 +89,7 @@ function draw() {
     setText(byId("frame-shape"), "");
     return list.show([], "No plan is in force yet.");
   }
-  const mostZoom = Math.max(1, frame.slots / FEWEST_SLOTS_SHOWN);
+  const mostZoom = Math.max(1, frame.slots / MIN_SLOTS_SHOWN);
   zoom = Math.max(1, Math.min(zoom, mostZoom));
   const count = Math.round(frame.slots / zoom);
   start.max = frame.slots - count;

@@ -1,14 +1,13 @@
 // One node in words: why it gets no more, and its routes. Until one is chosen, it is the router that is worst off.
 
-import { read } from "./api.js";
-import { byId, element, setChildren, setText } from "./dom.js";
+import { read } from "../data/api.js";
+import { verdictText } from "../data/nodes.js";
+import { store, watchMesh } from "../data/store.js";
+import { byId, counted, element, mbps, ranges, setChildren, setText } from "../widgets/dom.js";
 import { placeUser, switchNode } from "./emulation.js";
-import { counted, mbps, ranges } from "./format.js";
-import { verdictText } from "./nodes.js";
-import { store, watchMesh } from "./store.js";
 
-// Explaining a large plan takes seconds, so it is not asked for lightly, nor for nodes that the user only steps past.
-const MOST_NODES_UNASKED = 100;
+// Explaining a large plan takes seconds, so it is skipped until asked for, and for nodes only stepped past.
+const MAX_NODES_UNASKED = 100;
 const SETTLE_MS = 200;
 const RETRY_MS = 5000;
 
@@ -36,7 +35,7 @@ function why(node) {
   if (node.gateway || !store.plan) return null;
   const known = explanation.node === node.id;
   const current = known && explanation.revision === store.plan.revision && !(performance.now() > explanation.retryMs);
-  if (!current && store.chosen == null && !node.starved && store.nodes.size > MOST_NODES_UNASKED) return "Choose it to see them.";
+  if (!current && store.chosen == null && !node.starved && store.nodes.size > MAX_NODES_UNASKED) return "Choose it to see them.";
   const wanted = store.chosen != null || !store.state.planning;
   if (!current && wanted && !explaining && !store.lost) explain();
   return current ? explanation.text : "Working it out…";
@@ -68,7 +67,7 @@ function facts(node) {
 
 function worstOff() {
   const routers = [...store.nodes.values()].filter((node) => !node.gateway);
-  // By the plan alone: measurements would change the answer with every poll.
+  // Use only the plan, since measurements would change the answer with every poll.
   return routers.reduce((worst, node) => (node.planned_mbps < worst.planned_mbps ? node : worst), routers[0]);
 }
 

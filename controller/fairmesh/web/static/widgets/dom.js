@@ -1,4 +1,4 @@
-// Building and updating elements. Text only ever enters the page as text.
+// Builds and updates elements, and formats numbers. Text never enters the page as markup.
 
 export const byId = (id) => document.getElementById(id);
 
@@ -24,7 +24,7 @@ export function setTone(target, tone) {
 export const setUsable = (button, usable) => button.setAttribute("aria-disabled", !usable);
 export const isUsable = (button) => button.getAttribute("aria-disabled") !== "true";
 
-/** One child for each item. A child whose key stays is kept, with its focus and selection. */
+/** Gives `parent` one child per item. A child whose key stays keeps its focus and selection. */
 export function setChildren(parent, items, keyOf, create, fill = () => {}) {
   const keys = items.map((item) => String(keyOf(item)));
   const wanted = new Set(keys);
@@ -44,7 +44,7 @@ export function setChildren(parent, items, keyOf, create, fill = () => {}) {
 
 export const font = (sizePx, weight = 400) => `${weight} ${sizePx}px Inter, system-ui, sans-serif`;
 
-/** A cleared context that draws in CSS pixels, sharp on any screen. */
+/** Returns a cleared context that draws in CSS pixels, sharp on any screen. */
 export function surface(canvas, width = canvas.clientWidth, height = canvas.clientHeight) {
   const [columns, rows] = [width, height].map((size) => Math.round(size * devicePixelRatio));
   if (canvas.width !== columns || canvas.height !== rows) Object.assign(canvas, { width: columns, height: rows });
@@ -58,3 +58,50 @@ export function surface(canvas, width = canvas.clientWidth, height = canvas.clie
 }
 
 export const onResize = (target, handle) => new ResizeObserver(handle).observe(target);
+
+export const NONE = "–";
+
+/** Formats about three significant figures, and never rounds a positive rate to "0". */
+export function mbps(value) {
+  if (value == null) return NONE;
+  const size = Math.abs(value);
+  if (size < 1e-6) return "0";
+  if (size < 0.001) return "<0.001";
+  return value.toFixed(size >= 100 ? 0 : size >= 10 ? 1 : size >= 1 ? 2 : 3);
+}
+
+export const fixed = (value, digits) => (value == null ? NONE : value.toFixed(digits));
+export const milliseconds = (seconds) => fixed(seconds == null ? null : seconds * 1000, 2);
+export const percent = (share) => `${(share * 100).toFixed(share < 0.1 ? 1 : 0)} %`;
+export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
+/** Shortens a name in the middle, since names often differ only at the end. */
+export function shortened(name, most) {
+  const letters = [...name];
+  const tail = Math.floor(most / 3);
+  return letters.length > most ? [...letters.slice(0, most - tail - 1), "…", ...letters.slice(-tail)].join("") : name;
+}
+
+export function duration(seconds) {
+  if (seconds < 100) return `${Math.max(0, Math.round(seconds))} s`;
+  return seconds < 6000 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}
+
+/** Turns sorted [1, 2, 3, 5] into [[1, 3], [5, 5]]. */
+export function runsOf(numbers) {
+  const runs = [];
+  for (const number of numbers) {
+    if (runs.at(-1)?.[1] === number - 1) runs.at(-1)[1] = number;
+    else runs.push([number, number]);
+  }
+  return runs;
+}
+
+export const ranges = (numbers) =>
+  runsOf(numbers).map(([first, last]) => (first === last ? first : `${first}–${last}`)).join(", ") || "none";
+
+/** Rounds `least` up to 1, 2 or 5 times a power of ten. */
+export function roundStep(least) {
+  const power = 10 ** Math.floor(Math.log10(least));
+  return [1, 2, 5, 10].find((factor) => factor * power >= least) * power;
+}

@@ -1,4 +1,4 @@
-// All that the panels share. They change it with `update`, and hear of changes through `watch`.
+// The state that the panels share. They change it with `update`, and subscribe with `watch`.
 
 export const store = {
   // The API's documents.
@@ -9,7 +9,7 @@ export const store = {
   preview: null,
   /** Each node of the mesh by its id, joined with its state and verdict. */
   nodes: new Map(),
-  /** The shared time less the page's own. */
+  /** The shared time minus the page's time. */
   clockOffsetS: 0,
   /** Why the state is out of date, or null. */
   lost: null,
@@ -29,17 +29,17 @@ export function update(changes) {
   for (const [key, value] of Object.entries(changes)) {
     if (store[key] === value) continue;
     store[key] = value;
-    if (!changed.size) queueMicrotask(tell);
+    if (!changed.size) queueMicrotask(notifyWatchers);
     changed.add(key);
   }
 }
 
 export const watch = (keys, handle) => watchers.push({ keys, handle });
 
-/** For a panel: it is drawn only once there is a mesh, and in full when the first one comes. */
+/** Like `watch`, but waits for a mesh, and also fires when the mesh changes. */
 export const watchMesh = (keys, handle) => watch(["mesh", ...keys], () => store.mesh && handle());
 
-function tell() {
+function notifyWatchers() {
   const keysChanged = changed;
   changed = new Set();
   for (const { keys, handle } of watchers) {
@@ -51,7 +51,7 @@ function tell() {
   }
 }
 
-/** Works `derive` out again only when it is given other arguments than the last time. */
+/** Caches the result of `derive` for its latest arguments. */
 export function remembered(derive) {
   let last, result;
   return (...inputs) => {

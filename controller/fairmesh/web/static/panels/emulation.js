@@ -1,10 +1,9 @@
 // What only an emulation allows: placing primary users, and failing nodes.
 
-import { command } from "./api.js";
-import { byId, element, setChildren, setText } from "./dom.js";
-import { refresh } from "./feed.js";
-import { counted } from "./format.js";
-import { store, update, watchMesh } from "./store.js";
+import { command } from "../data/api.js";
+import { refresh } from "../data/feed.js";
+import { store, update, watchMesh } from "../data/store.js";
+import { byId, counted, element, setChildren, setText } from "../widgets/dom.js";
 
 const NOTICE_MS = 5000;
 
@@ -27,7 +26,7 @@ async function carryOut(method, path, body, describe) {
   }
 }
 
-/** At `{ x, y }` or at `{ node }`. */
+/** Places a primary user at `{ x, y }` or at `{ node }`. */
 export function placeUser(where) {
   const body = { channel: Number(channel.value), ...where };
   if (range.value) body.range_m = range.valueAsNumber;
@@ -44,7 +43,7 @@ function removeButton(user) {
   const button = element("button", "", `Remove user on ch ${user.channel}`);
   button.title = `It reaches ${counted(user.nodes.length, "node")}`;
   button.addEventListener("click", () => {
-    byId("map").focus(); // this button is about to go
+    byId("map").focus(); // this button is about to be removed
     carryOut("DELETE", `primary-users/${encodeURIComponent(user.id)}`, undefined, () => "The primary user has left.");
   });
   return element("li", "", button);

@@ -1,20 +1,17 @@
 // Paints the map, from the back to the front.
 
-import { channelColour } from "./channels.js";
-import { font, surface } from "./dom.js";
-import { mbps, roundStep, shortened } from "./format.js";
-import { lastTaken } from "./losses.js";
-import { Labels } from "./map-labels.js";
-import { drawKey, paintLoss, paintNode, paintRing, paintUser } from "./map-marks.js";
-import { changeText, changeTone, matches, previewed, VERDICTS } from "./nodes.js";
-import { remembered, store } from "./store.js";
+import { changeText, changeTone, lastTaken, matches, previewed, VERDICTS } from "../data/nodes.js";
+import { remembered, store } from "../data/store.js";
+import { channelColour } from "../widgets/channels.js";
+import { font, mbps, roundStep, shortened, surface } from "../widgets/dom.js";
+import { drawKey, Labels, paintLoss, paintNode, paintRing, paintUser } from "./marks.js";
 
-const MOST_IDLE_LINKS = 2500;
-const MOST_REACHES = 3;
-const MOST_LABELS = 80;
-const MOST_URGENT_LABELS = 15;
+const MAX_IDLE_LINKS = 2500;
+const MAX_REACHES = 3;
+const MAX_LABELS = 80;
+const MAX_URGENT_LABELS = 15;
 const LONGEST_NAME = 30;
-const LEAST_CHANGE_LABELLED = 0.05;
+const MIN_CHANGE_LABELLED = 0.05;
 
 const heaviestMbps = remembered((plan) => plan?.links.reduce((most, link) => Math.max(most, link.mbps), 0) ?? 0);
 
@@ -25,7 +22,7 @@ function line(pen, from, to) {
 
 function paintReaches({ pen, camera, users }) {
   for (const user of users.filter(({ active, range_m: rangeM }) => active && rangeM)) {
-    if (users.length > MOST_REACHES && !user.removable && user.channel !== store.channel) continue;
+    if (users.length > MAX_REACHES && !user.removable && user.channel !== store.channel) continue;
     paintRing(pen, user.point, user.range_m * camera.scale, channelColour(user.channel), 1.5, [6, 4]);
     Object.assign(pen, { fillStyle: channelColour(user.channel), globalAlpha: 0.13 }).fill();
     pen.globalAlpha = 1;
@@ -36,7 +33,7 @@ function paintLinks({ pen, camera, points, radius, planned }) {
   const inView = (ends) => ends.every(Boolean) && ends.some((end) => camera.shows(end));
   const idle = store.mesh.links.map((ends) => ends.map((id) => points.get(id))).filter(inView);
   pen.lineCap = "round";
-  if (idle.length <= MOST_IDLE_LINKS || !store.plan) {
+  if (idle.length <= MAX_IDLE_LINKS || !store.plan) {
     pen.beginPath();
     for (const ends of idle) line(pen, ...ends);
     Object.assign(pen, { strokeStyle: store.colours.line, lineWidth: idle.length < 100 ? 1.25 : 0.75 }).stroke();
@@ -93,10 +90,10 @@ function paintLabels({ pen, camera, visible, points, radius, users, planned, hop
   const { colours } = store;
   const labels = new Labels(pen, camera);
   const preview = previewed(store.preview);
-  const crowded = visible.length > MOST_LABELS;
+  const crowded = visible.length > MAX_LABELS;
   const name = (node, vital) => {
     const { change: amount = 0, now_mbps: now = 0 } = preview?.get(node.id) ?? {};
-    const change = Math.abs(amount) > LEAST_CHANGE_LABELLED * now ? amount : 0;
+    const change = Math.abs(amount) > MIN_CHANGE_LABELLED * now ? amount : 0;
     const text = shortened(node.id, LONGEST_NAME) + (change ? ` ${changeText(change, mbps)}` : "");
     const clear = node.id === store.chosen ? radius * 1.5 + 5 : radius + 3;
     labels.offer(text, points.get(node.id), clear, colours[changeTone(change) ?? "ink"], vital);
@@ -112,7 +109,7 @@ function paintLabels({ pen, camera, visible, points, radius, users, planned, hop
   const isVital = ({ id }) => id === store.chosen || id === pointedAt;
   for (const node of visible.filter(isVital)) name(node, true);
   let rest = visible.filter((node) => !isVital(node) && matches(node)).sort((a, b) => a.verdict.rank - b.verdict.rank);
-  if (rest.length > MOST_LABELS) rest = rest.filter(({ verdict }) => verdict.rank < VERDICTS.trouble.rank).slice(0, MOST_URGENT_LABELS);
+  if (rest.length > MAX_LABELS) rest = rest.filter(({ verdict }) => verdict.rank < VERDICTS.trouble.rank).slice(0, MAX_URGENT_LABELS);
   for (const node of rest) name(node, false);
   for (const user of users) {
     if (crowded && !user.removable && user.channel !== store.channel) continue;

@@ -1,14 +1,14 @@
 // How a channel looks: a colour, a pattern, and its number wherever that fits.
 
+import { remembered, store, update, watchMesh } from "../data/store.js";
 import { byId, element, setChildren, surface } from "./dom.js";
-import { remembered, store, update, watchMesh } from "./store.js";
 
 // Seven colours and five patterns give 35 looks, and neighbours differ in both. All are light enough for dark numbers.
 const COLOURS = ["#62b5ec", "#f0a92e", "#45c39c", "#dd93c0", "#e6d750", "#f2855a", "#aaa3f0"];
 const PATTERNS = [[], [[0, 6, 6, 0]], [[0, 1.5, 6, 1.5]], [[0, 0, 6, 6]], [[2, 3, 4, 3], [3, 2, 3, 4]]];
 const NUMBER_COLOUR = "#10161f";
 const TILE_PX = 6;
-const LEAST_TEXT_PX = 6;
+const MIN_TEXT_PX = 6;
 
 const looks = remembered((mesh) => new Map(mesh.channels.map(({ id }, at) => [id, look(at)])));
 
@@ -29,13 +29,13 @@ function look(at) {
 
 export const channelColour = (channel) => looks(store.mesh).get(channel)?.colour ?? store.colours.link;
 
-/** A block of a channel. It fades while another channel is singled out. */
+/** Paints a channel's block, faded while another channel is selected. */
 export function paintChannel(pen, channel, x, y, width, height, text = "") {
   pen.save();
   if (store.channel != null && store.channel !== channel) pen.globalAlpha = 0.18;
   pen.fillStyle = looks(store.mesh).get(channel)?.pattern ?? store.colours.link;
   pen.fillRect(x, y, width, height);
-  const textWidth = text && width >= LEAST_TEXT_PX ? pen.measureText(text).width : Infinity;
+  const textWidth = text && width >= MIN_TEXT_PX ? pen.measureText(text).width : Infinity;
   if (textWidth <= width + 1) {
     const plate = Math.min(width, textWidth + 4);
     pen.fillStyle = channelColour(channel);

@@ -1,12 +1,69 @@
-// Previewing, applying and rolling back a policy.
+// Previews, applies and rolls back a policy. The form follows the policy in force until the user edits it.
 
-import { command, read } from "./api.js";
-import { byId, element, isUsable, setChildren, setText, setUsable } from "./dom.js";
-import { refresh } from "./feed.js";
-import { counted, fixed, mbps } from "./format.js";
-import { change, changeText, changeTone, previewed } from "./nodes.js";
-import { offerPlugins, showPolicy, showSettings, wishedChanges } from "./policy-form.js";
-import { store, update, watchMesh } from "./store.js";
+import { command, read } from "../data/api.js";
+import { refresh } from "../data/feed.js";
+import { change, changeText, changeTone, previewed } from "../data/nodes.js";
+import { store, update, watchMesh } from "../data/store.js";
+import { byId, counted, element, fixed, isUsable, mbps, setChildren, setText, setUsable } from "../widgets/dom.js";
+
+const allocator = byId("allocator");
+const modeFinder = byId("mode-finder");
+const settings = byId("plugin-settings");
+const numbers = [...byId("policy-form").querySelectorAll("input[type=number]")];
+let plugins = { allocators: [], mode_finders: [] };
+
+const picked = (select, available) => available.find(({ name }) => name === select.value);
+
+function fillSelect(select, available, name) {
+  const all = available.some((plugin) => plugin.name === name) ? available : [...available, { name }];
+  setChildren(select, all, (plugin) => plugin.name, (plugin) => new Option(plugin.name, plugin.name), (option, plugin) => {
+    option.disabled = !!plugin.error;
+    option.title = plugin.error ?? plugin.summary ?? "";
+  });
+  select.value = name;
+}
+
+function showPlugins(policies) {
+  plugins = policies;
+  fillSelect(allocator, plugins.allocators, allocator.value);
+  fillSelect(modeFinder, plugins.mode_finders, modeFinder.value);
+  showSettings();
+}
+
+/** Shows a field for each setting of the selected plugins. */
+function showSettings() {
+  const both = [picked(allocator, plugins.allocators), picked(modeFinder, plugins.mode_finders)];
+  const fields = both.flatMap((plugin) => Object.entries(plugin?.settings ?? {}).map(([name, about]) => ({ plugin, name, ...about })));
+  setText(byId("allocator-summary"), both[0]?.summary ?? "");
+  setChildren(settings, fields, ({ plugin, name }) => `${plugin.name} ${name}`, (field) => {
+    const input = Object.assign(element("input"), { required: field.required, placeholder: field.default ?? "" });
+    input.dataset.setting = field.name;
+    return Object.assign(element("label", "field", field.name, input), { title: field.help });
+  });
+}
+
+function showPolicy(policy) {
+  fillSelect(allocator, plugins.allocators, policy.allocator);
+  fillSelect(modeFinder, plugins.mode_finders, policy.mode_finder);
+  showSettings();
+  for (const input of numbers) input.value = policy[input.name];
+  for (const input of settings.querySelectorAll("input")) input.value = policy.settings[input.dataset.setting] ?? "";
+}
+
+function typed(text) {
+  if (text === "true" || text === "false") return text === "true";
+  return Number.isFinite(Number(text)) ? Number(text) : text;
+}
+
+/** Returns the form's values as changes to the policy in force. */
+function requestedChanges() {
+  const changes = { allocator: allocator.value, mode_finder: modeFinder.value };
+  for (const input of numbers) changes[input.name] = input.valueAsNumber;
+  // Until the plugins are listed their settings have no fields, and must not be taken for cleared.
+  if (!plugins.allocators.length) return changes;
+  const filled = [...settings.querySelectorAll("input")].filter((input) => input.value.trim());
+  return { ...changes, settings: Object.fromEntries(filled.map((input) => [input.dataset.setting, typed(input.value.trim())])) };
+}
 
 const RETRY_MS = 5000;
 const LISTING_DELAY_MS = 1500;
@@ -26,7 +83,7 @@ const say = (text, tone) => setText(byId("policy-status"), text, tone);
 
 async function listPlugins() {
   try {
-    offerPlugins(await read("policies"));
+    showPlugins(await read("policies"));
     shownPolicy = null;
     draw();
   } catch {
@@ -49,7 +106,7 @@ async function run(doing, work) {
 
 async function preview() {
   const [editsBefore, epoch] = [edits, store.plan?.epoch];
-  const answer = await command("POST", "policy/preview", wishedChanges());
+  const answer = await command("POST", "policy/preview", requestedChanges());
   if (edits !== editsBefore) return "";
   previewedEpoch = epoch;
   update({ preview: answer });
@@ -104,7 +161,7 @@ function draw() {
 }
 
 export function startPolicy() {
-  // Listing costs the controller a process, so it waits until the page is up, or the user comes for it.
+  // Listing starts a process on the controller, so it waits for the page to load or the user to need it.
   let wanted = false;
   const listOnce = () => {
     if (wanted) listPlugins();
@@ -123,17 +180,17 @@ export function startPolicy() {
     if (!busy) say("");
     draw();
   });
-  // A browser cannot point at a faulty field that is folded away.
+  // A browser cannot highlight an invalid field that is collapsed.
   form.addEventListener("invalid", (event) => event.target.closest("details")?.setAttribute("open", ""), true);
   form.addEventListener("submit", (event) => {
     event.preventDefault();
     if (!isUsable(event.submitter)) return;
-    if (event.submitter.id === "apply") run("Planning and switching…", () => swap("policy", wishedChanges()));
+    if (event.submitter.id === "apply") run("Planning and switching…", () => swap("policy", requestedChanges()));
     else run("Working out the preview…", preview);
   });
   byId("roll-back").addEventListener("click", ({ target }) => isUsable(target) && run("Rolling back…", () => swap("policy/rollback")));
   byId("discard").addEventListener("click", () => {
-    byId("allocator").focus(); // this button is about to go
+    byId("allocator").focus(); // this button is about to be removed
     discard();
     say("");
     draw();

@@ -1,11 +1,69 @@
-// The map's pointer and keys.
+// The map's camera, and its pointer and keyboard input. The mesh's y grows northwards, and the screen's downwards.
 
-import { Camera } from "./camera.js";
-import { byId, onResize, setText } from "./dom.js";
-import { placeUser, switchNode } from "./emulation.js";
-import { paintMap } from "./map-paint.js";
-import { verdictText } from "./nodes.js";
-import { store, update, watchMesh } from "./store.js";
+import { verdictText } from "../data/nodes.js";
+import { store, update, watchMesh } from "../data/store.js";
+import { placeUser, switchNode } from "../panels/emulation.js";
+import { byId, onResize, setText } from "../widgets/dom.js";
+import { paintMap } from "./paint.js";
+
+const MARGIN_PX = 28;
+const MIN_ZOOM = 0.2;
+const MAX_ZOOM = 5000;
+
+class Camera {
+  #bounds = { x: 0, y: 0, width: 0, height: 0 };
+  #centre = null;
+  #zoom = 1;
+  width = 0;
+  height = 0;
+
+  enclose(points) {
+    const [xs, ys] = ["x", "y"].map((axis) => Float64Array.from(points, (point) => point[axis]).sort());
+    const [width, height] = [xs, ys].map((values) => values.at(-1) - values[0]);
+    this.#bounds = { x: xs[0] + width / 2, y: ys[0] + height / 2, width, height };
+  }
+
+  fit() {
+    [this.#centre, this.#zoom] = [null, 1];
+  }
+
+  /** Pixels per unit of the mesh. */
+  get scale() {
+    const room = (pixels) => Math.max(1, pixels - 2 * MARGIN_PX);
+    const fitted = Math.min(room(this.width) / this.#bounds.width, room(this.height) / this.#bounds.height);
+    return (Number.isFinite(fitted) ? fitted : 1) * this.#zoom;
+  }
+
+  toScreen({ x, y }) {
+    const [centre, scale] = [this.#centre ?? this.#bounds, this.scale];
+    return { x: this.width / 2 + (x - centre.x) * scale, y: this.height / 2 - (y - centre.y) * scale };
+  }
+
+  toMesh({ x, y }) {
+    const [centre, scale] = [this.#centre ?? this.#bounds, this.scale];
+    return { x: centre.x + (x - this.width / 2) / scale, y: centre.y - (y - this.height / 2) / scale };
+  }
+
+  shows({ x, y }) {
+    return x >= 0 && y >= 0 && x <= this.width && y <= this.height;
+  }
+
+  centreOn({ x, y }) {
+    this.#centre = { x, y };
+  }
+
+  pan(rightPx, downPx) {
+    this.#centre = this.toMesh({ x: this.width / 2 - rightPx, y: this.height / 2 - downPx });
+  }
+
+  /** The pixel `about` keeps its place. */
+  zoom(factor, about = { x: this.width / 2, y: this.height / 2 }) {
+    const anchor = this.toMesh(about);
+    this.#zoom = Math.max(MIN_ZOOM, Math.min(MAX_ZOOM, this.#zoom * factor));
+    const moved = this.toScreen(anchor);
+    this.pan(about.x - moved.x, about.y - moved.y);
+  }
+}
 
 const HIT_PX = 14;
 const DRAG_PX = 4;
@@ -91,7 +149,7 @@ function onKey(event) {
   draw();
 }
 
-/** About the chosen node, if it is in view. */
+/** Zooms about the chosen node, if it is in view. */
 function zoom(factor) {
   const point = points.get(store.chosen);
   camera.zoom(factor, point && camera.shows(point) ? point : undefined);

@@ -1,10 +1,8 @@
 // The row of headline figures.
 
-import { byId, element, setChildren, setText, setTone } from "./dom.js";
-import { counted, duration, fixed, mbps, NONE, percent } from "./format.js";
-import { lastTaken, RECENT_S } from "./losses.js";
-import { VERDICTS, worstFirst } from "./nodes.js";
-import { store, watchMesh } from "./store.js";
+import { lastTaken, RECENT_S, VERDICTS, worstFirst } from "../data/nodes.js";
+import { store, watchMesh } from "../data/store.js";
+import { byId, counted, duration, element, fixed, mbps, NONE, percent, setChildren, setText, setTone } from "../widgets/dom.js";
 
 const STATUS_WORDS = { optimal: "proven optimal", time_limit: "search cut short", heuristic: "no proof" };
 
