@@ -36,7 +36,7 @@ PAINTED_S = """async (parts) => {
 
 
 def load(page, address, router):
-    """By the page's clock, from the start of navigation: all panels painted, and a search for a router answered."""
+    """Time from the start of navigation until all panels are painted, and until a search is answered."""
     page.wait_for_timeout(2000)  # a new window is busy with itself at first
     page.goto(address, wait_until="commit")
     drawn_s = page.evaluate(PAINTED_S, PANELS)

@@ -20,12 +20,12 @@ INTERNET = "10.77.0.1"
 FULL_UDP_BYTES = 1472
 
 _LISTING = Path("/run/fairmesh/netns.json")
-_PATIENCE_S = 60
+_TIMEOUT_S = 60
 _REPORT_LINE = re.compile(r"([\d.]+)-([\d.]+) +sec .*? ([\d.]+) Kbits/sec(?!.*(?:sender|receiver))")
 
 
 def _wait_for(condition: Callable[[], object], what: str) -> None:
-    give_up_s = time.monotonic() + _PATIENCE_S
+    give_up_s = time.monotonic() + _TIMEOUT_S
     while not condition():
         if time.monotonic() > give_up_s:
             raise TimeoutError(f"waited in vain for {what}")
@@ -33,12 +33,12 @@ def _wait_for(condition: Callable[[], object], what: str) -> None:
 
 
 def _text_of(file: IO[bytes]) -> str:
-    """Through a name of its own, so that the writer's position stays where it is."""
+    """Reopen the file to read it, so that the writer's position does not move."""
     return Path(f"/proc/self/fd/{file.fileno()}").read_text()
 
 
 def _cpu_ticks() -> list[int]:
-    """By use. The last is what a hypervisor gave to other machines."""
+    """Return the CPU ticks by use. The last is the time stolen by a hypervisor."""
     return [int(ticks) for ticks in Path("/proc/stat").read_text().split()[1:9]]
 
 
@@ -49,7 +49,7 @@ class Stream:
         self._log, self._run_ended = log, run_ended
 
     def intervals(self) -> list[tuple[float, float, float]]:
-        """So far: from when, until when, and the payload's Mb/s."""
+        """Return the start, end and payload Mb/s of each interval so far."""
         return [(float(a), float(b), float(kbps) / 1000) for a, b, kbps in _REPORT_LINE.findall(_text_of(self._log))]
 
     def mbps(self, from_s: float, until_s: float) -> float:
@@ -78,7 +78,7 @@ class LiveMesh:
             _wait_for(_LISTING.exists, "the list of hosts")
             listing = json.loads(_LISTING.read_text())
             self.addresses = {host["label"]: host["address"] for host in listing["hosts"]}
-            self.operator = Operator(listing["endpoint"], timeout_s=_PATIENCE_S)
+            self.operator = Operator(listing["endpoint"], timeout_s=_TIMEOUT_S)
             self._first_ticks = _cpu_ticks()
             self._stack = self._stack.pop_all()
         return self
@@ -132,7 +132,7 @@ class LiveMesh:
         return {node: Stream(log, self.has_ended) for node, log in logs.items()}
 
     def ping(self, pairs: Iterable[tuple[str, str]], *flags: str) -> dict[tuple[str, str], list[float]]:
-        """From each first host to the second, all at once: the round trips of the answers, in seconds."""
+        """Ping between all pairs at once, and return the round trips in seconds."""
         pings = {
             (host, target): self.start(host, "ping", "-n", *flags, self.addresses[target], stdout=subprocess.PIPE)
             for host, target in pairs

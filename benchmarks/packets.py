@@ -23,7 +23,7 @@ MESHES = {
     "diamond": HERE / "cases/packets-diamond.toml",
     "line": HERE / "cases/packets-line.toml",
 }
-LEAST_UDP, LEAST_TCP, MOST_LOSS_TO_GREED, MOST_SWAP_ERROR, LEAST_CARRIED_MBPS = 0.9, 0.8, 0.05, 0.1, 200
+MIN_UDP, MIN_TCP, MAX_LOSS_TO_GREED, MAX_SWAP_ERROR, MIN_CARRIED_MBPS = 0.9, 0.8, 0.05, 0.1, 200
 SETTLE_S, GAP_S = 4, 2
 """Whole frames: for queues and TCP's windows to fill before a measurement, and to drain after it."""
 
@@ -48,13 +48,13 @@ def duration_s(measurements, seconds):
     return measurements * (SETTLE_S + seconds + GAP_S + 2)
 
 
-def tell_pace(result):
+def print_lag(result):
     pace = "Agents were late for {late_fraction:.1%} of the time; a hypervisor took {stolen_fraction:.0%} of the CPU."
     print(f"\n{pace.format_map(result)}{'' if result['kept_up'] else ' The machine did not keep up.'}", flush=True)
 
 
 def shares(path, seconds, protocol, least):
-    """All routers at once, up and then down."""
+    """Measure all routers at once, up and then down."""
     plan = plan_of(path)
     with LiveMesh(path, duration_s(2, seconds)) as mesh:
         share = mesh.planned_mbps()
@@ -66,16 +66,16 @@ def shares(path, seconds, protocol, least):
         for node, mbps in share.items()
     ]
     print_table(f"{protocol} on {result['scenario']}", ["Router", "Hops", "Frame Mb/s", "Up", "Down"], rows)
-    tell_pace(result)
+    print_lag(result)
     return all(min(up[node], down[node]) >= least * mbps for node, mbps in share.items())
 
 
 def udp(path, seconds):
-    return shares(path, seconds, "UDP", LEAST_UDP)
+    return shares(path, seconds, "UDP", MIN_UDP)
 
 
 def tcp(path, seconds):
-    return shares(path, seconds, "TCP", LEAST_TCP)
+    return shares(path, seconds, "TCP", MIN_TCP)
 
 
 def greed(path, seconds):
@@ -93,8 +93,8 @@ def greed(path, seconds):
         result = mesh.result()
     heads = ["Greedy router", "Hops", "It gets, of its share", "The most that another loses"]
     print_table(f"Ten times the share on {result['scenario']}", heads, rows)
-    tell_pace(result)
-    return max(losses) < MOST_LOSS_TO_GREED
+    print_lag(result)
+    return max(losses) < MAX_LOSS_TO_GREED
 
 
 def swap(path, seconds):
@@ -103,8 +103,8 @@ def swap(path, seconds):
     columns, errors = [], []
     with LiveMesh(path, len(allocators) * each_s + 4) as mesh:
         share = mesh.planned_mbps()
-        most_mbps = {node["id"]: node["then_mbps"] for node in mesh.operator.preview({"allocator": "mba"})["nodes"]}
-        offered = {node: 1.2 * max(mbps, most_mbps[node]) for node, mbps in share.items()}
+        max_mbps = {node["id"]: node["then_mbps"] for node in mesh.operator.preview({"allocator": "mba"})["nodes"]}
+        offered = {node: 1.2 * max(mbps, max_mbps[node]) for node, mbps in share.items()}
         streams = mesh.iperf3(offered, len(allocators) * each_s + 1)
         for number, allocator in enumerate(allocators):
             plan_mbps = (
@@ -116,8 +116,8 @@ def swap(path, seconds):
         result = mesh.result()
     rows = zip(share, *columns, strict=True)
     print_table(f"Swaps on {result['scenario']}: Mb/s, of those planned", ["Router", *allocators], rows)
-    tell_pace(result)
-    return max(errors) <= MOST_SWAP_ERROR
+    print_lag(result)
+    return max(errors) <= MAX_SWAP_ERROR
 
 
 def ping(path, seconds):
@@ -135,7 +135,7 @@ def ping(path, seconds):
         missed += beyond
     heads = ["Router", "Hops", "Least ms", "Median ms", "Most ms", "Bound ms", "Beyond it, or lost"]
     print_table(f"Idle pings on {result['scenario']}", heads, rows)
-    tell_pace(result)
+    print_lag(result)
     return not missed
 
 
@@ -165,7 +165,7 @@ def capacity(path, seconds):
         best_mbps = carried_mbps
     heads = ["Rate scale", "Delivered Mb/s", "Summed over hops", "Worst router's part", "Late", "Kept up", "Stolen CPU"]
     print_table(f"The emulator's capacity on {result['scenario']}", heads, rows)
-    return best_mbps >= LEAST_CARRIED_MBPS
+    return best_mbps >= MIN_CARRIED_MBPS
 
 
 PARTS = {part.__name__: part for part in (udp, tcp, greed, swap, ping, capacity)}

@@ -11,7 +11,7 @@ from fairmesh.emulation.netns.counts import PacketCounts
 from fairmesh.emulation.netns.hosts import Host, hosts_file, labels
 from fairmesh.emulation.netns.options import NetnsOptions
 from fairmesh.emulation.netns.pace import LagMonitor
-from fairmesh.emulation.netns.uplink import Uplink
+from fairmesh.emulation.netns.port import Uplink
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.results.notes import lateness_note
@@ -98,13 +98,13 @@ def test_an_uplink_keeps_to_its_rate_and_shares_it_as_planned():
     assert len(uplink.queued()) * 0.01 <= 4.0 * 0.5
 
 
-def test_falling_behind_is_said_once_while_it_lasts_and_marks_the_result():
+def test_falling_behind_is_reported_once_while_it_lasts_and_marks_the_result():
     trace, records, late_s = Trace(), [], 0.0
     trace.subscribe(records.append, "run.behind")
-    pace = LagMonitor(trace, lambda: late_s)
+    monitor = LagMonitor(trace, lambda: late_s)
     for now_s in range(1, 21):
         late_s += 0.3 if now_s > 10 else 0.001
-        pace.check(now_s)
+        monitor.check(now_s)
     assert [(record["t"], record["late_fraction"]) for record in records] == [(12, 0.3)]
 
     def note(behind_s, unread_packets):

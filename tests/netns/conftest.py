@@ -24,7 +24,7 @@ def namespaces_allowed():
 
 @pytest.fixture(scope="module")
 def fm_names():
-    """The fm-* names are the machine's, so a module that runs `emulate --netns` waits its turn for them."""
+    """The fm-* names are machine-wide, so a module that runs `emulate --netns` waits until they are free."""
     with (Path(tempfile.gettempdir()) / "fairmesh-netns-tests.lock").open("a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         yield

@@ -16,8 +16,8 @@ from control.deployment import until
 pytestmark = pytest.mark.usefixtures("fm_names")
 
 OWN_CONTROLLER = {"FAIRMESH_CONTROLLER": "tcp://127.0.0.1:0"}
-ROOMY_FRAME = ("--slots=4", "--slot-us=30000", "--guard-us=8000")
-STUBBORN = ("sh", "-c", "trap '' TERM; echo; exec sleep 600")
+LONG_GUARD_FRAME = ("--slots=4", "--slot-us=30000", "--guard-us=8000")
+IGNORES_SIGTERM = ("sh", "-c", "trap '' TERM; echo; exec sleep 600")
 
 
 def chain(folder, *ids, gateways=1, events=()):
@@ -30,7 +30,7 @@ def chain(folder, *ids, gateways=1, events=()):
 
 
 def emulating(mesh, duration_s, *flags):
-    return ("emulate", mesh, "--netns", "--duration", duration_s, *ROOMY_FRAME, *flags)
+    return ("emulate", mesh, "--netns", "--duration", duration_s, *LONG_GUARD_FRAME, *flags)
 
 
 def ip(*arguments):
@@ -50,7 +50,7 @@ def reaches(namespace, address):
     return subprocess.run(ping, capture_output=True).returncode == 0
 
 
-def settle_in(start, node, *command):
+def start_on_node(start, node, *command):
     program = start("fairmesh", "exec", "--wait=60", node, "--", *command, stdout=subprocess.PIPE)
     assert program.stdout.readline()
     return program
@@ -72,7 +72,7 @@ def test_a_mesh_with_awkward_names_outlives_a_gateway_and_leaves_nothing_after_c
     ]
     mesh = chain(tmp_path, "internet", "../a b", "shed", "south", gateways=2, events=events)
     run = start("fairmesh", *emulating(mesh, 600), env=OWN_CONTROLLER, process_group=0)
-    stubborn = settle_in(start, "shed", *STUBBORN)
+    stubborn = start_on_node(start, "shed", *IGNORES_SIGTERM)
     assert namespaces() == {"fm-internet", "fm-internet~2", "fm-..%2Fa b", "fm-shed", "fm-south"}
 
     looking = "getent ahostsv4 shed internet; ls /sys/class/net; yes | head -0; exit 7"
@@ -103,7 +103,7 @@ def test_a_mesh_with_awkward_names_outlives_a_gateway_and_leaves_nothing_after_c
 
 def test_the_run_after_a_kill_clears_its_leftovers_and_nobody_elses(tmp_path, start, fairmesh, foreign_namespace):
     killed = start("fairmesh", *emulating(chain(tmp_path, "roof", "old"), 600), env=OWN_CONTROLLER)
-    left = settle_in(start, "old", "sh", "-c", "echo; exec sleep 600")
+    left = start_on_node(start, "old", "sh", "-c", "echo; exec sleep 600")
     killed.kill()
     killed.wait()
     assert "fm-old" in namespaces()

@@ -91,8 +91,8 @@ def test_the_manual_attaches_a_mesh_to_its_uplink(checkout, tmp_path, machine, s
     start("fairmesh", "controller", tmp_path / "mesh.toml", "--bind", endpoint, "--no-store", "--first-start", *frame)
 
     def start_agent(name):
-        own = ["--node", name, "--controller", endpoint, "--profile=profile.toml", f"--capture={name}.pcapng"]
-        return nodes[name].start(AGENT, *own, *flags, cwd=tmp_path)
+        required = ["--node", name, "--controller", endpoint, "--profile=profile.toml", f"--capture={name}.pcapng"]
+        return nodes[name].start(AGENT, *required, *flags, cwd=tmp_path)
 
     agents = {name: start_agent(name) for name in NODES}
     server = router.start(sys.executable, "-c", TELL_THE_CALLER_ITS_ADDRESS, stdout=subprocess.PIPE)
@@ -135,8 +135,8 @@ def test_the_manual_attaches_a_mesh_to_its_uplink(checkout, tmp_path, machine, s
     ],
 )
 def test_an_agent_that_cannot_forward_says_why(tmp_path, machine, before, flags, code, cause):
-    own = ["--node=a", f"--controller=ipc://{tmp_path}/none", "--profile=emulated"]
-    done = machine().attempt(*before, AGENT, *own, *flags)
+    required = ["--node=a", f"--controller=ipc://{tmp_path}/none", "--profile=emulated"]
+    done = machine().attempt(*before, AGENT, *required, *flags)
     [line] = done.stderr.splitlines()
     assert done.returncode == code
     assert cause in line

@@ -79,6 +79,6 @@ def emulating(folder, scenario, *flags):
 
 
 def server_of(process):
-    """The id of the process's HTTP server."""
+    """Return the process id of the process's HTTP server."""
     children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
     return next(int(pid) for pid in children if b"web.server_main" in Path(f"/proc/{pid}/cmdline").read_bytes())

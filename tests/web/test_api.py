@@ -67,7 +67,7 @@ def test_every_document_is_as_the_openapi_description_says(site):
     assert changes == {(method, f"/api/v1/{path}".replace("placed-1", "{id}")) for method, path, _ in CHANGES}
 
 
-def test_the_mesh_and_its_plan_are_told(site):
+def test_the_mesh_and_its_plan_are_served(site):
     mesh, plan = site.get("mesh"), site.get("plan")
     assert mesh["links"] == [["gate", "near"], ["near", ODD]]
     assert [route["path"] for route in plan["routes"][ODD]] == [[ODD, "near", "gate"]]
@@ -80,7 +80,7 @@ def test_the_mesh_and_its_plan_are_told(site):
     assert (plan["ideal_gap"], plan["gap"]) == pytest.approx((0, 0.2), abs=1e-3)
 
 
-def test_a_starved_node_is_told_why(site):
+def test_a_starved_node_has_an_explanation(site):
     assert "no path" in site.get("explanation?node=island")["reasons"][0]
     assert "near" in site.get(f"explanation?node={quote(ODD, safe='')}")["reasons"][0]
     assert site.ask("GET", "explanation?node=nobody").status == 404

@@ -32,9 +32,9 @@ LINE = {
 }
 # So long a guard time keeps agents on the air on a loaded machine.
 POLICY = ["--slots=12", "--slot-us=100000", "--guard-us=50000"]
-PATIENCE_MS = 60_000
+TIMEOUT_MS = 60_000
 
-expect.set_options(timeout=PATIENCE_MS)
+expect.set_options(timeout=TIMEOUT_MS)
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def opened(browser, port, fragment="", expected_errors=None, **options):
             faults.append(f"{message.text} at {message.location['url']}")
 
     with browser.new_context(**{"viewport": {"width": 1280, "height": 900}} | options) as context:
-        context.set_default_timeout(PATIENCE_MS)
+        context.set_default_timeout(TIMEOUT_MS)
         context.on("request", lambda request: request.url.startswith(origin) or faults.append(request.url))
         page = context.new_page()
         page.on("console", on_console)

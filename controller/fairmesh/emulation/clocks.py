@@ -1,4 +1,4 @@
-"""True time, which orders everything in a run, and each node's own idea of it."""
+"""True time, which orders everything in a run, and each node's local clock."""
 
 import heapq
 import itertools
@@ -10,11 +10,11 @@ from typing import Any
 
 
 class Timeline:
-    """Calls that are due at true times. Those due together run in the order in which they were added."""
+    """A queue of calls, each due at a true time. Calls that are due together run in the order of adding."""
 
     def __init__(self) -> None:
         self.now_s = 0.0
-        """When the call now running was due. On the real clock the wall may be ahead of it."""
+        """The time at which the running call was due. The real clock may be ahead of it."""
         self._calls: list[tuple[float, int, Callable[..., object], tuple[Any, ...]]] = []
         self._order = itertools.count()
 

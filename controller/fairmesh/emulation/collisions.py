@@ -98,7 +98,8 @@ class CollisionRule:
 
 def _pairs_on_air(transmissions: Iterable[Transmission]) -> tuple[PairLike, ...]:
     """Return a pair for each transmission, but only one for two partners."""
-    pairs, unmatched = [], []
+    pairs = []
+    unmatched: list[tuple[str, str]] = []
     for one in transmissions:
         if one.TWO_WAY and (one.peer, one.node) in unmatched:
             unmatched.remove((one.peer, one.node))

@@ -29,7 +29,7 @@ class MediumRadios(RadioDriver):
 
 
 class MediumSensor(Sensor):
-    """Never wrong and never stale: exposure comes only from how seldom the agent asks."""
+    """A perfect sensor. Any exposure comes from the time between the agent's readings."""
 
     def __init__(self, spectrum: SpectrumTruth, true_now_s: Callable[[], float]) -> None:
         self._spectrum = spectrum
@@ -38,14 +38,14 @@ class MediumSensor(Sensor):
 
     def read(self, channels: frozenset[int], now_s: float) -> Reading:
         free = self._spectrum.free(self._true_now_s())
-        # The very same set each time spares the agent from comparing them.
+        # Returning the same object saves the agent a comparison.
         if free is not self._free or channels is not self._channels:
             self._free, self._channels, self._found = free, channels, free & channels
         return Reading(self._found, now_s)
 
 
 class ErringSensor(MediumSensor):
-    """One draw for each channel and period decides whether it errs, so that every policy meets the same errors."""
+    """A sensor with misses and false alarms, drawn per channel and period so that all policies meet the same."""
 
     def __init__(
         self, spectrum: SpectrumTruth, true_now_s: Callable[[], float], errors: Sensing, seed: Seed, node: str

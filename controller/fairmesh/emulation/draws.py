@@ -1,4 +1,4 @@
-"""The random streams of a run. Each belongs to one component, and is found by that component's name."""
+"""The random streams of a run, one for each named component."""
 
 from collections.abc import Iterator
 from random import Random
@@ -14,12 +14,12 @@ def seed_of_run(seed: int, run: int) -> Seed:
 
 
 def random_stream(seed: Seed, *component: str) -> Random:
-    """A stream of the component's own, so that adding one component leaves the others' draws alone."""
+    """Return the component's stream. Adding another component does not change its draws."""
     return Random(repr((seed, *component)))
 
 
 def on_spans(random: Random, mean_on_s: float, mean_off_s: float) -> Iterator[Span]:
-    """The on times of something that starts off, and stays in each state for an exponential time."""
+    """Yield the on times of a process that starts off and stays in each state for an exponential time."""
     end_s = 0.0
     while True:
         start_s = end_s + mean_off_s * random.expovariate(1)

@@ -1,4 +1,4 @@
-"""The faults of the control network, applied in the same way on both clocks."""
+"""The emulated control network. Its loss, delay and partitions are the same on both clocks."""
 
 from collections.abc import Callable
 from random import Random
@@ -35,7 +35,7 @@ class ControlNetwork:
             self._timeline.at(self._true_now_s() + delay_s, arrive, payload)
 
     def _draw_delay_s(self, host: str, direction: Direction) -> float | None:
-        """None for a message that is lost."""
+        """Return None if the message is lost."""
         if (host, direction) not in self._streams:
             self._streams[host, direction] = random_stream(self._seed, "network", host, direction)
         random = self._streams[host, direction]

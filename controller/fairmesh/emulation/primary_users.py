@@ -1,4 +1,4 @@
-"""Tells the trace when primary users come and go, and how the radios around them took it."""
+"""Traces when primary users arrive and leave, and how long nearby radios stayed on their channels."""
 
 import math
 from bisect import bisect_right
@@ -16,7 +16,7 @@ from fairmesh.model.scenario import PrimaryUser, Scenario
 from fairmesh.results.trace import Trace
 
 WATCH_S = 0.1
-"""How long after an arrival the radios are looked at. All should have left by then."""
+"""How long after an arrival its exposure is reported. All radios should have left by then."""
 
 
 @dataclass(eq=False)
@@ -37,16 +37,16 @@ class PrimaryUserReporter:
         self._layouts: list[tuple[float, Scenario]] = []
         self._end_s = 0.0
         self.active = Counter[PrimaryUser]()
-        """Those of the scenario that are on."""
+        """The scenario's primary users that are on now."""
         medium.watch(self._note_exposure)
 
     def schedule(self, scenario: Scenario, end_s: float, seed: Seed = 0) -> None:
         self._layouts, self._end_s = list(layouts(scenario)), end_s
         for name, user in named_users(scenario):
-            self._await(user, active_spans(user, seed, name))
+            self._schedule_next(user, active_spans(user, seed, name))
 
-    def _await(self, user: PrimaryUser, spans: Iterator[Span]) -> None:
-        """One span at a time, since there may be no end of them."""
+    def _schedule_next(self, user: PrimaryUser, spans: Iterator[Span]) -> None:
+        """Schedule only the next span, since there may be infinitely many."""
         from_s, until_s = next(spans, (math.inf, math.inf))
         if from_s < self._end_s:
             self._timeline.at(from_s, self._arrive, user)
@@ -74,15 +74,15 @@ class PrimaryUserReporter:
     def _leave(self, user: PrimaryUser, spans: Iterator[Span]) -> None:
         self.active[user] -= 1
         self.tell_leaving(user.channel, self._nodes_near(user))
-        self._await(user, spans)
+        self._schedule_next(user, spans)
 
     def tell_leaving(self, channel: int, nodes: list[str]) -> None:
         self._trace.emit(self._timeline.now_s, "primary_user.leave", channel=channel, nodes=nodes)
 
-    def _note_exposure(self, stretch: TransmitWindow, exposure_s: float) -> None:
+    def _note_exposure(self, window: TransmitWindow, exposure_s: float) -> None:
         for arrival in self._watched:
-            if stretch.channel == arrival.channel and stretch.node in arrival.nodes:
-                arrival.radios.add((stretch.node, stretch.radio))
+            if window.channel == arrival.channel and window.node in arrival.nodes:
+                arrival.radios.add((window.node, window.radio))
                 arrival.exposure_s = max(arrival.exposure_s, exposure_s)
 
     def _report(self, arrival: _Arrival) -> None:

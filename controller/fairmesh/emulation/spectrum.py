@@ -1,4 +1,4 @@
-"""The truth about primary users: which channel is taken where, and when. It is worked out as time passes."""
+"""The ground truth about primary users: which channel is taken where and when, computed as time passes."""
 
 import heapq
 import itertools
@@ -11,11 +11,11 @@ from fairmesh.emulation.draws import Seed, Span, on_spans, random_stream
 from fairmesh.model.scenario import PrimaryUser, Scenario
 
 _KEPT_SPANS = 128
-"""Of the past on each channel. Stretches are judged within a slot, so nothing looks further back."""
+"""How many past spans each channel keeps. Windows are judged within a slot, so nothing looks further back."""
 
 
 def merged(spans: Iterable[Span]) -> list[Span]:
-    """The same time, as spans in order that do not touch."""
+    """Sort the spans, and join those that overlap or touch."""
     result: list[Span] = []
     for span in sorted(spans):
         _append(result, *span)
@@ -30,7 +30,7 @@ def _append(spans: list[Span], start_s: float, end_s: float) -> None:
 
 
 def named_users(scenario: Scenario) -> Iterator[tuple[tuple[str, ...], PrimaryUser]]:
-    """Each with the name of its stream, which other users' coming and going in the list leaves alone."""
+    """Yield each user with the name of its random stream, which does not depend on unrelated users."""
     seen = Counter[str]()
     for user in scenario.primary_users:
         name = user.id or repr((user.x, user.y, user.z, user.channel))
@@ -39,7 +39,7 @@ def named_users(scenario: Scenario) -> Iterator[tuple[tuple[str, ...], PrimaryUs
 
 
 def active_spans(user: PrimaryUser, seed: Seed, name: tuple[str, ...]) -> Iterator[Span]:
-    """In order, perhaps without end, and the same at each call."""
+    """Yield the user's on times in order, perhaps endlessly. Every call yields the same."""
     if user.mean_on_s and user.mean_off_s:
         return on_spans(random_stream(seed, *name), user.mean_on_s, user.mean_off_s)
     listed = [(0.0, math.inf)] if user.active_s is None else user.active_s
@@ -50,7 +50,7 @@ def active_spans(user: PrimaryUser, seed: Seed, name: tuple[str, ...]) -> Iterat
 
 
 def layouts(scenario: Scenario) -> Iterator[tuple[float, Scenario]]:
-    """The mesh at first and after each move, with the time from which it stands so."""
+    """Yield the start time and the scenario, at first and after each move."""
     yield 0.0, scenario
     for move in sorted((event for event in scenario.events if event.do == "move"), key=lambda event: event.at_s):
         scenario = scenario.moved(move)
@@ -61,14 +61,14 @@ class SpectrumTruth:
     """One node's channels over time."""
 
     def __init__(self, allowed: frozenset[int], users: list[tuple[int, Iterator[Span]]]) -> None:
-        """Each user is its channel and the times at which it takes that here, in order."""
+        """Each user is given as its channel and its on times at this node, in order."""
         self.allowed = allowed
         self.contested = frozenset(channel for channel, _ in users)
-        self._coming = iter(heapq.merge(*(zip(spans, itertools.repeat(channel)) for channel, spans in users)))
-        self._next = next(self._coming, None)
+        self._upcoming = iter(heapq.merge(*(zip(spans, itertools.repeat(channel)) for channel, spans in users)))
+        self._next = next(self._upcoming, None)
         self._taken: dict[int, list[Span]] = {}
         self._placed: dict[int, list[Span]] = {}
-        """Like `_taken`, by users that nobody knew of beforehand."""
+        """Like `_taken`, for users that were placed during the run."""
         self._placed_users = Counter[int]()
         self._free = allowed
         self._free_from_s = self._free_until_s = math.inf
@@ -88,7 +88,7 @@ class SpectrumTruth:
         return self._free
 
     def exposure_s(self, channel: int, start_s: float, until_s: float) -> float:
-        """How long after a primary user appeared a radio on the air in this stretch was still there."""
+        """Return the longest time from a primary user's arrival to the end of its overlap with this window."""
         longest_s = 0.0
         self._draw_until(until_s)
         spans = self._taken.get(channel)
@@ -103,7 +103,7 @@ class SpectrumTruth:
         return longest_s
 
     def take(self, channel: int, now_s: float) -> None:
-        """One more user is here, until `give_back`."""
+        """Place one more primary user on the channel, until `give_back`."""
         spans = self._placed.setdefault(channel, [])
         _append(spans, now_s, math.inf)
         del spans[:-_KEPT_SPANS]
@@ -124,7 +124,7 @@ class SpectrumTruth:
             spans = self._taken.setdefault(channel, [])
             _append(spans, *span)
             del spans[:-_KEPT_SPANS]
-            self._next = next(self._coming, None)
+            self._next = next(self._upcoming, None)
 
 
 def spectrum_by_node(scenario: Scenario, seed: Seed = 0) -> dict[str, SpectrumTruth]:
@@ -142,7 +142,7 @@ def spectrum_by_node(scenario: Scenario, seed: Seed = 0) -> dict[str, SpectrumTr
 
 
 def _during(stays: list[Span], spans: Iterator[Span]) -> Iterator[Span]:
-    """The parts of the spans that fall in the stays. The others come out empty, so that no call searches far ahead."""
+    """Clip the spans to the stays. A span outside them is yielded empty, so no call searches far ahead."""
     for start_s, end_s in spans:
         if not stays or start_s >= stays[-1][1]:
             return

@@ -15,7 +15,7 @@ TOKEN_VARIABLE = "FAIRMESH_TOKEN"
 
 _ADDRESS = re.compile(r"(?:(?:\[(?P<v6>[0-9A-Fa-f:.]+)\]|(?P<host>[A-Za-z0-9._-]*)):)?(?P<port>[0-9]{1,5})")
 _TOKEN = re.compile(r"[A-Za-z0-9._~+/=-]{16,256}")
-_MOST_FILE_BYTES = 4096
+_MAX_FILE_BYTES = 4096
 
 
 def listen(address: str) -> socket.socket:
@@ -27,7 +27,7 @@ def listen(address: str) -> socket.socket:
         found = socket.getaddrinfo("127.0.0.1" if host == "localhost" else host, match["port"], type=socket.SOCK_STREAM)
         return socket.create_server(found[0][4], family=found[0][0], backlog=512)
     except UnicodeError:
-        raise InputError(f"--http {address}: {host!r} is no host name") from None
+        raise InputError(f"--http {address}: {host!r} is not a host name") from None
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise InputError(f"--http {address}: the port is in use; choose another, or 0 for a free one") from None
@@ -50,7 +50,7 @@ def url_of(listener: socket.socket) -> str:
 
 
 def given_token(path: Path | None) -> str | None:
-    """That of the file, or else of the environment."""
+    """Return the token from the file, or else from the environment."""
     token = _read(path) if path else os.environ.get(TOKEN_VARIABLE) or None
     if token is not None and not _TOKEN.fullmatch(token := token.strip()):
         raise InputError(f"{path or TOKEN_VARIABLE}: a token is 16 to 256 letters, digits and any of ._~+/=-")
@@ -64,7 +64,7 @@ def new_token() -> str:
 def _read(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            return decode_text(file.read(_MOST_FILE_BYTES))[0]
+            return decode_text(file.read(_MAX_FILE_BYTES))[0]
     except OSError as error:
         raise InputError(f"{path}: cannot read the token: {error.strerror}") from None
     except NotTextError as error:

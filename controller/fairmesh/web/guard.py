@@ -1,4 +1,4 @@
-"""Who may ask what. Every request passes here before its body is read."""
+"""Access control. Every request passes here before its body is read."""
 
 import secrets
 from urllib.parse import urlsplit
@@ -46,8 +46,8 @@ class Guard:
             return 403, "this server listens on loopback, and answers only to localhost or a loopback address"
         if reads and (path == "/" or path.startswith("/static/")):
             return None
-        own_origin = headers.get("origin", f"http://{host}").lower() in (f"http://{host}", f"https://{host}")
-        if not own_origin or headers.get("sec-fetch-site") in ("cross-site", "same-site"):
+        same_origin = headers.get("origin", f"http://{host}").lower() in (f"http://{host}", f"https://{host}")
+        if not same_origin or headers.get("sec-fetch-site") in ("cross-site", "same-site"):
             return 403, "requests from another site's page are refused"
         if not (reads and self._on_loopback) and not self._has_token(headers):
             return 401, "this needs the token, as `Authorization: Bearer TOKEN`"

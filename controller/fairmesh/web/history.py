@@ -1,4 +1,4 @@
-"""The recent past: events in words, and each node's channels over time. Both are of a bounded length."""
+"""Bounded histories of recent events and of each node's free channels."""
 
 import itertools
 from collections import defaultdict, deque
@@ -11,7 +11,7 @@ from fairmesh.web import schemas
 
 MAX_EVENTS = 100
 MAX_CHANGES = 64
-_MOST_CHARS = 500
+_MAX_CHARS = 500
 _LEVELS: dict[str, Literal["warning", "error"]] = {
     "node.lost": "warning",
     "message.refused": "warning",
@@ -24,11 +24,11 @@ _LEVELS: dict[str, Literal["warning", "error"]] = {
 }
 _TEXTS = {
     "node.joined": "{node} came up",
-    "node.admitted": "the controller has let in {node}, which the scenario does not list",
+    "node.admitted": "the controller has admitted {node}, which the scenario does not list",
     "node.duplicated": "{node}: {reason}",
     "abilities.changed": "the radios of {node} have changed what they can do",
     "plan.active": "plan {epoch} in force ({allocator})",
-    "controller.resumed": "the controller has carried on from its store",
+    "controller.resumed": "the controller has resumed from its store",
     "store.failed": "nothing is being stored: {reason}",
     "store.recovered": "the store works again",
     "key.revoked": "the key of {role} {holder} was revoked",
@@ -41,23 +41,23 @@ class EventLog:
         self._numbers = itertools.count(1)
 
     def add(self, records: Iterable[Record]) -> None:
-        """The same news of many nodes makes one event, so that it does not push out its own cause."""
-        for _, group in itertools.groupby(records, _kind_of_news):
+        """Merge the same change at many nodes into one event, so that it does not push its cause out of the log."""
+        for _, group in itertools.groupby(records, _grouping_key):
             first, *rest = group
             nodes = list(dict.fromkeys(record["node"] for record in (first, *rest) if "node" in record))
-            if text := _in_words(first | {"node": name_nodes(nodes)}):
+            if text := _describe(first | {"node": name_nodes(nodes)}):
                 event = schemas.Event(
                     number=next(self._numbers),
                     at_s=first["t"],
                     level=_LEVELS.get(first["event"], "info"),
                     name=first["event"],
                     node=nodes[0] if len(nodes) == 1 else None,
-                    text=text[:_MOST_CHARS],
+                    text=text[:_MAX_CHARS],
                 )
                 self.latest.append(event)
 
 
-def _kind_of_news(record: Record) -> object:
+def _grouping_key(record: Record) -> object:
     if record["event"] in ("node.joined", "abilities.changed"):
         return record["event"]
     if record["event"] in ("node.lost", "channels.changed"):
@@ -65,7 +65,7 @@ def _kind_of_news(record: Record) -> object:
     return object()
 
 
-def _in_words(record: Record) -> str | None:
+def _describe(record: Record) -> str | None:
     if record["event"] == "channels.changed":
         changes = (f"{verb} {_channels(record[verb])}" for verb in ("lost", "gained") if record[verb])
         return f"{record['node']} {' and '.join(changes)}"
@@ -82,7 +82,7 @@ class SpectrumLog:
         self.free: dict[str, deque[tuple[float, frozenset[int] | None]]] = defaultdict(
             lambda: deque(maxlen=MAX_CHANGES)
         )
-        """For each node: from when, and which channels. None while it is down."""
+        """For each node, the time of each change and the free channels from then on: None while it is down."""
 
     def add(self, records: Iterable[Record]) -> None:
         for record in records:
@@ -96,7 +96,7 @@ class SpectrumLog:
                         self._note(node, record["t"], free.difference(lost).union(gained))
 
     def reconcile(self, nodes: list[dict[str, Any]], at_s: float) -> None:
-        """Make up for events that were dropped in a flood, and forget the guests that have left."""
+        """Make up for events that were dropped in a flood, and forget the unlisted nodes that have left."""
         for node in nodes:
             self._note(node["id"], at_s, frozenset(node["free_channels"]) if node["up"] else None)
         for gone in self.free.keys() - {node["id"] for node in nodes}:

@@ -1,4 +1,4 @@
-"""The state in Prometheus's text format. What is not known has no sample."""
+"""The state in Prometheus's text format. An unknown value has no sample."""
 
 from collections.abc import Iterator, Mapping
 
@@ -10,7 +10,7 @@ from fairmesh.web.mirror import Mirror
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
-_OF_NODES = {
+_NODE_GAUGES = {
     "up": ("up", "Whether the controller can plan for the node."),
     "epoch": ("epoch", "The epoch of the plan that the node follows."),
     "free_channels": ("free_channels", "How many channels the node offers."),
@@ -20,7 +20,7 @@ _OF_NODES = {
     "clock_uncertainty_seconds": ("clock_uncertainty_s", "The most that the node's shared time can be off."),
     "heard_ago_seconds": ("heard_ago_s", "The time since the node's last report."),
 }
-_OF_PLAN = {
+_PLAN_GAUGES = {
     "epoch": ("epoch", "The epoch of the plan in force."),
     "min_mbps": ("min_mbps", "The least that the frame gives a router."),
     "total_mbps": ("total_mbps", "What the frame gives all routers."),
@@ -45,15 +45,15 @@ class _MeshCollector(Collector):
         mirror = self._mirror
         yield _gauge("controller_up", "0 while an emulation has stopped its controller.", mirror.controller_up)
         if mirror.controller_up:
-            yield from self._of_controller()
-        if truth := mirror.emulation:
-            delivered_mbps = truth["delivered_mbps"] or {}
+            yield from self._controller_metrics()
+        if emulation := mirror.emulation:
+            delivered_mbps = emulation["delivered_mbps"] or {}
             yield _by_node("delivered_mbps", "What the router delivered over the last frame.", delivered_mbps)
-            yield CounterMetricFamily("fairmesh_collisions", "Overlaps of interfering radios.", truth["collisions"])
+            yield CounterMetricFamily("fairmesh_collisions", "Overlaps of interfering radios.", emulation["collisions"])
             text = "The longest that a radio stayed on a primary user's channel."
-            yield _gauge("longest_exposure_seconds", text, truth["longest_exposure_s"])
+            yield _gauge("longest_exposure_seconds", text, emulation["longest_exposure_s"])
 
-    def _of_controller(self) -> Iterator[Metric]:
+    def _controller_metrics(self) -> Iterator[Metric]:
         status, plan = self._mirror.status, self._mirror.plan
         nodes = status["nodes"]
         yield _gauge("nodes", "The nodes of the mesh.", len(nodes))
@@ -62,13 +62,13 @@ class _MeshCollector(Collector):
         yield _gauge("planning_failed", "Whether the last re-plan failed.", status["planning_error"] is not None)
         yield _gauge("store_failed", "Whether writing to the store fails.", status["store_error"] is not None)
         yield CounterMetricFamily("fairmesh_refused_messages", "Control messages refused.", status["refused_messages"])
-        for name, (key, text) in _OF_NODES.items():
+        for name, (key, text) in _NODE_GAUGES.items():
             values = {node["id"]: len(node[key]) if isinstance(node[key], list) else node[key] for node in nodes}
             yield _by_node(name, text, values)
         if plan:
             labels = {key: status["plan"][key] for key in ("allocator", "mode_finder", "status")}
             yield InfoMetricFamily("fairmesh_plan", "The plan in force.", labels)
-            for name, (key, text) in _OF_PLAN.items():
+            for name, (key, text) in _PLAN_GAUGES.items():
                 yield _gauge(f"plan_{name}", text, getattr(plan.summary, key))
             planned_mbps = {node["id"]: plan.bandwidth_mbps.get(node["id"], 0) for node in nodes if not node["gateway"]}
             yield _by_node("planned_mbps", "What the frame gives the router.", planned_mbps)

@@ -1,4 +1,4 @@
-"""The routes under /api/v1. Their docstrings are part of the OpenAPI description."""
+"""The routes under /api/v1, and the live state that they return. Route docstrings appear in the OpenAPI description."""
 
 import asyncio
 import math
@@ -9,13 +9,12 @@ from fastapi import APIRouter, Body, Depends, HTTPException, Response
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel
 
+from fairmesh.control.operators.status_text import condition_of, warnings_of
 from fairmesh.web import schemas
-from fairmesh.web.mirror import Mirror
-from fairmesh.web.plan_view import figures_of
-from fairmesh.web.state_view import primary_user_of, spectrum_of, state_of
-from fairmesh.web.uplink import Uplink
+from fairmesh.web.mirror import ControllerPipe, Mirror
+from fairmesh.web.views import figures_of
 
-_LISTING_LIFE_S = 30.0
+_LISTING_MAX_AGE_S = 30.0
 _Changes = Annotated[
     schemas.PolicyChanges,
     Body(
@@ -31,7 +30,7 @@ def _json(document: BaseModel | str) -> Response:
     return Response(text, media_type="application/json")
 
 
-def reading_routes(mirror: Mirror, uplink: Uplink) -> APIRouter:
+def reading_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
     async def refresh() -> None:
         await mirror.refresh()
 
@@ -41,8 +40,8 @@ def reading_routes(mirror: Mirror, uplink: Uplink) -> APIRouter:
 
     @router.get("/state", response_model=schemas.State)
     async def get_state() -> Response:
-        """All that changes from moment to moment. Poll it, and fetch the rest when its revision changes."""
-        return _json(state_of(mirror))
+        """The live state. Poll it, and fetch the other documents when their revisions change."""
+        return _json(_state_of(mirror))
 
     @router.get("/mesh", response_model=schemas.Mesh)
     async def get_mesh() -> Response:
@@ -61,7 +60,7 @@ def reading_routes(mirror: Mirror, uplink: Uplink) -> APIRouter:
     @router.get("/spectrum", response_model=schemas.Spectrum)
     async def get_spectrum() -> Response:
         """Each node's taken channels over time."""
-        return _json(spectrum_of(mirror))
+        return _json(_spectrum_of(mirror))
 
     @router.get("/explanation")
     async def get_explanation(node: str) -> schemas.Explanation:
@@ -89,8 +88,8 @@ def reading_routes(mirror: Mirror, uplink: Uplink) -> APIRouter:
         """The allocators and mode finders that a policy can name. The list may be 30 s old."""
         nonlocal listed_s, listed
         async with listing:  # each listing costs the controller a process
-            if time.monotonic() > listed_s + _LISTING_LIFE_S:
-                plugins = (await uplink.operate("list_plugins", {}))["plugins"]
+            if time.monotonic() > listed_s + _LISTING_MAX_AGE_S:
+                plugins = (await pipe.operate("list_plugins", {}))["plugins"]
                 allocators, finders = ([p for p in plugins if p["kind"] == k] for k in ("allocator", "mode finder"))
                 listed_s, listed = time.monotonic(), schemas.Policies(allocators=allocators, mode_finders=finders)
         return listed
@@ -98,18 +97,18 @@ def reading_routes(mirror: Mirror, uplink: Uplink) -> APIRouter:
     return router
 
 
-def policy_routes(mirror: Mirror, uplink: Uplink) -> APIRouter:
+def policy_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
     router = _changing_router("Policy")
 
     async def change(command: str, arguments: dict[str, Any]) -> Response:
-        await uplink.operate(command, arguments)
+        await pipe.operate(command, arguments)
         await mirror.refresh(after_change=True)
-        return _json(state_of(mirror))
+        return _json(_state_of(mirror))
 
     @router.post("/policy/preview")
     async def preview_policy(changes: _Changes) -> schemas.Preview:
         """What each router gets now, and would get under the changed policy. Nothing is changed."""
-        preview = await uplink.operate("preview_policy", changes)
+        preview = await pipe.operate("preview_policy", changes)
         figures = {when: figures_of([node[f"{when}_mbps"] for node in preview["nodes"]]) for when in ("now", "then")}
         return schemas.Preview.model_validate(preview | figures)
 
@@ -126,21 +125,21 @@ def policy_routes(mirror: Mirror, uplink: Uplink) -> APIRouter:
     return router
 
 
-def emulation_routes(mirror: Mirror, uplink: Uplink) -> APIRouter:
+def emulation_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
     router = _changing_router("Emulation")
 
     async def change(command: str, **arguments: Any) -> Any:
         await mirror.refresh()
         if not mirror.emulation:
             raise HTTPException(404, "only an emulation can do this")
-        result = await uplink.ask(command, **arguments)
+        result = await pipe.ask(command, arguments)
         await mirror.refresh(after_change=True)
         return result
 
     @router.post("/primary-users", status_code=201)
     async def place_primary_user(user: schemas.NewPrimaryUser) -> schemas.PrimaryUser:
         """Switch on a primary user, until it is removed."""
-        return primary_user_of(mirror, await change("place_user", **dict(user)))
+        return _primary_user_of(mirror, await change("place_user", **dict(user)))
 
     @router.delete("/primary-users/{id}", status_code=204)
     async def remove_primary_user(id: str) -> None:
@@ -165,3 +164,65 @@ def _changing_router(tag: str) -> APIRouter:
     # This only describes the token. The guard has checked it.
     token = HTTPBearer(scheme_name="token", auto_error=False, description="Beyond loopback, reading needs it too.")
     return APIRouter(tags=[tag], dependencies=[Depends(token)])
+
+
+def _state_of(mirror: Mirror) -> schemas.State:
+    status, emulation = mirror.status, mirror.emulation
+    planned = mirror.plan.bandwidth_mbps if mirror.plan else {}
+    delivered = emulation["delivered_mbps"] if emulation else None
+    switched_off = set(emulation["switched_off"] if emulation else ())
+    plan = {"unreachable": set(status["plan"]["unreachable"])} if status["plan"] else None
+    nodes = [
+        schemas.NodeState(
+            **{key: node[key] for key in ("id", "up", "free_channels", "taken_channels", "epoch")},
+            trouble=None if (condition := condition_of(node, plan)) == "up" else condition,
+            switched_off=node["id"] in switched_off,
+            planned_mbps=None if node["gateway"] else planned.get(node["id"], 0.0),
+            delivered_mbps=delivered.get(node["id"]) if delivered else None,
+            # Only a node that holds a lease has an epoch, if only 0.
+            lease_left_s=None if node["epoch"] is None else round(max(0, status["lease_s"] - node["heard_ago_s"]), 3),
+            clock_uncertainty_s=node["clock_uncertainty_s"],
+        )
+        for node in status["nodes"]
+    ]
+    now_s = mirror.now_s()
+    return schemas.State(
+        **{key: status[key] for key in ("policy", "earlier_policy", "planning", "lease_s")},
+        now_s=now_s,
+        age_s=max(0.0, now_s - mirror.status_s),
+        controller_up=mirror.controller_up,
+        mesh_revision=mirror.mesh.revision,
+        spectrum_revision=mirror.revision(mirror.spectrum.count),
+        plan=mirror.plan.summary if mirror.plan else None,
+        warnings=list(warnings_of(status)),
+        delivered=None if delivered is None else figures_of(delivered.values()),
+        nodes=nodes,
+        events=list(mirror.events.latest),
+        emulation=_emulation_of(mirror, emulation) if emulation else None,
+    )
+
+
+def _spectrum_of(mirror: Mirror) -> schemas.Spectrum:
+    nodes = {
+        node: [
+            schemas.SpectrumChange(at_s=round(at_s, 3), taken_channels=None if free is None else sorted(allowed - free))
+            for at_s, free in mirror.spectrum.free.get(node, ())
+        ]
+        for node, allowed in mirror.mesh.allowed.items()
+    }
+    return schemas.Spectrum(revision=mirror.revision(mirror.spectrum.count), nodes=nodes)
+
+
+def _primary_user_of(mirror: Mirror, user: dict[str, Any]) -> schemas.PrimaryUser:
+    if user["anchor"] is not None:
+        x, y = mirror.mesh.layout.points[user["anchor"]]
+        user = user | {"x": x, "y": y}
+    elif user["range_m"] is None:
+        channel = next(channel for channel in mirror.mesh.scenario.channels if channel.id == user["channel"])
+        user = user | {"range_m": channel.interference_range_m}
+    return schemas.PrimaryUser.model_validate(user)
+
+
+def _emulation_of(mirror: Mirror, emulation: dict[str, Any]) -> schemas.Emulation:
+    users = [_primary_user_of(mirror, user) for user in emulation["primary_users"]]
+    return schemas.Emulation.model_validate(emulation | {"primary_users": users})

@@ -28,7 +28,7 @@ class MeshNode(_Document):
     """False if x and y come from a layout."""
     gateway: bool
     radios: int
-    """As the scenario lists them."""
+    """The number of radios that the scenario lists."""
     weight: float
     demand_mbps: float | None
 
@@ -43,7 +43,7 @@ class Mesh(_Document):
 
 
 class Figures(_Document):
-    """Over routers. A plan's leave out those that are down or unreachable, and delivery counts them as 0."""
+    """Figures over all routers. A plan omits those that are down or unreachable; delivery counts them as 0."""
 
     min_mbps: float
     total_mbps: float
@@ -51,7 +51,7 @@ class Figures(_Document):
 
 
 class PlanSummary(Figures):
-    """The figures are those of the frame."""
+    """A plan's outline. Its figures are those of the frame."""
 
     revision: str
     epoch: int
@@ -64,7 +64,7 @@ class PlanSummary(Figures):
     """How far the frame falls short of the bound, as a share of it. It includes guard times and whole slots.
     Null with no bound, and for an allocator of your own, whose first objective is unknown."""
     ideal_gap: float | None
-    """The same for the ideal time shares: 0 if the search left nothing."""
+    """The same gap for the ideal time shares: 0 if they are optimal."""
     solve_s: float
     unreachable: list[str]
     notes: list[str]
@@ -74,14 +74,14 @@ class LinkLoad(_Document):
     source: str
     target: str
     mbps: float
-    """Planned, from source to target."""
+    """The planned rate from source to target."""
     airtime: float
     """The link's cells over the frame's slots. Above 1 if it uses several radios at once."""
 
 
 class Route(_Document):
     path: list[str]
-    """From the router to a gateway."""
+    """The nodes from the router to a gateway."""
     mbps: float
 
 
@@ -111,7 +111,7 @@ class Plan(PlanSummary):
     bandwidth_mbps: dict[str, float]
     """What the frame gives each router."""
     links: list[LinkLoad]
-    """Those that carry traffic."""
+    """The links that carry traffic."""
     routes: dict[str, list[Route]]
     frame: Frame
 
@@ -126,15 +126,15 @@ class NodeState(_Document):
     """Whether an emulation has failed it. The controller notices a lease later."""
     free_channels: list[int]
     taken_channels: list[int]
-    """Allowed, but not offered. Both lists are empty while the node is down."""
+    """Channels that are allowed but not free. Both lists are empty while the node is down."""
     planned_mbps: float | None
     """Null for a gateway."""
     delivered_mbps: float | None
     """Measured over the last frame's length. Null for a gateway, and where nothing measures it."""
     epoch: int | None
-    """Of the plan that it follows."""
+    """The epoch of the plan that the node follows."""
     lease_left_s: float | None
-    """Until the controller gives it up, unless it reports again. Null if it holds no lease."""
+    """The time until the node's lease ends, unless it reports again. Null if it holds none."""
     clock_uncertainty_s: float | None
 
 
@@ -147,7 +147,7 @@ class NewPrimaryUser(BaseModel):
     node: str | None = None
     """In place of x and y. At a node with no position, it takes the channel there and at all that hear that node."""
     range_m: RangeMetres | None = None
-    """Unset: as far as the channel disturbs."""
+    """Defaults to the channel's interference range."""
 
 
 class PrimaryUser(_Document):
@@ -158,7 +158,7 @@ class PrimaryUser(_Document):
     range_m: float | None
     """Null at a node with no position."""
     nodes: list[str]
-    """Those that lose the channel while it is active."""
+    """The nodes that lose the channel while the user is active."""
     active: bool
     removable: bool
     """True if it was placed through this API, and is not the scenario's."""
@@ -184,26 +184,26 @@ class Event(_Document):
 
 class State(_Document):
     now_s: float
-    """The shared time as this answer left."""
+    """The shared time when this answer was sent."""
     age_s: float
-    """How long before that the rest was read."""
+    """The age of the rest of this answer."""
     controller_up: bool
-    """False while an emulation has stopped its controller. What the controller knew is then its last word."""
+    """False while an emulation has stopped its controller. Its last known state is then shown."""
     mesh_revision: str
-    """Fetch /mesh again when this changes, /plan when plan.revision does, and /spectrum when the next one does."""
+    """Fetch /mesh when this changes, /plan when plan.revision does, and /spectrum when spectrum_revision does."""
     spectrum_revision: str
     policy: dict[str, Any]
     earlier_policy: dict[str, Any] | None
-    """What a rollback goes back to."""
+    """The policy that a rollback restores."""
     plan: PlanSummary | None
     planning: bool
     warnings: list[str]
-    """Such as that the last re-plan failed, or that nothing is being stored."""
+    """For example, that the last re-plan failed or that nothing is being stored."""
     delivered: Figures | None
     lease_s: float
     nodes: list[NodeState]
     events: list[Event]
-    """The latest, oldest first."""
+    """The latest events, oldest first."""
     emulation: Emulation | None
     """Null on a testbed, where primary users are known only by the channels that nodes lose."""
 
@@ -211,7 +211,7 @@ class State(_Document):
 class SpectrumChange(_Document):
     at_s: float
     taken_channels: list[int] | None
-    """From then until the next change. Null while the node is down."""
+    """The taken channels until the next change. Null while the node is down."""
 
 
 class Spectrum(_Document):
@@ -224,7 +224,7 @@ class Explanation(_Document):
     plan_revision: str | None
     node: str
     reasons: list[str]
-    """Why it gets no more, weightiest first."""
+    """Why the node gets no more, most important first."""
 
 
 class PluginSetting(_Document):
@@ -249,7 +249,6 @@ class Policies(_Document):
 _Value = bool | int | float | Annotated[str, Field(max_length=1000)]
 
 PolicyChanges = dict[str, _Value | dict[str, _Value]]
-"""The keys of `fairmesh policy set`: allocator, mode_finder, any other field of a policy, or a plugin's setting."""
 
 
 class PreviewNode(_Document):

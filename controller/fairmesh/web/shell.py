@@ -1,4 +1,4 @@
-"""The dashboard's foot in the controller's loop. It never blocks, and speaks only when the server process asks."""
+"""The web server's end in the controller's loop. It never blocks, and only answers the server process."""
 
 import socket
 import time
@@ -22,30 +22,31 @@ from fairmesh_agent.common.errors import FairmeshError, InputError
 if TYPE_CHECKING:
     from fairmesh.run.console import Console
 
-_MOST_RECORDS = 5000
+_MAX_RECORDS = 5000
 _RETRY_S = 0.005
 _CHECK_S = 1.0
-_UNTOLD = ("radio.active", "radio.collision", "node.sample", "link.sample", "run.", "planning.started", "planning.y")
+_HIDDEN = ("radio.active", "radio.collision", "node.sample", "link.sample", "run.", "planning.started", "planning.y")
+"""Prefixes of the trace events that the dashboard does not show."""
 
 
 class WebShell:
     """Starts the server on `listener`. Call `watch_controller` or `watch_emulation`, serve it, and `close` it."""
 
     def __init__(self, listener: socket.socket, token: str, on_death: Callable[[int], None]) -> None:
-        self._stream, self._theirs = socket.socketpair()
-        # We hold their end open too, so that ours does not stay readable for ever if the server dies.
-        self._process = spawn(["fairmesh.web.server_main"], listener, self._theirs)
+        self._stream, self._server_end = socket.socketpair()
+        # We hold the server's end open too, so that ours does not stay readable for ever if the server dies.
+        self._process = spawn(["fairmesh.web.server_main"], listener, self._server_end)
         self._stream.setblocking(False)
         self._on_death = on_death
         self._unpacker = msgpack.Unpacker()
         self._unsent = bytearray()
-        self._records: deque[dict[str, Any]] = deque(maxlen=_MOST_RECORDS)
+        self._records: deque[dict[str, Any]] = deque(maxlen=_MAX_RECORDS)
         self._due_s = time.monotonic()
         self._testbed: ControllerShell | None = None
         self._console: Console | None = None
         self._now_s: Callable[[], float] = time.monotonic
-        self._told_mesh: tuple[Scenario, tuple[Node, ...]] | None = None
-        self._told_plan: Plan | None = None
+        self._sent_mesh: tuple[Scenario, tuple[Node, ...]] | None = None
+        self._sent_plan: Plan | None = None
         self._send({"token": token})
 
     def watch_controller(self, controller: ControllerShell) -> None:
@@ -56,7 +57,7 @@ class WebShell:
         from fairmesh.results.trace import TRACE_SOURCES
 
         self._console, self._now_s = console, console.now_s
-        console.trace.subscribe(self._records.append, *(name for name in TRACE_SOURCES if not name.startswith(_UNTOLD)))
+        console.trace.subscribe(self._records.append, *(name for name in TRACE_SOURCES if not name.startswith(_HIDDEN)))
         console.host(self)
 
     def sockets(self) -> list[int]:
@@ -69,7 +70,7 @@ class WebShell:
         self._unpacker.feed(self._stream.recv(2**16))
         for number, command, arguments in self._unpacker:
             try:
-                self._carry_out(command, arguments, partial(self._answer, number))
+                self._execute(command, arguments, partial(self._answer, number))
             except FairmeshError as error:
                 self._send({"id": number, "error": str(error), "bad_input": isinstance(error, InputError)})
 
@@ -83,16 +84,16 @@ class WebShell:
     def close(self) -> None:
         kill(self._process)
         self._stream.close()
-        self._theirs.close()
+        self._server_end.close()
 
     @property
     def _controller(self) -> ControllerShell | None:
         return self._console.controller if self._console else self._testbed
 
-    def _carry_out(self, command: str, arguments: dict[str, Any], answer: Callable[[object], None]) -> None:
+    def _execute(self, command: str, arguments: dict[str, Any], answer: Callable[[object], None]) -> None:
         match command, self._console:
-            case "glance", _:
-                answer(self._glance(**arguments))
+            case "snapshot", _:
+                answer(self._snapshot(**arguments))
             case "place_user", console if console:
                 answer(console.place_user(**arguments))
             case "remove_user", console if console:
@@ -105,33 +106,33 @@ class WebShell:
                     raise FairmeshError("the emulation has stopped its controller")
                 self._controller.ask(Request(0, command, arguments), answer)
 
-    def _glance(self, whole: bool) -> dict[str, Any]:
-        """The events since the last glance; if `whole`, also the state, and the mesh and plan where they changed."""
+    def _snapshot(self, whole: bool) -> dict[str, Any]:
+        """Return the new events. If `whole`, add the state, and the mesh and plan if they changed."""
         began_s = time.thread_time()
-        glance = {"now_s": self._now_s(), "read_s": time.monotonic(), "records": list(self._records)}
+        snapshot = {"now_s": self._now_s(), "read_s": time.monotonic(), "records": list(self._records)}
         self._records.clear()
         core = self._controller.core if self._controller else None
-        if whole or self._told_mesh is None:
-            glance |= self._changes(core)
-            glance["status"] = core.status(self._now_s()) if core else None
-            glance["emulation"] = self._console.describe() if self._console else None
-        return glance | {"cost_s": time.thread_time() - began_s}
+        if whole or self._sent_mesh is None:
+            snapshot |= self._changes(core)
+            snapshot["status"] = core.status(self._now_s()) if core else None
+            snapshot["emulation"] = self._console.describe() if self._console else None
+        return snapshot | {"cost_s": time.thread_time() - began_s}
 
     def _changes(self, core: ControllerCore | None) -> dict[str, Any]:
         changes: dict[str, Any] = {}
         if core is None:
             return changes
-        told = self._told_mesh
-        if told is None or told[0] is not core.scenario or told[1] != core.unlisted_nodes:
-            self._told_mesh = core.scenario, core.unlisted_nodes
+        sent = self._sent_mesh
+        if sent is None or sent[0] is not core.scenario or sent[1] != core.unlisted_nodes:
+            self._sent_mesh = core.scenario, core.unlisted_nodes
             changes["scenario"] = core.scenario.model_dump_json(exclude={"events"})
-            changes["guests"] = [guest.model_dump_json() for guest in core.unlisted_nodes]
-        if core.plan is not self._told_plan and core.plan and (request := core.plan_request):
-            self._told_plan = core.plan
+            changes["unlisted_nodes"] = [node.model_dump_json() for node in core.unlisted_nodes]
+        if core.plan is not self._sent_plan and core.plan and (request := core.plan_request):
+            self._sent_plan = core.plan
             changes["plan"] = {
                 "stored": pack_plan(StoredPlan(0, core.plan, request.free, request.announced)),
                 "policy": request.policy.model_dump(),
-                "guests": [guest.model_dump_json() for guest in request.unlisted_nodes],
+                "unlisted_nodes": [node.model_dump_json() for node in request.unlisted_nodes],
             }
         return changes
 
@@ -143,7 +144,7 @@ class WebShell:
         self._send({"id": number, "result": result})
 
     def _send(self, document: dict[str, Any]) -> None:
-        """What waits here is bounded, since the server keeps few questions open."""
+        """The backlog is bounded, since the server limits its open requests."""
         self._unsent += msgpack.packb(document, unicode_errors="backslashreplace")
         self._flush()
 

@@ -1,6 +1,6 @@
 """One node's queues. Traffic is a fluid, counted in megabits, labelled with its router and stamped with its age.
 
-A queue is well mixed: what leaves it bears the mean stamps of what it holds, which keeps mean delays true.
+A queue is well mixed: what leaves it has the mean timestamps of what it holds, which keeps mean delays true.
 """
 
 import math
@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from fairmesh.results.counters import TrafficCounters
 from fairmesh_agent.runtime.timetable import Forwarding
 
-CRUMB_MBIT = 1e-9
+EPSILON_MBIT = 1e-9
 
 
 @dataclass(slots=True, eq=False)
 class Queue:
-    """Traffic from one router, or going down to it, that waits for one next hop."""
+    """One router's traffic, up or down, that waits for one next hop."""
 
     router: str
     hop: str
@@ -24,26 +24,26 @@ class Queue:
     link: TrafficCounters
     down: bool = False
     mbit: float = 0.0
-    made_s: float = 0.0
+    created_s: float = 0.0
     entered_s: float = 0.0
 
-    def add(self, mbit: float, made_s: float, entered_s: float) -> None:
+    def add(self, mbit: float, created_s: float, entered_s: float) -> None:
         self.mbit += mbit
         weight = mbit / self.mbit
-        self.made_s += (made_s - self.made_s) * weight
+        self.created_s += (created_s - self.created_s) * weight
         self.entered_s += (entered_s - self.entered_s) * weight
 
 
 def share_out(queues: list[Queue], budget_mbit: float) -> list[tuple[Queue, float]]:
     """Take up to the budget from the queues, in proportion to their rates. What one cannot use goes to the others."""
-    waiting, mbps, least_s = [], 0.0, math.inf
+    waiting, mbps, min_backlog_s = [], 0.0, math.inf
     for queue in queues:
-        if queue.mbit > CRUMB_MBIT:
+        if queue.mbit > EPSILON_MBIT:
             waiting.append(queue)
             mbps += queue.mbps
-            if (backlog_s := queue.mbit / queue.mbps) < least_s:
-                least_s = backlog_s
-    if least_s * mbps < budget_mbit:  # only then does a queue leave something to the others
+            if (backlog_s := queue.mbit / queue.mbps) < min_backlog_s:
+                min_backlog_s = backlog_s
+    if min_backlog_s * mbps < budget_mbit:  # only then does a queue leave something to the others
         waiting.sort(key=lambda queue: queue.mbit / queue.mbps)
     taken = []
     for queue in waiting:
@@ -58,10 +58,10 @@ def share_out(queues: list[Queue], budget_mbit: float) -> list[tuple[Queue, floa
 
 
 class Buffers:
-    """For one direction, a queue for each entry of a table, which holds `hold_s` of traffic at the entry's rate.
+    """A node's queues in one direction. Each entry of the table has one, which holds `hold_s` at the entry's rate.
 
-    Traffic whose router the table no longer lists is stray. Going up it waits apart, in no more room than the queues
-    ever had; going down it has no way on. What is lost here is entered in `flows`, by router, and `links`, by hop.
+    Traffic is stray if the table no longer lists its router. Going up it waits separately, in as much room as the
+    queues ever had. Going down it is dropped. Losses are counted in `flows`, by router, and `links`, by hop.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Buffers:
         self.table: Forwarding = {}
         self.by_hop: dict[str, list[Queue]] = {}
         self.by_router: dict[str, tuple[float, list[Queue]]] = {}
-        """With the rate of all the router's queues together."""
+        """Each router's total rate and its queues."""
         self.strays: dict[str, Queue] = {}
         self.dropped_mbit = 0.0
         self._flows, self._links, self._down = flows, links, down
@@ -99,7 +99,7 @@ class Buffers:
             room_mbit = hold_s * sum(mbps for mbps, _ in self.by_router.values())
             self._stray_room_mbit = max(self._stray_room_mbit, room_mbit)
         for queue in held:
-            self.relay(queue.router, queue.mbit, queue.made_s, queue.entered_s)
+            self.relay(queue.router, queue.mbit, queue.created_s, queue.entered_s)
 
     def admit(self, router: str, mbit: float, from_s: float, until_s: float) -> float:
         """Take what a source made in this time, earliest first, and return the megabits that found room.
@@ -111,19 +111,19 @@ class Buffers:
         for queue in queues:
             part_mbit, room_mbit = mbit * queue.mbps / mbps, queue.mbps * self._hold_s - queue.mbit
             fits_mbit = part_mbit if part_mbit < room_mbit else room_mbit
-            if fits_mbit > CRUMB_MBIT:
-                made_s = from_s + (until_s - from_s) * fits_mbit / part_mbit / 2
-                queue.add(fits_mbit, made_s, made_s)
+            if fits_mbit > EPSILON_MBIT:
+                created_s = from_s + (until_s - from_s) * fits_mbit / part_mbit / 2
+                queue.add(fits_mbit, created_s, created_s)
                 accepted_mbit += fits_mbit
             if room_mbit < part_mbit < math.inf:
                 queue.link.lost_mbit += part_mbit - room_mbit
                 self._flows[router].lost_mbit += part_mbit - room_mbit
         return accepted_mbit
 
-    def relay(self, router: str, mbit: float, made_s: float, at_s: float) -> None:
+    def relay(self, router: str, mbit: float, created_s: float, at_s: float) -> None:
         """Split the traffic over the router's next hops."""
         if (entry := self.by_router.get(router)) is None:
-            self._keep_stray(router, mbit, made_s, at_s)
+            self._keep_stray(router, mbit, created_s, at_s)
             return
         mbps, queues = entry
         for queue in queues:
@@ -133,24 +133,24 @@ class Buffers:
                 self._drop(router, part_mbit - room_mbit)
                 part_mbit = room_mbit
             if part_mbit > 1e-15:
-                queue.add(part_mbit, made_s, at_s)
+                queue.add(part_mbit, created_s, at_s)
 
     def take_strays(self, budget_mbit: float) -> list[tuple[Queue, float]]:
         taken = []
-        while self.strays and budget_mbit > CRUMB_MBIT:
+        while self.strays and budget_mbit > EPSILON_MBIT:
             queue = self.strays.pop(next(iter(self.strays)))
             mbit = min(queue.mbit, budget_mbit)
             queue.mbit -= mbit
-            if queue.mbit > CRUMB_MBIT:
+            if queue.mbit > EPSILON_MBIT:
                 self.strays[queue.router] = queue
             budget_mbit -= mbit
             taken.append((queue, mbit))
         return taken
 
-    def _keep_stray(self, router: str, mbit: float, made_s: float, at_s: float) -> None:
+    def _keep_stray(self, router: str, mbit: float, created_s: float, at_s: float) -> None:
         kept_mbit = min(mbit, self._stray_room_mbit - sum(queue.mbit for queue in self.strays.values()))
-        if kept_mbit > CRUMB_MBIT:
-            self.strays.setdefault(router, Queue(router, "", 0.0, TrafficCounters())).add(kept_mbit, made_s, at_s)
+        if kept_mbit > EPSILON_MBIT:
+            self.strays.setdefault(router, Queue(router, "", 0.0, TrafficCounters())).add(kept_mbit, created_s, at_s)
             mbit -= kept_mbit
         self._drop(router, mbit)
 

@@ -1,4 +1,4 @@
-"""What each node wants to send and to be sent. Draws follow time alone, however often a source is asked."""
+"""Traffic sources. Their random draws depend only on time, not on how often a source is polled."""
 
 import math
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _BINS_AT_ONCE = 1000
 
 class TrafficSource(Protocol):
     def offer_mbit(self, from_s: float, until_s: float) -> float:
-        """What the node made in this time. Each call begins where the last one ended."""
+        """Return the traffic generated in this time. Each call begins where the last one ended."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Poisson:
         self._generator = np.random.default_rng(random.getrandbits(128))
         self._first_bin = 0
         self._arrived = [0]
-        """How many had come in all, by the start of each bin from `_first_bin` on."""
+        """The cumulative arrivals at the start of each bin, from `_first_bin` on."""
         self._offered = 0
 
     def offer_mbit(self, from_s: float, until_s: float) -> float:
@@ -76,7 +76,7 @@ class OnOff:
 def default_sources(
     scenario: Scenario, seed: Seed = 0, direction: Literal["up", "down"] = "up"
 ) -> dict[str, TrafficSource]:
-    """Every router has one going up, even if it offers nothing. Going down, only those that are sent something do."""
+    """Return the routers' sources. Going up all have one, and going down only those that receive traffic."""
     sources: dict[str, TrafficSource] = {}
     for node in scenario.nodes:
         model = node.up if direction == "up" else node.down

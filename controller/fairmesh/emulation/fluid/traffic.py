@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from fairmesh.emulation.fluid.queues import CRUMB_MBIT, Buffers, Queue, share_out
+from fairmesh.emulation.fluid.queues import EPSILON_MBIT, Buffers, Queue, share_out
 from fairmesh.emulation.fluid.sources import TrafficSource
 from fairmesh.model.scenario import Node, Scenario
 from fairmesh.results.counters import TrafficCounters
@@ -23,24 +23,24 @@ _UPLINK = ""
 
 
 @dataclass(slots=True)
-class _Flow:
+class _RouterFlow:
     """One router's traffic in one direction."""
 
     router: str
     source: TrafficSource
-    tally: TrafficCounters
-    asked_until_s: float = 0.0
+    counters: TrafficCounters
+    polled_until_s: float = 0.0
     entries: list[tuple[Buffers, float]] = field(default_factory=list)
-    """Where it enters the mesh, and what part of it does there. Empty while it has no route."""
+    """The buffers where it enters the mesh, each with its share. Empty while there is no route."""
 
 
-class _Station:
+class _FluidNode:
     def __init__(self, node: Node, up: Mapping[str, TrafficCounters], down: Mapping[str, TrafficCounters]) -> None:
         self.id, self.gateway, self.uplink_mbps = node.id, node.gateway, node.uplink_mbps
         self.is_sink = node.gateway and not node.uplink_mbps
         self.read_table: Callable[[], Forwarding] = dict
         self.table: Forwarding = {}
-        """The agent's table, as last read. A gateway's buffers have its uplink besides."""
+        """The agent's table, as last read. A gateway's buffers add its uplink to it."""
         self.links = defaultdict[str, TrafficCounters](TrafficCounters)
         self.up, self.down = Buffers(up, self.links), Buffers(down, self.links, down=True)
         self.uplink_run_until_s = 0.0
@@ -57,21 +57,21 @@ class FluidTraffic:
         self.up = {router: TrafficCounters() for router in sources}
         self.down = {router: TrafficCounters() for router in down_sources or {}}
         self.sent_mbit = 0.0
-        self._up = {router: _Flow(router, source, self.up[router]) for router, source in sources.items()}
-        self._down = {router: _Flow(router, s, self.down[router]) for router, s in (down_sources or {}).items()}
+        self._up = {router: _RouterFlow(router, source, self.up[router]) for router, source in sources.items()}
+        self._down = {router: _RouterFlow(router, s, self.down[router]) for router, s in (down_sources or {}).items()}
         self._hold_s = QUEUE_FRAMES * frame_s
-        self._stations = {node.id: _Station(node, self.up, self.down) for node in scenario.nodes}
+        self._stations = {node.id: _FluidNode(node, self.up, self.down) for node in scenario.nodes}
         self._relays = [station for station in self._stations.values() if not station.is_sink]
         self._capped = [self._stations[node.id] for node in scenario.nodes if node.gateway and node.uplink_mbps]
 
     @property
     def delivered_mbit(self) -> dict[str, float]:
-        """What has reached the gateways from each router."""
-        return {router: tally.delivered_mbit for router, tally in self.up.items()}
+        """The traffic that has reached the gateways from each router."""
+        return {router: counters.delivered_mbit for router, counters in self.up.items()}
 
     @property
     def dropped_mbit(self) -> float:
-        """Of what was sent. What a source could not send at all is only in its tally."""
+        """Traffic that was sent and then dropped. What a source could not send is only in its counters."""
         return sum(station.up.dropped_mbit + station.down.dropped_mbit for station in self._stations.values())
 
     def queued_mbit(self) -> float:
@@ -85,11 +85,11 @@ class FluidTraffic:
                     yield node, queue
 
     def links(self) -> dict[tuple[str, str], TrafficCounters]:
-        """By sender and receiver, every link that a table has ever named."""
+        """Return the counters of every link that a table has ever named, by sender and receiver."""
         return {
-            (node, peer): tally
+            (node, peer): counters
             for node, station in self._stations.items()
-            for peer, tally in sorted(station.links.items())
+            for peer, counters in sorted(station.links.items())
             if peer != _UPLINK
         }
 
@@ -98,7 +98,7 @@ class FluidTraffic:
         self._stations[node].read_table = read_table
 
     def disconnect(self, node: str) -> None:
-        """The node is off, and what it held is lost."""
+        """Switch the node off, which loses its queued traffic."""
         station = self._stations[node]
         station.read_table, station.table = dict, {}
         station.up.clear()
@@ -114,7 +114,7 @@ class FluidTraffic:
                 buffers.reroute(buffers.table, self._hold_s)
 
     def carry(self, a: str, b: str, budget_mbit: float, at_s: float) -> None:
-        """One turn of a link, which both directions share."""
+        """Move traffic for one turn of a link, which both directions share."""
         one, other = self._stations[a], self._stations[b]
         if not one.is_sink:
             self._prepare(one, at_s)
@@ -140,28 +140,28 @@ class FluidTraffic:
             self._run_uplink(gateway, until_s)
 
     def run_sources(self, until_s: float) -> None:
-        """Otherwise a source is asked only when its traffic has a turn."""
+        """Poll all sources. Otherwise one is polled only when its traffic has a turn."""
         for station in self._relays:
             self._prepare(station, until_s)
         for flow in self._down.values():
-            self._ask(flow, until_s)
+            self._poll_source(flow, until_s)
 
-    def _prepare(self, station: _Station, at_s: float) -> None:
+    def _prepare(self, station: _FluidNode, at_s: float) -> None:
         if station.read_table() is not station.table and self._follow_table(station, at_s) and self._down:
-            # Half of a new plan's tables would leave traffic going down with no way on.
+            # Read all tables, since half of a new plan would leave traffic going down with no next hop.
             for other in self._relays:
                 self._follow_table(other, at_s)
             self._reverse_routes(at_s)
         if flow := self._up.get(station.id):
-            self._ask(flow, at_s)
+            self._poll_source(flow, at_s)
 
-    def _follow_table(self, station: _Station, at_s: float) -> bool:
-        """Whether the agent's table has changed."""
+    def _follow_table(self, station: _FluidNode, at_s: float) -> bool:
+        """Reroute by the agent's table, and return whether it had changed."""
         old, station.table = station.table, station.read_table()
         if station.table == old:
             return False
         if flow := self._up.get(station.id):
-            self._ask(flow, at_s)
+            self._poll_source(flow, at_s)
         hops = set(station.up.by_hop)
         if station.gateway:
             self._share_uplink(station)
@@ -175,10 +175,10 @@ class FluidTraffic:
         return True
 
     def _reverse_routes(self, at_s: float = 0.0) -> None:
-        """Traffic goes down to a router by the hops that its own comes up by, and enters where that leaves."""
+        """Route the traffic down to each router along its routes up, reversed."""
         tables: dict[str, dict[str, tuple[Hop, ...]]] = {node: {} for node in self._stations}
         for router, flow in self._down.items():
-            self._ask(flow, at_s)
+            self._poll_source(flow, at_s)
             leaving_mbps = defaultdict[str, float](float)
             for station in self._stations.values():
                 for hop in station.table.get(router, ()):
@@ -186,34 +186,34 @@ class FluidTraffic:
                     table[router] = (*table.get(router, ()), Hop(router, station.id, hop.mbps))
                     leaving_mbps[hop.peer] += hop.mbps
                     leaving_mbps[station.id] -= hop.mbps
-            exits = {n: mbps for n, mbps in leaving_mbps.items() if self._stations[n].gateway and mbps > CRUMB_MBIT}
+            exits = {n: mbps for n, mbps in leaving_mbps.items() if self._stations[n].gateway and mbps > EPSILON_MBIT}
             flow.entries = [(self._stations[n].down, mbps / sum(exits.values())) for n, mbps in exits.items()]
         for node, table in tables.items():
             if table != self._stations[node].down.table:
                 self._stations[node].down.reroute(table, self._hold_s)
 
-    def _going_down(self, station: _Station, hop: str, at_s: float) -> list[Queue]:
+    def _going_down(self, station: _FluidNode, hop: str, at_s: float) -> list[Queue]:
         queues = station.down.by_hop.get(hop, [])
         if station.gateway:
             for queue in queues:
-                self._ask(self._down[queue.router], at_s)
+                self._poll_source(self._down[queue.router], at_s)
         return queues
 
-    def _ask(self, flow: _Flow, until_s: float) -> None:
-        from_s = flow.asked_until_s
+    def _poll_source(self, flow: _RouterFlow, until_s: float) -> None:
+        from_s = flow.polled_until_s
         if until_s > from_s:
-            flow.asked_until_s = until_s
+            flow.polled_until_s = until_s
         else:
             until_s = from_s
         offered_mbit = flow.source.offer_mbit(from_s, until_s)
-        flow.tally.offered_mbit += offered_mbit
+        flow.counters.offered_mbit += offered_mbit
         for buffers, part in flow.entries:
             self.sent_mbit += buffers.admit(flow.router, offered_mbit * part, from_s, until_s)
         # What a node makes while it has no route is never sent, or it would later seem to exceed its demand.
         if not flow.entries and offered_mbit < math.inf:
-            flow.tally.lost_mbit += offered_mbit
+            flow.counters.lost_mbit += offered_mbit
 
-    def _move_strays(self, one: _Station, other: _Station, budget_mbit: float, at_s: float) -> float:
+    def _move_strays(self, one: _FluidNode, other: _FluidNode, budget_mbit: float, at_s: float) -> float:
         """Strays follow any next hop of the table, since all of them lead to a gateway."""
         sender, receiver = (one, other) if other.id in one.up.by_hop else (other, one)
         if receiver.id not in sender.up.by_hop:
@@ -223,26 +223,23 @@ class FluidTraffic:
             self._cross(sender.links[receiver.id], receiver, queue, mbit, at_s)
         return sum(mbit for _, mbit in taken)
 
-    def _cross(self, link: TrafficCounters, receiver: _Station, queue: Queue, mbit: float, at_s: float) -> None:
+    def _cross(self, link: TrafficCounters, receiver: _FluidNode, queue: Queue, mbit: float, at_s: float) -> None:
         link.delivered_mbit += mbit
         link.waited_mbit_s += mbit * (at_s - queue.entered_s)
         if queue.down:
             if receiver.id == queue.router:
                 _deliver(self.down[queue.router], queue, mbit, at_s)
             else:
-                receiver.down.relay(queue.router, mbit, queue.made_s, at_s)
+                receiver.down.relay(queue.router, mbit, queue.created_s, at_s)
         elif receiver.is_sink:
             _deliver(self.up[queue.router], queue, mbit, at_s)
         else:
             if receiver.gateway:
                 self._run_uplink(receiver, at_s)
-            receiver.up.relay(queue.router, mbit, queue.made_s, at_s)
+            receiver.up.relay(queue.router, mbit, queue.created_s, at_s)
 
-    def _share_uplink(self, gateway: _Station) -> None:
-        """An uplink is shared in the proportions in which the gateway's neighbours are to feed it.
-
-        What the gateway's own table relays to another gateway is left out of it.
-        """
+    def _share_uplink(self, gateway: _FluidNode) -> None:
+        """Share the uplink by the rates planned into the gateway, less what it relays to another gateway."""
         mbps: dict[str, float] = {}
         for station in self._stations.values():
             for queue in station.up.by_hop.get(gateway.id, ()):
@@ -253,7 +250,7 @@ class FluidTraffic:
             table[origin] = (*relayed, Hop(origin, _UPLINK, rate - sum(hop.mbps for hop in relayed)))
         gateway.up.reroute(table, self._hold_s)
 
-    def _run_uplink(self, gateway: _Station, until_s: float) -> None:
+    def _run_uplink(self, gateway: _FluidNode, until_s: float) -> None:
         from_s, uplink_mbps = gateway.uplink_run_until_s, gateway.uplink_mbps
         if until_s <= from_s or not uplink_mbps:
             return
@@ -267,4 +264,4 @@ class FluidTraffic:
 
 def _deliver(flow: TrafficCounters, queue: Queue, mbit: float, at_s: float) -> None:
     flow.delivered_mbit += mbit
-    flow.waited_mbit_s += mbit * (at_s - queue.made_s)
+    flow.waited_mbit_s += mbit * (at_s - queue.created_s)

@@ -1,4 +1,4 @@
-"""Real packets, counted into the same tallies as fluid traffic. Rates are of IP bytes."""
+"""Counts real packets in the same counters as fluid traffic. Rates are of IP bytes."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -13,10 +13,10 @@ MBIT_PER_BYTE = 8e-6
 _SWEEP_PERIOD_S = 2.0
 
 Queued = Callable[[], Iterable[tuple[str, str, bytes]]]
-"""Every waiting packet, after the node that holds it and its next hop."""
+"""Returns the node, next hop and bytes of every waiting packet."""
 
 
-class Waiting(NamedTuple):
+class QueuedPacket(NamedTuple):
     router: str
     down: bool
     hop: str
@@ -24,7 +24,7 @@ class Waiting(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Journey:
+class _InFlight:
     flow: TrafficCounters
     mbit: float
     began_s: float
@@ -33,26 +33,26 @@ class _Journey:
 
 
 def _fingerprint(packet: bytes) -> bytes:
-    """Length, id, fragment offset, addresses, ports, sequence numbers and the transport's checksum."""
+    """Identify a packet by its length, id, fragment offset, addresses, ports, sequence numbers and checksum."""
     return packet[2:8] + packet[12:40]
 
 
 class PacketCounts:
-    """A router's traffic up is what it sends, to anywhere. Its traffic down is what it is sent by all but routers."""
+    """A router's traffic up is all that it sends. Its traffic down is what it receives from non-routers."""
 
     def __init__(self, routers: Mapping[bytes, str], now_s: Callable[[], float], queued: Queued) -> None:
         self.up = {router: TrafficCounters() for router in routers.values()}
         self.down = {router: TrafficCounters() for router in routers.values()}
-        self.link_tallies = defaultdict[tuple[str, str], TrafficCounters](TrafficCounters)
+        self.link_counters = defaultdict[tuple[str, str], TrafficCounters](TrafficCounters)
         self._routers = routers
         self._now_s = now_s
         self._queued = queued
-        self._journeys: dict[bytes, list[_Journey]] = {}
+        self._in_flight: dict[bytes, list[_InFlight]] = {}
         self._swept_s = 0.0
 
     @property
     def delivered_mbit(self) -> dict[str, float]:
-        return {router: tally.delivered_mbit for router, tally in self.up.items()}
+        return {router: counters.delivered_mbit for router, counters in self.up.items()}
 
     @property
     def sent_mbit(self) -> float:
@@ -63,21 +63,21 @@ class PacketCounts:
         return sum(flow.lost_mbit for flow in (*self.up.values(), *self.down.values()))
 
     def queued_mbit(self) -> float:
-        """With what is on the air."""
-        return sum(journey.mbit for journeys in self._journeys.values() for journey in journeys)
+        """Return the traffic that is queued or on the air."""
+        return sum(tracked.mbit for copies in self._in_flight.values() for tracked in copies)
 
-    def queues(self) -> Iterator[tuple[str, Waiting]]:
+    def queues(self) -> Iterator[tuple[str, QueuedPacket]]:
         for node, hop, packet in self._queued():
             source = self._routers.get(packet[12:16])
             router = source or self._routers.get(packet[16:20], "")
-            yield node, Waiting(router, not source, hop, len(packet) * MBIT_PER_BYTE)
+            yield node, QueuedPacket(router, not source, hop, len(packet) * MBIT_PER_BYTE)
 
     def links(self) -> dict[tuple[str, str], TrafficCounters]:
-        return dict(sorted(self.link_tallies.items()))
+        return dict(sorted(self.link_counters.items()))
 
     def carry(self, a: str, b: str, budget_mbit: float, at_s: float) -> None:
-        self.link_tallies[a, b].offered_mbit += budget_mbit
-        self.link_tallies[b, a].offered_mbit += budget_mbit
+        self.link_counters[a, b].offered_mbit += budget_mbit
+        self.link_counters[b, a].offered_mbit += budget_mbit
 
     def enter(self, packet: bytes) -> None:
         if router := self._routers.get(packet[12:16]):
@@ -88,41 +88,41 @@ class PacketCounts:
             return
         mbit = len(packet) * MBIT_PER_BYTE
         flow.offered_mbit += mbit
-        self._journeys.setdefault(_fingerprint(packet), []).append(_Journey(flow, mbit, self._now_s()))
+        self._in_flight.setdefault(_fingerprint(packet), []).append(_InFlight(flow, mbit, self._now_s()))
 
     def arrive(self, packet: bytes) -> None:
-        if journey := self._end(packet):
-            journey.flow.delivered_mbit += journey.mbit
-            journey.flow.waited_mbit_s += journey.mbit * (self._now_s() - journey.began_s)
+        if tracked := self._stop_tracking(packet):
+            tracked.flow.delivered_mbit += tracked.mbit
+            tracked.flow.waited_mbit_s += tracked.mbit * (self._now_s() - tracked.began_s)
 
     def lose(self, packet: bytes) -> None:
-        if journey := self._end(packet):
-            journey.flow.lost_mbit += journey.mbit
+        if tracked := self._stop_tracking(packet):
+            tracked.flow.lost_mbit += tracked.mbit
 
     def run_uplinks(self, until_s: float) -> None:
         """Real packets cross uplinks as time passes, so there is nothing to catch up on."""
 
     def run_sources(self, until_s: float) -> None:
-        """Nobody reports a packet that is lost on the air. It counts once two sweeps have found it in no queue."""
+        """Count a packet as lost once two sweeps find it in no queue, since losses on the air go unreported."""
         if until_s < self._swept_s + _SWEEP_PERIOD_S:
             return
         self._swept_s = until_s
         queued = {_fingerprint(packet) for _, _, packet in self._queued()}
-        for fingerprint, journeys in list(self._journeys.items()):
-            while journeys and journeys[0].missing and fingerprint not in queued:
-                lost = journeys.pop(0)
+        for fingerprint, copies in list(self._in_flight.items()):
+            while copies and copies[0].missing and fingerprint not in queued:
+                lost = copies.pop(0)
                 lost.flow.lost_mbit += lost.mbit
-            for journey in journeys:
-                journey.missing = fingerprint not in queued
-            if not journeys:
-                del self._journeys[fingerprint]
+            for tracked in copies:
+                tracked.missing = fingerprint not in queued
+            if not copies:
+                del self._in_flight[fingerprint]
 
-    def _end(self, packet: bytes) -> _Journey | None:
+    def _stop_tracking(self, packet: bytes) -> _InFlight | None:
         fingerprint = _fingerprint(packet)
-        if journeys := self._journeys.get(fingerprint):
-            if len(journeys) == 1:
-                del self._journeys[fingerprint]
-            return journeys.pop(0)
+        if copies := self._in_flight.get(fingerprint):
+            if len(copies) == 1:
+                del self._in_flight[fingerprint]
+            return copies.pop(0)
         return None
 
 
@@ -144,13 +144,13 @@ class NodeWatcher(Watcher):
         self._capture = capture
 
     def sent(self, peer: int, packet: Packet) -> None:
-        link = self._counts.link_tallies[self._node, self._names[peer]]
+        link = self._counts.link_counters[self._node, self._names[peer]]
         link.waited_mbit_s += len(packet.data) * MBIT_PER_BYTE * (self._local_now_s() - packet.queued_s)
         if self._capture:
             self._capture.sent(peer, packet)
 
     def received(self, peer: int, packet: Packet) -> None:
-        self._counts.link_tallies[self._names[peer], self._node].delivered_mbit += len(packet.data) * MBIT_PER_BYTE
+        self._counts.link_counters[self._names[peer], self._node].delivered_mbit += len(packet.data) * MBIT_PER_BYTE
         if self._capture:
             self._capture.received(peer, packet)
 

@@ -1,4 +1,4 @@
-"""The machines that programs can run on: their names, their namespaces and their addresses."""
+"""The names, namespaces and addresses of the hosts that programs can run on."""
 
 import re
 from collections.abc import Sequence
@@ -9,8 +9,8 @@ from urllib.parse import quote
 PREFIX = "fm-"
 INTERNET = "internet"
 
-_LONGEST_LABEL_BYTES = 240
-"""With the prefix, or a capture's ending, a label must fit a file's name."""
+_MAX_LABEL_BYTES = 240
+"""A label must fit in a file name, together with the prefix or a capture's suffix."""
 _HOST_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]*")
 
 
@@ -19,7 +19,7 @@ class Host:
     node: str | None
     """None for the host behind the gateways."""
     label: str
-    """The node's id, wherever that can name a file."""
+    """The node's id, escaped if it cannot be a file name."""
     address: str
 
     @property
@@ -28,12 +28,12 @@ class Host:
 
 
 def labels(nodes: Sequence[str]) -> dict[str, str]:
-    """A different label for each node. Ids that can be labels as they are come first."""
-    found = {node: node for node in nodes if node != INTERNET and _spelled(node) == node}
+    """Give each node a unique label. Ids that need no escaping have first choice."""
+    found = {node: node for node in nodes if node != INTERNET and _escaped(node) == node}
     taken = {INTERNET, *found}
     for node in nodes:
         if node not in found:
-            stem = _spelled(node)
+            stem = _escaped(node)
             candidates = (stem if number == 1 else f"{stem}~{number}" for number in count(1))
             found[node] = next(label for label in candidates if label not in taken)
             taken.add(found[node])
@@ -41,15 +41,15 @@ def labels(nodes: Sequence[str]) -> dict[str, str]:
 
 
 def hosts_file(hosts: Sequence[Host]) -> str:
-    """Lines for /etc/hosts. Programs take an id such as 7 for an address, so the namespace's name is there too."""
+    """Return lines for /etc/hosts. They include the namespace's name, as programs take an id like 7 for an address."""
     lines = []
     for host in hosts:
         if _HOST_NAME.fullmatch(host.label):
-            own = [] if host.label.lower() == "localhost" else [host.label]
-            lines.append(" ".join([host.address, *own, host.namespace]) + "\n")
+            short_name = [] if host.label.lower() == "localhost" else [host.label]
+            lines.append(" ".join([host.address, *short_name, host.namespace]) + "\n")
     return "".join(lines)
 
 
-def _spelled(node: str) -> str:
+def _escaped(node: str) -> str:
     text = "".join(c if c.isprintable() and c != "/" else quote(c, safe="", errors="surrogatepass") for c in node)
-    return text.encode()[:_LONGEST_LABEL_BYTES].decode(errors="ignore")
+    return text.encode()[:_MAX_LABEL_BYTES].decode(errors="ignore")

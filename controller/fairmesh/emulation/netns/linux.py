@@ -1,4 +1,4 @@
-"""The system calls and the one tool that namespaces are worked with."""
+"""The system calls and `ip` commands that manage network namespaces."""
 
 import ctypes
 import os
@@ -37,7 +37,7 @@ def require_root(what: str) -> None:
 
 
 def allow_open_files(count: int) -> None:
-    """As far as the hard limit lets it, raise the soft one to that many more than usual."""
+    """Raise the soft limit on open files to `count` more than usual, within the hard limit."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(_USUAL_OPEN_FILES + count, hard)), hard))
 
@@ -49,7 +49,7 @@ def find_ip() -> str:
 
 
 def ip(*arguments: str, script: str = "") -> str:
-    """Acts on the calling thread's namespace. Ctrl-C does not reach it, so no step is left half done."""
+    """Run `ip` in the calling thread's namespace. Ctrl-C does not reach it, so no step is left half done."""
     done = subprocess.run(
         [find_ip(), *arguments], input=script, capture_output=True, text=True, errors="replace", start_new_session=True
     )
@@ -63,12 +63,12 @@ def ip_batch(*commands: str) -> None:
 
 
 def set_ipv4(setting: str, value: int) -> None:
-    """In the calling thread's namespace."""
+    """Set an IPv4 sysctl in the calling thread's namespace."""
     Path("/proc/sys/net/ipv4", setting).write_text(str(value))
 
 
-def apart(work: Callable[[], T]) -> T:
-    """Do the work in a thread of its own, which may change its namespace, and which Ctrl-C does not interrupt."""
+def in_thread(work: Callable[[], T]) -> T:
+    """Do the work in a new thread, which may change its namespace and which Ctrl-C does not interrupt."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(work).result()
 
@@ -78,7 +78,7 @@ def inside(namespace: str, work: Callable[[], T]) -> T:
         enter(namespace)
         return work()
 
-    return apart(enter_and_work)
+    return in_thread(enter_and_work)
 
 
 def enter(namespace: str) -> None:
@@ -93,8 +93,8 @@ def enter_new() -> None:
         raise FairmeshError(f"this system refuses a new network namespace: {error.strerror}") from None
 
 
-def forget(namespace: str) -> None:
-    """The kernel frees the namespace and its devices once nothing else holds it."""
+def delete(namespace: str) -> None:
+    """Remove the name. The kernel frees the namespace once nothing else holds it."""
     _call("umount2", bytes(NAMESPACE_DIR / namespace), _DETACH)
     (NAMESPACE_DIR / namespace).unlink()
 

@@ -3,9 +3,9 @@
 import math
 import select
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
-from ipaddress import IPv4Network
+from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 
 from fairmesh.emulation.air import Air
@@ -16,8 +16,7 @@ from fairmesh.emulation.netns.counts import MBIT_PER_BYTE, NodeWatcher, PacketCo
 from fairmesh.emulation.netns.hosts import INTERNET, Host, labels
 from fairmesh.emulation.netns.namespaces import Namespaces
 from fairmesh.emulation.netns.options import NetnsOptions
-from fairmesh.emulation.netns.port import Port
-from fairmesh.emulation.netns.wire import Wire, wire_addresses
+from fairmesh.emulation.netns.port import NodePort
 from fairmesh.model.addresses import addresses
 from fairmesh.model.plan import Plan
 from fairmesh.model.round_trip import round_trip_bounds_s
@@ -32,12 +31,13 @@ from fairmesh_agent.runtime.loop import Shell
 
 _READING_S = 0.002
 """How long to read before the agents are served again, so that a flood does not cost them their slots."""
-_FILES_A_NODE = 10
-"""Its devices, its capture and its agent's sockets."""
+_FILES_PER_NODE = 10
+"""Open files for a node's devices, its capture and its agent's sockets."""
+_PREFIX_BITS = 24
 
 
 class PacketMesh:
-    """Takes nothing from the machine until `open`. It is then a shell, which serves all the nodes' devices."""
+    """A shell that serves all the nodes' devices. It changes nothing on the machine until `open`."""
 
     def __init__(self, scenario: Scenario, options: NetnsOptions, now_s: Callable[[], float]) -> None:
         linux.require_root("--netns")
@@ -54,24 +54,24 @@ class PacketMesh:
         self._wire = Wire(scenario, internet, self._hosts)
         wired = (n.model_copy(update={"backbone": str(on_wire[n.id])}) if n.gateway else n for n in scenario.nodes)
         self.scenario = scenario.model_copy(update={"nodes": tuple(wired)})
-        """With the gateways' places on the emulated wire, for the controller."""
+        """The controller's scenario, which has the gateways' addresses on the emulated wire."""
         routers = {self._addresses[node.id].packed: node.id for node in scenario.nodes if not node.gateway}
         self.counts = PacketCounts(routers, now_s, self._queued)
-        self._ports: dict[str, Port] = {}
-        self._capped: list[Port] = []
+        self._ports: dict[str, NodePort] = {}
+        self._capped: list[NodePort] = []
         self._gateways: dict[str, AgentCore] = {}
         self._readers: dict[int, Callable[[], None]] = {}
         self._poller = select.epoll()
         self._air: Air
 
     def open(self, medium: Medium) -> list[Shell]:
-        """The shells to serve after the agents'. Call `close` even if this fails."""
+        """Create the hosts, and return shells to serve after the agents'. Call `close` even if this fails."""
         self._air = Air(medium, self._now_s)
-        linux.allow_open_files(_FILES_A_NODE * len(self.hosts))
+        linux.allow_open_files(_FILES_PER_NODE * len(self.hosts))
         self.namespaces.create()
         prefix_bits = IPv4Network(self.scenario.mesh_network).prefixlen
         for node in self.scenario.nodes:
-            make = partial(Port, node, self._addresses[node.id], prefix_bits, self.counts, self._now_s)
+            make = partial(NodePort, node, self._addresses[node.id], prefix_bits, self.counts, self._now_s)
             port = self._ports[node.id] = linux.inside(self._hosts[node.id].namespace, make)
             self._readers[port.tun.fileno()] = port.read_tun
             if port.backbone:
@@ -79,7 +79,7 @@ class PacketMesh:
         for descriptor in self._readers:
             self._poller.register(descriptor, select.EPOLLIN)
         self._capped = [port for port in self._ports.values() if port.uplink]
-        self._wire.lay()
+        self._wire.create()
         if self._options.capture_dir:
             self._start_captures(self._options.capture_dir)
         return [self, self._air]
@@ -93,7 +93,7 @@ class PacketMesh:
                 port.close()
 
     def attach(self, node: str, radios: RadioDriver, clock: NodeClock, settings: AgentSettings) -> RadioDriver:
-        """The driver for the node's agent, which is then to be given to `follow`."""
+        """Return the driver for the node's agent. Pass that agent to `follow` afterwards."""
         port = self._ports[node]
         station = port.station = self._air.attach(node, radios, clock, port.deliver, port.to_gateway, settings)
         station.forwarder.watcher = NodeWatcher(
@@ -125,7 +125,7 @@ class PacketMesh:
         self.namespaces.publish(endpoint)
 
     def tend_wire(self) -> None:
-        """Keep the outside's packets coming in by a gateway that has a plan."""
+        """Keep packets from outside entering by a gateway that has a plan."""
         for node, core in self._gateways.items():
             if backbone := self._ports[node].backbone:
                 backbone.follow(core.routing)
@@ -163,7 +163,7 @@ class PacketMesh:
         return min(port.uplink.due_s for port in self._capped if port.uplink) - self._now_s()
 
     def on_readable(self) -> None:
-        """One device at a time, which epoll hands out in turn."""
+        """Read one device at a time. epoll returns them in turn."""
         until_s = self._now_s() + _READING_S
         while ready := self._poller.poll(0, 1):
             self._readers[ready[0][0]]()
@@ -186,3 +186,68 @@ class PacketMesh:
         for node, port in self._ports.items():
             for peer, packet in port.queued():
                 yield node, self._names.get(peer or 0, ""), packet
+
+
+def wire_addresses(scenario: Scenario) -> tuple[IPv4Address, dict[str, IPv4Address]]:
+    """Return the addresses of the host behind the gateways and of each gateway."""
+    outside = IPv4Network(scenario.mesh_network)[1]
+    gateways = [node.id for node in scenario.nodes if node.gateway]
+    return outside, {node: outside + number for number, node in enumerate(gateways, 1)}
+
+
+class Wire:
+    """A bridge that joins the gateways to each other and to the host behind them, in that host's namespace."""
+
+    def __init__(self, scenario: Scenario, internet: Host, hosts: Mapping[str, Host]) -> None:
+        self._network = scenario.mesh_network
+        self._internet = internet
+        self._hosts = hosts
+        self._addresses = wire_addresses(scenario)[1]
+        self._ports = {node: f"gateway{number}" for number, node in enumerate(self._addresses)}
+        self._entry: str | None = None
+        self._unplugged: set[str] = set()
+
+    def create(self) -> None:
+        linux.inside(self._internet.namespace, self._make_bridge)
+        for gateway in self._addresses:
+            linux.inside(self._hosts[gateway].namespace, partial(self._make_uplink, gateway))
+        self._at_bridge(*(f"link set {port} master mesh up" for port in self._ports.values()))
+        self.enter_by(self._addresses)
+
+    def plug(self, node: str, plugged: bool) -> None:
+        if (port := self._ports.get(node)) and plugged == (node in self._unplugged):
+            self._unplugged ^= {node}
+            self._at_bridge(f"link set {port} {'up' if plugged else 'down'}")
+
+    def enter_by(self, working: Collection[str]) -> None:
+        """Route the outside through one working gateway for as long as it works. Any gateway reaches any node."""
+        if working and self._entry not in working:
+            self._entry = next(iter(working))
+            self._at_bridge(f"route replace {self._network} via {self._addresses[self._entry]}")
+
+    def _at_bridge(self, *commands: str) -> None:
+        linux.inside(self._internet.namespace, partial(linux.ip_batch, *commands))
+
+    def _make_bridge(self) -> None:
+        _become_router()  # so that a packet for the real Internet is refused, and nobody waits for an answer
+        # Left alone, a bridge takes its address from its ports, and changes it as they come and go.
+        linux.ip_batch(
+            "link add name mesh address 02:00:00:00:00:01 up type bridge",
+            f"address add {self._internet.address}/{_PREFIX_BITS} dev mesh",
+        )
+
+    def _make_uplink(self, gateway: str) -> None:
+        _become_router()
+        linux.ip_batch(
+            f"link add name uplink up type veth peer name {self._ports[gateway]} netns {self._internet.namespace}",
+            f"address add {self._addresses[gateway]}/{_PREFIX_BITS} dev uplink",
+            f"route add default via {self._internet.address}",
+        )
+
+
+def _become_router() -> None:
+    """A flow may leave by one gateway and return by another. New namespaces copy the host's settings."""
+    linux.set_ipv4("ip_forward", 1)
+    for devices in ("all", "default"):
+        linux.set_ipv4(f"conf/{devices}/rp_filter", 0)
+        linux.set_ipv4(f"conf/{devices}/send_redirects", 0)

@@ -1,4 +1,4 @@
-"""What a user chooses about a run with real packets."""
+"""The options of a run with real packets."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,7 @@ from fairmesh_agent.common.errors import InputError
 
 _Part = TypeVar("_Part", bound=BaseModel)
 
-_LEAST_SCALE, _MOST_SCALE = 0.001, 1000.0
+_MIN_SCALE, _MAX_SCALE = 0.001, 1000.0
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,11 @@ class NetnsOptions:
     capture_dir: Path | None = None
 
     def __post_init__(self) -> None:
-        if not _LEAST_SCALE <= self.rate_scale <= _MOST_SCALE:
-            raise InputError(
-                f"the rate scale must be from {_LEAST_SCALE:g} to {_MOST_SCALE:g}, not {self.rate_scale:g}"
-            )
+        if not _MIN_SCALE <= self.rate_scale <= _MAX_SCALE:
+            raise InputError(f"the rate scale must be from {_MIN_SCALE:g} to {_MAX_SCALE:g}, not {self.rate_scale:g}")
 
     def scaled(self, scenario: Scenario) -> Scenario:
-        """The mesh is planned at the scaled rates too, so plans, results and users' programs agree on every figure."""
+        """Scale the scenario itself, so that plans, results and users' programs agree on every rate."""
         return scenario.model_copy(
             update={
                 "channels": tuple(self._scale(channel, "capacity_mbps") for channel in scenario.channels),

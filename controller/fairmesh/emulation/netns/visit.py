@@ -1,4 +1,4 @@
-"""Running a user's program on a host of the running emulation."""
+"""Runs a user's program on a host of the running emulation, for `fairmesh exec`."""
 
 import os
 import signal
@@ -8,14 +8,14 @@ from typing import NoReturn
 
 from fairmesh.emulation.netns import linux
 from fairmesh.emulation.netns.hosts import Host
-from fairmesh.emulation.netns.registry import HOSTS_FILE, SYSTEM_HOSTS_FILE, running_hosts
+from fairmesh.emulation.netns.namespaces import HOSTS_FILE, SYSTEM_HOSTS_FILE, running_hosts
 from fairmesh_agent.common.errors import FairmeshError, InputError, suggest
 
 _PROXY_VARIABLES = ("http_proxy", "https_proxy", "ftp_proxy", "all_proxy")
 
 
 class CommandError(FairmeshError):
-    """Exits as a shell would."""
+    """A command could not be started. The exit code is the one that a shell would give."""
 
     def __init__(self, program: str, error: OSError) -> None:
         missing = isinstance(error, FileNotFoundError)

@@ -1,4 +1,4 @@
-"""One plan, as the API shows it. The bulky parts are worked out when first asked for."""
+"""Builds the API's documents for one mesh and one plan."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Any
 
 from fairmesh.control.storage.records import StoredPlan, unpack_plan
+from fairmesh.figures.layout import MapLayout, lay_out
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.hardware import with_announced
 from fairmesh.model.plan import Cell, jain_index
 from fairmesh.model.policy import Policy
@@ -13,7 +15,42 @@ from fairmesh.model.scenario import Scenario
 from fairmesh.web import schemas
 
 _FAIR_ALLOCATORS = ("mmba", "lmmba", "lmmba-paper", "proportional")
-_LONGEST_EXPLANATION_S = 10.0
+_MAX_EXPLANATION_S = 10.0
+
+
+class MeshView:
+    def __init__(self, revision: str, scenario: Scenario) -> None:
+        self.revision = revision
+        self.scenario = scenario
+
+    @cached_property
+    def allowed(self) -> dict[str, frozenset[int]]:
+        return {node.id: self.scenario.allowed_channels(node) for node in self.scenario.nodes}
+
+    @cached_property
+    def layout(self) -> MapLayout:
+        return lay_out(self.scenario)
+
+    @cached_property
+    def document(self) -> str:
+        scenario, (points, guessed) = self.scenario, self.layout
+        nodes = [
+            schemas.MeshNode(
+                **node.model_dump(include={"id", "label", "gateway", "radios", "weight", "demand_mbps"}),
+                x=points[node.id][0],
+                y=points[node.id][1],
+                placed=node.id not in guessed,
+            )
+            for node in scenario.nodes
+        ]
+        ends = sorted({pair for kind in InterferenceModel(scenario).kinds for pair in kind.links})
+        return schemas.Mesh(
+            revision=self.revision,
+            name=scenario.name,
+            channels=list(scenario.channels),
+            nodes=nodes,
+            links=[(nodes[a].id, nodes[b].id) for a, b in ends],
+        ).model_dump_json()
 
 
 def figures_of(mbps: Collection[float]) -> schemas.Figures:
@@ -21,23 +58,25 @@ def figures_of(mbps: Collection[float]) -> schemas.Figures:
 
 
 class PlanView:
+    """One plan. Its large parts are computed on first use."""
+
     def __init__(
-        self, revision: str, scenario: Scenario, described: dict[str, Any], packed: bytes, policy: dict[str, Any]
+        self, revision: str, scenario: Scenario, plan_status: dict[str, Any], packed: bytes, policy: dict[str, Any]
     ) -> None:
-        """`described` is the plan's part of a status. The scenario and the policy are those it was made for."""
+        """The scenario and the policy are those that the plan was made for."""
         self.revision = revision
-        self._scenario, self._described, self._packed, self._policy = scenario, described, packed, policy
-        self.bandwidth_mbps: dict[str, float] = described["bandwidth_mbps"]
+        self._scenario, self._plan_status, self._packed, self._policy = scenario, plan_status, packed, policy
+        self.bandwidth_mbps: dict[str, float] = plan_status["bandwidth_mbps"]
 
     @cached_property
     def summary(self) -> schemas.PlanSummary:
-        told = {key: value for key, value in self._described.items() if key in schemas.PlanSummary.model_fields}
+        fields = {key: value for key, value in self._plan_status.items() if key in schemas.PlanSummary.model_fields}
         return schemas.PlanSummary(
-            **told,
+            **fields,
             **dict(figures_of(self.bandwidth_mbps.values())),
             revision=self.revision,
             gap=self._gap(self.bandwidth_mbps),
-            ideal_gap=self._gap(self._described["ideal_mbps"]),
+            ideal_gap=self._gap(self._plan_status["ideal_mbps"]),
         )
 
     @cached_property
@@ -73,18 +112,18 @@ class PlanView:
         ).model_dump_json()
 
     def reasons(self, router: str) -> list[str]:
-        """Why the router gets no more. The first call that needs the solver may take seconds."""
+        """Explain why the router gets no more. The first call that needs the solver may take seconds."""
         free = self._stored.free
         if router not in free:
             return ["it was down when this plan was made"]
         if not free[router]:
             return ["it has no free channel"]
-        if router in self._described["unreachable"]:
+        if router in self._plan_status["unreachable"]:
             return ["no path of working links and free channels leads from it to a gateway"]
         if any(node.id == router and node.demand_mbps == 0 for node in self._scenario.nodes):
             return ["its demand is 0"]
         reasons = self._explained[router]
-        ideal_mbps = self._described["ideal_mbps"].get(router, 0.0)
+        ideal_mbps = self._plan_status["ideal_mbps"].get(router, 0.0)
         if ideal_mbps > 1e-6 and self.bandwidth_mbps.get(router, 0.0) < ideal_mbps / 2:
             return [f"whole slots round its ideal {ideal_mbps:.3f} Mb/s down; more slots would help", *reasons]
         return reasons
@@ -99,7 +138,7 @@ class PlanView:
         from fairmesh.planning.explain.text import weightiest_causes
 
         _, plan, free, announced = self._stored
-        limit_s = min(self._policy["time_limit_s"], _LONGEST_EXPLANATION_S)
+        limit_s = min(self._policy["time_limit_s"], _MAX_EXPLANATION_S)
         policy = Policy.model_validate(self._policy | {"time_limit_s": limit_s})
         explanation = explain_plan(with_announced(self._scenario, announced), free, plan, policy)
         if explanation.why_unexplained:
@@ -113,10 +152,10 @@ class PlanView:
         return explained
 
     def _gap(self, mbps: Mapping[str, float]) -> float | None:
-        allocator, bound_mbps = self._described["allocator"], self._described["bound_mbps"]
+        allocator, bound_mbps = self._plan_status["allocator"], self._plan_status["bound_mbps"]
         if bound_mbps is None or allocator not in ("mba", *_FAIR_ALLOCATORS):
             return None
-        left_out = set(self._described["unreachable"])
+        left_out = set(self._plan_status["unreachable"])
         levels = (
             mbps[node.id] / node.weight
             for node in self._scenario.nodes
