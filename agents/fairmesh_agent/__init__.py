@@ -1,6 +1,6 @@
-"""All that a node needs. Imports nothing heavier than pyzmq, msgpack and structlog.
+"""The software of a mesh node. It needs only pyzmq, msgpack and structlog.
 
-The names in `__all__` are public, as docs/api.md lists them. Where they are defined is private, like all else.
+The names in `__all__` are public, as docs/api.md lists them. Everything else is private.
 """
 
 from typing import TYPE_CHECKING

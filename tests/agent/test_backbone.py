@@ -19,16 +19,16 @@ def test_a_gateway_talks_only_to_listed_ones_and_follows_a_move():
         descriptor = backbone.fileno()
         for _ in range(2):
             with udp() as probe:
-                own = probe.getsockname()
+                local = probe.getsockname()
             backbone.follow(
-                SimpleNamespace(address=1, backbone=(Backbone(1, *own), Backbone(2, *listed.getsockname())))
+                SimpleNamespace(address=1, backbone=(Backbone(1, *local), Backbone(2, *listed.getsockname())))
             )
             backbone.follow(None)
             backbone.send(3, b"to no gateway")
             backbone.send(2, b"out")
-            assert listed.recvfrom(100) == (b"out", own)
-            stranger.sendto(b"unlisted", own)
-            listed.sendto(b"in", own)
+            assert listed.recvfrom(100) == (b"out", local)
+            stranger.sendto(b"unlisted", local)
+            listed.sendto(b"in", local)
             while not (datagrams := backbone.read()):
                 assert select.select([descriptor], [], [], 30)[0]
             assert datagrams == [b"in"]

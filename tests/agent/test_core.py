@@ -30,7 +30,7 @@ class Bench(Sensor, RadioDriver):
     """An agent that has had one lease and `SCHEDULE`. Its clock is shared time, though it cannot know that."""
 
     def __init__(self, round_trip_s=0.0, min_delay_s=0.0):
-        self.now_s, self.wakeups, self.stretches = 0.0, 0, []
+        self.now_s, self.wakeups, self.windows = 0.0, 0, []
         self.sense = lambda now_s: Reading(frozenset({1, 2}), now_s)
         self.core = AgentCore("shed", BOOT, self, self, 0.0)
         self.reports = self.core.tick(0.0)
@@ -39,10 +39,10 @@ class Bench(Sensor, RadioDriver):
         self.hear(self.lease, SCHEDULE)
 
     def activate(self, radio, channel, peer, start_s, until_s):
-        self.stretches.append([start_s, until_s])
+        self.windows.append([start_s, until_s])
 
     def silence(self, radio):
-        self.stretches[-1][1] = min(self.stretches[-1][1], self.now_s)
+        self.windows[-1][1] = min(self.windows[-1][1], self.now_s)
 
     def read(self, channels, now_s):
         return self.sense(now_s)
@@ -64,27 +64,27 @@ class Bench(Sensor, RadioDriver):
         return msgpack.unpackb(self.reports[-1])
 
 
-def test_a_stretch_is_the_slot_less_half_the_guard_at_each_end():
+def test_a_transmit_window_is_the_slot_less_half_the_guard_at_each_end():
     bench = Bench().run_to(2)
-    assert bench.stretches[10] == pytest.approx([0.201, 0.219])
+    assert bench.windows[10] == pytest.approx([0.201, 0.219])
     assert bench.wakeups - len(bench.reports) <= 100
     assert bench.core.forwarding == {"shed": (Hop("shed", "roof", 4.0),)}
 
 
-def test_stretches_narrow_as_the_clock_grows_unsure():
-    assert Bench(round_trip_s=0.003).run_to(1).stretches[10] == pytest.approx([0.2015, 0.2185], abs=5e-5)
+def test_windows_narrow_as_the_clock_grows_unsure():
+    assert Bench(round_trip_s=0.003).run_to(1).windows[10] == pytest.approx([0.2015, 0.2185], abs=5e-5)
 
 
 def test_an_agent_too_unsure_of_the_time_is_silent_and_says_why():
     bench = Bench(round_trip_s=0.02).run_to(1)
-    assert bench.stretches == []
+    assert bench.windows == []
     assert "uncertainty exceeds the guard" in bench.report()["silent"]
 
 
 def test_a_declared_delay_restores_certainty_and_an_impossible_one_silences():
-    assert Bench(round_trip_s=0.02, min_delay_s=0.01).run_to(1).stretches
+    assert Bench(round_trip_s=0.02, min_delay_s=0.01).run_to(1).windows
     bench = Bench(round_trip_s=0.002, min_delay_s=0.01).run_to(1)
-    assert bench.stretches == []
+    assert bench.windows == []
     assert "contradict" in bench.core.silent
 
 
@@ -111,7 +111,7 @@ def test_the_true_offset_is_always_within_the_uncertainty(start_s, drift_ppm, ex
 def test_only_a_renewal_for_this_boot_and_revision_moves_the_leases_end(changes, end_s):
     bench = Bench().run_to(1)
     bench.hear(bench.lease._replace(**{"until_us": 4_000_000} | changes)).run_to(5)
-    assert bench.stretches[-1][1] == pytest.approx(end_s - 0.001)
+    assert bench.windows[-1][1] == pytest.approx(end_s - 0.001)
     assert (bench.report()["silent"], bench.report()["free"]) == ("the lease has ended", None)
 
 
@@ -120,7 +120,7 @@ def test_a_prepare_takes_effect_at_its_slot_or_at_once_when_late(start_us, end_s
     bench = Bench().run_to(1.01)
     bench.hear(SCHEDULE._replace(revision=2, start_us=start_us, turns=()), SCHEDULE)
     assert bench.report()["revision"] == 2
-    assert bench.run_to(2).stretches[-1][1] == pytest.approx(end_s)
+    assert bench.run_to(2).windows[-1][1] == pytest.approx(end_s)
 
 
 def test_a_replaced_controller_is_never_followed_again():
@@ -128,7 +128,7 @@ def test_a_replaced_controller_is_never_followed_again():
     sent_s = bench.report()["sent_s"]
     bench.hear(bench.lease._replace(incarnation=2, echo_s=sent_s))
     bench.hear(bench.lease._replace(echo_s=sent_s, time_s=sent_s), SCHEDULE).run_to(2)
-    assert bench.stretches[-1][1] <= 1
+    assert bench.windows[-1][1] <= 1
     assert bench.report()["incarnation"] == 2
 
 
@@ -148,13 +148,13 @@ def test_a_channel_that_is_not_known_to_be_free_is_left_at_once_and_retaken_afte
     bench = Bench().run_to(0.505)
     healthy, bench.sense = bench.sense, sense
     bench.hear(bench.lease).run_to(0.53)
-    assert bench.stretches[-1][1] == 0.505
+    assert bench.windows[-1][1] == 0.505
     assert (bench.report()["free"], bench.report()["silent"]) == (free, silent)
-    bench.sense, count = healthy, len(bench.stretches)
-    assert 1.53 < bench.run_to(2).stretches[count][0] < 1.58
+    bench.sense, count = healthy, len(bench.windows)
+    assert 1.53 < bench.run_to(2).windows[count][0] < 1.58
 
 
 def test_a_flapping_channel_stays_unused():
     bench = Bench().run_to(0.1)
     bench.sense = lambda now_s: Reading(frozenset({2} if now_s % 0.8 < 0.2 else {1, 2}), now_s)
-    assert bench.run_to(2.9).stretches[-1][1] < 0.13
+    assert bench.run_to(2.9).windows[-1][1] < 0.13

@@ -19,7 +19,7 @@ from fairmesh_agent.runtime.core import AgentCore
 class Mesh(Rig):
     """Three nodes in a row. The arguments, `card` and `ear` are those of the last."""
 
-    def __init__(self, allowed="2400-2500", hush=None):
+    def __init__(self, allowed="2400-2500", quiet_period=None):
         super().__init__(length=3)
         places = ({"frequency_mhz": BANDS[n].centre_mhz, "width_mhz": 20} for n in (1, 2))
         channels = tuple(
@@ -31,11 +31,11 @@ class Mesh(Rig):
         self.planner = lambda request: Executor(self.scenario).plan(request)
         self.cards = {}
         for node in "012":
-            self._equip(self.stations[node], *((allowed, hush) if node == "2" else ("2400-2500", None)))
+            self._equip(self.stations[node], *((allowed, quiet_period) if node == "2" else ("2400-2500", None)))
         self.run(2)
 
-    def _equip(self, station, allowed, hush):
-        self.card, self.ear = Card(), Ear(hush=hush)
+    def _equip(self, station, allowed, quiet_period):
+        self.card, self.ear = Card(), Ear(hush=quiet_period)
         self.cards[station] = self.card
         fitted = Fitted("card", self.card, Limits(count=2, retune_us=1000))
         bank = RadioBank([fitted], Ranges(parse_ranges(allowed)), lambda: station.local_s)
@@ -46,7 +46,7 @@ class Mesh(Rig):
         """The last node's radios and channels over the next second."""
         self.card.stretches.clear()
         self.run(1)
-        return {stretch[:2] for stretch in self.card.stretches}
+        return {window[:2] for window in self.card.stretches}
 
     def last_node(self):
         return self.controller.status(self.shared_s)["nodes"][2]
@@ -96,16 +96,16 @@ def test_a_dead_sensor_silences_its_node_and_is_reported():
 
 
 def test_quiet_periods_reach_the_sensor_are_kept_by_all_and_are_charged_to_the_frame():
-    plain, mesh = Mesh(), Mesh(hush=QuietPeriod(30_000, 200_000))
+    plain, mesh = Mesh(), Mesh(quiet_period=QuietPeriod(30_000, 200_000))
     mesh.ear.taken = {2}  # they must hold through a change of plan too
     mesh.run(1)
     mesh.ear.taken = set()
     mesh.run(3)
     true_s = mesh.stations["2"].true_s
     periods = {(true_s(start_s), true_s(until_s)) for start_s, until_s in mesh.ear.periods}
-    stretches = [(s.true_s(a), s.true_s(b)) for s, card in mesh.cards.items() for *_, a, b in card.stretches]
-    assert len(stretches) > 500
-    assert not [(a, b) for a, b in stretches for start_s, until_s in periods if a < until_s and start_s < b]
+    windows = [(s.true_s(a), s.true_s(b)) for s, card in mesh.cards.items() for *_, a, b in card.stretches]
+    assert len(windows) > 500
+    assert not [(a, b) for a, b in windows for start_s, until_s in periods if a < until_s and start_s < b]
     starts_s = sorted({start_s for start_s, until_s in periods if until_s - start_s >= 0.03 and start_s > 1})
     assert starts_s[-1] > 5.5
     assert max(b - a for a, b in pairwise(starts_s)) < 0.205

@@ -18,7 +18,7 @@ CHAIN = "g-a a-b b-c"
 
 
 def diamond():
-    """c needs both of its ways, since a and b have one radio each."""
+    """c needs both of its next hops, since a and b have one radio each."""
     idle = {"radios": 1, "demand_mbps": 0}
     return Mesh(scenario("g-a g-b a-c b-c", channels=4, a=idle, b=idle))
 

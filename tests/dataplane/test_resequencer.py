@@ -1,4 +1,4 @@
-"""TCP segments that took different ways."""
+"""Reordering of TCP segments that took different paths."""
 
 import struct
 
@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fairmesh_agent.dataplane import Packet
-from fairmesh_agent.dataplane.resequencer import Resequencer
+from fairmesh_agent.dataplane.routes import Resequencer
 
 
 def segment(number, first_seq=0):

@@ -13,10 +13,10 @@ LONG = {"id": 2, "capacity_mbps": 11, "range_m": 250, "interference_range_m": 50
 
 def scenario(nodes, channels=(SHORT,), links=None, **fields):
     """Nodes in capitals are gateways. Each maps to its x, or to its fields."""
-    described = {name: own if isinstance(own, dict) else {"x": own, "y": 0} for name, own in nodes.items()}
+    described = {name: given if isinstance(given, dict) else {"x": given, "y": 0} for name, given in nodes.items()}
     return Scenario(
         channels=channels,
-        nodes=[{"id": name, "gateway": name.isupper(), **own} for name, own in described.items()],
+        nodes=[{"id": name, "gateway": name.isupper(), **given} for name, given in described.items()],
         links=links and [link if isinstance(link, dict) else {"a": link[0], "b": link[1]} for link in links],
         **fields,
     )

@@ -16,15 +16,9 @@ def main() -> None:
     words = sys.argv[1:]
     try:
         with exiting_cleanly(lambda text: print("error:", printable(text), file=sys.stderr)):
-            command = _take_command(words)
-            sys.exit(import_module(f"{__name__}.{command}").main(words))
+            command = words.pop(0) if words and not words[0].startswith("-") else None
+            if command not in (None, *_COMMANDS):
+                raise InputError(f"unknown command {command!r}; {suggest(str(command), _COMMANDS)}")
+            sys.exit(import_module(f"{__name__}.{command or 'run'}").main(words))
     finally:
-        zmq.Context.instance().term()  # lets the goodbye out
-
-
-def _take_command(words: list[str]) -> str:
-    if not words or words[0].startswith("-"):
-        return "run"
-    if words[0] not in _COMMANDS:
-        raise InputError(f"unknown command {words[0]!r}; {suggest(words[0], _COMMANDS)}")
-    return words.pop(0)
+        zmq.Context.instance().term()  # waits for the last report to leave

@@ -13,7 +13,6 @@ from fairmesh_agent.hardware.doctor import Finding
 from fairmesh_agent.hardware.doctor.devices import check_devices
 from fairmesh_agent.hardware.doctor.host import check_clock, check_permissions
 from fairmesh_agent.hardware.doctor.link import check_link
-from fairmesh_agent.hardware.profile import Profile
 from fairmesh_agent.protocol.endpoints import resolve_endpoint
 from fairmesh_agent.protocol.keys import read_key
 
@@ -23,7 +22,7 @@ _CHECK_COLUMNS = 18
 def main(words: list[str]) -> int:
     arguments = _parser().parse_args(words)
     configure_logging("error")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that devices are given back
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that devices are released
     findings = []
     for finding in _examine(arguments):
         findings.append(finding)
@@ -33,7 +32,7 @@ def main(words: list[str]) -> int:
                 print(f"{'':8} {'':{_CHECK_COLUMNS}} fix: {printable(finding.fix)}")
     healthy = all(finding.verdict != "failed" for finding in findings)
     if arguments.json:
-        print(json.dumps({"version": 1, "healthy": healthy, "findings": [one._asdict() for one in findings]}))
+        print(json.dumps({"version": 1, "healthy": healthy, "findings": [finding._asdict() for finding in findings]}))
     return 0 if healthy else 1
 
 
@@ -54,10 +53,15 @@ def _examine(arguments: argparse.Namespace) -> Iterator[Finding]:
         key = read_key(arguments.key, "node") if arguments.key else None
     except InputError as error:
         key_fault = str(error)
-    node = options.own_id(arguments.node, key) if arguments.node or key else "node"
+    node = options.resolve_node_id(arguments.node, key) if arguments.node or key else "node"
     profile = options.profile_of(arguments, node)
     bands, tun = options.channels(arguments, profile), arguments.tun is not None
-    yield _check_profile(profile)
+    try:
+        profile.require_a_whole_node()
+    except InputError as error:
+        yield Finding("profile", "failed", str(error))
+    else:
+        yield Finding("profile", "ok", f"{profile.name}; tested on: {profile.tested_on or 'not stated'}")
     yield check_permissions(profile, tun)
     yield from check_clock(profile)
     yield from check_devices(profile, bands, tun, arguments.wait)
@@ -65,11 +69,3 @@ def _examine(arguments: argparse.Namespace) -> Iterator[Finding]:
         yield Finding("key", "failed", key_fault)
     elif not arguments.no_controller:
         yield from check_link(endpoint, key, profile.settings.clock == "estimate", arguments.wait)
-
-
-def _check_profile(profile: Profile) -> Finding:
-    try:
-        profile.require_a_whole_node()
-    except InputError as error:
-        return Finding("profile", "failed", str(error))
-    return Finding("profile", "ok", f"{profile.name}; tested on: {profile.tested_on or 'not stated'}")

@@ -1,10 +1,12 @@
-"""Flags that several commands share."""
+"""The flags and the table printer that the agent's commands share."""
 
 import argparse
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.text import printable
 from fairmesh_agent.hardware.frequencies import Range, Ranges, parse_ranges
 from fairmesh_agent.hardware.profile import Profile, named_profiles
 from fairmesh_agent.hardware.survey import channels_of, cut, numbered
@@ -15,7 +17,7 @@ from fairmesh_agent.protocol.messages import Band
 
 def add_link_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--controller", metavar="ENDPOINT", help=ENDPOINT_HELP)
-    parser.add_argument("--node", metavar="ID", type=node_id, help="This node's id. Default: that of its key.")
+    parser.add_argument("--node", metavar="ID", type=node_id, help="This node's id. Default: the name in its key.")
     parser.add_argument("--key", metavar="FILE", type=Path, help="This node's key file, from `fairmesh keys`.")
 
 
@@ -44,12 +46,9 @@ def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="Print JSON instead of a table.")
 
 
-def profile_of(arguments: argparse.Namespace, node: str) -> Profile:
-    return Profile(arguments.profile, node, arguments.set, allowed(arguments))
-
-
-def allowed(arguments: argparse.Namespace) -> Ranges | None:
-    return Ranges(arguments.allow_mhz) if arguments.allow_mhz else None
+def profile_of(arguments: argparse.Namespace, node: str, reader: dict[str, str] | None = None) -> Profile:
+    allowed = Ranges(arguments.allow_mhz) if arguments.allow_mhz else None
+    return Profile(arguments.profile, node, arguments.set, allowed, reader)
 
 
 def channels(arguments: argparse.Namespace, profile: Profile) -> dict[int, Band]:
@@ -65,18 +64,18 @@ def positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"expected a number from 0.000001 to 1000000, not {text!r}")
 
 
-def own_id(given: str | None, key: Key | None) -> str:
+def resolve_node_id(given: str | None, key: Key | None) -> str:
     if key is None:
         if given is None:
             raise InputError("say which node this is, with --node ID or --key FILE")
         return given
     if given not in (None, key.name):
-        raise InputError(f"--key is that of node {key.name!r}, which cannot speak for {given!r}")
+        raise InputError(f"--key belongs to node {key.name!r}, which cannot speak for {given!r}")
     return key.name
 
 
 def node_id(text: str) -> str:
-    if not 0 < len(text.encode()) <= 4096:  # encoding raises on bytes that are no text
+    if not 0 < len(text.encode()) <= 4096:  # encoding raises on bytes that are not text
         raise argparse.ArgumentTypeError("a node id has from 1 to 4096 bytes")
     return text
 
@@ -86,3 +85,10 @@ def ranges(text: str) -> list[Range]:
         return parse_ranges(text)
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def print_table(rows: Iterable[Iterable[object]]) -> None:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip(), flush=True)

@@ -1,12 +1,11 @@
-"""List the firmware profiles, or show what some add up to."""
+"""List the firmware profiles, or show the named ones combined."""
 
 import argparse
 import json
 from collections.abc import Iterator
 from typing import Any
 
-from fairmesh_agent.cli.options import add_json_flag, add_set_flag
-from fairmesh_agent.cli.table import print_table
+from fairmesh_agent.cli.options import add_json_flag, add_set_flag, print_table
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.hardware.profile import Profile, named_profiles
 from fairmesh_agent.hardware.profile.parts import Part
@@ -27,9 +26,9 @@ def main(words: list[str]) -> None:
         raise InputError("--set has no meaning without a profile's name")
     else:
         document = {"profiles": [{"name": n, "path": str(path), **_summary(n)} for n, path in named_profiles().items()]}
-        rows = [(one["name"], one.get("error") or one["description"]) for one in document["profiles"]]
+        rows = [(entry["name"], entry.get("error") or entry["description"]) for entry in document["profiles"]]
     if arguments.json:
-        print(json.dumps({"version": 1, **document}, default=_plain))
+        print(json.dumps({"version": 1, **document}, default=_to_json))
     else:
         print_table(rows)
 
@@ -58,10 +57,10 @@ def _described(profile: Profile) -> dict[str, Any]:
 
 
 def _rows(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """Each key is one that --set takes, but for the first three."""
+    """Yield keys and values. --set takes every key but the first three."""
 
     def row(key: str, value: object, source: str | None = None) -> tuple[str, str]:
-        return key, json.dumps(value, default=_plain, ensure_ascii=False) + (f"  # {source}" if source else "")
+        return key, json.dumps(value, default=_to_json, ensure_ascii=False) + (f"  # {source}" if source else "")
 
     yield from (row(key, document[key]) for key in ("description", "tested_on", "allow_mhz") if document[key])
     yield from (row(name, value) for name, value in document["variables"].items())
@@ -73,6 +72,6 @@ def _rows(document: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield from (row(f"agent.{key}", value) for key, value in document["agent"].items() if value is not None)
 
 
-def _plain(value: Any) -> object:
-    """Ranges, and TOML's dates."""
+def _to_json(value: Any) -> object:
+    """Convert frequency ranges and TOML dates for JSON."""
     return list(value) if hasattr(value, "__iter__") else str(value)

@@ -4,11 +4,10 @@ import argparse
 import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import structlog
 
-from fairmesh_agent.cli.options import add_link_flags, add_profile_flags, own_id, profile_of
+from fairmesh_agent.cli.options import add_link_flags, add_profile_flags, profile_of, resolve_node_id
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.logs import LEVELS, configure_logging
 from fairmesh_agent.common.settings import AgentSettings
@@ -16,10 +15,9 @@ from fairmesh_agent.dataplane.backbone import BackboneSocket
 from fairmesh_agent.dataplane.capture import Capture
 from fairmesh_agent.dataplane.shell import DataPlaneShell
 from fairmesh_agent.dataplane.tun import Tun
-from fairmesh_agent.hardware.profile import Profile
 from fairmesh_agent.hardware.radios.bank import RadioBank
 from fairmesh_agent.protocol.endpoints import resolve_endpoint
-from fairmesh_agent.protocol.keys import Key, read_key
+from fairmesh_agent.protocol.keys import read_key
 from fairmesh_agent.protocol.messages import MAX_METRES, Site
 from fairmesh_agent.runtime.core import AgentCore
 from fairmesh_agent.runtime.loop import Shell, run_shells, stop_signals
@@ -27,73 +25,20 @@ from fairmesh_agent.runtime.probing import Prober
 from fairmesh_agent.runtime.shell import AgentShell, new_boot_id
 
 
-class _PacketOptions(NamedTuple):
-    device: str
-    default_route: bool
-    capture: Path | None
-
-
 def main(words: list[str]) -> None:
     arguments = _parser().parse_args(words)
     configure_logging(arguments.log_level)
     key = read_key(arguments.key, "node") if arguments.key else None
-    node = own_id(arguments.node, key)
+    node = resolve_node_id(arguments.node, key)
     site = Site._make([*arguments.position, arguments.radios]) if arguments.position else None
-    packets = _packet_options(arguments)
-    _run(resolve_endpoint(arguments.controller), node, key, site, profile_of(arguments, node), packets)
-
-
-def _parser() -> argparse.ArgumentParser:
-    others = (
-        "Other commands, each with --help: `fairmesh-agent doctor` checks a node, `fairmesh-agent sense` shows which "
-        "channels look free, and `fairmesh-agent profiles` lists the firmware profiles."
-    )
-    parser = argparse.ArgumentParser(prog="fairmesh-agent", description=__doc__, epilog=others)
-    add_link_flags(parser)
-    add_profile_flags(parser)
-    unlisted = "Of a node that the scenario does not list:"
-    parser.add_argument("--position", metavar="X,Y[,Z]", type=_position, help=f"{unlisted} where it is, in metres.")
-    parser.add_argument("--radios", metavar="N", type=_radios, default=2, help=f"{unlisted} its radios. Default: 2.")
-    tun = "Carry IP packets, through a TUN device of this name (fm0 if none is given). Needs root or CAP_NET_ADMIN."
-    parser.add_argument("--tun", metavar="NAME", nargs="?", const="fm0", help=tun)
-    default_route = "With --tun: send into the mesh whatever the node has no other route for. Gateways ignore it."
-    parser.add_argument("--default-route", action="store_true", help=default_route)
-    capture = "With --tun: write the packets that cross this node's links to a pcapng file, up to 1 GB."
-    parser.add_argument("--capture", metavar="FILE", type=Path, help=capture)
-    parser.add_argument("--log-level", choices=LEVELS, default="info", help="The least severe level to log.")
-    return parser
-
-
-def _position(text: str) -> list[float]:
-    with suppress(ValueError):
-        metres = [float(part) for part in text.split(",")]
-        if len(metres) in (2, 3) and all(abs(value) <= MAX_METRES for value in metres):
-            return [*metres, 0.0][:3]
-    raise argparse.ArgumentTypeError("expected X,Y or X,Y,Z in metres, such as --position=-120,45.5")
-
-
-def _radios(text: str) -> int:
-    if not (text.isdecimal() and 1 <= int(text) <= 64):
-        raise argparse.ArgumentTypeError("a node has from 1 to 64 radios")
-    return int(text)
-
-
-def _packet_options(arguments: argparse.Namespace) -> _PacketOptions | None:
-    if arguments.tun is not None:
-        return _PacketOptions(arguments.tun, arguments.default_route, arguments.capture)
-    if arguments.default_route or arguments.capture:
+    if arguments.tun is None and (arguments.default_route or arguments.capture):
         raise InputError(f"{'--capture' if arguments.capture else '--default-route'} has no meaning without --tun")
-    return None
-
-
-def _run(
-    endpoint: str, node: str, key: Key | None, site: Site | None, profile: Profile, packets: _PacketOptions | None
-) -> None:
+    endpoint, profile = resolve_endpoint(arguments.controller), profile_of(arguments, node)
     profile.require_a_whole_node()
     with stop_signals() as stopped, ExitStack() as stack:
         driver = profile.open_radios(stack)
         sensor = profile.open_sensors(stack)
-        data_plane = _open_data_plane(stack, driver, profile.settings, packets) if packets else None
+        data_plane = None if arguments.tun is None else _open_data_plane(stack, driver, profile.settings, arguments)
         prober = Prober(node, data_plane.forwarder if data_plane else driver, driver)
         core = AgentCore(
             node,
@@ -120,14 +65,49 @@ def _run(
     structlog.get_logger().info("agent.stopped", node=node)
 
 
+def _parser() -> argparse.ArgumentParser:
+    others = (
+        "Other commands, each with --help: `fairmesh-agent doctor` checks a node, `fairmesh-agent sense` shows which "
+        "channels look free, and `fairmesh-agent profiles` lists the firmware profiles."
+    )
+    parser = argparse.ArgumentParser(prog="fairmesh-agent", description=__doc__, epilog=others)
+    add_link_flags(parser)
+    add_profile_flags(parser)
+    unlisted = "For a node that the scenario does not list:"
+    parser.add_argument("--position", metavar="X,Y[,Z]", type=_position, help=f"{unlisted} where it is, in metres.")
+    parser.add_argument("--radios", metavar="N", type=_radios, default=2, help=f"{unlisted} its radios. Default: 2.")
+    tun = "Carry IP packets, through a TUN device of this name (fm0 if none is given). Needs root or CAP_NET_ADMIN."
+    parser.add_argument("--tun", metavar="NAME", nargs="?", const="fm0", help=tun)
+    default_route = "With --tun: send into the mesh whatever the node has no other route for. Gateways ignore it."
+    parser.add_argument("--default-route", action="store_true", help=default_route)
+    capture = "With --tun: write the packets that cross this node's links to a pcapng file, up to 1 GB."
+    parser.add_argument("--capture", metavar="FILE", type=Path, help=capture)
+    parser.add_argument("--log-level", choices=LEVELS, default="info", help="The least severe level to log.")
+    return parser
+
+
+def _position(text: str) -> list[float]:
+    with suppress(ValueError):
+        metres = [float(part) for part in text.split(",")]
+        if len(metres) in (2, 3) and all(abs(value) <= MAX_METRES for value in metres):
+            return [*metres, 0.0][:3]
+    raise argparse.ArgumentTypeError("expected X,Y or X,Y,Z in metres, such as --position=-120,45.5")
+
+
+def _radios(text: str) -> int:
+    if not (text.isdecimal() and 1 <= int(text) <= 64):
+        raise argparse.ArgumentTypeError("a node has from 1 to 64 radios")
+    return int(text)
+
+
 def _open_data_plane(
-    stack: ExitStack, driver: RadioBank, settings: AgentSettings, options: _PacketOptions
+    stack: ExitStack, driver: RadioBank, settings: AgentSettings, arguments: argparse.Namespace
 ) -> DataPlaneShell:
     if driver.tuners_only:
         raise InputError(f"--tun needs a FrameDriver, and the profile's {driver.tuners_only[0]} only tunes radios")
-    tun = stack.enter_context(closing(Tun(options.device)))
+    tun = stack.enter_context(closing(Tun(arguments.tun)))
     backbone = stack.enter_context(closing(BackboneSocket()))
-    shell = DataPlaneShell(driver, tun, backbone, settings, options.default_route)
-    if options.capture:  # last, so that an agent started twice by mistake leaves the first one's file alone
-        shell.forwarder.watcher = stack.enter_context(closing(Capture(options.capture)))
+    shell = DataPlaneShell(driver, tun, backbone, settings, arguments.default_route)
+    if arguments.capture:  # last, so that an agent started twice by mistake leaves the first one's file alone
+        shell.forwarder.watcher = stack.enter_context(closing(Capture(arguments.capture)))
     return shell

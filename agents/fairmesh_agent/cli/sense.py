@@ -8,12 +8,10 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from fairmesh_agent.cli import options
-from fairmesh_agent.cli.table import print_table
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.logs import configure_logging
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.hardware.frequencies import Range, Ranges
-from fairmesh_agent.hardware.profile import Profile
 from fairmesh_agent.hardware.sensors.sweep.lines import read_recording
 from fairmesh_agent.hardware.survey import Survey, cut, numbered, round_width_mhz
 from fairmesh_agent.hardware.wifi.recording import is_from_iw
@@ -29,7 +27,7 @@ def main(words: list[str]) -> int:
     if not (arguments.profile or arguments.file):
         raise InputError("say what to sense with: a recorded FILE, or --profile NAME")
     reader = _reader_of(arguments.file, live=bool(arguments.watch)) if arguments.file else {}
-    profile = Profile(arguments.profile, arguments.node, arguments.set, options.allowed(arguments), reader)
+    profile = options.profile_of(arguments, arguments.node, reader)
     if not profile.sensors:
         raise InputError(f"profile {profile.name}: it has no [[sensors]]; add a sensor's profile with --profile")
     bands = options.channels(arguments, profile)
@@ -57,7 +55,7 @@ def _reader_of(file: str, live: bool) -> dict[str, str]:
 
 
 def _channels_in(reader: dict[str, str], width_mhz: float | None) -> dict[int, Band]:
-    """What a sweep covers, or every Wi-Fi channel."""
+    """Return the channels that a sweep covers, or every Wi-Fi channel."""
     if reader["name"] == "nl80211":
         return numbered((centre_mhz, width_mhz or 20) for centre_mhz in _WIFI_CENTRES_MHZ)
     lines = read_recording(Path(reader["recording"]))
@@ -67,7 +65,7 @@ def _channels_in(reader: dict[str, str], width_mhz: float | None) -> dict[int, B
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="fairmesh-agent sense", description=__doc__)
-    file = "What rtl_power, hackrf_sweep, soapy_power or iw has written. It stands in for the profile's sensors."
+    file = "Output of rtl_power, hackrf_sweep, soapy_power or iw. It replaces the profile's sensors."
     parser.add_argument("file", metavar="FILE", nargs="?", help=file)
     options.add_profile_flags(parser, required=False)
     options.add_survey_flags(parser)
@@ -90,6 +88,6 @@ def _show(survey: Survey, free: frozenset[int], as_json: bool, stamped: bool) ->
         (c, f"{band.centre_mhz:.10g}", f"{band.width_mhz:.10g}", "yes" if c in free else "no", reasons[c])
         for c, band in survey.bands.items()
     ]
-    print_table([("channel", "centre MHz", "width MHz", "free", "why"), *rows])
+    options.print_table([("channel", "centre MHz", "width MHz", "free", "why"), *rows])
     for fault in faults:
         print("error:", printable(fault), file=sys.stderr)

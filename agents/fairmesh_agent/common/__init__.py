@@ -1,1 +1,1 @@
-"""Errors, logs, text, settings and plugin loading, for the agent and the controller alike."""
+"""Errors, logs, text, settings and plugin loading, which the controller uses too."""

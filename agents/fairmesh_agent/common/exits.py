@@ -1,4 +1,4 @@
-"""How both commands end: with one line for a failure, and never a traceback for a user's mistake."""
+"""Turns a command's failure into one line and an exit code."""
 
 import os
 import sys
@@ -16,7 +16,7 @@ def exiting_cleanly(print_error: Callable[[str], None]) -> Iterator[None]:
         try:
             yield
         finally:
-            # Left to the interpreter's exit, a closed pipe or a full disk could not be handled below.
+            # Flush now, so that a closed pipe or a full disk is handled below.
             sys.stdout.flush()
     except FairmeshError as error:
         print_error(str(error))
@@ -26,12 +26,8 @@ def exiting_cleanly(print_error: Callable[[str], None]) -> Iterator[None]:
     except OSError as error:
         if not isinstance(error, BrokenPipeError):
             print_error(str(error))
-        _drop_unwritable_output()
+        try:
+            sys.stdout.flush()
+        except OSError:  # drop the unwritable output
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
-
-
-def _drop_unwritable_output() -> None:
-    try:
-        sys.stdout.flush()
-    except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

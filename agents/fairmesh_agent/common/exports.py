@@ -1,4 +1,4 @@
-"""A package's public names, each imported at first use, so that a command loads only what it needs."""
+"""Imports a package's public names at first use, so that a command loads only what it needs."""
 
 import sys
 from collections.abc import Callable, Mapping
@@ -6,7 +6,7 @@ from importlib import import_module
 
 
 def lazily(package: str, names_in: Mapping[str, str]) -> tuple[Callable[[str], object], Callable[[], list[str]]]:
-    """The package's `__getattr__` and `__dir__`. `names_in` maps a module to its names, with spaces between."""
+    """Return the package's `__getattr__` and `__dir__`. `names_in` maps modules to space-separated names."""
     module_of = {name: module for module, names in names_in.items() for name in names.split()}
 
     def get(name: str) -> object:

@@ -1,4 +1,4 @@
-"""Logs, for the agent and the controller alike."""
+"""Sets up logging."""
 
 import logging
 import sys
@@ -17,6 +17,6 @@ def configure_logging(level: str = "info") -> None:
             structlog.dev.ConsoleRenderer(colors=sys.stderr.isatty(), repr_native_str=True, sort_keys=False),
         ],
         wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),
-        # Looked up for each line, because a live progress display swaps the stream.
+        # The stream is looked up for each line, because a live progress display swaps it.
         logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
     )

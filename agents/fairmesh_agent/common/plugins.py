@@ -1,4 +1,4 @@
-"""The one way to plug in: entry points, for built-in and outside plugins alike."""
+"""Loads built-in and third-party plugins from entry points."""
 
 import sys
 from contextlib import redirect_stdout
@@ -20,7 +20,7 @@ class Registry(Generic[T]):
         self._loaded: dict[str, type[T]] = {}
 
     def installed(self) -> EntryPoints:
-        """This reads every package's metadata, so who loads many plugins passes it to `load`."""
+        """Read every package's metadata. This is slow, so pass the result to `load` when loading many plugins."""
         return entry_points(group=self.group)
 
     def names(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""Text files as people save them."""
+"""Decodes text files in the common encodings, and makes text safe to print."""
 
 import codecs
 import unicodedata
@@ -18,7 +18,7 @@ _SAMPLE_BYTES = 4096
 
 
 class NotTextError(ValueError):
-    """Its message goes on from the file's name: "is not text: ..."."""
+    """The message is written to follow the file's name: "is not text: ..."."""
 
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(cause)
@@ -26,9 +26,9 @@ class NotTextError(ValueError):
 
 
 def decode_text(content: bytes, encoding: str | None = None, declared: str | None = None) -> tuple[str, str | None]:
-    """The text, with no byte-order mark and a line feed at each line's end; and a notice if that took a guess.
+    """Return the text, with no byte-order mark and with Unix line ends, and a notice if the encoding was guessed.
 
-    `encoding` is the user's word. `declared` is the file's own, which editors leave in place when they save as UTF-8.
+    `encoding` is the user's choice. `declared` is what the file claims, which editors keep when they save as UTF-8.
     """
     text, notice = (_decode_as(content, encoding), None) if encoding else _decode(content, declared)
     # Ctrl-Z is how old Windows tools end a file.
@@ -40,7 +40,7 @@ def decode_text(content: bytes, encoding: str | None = None, declared: str | Non
 
 
 def printable(text: object) -> str:
-    """One line that cannot steer a terminal: control characters are spelled out, and spaces of all widths stay."""
+    """Return one line that cannot steer a terminal: control characters are escaped, and all kinds of space stay."""
     return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in str(text))
 
 
@@ -70,7 +70,7 @@ def _decode(content: bytes, declared: str | None) -> tuple[str, str | None]:
     if declared and name not in ("iso88591", "latin1") and not name.startswith(("utf", "ucs")):
         with suppress(NotTextError):
             return _decode_as(content, declared), None
-    # Byte by byte, so that a UTF-8 file with one line pasted in from Windows keeps its other accents.
+    # Fall back byte by byte, so that a UTF-8 file with one line pasted in from Windows keeps its other accents.
     text = content.decode(errors="surrogateescape").translate(_ESCAPED_TO_WINDOWS_1252)
     if "\N{REPLACEMENT CHARACTER}" in text and _first_binary(text) is None:
         raise NotTextError("is neither UTF-8, UTF-16 nor Windows-1252; save it as UTF-8", line)

@@ -7,7 +7,7 @@ _TCP, _UDP = 6, 17
 
 @dataclass(slots=True, eq=False)
 class Packet:
-    """Nodes go by their IPv4 addresses, as numbers."""
+    """An IP packet in the mesh. Nodes are named by their IPv4 addresses, as integers."""
 
     origin: int
     """The node at which it entered the mesh."""
@@ -20,12 +20,12 @@ class Packet:
 
     @property
     def router(self) -> int:
-        """Whose bandwidth it uses."""
+        """The router whose bandwidth the packet uses."""
         return self.target if self.downward else self.origin
 
     @property
     def flow(self) -> bytes:
-        """The protocol, the addresses and, where each of the flow's packets has them, the ports."""
+        """The flow's key: the protocol, the addresses and, for unfragmented TCP and UDP, the ports."""
         data = self.data
         ports_at = self._payload_at if data[9] in (_TCP, _UDP) else 0
         return data[9:10] + data[12:20] + (data[ports_at : ports_at + 4] if ports_at else b"")
@@ -37,28 +37,28 @@ class Packet:
 
     @property
     def _payload_at(self) -> int:
-        """0 for a fragment."""
+        """The payload's offset, or 0 for a fragment."""
         data = self.data
         return 0 if data[6] & 0x3F or data[7] else (data[0] & 15) * 4
 
 
 def ipv4_target(data: bytes) -> int | None:
-    """None for what is no IPv4 packet."""
+    """Return the destination address, or None if this is not an IPv4 packet."""
     return int.from_bytes(data[16:20]) if 20 <= len(data) < 2**16 and data[0] >> 4 == 4 else None
 
 
 class Watcher:
-    """Told what becomes of packets at one node. It must not change them."""
+    """Observes the packets at one node. It must not change them."""
 
     def entered(self, packet: Packet) -> None:
-        """From the node's own kernel."""
+        """The packet came from the node's kernel."""
 
     def sent(self, peer: int, packet: Packet) -> None:
-        """To a neighbour, or along the backbone to a gateway."""
+        """The packet went to a neighbour, or along the backbone to a gateway."""
 
     def received(self, peer: int, packet: Packet) -> None: ...
 
     def delivered(self, packet: Packet) -> None:
-        """To the node's own kernel."""
+        """The packet went to the node's kernel."""
 
     def dropped(self, packet: Packet, reason: str) -> None: ...

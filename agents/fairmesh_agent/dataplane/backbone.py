@@ -1,4 +1,4 @@
-"""The wire between gateways: UDP datagrams, so that any gateway can take a packet for any node."""
+"""Carries UDP datagrams between gateways, so that any gateway can take a packet for any node."""
 
 import math
 import os
@@ -10,55 +10,55 @@ import structlog
 
 from fairmesh_agent.protocol.messages import Routing
 
-_DATAGRAMS_A_READ = 64
+_DATAGRAMS_PER_READ = 64
 _RECEIVE_BUFFER_BYTES = 2 * 1024 * 1024
 _RETRY_S = 1.0
 _IP_MTU_DISCOVER, _MAY_FRAGMENT = 10, 0  # from linux/in.h
 
-_Place = tuple[str, int]
+_Endpoint = tuple[str, int]
 
 
 class BackboneSocket:
-    """Lives in the network namespace of the thread that makes it, and is idle until `follow` lists this gateway.
+    """The socket lives in its creating thread's network namespace, and is idle until `follow` lists this gateway.
 
-    Only if this gateway's own place changes later must `follow` be called in that namespace too.
+    `follow` must be called in that namespace only if this gateway's endpoint changes later.
     """
 
     def __init__(self) -> None:
         self._socket = _new_socket()
         self._routing: Routing | None = None
-        self._places: dict[int, _Place] = {}
-        self._senders: frozenset[_Place] = frozenset()
-        self._wanted: _Place | None = None
-        self._bound: _Place | None = None
+        self._endpoints: dict[int, _Endpoint] = {}
+        self._senders: frozenset[_Endpoint] = frozenset()
+        self._wanted: _Endpoint | None = None
+        self._bound: _Endpoint | None = None
         self._retry_at_s = -math.inf
 
     def fileno(self) -> int:
         return self._socket.fileno()
 
     def follow(self, routing: Routing | None) -> None:
-        """Cheap when nothing changes. Between plans, the last gateways stay."""
+        """Take the gateways from `routing`, or keep the last ones between plans. Repeated calls are cheap."""
         if routing is not None and routing is not self._routing:
             self._routing = routing
-            self._places = {gateway.address: (gateway.host, gateway.port) for gateway in routing.backbone}
-            own = self._places.pop(routing.address, None)
-            self._senders = frozenset(self._places.values())
-            if own != self._wanted:
-                self._wanted, self._retry_at_s = own, -math.inf
+            self._endpoints = {gateway.address: (gateway.host, gateway.port) for gateway in routing.backbone}
+            local = self._endpoints.pop(routing.address, None)
+            self._senders = frozenset(self._endpoints.values())
+            if local != self._wanted:
+                self._wanted, self._retry_at_s = local, -math.inf
         if self._wanted and self._wanted != self._bound and time.monotonic() >= self._retry_at_s:
             self._bind(self._wanted)
 
     def send(self, gateway: int, datagram: bytes) -> None:
-        """The datagram is lost if the wire is down or full, or either gateway has no place on it."""
-        if self._bound and (place := self._places.get(gateway)):
+        """The datagram is lost if the backbone is down or full, or either gateway is not on it."""
+        if self._bound and (endpoint := self._endpoints.get(gateway)):
             with suppress(OSError):
-                self._socket.sendto(datagram, place)
+                self._socket.sendto(datagram, endpoint)
 
     def read(self) -> list[bytes]:
-        """Some of the datagrams that wait. Those from anywhere but a listed gateway are dropped."""
+        """Return a batch of waiting datagrams, without those from unlisted senders."""
         datagrams = []
         with suppress(BlockingIOError):
-            for _ in range(_DATAGRAMS_A_READ):
+            for _ in range(_DATAGRAMS_PER_READ):
                 datagram, sender = self._socket.recvfrom(65535)
                 if sender in self._senders:
                     datagrams.append(datagram)
@@ -67,22 +67,22 @@ class BackboneSocket:
     def close(self) -> None:
         self._socket.close()
 
-    def _bind(self, place: _Place) -> None:
+    def _bind(self, endpoint: _Endpoint) -> None:
         if self._bound:
             # A socket binds only once, and the event loop holds on to the descriptor's number.
             with _new_socket() as fresh:
                 os.dup2(fresh.fileno(), self.fileno(), inheritable=False)
             self._bound = None
-        log = structlog.get_logger().bind(backbone=f"{place[0]}:{place[1]}")
+        log = structlog.get_logger().bind(backbone=f"{endpoint[0]}:{endpoint[1]}")
         failed_before = self._retry_at_s > -math.inf
         try:
-            self._socket.bind(place)
+            self._socket.bind(endpoint)
         except OSError as error:
             if not failed_before:
                 log.error("backbone.unusable", reason=error.strerror, next="keeps trying")
             self._retry_at_s = time.monotonic() + _RETRY_S
         else:
-            self._bound = place
+            self._bound = endpoint
             if failed_before:
                 log.info("backbone.usable")
 

@@ -1,4 +1,4 @@
-"""A node's packet capture, in the pcapng format that Wireshark and tcpdump read."""
+"""Writes a node's packets in the pcapng format that Wireshark and tcpdump read."""
 
 import os
 import stat
@@ -21,13 +21,13 @@ _BYTE_ORDER_MARK, _SNAP_BYTES = 0x1A2B3C4D, 65535
 _RAW_IPV4 = 228  # not 101, "raw IP": libpcap refuses a second interface of that type
 _NAME_OPTION = _FLAGS_OPTION = 2
 _INBOUND, _OUTBOUND = 1, 2
-_LONGEST_NAME = 200
+_MAX_NAME_CHARS = 200
 
 
 class Capture(Watcher):
     """Records the IP packets that cross the node's links, the backbone too. Each neighbour is an interface of the file.
 
-    An interface is called by its entry in `names`, or else by the neighbour's address. A packet is one write, so the
+    An interface is named from `names`, or else by the neighbour's address. A packet is one write, so the
     file is whole at any time. At `max_bytes`, or on a full disk, recording stops with a warning and forwarding goes on.
     """
 
@@ -46,7 +46,7 @@ class Capture(Watcher):
         if not stat.S_ISREG(os.fstat(self._fd).st_mode):
             self.close()
             raise InputError(f"the capture {path} must be a plain file: a slow reader would hold up the radios")
-        # tcpdump refuses a file with no interface, as that of a node that carried nothing would be.
+        # tcpdump refuses a file with no interface, so even an idle node's file gets one.
         self._append(_block(_SECTION, struct.pack("<IHHq", _BYTE_ORDER_MARK, 1, 0, -1)) + _interface("mesh"))
 
     def sent(self, peer: int, packet: Packet) -> None:
@@ -94,13 +94,13 @@ class Capture(Watcher):
 
 
 def _interface(name: str) -> bytes:
-    option = _only_option(_NAME_OPTION, name[:_LONGEST_NAME].encode(errors="replace"))
+    option = _only_option(_NAME_OPTION, name[:_MAX_NAME_CHARS].encode(errors="replace"))
     return _block(_INTERFACE, struct.pack("<HxxI", _RAW_IPV4, _SNAP_BYTES) + option)
 
 
-def _block(kind: int, body: bytes) -> bytes:
-    length = (len(body) + 12).to_bytes(4, "little")
-    return kind.to_bytes(4, "little") + length + body + length
+def _block(kind: int, payload: bytes) -> bytes:
+    length = (len(payload) + 12).to_bytes(4, "little")
+    return kind.to_bytes(4, "little") + length + payload + length
 
 
 def _only_option(code: int, value: bytes) -> bytes:

@@ -1,4 +1,4 @@
-"""A node's data plane, with no device and no clock of its own."""
+"""Forwards a node's packets, with no device and no clock of its own."""
 
 import math
 from collections import Counter
@@ -7,16 +7,15 @@ from collections.abc import Callable, Iterator
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane import Packet, Watcher, ipv4_target
 from fairmesh_agent.dataplane.framing import pack_datagram, unpack_datagram, unpack_frame
-from fairmesh_agent.dataplane.link import Link, Turn
+from fairmesh_agent.dataplane.link import PeerLink, Turn
 from fairmesh_agent.dataplane.queues import FairQueue
-from fairmesh_agent.dataplane.resequencer import Resequencer
-from fairmesh_agent.dataplane.routes import Routes
+from fairmesh_agent.dataplane.routes import Resequencer, Routes
 from fairmesh_agent.hardware.drivers import FrameDriver, RadioDriver
 from fairmesh_agent.protocol.messages import Routing
 
 
 class Forwarder(RadioDriver):
-    """Stands between the agent and its driver, and fills the stretches that the agent grants with frames.
+    """Wraps the agent's driver, and fills each transmit window with frames.
 
     Call `route_by` and then `tick` at `next_deadline_s`. `deliver` hands an IP packet to the node's kernel, and
     `to_gateway` sends a datagram along the backbone.
@@ -37,10 +36,10 @@ class Forwarder(RadioDriver):
         self._settings = settings or AgentSettings()
         self._routing: Routing | None = None
         self._routes: Routes | None = None
-        self._links: dict[int, Link] = {}
+        self._links: dict[int, PeerLink] = {}
         self._addresses: dict[str, int] = {}
         self._granted: dict[int, tuple[int, str, float, float]] = {}
-        """Stretches that become turns at the next call, once the routing that came with them is known."""
+        """Windows that become turns at the next call, once their routing is known."""
         self._turns: dict[int, Turn] = {}
         self._resequencer = Resequencer(self._hand_to_host)
 
@@ -67,14 +66,14 @@ class Forwarder(RadioDriver):
         self._driver.silence(radio)
 
     def route_by(self, routing: Routing | None, now_s: float) -> None:
-        """Queued packets are routed afresh. With no routing they wait, for the controller may soon be back."""
+        """Reroute the queued packets. With no routing they wait, since the controller may soon be back."""
         if routing is None or routing is self._routing:
             return
         earlier, self._routing = self._routing, routing
         if routing == earlier:
             return
         routes = self._routes = Routes(routing, self._routes)
-        kept = {peer: link for peer, link in self._links.items() if link.own == routing.address}
+        kept = {peer: link for peer, link in self._links.items() if link.address == routing.address}
         queued = [packet for link in self._links.values() for packet in link.queue]
         self._addresses = {neighbour.peer: neighbour.address for neighbour in routing.neighbours}
         self._links = {}
@@ -114,16 +113,16 @@ class Forwarder(RadioDriver):
         routes, unpacked = self._routes, unpack_frame(frame)
         if routes is None or unpacked is None:
             return
-        header, body = unpacked
+        header, segment = unpacked
         if header.receiver == routes.address and (link := self._links.get(header.sender)):
             self._open_turns()
             turn = self._turns.get(radio)
-            packets = link.hear(header, body, turn if turn and turn.link is link else None, at_s)
+            packets = link.hear(header, segment, turn if turn and turn.link is link else None, at_s)
             self._take_in(routes, link.peer, packets, at_s)
 
-    def _new_link(self, own: int, peer: int) -> Link:
+    def _new_link(self, address: int, peer: int) -> PeerLink:
         queue = FairQueue(self._settings.max_queued_packets, self._drop)
-        return Link(own, peer, self._driver, queue, lambda peer, packet: self.watcher.sent(peer, packet))
+        return PeerLink(address, peer, self._driver, queue, lambda peer, packet: self.watcher.sent(peer, packet))
 
     def _open_turns(self) -> None:
         while self._granted:
@@ -139,24 +138,24 @@ class Forwarder(RadioDriver):
             self._route(routes, packet, now_s)
 
     def _route(self, routes: Routes, packet: Packet, now_s: float) -> None:
-        own = routes.address
-        via = own if packet.target == own else routes.next_hop(packet, now_s)
-        leaving = via == own and packet.origin != own and routes.is_outside(packet.target)
-        if packet.target == own or (leaving and routes.exit_for(packet) == own):
+        address = routes.address
+        via = address if packet.target == address else routes.next_hop(packet, now_s)
+        leaving = via == address and packet.origin != address and routes.is_outside(packet.target)
+        if packet.target == address or (leaving and routes.exit_for(packet) == address):
             if routes.may_be_overtaken(packet):
                 self._resequencer.take(packet, now_s)
             else:
                 self._hand_to_host(packet)
         elif packet.hops_left <= 0:
             self._drop(packet, "hop limit")
-        elif via is not None and via != own:
+        elif via is not None and via != address:
             link = self._links[via]
             link.queue.put(packet)
             for turn in self._turns.values():
                 if turn.link is link and turn.due_s == math.inf:
                     link.wake(turn)
         elif gateway := routes.exit_for(packet) if leaving else routes.gateway_for(packet, now_s):
-            self._cross_backbone(own, gateway, packet)
+            self._cross_backbone(address, gateway, packet)
         else:
             self._drop(packet, "no route")
 
@@ -164,9 +163,9 @@ class Forwarder(RadioDriver):
         self.watcher.delivered(packet)
         self._deliver(packet.data)
 
-    def _cross_backbone(self, own: int, gateway: int, packet: Packet) -> None:
+    def _cross_backbone(self, address: int, gateway: int, packet: Packet) -> None:
         self.watcher.sent(gateway, packet)
-        self._to_gateway(gateway, pack_datagram(own, packet))
+        self._to_gateway(gateway, pack_datagram(address, packet))
 
     def _drop(self, packet: Packet, reason: str) -> None:
         self.drops[reason] += 1

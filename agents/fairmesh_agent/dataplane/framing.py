@@ -1,4 +1,4 @@
-"""The bytes on the air, and on the backbone. docs/protocol.md describes each field."""
+"""Packs radio frames and backbone datagrams. docs/protocol.md describes each field."""
 
 import struct
 from typing import NamedTuple
@@ -20,37 +20,38 @@ class Header(NamedTuple):
     receiver: int
     session: int
     seq: int
-    """That of the body, or of the next body if this frame has none."""
+    """The number of this frame's segment, or of the next segment if it has none."""
     behind: int
-    """How far before `seq` the oldest body lies that may still come."""
+    """The oldest segment that may still come is `seq - behind`."""
     acked_session: int
     acked: int
-    """The first body that the sender lacks."""
+    """The first segment that the sender lacks."""
     low: int
-    """From the leader, when the follower's time begins. From the follower, the bytes that it is owed."""
+    """From the leader, when the follower's time begins, in µs after this frame. From the follower, the bytes owed it.
+    """
     high: int
-    """From the leader, when that time ends, both in µs after this frame. From the follower, all that it has queued."""
+    """From the leader, when that time ends. From the follower, all its queued bytes."""
     early_us: int
-    """From the follower: by how much its stretch ends before the leader's."""
+    """From the follower, how much earlier its transmit window ends than the leader's."""
     held: int
-    """Bit n is set if the sender has body `acked + n`."""
+    """Bit n is set if the sender has segment `acked + n`."""
 
 
 def header_bytes(held: int) -> int:
     return HEADER_BYTES + (held.bit_length() + 7) // 8
 
 
-def pack_frame(header: Header, body: bytes) -> bytes:
+def pack_frame(header: Header, segment: bytes) -> bytes:
     held = header.held.to_bytes((header.held.bit_length() + 7) // 8)
-    return b"".join((_FRAME.pack(FRAME_VERSION, *header[:-1], len(held)), held, body))
+    return b"".join((_FRAME.pack(FRAME_VERSION, *header[:-1], len(held)), held, segment))
 
 
 def unpack_frame(frame: bytes) -> tuple[Header, bytes] | None:
     if len(frame) < HEADER_BYTES or frame[0] != FRAME_VERSION:
         return None
     _, *fields, held_bytes = _FRAME.unpack_from(frame)
-    body_at = HEADER_BYTES + held_bytes
-    return Header._make([*fields, int.from_bytes(frame[HEADER_BYTES:body_at])]), frame[body_at:]
+    segment_at = HEADER_BYTES + held_bytes
+    return Header._make([*fields, int.from_bytes(frame[HEADER_BYTES:segment_at])]), frame[segment_at:]
 
 
 def pack_packet(packet: Packet) -> bytes:
@@ -58,7 +59,7 @@ def pack_packet(packet: Packet) -> bytes:
 
 
 def unpack_packets(stream: bytes, now_s: float) -> tuple[list[Packet], bytes]:
-    """The whole IPv4 packets at the start of the stream, and the rest of it."""
+    """Split the stream into its leading whole IPv4 packets and the rest."""
     packets, at = [], 0
     while (data_at := at + PACKET_HEADER_BYTES) <= len(stream):
         size, hops_left, downward, origin = _PACKET.unpack_from(stream, at)

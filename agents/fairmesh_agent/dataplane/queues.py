@@ -1,38 +1,33 @@
-"""The packets that wait for one neighbour: fair between routers, and between each router's flows."""
+"""Queues the packets for one neighbour, fairly between routers and between each router's flows."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 
 from fairmesh_agent.dataplane import Packet
 from fairmesh_agent.dataplane.framing import PACKET_HEADER_BYTES
 
-_STRAYS = -1
-"""Stands for all routers that the plan gives no part of the link, such as those that an older plan sent here."""
-_STRAY_PART = 0.02
+_UNPLANNED = -1
+"""The key of all routers with no planned part of the link, such as those that an older plan sent here."""
+_UNPLANNED_FRACTION = 0.02
 _DEBT_BYTES = 3000.0
 
 
+@dataclass(slots=True, eq=False)
 class _Share:
     """One router's packets, and its account of the link's bytes in both directions together."""
 
-    __slots__ = ("credit_bytes", "flows", "oncoming_bytes", "part", "queued_bytes")
-
-    def __init__(self, part: float) -> None:
-        self.part = part
-        self.credit_bytes = 0.0
-        self.oncoming_bytes = 0.0
-        """What came the other way, and has yet to be taken from its credit."""
-        self.queued_bytes = 0
-        self.flows: dict[bytes, deque[Packet]] = {}
-        """The next to be served comes first."""
+    fraction: float
+    credit_bytes: float = 0.0
+    reverse_bytes: float = 0.0
+    """The bytes received that have yet to be taken from the credit."""
+    queued_bytes: int = 0
+    flows: dict[bytes, deque[Packet]] = field(default_factory=dict)
+    """The flows in the order in which they are served."""
 
 
-def _standing(share: _Share) -> float:
-    return share.credit_bytes / share.part
-
-
-def _excess(share: _Share) -> float:
-    return share.queued_bytes / share.part
+def _relative_credit(share: _Share) -> float:
+    return share.credit_bytes / share.fraction
 
 
 class FairQueue:
@@ -42,24 +37,24 @@ class FairQueue:
         self._max_packets = max_packets
         self._drop = drop
         self._packets = 0
-        self._shares = {_STRAYS: _Share(_STRAY_PART)}
+        self._shares = {_UNPLANNED: _Share(_UNPLANNED_FRACTION)}
         self._waiting: dict[_Share, None] = {}
-        self._most_credit_bytes = 0.0
+        self._max_credit_bytes = 0.0
 
     def __iter__(self) -> Iterator[Packet]:
         return (packet for share in self._waiting for flow in share.flows.values() for packet in flow)
 
     def reset(self, mbps: Mapping[int, float], hold_s: float) -> None:
-        """Forget what is queued, and share the link as these planned rates do."""
+        """Empty the queue, and share the link in proportion to these planned rates."""
         total_mbps = sum(mbps.values())
         self._shares = {router: _Share(rate / total_mbps) for router, rate in mbps.items()}
-        self._shares[_STRAYS] = _Share(_STRAY_PART)
+        self._shares[_UNPLANNED] = _Share(_UNPLANNED_FRACTION)
         self._waiting, self._packets, self.queued_bytes, self.hold_s = {}, 0, 0, hold_s
         # Packets come in bursts, as other links have their turns, and credit must last from one to the next.
-        self._most_credit_bytes = total_mbps * 1e6 / 8 * hold_s
+        self._max_credit_bytes = total_mbps * 1e6 / 8 * hold_s
 
     def put(self, packet: Packet) -> None:
-        share = self._shares.get(packet.router) or self._shares[_STRAYS]
+        share = self._shares.get(packet.router) or self._shares[_UNPLANNED]
         key = packet.flow
         if (flow := share.flows.get(key)) is None:
             flow = share.flows[key] = deque()
@@ -72,11 +67,11 @@ class FairQueue:
         if packet.queued_s - flow[0].queued_s > self.hold_s:
             self._drop(self._remove(share, key), "waited too long")
         elif self._packets > self._max_packets:
-            self._shed()
+            self._drop_from_longest_flow()
 
     def take(self, now_s: float) -> Packet | None:
         while self._waiting:
-            share = max(self._waiting, key=_standing) if len(self._waiting) > 1 else next(iter(self._waiting))
+            share = max(self._waiting, key=_relative_credit) if len(self._waiting) > 1 else next(iter(self._waiting))
             key = next(iter(share.flows))
             if len(share.flows) > 1:
                 share.flows[key] = share.flows.pop(key)
@@ -88,30 +83,31 @@ class FairQueue:
         return None
 
     def charge(self, packet: Packet) -> None:
-        """It came the other way. Both ends see all that crosses, so they keep much the same accounts."""
-        share = self._shares.get(packet.router) or self._shares[_STRAYS]
-        share.oncoming_bytes += len(packet.data) + PACKET_HEADER_BYTES
+        """Count a received packet. Both ends see all traffic, so their accounts nearly agree."""
+        share = self._shares.get(packet.router) or self._shares[_UNPLANNED]
+        share.reverse_bytes += len(packet.data) + PACKET_HEADER_BYTES
 
     def credit(self, turn_bytes: float) -> None:
-        """A turn begins. Debts are mostly forgiven: they come from using what nobody else wanted."""
-        most_bytes = max(self._most_credit_bytes, 2 * turn_bytes)
+        """Share out a new turn's bytes. Debts are mostly forgiven: they come from using what nobody else wanted."""
+        max_bytes = max(self._max_credit_bytes, 2 * turn_bytes)
         for share in self._shares.values():
-            due_bytes = turn_bytes * share.part
-            # At most half, so that a router's flood in one direction does not shut its other.
-            paid_bytes = min(share.oncoming_bytes, due_bytes / 2)
-            share.oncoming_bytes = min(share.oncoming_bytes - paid_bytes, due_bytes + _DEBT_BYTES)
+            due_bytes = turn_bytes * share.fraction
+            # Pay at most half, so that a router's flood in one direction does not starve the other.
+            paid_bytes = min(share.reverse_bytes, due_bytes / 2)
+            share.reverse_bytes = min(share.reverse_bytes - paid_bytes, due_bytes + _DEBT_BYTES)
             balance = max(share.credit_bytes, -_DEBT_BYTES - due_bytes) + due_bytes - paid_bytes
-            share.credit_bytes = min(balance, most_bytes * share.part + _DEBT_BYTES)
+            share.credit_bytes = min(balance, max_bytes * share.fraction + _DEBT_BYTES)
 
     def owed_bytes(self, coming_bytes: float = 0.0) -> float:
-        """How much of the queue is within its routers' shares, once that much more has been credited."""
+        """Return the queued bytes that are within their routers' shares, once `coming_bytes` more are credited."""
         return sum(
-            min(share.queued_bytes, max(0.0, share.credit_bytes + coming_bytes * share.part)) for share in self._waiting
+            min(share.queued_bytes, max(0.0, share.credit_bytes + coming_bytes * share.fraction))
+            for share in self._waiting
         )
 
-    def _shed(self) -> None:
-        """Several at a time, because finding the longest flow is the dear part."""
-        share = max(self._waiting, key=_excess)
+    def _drop_from_longest_flow(self) -> None:
+        """Drop several packets at a time, because finding the longest flow is costly."""
+        share = max(self._waiting, key=lambda share: share.queued_bytes / share.fraction)
         key = max(share.flows, key=lambda key: len(share.flows[key]))
         for _ in range(1 + len(share.flows[key]) // 64):
             self._drop(self._remove(share, key), "queue full")

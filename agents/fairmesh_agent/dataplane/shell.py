@@ -1,4 +1,4 @@
-"""The forwarder's devices, sockets and clock, on a node of a testbed."""
+"""Gives the forwarder its devices, sockets and clock on a real node."""
 
 import time
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _POLL_STEP_S = 0.001
 class DataPlaneShell:
     """Feeds a forwarder from the kernel, the other gateways and the radios. Run it after the core's own shell.
 
-    With `default_route`, a node that is no gateway sends to the mesh whatever it has no other route for.
+    With `default_route`, a router sends to the mesh whatever it has no other route for.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class DataPlaneShell:
         self.forwarder = Forwarder(driver, tun.write, backbone.send, settings)
         """The radio driver to give to the core."""
         self.routing: Callable[[], Routing | None] = lambda: None
-        """Set it to give the core's."""
+        """Set this to a function that returns the core's routing."""
         self.overhear: Callable[[Received], None] = lambda _: None
         self._driver = driver
         self._sockets = [tun.fileno(), backbone.fileno(), *driver.sockets()]
@@ -37,7 +37,7 @@ class DataPlaneShell:
         self._backbone = backbone
         self._default_route = default_route
         self._routing: Routing | None = None
-        self._told_address: tuple[int, int] | None = None
+        self._logged_address: tuple[int, int] | None = None
 
     def sockets(self) -> list[zmq.Socket[bytes] | int]:
         return self._sockets
@@ -72,7 +72,7 @@ class DataPlaneShell:
         # Between plans the address stays, so that connections outlast a controller's restart.
         if routing is not None:
             self._tun.configure(routing.address, routing.prefix_bits, self._default_route and not routing.gateway)
-            if (routing.address, routing.prefix_bits) != self._told_address:
-                self._told_address = (routing.address, routing.prefix_bits)
+            if (routing.address, routing.prefix_bits) != self._logged_address:
+                self._logged_address = (routing.address, routing.prefix_bits)
                 address = f"{IPv4Address(routing.address)}/{routing.prefix_bits}"
                 structlog.get_logger().info("agent.addressed", device=self._tun.name, address=address)

@@ -12,7 +12,7 @@ from fairmesh_agent.common.errors import FairmeshError, InputError
 
 MTU_BYTES = 1500
 _CLONE_DEVICE = "/dev/net/tun"
-_PACKETS_A_READ = 64
+_PACKETS_PER_READ = 64
 _KERNEL_QUEUE_PACKETS = 1000  # only bridges the agent's late wake-ups: packets wait in the forwarder
 _LAST_RESORT_METRIC = 50_000  # a default route that may lead to the controller must never be displaced
 
@@ -25,9 +25,9 @@ _MAIN_TABLE, _STATIC, _LINK_SCOPE, _UNICAST = 254, 4, 253, 1
 
 
 class Tun:
-    """Lives in the network namespace of the thread that makes it; its methods may then be called from any.
+    """The device lives in its creating thread's network namespace. Any thread may then use it.
 
-    A device that it creates vanishes with the process, routes and all, however the process ends.
+    A newly created device vanishes with its routes, however the process ends.
     """
 
     def __init__(self, name: str = "fm0") -> None:
@@ -45,7 +45,9 @@ class Tun:
                 with suppress(OSError):  # no IPv6 in this kernel, or a container's read-only /proc
                     Path("/proc/sys/net", family, "conf", name, setting).write_text(value)
             link = struct.pack("BxHiII", socket.AF_UNSPEC, 0, self._index, _IFF_UP, _IFF_UP)
-            self._ask(_SET_LINK, link + _number(_LINK_MTU, MTU_BYTES) + _number(_LINK_QUEUE, _KERNEL_QUEUE_PACKETS))
+            self._netlink_request(
+                _SET_LINK, link + _number(_LINK_MTU, MTU_BYTES) + _number(_LINK_QUEUE, _KERNEL_QUEUE_PACKETS)
+            )
         except OSError as error:
             self.close()
             raise _explained(name, error) from None
@@ -54,30 +56,30 @@ class Tun:
         return self._fd
 
     def configure(self, address: int, prefix_bits: int, default_route: bool) -> None:
-        """Take this address in place of the last. Cheap when nothing changes."""
+        """Replace the device's address. Repeated calls are cheap."""
         if (address, prefix_bits, default_route) == self._configured:
             return
         self._unconfigure()
-        own = struct.pack("BBBBI", socket.AF_INET, prefix_bits, 0, 0, self._index)
-        steps = [(_NEW_ADDRESS, _DELETE_ADDRESS, own + _attribute(_ADDRESS_LOCAL, address.to_bytes(4)))]
+        header = struct.pack("BBBBI", socket.AF_INET, prefix_bits, 0, 0, self._index)
+        steps = [(_NEW_ADDRESS, _DELETE_ADDRESS, header + _attribute(_ADDRESS_LOCAL, address.to_bytes(4)))]
         if default_route:
             route = struct.pack("8BI", socket.AF_INET, 0, 0, 0, _MAIN_TABLE, _STATIC, _LINK_SCOPE, _UNICAST, 0)
             route += _number(_ROUTE_DEVICE, self._index) + _number(_ROUTE_METRIC, _LAST_RESORT_METRIC)
             steps.append((_NEW_ROUTE, _DELETE_ROUTE, route))
-        for add, delete, body in steps:
+        for add, delete, payload in steps:
             try:
                 with suppress(FileExistsError):  # a persistent device keeps what a killed agent gave it
-                    self._ask(add, body, _CREATE)
+                    self._netlink_request(add, payload, _CREATE)
             except OSError as error:
                 raise _explained(self.name, error) from None
-            self._undo.append((delete, body))
+            self._undo.append((delete, payload))
         self._configured = (address, prefix_bits, default_route)
 
     def read(self) -> list[bytes]:
-        """Some of the packets that wait, few enough that a flood cannot make the agent miss a slot."""
+        """Return a batch of waiting packets, small enough that a flood cannot make the agent miss a slot."""
         packets = []
         try:
-            for _ in range(_PACKETS_A_READ):
+            for _ in range(_PACKETS_PER_READ):
                 packets.append(os.read(self._fd, 65535))
         except BlockingIOError:
             pass
@@ -87,7 +89,7 @@ class Tun:
         return packets
 
     def write(self, packet: bytes) -> None:
-        """The packet is lost if it is no IP packet, or the device has been set down."""
+        """The packet is lost if it is not IP, or the device is down."""
         with suppress(OSError):
             os.write(self._fd, packet)
 
@@ -102,10 +104,10 @@ class Tun:
         self._configured = None
         while self._undo:
             with suppress(OSError):  # someone has removed it already
-                self._ask(*self._undo.pop())
+                self._netlink_request(*self._undo.pop())
 
-    def _ask(self, kind: int, body: bytes, flags: int = 0) -> None:
-        self._netlink.send(struct.pack("IHHII", 16 + len(body), kind, _REQUEST_WITH_ACK | flags, 0, 0) + body)
+    def _netlink_request(self, kind: int, payload: bytes, flags: int = 0) -> None:
+        self._netlink.send(struct.pack("IHHII", 16 + len(payload), kind, _REQUEST_WITH_ACK | flags, 0, 0) + payload)
         if code := -struct.unpack_from("i", self._netlink.recv(4096), 16)[0]:
             raise OSError(code, os.strerror(code))
 

@@ -1,4 +1,4 @@
-"""Messages as msgpack maps, checked field by field against their type annotations."""
+"""Encodes messages as msgpack maps, and checks decoded fields against their type annotations."""
 
 from collections.abc import Callable
 from types import UnionType
@@ -14,7 +14,7 @@ Check = Callable[[Any], Any]
 
 
 class WireError(Exception):
-    """The bytes are no valid message."""
+    """The bytes are not a valid message."""
 
 
 class VersionError(WireError):
@@ -22,7 +22,7 @@ class VersionError(WireError):
 
 
 class Within(NamedTuple):
-    """In `Annotated`, the closed range of a number."""
+    """The closed range of a number, for use in `Annotated`."""
 
     low: float
     high: float
@@ -34,7 +34,7 @@ def encode(message: tuple[Any, ...]) -> bytes:
 
 
 class Decoder(Generic[M]):
-    """Reads the given kinds of message, each a NamedTuple. Fields that it does not know are ignored."""
+    """Decodes the given NamedTuple types, ignoring unknown fields."""
 
     def __init__(self, *kinds: type[M], max_bytes: int) -> None:
         self._max_bytes = max_bytes

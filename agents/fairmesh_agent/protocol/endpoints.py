@@ -1,4 +1,4 @@
-"""Where the controller is."""
+"""Finds the controller's ZeroMQ endpoint."""
 
 import os
 
@@ -11,7 +11,7 @@ ENDPOINT_HELP = f"Where the controller listens. Default: ${ENDPOINT_VARIABLE}, o
 
 
 def resolve_endpoint(given: str | None = None) -> str:
-    """The given endpoint, or else the environment's, or else the default. `HOST:PORT` means TCP."""
+    """Return the given endpoint, or else the environment's, or else the default. `HOST:PORT` means TCP."""
     endpoint = given or os.environ.get(ENDPOINT_VARIABLE) or DEFAULT_ENDPOINT
     if endpoint.startswith("ipc://"):
         return endpoint

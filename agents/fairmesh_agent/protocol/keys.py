@@ -1,4 +1,4 @@
-"""The one file that a node, an operator or the controller needs to prove who it is."""
+"""Reads the key file that authenticates a node, an operator or the controller."""
 
 import json
 import os
@@ -19,7 +19,7 @@ _OWNERS = {"node": "a node's", "operator": "an operator's", "controller": "the c
 
 @dataclass(frozen=True)
 class Key:
-    """Both halves are CURVE keys in Z85."""
+    """`secret` and `controller_public` are CURVE keys in Z85."""
 
     role: str
     name: str
@@ -58,10 +58,7 @@ def read_key(path: Path, role: str) -> Key:
     if owner != role:
         raise InputError(f"{path} is {_OWNERS[str(owner)]} key, and {_OWNERS[role]} is needed here")
     # A systemd credential is private, but shows its access list in the group's bits.
-    if mode & (stat.S_IRWXO | stat.S_IWGRP) or (mode & stat.S_IRGRP and not _is_credential(path)):
+    is_credential = str(path.parent) == os.environ.get("CREDENTIALS_DIRECTORY")
+    if mode & (stat.S_IRWXO | stat.S_IWGRP) or (mode & stat.S_IRGRP and not is_credential):
         raise InputError(f"{path} holds a secret, and other users have access to it; run `chmod 600` on it")
     return Key(role, name, str(secret), str(controller))
-
-
-def _is_credential(path: Path) -> bool:
-    return str(path.parent) == os.environ.get("CREDENTIALS_DIRECTORY")

@@ -1,6 +1,6 @@
-"""What agents and the controller say to each other. docs/protocol.md describes each field.
+"""The messages between agents and the controller. docs/protocol.md describes each field.
 
-Every message states how things are, not what changed, so losing, repeating or reordering one is harmless.
+Every message carries state, not changes, so losing, repeating or reordering one is harmless.
 """
 
 import struct
@@ -12,15 +12,17 @@ MAX_BYTES_TO_CONTROLLER = 64 * 1024
 MAX_BYTES_FROM_CONTROLLER = 16 * 1024 * 1024
 
 PROBING, LISTENING = "\0probing", "\0listening"
-"""In link discovery these stand for the peer: the radio sends to all, or hears anybody and sends nothing."""
+"""Peer names for link discovery: the radio broadcasts probes, or only listens."""
 
 Count = Annotated[int, Within(0, 2**63 - 1)]
 Positive = Annotated[int, Within(1, 2**63 - 1)]
 Amount = Annotated[float, Within(0, 1e12)]
 Address = Annotated[int, Within(0, 2**32 - 1)]
 MAX_METRES = 1e8
-"""Beyond any map's coordinates, and far from where squares of distances overflow."""
+"""This exceeds any map's coordinates, yet squared distances cannot overflow."""
 Metres = Annotated[float, Within(-MAX_METRES, MAX_METRES)]
+SlotWords = tuple[Annotated[int, Within(0, 2**64 - 1)], ...]
+"""A set of slots. Slot n of the frame is bit `n % 64` of word `n // 64`."""
 
 
 class Grid(NamedTuple):
@@ -32,13 +34,12 @@ class Grid(NamedTuple):
 
 
 class Turns(NamedTuple):
-    """One end of all the cells that have one radio, channel and peer."""
+    """The slots in which one of a node's radios is on one channel with one peer."""
 
     radio: Annotated[int, Within(0, 63)]
     channel: int
     peer: str
-    slots: tuple[Annotated[int, Within(0, 2**64 - 1)], ...]
-    """Slot n of the frame is bit `n % 64` of word `n // 64`."""
+    slots: SlotWords
 
 
 def to_words(slots: int) -> tuple[int, ...]:
@@ -51,7 +52,7 @@ def from_words(words: tuple[int, ...]) -> int:
 
 
 class Site(NamedTuple):
-    """What a node that the scenario does not list says of itself."""
+    """The position and radio count that an unlisted node reports."""
 
     x: Metres
     y: Metres
@@ -60,7 +61,7 @@ class Site(NamedTuple):
 
 
 class WallTime(NamedTuple):
-    """A disciplined wall clock less the same machine's monotonic clock, and the most that it may be off."""
+    """A disciplined wall clock minus the same machine's monotonic clock, with an error bound."""
 
     offset_s: float
     error_s: Amount
@@ -75,7 +76,7 @@ class Hop(NamedTuple):
 
 
 class NextHop(NamedTuple):
-    """`mbps` of a router's traffic goes by way of another node."""
+    """`mbps` of `router`'s traffic goes to the node `via`."""
 
     router: Address
     via: Address
@@ -97,7 +98,7 @@ class Neighbour(NamedTuple):
 
 
 class Backbone(NamedTuple):
-    """Where a gateway is on the wire between the gateways."""
+    """A gateway's UDP endpoint on the wired network between gateways."""
 
     address: Address
     host: str
@@ -105,14 +106,14 @@ class Backbone(NamedTuple):
 
 
 class Split(NamedTuple):
-    """A router with several routes, and the gateway where its traffic comes together again, if there is one."""
+    """A router with several routes, and the gateway, if any, where its traffic rejoins."""
 
     router: Address
     gateway: Address | None
 
 
 class Routing(NamedTuple):
-    """All that a node needs to forward packets by one plan."""
+    """A node's routing tables under one plan."""
 
     address: Address
     prefix_bits: Annotated[int, Within(1, 30)]
@@ -120,17 +121,23 @@ class Routing(NamedTuple):
     hop_limit: Annotated[int, Within(1, 255)]
     neighbours: tuple[Neighbour, ...]
     up: tuple[NextHop, ...]
-    """Towards the gateways. A way by the node itself leaves the mesh here."""
+    """The next hops towards the gateways. If `via` is the node itself, the traffic leaves the mesh here."""
     down: tuple[NextHop, ...]
     entries: tuple[NextHop, ...]
-    """For a gateway: at which gateways each router's traffic enters the mesh."""
+    """For a gateway, the gateways at which each router's traffic enters the mesh."""
     backbone: tuple[Backbone, ...]
     splits: tuple[Split, ...]
     """For a gateway, all routers with several routes. For a router, itself if it is one."""
 
 
 class Band(NamedTuple):
-    """Where a channel lies in the spectrum."""
+    """Where a channel lies in the spectrum.
+
+    Attributes:
+        channel: The channel's id.
+        centre_mhz: Its centre frequency, in MHz.
+        width_mhz: Its width, in MHz.
+    """
 
     channel: int
     centre_mhz: Amount
@@ -138,10 +145,12 @@ class Band(NamedTuple):
 
     @property
     def low_mhz(self) -> float:
+        """The lower edge, in MHz."""
         return self.centre_mhz - self.width_mhz / 2
 
     @property
     def high_mhz(self) -> float:
+        """The upper edge, in MHz."""
         return self.centre_mhz + self.width_mhz / 2
 
 
@@ -156,7 +165,12 @@ class Ability(NamedTuple):
 
 
 class QuietPeriod(NamedTuple):
-    """A node's sensors need the whole mesh silent for `length_us` at a stretch, at least once in `every_us`."""
+    """A sensor's request that the whole mesh fall silent at regular times. `Hush` is its older name.
+
+    Attributes:
+        length_us: How long each silence must last, in microseconds.
+        every_us: The longest time from the start of one silence to the start of the next, in microseconds.
+    """
 
     length_us: Annotated[int, Within(1, 10**8)]
     every_us: Annotated[int, Within(1, 10**10)]
@@ -198,7 +212,7 @@ class Report(NamedTuple):
 
 
 class Lease(NamedTuple):
-    """The answer to a report: a clock sample, and leave to use one schedule revision for longer."""
+    """The answer to a report: a clock sample, and permission to use one schedule revision for longer."""
 
     boot: Positive
     incarnation: Positive
@@ -231,8 +245,8 @@ class Schedule(NamedTuple):
     forwarding: tuple[Hop, ...]
     routing: Routing | None = None
     bands: tuple[Band, ...] | None = None
-    quiet: tuple[Annotated[int, Within(0, 2**64 - 1)], ...] | None = None
-    """The slots in which the whole mesh is silent, as in `Turns.slots`."""
+    quiet: SlotWords | None = None
+    """The slots in which the whole mesh is silent."""
 
 
 class Refusal(NamedTuple):

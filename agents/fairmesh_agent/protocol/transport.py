@@ -1,4 +1,4 @@
-"""The socket that agents and operators reach the controller with."""
+"""The ZeroMQ socket that connects agents and operators to the controller."""
 
 import math
 import struct
@@ -15,13 +15,13 @@ from fairmesh_agent.protocol.messages import MAX_BYTES_FROM_CONTROLLER
 HANDSHAKE_FAILED = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
-_BOTH_WAYS = zmq.POLLIN | zmq.POLLOUT
-_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0
+_FIRST_PAUSE_S, _MAX_PAUSE_S = 0.1, 2.0
+_READABLE = (zmq.POLLIN, zmq.POLLIN | zmq.POLLOUT)
 _UNEXPLAINED_FAILURES = 3  # fewer may be a controller that is just stopping
 
 
 def bounded_socket(context: zmq.Context[zmq.Socket[bytes]], kind: int, endpoint: str) -> zmq.Socket[bytes]:
-    """A socket with short queues, which gives up on a dead peer in seconds where TCP would take many minutes."""
+    """Make a socket with short queues, which gives up on a dead peer in seconds, not in TCP's many minutes."""
     socket = context.socket(kind)
     socket.linger = 0
     socket.ipv6 = "[" in endpoint
@@ -41,38 +41,38 @@ def monitor(socket: zmq.Socket[bytes], events: int) -> zmq.Socket[bytes]:
 
 
 def has_message(socket: zmq.Socket[bytes]) -> bool:
-    return socket.get(zmq.EVENTS) in (zmq.POLLIN, _BOTH_WAYS)
+    return socket.get(zmq.EVENTS) in _READABLE
 
 
 def monitor_events(reader: zmq.Socket[bytes]) -> Iterator[tuple[int, int]]:
-    """The events that are waiting, each with its value."""
+    """Yield each waiting event with its value."""
     while has_message(reader):
         yield struct.unpack("=HI", reader.recv_multipart()[0])
 
 
 def connect(endpoint: str) -> zmq.Socket[bytes]:
-    """A bare socket with no key."""
+    """Return a connected socket with no key and no monitor."""
     return ControlLink(endpoint, watched=False).socket
 
 
 class ControlLink:
-    """A DEALER that queues nothing while the controller is away: an old report is worth nothing.
+    """A DEALER socket that queues nothing while the controller is away, since old reports are useless.
 
-    ZeroMQ is silent about a failed handshake, and after some it never tries again. A `watched` link learns the
-    reason and keeps trying, if `maintain` is called whenever `monitor` is readable and at `redial_s`.
+    ZeroMQ does not report failed handshakes, and after some it never retries. A `watched` link learns the reason and
+    retries, if `maintain` is called whenever `monitor` is readable and at `redial_s`.
     """
 
     def __init__(self, endpoint: str, key: Key | None = None, watched: bool = True) -> None:
         self.endpoint = endpoint
         self.trouble: str | None = None
-        """Why the controller turned this side away, until it lets it in."""
+        """Why the last handshake failed. None once one succeeds."""
         self.redial_s = math.inf
         self.established = False
         self.descriptor = -1
-        """Of the last connection, which stays ZeroMQ's."""
+        """The last connection's file descriptor, which ZeroMQ owns."""
         self._key = key
         self._failures = 0
-        self._dialling = True
+        self._connecting = True
         self.socket = socket = bounded_socket(zmq.Context.instance(), zmq.DEALER, endpoint)
         socket.immediate = True
         socket.maxmsgsize = MAX_BYTES_FROM_CONTROLLER
@@ -95,19 +95,19 @@ class ControlLink:
                 self.descriptor = value
             elif self.established:
                 self.trouble, self._failures = None, 0
-                if self._dialling:
+                if self._connecting:
                     self.redial_s = math.inf
             elif event == zmq.EVENT_DISCONNECTED:
-                self.redial_s = min(self.redial_s, now_s + _LONGEST_PAUSE_S)
+                self.redial_s = min(self.redial_s, now_s + _MAX_PAUSE_S)
             else:
-                self._hang_up()
-                self.redial_s = now_s + min(_FIRST_PAUSE_S * 2 ** min(self._failures, 10), _LONGEST_PAUSE_S)
+                self._disconnect()
+                self.redial_s = now_s + min(_FIRST_PAUSE_S * 2 ** min(self._failures, 10), _MAX_PAUSE_S)
                 self._failures += 1
                 self.trouble = self._explain(event, value) or self.trouble
         if now_s >= self.redial_s:
-            self._hang_up()
+            self._disconnect()
             self.socket.connect(self.endpoint)
-            self._dialling, self.redial_s = True, math.inf
+            self._connecting, self.redial_s = True, math.inf
 
     def close(self, linger_ms: int = 0) -> None:
         if self.monitor and not self.monitor.closed:
@@ -115,8 +115,8 @@ class ControlLink:
             self.monitor.close()
         self.socket.close(linger=linger_ms)
 
-    def _hang_up(self) -> None:
-        self._dialling = False
+    def _disconnect(self) -> None:
+        self._connecting = False
         with suppress(zmq.ZMQError):  # ZeroMQ may have given the endpoint up itself
             self.socket.disconnect(self.endpoint)
 

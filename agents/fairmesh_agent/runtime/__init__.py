@@ -1,1 +1,1 @@
-"""The agent's core and shell, with its timetable and clock."""
+"""The running agent: `shell` passes messages to `core`, which tunes the radios by its `timetable`."""

@@ -1,4 +1,8 @@
-"""The agent's decisions, with no socket and no clock of its own."""
+"""The agent's decisions, with no socket and no clock of its own.
+
+`tick` senses, and `_report` tells the controller the free channels. The answering schedule goes through
+`_take_schedule` into the timetable. In each slot, `_begin_slot` looks up the cells and `_go_on_air` tunes the radios.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,22 +12,13 @@ from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.hardware.drivers import RadioDriver
 from fairmesh_agent.hardware.radios.bank import RadioBank
 from fairmesh_agent.hardware.sensors import Sensor
+from fairmesh_agent.protocol import messages
 from fairmesh_agent.protocol.codec import Decoder, VersionError, WireError, encode
-from fairmesh_agent.protocol.messages import (
-    MAX_BYTES_FROM_CONTROLLER,
-    Lease,
-    Probes,
-    Refusal,
-    Report,
-    Routing,
-    Schedule,
-    Site,
-)
-from fairmesh_agent.runtime.clock import Timekeeper
-from fairmesh_agent.runtime.equipment import Equipment
-from fairmesh_agent.runtime.spectrum import Spectrum
+from fairmesh_agent.protocol.messages import Lease, Probes, Refusal, Report, Routing, Schedule, Site
+from fairmesh_agent.runtime.clock import SharedClock
+from fairmesh_agent.runtime.equipment import Equipment, Spectrum, quiet_period_of
 from fairmesh_agent.runtime.system_clock import SystemClock
-from fairmesh_agent.runtime.timetable import Forwarding, Table, Timetable, Tuning
+from fairmesh_agent.runtime.timetable import Forwarding, LocalCell, Table, Timetable
 
 NO_CONTROLLER = "no schedule from a controller yet"
 LEASE_ENDED = "the lease has ended"
@@ -34,17 +29,16 @@ HELD_BACK = "waiting for the leases of an earlier controller to end"
 _SENSING_GAP_S = 0.03  # longer than the usual slot, so that sensing then needs no wake-up of its own
 _RETRY_S = 0.04
 _QUICK_RETRIES = 5
-_CLOCK_PATIENCE_S = 2.0  # how long the clock must be unfit, or fit again, before that is worth a new plan
-_DECODER = Decoder[Lease | Schedule | Refusal](Lease, Schedule, Refusal, max_bytes=MAX_BYTES_FROM_CONTROLLER)
+_CLOCK_DEBOUNCE_S = 2.0  # how long the clock must be unfit, or fit again, before that is worth a new plan
+_DECODER = Decoder[Lease | Schedule | Refusal](Lease, Schedule, Refusal, max_bytes=messages.MAX_BYTES_FROM_CONTROLLER)
 
 
 class AgentCore:
     """One node's agent. Call `tick` at `next_deadline_s` and `receive` for each message, and send what they return.
 
-    Times are seconds on the node's monotonic clock; that of `receive` must be read after the message arrived.
-    `boot` is a positive number that differs each time the node's agent starts. `site` is for a node that the
-    scenario does not list. An agent that `forwards` packets is sent the `routing` for them. `bank` is what
-    `driver` leads to, on a node that announces its radios. `probes` gives link discovery's counts.
+    Times are seconds on the node's monotonic clock, read after the message arrived. `boot` is positive, and differs at
+    each start. `site` describes an unlisted node. An agent that `forwards` packets is sent `routing`. `bank` holds the
+    radios behind `driver`, if the node announces them. `probes` returns link discovery's counts.
     """
 
     def __init__(
@@ -66,7 +60,7 @@ class AgentCore:
         self.next_deadline_s = now_s
         self.epoch = 0
         self.forwarding: Forwarding = {}
-        """That of the plan in force. It is replaced, never changed in place."""
+        """The next hops of the plan in force. The mapping is replaced, never changed in place."""
         self.routing: Routing | None = None
         self.silent: str | None = NO_CONTROLLER
         """Why the node may not send, or None."""
@@ -76,13 +70,13 @@ class AgentCore:
 
         self._boot = boot
         self._driver = driver
-        self._spectrum = Spectrum(sensor, settings)
         self._sensor, self._bank = sensor, bank
+        self._spectrum = Spectrum(sensor, settings)
         self._equipment = Equipment(bank, sensor, self._spectrum)
         self._site = site
         self._forwards = forwards
         self._probes = probes
-        self._clock = Timekeeper(settings.max_drift_ppm, system_clock)
+        self._clock = SharedClock(settings.max_drift_ppm, system_clock)
         self._clock_fit, self._clock_fit_confirmed_s = True, now_s
         self._incarnation = self._revision = 0
         self._timebase: int | None = None
@@ -93,14 +87,14 @@ class AgentCore:
         self._carried: Table | None = None
         self._lease_s, self._leased_s = 0.0, now_s
 
-        self._on_air: list[Tuning] = []
+        self._on_air: list[LocalCell] = []
         self._slot_unfinished = False
         self._slot_us: tuple[int, int] | None = None
         self._slot_due_s = math.inf
 
         self._jitter = Random(boot)
         self._seq = 0
-        self._report_due_s = self._reported_s = self._news_s = now_s
+        self._report_due_s = self._reported_s = self._changed_s = now_s
         self._unanswered = 0
         self._heartbeat_s = 0.5
         self._retry_s = _RETRY_S
@@ -141,7 +135,7 @@ class AgentCore:
         return self.tick(now_s)
 
     def leave(self, now_s: float) -> list[bytes]:
-        """Silence the radios and say goodbye, so that others need not wait out the lease. The core's last call."""
+        """Silence the radios and tell the controller, so that others need not wait out the lease. Call this last."""
         self._drop_schedules("the agent has stopped")
         self.next_deadline_s = math.inf
         return [self._report(now_s, leaving=True)]
@@ -153,7 +147,7 @@ class AgentCore:
             # A controller that has been replaced cannot have answered a report that was sent since.
             if lease.echo_s < self._following_since_s:
                 return
-            self._follow(lease, now_s)
+            self._change_controller(lease, now_s)
         self.refusal = None
         self._heartbeat_s, self._min_gap_s = lease.heartbeat_s, lease.min_gap_s or 0.0
         self._retry_s = max(_RETRY_S + 2 * lease.min_delay_s, self._min_gap_s)
@@ -169,28 +163,24 @@ class AgentCore:
             return
         newest = self._timetable.newest
         newest.until_us = max(newest.until_us, lease.until_us)
-        if lease.echo_s >= self._news_s:
+        if lease.echo_s >= self._changed_s:
             self._unanswered = 0
             self._report_due_s = self._reported_s + self._report_gap_s(newest, now_s) * self._jitter.uniform(0.8, 1)
             if self._confined and lease.wait_s is not None:
-                self._report_due_s = min(
-                    self._report_due_s, now_s + lease.wait_s + self._retry_s * self._jitter.random()
-                )
+                released_s = now_s + lease.wait_s + self._retry_s * self._jitter.random()
+                self._report_due_s = min(self._report_due_s, released_s)
 
-    def _follow(self, lease: Lease, now_s: float) -> None:
-        """Change controllers. On the same shared time, what the node holds runs on, and may be carried over."""
+    def _change_controller(self, lease: Lease, now_s: float) -> None:
+        """Follow a new controller. If shared time is unchanged, the node's schedule runs on and may be carried over."""
         if lease.timebase is None or lease.timebase != self._timebase:
             self._drop_schedules(NO_CONTROLLER)
             self._clock.forget()
         self._incarnation, self._timebase, self._revision = lease.incarnation, lease.timebase, 0
         self._following_since_s = math.nextafter(now_s, math.inf)
-        self._confined, self._carried = lease.carry_from_us is not None, None
+        carry_from_us = lease.carry_from_us
+        self._confined, self._carried = carry_from_us is not None, None
         # Cells whose lease had ended by the controller's start may have gone to another node.
-        if (
-            self._timetable
-            and lease.carry_from_us is not None
-            and self._timetable.newest.until_us > lease.carry_from_us
-        ):
+        if self._timetable and carry_from_us is not None and self._timetable.newest.until_us > carry_from_us:
             self._carried = self._timetable.newest
 
     def _report_gap_s(self, table: Table, now_s: float) -> float:
@@ -219,16 +209,16 @@ class AgentCore:
             if self._slot_us is not None and self._slot_us[1] > table.start_us:
                 allowed = table.cells(*self._slot_us)
                 self._keep_on_air([cell for cell in self._on_air if cell in allowed])
-            self._announce(now_s)
+            self._report_soon(now_s)
         else:  # the acknowledgement was lost, or the controller is behind with its reading
             self._report_due_s = min(self._report_due_s, self._reported_s + self._retry_s)
 
     def _begin_slot(self, timetable: Timetable, now_s: float) -> None:
-        """Runs as the last stretch ends: tune the radios for the next slot, or for more of this one."""
+        """Tune the radios for the next slot, or for more of this one. This runs as each transmit window ends."""
         self._on_air = []
         offset_s = self._clock.offset_s
         if offset_s is None:
-            self._note_clock(False, now_s)
+            self._debounce_clock(False, now_s)
             self._set_silent(CLOCK_DISPROVED, now_s)
             self._slot_due_s = now_s + _SENSING_GAP_S
             return
@@ -240,7 +230,7 @@ class AgentCore:
         self.forwarding, self.routing = table.forwarding, table.routing
         if table.epoch != self.epoch:
             self.epoch = table.epoch
-            self._announce(now_s)
+            self._report_soon(now_s)
 
         end_s = end_us / 1e6 - offset_s
         uncertainty_s = self._clock.uncertainty_s(end_s)
@@ -249,10 +239,9 @@ class AgentCore:
         usable = self._spectrum.usable
         cells = [] if unsure else [cell for cell in table.cells(start_us, end_us) if cell.channel in usable]
         self._go_on_air(cells, max(now_s, start_us / 1e6 - offset_s + margin_s), end_s - margin_s, now_s)
-        if self._sensor.hush:
-            self._equipment.tell_quiet(timetable, start_us, offset_s, uncertainty_s)
+        self._equipment.tell_quiet(timetable, start_us, offset_s, uncertainty_s)
 
-        self._note_clock(not unsure, now_s)
+        self._debounce_clock(not unsure, now_s)
         if end_us > timetable.newest.until_us:
             self._set_silent(self.refusal or LEASE_ENDED, now_s)
         elif unsure:
@@ -262,8 +251,8 @@ class AgentCore:
         else:
             self._set_silent(HELD_BACK if table.held_back else None, now_s)
 
-    def _go_on_air(self, cells: list[Tuning], start_s: float, until_s: float, now_s: float) -> None:
-        # The driver ends the stretch as the reading goes stale, so not even a stalled agent can outstay it.
+    def _go_on_air(self, cells: list[LocalCell], start_s: float, until_s: float, now_s: float) -> None:
+        # The driver ends the window as the reading goes stale, even if the agent has stalled.
         self._slot_unfinished = bool(cells) and self._spectrum.fresh_until_s < until_s
         if self._slot_unfinished:
             until_s = self._spectrum.fresh_until_s
@@ -273,19 +262,19 @@ class AgentCore:
             for cell in cells:
                 self._driver.activate(*cell, start_s, until_s)
 
-    def _note_clock(self, fit: bool, now_s: float) -> None:
+    def _debounce_clock(self, fit: bool, now_s: float) -> None:
         if fit != self._clock_fit:
-            if now_s < self._clock_fit_confirmed_s + _CLOCK_PATIENCE_S:
+            if now_s < self._clock_fit_confirmed_s + _CLOCK_DEBOUNCE_S:
                 return
             self._clock_fit = fit
-            self._announce(now_s)
+            self._report_soon(now_s)
         self._clock_fit_confirmed_s = now_s
 
     def _leave_unusable(self, now_s: float) -> None:
         self._keep_on_air([cell for cell in self._on_air if cell.channel in self._spectrum.usable])
-        self._announce(now_s)
+        self._report_soon(now_s)
 
-    def _keep_on_air(self, cells: list[Tuning]) -> None:
+    def _keep_on_air(self, cells: list[LocalCell]) -> None:
         for cell in self._on_air:
             if cell not in cells:
                 self._driver.silence(cell.radio)
@@ -301,11 +290,11 @@ class AgentCore:
     def _set_silent(self, reason: str | None, now_s: float) -> None:
         if reason != self.silent:
             self.silent = reason
-            self._announce(now_s)
+            self._report_soon(now_s)
 
-    def _announce(self, now_s: float) -> None:
-        """Report at once, and keep at it until a report from now on has been answered."""
-        self._report_due_s = self._news_s = now_s
+    def _report_soon(self, now_s: float) -> None:
+        """Report at once, and repeat until a report sent from now on is answered."""
+        self._report_due_s = self._changed_s = now_s
         self._unanswered = 0
 
     def _report(self, now_s: float, leaving: bool = False) -> bytes:
@@ -315,11 +304,11 @@ class AgentCore:
         self._unanswered += 1
         wait_s = min(self._retry_s * backoff, self._heartbeat_s)
         if self._timetable and now_s - self._leased_s < self._heartbeat_s:
-            # On a slow link, probes cannot wait for each other's answers.
+            # On a slow link, a clock probe cannot wait for the last one's answer.
             wait_s = min(wait_s, self._report_gap_s(self._timetable.newest, now_s))
         self._report_due_s = now_s + wait_s * self._jitter.uniform(1, 1.2)
         # A node that cannot hear the controller or keep time offers no channels, so that plans route around it.
-        offers = self._timetable is not None and self._clock_fit and self.silent != (self.refusal or LEASE_ENDED)
+        has_channels = self._timetable is not None and self._clock_fit and self.silent != (self.refusal or LEASE_ENDED)
         report = Report(
             node=self.node,
             boot=self._boot,
@@ -328,7 +317,7 @@ class AgentCore:
             incarnation=self._incarnation,
             revision=self._revision,
             epoch=self.epoch,
-            free=tuple(sorted(self._spectrum.usable)) if offers else None,
+            free=tuple(sorted(self._spectrum.usable)) if has_channels else None,
             silent=self.silent,
             uncertainty_s=None if self._clock.offset_s is None else max(0.0, self._clock.uncertainty_s(now_s)),
             leaving=leaving,
@@ -336,7 +325,7 @@ class AgentCore:
             site=self._site,
             forwards=self._forwards or None,
             radios=self._bank.abilities if self._bank else None,
-            hush=self._sensor.hush,
+            hush=quiet_period_of(self._sensor),
             overruns=self._bank.overruns or None if self._bank else None,
             probes=self._probes(),
         )

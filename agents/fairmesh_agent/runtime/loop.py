@@ -1,4 +1,4 @@
-"""The event loop that runs shells: one agent, a controller, or a whole emulated mesh in one thread."""
+"""The event loop of an agent, a controller, or a whole emulated mesh in one thread."""
 
 import math
 import signal
@@ -8,12 +8,14 @@ from typing import Protocol
 
 import zmq
 
-_LONGEST_WAIT_S = 0.1  # how soon a wish to stop is seen
+_MAX_WAIT_S = 0.1  # how soon `should_stop` is noticed
 
 
 class Shell(Protocol):
+    """The sockets and clock around a core that does no I/O itself."""
+
     def sockets(self) -> Sequence[zmq.Socket[bytes] | int]:
-        """The ZeroMQ sockets and file descriptors to watch, the same for the shell's whole life."""
+        """Return the ZeroMQ sockets and file descriptors to watch, which must never change."""
 
     def wait_s(self) -> float:
         """How long until `on_deadline` is due."""
@@ -31,7 +33,7 @@ def run_shells(shells: Collection[Shell], should_stop: Callable[[], bool]) -> No
     for socket in owners:
         poller.register(socket, zmq.POLLIN)
     while not should_stop():
-        wait_s = min([_LONGEST_WAIT_S, *(shell.wait_s() for shell in shells)])
+        wait_s = min([_MAX_WAIT_S, *(shell.wait_s() for shell in shells)])
         for socket, _ in poller.poll(math.ceil(max(wait_s, 0) * 1000)):
             owners[socket].on_readable()
         for shell in shells:

@@ -10,12 +10,12 @@ from fairmesh_agent.hardware.drivers import FrameDriver, RadioDriver, Received
 from fairmesh_agent.protocol.messages import LISTENING, PROBING, Probes
 
 _MARK = b"\xfdprobe\x01"
-_PROBES_A_STRETCH = 5
+_PROBES_PER_WINDOW = 5
 _PROBE_BYTES = 500
-"""Long enough that a link which loses real packets loses probes too."""
+"""Probes are this long so that a link which loses real packets loses probes too."""
 _POLL_S = 0.01
-_MOST_SENDERS = 250
-_LONGEST_ID_BYTES = 200  # with the line above, this keeps a report within its limit whatever is on the air
+_MAX_SENDERS = 250
+_MAX_ID_BYTES = 200  # with the line above, this keeps a report within its limit whatever is on the air
 
 
 @dataclass(slots=True)
@@ -27,7 +27,7 @@ class _Burst:
 
 
 class Prober(RadioDriver):
-    """A shell that stands between the agent and `inner`. Others that read `frames` pass on what they get to `hear`."""
+    """A shell that wraps the driver `inner`. Whatever else reads from `frames` must pass it on to `hear`."""
 
     def __init__(
         self, node: str, inner: RadioDriver, frames: FrameDriver, clock: Callable[[], float] = time.monotonic
@@ -45,7 +45,7 @@ class Prober(RadioDriver):
         self._polling_until_s = -math.inf
 
     def counts(self) -> tuple[Probes, ...] | None:
-        """Since it came to the channel on which discovery now runs."""
+        """Return the probes counted since discovery came to its current channel."""
         if self._channel is None:
             return None
         return tuple(Probes(sender, self._channel, number) for sender, number in self._counts.items())
@@ -71,12 +71,12 @@ class Prober(RadioDriver):
             return
         name = received.frame[len(_MARK) :].partition(b"\xff")[0]
         sender = name.decode(errors="ignore")
-        room = sender in self._counts or len(self._counts) < _MOST_SENDERS
-        if room and len(name) <= _LONGEST_ID_BYTES and sender != self._node:
+        room = sender in self._counts or len(self._counts) < _MAX_SENDERS
+        if room and len(name) <= _MAX_ID_BYTES and sender != self._node:
             self._counts[sender] += 1
 
     def sockets(self) -> list[int]:
-        """None, since a driver may need rights for its own that an agent without packets does not have."""
+        """Return none: a driver's sockets may need privileges that an agent without --tun lacks."""
         return []
 
     def wait_s(self) -> float:
@@ -100,8 +100,8 @@ class Prober(RadioDriver):
                 self.hear(received)
 
     def _plan_burst(self, channel: int, start_s: float, until_s: float) -> _Burst:
-        """Clear of the stretch's ends, so that a probe which is counted as sent has found the others listening."""
+        """Avoid the window's ends, so that the others are listening to every probe that counts as sent."""
         frames, margin_s = self._frames, (until_s - start_s) / 8
         air_s = frames.frame_overhead_s + len(self._probe) * 8e-6 / frames.rate_mbps(channel)
-        gap_s = max(air_s, 5 * margin_s / _PROBES_A_STRETCH)
-        return _Burst(start_s + margin_s, gap_s, _PROBES_A_STRETCH, until_s - margin_s - air_s - frames.latency_s)
+        gap_s = max(air_s, 5 * margin_s / _PROBES_PER_WINDOW)
+        return _Burst(start_s + margin_s, gap_s, _PROBES_PER_WINDOW, until_s - margin_s - air_s - frames.latency_s)

@@ -1,4 +1,4 @@
-"""A wall clock that chrony, PTP or GPS keeps right, as a second source of shared time."""
+"""Reads a wall clock that chrony, PTP or GPS disciplines, as a second source of shared time."""
 
 import math
 import sys
@@ -11,7 +11,7 @@ from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.protocol.messages import WallTime
 
 Probe = Callable[[], tuple[float, float | None]]
-"""Gives wall time less monotonic time, and the kernel's bound on the wall clock's error (None if it has none)."""
+"""Returns wall time minus monotonic time, and the kernel's bound on the wall clock's error, if it has one."""
 
 _STEP_S = 1e-4  # slewing moves both clocks alike, so any larger change between them is a step
 _TIME_ERROR = 5
@@ -42,7 +42,7 @@ def _kernel_error_s() -> float | None:
 
 
 def probe_kernel() -> tuple[float, float | None]:
-    # The error is read on both sides, since a step or a correction may come between.
+    # The error is read before and after, since a step or a correction may come between.
     before_s = _kernel_error_s()
     readings = [(time.monotonic_ns(), time.time_ns(), time.monotonic_ns()) for _ in range(3)]
     early, wall, late = min(readings, key=lambda reading: reading[2] - reading[0])
@@ -52,10 +52,10 @@ def probe_kernel() -> tuple[float, float | None]:
 
 
 class SystemClock:
-    """Goes by `declared_error_s` if there is one, and otherwise by the kernel's bound.
+    """The clock's error is `declared_error_s` if given, and otherwise the kernel's bound.
 
-    A step shows the declaration to be false, before or after. It then counts again only once the clock has stepped
-    back, or the kernel bears it out.
+    A step proves that the declared error was wrong, before or after it. The declared error is then trusted again only
+    once the clock steps back, or the kernel confirms it.
     """
 
     def __init__(self, declared_error_s: float | None = None, probe: Probe = probe_kernel) -> None:

@@ -1,1 +1,1 @@
-"""Meshes, channels, interference and plans: plain data, no I/O."""
+"""Scenarios, policies and plans as plain data, with no I/O."""

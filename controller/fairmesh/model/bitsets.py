@@ -33,7 +33,7 @@ def to_flags(bits: int, size: int) -> NDArray[np.bool_]:
 
 
 def from_table(table: NDArray[np.bool_]) -> list[int]:
-    """One set for each row."""
+    """Return one set for each row."""
     packed = np.packbits(table, axis=1, bitorder="little")
     data, width = packed.tobytes(), packed.shape[1]
     return [int.from_bytes(data[start : start + width], "little") for start in range(0, len(data), width)]

@@ -1,4 +1,4 @@
-"""The rules that tie a scenario's parts together, for files and for scenarios built in Python alike."""
+"""Checks that a scenario's parts agree, whether it comes from a file or from Python."""
 
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from ipaddress import IPv4Address, IPv4Network
@@ -37,7 +37,7 @@ Faults = Iterator[tuple[Place, str]]
 
 
 def scenario_faults(scenario: Scenario) -> Faults:
-    """Each place where the scenario contradicts itself or lacks something, with the cause."""
+    """Yield each place where the scenario contradicts itself or lacks something, with the cause."""
     node_ids = {node.id for node in scenario.nodes}
     yield from _channel_faults(scenario)
     yield from _node_faults(scenario)
@@ -178,7 +178,7 @@ def _unknown_node(path: KeyPath, node_id: str, node_ids: Collection[str]) -> Fau
 
 
 def _repeats(keys: Iterable[Hashable]) -> Iterator[tuple[int, int]]:
-    """The index of each key that came before, and where it came first."""
+    """Yield the index of each repeated key, and that of its first use."""
     first_index: dict[Hashable, int] = {}
     for index, key in enumerate(keys):
         if (first := first_index.setdefault(key, index)) != index:

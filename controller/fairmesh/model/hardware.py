@@ -1,4 +1,4 @@
-"""What agents have announced of their hardware, in a scenario's terms."""
+"""Applies the hardware that agents announce to a scenario."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from fairmesh.model.scenario import QuietPeriodSpec, Radio, Scenario
 
 
 class AnnouncedHardware(BaseModel):
-    """What is None stays as the scenario says."""
+    """One node's hardware. For a field that is None, the scenario's value holds."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -18,7 +18,7 @@ class AnnouncedHardware(BaseModel):
 
 
 Announced = Mapping[str, AnnouncedHardware]
-"""By node."""
+"""The keys are node ids."""
 
 
 def with_announced(scenario: Scenario, announced: Announced) -> Scenario:
@@ -26,16 +26,16 @@ def with_announced(scenario: Scenario, announced: Announced) -> Scenario:
         return scenario
     nodes = []
     for node in scenario.nodes:
-        if own := announced.get(node.id):
-            radios = {"abilities": own.abilities, "radios": len(own.abilities)} if own.abilities else {}
-            node = node.model_copy(update=radios | {"hush": own.hush or node.hush})
+        if hardware := announced.get(node.id):
+            radios = {"abilities": hardware.abilities, "radios": len(hardware.abilities)} if hardware.abilities else {}
+            node = node.model_copy(update=radios | {"hush": hardware.hush or node.hush})
         nodes.append(node)
     return scenario.model_copy(update={"nodes": tuple(nodes)})
 
 
 def announced_to_dict(announced: Announced) -> dict[str, Any]:
-    return {node: own.model_dump(mode="json") for node, own in announced.items()}
+    return {node: hardware.model_dump(mode="json") for node, hardware in announced.items()}
 
 
 def announced_from_dict(data: Mapping[str, Any]) -> Announced:
-    return {node: AnnouncedHardware.model_validate(own) for node, own in data.items()}
+    return {node: AnnouncedHardware.model_validate(hardware) for node, hardware in data.items()}

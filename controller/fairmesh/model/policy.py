@@ -10,14 +10,14 @@ from fairmesh_agent.common.errors import InputError
 MAX_SLOTS = 10_000
 MAX_QUIET_SHARE = 0.5
 MAX_QUIET_RUN = 250
-"""The most that sensors may ask for: a share of all slots, and slots on end."""
+"""Quiet periods may take at most this share of all slots, and this many slots in a row."""
 
 
 class PluginFile(NamedTuple):
     path: str
     source: bytes
     unreadable: str | None = None
-    """Why, if it could not be read."""
+    """Why the file could not be read, or None."""
 
 
 class LocalPlugins(NamedTuple):
@@ -25,7 +25,7 @@ class LocalPlugins(NamedTuple):
 
     files: tuple[PluginFile, ...] = ()
     objects: tuple[tuple[str, object], ...] = ()
-    """Classes or objects of this process, each after its name."""
+    """(name, class or object) pairs from this process."""
 
 
 class Policy(BaseModel):
@@ -42,7 +42,7 @@ class Policy(BaseModel):
     margin: float = Field(0.02, ge=0, description="A plan in force gives way to a later one that is this much better.")
     solver: str = Field("highs", description="highs, or the name of any solver that PuLP offers.")
     settings: dict[str, bool | int | float | str] = Field({}, description="Of the allocator and the mode finder.")
-    # No field, so that no document from a socket, a store or a data file can bring code with it.
+    # This is not a field, so that no document from a socket, store or file can carry code.
     _local_plugins: LocalPlugins = PrivateAttr(LocalPlugins())
 
     @model_validator(mode="after")
@@ -59,9 +59,9 @@ class Policy(BaseModel):
     def local_plugins(self) -> LocalPlugins:
         return self._local_plugins
 
-    def with_local_plugins(self, own: LocalPlugins) -> Self:
+    def with_local_plugins(self, plugins: LocalPlugins) -> Self:
         copy = self.model_copy()
-        copy._local_plugins = own
+        copy._local_plugins = plugins
         return copy
 
     def changed(self, changes: Mapping[str, Any]) -> Self:

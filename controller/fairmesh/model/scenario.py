@@ -1,4 +1,4 @@
-"""What a scenario file says: channels, nodes, primary users and events."""
+"""The contents of a scenario: channels, nodes, primary users and events."""
 
 import math
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ RangeMetres = Annotated[float, Field(gt=0, le=10 * MAX_METRES)]
 Mbps = Annotated[float, Field(gt=0, le=MAX_MBPS)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 PeriodSeconds = Annotated[float, Field(ge=0.001)]
-"""Seconds between random changes. Each change costs work, so there is a shortest."""
+"""The time between random changes. It has a minimum because each change costs work."""
 
 MAX_RADIOS = 64
 
@@ -31,6 +31,23 @@ class _Record(BaseModel):
 
 
 class Channel(_Record):
+    """A radio channel. It takes its attributes as keywords, and is immutable.
+
+    Attributes:
+        id: The channel's number.
+        capacity_mbps: What a link on it carries, in Mb/s.
+        range_m: How far a link reaches, in metres. Both ranges are needed unless the scenario lists its links.
+        interference_range_m: How far a link disturbs others, in metres.
+        frequency_mhz: The centre frequency in MHz, for hardware and profiles.
+        width_mhz: The width in MHz, for hardware and profiles.
+
+    Raises:
+        ValueError: A keyword is missing or unknown, or its value is out of range.
+    """
+
+    # The docstring is for the API reference, so it stays out of the JSON schema.
+    model_config = ConfigDict(json_schema_extra=lambda schema: schema.pop("description", None))
+
     id: int = Field(description="Its number.")
     capacity_mbps: Mbps = Field(description="What a link on it carries.")
     range_m: RangeMetres | None = Field(default=None, description="How far a link reaches.")
@@ -40,6 +57,7 @@ class Channel(_Record):
 
     @property
     def band(self) -> Band | None:
+        """Where the channel lies in the spectrum, or None if its frequency or width is unset."""
         return Band(self.id, self.frequency_mhz, self.width_mhz) if self.frequency_mhz and self.width_mhz else None
 
 
@@ -78,8 +96,8 @@ class Radio(_Record):
 class QuietPeriodSpec(_Record):
     """The silence that a node's sensors need of the whole mesh."""
 
-    length_us: int = Field(ge=1, le=10**8, description="How long at a stretch.")
-    every_us: int = Field(ge=1, le=10**10, description="The longest time from one stretch's start to the next's.")
+    length_us: int = Field(ge=1, le=10**8, description="How long each quiet period lasts.")
+    every_us: int = Field(ge=1, le=10**10, description="The longest time from one period's start to the next's.")
 
 
 class Origin(_Record):
@@ -140,7 +158,7 @@ class PrimaryUser(_Record):
     id: NodeId | None = Field(default=None, description="Names its random stream. Unset: its place and channel do.")
 
     def is_active(self, at_s: float) -> bool:
-        """A random user counts as off, as it is at time 0. Only an emulation draws its times."""
+        """A user with random times counts as off, as at time 0. Only an emulation draws those times."""
         if self.mean_on_s:
             return False
         at_s = at_s % self.repeat_s if self.repeat_s else at_s
@@ -186,12 +204,12 @@ class Scenario(_Record):
         default=0, description="How many nodes that are not listed may join."
     )
 
-    def with_nodes(self, guests: tuple[Node, ...]) -> "Scenario":
-        """The mesh with the unlisted nodes that a controller has let in."""
-        return self.model_copy(update={"nodes": self.nodes + guests}) if guests else self
+    def with_nodes(self, unlisted: tuple[Node, ...]) -> "Scenario":
+        """Return a copy with the unlisted nodes that a controller has admitted."""
+        return self.model_copy(update={"nodes": self.nodes + unlisted}) if unlisted else self
 
     def moved(self, move: Event) -> "Scenario":
-        """The mesh after a `move` event."""
+        """Return a copy with a `move` event applied."""
         place = move.model_dump(include={"x", "y", "z"}, exclude_none=True)
         nodes = tuple(node.model_copy(update=place) if node.id == move.node else node for node in self.nodes)
         return self.model_copy(update={"nodes": nodes})
@@ -206,7 +224,7 @@ class Scenario(_Record):
         return [node.id for node in self.nodes if distance_m(user, node) <= reach_m]
 
     def free_channels(self, at_s: float = 0.0) -> dict[str, frozenset[int]]:
-        """The truth about the spectrum, for offline planning and the medium. A controller knows only reports."""
+        """Return the truly free channels, for offline planning and the medium. A controller knows only reports."""
         free = {node.id: self.allowed_channels(node) for node in self.nodes}
         for user in self.primary_users:
             if user.is_active(at_s):
@@ -216,7 +234,7 @@ class Scenario(_Record):
 
 
 def distance_m(one: Node | PrimaryUser, other: Node | PrimaryUser) -> float:
-    """Infinite when either has no position."""
+    """The distance is infinite if either has no position."""
     if one.x is None or one.y is None or other.x is None or other.y is None:
         return math.inf
     return math.dist((one.x, one.y, one.z), (other.x, other.y, other.z))

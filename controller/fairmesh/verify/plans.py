@@ -1,45 +1,40 @@
-"""The judge of plans. It works from the scenario itself and shares no code with the planner, on purpose."""
+"""Checks a plan against the scenario itself: links, interference, traffic, routes, radios and quiet periods."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 
-from fairmesh.model.plan import Cell, Frame, Ideal, Pair, Plan
-from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels, Scenario, distance_m
-from fairmesh.verify.radios import RadioJudge
+from fairmesh.model.plan import Cell, Frame, Ideal, Pair, Plan, TimeShare
+from fairmesh.model.policy import MAX_QUIET_RUN, MAX_QUIET_SHARE, Policy
+from fairmesh.model.scenario import FreeChannels, Radio, Scenario, distance_m
 
 _SLACK_MBPS = 2e-5
-_MOST_FAULTS = 100
+_MAX_FAULTS = 100
 
 _Link = tuple[str, str]
+_PairKey = tuple[str, str, int]
 
 
 def plan_faults(scenario: Scenario, plan: Plan, free: FreeChannels, policy: Policy | None = None) -> list[str]:
-    """What is wrong with the plan, given the channels that are free at each node; nothing if it is valid.
+    """Return the plan's faults, given the channels that are free at each node. A valid plan has none.
 
-    With a `policy`, the slot and the guard must suit that too.
+    With a `policy`, the slot and guard times must suit that too.
     """
-    faults: list[str] = []
-    for fault in _Judge(scenario, free, RadioJudge(scenario, free, plan.frame, policy)).faults(plan):
-        faults.append(fault)
-        if len(faults) == _MOST_FAULTS:
-            break
-    return faults
+    return list(islice(_PlanVerifier(scenario, free, plan.frame, policy).faults(plan), _MAX_FAULTS))
 
 
 def _link(a: str, b: str) -> _Link:
     return (a, b) if a < b else (b, a)
 
 
-def _describe(use: Pair | Cell | tuple[str, str, int]) -> str:
+def _describe(use: Pair | Cell | _PairKey) -> str:
     return f"{use[0]}-{use[1]} on channel {use[2]}"
 
 
-class _Judge:
-    def __init__(self, scenario: Scenario, free: FreeChannels, radios: RadioJudge) -> None:
-        self._radios = radios
+class _PlanVerifier:
+    def __init__(self, scenario: Scenario, free: FreeChannels, frame: Frame, policy: Policy | None) -> None:
+        self._radios = _RadioVerifier(scenario, free, frame, policy)
         self._nodes = {node.id: node for node in scenario.nodes}
         self._channels = {channel.id: channel for channel in scenario.channels}
         self._free = {
@@ -72,28 +67,31 @@ class _Judge:
         yield from self._unreachable_faults(plan.unreachable)
 
     def _schedule_faults(
-        self, part: Ideal | Frame, turns: Sequence[tuple[str, float, Sequence[Pair | Cell]]], cut_off: Sequence[str]
+        self,
+        part: Ideal | Frame,
+        modes_or_slots: Sequence[tuple[str, float, Sequence[Pair | Cell]]],
+        unreachable: Sequence[str],
     ) -> Iterator[str]:
-        # Each pair gets a bit for every turn that it is in, so two pairs are compared once, not once a turn.
-        turns_of: dict[tuple[str, str, int], int] = defaultdict(int)
+        # Each pair gets a bit for every mode or slot that it is in, so two pairs are compared only once.
+        used_in: dict[_PairKey, int] = defaultdict(int)
         share_of: dict[Pair | Cell, float] = defaultdict(float)
-        for number, (name, share, uses) in enumerate(turns):
+        for number, (name, share, uses) in enumerate(modes_or_slots):
             bit = 1 << number
             for use in uses:
                 pair = use[:3]
-                if turns_of[pair] & bit:
+                if used_in[pair] & bit:
                     yield f"{name} has {_describe(pair)} twice"
-                turns_of[pair] |= bit
+                used_in[pair] |= bit
                 share_of[use] += share
 
-        def first(turn_bits: int) -> str:
-            return turns[(turn_bits & -turn_bits).bit_length() - 1][0]
+        def first(bits: int) -> str:
+            return modes_or_slots[(bits & -bits).bit_length() - 1][0]
 
         supply_mbps: dict[_Link, float] = defaultdict(float)
-        capacity_mbps: dict[tuple[str, str, int], float] = {}
+        capacity_mbps: dict[_PairKey, float] = {}
         on_channel = defaultdict(list)
         in_use: dict[str, list[int]] = {}
-        for pair, when in turns_of.items():
+        for pair, when in used_in.items():
             a, b, channel = pair
             if reason := self._why_unusable(a, b, channel):
                 yield f"{first(when)} has {_describe(pair)}, but {reason}"
@@ -101,6 +99,7 @@ class _Judge:
             capacity_mbps[pair] = self._capacity_mbps(a, b, channel)
             on_channel[channel].append((pair, when))
             for end in (a, b):
+                # Layer n has a bit wherever the node needs more than n radios.
                 carry = when
                 layers = in_use.setdefault(end, [0] * self._nodes[end].radios)
                 for radio, busy in enumerate(layers):
@@ -112,11 +111,11 @@ class _Judge:
         for channel, users in on_channel.items():
             for one, other, when in self._interfering(users, self._channels[channel].interference_range_m or 0.0):
                 yield f"{first(when)} has {_describe(one)} and {other[0]}-{other[1]}, which interfere"
-        yield from self._traffic_faults(part, supply_mbps, set(cut_off))
+        yield from self._traffic_faults(part, supply_mbps, set(unreachable))
 
     def _interfering(
-        self, users: list[tuple[tuple[str, str, int], int]], reach_m: float
-    ) -> Iterator[tuple[tuple[str, str, int], tuple[str, str, int], int]]:
+        self, users: list[tuple[_PairKey, int]], reach_m: float
+    ) -> Iterator[tuple[_PairKey, _PairKey, int]]:
         place = {}
         for (a, b, _), _ in users:
             for node in (self._nodes[a], self._nodes[b]):
@@ -154,7 +153,9 @@ class _Judge:
             return min(channel.capacity_mbps, self._listed.get(_link(a, b), 0.0))
         return channel.capacity_mbps if distance_m(self._nodes[a], self._nodes[b]) <= (channel.range_m or 0) else 0.0
 
-    def _traffic_faults(self, part: Ideal | Frame, supply_mbps: dict[_Link, float], cut_off: set[str]) -> Iterator[str]:
+    def _traffic_faults(
+        self, part: Ideal | Frame, supply_mbps: dict[_Link, float], unreachable: set[str]
+    ) -> Iterator[str]:
         # Comparisons are written so that NaN fails them.
         load_mbps: dict[_Link, float] = defaultdict(float)
         sent_mbps: dict[str, float] = defaultdict(float)
@@ -168,14 +169,14 @@ class _Judge:
             if not mbps <= supply_mbps[link] + _SLACK_MBPS:
                 yield f"{link[0]}-{link[1]} carries {mbps:.4f} Mb/s but has time for {supply_mbps[link]:.4f}"
         for name in part.bandwidth_mbps:
-            if name not in self._nodes or self._nodes[name].gateway or name in cut_off:
+            if name not in self._nodes or self._nodes[name].gateway or name in unreachable:
                 yield f"{name} has a bandwidth but is no reachable router"
         for name, node in self._nodes.items():
             if node.gateway:
                 if not -_SLACK_MBPS <= -sent_mbps[name] <= (node.uplink_mbps or math.inf) + _SLACK_MBPS:
                     yield f"gateway {name} takes in {-sent_mbps[name]:.4f} Mb/s, outside 0 to its uplink"
                 continue
-            if name not in part.bandwidth_mbps and name not in cut_off:
+            if name not in part.bandwidth_mbps and name not in unreachable:
                 yield f"{name} has no bandwidth and is not listed as unreachable"
                 continue
             mbps = part.bandwidth_mbps.get(name, 0.0)
@@ -216,9 +217,9 @@ class _Judge:
             if mbps < -_SLACK_MBPS:
                 yield f"they send more from {source} to {target} than its flow"
 
-    def _unreachable_faults(self, cut_off: Iterable[str]) -> Iterator[str]:
-        """If any listed node could reach a gateway, one of them is a single hop from a node that does."""
-        listed = dict.fromkeys(cut_off)
+    def _unreachable_faults(self, unreachable: Iterable[str]) -> Iterator[str]:
+        """If any node listed as unreachable can reach a gateway, one of them is a single hop from a served node."""
+        listed = dict.fromkeys(unreachable)
         served = [name for name, node in self._nodes.items() if not node.gateway and name not in listed]
         for name in listed:
             if name not in self._nodes or self._nodes[name].gateway:
@@ -232,3 +233,104 @@ class _Judge:
             return _link(a, b) in self._listed and bool(shared)
         apart_m = distance_m(self._nodes[a], self._nodes[b])
         return any(apart_m <= (self._channels[channel].range_m or 0) for channel in shared)
+
+
+class _RadioVerifier:
+    def __init__(self, scenario: Scenario, free: FreeChannels, frame: Frame, policy: Policy | None) -> None:
+        self._frame = frame
+        self._policy = policy
+        self._abilities = {node.id: node.abilities for node in scenario.nodes if node.abilities}
+        self._quiet_periods = {node.id: node.hush for node in scenario.nodes if node.hush and node.id in free}
+        self._tuned = frame.channels_by_radio() if self._abilities else {}
+
+    def rate_mbps(self, use: Pair | Cell) -> float:
+        """Return the radios' cap on the rate. A pair names no radio, so it may use the fastest."""
+        mbps = math.inf
+        for side, end in enumerate(use[:2]):
+            if radios := self._abilities.get(end):
+                if isinstance(use, Cell):
+                    radios = radios[use[3:][side] :][:1]
+                rates = (radio.rate_mbps or math.inf for radio in radios if radio.can_use(use.channel))
+                mbps = min(mbps, max(rates, default=0.0))
+        return mbps
+
+    def surely_served(self, node: str, channels: frozenset[int]) -> frozenset[int]:
+        """Return the channels on which the node could take another link, whichever ones its slow radios keep."""
+        if node not in self._abilities:
+            return channels
+        served: set[int] = set()
+        for number, radio in enumerate(self._abilities[node]):
+            tuned = self._tuned.get((node, number), set())
+            if len(tuned) > 1 or (radio.min_slot_us <= self._frame.slot_us and not radio.retune_us):
+                served.update(filter(radio.can_use, channels))
+            served |= tuned
+        return channels & served
+
+    def frame_faults(self) -> Iterator[str]:
+        frame, policy = self._frame, self._policy
+        if policy:
+            as_asked = (frame.slot_us, frame.guard_us) == (policy.slot_us, policy.guard_us)
+            within = policy.slot_us <= frame.slot_us <= policy.longest_slot_us and policy.guard_us <= frame.guard_us
+            if not (within if self._abilities else as_asked):
+                yield "its slot or guard time is not the policy's"
+        for (node, number), channels in sorted(self._tuned.items()):
+            if 0 <= number < len(radios := self._abilities.get(node, ())):
+                yield from (f"radio {number} of {node} {fault}" for fault in self._faults_of(radios[number], channels))
+        for number in frame.quiet:
+            if not 0 <= number < len(frame.slots) or frame.slots[number]:
+                yield f"slot {number} is listed as quiet, but is no empty slot"
+        yield from self._quiet_period_faults()
+
+    def mode_faults(self, modes: Sequence[TimeShare]) -> Iterator[str]:
+        for number, mode in enumerate(modes if self._abilities else ()):
+            wanted = defaultdict(list)
+            for a, b, channel in mode.links:
+                wanted[a].append(channel)
+                wanted[b].append(channel)
+            for node, channels in wanted.items():
+                holders: dict[int, int] = {}
+                radios = self._abilities.get(node)
+                if radios and not all(_match_radio(c, radios, holders, set()) for c in channels):
+                    yield f"mode {number} needs channels {sorted(channels)} at once: the radios of {node} cannot"
+
+    def _faults_of(self, radio: Radio, channels: set[int]) -> Iterator[str]:
+        frame, policy = self._frame, self._policy
+        for channel in sorted(channels):
+            if not radio.can_use(channel):
+                yield f"cannot use channel {channel}"
+        if frame.slot_us < radio.min_slot_us:
+            yield f"needs slots of at least {radio.min_slot_us} us"
+        if len(channels) > 1:
+            if frame.guard_us < radio.retune_us + (policy.guard_us if policy else 0):
+                yield f"changes channel, and the guard time is too short for its retune of {radio.retune_us} us"
+            elif policy and radio.retune_us > policy.max_retune_us:
+                yield "changes channel, and is too slow for that by max_retune_us"
+
+    def _quiet_period_faults(self) -> Iterator[str]:
+        frame, count, quiet = self._frame, len(self._frame.slots), set(self._frame.quiet)
+        needs = {
+            node: (-(-(need.length_us + frame.guard_us) // frame.slot_us), need.every_us // frame.slot_us)
+            for node, need in self._quiet_periods.items()
+        }
+        shares = {(run, period): run / period for run, period in needs.values() if period and run <= MAX_QUIET_RUN}
+        unmet = set()
+        for (run, period), share in shares.items():
+            # A request may be refused only if it and the smaller ones together reach the limit.
+            if sum(other for other in shares.values() if other <= share) < MAX_QUIET_SHARE + 1e-12:
+                starts = [n for n in sorted(quiet) if all((n + step) % count in quiet for step in range(run))]
+                if not starts or max(b - a for a, b in pairwise([*starts, starts[0] + count])) > period:
+                    unmet.add((run, period))
+        for node, need in needs.items():
+            if need in unmet:
+                yield f"{node} needs {need[0]} quiet slots on end in every {need[1]}"
+
+
+def _match_radio(channel: int, radios: Sequence[Radio], holders: dict[int, int], tried: set[int]) -> bool:
+    """Find the channel a radio by an augmenting path, as in bipartite matching."""
+    for number, radio in enumerate(radios):
+        if number not in tried and radio.can_use(channel):
+            tried.add(number)
+            if number not in holders or _match_radio(holders[number], radios, holders, tried):
+                holders[number] = channel
+                return True
+    return False
