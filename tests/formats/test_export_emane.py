@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from lxml import etree
 
 from fairmesh.formats import read_scenario
-from fairmesh.formats.exporters import Export, render
+from fairmesh.formats.exporters import render
+from fairmesh.formats.exporters.view import Export
 from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from netdiff import NetJsonParser
 
 from fairmesh.formats import read_scenario
-from fairmesh.formats.exporters import Export, render
+from fairmesh.formats.exporters import render
+from fairmesh.formats.exporters.view import Export
 from fairmesh.formats.files.output import write_together
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario

@@ -136,7 +136,8 @@ def test_an_unknown_format_lists_the_known_ones(refusal):
 
 
 OUTSIDE = """
-from fairmesh.formats.importing.found import FoundLink, FoundMesh
+from fairmesh.formats.readers import FoundLink
+from fairmesh.formats.readers import FoundMesh
 from fairmesh.formats.readers import Reader
 
 class Arrows(Reader):

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 from fairmesh.formats import read_scenario
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.importing.found import FoundLink
-from fairmesh.formats.readers import Hints
+from fairmesh.formats.readers import FoundLink, Hints
 from fairmesh.formats.readers.tables import CsvReader
 from fairmesh_agent.common.errors import InputError
 

@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 
 from fairmesh.formats.files.limits import MAX_SCENARIO_BYTES
-from fairmesh.formats.files.source import Source, quoted
+from fairmesh.formats.files.remarks import quoted
+from fairmesh.formats.files.source import Source
 
 _STATES = {"1": True, "true": True, "on": True, "busy": True, "0": False, "false": False, "off": False, "idle": False}
 _HEADINGS = (["start_s", "end_s"], ["time_s", "busy"])

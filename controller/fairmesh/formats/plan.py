@@ -1,78 +1,44 @@
 """Plan files. Only their shape is checked here; whether a plan is valid is for the verifier to say."""
 
 import re
+from functools import cache
 from pathlib import Path
-from typing import Annotated, TypeVar
+from types import GenericAlias
+from typing import Annotated, Any, get_args, get_origin
 
-from pydantic import BaseModel, FailFast, Field
+from pydantic import BaseModel, FailFast, Field, create_model
 
 from fairmesh.formats.files.document import Document, parse_document
 from fairmesh.formats.files.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
 from fairmesh.formats.files.source import OnNotice, Source
 from fairmesh.formats.files.validation import validated
 from fairmesh.model.consistency import scenario_faults
-from fairmesh.model.plan import PLAN_VERSION, Plan, Status
+from fairmesh.model.plan import PLAN_VERSION, Frame, Plan, Route, file_fields
 from fairmesh.model.scenario import Scenario
 
 _PLAN_KEY = re.compile(rb'"(?:ideal|frame)"\s*:\s*\{')
-_Item = TypeVar("_Item")
-_List = Annotated[list[_Item], FailFast()]
 
 
-class _Pair(BaseModel):
-    a: str
-    b: str
-    channel: int
+_FILE_RULES: dict[tuple[type, str], dict[str, Any]] = {
+    (Frame, "slot_us"): {"gt": 0},
+    (Route, "path"): {"min_length": 1},
+    (Plan, "bound_mbps"): {"default": None},
+}
+"""What a file must or may do beyond the fields' types, as arguments of pydantic's `Field`."""
 
 
-class _Cell(_Pair):
-    radio_a: int
-    radio_b: int
-
-
-class _Flow(BaseModel):
-    source: str = Field(alias="from")
-    to: str
-    mbps: float
-
-
-class _Mode(BaseModel):
-    share: float
-    links: _List[_Pair]
-
-
-class _Route(BaseModel):
-    path: list[str] = Field(min_length=1)
-    mbps: float
-
-
-class _Traffic(BaseModel):
-    bandwidth_mbps: dict[str, float]
-    flows: _List[_Flow]
-
-
-class _Ideal(_Traffic):
-    modes: _List[_Mode]
-
-
-class _Frame(_Traffic):
-    slot_us: int = Field(gt=0)
-    guard_us: int
-    slots: _List[_List[_Cell]]
-    quiet: _List[int] = []
-
-
-class _Plan(BaseModel):
-    allocator: str
-    mode_finder: str
-    status: Status
-    bound_mbps: float | None = None
-    solve_s: float
-    unreachable: _List[str]
-    notes: _List[str] = []
-    ideal: _Ideal
-    frame: _Frame
-    routes: dict[str, _List[_Route]]
+@cache
+def _file_type(kind: Any) -> Any:
+    """Derive the pydantic type that checks a part of a plan file."""
+    if get_origin(kind) is tuple:
+        return Annotated[GenericAlias(tuple, (_file_type(get_args(kind)[0]), ...)), FailFast()]
+    if get_origin(kind) is dict:
+        return GenericAlias(dict, (str, _file_type(get_args(kind)[1])))
+    fields: dict[str, Any] = {}
+    for key, field in file_fields(kind).items():
+        rules = {"default": ... if field.default is field.empty else field.default}
+        fields[key] = _file_type(field.annotation), Field(**rules | _FILE_RULES.get((kind, field.name), {}))
+    return create_model(kind.__name__, **fields) if fields else kind
 
 
 class _Carried(BaseModel):
@@ -110,6 +76,6 @@ def plan_and_scenario(document: Document, on_notice: OnNotice | None) -> tuple[P
 
 def _plan_in(document: Document, on_notice: OnNotice | None) -> Plan:
     document.check(PLAN_VERSION)
-    checked = validated(_Plan, document, document.data)
+    checked = validated(_file_type(Plan), document, document.data)
     document.source.tell_notices(on_notice)
-    return Plan.from_dict(checked.model_dump(by_alias=True))
+    return Plan.from_dict(checked.model_dump())

@@ -5,15 +5,17 @@ from typing import Any
 
 from fairmesh.formats.files.document import Document
 from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_ID_LENGTH
-from fairmesh.formats.files.source import examples, quoted
+from fairmesh.formats.files.remarks import examples, quoted
+from fairmesh.formats.files.source import Source
 from fairmesh.formats.files.validation import validated
-from fairmesh.formats.importing.found import FoundLink, FoundMesh, FoundNode
-from fairmesh.formats.importing.gateways import with_named_gateways
 from fairmesh.model.consistency import NO_GATEWAY, scenario_faults
 from fairmesh.model.random_mesh import paper_channels
 from fairmesh.model.scenario import Channel, Scenario
+from fairmesh_agent.common.errors import suggest
 
 SCENARIO_VERSION = 1
+AUTO = "auto"
+"""As a gateway's name, this asks for one to be picked in each island."""
 _PAPER_SCENARIO_OF_DEFAULT_CHANNELS = 5
 
 
@@ -31,7 +33,7 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
     if data.get("channels") in (None, []):
         data["channels"] = [channel.model_dump() for channel in default_channels()]
         source.notice("names no channels, so it gets the 24 of the paper's scenarios 5-8")
-    scenario = with_named_gateways(validated(Scenario, document, data), gateways, source)
+    scenario = _with_named_gateways(validated(Scenario, document, data), gateways, source)
     if any(node.profile for node in scenario.nodes):
         scenario = _with_profiles(scenario, document)
 
@@ -66,29 +68,24 @@ def default_channels() -> tuple[Channel, ...]:
     return paper_channels(_PAPER_SCENARIO_OF_DEFAULT_CHANNELS)
 
 
-def found_in_scenario(document: Document) -> FoundMesh:
-    """A scenario that is one of several files, and may leave positions, links and gateways to the others."""
-    lists_links = document.data.get("links") is not None
-    if not lists_links:
-        document.data["links"] = []
-    scenario = build_scenario(document, ())
-    fields = scenario_to_dict(scenario)
-    nodes = [
-        FoundNode(
-            node.id, f"nodes[{i}]", x=node.x, y=node.y, z=node.z, gateway=node.gateway, label=node.label, fields=own
-        )
-        for i, (node, own) in enumerate(zip(scenario.nodes, fields.pop("nodes"), strict=True))
-    ]
-    links = [
-        FoundLink(link.a, link.b, f"links[{i}]", capacity_mbps=link.capacity_mbps)
-        for i, link in enumerate(scenario.links or ())
-    ]
-    return FoundMesh(nodes, links if lists_links else None, fields=fields)
-
-
 def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     """The scenario as a file holds it: with no nulls, and of the defaults only those that people look for."""
     data = scenario.model_dump(mode="json", exclude_defaults=True)
     for written, node in zip(data["nodes"], scenario.nodes, strict=True):
         written.update(radios=node.radios, gateway=node.gateway)
     return {"version": SCENARIO_VERSION} | data
+
+
+def _with_named_gateways(scenario: Scenario, names: Collection[str], source: Source) -> Scenario:
+    node_ids = {node.id for node in scenario.nodes}
+    for name in names:
+        if name not in node_ids and name != AUTO:
+            if reason := source.left_out.get(name):
+                raise source.error(f"node {quoted(name)} is left out {reason}", place="--gateway")
+            raise source.error(f"there is no node {quoted(name)}; {suggest(name, node_ids)}", place="--gateway")
+    return with_gateways(scenario, set(names))
+
+
+def with_gateways(scenario: Scenario, node_ids: Collection[str]) -> Scenario:
+    nodes = (node.model_copy(update={"gateway": True}) if node.id in node_ids else node for node in scenario.nodes)
+    return scenario.model_copy(update={"nodes": tuple(nodes)})

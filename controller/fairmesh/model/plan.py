@@ -1,11 +1,17 @@
-"""A plan: the ideal time shares, the frame of whole slots that radios follow, and the frame's routes."""
+"""A plan: the ideal time shares, the frame of whole slots that radios follow, and the frame's routes.
+
+These records are the only definition of a plan. Its JSON form, and the checks of a plan file, follow from their
+annotations. Give a new field a default and put it last, so that older files and stores can still be read.
+"""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from functools import lru_cache
-from itertools import pairwise
-from typing import Any, Literal, NamedTuple, Self
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, is_dataclass
+from functools import cache, lru_cache
+from inspect import Parameter, signature
+from itertools import pairwise, starmap
+from operator import itemgetter
+from typing import Any, Literal, NamedTuple, cast, get_args, get_origin
 
 PLAN_VERSION = 1
 
@@ -42,12 +48,16 @@ class Route(NamedTuple):
 
 
 class TimeShare(NamedTuple):
+    """A mode, and its share of the time."""
+
     share: float
     links: tuple[Pair, ...]
 
 
 @dataclass(frozen=True)
 class Ideal:
+    """The solution before it is rounded to whole slots."""
+
     bandwidth_mbps: dict[str, float]
     flows: tuple[Flow, ...]
     modes: tuple[TimeShare, ...]
@@ -77,7 +87,7 @@ class Frame:
         return sending_fraction(self.slot_us, self.guard_us)
 
     def worst_wait_s(self) -> dict[str, float]:
-        """For each node that sends: the longest run of slots with no turn on any link that takes its traffic onward."""
+        """Return each sender's longest wait for a turn on a link that takes its traffic onward."""
         onward = {(flow.source, flow.target) for flow in self.flows if flow.mbps > 0}
         turns: dict[str, list[int]] = defaultdict(list)
         for number, slot in enumerate(self.slots):
@@ -86,12 +96,12 @@ class Frame:
                     if hop in onward:
                         turns[hop[0]].append(number)
         return {
-            node: (max(b - a for a, b in pairwise([*own, own[0] + len(self.slots)])) - 1) * self.slot_us / 1e6
-            for node, own in sorted(turns.items())
+            node: (max(b - a for a, b in pairwise([*numbers, numbers[0] + len(self.slots)])) - 1) * self.slot_us / 1e6
+            for node, numbers in sorted(turns.items())
         }
 
     def channels_by_radio(self) -> dict[tuple[str, int], set[int]]:
-        """For each node and radio that has a cell."""
+        """Return the channels in use, by node and radio."""
         channels = defaultdict(set)
         for cell in set().union(*self.slots):
             channels[cell.a, cell.radio_a].add(cell.channel)
@@ -99,13 +109,13 @@ class Frame:
         return dict(channels)
 
     def retunes(self) -> int:
-        """How often in a frame, as it repeats, a radio's turn is on another channel than its last."""
+        """Count the channel changes of all radios in one frame, including those where it repeats."""
         channels: dict[tuple[str, int], list[int]] = defaultdict(list)
         for slot in self.slots:
             for cell in slot:
                 channels[cell.a, cell.radio_a].append(cell.channel)
                 channels[cell.b, cell.radio_b].append(cell.channel)
-        return sum(old != new for own in channels.values() for old, new in pairwise([own[-1], *own]))
+        return sum(old != new for used in channels.values() for old, new in pairwise([used[-1], *used]))
 
 
 @dataclass(frozen=True)
@@ -119,87 +129,27 @@ class Plan:
     ideal: Ideal
     frame: Frame
     routes: dict[str, tuple[Route, ...]]
-    notes: tuple[str, ...] = field(default=())
-    """What the planner has to tell the user, such as that it lengthened the frame."""
+    notes: tuple[str, ...] = ()
+    """The planner's messages to the user, such as that it lengthened the frame."""
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the plan as its JSON file holds it."""
         document = self.to_bare_dict()
         document["frame"] |= {"worst_wait_s": self.frame.worst_wait_s(), "retunes": self.frame.retunes()}
         return document
 
     def to_bare_dict(self) -> dict[str, Any]:
-        """`to_dict` without the figures that follow from the rest."""
-        return {
-            "version": PLAN_VERSION,
-            "allocator": self.allocator,
-            "mode_finder": self.mode_finder,
-            "status": self.status,
-            "bound_mbps": self.bound_mbps,
-            "solve_s": self.solve_s,
-            "unreachable": list(self.unreachable),
-            "notes": list(self.notes),
-            "ideal": {
-                **_traffic_to_dict(self.ideal),
-                "modes": [{"share": m.share, "links": [p._asdict() for p in m.links]} for m in self.ideal.modes],
-            },
-            "frame": {
-                **_traffic_to_dict(self.frame),
-                "slot_us": self.frame.slot_us,
-                "guard_us": self.frame.guard_us,
-                "slots": [[cell._asdict() for cell in slot] for slot in self.frame.slots],
-                "quiet": list(self.frame.quiet),
-            },
-            "routes": {
-                node: [{"path": list(route.path), "mbps": route.mbps} for route in routes]
-                for node, routes in self.routes.items()
-            },
-        }
+        """Return `to_dict` without the figures that follow from the rest."""
+        return {"version": PLAN_VERSION, **_writer(Plan)(self)}
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """The inverse of `to_dict`. It trusts the document's shape; `formats` checks that of a file."""
-        ideal, frame = data["ideal"], data["frame"]
-        # A cell recurs in many slots. One object for all of them makes a large plan a fraction of the size.
-        pair, cell = lru_cache(maxsize=None, typed=True)(Pair), lru_cache(maxsize=None, typed=True)(Cell)
-        modes = tuple(
-            TimeShare(mode["share"], tuple(pair(p["a"], p["b"], p["channel"]) for p in mode["links"]))
-            for mode in ideal["modes"]
-        )
-        slots = tuple(
-            tuple(cell(c["a"], c["b"], c["channel"], c["radio_a"], c["radio_b"]) for c in slot)
-            for slot in frame["slots"]
-        )
-        return cls(
-            allocator=data["allocator"],
-            mode_finder=data["mode_finder"],
-            status=data["status"],
-            bound_mbps=data["bound_mbps"],
-            solve_s=data["solve_s"],
-            unreachable=tuple(data["unreachable"]),
-            ideal=Ideal(dict(ideal["bandwidth_mbps"]), _flows(ideal), modes),
-            frame=Frame(
-                dict(frame["bandwidth_mbps"]),
-                _flows(frame),
-                frame["slot_us"],
-                frame["guard_us"],
-                slots,
-                tuple(frame.get("quiet", ())),
-            ),
-            routes={
-                node: tuple(Route(tuple(route["path"]), route["mbps"]) for route in routes)
-                for node, routes in data["routes"].items()
-            },
-            notes=tuple(data.get("notes", ())),
-        )
+    def from_dict(cls, data: Mapping[str, Any]) -> "Plan":
+        """Undo `to_dict`. The data's shape is trusted; `formats.plan` checks the shape of a file."""
+        return cast(Plan, _reader(cls)(data))
 
 
-def _traffic_to_dict(part: Ideal | Frame) -> dict[str, Any]:
-    flows = [{"from": flow.source, "to": flow.target, "mbps": flow.mbps} for flow in part.flows]
-    return {"bandwidth_mbps": dict(part.bandwidth_mbps), "flows": flows}
-
-
-def _flows(part: Mapping[str, Any]) -> tuple[Flow, ...]:
-    return tuple(Flow(flow["from"], flow["to"], flow["mbps"]) for flow in part["flows"])
+_FILE_KEYS = {(Flow, "source"): "from", (Flow, "target"): "to"}
+_WRITTEN_LAST = ("ideal", "frame", "routes")
 
 
 def sending_fraction(slot_us: int, guard_us: int) -> float:
@@ -208,6 +158,69 @@ def sending_fraction(slot_us: int, guard_us: int) -> float:
 
 
 def jain_index(mbps: Collection[float]) -> float:
-    """1 when all get the same, 1/N when one gets everything, and 0 when nobody gets anything."""
+    """Jain's index is 1 when all get the same, 1/N when one gets everything, and 0 when nobody gets anything."""
     squares = sum(value * value for value in mbps)
     return sum(mbps) ** 2 / (len(mbps) * squares) if squares else 0.0
+
+
+@cache
+def file_fields(kind: Any) -> dict[str, Parameter]:
+    """Return the fields of one of the records above, by their keys in the file. Other types have none."""
+    if not (is_dataclass(kind) or hasattr(kind, "_fields")):
+        return {}
+    fields = sorted(signature(kind).parameters.values(), key=lambda field: field.name in _WRITTEN_LAST)
+    return {_FILE_KEYS.get((kind, field.name), field.name): field for field in fields}
+
+
+def _is_flat(kind: Any) -> bool:
+    """Whether the type is a named tuple of plain values. A plan is mostly these, so they take a faster path."""
+    return hasattr(kind, "_fields") and all(_writer(f.annotation) is _unchanged for f in file_fields(kind).values())
+
+
+def _unchanged(value: Any) -> Any:
+    return value
+
+
+@cache
+def _writer(kind: Any) -> Callable[[Any], Any]:
+    """Build the function that turns a value of this type into JSON data."""
+    if get_origin(kind) is tuple:
+        write = _writer(get_args(kind)[0])
+        return lambda items: list(map(write, items))
+    if get_origin(kind) is dict:
+        write = _writer(get_args(kind)[1])
+        return lambda items: {key: write(item) for key, item in items.items()}
+    if not (fields := file_fields(kind)):
+        return _unchanged
+    if _is_flat(kind):
+        return lambda record: dict(zip(fields, record))  # noqa: B905 - the keyword would slow each cell
+    writers = [(key, field.name, _writer(field.annotation)) for key, field in fields.items()]
+    return lambda record: {key: write(getattr(record, name)) for key, name, write in writers}
+
+
+def _reader(kind: Any) -> Callable[[Any], Any]:
+    """Build the inverse of `_writer`. A field with a default may be missing."""
+    if get_origin(kind) is tuple:
+        item_kind = get_args(kind)[0]
+        read = _reader(item_kind)
+        return _flat_reader(item_kind, read) if _is_flat(item_kind) else lambda items: tuple(map(read, items))
+    if get_origin(kind) is dict:
+        read = _reader(get_args(kind)[1])
+        return lambda items: {key: read(item) for key, item in items.items()}
+    if not (fields := file_fields(kind)):
+        return _unchanged
+    readers = [(key, f.name, _reader(f.annotation), f.default is f.empty) for key, f in fields.items()]
+    return lambda data: kind(**{name: read(data[key]) for key, name, read, needed in readers if needed or key in data})
+
+
+def _flat_reader(kind: Any, read_one: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    # A cell recurs in many slots. One object for all of them makes a large plan a fraction of the size.
+    shared, values = lru_cache(maxsize=None, typed=True)(kind), itemgetter(*file_fields(kind))
+
+    def read(items: Any) -> tuple[Any, ...]:
+        try:
+            return tuple(starmap(shared, map(values, items)))
+        except KeyError:  # An older file may lack a field that has a default.
+            return tuple(starmap(shared, map(read_one, items)))
+
+    return read

@@ -1,34 +1,23 @@
-"""Meshes and plans, as other tools' files. Each format's `render` gives its files' texts, and writes nothing."""
+"""Write meshes and plans in other tools' formats."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from importlib import import_module
-from pathlib import Path
 from typing import Literal
 
-from fairmesh.model.plan import Plan
-from fairmesh.model.scenario import Scenario
+from fairmesh.formats.exporters.emane import render_emane
+from fairmesh.formats.exporters.meshes import render_csv, render_geojson, render_graphml, render_netjson
+from fairmesh.formats.exporters.view import Export, Files
+
+__all__ = ["Export", "Format", "render"]
 
 Format = Literal["emane", "netjson", "geojson", "graphml", "csv"]
-Files = dict[Path, str]
-
-
-@dataclass(frozen=True)
-class Export:
-    scenario: Scenario
-    plan: Plan | None
-    """It must be valid for the scenario."""
-    path: Path
-    on_notice: Callable[[str], None]
-    upload_share: float = 0.5
-    """For EMANE: the part of each link's time that goes towards the gateways."""
-    power_dbm: int = 20
-
-    def beside(self, suffix: str) -> Path:
-        """Where a second file goes."""
-        return self.path.parent / f"{self.path.stem}{suffix}"
+_RENDERERS = {
+    "emane": render_emane,
+    "netjson": render_netjson,
+    "geojson": render_geojson,
+    "graphml": render_graphml,
+    "csv": render_csv,
+}
 
 
 def render(export: Export, format_name: Format) -> Files:
-    files: Files = import_module(f"{__name__}.{format_name}").render(export)
-    return files
+    """Return the text of each file, without writing it."""
+    return _RENDERERS[format_name](export)

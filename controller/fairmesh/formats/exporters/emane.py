@@ -1,4 +1,6 @@
-"""A schedule for EMANE's TDMA radio model, and the map from a mesh's radios to its emulated ones (NEMs).
+"""A plan's turn serves both directions of a link. For radios that cannot share a slot, each turn gets one sender.
+
+A schedule for EMANE's TDMA radio model, and the map from a mesh's radios to its emulated ones (NEMs).
 
 Nothing is left to EMANE's defaults: an unlisted slot may receive, and an unlisted NEM keeps its old schedule.
 Names stand only in the map, so none can spoil the schedule.
@@ -6,15 +8,22 @@ Names stand only in the map, so none can spoil the schedule.
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from fractions import Fraction
 from itertools import groupby, pairwise
+from typing import NamedTuple
 
-from fairmesh.formats.exporters import Export, Files
-from fairmesh.formats.exporters.directions import RadioName, Transmission, directed_frames
-from fairmesh.formats.exporters.rates import Rates
-from fairmesh.formats.files.source import examples
+from fairmesh.formats.exporters.view import Export, Files, Rates
+from fairmesh.formats.files.remarks import examples
+from fairmesh.model.plan import Cell, Frame
 from fairmesh_agent.common.errors import InputError
 
+RadioName = tuple[str, int]
+"""A node, and the number of one of its radios."""
+
+_MOST_FRAMES = 20
+_CLOSE_ENOUGH = Fraction(9, 10)
 _MAP_VERSION = 1
 _MOST_SLOTS = 2**16 - 1
 _MOST_NEMS = 2**16 - 2
@@ -23,7 +32,56 @@ _USUAL_WIDTH_HZ = 20_000_000
 _FIRST_STAND_IN_HZ = 2_400_000_000
 
 
-def render(export: Export) -> Files:
+class Transmission(NamedTuple):
+    sender: RadioName
+    receiver: RadioName
+    channel: int
+    bps: int
+
+
+def directed_frames(frame: Frame, bps_of: Callable[[Cell], int], upload_share: float) -> list[list[list[Transmission]]]:
+    """The frame's slots, repeated as few times as give each direction of each pair of radios 90 % of its share.
+
+    A turn that is alone in the frame thus changes direction from one repeat to the next.
+    """
+    share = Fraction(upload_share).limit_denominator(_MOST_FRAMES)
+    flow_mbps = defaultdict[tuple[str, str], float](float)
+    for source, target, mbps in frame.flows:
+        flow_mbps[source, target] += mbps
+
+    def upward(cell: Cell) -> Transmission:
+        ends = sorted([(cell.a, cell.radio_a), (cell.b, cell.radio_b)])
+        if flow_mbps[ends[1][0], ends[0][0]] > flow_mbps[ends[0][0], ends[1][0]]:
+            ends.reverse()
+        return Transmission(ends[0], ends[1], cell.channel, bps_of(cell))
+
+    uploads = {cell: upward(cell) for cell in set().union(*frame.slots)}
+    # Turns are counted apart for each rate, so that the split is exact after `share.denominator` frames.
+    turns = defaultdict[tuple[RadioName, RadioName, int], int](int)
+    sent = defaultdict[tuple[RadioName, RadioName], int](int)
+
+    def directed(cell: Cell) -> Transmission:
+        turn = uploads[cell]
+        key = (turn.sender, turn.receiver, turn.bps)
+        if -turns[key] * share.numerator % share.denominator >= share.numerator:
+            turn = turn._replace(sender=turn.receiver, receiver=turn.sender)
+        turns[key] += 1
+        sent[turn.sender, turn.receiver] += turn.bps
+        return turn
+
+    def is_close(lower: RadioName, upper: RadioName) -> bool:
+        up, down = sent[lower, upper], sent[upper, lower]
+        least = _CLOSE_ENOUGH * (up + down)
+        return up >= least * share and down >= least * (1 - share)
+
+    frames = []
+    while True:
+        frames.append([[directed(cell) for cell in slot] for slot in frame.slots])
+        if all(is_close(lower, upper) for lower, upper, _ in turns):
+            return frames
+
+
+def render_emane(export: Export) -> Files:
     scenario, plan = export.scenario, export.plan
     if plan is None:
         raise InputError("an EMANE schedule needs a plan; make one with `fairmesh plan SCENARIO --json`")

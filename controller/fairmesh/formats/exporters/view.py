@@ -3,13 +3,13 @@
 `top_mbps` and the properties named `plan_...` are for show. The others are the scenario, and are read back.
 """
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from fairmesh.formats.exporters import Export
-from fairmesh.formats.exporters.rates import Rates
 from fairmesh.formats.scenario import scenario_to_dict
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Cell, Frame, Plan
@@ -26,6 +26,43 @@ _MBPS_DIGITS = 6
 
 Properties = dict[str, Any]
 _Ends = frozenset[str]
+
+
+Files = dict[Path, str]
+
+
+@dataclass(frozen=True)
+class Export:
+    scenario: Scenario
+    plan: Plan | None
+    """It must be valid for the scenario."""
+    path: Path
+    on_notice: Callable[[str], None]
+    upload_share: float = 0.5
+    """For EMANE: the part of each link's time that goes towards the gateways."""
+    power_dbm: int = 20
+
+    def beside(self, suffix: str) -> Path:
+        """Where a second file goes."""
+        return self.path.parent / f"{self.path.stem}{suffix}"
+
+
+class Rates:
+    def __init__(self, scenario: Scenario) -> None:
+        self._channel_mbps = {channel.id: channel.capacity_mbps for channel in scenario.channels}
+        self._link_mbps = {frozenset((link.a, link.b)): link.capacity_mbps for link in scenario.links or ()}
+        self._abilities = {node.id: node.abilities for node in scenario.nodes}
+
+    def cell_mbps(self, cell: Cell) -> float:
+        """The least of the channel's capacity, the link's cap and the two radios' rates."""
+        return min(cap or math.inf for cap in self._caps(cell))
+
+    def _caps(self, cell: Cell) -> Iterator[float | None]:
+        yield self._channel_mbps[cell.channel]
+        yield self._link_mbps.get(frozenset((cell.a, cell.b)))
+        for node, radio in ((cell.a, cell.radio_a), (cell.b, cell.radio_b)):
+            if abilities := self._abilities[node]:
+                yield abilities[radio].rate_mbps
 
 
 class ShownNode(NamedTuple):

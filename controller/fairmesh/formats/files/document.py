@@ -3,33 +3,21 @@
 import json
 import math
 import re
-import tomllib
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, Literal
 
-from fairmesh.formats.files.limits import MAX_NESTING, MAX_TOML_BYTES, MAX_WHOLE_NUMBER, MIB
-from fairmesh.formats.files.lines import along, json_line, toml_line
-from fairmesh.formats.files.sizes import count_entries
-from fairmesh.formats.files.source import Source, quoted, shortened
+from fairmesh.formats.files.limits import MAX_WHOLE_NUMBER
+from fairmesh.formats.files.parsing import along, json_line, parse_json, parse_toml, toml_line
+from fairmesh.formats.files.remarks import shortened
+from fairmesh.formats.files.source import Source
 from fairmesh.model.consistency import KeyPath, Place
 from fairmesh_agent.common.errors import InputError
 
 Syntax = Literal["JSON", "TOML"]
 
 _REPEATED_KEY = object()
-_TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING} levels"
-_NO_MARKS = bytes(set(range(256)) - set(b'[]{},"'))
-_SQUARED = bytes.maketrans(b"{}", b"[]")
-_MARKS_PER_VALUE = 6
-_MANY_VALUES = 400_000
 _SURROGATE = re.compile("[\ud800-\udfff]")
-_KEY_PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
-# The TOML parser takes quadratic time over one long dotted key.
-_DEEP_TOML_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}", re.MULTILINE)
-_TOML_POSITION = re.compile(r" \(at line (\d+), column (\d+)\)$")
 
 
 @dataclass(frozen=True)
@@ -58,16 +46,10 @@ class Document:
 
 
 def parse_document(source: Source, syntax: Syntax, max_values: int) -> Document:
-    if syntax == "JSON":
-        return json_document(source, parse_json(source, max_values))
-    data = _parse(source, _parse_toml)
-    level: list[Any] = [data]
-    for _ in range(MAX_NESTING):
-        inside = (container.values() if isinstance(container, dict) else container for container in level)
-        level = [value for values in inside for value in values if isinstance(value, dict | list)]
-    if level:
-        raise source.past_limit(_TOO_DEEP)
-    return Document(source, data, lambda path: toml_line(source.text, path))
+    with source.parsing():
+        if syntax == "JSON":
+            return json_document(source, parse_json(source.text, source.repeated_keys, max_values))
+        return Document(source, parse_toml(source.text), lambda path: toml_line(source.text, path))
 
 
 def json_document(source: Source, data: object) -> Document:
@@ -77,88 +59,6 @@ def json_document(source: Source, data: object) -> Document:
     for members, key in source.repeated_keys:
         members[key] = _REPEATED_KEY
     return Document(source, data, lambda path: json_line(source.text, path))
-
-
-def parse_json(source: Source, max_values: int, lists: Mapping[str, int] = {}) -> Any:
-    """The limits are checked before the work that they bound. `lists` bounds the length of the outermost members."""
-    unescaped = source.text.replace("\\\\", "").replace('\\"', "") if "\\" in source.text else source.text
-    marks = unescaped.encode(errors="replace").translate(None, _NO_MARKS)
-    del unescaped
-    # An object counts twice, for the memory that it takes.
-    values = sum(marks.count(mark) for mark in b",[{{")
-    if values > max_values or len(marks) > _MARKS_PER_VALUE * max_values:
-        raise source.past_limit(f"holds more than the limit of {max_values:,} values")
-    if _is_too_deep(marks):
-        raise source.past_limit(_TOO_DEEP)
-    if lists and values > _MANY_VALUES:
-        _check_lengths(source, lists)
-    return _parse(source, _parse_json)
-
-
-def _is_too_deep(marks: bytes) -> bool:
-    brackets = b"".join(marks.translate(_SQUARED, b",").replace(b'""', b"").split(b'"')[::2])
-    for _ in range(MAX_NESTING):
-        brackets = brackets.replace(b"[]", b"")
-    return b"[]" in brackets
-
-
-def _check_lengths(source: Source, lists: Mapping[str, int]) -> None:
-    """By a first reading that is several times quicker than the careful one, which words any fault."""
-    with suppress(ValueError, RecursionError):
-        counts = count_entries(json.loads(source.text))
-        for key, limit in lists.items():
-            if counts[key] > limit:
-                raise source.past_limit(f"has {counts[key]:,} {key}, and the limit is {limit:,}")
-
-
-def _parse(source: Source, parse: Callable[[Source], Any]) -> Any:
-    try:
-        return parse(source)
-    except RecursionError:
-        raise source.past_limit(_TOO_DEEP) from None
-    except ValueError:
-        raise source.error("holds a number with too many digits") from None
-
-
-def _parse_json(source: Source) -> object:
-    def noting_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
-        members = dict(pairs)
-        if len(members) < len(pairs):
-            keys = sorted(key for key, _ in pairs)
-            source.repeated_keys.extend((members, key) for key, following in pairwise(keys) if key == following)
-        return members
-
-    try:
-        return json.loads(source.text, object_pairs_hook=noting_repeats, parse_float=_number)
-    except json.JSONDecodeError as error:
-        rest = source.text[error.pos :].partition("\n")[0]
-        found = f"column {error.colno}, at {quoted(rest)}" if rest else "the file may be cut short"
-        cause = error.msg.removesuffix(" at").removesuffix(" starting")
-        if rest[:1] in ("]", "}") and source.text[: error.pos].rstrip().endswith(","):
-            cause = "a comma must not follow the last item"
-        raise source.error(f"is not valid JSON: {cause} ({found})", line=error.lineno) from None
-
-
-def _number(written: str) -> float:
-    """Data frames write 2 radios as 2.0, so a whole value counts as a whole number."""
-    value = float(written)
-    return int(value) if value.is_integer() and abs(value) <= MAX_WHOLE_NUMBER else value
-
-
-def _parse_toml(source: Source) -> object:
-    if len(source.text) > MAX_TOML_BYTES:
-        raise source.error(f"is larger than the limit of {MAX_TOML_BYTES // MIB} MiB for TOML; use JSON")
-    if _DEEP_TOML_KEY.search(source.text):
-        raise source.past_limit(_TOO_DEEP)
-    try:
-        return tomllib.loads(source.text + "\n", parse_float=_number)
-    except tomllib.TOMLDecodeError as error:
-        cause = shortened(_TOML_POSITION.sub("", str(error))).replace("Cannot overwrite a value", "duplicate key")
-        if not (position := _TOML_POSITION.search(str(error))):
-            raise source.error(f"is not valid TOML: {cause}") from None
-        line = int(position[1])
-        written = quoted(source.text.split("\n")[line - 1].strip())
-        raise source.error(f"is not valid TOML: {cause} (column {position[2]} of {written})", line=line) from None
 
 
 def _check_values(document: Document, container: dict[str, Any] | list[Any], path: KeyPath) -> None:

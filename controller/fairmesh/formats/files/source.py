@@ -2,18 +2,21 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
+from typing import Any, Generic, Self, TypeVar, cast
+from xml.etree.ElementTree import Element
 
 from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_SCENARIO_VALUES, MIB
-from fairmesh.formats.importing.account import EXAMPLES, Action, Part, Remark
+from fairmesh.formats.files.parsing import parse_json
+from fairmesh.formats.files.remarks import Action, ParseError, Part, Remark, examples, quoted
+from fairmesh.formats.files.xml_tree import parse_xml
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import NotTextError, decode_text
 
-if TYPE_CHECKING:
-    from xml.etree.ElementTree import Element
+__all__ = ["LimitError", "OnNotice", "Source", "examples", "quoted"]
 
 OnNotice = Callable[[str], None]
 
@@ -25,7 +28,6 @@ _BINARY_KINDS = {
 _JSON_START = re.compile(r'\s*+(\{\s*+["}]|\[\s*+\{)')
 _XML_START = re.compile(r"\s*+<[?!\w]")
 _XML_ENCODING = re.compile(rb"""\s*+<\?xml[^>]{0,80}?encoding\s*=\s*["']([\w.-]+)""")
-_QUOTE_LENGTH = 60
 
 
 T = TypeVar("T")
@@ -84,8 +86,15 @@ class Source:
         where = f"{self.path}, line {line}" if line else str(self.path)
         return InputError(": ".join(part for part in (where, place, cause) if part))
 
-    def past_limit(self, cause: str) -> LimitError:
-        return LimitError(f"{self.path}: {cause}")
+    @contextmanager
+    def parsing(self) -> Iterator[None]:
+        """Report a parser's fault as an error in this file."""
+        try:
+            yield
+        except ParseError as error:
+            if error.past_limit:
+                raise LimitError(f"{self.path}: {error}") from None
+            raise self.error(str(error), line=error.line) from None
 
     def notice(self, text: str) -> None:
         """Keep something that was assumed or skipped, to be told if the file is accepted."""
@@ -128,20 +137,18 @@ class Source:
     @_once
     def json(self) -> Any:
         """None for a file that does not begin as JSON. Whole numbers are ints, and NaN may occur."""
-        from fairmesh.formats.files.document import parse_json
-
         if self.is_binary or not _JSON_START.match(self.text):
             return None
-        return parse_json(self, MAX_SCENARIO_VALUES, MAX_ENTRIES)
+        with self.parsing():
+            return parse_json(self.text, self.repeated_keys, MAX_SCENARIO_VALUES, MAX_ENTRIES)
 
     @_once
-    def xml(self) -> "Element | None":
+    def xml(self) -> Element | None:
         """The root element, or None for a file that does not begin as XML."""
         if self.is_binary or not _XML_START.match(self.text):
             return None
-        from fairmesh.formats.files.xml_tree import parse_xml
-
-        return parse_xml(self)
+        with self.parsing():
+            return parse_xml(self.text, self.check_count)
 
     @_once
     def text(self) -> str:
@@ -159,17 +166,3 @@ class Source:
         if not text or text.isspace():
             raise self.error("is empty")
         return text
-
-
-def shortened(text: str) -> str:
-    return text if len(text) <= _QUOTE_LENGTH else text[:_QUOTE_LENGTH] + "..."
-
-
-def quoted(text: str) -> str:
-    return repr(shortened(text))
-
-
-def examples(items: Sequence[str]) -> str:
-    """The first few items, and how many more there are."""
-    more = f" and {len(items) - EXAMPLES} more" if len(items) > EXAMPLES else ""
-    return ", ".join(items[:EXAMPLES]) + more

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from fairmesh.formats.files.document import Document
-from fairmesh.formats.files.source import quoted, shortened
+from fairmesh.formats.files.remarks import quoted, shortened
 from fairmesh.model.consistency import KeyPath
 from fairmesh_agent.common.errors import suggest
 

@@ -1,14 +1,13 @@
 """An XML file as a tree, within limits. No entity is expanded and nothing outside the file is opened."""
 
 import re
-from typing import TYPE_CHECKING, NoReturn
+from collections.abc import Callable
+from typing import NoReturn
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from fairmesh.formats.files.limits import MAX_NESTING
-
-if TYPE_CHECKING:
-    from fairmesh.formats.files.source import Source
+from fairmesh.formats.files.remarks import ParseError, Part
 
 MAX_XML_ELEMENTS = 600_000
 MAX_XML_ATTRIBUTES = 2_000_000
@@ -30,42 +29,36 @@ def where(element: Element) -> str:
     return f"line {element.line}" if isinstance(element, Tag) else f"<{element.tag}>"
 
 
-def parse_xml(source: "Source") -> Element | None:
+def parse_xml(text: str, check_count: Callable[[Part, int], None]) -> Element | None:
     """The root element; None for a file that does not begin as XML does."""
-    text = source.text
     if not (start := _START.match(text)):
         return None
     if text.count("<") - text.count("</") > MAX_XML_ELEMENTS:
-        raise source.error(f"holds more than the limit of {MAX_XML_ELEMENTS:,} XML elements")
+        raise ParseError(f"holds more than the limit of {MAX_XML_ELEMENTS:,} XML elements")
     if text.count("=") > MAX_XML_ATTRIBUTES:
-        raise source.error(f"holds more than the limit of {MAX_XML_ATTRIBUTES:,} XML attributes")
+        raise ParseError(f"holds more than the limit of {MAX_XML_ATTRIBUTES:,} XML attributes")
     if _CROWDED_TAG.search(text):
-        raise source.error(f"has an element with more than the limit of {_MAX_TAG_ATTRIBUTES:,} attributes")
+        raise ParseError(f"has an element with more than the limit of {_MAX_TAG_ATTRIBUTES:,} attributes")
     # XML allows nothing before its declaration, but editors and templates leave empty lines there.
-    return _parse(source, text[start.end() :], lines_before=start[0].count("\n"))
+    return _parse(text[start.end() :], check_count, lines_before=start[0].count("\n"))
 
 
-def _count_entries(source: "Source", text: str, root: str) -> None:
-    """Counting in the text refuses too large a mesh in a small part of the time that its tree would take."""
-    if root in _ENTRY_TAGS:
-        nodes, links = (text.count(f"<{tag} ") + text.count(f"<{tag}>") for tag in _ENTRY_TAGS[root])
-        source.check_count("nodes", nodes)
-        source.check_count("links", links)
-
-
-def _parse(source: "Source", text: str, lines_before: int) -> Element:
+def _parse(text: str, check_count: Callable[[Part, int], None], lines_before: int) -> Element:
     # Namespaces are not resolved: map files often use a prefix that they never declare.
     parser = expat.ParserCreate("UTF-8")
     builder = TreeBuilder(element_factory=Tag)
     open_tags: list[str] = []
 
     def refuse(cause: str) -> NoReturn:
-        raise source.error(cause, line=parser.CurrentLineNumber + lines_before)
+        raise ParseError(cause, line=parser.CurrentLineNumber + lines_before)
 
     def start(name: str, attributes: dict[str, str]) -> None:
         open_tags.append(name.rpartition(":")[2] if ":" in name else name)
-        if len(open_tags) == 1:
-            _count_entries(source, text, open_tags[0])
+        if len(open_tags) == 1 and open_tags[0] in _ENTRY_TAGS:
+            # Counting in the text refuses too large a mesh much sooner than building its tree would.
+            nodes, links = (text.count(f"<{tag} ") + text.count(f"<{tag}>") for tag in _ENTRY_TAGS[open_tags[0]])
+            check_count("nodes", nodes)
+            check_count("links", links)
         elif len(open_tags) > MAX_NESTING:
             refuse(f"is nested deeper than the limit of {MAX_NESTING} levels")
         element = builder.start(open_tags[-1], attributes)
@@ -84,7 +77,7 @@ def _parse(source: "Source", text: str, lines_before: int) -> Element:
         cause = expat.ErrorString(error.code)
         if cause in (expat.errors.XML_ERROR_NO_ELEMENTS, expat.errors.XML_ERROR_UNCLOSED_TOKEN):
             cause = "it ends early, and may be cut short"
-        raise source.error(
-            f"is not valid XML: {cause} (column {error.offset + 1})", line=error.lineno + lines_before
+        raise ParseError(
+            f"is not valid XML: {cause} (column {error.offset + 1})", error.lineno + lines_before
         ) from None
     return builder.close()

@@ -1,39 +1,11 @@
 """The account of an import: what the files held, and what was skipped, merged or assumed."""
 
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
+from dataclasses import asdict, dataclass
+from typing import Any
 
-Action = Literal["skipped", "merged", "assumed"]
-Part = Literal["nodes", "links"]
+from fairmesh.formats.files.remarks import Remark
 
 ACCOUNT_VERSION = 1
-EXAMPLES = 5
-
-
-@dataclass
-class Remark:
-    """All cases of one kind in one file."""
-
-    file: str
-    action: Action
-    kind: str
-    of: Part | None = None
-    """Set where each case is an entry of the file that does not become a node or link of its own."""
-    count: int = 0
-    examples: list[str] = field(default_factory=list)
-
-    def add(self, cases: Iterable[str]) -> None:
-        for case in cases:
-            self.count += 1
-            if len(self.examples) < EXAMPLES:
-                self.examples.append(case)
-
-    def __str__(self) -> str:
-        if not self.count:
-            return self.kind
-        more = f" and {self.count - len(self.examples)} more" if self.count > len(self.examples) else ""
-        return f"{self.action}, {self.kind} ({self.count}): {', '.join(self.examples)}{more}"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from fairmesh_agent.common.errors import InputError, suggest
 
 Cables = Literal["wire", "radio"]
 
-AUTO = "auto"
 MIN_DELIVERY = 0.1
 _KEEPABLE = ("offline", "planned")
 

@@ -11,16 +11,15 @@ from typing import Any, TypedDict, Unpack
 from fairmesh.formats.files.cells import DecimalMark
 from fairmesh.formats.files.document import Document
 from fairmesh.formats.files.limits import MAX_SCENARIO_BYTES
+from fairmesh.formats.files.remarks import Part, Remark
 from fairmesh.formats.files.source import OnNotice, Source
-from fairmesh.formats.importing.account import ImportAccount, Part, Remark, Tally
-from fairmesh.formats.importing.assembly import assemble
+from fairmesh.formats.importing.account import ImportAccount, Tally
+from fairmesh.formats.importing.assembly import assemble, found_in_scenario
 from fairmesh.formats.importing.choices import MIN_DELIVERY, Cables, Choices
-from fairmesh.formats.importing.found import FoundMesh
-from fairmesh.formats.importing.gateways import with_enough_gateways
-from fairmesh.formats.importing.islands import Islands
+from fairmesh.formats.importing.gateways import Islands, with_enough_gateways
 from fairmesh.formats.importing.recognition import read_content
-from fairmesh.formats.readers import Hints
-from fairmesh.formats.scenario import build_scenario, found_in_scenario
+from fairmesh.formats.readers import FoundMesh, Hints
+from fairmesh.formats.scenario import build_scenario
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.common.errors import InputError
 
@@ -110,7 +109,7 @@ def import_files(paths: Sequence[str | Path], **options: Unpack[FileOptions]) ->
 
 
 def import_graph(graph: Any, **options: Unpack[MeshOptions]) -> Imported:
-    from fairmesh.formats.readers.graphs.graph import read_networkx
+    from fairmesh.formats.readers.graphs.graphml import read_networkx
 
     choices = _choices(options, MeshOptions)
     source = Source(Path("graph"), b"")

@@ -6,9 +6,9 @@ from contextlib import redirect_stdout, suppress
 
 from fairmesh.formats.files.document import Document, json_document, parse_document
 from fairmesh.formats.files.limits import MAX_SCENARIO_VALUES
-from fairmesh.formats.files.source import LimitError, Source, quoted
-from fairmesh.formats.importing.found import FoundMesh
-from fairmesh.formats.readers import READERS, Hints, Reader
+from fairmesh.formats.files.remarks import quoted
+from fairmesh.formats.files.source import LimitError, Source
+from fairmesh.formats.readers import READERS, FoundMesh, Hints, Reader
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.common.errors import InputError
 

@@ -4,8 +4,7 @@ from xml.etree.ElementTree import Element
 
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.files.xml_tree import where
-from fairmesh.formats.importing.found import FoundMesh
-from fairmesh.formats.readers import Hints, Reader
+from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector
 from fairmesh.formats.readers.graphs.values import as_id, shown
 from fairmesh.model.scenario import MAX_RADIOS

@@ -5,14 +5,24 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from fairmesh.formats.files.remarks import Part
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.importing.account import Part
-from fairmesh.formats.importing.found import FoundLink, FoundMesh, FoundNode, Medium, State
-from fairmesh.formats.readers.graphs.entry import Entry, Notes
-from fairmesh.formats.readers.graphs.positions import position_of
+from fairmesh.formats.readers import FoundLink, FoundMesh, FoundNode, Medium, State
+from fairmesh.formats.readers.graphs.entry import Entry, Notes, position_of
 from fairmesh.formats.readers.graphs.quality import not_negative, positive, read_qualities
-from fairmesh.formats.readers.graphs.values import as_flag, as_id, as_ids, as_number, as_object, shown, words_of
-from fairmesh.formats.readers.graphs.vocabulary import LINK_WORDS, NODE_WORDS, medium_named, state_named
+from fairmesh.formats.readers.graphs.values import (
+    LINK_WORDS,
+    NODE_WORDS,
+    as_flag,
+    as_id,
+    as_ids,
+    as_number,
+    as_object,
+    medium_named,
+    shown,
+    state_named,
+    words_of,
+)
 from fairmesh.model.scenario import MAX_RADIOS
 from fairmesh_agent.common.errors import InputError
 

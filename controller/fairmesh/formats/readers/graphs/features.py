@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from fairmesh.formats.importing.found import FoundMesh, FoundNode
+from fairmesh.formats.readers import FoundMesh, FoundNode
 from fairmesh.formats.readers.graphs.collector import Collector
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_degrees, as_id, shown

@@ -6,13 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.importing.found import FoundMesh
-from fairmesh.formats.readers import Hints, Reader
+from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector, Properties
 from fairmesh.formats.readers.graphs.entry import Notes
 from fairmesh.formats.readers.graphs.features import Map, as_vertex
-from fairmesh.formats.readers.graphs.values import as_id, as_list, as_object, shown, words_of
-from fairmesh.formats.readers.graphs.vocabulary import LINK_WORDS
+from fairmesh.formats.readers.graphs.values import LINK_WORDS, as_id, as_list, as_object, shown, words_of
 
 _TYPES = ("featurecollection", "feature", "geometrycollection", "point", "multipoint", "linestring", "multilinestring")
 _EPSG_CODE = re.compile(r"EPSG[:/]+(?:[\d.]+[:/])?(\d{4,6})$", re.IGNORECASE)

@@ -11,13 +11,11 @@ from xml.etree.ElementTree import Element
 from fairmesh.formats.files.limits import MAX_SCENARIO_BYTES, MIB
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.files.xml_tree import where
-from fairmesh.formats.importing.found import FoundMesh
-from fairmesh.formats.readers import Hints, Reader
+from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.features import Map
-from fairmesh.formats.readers.graphs.values import as_number, shown, words_of
-from fairmesh.formats.readers.graphs.vocabulary import medium_named, state_named
+from fairmesh.formats.readers.graphs.values import as_number, medium_named, shown, state_named, words_of
 
 _MAX_ARCHIVE_MEMBERS = 10_000
 _MAX_FOLDER_WORDS = 3

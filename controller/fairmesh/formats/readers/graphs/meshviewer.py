@@ -4,12 +4,10 @@ from itertools import islice
 from typing import Any
 
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.importing.found import FoundMesh, Medium
-from fairmesh.formats.readers import Hints, Reader
+from fairmesh.formats.readers import FoundMesh, Hints, Medium, Reader
 from fairmesh.formats.readers.graphs.collector import Collector, Properties
 from fairmesh.formats.readers.graphs.entry import Entry
-from fairmesh.formats.readers.graphs.values import as_flag, as_id, as_ids, as_list, as_object, shown
-from fairmesh.formats.readers.graphs.vocabulary import medium_named
+from fairmesh.formats.readers.graphs.values import as_flag, as_id, as_ids, as_list, as_object, medium_named, shown
 
 _FILE_MARKS = ("timestamp", "updated_at", "meta")
 _NODE_MARKS = ("node_id", "nodeinfo", "flags", "is_online", "is_gateway")

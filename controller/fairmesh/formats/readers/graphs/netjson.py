@@ -4,12 +4,10 @@ from collections.abc import Iterator
 from itertools import islice
 
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.importing.found import FoundMesh
-from fairmesh.formats.readers import Hints, Reader
+from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector, Properties, flattened
 from fairmesh.formats.readers.graphs.meshviewer import is_meshviewer
-from fairmesh.formats.readers.graphs.values import as_id, as_list, as_object, shown, words_of
-from fairmesh.formats.readers.graphs.vocabulary import medium_named
+from fairmesh.formats.readers.graphs.values import as_id, as_list, as_object, medium_named, shown, words_of
 
 _TYPES = ("networkgraph", "networkcollection", "networkroutes", "deviceconfiguration", "devicemonitoring")
 _MAX_GRAPHS = 5_000

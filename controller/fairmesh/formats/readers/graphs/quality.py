@@ -4,10 +4,9 @@ import re
 from collections.abc import Sequence
 from statistics import median
 
-from fairmesh.formats.importing.found import FoundLink
+from fairmesh.formats.readers import FoundLink
 from fairmesh.formats.readers.graphs.entry import Entry
-from fairmesh.formats.readers.graphs.values import as_number, shown
-from fairmesh.formats.readers.graphs.vocabulary import spelling
+from fairmesh.formats.readers.graphs.values import as_number, shown, spelling
 
 Listed = Sequence[tuple[FoundLink, Entry]]
 

@@ -1,8 +1,7 @@
 """Tables of nodes and of measured links, as text or in a workbook."""
 
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.importing.found import FoundMesh
-from fairmesh.formats.readers import Hints, Reader
+from fairmesh.formats.readers import FoundMesh, Hints, Reader
 
 
 class CsvReader(Reader):

@@ -1,11 +1,20 @@
-"""What a column's heading means."""
+"""What a column's heading means.
+
+What a column of a table of links means, by its heading or by its name in --link-columns.
+"""
 
 import re
 import unicodedata
 from typing import NamedTuple
 
-# Where several columns could be the id, the earlier word wins.
-_WORDS = {
+from fairmesh.formats.files.cells import number_readings
+from fairmesh.formats.files.remarks import quoted
+from fairmesh.formats.readers import Medium
+from fairmesh.formats.readers.tables.table import Table
+from fairmesh_agent.common.errors import suggest
+
+# Where several columns could hold one field, the earlier word wins.
+_NODE_WORDS = {
     "id": "id nodeid identifier name nodename hostname host node router station site ap mac macaddress label "
     "nom nombre nome knoten number nr no",
     "lat": "lat latitude latitud latitudine breite breitengrad",
@@ -25,8 +34,10 @@ _WORDS = {
 }
 _ADDRESS_WORDS = ("mac", "macaddress")
 _NAME_WORDS = ("name", "nodename", "hostname", "host", "label", "nom", "nombre", "nome")
-FIELDS = tuple(_WORDS)
-_MEANINGS = {word: (field, rank) for field, words in _WORDS.items() for rank, word in enumerate(words.split())}
+FIELDS = tuple(_NODE_WORDS)
+_NODE_MEANINGS = {
+    word: (field, rank) for field, words in _NODE_WORDS.items() for rank, word in enumerate(words.split())
+}
 
 _METRES_PER_UNIT = {
     word: metres
@@ -44,6 +55,43 @@ _FILLER = re.compile(
     r"|deg|degrees?|decimal|dd|n|e|in|is|of|num|number|count"
 )
 _MAX_HEADING_LENGTH = 60
+_LINK_WORDS = {
+    "from": "from source src sender transmitter origin local lasthop von quelle tx node1 nodea a u 1 start node",
+    "to": "to target dst dest destination receiver remote neighbor neighbour peer nach ziel rx node2 nodeb b v 2 end",
+    "delivery": "delivery pdr prr reception success df quality lq qualitat",
+    "reverse_delivery": "nlq dr",
+    "tq": "tq sourcetq",
+    "reverse_tq": "targettq",
+    "loss": "loss plr per fer errorrate verlust",
+    "reverse_loss": "",
+    "etx": "etx",
+    "rate": "rate bitrate datarate txrate txbitrate phyrate speed",
+    "capacity": "capacity throughput goodput bandwidth kapazitat",
+    "type": "type medium kind typ technology",
+    "status": "status state online active up enabled",
+    "condition": "",
+    "interference_only": "interferenceonly",
+}
+_LINK_MEANINGS = {
+    word: (field, rank) for field, words in _LINK_WORDS.items() for rank, word in enumerate(words.split())
+}
+_MEDIUM_WORDS: dict[Medium, str] = {
+    "radio": "radio wireless wifi wlan wds mesh adhoc rf air funk",
+    "cable": "cable wired wire ethernet eth lan fiber fibre kabel",
+    "tunnel": "tunnel vpn wireguard fastd l2tp gre openvpn vxlan",
+}
+MEDIA = {word: medium for medium, words in _MEDIUM_WORDS.items() for word in words.split()}
+MBPS_PER_UNIT = {
+    prefix + unit: mbps
+    for prefix, mbps in (("k", 1e-3), ("m", 1.0), ("g", 1e3))
+    for unit in ("bps", "bit", "bits", "b", "")
+} | {"bps": 1e-6}
+_PERCENT = {"pct", "percent", "percentage"}
+_REVERSE = {"reverse", "rev", "back", "backward", "return", "ba"}
+_PLAIN_WORDS = "s in is link edge packet frame ratio mean avg measured forward fwd ab"
+_IGNORED = {*_PLAIN_WORDS.split(), *_PERCENT, *_REVERSE}
+_QUALIFIERS = {"node", "id", "name", "mac", "ip", "addr", "address", "host", "router", "site", "rate", "probability"}
+_PLACE = "--link-columns"
 
 
 class Heading(NamedTuple):
@@ -53,7 +101,7 @@ class Heading(NamedTuple):
 
     def beside_the_id(self) -> "Heading | None":
         """What a column that could have been the id holds, where another one is."""
-        word = _WORDS["id"].split()[self.rank]
+        word = _NODE_WORDS["id"].split()[self.rank]
         return Heading("alias") if word in _ADDRESS_WORDS else Heading("label") if word in _NAME_WORDS else None
 
 
@@ -71,6 +119,61 @@ def parse_heading(cell: str) -> Heading | None:
         scale = next((_METRES_PER_UNIT[word] for word in words if word in _METRES_PER_UNIT), 1.0)
         core = [word for word in words if word not in _METRES_PER_UNIT and not _FILLER.fullmatch(word)]
         whole = "".join(words)
-        if meaning := _MEANINGS.get(whole) or _MEANINGS.get("".join(core)) or _MEANINGS.get(whole.removeprefix("is")):
+        if (
+            meaning := _NODE_MEANINGS.get(whole)
+            or _NODE_MEANINGS.get("".join(core))
+            or _NODE_MEANINGS.get(whole.removeprefix("is"))
+        ):
             return Heading(*meaning, scale)
     return None
+
+
+class LinkHeading(NamedTuple):
+    field: str
+    rank: int = 0
+    is_percent: bool = False
+    mbps_per_unit: float = 1.0
+    rate_codes: tuple[tuple[str, float], ...] = ()
+    """For a column that names rates by codes: each code's pattern, with its Mb/s."""
+
+
+def parse_link_heading(cell: str) -> LinkHeading | None:
+    """Reads `Source node`, `packet_loss (%)`, `reversePDR` and `Rate [kb/s]` alike."""
+    for words in spellings(cell):
+        unit = next((MBPS_PER_UNIT[word] for word in words[1:] if word in MBPS_PER_UNIT and word != "b"), 1.0)
+        units = {word for word in words[1:] if word in MBPS_PER_UNIT and word != "b"}
+        core = [word for word in words if word not in _IGNORED | units]
+        bare = [word for word in core if word not in _QUALIFIERS]
+        if meaning := _LINK_MEANINGS.get("".join(core)) or _LINK_MEANINGS.get("".join(bare)):
+            field, rank = meaning
+            if _REVERSE.intersection(words) and (field := f"reverse_{field}") not in _LINK_WORDS:
+                return None
+            return LinkHeading(field, rank, "%" in cell or bool(_PERCENT.intersection(words)), unit)
+    return None
+
+
+def named_headings(table: Table, link_columns: str) -> list[LinkHeading | None]:
+    headings: list[LinkHeading | None] = []
+    for name, _, codes in (part.strip().partition(":") for part in link_columns.split(",")):
+        # No heading means a condition: a column called so may as well hold the weather.
+        heading = LinkHeading(name) if name == "condition" else parse_link_heading(name)
+        if heading is None and name not in ("", "-"):
+            raise table.source.error(f"unknown column {quoted(name)}; {suggest(name, _LINK_WORDS)}", place=_PLACE)
+        if codes:
+            if heading is None or heading.field != "rate":
+                raise table.source.error(f"only rate takes codes, and {quoted(name)} does not", place=_PLACE)
+            heading = heading._replace(rate_codes=tuple(_rate_code(table, code) for code in codes.split("/")))
+        headings.append(heading)
+    fields = [heading.field for heading in headings if heading]
+    if len(set(fields)) < len(fields) or not {"from", "to"} <= set(fields):
+        raise table.source.error("name from and to, and nothing twice", place=_PLACE)
+    return headings
+
+
+def _rate_code(table: Table, text: str) -> tuple[str, float]:
+    pattern, _, rate = text.rpartition("=")
+    mbps = number_readings(rate.strip()).get("point", 0)
+    if not pattern or not 0 < mbps < float("inf"):
+        cause = f"{quoted(text)} must be a value and its Mb/s, as in rate:slow=1/fast=5.5"
+        raise table.source.error(cause, place=_PLACE)
+    return pattern.strip(), mbps

@@ -2,14 +2,11 @@
 
 from typing import NamedTuple
 
-from fairmesh.formats.files.source import examples, quoted
-from fairmesh.formats.importing.account import Part
-from fairmesh.formats.importing.found import FoundMesh
-from fairmesh.formats.readers import Hints
+from fairmesh.formats.files.remarks import Part, examples, quoted
+from fairmesh.formats.readers import FoundMesh, Hints
 from fairmesh.formats.readers.tables.link_columns import fits_link_columns, looks_like_links, names_two_ends
 from fairmesh.formats.readers.tables.links import read_links
-from fairmesh.formats.readers.tables.node_columns import fits_named_columns, names_a_position, names_an_id
-from fairmesh.formats.readers.tables.nodes import read_nodes
+from fairmesh.formats.readers.tables.nodes import fits_named_columns, names_a_position, names_an_id, read_nodes
 from fairmesh.formats.readers.tables.table import SAMPLE_ROWS, Table
 
 _BY_HEADER, _BY_FLAG, _BY_VALUES, _BY_DEFAULT = 3, 2, 1, 0

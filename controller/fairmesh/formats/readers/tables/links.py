@@ -5,11 +5,10 @@ from collections import defaultdict
 from fnmatch import fnmatchcase
 
 from fairmesh.formats.files.cells import is_blank, number_readings
-from fairmesh.formats.files.source import quoted
-from fairmesh.formats.importing.found import FoundLink, Medium
-from fairmesh.formats.readers import Hints
+from fairmesh.formats.files.remarks import quoted
+from fairmesh.formats.readers import FoundLink, Hints, Medium
+from fairmesh.formats.readers.tables.headings import MBPS_PER_UNIT, MEDIA
 from fairmesh.formats.readers.tables.link_columns import find_link_layout
-from fairmesh.formats.readers.tables.link_headings import MBPS_PER_UNIT, MEDIA
 from fairmesh.formats.readers.tables.table import Row, Table
 from fairmesh.formats.readers.tables.values import Values
 

@@ -1,21 +1,269 @@
-"""A table with a row for each node."""
+"""Which column of a table of nodes holds what: from --columns, from a header, or else from the values.
+
+A table with a row for each node.
+"""
 
 import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from statistics import median
 
-from fairmesh.formats.files.cells import is_blank, parse_degrees
+from fairmesh.formats.files.cells import is_blank, is_coordinate, number_readings, parse_degrees, parse_yes
 from fairmesh.formats.files.limits import MAX_ENTRIES
-from fairmesh.formats.files.source import quoted
+from fairmesh.formats.files.remarks import examples, quoted
 from fairmesh.formats.files.spreadsheet import unguarded
-from fairmesh.formats.importing.found import FoundNode
-from fairmesh.formats.readers import Hints
-from fairmesh.formats.readers.tables.node_columns import Layout, find_layout
-from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, Row, Table
+from fairmesh.formats.readers import FoundNode, Hints
+from fairmesh.formats.readers.tables.headings import FIELDS, Heading, parse_heading
+from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, Row, Table
 from fairmesh.formats.readers.tables.values import Values
+from fairmesh_agent.common.errors import InputError, suggest
 
+_POSITIONS = (("lat", "lon"), ("x", "y"))
+_FIRST_WINS = ("label", "status", "role")
+# Most nodes of a mesh lie within half a degree (55 km) of its middle, and few meshes fit into one metre.
+_MAX_SPREAD_DEGREES = 0.5
+_MIN_SPREAD_M = 1.0
+_SETTLE = "say what the columns hold with --columns, such as id,lat,lon or id,x,y (- skips a column)"
 _ANGLES = {"lat": ("latitude", "NS", 90), "lon": ("longitude", "EW", 180)}
 _LENGTHS = ("x", "y", "z")
 _SCENARIO_FIELDS = ("radios", "weight", "demand_mbps", "uplink_mbps")
 _ADDRESS = re.compile(r"[^\s,;|]+")
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: dict[str, int]
+    """The index of each field's column."""
+    metres_per_unit: dict[str, float]
+    alias_columns: list[int]
+    rows: list[Row]
+    """Those below the header."""
+
+
+def find_layout(table: Table, columns: str | None) -> Layout:
+    header, start = _find_header(table)
+    if not (rows := table.body(start, header)):
+        raise table.error("holds no nodes: expected rows of an id with latitude and longitude, or with x and y")
+    headings: list[Heading | None]
+    if columns:
+        headings = _named_headings(table, columns)
+    elif header:
+        headings = _header_headings(table, header, rows)
+    else:
+        headings = [Heading(field) if field else None for field in _guess_fields(table, rows)]
+
+    table.check_width(rows, max(len(headings), len(header.cells) if header else 0), "--columns")
+    used = {index: heading for index, heading in enumerate(headings) if heading}
+    table.tell_unused(header, used, rows)
+    return Layout(
+        {heading.field: index for index, heading in used.items()},
+        {heading.field: heading.metres_per_unit for heading in used.values()},
+        [index for index, heading in used.items() if heading.field == "alias"],
+        rows,
+    )
+
+
+def names_a_position(table: Table) -> bool:
+    return any(_position_in(_fields_of(row)) for row in table.rows[:HEADER_SEARCH_ROWS])
+
+
+def names_an_id(table: Table) -> bool:
+    header, _ = _find_header(table)
+    return header is not None and "id" in _fields_of(header)
+
+
+def fits_named_columns(table: Table, columns: str) -> bool:
+    """Whether --columns can be meant for this table, rather than for one of links that is read with it."""
+    headings = _named_headings(table, columns)
+    axes = [index for index, h in enumerate(headings) if h and any(h.field in pair for pair in _POSITIONS)]
+    sample = table.rows[:SAMPLE_ROWS]
+    fitting = sum(len(r.cells) <= len(headings) and all(is_coordinate(r.cell(i)) for i in axes) for r in sample)
+    return 2 * fitting >= len(sample)
+
+
+def _find_header(table: Table) -> tuple[Row | None, int]:
+    """The header, if any, and the index of the first row of nodes."""
+    rows = table.rows
+    top = rows[:HEADER_SEARCH_ROWS]
+    fields = [_fields_of(row) for row in top]
+    named = [index for index, found in enumerate(fields) if _position_in(found)]
+    first_node = next((index for index, row in enumerate(top) if _could_be_node(row)), len(rows))
+    # A list of nodes with no positions, which a table of links completes.
+    named = named or [i for i, found in enumerate(fields[:first_node]) if "id" in found and len(found) > 1]
+    if not named and first_node == len(rows):
+        named = [index for index, found in enumerate(fields) if "id" in found]
+    if named:
+        return table.header_at(named[0]), named[0] + 1
+    if 0 < first_node < len(rows):
+        above = rows[first_node - 1]
+        if len(above.cells) >= len(rows[first_node].cells) and not above.cells[0].startswith("#"):
+            return above, first_node
+    return None, first_node
+
+
+def _could_be_node(row: Row) -> bool:
+    """One good coordinate after an id is enough, so that a first node with a typing error is not taken for a title."""
+    return row.coordinate_count >= 2 or (len(row.cells) >= 3 and any(map(is_coordinate, row.cells[1:3])))
+
+
+def _fields_of(row: Row) -> set[str]:
+    return {heading.field for heading in map(parse_heading, row.cells) if heading}
+
+
+def _position_in(fields: Collection[str]) -> tuple[str, str] | None:
+    return next((pair for pair in _POSITIONS if pair[0] in fields and pair[1] in fields), None)
+
+
+def _named_headings(table: Table, columns: str) -> list[Heading | None]:
+    headings = []
+    for name in (name.strip() for name in columns.split(",")):
+        headings.append(heading := parse_heading(name))
+        if heading is None and name not in ("", "-"):
+            raise table.error(f"unknown column {quoted(name)}; {suggest(name, FIELDS)}", place="--columns")
+    fields = [heading.field for heading in headings if heading and heading.field != "alias"]
+    coordinates = [field for field in fields if any(field in pair for pair in _POSITIONS)]
+    placed = len(coordinates) == 2 and _position_in(fields)
+    if len(set(fields)) < len(fields) or not (placed or (not coordinates and "id" in fields)):
+        raise table.error("name either lat and lon or x and y, and nothing twice", place="--columns")
+    return headings
+
+
+def _header_position(table: Table, header: Row, rows: list[Row], found: dict[int, Heading]) -> tuple[str, ...]:
+    """The fields that give the position. There are none in a table that only lists its nodes."""
+    columns = {heading.field: index for index, heading in found.items()}
+    if pairs := [pair for pair in _POSITIONS if set(pair) <= columns.keys()]:
+        return max(pairs, key=lambda pair: any(not is_blank(row.cell(columns[pair[0]])) for row in rows))
+    unknown = [index for index in range(len(header.cells)) if index not in found]
+    numeric = [index for index in unknown if any(is_coordinate(row.cell(index)) for row in rows[:SAMPLE_ROWS])]
+    if "id" not in columns or len(numeric) >= 2 or any(field in columns for pair in _POSITIONS for field in pair):
+        names = examples([quoted(cell) for cell in header.cells])
+        cause = f"the header ({names}) names neither latitude and longitude nor x and y; {_SETTLE}"
+        raise table.error(f"{cause}, or for links with --link-columns", header)
+    return ()
+
+
+def _header_headings(table: Table, header: Row, rows: list[Row]) -> list[Heading | None]:
+    found = {index: heading for index, heading in enumerate(map(parse_heading, header.cells)) if heading}
+    position = _header_position(table, header, rows, found)
+    other_position = {field for pair in _POSITIONS if pair != position for field in pair}
+    headings: list[Heading | None] = [None] * len(header.cells)
+    chosen: dict[str, int] = {}
+    for index, first_meaning in _by_precedence(found, rows):
+        heading = first_meaning.beside_the_id() if first_meaning.field == "id" and "id" in chosen else first_meaning
+        if heading is None or heading.field in other_position:
+            continue
+        if (first := chosen.setdefault(heading.field, index)) == index or heading.field == "alias":
+            headings[index] = heading
+        elif heading.field not in _FIRST_WINS:
+            both = f"{quoted(header.cells[first])} and {quoted(header.cells[index])}"
+            raise table.error(f"the columns {both} could both be {heading.field}; {_SETTLE}", header)
+
+    if position == ("x", "y") and _metres_or_degrees(rows, chosen["x"], chosen["y"]) == "degrees":
+        in_degrees = {chosen["x"]: "lon", chosen["y"]: "lat"}
+        # A unit in the heading settles it.
+        if header.cells[chosen["x"]].lower() == "x":
+            names_of = {index: field for field, index in chosen.items()}
+            flags = [
+                ",".join(n.get(i, "-") for i in range(len(header.cells))) for n in (names_of | in_degrees, names_of)
+            ]
+            cause = f"x and y look like degrees; if so pass --columns {flags[0]}, and for metres --columns {flags[1]}"
+            raise table.error(cause, header)
+
+    spares = {index for index in range(len(headings)) if index not in found or found[index].field in ("alias", "label")}
+    if "id" not in chosen and (spare := _column_of_ids(rows, spares)) is not None:
+        kind = "no column is called id or name, so another is the id"
+        table.source.assumed(kind, [f"column {spare + 1} ({quoted(header.cells[spare])})"])
+        headings[spare] = Heading("id")
+    return headings
+
+
+def _by_precedence(found: dict[int, Heading], rows: list[Row]) -> list[tuple[int, Heading]]:
+    """Many nodes may keep their firmware's default name, so a MAC address that tells more of them apart comes first."""
+    ranked = sorted(found.items(), key=lambda item: item[1].rank)
+    ids = [(index, heading.beside_the_id()) for index, heading in ranked if heading.field == "id"]
+    mac = next((index for index, other in ids if other == Heading("alias")), None)
+    if mac is not None and ids[0][1] == Heading("label") and all(row.cell(mac) for row in rows):
+        names, macs = ({row.cell(index) for row in rows} - {""} for index in (ids[0][0], mac))
+        if len(macs) > len(names):
+            ranked.sort(key=lambda item: item[0] != mac)
+    return ranked
+
+
+def _column_of_ids(rows: list[Row], candidates: set[int]) -> int | None:
+    """The first column in which every row has a value of its own."""
+    for index in sorted(candidates):
+        if len({row.cell(index) for row in rows} - {""}) == len(rows):
+            return index
+    return None
+
+
+def _guess_fields(table: Table, rows: list[Row]) -> list[str | None]:
+    """The usual order: an id, two coordinates, then a height or a gateway mark. None for an empty column."""
+    sample = [row for row in rows if row.coordinate_count >= 2][:SAMPLE_ROWS] or rows[:1]
+    width = max(len(row.cells) for row in sample)
+    filled = [index for index in range(width) if any(row.cell(index) for row in sample)]
+
+    def ambiguous(cause: str) -> InputError:
+        return table.error(f"there is no header, and {cause}; add one, or {_SETTLE}", sample[0])
+
+    def cells(index: int) -> list[str]:
+        return [row.cell(index) for row in sample if not is_blank(row.cell(index))]
+
+    if not 2 <= len(filled) <= 4:
+        raise ambiguous(f"the rows have {len(filled)} columns (if they are links, see --link-columns)")
+    fields: dict[int, str] = {}
+    if len(filled) > 2:
+        readings = [number_readings(cell).values() for cell in cells(filled[0])]
+        whole = all(number.is_integer() for numbers in readings for number in numbers)
+        before_degrees = whole and _metres_or_degrees(sample, filled[1], filled[2]) == "degrees"
+        if all(readings) and not before_degrees and not all(map(str.isdigit, cells(filled[0]))):
+            raise ambiguous("the first column could be an id or a coordinate")
+        fields[filled.pop(0)] = "id"
+    first, second, *rest = filled
+    if not all(any(map(is_coordinate, cells(index))) for index in (first, second)):
+        raise ambiguous(f"columns {first + 1} and {second + 1} do not both hold numbers")
+    unit = _metres_or_degrees(sample, first, second)
+    if unit is None:
+        raise ambiguous("the positions could be degrees or metres")
+    fields[first], fields[second] = ("x", "y") if unit == "metres" else _degree_order(cells(first))
+    for index in rest:
+        marks = all(parse_yes(cell) is not None for cell in cells(index))
+        numbers = all(number_readings(cell) for cell in cells(index))
+        if marks == numbers and not (numbers and not any(map(parse_yes, cells(index)))):
+            raise ambiguous(f"it is unclear what column {index + 1} holds")
+        fields[index] = "z" if numbers else "gateway"
+
+    order = ",".join(fields.get(index, "-") for index in range(width))
+    table.source.assumed("with no header, the columns were told by their values (see --columns)", [f"{order} ({unit})"])
+    return [fields.get(index) for index in range(width)]
+
+
+def _degree_order(first_column: list[str]) -> tuple[str, str]:
+    """Latitude first, as maps have it, unless the first column cannot be one."""
+    latitudes = [parse_degrees(cell, "NS") for cell in first_column]
+    fitting = sum(degrees is not None and abs(degrees) <= 90 for degrees in latitudes)
+    return ("lat", "lon") if 2 * fitting >= len(latitudes) else ("lon", "lat")
+
+
+def _metres_or_degrees(rows: list[Row], first: int, second: int) -> str | None:
+    """Judged by medians, so that a stray node does not decide. None where the values could be either."""
+    pairs = [(row.cell(first), row.cell(second)) for row in rows[:SAMPLE_ROWS]]
+    angles = [(parse_degrees(a), parse_degrees(b)) for a, b in pairs]
+    points = [(a, b) for a, b in angles if a is not None and b is not None]
+    if not points:
+        return "metres"
+    middle = [median(axis) for axis in zip(*points, strict=True)]
+    spread = median(max(abs(a - middle[0]), abs(b - middle[1])) for a, b in points)
+    decimals = max(len(cell.replace(",", ".").partition(".")[2]) for pair in pairs for cell in pair)
+    if min(map(abs, middle)) > 90 or max(map(abs, middle)) > 180:
+        return "metres"
+    if spread <= _MAX_SPREAD_DEGREES and decimals >= 3 and max(map(abs, middle)) > 1:
+        return "degrees"
+    if any("°" in cell for cell in pairs[0]):
+        return "degrees"
+    if max(abs(value) for point in points for value in point) > 180 or (spread >= _MIN_SPREAD_M and decimals <= 3):
+        return "metres"
+    return None
 
 
 def read_nodes(table: Table, hints: Hints) -> list[FoundNode]:

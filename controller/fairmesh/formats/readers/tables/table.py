@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fairmesh.formats.files.cells import is_coordinate
-from fairmesh.formats.files.source import Source, quoted
+from fairmesh.formats.files.remarks import quoted
+from fairmesh.formats.files.source import Source
 from fairmesh_agent.common.errors import InputError
 
 HEADER_SEARCH_ROWS = 50

@@ -6,9 +6,9 @@ from collections.abc import Collection
 from functools import cached_property
 
 from fairmesh.formats.files.cells import DecimalMark, is_blank, number_readings, parse_yes
-from fairmesh.formats.files.source import quoted
+from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.spreadsheet import unguarded
-from fairmesh.formats.importing.found import State
+from fairmesh.formats.readers import State
 from fairmesh.formats.readers.tables.table import FAILED_FORMULA, UNCALCULATED, Row, StoredNumber, Table
 from fairmesh_agent.common.errors import InputError
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from fairmesh.formats.files.document import Document
-from fairmesh.formats.files.source import Source, quoted
+from fairmesh.formats.files.remarks import quoted
+from fairmesh.formats.files.source import Source
 from fairmesh.formats.files.validation import validated
-from fairmesh.formats.importing.assembly.links import Links, assemble_links
-from fairmesh.formats.importing.assembly.nodes import Listed, Roster
-from fairmesh.formats.importing.assembly.positions import place_nodes
 from fairmesh.formats.importing.choices import Choices
-from fairmesh.formats.importing.found import FoundMesh
-from fairmesh.formats.scenario import check_entries, default_channels
+from fairmesh.formats.importing.links import Links, assemble_links
+from fairmesh.formats.importing.nodes import Listed, Roster, place_nodes
+from fairmesh.formats.readers import FoundLink, FoundMesh, FoundNode
+from fairmesh.formats.scenario import build_scenario, check_entries, default_channels, scenario_to_dict
 from fairmesh.model.consistency import KeyPath, Place
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.common.errors import InputError
@@ -115,3 +115,23 @@ def _node(one: Listed) -> dict[str, Any]:
     label = node.label if node.label != node.id else None
     own = {"id": node.id, "label": label or None, "x": node.x, "y": node.y, "z": node.z, "gateway": node.gateway}
     return {key: value for key, value in (node.fields | own).items() if value is not None}
+
+
+def found_in_scenario(document: Document) -> FoundMesh:
+    """A scenario that is one of several files, and may leave positions, links and gateways to the others."""
+    lists_links = document.data.get("links") is not None
+    if not lists_links:
+        document.data["links"] = []
+    scenario = build_scenario(document, ())
+    fields = scenario_to_dict(scenario)
+    nodes = [
+        FoundNode(
+            node.id, f"nodes[{i}]", x=node.x, y=node.y, z=node.z, gateway=node.gateway, label=node.label, fields=own
+        )
+        for i, (node, own) in enumerate(zip(scenario.nodes, fields.pop("nodes"), strict=True))
+    ]
+    links = [
+        FoundLink(link.a, link.b, f"links[{i}]", capacity_mbps=link.capacity_mbps)
+        for i, link in enumerate(scenario.links or ())
+    ]
+    return FoundMesh(nodes, links if lists_links else None, fields=fields)

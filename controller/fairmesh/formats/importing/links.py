@@ -1,0 +1,184 @@
+"""From the files' entries to one link for each pair of nodes that radios join.
+
+From what was measured between two nodes to a capacity. docs/importing.md states the rule.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from statistics import fmean
+from typing import Any
+
+from fairmesh.formats.files.remarks import quoted
+from fairmesh.formats.files.source import Source
+from fairmesh.formats.importing.choices import Choices
+from fairmesh.formats.importing.nodes import Roster
+from fairmesh.formats.readers import FoundLink, FoundMesh
+from fairmesh.model.scenario import MAX_MBPS
+
+_POSSIBLE = {
+    "delivery": (0, 1),
+    "reverse_delivery": (0, 1),
+    "etx": (1, math.inf),
+    "rate_mbps": (1e-6, MAX_MBPS),
+    "capacity_mbps": (0, MAX_MBPS),
+}
+
+
+@dataclass
+class Links:
+    usable: list[dict[str, Any]] = field(default_factory=list)
+    heard: list[list[str]] = field(default_factory=list)
+    wired: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    """Each node's neighbours by cable or tunnel."""
+
+
+def assemble_links(
+    found: Sequence[tuple[Source, FoundMesh]], roster: Roster, choices: Choices, fastest_mbps: float
+) -> Links:
+    links = Links()
+    pairs: dict[frozenset[str], list[tuple[Source, FoundLink]]] = defaultdict(list)
+    for source, mesh in found:
+        for entry in mesh.links or ():
+            if not (link := _between_kept_nodes(source, entry, roster)):
+                continue
+            if link.state != "up" and link.state not in choices.keep:
+                source.skipped(f"{link.state} links (see --keep {link.state})", [_shown(link)], of="links")
+            elif link.medium == "tunnel" or (link.medium == "cable" and choices.cables == "wire"):
+                kind = "tunnels" if link.medium == "tunnel" else "cables (see --cables radio)"
+                source.skipped(kind, [_shown(link)], of="links")
+                links.wired[link.a].append(link.b)
+                links.wired[link.b].append(link.a)
+            elif mesh.fields.get("links_by_range") and not link.interference_only:
+                source.skipped("links that follow from the channels' ranges", [_shown(link)], of="links")
+            else:
+                if link.medium == "cable":
+                    source.assumed("cables are radio links, as asked", [_shown(link)])
+                pairs[frozenset((link.a, link.b))].append((source, _without_impossible(source, link)))
+
+    entries_of = [[link for _, link in listed] for listed in pairs.values()]
+    directed = _measures_each_direction(entries_of)
+    for listed, entries in zip(pairs.values(), entries_of, strict=True):
+        source, first = listed[0]
+        if _is_silent(entries):
+            for source, link in listed:
+                source.skipped("links on which nothing arrived", [_shown(link)], of="links")
+            continue
+        for other, link in listed[1:]:
+            other.merged("links listed again, or for another direction, rate or radio", [_shown(link)], of="links")
+        mbps = _capacity_mbps(entries, fastest_mbps, choices.min_delivery, directed)
+        if mbps == 0:
+            links.heard.append([first.a, first.b])
+            if not first.interference_only:
+                kind = f"links that deliver {choices.min_delivery:g} or less only interfere (see --min-delivery)"
+                source.assumed(kind, [_shown(first)])
+        else:
+            links.usable.append({"a": first.a, "b": first.b, "capacity_mbps": mbps})
+    return links
+
+
+def _between_kept_nodes(source: Source, entry: FoundLink, roster: Roster) -> FoundLink | None:
+    """The entry with ids for its ends, or None if it is skipped."""
+    ends = roster.meant_by(entry.a), roster.meant_by(entry.b)
+    if not all(ends):
+        kind = "links to a node that is not listed"
+    elif len(ends[0]) > 1 or len(ends[1]) > 1:
+        kind = "links to a name that several nodes have"
+    else:
+        (a,), (b,) = ends
+        if a == b:
+            kind = "links from a node to itself"
+        elif reason := roster.left_out.get(a) or roster.left_out.get(b):
+            kind = f"links of nodes left out {reason}"
+        elif (a, b) == (entry.a, entry.b):
+            return entry
+        else:
+            names = ((entry.a, a), (entry.b, b))
+            renamed = (f"{quoted(name)} is {quoted(node_id)}" for name, node_id in names if name != node_id)
+            source.assumed("ends of links name a node by another address or spelling", renamed)
+            return replace(entry, a=a, b=b)
+    source.skipped(kind, [_shown(entry)], of="links")
+    return None
+
+
+def _shown(link: FoundLink) -> str:
+    return f"{quoted(link.a)}-{quoted(link.b)} ({link.where})"
+
+
+def _without_impossible(source: Source, link: FoundLink) -> FoundLink:
+    """The entry without the figures that cannot be true."""
+    for key, (least, most) in _POSSIBLE.items():
+        if (value := getattr(link, key)) is not None and not least <= value <= most:
+            source.skipped("impossible qualities, whose links are kept", [f"{key} {value:g} of {_shown(link)}"])
+            link = replace(link, **{key: None})  # type: ignore[arg-type]
+    return link
+
+
+def _measures_each_direction(pairs: Iterable[Sequence[FoundLink]]) -> bool:
+    """Whether most pairs have an entry for each direction, so that a missing one means that nothing arrived."""
+    senders = [len({sender for link in entries for sender, _ in _one_way(link)}) for entries in pairs]
+    return senders.count(2) > senders.count(1)
+
+
+def _is_silent(entries: Sequence[FoundLink]) -> bool:
+    """A survey lists every pair, also those out of earshot. A routing daemon, which gives both ways, does not."""
+    return all([delivery for _, delivery in _one_way(link)] == [0] for link in entries)
+
+
+def _capacity_mbps(entries: Sequence[FoundLink], fastest_mbps: float, least: float, directed: bool) -> float | None:
+    """0 for a pair that only interferes, and None where nothing limits the link but its channel."""
+    if not (entries := [link for link in entries if not link.interference_only]):
+        return 0
+    at_rate = defaultdict(list)
+    for link in entries:
+        at_rate[link.rate_mbps].append(link)
+    deliveries = {rate: _delivery(links, directed) for rate, links in at_rate.items()}
+    measured = {rate: delivery for rate, delivery in deliveries.items() if delivery is not None}
+    good = {rate: delivery for rate, delivery in measured.items() if round(delivery, 9) > least}
+    if measured and not good:
+        return 0
+    if (stated := _worse_direction((link.a, link.capacity_mbps) for link in entries)) is not None:
+        return stated
+    if not measured:
+        return _worse_direction((link.a, link.rate_mbps) for link in entries)
+    if good.get(None) == 1:
+        return None
+    return float(f"{max((rate or fastest_mbps) * delivery for rate, delivery in good.items()):.6g}")
+
+
+def _delivery(entries: Sequence[FoundLink], directed: bool) -> float | None:
+    """The chance that a frame arrives and its acknowledgement returns."""
+    if (both_ways := _worse_direction((link.a, _both_ways(link)) for link in entries)) is not None:
+        return both_ways
+    samples = defaultdict(list)
+    for link in entries:
+        for sender, delivery in _one_way(link):
+            samples[sender].append(delivery)
+    means = [fmean(deliveries) for deliveries in samples.values()]
+    if len(means) == 1:
+        means.append(0 if directed else means[0])
+    return math.prod(means) if means else None
+
+
+def _both_ways(link: FoundLink) -> float | None:
+    if link.delivery is not None and link.reverse_delivery is not None:
+        return link.delivery * link.reverse_delivery
+    return 1 / link.etx if link.etx else None
+
+
+def _one_way(link: FoundLink) -> Iterator[tuple[str, float]]:
+    """The sender and its delivery, if that is all that the entry says."""
+    if _both_ways(link) is None:
+        for sender, delivery in ((link.a, link.delivery), (link.b, link.reverse_delivery)):
+            if delivery is not None:
+                yield sender, delivery
+
+
+def _worse_direction(figures: Iterable[tuple[str, float | None]]) -> float | None:
+    """Entries from one end are parallel radios, so the best counts. Where the ends disagree, the worse does."""
+    best: dict[str, float] = {}
+    for end, figure in figures:
+        if figure is not None:
+            best[end] = max(figure, best.get(end, 0))
+    return min(best.values(), default=None)
