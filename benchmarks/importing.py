@@ -18,8 +18,8 @@ from mesh_files import WRITERS
 from report import print_table
 
 NODES, LINKS = 279, 347
-"""Those of Freifunk Leipzig's map, whose file has 436 kB."""
-MOST_RATIO, MOST_S, MOST_MB = 12, 2, 500
+"""The size of Freifunk Leipzig's map, whose file has 436 kB."""
+MAX_RATIO, MAX_S, MAX_MB = 12, 2, 500
 MIB = 2**20
 
 
@@ -60,13 +60,13 @@ def growth(folder):
         rows.append(
             [name, *(f"{n:.0f}" for n in (kilobytes, small_s * 1e3, large_s * 1e3)), f"{large_s / small_s:.1f}"]
         )
-        met &= large_s <= MOST_RATIO * small_s
+        met &= large_s <= MAX_RATIO * small_s
     print_table("Growth", ["Format", "kB", "1x ms", "10x ms", "Ratio"], rows)
     return met
 
 
 def past_limits():
-    """Each as (start, a part that is repeated, how often, end)."""
+    """Describe each file as (start, a part that is repeated, how often, end)."""
     graph = '{"type":"NetworkGraph","nodes":['
     node = json.dumps({"id": "a", "x": 1.5, "y": 2.5}) + ","
     point = '{"type":"Feature","geometry":{"type":"Point","coordinates":[1.5,2.5]}},'
@@ -138,7 +138,7 @@ def refusals(folder):
     for name in write_past_limits(path):
         seconds, megabytes, status, message = min(refusal(path) for _ in range(3))
         rows.append([name, f"{seconds:.2f}", f"{megabytes:.0f}", message[2:70]])
-        met &= status == 2 and seconds <= MOST_S and megabytes <= MOST_MB
+        met &= status == 2 and seconds <= MAX_S and megabytes <= MAX_MB
     print_table("Files past a limit", ["File", "s", "MB", "Message"], rows)
     return met
 

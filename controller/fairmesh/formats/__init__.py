@@ -1,4 +1,4 @@
-"""Scenarios and other tools' files, in and out."""
+"""Read and write scenarios, plans and other tools' files."""
 
 from fairmesh.formats.importing.mesh import read_scenario
 from fairmesh.formats.plan import read_plan

@@ -1,4 +1,4 @@
-"""A recording of when a primary user was on the air."""
+"""Read a recording of when a primary user was on the air."""
 
 import math
 import re
@@ -15,7 +15,7 @@ _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t])")
 
 
 def read_activity(path: str | Path) -> tuple[tuple[float, float], ...]:
-    """A primary user's `active_s`, from a CSV headed `start_s,end_s` or `time_s,busy`.
+    """Return a primary user's `active_s` from a CSV headed `start_s,end_s` or `time_s,busy`.
 
     In the second kind a state holds until the next row, and the last row ends the recording.
     """
@@ -47,7 +47,7 @@ def read_activity(path: str | Path) -> tuple[tuple[float, float], ...]:
 
 
 def _find_headings(source: Source, rows: list[list[str]]) -> tuple[int, list[str], list[str]]:
-    """The header's position, all its names, and the two that matter. Titles may stand above it."""
+    """Return the header's index, all its names, and the two that are read. Titles may come before it."""
     for position, cells in enumerate(rows):
         names = [re.sub(r"[ ()\[\]_-]+", "_", cell).strip("_") for cell in cells]
         for headings in _HEADINGS:

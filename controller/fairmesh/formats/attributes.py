@@ -18,7 +18,7 @@ from fairmesh_agent.common.errors import InputError, suggest
 Model = TypeVar("Model", bound=BaseModel)
 
 _POLICY = "policy/"
-_NO_ATTRIBUTES = ("id", "version", "name", "hears", "settings", "abilities", "hush", "origin", "label")
+_NOT_ATTRIBUTES = ("id", "version", "name", "hears", "settings", "abilities", "hush", "origin", "label")
 _TYPE_NAMES = {int: "integer", float: "number", bool: "true|false", str: "text"}
 _BOUNDS = {"gt": ">", "ge": ">=", "le": "<="}
 
@@ -36,7 +36,7 @@ def list_attributes() -> list[Attribute]:
 
 
 def parse_assignments(assignments: Sequence[str]) -> dict[str, str]:
-    """PATH=VALUE words. Values stay text: only an attribute's owner knows its type."""
+    """Parse PATH=VALUE words. Values stay text, since their types are not known here."""
     values: dict[str, str] = {}
     for assignment in assignments:
         path, equals, value = (part.strip() for part in assignment.partition("="))
@@ -62,7 +62,7 @@ def apply_attributes(scenario: Scenario, policy: Policy, values: Mapping[str, An
 
 
 def split_attributes(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The scenario's paths, and the changes for `Policy.changed`. A bare name is short for `policy/NAME`."""
+    """Split the scenario's values from the policy's. A bare name is short for `policy/NAME`."""
     of_scenario, of_policy = {}, {}
     for given, value in values.items():
         path = given.removeprefix("/")
@@ -80,7 +80,7 @@ def check_scenario(scenario: Scenario, context: str = "") -> None:
 
 
 def with_attribute(scenario: Scenario, path: str, value: Any) -> Scenario:
-    """The value is checked, but not yet whether it agrees with the rest of the scenario."""
+    """Set one attribute. The value is checked alone, not against the rest of the scenario."""
     group, _, rest = path.partition("/")
     known = _scenario_paths()
     try:
@@ -110,7 +110,7 @@ def with_attribute(scenario: Scenario, path: str, value: Any) -> Scenario:
 
 
 def select(items: Sequence[BaseModel], pattern: str, group: str) -> list[int]:
-    """The indices of the items that go by this name, or else match it as a shell pattern. Never none."""
+    """Return the indices of the items with this name, or else matching it as a pattern. No match is an error."""
     names = [str(index if (name := getattr(item, "id", None)) is None else name) for index, item in enumerate(items)]
     if pattern in names:
         return [names.index(pattern)]
@@ -120,7 +120,7 @@ def select(items: Sequence[BaseModel], pattern: str, group: str) -> list[int]:
 
 
 def checked(model: type[Model], **fields: Any) -> Model:
-    """`model(**fields)`, with the first fault in one line."""
+    """Build `model(**fields)`, and report the first fault in one line."""
     try:
         return model.model_validate(fields)
     except ValidationError as error:
@@ -149,7 +149,7 @@ def _with_field(record: Model, path: str, value: Any) -> Model:
 
 
 def _readings(value: Any, annotation: Any) -> Iterator[Any]:
-    """What the value may mean, the likeliest first."""
+    """Yield the value's possible meanings, the likeliest first."""
     kind = _type_name(annotation)
     if isinstance(value, bool) and kind != _TYPE_NAMES[bool]:
         value = str(value)  # or True would pass for 1
@@ -167,7 +167,7 @@ def _cause(error: ValidationError) -> str:
 
 def _attributes_of(model: type[BaseModel], prefix: str) -> Iterator[Attribute]:
     for name, field in model.model_fields.items():
-        if name in _NO_ATTRIBUTES:
+        if name in _NOT_ATTRIBUTES:
             continue
         kind = _without_none(field.annotation)
         item = get_args(kind)[0] if get_origin(kind) is tuple else None

@@ -36,12 +36,12 @@ def _file_type(kind: Any) -> Any:
         return GenericAlias(dict, (str, _file_type(get_args(kind)[1])))
     fields: dict[str, Any] = {}
     for key, field in file_fields(kind).items():
-        rules = {"default": ... if field.default is field.empty else field.default}
-        fields[key] = _file_type(field.annotation), Field(**rules | _FILE_RULES.get((kind, field.name), {}))
+        default = {} if field.default is field.empty else {"default": field.default}
+        fields[key] = _file_type(field.annotation), Field(**default | _FILE_RULES.get((kind, field.name), {}))
     return create_model(kind.__name__, **fields) if fields else kind
 
 
-class _Carried(BaseModel):
+class _WithScenario(BaseModel):
     scenario: Scenario | None = None
 
 
@@ -54,7 +54,7 @@ def read_plan(path: str | Path, *, on_notice: OnNotice | None = None) -> Plan:
 
 
 def read_if_plan(path: Path, *, on_notice: OnNotice | None = None) -> tuple[Plan, Scenario | None] | None:
-    """The plan with the scenario that it carries, if it does. None for any other kind of file."""
+    """Return the plan and the scenario that it includes, if any, or None for another kind of file."""
     source = Source.read(path, MAX_PLAN_BYTES)
     # Without its zero bytes, UTF-16 reads like ASCII.
     if not _PLAN_KEY.search(source.content.replace(b"\0", b"")):
@@ -67,7 +67,7 @@ def read_if_plan(path: Path, *, on_notice: OnNotice | None = None) -> tuple[Plan
 
 def plan_and_scenario(document: Document, on_notice: OnNotice | None) -> tuple[Plan, Scenario | None]:
     plan = _plan_in(document, on_notice)
-    scenario = validated(_Carried, document, {"scenario": document.data.get("scenario")}).scenario
+    scenario = validated(_WithScenario, document, {"scenario": document.data.get("scenario")}).scenario
     if scenario and (fault := next(scenario_faults(scenario), None)):
         place, cause = fault
         raise document.error(("scenario", *place.path), cause)

@@ -1,4 +1,4 @@
-"""A node's `profile`, turned into the abilities that its agent would announce. No device is opened."""
+"""Turn a node's `profile` into the abilities that its agent would announce, without opening a device."""
 
 from functools import cache
 from pathlib import Path
@@ -17,7 +17,7 @@ class ProfileError(InputError):
 
 
 def with_profiles_read(scenario: Scenario, folder: Path = Path()) -> Scenario:
-    """Paths start from `folder`. The result names no profile, so it means the same on any machine."""
+    """Replace profiles by abilities, so that the scenario means the same anywhere. Paths start from `folder`."""
     if all(node.profile is None for node in scenario.nodes):
         return scenario
 
@@ -33,19 +33,19 @@ def with_profiles_read(scenario: Scenario, folder: Path = Path()) -> Scenario:
     nodes = []
     for index, node in enumerate(scenario.nodes):
         try:
-            nodes.append(node if node.profile is None else _fitted(node, kinds_in(node.profile)))
+            nodes.append(node if node.profile is None else _with_abilities(node, kinds_in(node.profile)))
         except InputError as error:
             raise ProfileError(Place(("nodes", index, "profile"), node.id), str(error)) from None
     return scenario.model_copy(update={"nodes": tuple(nodes)})
 
 
-def _fitted(node: Node, kinds: list[tuple[int | None, Radio]]) -> Node:
-    """Where the profile has one kind of radio, the node may say how many."""
+def _with_abilities(node: Node, kinds: list[tuple[int | None, Radio]]) -> Node:
+    """If the profile has one kind of radio, the node may say how many it has."""
     if node.abilities:
         raise InputError("cannot be given with abilities")
     counted = "radios" in node.model_fields_set
-    own = node.radios if counted and len(kinds) == 1 else None
-    abilities = tuple(radio for count, radio in kinds for _ in range(own or count or 1))
+    stated = node.radios if counted and len(kinds) == 1 else None
+    abilities = tuple(radio for count, radio in kinds for _ in range(stated or count or 1))
     if len(abilities) > MAX_RADIOS or (counted and len(abilities) != node.radios):
         raise InputError(
             f"it has {len(abilities)} radios, and the node {node.radios if counted else f'may have {MAX_RADIOS}'}"

@@ -1,4 +1,4 @@
-"""Scenario documents. Files of any format become one, so that all formats are completed and checked alike."""
+"""Build and check a scenario from its document, which files of every format become, and write it back."""
 
 from collections.abc import Collection
 from typing import Any
@@ -20,7 +20,7 @@ _PAPER_SCENARIO_OF_DEFAULT_CHANNELS = 5
 
 
 def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
-    """The document's scenario, with `gateways` as gateways besides those that it marks. It may have none."""
+    """Build the scenario, and add `gateways` to those that it marks. It may still have no gateway."""
     source = document.source
     if {"ideal", "frame"} <= document.data.keys():
         raise source.error("is a plan, and a scenario is needed here")
@@ -35,7 +35,12 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
         source.notice("names no channels, so it gets the 24 of the paper's scenarios 5-8")
     scenario = _with_named_gateways(validated(Scenario, document, data), gateways, source)
     if any(node.profile for node in scenario.nodes):
-        scenario = _with_profiles(scenario, document)
+        from fairmesh.formats.profiles import ProfileError, with_profiles_read  # Late: it loads the agent's drivers.
+
+        try:
+            scenario = with_profiles_read(scenario, source.path.parent)
+        except ProfileError as error:
+            raise document.error(error.place.path, error.cause) from None
 
     for index, node in enumerate(scenario.nodes):
         if len(node.id) > MAX_ID_LENGTH:
@@ -46,16 +51,6 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
     if scenario.primary_users and (unplaced := [quoted(node.id) for node in scenario.nodes if node.x is None]):
         source.notice(f"primary users never reach nodes that have no position: {examples(unplaced)}")
     return scenario
-
-
-def _with_profiles(scenario: Scenario, document: Document) -> Scenario:
-    # Late, because it loads the agent's drivers.
-    from fairmesh.formats.profiles import ProfileError, with_profiles_read
-
-    try:
-        return with_profiles_read(scenario, document.source.path.parent)
-    except ProfileError as error:
-        raise document.error(error.place.path, error.cause) from None
 
 
 def check_entries(document: Document) -> None:
@@ -69,7 +64,7 @@ def default_channels() -> tuple[Channel, ...]:
 
 
 def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
-    """The scenario as a file holds it: with no nulls, and of the defaults only those that people look for."""
+    """Return the scenario as a file holds it: without nulls or defaults, except `radios` and `gateway`."""
     data = scenario.model_dump(mode="json", exclude_defaults=True)
     for written, node in zip(data["nodes"], scenario.nodes, strict=True):
         written.update(radios=node.radios, gateway=node.gateway)

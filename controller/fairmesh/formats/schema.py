@@ -20,7 +20,7 @@ def scenario_schema() -> dict[str, Any]:
     for key, limit in MAX_ENTRIES.items():
         properties[key]["maxItems"] = limit
     schema["$defs"]["Node"]["properties"]["id"]["maxLength"] = MAX_ID_LENGTH
-    # A file may leave these to the reader, which the model never sees.
+    # A file may omit these, since they are filled in before the model is built.
     schema["required"].remove("channels")
     properties["channels"]["description"] = "Unset: the 24 channels of the paper's scenarios 5-8."
     for key in ("name", "channels"):

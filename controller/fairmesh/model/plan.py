@@ -186,7 +186,7 @@ def _writer(kind: Any) -> Callable[[Any], Any]:
     """Build the function that turns a value of this type into JSON data."""
     if get_origin(kind) is tuple:
         write = _writer(get_args(kind)[0])
-        return lambda items: list(map(write, items))
+        return list if write is _unchanged else lambda items: list(map(write, items))
     if get_origin(kind) is dict:
         write = _writer(get_args(kind)[1])
         return lambda items: {key: write(item) for key, item in items.items()}
@@ -202,7 +202,8 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
     """Build the inverse of `_writer`. A field with a default may be missing."""
     if get_origin(kind) is tuple:
         item_kind = get_args(kind)[0]
-        read = _reader(item_kind)
+        if (read := _reader(item_kind)) is _unchanged:
+            return tuple
         return _flat_reader(item_kind, read) if _is_flat(item_kind) else lambda items: tuple(map(read, items))
     if get_origin(kind) is dict:
         read = _reader(get_args(kind)[1])

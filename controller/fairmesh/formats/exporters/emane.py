@@ -1,9 +1,8 @@
-"""A plan's turn serves both directions of a link. For radios that cannot share a slot, each turn gets one sender.
+"""Write a schedule for EMANE's TDMA radio model, and the map from a mesh's radios to EMANE's (NEMs).
 
-A schedule for EMANE's TDMA radio model, and the map from a mesh's radios to its emulated ones (NEMs).
-
+A plan's turn serves both directions of a link, but an EMANE slot has one sender, so each turn is given a direction.
 Nothing is left to EMANE's defaults: an unlisted slot may receive, and an unlisted NEM keeps its old schedule.
-Names stand only in the map, so none can spoil the schedule.
+Node names appear only in the map, so none can spoil the schedule.
 """
 
 import json
@@ -22,11 +21,11 @@ from fairmesh_agent.common.errors import InputError
 RadioName = tuple[str, int]
 """A node, and the number of one of its radios."""
 
-_MOST_FRAMES = 20
-_CLOSE_ENOUGH = Fraction(9, 10)
+_MAX_FRAMES = 20
+_MIN_PART_OF_SHARE = Fraction(9, 10)
 _MAP_VERSION = 1
-_MOST_SLOTS = 2**16 - 1
-_MOST_NEMS = 2**16 - 2
+_MAX_SLOTS = 2**16 - 1
+_MAX_NEMS = 2**16 - 2
 """The last id is the broadcast address."""
 _USUAL_WIDTH_HZ = 20_000_000
 _FIRST_STAND_IN_HZ = 2_400_000_000
@@ -39,12 +38,14 @@ class Transmission(NamedTuple):
     bps: int
 
 
-def directed_frames(frame: Frame, bps_of: Callable[[Cell], int], upload_share: float) -> list[list[list[Transmission]]]:
-    """The frame's slots, repeated as few times as give each direction of each pair of radios 90 % of its share.
+def _directed_frames(
+    frame: Frame, bps_of: Callable[[Cell], int], upload_share: float
+) -> list[list[list[Transmission]]]:
+    """Repeat the frame until each direction of each pair of radios has 90 % of its share.
 
     A turn that is alone in the frame thus changes direction from one repeat to the next.
     """
-    share = Fraction(upload_share).limit_denominator(_MOST_FRAMES)
+    share = Fraction(upload_share).limit_denominator(_MAX_FRAMES)
     flow_mbps = defaultdict[tuple[str, str], float](float)
     for source, target, mbps in frame.flows:
         flow_mbps[source, target] += mbps
@@ -71,8 +72,8 @@ def directed_frames(frame: Frame, bps_of: Callable[[Cell], int], upload_share: f
 
     def is_close(lower: RadioName, upper: RadioName) -> bool:
         up, down = sent[lower, upper], sent[upper, lower]
-        least = _CLOSE_ENOUGH * (up + down)
-        return up >= least * share and down >= least * (1 - share)
+        needed = _MIN_PART_OF_SHARE * (up + down)
+        return up >= needed * share and down >= needed * (1 - share)
 
     frames = []
     while True:
@@ -86,13 +87,13 @@ def render_emane(export: Export) -> Files:
     if plan is None:
         raise InputError("an EMANE schedule needs a plan; make one with `fairmesh plan SCENARIO --json`")
     radios = [(node.id, radio) for node in scenario.nodes for radio in range(node.radios)]
-    for count, most, what in ((len(radios), _MOST_NEMS, "radios"), (len(plan.frame.slots), _MOST_SLOTS, "slots")):
-        if count > most:
-            raise InputError(f"{export.path}: the plan has {count:,} {what}, and EMANE takes at most {most:,}")
+    for count, limit, what in ((len(radios), _MAX_NEMS, "radios"), (len(plan.frame.slots), _MAX_SLOTS, "slots")):
+        if count > limit:
+            raise InputError(f"{export.path}: the plan has {count:,} {what}, and EMANE takes at most {limit:,}")
     nems = {radio: nem for nem, radio in enumerate(radios, start=1)}
     hertz, width_hz = _spectrum(export, {cell.channel for slot in plan.frame.slots for cell in slot})
     rates = Rates(scenario)
-    frames = directed_frames(plan.frame, lambda cell: _millions(rates.cell_mbps(cell)), export.upload_share)
+    frames = _directed_frames(plan.frame, lambda cell: _millions(rates.cell_mbps(cell)), export.upload_share)
 
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',
@@ -123,7 +124,7 @@ def render_emane(export: Export) -> Files:
 def _actions(
     slot: list[Transmission], nems: Mapping[RadioName, int], hertz: Mapping[int, int], power_dbm: int
 ) -> Iterator[tuple[str, str]]:
-    """What every NEM does in one slot."""
+    """Yield what every NEM does in one slot."""
     busy = []
     for turn in slot:
         sender, receiver, frequency = nems[turn.sender], nems[turn.receiver], f'frequency="{hertz[turn.channel]}"'
@@ -142,7 +143,7 @@ def _ranges(numbers: Iterable[int]) -> Iterator[str]:
 
 
 def _spectrum(export: Export, used: set[int]) -> tuple[dict[int, int], int]:
-    """Each channel's frequency, and the one width that EMANE has for all: none so wide that channels overlap."""
+    """Return each channel's frequency, and EMANE's single width, which is narrow enough to avoid overlap."""
     channels = export.scenario.channels
     hertz = {channel.id: _millions(channel.frequency_mhz) for channel in channels if channel.frequency_mhz}
     in_order = sorted((hz, channel) for channel, hz in hertz.items() if channel in used)

@@ -1,13 +1,4 @@
-"""Names for XML and CSV, whose readers refuse control characters or change them.
-
-A NetJSON NetworkGraph.
-
-A GeoJSON FeatureCollection. What has no place on Earth gets a null geometry, and never an invented one.
-
-GraphML. A name that XML cannot hold is spelled out, and the exact one goes into the node's JSON.
-
-A table of nodes, and a table of links beside it.
-"""
+"""Write a mesh as NetJSON, GeoJSON, GraphML or CSV."""
 
 import csv
 import io
@@ -28,17 +19,17 @@ _NAMESPACE = "http://graphml.graphdrawing.org/xmlns"
 _TYPES = {bool: "boolean", int: "int", float: "double", str: "string", dict: "string"}
 
 
-def spelled_out(text: str) -> str:
+def _escaped(text: str) -> str:
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
-def plain_ids(export: Export) -> dict[str, str]:
-    """Each node's id with its control characters spelled out, and still unlike every other."""
+def _escaped_ids(export: Export) -> dict[str, str]:
+    """Escape the ids' control characters, which XML and CSV readers refuse or change. The ids stay distinct."""
     ids = {node.id: node.id for node in export.scenario.nodes}
     taken = set(ids)
     changed = list(filter(_CONTROL.search, ids))
     for name in changed:
-        plain = spelled_out(name)
+        plain = _escaped(name)
         while plain in taken:
             plain += "_"
         taken.add(plain)
@@ -57,7 +48,7 @@ def render_netjson(export: Export) -> Files:
         "metric": None,
         "label": export.scenario.name,
         "nodes": [_netjson_node(node) for node in view.nodes],
-        "links": [{"source": a, "target": b, "cost": 1, "properties": own} for a, b, own in view.links],
+        "links": [{"source": a, "target": b, "cost": 1, "properties": properties} for a, b, properties in view.links],
         OWN_KEY: view.fields,
     }
     return {export.path: json.dumps(graph, indent=1, allow_nan=False) + "\n"}
@@ -72,6 +63,7 @@ def _netjson_node(node: ShownNode) -> dict[str, Any]:
 
 
 def render_geojson(export: Export) -> Files:
+    """A node with no place on Earth gets a null geometry, never an invented one."""
     view, scenario = view_of(export), export.scenario
     if scenario.origin is None and any(node.x is not None for node in scenario.nodes):
         export.on_notice(
@@ -92,8 +84,12 @@ def render_geojson(export: Export) -> Files:
         for node in view.nodes
     ]
     features += [
-        {"type": "Feature", "geometry": _line(place[a], place[b]), "properties": {"source": a, "target": b, **own}}
-        for a, b, own in view.links
+        {
+            "type": "Feature",
+            "geometry": _line(place[a], place[b]),
+            "properties": {"source": a, "target": b, **properties},
+        }
+        for a, b, properties in view.links
     ]
     collection = {"type": "FeatureCollection", OWN_KEY: view.fields, "features": features}
     return {export.path: json.dumps(collection, indent=1, allow_nan=False) + "\n"}
@@ -112,8 +108,9 @@ def _line(start: _LonLat | None, end: _LonLat | None) -> dict[str, Any] | None:
 
 
 def render_graphml(export: Export) -> Files:
+    """A name that XML cannot hold is escaped, and the exact name goes into the node's JSON."""
     view = view_of(export)
-    ids = plain_ids(export)
+    ids = _escaped_ids(export)
     root = ElementTree.Element("graphml", xmlns=_NAMESPACE)
     graph = ElementTree.Element("graph", edgedefault="undirected")
     keys: dict[str, ElementTree.Element] = {}
@@ -124,7 +121,7 @@ def render_graphml(export: Export) -> Files:
                 kind = "double" if name.endswith("_mbps") else _TYPES[type(value)]
                 declared = {"id": key, "for": element.tag, "attr.name": name, "attr.type": kind}
                 keys[key] = ElementTree.SubElement(root, "key", declared)
-            text = spelled_out(value) if isinstance(value, str) else json.dumps(value)
+            text = _escaped(value) if isinstance(value, str) else json.dumps(value)
             ElementTree.SubElement(element, "data", key=key).text = text
 
     describe(graph, {"name": export.scenario.name, OWN_KEY: view.fields})
@@ -142,7 +139,7 @@ def _graphml_properties(node: ShownNode, xml_id: str) -> Properties:
     if node.lon_lat:
         properties["lon"], properties["lat"] = node.lon_lat
     exact = {"id": node.id} if node.id != xml_id else {}
-    if (label := properties.get("label", "")) != spelled_out(label):
+    if (label := properties.get("label", "")) != _escaped(label):
         exact["label"] = label
     if exact:
         properties[OWN_KEY] = properties.get(OWN_KEY, {}) | exact
@@ -150,7 +147,7 @@ def _graphml_properties(node: ShownNode, xml_id: str) -> Properties:
 
 
 def render_csv(export: Export) -> Files:
-    view, ids = view_of(export), plain_ids(export)
+    view, ids = view_of(export), _escaped_ids(export)
     nodes = [
         {"id": ids[node.id], **dict(zip(("lon", "lat"), node.lon_lat or (), strict=False)), **node.properties}
         for node in view.nodes
@@ -181,5 +178,5 @@ def _cell(value: object, column: str) -> object:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, str) and (column != "plan_channels" or is_formula(value)):
-        return name_cell(spelled_out(value))
+        return name_cell(_escaped(value))
     return value

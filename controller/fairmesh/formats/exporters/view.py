@@ -1,6 +1,6 @@
-"""A mesh and its plan as nodes and links with properties, which every format of meshes then spells in its own way.
+"""Present a mesh and its plan as nodes and links with properties, for each format to write in its own way.
 
-`top_mbps` and the properties named `plan_...` are for show. The others are the scenario, and are read back.
+`top_mbps` and the `plan_...` properties are only for display. The others hold the scenario, and are read back.
 """
 
 import math
@@ -16,10 +16,10 @@ from fairmesh.model.plan import Cell, Frame, Plan
 from fairmesh.model.scenario import Node, Scenario
 
 OWN_KEY = "fairmesh"
-"""Holds what has no plain place in another format."""
+"""The key for fields that the other format has no place for."""
 
 _PLAIN_FIELDS = {"label", "gateway", "radios", "x", "y", "z", "weight", "demand_mbps", "uplink_mbps"}
-_MOST_DRAWN_LINKS = 50_000
+_MAX_DRAWN_LINKS = 50_000
 _DEGREE_DIGITS = 7
 """About a centimetre. Positions are rounded to a millimetre, so more digits would be noise."""
 _MBPS_DIGITS = 6
@@ -35,7 +35,7 @@ Files = dict[Path, str]
 class Export:
     scenario: Scenario
     plan: Plan | None
-    """It must be valid for the scenario."""
+    """The plan must be valid for the scenario."""
     path: Path
     on_notice: Callable[[str], None]
     upload_share: float = 0.5
@@ -43,7 +43,7 @@ class Export:
     power_dbm: int = 20
 
     def beside(self, suffix: str) -> Path:
-        """Where a second file goes."""
+        """Return the path of a second file, next to the first."""
         return self.path.parent / f"{self.path.stem}{suffix}"
 
 
@@ -54,7 +54,7 @@ class Rates:
         self._abilities = {node.id: node.abilities for node in scenario.nodes}
 
     def cell_mbps(self, cell: Cell) -> float:
-        """The least of the channel's capacity, the link's cap and the two radios' rates."""
+        """Return the lowest of the channel's capacity, the link's cap and the two radios' rates."""
         return min(cap or math.inf for cap in self._caps(cell))
 
     def _caps(self, cell: Cell) -> Iterator[float | None]:
@@ -136,11 +136,11 @@ def _links(export: Export, used: Iterable[_Ends]) -> Iterator[ShownLink]:
         return
     interference = InterferenceModel(scenario)
     top_mbps: dict[tuple[int, int], float] = {}
-    for kind in interference.kinds:
-        for ends, mbps in kind.links.items():
+    for channel_class in interference.kinds:
+        for ends, mbps in channel_class.links.items():
             top_mbps[ends] = max(mbps, top_mbps.get(ends, 0.0))
     drawn = sorted(top_mbps)
-    if len(drawn) > _MOST_DRAWN_LINKS:
+    if len(drawn) > _MAX_DRAWN_LINKS:
         export.on_notice(f"{len(drawn):,} pairs of nodes are in range, so only the links that a plan uses are drawn")
         numbered = ([interference.index[end] for end in ends] for ends in used)
         drawn = sorted((min(ends), max(ends)) for ends in numbered)
@@ -159,8 +159,8 @@ def _plan_at_nodes(plan: Plan, cells: Iterable[Cell]) -> dict[str, Properties]:
     for cell in cells:
         channels[cell.a].add(cell.channel)
         channels[cell.b].add(cell.channel)
-    for node, own in channels.items():
-        shown[node]["plan_channels"] = _listed(own)
+    for node, group in channels.items():
+        shown[node]["plan_channels"] = _listed(group)
     return shown
 
 
@@ -176,15 +176,15 @@ def _plan_at_links(frame: Frame, cells: Counter[Cell], rates: Rates) -> dict[_En
         ends: {
             "plan_load_mbps": round(load_mbps[ends], _MBPS_DIGITS),
             "plan_supply_mbps": round(
-                slot_share * sum(cells[cell] * rates.cell_mbps(cell) for cell in own), _MBPS_DIGITS
+                slot_share * sum(cells[cell] * rates.cell_mbps(cell) for cell in group), _MBPS_DIGITS
             ),
-            "plan_turns": sum(cells[cell] for cell in own),
-            "plan_channels": _listed({cell.channel for cell in own}),
+            "plan_turns": sum(cells[cell] for cell in group),
+            "plan_channels": _listed({cell.channel for cell in group}),
         }
-        for ends, own in cells_of.items()
+        for ends, group in cells_of.items()
     }
 
 
 def _listed(channels: set[int]) -> str:
-    """As text, since GraphML, CSV and most map programs have no lists."""
+    """Use text, since GraphML, CSV and most map programs have no lists."""
     return " ".join(map(str, sorted(channels)))

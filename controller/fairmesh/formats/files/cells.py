@@ -1,4 +1,4 @@
-"""Numbers, angles and yes or no, as people type them into a table. A cell that is none of them gives None."""
+"""Parse numbers, angles and yes or no, as people type them into a table."""
 
 import re
 from typing import Literal

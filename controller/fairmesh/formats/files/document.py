@@ -1,4 +1,4 @@
-"""A JSON or TOML file as plain data, within limits, that can say where each of its values stands."""
+"""A JSON or TOML file as plain data, with errors that name a value's line."""
 
 import json
 import math
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from fairmesh.formats.files.limits import MAX_WHOLE_NUMBER
-from fairmesh.formats.files.parsing import along, json_line, parse_json, parse_toml, toml_line
+from fairmesh.formats.files.parsing import json_line, parse_json, parse_toml, toml_line, values_along
 from fairmesh.formats.files.remarks import shortened
 from fairmesh.formats.files.source import Source
 from fairmesh.model.consistency import KeyPath, Place
@@ -27,8 +27,8 @@ class Document:
     find_line: Callable[[KeyPath], int | None]
 
     def error(self, path: KeyPath, cause: str) -> InputError:
-        """An error at `path`, or for its line at the nearest part of `path` that the file has."""
-        values = along(self.data, path)
+        """Make an error at `path`. Its line is that of the nearest part of `path` that the file has."""
+        values = values_along(self.data, path)
         node = values[1] if path[:1] == ("nodes",) and len(values) > 1 else None
         node_id = node.get("id") if isinstance(node, dict) else None
         shown = tuple(shortened(key) if isinstance(key, str) else key for key in path)
@@ -36,7 +36,7 @@ class Document:
         return self.source.error(cause, line=self.find_line(path[: len(values)]) if values else None, place=str(place))
 
     def check(self, newest: int) -> None:
-        """Check the values and the version. Comes before the keys, since a newer file may have unknown ones."""
+        """Check the values and the version. Do this before checking keys, since a newer file may have unknown ones."""
         _check_values(self, self.data, ())
         version = self.data.get("version", newest)
         if type(version) is not int or version < 1:
@@ -53,7 +53,7 @@ def parse_document(source: Source, syntax: Syntax, max_values: int) -> Document:
 
 
 def json_document(source: Source, data: object) -> Document:
-    """A file of our own, in which a repeated key is an error."""
+    """Wrap the JSON of a Fairmesh file, in which a repeated key is an error."""
     if not isinstance(data, dict):
         raise source.error("must be one JSON object, in { }")
     for members, key in source.repeated_keys:
@@ -62,7 +62,7 @@ def json_document(source: Source, data: object) -> Document:
 
 
 def _check_values(document: Document, container: dict[str, Any] | list[Any], path: KeyPath) -> None:
-    """Refuse what no format of ours can hold, wherever it stands."""
+    """Refuse values that no Fairmesh format can hold."""
     for key, value in container.items() if isinstance(container, dict) else enumerate(container):
         if cause := _value_fault(key) or _value_fault(value):
             raise document.error((*path, key), cause)

@@ -1,11 +1,11 @@
-"""The most that a file may hold: far above real use, so that a wrong file is refused before it fills the memory."""
+"""Limits on files, far above real use, so that a wrong file is refused before it fills the memory."""
 
 MIB = 2**20
 
 MAX_SCENARIO_BYTES = 32 * MIB
 MAX_PLAN_BYTES = 256 * MIB
 MAX_TOML_BYTES = MIB
-"""Lower, because TOML is parsed many times more slowly than JSON."""
+"""TOML is parsed many times more slowly than JSON."""
 
 MAX_SCENARIO_VALUES = 2_000_000
 MAX_PLAN_VALUES = 20_000_000

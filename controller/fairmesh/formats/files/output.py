@@ -20,18 +20,18 @@ def write_whole(path: Path) -> Iterator[TextIO]:
             yield stream
         return
     target = path.resolve()
-    draft = _draft_beside(target)
-    stream = _open(draft, shown_as=path)
+    temporary = _temporary_beside(target)
+    stream = _open(temporary, shown_as=path)
     try:
         with stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def write_bytes_whole(path: Path, content: bytes) -> None:
@@ -56,34 +56,34 @@ def write_together(texts: Mapping[Path, str], *, inputs: Collection[Path] = ()) 
             stream.write(text)
         return
     targets = {path: path.resolve() for path in texts}
-    drafts = {target: _draft_beside(target) for target in targets.values()}
-    if len(drafts) < len(texts):
+    temporaries = {target: _temporary_beside(target) for target in targets.values()}
+    if len(temporaries) < len(texts):
         raise InputError(f"{' and '.join(map(str, texts))}: are one file")
     try:
         for path, text in texts.items():
-            with _open(drafts[targets[path]], shown_as=path) as stream:
+            with _open(temporaries[targets[path]], shown_as=path) as stream:
                 stream.write(text)
                 stream.flush()
                 os.fsync(stream.fileno())
-        _replace_all(drafts)
+        _replace_all(temporaries)
     finally:
-        for draft in drafts.values():
+        for temporary in temporaries.values():
             with suppress(OSError):
-                draft.unlink()
+                temporary.unlink()
 
 
-def _replace_all(drafts: Mapping[Path, Path]) -> None:
+def _replace_all(temporaries: Mapping[Path, Path]) -> None:
     """No system renames two files at once, so the old ones are kept until every new one is in place."""
-    backups = {target: _draft_beside(target) for target in drafts if target.exists()}
+    backups = {target: _temporary_beside(target) for target in temporaries if target.exists()}
     try:
         for target, backup in backups.items():
             shutil.copy2(target, backup)
-            shutil.copymode(target, drafts[target])
-        for target, draft in drafts.items():
-            draft.replace(target)
+            shutil.copymode(target, temporaries[target])
+        for target, temporary in temporaries.items():
+            temporary.replace(target)
     except BaseException:
-        for target, draft in drafts.items():
-            if not draft.exists():
+        for target, temporary in temporaries.items():
+            if not temporary.exists():
                 if target in backups:
                     backups[target].replace(target)
                 else:
@@ -98,7 +98,7 @@ def _is_special(path: Path) -> bool:
     return os.path.exists(path) and not path.is_file()  # noqa: PTH110 - Path.exists raises in a forbidden folder
 
 
-def _draft_beside(target: Path) -> Path:
+def _temporary_beside(target: Path) -> Path:
     return target.with_name(f".fairmesh-{secrets.token_hex(6)}.part")
 
 

@@ -126,7 +126,7 @@ def _is_too_deep(marks: bytes) -> bool:
 
 
 def _count_entries(data: Any) -> Counter[str]:
-    """The length of each outermost list, also of a NetJSON collection's graphs. GeoJSON's points count as nodes."""
+    """Count the items of each outermost list, also in a NetJSON collection. GeoJSON's points count as nodes."""
     counts: Counter[str] = Counter()
     for graph in _objects(data, "collection") or [data]:
         if isinstance(graph, dict):
@@ -141,7 +141,7 @@ def _objects(data: Any, key: str) -> list[dict[str, Any]]:
     return [item for item in items if isinstance(item, dict)] if isinstance(items, list) else []
 
 
-def along(data: Any, path: KeyPath) -> list[Any]:
+def values_along(data: Any, path: KeyPath) -> list[Any]:
     """The values met on the way down `path`, as far as it exists."""
     values = []
     for key in path:
@@ -156,7 +156,7 @@ def along(data: Any, path: KeyPath) -> list[Any]:
 
 
 def json_line(text: str, path: KeyPath) -> int:
-    """The line of an existing path. Of a repeated key, that of the last."""
+    """Return the line of an existing path. If a key is repeated, the last one counts."""
     at = _skip(text, 0)
     for wanted in path:
         at = max(start for key, start in _members(text, at) if key == wanted)
@@ -182,17 +182,17 @@ def _skip(text: str, at: int) -> int:
 
 
 def toml_line(text: str, path: KeyPath) -> int | None:
-    """The line of an existing path: the length of the shortest beginning of the text that holds it."""
+    """Return the line of an existing path, by finding the fewest leading lines that hold it."""
     if len(text) > _MAX_SEARCHED_TOML_LENGTH:
         return None
     lines = text.split("\n")
 
     def holds_path(length: int) -> bool:
-        # A cut inside an array parses once the array is closed; one inside a string, a few lines on.
+        # Text cut inside an array parses once the array is closed. Text cut inside a string needs a few more lines.
         for end in range(length, length + _MAX_TOML_VALUE_LINES):
             for closing in ("", "\n]", "\n]]", "\n]}]", "\n]]}]"):
                 try:
-                    return len(along(tomllib.loads("\n".join(lines[:end]) + closing), path)) == len(path)
+                    return len(values_along(tomllib.loads("\n".join(lines[:end]) + closing), path)) == len(path)
                 except tomllib.TOMLDecodeError:
                     continue
         raise LookupError

@@ -1,12 +1,13 @@
-"""A user's file: the one place that opens and decodes it, and that words errors and notices about it."""
+"""Open and decode a user's file, and report errors and remarks about it."""
 
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import wraps
 from pathlib import Path
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 from xml.etree.ElementTree import Element
 
 from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_SCENARIO_VALUES, MIB
@@ -34,39 +35,47 @@ T = TypeVar("T")
 
 
 class LimitError(InputError):
-    """A file is past a limit, whatever its format, so no other reader need be asked."""
+    """A file is past a limit that holds for every format, so no other reader is tried."""
 
 
-class _once(Generic[T]):
-    """A cached property that also keeps its refusal, so that a bad file is not parsed again by each reader."""
+def _once(compute: Callable[["Source"], T]) -> Callable[["Source"], T]:
+    """Cache a property's value or its error, so that a bad file is not parsed again by each reader."""
 
-    def __init__(self, compute: Callable[["Source"], T]) -> None:
-        self._compute = compute
-        self.__doc__ = compute.__doc__
-
-    def __get__(self, source: "Source", owner: type) -> T:
-        kept, key = vars(source), f"_{self._compute.__name__}"
+    @wraps(compute)
+    def get(source: "Source") -> T:
+        kept, key = vars(source), f"_{compute.__name__}"
         if key not in kept:
             try:
-                kept[key] = self._compute(source)
+                kept[key] = compute(source)
             except InputError as error:
                 kept[key] = type(error)(str(error))
         if isinstance(kept[key], InputError):
             raise kept[key]
         return cast(T, kept[key])
 
+    return get
+
 
 @dataclass(frozen=True)
 class Source:
+    """A file that is being read. It decodes and parses itself once, and collects remarks for the user.
+
+    `text`, `json` and `xml` raise `InputError` if the file is malformed or past a limit.
+
+    Attributes:
+        path: The file's path.
+        content: Its bytes.
+    """
+
     path: Path
     content: bytes
     encoding: str | None = None
-    """As the user named it."""
+    """The encoding that the user named, if any."""
     remarks: dict[tuple[Action, str], Remark] = field(default_factory=dict)
     repeated_keys: list[tuple[dict[str, Any], str]] = field(default_factory=list)
-    """Each object of `json` that has a key twice, with the key. It holds the last value."""
+    """Each JSON object that repeats a key, with that key. The object keeps the last value."""
     left_out: dict[str, str] = field(default_factory=dict)
-    """For each node that the file lists and the scenario lacks, the reason."""
+    """The reason why a listed node is not in the scenario, by node id."""
 
     @classmethod
     def read(cls, path: str | Path, max_bytes: int, encoding: str | None = None) -> Self:
@@ -83,6 +92,16 @@ class Source:
         return cls(path, content, encoding)
 
     def error(self, cause: str, *, line: int | None = None, place: str = "") -> InputError:
+        """Make an error that names this file.
+
+        Args:
+            cause: What is wrong.
+            line: The line, counted from 1.
+            place: The key or column.
+
+        Returns:
+            The error, for the caller to raise.
+        """
         where = f"{self.path}, line {line}" if line else str(self.path)
         return InputError(": ".join(part for part in (where, place, cause) if part))
 
@@ -97,27 +116,52 @@ class Source:
             raise self.error(str(error), line=error.line) from None
 
     def notice(self, text: str) -> None:
-        """Keep something that was assumed or skipped, to be told if the file is accepted."""
+        """Keep a remark, to be shown if the file is accepted."""
         self.remarks.setdefault(("assumed", text), Remark(str(self.path), "assumed", text))
 
     def skipped(self, kind: str, cases: Iterable[str], of: Part | None = None) -> None:
-        """Count the `cases` under a short phrase. `of` says that each is an entry that the reader does not pass on."""
+        """Report what the reader leaves out.
+
+        Args:
+            kind: A short phrase under which the cases are counted.
+            cases: A name or place for each case.
+            of: "nodes" or "links", if each case is a whole entry that the reader does not return.
+        """
         self._remark("skipped", kind, cases, of)
 
     def merged(self, kind: str, cases: Iterable[str], of: Part | None = None) -> None:
+        """Report entries that the reader merges into others.
+
+        Args:
+            kind: As for `skipped`.
+            cases: As for `skipped`.
+            of: As for `skipped`.
+        """
         self._remark("merged", kind, cases, of)
 
     def assumed(self, kind: str, cases: Iterable[str]) -> None:
+        """Report what the reader assumes.
+
+        Args:
+            kind: As for `skipped`.
+            cases: As for `skipped`.
+        """
         self._remark("assumed", kind, cases, None)
 
     def _remark(self, action: Action, kind: str, cases: Iterable[str], of: Part | None) -> None:
         if cases := list(cases):
-            if (action, kind) not in self.remarks:
-                self.remarks[action, kind] = Remark(str(self.path), action, kind, of)
-            self.remarks[action, kind].add(cases)
+            self.remarks.setdefault((action, kind), Remark(str(self.path), action, kind, of)).add(cases)
 
     def check_count(self, part: Part, count: int) -> None:
-        """Refuse too many entries. A reader that knows their number calls this before it reads them."""
+        """Refuse too many entries. Call this before reading them, if their number is known.
+
+        Args:
+            part: "nodes" or "links".
+            count: Their number.
+
+        Raises:
+            InputError: The count is past the limit.
+        """
         if count > MAX_ENTRIES[part]:
             raise self.error(f"has {count:,} {part}, and the limit is {MAX_ENTRIES[part]:,}")
 
@@ -134,22 +178,25 @@ class Source:
         """Whether it begins as JSON or XML."""
         return not self.is_binary and bool(_JSON_START.match(self.text) or _XML_START.match(self.text))
 
+    @property
     @_once
     def json(self) -> Any:
-        """None for a file that does not begin as JSON. Whole numbers are ints, and NaN may occur."""
+        """The parsed JSON, or None if the file does not begin as JSON. Whole numbers are ints, and NaN may occur."""
         if self.is_binary or not _JSON_START.match(self.text):
             return None
         with self.parsing():
             return parse_json(self.text, self.repeated_keys, MAX_SCENARIO_VALUES, MAX_ENTRIES)
 
+    @property
     @_once
     def xml(self) -> Element | None:
-        """The root element, or None for a file that does not begin as XML."""
+        """The root element, or None if the file does not begin as XML."""
         if self.is_binary or not _XML_START.match(self.text):
             return None
         with self.parsing():
             return parse_xml(self.text, self.check_count)
 
+    @property
     @_once
     def text(self) -> str:
         """The content as text, with no byte-order mark and with a line feed at each line's end."""

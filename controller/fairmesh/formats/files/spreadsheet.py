@@ -1,4 +1,4 @@
-"""Text in CSV files that a spreadsheet must neither run nor change. Quotes stop neither; a leading ' stops both."""
+"""Keep a spreadsheet from running or converting text in a CSV file. A leading ' does that; quotes do not."""
 
 import re
 
@@ -24,17 +24,12 @@ def is_formula(text: str) -> bool:
 
 
 def name_cell(name: str) -> str:
-    """The name, after a ' if it could be taken for a formula, a date, a truth value or a number such as 007."""
-    return name if _UNHARMED.fullmatch(name) else _guarded(name)
-
-
-def _guarded(text: str) -> str:
-    """With an apostrophe in front where a spreadsheet would make a formula, a number or a date of it."""
-    return f"'{text}" if _is_at_risk(text) else text
+    """Prefix a ' if the name could be taken for a formula, a date, a truth value or a number such as 007."""
+    return name if _UNHARMED.fullmatch(name) or not _is_at_risk(name) else f"'{name}"
 
 
 def unguarded(cell: str) -> str:
-    """The text that `name_cell` was given, or that stands in ="007". A name such as 't Hoekje keeps its apostrophe."""
+    """Undo `name_cell`, and unwrap ="007". A name such as 't Hoekje keeps its apostrophe."""
     if constant := _TEXT_FORMULA.fullmatch(cell):
         return constant[1]
     return cell[1:] if cell.startswith("'") and _is_at_risk(cell[1:]) else cell

@@ -32,9 +32,9 @@ _EXPECTED = {
 
 
 def validated(model: type[Model], document: Document, data: object) -> Model:
-    """The document's `data` as a `model`. Neither true nor "2" passes for a number."""
+    """Validate `data` strictly as a `model`: neither true nor "2" passes for a number."""
     try:
-        # Pydantic gathers every fault, so a mistake made in each of a million entries is sought in a few first.
+        # Pydantic gathers every fault, which is slow for a million bad entries, so a sample is checked first.
         _strictly(model, _with_short_lists(data))
         return _strictly(model, data)
     except ValidationError as error:

@@ -30,7 +30,7 @@ def where(element: Element) -> str:
 
 
 def parse_xml(text: str, check_count: Callable[[Part, int], None]) -> Element | None:
-    """The root element; None for a file that does not begin as XML does."""
+    """Return the root element, or None for text that does not begin as XML."""
     if not (start := _START.match(text)):
         return None
     if text.count("<") - text.count("</") > MAX_XML_ELEMENTS:

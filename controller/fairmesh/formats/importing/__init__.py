@@ -1,1 +1,1 @@
-"""From what the readers find to one scenario."""
+"""Turn what the readers find into one scenario."""

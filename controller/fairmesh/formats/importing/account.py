@@ -9,8 +9,8 @@ ACCOUNT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Tally:
-    """listed = kept + merged + skipped."""
+class ImportCounters:
+    """What became of the entries that the files list."""
 
     listed: int
     kept: int
@@ -24,10 +24,10 @@ class Tally:
 @dataclass(frozen=True)
 class ImportAccount:
     formats: dict[str, str]
-    """The format of each file."""
-    nodes: Tally
-    links: Tally
-    """Those that are kept include the ones that only interfere."""
+    """The format of each file, by path."""
+    nodes: ImportCounters
+    links: ImportCounters
+    """The kept links include those that only interfere."""
     interference_only: int
     islands: list[int]
     """The number of nodes in each island, largest first. A node without links is an island of 1."""

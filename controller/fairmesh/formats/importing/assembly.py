@@ -1,4 +1,4 @@
-"""From what readers found to one scenario document. All mess is settled here, so that every format is treated alike."""
+"""Assemble what the readers found into one scenario document, by the same rules for every format."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from fairmesh.formats.files.source import Source
 from fairmesh.formats.files.validation import validated
 from fairmesh.formats.importing.choices import Choices
 from fairmesh.formats.importing.links import Links, assemble_links
-from fairmesh.formats.importing.nodes import Listed, Roster, place_nodes
+from fairmesh.formats.importing.nodes import ListedNode, NodeCatalog, place_nodes
 from fairmesh.formats.readers import FoundLink, FoundMesh, FoundNode
 from fairmesh.formats.scenario import build_scenario, check_entries, default_channels, scenario_to_dict
 from fairmesh.model.consistency import KeyPath, Place
@@ -22,51 +22,51 @@ Found = Sequence[tuple[Source, FoundMesh]]
 
 @dataclass(frozen=True)
 class _Assembled(Document):
-    listed: Sequence[Listed]
+    listed: Sequence[ListedNode]
 
     def error(self, path: KeyPath, cause: str) -> InputError:
-        """A node's place in its own file, since its place in the scenario means nothing to the user."""
+        """Name a node's place in its own file, since its place in the scenario means nothing to the user."""
         if path[:1] != ("nodes",) or len(path) < 2:
             return super().error(path, cause)
-        one = self.listed[int(path[1])]
-        return one.error(f"{Place(path[2:])} (node {quoted(one.node.id)})".lstrip(), cause)
+        item = self.listed[int(path[1])]
+        return item.error(f"{Place(path[2:])} (node {quoted(item.node.id)})".lstrip(), cause)
 
 
 def assemble(found: Found, choices: Choices) -> tuple[Document, list[str]]:
-    """The scenario's document, and the gateways that the user named, by their ids."""
+    """Return the scenario's document, and the ids of the gateways that the user named."""
     first = next((source for source, mesh in found if mesh.nodes), found[0][0])
     fields = {key: value for _, mesh in reversed(found) for key, value in mesh.fields.items()}
     fields.pop("links_by_range", None)
     by_range = _ranges_decide(found, choices)
     settings = _settings(first, fields)
 
-    roster = Roster(found)
-    if not roster.nodes:
+    catalog = NodeCatalog(found)
+    if not catalog.nodes:
         raise first.error("holds no nodes, so there is no mesh to read")
-    gateways = [roster.named(name) for name in choices.gateways]
-    roster.leave_out_absent(choices.keep, gateways)
-    origin = place_nodes(roster, settings.origin, exact=bool({"channels", "origin"} & fields.keys()))
+    gateways = [catalog.named(name) for name in choices.gateways]
+    catalog.leave_out_absent(choices.keep, gateways)
+    origin = place_nodes(catalog, settings.origin, exact=bool({"channels", "origin"} & fields.keys()))
     if by_range:
-        roster.leave_out([one for one in roster.nodes.values() if one.node.x is None], "for want of a position")
-        if not roster.nodes:
+        catalog.leave_out([item for item in catalog.nodes.values() if item.node.x is None], "for want of a position")
+        if not catalog.nodes:
             raise first.error("has no links, and no node has a usable position; add a file of links with --links")
     else:
-        for source, nodes in roster.by_source(one for one in roster.nodes.values() if one.node.x is None):
+        for source, nodes in catalog.by_source(item for item in catalog.nodes.values() if item.node.x is None):
             source.assumed("nodes with no position disturb only those they are linked to or heard by", nodes)
 
     fastest_mbps = max(channel.capacity_mbps for channel in settings.channels or default_channels())
-    links = assemble_links(found, roster, choices, fastest_mbps)
-    _spread_uplinks(roster, links, gateways)
+    links = assemble_links(found, catalog, choices, fastest_mbps)
+    _spread_uplinks(catalog, links, gateways)
 
-    data = fields | {"nodes": [_node(one) for one in roster.nodes.values()]}
-    data |= {"links": None if by_range else links.usable, "hears": _hears(first, settings.hears, links, roster)}
+    data = fields | {"nodes": [_node(item) for item in catalog.nodes.values()]}
+    data |= {"links": None if by_range else links.usable, "hears": _hears(first, settings.hears, links, catalog)}
     if origin:
         data["origin"] = origin.model_dump()
-    return _Assembled(first, data, lambda path: None, list(roster.nodes.values())), gateways
+    return _Assembled(first, data, lambda path: None, list(catalog.nodes.values())), gateways
 
 
 def _settings(source: Source, fields: dict[str, Any]) -> Scenario:
-    """The mesh-wide fields that the assembly needs, checked before it relies on them."""
+    """Check the mesh-wide fields before the assembly relies on them."""
     data: dict[str, Any] = {key: fields.get(key) or [] for key in ("channels", "hears")}
     data |= {"nodes": [], "origin": fields.get("origin")}
     document = Document(source, data, lambda path: None)
@@ -75,7 +75,7 @@ def _settings(source: Source, fields: dict[str, Any]) -> Scenario:
 
 
 def _ranges_decide(found: Found, choices: Choices) -> bool:
-    """An export of a scenario without listed links still draws them, and says `links_by_range`."""
+    """Decide whether ranges define the links. An export draws such links too, but says `links_by_range`."""
     listing = [(s, mesh) for s, mesh in found if mesh.links is not None and not mesh.fields.get("links_by_range")]
     if choices.links_unknown or any(mesh.links or "channels" in mesh.fields for _, mesh in listing):
         return False
@@ -86,39 +86,39 @@ def _ranges_decide(found: Found, choices: Choices) -> bool:
     return True
 
 
-def _hears(source: Source, stated: Sequence[tuple[str, str]], links: Links, roster: Roster) -> list[list[str]]:
-    """The pairs in a scenario's own `hears`, and those of weak links."""
-    lost = [pair for pair in stated if not roster.nodes.keys() >= set(pair)]
+def _hears(source: Source, stated: Sequence[tuple[str, str]], links: Links, catalog: NodeCatalog) -> list[list[str]]:
+    """Join the pairs in a scenario's `hears` with the weak links."""
+    lost = [pair for pair in stated if not catalog.nodes.keys() >= set(pair)]
     source.skipped("pairs in `hears` of a node that is not kept", map(str, lost), of="links")
-    kept = [list(pair) for pair in stated if roster.nodes.keys() >= set(pair)]
+    kept = [list(pair) for pair in stated if catalog.nodes.keys() >= set(pair)]
     known = set(map(frozenset, kept))
     again = [pair for pair in links.heard if frozenset(pair) in known]
     source.merged("weak links that `hears` lists too", map(str, again), of="links")
     return kept + [pair for pair in links.heard if frozenset(pair) not in known]
 
 
-def _spread_uplinks(roster: Roster, links: Links, named: Sequence[str]) -> None:
-    reached = [node_id for node_id, one in roster.nodes.items() if one.node.gateway or node_id in named]
+def _spread_uplinks(catalog: NodeCatalog, links: Links, named: Sequence[str]) -> None:
+    reached = [node_id for node_id, item in catalog.nodes.items() if item.node.gateway or node_id in named]
     seen = set(reached)
     for node_id in reached:
         for other in links.wired.get(node_id, ()):
             if other not in seen:
                 seen.add(other)
                 reached.append(other)
-                one = roster.nodes[other]
-                one.node.gateway = True
-                one.source.assumed("nodes with a tunnel or cable to a gateway are gateways", [quoted(other)])
+                item = catalog.nodes[other]
+                item.node.gateway = True
+                item.source.assumed("nodes with a tunnel or cable to a gateway are gateways", [quoted(other)])
 
 
-def _node(one: Listed) -> dict[str, Any]:
-    node = one.node
+def _node(item: ListedNode) -> dict[str, Any]:
+    node = item.node
     label = node.label if node.label != node.id else None
-    own = {"id": node.id, "label": label or None, "x": node.x, "y": node.y, "z": node.z, "gateway": node.gateway}
-    return {key: value for key, value in (node.fields | own).items() if value is not None}
+    given = {"id": node.id, "label": label or None, "x": node.x, "y": node.y, "z": node.z, "gateway": node.gateway}
+    return {key: value for key, value in (node.fields | given).items() if value is not None}
 
 
 def found_in_scenario(document: Document) -> FoundMesh:
-    """A scenario that is one of several files, and may leave positions, links and gateways to the others."""
+    """Read a scenario that is one of several files, and may leave positions, links and gateways to the others."""
     lists_links = document.data.get("links") is not None
     if not lists_links:
         document.data["links"] = []
@@ -126,9 +126,9 @@ def found_in_scenario(document: Document) -> FoundMesh:
     fields = scenario_to_dict(scenario)
     nodes = [
         FoundNode(
-            node.id, f"nodes[{i}]", x=node.x, y=node.y, z=node.z, gateway=node.gateway, label=node.label, fields=own
+            node.id, f"nodes[{i}]", x=node.x, y=node.y, z=node.z, gateway=node.gateway, label=node.label, fields=given
         )
-        for i, (node, own) in enumerate(zip(scenario.nodes, fields.pop("nodes"), strict=True))
+        for i, (node, given) in enumerate(zip(scenario.nodes, fields.pop("nodes"), strict=True))
     ]
     links = [
         FoundLink(link.a, link.b, f"links[{i}]", capacity_mbps=link.capacity_mbps)

@@ -1,4 +1,4 @@
-"""What the user says about reading a mesh."""
+"""The user's options for importing a mesh."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -1,7 +1,4 @@
-"""The parts of a mesh that no radio link joins, and a good place for a gateway in each.
-
-The gateways that the user names, or that are picked for them.
-"""
+"""Find a mesh's islands, the parts that no radio link joins, and pick or suggest a gateway for each."""
 
 import math
 import shlex
@@ -15,10 +12,10 @@ from fairmesh.formats.scenario import AUTO, with_gateways
 from fairmesh.model.scenario import Scenario
 
 Hops = dict[int, int]
-"""By node index."""
+"""Hop counts by node index."""
 
-_VISITS = 60_000
-_FEWEST_SAMPLES = 4
+_MAX_VISITS = 60_000
+_MIN_SAMPLES = 4
 _SUGGESTED = 3
 
 
@@ -39,10 +36,10 @@ class Islands:
         return [island for island in self.members if not any(self._nodes[index].gateway for index in island)]
 
     def centre(self, island: list[int]) -> str:
-        """The node with the fewest hops to the others (a sample, in a large mesh); of equals, the most central."""
+        """Pick the node with the fewest hops to the others (a sample, in a large mesh). Ties go to the most central."""
         if len(island) == 1:
             return self._nodes[island[0]].id
-        samples = max(_FEWEST_SAMPLES, _VISITS // len(self._nodes))
+        samples = max(_MIN_SAMPLES, _MAX_VISITS // len(self._nodes))
         total: Counter[int] = Counter()
         for start in island[:: math.ceil(len(island) / samples)]:
             hops = self._hops_from(start)
@@ -79,7 +76,7 @@ def _by_links(scenario: Scenario) -> Callable[[int], Hops]:
 
 
 def _by_range(scenario: Scenario) -> Callable[[int], Hops]:
-    """Never lists the pairs in range: in one hall they are the square of the nodes."""
+    """Search without listing the pairs in range, whose number is quadratic in a dense mesh."""
     import numpy as np
 
     points = np.array([(node.x, node.y, node.z) for node in scenario.nodes], dtype=float)
@@ -114,7 +111,7 @@ def _by_range(scenario: Scenario) -> Callable[[int], Hops]:
 
 
 def with_enough_gateways(scenario: Scenario, names: Collection[str], source: Source) -> Scenario:
-    """With `auto` among the names, each island gets one. A mesh with none at all is refused, with suggestions."""
+    """If `auto` is named, give each island a gateway. Refuse a mesh that has none, with suggestions."""
     if AUTO in names and all(node.id != AUTO for node in scenario.nodes):
         islands = Islands(scenario)
         sizes = {islands.centre(island): len(island) for island in islands.without_gateway()}

@@ -1,7 +1,4 @@
-"""From the files' entries to one link for each pair of nodes that radios join.
-
-From what was measured between two nodes to a capacity. docs/importing.md states the rule.
-"""
+"""Merge the files' entries into one link for each pair of nodes, with a capacity. docs/importing.md states the rule."""
 
 import math
 from collections import defaultdict
@@ -13,7 +10,7 @@ from typing import Any
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.importing.choices import Choices
-from fairmesh.formats.importing.nodes import Roster
+from fairmesh.formats.importing.nodes import NodeCatalog
 from fairmesh.formats.readers import FoundLink, FoundMesh
 from fairmesh.model.scenario import MAX_MBPS
 
@@ -35,13 +32,13 @@ class Links:
 
 
 def assemble_links(
-    found: Sequence[tuple[Source, FoundMesh]], roster: Roster, choices: Choices, fastest_mbps: float
+    found: Sequence[tuple[Source, FoundMesh]], catalog: NodeCatalog, choices: Choices, fastest_mbps: float
 ) -> Links:
     links = Links()
     pairs: dict[frozenset[str], list[tuple[Source, FoundLink]]] = defaultdict(list)
     for source, mesh in found:
         for entry in mesh.links or ():
-            if not (link := _between_kept_nodes(source, entry, roster)):
+            if not (link := _between_kept_nodes(source, entry, catalog)):
                 continue
             if link.state != "up" and link.state not in choices.keep:
                 source.skipped(f"{link.state} links (see --keep {link.state})", [_shown(link)], of="links")
@@ -78,9 +75,9 @@ def assemble_links(
     return links
 
 
-def _between_kept_nodes(source: Source, entry: FoundLink, roster: Roster) -> FoundLink | None:
-    """The entry with ids for its ends, or None if it is skipped."""
-    ends = roster.meant_by(entry.a), roster.meant_by(entry.b)
+def _between_kept_nodes(source: Source, entry: FoundLink, catalog: NodeCatalog) -> FoundLink | None:
+    """Return the entry with node ids as its ends, or None if it is skipped."""
+    ends = catalog.meant_by(entry.a), catalog.meant_by(entry.b)
     if not all(ends):
         kind = "links to a node that is not listed"
     elif len(ends[0]) > 1 or len(ends[1]) > 1:
@@ -89,7 +86,7 @@ def _between_kept_nodes(source: Source, entry: FoundLink, roster: Roster) -> Fou
         (a,), (b,) = ends
         if a == b:
             kind = "links from a node to itself"
-        elif reason := roster.left_out.get(a) or roster.left_out.get(b):
+        elif reason := catalog.left_out.get(a) or catalog.left_out.get(b):
             kind = f"links of nodes left out {reason}"
         elif (a, b) == (entry.a, entry.b):
             return entry
@@ -107,9 +104,8 @@ def _shown(link: FoundLink) -> str:
 
 
 def _without_impossible(source: Source, link: FoundLink) -> FoundLink:
-    """The entry without the figures that cannot be true."""
-    for key, (least, most) in _POSSIBLE.items():
-        if (value := getattr(link, key)) is not None and not least <= value <= most:
+    for key, (low, high) in _POSSIBLE.items():
+        if (value := getattr(link, key)) is not None and not low <= value <= high:
             source.skipped("impossible qualities, whose links are kept", [f"{key} {value:g} of {_shown(link)}"])
             link = replace(link, **{key: None})  # type: ignore[arg-type]
     return link
@@ -122,12 +118,14 @@ def _measures_each_direction(pairs: Iterable[Sequence[FoundLink]]) -> bool:
 
 
 def _is_silent(entries: Sequence[FoundLink]) -> bool:
-    """A survey lists every pair, also those out of earshot. A routing daemon, which gives both ways, does not."""
+    """Whether nothing arrived. Only a survey lists such pairs; a routing daemon gives both directions at once."""
     return all([delivery for _, delivery in _one_way(link)] == [0] for link in entries)
 
 
-def _capacity_mbps(entries: Sequence[FoundLink], fastest_mbps: float, least: float, directed: bool) -> float | None:
-    """0 for a pair that only interferes, and None where nothing limits the link but its channel."""
+def _capacity_mbps(
+    entries: Sequence[FoundLink], fastest_mbps: float, min_delivery: float, directed: bool
+) -> float | None:
+    """Return 0 for a pair that only interferes, and None if only the channel limits the link."""
     if not (entries := [link for link in entries if not link.interference_only]):
         return 0
     at_rate = defaultdict(list)
@@ -135,7 +133,7 @@ def _capacity_mbps(entries: Sequence[FoundLink], fastest_mbps: float, least: flo
         at_rate[link.rate_mbps].append(link)
     deliveries = {rate: _delivery(links, directed) for rate, links in at_rate.items()}
     measured = {rate: delivery for rate, delivery in deliveries.items() if delivery is not None}
-    good = {rate: delivery for rate, delivery in measured.items() if round(delivery, 9) > least}
+    good = {rate: delivery for rate, delivery in measured.items() if round(delivery, 9) > min_delivery}
     if measured and not good:
         return 0
     if (stated := _worse_direction((link.a, link.capacity_mbps) for link in entries)) is not None:
@@ -168,7 +166,7 @@ def _both_ways(link: FoundLink) -> float | None:
 
 
 def _one_way(link: FoundLink) -> Iterator[tuple[str, float]]:
-    """The sender and its delivery, if that is all that the entry says."""
+    """Yield the sender and its delivery ratio, if the entry gives only one direction."""
     if _both_ways(link) is None:
         for sender, delivery in ((link.a, link.delivery), (link.b, link.reverse_delivery)):
             if delivery is not None:

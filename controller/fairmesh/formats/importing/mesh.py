@@ -1,4 +1,4 @@
-"""From any files of a mesh to a scenario and its account: recognise each, read it, assemble, complete and check."""
+"""Import a mesh: recognise each file, read it, assemble the parts, and check the scenario."""
 
 import gc
 import warnings
@@ -13,7 +13,7 @@ from fairmesh.formats.files.document import Document
 from fairmesh.formats.files.limits import MAX_SCENARIO_BYTES
 from fairmesh.formats.files.remarks import Part, Remark
 from fairmesh.formats.files.source import OnNotice, Source
-from fairmesh.formats.importing.account import ImportAccount, Tally
+from fairmesh.formats.importing.account import ImportAccount, ImportCounters
 from fairmesh.formats.importing.assembly import assemble, found_in_scenario
 from fairmesh.formats.importing.choices import MIN_DELIVERY, Cables, Choices
 from fairmesh.formats.importing.gateways import Islands, with_enough_gateways
@@ -25,7 +25,7 @@ from fairmesh_agent.common.errors import InputError
 
 
 class MeshOptions(TypedDict, total=False):
-    """As the flags of the same names. `gateways` may hold "auto"."""
+    """The options match the flags of the same names. `gateways` may hold "auto"."""
 
     gateways: str | Iterable[str]
     keep: str | Iterable[str]
@@ -62,8 +62,8 @@ class Imported:
         scenario, islands = self.scenario, Islands(self.scenario)
         return ImportAccount(
             self.formats,
-            self._tally("nodes", len(scenario.nodes)),
-            self._tally("links", len(scenario.links or ()) + len(scenario.hears)),
+            self._counters("nodes", len(scenario.nodes)),
+            self._counters("links", len(scenario.links or ()) + len(scenario.hears)),
             len(scenario.hears),
             [len(island) for island in islands.members],
             [len(island) for island in islands.without_gateway()],
@@ -71,17 +71,17 @@ class Imported:
         )
 
     def tell(self, on_notice: OnNotice | None) -> Scenario:
-        """Pass on each remark, by default as a warning."""
+        """Report each remark, by default as a warning, and return the scenario."""
         for remark in self.remarks:
             (on_notice or warnings.warn)(f"{remark.file}: {remark}")
         return self.scenario
 
-    def _tally(self, part: Part, kept: int) -> Tally:
+    def _counters(self, part: Part, kept: int) -> ImportCounters:
         merged, skipped = (
             sum(remark.count for remark in self.remarks if (remark.of, remark.action) == (part, action))
             for action in ("merged", "skipped")
         )
-        return Tally(kept + merged + skipped, kept, merged, skipped)
+        return ImportCounters(kept + merged + skipped, kept, merged, skipped)
 
 
 def read_scenario(
@@ -95,10 +95,10 @@ def read_scenario(
 
 
 def import_files(paths: Sequence[str | Path], **options: Unpack[FileOptions]) -> Imported:
-    choices = _choices(options, FileOptions)
+    choices = _choices(options, FileOptions.__optional_keys__)
     hints = Hints(options.get("columns"), options.get("link_columns"), options.get("decimal"), options.get("sheet"))
     files = []
-    with _collector_paused():
+    with _gc_paused():
         for path in dict.fromkeys(map(Path, paths)):
             source = Source.read(path, MAX_SCENARIO_BYTES, options.get("encoding"))
             files.append(_File(source, *read_content(source, options.get("format"), hints)))
@@ -109,9 +109,9 @@ def import_files(paths: Sequence[str | Path], **options: Unpack[FileOptions]) ->
 
 
 def import_graph(graph: Any, **options: Unpack[MeshOptions]) -> Imported:
-    from fairmesh.formats.readers.graphs.graphml import read_networkx
+    from fairmesh.formats.readers.graphs.graphml import read_networkx  # Late, as every command loads this module.
 
-    choices = _choices(options, MeshOptions)
+    choices = _choices(options, MeshOptions.__optional_keys__)
     source = Source(Path("graph"), b"")
     mesh = read_networkx(graph, source)
     source.check_count("nodes", len(mesh.nodes))
@@ -134,11 +134,9 @@ def _imported(files: list[_File], choices: Choices) -> Imported:
     return Imported(scenario, {str(file.source.path): file.title for file in files}, remarks)
 
 
-def _choices(options: MeshOptions, known: Any) -> Choices:
-    if unknown := options.keys() - known.__optional_keys__:
-        raise InputError(
-            f"there is no option {min(unknown)!r}; choose from {', '.join(sorted(known.__optional_keys__))}"
-        )
+def _choices(options: MeshOptions, known: frozenset[str]) -> Choices:
+    if unknown := options.keys() - known:
+        raise InputError(f"there is no option {min(unknown)!r}; choose from {', '.join(sorted(known))}")
     keep = (state.strip().lower() for states in _words(options.get("keep", ())) for state in states.split(","))
     return Choices(
         _words(options.get("gateways", ())),
@@ -155,7 +153,7 @@ def _words(words: str | Iterable[str]) -> tuple[str, ...]:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def _gc_paused() -> Iterator[None]:
     """Reading makes no garbage cycles, and searching a growing heap for them takes more than linear time."""
     was_enabled = gc.isenabled()
     gc.disable()

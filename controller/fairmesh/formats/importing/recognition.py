@@ -1,4 +1,4 @@
-"""Which reader a file needs, by its content."""
+"""Choose a file's reader by its content, and run it."""
 
 import re
 import sys
@@ -20,7 +20,7 @@ _OWN_KEYS = {*Scenario.model_fields, "frame"} - {"name", "version"}
 
 
 def read_content(source: Source, format_name: str | None, hints: Hints) -> tuple[str, Document | FoundMesh]:
-    """The format's title, and either a scenario's document or what a reader found."""
+    """Return the format's title, and either a scenario's document or what a reader found."""
     name = format_name.lower() if format_name else _recognise(source)
     if name == SCENARIO:
         return "Fairmesh scenario", _scenario_document(source)
@@ -65,7 +65,7 @@ def _recognise(source: Source) -> str:
 
 
 def _is_plainly_a_scenario(data: object) -> bool:
-    """Then no reader is loaded, and none can take it for its own."""
+    """If this holds, no reader is loaded, so none can claim the file."""
     if not (isinstance(data, dict) and "nodes" in data and data.keys() <= {"$schema", *Scenario.model_fields}):
         return False
     links = data.get("links")
@@ -76,7 +76,7 @@ def _is_plainly_a_scenario(data: object) -> bool:
 
 
 def _working_readers(source: Source) -> dict[str, Reader]:
-    """Ours come first, so that an outside reader that claims too much takes nothing from them."""
+    """Built-in readers come first, so that a plugin that claims too much cannot take their files."""
     readers = {}
     installed = READERS.installed()
     for name in sorted(installed.names):
@@ -105,7 +105,7 @@ def _first_to_recognise(source: Source, readers: dict[str, Reader]) -> str | Non
 
 
 def _syntax_of_scenario(source: Source) -> str | None:
-    """For text that does not begin as JSON. The name counts too, so that a broken scenario is reported as one."""
+    """Guess the syntax of text that does not begin as JSON. The suffix counts, so a broken scenario is named as one."""
     suffix = source.path.suffix.lower()
     if suffix in (".csv", ".tsv"):
         return None

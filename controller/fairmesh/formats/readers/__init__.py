@@ -14,11 +14,25 @@ Medium = Literal["radio", "cable", "tunnel"]
 
 @dataclass(slots=True)
 class FoundNode:
-    """Give what the file gives, also half a position or the same node again. None is what it does not say."""
+    """A node as the file gives it, even if it is repeated or has half a position. None means not stated.
+
+    Attributes:
+        id: Its id.
+        where: Its place in the file, for messages, such as "line 12" or "nodes[3]".
+        lat: Degrees north.
+        lon: Degrees east.
+        x: Metres east.
+        y: Metres north.
+        z: Height in metres.
+        gateway: Whether it is a gateway.
+        state: "up", "offline" or "planned".
+        aliases: Its other addresses, by which a link may name it.
+        label: Its display name.
+        fields: Other fields of a scenario's node, such as `radios` or `weight`.
+    """
 
     id: str
     where: str
-    """For messages, such as "line 12" or "nodes[3]"."""
     lat: float | None = None
     lon: float | None = None
     x: float | None = None
@@ -27,16 +41,27 @@ class FoundNode:
     gateway: bool = False
     state: State = "up"
     aliases: tuple[str, ...] = ()
-    """Its other addresses, by which a link may name it."""
     label: str | None = None
-    """What people call it, where that is not its id."""
     fields: dict[str, Any] = field(default_factory=dict)
-    """More of a scenario's node, such as `radios` or `weight`."""
 
 
 @dataclass(slots=True)
 class FoundLink:
-    """One entry of the file. A link may have many: one for each direction, rate, interface or experiment."""
+    """One entry for a link. A file may have one for each direction, rate, interface or experiment.
+
+    Attributes:
+        a: The id or an alias of one end.
+        b: The id or an alias of the other end.
+        where: Its place in the file, for messages.
+        medium: "radio", "cable" or "tunnel".
+        state: "up", "offline" or "planned".
+        delivery: The fraction of the frames from `a` that reach `b`.
+        reverse_delivery: The same from `b` to `a`.
+        etx: Expected transmissions: `1 / (delivery * reverse_delivery)`.
+        rate_mbps: The bit rate at which the quality was measured, in Mb/s.
+        capacity_mbps: Its capacity in Mb/s, if the file states one.
+        interference_only: Whether the ends only interfere, and cannot exchange traffic.
+    """
 
     a: str
     b: str
@@ -44,31 +69,40 @@ class FoundLink:
     medium: Medium = "radio"
     state: State = "up"
     delivery: float | None = None
-    """The part of the frames from `a` that reach `b`."""
     reverse_delivery: float | None = None
     etx: float | None = None
-    """Expected transmissions: 1 / (delivery * reverse_delivery)."""
     rate_mbps: float | None = None
-    """The bit rate at which the quality was measured."""
     capacity_mbps: float | None = None
-    """What it carries, where the file says so outright."""
     interference_only: bool = False
 
 
 @dataclass(slots=True)
 class FoundMesh:
+    """All that a reader found in a file. Fairmesh tidies it afterwards, alike for every format.
+
+    Attributes:
+        nodes: The nodes.
+        links: The links, or None if the file says nothing of links. The channels' ranges then decide.
+        lists_nodes: False for a file of links alone, whose ends then become nodes.
+        fields: Other fields of a scenario, such as `name` or `channels`.
+    """
+
     nodes: list[FoundNode] = field(default_factory=list)
     links: list[FoundLink] | None = None
-    """None where the file does not speak of links, so that ranges decide."""
     lists_nodes: bool = True
-    """False for a file of links alone, whose ends are then its nodes."""
     fields: dict[str, Any] = field(default_factory=dict)
-    """More of a scenario, such as `name` or `channels`."""
 
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user has said of a file that leaves it open."""
+    """The user's flags for reading a table. Each is None if it was not given.
+
+    Attributes:
+        columns: The names of a node table's columns, such as "id,lat,lon".
+        link_columns: The names of a link table's columns, such as "from,to,delivery".
+        decimal: The decimal mark, "point" or "comma".
+        sheet: The sheets to read, separated by commas.
+    """
 
     columns: str | None = None
     link_columns: str | None = None
@@ -77,19 +111,41 @@ class Hints:
 
 
 class Reader(ABC):
-    """Tell `source` of all that is skipped or assumed, and raise `source.error(...)` for what cannot be read."""
+    """The base class of a plugin that reads meshes in one file format.
+
+    Attributes:
+        title: The format's usual name.
+        last_resort: Whether to ask this reader only if no other recognises the file.
+    """
 
     title: str
-    """The format, as people call it."""
     last_resort: bool = False
-    """Asked only when no other reader knows the file."""
 
     @abstractmethod
     def recognises(self, source: Source) -> bool:
-        """By the content. `source.json` and `source.xml` are parsed once, and are None for other kinds of file."""
+        """Tell the format by the file's content.
+
+        Args:
+            source: The file.
+
+        Returns:
+            Whether this reader can read it.
+        """
 
     @abstractmethod
-    def read(self, source: Source, hints: Hints) -> FoundMesh: ...
+    def read(self, source: Source, hints: Hints) -> FoundMesh:
+        """Read the file, and tell `source` whatever is skipped, merged or assumed.
+
+        Args:
+            source: The file.
+            hints: The user's flags for tables.
+
+        Returns:
+            The nodes and links, untidied.
+
+        Raises:
+            InputError: The file cannot be read. Make the error with `source.error`.
+        """
 
 
 READERS = Registry[Reader]("fairmesh.readers", "reader", Reader)

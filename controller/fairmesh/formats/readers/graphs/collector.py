@@ -32,17 +32,17 @@ _ADDRESSES = ("addresses", "other_addresses", "mac", "macs", "ip")
 
 
 class Collector:
-    def __init__(self, source: Source, own_fields: object = None, name: object = None) -> None:
-        """`own_fields` is what Fairmesh's exports keep under the key `fairmesh`."""
+    def __init__(self, source: Source, extras: object = None, name: object = None) -> None:
+        """`extras` is what Fairmesh's exports keep under the key `fairmesh`."""
         self.source = source
         self.notes = Notes()
         self.nodes: list[FoundNode] = []
         self.links: list[FoundLink] = []
-        self.is_export = own_fields is not None
+        self.is_export = extras is not None
         self._unmeasured: list[tuple[FoundLink, Entry]] = []
         self._altitudes: list[tuple[FoundNode, float]] = []
         self._counts: Counter[Part] = Counter()
-        self._fields = self._own_object(own_fields, "fairmesh") if self.is_export else {}
+        self._fields = self._extras(extras, "fairmesh") if self.is_export else {}
         if not self.is_export and (title := as_id(name)):
             self._fields["name"] = title
 
@@ -70,8 +70,8 @@ class Collector:
 
     def node_entry(self, where: str, properties: Properties) -> Entry:
         entry = Entry(where, self.notes.meanings(properties, NODE_WORDS), self.notes)
-        if (own := entry.values.get("own")) is not None:
-            entry.values["own"] = self._own_object(own, where)
+        if (extras := entry.values.get("fairmesh")) is not None:
+            entry.values["fairmesh"] = self._extras(extras, where)
         return entry
 
     def link_entry(self, where: str, properties: Properties) -> Entry:
@@ -82,23 +82,21 @@ class Collector:
         return value or None if self.is_export and isinstance(value, str) else as_id(value)
 
     def add_node(self, entry: Entry) -> FoundNode | None:
-        own = dict(entry.values.get("own") or {})
-        label = self.name(own.pop("label", entry.values.get("label")))
-        if not (node_id := self.name(own.pop("id", entry.values.get("id"))) or label):
+        extras = dict(entry.values.get("fairmesh") or {})
+        label = self.name(extras.pop("label", entry.values.get("label")))
+        if not (node_id := self.name(extras.pop("id", entry.values.get("id"))) or label):
             self.notes.skip("nodes with no id", entry.where, "nodes")
             return None
-        at = position_of(entry)
-        node = FoundNode(node_id, entry.where, at.lat, at.lon, at.x, at.y, at.z, state=_state(entry))
+        lat, lon, altitude, x, y, z = position_of(entry)
+        node = FoundNode(node_id, entry.where, lat, lon, x, y, z, state=_state(entry))
         node.label = label if label != node_id or self.is_export else None
-        node.gateway = bool(entry.get("gateway", as_flag)) or words_of(entry.values.get("role")) in (
-            ["gateway"],
-            ["gw"],
-        )
+        role = words_of(entry.values.get("role"))
+        node.gateway = bool(entry.get("gateway", as_flag)) or role in (["gateway"], ["gw"])
         aliases = (alias for meaning in _ADDRESSES for alias in as_ids(entry.values.get(meaning)))
         node.aliases = tuple(dict.fromkeys(alias for alias in aliases if alias != node_id))
-        node.fields = _plain_fields(entry) | own
-        if at.altitude is not None and at.z is None:
-            self._altitudes.append((node, at.altitude))
+        node.fields = _plain_fields(entry) | extras
+        if altitude is not None and z is None:
+            self._altitudes.append((node, altitude))
         self.nodes.append(node)
         return node
 
@@ -124,15 +122,15 @@ class Collector:
     def finish(self, *, lists_nodes: bool = True, has_link_list: bool = False) -> FoundMesh:
         self.measure()
         self._settle_altitudes()
-        self._admit_labels()
+        self._labels_as_aliases()
         self.notes.tell(self.source)
         # With no links at all, ranges decide. Where no node has a position either, the file's empty list holds.
         is_placed = any(node.lat is not None or node.x is not None for node in self.nodes)
         has_links = bool(self._counts["links"] or self.is_export or (has_link_list and not is_placed))
         return FoundMesh(self.nodes, self.links if has_links else None, lists_nodes, self._fields)
 
-    def _own_object(self, value: object, where: str) -> dict[str, Any]:
-        """A format with no objects holds them as JSON text."""
+    def _extras(self, value: object, where: str) -> dict[str, Any]:
+        """Read the `fairmesh` object. A format without objects holds it as JSON text."""
         fields = value
         if isinstance(value, str):
             with suppress(InputError):
@@ -142,7 +140,7 @@ class Collector:
         return dict(fields)
 
     def _settle_altitudes(self) -> None:
-        """A node with no altitude would lie at sea level, far below its neighbours."""
+        """Use altitudes only if every placed node has one, since the others would lie at sea level."""
         placed = sum(node.z is None and (node.lat is not None or node.x is not None) for node in self.nodes)
         for node, altitude in self._altitudes:
             if len(self._altitudes) >= placed:
@@ -150,19 +148,19 @@ class Collector:
             elif altitude:
                 self.notes.skip("altitudes, since only some nodes have one", f"{altitude:g} at {node.where}")
 
-    def _admit_labels(self) -> None:
+    def _labels_as_aliases(self) -> None:
         """Let a link name a node by a label that no other node has."""
         ends = {end for link in self.links for end in (link.a, link.b)} - {node.id for node in self.nodes}
-        bearers = Counter(label for label, _ in {(node.label, node.id) for node in self.nodes})
+        label_counts = Counter(label for label, _ in {(node.label, node.id) for node in self.nodes})
         for node in self.nodes:
-            if node.label in ends and node.label and bearers[node.label] == 1:
+            if node.label in ends and node.label and label_counts[node.label] == 1:
                 node.aliases += (node.label,)
 
 
 def flattened(item: Properties) -> dict[Any, Any]:
-    """An entry's members together with those of its `properties`. The entry's own win."""
-    own = {name: value for name, value in item.items() if name != "properties" and value is not None}
-    return {**as_object(item.get("properties")), **own}
+    """Merge an entry's members with its `properties`. The members win."""
+    members = {name: value for name, value in item.items() if name != "properties" and value is not None}
+    return {**as_object(item.get("properties")), **members}
 
 
 def _plain_fields(entry: Entry) -> dict[str, Any]:

@@ -1,7 +1,4 @@
-"""A node or link of a file, as its properties by meaning; and the notes that reading them leaves.
-
-Where a node is, from the many ways to say so.
-"""
+"""One node or link of a file, with its properties keyed by meaning, and the notes made while reading it."""
 
 import re
 from collections import defaultdict
@@ -26,7 +23,7 @@ from fairmesh.formats.readers.graphs.values import (
 
 _Value = TypeVar("_Value")
 _FOR_SHOW = ("plan_", "top_mbps")
-"""What Fairmesh's exports add for viewers."""
+"""Fairmesh's exports add these properties for display only."""
 _NAMES = ("id", "label", "a", "b")
 _AXES = ("lat", "lon", "altitude", "x", "y", "z")
 _PAIRS = {"location": ("lat", "lon", "altitude"), "coordinates": ("lon", "lat", "altitude"), "pos": ("x", "y", "z")}
@@ -35,7 +32,7 @@ _MAX_TEXT_LENGTH = 200
 
 
 class Notes:
-    """Gathered by kind, so that the account has one line for each."""
+    """Remarks, gathered by kind so that the account has one line for each."""
 
     def __init__(self) -> None:
         self._skipped: dict[tuple[str, Part | None], list[str]] = defaultdict(list)
@@ -82,7 +79,7 @@ class Entry:
     notes: Notes
 
     def get(self, meaning: str, convert: Callable[[Any], _Value | None]) -> _Value | None:
-        """None for a value that is missing, and for one that makes no sense, which is accounted."""
+        """Convert a value. Return None if it is missing, or if it is unreadable, which is noted."""
         if (value := self.values.get(meaning)) is None:
             return None
         if (converted := convert(value)) is None:
@@ -90,7 +87,7 @@ class Entry:
         return converted
 
     def to_share(self) -> dict[str, Any]:
-        """The values, for many nodes or links. Each would read a large value again, so those are left out."""
+        """Return values for many entries to share, without large ones, which each entry would read again."""
         for meaning, value in list(self.values.items()):
             if isinstance(value, dict | list) or (isinstance(value, str) and len(value) > MAX_ID_LENGTH):
                 self.unreadable(meaning, self.values.pop(meaning))
@@ -100,17 +97,8 @@ class Entry:
         self.notes.skip("values that cannot be read", f"{meaning} {shown(value)} at {self.where}")
 
 
-@dataclass(slots=True)
-class Position:
-    lat: float | None
-    lon: float | None
-    altitude: float | None
-    x: float | None
-    y: float | None
-    z: float | None
-
-
-def position_of(entry: Entry) -> Position:
+def position_of(entry: Entry) -> list[float | None]:
+    """Return the value of each of `_AXES`, from any of the ways in which files give a position."""
     for meaning, axes in _PAIRS.items():
         if (value := entry.values.get(meaning)) is None:
             continue
@@ -120,11 +108,9 @@ def position_of(entry: Entry) -> Position:
         if meaning != "pos" and not isinstance(value, dict) and (first := next(iter(parts), None)):
             entry.notes.assume(f"positions of bare numbers begin with {first}", entry.where)
         entry.values = parts | entry.values
-    return Position(
-        entry.get("lat", lambda value: as_degrees(value, "NS")),
-        entry.get("lon", lambda value: as_degrees(value, "EW")),
-        *(entry.get(axis, as_number) for axis in _AXES[2:]),
-    )
+    lat = entry.get("lat", lambda value: as_degrees(value, "NS"))
+    lon = entry.get("lon", lambda value: as_degrees(value, "EW"))
+    return [lat, lon, *(entry.get(axis, as_number) for axis in _AXES[2:])]
 
 
 def _parts(value: object, axes: tuple[str, ...]) -> dict[str, object] | None:

@@ -1,4 +1,4 @@
-"""A map's points as nodes and its lines as links. GeoJSON and KML differ only in how they write them."""
+"""Turn a map's points into nodes and its lines into links, for GeoJSON and KML."""
 
 import math
 from collections import Counter
@@ -31,7 +31,7 @@ def as_vertex(coordinates: object) -> Vertex | None:
 
 
 @dataclass(slots=True)
-class _Line:
+class _MapLine:
     entry: Entry
     vertices: list[Vertex | None]
 
@@ -40,14 +40,14 @@ class Map:
     def __init__(self, collector: Collector, *, is_flat: bool = False) -> None:
         self._collector = collector
         self._is_flat = is_flat
-        self._lines: list[_Line] = []
+        self._lines: list[_MapLine] = []
         self._at: dict[Vertex, list[FoundNode]] = {}
         self._first_named: dict[str, Vertex | None] = {}
         self._namesakes: Counter[str] = Counter()
         self._id_of_namesake: dict[tuple[str, Vertex], str] = {}
 
     def add_points(self, entry: Entry, points: Sequence[list[Any]], other_id: object = None) -> None:
-        """The points of one feature. `other_id` is the file's own name for it, by which a line may know it."""
+        """Add one feature's points. `other_id` is the file's name for the feature, which a line may use."""
         if len(points) > 1:
             values = entry.to_share()
             values["label"] = as_id(values.pop("id", None)) or values.get("label")
@@ -57,9 +57,9 @@ class Map:
             node.aliases += (alias,)
 
     def add_lines(self, entry: Entry, lines: Sequence[list[Any]]) -> None:
-        """The lines of one feature, each as the coordinates of its vertices."""
+        """Add one feature's lines, each as the coordinates of its vertices."""
         entry.to_share()
-        self._lines += [_Line(entry, [as_vertex(vertex) for vertex in line]) for line in lines]
+        self._lines += [_MapLine(entry, [as_vertex(vertex) for vertex in line]) for line in lines]
 
     def finish(self) -> FoundMesh:
         nodes = self._collector.nodes
@@ -96,7 +96,7 @@ class Map:
         return node
 
     def _id_from_name(self, entry: Entry, vertex: Vertex | None) -> str:
-        """A name is no id: a map may have many an "Untitled placemark"."""
+        """Derive a unique id, since many points may share a name such as "Untitled placemark"."""
         if not (name := as_id(entry.values.get("label"))):
             node_id = f"point-{len(self._collector.nodes) + 1}"
             entry.notes.assume("points with no id or name are numbered", f"{node_id} at {entry.where}")
@@ -129,7 +129,7 @@ class Map:
         return ring_m * math.cos(lon), ring_m * math.sin(lon), _EARTH_RADIUS_M * math.sin(lat)
 
     def _nearest(self, vertices: set[Vertex]) -> dict[Vertex | None, tuple[float, list[FoundNode]]]:
-        """For each vertex within reach of a node: how far that is, and the nodes there."""
+        """For each vertex near a node, return the distance and the nodes at that spot."""
         for nodes in self._at.values():
             nodes.sort(key=lambda node: node.state != "up")
         nearest: dict[Vertex | None, tuple[float, list[FoundNode]]] = {
@@ -147,7 +147,7 @@ class Map:
         return nearest
 
     def _add_drawn(
-        self, line: _Line, nearest: dict[Vertex | None, tuple[float, list[FoundNode]]], names: set[str]
+        self, line: _MapLine, nearest: dict[Vertex | None, tuple[float, list[FoundNode]]], names: set[str]
     ) -> None:
         entry, notes = line.entry, line.entry.notes
         ends = []

@@ -10,7 +10,7 @@ from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector, Properties
 from fairmesh.formats.readers.graphs.entry import Notes
 from fairmesh.formats.readers.graphs.features import Map, as_vertex
-from fairmesh.formats.readers.graphs.values import LINK_WORDS, as_id, as_list, as_object, shown, words_of
+from fairmesh.formats.readers.graphs.values import LINK_WORDS, as_id, as_list, as_object, shown, type_of
 
 _TYPES = ("featurecollection", "feature", "geometrycollection", "point", "multipoint", "linestring", "multilinestring")
 _EPSG_CODE = re.compile(r"EPSG[:/]+(?:[\d.]+[:/])?(\d{4,6})$", re.IGNORECASE)
@@ -31,7 +31,7 @@ class GeoJsonReader(Reader):
 
     def recognises(self, source: Source) -> bool:
         data = _top(source)
-        return _type(data) in _TYPES or isinstance(data.get("features"), list)
+        return type_of(data) in _TYPES or isinstance(data.get("features"), list)
 
     def read(self, source: Source, hints: Hints) -> FoundMesh:
         if not self.recognises(source):
@@ -47,7 +47,7 @@ class GeoJsonReader(Reader):
             properties = as_object(feature.members.get("properties"))
             if feature.points:
                 entry = collector.node_entry(feature.where, properties)
-                # A GIS numbers its rows in the feature's id, so people chose the id among the properties.
+                # A GIS puts a row number in the feature's id, so an id among the properties wins.
                 entry.values.setdefault("id", feature.members.get("id"))
                 found.add_points(entry, [convert(point) for point in feature.points], feature.members.get("id"))
             if feature.lines:
@@ -58,17 +58,13 @@ class GeoJsonReader(Reader):
 
 def _top(source: Source) -> Properties:
     """A bare list of features is taken for a collection."""
-    if any(_type(as_object(item)) == "feature" for item in as_list(source.json)[:1]):
+    if any(type_of(as_object(item)) == "feature" for item in as_list(source.json)[:1]):
         return {"features": source.json}
     return as_object(source.json)
 
 
-def _type(data: Properties) -> str:
-    return "".join(words_of(data.get("type")))
-
-
 def _features(data: Properties, collector: Collector) -> list[_Feature]:
-    items = data.get("features") if "features" in data or _type(data) == "featurecollection" else [data]
+    items = data.get("features") if "features" in data or type_of(data) == "featurecollection" else [data]
     if not isinstance(items, list | None):
         raise collector.source.error(f"must be a list, not {shown(items)}", place="features")
     features = []
@@ -95,7 +91,7 @@ def _names_ends(feature: Properties) -> bool:
 
 
 def _simple(geometry: Properties) -> Iterator[tuple[str, list[Any]]]:
-    kind, coordinates = _type(geometry), as_list(geometry.get("coordinates"))
+    kind, coordinates = type_of(geometry), as_list(geometry.get("coordinates"))
     if kind == "geometrycollection":
         for member in as_list(geometry.get("geometries")) or [None]:
             yield from _simple(as_object(member))

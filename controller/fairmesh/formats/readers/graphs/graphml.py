@@ -1,7 +1,4 @@
-"""GraphML, as networkx, igraph, Gephi and yEd write it.
-
-A networkx graph, with the attributes that GraphML would hold.
-"""
+"""Read GraphML, as networkx, igraph, Gephi and yEd write it, and networkx graphs in memory."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -82,7 +79,7 @@ class _Keys:
 
 
 def _read_nodes(nodes: list[Element], keys: _Keys, crs: str | None, collector: Collector) -> dict[str | None, str]:
-    """Gives each node's id by its id in the XML. They differ for a name that XML cannot hold."""
+    """Return each node's id by its id in the XML. They differ for a name that XML cannot hold."""
     ids = {}
     defaults = collector.node_entry("<default>", keys.defaults["node"]).to_share()
     is_drawing = not collector.is_export and set(keys.names.values()) >= _GEPHI_KEYS
@@ -96,7 +93,7 @@ def _read_nodes(nodes: list[Element], keys: _Keys, crs: str | None, collector: C
         entry.values["id"] = element.get("id")
         if is_drawing:
             _drop_layout(entry)
-        read_degrees_in_xy(entry, crs)
+        _read_degrees_in_xy(entry, crs)
         if node := collector.add_node(entry):
             ids[element.get("id")] = node.id
     return ids
@@ -108,7 +105,7 @@ def _drop_layout(entry: Entry) -> None:
 
 
 def read_networkx(graph: "nx.Graph[Any]", source: Source) -> FoundMesh:
-    """Takes any of the four kinds of graph. `source` gives errors their name, and keeps the account."""
+    """Read any kind of networkx graph. `source` names it in errors, and collects the remarks."""
     about = graph.graph
     collector = Collector(source, about.get("fairmesh"), about.get("name"))
     collector.expect("nodes", graph.number_of_nodes())
@@ -117,7 +114,7 @@ def read_networkx(graph: "nx.Graph[Any]", source: Source) -> FoundMesh:
     for node, attributes in graph.nodes(data=True):
         entry = collector.node_entry(f"node {shown(ids[node])}", _plain(attributes))
         entry.values["id"] = ids[node]
-        read_degrees_in_xy(entry, about.get("crs"))
+        _read_degrees_in_xy(entry, about.get("crs"))
         collector.add_node(entry)
     for a, b, attributes in graph.edges(data=True):
         entry = collector.link_entry(f"edge {shown(ids[a])} to {shown(ids[b])}", _plain(attributes))
@@ -127,7 +124,7 @@ def read_networkx(graph: "nx.Graph[Any]", source: Source) -> FoundMesh:
     return collector.finish(has_link_list=True)
 
 
-def read_degrees_in_xy(entry: Entry, crs: object) -> None:
+def _read_degrees_in_xy(entry: Entry, crs: object) -> None:
     """OSMnx and GeoPandas keep longitude and latitude in x and y, and say so in the graph's `crs`."""
     if isinstance(crs, str) and crs.lower().endswith("epsg:4326"):
         for axis, angle in (("x", "lon"), ("y", "lat")):
@@ -140,5 +137,5 @@ def _node_id(node: object) -> str:
 
 
 def _plain(attributes: Mapping[Any, Any]) -> dict[Any, Any]:
-    """With NumPy's arrays and scalars as Python's."""
+    """Convert NumPy's arrays and scalars to Python's."""
     return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in attributes.items()}

@@ -20,12 +20,12 @@ from fairmesh.formats.readers.graphs.values import as_number, medium_named, show
 _MAX_ARCHIVE_MEMBERS = 10_000
 _MAX_FOLDER_WORDS = 3
 _FOLDER_STATES = {"planned", "potential", "proposed", "future", "offline", "inactive"}
-"""Fewer words than a status has: a folder "Building A" says nothing of a state."""
+"""These are fewer than the status words, since a folder "Building A" says nothing of a state."""
 _OTHER_SHAPES = ("Polygon", "Model", "Track", "LinearRing")
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError, OverflowError)
 
 _Folders = tuple[str, ...]
-"""The names around a placemark that are short enough to be categories, innermost first."""
+"""The names of a placemark's folders that are short enough to be categories, innermost first."""
 
 
 class KmlReader(Reader):
@@ -35,9 +35,7 @@ class KmlReader(Reader):
 
     def recognises(self, source: Source) -> bool:
         if source.content.startswith(b"PK\x03\x04"):
-            return (
-                re.search(rb"\.kml", source.content, re.IGNORECASE) is not None and b"xl/workbook" not in source.content
-            )
+            return bool(re.search(rb"(?i)\.kml", source.content)) and b"xl/workbook" not in source.content
         return source.xml is not None and source.xml.tag in ("kml", "Document", "Folder", "Placemark")
 
     def read(self, source: Source, hints: Hints) -> FoundMesh:

@@ -59,9 +59,9 @@ def _read_node(where: str, item: Properties, collector: Collector) -> None:
         collector.notes.skip("clients, which are no routers", where, "nodes")
         return
     # A node's `gateway` is the one that it uses. Only `is_gateway` and `flags.gateway` say that it is one.
-    own = {name: value for name, value in item.items() if name not in ("gateway", "nodeinfo", "flags")}
+    members = {name: value for name, value in item.items() if name not in ("gateway", "nodeinfo", "flags")}
     network = as_object(info.get("network"))
-    properties = {**own, **flags, **{name: value for name, value in info.items() if name != "network"}}
+    properties = {**members, **flags, **{name: value for name, value in info.items() if name != "network"}}
     properties["local_addresses"] = _addresses(network)
     properties["id"] = properties.get("node_id") or item.get("id") or item.get("mac") or network.get("mac")
     if isinstance(geo := properties.get("geo"), list) and len(geo) == 2:
@@ -104,7 +104,7 @@ def _read_links(links: list[Entry], collector: Collector) -> None:
 
 
 def _read_ffmap_quality(entry: Entry, quality: str) -> None:
-    """It is 255 / TQ for each direction, as in "1.016, 1.250"."""
+    """ffmap writes 255 / TQ for each direction, as in "1.016, 1.250"."""
     try:
         inverses = [max(1.0, float(part)) for part in quality.split(",", 1)]
     except ValueError:

@@ -7,7 +7,7 @@ from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector, Properties, flattened
 from fairmesh.formats.readers.graphs.meshviewer import is_meshviewer
-from fairmesh.formats.readers.graphs.values import as_id, as_list, as_object, medium_named, shown, words_of
+from fairmesh.formats.readers.graphs.values import as_id, as_list, as_object, medium_named, shown, type_of
 
 _TYPES = ("networkgraph", "networkcollection", "networkroutes", "deviceconfiguration", "devicemonitoring")
 _MAX_GRAPHS = 5_000
@@ -22,7 +22,7 @@ class NetJsonReader(Reader):
 
     def recognises(self, source: Source) -> bool:
         data = as_object(source.json)
-        if _type(data) in _TYPES:
+        if type_of(data) in _TYPES:
             return True
         links = as_list(data.get("links") or data.get("edges"))
         names_ends = any(as_object(link).keys() & {"source", "from"} for link in links[:100]) or "multigraph" in data
@@ -45,12 +45,8 @@ class NetJsonReader(Reader):
         )
 
 
-def _type(data: Properties) -> str:
-    return "".join(words_of(data.get("type")))
-
-
 def _graphs(data: Properties, prefix: str, collector: Collector) -> Iterator[tuple[str, Properties]]:
-    if _type(data) == "networkgraph" or not data.keys().isdisjoint(("nodes", "links", "edges")):
+    if type_of(data) == "networkgraph" or not data.keys().isdisjoint(("nodes", "links", "edges")):
         yield prefix, data
     elif isinstance(data.get("collection"), list):
         for index, member in enumerate(data["collection"]):

@@ -1,4 +1,4 @@
-"""A routing metric, or a measured quality, as deliveries or ETX. Its scale is judged from the whole file."""
+"""Convert a routing metric or measured quality to delivery ratios or ETX. The whole file decides the scale."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from fairmesh.formats.readers import FoundLink
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_number, shown, spelling
 
-Listed = Sequence[tuple[FoundLink, Entry]]
+_Links = Sequence[tuple[FoundLink, Entry]]
 
 _BEST_TQ = 255
 _OLSR_UNIT = 1024
@@ -16,7 +16,7 @@ _OLSR_BROKEN = 4096
 _BABEL_UNIT = 256
 _BABEL_WIRED = 96
 _BROKEN = 1e9
-_LEAST_SPEED_MBPS = 0.1
+_MIN_SPEED_MBPS = 0.1
 """olsrd2 reports about 1 kbit/s for a link whose speed it does not know."""
 
 _SPEED = re.compile(r"([\d.,]{1,20}) {0,3}([kmg]?)(?:bit/s|bps|b/s|bit)", re.IGNORECASE)
@@ -28,22 +28,22 @@ def positive(value: object) -> float | None:
 
 
 def speed_mbps(value: object) -> float | None:
-    """From text with its unit, such as "54 Mbit/s"."""
+    """Parse text with a unit, such as "54 Mbit/s"."""
     if isinstance(value, str) and (speed := _SPEED.fullmatch(value.strip())) and (number := positive(speed[1])):
         return number * _MBPS[speed[2].lower()]
     return None
 
 
-def read_qualities(listed: Listed, metric: str, protocol: str) -> None:
+def read_qualities(links: _Links, metric: str, protocol: str) -> None:
     """`metric` and `protocol` say what the links' `cost` is, where the file tells."""
-    for link, entry in listed:
+    for link, entry in links:
         link.rate_mbps = entry.get("rate_mbps", positive)
         link.capacity_mbps = entry.get("capacity_mbps", not_negative)
         if link.capacity_mbps is None:
             link.capacity_mbps = _capacity(entry)
-    _read_etx(_numbers(listed, "etx"))
-    _read_costs([pair for pair in listed if not _is_measured(pair[0])], spelling(metric), spelling(protocol))
-    unmeasured = [pair for pair in listed if not _is_measured(pair[0])]
+    _read_etx(_numbers(links, "etx"))
+    _read_costs([pair for pair in links if not _is_measured(pair[0])], spelling(metric), spelling(protocol))
+    unmeasured = [pair for pair in links if not _is_measured(pair[0])]
     _read_tq(_numbers(unmeasured, "tq"))
     for link, share in _shares(_numbers(unmeasured, "delivery")):
         link.delivery = share
@@ -71,9 +71,9 @@ def _capacity(entry: Entry) -> float | None:
 _Numbers = list[tuple[FoundLink, Entry, float]]
 
 
-def _numbers(listed: Listed, meaning: str) -> _Numbers:
+def _numbers(links: _Links, meaning: str) -> _Numbers:
     convert = _cost if meaning in ("cost", "etx") else _share
-    return [(link, entry, number) for link, entry in listed if (number := entry.get(meaning, convert)) is not None]
+    return [(link, entry, number) for link, entry in links if (number := entry.get(meaning, convert)) is not None]
 
 
 def not_negative(value: object) -> float | None:
@@ -97,7 +97,7 @@ def _typical(numbers: _Numbers) -> float:
 
 
 def _shares(numbers: _Numbers, best: int | None = None) -> list[tuple[FoundLink, float]]:
-    """Parts of 1, of 100 or of 255."""
+    """Convert qualities on a scale of 1, 100 or 255 to fractions."""
     if best is None:
         above_100 = sum(100 < number <= _BEST_TQ for _, _, number in numbers)
         best = 1 if _typical(numbers) <= 1 else _BEST_TQ if above_100 else 100
@@ -109,8 +109,8 @@ def _shares(numbers: _Numbers, best: int | None = None) -> list[tuple[FoundLink,
     return [(link, number / best) for link, _, number in numbers if number <= best]
 
 
-def _read_costs(listed: Listed, metric: str, protocol: str) -> None:
-    costs = _numbers(listed, "cost")
+def _read_costs(links: _Links, metric: str, protocol: str) -> None:
+    costs = _numbers(links, "cost")
     typical = _typical(costs)
     if "babel" in protocol + metric and typical >= _BABEL_WIRED:
         _read_babel(costs)
@@ -142,7 +142,7 @@ def _looks_like_etx(costs: _Numbers) -> bool:
 def _read_speeds(costs: _Numbers) -> None:
     all_one = all(cost == 1 for _, _, cost in costs)
     for link, entry, cost in costs:
-        if (mbps := speed_mbps(entry.values.get("cost_text"))) and mbps >= _LEAST_SPEED_MBPS:
+        if (mbps := speed_mbps(entry.values.get("cost_text"))) and mbps >= _MIN_SPEED_MBPS:
             link.capacity_mbps = link.capacity_mbps or mbps
         elif not all_one:
             entry.notes.skip("costs that do not tell a link's quality", f"{shown(cost)} at {entry.where}")

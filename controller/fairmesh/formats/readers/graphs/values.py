@@ -1,7 +1,4 @@
-"""Values of any type, as other tools write them. One that is not of the wanted kind gives None.
-
-What the names of properties, and the words for states and kinds of link, mean.
-"""
+"""Interpret the values and property names that other tools write. A value of the wrong kind gives None."""
 
 import math
 import re
@@ -42,18 +39,18 @@ def as_id(value: object) -> str | None:
 
 
 def _composed(text: str) -> str:
-    """As a keyboard would type it: macOS stores accents apart, and web pages have no-break spaces."""
+    """Normalise as a keyboard would type it: macOS stores accents apart, and web pages have no-break spaces."""
     return unicodedata.normalize("NFC", text.encode(errors="replace").decode()).replace("\xa0", " ").strip()
 
 
 def as_ids(value: object) -> list[str]:
-    """From a list, or from text with commas or spaces between them."""
+    """Read ids from a list, or from text with commas or spaces between them."""
     items = re.split(r"[,;\s]+", value) if isinstance(value, str) else value if isinstance(value, list) else [value]
     return [text for item in items if (text := as_id(item))]
 
 
 def as_number(value: object) -> float | None:
-    """Finite. These formats have no thousands separator, so a comma is a decimal comma."""
+    """Read a finite number. These formats have no thousands separator, so a comma is a decimal mark."""
     if isinstance(value, str):
         value = value.replace(",", ".").replace("\N{MINUS SIGN}", "-")
     elif isinstance(value, bool) or not isinstance(value, float | int | Real):
@@ -89,15 +86,16 @@ def as_list(value: object) -> list[Any]:
 
 
 def words_of(value: object) -> list[str]:
-    return (
-        _WORD.findall(unicodedata.normalize("NFKC", value[:_MAX_SHORT_LENGTH]).lower())
-        if isinstance(value, str)
-        else []
-    )
+    text = value[:_MAX_SHORT_LENGTH] if isinstance(value, str) else ""
+    return _WORD.findall(unicodedata.normalize("NFKC", text).lower())
+
+
+def type_of(data: Mapping[Any, Any]) -> str:
+    return "".join(words_of(data.get("type")))
 
 
 def shown(value: object) -> str:
-    """Short, whatever the value's size."""
+    """Describe a value briefly, whatever its size."""
     if isinstance(value, str):
         return quoted(value)
     if isinstance(value, bool | float):
@@ -135,7 +133,7 @@ NODE_WORDS = _vocabulary(
     mac="mac macaddress",
     macs="macs",
     ip="ip ipv4 ipaddress routeraddr",
-    own="fairmesh",
+    fairmesh="fairmesh",
     radios="radios",
     weight="weight",
     demand_mbps="demandmbps",

@@ -1,4 +1,4 @@
-"""Tables of nodes and of measured links, as text or in a workbook."""
+"""The CSV and XLSX readers. They import their parsers late, since all readers are loaded to recognise a file."""
 
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, Hints, Reader

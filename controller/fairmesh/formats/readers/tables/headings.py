@@ -1,7 +1,4 @@
-"""What a column's heading means.
-
-What a column of a table of links means, by its heading or by its name in --link-columns.
-"""
+"""Interpret the column headings of node tables and link tables."""
 
 import re
 import unicodedata
@@ -39,17 +36,8 @@ _NODE_MEANINGS = {
     word: (field, rank) for field, words in _NODE_WORDS.items() for rank, word in enumerate(words.split())
 }
 
-_METRES_PER_UNIT = {
-    word: metres
-    for words, metres in (
-        ("m metre metres meter meters", 1.0),
-        ("km", 1000.0),
-        ("cm", 0.01),
-        ("mm", 0.001),
-        ("ft feet", 0.3048),
-    )
-    for word in words.split()
-}
+_METRES_PER_UNIT = {"km": 1000.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "feet": 0.3048}
+_METRES_PER_UNIT |= dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0)
 _FILLER = re.compile(
     r"node|router|site|station|device|ap|gps|geo|wgs|84|utm|pos|position|location|coord|coordinates?"
     r"|deg|degrees?|decimal|dd|n|e|in|is|of|num|number|count"
@@ -100,13 +88,13 @@ class Heading(NamedTuple):
     metres_per_unit: float = 1.0
 
     def beside_the_id(self) -> "Heading | None":
-        """What a column that could have been the id holds, where another one is."""
+        """Return what this column holds if another column is the id."""
         word = _NODE_WORDS["id"].split()[self.rank]
         return Heading("alias") if word in _ADDRESS_WORDS else Heading("label") if word in _NAME_WORDS else None
 
 
 def spellings(cell: str) -> list[list[str]]:
-    """A heading's words in plain lower case: as they stand, and with camelCase parted."""
+    """Split a heading into lower-case words, once as written and once with camelCase separated."""
     if len(cell) > _MAX_HEADING_LENGTH:
         return []
     plain = unicodedata.normalize("NFKD", cell).encode("ascii", "ignore").decode()
@@ -155,7 +143,7 @@ def parse_link_heading(cell: str) -> LinkHeading | None:
 def named_headings(table: Table, link_columns: str) -> list[LinkHeading | None]:
     headings: list[LinkHeading | None] = []
     for name, _, codes in (part.strip().partition(":") for part in link_columns.split(",")):
-        # No heading means a condition: a column called so may as well hold the weather.
+        # Only the flag can name a condition, since a column with that heading may hold the weather.
         heading = LinkHeading(name) if name == "condition" else parse_link_heading(name)
         if heading is None and name not in ("", "-"):
             raise table.source.error(f"unknown column {quoted(name)}; {suggest(name, _LINK_WORDS)}", place=_PLACE)

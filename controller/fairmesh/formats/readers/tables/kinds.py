@@ -1,11 +1,11 @@
-"""Which tables hold nodes, and which hold links."""
+"""Decide which tables hold nodes and which hold links, and read them."""
 
 from typing import NamedTuple
 
 from fairmesh.formats.files.remarks import Part, examples, quoted
 from fairmesh.formats.readers import FoundMesh, Hints
-from fairmesh.formats.readers.tables.link_columns import fits_link_columns, looks_like_links, names_two_ends
-from fairmesh.formats.readers.tables.links import read_links
+from fairmesh.formats.readers.tables.link_columns import fits_link_columns, index_of_link_header, looks_like_links
+from fairmesh.formats.readers.tables.links import LinkRows
 from fairmesh.formats.readers.tables.nodes import fits_named_columns, names_a_position, names_an_id, read_nodes
 from fairmesh.formats.readers.tables.table import SAMPLE_ROWS, Table
 
@@ -18,13 +18,13 @@ class _Verdict(NamedTuple):
 
 
 def read_tables(tables: list[Table], hints: Hints) -> FoundMesh:
-    """One table of nodes, one of links, or both. Sheets that the user named are all read."""
+    """Read one table of nodes, one of links, or both. Sheets that the user named are all read."""
     verdicts = [_judge(table, hints) for table in tables]
     chosen: dict[Part, list[Table]] = {}
     for part in ("nodes", "links"):
         certainties = [verdict.certainty for verdict in verdicts if verdict.part == part]
-        least = _BY_DEFAULT if hints.sheet or len(tables) == 1 else max([_BY_VALUES, *certainties])
-        chosen[part] = [t for t, v in zip(tables, verdicts, strict=True) if v.part == part and v.certainty >= least]
+        needed = _BY_DEFAULT if hints.sheet or len(tables) == 1 else max([_BY_VALUES, *certainties])
+        chosen[part] = [t for t, v in zip(tables, verdicts, strict=True) if v.part == part and v.certainty >= needed]
         if len(chosen[part]) > 1 and not hints.sheet:
             cause = (
                 f"the sheets {_names(chosen[part])} all hold {part}; name those to read with --sheet, parted by commas"
@@ -37,14 +37,14 @@ def read_tables(tables: list[Table], hints: Hints) -> FoundMesh:
     unread = [quoted(table.sheet or "") for table in tables if table.sheet not in read]
     tables[0].source.skipped("sheets that were not taken for nodes or links (see --sheet)", unread)
     nodes = [node for table in chosen["nodes"] for node in read_nodes(table, hints)]
-    links = [link for table in chosen["links"] for link in read_links(table, hints)]
+    links = [link for table in chosen["links"] for link in LinkRows(table, hints).links()]
     return FoundMesh(nodes, links if chosen["links"] else None, lists_nodes=bool(chosen["nodes"]))
 
 
 def _judge(table: Table, hints: Hints) -> _Verdict:
     if names_a_position(table):
         return _Verdict("nodes", _BY_HEADER)
-    if names_two_ends(table):
+    if index_of_link_header(table) is not None:
         return _Verdict("links", _BY_HEADER)
     if hints.link_columns and fits_link_columns(table, hints.link_columns):
         return _Verdict("links", _BY_FLAG)

@@ -1,7 +1,4 @@
-"""What the columns of a table of links hold, told by their values alone.
-
-Which column of a table of links holds what: from --link-columns, from a header, or else from the values.
-"""
+"""Find what each column of a link table holds: from --link-columns, from a header, or else from the values."""
 
 import re
 from collections import Counter
@@ -24,7 +21,7 @@ _MEASUREMENT = re.compile(r"-\d.*|[+]?\d*+[.,]\d*[1-9]\d*+(?:[eE][+-]?\d++)?|.*[
 _ENDS = ("from", "to")
 
 
-class Columns:
+class _Columns:
     """The columns of some rows of data, from all over the table."""
 
     def __init__(self, rows: list[Row]) -> None:
@@ -42,8 +39,8 @@ class Columns:
         loops = sum(a == b for a, b in zip(self._cells[first], self._cells[second], strict=True))
         return loops <= len(self._rows) / (2 if self._is_text(first) else 5)
 
-    def signs_of_links(self, first: int, second: int) -> int:
-        """How many marks of a table of links there are, if these columns are its ends."""
+    def link_evidence(self, first: int, second: int) -> int:
+        """Count the signs that this is a table of links, if these columns are its ends."""
         named = self._is_text(first) and self._is_text(second)
         repeats = len(self._values[0]) <= 0.75 * len(self._rows)
         if not self.can_be_ends(first, second) or (first > 0 and not named and not (repeats and self.width > 3)):
@@ -51,7 +48,7 @@ class Columns:
         return sum((named, repeats, self._overlap(first, second) > 0, bool(self._fractions((first, second)))))
 
     def likeliest_ends(self) -> list[tuple[int, int]]:
-        """The columns that share most of their values. Several pairs mean that it is open."""
+        """Find the pairs of columns that share most of their values. Several pairs mean that it is ambiguous."""
         pairs = [pair for pair in combinations(self._id_columns, 2) if self.can_be_ends(*pair)]
         overlaps = {pair: self._overlap(*pair) for pair in pairs}
         if not (best := max(overlaps.values(), default=0)):
@@ -76,7 +73,7 @@ class Columns:
 
     @cached_property
     def _id_columns(self) -> list[int]:
-        """Those that are filled, and not with measurements. A row or two may be faulty."""
+        """The columns that are filled, and not with measurements. A few rows may be faulty."""
         faults = [sum(not cell or bool(_MEASUREMENT.fullmatch(cell[:80])) for cell in cells) for cells in self._cells]
         return [index for index, count in enumerate(faults) if count <= len(self._rows) / 10]
 
@@ -114,8 +111,8 @@ class Columns:
         return numbers <= _WIFI_RATES_MBPS and not numbers <= {1, 2}
 
 
-def first_row_of_data(table: Table) -> int:
-    """Above it are titles or a header: rows with none of the numbers and none of the names of the rows below."""
+def _first_row_of_data(table: Table) -> int:
+    """Skip titles and headers, which have no numbers and none of the names in the rows below."""
     rows = table.rows[:SAMPLE_ROWS]
     has_numbers = 2 * sum(bool(row.coordinate_count) for row in rows) >= len(rows)
     seen = Counter(cell for row in rows for cell in set(row.cells))
@@ -164,28 +161,24 @@ def find_link_layout(table: Table, link_columns: str | None) -> LinkLayout:
     return LinkLayout({h.field: index for index, h in found.items()}, {h.field: h for h in found.values()}, rows)
 
 
-def names_two_ends(table: Table) -> bool:
-    return _index_of_header(table) is not None
-
-
 def fits_link_columns(table: Table, link_columns: str) -> bool:
     """Whether --link-columns can be meant for this table, rather than for one of nodes that is read with it."""
     fields = [heading and heading.field for heading in named_headings(table, link_columns)]
     first, second = sorted(fields.index(end) for end in _ENDS)
     columns = _columns_of(table)
-    return columns.can_be_ends(first, second) and (first > 0 or columns.signs_of_links(first, second) > 0)
+    return columns.can_be_ends(first, second) and (first > 0 or columns.link_evidence(first, second) > 0)
 
 
 def looks_like_links(table: Table) -> bool:
     columns = _columns_of(table)
-    return any(columns.signs_of_links(*ends) >= 2 for ends in columns.likeliest_ends())
+    return any(columns.link_evidence(*ends) >= 2 for ends in columns.likeliest_ends())
 
 
-def _columns_of(table: Table) -> Columns:
-    return Columns([row for row in table.rows[first_row_of_data(table) :] if not row.is_comment])
+def _columns_of(table: Table) -> _Columns:
+    return _Columns([row for row in table.rows[_first_row_of_data(table) :] if not row.is_comment])
 
 
-def _index_of_header(table: Table) -> int | None:
+def index_of_link_header(table: Table) -> int | None:
     for index, row in enumerate(table.rows[:HEADER_SEARCH_ROWS]):
         headings = {h.field: cell for cell in row.cells[:SAMPLE_ROWS] if (h := parse_link_heading(cell))}
         if not all(end in headings for end in _ENDS) or row.coordinate_count:
@@ -200,9 +193,9 @@ def _index_of_header(table: Table) -> int | None:
 
 
 def _find_header(table: Table) -> tuple[Row | None, int]:
-    if (index := _index_of_header(table)) is not None:
+    if (index := index_of_link_header(table)) is not None:
         return table.header_at(index), index + 1
-    start = first_row_of_data(table)
+    start = _first_row_of_data(table)
     if 0 < start < len(table.rows):
         above = table.rows[start - 1]
         if len(above.cells) >= len(table.rows[start].cells) and not above.is_comment:
@@ -221,13 +214,13 @@ def _header_headings(table: Table, header: Row, rows: list[Row]) -> dict[int, Li
     headings = {index: found[index] for index in chosen.values()}
     if all(end in chosen for end in _ENDS):
         return headings
-    ends = _ends(table, Columns(rows), header)
+    ends = _ends(table, _Columns(rows), header)
     table.source.assumed("the links' ends were told by their values", [quoted(header.cell(index)) for index in ends])
     others = {index: heading for index, heading in headings.items() if heading.field not in _ENDS}
     return others | {index: LinkHeading(end) for index, end in zip(ends, _ENDS, strict=True)}
 
 
-def _ends(table: Table, columns: Columns, row: Row) -> tuple[int, int]:
+def _ends(table: Table, columns: _Columns, row: Row) -> tuple[int, int]:
     if len(pairs := columns.likeliest_ends()) != 1:
         cause = "it is unclear which two columns hold the links' ends"
         raise table.error(f"{cause}; name them with --link-columns, such as from,to,delivery (- skips a column)", row)
@@ -235,7 +228,7 @@ def _ends(table: Table, columns: Columns, row: Row) -> tuple[int, int]:
 
 
 def _guessed_headings(table: Table, rows: list[Row]) -> dict[int, LinkHeading]:
-    columns = Columns(rows)
+    columns = _Columns(rows)
     ends = _ends(table, columns, rows[0])
     candidates = columns.other_fields(ends)
     fields = dict(zip(ends, _ENDS, strict=True))
@@ -272,7 +265,7 @@ def _condition(table: Table, rows: list[Row], found: dict[int, LinkHeading]) -> 
     indices = {heading.field: index for index, heading in found.items()}
     if "rate" in indices or not indices.keys() & {"delivery", "loss"}:
         return {}
-    columns = Columns(rows)
+    columns = _Columns(rows)
     index = next((i for i in columns.conditions((indices["from"], indices["to"])) if i not in found), None)
     if index is None:
         return {}

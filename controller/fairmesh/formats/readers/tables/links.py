@@ -20,17 +20,13 @@ _INFINITE = ("inf", "infinite", "infinity", "\N{INFINITY}")
 _WITH_UNIT = re.compile(r"(.{0,40}\d)\s*+([a-z]++)(?:/s)?", re.IGNORECASE)
 
 
-def read_links(table: Table, hints: Hints) -> list[FoundLink]:
-    return _LinkRows(table, hints).links()
-
-
-class _LinkRows:
+class LinkRows:
     def __init__(self, table: Table, hints: Hints) -> None:
         self._table = table
         self._layout = layout = find_link_layout(table, hints.link_columns)
         table.source.check_count("links", len(layout.rows))
         self._values = Values(table, layout.columns, layout.rows, _NUMERIC, hints.decimal)
-        self._wholes = {field: self._whole(field) for field in (*_FORWARD, *_REVERSE) if field in layout.columns}
+        self._scales = {field: self._scale(field) for field in (*_FORWARD, *_REVERSE) if field in layout.columns}
 
     def links(self) -> list[FoundLink]:
         links, conditions = [], []
@@ -42,11 +38,11 @@ class _LinkRows:
             else:
                 self._table.source.skipped("links with an end missing", [self._table.where(row)], of="links")
         if "condition" in self._layout.columns and all(link.delivery != 0 for link in links):
-            self._count_silences(links, conditions)
+            self._count_missing_rows(links, conditions)
         return links
 
-    def _count_silences(self, links: list[FoundLink], conditions: list[str]) -> None:
-        """A survey with no zeros lists only who heard, so a mean of its rows alone would flatter the weak links."""
+    def _count_missing_rows(self, links: list[FoundLink], conditions: list[str]) -> None:
+        """Count missing rows as zero: a survey with no zeros lists only who heard, which flatters weak links."""
         sent, heard = defaultdict(set), defaultdict(set)
         for link, condition in zip(links, conditions, strict=True):
             sent[link.a].add(condition)
@@ -81,19 +77,19 @@ class _LinkRows:
 
     def _delivery(self, row: Row, fields: tuple[str, ...]) -> float | None:
         for field in fields:
-            if field not in self._wholes or is_blank(cell := self._values.cell(row, field)):
+            if field not in self._scales or is_blank(cell := self._values.cell(row, field)):
                 continue
-            whole = 100 if cell.endswith("%") else self._wholes[field]
-            part = self._small_number(row, field, cell.removesuffix("%").rstrip()) / whole
+            scale = 100 if cell.endswith("%") else self._scales[field]
+            part = self._small_number(row, field, cell.removesuffix("%").rstrip()) / scale
             if not 0 <= part <= 1:
                 hint = f"; if these are percentages, put % into the heading, or {field}% into --link-columns"
-                cause = f"must lie between 0 and {whole}, not {quoted(cell)}"
-                raise self._values.error(row, field, cause + (hint if whole == 1 and part > 1 else ""))
+                cause = f"must lie between 0 and {scale}, not {quoted(cell)}"
+                raise self._values.error(row, field, cause + (hint if scale == 1 and part > 1 else ""))
             return 1 - part if field.endswith("loss") else part
         return None
 
-    def _whole(self, field: str) -> int:
-        """The value that stands for all frames. One stray value does not make percentages of good deliveries."""
+    def _scale(self, field: str) -> int:
+        """Find the value that means full delivery. One stray value does not turn fractions into percentages."""
         if self._layout.headings[field].is_percent:
             return 100
         cells = (row.cell(self._layout.columns[field]) for row in self._layout.rows)
@@ -101,9 +97,9 @@ class _LinkRows:
         large = sum(number > 1 for number in numbers)
         if not large or (2 * large <= len(numbers) and not field.endswith("loss")):
             return 1
-        whole = _BEST_TQ if field.endswith("tq") else 100
-        self._table.source.assumed(f"values above 1 show a scale of 0 to {whole}", [field])
-        return whole
+        scale = _BEST_TQ if field.endswith("tq") else 100
+        self._table.source.assumed(f"values above 1 show a scale of 0 to {scale}", [field])
+        return scale
 
     def _small_number(self, row: Row, field: str, cell: str) -> float:
         """A quality has no thousands, so either mark is a decimal mark."""

@@ -1,7 +1,4 @@
-"""Which column of a table of nodes holds what: from --columns, from a header, or else from the values.
-
-A table with a row for each node.
-"""
+"""Read a table of nodes. Its columns are known from --columns, from a header, or else from the values."""
 
 import re
 from collections.abc import Collection
@@ -23,7 +20,7 @@ _FIRST_WINS = ("label", "status", "role")
 # Most nodes of a mesh lie within half a degree (55 km) of its middle, and few meshes fit into one metre.
 _MAX_SPREAD_DEGREES = 0.5
 _MIN_SPREAD_M = 1.0
-_SETTLE = "say what the columns hold with --columns, such as id,lat,lon or id,x,y (- skips a column)"
+_ADVICE = "say what the columns hold with --columns, such as id,lat,lon or id,x,y (- skips a column)"
 _ANGLES = {"lat": ("latitude", "NS", 90), "lon": ("longitude", "EW", 180)}
 _LENGTHS = ("x", "y", "z")
 _SCENARIO_FIELDS = ("radios", "weight", "demand_mbps", "uplink_mbps")
@@ -31,16 +28,16 @@ _ADDRESS = re.compile(r"[^\s,;|]+")
 
 
 @dataclass(frozen=True)
-class Layout:
+class _NodeLayout:
     columns: dict[str, int]
     """The index of each field's column."""
     metres_per_unit: dict[str, float]
     alias_columns: list[int]
     rows: list[Row]
-    """Those below the header."""
+    """The rows below the header."""
 
 
-def find_layout(table: Table, columns: str | None) -> Layout:
+def _find_layout(table: Table, columns: str | None) -> _NodeLayout:
     header, start = _find_header(table)
     if not (rows := table.body(start, header)):
         raise table.error("holds no nodes: expected rows of an id with latitude and longitude, or with x and y")
@@ -55,7 +52,7 @@ def find_layout(table: Table, columns: str | None) -> Layout:
     table.check_width(rows, max(len(headings), len(header.cells) if header else 0), "--columns")
     used = {index: heading for index, heading in enumerate(headings) if heading}
     table.tell_unused(header, used, rows)
-    return Layout(
+    return _NodeLayout(
         {heading.field: index for index, heading in used.items()},
         {heading.field: heading.metres_per_unit for heading in used.values()},
         [index for index, heading in used.items() if heading.field == "alias"],
@@ -137,7 +134,7 @@ def _header_position(table: Table, header: Row, rows: list[Row], found: dict[int
     numeric = [index for index in unknown if any(is_coordinate(row.cell(index)) for row in rows[:SAMPLE_ROWS])]
     if "id" not in columns or len(numeric) >= 2 or any(field in columns for pair in _POSITIONS for field in pair):
         names = examples([quoted(cell) for cell in header.cells])
-        cause = f"the header ({names}) names neither latitude and longitude nor x and y; {_SETTLE}"
+        cause = f"the header ({names}) names neither latitude and longitude nor x and y; {_ADVICE}"
         raise table.error(f"{cause}, or for links with --link-columns", header)
     return ()
 
@@ -156,7 +153,7 @@ def _header_headings(table: Table, header: Row, rows: list[Row]) -> list[Heading
             headings[index] = heading
         elif heading.field not in _FIRST_WINS:
             both = f"{quoted(header.cells[first])} and {quoted(header.cells[index])}"
-            raise table.error(f"the columns {both} could both be {heading.field}; {_SETTLE}", header)
+            raise table.error(f"the columns {both} could both be {heading.field}; {_ADVICE}", header)
 
     if position == ("x", "y") and _metres_or_degrees(rows, chosen["x"], chosen["y"]) == "degrees":
         in_degrees = {chosen["x"]: "lon", chosen["y"]: "lat"}
@@ -198,13 +195,13 @@ def _column_of_ids(rows: list[Row], candidates: set[int]) -> int | None:
 
 
 def _guess_fields(table: Table, rows: list[Row]) -> list[str | None]:
-    """The usual order: an id, two coordinates, then a height or a gateway mark. None for an empty column."""
+    """Assume an id, two coordinates, then a height or a gateway mark. An empty column gives None."""
     sample = [row for row in rows if row.coordinate_count >= 2][:SAMPLE_ROWS] or rows[:1]
     width = max(len(row.cells) for row in sample)
     filled = [index for index in range(width) if any(row.cell(index) for row in sample)]
 
     def ambiguous(cause: str) -> InputError:
-        return table.error(f"there is no header, and {cause}; add one, or {_SETTLE}", sample[0])
+        return table.error(f"there is no header, and {cause}; add one, or {_ADVICE}", sample[0])
 
     def cells(index: int) -> list[str]:
         return [row.cell(index) for row in sample if not is_blank(row.cell(index))]
@@ -246,7 +243,7 @@ def _degree_order(first_column: list[str]) -> tuple[str, str]:
 
 
 def _metres_or_degrees(rows: list[Row], first: int, second: int) -> str | None:
-    """Judged by medians, so that a stray node does not decide. None where the values could be either."""
+    """Guess the unit from medians, so that a stray node does not decide. Return None if it is ambiguous."""
     pairs = [(row.cell(first), row.cell(second)) for row in rows[:SAMPLE_ROWS]]
     angles = [(parse_degrees(a), parse_degrees(b)) for a, b in pairs]
     points = [(a, b) for a, b in angles if a is not None and b is not None]
@@ -269,7 +266,7 @@ def _metres_or_degrees(rows: list[Row], first: int, second: int) -> str | None:
 def read_nodes(table: Table, hints: Hints) -> list[FoundNode]:
     if len(table.rows) > MAX_ENTRIES["nodes"] + HEADER_SEARCH_ROWS:
         raise table.error(f"has {len(table.rows):,} rows, and the limit is {MAX_ENTRIES['nodes']:,} nodes")
-    layout = find_layout(table, hints.columns)
+    layout = _find_layout(table, hints.columns)
     values = Values(table, layout.columns, layout.rows, (*_ANGLES, *_LENGTHS, *_SCENARIO_FIELDS), hints.decimal)
     if "id" not in layout.columns:
         table.source.assumed("with no column of ids, the nodes are numbered", [f"1 to {len(layout.rows)}"])
@@ -286,7 +283,7 @@ def read_nodes(table: Table, hints: Hints) -> list[FoundNode]:
     return nodes
 
 
-def _node(node_id: str, where: str, row: Row, layout: Layout, values: Values) -> FoundNode:
+def _node(node_id: str, where: str, row: Row, layout: _NodeLayout, values: Values) -> FoundNode:
     node = FoundNode(node_id, where, state=values.state(row))
     node.gateway = values.mark(row, "gateway") or values.cell(row, "role").lower() in ("gateway", "gw")
     addresses = (address for index in layout.alias_columns for address in _ADDRESS.findall(row.cell(index)))

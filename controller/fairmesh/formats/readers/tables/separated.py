@@ -35,9 +35,8 @@ def read_csv(source: Source) -> Table:
 
 
 def _likeliest_separator(lines: list[str]) -> str:
-    sample = list(
-        islice((line[:_SAMPLE_LINE_LENGTH] for line in lines if line.strip(_SEPARATORS + "\n")), _SAMPLE_LINES)
-    )
+    filled = (line[:_SAMPLE_LINE_LENGTH] for line in lines if line.strip(_SEPARATORS + "\n"))
+    sample = list(islice(filled, _SAMPLE_LINES))
 
     def fit(separator: str) -> tuple[int, int]:
         split = (next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in sample)
@@ -55,7 +54,7 @@ def _likeliest_separator(lines: list[str]) -> str:
 
 
 def _rows(source: Source, lines: list[str], separator: str) -> Iterator[Row]:
-    # The line that is added shows an open quote, which would otherwise swallow the rest of the file in silence.
+    # The added line reveals an open quote, which would otherwise silently swallow the rest of the file.
     reader = csv.reader([*lines, "\n"], delimiter=separator, skipinitialspace=True)
     line = 1
     try:

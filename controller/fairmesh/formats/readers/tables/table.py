@@ -14,7 +14,7 @@ from fairmesh_agent.common.errors import InputError
 HEADER_SEARCH_ROWS = 50
 SAMPLE_ROWS = 500
 UNCALCULATED = "#UNCALCULATED!"
-"""Stands for a formula that was saved without its value."""
+"""This marks a formula that was saved without its value."""
 FAILED_FORMULA = re.compile(r"#(?:[A-Z/0]{3,12}[!?]|#{2,})")
 
 _PADDING = re.compile(r"^[\s\ufeff\u200b]+|(?<![\s\ufeff\u200b])[\s\ufeff\u200b]+$")
@@ -29,7 +29,7 @@ class StoredNumber(str):
 class Row(NamedTuple):
     line: int
     cells: tuple[str, ...]
-    """Without the empty ones at the row's end."""
+    """Empty cells at the row's end are dropped."""
 
     def cell(self, index: int) -> str:
         return self.cells[index] if index < len(self.cells) else ""
@@ -62,7 +62,7 @@ def _plain(cell: str) -> str:
 class Table:
     source: Source
     rows: list[Row]
-    """Without the empty ones."""
+    """Empty rows are dropped."""
     separator: str = "\t"
     sheet: str | None = None
 
@@ -81,7 +81,7 @@ class Table:
         return Row(row.line, row.cells[1:]) if self.separator == " " and row.cells[0] == "#" else row
 
     def body(self, start: int, header: Row | None) -> list[Row]:
-        """The rows of data from `start` on. Whatever else there is, but for the header, goes into the account."""
+        """Return the data rows from `start` on, and report all other rows but the header as skipped."""
         data, skipped = [], []
         for index, row in enumerate(self.rows):
             is_total = row is self.rows[-1] and row.cells[0].lower().rstrip(":") in _TOTALS

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from dataclasses import dataclass
 from functools import cached_property
 
 from fairmesh.formats.files.cells import DecimalMark, is_blank, number_readings, parse_yes
@@ -25,23 +26,16 @@ _FRACTIONAL = re.compile(r"\d++[.,]0*+[1-9]\d*+")
 _ID_FIELDS = ("id", "from", "to")
 
 
+@dataclass
 class Values:
-    def __init__(
-        self,
-        table: Table,
-        columns: dict[str, int],
-        rows: list[Row],
-        numeric: Collection[str],
-        decimal: DecimalMark | None,
-    ) -> None:
-        self._table = table
-        self._columns = columns
-        self._rows = rows
-        self._numeric = numeric
-        self._decimal = decimal
+    _table: Table
+    _columns: dict[str, int]
+    _rows: list[Row]
+    _numeric: Collection[str]
+    _decimal: DecimalMark | None
 
     def cell(self, row: Row, field: str) -> str:
-        """Empty where the table has no such column."""
+        """Return the cell, which is empty if the table has no such column."""
         cell = row.cell(self._columns[field]) if field in self._columns else ""
         if cell == UNCALCULATED:
             raise self.error(row, field, "is a formula saved without its value; open and save it in a spreadsheet")
@@ -58,7 +52,7 @@ class Values:
 
     @cached_property
     def _has_dotted_ids(self) -> bool:
-        """Beside 2.1 and 2.2, the id 2.0 is no 2 that a program wrote as a float."""
+        """Whether ids such as 2.1 occur. If so, the id 2.0 is not just 2 written as a float."""
         indices = [self._columns[field] for field in _ID_FIELDS if field in self._columns]
         return any(_FRACTIONAL.fullmatch(row.cell(index)) for row in self._rows for index in indices)
 
@@ -88,7 +82,7 @@ class Values:
         return number
 
     def _find_decimal_mark(self, row: Row, field: str, cell: str) -> DecimalMark:
-        """For a cell such as 1,234: the mark that the table's other numbers show, or else its separator suggests."""
+        """Decide a cell such as 1,234 by the table's other numbers, or else by its separator."""
         indices = [index for name, index in self._columns.items() if name in self._numeric]
         cells = (other.cell(index) for other in self._rows for index in indices)
         readings = (number_readings(typed) for typed in cells if not isinstance(typed, StoredNumber))

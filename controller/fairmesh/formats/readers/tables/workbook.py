@@ -1,7 +1,4 @@
-"""A workbook's zip archive, unpacked within limits before openpyxl sees any of it.
-
-The sheets of an XLSX workbook, with each cell as the text that it stands for.
-"""
+"""Read an XLSX workbook's sheets as text cells. The archive is checked against limits before openpyxl sees it."""
 
 import io
 import re
@@ -26,7 +23,7 @@ _MAX_SHEETS = 100
 _MAX_UNPACKED_BYTES = 64 * MIB
 _MAX_TAGS = 4_000_000
 _MAX_OTHER_TAGS = 200_000
-"""Outside the cells and their texts: openpyxl holds styles and the like in memory whole."""
+"""This limits tags outside the cells, since openpyxl holds styles and the like wholly in memory."""
 _PROLOG_BYTES = 65_536
 _MAX_COLUMNS = 16_384
 _CELL_STARTS = (b"<c ", b"<c>", b"<c/", b":c ", b":c/")
@@ -37,26 +34,26 @@ _HIDDEN = re.compile(rb"""state\s*+=\s*+["'](?:hidden|veryHidden)""")
 _SHEET = re.compile(rb"[<:]sheet\s")
 _FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</(?:\w++:)?f>|<f\b[^<>]{0,200}/>)\s*+(?!<(?:\w++:)?v>[^<])")
 _MAX_CELLS = 2_000_000
-"""With the empty ones before and between the others."""
+"""Empty cells before and between the others count too."""
 _TOO_MANY_CELLS = f"spans more than the limit of {_MAX_CELLS:,} cells"
 _MAX_CELL_LENGTH = 32_767
 _PADDED = re.compile(r"0{2,40}")
 _FORMAT_LITERAL = re.compile(r'"[^"]*"|\\.')
 
 
-class Unpacked(NamedTuple):
+class _Unpacked(NamedTuple):
     archive: io.BytesIO
     """The XML parts, uncompressed."""
     may_lack_values: bool
-    least_visible_cells: int
-    """The visible sheets span at least so many, with the empty ones."""
+    min_visible_cells: int
+    """The visible sheets span at least this many cells, empty ones included."""
 
 
 class _RootFound(Exception):
     pass
 
 
-def unpack(source: Source) -> Unpacked:
+def _unpack(source: Source) -> _Unpacked:
     if source.content.count(b"PK\x01\x02") > _MAX_PARTS:
         raise source.error(f"has more than the limit of {_MAX_PARTS:,} parts")
     try:
@@ -66,7 +63,7 @@ def unpack(source: Source) -> Unpacked:
         raise source.error("is a damaged workbook: its zip archive cannot be unpacked") from None
 
 
-def _copy(source: Source, archive: ZipFile) -> Unpacked:
+def _copy(source: Source, archive: ZipFile) -> _Unpacked:
     members = {member.filename: member for member in archive.infolist()}
     parts = {name: member for name, member in members.items() if name.lower().endswith((".xml", ".rels"))}
     if sum(member.file_size for member in parts.values()) > _MAX_UNPACKED_BYTES:
@@ -81,10 +78,8 @@ def _copy(source: Source, archive: ZipFile) -> Unpacked:
             tags += (count := content.count(b"<"))
             other_tags += 0 if root in ("worksheet", "sst", "calcChain") else count
             if tags > _MAX_TAGS or other_tags > _MAX_OTHER_TAGS:
-                limit = (
-                    f"{_MAX_TAGS:,} XML tags" if tags > _MAX_TAGS else f"{_MAX_OTHER_TAGS:,} XML tags beside its cells"
-                )
-                raise source.error(f"holds more than the limit of {limit}")
+                limit, where = (_MAX_TAGS, "") if tags > _MAX_TAGS else (_MAX_OTHER_TAGS, " beside its cells")
+                raise source.error(f"holds more than the limit of {limit:,} XML tags{where}")
             if root == "workbook" and len(_SHEET.findall(content.replace(b"\0", b""))) > _MAX_SHEETS:
                 raise source.error(f"has more than the limit of {_MAX_SHEETS} sheets")
             if root == "workbook":
@@ -93,7 +88,7 @@ def _copy(source: Source, archive: ZipFile) -> Unpacked:
                 cells += _check_rows(source, content)
                 may_lack_values |= bool(_FORMULA_WITHOUT_VALUE.search(content))
             copy.writestr(name, content)
-    return Unpacked(copied, may_lack_values, 0 if hides_sheets else cells)
+    return _Unpacked(copied, may_lack_values, 0 if hides_sheets else cells)
 
 
 def _check_rows(source: Source, sheet: bytes) -> int:
@@ -126,7 +121,7 @@ def _content(source: Source, archive: ZipFile, member: ZipInfo) -> bytes:
 
 
 def _root_name(source: Source, part: str, content: bytes) -> str:
-    """Entities are declared before the root, so a part that gets this far has none."""
+    """Return the root element's name. Entities are declared before the root, so a part that passes has none."""
 
     def on_root(name: str, _attributes: object) -> NoReturn:
         raise _RootFound(name.rpartition(":")[2])
@@ -147,9 +142,9 @@ def _root_name(source: Source, part: str, content: bytes) -> str:
 
 
 def read_sheets(source: Source, wanted: str | None) -> list[Table]:
-    """Those that `wanted` names, or else all that are neither hidden nor empty."""
-    unpacked = unpack(source)
-    if wanted is None and unpacked.least_visible_cells > _MAX_CELLS:
+    """Read the sheets that `wanted` names, or else all that are neither hidden nor empty."""
+    unpacked = _unpack(source)
+    if wanted is None and unpacked.min_visible_cells > _MAX_CELLS:
         raise source.error(_TOO_MANY_CELLS)
     # Slow to import, and a refusal need not wait for it.
     from openpyxl import load_workbook
