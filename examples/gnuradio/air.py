@@ -15,7 +15,7 @@ from radios import Feed, Radio
 
 _START = struct.Struct("d")
 _FLUSH_SAMPLES = 2048
-"""Of noise after a burst, to push its end through the receiver's filters."""
+"""The noise samples after a burst, which push its end through the receiver's filters."""
 
 
 class Air(Radio):

@@ -78,7 +78,7 @@ def parse_flags():
 
 
 def open_radio(flags):
-    """Each kind needs libraries that the others do not."""
+    """Import only the chosen kind of radio, since each needs different libraries."""
     if flags.radio == "air":
         from air import Air
 

@@ -91,7 +91,7 @@ class Gate(gr.sync_block):
 
 
 def _dictionary(message):
-    """Empty for a message of any other kind."""
+    """Return a PMT dictionary's items, or none for any other message."""
     try:
         value = None if pmt.is_pdu(message) else pmt.to_python(message)
     except (ValueError, TypeError, RuntimeError):

@@ -22,7 +22,7 @@ IN, OUT = pmt.intern("in"), pmt.intern("out")
 
 
 def _whiten(data):
-    """Long runs of one bit would starve clock recovery. Doing it twice undoes it."""
+    """Whiten the data, since long runs of one bit would starve clock recovery. Doing it twice undoes it."""
     return (np.frombuffer(data, np.uint8) ^ _WHITENING[: len(data)]).tobytes()
 
 

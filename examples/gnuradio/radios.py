@@ -1,4 +1,4 @@
-"""What the gate needs of a radio. air.py, usrp.py and soapy.py each have one."""
+"""The interface between the gate and a radio. air.py, usrp.py and soapy.py each implement it."""
 
 import queue
 
@@ -12,7 +12,7 @@ class Radio:
     lead_s = 0.0
     """How long before its start a burst must be handed over."""
     overhead_s = 0.0
-    """What a burst takes besides its samples."""
+    """The time that a burst takes besides its samples."""
     error = None
     """Why the radio has stopped working."""
 

@@ -14,7 +14,7 @@ from SoapySDR import SOAPY_SDR_CF32, SOAPY_SDR_OVERFLOW, SOAPY_SDR_RX, SOAPY_SDR
 
 _AMPLITUDE = 0.7
 _BUFFERS_IN_FLIGHT = 4
-"""So many USB transfers lie between a HackRF's library and its antenna."""
+"""The number of USB transfers queued between a HackRF's library and its antenna."""
 _TURNING_S = 0.01
 _DEAF_S = 5
 
@@ -22,14 +22,16 @@ _DEAF_S = 5
 class Soapy(Radio):
     def __init__(self, device, sample_rate, rx_gain_db):
         self._device = SoapySDR.Device(device)
-        for way in (SOAPY_SDR_RX, SOAPY_SDR_TX):
-            self._device.setSampleRate(way, 0, sample_rate)
-            if abs((offered := self._device.getSampleRate(way, 0)) - sample_rate) > 1:
+        for direction in (SOAPY_SDR_RX, SOAPY_SDR_TX):
+            self._device.setSampleRate(direction, 0, sample_rate)
+            if abs((offered := self._device.getSampleRate(direction, 0)) - sample_rate) > 1:
                 raise RuntimeError(f"the device offers {offered:g} samples a second, not {sample_rate:g}")
         self._device.setGain(SOAPY_SDR_RX, 0, rx_gain_db)
         ranges = self._device.getFrequencyRange(SOAPY_SDR_TX, 0)
         self.range_hz = (min(one.minimum() for one in ranges), max(one.maximum() for one in ranges))
-        self._rx, self._tx = (self._device.setupStream(way, SOAPY_SDR_CF32) for way in (SOAPY_SDR_RX, SOAPY_SDR_TX))
+        self._rx, self._tx = (
+            self._device.setupStream(direction, SOAPY_SDR_CF32) for direction in (SOAPY_SDR_RX, SOAPY_SDR_TX)
+        )
         self._buffer_samples = self._device.getStreamMTU(self._tx)
         self.sample_rate = sample_rate
         self.overhead_s = (1 + _BUFFERS_IN_FLIGHT) * self._buffer_samples / sample_rate + _TURNING_S
@@ -44,9 +46,9 @@ class Soapy(Radio):
     def tune(self, freq_hz, gain_db):
         with self._next_in_line, self._in_use:
             self._device.setGain(SOAPY_SDR_TX, 0, gain_db)
-            for way in (SOAPY_SDR_TX, SOAPY_SDR_RX):
-                self._device.setFrequency(way, 0, freq_hz)
-            read_back = (self._device.getFrequency(way, 0) for way in (SOAPY_SDR_TX, SOAPY_SDR_RX))
+            for direction in (SOAPY_SDR_TX, SOAPY_SDR_RX):
+                self._device.setFrequency(direction, 0, freq_hz)
+            read_back = (self._device.getFrequency(direction, 0) for direction in (SOAPY_SDR_TX, SOAPY_SDR_RX))
             return *read_back, self._device.getGain(SOAPY_SDR_TX, 0)
 
     def transmit(self, burst, start_s, deadline_s):

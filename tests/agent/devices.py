@@ -15,12 +15,8 @@ class Card(FrameDriver):
     """It counts as physical. A method raises what `faults` holds for it, and `check` does while `fault_file` exists."""
 
     def __init__(self, forbidden_mhz=(), retune_s=0.001, fault_file=None, log_file=None):
-        self.forbidden_mhz, self.retune_s, self.fault_file, self.log_file = (
-            forbidden_mhz,
-            retune_s,
-            fault_file,
-            log_file,
-        )
+        self.forbidden_mhz, self.retune_s = forbidden_mhz, retune_s
+        self.fault_file, self.log_file = fault_file, log_file
         self.faults, self.stretches, self.live, self.sent, self.power_dbm = {}, [], {}, [], None
 
     def configure(self, bands, power_dbm):
@@ -69,7 +65,7 @@ class Card(FrameDriver):
 
 
 class Ear(Sensor):
-    """It has nothing to say for its first `warm_up_s`."""
+    """A sensor that finds nothing free during its first `warm_up_s`."""
 
     def __init__(self, taken=(), hush=None, warm_up_s=0):
         self.taken, self.hush, self.ready_s = set(taken), hush, time.monotonic() + warm_up_s
@@ -93,7 +89,7 @@ class Ear(Sensor):
 
 
 def install(folder):
-    """Returns the environment in which a process finds the two."""
+    """Install both as plugins, and return the environment in which a process finds them."""
     info = folder / "devices-1.dist-info"
     info.mkdir()
     (info / "METADATA").write_text("Name: devices\nVersion: 1\n")

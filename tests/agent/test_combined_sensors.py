@@ -46,7 +46,7 @@ def test_a_dead_sensor_makes_its_channels_unavailable_until_it_is_back(death):
     assert (sensor.read(CHANNELS, 5).free, sensor.trouble) == (CHANNELS, None)
 
 
-def test_a_reading_lasts_only_as_long_as_that_of_every_witness():
+def test_a_reading_lasts_only_as_long_as_that_of_every_sensor_behind_it():
     slow, quick = Ear(), Ear()
     slow.max_age_s, slow.age_s = 10, 9.95
     sensor = combined((slow, None), (quick, None))
@@ -65,8 +65,10 @@ def test_a_reading_from_before_a_channel_moved_does_not_count():
     assert sensor.read(CHANNELS, 2.06).free == CHANNELS
 
 
-def test_the_hush_serves_every_sensor_that_has_a_channel():
+def test_the_quiet_period_serves_every_sensor_that_has_a_channel():
     idle = (Ear(hush=QuietPeriod(900_000, 10**6)), Ranges([Range(400, 800)]))
     assert combined(idle, (Ear(), None)).hush is None
     busy = [(Ear(hush=QuietPeriod(10, 5000)), None), (Ear(hush=QuietPeriod(30, 9000)), HIGH_BAND)]
     assert combined(idle, *busy).hush == (30, 5000)
+    busy[0][0].quiet_period = QuietPeriod(40, 7000)  # the newer name wins over the older
+    assert combined(idle, *busy).quiet_period == (40, 7000)

@@ -1,4 +1,4 @@
-"""The guard between the agent and its drivers."""
+"""The radio bank, which stands between the agent and its drivers."""
 
 from random import Random
 
@@ -7,8 +7,7 @@ import pytest
 from agent.devices import BANDS, CHANNELS, Card
 from fairmesh_agent.hardware.drivers import DriverError, OverrunError
 from fairmesh_agent.hardware.frequencies import Range, Ranges
-from fairmesh_agent.hardware.radios.bank import RadioBank
-from fairmesh_agent.hardware.radios.group import OVERRUNS_IN_A_ROW
+from fairmesh_agent.hardware.radios.bank import OVERRUNS_IN_A_ROW, RadioBank
 from fairmesh_agent.hardware.radios.limits import Fitted, Limits
 from fairmesh_agent.protocol.messages import Band
 
@@ -38,22 +37,28 @@ class Node:
 def test_a_physical_radio_sends_only_where_operator_profile_and_regulation_all_allow():
     sent = 0
     for rng in map(Random, range(300)):
-        listed, own = ([(low, low + rng.randint(1, 40)) for low in rng.sample(range(100, 160), 3)] for _ in range(2))
+        listed, supported = (
+            [(low, low + rng.randint(1, 40)) for low in rng.sample(range(100, 160), 3)] for _ in range(2)
+        )
         widths, centres = rng.sample([2, 4, 10], 2), rng.choice([None, range(100, 200, 2)])
         bands = {n: Band(n, rng.randint(100, 180), rng.choice([2, 4, 10])) for n in range(20)}
         card = Card(forbidden_mhz=rng.sample(range(100, 180), 20))
-        limits = Limits(1, Ranges(Range(*r) for r in own), tuple(widths), centres and tuple(centres), max_power_dbm=9)
+        limits = Limits(
+            1, Ranges(Range(*r) for r in supported), tuple(widths), centres and tuple(centres), max_power_dbm=9
+        )
         bank = RadioBank([Fitted("card", card, limits)], Ranges(Range(*r) for r in listed), lambda: 0.0)
         bank.fit_to(frozenset(range(21)), bands)  # channel 20 has no frequency
         for channel in range(22):
             bank.activate(0, channel, "peer", 1, 2)
             bank.send(0, b"frame")
 
-        listed_mhz, own_mhz = ({mhz for edges in ranges for mhz in range(*edges)} for ranges in (listed, own))
+        listed_mhz, supported_mhz = (
+            {mhz for edges in ranges for mhz in range(*edges)} for ranges in (listed, supported)
+        )
         expected = [
             channel
             for channel, centre, width in bands.values()
-            if set(range(centre - width // 2, centre + width // 2)) <= listed_mhz & own_mhz
+            if set(range(centre - width // 2, centre + width // 2)) <= listed_mhz & supported_mhz
             and width in widths
             and centre in (centres or [centre])
             and centre not in card.forbidden_mhz

@@ -77,7 +77,7 @@ def test_a_line_of_another_time_does_not_count(sense, log, age_s, cause):
 
 def test_only_sweeps_within_a_quiet_period_count(sense, log):
     sensor = sense(file=log.name, hears_mesh=True)
-    assert sensor.hush.length_us > 2 * 5e6
+    assert sensor.quiet_period.length_us > 2 * 5e6
     now_s = time.monotonic()
     sensor.quiet(now_s - 40, now_s - 20)
     log.write(line(taken=1, age_s=18))  # begins in the quiet, and ends after it

@@ -109,8 +109,8 @@ def test_a_channel_across_two_rules_has_the_limits_of_both(saved):
 
 
 def test_a_cards_own_domain_has_a_say_too(saved):
-    own = "\nphy#0 (self-managed)\ncountry 00: DFS-UNSET\n\t(2402 - 2427 @ 20), (6, 22)\n"
-    assert sense(saved(RULES + own))[0] == [2412, 2417]
+    card_domain = "\nphy#0 (self-managed)\ncountry 00: DFS-UNSET\n\t(2402 - 2427 @ 20), (6, 22)\n"
+    assert sense(saved(RULES + card_domain))[0] == [2412, 2417]
 
 
 def test_a_survey_leaves_out_the_cards_own_sending_and_vouches_only_for_what_it_measured(saved):

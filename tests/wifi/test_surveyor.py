@@ -1,12 +1,12 @@
-"""On a stand-in for a card, since the counters of a simulated monitor never move."""
+"""Tests the surveyor on a stand-in card, since the counters of a simulated monitor never move."""
 
 import time
 from contextlib import closing
 
 from control.deployment import until
 from fairmesh_agent.hardware.drivers import DriverError
-from fairmesh_agent.hardware.wifi.survey import Counters, Thresholds
-from fairmesh_agent.hardware.wifi.surveyor import Surveyor
+from fairmesh_agent.hardware.sensors.nl80211 import Surveyor
+from fairmesh_agent.hardware.wifi.rules import SurveyCounters, Thresholds
 
 
 class Card:
@@ -23,7 +23,7 @@ class Card:
 
     def survey(self, mhz):
         self.looks += 1
-        return Counters(10**6 + 20 * self.looks, 10**6 + self.busy_ms_by_mhz[mhz] * self.looks)
+        return SurveyCounters(10**6 + 20 * self.looks, 10**6 + self.busy_ms_by_mhz[mhz] * self.looks)
 
 
 def test_it_looks_only_in_quiet_periods_and_judges_what_was_added_meanwhile():

@@ -1,4 +1,4 @@
-"""Ranges of frequencies, as people write them in flags and profiles."""
+"""Frequency ranges, as written in flags and profiles."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -22,7 +22,7 @@ class Range(NamedTuple):
 
 
 class Ranges:
-    """Ranges that touch are one, so a channel may lie across two of them."""
+    """A set of ranges. Those that touch are merged, so a channel may lie across two of them."""
 
     def __init__(self, ranges: Iterable[Range]) -> None:
         self._ranges: list[Range] = []
@@ -46,7 +46,7 @@ class Ranges:
 
 
 def parse_ranges(text: str) -> list[Range]:
-    """`LOW-HIGH` or `CENTRE:WIDTH` in MHz, between commas."""
+    """Parse a comma-separated list of `LOW-HIGH` or `CENTRE:WIDTH`, in MHz."""
     ranges = []
     for part in text.split(","):
         if not (match := _RANGE.fullmatch(part)):
@@ -64,7 +64,7 @@ def checked_range(low_mhz: float, high_mhz: float) -> Range:
 
 
 def placed(channels: Iterable[int], bands: Iterable[Band]) -> dict[int, Band]:
-    """Where the channels lie. One that is given no width, or two places, has no frequency."""
+    """Map channels to their bands, leaving out those with no width or with two different bands."""
     given: dict[int, set[Band]] = {channel: set() for channel in channels}
     for band in bands:
         given.get(band.channel, set()).add(band)

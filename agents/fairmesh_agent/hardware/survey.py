@@ -1,4 +1,4 @@
-"""Channels to try, and sensing them, on a node that has no controller to name them."""
+"""Chooses channels and senses them without a controller, for `sense` and `doctor`."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -13,14 +13,14 @@ from fairmesh_agent.protocol.messages import Band
 MAX_CHANNELS = 4096
 _SCREENFUL = 40
 _POLL_S = 0.02
-_SETTLING_S = 1.0  # a sensor calls a channel that it has not come to yet taken, just as it does a busy one
+_SETTLING_S = 1.0  # a sensor reports a channel as taken until it has sensed it
 
 Place = tuple[float, float]
 """Centre and width, in MHz."""
 
 
 def cut(ranges: Iterable[Range], width_mhz: float | None) -> Iterator[Place]:
-    """As many channels as fit into each range, from its low edge. With no width, each range is one."""
+    """Cut each range into channels from its low edge. With no width, each range is one channel."""
     for low_mhz, high_mhz in ranges:
         step_mhz = width_mhz or high_mhz - low_mhz
         if (count := (high_mhz - low_mhz + ROUNDING_MHZ) // step_mhz) > MAX_CHANNELS:
@@ -32,7 +32,7 @@ def cut(ranges: Iterable[Range], width_mhz: float | None) -> Iterator[Place]:
 
 
 def round_width_mhz(ranges: Ranges) -> float:
-    """The least of 1, 2 or 5 times a power of ten that cuts them into a screenful."""
+    """Return the smallest width of 1, 2 or 5 times a power of ten whose channels fit on a screen."""
     span_mhz = sum(high_mhz - low_mhz for low_mhz, high_mhz in ranges)
     widths_mhz = (digit * 10.0**power for power in range(-2, 7) for digit in (1, 2, 5))
     return next((width_mhz for width_mhz in widths_mhz if span_mhz / width_mhz <= _SCREENFUL), span_mhz)
@@ -46,7 +46,7 @@ def numbered(places: Iterable[Place]) -> dict[int, Band]:
 
 
 def channels_of(profile: Profile, width_mhz: float | None = None) -> dict[int, Band]:
-    """Those of its radios, inside the operator's list. A profile that only senses has those of its sensors' bands."""
+    """List the radios' channels within the operator's list. A profile with no radios uses its sensors' bands."""
     if profile.radios:
         return numbered(p for part in profile.radios for p in _places(part.limits, profile.allowed, width_mhz))
     if profile.allowed or not width_mhz:
@@ -70,7 +70,7 @@ def _places(limits: Limits, allowed: Ranges | None, width_mhz: float | None) -> 
 
 
 class Survey:
-    """No mesh is known here, so all time is taken for quiet."""
+    """Reads the sensors with no mesh running, so all time counts as a quiet period."""
 
     def __init__(self, sensor: CombinedSensor, bands: dict[int, Band]) -> None:
         self.sensor = sensor
@@ -79,14 +79,13 @@ class Survey:
         sensor.configure(bands)
         self._started_s = time.monotonic()
 
-    def first(self, patience_s: float, stopped: Callable[[], bool] = lambda: False) -> frozenset[int]:
-        """The free channels, once every sensor has had its say."""
+    def first(self, timeout_s: float, stopped: Callable[[], bool] = lambda: False) -> frozenset[int]:
+        """Return the free channels, once every sensor has reported or the time is up."""
         while True:
             free, waited_s = self._read(), time.monotonic() - self._started_s
             pending = any(member.fault or member.sensor.trouble for member in self.sensor.members)
-            if free == self._channels or waited_s >= patience_s or (waited_s >= _SETTLING_S and not pending):
-                return free
-            if stopped():
+            settled = waited_s >= _SETTLING_S and not pending
+            if free == self._channels or waited_s >= timeout_s or settled or stopped():
                 return free
             time.sleep(_POLL_S)
 
@@ -98,10 +97,10 @@ class Survey:
         return self._read()
 
     def faults(self) -> list[str]:
-        return [f"sensor {member.name} {member.fault}" for member in self.sensor.members if member.fault]
+        return self.sensor.faults()
 
     def _read(self) -> frozenset[int]:
         now_s = time.monotonic()
-        if period := self.sensor.quiet_period or self.sensor.hush:
+        if period := self.sensor.quiet_period:
             self.sensor.quiet(self._started_s, now_s + _SETTLING_S + period.length_us / 1e6)
         return self.sensor.read(self._channels, now_s).free

@@ -50,7 +50,7 @@ def test_a_ping_crosses_only_on_a_shared_channel_and_follows_the_plan(stack, flo
         return subprocess.run(command, capture_output=True).returncode == 0
 
     def frequencies_heard(node):
-        """Of the next frames that the flowgraph demodulates, by its own word."""
+        """Return the frequencies that the flowgraph reports for the next frames that it demodulates."""
         with zmq.Context.instance().socket(zmq.SUB) as tap:
             tap.rcvtimeo = 30_000
             tap.subscribe(pmt.PAIR)

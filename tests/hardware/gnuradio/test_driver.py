@@ -110,7 +110,7 @@ def test_frames_cross_only_between_radios_on_one_channel(flowgraph, driver):
                 assert not crosses(sender, listener, frame)
 
 
-def test_nothing_is_sent_outside_a_stretch(analysed):
+def test_nothing_is_sent_outside_a_transmit_window(analysed):
     _, a, analyser = analysed()
     now_s = time.monotonic()
     for start_s, until_s in ((now_s + 60, now_s + 70), (now_s, now_s), (now_s, now_s + 0.005)):

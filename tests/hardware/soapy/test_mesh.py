@@ -18,16 +18,16 @@ class Air:
     def __init__(self, trace):
         self.primary_users = {}
         self.loud_blocks = 0
-        self._trace, self._rest, self._stretches = trace, "", []
+        self._trace, self._rest, self._windows = trace, "", []
 
     def carriers(self):
         *lines, self._rest = (self._rest + self._trace.read()).split("\n")
         now_s = time.monotonic()
         begun = [command for command in map(json.loads, lines) if command["event"] == "radio.active"]
-        self._stretches = [stretch for stretch in (*self._stretches, *begun) if now_s < stretch["until"]]
-        own = {CENTRES_MHZ[stretch["channel"]] * 1e6: 20 for stretch in self._stretches if stretch["t"] <= now_s}
-        self.loud_blocks += bool(own)
-        return own | self.primary_users
+        self._windows = [window for window in (*self._windows, *begun) if now_s < window["until"]]
+        mesh_carriers = {CENTRES_MHZ[window["channel"]] * 1e6: 20 for window in self._windows if window["t"] <= now_s}
+        self.loud_blocks += bool(mesh_carriers)
+        return mesh_carriers | self.primary_users
 
 
 def test_the_mesh_gives_way_to_a_primary_user_and_not_to_itself(radio, start, tmp_path):

@@ -14,7 +14,7 @@ from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.hardware.sensors import SENSORS
 from fairmesh_agent.hardware.sensors.listening import QuietPeriods
 from fairmesh_agent.hardware.sensors.soapy.library import Device
-from fairmesh_agent.hardware.sensors.soapy.receiver import Receiver
+from fairmesh_agent.hardware.sensors.soapy.receiver import SoapyReceiver
 from fairmesh_agent.hardware.sensors.soapy.settings import SoapySettings
 from fairmesh_agent.protocol.messages import Band
 from hardware.soapy.rates import in_theory, measured
@@ -117,10 +117,10 @@ def test_the_stream_flows_again_after_a_backlog_has_filled_the_socket(radio):
     for _ in range(3):
         with closing(Device(radio.device)) as device:
             device.start(settings.rate_hz, None, None, "")
-            receiver = Receiver(device, settings, quiet, threading.Event())
+            receiver = SoapyReceiver(device, settings, quiet, threading.Event())
             time.sleep(0.05)
             for _ in range(5):
-                assert len(receiver.look()[0]) == settings.samples
+                assert len(receiver.dwell()[0]) == settings.samples
 
 
 def test_a_sample_rate_that_the_module_would_only_pretend_to_take_is_refused(radio, sense):

@@ -11,7 +11,7 @@ from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.hardware.drivers.nl80211 import Nl80211Driver
 from fairmesh_agent.hardware.sensors.nl80211 import Nl80211Sensor
 from fairmesh_agent.hardware.wifi.nl80211 import Nl80211
-from fairmesh_agent.hardware.wifi.recording import Recording
+from fairmesh_agent.hardware.wifi.recording import IwRecording
 from fairmesh_agent.protocol.messages import Band
 
 NAME = sys.argv[1]
@@ -43,7 +43,7 @@ def survey_of_a_monitor():
 
 
 def power_after_limit(dbm):
-    """Once the card has a channel, since it reports the domain's maximum until then."""
+    """Set the limit once the card has a channel, since it reports the domain's maximum until then."""
     while "Joined" not in iw(f"{NAME} link").read_text():
         time.sleep(0.1)
     kernel.limit_power(kernel.find(NAME), dbm)
@@ -64,7 +64,7 @@ results = {
 }
 iw(f"{NAME} scan freq 2412 2437 5180")
 kernel = Nl80211()
-recorded = {int(mhz): counters for (_, mhz), counters in Recording([iw(f"{NAME} survey dump")]).surveys.items()}
+recorded = {int(mhz): counters for (_, mhz), counters in IwRecording([iw(f"{NAME} survey dump")]).surveys.items()}
 results["survey"] = [kernel.survey(kernel.find(NAME)), recorded]
 results["monitor"] = survey_of_a_monitor()
 with closing(Nl80211Driver([NAME])) as driver:

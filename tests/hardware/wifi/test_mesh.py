@@ -32,8 +32,8 @@ def discovered(line_testbed):
 def mesh(line_testbed, discovered):
     """On the measured links. The two ends share no channel, so the one radio of b has to hop."""
     _, scenario = discovered
-    own = {"a": {"channels": NEAR_MHZ}, "b": {}, "c": {"channels": FAR_MHZ}}
-    path = line_testbed.write_scenario(own, dict.fromkeys(NEAR_MHZ + FAR_MHZ, 6), links=scenario["links"])
+    overrides = {"a": {"channels": NEAR_MHZ}, "b": {}, "c": {"channels": FAR_MHZ}}
+    path = line_testbed.write_scenario(overrides, dict.fromkeys(NEAR_MHZ + FAR_MHZ, 6), links=scenario["links"])
     line_testbed.start_controller(path)
     line_testbed.await_frame()
     return line_testbed

@@ -28,7 +28,7 @@ sensors = [{ name = "static", taken_file = "/run/taken-{node}" }]
 agent = { max_sensing_age_s = 2 }
 set = { radios.driver.latency_us = 20000 }
 """
-_PATIENCE_S = 180
+_TIMEOUT_S = 180
 
 
 class Heard(NamedTuple):
@@ -58,14 +58,14 @@ class Testbed:
             {"id": mhz, "capacity_mbps": mbps, "frequency_mhz": mhz, "width_mhz": 20}
             for mhz, mbps in capacities_mbps.items()
         ]
-        listed = [{"id": node, "gateway": node == "a", "radios": 1, **own} for node, own in nodes.items()]
+        listed = [{"id": node, "gateway": node == "a", "radios": 1, **keys} for node, keys in nodes.items()]
         path = self.folder / "nodes.json"
         path.write_text(json.dumps({"name": "hwsim", "channels": channels, "nodes": listed, **more}))
         return path
 
     def start_agent(self, node, flags=""):
-        own = f"--node {node} --controller {CONTROLLER} --profile node.toml --tun {flags}"
-        self.agents[node] = self.guest.start(f"ip netns exec {node} {AGENT} {own}", f"{node}.log")
+        options = f"--node {node} --controller {CONTROLLER} --profile node.toml --tun {flags}"
+        self.agents[node] = self.guest.start(f"ip netns exec {node} {AGENT} {options}", f"{node}.log")
 
     def stop_agent(self, node, signal="TERM"):
         """Gives its exit status."""
@@ -73,10 +73,10 @@ class Testbed:
         return int(self.guest.run(f"kill -{signal} {pid}; wait {pid}; echo $?").split()[-1])
 
     def discover(self, scenario, output):
-        flags = ["-o", output, "--json", "--rounds=2", f"--wait={_PATIENCE_S}", *TIMING]
+        flags = ["-o", output, "--json", "--rounds=2", f"--wait={_TIMEOUT_S}", *TIMING]
         process = self._start("discover", scenario, *flags, stderr=subprocess.PIPE)
         self._lead_agents_to(process.stderr.readline().split()[-1])
-        found, complaints = process.communicate(timeout=2 * _PATIENCE_S)
+        found, complaints = process.communicate(timeout=2 * _TIMEOUT_S)
         self.guest.forward_to(None)
         assert process.returncode == 0, complaints + self.logs()
         return json.loads(found)["pairs"]
@@ -140,7 +140,7 @@ class Testbed:
         ]
 
     def until(self, condition):
-        deadline_s = time.monotonic() + _PATIENCE_S
+        deadline_s = time.monotonic() + _TIMEOUT_S
         while not (result := condition()):
             assert time.monotonic() < deadline_s, f"waited in vain\n{self.logs()}"
             time.sleep(0.2)

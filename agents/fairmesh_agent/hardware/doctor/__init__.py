@@ -1,4 +1,4 @@
-"""Checks of a node before its agent runs. None of them transmits, or speaks for the node."""
+"""The checks that `doctor` runs on a node. None of them transmits, or reports to the controller."""
 
 from typing import Literal, NamedTuple
 

@@ -18,8 +18,8 @@ _RETUNES = 20
 _HEADROOM = 1.25
 
 
-def check_devices(profile: Profile, bands: dict[int, Band], frames: bool, patience_s: float) -> Iterator[Finding]:
-    """Sensors are opened after the drivers and while those are open, as the agent does."""
+def check_devices(profile: Profile, bands: dict[int, Band], frames: bool, timeout_s: float) -> Iterator[Finding]:
+    """Open the drivers, and then the sensors while the drivers are still open, as the agent does."""
     with ExitStack() as stack:
         for number, part in enumerate(profile.radios):
             try:
@@ -30,7 +30,7 @@ def check_devices(profile: Profile, bands: dict[int, Band], frames: bool, patien
                 yield _failure(f"driver {part.name}", error)
         if profile.sensors:
             try:
-                yield from _check_sensors(Survey(profile.open_sensors(stack), bands), patience_s)
+                yield from _check_sensors(Survey(profile.open_sensors(stack), bands), timeout_s)
             except Exception as error:
                 yield _failure("sensors", error)
 
@@ -51,9 +51,9 @@ def _check_driver(
     if frames and not isinstance(driver, FrameDriver):
         yield Finding(check, "failed", "it only tunes radios", "leave out --tun, or use a driver that carries frames")
     permitted = {channel: band for channel, band in bands.items() if fitted.permits(band, profile.allowed)}
-    lawful = driver.configure(permitted, fitted.limits.max_power_dbm)
+    legal = driver.configure(permitted, fitted.limits.max_power_dbm)
     driver.check()
-    channels = [channel for channel in permitted if lawful is None or channel in lawful]
+    channels = [channel for channel in permitted if legal is None or channel in legal]
     if channels or not (driver.physical or bands):
         yield Finding(check, "ok", f"it opens, and may use {len(channels) if bands else 'all'} of the channels")
     elif permitted:
@@ -70,7 +70,7 @@ def _check_retune(number: int, fitted: Fitted, radio: int, channels: list[int]) 
     check, declared_us = f"retune {fitted.name} {radio}", fitted.limits.retune_us
     if len(channels) < 2:
         return Finding(check, "skipped", "it takes two channels that the radio may use")
-    # From end to end of the list, since a long way may take longer. The first tuning is from nowhere.
+    # Jump between the ends of the list, since long jumps may take longer. The first tuning is not counted.
     tour = [channel for pair in zip(channels, reversed(channels), strict=True) for channel in pair]
     times_us = []
     for channel in islice(cycle(list(dict.fromkeys(tour))), _RETUNES + 1):
@@ -86,11 +86,11 @@ def _check_retune(number: int, fitted: Fitted, radio: int, channels: list[int]) 
     return Finding(check, "failed" if usual_us > declared_us else "warning", detail, fix, figures)
 
 
-def _check_sensors(survey: Survey, patience_s: float) -> Iterator[Finding]:
+def _check_sensors(survey: Survey, timeout_s: float) -> Iterator[Finding]:
     if not survey.bands:
         yield Finding("sensors", "skipped", "they open, but there is no channel to try; name some with --channels")
         return
-    free = survey.first(patience_s)
+    free = survey.first(timeout_s)
     for member in survey.sensor.members:
         check = f"sensor {member.name}"
         if member.fault:

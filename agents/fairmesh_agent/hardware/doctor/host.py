@@ -1,4 +1,4 @@
-"""Checks of the machine: the process's rights, and its clocks."""
+"""Checks of the process's permissions and the machine's clocks."""
 
 import os
 import re
@@ -13,14 +13,14 @@ from fairmesh_agent.hardware.doctor import Finding
 from fairmesh_agent.hardware.profile import Profile
 
 _CAPABILITY_BITS = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
-_NAPS, _NAP_S = 100, 0.001
+_SLEEPS, _SLEEP_S = 100, 0.001
 _TOLERABLE_LATENESS_S = 0.002
 
 
 def check_permissions(profile: Profile, tun: bool) -> Finding:
     needed = {"CAP_NET_ADMIN"} if tun else set()
     for part in profile.radios:
-        with suppress(InputError):  # the driver's own check tells of it
+        with suppress(InputError):  # check_devices reports it
             needed.update(part.kind().capabilities)
     if missing := " ".join(sorted(needed - _capabilities())):
         fix = f"run as root, or put AmbientCapabilities={missing} into the service"
@@ -48,9 +48,11 @@ def check_clock(profile: Profile) -> Iterator[Finding]:
     else:
         fix = "run chrony or PTP, or go without it: --set agent.clock=estimate"
         yield Finding("clock", "failed", str(clock.fault), fix)
-    late_s = [_lateness_s() for _ in range(_NAPS)]
+    late_s = [_lateness_s() for _ in range(_SLEEPS)]
     figures = {"median_us": median(late_s) * 1e6, "longest_us": max(late_s) * 1e6}
-    detail = f"late by a median of {figures['median_us']:.0f} us, and at most {figures['longest_us']:.0f} us of {_NAPS}"
+    detail = (
+        f"late by a median of {figures['median_us']:.0f} us, and at most {figures['longest_us']:.0f} us of {_SLEEPS}"
+    )
     if max(late_s) <= _TOLERABLE_LATENESS_S:
         yield Finding("wake-ups", "ok", detail, None, figures)
     else:
@@ -59,6 +61,6 @@ def check_clock(profile: Profile) -> Iterator[Finding]:
 
 
 def _lateness_s() -> float:
-    due_s = time.monotonic() + _NAP_S
-    time.sleep(_NAP_S)
+    due_s = time.monotonic() + _SLEEP_S
+    time.sleep(_SLEEP_S)
     return time.monotonic() - due_s

@@ -1,4 +1,4 @@
-"""The check of the link to the controller. It shakes hands and sends nothing, so a running agent keeps its place."""
+"""Checks the link to the controller. It only shakes hands, so it does not displace a running agent."""
 
 import os
 import socket
@@ -16,10 +16,10 @@ _USUAL_GUARD_US = 2000
 _TCP_INFO_TO_RTT = struct.Struct("68xI")
 
 
-def check_link(endpoint: str, key: Key | None, estimates_time: bool, patience_s: float) -> Iterator[Finding]:
+def check_link(endpoint: str, key: Key | None, estimates_time: bool, timeout_s: float) -> Iterator[Finding]:
     with closing(ControlLink(endpoint, key)) as link:
         assert link.monitor
-        due_s = time.monotonic() + patience_s
+        due_s = time.monotonic() + timeout_s
         while not (link.established or link.trouble) and time.monotonic() < due_s:
             link.monitor.poll(_POLL_MS)
             link.maintain(time.monotonic())
@@ -28,7 +28,7 @@ def check_link(endpoint: str, key: Key | None, estimates_time: bool, patience_s:
         yield Finding("controller", "failed", link.trouble)
     elif not link.established:
         fix = "start `fairmesh controller`, and compare --controller with its --bind; a firewall may be in the way"
-        yield Finding("controller", "failed", f"no handshake with {endpoint} within {patience_s:g} s", fix)
+        yield Finding("controller", "failed", f"no handshake with {endpoint} within {timeout_s:g} s", fix)
     else:
         yield Finding("controller", "ok", f"{endpoint} accepts {f'the key of {key.name!r}' if key else 'any node'}")
     if round_trip_us is not None:
@@ -41,7 +41,7 @@ def check_link(endpoint: str, key: Key | None, estimates_time: bool, patience_s:
 
 
 def _round_trip_us(descriptor: int) -> int | None:
-    """None where the link is not TCP, or the system not Linux."""
+    """Return TCP's estimate, or None if the link is not TCP or the system is not Linux."""
     with suppress(OSError, AttributeError, struct.error), socket.socket(fileno=os.dup(descriptor)) as connection:
         info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO_TO_RTT.size)
         return int(_TCP_INFO_TO_RTT.unpack(info)[0])

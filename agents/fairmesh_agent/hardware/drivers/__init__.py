@@ -13,7 +13,15 @@ from fairmesh_agent.protocol.messages import Band
 
 
 class DriverError(FairmeshError):
-    """A device has failed, or has not done as it was told. `radio` says which, where the call itself does not."""
+    """A device has failed, or has not obeyed a command. The agent takes the radio out of service and retries later.
+
+    Args:
+        message: What went wrong.
+        radio: The number of the radio that failed.
+
+    Attributes:
+        radio: The failed radio's number. None means the radio that the call was about, or else all of them.
+    """
 
     def __init__(self, message: str, radio: int | None = None) -> None:
         super().__init__(message)
@@ -21,51 +29,94 @@ class DriverError(FairmeshError):
 
 
 class OverrunError(DriverError):
-    """A radio was not tuned by the start of its stretch, and stays silent for it."""
+    """A radio was not tuned by the start of its transmit window, and stays silent for that window."""
 
 
 class RadioDriver(ABC):
-    """Works radios of one kind, numbered from 0. Times are seconds on the node's monotonic clock."""
+    """The base class of plugins that tune radios of one kind.
+
+    Radios are numbered from 0, and times are seconds on the node's monotonic clock. A method that is called in a slot
+    must not block. Any exception takes the radio out of service, but an `OverrunError` costs it only one window.
+
+    Attributes:
+        physical: Whether the radios may reach the air. If so, they get only channels that the operator has listed.
+        capabilities: Which of `CAP_NET_ADMIN` and `CAP_NET_RAW` the process needs.
+        radio_count: The number of radios, or None if the device does not decide that.
+    """
 
     physical: bool = True
-    """Whether it may reach the air. It is then kept to the channels that the operator has listed."""
     capabilities: tuple[str, ...] = ()
-    """Which of CAP_NET_ADMIN and CAP_NET_RAW its process needs."""
     radio_count: int | None = None
-    """How many radios it has, if its device decides that."""
 
     def configure(self, bands: Mapping[int, Band], power_dbm: float | None) -> frozenset[int] | None:
-        """Learn where the channels lie, and the most power to send with. Called with the radios silent.
+        """Set up the channels and the power. It is called with the radios silent, also to retry a failed radio.
 
-        Returns the channels that the device and its regulatory rules allow, or None for all. Only those are activated.
-        It is also how a radio that has failed is tried again.
+        Args:
+            bands: Each channel's frequency, by channel id.
+            power_dbm: The highest transmit power in dBm, or None for no limit.
+
+        Returns:
+            The channels that the device and regulation allow, or None for all. Only those are activated.
         """
         return None
 
     def time_retune(self, radio: int, channel: int) -> float | None:
-        """Tune without sending, wait for the device, and return the seconds that it took. None if it cannot tell."""
+        """Tune without sending, and wait for the device. `fairmesh-agent doctor` calls this.
+
+        Args:
+            radio: The radio's number.
+            channel: The channel's id.
+
+        Returns:
+            The seconds that it took, or None if the driver cannot tell.
+        """
         return None
 
     @abstractmethod
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
-        """Tune `radio` to `channel` now, and let it talk to `peer` from `start_s` to `until_s`.
+        """Tune a radio now, and let it send during a transmit window, which may be empty.
 
-        The driver ends the stretch by itself, so an agent that wakes late cannot overrun its slot.
+        The driver ends the window by itself, so an agent that wakes late cannot overrun its slot.
+
+        Args:
+            radio: The radio's number.
+            channel: The channel's id.
+            peer: The other node's id. In discovery it is `PROBING` (send to all) or `LISTENING` (hear anyone).
+            start_s: When the window starts.
+            until_s: When the window ends.
+
+        Raises:
+            OverrunError: The radio was not tuned by `start_s`.
+            DriverError: The device has failed.
         """
 
     @abstractmethod
     def silence(self, radio: int) -> None:
-        """End the radio's stretch at once, or cancel it if it has not begun."""
+        """End a radio's transmit window at once, or cancel it if it has not begun.
+
+        Args:
+            radio: The radio's number.
+        """
 
     def check(self) -> None:  # noqa: B027 - most drivers fail in the call itself
-        """Raise what has gone wrong in the background since the last call. It comes before each `activate`."""
+        """Report background failures. The agent calls this before each `activate`.
+
+        Raises:
+            DriverError: Something has gone wrong since the last call.
+        """
 
     def close(self) -> None:  # noqa: B027 - most drivers hold nothing
-        """Give back what the driver took. Its radios are already silent."""
+        """Release the device. Its radios are already silent."""
 
 
 class Received(NamedTuple):
-    """`at_s` is when the frame ended on the air. A driver that cannot tell gives a later time, never an earlier one."""
+    """A frame that a radio has received.
+
+    Attributes:
+        radio: The radio's number.
+        frame: The bytes that the peer passed to `send`.
+        at_s: When the frame ended on the air, in monotonic seconds. If unsure, give a later time, never an earlier one.
+    """
 
     radio: int
     frame: bytes
@@ -73,30 +124,55 @@ class Received(NamedTuple):
 
 
 class FrameDriver(RadioDriver):
-    """A driver whose radios carry frames. A frame may be lost, but does not arrive damaged."""
+    """The base class of drivers whose radios carry frames. A frame may be lost, but must not arrive damaged.
+
+    Attributes:
+        max_frame_bytes: The length of the longest frame.
+        frame_overhead_s: A frame's air time in seconds, besides that of its bytes.
+        lead_s: How many seconds before one frame ends the agent hands over the next. That much may still go out
+            after `silence`.
+        latency_s: The most seconds from `send` to the air on an idle radio, plus the peer's time to wake for the frame.
+    """
 
     max_frame_bytes: int = 2304
     frame_overhead_s: float = 0.0
-    """The air time of a frame besides that of its bytes."""
     lead_s: float = 0.002
-    """How long before the last frame ends the next is handed over. That much may still go out after `silence`."""
     latency_s: float = 0.0
-    """The longest from `send` to the air on an idle radio, with the time that the peer needs to wake for the frame."""
 
     @abstractmethod
     def send(self, radio: int, frame: bytes) -> None:
-        """Send the frame after those already handed over, without blocking. Outside the radio's stretch, drop it."""
+        """Send a frame after those already handed over, without blocking. Outside the transmit window, drop it.
+
+        Args:
+            radio: The radio's number.
+            frame: At most `max_frame_bytes` bytes.
+        """
 
     @abstractmethod
     def receive(self) -> list[Received]:
-        """What the radios have heard on the channels that they are tuned to, without blocking."""
+        """Collect received frames, without blocking.
+
+        Returns:
+            The frames that the radios have heard on their channels since the last call.
+        """
 
     @abstractmethod
     def sockets(self) -> Sequence[zmq.Socket[bytes] | int]:
-        """What becomes readable when there is something to receive, the same for the driver's whole life."""
+        """Tell the agent what to wait on. The answer must not change during the driver's life.
+
+        Returns:
+            ZeroMQ sockets or file descriptors that become readable when a frame is waiting.
+        """
 
     def rate_mbps(self, channel: int) -> float:
-        """The fastest that the radios send on the channel. The agent keeps to the planned capacity if that is less."""
+        """Tell the radios' top speed. The agent keeps to the planned capacity if that is lower.
+
+        Args:
+            channel: The channel's id.
+
+        Returns:
+            The rate in Mbit/s, which is infinite by default.
+        """
         return math.inf
 
 

@@ -1,21 +1,117 @@
-"""Radios that are not there, for trying out a deployment."""
+"""A driver with no real radios, for trying out a deployment.
 
+Agents reach each other through one named pipe for each node, in a shared folder. Unix datagram sockets would queue
+only ten frames in a new network namespace, which is fewer than one slot holds.
+"""
+
+import fcntl
+import hashlib
 import json
+import os
+import stat
+import struct
 import time
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.hardware.drivers import FrameDriver, Received
-from fairmesh_agent.hardware.drivers.pipes import MAX_FRAME_BYTES, Pipes, Signal, call_sign
 from fairmesh_agent.protocol.messages import LISTENING, PROBING
 
-_REMEMBERED_STRETCHES = 256  # a frame is judged by the tuning when it was sent, however late it is read
+_HEADER = struct.Struct("<16sqdH")
+MAX_FRAME_BYTES = 4096 - _HEADER.size  # a longer write to a pipe could mingle with another sender's
+_PIPE_BYTES = 1024 * 1024
+
+_REMEMBERED_WINDOWS = 256  # a frame is judged by the tuning when it was sent, however late it is read
+
+
+class Signal(NamedTuple):
+    """A frame sent at `at_s` on the machine's monotonic clock. `sender` is a `node_hash`."""
+
+    sender: bytes
+    channel: int
+    at_s: float
+    frame: bytes
+
+
+def node_hash(node: str) -> bytes:
+    """Hash a node's id, which may be too long or otherwise unfit for a file name."""
+    return hashlib.blake2b(node.encode(), digest_size=16).digest()
+
+
+class Pipes:
+    """One node's own pipe, and its connections to its peers' pipes."""
+
+    def __init__(self, folder: Path, node: str) -> None:
+        self._folder = folder
+        self._hash = node_hash(node)
+        self._path = folder / self._hash.hex()
+        self._to_peers: dict[str, int] = {}
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with suppress(FileExistsError):  # left by a killed agent
+                os.mkfifo(self._path, 0o600)
+            self._fd = _open_pipe(self._path, os.O_RDWR)  # with no writer, a pipe would always be readable
+        except OSError as error:
+            raise InputError(f"air_folder {folder} cannot be used: {error.strerror}") from None
+        try:
+            fcntl.flock(self._fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(self._fd)
+            raise InputError(f"air_folder {folder} already has an agent for the node {node!r}") from None
+        with suppress(OSError):  # over the user's quota, the pipe keeps its default size
+            fcntl.fcntl(self._fd, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+
+    def fileno(self) -> int:
+        return self._fd
+
+    def send(self, peer: str | None, channel: int, at_s: float, frame: bytes) -> None:
+        """Send to `peer`, or to all if it is None. A peer that is not reading loses the frame."""
+        names = (
+            [node_hash(peer).hex()] if peer else [path.name for path in self._folder.iterdir() if path != self._path]
+        )
+        for name in names:
+            try:
+                if name not in self._to_peers:
+                    self._to_peers[name] = _open_pipe(self._folder / name, os.O_WRONLY)
+                os.write(self._to_peers[name], _HEADER.pack(self._hash, channel, at_s, len(frame)) + frame)
+            except BlockingIOError:
+                pass
+            except OSError:
+                if name in self._to_peers:
+                    os.close(self._to_peers.pop(name))
+
+    def read(self) -> list[Signal]:
+        try:
+            data = os.read(self._fd, _PIPE_BYTES)  # all that there is, so no signal is cut in two
+        except BlockingIOError:
+            return []
+        signals, at = [], 0
+        while at + _HEADER.size <= len(data):
+            sender, channel, at_s, length = _HEADER.unpack_from(data, at)
+            at += _HEADER.size + length
+            signals.append(Signal(sender, channel, at_s, data[at - length : at]))
+        return signals
+
+    def close(self) -> None:
+        self._path.unlink(missing_ok=True)
+        for fd in (self._fd, *self._to_peers.values()):
+            os.close(fd)
+
+
+def _open_pipe(path: Path, mode: int) -> int:
+    fd = os.open(path, mode | os.O_NONBLOCK | os.O_NOFOLLOW)
+    if not stat.S_ISFIFO(os.fstat(fd).st_mode):
+        os.close(fd)
+        raise OSError(0, f"{path.name} is no pipe")
+    return fd
 
 
 @dataclass(slots=True)
-class _Stretch:
+class _EmulatedWindow:
     radio: int
     channel: int
     peer: str
@@ -25,10 +121,10 @@ class _Stretch:
 
 
 class EmulatedDriver(FrameDriver):
-    """Passes frames to the agents on this machine that have the same `air_folder`; `node` is this one's id.
+    """Passes frames between the agents on this machine that share an `air_folder`. `node` is this node's id.
 
-    A frame takes no time, and arrives if the peer has a radio tuned to this node and channel. The folder is not
-    touched until frames are wanted. With `trace_file`, appends each tuning to it, with times on the monotonic clock.
+    A frame takes no time, and arrives if the peer has a radio tuned to this node and channel. The folder is untouched
+    until frames are needed. Each tuning is appended to `trace_file`, with monotonic times.
     """
 
     physical = False
@@ -40,30 +136,30 @@ class EmulatedDriver(FrameDriver):
                 raise InputError(f"{name} must be some text, not {value!r}")
         self._air_folder, self._node = air_folder, node
         self._pipes: Pipes | None = None
-        self._current: dict[int, _Stretch] = {}
-        self._recent = deque[_Stretch](maxlen=_REMEMBERED_STRETCHES)
+        self._current: dict[int, _EmulatedWindow] = {}
+        self._recent = deque[_EmulatedWindow](maxlen=_REMEMBERED_WINDOWS)
         try:
             self._trace = None if trace_file is None else Path(trace_file).open("a", buffering=1)  # noqa: SIM115
         except (OSError, TypeError) as error:
             raise InputError(f"trace_file {trace_file!r} cannot be written: {error}") from None
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
-        now_s = self._end_stretch(radio)
-        self._current[radio] = _Stretch(radio, channel, peer, now_s, start_s, until_s)
+        now_s = self._end_window(radio)
+        self._current[radio] = _EmulatedWindow(radio, channel, peer, now_s, start_s, until_s)
         self._recent.appendleft(self._current[radio])
         self._record(event="radio.active", t=start_s, until=until_s, radio=radio, channel=channel, peer=peer)
 
     def silence(self, radio: int) -> None:
-        self._record(event="radio.silenced", t=self._end_stretch(radio), radio=radio)
+        self._record(event="radio.silenced", t=self._end_window(radio), radio=radio)
 
     def send(self, radio: int, frame: bytes) -> None:
-        stretch, now_s = self._current.get(radio), time.monotonic()
-        if stretch and stretch.start_s <= now_s <= stretch.until_s and len(frame) <= self.max_frame_bytes:
-            self._air().send(None if stretch.peer == PROBING else stretch.peer, stretch.channel, now_s, frame)
+        window, now_s = self._current.get(radio), time.monotonic()
+        if window and window.start_s <= now_s <= window.until_s and len(frame) <= self.max_frame_bytes:
+            self._air().send(None if window.peer == PROBING else window.peer, window.channel, now_s, frame)
 
     def receive(self) -> list[Received]:
         heard = ((self._radio_hearing(signal), signal) for signal in self._air().read())
-        now_s = time.monotonic()  # stands for their end, or the time to wake up would eat a short reply's room
+        now_s = time.monotonic()  # used as the frames' end, or waking up would use up a short reply's time
         return [Received(radio, signal.frame, now_s) for radio, signal in heard if radio is not None]
 
     def sockets(self) -> list[int]:
@@ -84,16 +180,16 @@ class EmulatedDriver(FrameDriver):
         return self._pipes
 
     def _radio_hearing(self, signal: Signal) -> int | None:
-        for stretch in self._recent:
-            tuned = stretch.channel == signal.channel and stretch.tuned_s <= signal.at_s <= stretch.until_s
-            if tuned and (stretch.peer == LISTENING or call_sign(stretch.peer) == signal.sender):
-                return stretch.radio
+        for window in self._recent:
+            tuned = window.channel == signal.channel and window.tuned_s <= signal.at_s <= window.until_s
+            if tuned and (window.peer == LISTENING or node_hash(window.peer) == signal.sender):
+                return window.radio
         return None
 
-    def _end_stretch(self, radio: int) -> float:
+    def _end_window(self, radio: int) -> float:
         now_s = time.monotonic()
-        if stretch := self._current.pop(radio, None):
-            stretch.until_s = min(stretch.until_s, now_s)
+        if window := self._current.pop(radio, None):
+            window.until_s = min(window.until_s, now_s)
         return now_s
 
     def _record(self, **fields: object) -> None:

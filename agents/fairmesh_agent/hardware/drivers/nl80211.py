@@ -1,4 +1,4 @@
-"""Linux Wi-Fi cards, as monitors that inject frames."""
+"""The driver for Linux Wi-Fi cards, which injects frames in monitor mode."""
 
 import math
 import time
@@ -6,18 +6,19 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 
 from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware import check_number
 from fairmesh_agent.hardware.drivers import DriverError, FrameDriver, Received
 from fairmesh_agent.hardware.wifi import frames
-from fairmesh_agent.hardware.wifi.radio import Radio, Setting
-from fairmesh_agent.hardware.wifi.rules import WIDTH_MHZ, Rule, Site, radar_objection, rule_of_card
-from fairmesh_agent.hardware.wifi.watch import Watch, interface_names
+from fairmesh_agent.hardware.wifi.radio import Setting, WifiRadio
+from fairmesh_agent.hardware.wifi.rules import WIDTH_MHZ, Installation, Rule, radar_objection, rule_of_card
+from fairmesh_agent.hardware.wifi.watch import RuleWatcher, interface_names
 from fairmesh_agent.protocol.messages import Band
 
 _NOTICE_S = 2.0  # how long the agent may take to learn from its sensor what the driver already knows
 
 
 class Nl80211Driver(FrameDriver):
-    """A radio for each of `interfaces`, which are on different cards. docs/wifi.md describes the settings."""
+    """Runs one radio on each of `interfaces`, which must be on different cards. docs/wifi.md describes the settings."""
 
     capabilities = ("CAP_NET_ADMIN", "CAP_NET_RAW")
     max_frame_bytes = frames.MAX_FRAME_BYTES
@@ -34,20 +35,18 @@ class Nl80211Driver(FrameDriver):
             raise InputError("interfaces must name at least one")
         if rate_mbps not in frames.RATES_MBPS:
             raise InputError(f"rate_mbps must be one of {', '.join(map(str, frames.RATES_MBPS))}, not {rate_mbps!r}")
-        if type(latency_us) not in (int, float) or not 0 <= latency_us <= 1e6:
-            raise InputError(f"latency_us must be a number from 0 to 1000000, not {latency_us!r}")
+        self.latency_s = check_number("latency_us", latency_us, 0, 1e6) / 1e6
         self.radio_count = len(names)
         self.frame_overhead_s = frames.overhead_s(rate_mbps)
-        self.latency_s = latency_us / 1e6
         self._rate_mbps = rate_mbps
-        self._site = Site(outdoor, radar_watched).checked()
+        self._installation = Installation(outdoor, radar_watched).checked()
         self._address = frames.new_address()
         self._bands: dict[int, Band] = {}
         self._power_dbm = math.inf
         self._granted: dict[int, tuple[int, Setting]] = {}
         with ExitStack() as stack:
-            self._watch = stack.enter_context(closing(Watch(names)))
-            self._radios = [stack.enter_context(closing(Radio(number, name))) for number, name in enumerate(names)]
+            self._watch = stack.enter_context(closing(RuleWatcher(names)))
+            self._radios = [stack.enter_context(closing(WifiRadio(number, name))) for number, name in enumerate(names)]
             self._resources = stack.pop_all()
 
     def configure(self, bands: Mapping[int, Band], power_dbm: float | None) -> frozenset[int]:
@@ -98,7 +97,7 @@ class Nl80211Driver(FrameDriver):
         return [received for radio in self._radios for received in radio.receive(self._address)]
 
     def sockets(self) -> list[int]:
-        return [radio.port.fileno() for radio in self._radios]
+        return [radio.socket.fileno() for radio in self._radios]
 
     def rate_mbps(self, channel: int) -> float:
         return self._rate_mbps
@@ -107,18 +106,20 @@ class Nl80211Driver(FrameDriver):
         self._resources.close()
 
     def _may_come_free(self, rule: Rule | None, band: Band) -> bool:
-        """Radar comes and goes, so it is judged at each use."""
-        return rule is not None and not self._site.objection(rule._replace(radar=False, checked=True), band)
+        """Check the rule but ignore radar, which comes and goes and is checked at each use."""
+        return rule is not None and not self._installation.objection(rule._replace(radar=False, checked=True), band)
 
     def _judge(self, radio: int, channel: int) -> Setting | str:
-        """How to set the card for the channel, or why it may not be used just now."""
+        """Return the card's setting for the channel, or the reason why it may not be used now."""
         name, watch = self._radios[radio].name, self._watch
         if (rules := watch.rules.get(name)) is None:
             return f"{name}: the interface has gone"
         if (band := self._bands.get(channel)) is None:
             return f"{name} may not use channel {channel}"
         rule = rule_of_card(rules, band)
-        objection = self._site.objection(rule, band) or radar_objection(watch.radar_until_s, band, time.monotonic())
+        objection = self._installation.objection(rule, band) or radar_objection(
+            watch.radar_until_s, band, time.monotonic()
+        )
         if objection or rule is None:
             return f"{name} may not use {band.centre_mhz:g} MHz: {objection}"
         return Setting(round(band.centre_mhz), math.floor(min(self._power_dbm, rule.max_power_dbm)))

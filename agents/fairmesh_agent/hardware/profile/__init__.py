@@ -7,8 +7,7 @@ from typing import Any
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.hardware.frequencies import Ranges
-from fairmesh_agent.hardware.profile.draft import Draft, Table, Typed, load, naming
-from fairmesh_agent.hardware.profile.files import named_profiles
+from fairmesh_agent.hardware.profile.files import FlagValue, RawProfile, RawTable, errors_at, load, named_profiles
 from fairmesh_agent.hardware.profile.parts import RadioPart, build, radio_part, ranges_in, sensor_part
 from fairmesh_agent.hardware.radios.bank import RadioBank
 from fairmesh_agent.hardware.radios.limits import Fitted
@@ -19,10 +18,10 @@ __all__ = ["Profile", "named_profiles"]
 
 
 class Profile:
-    """One or more profiles by name or path, with `changes` as `KEY=VALUE`. Nothing is opened until it is asked for.
+    """One or more profiles, by name or path, with `changes` of the form `KEY=VALUE`.
 
-    `allowed` is the operator's list, in place of the profile's own, and `only_sensor` a table in place of its
-    sensors. What is opened is closed with the `stack`.
+    `allowed` is the operator's list of frequencies, and replaces the profile's. `only_sensor` is a table that replaces
+    its sensors. Only the `open_` methods open devices, and the `stack` given to them closes those.
     """
 
     def __init__(
@@ -35,19 +34,19 @@ class Profile:
     ) -> None:
         names = [names] if isinstance(names, str) else names
         self.name = " + ".join(names)
-        draft = _drafted(names, changes, only_sensor)
-        self.description, self.tested_on, self.variables = draft.description, draft.tested_on, draft.variables
-        for table in (*draft.radios, *draft.sensors):
+        raw = _load_all(names, changes, only_sensor)
+        self.description, self.tested_on, self.variables = raw.description, raw.tested_on, raw.variables
+        for table in (*raw.radios, *raw.sensors):
             table.variables["node"] = node
             table.variables = table.filled(table.variables)
-        self.radios = [radio_part(table) for table in draft.radios]
-        self.sensors = [sensor_part(table) for table in draft.sensors]
-        self.settings = _agent_settings(draft)
+        self.radios = [radio_part(table) for table in raw.radios]
+        self.sensors = [sensor_part(table) for table in raw.sensors]
+        self.settings = _agent_settings(raw)
         self.allowed = allowed
-        if draft.allow:
-            with naming(draft.allow.place):
-                own = ranges_in("allow_mhz", draft.allow.values["allow_mhz"])
-            self.allowed = allowed or own
+        if raw.allow:
+            with errors_at(raw.allow.place):
+                listed = ranges_in("allow_mhz", raw.allow.values["allow_mhz"])
+            self.allowed = allowed or listed
 
     def require_a_whole_node(self) -> None:
         if not self.radios:
@@ -69,7 +68,7 @@ class Profile:
         for part in self.radios:
             self.require_a_list(part)
         fitted = [Fitted(part.name, stack.enter_context(closing(part.open())), part.limits) for part in self.radios]
-        with naming(f"profile {self.name}"):
+        with errors_at(f"profile {self.name}"):
             return RadioBank(fitted, self.allowed)
 
     def open_sensors(self, stack: ExitStack) -> CombinedSensor:
@@ -77,33 +76,33 @@ class Profile:
         return CombinedSensor(members, self.settings.max_sensing_age_s)
 
     def open_system_clock(self) -> SystemClock | None:
-        with naming(f"profile {self.name}: agent"):
+        with errors_at(f"profile {self.name}: agent"):
             return SystemClock(self.settings.clock_error_s) if self.settings.clock == "system" else None
 
 
-def _drafted(names: Sequence[str], changes: Sequence[str], only_sensor: Mapping[str, Any] | None) -> Draft:
-    draft = Draft()
+def _load_all(names: Sequence[str], changes: Sequence[str], only_sensor: Mapping[str, Any] | None) -> RawProfile:
+    raw = RawProfile()
     for name in names:
-        draft.add(load(name))
+        raw.add(load(name))
     if only_sensor:
-        draft.sensors = [Table(f"sensor {only_sensor['name']}", dict(only_sensor))]
+        raw.sensors = [RawTable(f"sensor {only_sensor['name']}", dict(only_sensor))]
     for change in changes:
         path, equals, value = change.partition("=")
-        with naming(f"--set {change}"):
+        with errors_at(f"--set {change}"):
             if not equals:
                 raise InputError("expected KEY=VALUE")
-            draft.change(path.strip(), Typed(value.strip()), f"--set {change}")
-    return draft
+            raw.change(path.strip(), FlagValue(value.strip()), f"--set {change}")
+    return raw
 
 
-def _agent_settings(draft: Draft) -> AgentSettings:
-    """Settings may depend on each other, so a fault is blamed on the first table after which it stays."""
+def _agent_settings(raw: RawProfile) -> AgentSettings:
+    """Merge the `[agent]` tables. Settings depend on each other, so blame the table from which an error persists."""
     values: dict[str, Any] = {}
     settings, fault = AgentSettings(), None
-    for table in draft.agent:
+    for table in raw.agent:
         values |= table.values
         try:
-            with naming(table.place):
+            with errors_at(table.place):
                 settings, fault = build(AgentSettings, values), None
         except InputError as error:
             fault = fault or error

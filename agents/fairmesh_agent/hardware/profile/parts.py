@@ -1,4 +1,4 @@
-"""The radios and sensors of a profile, with every figure checked."""
+"""Checks a profile's radio and sensor tables, and opens their plugins."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from fairmesh_agent.common.errors import InputError, suggest
+from fairmesh_agent.hardware import check_number
 from fairmesh_agent.hardware.drivers import DRIVERS, RadioDriver
 from fairmesh_agent.hardware.frequencies import MAX_MHZ, ROUNDING_MHZ, Ranges, checked_range, parse_ranges
-from fairmesh_agent.hardware.profile.draft import Table, naming
+from fairmesh_agent.hardware.profile.files import RawTable, errors_at
 from fairmesh_agent.hardware.radios.limits import MAX_RADIOS, Limits
 from fairmesh_agent.hardware.sensors import SENSORS, Sensor
 
@@ -29,7 +30,7 @@ _LISTS = ("widths_mhz", "centres_mhz")
 class Part:
     place: str
     name: str
-    """Of its plugin."""
+    """The plugin's name."""
     settings: Mapping[str, Any]
     figures: Mapping[str, Any]
     sources: Mapping[str, str]
@@ -40,12 +41,12 @@ class RadioPart(Part):
     limits: Limits
 
     def kind(self) -> type[RadioDriver]:
-        with naming(self.place):
+        with errors_at(self.place):
             return DRIVERS.load(self.name)
 
     def open(self) -> RadioDriver:
         kind = self.kind()
-        with naming(f"{self.place}: driver"):
+        with errors_at(f"{self.place}: driver"):
             return build(kind, self.settings)
 
 
@@ -54,12 +55,12 @@ class SensorPart(Part):
     bands: Ranges | None
 
     def open(self) -> Sensor:
-        with naming(self.place):
+        with errors_at(self.place):
             return build(SENSORS.load(self.name), self.settings)
 
 
-def radio_part(table: Table) -> RadioPart:
-    with naming(table.place):
+def radio_part(table: RawTable) -> RadioPart:
+    with errors_at(table.place):
         values = table.filled(table.values)
         driver, sources = values.pop("driver", None), _sources(values)
         figures = {key: _figure(key, value) for key, value in values.items()}
@@ -69,8 +70,8 @@ def radio_part(table: Table) -> RadioPart:
         return RadioPart(table.place, name, settings, figures, sources, Limits(**figures))
 
 
-def sensor_part(table: Table) -> SensorPart:
-    with naming(table.place):
+def sensor_part(table: RawTable) -> SensorPart:
+    with errors_at(table.place):
         settings = table.filled(table.values)
         if not isinstance(name := settings.pop("name", None), str):
             raise InputError(f"name must be one of: {', '.join(SENSORS.names())}")
@@ -79,16 +80,16 @@ def sensor_part(table: Table) -> SensorPart:
 
 
 def ranges_in(key: str, value: Any) -> Ranges:
-    with naming(key):
+    with errors_at(key):
         if isinstance(value, str):
             return Ranges(parse_ranges(value))
         if not (isinstance(value, list) and value and all(isinstance(p, list) and len(p) == 2 for p in value)):
             raise InputError(f"must be a list of [LOW, HIGH] in MHz, such as [[2402, 2422]], not {value!r:.80}")
-        return Ranges(checked_range(*(_number("each edge", edge, 0, MAX_MHZ) for edge in pair)) for pair in value)
+        return Ranges(checked_range(*(check_number("each edge", edge, 0, MAX_MHZ) for edge in pair)) for pair in value)
 
 
 def build(kind: Callable[..., T], settings: Mapping[str, Any]) -> T:
-    """A plugin's settings are the keyword arguments of its constructor."""
+    """Call a constructor with the settings as keyword arguments, and report unknown or missing keys."""
     signature = inspect.signature(kind)
     try:
         signature.bind(**settings)
@@ -113,16 +114,12 @@ def _figure(key: str, value: Any) -> Any:
     if key in _LISTS:
         if value == []:
             raise InputError(f"{key} is empty; leave it out to allow any")
-        return tuple(_number(key, one, ROUNDING_MHZ, MAX_MHZ) for one in (value if type(value) is list else [value]))
+        return tuple(
+            check_number(key, one, ROUNDING_MHZ, MAX_MHZ) for one in (value if type(value) is list else [value])
+        )
     if key not in _BOUNDS:
         raise InputError(f"unknown key {key!r}; {suggest(key, (*_BOUNDS, *_LISTS, 'bands_mhz', 'driver', 'sources'))}")
-    number = _number(key, value, *_BOUNDS[key])
+    number = check_number(key, value, *_BOUNDS[key])
     if key in _WHOLE and number != int(number):
         raise InputError(f"{key} must be a whole number, not {value!r}")
     return int(number) if key in _WHOLE else number
-
-
-def _number(key: str, value: Any, least: float, most: float) -> float:
-    if type(value) not in (int, float) or not least <= value <= most:
-        raise InputError(f"{key} must be a number from {least:.10g} to {most:.10g}, not {value!r:.80}")
-    return float(value)

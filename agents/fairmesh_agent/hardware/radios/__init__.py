@@ -1,1 +1,1 @@
-"""A node's radios: what each may do, and the guard that holds it to that."""
+"""A node's radios: their limits, and the code that enforces them."""

@@ -1,23 +1,183 @@
-"""All of a node's radios behind one driver."""
+"""Puts all of a node's radios behind one driver, keeps each to its channels, and takes failed ones out of service."""
 
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
+import structlog
 import zmq
 
-from fairmesh_agent.common.errors import InputError
-from fairmesh_agent.hardware.drivers import FrameDriver, Received
+from fairmesh_agent.common.errors import InputError, cause_of
+from fairmesh_agent.hardware.drivers import DriverError, FrameDriver, OverrunError, Received
 from fairmesh_agent.hardware.frequencies import Ranges
-from fairmesh_agent.hardware.radios.group import Group
 from fairmesh_agent.hardware.radios.limits import MAX_RADIOS, Fitted
 from fairmesh_agent.protocol.messages import Ability, Band
 
+OVERRUNS_IN_A_ROW = 8
+_FIRST_BACK_OFF_S, _MAX_BACK_OFF_S = 1.0, 60.0
+_MIN_BLOCKING_S = 0.005  # a shorter call may only have lost the processor
+_OVERRUN_LOG_GAP_S = 10.0
+
+
+@dataclass(slots=True)
+class RadioState:
+    number: int
+    """The radio's number within its driver."""
+    label: int
+    """The radio's number within the node."""
+    sending: bool = False
+    fault: str | None = None
+    channel: int | None = None
+    tuned_s: float = -math.inf
+    """When it should have reached `channel`."""
+    start_s: float = -math.inf
+    """The start of its latest transmit window."""
+    overruns_in_a_row: int = 0
+    overran: bool = False
+    """Whether it has overrun since its latest `activate`."""
+
+
+class DriverSupervisor:
+    """Supervises one driver's radios. It catches whatever the driver raises."""
+
+    def __init__(
+        self, fitted: Fitted, first: int, count: int, allowed: Ranges | None, clock: Callable[[], float]
+    ) -> None:
+        self.fitted = fitted
+        self.radios = [RadioState(number, first + number) for number in range(count)]
+        self.permitted: frozenset[int] = frozenset()
+        """The channels that the profile and the operator's list permit."""
+        self.channels = self.permitted
+        """The permitted channels that the driver also allows."""
+        self.changed = False
+        """Set when a radio goes out of service or comes back."""
+        self.overruns = 0
+        self.guard_s = math.inf
+        self._driver = fitted.driver
+        self._retune_s = fitted.limits.retune_us / 1e6
+        self._allowed = allowed
+        self._clock = clock
+        self._bands: dict[int, Band] = {}
+        self._last = self.radios[:1]
+        self._back_off_s, self._retry_s, self._revived_s = 0.0, math.inf, -math.inf
+        self._overrun_logged_s = -math.inf
+        self._log = structlog.get_logger().bind(driver=fitted.name)
+
+    def ability(self, radio: RadioState) -> Ability:
+        limits, channels = self.fitted.limits, () if radio.fault else tuple(sorted(self.channels))
+        return Ability(channels, limits.retune_us, limits.min_slot_us, limits.rate_mbps, radio.fault)
+
+    def configure(self, channels: frozenset[int], bands: Mapping[int, Band]) -> None:
+        self.permitted = frozenset(c for c in channels if self.fitted.permits(bands.get(c), self._allowed))
+        self._bands = {channel: band for channel, band in bands.items() if channel in self.permitted}
+        if self._set_up():
+            self._log.info("radio.configured", may_use=sorted(self.channels), barred=sorted(channels - self.channels))
+
+    def poll(self, now_s: float) -> None:
+        self._check()
+        if now_s >= self._retry_s:
+            self._retry_s, self._revived_s, self.changed = math.inf, now_s, True
+            failed = [radio for radio in self.radios if radio.fault]
+            for radio in failed:
+                radio.fault, radio.overruns_in_a_row, radio.overran = None, 0, False
+            self._set_up()
+            self._check()
+            if back := [radio.label for radio in failed if not radio.fault]:
+                self._log.info("radio.restored", radios=back)
+
+    def activate(self, radio: RadioState, channel: int, peer: str, start_s: float, until_s: float) -> None:
+        self._check()
+        if radio.fault or channel not in self.channels:
+            self.silence(radio)
+            return
+        if not radio.overran:
+            radio.overruns_in_a_row = 0
+        called_s = self._clock()
+        if channel != radio.channel:
+            radio.channel, radio.tuned_s = channel, called_s + self._retune_s
+        radio.start_s, radio.overran, radio.sending, self._last = start_s, False, True, [radio]
+        if self._retune_s > self.guard_s:  # the retune outlasts the guard, and a driver may not see it end
+            start_s = min(max(start_s, radio.tuned_s), until_s)
+        try:
+            self._driver.activate(radio.number, channel, peer, start_s, until_s)
+            if (now_s := self._clock()) > max(start_s, radio.tuned_s, called_s + _MIN_BLOCKING_S):
+                raise OverrunError(
+                    f"tuning took {(now_s - called_s) * 1e3:.1f} ms, past the start of the transmit window"
+                )
+        except Exception as error:  # a driver is a plugin
+            self.silence(radio)
+            self.blame(error, radio)
+
+    def silence(self, radio: RadioState) -> None:
+        if radio.sending:
+            radio.sending = False
+            try:
+                self._driver.silence(radio.number)
+            except Exception as error:
+                self._fail(radio, cause_of(error))
+
+    def blame(self, error: Exception, radio: RadioState | None = None) -> None:
+        """Charge an error to the radio that it names, else to `radio`, else to all that may have caused it."""
+        named = [one for one in self.radios if isinstance(error, DriverError) and one.number == error.radio]
+        suspects = named or ([radio] if radio else self._last if isinstance(error, OverrunError) else self.radios)
+        for suspect in suspects:
+            if isinstance(error, OverrunError):
+                self.silence(suspect)
+                self._overrun(suspect, cause_of(error))
+            else:
+                self._fail(suspect, cause_of(error))
+
+    def _set_up(self) -> bool:
+        for radio in self.radios:
+            self.silence(radio)
+            radio.channel = None
+        try:
+            legal = self._driver.configure(dict(self._bands), self.fitted.limits.max_power_dbm)
+            self.channels = self.permitted if legal is None else self.permitted.intersection(legal)
+        except Exception as error:  # no channel is known to be legal, for any of its radios
+            self.channels = frozenset()
+            for radio in self.radios:
+                self._fail(radio, cause_of(error))
+            return False
+        return True
+
+    def _check(self) -> None:
+        try:
+            self._driver.check()
+        except Exception as error:
+            self.blame(error)
+
+    def _overrun(self, radio: RadioState, cause: str) -> None:
+        # A radio that is too slow to hop is expected to miss the first slots of a new plan.
+        if radio.overran or (self._retune_s > self.guard_s and radio.start_s < radio.tuned_s):
+            return
+        radio.overran = True
+        radio.overruns_in_a_row += 1
+        self.overruns += 1
+        if (now_s := self._clock()) >= self._overrun_logged_s + _OVERRUN_LOG_GAP_S:
+            self._overrun_logged_s = now_s
+            self._log.warning("radio.overrun", radio=radio.label, reason=cause, count=self.overruns)
+        if radio.overruns_in_a_row >= OVERRUNS_IN_A_ROW:
+            self._fail(radio, f"{OVERRUNS_IN_A_ROW} slots in a row were overrun: {cause}")
+
+    def _fail(self, radio: RadioState, cause: str) -> None:
+        if radio.fault:
+            return
+        radio.fault, self.changed = cause, True
+        self.silence(radio)
+        now_s = self._clock()
+        if self._retry_s == math.inf:
+            relapsed = now_s < self._revived_s + _MAX_BACK_OFF_S
+            self._back_off_s = min(2 * self._back_off_s, _MAX_BACK_OFF_S) if relapsed else _FIRST_BACK_OFF_S
+            self._retry_s = now_s + self._back_off_s
+        self._log.error("radio.failed", radio=radio.label, reason=cause, retry_in_s=round(self._retry_s - now_s, 1))
+
 
 class RadioBank(FrameDriver):
-    """Numbers the drivers' radios in a row, and lets none send but where its limits and `allowed` permit.
+    """Numbers all drivers' radios consecutively, and lets each send only within its limits and `allowed`.
 
-    What a driver raises costs only the radio concerned. Whoever opened the drivers closes them.
+    A driver's exception affects only the radio concerned. The caller closes the drivers.
     """
 
     def __init__(
@@ -30,99 +190,107 @@ class RadioBank(FrameDriver):
             raise InputError(f"a node has at most {MAX_RADIOS} radios, not {sum(counts)}")
         self.radio_count = sum(counts) if counted else None
         self.abilities: tuple[Ability, ...] | None = None
-        """None until the channels are known, and where the scenario decides how many radios there are."""
+        """Each radio's ability. None until the channels are known, or if the scenario sets the number of radios."""
         self.channels: frozenset[int] = frozenset()
-        """Those that some radio in service may use."""
+        """The channels that at least one working radio may use."""
         self.fault: str | None = None
         self.tuners_only = [one.name for one in fitted if not isinstance(one.driver, FrameDriver)]
         """The drivers that carry no frames."""
-        self._groups = [Group(one, sum(counts[:n]), counts[n], allowed, clock) for n, one in enumerate(fitted)]
-        self._radios = {radio.label: (group, radio) for group in self._groups for radio in group.radios}
-        self._carriers = {g: g.fitted.driver for g in self._groups if isinstance(g.fitted.driver, FrameDriver)}
-        self._take_frame_figures()
+        self._supervisors = [
+            DriverSupervisor(one, sum(counts[:n]), counts[n], allowed, clock) for n, one in enumerate(fitted)
+        ]
+        self._radios = {
+            radio.label: (supervisor, radio) for supervisor in self._supervisors for radio in supervisor.radios
+        }
+        self._frame_drivers = {
+            s: s.fitted.driver for s in self._supervisors if isinstance(s.fitted.driver, FrameDriver)
+        }
+        self._update_frame_limits()
 
     @property
     def overruns(self) -> int:
-        return sum(group.overruns for group in self._groups)
+        return sum(supervisor.overruns for supervisor in self._supervisors)
 
     def fit_to(self, channels: frozenset[int], bands: Mapping[int, Band]) -> frozenset[int]:
-        """Silence the radios and set them up for the mesh's channels. Returns those within the limits of any."""
-        for group in self._groups:
-            group.configure(channels, bands)
-        self._take_stock()
-        return frozenset().union(*(group.permitted for group in self._groups))
+        """Silence the radios and configure them. Return the channels that are within any radio's limits."""
+        for supervisor in self._supervisors:
+            supervisor.configure(channels, bands)
+        self._update_abilities()
+        return frozenset().union(*(supervisor.permitted for supervisor in self._supervisors))
 
     def expect_guard(self, guard_s: float) -> None:
-        """A radio that needs longer than this to retune is not meant to hop."""
-        for group in self._groups:
-            group.guard_s = guard_s
+        """Set the guard time. A radio that takes longer to retune is not expected to hop."""
+        for supervisor in self._supervisors:
+            supervisor.guard_s = guard_s
 
     def poll(self, now_s: float) -> bool:
-        """Notice faults and try failed radios again. Tells whether a radio has gone or come since the last call."""
-        for group in self._groups:
-            group.poll(now_s)
-        if changed := any(group.changed for group in self._groups):
-            self._take_stock()
+        """Check for faults and retry failed radios. Return whether any failed or recovered since the last call."""
+        for supervisor in self._supervisors:
+            supervisor.poll(now_s)
+        if changed := any(supervisor.changed for supervisor in self._supervisors):
+            self._update_abilities()
         return changed
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         if radio in self._radios:
-            group, own = self._radios[radio]
-            group.activate(own, channel, peer, start_s, until_s)
+            supervisor, state = self._radios[radio]
+            supervisor.activate(state, channel, peer, start_s, until_s)
 
     def silence(self, radio: int) -> None:
         if radio in self._radios:
-            group, own = self._radios[radio]
-            group.silence(own)
+            supervisor, state = self._radios[radio]
+            supervisor.silence(state)
 
     def send(self, radio: int, frame: bytes) -> None:
         if radio not in self._radios:
             return
-        group, own = self._radios[radio]
-        if own.sending and (driver := self._carriers.get(group)):
+        supervisor, state = self._radios[radio]
+        if state.sending and (driver := self._frame_drivers.get(supervisor)):
             try:
-                driver.send(own.number, frame)
+                driver.send(state.number, frame)
             except Exception as error:  # a driver is a plugin
-                group.silence(own)
-                group.blame(error, own)
+                supervisor.silence(state)
+                supervisor.blame(error, state)
 
     def receive(self) -> list[Received]:
         heard: list[Received] = []
-        for group, driver in self._carriers.items():
+        for supervisor, driver in self._frame_drivers.items():
             try:
-                heard += [Received(group.radios[radio].label, frame, at_s) for radio, frame, at_s in driver.receive()]
+                heard += [
+                    Received(supervisor.radios[radio].label, frame, at_s) for radio, frame, at_s in driver.receive()
+                ]
             except Exception as error:
-                group.blame(error)
+                supervisor.blame(error)
         return heard
 
     def sockets(self) -> list[zmq.Socket[bytes] | int]:
-        return [socket for driver in self._carriers.values() for socket in driver.sockets()]
+        return [socket for driver in self._frame_drivers.values() for socket in driver.sockets()]
 
     def rate_mbps(self, channel: int) -> float:
         rates_mbps = []
-        for group, driver in self._carriers.items():
-            if channel in group.channels:
+        for supervisor, driver in self._frame_drivers.items():
+            if channel in supervisor.channels:
                 try:
-                    rates_mbps.append(min(driver.rate_mbps(channel), group.fitted.limits.rate_mbps or math.inf))
+                    rates_mbps.append(min(driver.rate_mbps(channel), supervisor.fitted.limits.rate_mbps or math.inf))
                 except Exception as error:
-                    group.blame(error)
+                    supervisor.blame(error)
         return min(rates_mbps, default=math.inf)
 
-    def _take_stock(self) -> None:
-        for group in self._groups:
-            group.changed = False
-        abilities = tuple(group.ability(radio) for group, radio in self._radios.values())
+    def _update_abilities(self) -> None:
+        for supervisor in self._supervisors:
+            supervisor.changed = False
+        abilities = tuple(supervisor.ability(radio) for supervisor, radio in self._radios.values())
         self.channels = frozenset().union(*(ability.channels for ability in abilities))
         self.fault = next((f"radio {n} failed: {one.fault}" for n, one in enumerate(abilities) if one.fault), None)
         if self.radio_count is not None:
             self.abilities = abilities
         elif self.fault:  # the controller cannot be told which radio to avoid
             self.channels = frozenset()
-        self._take_frame_figures()
+        self._update_frame_limits()
 
-    def _take_frame_figures(self) -> None:
+    def _update_frame_limits(self) -> None:
         """A link may move between radios, so its frames must suit them all."""
-        if drivers := self._carriers.values():
+        if drivers := self._frame_drivers.values():
             self.max_frame_bytes = min(driver.max_frame_bytes for driver in drivers)
             self.frame_overhead_s = max(driver.frame_overhead_s for driver in drivers)
             self.lead_s = max(driver.lead_s for driver in drivers)

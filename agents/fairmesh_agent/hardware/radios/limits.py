@@ -1,4 +1,4 @@
-"""What a kind of radio can do."""
+"""The limits that a profile sets on a driver's radios."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class Fitted(NamedTuple):
         return wanted or (1 if present is None else present)
 
     def permits(self, band: Band | None, allowed: Ranges | None) -> bool:
-        """Whether the profile and the operator's list let it use a channel, which may have no frequency."""
+        """Whether the profile and the operator's list permit a channel. `band` is None if it has no frequency."""
         if band is None:
             limits = self.limits
             return not (self.driver.physical or allowed or limits.bands_mhz or limits.widths_mhz or limits.centres_mhz)

@@ -9,42 +9,74 @@ from fairmesh_agent.protocol.messages import Band, QuietPeriod
 
 
 class Reading(NamedTuple):
-    """The channels found free, and when (on the node's monotonic clock) the oldest of them was sensed."""
+    """What a sensor has found.
+
+    Attributes:
+        free: The ids of the channels that are free of primary users.
+        sensed_at_s: When the oldest of them was sensed, in seconds on the node's monotonic clock.
+    """
 
     free: frozenset[int]
     sensed_at_s: float
 
 
 class Sensor(ABC):
+    """The base class of plugins that find free channels. Times are seconds on the node's monotonic clock.
+
+    Attributes:
+        quiet_period: The silence that the sensor needs, if it would mistake the mesh's traffic for a primary user.
+        hush: The older name of `quiet_period`. It is used if `quiet_period` is None.
+        max_age_s: How many seconds a reading holds, or None for the agent's `max_sensing_age_s`. It may change in
+            `configure`.
+        trouble: Why some channels went unsensed in the last reading, if the sensor knows.
+    """
+
     quiet_period: QuietPeriod | None = None
-    """The silence that the sensor needs, if it would mistake the mesh's own traffic for a primary user."""
     hush: QuietPeriod | None = None
-    """The older name of `quiet_period`. It is used if `quiet_period` is None."""
     max_age_s: float | None = None
-    """How long its readings hold, if not for the agent's `max_sensing_age_s`. It may change in `configure`."""
     trouble: str | None = None
-    """Why some channels went unsensed in the last reading, if it knows."""
 
-    def configure(self, bands: Mapping[int, Band]) -> None:  # noqa: B027 - some go by ids alone
-        """Learn where the channels lie. Comes before the first `read`; a channel that is left out has no frequency."""
+    def configure(self, bands: Mapping[int, Band]) -> None:  # noqa: B027 - some need only channel ids
+        """Learn the channels' frequencies. The agent calls this before the first `read`.
 
-    def quiet(self, start_s: float, until_s: float) -> None:  # noqa: B027 - only for those that ask for a hush
-        """No radio of the mesh sends between these times. Told ahead or as it begins; periods may touch or overlap."""
+        Args:
+            bands: Each channel's frequency, by channel id. A channel that is left out has none.
+        """
+
+    def quiet(self, start_s: float, until_s: float) -> None:  # noqa: B027 - only some need quiet periods
+        """Learn of a quiet period, in which no radio of the mesh sends, ahead of it or as it begins.
+
+        Args:
+            start_s: When the period starts. Periods may touch or overlap.
+            until_s: When it ends.
+        """
 
     def explain(self) -> Mapping[int, str]:
-        """For people: what the last reading of each channel rests on."""
+        """Give the reasons for the last reading, which `fairmesh-agent sense` shows.
+
+        Returns:
+            A short text for each channel id.
+        """
         return {}
 
     @abstractmethod
     def read(self, channels: frozenset[int], now_s: float) -> Reading:
-        """The latest finding on `channels`, without blocking. One that was not sensed is not free."""
+        """Report the latest findings, without blocking. If this raises, no channel is free.
+
+        Args:
+            channels: The ids of the channels in question.
+            now_s: The present time.
+
+        Returns:
+            The free channels. A channel that was not sensed is not free.
+        """
 
     def close(self) -> None:  # noqa: B027 - most sensors hold nothing
-        """Give back what the sensor took."""
+        """Release the device."""
 
 
 def reading_fault(sensed_at_s: float, max_age_s: float, now_s: float) -> str | None:
-    """Why a reading does not count, or None."""
+    """Return why a reading does not count, or None if it does."""
     if sensed_at_s > now_s + 1:  # on some other clock, by which it would never go stale
         return "the sensor dates its readings in the future"
     return None if now_s < min(sensed_at_s, now_s) + max_age_s else "sensing is stale"

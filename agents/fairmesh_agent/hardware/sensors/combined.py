@@ -1,8 +1,9 @@
-"""Several sensors as one."""
+"""Combines several sensors into one."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import structlog
 
@@ -17,7 +18,7 @@ _LOG_GAP_S = 10.0
 
 @dataclass
 class Member:
-    """A sensor has a say on the channels that touch its `bands`, and vouches only for those wholly inside."""
+    """One of the combined sensors. It can veto channels that touch its `bands`, and free only those wholly inside."""
 
     name: str
     sensor: Sensor
@@ -27,11 +28,11 @@ class Member:
     fault: str | None = field(default=None, init=False)
     sensed_at_s: float = field(default=-math.inf, init=False)
     configure_s: float | None = field(default=None, init=False)
-    """When to try again, while it has not taken the bands."""
-    told: str | None = field(default=None, init=False)
-    told_s: float = field(default=-math.inf, init=False)
+    """When to retry `configure`, or None if it has succeeded."""
+    logged: str | None = field(default=None, init=False)
+    logged_s: float = field(default=-math.inf, init=False)
 
-    def has_a_say(self, band: Band | None) -> bool:
+    def applies_to(self, band: Band | None) -> bool:
         return self.bands is None or (band is not None and self.bands.touch(band))
 
     def covers(self, band: Band | None) -> bool:
@@ -39,10 +40,9 @@ class Member:
 
 
 class CombinedSensor(Sensor):
-    """A channel is free if some sensor covers it, and all that have a say have freshly found it free.
+    """A channel is free if some sensor covers it, and every sensor that applies to it has recently found it free.
 
-    A reading carries the time and `max_age_s` of the member that goes stale first. Whoever opened the members closes
-    them.
+    A reading has the time and `max_age_s` of the member that expires first. The caller closes the members.
     """
 
     def __init__(self, members: Sequence[Member], default_max_age_s: float) -> None:
@@ -52,7 +52,7 @@ class CombinedSensor(Sensor):
         self._channels: frozenset[int] | None = None
         self._covered: frozenset[int] = frozenset()
         self._moved_s: dict[int, float | None] = {}
-        """From when readings are of a channel's present frequency. None is from the next `read`."""
+        """For each channel whose frequency changed, the time from which readings count. None means the next `read`."""
         self._known: dict[int, Band | None] = {}
 
     def configure(self, bands: Mapping[int, Band]) -> None:
@@ -60,7 +60,7 @@ class CombinedSensor(Sensor):
         self._bands, self._channels = bands, None
         for member in self.members:
             self._configure(member, -math.inf)
-        self._gather_hush()
+        self._merge_quiet_periods()
 
     def quiet(self, start_s: float, until_s: float) -> None:
         for member in self.members:
@@ -72,19 +72,21 @@ class CombinedSensor(Sensor):
 
     def read(self, channels: frozenset[int], now_s: float) -> Reading:
         if channels != self._channels:
-            self._share_out(channels, now_s)
+            self._assign_channels(channels, now_s)
         free = self._covered
         for member in self.members:
             self._read(member, now_s)
             free -= member.asked - member.free
-        faults = [f"sensor {m.name} {m.fault}" for m in self.members if m.fault]
         gaps = (f"sensor {m.name}: {m.sensor.trouble}" for m in self.members if m.asked and m.sensor.trouble)
-        self.trouble = faults[0] if faults else next(gaps, None)
+        self.trouble = next(chain(self.faults(), gaps), None)
         if channels and not self._covered:
             self.trouble = "no sensor covers the channels"
-        witnesses = [(member.sensed_at_s, self._max_age_s(member)) for member in self.members if member.asked & free]
-        sensed_at_s, self.max_age_s = min(witnesses, key=sum, default=(now_s, math.inf))
+        expiries = [(member.sensed_at_s, self._max_age_s(member)) for member in self.members if member.asked & free]
+        sensed_at_s, self.max_age_s = min(expiries, key=sum, default=(now_s, math.inf))
         return Reading(free, sensed_at_s)
+
+    def faults(self) -> list[str]:
+        return [f"sensor {member.name} {member.fault}" for member in self.members if member.fault]
 
     def explain(self) -> dict[int, str]:
         reasons: dict[int, list[str]] = {channel: [] for channel in self._channels or ()}
@@ -105,38 +107,38 @@ class CombinedSensor(Sensor):
 
     def _configure(self, member: Member, now_s: float) -> None:
         try:
-            member.sensor.configure({channel: band for channel, band in self._bands.items() if member.has_a_say(band)})
+            member.sensor.configure({channel: band for channel, band in self._bands.items() if member.applies_to(band)})
             member.configure_s = None
         except Exception as error:
             member.fault, member.configure_s = f"failed: {cause_of(error)}", now_s + _CONFIGURE_GAP_S
 
-    def _gather_hush(self) -> None:
-        # Without channels, a sensor that has its own bands would cost the mesh its quiet slots for nothing.
-        at_work = [m for m in self.members if m.bands is None or any(map(m.has_a_say, self._bands.values()))]
+    def _merge_quiet_periods(self) -> None:
+        # A sensor with no channel in its bands would cost the mesh quiet slots for nothing.
+        at_work = [m for m in self.members if m.bands is None or any(map(m.applies_to, self._bands.values()))]
         needs = [need for member in at_work if (need := member.sensor.quiet_period or member.sensor.hush)]
-        self.hush = QuietPeriod(max(n.length_us for n in needs), min(n.every_us for n in needs)) if needs else None
-        self.quiet_period = self.hush
+        period = QuietPeriod(max(n.length_us for n in needs), min(n.every_us for n in needs)) if needs else None
+        self.quiet_period = self.hush = period
 
-    def _share_out(self, channels: frozenset[int], now_s: float) -> None:
+    def _assign_channels(self, channels: frozenset[int], now_s: float) -> None:
         self._channels = channels
         self._known |= {channel: self._bands.get(channel) for channel in (*self._known, *channels)}
         self._moved_s = {channel: now_s if at_s is None else at_s for channel, at_s in self._moved_s.items()}
         self._covered = frozenset(c for c in channels if any(m.covers(self._bands.get(c)) for m in self.members))
         for member in self.members:
-            member.asked = frozenset(channel for channel in channels if member.has_a_say(self._bands.get(channel)))
+            member.asked = frozenset(channel for channel in channels if member.applies_to(self._bands.get(channel)))
 
     def _read(self, member: Member, now_s: float) -> None:
         member.free = frozenset()
         if member.configure_s is not None and now_s >= member.configure_s:
             self._configure(member, now_s)
-            self._gather_hush()
+            self._merge_quiet_periods()
         if member.configure_s is None:
             try:
                 member.fault = self._take_reading(member, now_s) if member.asked else None
             except Exception as error:
                 member.fault = f"failed: {cause_of(error)}"
-        if member.fault != member.told and now_s >= member.told_s + _LOG_GAP_S:
-            member.told, member.told_s = member.fault, now_s
+        if member.fault != member.logged and now_s >= member.logged_s + _LOG_GAP_S:
+            member.logged, member.logged_s = member.fault, now_s
             if member.fault:
                 structlog.get_logger().warning("sensor.unavailable", sensor=member.name, reason=member.fault)
             else:

@@ -1,4 +1,4 @@
-"""What the sensors that measure energy share: a thread, findings that age, and the mesh's quiet periods."""
+"""The base of the sensors that measure energy: a thread, findings that expire, and the mesh's quiet periods."""
 
 import math
 import threading
@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.hardware.sensors import Reading, Sensor
 from fairmesh_agent.protocol.messages import Band
 
@@ -19,27 +19,22 @@ _RETRY_S = 1.0
 _CLOSING_S = 3.0
 
 
-class Finding(NamedTuple):
+class EnergyFinding(NamedTuple):
     free: bool
     sensed_at_s: float
     reason: str
 
 
-def unsensed(reason: str) -> Finding:
-    return Finding(False, math.inf, f"{_UNSENSED}: {reason}")
+def unsensed(reason: str) -> EnergyFinding:
+    return EnergyFinding(False, math.inf, f"{_UNSENSED}: {reason}")
 
 
 def decibels(power: float) -> float:
     return 10 * math.log10(power)
 
 
-def check_number(name: str, value: object, least: float, most: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most:
-        raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}")
-
-
 class QuietPeriods:
-    """One thread adds to them, and any may ask."""
+    """The known quiet periods. One thread adds to them, and any thread may read them."""
 
     def __init__(self) -> None:
         self._periods: list[tuple[float, float]] = []
@@ -59,7 +54,7 @@ class QuietPeriods:
         return any(begins_s <= start_s and until_s <= ends_s for begins_s, ends_s in reversed(self._periods))
 
     def next_s(self, now_s: float) -> float:
-        """The first quiet moment that is known, from `now_s` on."""
+        """Return the first known quiet time from `now_s` on."""
         return next((max(begins_s, now_s) for begins_s, ends_s in self._periods if now_s < ends_s), math.inf)
 
 
@@ -70,7 +65,7 @@ class ListeningSensor(Sensor):
 
     def __init__(self) -> None:
         self._bands: Mapping[int, Band] = {}
-        self._findings: Mapping[int, Finding] = {}
+        self._findings: Mapping[int, EnergyFinding] = {}
         self._quiet = QuietPeriods()
         self._fault: str | None = None
         self._read_s = -math.inf
@@ -110,14 +105,14 @@ class ListeningSensor(Sensor):
         if self._thread.is_alive():
             self._thread.join(_CLOSING_S)
 
-    def _current(self, found: Finding | None) -> Finding:
+    def _current(self, found: EnergyFinding | None) -> EnergyFinding:
         if found is None:
             return unsensed(self._fault or "nothing has been measured yet")
         if self._read_s - found.sensed_at_s >= self.max_age_s:
             return unsensed(f"nothing that counts has been measured for {self.max_age_s:g} s")
         return found
 
-    def _publish(self, bands: Mapping[int, Band], findings: Mapping[int, Finding]) -> None:
+    def _publish(self, bands: Mapping[int, Band], findings: Mapping[int, EnergyFinding]) -> None:
         with self._lock:
             if bands is self._bands:  # else the ids may mean other frequencies by now
                 self._findings, self._fault = findings, None

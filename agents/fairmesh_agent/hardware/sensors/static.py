@@ -1,4 +1,4 @@
-"""A sensor that is told what is taken."""
+"""A sensor that reads the taken channels from its settings or a file."""
 
 import os
 from collections.abc import Sequence
@@ -10,10 +10,10 @@ MAX_FILE_BYTES = 4096
 
 
 class StaticSensor(Sensor):
-    """Finds every channel free but those in `taken`, and those listed in `taken_file` just now.
+    """Finds every channel free except those in `taken` and those now listed in `taken_file`.
 
-    The file has channel ids between spaces, commas or lines, and `#` starts a comment. While it is missing nothing
-    more is taken; while it cannot be understood, everything is.
+    The file holds channel ids separated by spaces, commas or lines, and `#` starts a comment. A missing file takes no
+    channel, and a malformed one takes all.
     """
 
     def __init__(self, taken: Sequence[int] = (), taken_file: str | None = None) -> None:

@@ -1,7 +1,12 @@
-"""Fairmesh frames inside 802.11 broadcast frames, behind the radiotap header that monitors use."""
+"""Wraps Fairmesh frames in 802.11 broadcast frames with a radiotap header, and sends them on a packet socket."""
 
+import errno
 import secrets
+import socket
 import struct
+import time
+from array import array
+from collections.abc import Iterator
 
 RATES_MBPS = (6, 9, 12, 18, 24, 36, 48, 54)
 BSSID = b"\x02FMSH\x01"
@@ -16,16 +21,37 @@ _HAS_TIME, _HAS_FLAGS, _HAS_RATE, _HAS_SEND_FLAGS, _HAS_MORE = 1, 1 << 1, 1 << 2
 _NO_ACK, _BAD_FCS = 0x0008, 0x40
 
 MAX_FRAME_BYTES = 1500 - _INJECTION.size - _HEADER.size
-"""What fits an interface's usual MTU."""
+"""The longest frame that fits an interface's usual MTU."""
+
+_ALL_PROTOCOLS = 3
+_SO_ATTACH_FILTER, _SO_TIMESTAMPNS = 26, 35
+_STAMP = struct.Struct("@ll")
+_MAX_AT_ONCE = 64
+_BUFFER_BYTES = 4096
+_CLOCK_STEP_S = 1e-3
+
+# Classic BPF, so that a busy band's other frames never wake the agent.
+_FILTER = (
+    (0x30, 0, 0, 3),  # X = the radiotap header's length, which is little-endian
+    (0x64, 0, 0, 8),
+    (0x07, 0, 0, 0),
+    (0x30, 0, 0, 2),
+    (0x4C, 0, 0, 0),
+    (0x07, 0, 0, 0),
+    (0x40, 0, 0, BSSID_AT),  # keep the frame if its BSSID begins as ours
+    (0x15, 0, 1, int.from_bytes(BSSID[:4])),
+    (0x06, 0, 0, _BUFFER_BYTES),
+    (0x06, 0, 0, 0),
+)
 
 
 def new_address() -> bytes:
-    """Random and locally administered, since cheap cards may share theirs."""
+    """Return a random, locally administered MAC address, since cheap cards may share theirs."""
     return b"\x02" + secrets.token_bytes(5)
 
 
 def overhead_s(rate_mbps: float) -> float:
-    """DIFS, the mean back-off, the preamble and a symbol of padding; then the header, FCS, service and tail bits."""
+    """Add up DIFS, the mean back-off, preamble, one padding symbol, and the header, FCS, service and tail bits."""
     return (34 + 68 + 20 + 4 + (8 * (_HEADER.size + 4) + 22) / rate_mbps) * 1e-6
 
 
@@ -34,15 +60,15 @@ def wrap(frame: bytes, sender: bytes, mhz: int, rate_mbps: float) -> bytes:
     return radiotap + _HEADER.pack(_DATA_TO_ALL, sender, BSSID, _EXPERIMENTAL_ETHERTYPE, mhz, len(frame)) + frame
 
 
-def unwrap(data: bytes, own: bytes) -> tuple[int, bytes] | None:
-    """The channel that it was sent on, and the frame. None if it is damaged, foreign or the receiver's own."""
+def unwrap(data: bytes, own_address: bytes) -> tuple[int, bytes] | None:
+    """Return the channel in MHz and the frame, or None if it is damaged, foreign or the receiver's own."""
     header_at = int.from_bytes(data[2:4], "little")
     frame_at = header_at + _HEADER.size
     if header_at < 8 or len(data) < frame_at or _flags(data[:header_at]) & _BAD_FCS:
         return None
     start, sender, bssid, ethertype, mhz, size = _HEADER.unpack_from(data, header_at)
     ours = start[0] == _DATA_TO_ALL[0] and bssid == BSSID and ethertype == _EXPERIMENTAL_ETHERTYPE
-    if not ours or sender == own or len(data) < frame_at + size:
+    if not ours or sender == own_address or len(data) < frame_at + size:
         return None
     return mhz, data[frame_at : frame_at + size]
 
@@ -55,3 +81,50 @@ def _flags(radiotap: bytes) -> int:
     if present & _HAS_TIME:
         at += -at % 8 + 8
     return int.from_bytes(radiotap[at : at + 1]) if present & _HAS_FLAGS else 0
+
+
+class PacketSocket:
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
+        program = array("B", b"".join(struct.pack("=HBBI", *step) for step in _FILTER))
+        pointer = struct.pack("@HP", len(_FILTER), program.buffer_info()[0])
+        self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, pointer)
+        self._socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        self._wall_offset_s = time.time() - time.monotonic()
+
+    def attach(self, name: str) -> None:
+        self._socket.bind((name, _ALL_PROTOCOLS))
+        self.has_failed()
+
+    def has_failed(self) -> bool:
+        """Whether the interface has gone down. The kernel tells that once, here or in `send` or `read`."""
+        return bool(self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR))
+
+    def send(self, data: bytes) -> None:
+        """Send a frame, or drop it if the queue is full."""
+        try:
+            self._socket.send(data)
+        except OSError as error:
+            if error.errno not in (errno.EAGAIN, errno.ENOBUFS):
+                raise
+
+    def read(self) -> Iterator[tuple[bytes, float]]:
+        """Yield each packet with its arrival time on the monotonic clock."""
+        for _ in range(_MAX_AT_ONCE):
+            try:
+                data, extras, _, _ = self._socket.recvmsg(_BUFFER_BYTES, socket.CMSG_SPACE(_STAMP.size))
+            except BlockingIOError:
+                self._wall_offset_s = time.time() - time.monotonic()
+                return
+            offset_s = time.time() - (at_s := time.monotonic())
+            # The kernel stamps by the wall clock, which is of no use if that has been stepped since.
+            if extras and abs(offset_s - self._wall_offset_s) < _CLOCK_STEP_S:
+                seconds, nanoseconds = _STAMP.unpack(extras[0][2])
+                at_s = min(at_s, seconds + nanoseconds / 1e9 - min(offset_s, self._wall_offset_s))
+            yield data, at_s
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def close(self) -> None:
+        self._socket.close()

@@ -1,6 +1,7 @@
-"""Borrows an interface as a monitor, and gives it back as it was.
+"""Puts an interface into monitor mode, and restores it afterwards.
 
-How it was is noted in the interface's alias. That outlasts a killed agent, needs no file, and goes with the card.
+The original state is noted in the interface's alias, which outlasts a killed agent, needs no file, and disappears with
+the card.
 """
 
 import errno
@@ -15,13 +16,12 @@ from typing import NamedTuple
 import structlog
 
 from fairmesh_agent.hardware.drivers import DriverError
-from fairmesh_agent.hardware.wifi.netlink import ROUTE, Netlink, pack, unpack
-from fairmesh_agent.hardware.wifi.nl80211 import MONITOR, Nl80211, Tuning
-from fairmesh_agent.hardware.wifi.survey import Counters
+from fairmesh_agent.hardware.wifi.nl80211 import MONITOR, ROUTE, Netlink, Nl80211, WifiTuning, pack, unpack
+from fairmesh_agent.hardware.wifi.rules import SurveyCounters
 
 _LINK = struct.Struct("=BxHiII")
 _GET_LINK, _SET_LINK, _ALIAS, _UP = 18, 19, 20, 1
-_MOST_ALIAS_BYTES = 255
+_MAX_ALIAS_BYTES = 255
 _NOTE = b"fairmesh/1 mode=%d up=%d channel=%d,%d,%d dbm=%d;%s"
 _NOTE_PATTERN = re.compile(_NOTE.replace(b"%d", rb"(\d{1,6})").replace(b"%s", b"(.*)"), re.DOTALL)
 _ADVICE = {
@@ -32,7 +32,7 @@ _ADVICE = {
 }
 
 
-class _Before(NamedTuple):
+class _OriginalState(NamedTuple):
     mode: int
     up: int
     mhz: int
@@ -44,11 +44,11 @@ class _Before(NamedTuple):
 
 
 class Monitor:
-    """For one thread at a time. Every call blocks for as long as the card takes, and fails with a DriverError."""
+    """A monitor interface, for one thread at a time. Calls block until the card is done, or raise DriverError."""
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self._before: _Before | None = None
+        self._before: _OriginalState | None = None
         self._limit_dbm: int | None = None
         self._warned_of_power = False
         with ExitStack() as stack, self.attempt("use it"):
@@ -61,12 +61,12 @@ class Monitor:
             self._resources = stack.pop_all()
 
     def prepare(self) -> None:
-        """Make it a monitor that is up, also after it was brought down or plugged in again."""
+        """Bring the interface up in monitor mode, even after it was brought down or plugged in again."""
         with self.attempt("make it a monitor"):
             interface = self._interface = self._kernel.find(self.name)
             (link,) = self._links.ask(_GET_LINK, _LINK.pack(0, 0, interface.ifindex, 0, 0))
             before = self._before or self._recall(link)
-            self._set_link(pack(_ALIAS, (_NOTE % before)[:_MOST_ALIAS_BYTES]))
+            self._set_link(pack(_ALIAS, (_NOTE % before)[:_MAX_ALIAS_BYTES]))
             self._before, self._limit_dbm = before, None
             if interface.mode != MONITOR:
                 self._set_link(up=False)
@@ -75,7 +75,7 @@ class Monitor:
 
     def tune(self, mhz: int, limit_dbm: int | None = None) -> None:
         with self.attempt(f"tune to {mhz} MHz"):
-            self._kernel.tune(self._interface, Tuning.plain(mhz))
+            self._kernel.tune(self._interface, WifiTuning.plain(mhz))
         if limit_dbm is not None and limit_dbm != self._limit_dbm:
             with self.attempt(f"limit the power to {limit_dbm} dBm"):
                 self._kernel.limit_power(self._interface, limit_dbm)
@@ -85,7 +85,7 @@ class Monitor:
     def confirm(self, mhz: int) -> None:
         with self.attempt("read its channel back"):
             found = self._kernel.read_back(self._interface)
-        if found.mode != MONITOR or found.tuning != Tuning.plain(mhz):
+        if found.mode != MONITOR or found.tuning != WifiTuning.plain(mhz):
             state = f"on {found.tuning.mhz} MHz" if found.mode == MONITOR and found.tuning else "no tuned monitor"
             raise DriverError(f"{self.name} was set to {mhz} MHz, but is {state}; does another program use it?")
         if self._limit_dbm is not None and (found.power_dbm or 0) > self._limit_dbm:
@@ -97,7 +97,7 @@ class Monitor:
             self._warned_of_power = True
             structlog.get_logger().warning("wifi.power_not_reported", interface=self.name, asked_dbm=self._limit_dbm)
 
-    def survey(self, mhz: int) -> Counters | None:
+    def survey(self, mhz: int) -> SurveyCounters | None:
         with self.attempt("read its survey"):
             return self._kernel.survey(self._interface).get(mhz)
 
@@ -113,23 +113,25 @@ class Monitor:
             raise DriverError(f"{self.name}: cannot {action}: {error.strerror}{advice}") from None
 
     def _lock(self, holder: socket.socket) -> None:
-        """The kernel frees an abstract socket's name however its holder ends."""
+        """Lock the card with an abstract socket name, which the kernel frees however the process ends."""
         try:
             holder.bind(f"\0fairmesh-wifi-card-{self._interface.card}")
         except OSError:
             raise DriverError(f"{self.name}: its card is in use by an agent, or is named twice") from None
 
-    def _recall(self, link: bytes) -> _Before:
+    def _recall(self, link: bytes) -> _OriginalState:
         alias = unpack(link[_LINK.size :]).get(_ALIAS, b"").rstrip(b"\0")
         if note := _NOTE_PATTERN.fullmatch(alias):
-            return _Before._make([*map(int, note.groups()[:-1]), note.groups()[-1]])
+            return _OriginalState._make([*map(int, note.groups()[:-1]), note.groups()[-1]])
         interface = self._interface
-        tuning, power_dbm = interface.tuning or Tuning(0, 0, 0), interface.power_dbm or 0
-        # The kernel tells the power and not how it was chosen. One that no rule accounts for was somebody's wish.
+        tuning, power_dbm = interface.tuning or WifiTuning(0, 0, 0), interface.power_dbm or 0
+        # The kernel does not say how the power was chosen. One that matches no rule must have been set by hand.
         rules = self._kernel.rules(interface)
         usual = [rules[tuning.mhz]] if tuning.mhz in rules else [rule for rule in rules.values() if not rule.disabled]
         limited = power_dbm > 0 and all(power_dbm != math.floor(rule.max_power_dbm) for rule in usual)
-        return _Before(interface.mode, _LINK.unpack_from(link)[3] & _UP, *tuning, int(power_dbm) * limited, alias)
+        return _OriginalState(
+            interface.mode, _LINK.unpack_from(link)[3] & _UP, *tuning, int(power_dbm) * limited, alias
+        )
 
     def _restore(self) -> None:
         if (before := self._before) is None:
@@ -138,7 +140,7 @@ class Monitor:
         try:
             if before.mhz and before.mode == MONITOR:  # other modes choose their own channel
                 with suppress(OSError):  # the rules may have closed it since
-                    kernel.tune(interface, Tuning(before.mhz, before.width, before.centre_mhz))
+                    kernel.tune(interface, WifiTuning(before.mhz, before.width, before.centre_mhz))
             with suppress(OSError):  # then it was never limited either
                 kernel.limit_power(interface, before.limit_dbm or None)
             if before.mode != MONITOR:

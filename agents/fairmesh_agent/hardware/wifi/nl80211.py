@@ -1,19 +1,36 @@
-"""The kernel's Wi-Fi calls. The numbers are those of linux/nl80211.h."""
+"""The kernel's Wi-Fi calls, over a minimal netlink client. The numbers are those of linux/nl80211.h.
+
+Netlink libraries take seconds to import on a weak board, and milliseconds for each request.
+"""
 
 import errno
+import os
+import socket
+import struct
+import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fairmesh_agent.hardware.wifi.netlink import GENERIC, Attributes, Netlink, number, pack, unpack, unpack_list
-from fairmesh_agent.hardware.wifi.rules import WIDTH_MHZ, Rule, Span
-from fairmesh_agent.hardware.wifi.survey import Counters
+from fairmesh_agent.hardware.wifi.rules import WIDTH_MHZ, Rule, Span, SurveyCounters
+
+Attributes = dict[int, bytes]
+
+ROUTE, GENERIC = 0, 16
+
+_HEADER = struct.Struct("=IHHII")
+_ATTRIBUTE = struct.Struct("=HH")
+_REQUEST, _ACK, _DUMP = 0x1, 0x4, 0x300
+_ERROR, _DONE = 2, 3
+_TYPE_MASK = 0x3FFF
+_SOL_NETLINK, _ADD_MEMBERSHIP = 270, 1
+_BUFFER_BYTES = 65536
 
 MONITOR = 6
 
 _CONTROL, _GET_FAMILY, _FAMILY_ID, _FAMILY_NAME, _GROUPS, _GROUP_NAME, _GROUP_ID = 16, 3, 1, 2, 7, 1, 2
 _GET_WIPHY, _SET_WIPHY, _GET_INTERFACE, _SET_INTERFACE, _GET_SURVEY, _RADAR_DETECT = 1, 2, 5, 6, 50, 94
 _CHANGES = frozenset({3, 4, 7, 8, 36, 42, _RADAR_DETECT, 113})
-"""Cards and interfaces that come and go, new rules, and the states of radar channels."""
+"""The notices of added or removed cards and interfaces, new rules, and radar states."""
 _WIPHY, _IFINDEX, _IFNAME, _IFTYPE, _BANDS, _FREQ, _SURVEY_INFO = 1, 3, 4, 5, 22, 38, 84
 _POWER_SETTING, _POWER_LEVEL, _WIDTH, _CENTRE, _SECOND_CENTRE, _RADAR_EVENT, _SPLIT = 97, 98, 159, 160, 161, 168, 174
 _BAND_FREQS = 1
@@ -21,12 +38,88 @@ _MHZ, _DISABLED, _NO_IR, _RADAR, _MAX_POWER, _DFS_STATE, _INDOOR_ONLY, _NO_20MHZ
 _DFS_UNAVAILABLE, _DFS_AVAILABLE = 1, 2
 _RADAR_DETECTED = 0
 _POWER_AUTOMATIC, _POWER_LIMITED = 0, 1
-_SURVEY_MHZ, _SURVEY_FIELDS = 1, (4, 5, 8, 2)  # in the order of Counters
+_SURVEY_MHZ, _SURVEY_FIELDS = 1, (4, 5, 8, 2)  # in the order of SurveyCounters
 _WIDTHS_MHZ = {2: 40, 3: 80, 4: 80, 5: 160, 13: 320}
 _CHANNEL_14_MHZ = 2484
 
 
-class Tuning(NamedTuple):
+def pack(kind: int, value: int | bytes = b"") -> bytes:
+    """Pack one netlink attribute. A number takes 32 bits."""
+    data = struct.pack("=i", value) if isinstance(value, int) else value
+    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(data), kind) + data + bytes(-len(data) % 4)
+
+
+def unpack(data: bytes) -> Attributes:
+    attributes, at = {}, 0
+    while at + _ATTRIBUTE.size <= len(data):
+        size, kind = _ATTRIBUTE.unpack_from(data, at)
+        attributes[kind & _TYPE_MASK] = data[at + _ATTRIBUTE.size : at + size]
+        at += _aligned(max(size, _ATTRIBUTE.size))
+    return attributes
+
+
+def unpack_list(data: bytes) -> list[Attributes]:
+    return [unpack(item) for item in unpack(data).values()]
+
+
+def number(data: bytes) -> int:
+    return int.from_bytes(data, sys.byteorder, signed=True)
+
+
+class Netlink:
+    """A netlink socket, for one thread at a time. The kernel's errors are raised as OSError."""
+
+    def __init__(self, protocol: int) -> None:
+        if sys.platform != "linux":
+            raise OSError(errno.ENOSYS, "this needs Linux")
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
+        self._socket.bind((0, 0))
+        self._sequence = 0
+
+    def ask(self, kind: int, payload: bytes, dump: bool = False) -> list[bytes]:
+        """Send a request, wait for the kernel to finish, and return its answers' payloads."""
+        self._sequence = self._sequence % 0xFFFFFFFF + 1
+        flags = _REQUEST | (_DUMP if dump else _ACK)
+        self._socket.send(_HEADER.pack(_HEADER.size + len(payload), kind, flags, self._sequence, 0) + payload)
+        answers = []
+        while True:
+            for answer_kind, sequence, body in _messages(self._socket.recv(_BUFFER_BYTES)):
+                if sequence != self._sequence:
+                    continue
+                if answer_kind not in (_ERROR, _DONE):
+                    answers.append(body)
+                elif (code := -number(body[:4])) > 0:
+                    raise OSError(code, os.strerror(code))
+                else:
+                    return answers
+
+    def join(self, group: int) -> None:
+        self._socket.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, group)
+
+    def notices(self) -> list[bytes]:
+        """Return the payloads of the next multicast datagram."""
+        return [body for _, _, body in _messages(self._socket.recv(_BUFFER_BYTES))]
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+def _aligned(size: int) -> int:
+    return size + -size % 4
+
+
+def _messages(data: bytes) -> Iterator[tuple[int, int, bytes]]:
+    at = 0
+    while at + _HEADER.size <= len(data):
+        size, kind, _, sequence, _ = _HEADER.unpack_from(data, at)
+        yield kind, sequence, data[at + _HEADER.size : at + size]
+        at += _aligned(max(size, _HEADER.size))
+
+
+class WifiTuning(NamedTuple):
     """`mhz` is the primary channel, and `width` the kernel's code, where 0 is a plain 20 MHz."""
 
     mhz: int
@@ -34,7 +127,7 @@ class Tuning(NamedTuple):
     centre_mhz: int
 
     @classmethod
-    def plain(cls, mhz: int) -> "Tuning":
+    def plain(cls, mhz: int) -> "WifiTuning":
         return cls(mhz, 0, mhz)
 
 
@@ -43,7 +136,7 @@ class Interface(NamedTuple):
     ifindex: int
     card: int
     mode: int
-    tuning: Tuning | None
+    tuning: WifiTuning | None
     power_dbm: float | None
 
 
@@ -74,18 +167,18 @@ class Nl80211:
     def set_mode(self, interface: Interface, mode: int) -> None:
         self._ask(_SET_INTERFACE, pack(_IFINDEX, interface.ifindex) + pack(_IFTYPE, mode))
 
-    def tune(self, interface: Interface, tuning: Tuning) -> None:
+    def tune(self, interface: Interface, tuning: WifiTuning) -> None:
         place = pack(_FREQ, tuning.mhz) + pack(_WIDTH, tuning.width) + pack(_CENTRE, tuning.centre_mhz)
         self._ask(_SET_WIPHY, pack(_IFINDEX, interface.ifindex) + place)
 
     def limit_power(self, interface: Interface, dbm: float | None) -> None:
-        """For the whole card, since most kernels refuse it for a monitor alone. None leaves it to the kernel."""
+        """Limit the whole card, since most kernels refuse to limit a monitor alone. None lifts the limit."""
         setting = pack(_POWER_SETTING, _POWER_AUTOMATIC if dbm is None else _POWER_LIMITED)
         level = b"" if dbm is None else pack(_POWER_LEVEL, round(dbm * 100))
         self._ask(_SET_WIPHY, pack(_WIPHY, interface.card) + setting + level)
 
     def rules(self, interface: Interface) -> dict[int, Rule]:
-        """By centre in MHz: what the regulatory domain and the card together allow."""
+        """Return what the regulatory domain and the card together allow, by centre in MHz."""
         return {
             number(channel[_MHZ]): _rule(channel)
             for answer in self._ask(_GET_WIPHY, pack(_WIPHY, interface.card) + pack(_SPLIT), dump=True)
@@ -93,22 +186,22 @@ class Nl80211:
             for channel in unpack_list(band.get(_BAND_FREQS, b""))
         }
 
-    def survey(self, interface: Interface) -> dict[int, Counters]:
+    def survey(self, interface: Interface) -> dict[int, SurveyCounters]:
         answers = self._ask(_GET_SURVEY, pack(_IFINDEX, interface.ifindex), dump=True)
         entries = (unpack(answer.get(_SURVEY_INFO, b"")) for answer in answers)
         return {
-            number(entry[_SURVEY_MHZ]): Counters(*(_optional(entry, field) for field in _SURVEY_FIELDS))
+            number(entry[_SURVEY_MHZ]): SurveyCounters(*(_optional(entry, field) for field in _SURVEY_FIELDS))
             for entry in entries
             if _SURVEY_MHZ in entry
         }
 
     def subscribe(self) -> None:
-        """From now on, use it only for `changes`."""
+        """Subscribe to notices. After this, use the object only for `changes`."""
         for group in (b"config\0", b"regulatory\0", b"mlme\0"):
             self._netlink.join(self._groups[group])
 
     def changes(self) -> Iterator[list[Span]]:
-        """An item for each notice after which rules may differ, with where it has found radar."""
+        """Yield the spans with radar, if any, for each notice that may change the rules."""
         for notice in self._netlink.notices():
             if notice[0] in _CHANGES:
                 fields = unpack(notice[4:])
@@ -137,7 +230,7 @@ def _interface(fields: Attributes) -> Interface:
         number(fields[_IFINDEX]),
         number(fields[_WIPHY]),
         number(fields[_IFTYPE]),
-        Tuning(mhz, _optional(fields, _WIDTH) or 0, _optional(fields, _CENTRE) or mhz) if mhz else None,
+        WifiTuning(mhz, _optional(fields, _WIDTH) or 0, _optional(fields, _CENTRE) or mhz) if mhz else None,
         None if level is None else level / 100,
     )
 

@@ -1,4 +1,4 @@
-"""One card. A thread of its own retunes it, so a slow one holds up nothing else."""
+"""One Wi-Fi card as a radio. It retunes in its own thread, so a slow card delays nothing else."""
 
 import errno
 import math
@@ -11,12 +11,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fairmesh_agent.hardware.drivers import DriverError, OverrunError, Received
-from fairmesh_agent.hardware.wifi.frames import unwrap
+from fairmesh_agent.hardware.wifi.frames import PacketSocket, unwrap
 from fairmesh_agent.hardware.wifi.monitor import Monitor
-from fairmesh_agent.hardware.wifi.port import Port
 
 _REMEMBERED_TUNINGS = 16  # a frame is judged by the tuning when it arrived, however late it is read
-_PATIENCE_S = 5.0
+_TIMEOUT_S = 5.0
 
 
 class Setting(NamedTuple):
@@ -25,7 +24,7 @@ class Setting(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Stretch:
+class _CardWindow:
     setting: Setting
     start_s: float
     until_s: float
@@ -36,24 +35,24 @@ class _Stretch:
     """When the last frame that was handed over ends."""
 
 
-class Radio:
+class WifiRadio:
     def __init__(self, number: int, name: str) -> None:
         self.name = name
         self._number = number
         self._changed = threading.Condition()
-        self._stretch: _Stretch | None = None
+        self._window: _CardWindow | None = None
         self._wanted: Setting | None = None
-        """What the thread has yet to take up."""
+        """The setting that the thread has yet to apply."""
         self._tuned: Setting | None = None
-        """What the card has confirmed, unless something else has been asked for since."""
+        """The setting that the card has confirmed, or None if another has been requested since."""
         self._tunings = deque[tuple[float, int]](maxlen=_REMEMBERED_TUNINGS)
         self._fault: str | None = None
         self._disturbed = self._closing = False
         with ExitStack() as stack:
             self._monitor = stack.enter_context(closing(Monitor(name)))
             with self._monitor.attempt("open a packet socket"):
-                self.port = stack.enter_context(closing(Port()))
-                self.port.attach(name)
+                self.socket = stack.enter_context(closing(PacketSocket()))
+                self.socket.attach(name)
             self._resources = stack.pop_all()
         self._thread = threading.Thread(target=self._work, name=f"wifi-{name}", daemon=True)
         self._thread.start()
@@ -65,21 +64,21 @@ class Radio:
                 self._tuned = None
             if not self._tunings or self._tunings[0][1] != setting.mhz:
                 self._tunings.appendleft((now_s, setting.mhz))
-            # A stretch that is granted after its start, as in the middle of a slot, begins when the card is ready.
+            # A window that is granted after its start, as in the middle of a slot, begins when the card is ready.
             due_s = start_s if now_s < start_s else until_s
-            self._stretch = _Stretch(setting, start_s, until_s, due_s, now_s if self._tuned else math.inf)
+            self._window = _CardWindow(setting, start_s, until_s, due_s, now_s if self._tuned else math.inf)
             self._wanted = setting
             self._changed.notify_all()
 
     def silence(self) -> None:
-        self._stretch = None
+        self._window = None
 
     def time_retune(self, setting: Setting) -> float:
         began_s = time.monotonic()
         self.activate(setting, math.inf, math.inf)
         with self._changed:
-            if not self._changed.wait_for(lambda: self._tuned or self._fault, _PATIENCE_S):
-                self._fault = f"{self.name} has not tuned to {setting.mhz} MHz in {_PATIENCE_S:g} s"
+            if not self._changed.wait_for(lambda: self._tuned or self._fault, _TIMEOUT_S):
+                self._fault = f"{self.name} has not tuned to {setting.mhz} MHz in {_TIMEOUT_S:g} s"
         self.silence()
         self.check()
         return time.monotonic() - began_s
@@ -90,28 +89,28 @@ class Radio:
         if fault:
             self.silence()
             raise DriverError(fault, radio=self._number)
-        if (stretch := self._stretch) and stretch.due_s < min(stretch.ready_s, time.monotonic()):
+        if (window := self._window) and window.due_s < min(window.ready_s, time.monotonic()):
             self.silence()
-            raise OverrunError(f"{self.name} was not on {stretch.setting.mhz} MHz in time", radio=self._number)
+            raise OverrunError(f"{self.name} was not on {window.setting.mhz} MHz in time", radio=self._number)
 
     def send(self, data: bytes, air_s: float) -> None:
-        stretch, now_s = self._stretch, time.monotonic()
-        if not (stretch and self._tuned == stretch.setting and stretch.ready_s <= stretch.due_s):
+        window, now_s = self._window, time.monotonic()
+        if not (window and self._tuned == window.setting and window.ready_s <= window.due_s):
             return
-        end_s = max(now_s, stretch.free_s) + air_s
-        if stretch.start_s <= now_s and end_s <= stretch.until_s:
-            stretch.free_s = end_s
+        end_s = max(now_s, window.free_s) + air_s
+        if window.start_s <= now_s and end_s <= window.until_s:
+            window.free_s = end_s
             try:
-                self.port.send(data)
+                self.socket.send(data)
             except OSError as error:
                 self._note(error)
 
-    def receive(self, own: bytes) -> Iterator[Received]:
+    def receive(self, own_address: bytes) -> Iterator[Received]:
         try:
-            for data, at_s in self.port.read():
+            for data, at_s in self.socket.read():
                 # A card also hears the channels next to its own, so each frame says which it was sent on.
                 tuned_mhz = next((mhz for since_s, mhz in self._tunings if since_s <= at_s), None)
-                if (found := unwrap(data, own)) and found[0] == tuned_mhz:
+                if (found := unwrap(data, own_address)) and found[0] == tuned_mhz:
                     yield Received(self._number, found[1], at_s)
         except OSError as error:
             self._note(error)
@@ -120,11 +119,11 @@ class Radio:
         with self._changed:
             self._closing = True
             self._changed.notify_all()
-        self._thread.join(_PATIENCE_S)
+        self._thread.join(_TIMEOUT_S)
         self._resources.close()
 
     def _note(self, error: OSError) -> None:
-        """An interface that was brought down is set up again for the next stretch. Anything else is a fault."""
+        """Record a fault, unless the interface was only brought down. It is set up again for the next window."""
         with self._changed:
             self._tuned, self._disturbed = None, True
             if error.errno != errno.ENETDOWN:
@@ -150,10 +149,10 @@ class Radio:
             return None if self._closing or not setting else (setting, setting == self._tuned, disturbed)
 
     def _apply(self, setting: Setting, is_tuned: bool, disturbed: bool) -> None:
-        if disturbed or self.port.has_failed():
+        if disturbed or self.socket.has_failed():
             self._monitor.prepare()
             with self._monitor.attempt("listen"):
-                self.port.attach(self.name)
+                self.socket.attach(self.name)
         elif is_tuned:
             self._monitor.confirm(setting.mhz)
             return
@@ -163,6 +162,6 @@ class Radio:
         with self._changed:
             if self._wanted in (None, setting) and not self._disturbed:
                 self._tuned = setting
-                if (stretch := self._stretch) and stretch.setting == setting:
-                    stretch.ready_s = min(stretch.ready_s, time.monotonic())
+                if (window := self._window) and window.setting == setting:
+                    window.ready_s = min(window.ready_s, time.monotonic())
                 self._changed.notify_all()

@@ -1,4 +1,4 @@
-"""What `iw reg get`, `iw dev NAME survey dump` and `iw event` have printed, in any mixture."""
+"""Parses saved output of `iw reg get`, `iw dev NAME survey dump` and `iw event`, in any mixture."""
 
 import math
 import re
@@ -8,12 +8,11 @@ from pathlib import Path
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import NotTextError, decode_text
 from fairmesh_agent.hardware.frequencies import Range, Ranges
-from fairmesh_agent.hardware.wifi.rules import Rule, Span
-from fairmesh_agent.hardware.wifi.survey import Counters
+from fairmesh_agent.hardware.wifi.rules import Rule, Span, SurveyCounters
 from fairmesh_agent.protocol.messages import Band
 
 MAX_FILE_BYTES = 2**20
-_MOST_RULES = 1000
+_MAX_RULES = 1000
 
 _NUMBER = r"\d{1,9}(?:\.\d{1,9})?"
 _COUNTRY = re.compile(r"country \w\w:")
@@ -37,12 +36,12 @@ _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _PROMPT = re.compile(r"[$#] (sudo )?iw ")
 
 
-class Recording:
+class IwRecording:
     """The state at the end of the files, which are read in their order."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
-        self.surveys: dict[tuple[str, float], Counters] = {}
-        """By interface and centre in MHz."""
+        self.surveys: dict[tuple[str, float], SurveyCounters] = {}
+        """The counters, by interface and centre in MHz."""
         self.radar: set[Span] = set()
         self.domains: list[list[tuple[Span, Rule]]] = []
         self._checked: set[Span] = set()
@@ -51,7 +50,7 @@ class Recording:
             self._read(path)
 
     def rules(self, band: Band) -> list[Rule]:
-        """One for each domain: the machine's, and those of cards that have their own."""
+        """Return the band's rule in each regulatory domain: the machine's, and those of self-managed cards."""
         checked = Ranges(Range(*span) for span in self._checked).hold(band)
         return [_rule_in(domain, band)._replace(checked=checked) for domain in self.domains]
 
@@ -60,7 +59,7 @@ class Recording:
         self._mhz: float | None = None
         self._domain: list[tuple[Span, Rule]] | None = None
         lines = _lines(path)
-        if not any(map(_is_telltale, lines)):
+        if not any(map(_is_iw_line, lines)):
             raise InputError(f"{path} holds no output of `iw reg get`, `iw dev NAME survey dump` or `iw event`")
         for number, line in enumerate(lines, 1):
             try:
@@ -89,11 +88,11 @@ class Recording:
 
     def _count_rule(self) -> None:
         self._rule_count += 1
-        if self._rule_count > _MOST_RULES:
-            raise InputError(f"more than the limit of {_MOST_RULES} regulatory rules")
+        if self._rule_count > _MAX_RULES:
+            raise InputError(f"more than the limit of {_MAX_RULES} regulatory rules")
 
     def _take_event(self, text: str) -> None:
-        """Events of other kinds are passed over, but never one that may tell of radar."""
+        """Apply a radar event. Other events are skipped, unless they might be about radar."""
         self._interface = self._domain = None
         if not (event := _RADAR_EVENT.fullmatch(text)):
             if "radar" in text.lower() or re.fullmatch(r"[\d.]+( M.{0,3}| MHz: r.*)?", text):
@@ -110,7 +109,7 @@ class Recording:
         label, _, value = line.partition(": ")
         if label == "frequency" and (frequency := _FREQUENCY.fullmatch(value)):
             self._mhz = float(frequency[1])
-            self.surveys[interface, self._mhz] = Counters()
+            self.surveys[interface, self._mhz] = SurveyCounters()
         elif self._mhz is None:
             raise InputError("expected a line such as 'frequency: 2412 MHz'")
         elif label in _COUNTERS and (figure := _COUNTERS[label][1].fullmatch(value)):
@@ -121,7 +120,7 @@ class Recording:
 
 
 def is_from_iw(path: Path) -> bool:
-    """By its first lines. A pipe is left unread, for whoever else may understand it."""
+    """Recognise iw's output by its first lines. A pipe is left unread for other readers."""
     try:
         if not path.is_file():
             return False
@@ -129,10 +128,10 @@ def is_from_iw(path: Path) -> bool:
             start = file.read(4096).replace(b"\0", b"").decode("ascii", errors="ignore")
     except OSError:
         return False
-    return any(_is_telltale(" ".join(line.split())) for line in _COLOUR.sub("", start).splitlines())
+    return any(_is_iw_line(" ".join(line.split())) for line in _COLOUR.sub("", start).splitlines())
 
 
-def _is_telltale(line: str) -> bool:
+def _is_iw_line(line: str) -> bool:
     return bool(line.startswith(_SURVEY) or _COUNTRY.match(line) or _EVENT.search(line))
 
 
@@ -166,7 +165,7 @@ def _parse_rule(line: str) -> tuple[Span, Rule]:
 
 
 def _rule_in(domain: Sequence[tuple[Span, Rule]], band: Band) -> Rule:
-    """The first that holds the whole band. One that lies across several rules has the limits of them all."""
+    """Return the first rule that holds the whole band. A band across several rules gets all their limits."""
     touched = [(Range(*span), rule) for span, rule in domain if span.overlaps(band)]
     for span, rule in touched:
         if Ranges([span]).hold(band):

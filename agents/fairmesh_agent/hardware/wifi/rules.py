@@ -1,4 +1,4 @@
-"""Where regulation lets a node send."""
+"""Decides whether a Wi-Fi channel may be used, from regulatory rules, radar events and a card's survey counters."""
 
 import math
 from collections.abc import Mapping
@@ -37,20 +37,20 @@ class Rule(NamedTuple):
     """Whether the kernel has closed the channel for radar."""
 
 
-class Site(NamedTuple):
-    """What the operator has declared of the node."""
+class Installation(NamedTuple):
+    """What the operator has declared about where the node stands."""
 
     outdoor: bool
     radar_watched: bool
 
-    def checked(self) -> "Site":
+    def checked(self) -> "Installation":
         for name, value in self._asdict().items():
             if not isinstance(value, bool):
                 raise InputError(f"{name} must be true or false, not {value!r}")
         return self
 
     def objection(self, rule: Rule | None, band: Band) -> str | None:
-        """Why the node may not send on the band just now."""
+        """Return why the node may not send on the band now, or None if it may."""
         if rule is None:
             return "not a channel of the card"
         objections = (
@@ -74,3 +74,42 @@ def rule_of_card(rules: Mapping[int, Rule], band: Band) -> Rule | None:
 def radar_objection(bans_until_s: Mapping[Span, float], band: Band, now_s: float) -> str | None:
     left_s = max((until_s - now_s for span, until_s in bans_until_s.items() if span.overlaps(band)), default=0)
     return f"radar was detected; closed for {math.ceil(left_s / 60)} more minutes" if left_s > 0 else None
+
+
+class SurveyCounters(NamedTuple):
+    """A card's survey of one channel. Any field may be missing. Times accumulate while the card stays tuned."""
+
+    active_ms: int | None = None
+    busy_ms: int | None = None
+    transmit_ms: int | None = None
+    noise_dbm: int | None = None
+
+    def since(self, earlier: "SurveyCounters") -> "SurveyCounters | None":
+        """Return the increase since `earlier`, or None if the counters were reset."""
+        times = [None if now is None else now - (then or 0) for now, then in zip(self[:3], earlier[:3], strict=True)]
+        return (
+            None if any(ms is not None and ms < 0 for ms in times) else SurveyCounters._make([*times, self.noise_dbm])
+        )
+
+
+class WifiFinding(NamedTuple):
+    free: bool
+    reason: str
+
+
+class Thresholds(NamedTuple):
+    max_busy: float
+    max_noise_dbm: float
+
+    def judge(self, counters: SurveyCounters | None) -> WifiFinding:
+        if counters is None:
+            return WifiFinding(False, "unsensed: not in the survey")
+        # A card counts its own sending as busy, and hears nothing meanwhile.
+        transmit_ms = counters.transmit_ms or 0
+        listened_ms = (counters.active_ms or 0) - transmit_ms
+        if listened_ms <= 0 or counters.busy_ms is None:
+            return WifiFinding(False, f"unsensed: the survey has no {'active' if listened_ms <= 0 else 'busy'} time")
+        busy, noise_dbm = min(max(counters.busy_ms - transmit_ms, 0) / listened_ms, 1), counters.noise_dbm
+        noisy = bool(noise_dbm and noise_dbm > self.max_noise_dbm)  # some drivers give 0 for unknown
+        reason = f"busy {busy:.1%} of {listened_ms} ms" + (f", noise {noise_dbm} dBm" if noise_dbm else "")
+        return WifiFinding(busy <= self.max_busy and not noisy, reason)

@@ -1,4 +1,4 @@
-"""The kernel's rules and radar events, kept up to date by a thread, since asking waits for a card that is retuning."""
+"""Tracks the kernel's rules and radar events in a thread, since a query blocks while a card retunes."""
 
 import os
 import select
@@ -23,19 +23,19 @@ def interface_names(setting: object) -> list[str]:
     return list(names)
 
 
-class Watch:
-    """Its attributes are replaced, never changed in place."""
+class RuleWatcher:
+    """Other threads may read the attributes, which are replaced and never changed in place."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.rules: dict[str, dict[int, Rule]] = {}
-        """By interface and centre. An interface whose rules cannot be read is left out."""
+        """The rules, by interface and centre in MHz. An interface whose rules cannot be read is left out."""
         self.radar_until_s: dict[Span, float] = {}
         self.changed_s = time.monotonic()
         self._names = names
         with ExitStack() as stack:
             try:
                 self._events = stack.enter_context(closing(Nl80211()))
-                self._events.subscribe()  # first, so that no change falls between the two
+                self._events.subscribe()  # before the rules are read, so that no change is missed
                 self._kernel = stack.enter_context(closing(Nl80211()))
             except OSError as error:
                 raise InputError(f"{', '.join(names)}: {error.strerror}") from None
@@ -74,7 +74,7 @@ class Watch:
             self.rules = {}  # with nobody watching, nothing is allowed
 
     def _take_notices(self) -> bool:
-        """Whether the rules may have changed. They may if notices were lost, which the socket tells by an error."""
+        """Read the notices, and return whether the rules may have changed. A socket error means lost notices."""
         with suppress(OSError):
             changes = list(self._events.changes())
             if spans := [span for change in changes for span in change]:

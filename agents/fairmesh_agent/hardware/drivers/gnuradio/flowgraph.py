@@ -1,4 +1,4 @@
-"""The sockets to one flowgraph, and what it last said of itself."""
+"""The sockets to one flowgraph, and its last reported status."""
 
 import math
 import os
@@ -17,11 +17,11 @@ from fairmesh_agent.hardware.drivers.gnuradio import pmt
 
 _VERSION = 1
 _ASKING_GAP_S = 0.2
-_MOST_QUEUED = 256
+_MAX_QUEUED = 256
 
 
 class Status(NamedTuple):
-    """The fields have their names on the wire."""
+    """A flowgraph's answer. The field names are those on the wire."""
 
     asked: float
     time: float
@@ -43,17 +43,17 @@ class Flowgraph:
         self._timeout_s = timeout_s
         self._asked_s = -math.inf
         self._waiting_since_s = math.inf
-        self._complaint: str | None = None
+        self._error_text: str | None = None
         with ExitStack() as stack:
             _claim(stack, endpoint_in)
             self._commands = _connect(stack, endpoint_in, None)
-            # Apart, so that looking for an answer never takes a frame that the event loop is to be woken for.
+            # Two sockets, so that reading answers never takes a frame that should wake the event loop.
             self._answers = _connect(stack, endpoint_out, pmt.DICT)
             self.frames = _connect(stack, endpoint_out, pmt.PAIR)
             self.close = stack.pop_all().close
 
     def ask(self, command: pmt.Value = None) -> float:
-        """Ask for the status, after `command` if there is one. Returns the `asked` that the answer will have."""
+        """Request the status, after running `command` if given. Return the `asked` time that the answer will carry."""
         now_s = self._asked_s = time.monotonic()
         if self._post({"version": _VERSION, "asked": now_s, "command": command}):
             self._waiting_since_s = min(self._waiting_since_s, now_s)
@@ -65,29 +65,29 @@ class Flowgraph:
         self._post(({"freq": freq_hz, "deadline": deadline_s}, frame))
 
     def fault(self) -> str | None:
-        """Take in the answers that have come, and keep asking. With no fault there is a `status`."""
+        """Read answers, ask again when due, and return any fault. If there is none, `status` is set."""
         for data in _drain(self._answers):
             self._take_answer(data)
         now_s = time.monotonic()
         if now_s >= self._asked_s + _ASKING_GAP_S:
             self.ask()
-        if self._complaint:
-            return f"{self.name} {self._complaint}"
+        if self._error_text:
+            return f"{self.name} {self._error_text}"
         if self.status is None or now_s > self._waiting_since_s + self._timeout_s:
             return f"{self.name} does not answer: start it, or check the driver's endpoints"
         return None
 
     def wait_for(self, asked_s: float) -> Status | None:
-        """Block until the answer to that question or a later one has come, or the time-out."""
+        """Block until the request made at `asked_s`, or a later one, is answered. Return None on a time-out."""
         until_s = time.monotonic() + self._timeout_s
-        while time.monotonic() < until_s and not self._complaint:
+        while time.monotonic() < until_s and not self._error_text:
             self._answers.poll(20)
             if not self.fault() and self.status and self.status.asked >= asked_s:
                 return self.status
         return None
 
     def heard(self) -> Iterator[tuple[bytes, float]]:
-        """Each frame, with the frequency that it was heard on."""
+        """Yield each received frame with its frequency in Hz."""
         for data in _drain(self.frames):
             with suppress(pmt.PmtError):
                 match pmt.decode(data):
@@ -105,11 +105,11 @@ class Flowgraph:
         try:
             status = self.status = _read_status(pmt.decode(data))
         except pmt.PmtError as error:
-            self.status, self._complaint = None, f"sent a message that cannot be read: {error}"
+            self.status, self._error_text = None, f"sent a message that cannot be read: {error}"
         except DriverError as error:
-            self.status, self._complaint = None, str(error)
+            self.status, self._error_text = None, str(error)
         else:
-            self._complaint = None
+            self._error_text = None
             self._waiting_since_s = math.inf if status.asked >= self._asked_s else status.time
 
 
@@ -134,12 +134,12 @@ def _read_status(message: pmt.Value) -> Status:
 
 def _drain(source: zmq.Socket[bytes]) -> Iterator[bytes]:
     with suppress(zmq.Again):
-        for _ in range(_MOST_QUEUED):
+        for _ in range(_MAX_QUEUED):
             yield source.recv(zmq.NOBLOCK)
 
 
 def _claim(stack: ExitStack, endpoint: str) -> None:
-    """A name in the kernel's abstract namespace is a lock that needs no file, and ends with its process."""
+    """Lock the endpoint with an abstract socket name, which needs no file and is freed when its process ends."""
     lock = stack.enter_context(socket.socket(socket.AF_UNIX))
     place = os.path.realpath(endpoint.removeprefix("ipc://")) if endpoint.startswith("ipc://") else endpoint
     try:
@@ -151,12 +151,12 @@ def _claim(stack: ExitStack, endpoint: str) -> None:
 def _connect(stack: ExitStack, endpoint: str, topic: bytes | None) -> zmq.Socket[bytes]:
     made: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB if topic else zmq.PUSH)
     stack.enter_context(made)
-    made.linger, made.hwm = 0, _MOST_QUEUED
+    made.linger, made.hwm = 0, _MAX_QUEUED
     if topic:
         made.maxmsgsize = pmt.MAX_BYTES
         made.subscribe(topic)
     else:
-        made.immediate = 1  # nothing is saved up for a flowgraph that is away
+        made.immediate = 1  # queue nothing while the flowgraph is disconnected
     try:
         made.connect(endpoint)
     except zmq.ZMQError as error:

@@ -19,11 +19,11 @@ _MAX_DEPTH = 16
 
 
 class PmtError(ValueError):
-    """The bytes are no PMT of the kinds that are read here."""
+    """The bytes are not a PMT of a supported type."""
 
 
 def encode(value: Value) -> bytes:
-    """GNU Radio does not tell an empty dictionary from nil."""
+    """Serialise a value. As in GNU Radio, an empty dictionary becomes nil."""
     match value:
         case None:
             return _NIL

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.hardware.sensors.listening import MISSED_VISITS, ListeningSensor
 from fairmesh_agent.hardware.sensors.soapy import library
-from fairmesh_agent.hardware.sensors.soapy.settings import SoapySettings
-from fairmesh_agent.hardware.sensors.soapy.tunings import cover, hush_for
+from fairmesh_agent.hardware.sensors.soapy.settings import SoapySettings, cover, quiet_period_for
 from fairmesh_agent.protocol.messages import Band
 
 if TYPE_CHECKING:
     from fairmesh_agent.hardware.sensors.soapy.detector import Detector
-    from fairmesh_agent.hardware.sensors.soapy.receiver import Receiver
+    from fairmesh_agent.hardware.sensors.soapy.receiver import SoapyReceiver
 
 
 class SoapySensor(ListeningSensor):
@@ -33,21 +32,22 @@ class SoapySensor(ListeningSensor):
         library.load()
 
     def configure(self, bands: Mapping[int, Band]) -> None:
-        self.hush = None
+        period = None
         try:
             if tunings := cover(bands.values(), self._settings.rate_hz):
-                self.hush = hush_for(len(tunings) + (self._settings.noise_floor_dbfs is None), self._settings)
+                period = quiet_period_for(len(tunings) + (self._settings.noise_floor_dbfs is None), self._settings)
         finally:
-            super().configure(bands if self.hush else {})
+            self.quiet_period = self.hush = period
+            super().configure(bands if period else {})
 
     def _listen(self) -> None:
-        from fairmesh_agent.hardware.sensors.soapy.receiver import Receiver
+        from fairmesh_agent.hardware.sensors.soapy.receiver import SoapyReceiver
 
         settings = self._settings
         with closing(library.Device(settings.device)) as device:
             try:
                 device.start(settings.rate_hz, settings.gain_db, settings.antenna, settings.stream_args)
-                receiver = Receiver(device, settings, self._quiet, self._closed)
+                receiver = SoapyReceiver(device, settings, self._quiet, self._closed)
                 while not self._closed.is_set():
                     self._survey(receiver, self._bands)
                     receiver.idle()
@@ -55,22 +55,22 @@ class SoapySensor(ListeningSensor):
                 self._fail(error)  # now, because closing a broken device may hang
                 raise
 
-    def _survey(self, receiver: "Receiver", bands: Mapping[int, Band]) -> None:
-        """Goes round the channels until they change."""
+    def _survey(self, receiver: "SoapyReceiver", bands: Mapping[int, Band]) -> None:
+        """Measure the channels in turn, until they change or the sensor is closed."""
         from fairmesh_agent.hardware.sensors.soapy.detector import Detector
 
         if self._detector is None or self._detector.bands is not bands:
             self._detector = Detector(bands, self._settings)
         detector = self._detector
         for tuning in detector.tunings():
-            actual_hz, look = receiver.tune(tuning.centre_hz), None
-            while look is None:
+            actual_hz, dwell = receiver.tune(tuning.centre_hz), None
+            while dwell is None:
                 if self._closed.is_set() or bands is not self._bands:
                     return
                 if actual_hz is None:
                     detector.miss(tuning)
                     receiver.idle()
                     break
-                if look := receiver.look():
-                    detector.hear(tuning, actual_hz, *look)
+                if dwell := receiver.dwell():
+                    detector.hear(tuning, actual_hz, *dwell)
             self._publish(bands, detector.findings())

@@ -1,4 +1,4 @@
-"""A receiver behind libSoapySDR's C interface, which serves every Python, unlike the bindings that systems ship."""
+"""Calls libSoapySDR's C interface, which works with every Python, unlike the bindings that systems ship."""
 
 import ctypes
 import ctypes.util
@@ -45,7 +45,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
 
 @cache
 def load() -> dict[str, Any]:
-    """The library's functions, by their names less `SoapySDR`."""
+    """Return the library's functions by name, without the prefix `SoapySDR`."""
     try:
         try:
             library = ctypes.CDLL("libSoapySDR.so.0.8")
@@ -90,12 +90,12 @@ class Device:
         self._check(self._call("activateStream", self._stream, 0, 0, 0))
 
     def tune(self, centre_hz: float) -> float:
-        """Returns where the device says that it is, for some ignore a frequency out of their range."""
+        """Tune, and return the frequency read back, since some devices ignore one that is out of range."""
         self._functions["Device_setFrequency"](self._handle, _RX, 0, centre_hz, None)  # and others refuse it
         return float(self._call("getFrequency", _RX, 0))
 
     def read(self, address: int, count: int, timeout_us: int) -> int | None:
-        """Put up to `count` samples at `address`, and tell how many; None if samples were lost instead."""
+        """Read up to `count` samples to `address`. Return how many, or None if samples were lost."""
         buffers = (c_void_p * 1)(address)
         got = self._call("readStream", self._stream, buffers, count, byref(c_int()), byref(c_longlong()), timeout_us)
         return None if got == _OVERFLOW else 0 if got == _TIMEOUT else self._check(got)

@@ -1,4 +1,4 @@
-"""Samples that are known to come from one frequency, and from within a quiet period."""
+"""Reads samples that are known to come from one frequency and from within a quiet period."""
 
 import threading
 import time
@@ -19,7 +19,7 @@ _STALL_S = 1.0
 _TUNING_ERROR = 0.002  # of the sample rate
 
 
-class Receiver:
+class SoapyReceiver:
     def __init__(self, device: Device, settings: SoapySettings, quiet: QuietPeriods, closed: threading.Event) -> None:
         self._device = device
         self._settings = settings
@@ -30,15 +30,15 @@ class Receiver:
         self._settled_s = self._heard_s = time.monotonic()
 
     def tune(self, centre_hz: float) -> float | None:
-        """Where it is now tuned, or None if it did not go there."""
+        """Tune, and return the actual frequency in Hz, or None if it is too far off."""
         asked_s, retune_s = time.monotonic(), self._settings.retune_us / 1e6
         actual_hz = self._device.tune(centre_hz)
         # A call that was slow, or made late, must not use up the time for settling.
         self._settled_s = max(asked_s + retune_s, time.monotonic() + min(retune_s, _SETTLING_S))
         return actual_hz if abs(actual_hz - centre_hz) <= _TUNING_ERROR * self._settings.rate_hz else None
 
-    def look(self) -> tuple[NDArray[np.complex64], float] | None:
-        """One dwell's samples and when they began; or, after a short wait, None if there are none that count."""
+    def dwell(self) -> tuple[NDArray[np.complex64], float] | None:
+        """Return one dwell's samples and their start time, or None, after a short wait, if none count."""
         now_s = time.monotonic()
         start_s = self._quiet.next_s(max(now_s, self._settled_s))
         if start_s > now_s:
@@ -58,7 +58,7 @@ class Receiver:
         return (samples, start_s) if self._quiet.cover(start_s, time.monotonic()) else None
 
     def idle(self, most_s: float = _IDLE_S) -> None:
-        """Keeps the stream flowing, so that no backlog builds up out of sight."""
+        """Wait briefly and discard the samples, so that no hidden backlog builds up."""
         self._closed.wait(min(most_s, _IDLE_S))
         self._drain()
 
@@ -71,7 +71,7 @@ class Receiver:
     def _read(self, into: NDArray[np.complex64], timeout_s: float) -> int | None:
         asked_s = time.monotonic()
         got = self._device.read(into.ctypes.data, len(into), round(timeout_s * 1e6))
-        # Some modules give all that is asked or nothing, and a rest left in their socket can hold TCP's window shut.
+        # Some modules return all that is asked or nothing, and a remainder in their socket can stall TCP.
         count = len(into) if asked_s - self._heard_s > _STARVED_S else 0
         while got == 0 and (count := count // 2):
             got = self._device.read(into.ctypes.data, count, 0)

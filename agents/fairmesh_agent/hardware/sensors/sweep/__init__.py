@@ -1,33 +1,42 @@
-"""The output of rtl_power, hackrf_sweep or soapy_power as a sensor."""
+"""A sensor that reads the output of rtl_power, hackrf_sweep or soapy_power."""
 
 import math
+import os
+import select
 import shutil
+import signal
+import stat
+import subprocess
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import structlog
 
 from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.hardware import check_number
 from fairmesh_agent.hardware.sensors import Reading
-from fairmesh_agent.hardware.sensors.listening import MISSED_VISITS, ListeningSensor, check_number, unsensed
-from fairmesh_agent.hardware.sensors.sweep.feeds import GrowingFile, Splitter, Tool
-from fairmesh_agent.hardware.sensors.sweep.judge import Judge
-from fairmesh_agent.hardware.sensors.sweep.lines import Line, is_blank, parse, read_recording
-from fairmesh_agent.hardware.sensors.sweep.panorama import Panorama, loudest
+from fairmesh_agent.hardware.sensors.listening import MISSED_VISITS, ListeningSensor, unsensed
+from fairmesh_agent.hardware.sensors.sweep.lines import MAX_LINE_BYTES, SweepLine, is_blank, parse, read_recording
+from fairmesh_agent.hardware.sensors.sweep.spectrum import Judge, Panorama, loudest
 from fairmesh_agent.protocol.messages import Band, QuietPeriod
 
 _JUDGING_GAP_S = 0.1
 _START_UP_S = 10.0
 _CLOCK_SLACK_S = 0.05
 
+_CHUNK_BYTES = 2**16
+_TAIL_BYTES = 2**22
+_WAIT_S = 0.05
+_GRACE_S = 1.0
+
 
 class SweepSensor(ListeningSensor):
-    """Runs a `command`, follows a `file` or pipe, or goes by a `recording` for `trust_for_s`.
+    """Runs a `command`, follows a `file` or pipe, or trusts a `recording` for `trust_for_s`.
 
-    A live line stands for the `sweep_s` before its time stamp. If the receiver `hears_mesh`, the line counts only when
-    all that time was quiet, which the sensor asks for once in `revisit_s`.
+    A live line covers the `sweep_s` before its time stamp. With `hears_mesh`, it counts only if all that time was a
+    quiet period, which the sensor requests once every `revisit_s`.
     """
 
     def __init__(
@@ -59,7 +68,7 @@ class SweepSensor(ListeningSensor):
         self._recorded = loudest(read_recording(self._path)) if recording else None
         self._trust_for_s, self._expires_s = trust_for_s, math.inf
 
-        # Sweeps run unaligned with quiet periods, so it takes two to be sure of one, and a stamp may be a second out.
+        # Sweeps are not aligned with quiet periods, so a period must hold two. A stamp may also be a second out.
         stamp_s = 0 if command and Path(command[0]).name == "hackrf_sweep" else 1
         whole_sweep_s = 2 * sweep_s + stamp_s + 2 * _CLOCK_SLACK_S
         self.max_age_s = sweep_s + whole_sweep_s
@@ -68,7 +77,7 @@ class SweepSensor(ListeningSensor):
         elif hears_mesh:
             if revisit_s < 2 * whole_sweep_s:
                 raise InputError(f"revisit_s must be at least {2 * whole_sweep_s:g}, twice the silence of one visit")
-            self.hush = QuietPeriod(round(whole_sweep_s * 1e6), round(revisit_s * 1e6))
+            self.quiet_period = self.hush = QuietPeriod(round(whole_sweep_s * 1e6), round(revisit_s * 1e6))
             self.max_age_s = MISSED_VISITS * revisit_s
 
     def configure(self, bands: Mapping[int, Band]) -> None:
@@ -104,12 +113,12 @@ class SweepSensor(ListeningSensor):
                     news = True
                 # A tool that fails as it starts stays reported until it prints again.
                 if (now_s := time.monotonic()) >= due_s and (news or not (self._findings or self._fault)):
-                    self._take_stock(panorama, now_s, trouble)
-                    # The agent's slots need the interpreter more than a large sweep does.
+                    self._publish_findings(panorama, now_s, trouble)
+                    # Judge a large sweep less often, to leave the interpreter to the agent's slots.
                     due_s, news = now_s + max(_JUDGING_GAP_S, 10 * (time.monotonic() - now_s)), False
 
-    def _began_s(self, line: Line) -> float:
-        """When its measurement began, on the monotonic clock. Raises if the line does not count."""
+    def _began_s(self, line: SweepLine) -> float:
+        """Return when the line's measurement began, on the monotonic clock. Raise InputError if it does not count."""
         now_s, wall_s = time.monotonic(), time.time()
         earliest_s, latest_s = (at_s - wall_s + now_s for at_s in line.ended(wall_s))
         began_s = earliest_s - self._sweep_s
@@ -117,11 +126,11 @@ class SweepSensor(ListeningSensor):
             raise InputError(f"a line is dated {line.stamp}, in the future: check the tool's clock and time zone")
         if now_s - began_s >= self.max_age_s:
             raise InputError(f"the last line is stale, from {line.stamp}; an old file goes under `recording`")
-        if self.hush and not self._quiet.cover(began_s, min(latest_s, now_s)):
+        if self.quiet_period and not self._quiet.cover(began_s, min(latest_s, now_s)):
             raise InputError("no whole sweep has fallen within a quiet period")
         return began_s
 
-    def _take_stock(self, panorama: Panorama, now_s: float, trouble: str) -> None:
+    def _publish_findings(self, panorama: Panorama, now_s: float, trouble: str) -> None:
         panorama.forget(now_s - self.max_age_s)
         bands, hops = self._bands, [hop for hop in panorama.hops.values() if hop.steady]
         self._publish(bands, self._judge.findings(hops, bands) if hops else dict.fromkeys(bands, unsensed(trouble)))
@@ -138,3 +147,89 @@ def _check_source(command: object, file: object, recording: object) -> None:
             raise InputError(f'command must be a list of words, such as ["rtl_power", "-i", "1"], not {command!r}')
         if not shutil.which(command[0]):
             raise InputError(f"command: {command[0]!r} is not installed, or not on the PATH")
+
+
+class Tool:
+    """A running sweep command. It has failed if it ends, or prints nothing for `timeout_s`."""
+
+    def __init__(self, command: Sequence[str], timeout_s: float) -> None:
+        self._name = command[0]
+        self._timeout_s = timeout_s
+        self._heard_s = time.monotonic()
+        self._error_text = b""
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True
+        )
+        assert self._process.stdout and self._process.stderr
+        self._output = self._process.stdout.fileno()
+        self._pipes = [self._process.stderr.fileno(), self._output]
+
+    def take(self) -> bytes:
+        for pipe in select.select(self._pipes, [], [], _WAIT_S)[0]:
+            data = os.read(pipe, _CHUNK_BYTES)
+            if pipe == self._output:
+                if not data:
+                    raise self._error("has ended")
+                self._heard_s = time.monotonic()
+                return data
+            self._error_text = (self._error_text + data)[-1000:]
+            if not data:
+                self._pipes.remove(pipe)
+        if time.monotonic() - self._heard_s > self._timeout_s:
+            raise self._error(f"has printed no sweep for {self._timeout_s:g} s")
+        return b""
+
+    def close(self) -> None:
+        """End the whole process group, since the command may be a script around the tool."""
+        with self._process:
+            for ending in (signal.SIGTERM, signal.SIGKILL):
+                with suppress(ProcessLookupError, subprocess.TimeoutExpired):
+                    os.killpg(self._process.pid, ending)
+                    self._process.wait(_GRACE_S)
+
+    def _error(self, what: str) -> FairmeshError:
+        last_words = self._error_text.decode(errors="replace").strip().splitlines()[-1:]
+        return FairmeshError(": ".join([f"{self._name} {what}", *(repr(words[:120]) for words in last_words)]))
+
+
+class GrowingFile:
+    """Follows a file or named pipe that a tool writes, even if it is replaced or truncated."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._descriptor = self._open()
+
+    def take(self) -> bytes:
+        with suppress(BlockingIOError):
+            if data := os.read(self._descriptor, _CHUNK_BYTES):
+                return data
+        time.sleep(_WAIT_S)
+        now = self._path.stat()
+        shortened = stat.S_ISREG(now.st_mode) and now.st_size < os.lseek(self._descriptor, 0, os.SEEK_CUR)
+        if shortened or not os.path.samestat(now, os.fstat(self._descriptor)):
+            old, self._descriptor = self._descriptor, self._open()
+            os.close(old)
+            return b"\n"
+        return b""
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+    def _open(self) -> int:
+        descriptor = os.open(self._path, os.O_RDONLY | os.O_NONBLOCK)
+        if os.fstat(descriptor).st_size > _TAIL_BYTES:
+            os.lseek(descriptor, -_TAIL_BYTES, os.SEEK_END)
+        return descriptor
+
+
+class Splitter:
+    """Splits bytes into lines, and holds back an unfinished one."""
+
+    def __init__(self) -> None:
+        self._rest = b""
+
+    def lines(self, data: bytes) -> list[str]:
+        *whole, self._rest = (self._rest + data).split(b"\n")
+        if len(self._rest) > MAX_LINE_BYTES:
+            raise InputError(f"a line of the sweep is longer than the limit of {MAX_LINE_BYTES >> 20} MB")
+        return [line.decode("utf-8-sig", errors="replace") for line in whole]

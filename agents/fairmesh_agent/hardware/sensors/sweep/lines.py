@@ -1,4 +1,4 @@
-"""The lines that rtl_power, hackrf_sweep and soapy_power print: date, time, low, high, step, samples, dB..."""
+"""Parses the lines of rtl_power, hackrf_sweep and soapy_power: date, time, low, high, step, samples, dB..."""
 
 import codecs
 import math
@@ -18,17 +18,17 @@ _NO_VALUE = re.compile(r"[-+]?(nan\(\w*\)|1\.#\w*)", re.IGNORECASE)  # as Window
 _FORMAT = "expected date, time, low, high, step, samples, dB..., as rtl_power prints them"
 
 
-class Line(NamedTuple):
+class SweepLine(NamedTuple):
     stamp: str
     low_hz: float
     high_hz: float
     powers: list[float]
-    """Of equal bins from low to high, not in dB; nan where there is none."""
+    """The linear powers of equal bins from low to high, with nan for a missing value."""
     single_fft: bool
-    """Not averaged by the tool, as with hackrf_sweep."""
+    """Whether the tool did no averaging, as with hackrf_sweep."""
 
     def ended(self, wall_s: float) -> tuple[float, float]:
-        """The wall times between which its measurement ended. Stamps are local, and some are cut to the second."""
+        """Bound the wall time at which the measurement ended. Stamps are local, and some lack fractions of a second."""
         try:
             stamp = datetime.fromisoformat(self.stamp)
         except ValueError:
@@ -38,7 +38,7 @@ class Line(NamedTuple):
         return stamp_s, stamp_s + ("." not in self.stamp)
 
 
-def parse(text: str) -> Line:
+def parse(text: str) -> SweepLine:
     cells = _cells(text)
     if len(cells) < 7:
         raise InputError(_FORMAT)
@@ -55,15 +55,15 @@ def parse(text: str) -> Line:
         raise InputError(f"{len(levels_db)} values, where low, high and step call for {round(bins)}")
     beyond_hz = extra * step_hz / 2 if extra > rounding else 0
     powers = [10 ** (level_db / 10) if abs(level_db) < _MAX_DB else math.nan for level_db in levels_db]
-    return Line(f"{cells[0]} {cells[1]}", low_hz - beyond_hz, high_hz + beyond_hz, powers, single_fft)
+    return SweepLine(f"{cells[0]} {cells[1]}", low_hz - beyond_hz, high_hz + beyond_hz, powers, single_fft)
 
 
 def is_blank(text: str) -> bool:
     return text.lstrip().startswith(("#", "```")) or not text.strip(' \t\r\n,;"\x1a\xa0')
 
 
-def read_recording(path: Path) -> Iterator[Line]:
-    """A title or a header is passed over, and so is a last line that the tool did not finish."""
+def read_recording(path: Path) -> Iterator[SweepLine]:
+    """Yield a file's lines, skipping any title or header and an unfinished last line."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is no plain file; a pipe goes under `file`")
@@ -97,7 +97,7 @@ def _encoding(start: bytes) -> str:
 
 
 def _cells(text: str) -> list[str]:
-    """Spreadsheets save with semicolons or tabs, and then perhaps with decimal commas."""
+    """Split a line. Spreadsheets may save with semicolons or tabs, and then with decimal commas."""
     text = text.replace('"', "").replace("\N{MINUS SIGN}", "-").strip()
     separator = ";" if ";" in text else "\t" if "\t" in text and ",\t" not in text and "\t," not in text else ","
     cells = [cell.strip().replace(",", ".") for cell in text.split(separator)]
