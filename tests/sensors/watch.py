@@ -1,3 +1,5 @@
+"""Helpers that wait for a sensor's thread."""
+
 import time
 
 

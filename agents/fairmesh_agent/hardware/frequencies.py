@@ -17,6 +17,13 @@ class Range(NamedTuple):
     low_mhz: float
     high_mhz: float
 
+    @classmethod
+    def around(cls, centre_mhz: float, width_mhz: float) -> "Range":
+        return cls(centre_mhz - width_mhz / 2, centre_mhz + width_mhz / 2)
+
+    def overlaps(self, band: Band) -> bool:
+        return self.low_mhz < band.high_mhz and band.low_mhz < self.high_mhz
+
     def __str__(self) -> str:
         return f"{self.low_mhz:.10g}-{self.high_mhz:.10g}"
 
@@ -52,7 +59,7 @@ def parse_ranges(text: str) -> list[Range]:
         if not (match := _RANGE.fullmatch(part)):
             raise InputError(f"{part!r} is neither LOW-HIGH nor CENTRE:WIDTH in MHz, such as 2402-2422 or 2412:20")
         first, second = float(match[1]), float(match[3])
-        edges = (first - second / 2, first + second / 2) if match[2] == ":" else (first, second)
+        edges = Range.around(first, second) if match[2] == ":" else (first, second)
         ranges.append(checked_range(*edges))
     return ranges
 

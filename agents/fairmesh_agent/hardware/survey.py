@@ -97,7 +97,7 @@ class Survey:
         return self._read()
 
     def faults(self) -> list[str]:
-        return self.sensor.faults()
+        return [f"sensor {member.name} {member.fault}" for member in self.sensor.members if member.fault]
 
     def _read(self) -> frozenset[int]:
         now_s = time.monotonic()

@@ -13,7 +13,7 @@ from fairmesh_agent.hardware.doctor import Finding
 from fairmesh_agent.hardware.profile import Profile
 
 _CAPABILITY_BITS = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
-_SLEEPS, _SLEEP_S = 100, 0.001
+_NAPS, _NAP_S = 100, 0.001
 _TOLERABLE_LATENESS_S = 0.002
 
 
@@ -48,11 +48,9 @@ def check_clock(profile: Profile) -> Iterator[Finding]:
     else:
         fix = "run chrony or PTP, or go without it: --set agent.clock=estimate"
         yield Finding("clock", "failed", str(clock.fault), fix)
-    late_s = [_lateness_s() for _ in range(_SLEEPS)]
+    late_s = [_lateness_s() for _ in range(_NAPS)]
     figures = {"median_us": median(late_s) * 1e6, "longest_us": max(late_s) * 1e6}
-    detail = (
-        f"late by a median of {figures['median_us']:.0f} us, and at most {figures['longest_us']:.0f} us of {_SLEEPS}"
-    )
+    detail = f"late by a median of {figures['median_us']:.0f} us, and at most {figures['longest_us']:.0f} us of {_NAPS}"
     if max(late_s) <= _TOLERABLE_LATENESS_S:
         yield Finding("wake-ups", "ok", detail, None, figures)
     else:
@@ -61,6 +59,6 @@ def check_clock(profile: Profile) -> Iterator[Finding]:
 
 
 def _lateness_s() -> float:
-    due_s = time.monotonic() + _SLEEP_S
-    time.sleep(_SLEEP_S)
+    due_s = time.monotonic() + _NAP_S
+    time.sleep(_NAP_S)
     return time.monotonic() - due_s

@@ -54,19 +54,16 @@ class Pipes:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             with suppress(FileExistsError):  # left by a killed agent
                 os.mkfifo(self._path, 0o600)
-            self._fd = _open_pipe(self._path, os.O_RDWR)  # with no writer, a pipe would always be readable
+            self.fd = _open_pipe(self._path, os.O_RDWR)  # with no writer, a pipe would always be readable
         except OSError as error:
             raise InputError(f"air_folder {folder} cannot be used: {error.strerror}") from None
         try:
-            fcntl.flock(self._fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            os.close(self._fd)
+            os.close(self.fd)
             raise InputError(f"air_folder {folder} already has an agent for the node {node!r}") from None
         with suppress(OSError):  # over the user's quota, the pipe keeps its default size
-            fcntl.fcntl(self._fd, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
-
-    def fileno(self) -> int:
-        return self._fd
+            fcntl.fcntl(self.fd, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
     def send(self, peer: str | None, channel: int, at_s: float, frame: bytes) -> None:
         """Send to `peer`, or to all if it is None. A peer that is not reading loses the frame."""
@@ -86,7 +83,7 @@ class Pipes:
 
     def read(self) -> list[Signal]:
         try:
-            data = os.read(self._fd, _PIPE_BYTES)  # all that there is, so no signal is cut in two
+            data = os.read(self.fd, _PIPE_BYTES)  # all that there is, so no signal is cut in two
         except BlockingIOError:
             return []
         signals, at = [], 0
@@ -98,7 +95,7 @@ class Pipes:
 
     def close(self) -> None:
         self._path.unlink(missing_ok=True)
-        for fd in (self._fd, *self._to_peers.values()):
+        for fd in (self.fd, *self._to_peers.values()):
             os.close(fd)
 
 
@@ -155,15 +152,15 @@ class EmulatedDriver(FrameDriver):
     def send(self, radio: int, frame: bytes) -> None:
         window, now_s = self._current.get(radio), time.monotonic()
         if window and window.start_s <= now_s <= window.until_s and len(frame) <= self.max_frame_bytes:
-            self._air().send(None if window.peer == PROBING else window.peer, window.channel, now_s, frame)
+            self._open_pipes().send(None if window.peer == PROBING else window.peer, window.channel, now_s, frame)
 
     def receive(self) -> list[Received]:
-        heard = ((self._radio_hearing(signal), signal) for signal in self._air().read())
+        heard = ((self._radio_hearing(signal), signal) for signal in self._open_pipes().read())
         now_s = time.monotonic()  # used as the frames' end, or waking up would use up a short reply's time
         return [Received(radio, signal.frame, now_s) for radio, signal in heard if radio is not None]
 
     def sockets(self) -> list[int]:
-        return [self._air().fileno()]
+        return [self._open_pipes().fd]
 
     def close(self) -> None:
         if self._pipes:
@@ -172,7 +169,7 @@ class EmulatedDriver(FrameDriver):
         if self._trace:
             self._trace.close()
 
-    def _air(self) -> Pipes:
+    def _open_pipes(self) -> Pipes:
         if self._pipes is None:
             if self._air_folder is None or self._node is None:
                 raise InputError('to carry frames, [radios.driver] needs air_folder and node = "{node}"')

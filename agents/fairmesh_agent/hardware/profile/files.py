@@ -253,10 +253,8 @@ def _change_tables(tables: list[RawTable], kind: str, keys: list[str], value: An
 
 def _coerce(earlier: Any, value: Any) -> Any:
     """Give a value the type of the one that it replaces, so that users need no TOML quotes or brackets."""
-    if isinstance(earlier, list) and not isinstance(value, list | FlagValue):
-        return [value]
     if not isinstance(value, FlagValue):
-        return value
+        return [value] if isinstance(earlier, list) and not isinstance(value, list) else value
     if isinstance(earlier, list) and not value.startswith("[") and not any(isinstance(e, list) for e in earlier):
         return [_coerce(earlier[0] if earlier else None, FlagValue(item)) for item in value.split(",") if item]
     with suppress(ValueError, RecursionError):

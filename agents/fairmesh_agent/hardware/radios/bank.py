@@ -199,12 +199,8 @@ class RadioBank(FrameDriver):
         self._supervisors = [
             DriverSupervisor(one, sum(counts[:n]), counts[n], allowed, clock) for n, one in enumerate(fitted)
         ]
-        self._radios = {
-            radio.label: (supervisor, radio) for supervisor in self._supervisors for radio in supervisor.radios
-        }
-        self._frame_drivers = {
-            s: s.fitted.driver for s in self._supervisors if isinstance(s.fitted.driver, FrameDriver)
-        }
+        self._radios = {radio.label: (s, radio) for s in self._supervisors for radio in s.radios}
+        self._senders = {s: s.fitted.driver for s in self._supervisors if isinstance(s.fitted.driver, FrameDriver)}
         self._update_frame_limits()
 
     @property
@@ -245,7 +241,7 @@ class RadioBank(FrameDriver):
         if radio not in self._radios:
             return
         supervisor, state = self._radios[radio]
-        if state.sending and (driver := self._frame_drivers.get(supervisor)):
+        if state.sending and (driver := self._senders.get(supervisor)):
             try:
                 driver.send(state.number, frame)
             except Exception as error:  # a driver is a plugin
@@ -254,21 +250,19 @@ class RadioBank(FrameDriver):
 
     def receive(self) -> list[Received]:
         heard: list[Received] = []
-        for supervisor, driver in self._frame_drivers.items():
+        for supervisor, driver in self._senders.items():
             try:
-                heard += [
-                    Received(supervisor.radios[radio].label, frame, at_s) for radio, frame, at_s in driver.receive()
-                ]
+                heard += [Received(supervisor.radios[n].label, frame, at_s) for n, frame, at_s in driver.receive()]
             except Exception as error:
                 supervisor.blame(error)
         return heard
 
     def sockets(self) -> list[zmq.Socket[bytes] | int]:
-        return [socket for driver in self._frame_drivers.values() for socket in driver.sockets()]
+        return [socket for driver in self._senders.values() for socket in driver.sockets()]
 
     def rate_mbps(self, channel: int) -> float:
         rates_mbps = []
-        for supervisor, driver in self._frame_drivers.items():
+        for supervisor, driver in self._senders.items():
             if channel in supervisor.channels:
                 try:
                     rates_mbps.append(min(driver.rate_mbps(channel), supervisor.fitted.limits.rate_mbps or math.inf))
@@ -290,7 +284,7 @@ class RadioBank(FrameDriver):
 
     def _update_frame_limits(self) -> None:
         """A link may move between radios, so its frames must suit them all."""
-        if drivers := self._frame_drivers.values():
+        if drivers := self._senders.values():
             self.max_frame_bytes = min(driver.max_frame_bytes for driver in drivers)
             self.frame_overhead_s = max(driver.frame_overhead_s for driver in drivers)
             self.lead_s = max(driver.lead_s for driver in drivers)

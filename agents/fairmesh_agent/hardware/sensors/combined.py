@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass
 
 import structlog
 
@@ -23,14 +22,14 @@ class Member:
     name: str
     sensor: Sensor
     bands: Ranges | None = None
-    asked: frozenset[int] = field(default=frozenset(), init=False)
-    free: frozenset[int] = field(default=frozenset(), init=False)
-    fault: str | None = field(default=None, init=False)
-    sensed_at_s: float = field(default=-math.inf, init=False)
-    configure_s: float | None = field(default=None, init=False)
+    asked: frozenset[int] = frozenset()
+    free: frozenset[int] = frozenset()
+    fault: str | None = None
+    sensed_at_s: float = -math.inf
+    configure_s: float | None = None
     """When to retry `configure`, or None if it has succeeded."""
-    logged: str | None = field(default=None, init=False)
-    logged_s: float = field(default=-math.inf, init=False)
+    logged: str | None = None
+    logged_s: float = -math.inf
 
     def applies_to(self, band: Band | None) -> bool:
         return self.bands is None or (band is not None and self.bands.touch(band))
@@ -77,16 +76,14 @@ class CombinedSensor(Sensor):
         for member in self.members:
             self._read(member, now_s)
             free -= member.asked - member.free
+        faults = [f"sensor {m.name} {m.fault}" for m in self.members if m.fault]
         gaps = (f"sensor {m.name}: {m.sensor.trouble}" for m in self.members if m.asked and m.sensor.trouble)
-        self.trouble = next(chain(self.faults(), gaps), None)
+        self.trouble = faults[0] if faults else next(gaps, None)
         if channels and not self._covered:
             self.trouble = "no sensor covers the channels"
         expiries = [(member.sensed_at_s, self._max_age_s(member)) for member in self.members if member.asked & free]
         sensed_at_s, self.max_age_s = min(expiries, key=sum, default=(now_s, math.inf))
         return Reading(free, sensed_at_s)
-
-    def faults(self) -> list[str]:
-        return [f"sensor {member.name} {member.fault}" for member in self.members if member.fault]
 
     def explain(self) -> dict[int, str]:
         reasons: dict[int, list[str]] = {channel: [] for channel in self._channels or ()}
@@ -114,8 +111,8 @@ class CombinedSensor(Sensor):
 
     def _merge_quiet_periods(self) -> None:
         # A sensor with no channel in its bands would cost the mesh quiet slots for nothing.
-        at_work = [m for m in self.members if m.bands is None or any(map(m.applies_to, self._bands.values()))]
-        needs = [need for member in at_work if (need := member.sensor.quiet_period or member.sensor.hush)]
+        in_use = [m for m in self.members if m.bands is None or any(map(m.applies_to, self._bands.values()))]
+        needs = [need for member in in_use if (need := member.sensor.quiet_period or member.sensor.hush)]
         period = QuietPeriod(max(n.length_us for n in needs), min(n.every_us for n in needs)) if needs else None
         self.quiet_period = self.hush = period
 

@@ -37,25 +37,25 @@ class QuietPeriods:
     """The known quiet periods. One thread adds to them, and any thread may read them."""
 
     def __init__(self) -> None:
-        self._periods: list[tuple[float, float]] = []
+        self.periods: list[tuple[float, float]] = []
 
     def add(self, start_s: float, until_s: float) -> None:
         if start_s >= until_s or self.cover(start_s, until_s):
             return
         apart = []
-        for begins_s, ends_s in self._periods:
+        for begins_s, ends_s in self.periods:
             if begins_s <= until_s and start_s <= ends_s:
                 start_s, until_s = min(start_s, begins_s), max(until_s, ends_s)
             else:
                 apart.append((begins_s, ends_s))
-        self._periods = sorted([*apart, (start_s, until_s)])[-_REMEMBERED_PERIODS:]
+        self.periods = sorted([*apart, (start_s, until_s)])[-_REMEMBERED_PERIODS:]
 
     def cover(self, start_s: float, until_s: float) -> bool:
-        return any(begins_s <= start_s and until_s <= ends_s for begins_s, ends_s in reversed(self._periods))
+        return any(begins_s <= start_s and until_s <= ends_s for begins_s, ends_s in reversed(self.periods))
 
     def next_s(self, now_s: float) -> float:
         """Return the first known quiet time from `now_s` on."""
-        return next((max(begins_s, now_s) for begins_s, ends_s in self._periods if now_s < ends_s), math.inf)
+        return next((max(begins_s, now_s) for begins_s, ends_s in self.periods if now_s < ends_s), math.inf)
 
 
 class ListeningSensor(Sensor):

@@ -13,6 +13,7 @@ from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.hardware import check_number
 from fairmesh_agent.hardware.drivers import DriverError
 from fairmesh_agent.hardware.sensors import Reading, Sensor
+from fairmesh_agent.hardware.sensors.listening import QuietPeriods
 from fairmesh_agent.hardware.wifi.monitor import Monitor
 from fairmesh_agent.hardware.wifi.recording import IwRecording
 from fairmesh_agent.hardware.wifi.rules import (
@@ -178,7 +179,7 @@ class Surveyor:
         self._monitor = monitor
         self._thresholds = thresholds
         self._changed = threading.Condition()
-        self._quiet: list[tuple[float, float]] = []
+        self._quiet = QuietPeriods()
         self._found: dict[int, tuple[float, WifiFinding]] = {}
         self._closing = False
         self._thread = threading.Thread(target=self._work, name="wifi-survey", daemon=True)
@@ -195,15 +196,8 @@ class Surveyor:
             self._changed.notify()
 
     def quiet(self, start_s: float, until_s: float) -> None:
-        now_s = time.monotonic()
         with self._changed:
-            merged: list[tuple[float, float]] = []
-            for low_s, high_s in sorted([*self._quiet, (start_s, until_s)]):
-                if merged and low_s <= merged[-1][1]:
-                    merged[-1] = (merged[-1][0], max(high_s, merged[-1][1]))
-                elif high_s > now_s - _RETRY_S:
-                    merged.append((low_s, high_s))
-            self._quiet = merged
+            self._quiet.add(start_s, until_s)
             self._changed.notify()
 
     def finding(self, mhz: int, now_s: float) -> WifiFinding:
@@ -246,7 +240,7 @@ class Surveyor:
         time.sleep(_DWELL_S)
         after, ended_s = self._monitor.survey(mhz), time.monotonic()
         self._monitor.confirm(mhz)
-        if not any(low_s <= began_s and ended_s <= high_s for low_s, high_s in self._quiet):
+        if not self._quiet.cover(began_s, ended_s):
             return None
         return self._thresholds.judge(before and after and after.since(before))
 
@@ -254,7 +248,7 @@ class Surveyor:
         with self._changed:
             while not self._closing:
                 now_s = time.monotonic()
-                starts_s = [low_s for low_s, high_s in self._quiet if max(low_s, now_s) + _DWELL_S < high_s]
+                starts_s = [low_s for low_s, high_s in self._quiet.periods if max(low_s, now_s) + _DWELL_S < high_s]
                 if starts_s and starts_s[0] <= now_s:
                     return True
                 self._changed.wait(starts_s[0] - now_s if starts_s else None)

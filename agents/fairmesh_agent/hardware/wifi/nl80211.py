@@ -11,7 +11,8 @@ import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fairmesh_agent.hardware.wifi.rules import WIDTH_MHZ, Rule, Span, SurveyCounters
+from fairmesh_agent.hardware.frequencies import Range
+from fairmesh_agent.hardware.wifi.rules import WIDTH_MHZ, Rule, SurveyCounters
 
 Attributes = dict[int, bytes]
 
@@ -72,18 +73,18 @@ class Netlink:
     def __init__(self, protocol: int) -> None:
         if sys.platform != "linux":
             raise OSError(errno.ENOSYS, "this needs Linux")
-        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
-        self._socket.bind((0, 0))
+        self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
+        self.socket.bind((0, 0))
         self._sequence = 0
 
     def ask(self, kind: int, payload: bytes, dump: bool = False) -> list[bytes]:
         """Send a request, wait for the kernel to finish, and return its answers' payloads."""
         self._sequence = self._sequence % 0xFFFFFFFF + 1
         flags = _REQUEST | (_DUMP if dump else _ACK)
-        self._socket.send(_HEADER.pack(_HEADER.size + len(payload), kind, flags, self._sequence, 0) + payload)
+        self.socket.send(_HEADER.pack(_HEADER.size + len(payload), kind, flags, self._sequence, 0) + payload)
         answers = []
         while True:
-            for answer_kind, sequence, body in _messages(self._socket.recv(_BUFFER_BYTES)):
+            for answer_kind, sequence, body in _messages(self.socket.recv(_BUFFER_BYTES)):
                 if sequence != self._sequence:
                     continue
                 if answer_kind not in (_ERROR, _DONE):
@@ -93,18 +94,8 @@ class Netlink:
                 else:
                     return answers
 
-    def join(self, group: int) -> None:
-        self._socket.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, group)
-
-    def notices(self) -> list[bytes]:
-        """Return the payloads of the next multicast datagram."""
-        return [body for _, _, body in _messages(self._socket.recv(_BUFFER_BYTES))]
-
-    def fileno(self) -> int:
-        return self._socket.fileno()
-
     def close(self) -> None:
-        self._socket.close()
+        self.socket.close()
 
 
 def _aligned(size: int) -> int:
@@ -198,18 +189,18 @@ class Nl80211:
     def subscribe(self) -> None:
         """Subscribe to notices. After this, use the object only for `changes`."""
         for group in (b"config\0", b"regulatory\0", b"mlme\0"):
-            self._netlink.join(self._groups[group])
+            self._netlink.socket.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, self._groups[group])
 
-    def changes(self) -> Iterator[list[Span]]:
+    def changes(self) -> Iterator[list[Range]]:
         """Yield the spans with radar, if any, for each notice that may change the rules."""
-        for notice in self._netlink.notices():
+        for _, _, notice in _messages(self._netlink.socket.recv(_BUFFER_BYTES)):
             if notice[0] in _CHANGES:
                 fields = unpack(notice[4:])
                 found = notice[0] == _RADAR_DETECT and _optional(fields, _RADAR_EVENT) == _RADAR_DETECTED
                 yield _spans(fields) if found else []
 
     def fileno(self) -> int:
-        return self._netlink.fileno()
+        return self._netlink.socket.fileno()
 
     def close(self) -> None:
         self._netlink.close()
@@ -250,7 +241,7 @@ def _rule(channel: Attributes) -> Rule:
     )
 
 
-def _spans(event: Attributes) -> list[Span]:
+def _spans(event: Attributes) -> list[Range]:
     width_mhz = _WIDTHS_MHZ.get(_optional(event, _WIDTH) or 0, WIDTH_MHZ)
     centres = (_optional(event, _CENTRE) or _optional(event, _FREQ), _optional(event, _SECOND_CENTRE))
-    return [Span.around(mhz, width_mhz) for mhz in centres if mhz]
+    return [Range.around(mhz, width_mhz) for mhz in centres if mhz]

@@ -8,7 +8,7 @@ from pathlib import Path
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import NotTextError, decode_text
 from fairmesh_agent.hardware.frequencies import Range, Ranges
-from fairmesh_agent.hardware.wifi.rules import Rule, Span, SurveyCounters
+from fairmesh_agent.hardware.wifi.rules import WIDTH_MHZ, Rule, SurveyCounters
 from fairmesh_agent.protocol.messages import Band
 
 MAX_FILE_BYTES = 2**20
@@ -42,22 +42,22 @@ class IwRecording:
     def __init__(self, paths: Sequence[Path]) -> None:
         self.surveys: dict[tuple[str, float], SurveyCounters] = {}
         """The counters, by interface and centre in MHz."""
-        self.radar: set[Span] = set()
-        self.domains: list[list[tuple[Span, Rule]]] = []
-        self._checked: set[Span] = set()
+        self.radar: set[Range] = set()
+        self.domains: list[list[tuple[Range, Rule]]] = []
+        self._checked: set[Range] = set()
         self._rule_count = 0
         for path in paths:
             self._read(path)
 
     def rules(self, band: Band) -> list[Rule]:
         """Return the band's rule in each regulatory domain: the machine's, and those of self-managed cards."""
-        checked = Ranges(Range(*span) for span in self._checked).hold(band)
+        checked = Ranges(self._checked).hold(band)
         return [_rule_in(domain, band)._replace(checked=checked) for domain in self.domains]
 
     def _read(self, path: Path) -> None:
         self._interface: str | None = None
         self._mhz: float | None = None
-        self._domain: list[tuple[Span, Rule]] | None = None
+        self._domain: list[tuple[Range, Rule]] | None = None
         lines = _lines(path)
         if not any(map(_is_iw_line, lines)):
             raise InputError(f"{path} holds no output of `iw reg get`, `iw dev NAME survey dump` or `iw event`")
@@ -98,7 +98,7 @@ class IwRecording:
             if "radar" in text.lower() or re.fullmatch(r"[\d.]+( M.{0,3}| MHz: r.*)?", text):
                 raise InputError("expected a radar event such as '5280 MHz: radar detected'")
             return
-        span = Span.around(float(event[1]))
+        span = Range.around(float(event[1]), WIDTH_MHZ)
         (self._checked.add if event[2] == "CAC finished" else self._checked.discard)(span)
         if event[2] == "radar detected":
             self.radar.add(span)
@@ -150,11 +150,11 @@ def _lines(path: Path) -> list[str]:
         raise InputError(f"{path} {error}") from None
 
 
-def _parse_rule(line: str) -> tuple[Span, Rule]:
+def _parse_rule(line: str) -> tuple[Range, Rule]:
     if not (match := _RULE.fullmatch(line)) or float(match[1]) >= float(match[2]):
         raise InputError("expected a rule such as '(2400 - 2472 @ 40), (N/A, 30), (N/A)'")
     flags = set(match[5].split(", "))
-    return Span(float(match[1]), float(match[2])), Rule(
+    return Range(float(match[1]), float(match[2])), Rule(
         max_power_dbm=float(match[4]),
         max_width_mhz=math.inf if "AUTO-BW" in flags else float(match[3]),
         no_ir=not flags.isdisjoint({"NO-IR", "PASSIVE-SCAN", "NO-IBSS"}),
@@ -164,9 +164,9 @@ def _parse_rule(line: str) -> tuple[Span, Rule]:
     )
 
 
-def _rule_in(domain: Sequence[tuple[Span, Rule]], band: Band) -> Rule:
+def _rule_in(domain: Sequence[tuple[Range, Rule]], band: Band) -> Rule:
     """Return the first rule that holds the whole band. A band across several rules gets all their limits."""
-    touched = [(Range(*span), rule) for span, rule in domain if span.overlaps(band)]
+    touched = [(span, rule) for span, rule in domain if span.overlaps(band)]
     for span, rule in touched:
         if Ranges([span]).hold(band):
             return rule

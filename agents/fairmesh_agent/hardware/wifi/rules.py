@@ -5,22 +5,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.frequencies import Range
 from fairmesh_agent.protocol.messages import Band
 
 WIDTH_MHZ = 20
 RADAR_BAN_S = 1800.0
-
-
-class Span(NamedTuple):
-    low_mhz: float
-    high_mhz: float
-
-    @classmethod
-    def around(cls, centre_mhz: float, width_mhz: float = WIDTH_MHZ) -> "Span":
-        return cls(centre_mhz - width_mhz / 2, centre_mhz + width_mhz / 2)
-
-    def overlaps(self, band: Band) -> bool:
-        return self.low_mhz < band.high_mhz and band.low_mhz < self.high_mhz
 
 
 class Rule(NamedTuple):
@@ -71,7 +60,7 @@ def rule_of_card(rules: Mapping[int, Rule], band: Band) -> Rule | None:
     return rules.get(mhz) if mhz == band.centre_mhz else None
 
 
-def radar_objection(bans_until_s: Mapping[Span, float], band: Band, now_s: float) -> str | None:
+def radar_objection(bans_until_s: Mapping[Range, float], band: Band, now_s: float) -> str | None:
     left_s = max((until_s - now_s for span, until_s in bans_until_s.items() if span.overlaps(band)), default=0)
     return f"radar was detected; closed for {math.ceil(left_s / 60)} more minutes" if left_s > 0 else None
 

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 
 from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.frequencies import Range
 from fairmesh_agent.hardware.wifi.nl80211 import Nl80211
-from fairmesh_agent.hardware.wifi.rules import RADAR_BAN_S, Rule, Span
+from fairmesh_agent.hardware.wifi.rules import RADAR_BAN_S, Rule
 
 _RETRY_S = 1.0
 
@@ -29,7 +30,7 @@ class RuleWatcher:
     def __init__(self, names: Sequence[str]) -> None:
         self.rules: dict[str, dict[int, Rule]] = {}
         """The rules, by interface and centre in MHz. An interface whose rules cannot be read is left out."""
-        self.radar_until_s: dict[Span, float] = {}
+        self.radar_until_s: dict[Range, float] = {}
         self.changed_s = time.monotonic()
         self._names = names
         with ExitStack() as stack:
