@@ -22,20 +22,27 @@ SYSTEM_PACKAGES := chromium curl fonts-dejavu-core iperf3 iproute2 iputils-ping 
 HARDWARE_PACKAGES := busybox-static iproute2 iputils-ping iw kmod qemu-system-x86 \
 	gnuradio xterm libsoapysdr0.8 python3-soapysdr soapysdr0.8-module-redpitaya
 
-.PHONY: help demo test lint test-suite test-hardware test-planning system-packages hardware-packages which-python clean
+.PHONY: help demo docs test lint test-suite test-hardware test-planning system-packages hardware-packages which-python clean
 
 help:
 	@echo "make demo             emulate a mesh for 20 s: a primary user arrives, and the policy is swapped"
 	@echo "make test             lint, then test-suite"
-	@echo "make lint             check style, types and imports"
+	@echo "make lint             check style, types, imports and public docstrings"
+	@echo "make docs             build the manual as a searchable site in build/docs"
 	@echo "make test-suite       run the tests; those with real packets need root and the system packages"
 	@echo "make test-hardware    on Debian, install QEMU, GNU Radio and SoapySDR, and test the drivers against them"
 	@echo "make test-planning    run only the planning tests"
 	@echo "make system-packages  as root on Debian or Ubuntu, install the programs that the tests run"
-	@echo "make clean            remove the environments that these targets set up"
+	@echo "make clean            remove the environments that these targets set up, and the built manual"
 
 demo: .venv-demo/$(READY)
 	.venv-demo/bin/fairmesh emulate examples/demo.toml --duration 20 --http 0
+
+# Always built afresh, since Sphinx repeats no warning for a page that has not changed.
+docs: .venv-docs/$(READY)
+	rm -rf build/docs
+	.venv-docs/bin/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs
+	@echo "Open build/docs/index.html"
 
 test: lint test-suite
 
@@ -44,6 +51,7 @@ lint: .venv-test/$(READY)
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports --no-cache
+	.venv-test/bin/python docs/public_api.py
 
 test-suite: .venv-test/$(READY)
 	.venv-test/bin/$(PYTEST) --ignore tests/hardware
@@ -67,9 +75,10 @@ which-python:
 	@echo "$(PYTHON)"
 
 clean:
-	rm -rf .venv-demo .venv-test .venv-planning
+	rm -rf .venv-demo .venv-docs .venv-test .venv-planning build/docs
 
 .venv-demo/$(READY): EXTRAS := [plots]
+.venv-docs/$(READY): EXTRAS := [docs]
 .venv-test/$(READY): EXTRAS := [dev]
 .venv-planning/$(READY): EXTRAS := [test]
 # Compiling on first use would make the demo's first plan late.

@@ -17,7 +17,7 @@ from fairmesh_agent.protocol.messages import Lease, Refusal, Report, Schedule
 
 KINDS = (Report, Lease, Schedule, Refusal, Request, Reply)
 DECODER = Decoder(*KINDS, max_bytes=2000)
-PAGE = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/reference/protocol.md").read_text()
 SAMPLES = {sample["type"]: sample for sample in map(json.loads, re.findall(r"```json\n(.*?)```", PAGE, re.DOTALL))}
 
 scalars = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text() | st.binary()

@@ -10,7 +10,7 @@ from markdown_it import MarkdownIt
 CHECKOUT = Path(__file__).resolve().parents[2]
 PAGES = sorted(
     str(path.relative_to(CHECKOUT))
-    for pattern in ("*.md", "docs/*.md", "examples/**/README.md")
+    for pattern in ("*.md", "docs/**/*.md", "examples/**/README.md")
     for path in CHECKOUT.glob(pattern)
 )
 

@@ -102,20 +102,22 @@ def test_the_commands_flags_and_files_that_pages_name_exist():
 
 
 def test_every_command_and_flag_is_in_the_manual():
-    reference = " ".join(inline_code("docs/commands.md"))
+    reference = " ".join(inline_code("docs/reference/commands.md"))
     assert [words for words in commands() if not re.search(r" (?:\w+\|)?".join(words) + r"\b", reference)] == []
     named = set(FLAG.findall(" ".join((CHECKOUT / page).read_text() for page in PAGES)))
     assert {flag for flags in commands().values() for flag in flags.known if flag.startswith("--")} - named == set()
 
 
 def test_the_index_lists_every_page():
-    assert {path.name for path in CHECKOUT.glob("docs/*.md")} - set(links("docs/README.md")) == {"README.md"}
+    pages = {page.removeprefix("docs/") for page in PAGES if page.startswith("docs/")}
+    assert pages - set(links("docs/README.md")) == {"README.md"}
 
 
 def test_pages_that_the_source_names_exist():
     folders = ("agents", "benchmarks", "controller", "examples", "firmware_profiles")
-    files = (path for folder in folders for path in (CHECKOUT / folder).rglob("*") if path.suffix in (".py", ".toml"))
-    named = {page for path in files for page in re.findall(r"docs/\w+\.md", path.read_text())}
+    suffixes = (".py", ".toml", ".service")
+    files = (path for folder in folders for path in (CHECKOUT / folder).rglob("*") if path.suffix in suffixes)
+    named = {page for path in files for page in re.findall(r"docs/[\w/-]+\.md", path.read_text())}
     assert named
     assert named <= set(PAGES)
 
@@ -139,6 +141,6 @@ def test_a_stale_command_is_found(code):
     assert list(faults_in(code, complete=True))
 
 
-@pytest.mark.parametrize("link", ["nothing.md", "#nothing", "model.md#nothing", "../README.md#nothing"])
+@pytest.mark.parametrize("link", ["nothing.md", "#nothing", "api.md#nothing", "../README.md#nothing"])
 def test_a_stale_link_is_found(link):
     assert broken(link, Path("docs/tutorial.md"))

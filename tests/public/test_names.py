@@ -108,7 +108,7 @@ def test_completion_offers_only_public_names():
 
 
 def test_the_manual_and_the_examples_import_only_public_names(checkout):
-    pages = [checkout / "README.md", *checkout.glob("docs/*.md"), *checkout.glob("examples/**/*.py")]
+    pages = [checkout / "README.md", *checkout.glob("docs/**/*.md"), *checkout.glob("examples/**/*.py")]
     for page in pages:
         for module, names in re.findall(r"(?m)^\s*from (fairmesh[\w.]*) import (.*)", page.read_text(encoding="utf-8")):
             assert module in MODULES, page
