@@ -1,9 +1,12 @@
 import json
+from typing import NamedTuple
 
 import pytest
+from pydantic import TypeAdapter, ValidationError
 
 from fairmesh.formats import read_plan
-from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Pair, Plan, Route, TimeShare
+from fairmesh.formats.plan import _file_type
+from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Pair, Plan, Route, TimeShare, _reader, _writer
 
 PLAN = Plan(
     allocator="lmmba",
@@ -40,3 +43,17 @@ def test_a_plan_reads_back_whatever_its_encoding_and_extra_fields(read):
 )
 def test_a_malformed_plan_is_refused_with_place_and_cause(refusal, right, wrong, message):
     assert message in refusal(TEXT.replace(right, wrong), reader=read_plan)
+
+
+def test_a_new_field_with_a_default_needs_no_other_edit():
+    class RatedCell(NamedTuple):
+        a: str
+        rate_mbps: float | None = None
+
+    slot = tuple[RatedCell, ...]
+    cells = (RatedCell("roof", 6.0), RatedCell("shed"))
+    assert _writer(slot)(cells) == [{"a": "roof", "rate_mbps": 6.0}, {"a": "shed", "rate_mbps": None}]
+    older = [{"a": "roof", "rate_mbps": 6.0}, {"a": "shed"}]
+    assert _reader(slot)(older) == cells
+    with pytest.raises(ValidationError, match="rate_mbps"):
+        TypeAdapter(_file_type(slot)).validate_python([*older, {"a": "barn", "rate_mbps": "fast"}])

@@ -136,7 +136,7 @@ def _links(export: Export, used: Iterable[_Ends]) -> Iterator[ShownLink]:
         return
     interference = InterferenceModel(scenario)
     top_mbps: dict[tuple[int, int], float] = {}
-    for channel_class in interference.kinds:
+    for channel_class in interference.channel_classes:
         for ends, mbps in channel_class.links.items():
             top_mbps[ends] = max(mbps, top_mbps.get(ends, 0.0))
     drawn = sorted(top_mbps)
