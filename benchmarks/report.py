@@ -1,4 +1,4 @@
-"""What the benchmarks print: progress on a terminal, and Markdown tables."""
+"""Progress bars and Markdown tables for the benchmarks."""
 
 import sys
 

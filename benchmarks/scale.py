@@ -37,7 +37,7 @@ from fairmesh_agent.runtime.core import LEASE_ENDED, AgentCore
 from fairmesh_agent.runtime.shell import AgentShell, new_boot_id
 
 POLICY = ["--slot-us=1000000", "--guard-us=250000", "--time-limit=5", "--slots=40"]
-AGENTS_A_HOST = 500  # ZeroMQ allows a process 1,023 sockets
+AGENTS_PER_HOST = 500  # ZeroMQ allows a process 1,023 sockets
 PRIMARY_USER_GAP_S = 15
 SWAP_GAP_S = 60
 SAMPLE_GAP_S = 5
@@ -51,14 +51,14 @@ class RovingUser(Sensor):
         self._number = number
 
     def read(self, channels, now_s):
-        turn = int(now_s / PRIMARY_USER_GAP_S)
-        if not channels or (turn + self._number) % 20:
+        period = int(now_s / PRIMARY_USER_GAP_S)
+        if not channels or (period + self._number) % 20:
             return Reading(channels, now_s)
-        return Reading(channels - {sorted(channels)[turn % len(channels)]}, now_s)
+        return Reading(channels - {sorted(channels)[period % len(channels)]}, now_s)
 
 
 def host(endpoint, key_files, lapses, stop, roving):
-    """Like `run_shells`, but a turn costs only as much as the shells that have something to do."""
+    """Run many agents like `run_shells`, but visit only those that have work."""
     os.setsid()
     configure_logging("error")
     raise_file_limit()
@@ -79,7 +79,7 @@ def host(endpoint, key_files, lapses, stop, roving):
         core = shell.core
         if not readable:
             shell.on_deadline()
-        # The descriptor signals only changes, and sending can use a signal up.
+        # The descriptor signals only changes, and sending can consume a signal.
         while has_message(shell.sockets()[0]):
             shell.on_readable()
         if core.silent != LEASE_ENDED:
@@ -167,7 +167,7 @@ def watch(pid, operator, duration_s, swap):
 
 
 def start_testbed(scenario_path, lease_s, folder, stack, *more_flags, roving=True):
-    """The controller, the real agent and the hosted agents' count of lapses, once all follow a plan."""
+    """Wait for the first plan, then return the controller, the real agent and the count of lapsed leases."""
     keyring = Keyring(folder / "keys")
     made = keyring.make([node.id for node in read_scenario(scenario_path).nodes], ["admin"])
     *node_keys, operator_key = (keyring.folder / entry.file for entry in made)
@@ -182,8 +182,10 @@ def start_testbed(scenario_path, lease_s, folder, stack, *more_flags, roving=Tru
     agent = launch(stack, "fairmesh-agent", "--key", node_keys[0], "--profile=emulated", stderr=agent_log)
     spawn = multiprocessing.get_context("spawn")
     lapses, stop = spawn.Value("i"), spawn.Event()
-    for at in range(1, len(node_keys), AGENTS_A_HOST):
-        process = spawn.Process(target=host, args=(endpoint, node_keys[at : at + AGENTS_A_HOST], lapses, stop, roving))
+    for at in range(1, len(node_keys), AGENTS_PER_HOST):
+        process = spawn.Process(
+            target=host, args=(endpoint, node_keys[at : at + AGENTS_PER_HOST], lapses, stop, roving)
+        )
         process.start()
         stack.callback(process.join)
     stack.callback(stop.set)

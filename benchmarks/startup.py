@@ -1,4 +1,4 @@
-"""How soon the commands answer, beside an interpreter that does nothing.
+"""Measure how quickly the commands start, against a bare interpreter.
 
     python benchmarks/startup.py
 
@@ -15,7 +15,7 @@ from statistics import median
 
 from report import print_table
 
-MOST_S = 0.3
+MAX_HELP_S = 0.3
 ROUNDS = 15
 BARE, HELP = "python -c pass", "fairmesh --help"
 LINES = (BARE, HELP, "fairmesh --version", "fairmesh plan --help", "fairmesh-agent --help")
@@ -27,7 +27,7 @@ def processor_s():
 
 
 def measure(line):
-    """Seconds by the wall clock and of the processor. An installed package has its bytecode, so let it be written."""
+    """Return wall and CPU seconds. Bytecode may be written, since an installed package has it."""
     program, *arguments = line.split()
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
     began_s, used_s = time.perf_counter(), processor_s()
@@ -38,12 +38,12 @@ def measure(line):
 
 
 def main():
-    # In turn, so that a busy machine slows all alike.
+    # The commands alternate, so that a busy machine slows all alike.
     rounds = [{line: measure(line) for line in LINES} for _ in range(ROUNDS)]
     wall_s, cpu_s = ({line: median(one[line][kind] for one in rounds) for line in LINES} for kind in (0, 1))
     rows = [[line, f"{wall_s[line]:.3f}", f"{cpu_s[line]:.3f}", f"{cpu_s[line] / cpu_s[BARE]:.1f}"] for line in LINES]
     print_table(f"Medians of {ROUNDS} starts", ["Command", "Wall s", "Processor s", "Times bare Python"], rows)
-    return int(wall_s[HELP] > MOST_S)
+    return int(wall_s[HELP] > MAX_HELP_S)
 
 
 if __name__ == "__main__":

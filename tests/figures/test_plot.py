@@ -34,7 +34,7 @@ pytest.importorskip("matplotlib")
 def test_each_figure_has_its_units_and_shows_names_as_text(
     run, files, texts_of, shown_names, tmp_path, monkeypatch, file, flags, labels, has_names
 ):
-    monkeypatch.setattr("fairmesh.figures.fonts._system_fonts", list)  # slow to embed, and SVG does without
+    monkeypatch.setattr("fairmesh.figures.sheet._system_fonts", list)  # slow to embed, and SVG does without
     done = run("plot", files / file, *flags, "-o", image := tmp_path / "figure.svg")
     assert done.code == 0, done.err
     texts = {text.rsplit(" / ", 1)[0] for text in texts_of(image)}
@@ -65,7 +65,7 @@ def test_the_same_input_gives_the_same_bytes_whatever_the_date_and_the_users_set
 
 
 def test_a_character_that_no_font_has_is_spelled_out_with_a_note(run, files, tmp_path, monkeypatch):
-    monkeypatch.setattr("fairmesh.figures.fonts._system_fonts", list)
+    monkeypatch.setattr("fairmesh.figures.sheet._system_fonts", list)
     done = run("plot", files / "summary.json", "-o", tmp_path / "figure.pdf")
     assert (done.code, "no font here has 京北塔" in done.err) == (0, True)
 

@@ -30,7 +30,7 @@ def record(path, mesh, duration_s, clock="virtual", **policy):
     return path
 
 
-def own_replay(path):
+def replay_unchanged(path):
     notices = []
     return list(replay(read_recording(path, notices.append), lambda policy: policy)), notices
 
@@ -55,7 +55,7 @@ def test_its_own_policy_gives_the_same_plans_through_a_swap_a_loss_and_a_move(tr
 def test_a_finder_that_remembers_gives_the_same_plans_under_sensing_errors(tmp_path, small_mesh):
     sensing = {"sensing": {"false_alarm": 0.2, "period_s": 0.13}}
     mesh = small_mesh | {"nodes": [node | sensing for node in small_mesh["nodes"]]}
-    steps, _ = own_replay(record(tmp_path / "run.jsonl", mesh, 3, mode_finder="greedy-hops"))
+    steps, _ = replay_unchanged(record(tmp_path / "run.jsonl", mesh, 3, mode_finder="greedy-hops"))
     assert len(steps) > 5
     assert all(step.same for step in steps)
 
@@ -63,7 +63,7 @@ def test_a_finder_that_remembers_gives_the_same_plans_under_sensing_errors(tmp_p
 def test_a_real_clock_run_gives_the_same_plans(tmp_path, small_mesh, monkeypatch):
     monkeypatch.setenv("FAIRMESH_CONTROLLER", "tcp://127.0.0.1:0")
     mesh = small_mesh | {"primary_users": EVENTFUL["primary_users"]}
-    steps, _ = own_replay(record(tmp_path / "run.jsonl", mesh, 2.5, "real"))
+    steps, _ = replay_unchanged(record(tmp_path / "run.jsonl", mesh, 2.5, "real"))
     assert steps
     assert all(step.same for step in steps)
 
@@ -86,14 +86,14 @@ def test_a_trace_cut_anywhere_is_read_up_to_the_cut(trace, tmp_path):
     second_plan = data.index(b"planning.yielded", data.index(b"primary_user.arrive"))
     for size in (second_plan, data.index(b"\n", second_plan), len(data) // 2, len(data) - 5):
         cut.write_bytes(data[:size])
-        steps, [notice] = own_replay(cut)
+        steps, [notice] = replay_unchanged(cut)
         assert "is cut off" in notice
         assert [step.at_s for step in steps] == [request.t for request in whole[: len(steps)]]
         assert all(step.same for step in steps)
 
 
 @pytest.mark.parametrize(
-    ("spoil", "cause"),
+    ("corrupt", "cause"),
     [
         (lambda data: b"", "holds no trace"),
         (lambda data: b"\xff\xfe\x00garbage", "line 1: not a trace's line"),
@@ -108,15 +108,15 @@ def test_a_trace_cut_anywhere_is_read_up_to_the_cut(trace, tmp_path):
         (lambda data: data + data, "a second run"),
     ],
 )
-def test_a_bad_trace_gives_one_error_with_its_place(trace, tmp_path, spoil, cause):
-    (bad := tmp_path / "bad.jsonl").write_bytes(spoil(trace.read_bytes()))
+def test_a_bad_trace_gives_one_error_with_its_place(trace, tmp_path, corrupt, cause):
+    (bad := tmp_path / "bad.jsonl").write_bytes(corrupt(trace.read_bytes()))
     with pytest.raises(InputError, match=rf"bad\.jsonl.*{cause}"):
         read_recording(bad, pytest.fail)
 
 
 def test_a_job_that_was_cancelled_is_replayed_to_the_early_plan_that_it_had_reached(tmp_path, small_mesh):
     mesh = small_mesh | {"events": [{"at_s": 0.12, "do": "policy", "allocator": "mmba"}]}
-    steps, _ = own_replay(record(tmp_path / "run.jsonl", mesh, 1))
+    steps, _ = replay_unchanged(record(tmp_path / "run.jsonl", mesh, 1))
     assert [step.replayed.status for step in steps] == ["heuristic", "optimal"]
     assert all(step.replayed == step.recorded for step in steps)
 
@@ -132,7 +132,7 @@ def test_a_killed_controllers_trace_gives_the_same_plans(start, mesh_file, tmp_p
         time.sleep(0.02)
     controller.kill()
     controller.wait()
-    steps, [notice] = own_replay(path)
+    steps, [notice] = replay_unchanged(path)
     assert "is cut off" in notice
     assert steps[-1].replayed.bandwidth_mbps["mill"] > 0
     assert all(step.same for step in steps)

@@ -13,10 +13,8 @@ import pytest
 
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.studies.folder import Folder
-from fairmesh.studies.grid import Sweep
-from fairmesh.studies.sweep import run_sweep
-from fairmesh.studies.workers import run_on_dask
+from fairmesh.studies.runner import SweepFolder, run_on_dask, run_sweep
+from fairmesh.studies.sweep import Sweep
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
 TABLES = ("runs.csv", "nodes.csv", "summary.csv")
@@ -112,7 +110,7 @@ def test_dask_gives_the_same_rows_though_a_worker_is_killed_midway(undisturbed, 
         [place] = [place for place, pid in client.run(os.getpid).items() if pid == victim.pid]
         sweep = start("fairmesh", *command, "--scheduler", address, "--out", folder)
         wait_for(lambda: journal(folder))
-        # Frozen first, so that it is sure to die with a run in its hands.
+        # Frozen first, so that it is sure to die in the middle of a run.
         victim.send_signal(signal.SIGSTOP)
         wait_for(lambda: client.processing()[place])
         assert len(journal(folder)) < RUNS
@@ -161,15 +159,15 @@ def test_a_folder_is_refused_if_it_is_in_use_or_holds_anything_else(tmp_path, sm
         return Sweep({"mesh": Scenario.model_validate(mesh)}, {"lmmba": Policy()}, range(seeds)).definition()
 
     folder = tmp_path / "out"
-    with closing(Folder(folder, definition())), pytest.raises(InputError, match="another sweep is running"):
-        Folder(folder, definition())
+    with closing(SweepFolder(folder, definition())), pytest.raises(InputError, match="another sweep is running"):
+        SweepFolder(folder, definition())
     with pytest.raises(InputError, match=r"different sweep \(other seeds\)"):
-        Folder(folder, definition(seeds=3))
+        SweepFolder(folder, definition(seeds=3))
     with pytest.raises(InputError, match=r"different sweep \(other scenarios\)"):
-        Folder(folder, definition(small_mesh | {"nodes": small_mesh["nodes"][:3]}))
+        SweepFolder(folder, definition(small_mesh | {"nodes": small_mesh["nodes"][:3]}))
     with pytest.raises(InputError, match="holds other files"):
-        Folder(tmp_path, definition())
-    Folder(folder, definition()).close()
+        SweepFolder(tmp_path, definition())
+    SweepFolder(folder, definition()).close()
 
 
 @pytest.mark.parametrize(

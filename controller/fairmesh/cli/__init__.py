@@ -14,33 +14,33 @@ from fairmesh_agent.common.exits import exiting_cleanly
 _COMMANDS = {
     "demo": ("emulation.demo:demo", "Emulate a small mesh, with its dashboard."),
     "plan": ("planning.plan:plan", "Plan a mesh's routes, channels and time slots."),
-    "emulate": ("emulation.emulate:emulate", "Run a whole mesh here, and measure what it delivers."),
+    "emulate": ("emulation.emulate:emulate", "Emulate a mesh, and measure what it delivers."),
     "exec": ("emulation.exec_:exec_", "Run a program on a node of `emulate --netns`."),
-    "replay": ("studies.replay:replay", "Plan again for the spectrum that a run sensed."),
+    "replay": ("studies.compare:replay", "Re-plan a recorded run under another policy."),
     "sweep": ("studies.sweep:sweep", "Run a grid of scenarios, policies, attributes and seeds."),
-    "paper": ("studies.paper:paper", "Reproduce the paper's table and figures."),
-    "compare": ("studies.compare:compare", "Show the allocators side by side on one mesh."),
+    "paper": ("studies.sweep:paper", "Reproduce the paper's table and figures."),
+    "compare": ("studies.compare:compare", "Compare the allocators on one mesh."),
     "plot": ("studies.plot:plot", "Draw a plan, a run or a sweep, as SVG, PDF or PNG."),
     "simulate": ("emulation.simulate:simulate", "Put the controller and agents through storms of faults."),
-    "verify": ("planning.verify:verify", "Check a plan against its scenario."),
-    "import": ("planning.import_:import_", "Make a scenario from a mesh's maps or tables."),
-    "export": ("planning.export:export", "Write a plan for EMANE, a map or a spreadsheet."),
-    "schema": ("planning.export:schema", "Print the JSON Schema of scenarios, for an editor."),
+    "verify": ("planning.plan:verify", "Check a plan against its scenario."),
+    "import": ("planning.convert:import_", "Make a scenario from a mesh's maps or tables."),
+    "export": ("planning.convert:export", "Write a plan for EMANE, a map or a spreadsheet."),
+    "schema": ("planning.convert:schema", "Print the JSON Schema of scenarios, for an editor."),
     "controller": ("testbed.controller:controller", "Run the controller of a real testbed."),
-    "discover": ("testbed.discover:discover", "Measure a testbed's links."),
+    "discover": ("testbed.controller:discover", "Measure a testbed's links."),
     "status": ("testbed.status:status", "Show a running mesh."),
     "history": ("testbed.history:history", "Show a controller's events from its store."),
     "policy": ("testbed.policy:app", "Change or list the policies of a running mesh."),
     "keys": ("testbed.keys:app", "Make, list and revoke a testbed's keys."),
-    "plugins": ("planning.plugins:plugins", "List the installed plugins, with their settings."),
-    "attributes": ("planning.attributes:attributes", "List what --set and Experiment.set can change."),
-    "trace-sources": ("planning.attributes:trace_sources", "List the events that a trace holds."),
+    "plugins": ("planning.listings:plugins", "List the installed plugins, with their settings."),
+    "attributes": ("planning.listings:attributes", "List what --set and Experiment.set can change."),
+    "trace-sources": ("planning.listings:trace_sources", "List the events that a trace holds."),
 }
-"""By name: the module of this package with its function or group, and the line in the top-level help."""
+"""Each command's function or group, as module:name, and its line in `fairmesh --help`."""
 
 
 def application(words: Sequence[str]) -> typer.Typer:
-    """The application for one command line. The commands that it does not name are there only to be listed."""
+    """Build the application for one command line. Commands that it does not name are stubs, for the help."""
     app = typer.Typer(
         help="A testbed controller for cognitive-radio meshes: fair routes, channels and time slots.",
         no_args_is_help=True,
@@ -57,7 +57,7 @@ def application(words: Sequence[str]) -> typer.Typer:
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name, short_help=summary)
         else:
-            # The flags after exec's program are that program's.
+            # Flags after exec's program belong to that program.
             app.command(name, short_help=summary, context_settings={"allow_interspersed_args": name != "exec"})(command)
     return app
 
@@ -80,7 +80,7 @@ def _common_flags(
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # A node's name that the terminal's encoding lacks must not cost the whole result.
+        # A node's name that the terminal's encoding lacks must not abort the output.
         sys.stdout.reconfigure(errors="backslashreplace")
     with exiting_cleanly(print_error):
         application(sys.argv[1:])(prog_name="fairmesh")

@@ -1,4 +1,4 @@
-"""`--http`, for `controller` and `emulate`."""
+"""The `--http` flag of `controller` and `emulate`, which serves the dashboard."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -34,7 +34,7 @@ def build_http(
         str | None,
         typer.Option(
             metavar="[HOST:]PORT",
-            help="Serve the dashboard, the HTTP API and /metrics, on loopback by default. Port 0 takes a free one.",
+            help="Serve the dashboard, the HTTP API and /metrics, on loopback by default. Port 0 picks a free port.",
         ),
     ] = None,
     http_token: Annotated[
@@ -51,13 +51,13 @@ def build_http(
 def serving(options: HttpOptions) -> Iterator[Dashboard]:
     from fairmesh.web.shell import WebShell
 
-    def tell_death(exit_code: int) -> None:
+    def report_exit(exit_code: int) -> None:
         print_notice(f"the dashboard's server has stopped with exit code {exit_code}; the mesh goes on without it")
 
     token = options.token or new_token()
     with listen(options.address) as listener:
         # A token that was given outlasts the run, so it must not end up in a log.
         url = url_of(listener) + ("" if options.token else f"#token={quote(token)}")
-        shell = WebShell(listener, token, tell_death)
+        shell = WebShell(listener, token, report_exit)
     with closing(shell):
         yield Dashboard(shell, url)

@@ -1,4 +1,4 @@
-"""Ctrl-C that works inside a solver. Python raises KeyboardInterrupt only once a call into C has returned."""
+"""Make Ctrl-C work inside a solver. Python raises KeyboardInterrupt only once a call into C has returned."""
 
 import os
 import signal
@@ -13,8 +13,8 @@ _GRACE_S = 0.5
 
 
 @contextmanager
-def ending_on_interrupt(tidy: Callable[[], None]) -> Iterator[None]:
-    """On Ctrl-C the block gets a moment to unwind as usual; failing that, call `tidy` and end the process."""
+def ending_on_interrupt(clean_up: Callable[[], object]) -> Iterator[None]:
+    """If the block has not unwound soon after Ctrl-C, call `clean_up` and end the process."""
     unwound = threading.Event()
     reader, writer = socket.socketpair()
 
@@ -22,7 +22,7 @@ def ending_on_interrupt(tidy: Callable[[], None]) -> Iterator[None]:
         while number := reader.recv(1):
             if number[0] == signal.SIGINT and not unwound.wait(_GRACE_S):
                 try:
-                    tidy()
+                    clean_up()
                 finally:
                     os._exit(INTERRUPTED_EXIT_CODE)
 

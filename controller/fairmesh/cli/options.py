@@ -1,4 +1,4 @@
-"""The flags that `plan`, `emulate` and `controller` share."""
+"""The flags that several commands share."""
 
 import functools
 import inspect
@@ -53,9 +53,10 @@ def import_mesh(
         list[str] | None,
         _reading_option("--gateway", "ID", "Make this node a gateway; auto picks one for each island. Repeatable."),
     ] = None,
-    links: Annotated[list[Path] | None, _reading_option("--links", "FILE", "A file of its links. Repeatable.")] = None,
+    links: Annotated[list[Path] | None, _reading_option("--links", "FILE", "A file of links. Repeatable.")] = None,
     keep: Annotated[
-        list[str] | None, _reading_option("--keep", "STATES", "Keep nodes and links that are offline,planned.")
+        list[str] | None,
+        _reading_option("--keep", "STATES", "Also keep nodes and links in these states: offline,planned."),
     ] = None,
     cables: Annotated[
         Literal["wire", "radio"],
@@ -63,21 +64,24 @@ def import_mesh(
     ] = "wire",
     min_delivery: Annotated[
         float | None,
-        _reading_option("--min-delivery", "SHARE", "A link that delivers no more only interferes. Default: 0.1."),
+        _reading_option(
+            "--min-delivery", "SHARE", "Links at or below this delivery ratio only interfere. Default: 0.1."
+        ),
     ] = None,
     format_name: Annotated[
-        str | None, _reading_option("--format", "NAME", "The reader to use. Default: by the content.")
+        str | None, _reading_option("--format", "NAME", "The reader to use. Default: detected.")
     ] = None,
     encoding: Annotated[
-        str | None, _reading_option("--encoding", "NAME", "Such as cp1250. Default: UTF-8, UTF-16 or Windows-1252.")
+        str | None,
+        _reading_option("--encoding", "NAME", "An encoding, such as cp1250. Default: UTF-8, UTF-16 or Windows-1252."),
     ] = None,
     columns: Annotated[
         str | None,
-        _reading_option("--columns", "NAMES", "What a table of nodes holds, such as id,lon,lat or id,-,x,y."),
+        _reading_option("--columns", "NAMES", "The node table's columns, such as id,lon,lat or id,-,x,y."),
     ] = None,
     link_columns: Annotated[
         str | None,
-        _reading_option("--link-columns", "NAMES", "What a table of links holds, such as from,to,-,delivery."),
+        _reading_option("--link-columns", "NAMES", "The link table's columns, such as from,to,-,delivery."),
     ] = None,
     decimal: Annotated[
         Literal["point", "comma"] | None,
@@ -128,7 +132,7 @@ def build_policy(
     ] = None,
     plugin_files: PluginFiles = None,
 ) -> Policy:
-    """The policy that the flags describe. Whether its plugins exist is for `check_policy` to say."""
+    """Build the policy that the flags describe, without checking that its plugins exist."""
     flags = {
         "allocator": allocator,
         "mode_finder": mode_finder,
@@ -148,7 +152,7 @@ def build_policy(
 
 
 def policy_from_spec(spec: str, base: Policy) -> Policy:
-    """NAME[,KEY=VALUE]... as a change to `base`."""
+    """Apply a NAME[,KEY=VALUE]... argument to `base`."""
     allocator, *changes = spec.split(",")
     if "=" in allocator or not allocator.strip():
         raise InputError(f"--policy {spec}: begin with an allocator, as in mmba,mode_finder=greedy-hops,p=2")
@@ -156,17 +160,23 @@ def policy_from_spec(spec: str, base: Policy) -> Policy:
 
 
 def parse_settings(assignments: list[str]) -> dict[str, str]:
-    """KEY=VALUE words, for `Policy.changed`."""
-    of_scenario, of_policy = split_attributes(parse_assignments(assignments))
-    if of_scenario:
-        raise InputError(f"{next(iter(of_scenario))} belongs to a scenario, and only the policy can be set here")
-    return of_policy
+    """Parse KEY=VALUE arguments for `Policy.changed`."""
+    scenario_changes, policy_changes = split_attributes(parse_assignments(assignments))
+    if scenario_changes:
+        raise InputError(f"{next(iter(scenario_changes))} belongs to a scenario, and only the policy can be set here")
+    return policy_changes
+
+
+def split_settings(assignments: list[str] | None) -> tuple[dict[str, str], list[str]]:
+    """Split `--set` arguments into the scenario's attributes and the policy's KEY=VALUE arguments."""
+    scenario_changes, policy_changes = split_attributes(parse_assignments(assignments or []))
+    return scenario_changes, [f"{key}={value}" for key, value in policy_changes.items()]
 
 
 def built_from_flags(**builders: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command the flags of each builder, and hand it what the builder makes of them.
+    """Give a command the flags of each builder, and pass it that builder's result.
 
-    With both a scenario and a policy, `--set` reaches the attributes of both.
+    With both a scenario and a policy, `--set` can change either.
 
     @built_from_flags(scenario=load_scenario, policy=build_policy)
     def plan(scenario: Scenario, policy: Policy, as_json: AsJson = False) -> None: ...
@@ -176,19 +186,18 @@ def built_from_flags(**builders: Callable[..., Any]) -> Callable[[Callable[..., 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**values: Any) -> None:
-            of_scenario: dict[str, str] = {}
+            scenario_changes: dict[str, str] = {}
             if {"scenario", "policy"} <= builders.keys():
-                of_scenario, of_policy = split_attributes(parse_assignments(values["settings"] or []))
-                values["settings"] = [f"{key}={value}" for key, value in of_policy.items()]
+                scenario_changes, values["settings"] = split_settings(values["settings"])
             built = {name: builders[name](**{f: values.pop(f) for f in flags}) for name, flags in flags_of.items()}
-            if of_scenario:
-                built["scenario"], _ = apply_attributes(built["scenario"], built["policy"], of_scenario)
+            if scenario_changes:
+                built["scenario"], _ = apply_attributes(built["scenario"], built["policy"], scenario_changes)
             command(**built, **values)
 
         parameters = [
             flag.replace(kind=flag.KEYWORD_ONLY)
-            for name, own in inspect.signature(command, eval_str=True).parameters.items()
-            for flag in (flags_of[name].values() if name in flags_of else [own])
+            for name, declared in inspect.signature(command, eval_str=True).parameters.items()
+            for flag in (flags_of[name].values() if name in flags_of else [declared])
         ]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -1,1 +1,1 @@
-"""Figures for a paper. Only drawing needs Matplotlib, so it is imported late."""
+"""Publication-quality figures. Only drawing needs Matplotlib, so it is imported late."""

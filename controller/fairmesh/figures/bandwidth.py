@@ -1,4 +1,4 @@
-"""What each router gets: by name where the names fit, and ranked where they do not."""
+"""Draw each router's bandwidth: by name if the names fit, and otherwise by rank."""
 
 import statistics
 from collections.abc import Mapping, Sequence
@@ -11,27 +11,26 @@ from fairmesh.figures.style import SMALL_PT, bar_style, line_style, marker_style
 from fairmesh.studies.figures_of_merit import merits
 
 Columns = Mapping[str, Mapping[str, float]]
-"""For each label, Mb/s by router."""
+"""Maps each label to Mb/s by router."""
 
 BANDWIDTH_AXIS = "Bandwidth (Mb/s)"
 MERIT_TITLES = {"min_mbps": "Minimum (Mb/s)", "total_mbps": "Total (Mb/s)", "jain": "Jain's index"}
 
-_MOST_NAMED = 50
-_LONGEST_IN_A_COLUMN = 28
-_MOST_BARS = 24
-_WIDE_RANGE = 10
+_MAX_NAMED = 50
+_MAX_NARROW_NAME = 28
+_MAX_BARS = 24
+_LOG_SCALE_RATIO = 10
 
 
 def draw_bandwidths(columns: Columns, sheet: Sheet) -> None:
     routers = _worst_first(columns)
-    if len(routers) > _MOST_NAMED:
-        sheet.legend(_ranked(sheet.begin(6).add_subplot(), columns))
+    if len(routers) > _MAX_NAMED:
+        sheet.legend(_draw_ranked(sheet.begin(6).add_subplot(), columns))
         return
-    as_bars = len(routers) * len(columns) <= _MOST_BARS
+    as_bars = len(routers) * len(columns) <= _MAX_BARS
     height_cm = max(2, len(routers) * (0.22 * len(columns) + 0.14 if as_bars else ROW_CM))
-    axes = sheet.begin(
-        height_cm + 1.9, wide=any(cell_len(node) > _LONGEST_IN_A_COLUMN for node in routers)
-    ).add_subplot()
+    wide = any(cell_len(node) > _MAX_NARROW_NAME for node in routers)
+    axes = sheet.begin(height_cm + 1.9, wide).add_subplot()
     handles = {}
     for number, (label, mbps) in enumerate(columns.items()):
         rows, values = [r for r, node in enumerate(routers) if node in mbps], [mbps[n] for n in routers if n in mbps]
@@ -49,7 +48,7 @@ def draw_bandwidths(columns: Columns, sheet: Sheet) -> None:
 
 
 def draw_comparison(columns: Columns, sheet: Sheet) -> None:
-    """The figures of merit above, and the ranked routers below."""
+    """Draw the figures of merit above, and the ranked routers below."""
     bars_cm = 1.2 + 0.36 * len(columns)
     wide = max(map(len, columns)) > 14
     top, bottom = sheet.begin(bars_cm + 5.8, wide).subfigures(2, 1, height_ratios=[bars_cm, 4.6])
@@ -58,36 +57,35 @@ def draw_comparison(columns: Columns, sheet: Sheet) -> None:
         values = [merits(mbps.values())[merit] for mbps in columns.values()]
         for row, value in enumerate(values):
             bar = axes.barh(row, value, 0.75, **bar_style(row))
-            axes.bar_label(
-                bar, [f"{value:z.{2 if value < 10 else 1 if value < 100 else 0}f}"], padding=2, fontsize=SMALL_PT
-            )
+            decimals = 2 if value < 10 else 1 if value < 100 else 0
+            axes.bar_label(bar, [f"{value:z.{decimals}f}"], padding=2, fontsize=SMALL_PT)
         axes.set(xlim=(0, 1.6 * max(values) or 1), xticks=[])
         axes.set_title(title, fontsize=7, loc="left")
         axes.spines["bottom"].set_visible(False)
     sheet.name_rows(panels[0], list(columns), bars_cm)
-    sheet.legend(_ranked(bottom.add_subplot(), columns))
+    sheet.legend(_draw_ranked(bottom.add_subplot(), columns))
 
 
 def scale_bandwidth_axis(axes: Any, which: str, mbps: Sequence[float]) -> None:
-    """Logarithmic if a few large values would flatten the rest, but linear near zero, where the starved are."""
+    """Use a log scale if a few large values would flatten the rest. It stays linear near zero, for starved routers."""
     served = [value for value in mbps if value > 1e-6]
-    if served and max(served) > _WIDE_RANGE * statistics.median(served):
+    if served and max(served) > _LOG_SCALE_RATIO * statistics.median(served):
         from matplotlib.ticker import NullLocator
 
+        # The linear part ends at the power of ten at or below the median.
         linear_mbps = float(f"1e{f'{statistics.median(served):e}'.partition('e')[2]}")
         getattr(axes, f"set_{which}scale")("symlog", linthresh=linear_mbps, linscale=0.6)
         axis = getattr(axes, f"{which}axis")
         axis.set_major_formatter("{x:g}")
         axis.set_minor_locator(NullLocator())
-        axes.set(
-            **{f"{which}label": "Bandwidth (Mb/s, log scale)", f"{which}lim": (-0.1 * linear_mbps, 1.4 * max(served))}
-        )
+        label, limits = "Bandwidth (Mb/s, log scale)", (-0.1 * linear_mbps, 1.4 * max(served))
     else:
         top = max(served, default=1)
-        axes.set(**{f"{which}label": BANDWIDTH_AXIS, f"{which}lim": (-0.03 * top, 1.05 * top)})
+        label, limits = BANDWIDTH_AXIS, (-0.03 * top, 1.05 * top)
+    axes.set(**{f"{which}label": label, f"{which}lim": limits})
 
 
-def _ranked(axes: Any, columns: Columns) -> dict[str, Any]:
+def _draw_ranked(axes: Any, columns: Columns) -> dict[str, Any]:
     handles = {}
     for number, (label, mbps) in enumerate(columns.items()):
         step = max(1, len(mbps) // 8)

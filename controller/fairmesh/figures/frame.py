@@ -1,4 +1,4 @@
-"""A plan's frame: radios against slots, by channel."""
+"""Draw a plan's frame: radios against slots, by channel."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,14 +12,16 @@ from fairmesh.figures.style import GREY, SCALE
 from fairmesh.model.plan import Frame, Plan
 from fairmesh.model.scenario import Scenario
 
-_TALLEST_CM = 20
-_MOST_VECTORS = 5000
-_MOST_NUMBERS = 1500
-_MOST_IN_LEGEND = 6
+_MAX_HEIGHT_CM = 20
+_MAX_VECTOR_BOXES = 5000
+_MAX_NUMBERS = 1500
+_MAX_IN_LEGEND = 6
 _DIGIT_PT = 5.5
 
 
-class _Turn(NamedTuple):
+class _Box(NamedTuple):
+    """Consecutive slots that one radio spends on one channel."""
+
     row: int
     first_slot: int
     slots: int
@@ -33,32 +35,34 @@ def draw_frame(scenario: Scenario, plan: Plan, sheet: Sheet) -> None:
     frame = plan.frame
     order = {node.id: (not node.gateway, number) for number, node in enumerate(scenario.nodes)}
     radios = sorted(frame.channels_by_radio(), key=lambda radio: (order[radio[0]], radio[1]))
-    turns = list(_turns(frame, radios))
-    height_cm = float(np.clip(len(radios) * ROW_CM, 2, _TALLEST_CM))
+    boxes = list(_boxes(frame, radios))
+    height_cm = float(np.clip(len(radios) * ROW_CM, 2, _MAX_HEIGHT_CM))
     axes = sheet.begin(height_cm + 2, wide=True).add_subplot()
-    colours, handles = _key(axes, sorted({turn.channel for turn in turns}))
+    colours, handles = _channel_colours(axes, sorted({box.channel for box in boxes}))
     roomy = height_cm >= 0.8 * ROW_CM * len(radios)
     half = 0.44 if roomy else 0.5
-    boxes = [
+    outlines = [
         [(first, row - half), (first + slots, row - half), (first + slots, row + half), (first, row + half)]
-        for row, first, slots, _ in turns
+        for row, first, slots, _ in boxes
     ]
-    fills = [colours[turn.channel] for turn in turns]
-    axes.add_collection(PolyCollection(boxes, facecolors=fills, linewidths=0, rasterized=len(boxes) > _MOST_VECTORS))
+    fills = [colours[box.channel] for box in boxes]
+    axes.add_collection(
+        PolyCollection(outlines, facecolors=fills, linewidths=0, rasterized=len(outlines) > _MAX_VECTOR_BOXES)
+    )
     if frame.quiet:
-        look: dict[str, Any] = {"facecolor": "none", "edgecolor": GREY, "hatch": "//////", "linewidth": 0}
-        axes.broken_barh([(slot, 1) for slot in frame.quiet], (-0.5, max(len(radios), 1)), **look)
-        handles["Quiet, for sensing"] = Patch(**look)
+        style: dict[str, Any] = {"facecolor": "none", "edgecolor": GREY, "hatch": "//////", "linewidth": 0}
+        axes.broken_barh([(slot, 1) for slot in frame.quiet], (-0.5, max(len(radios), 1)), **style)
+        handles["Quiet, for sensing"] = Patch(**style)
     sheet.name_rows(axes, [f"{node} / {radio}" for node, radio in radios], height_cm * (1.25 if roomy else 1))
     axes.set(xlim=(0, len(frame.slots)), xlabel=f"Slot ({frame.slot_us / 1000:g} ms each)", ylabel="Node / radio")
     axes.locator_params(axis="x", integer=True)
     sheet.legend(handles)
     if roomy:
         sheet.settle()
-        _number(axes, turns, colours, axes.bbox.width * 72 / sheet.figure.dpi / len(frame.slots))
+        _label_channels(axes, boxes, colours, axes.bbox.width * 72 / sheet.figure.dpi / len(frame.slots))
 
 
-def _turns(frame: Frame, radios: list[tuple[str, int]]) -> Iterator[_Turn]:
+def _boxes(frame: Frame, radios: list[tuple[str, int]]) -> Iterator[_Box]:
     channels = defaultdict[tuple[str, int], dict[int, int]](dict)
     for number, slot in enumerate(frame.slots):
         for cell in slot:
@@ -67,16 +71,16 @@ def _turns(frame: Frame, radios: list[tuple[str, int]]) -> Iterator[_Turn]:
         for channel, run in groupby(range(len(frame.slots)), channels[radio].get):
             if channel is not None:
                 slots = list(run)
-                yield _Turn(row, slots[0], len(slots), channel)
+                yield _Box(row, slots[0], len(slots), channel)
 
 
-def _key(axes: Any, channels: list[int]) -> tuple[dict[int, Any], dict[str, Any]]:
-    """Each channel's colour, and the legend's entries. Many channels get a bar instead."""
+def _channel_colours(axes: Any, channels: list[int]) -> tuple[dict[int, Any], dict[str, Any]]:
+    """Return each channel's colour and the legend's entries. Many channels get a colour bar instead."""
     from matplotlib import cm, colormaps, colors, patches
 
     shades = colormaps[SCALE](np.linspace(0.08, 0.95, len(channels)))
     colours = dict(zip(channels, shades, strict=True))
-    if len(channels) <= _MOST_IN_LEGEND:
+    if len(channels) <= _MAX_IN_LEGEND:
         return colours, {f"Channel {channel}": patches.Patch(color=colour) for channel, colour in colours.items()}
     scale = cm.ScalarMappable(colors.Normalize(-0.5, len(channels) - 0.5), colors.ListedColormap(shades))
     bar = axes.figure.colorbar(scale, ax=axes, label="Channel", location="top", aspect=60, pad=0.01)
@@ -85,11 +89,10 @@ def _key(axes: Any, channels: list[int]) -> tuple[dict[int, Any], dict[str, Any]
     return colours, {}
 
 
-def _number(axes: Any, turns: list[_Turn], colours: dict[int, Any], slot_pt: float) -> None:
-    """Write its channel into each turn that has room, for those who cannot tell the shades apart."""
-    fitting = [turn for turn in turns if turn.slots * slot_pt >= 0.66 * _DIGIT_PT * len(str(turn.channel))]
-    for row, first, slots, channel in sorted(fitting, key=lambda turn: -turn.slots)[:_MOST_NUMBERS]:
+def _label_channels(axes: Any, boxes: list[_Box], colours: dict[int, Any], slot_pt: float) -> None:
+    """Write the channel into each box with room for it, since shades are hard to tell apart."""
+    fitting = [box for box in boxes if box.slots * slot_pt >= 0.66 * _DIGIT_PT * len(str(box.channel))]
+    for row, first, slots, channel in sorted(fitting, key=lambda box: -box.slots)[:_MAX_NUMBERS]:
         ink = "black" if colours[channel][1] > 0.55 else "white"
-        axes.text(
-            first + slots / 2, row, str(channel), color=ink, fontsize=_DIGIT_PT, ha="center", va="center_baseline"
-        )
+        middle = first + slots / 2
+        axes.text(middle, row, str(channel), color=ink, fontsize=_DIGIT_PT, ha="center", va="center_baseline")

@@ -1,4 +1,4 @@
-"""Where to draw each node. The figures and the dashboard show a mesh alike, with or without positions."""
+"""Choose where to draw each node, for both the figures and the dashboard."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,15 +13,15 @@ from fairmesh.model.scenario import Scenario
 _Points = NDArray[np.complex128]
 
 _ROUNDS = 60
-_MOST_PAIRS = 200_000
-"""Hops are counted to as many anchors as keep a round's work within this."""
-_FEWEST_ANCHORS = 20
+_MAX_PAIRS = 200_000
+"""The limit on node-anchor pairs, which bounds the work in a round."""
+_MIN_ANCHORS = 20
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 class MapLayout(NamedTuple):
     points: dict[str, tuple[float, float]]
-    """In metres, or in hops if every place is guessed. y grows northwards."""
+    """Positions in metres, or in hops if all are guessed. y grows northwards."""
     guessed: frozenset[str]
     """The nodes that have no position of their own."""
 
@@ -37,55 +37,58 @@ def lay_out(scenario: Scenario) -> MapLayout:
         ends = ends.reshape(-1, 2)
         graph = sparse.csr_matrix((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(len(nodes), len(nodes)))
         graph = (graph + graph.T).sign()
-        points = _among(graph, points, placed) if placed.any() else _islands(graph)
+        points = _fill_in(graph, points, placed) if placed.any() else _islands(graph)
     return MapLayout(
         {node.id: (round(z.real, 3), round(z.imag, 3)) for node, z in zip(nodes, points.tolist(), strict=True)},
         frozenset(node.id for node in nodes if node.x is None),
     )
 
 
-def _among(graph: Any, points: _Points, placed: NDArray[np.bool_]) -> _Points:
-    """Each node goes between its neighbours. Islands with no position at all go below the rest."""
+def _fill_in(graph: Any, points: _Points, placed: NDArray[np.bool_]) -> _Points:
+    """Put each unplaced node between its neighbours, and islands with no position below the rest."""
     known = points[placed]
     span_m = max(np.ptp(known.real), np.ptp(known.imag)) or 100.0
     step_m = span_m / math.sqrt(len(points)) / 2
     hops, _, nearest = csgraph.dijkstra(graph, indices=np.flatnonzero(placed), min_only=True, return_predecessors=True)
-    adrift, tied = np.flatnonzero(np.isinf(hops)), np.flatnonzero(np.isfinite(hops) & ~placed)
-    points[tied] = points[nearest[tied]]
-    neighbours = graph[tied]
+    detached, attached = np.flatnonzero(np.isinf(hops)), np.flatnonzero(np.isfinite(hops) & ~placed)
+    points[attached] = points[nearest[attached]]
+    neighbours = graph[attached]
     degrees = neighbours.getnnz(axis=1)
     for _ in range(_ROUNDS):
-        points[tied] = neighbours @ points / degrees
+        points[attached] = neighbours @ points / degrees
     # Otherwise a leaf would lie on its parent.
-    points[tied] += step_m * np.sqrt(hops[tied]) * _directions(len(tied))
-    if len(adrift):
-        rest = _islands(graph[adrift][:, adrift]) * step_m
-        points[adrift] = rest + complex(known.real.min(), known.imag.min() - 2 * step_m - rest.imag.max())
+    points[attached] += step_m * np.sqrt(hops[attached]) * _directions(len(attached))
+    if len(detached):
+        rest = _islands(graph[detached][:, detached]) * step_m
+        points[detached] = rest + complex(known.real.min(), known.imag.min() - 2 * step_m - rest.imag.max())
     return points
 
 
 def _islands(graph: Any) -> _Points:
-    """Each island by itself, in rows, the largest first."""
+    """Lay out each island separately, and pack them in rows, largest first."""
     _, labels = csgraph.connected_components(graph)
     islands = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
     islands.sort(key=len, reverse=True)
-    shapes = [_island(graph[own][:, own]) if len(own) > 2 else np.arange(len(own), dtype=complex) for own in islands]
+    shapes = [
+        _island(graph[members][:, members]) if len(members) > 2 else np.arange(len(members), dtype=complex)
+        for members in islands
+    ]
     sizes = [(np.ptp(shape.real) + 1, np.ptp(shape.imag) + 1) for shape in shapes]
     row_width = 1.5 * math.sqrt(sum(width * height for width, height in sizes))
     points = np.zeros(len(labels), dtype=complex)
     left = top = row_height = 0.0
-    for own, shape, (width, height) in zip(islands, shapes, sizes, strict=True):
+    for members, shape, (width, height) in zip(islands, shapes, sizes, strict=True):
         if left and left + width > row_width:
             left, top, row_height = 0.0, top - row_height, 0.0
-        points[own] = shape + complex(left - shape.real.min(), top - shape.imag.max())
+        points[members] = shape + complex(left - shape.real.min(), top - shape.imag.max())
         left, row_height = left + width, max(row_height, height)
     return points
 
 
 def _island(graph: Any) -> _Points:
-    """Distances come near to hop counts: classical scaling from a few anchors, then stress majorisation."""
+    """Match distances to hop counts, by classical scaling from a few anchors and then stress majorisation."""
     count = graph.shape[0]
-    anchors = np.linspace(0, count - 1, min(count, max(_FEWEST_ANCHORS, _MOST_PAIRS // count))).astype(int)
+    anchors = np.linspace(0, count - 1, min(count, max(_MIN_ANCHORS, _MAX_PAIRS // count))).astype(int)
     hops = csgraph.dijkstra(graph, indices=anchors).T
     squares = hops**2 - (hops**2).mean(axis=0)
     squares -= squares.mean(axis=1, keepdims=True)
@@ -96,8 +99,8 @@ def _island(graph: Any) -> _Points:
     totals = weights.sum(axis=1) + graph.getnnz(axis=1)
     a, b = graph.nonzero()
     for _ in range(_ROUNDS):
-        wished = points[anchors] + hops * _unit(points[:, None] - points[anchors])
-        pull = (weights * wished).sum(axis=1)
+        targets = points[anchors] + hops * _unit(points[:, None] - points[anchors])
+        pull = (weights * targets).sum(axis=1)
         np.add.at(pull, a, points[b] + _unit(points[a] - points[b]))
         points = 0.2 * points + 0.8 * pull / totals
     return points

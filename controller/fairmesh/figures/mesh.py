@@ -1,4 +1,4 @@
-"""A plan on its map: links by load, and routers by what they get."""
+"""Draw a plan on its map: links by load, and routers by bandwidth."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -16,10 +16,10 @@ from fairmesh.model.scenario import Scenario
 
 _Points = Mapping[str, tuple[float, float]]
 
-_NOTHING_MBPS = 1e-6
-_MOST_NAMED = 60
+_ZERO_MBPS = 1e-6
+_MAX_NAMED = 60
 _FEW = 12
-_MOST_IDLE_LINKS = 5000
+_MAX_IDLE_LINKS = 5000
 _KM_FROM_M = 5000
 _SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))
 
@@ -34,109 +34,106 @@ def draw_mesh(scenario: Scenario, plan: Plan, sheet: Sheet) -> None:
     map_cm = (sheet.width_cm(wide) - 3) * float(np.clip((span[1] + 1) / (span[0] + 1), 0.55, 0.9))
     axes = sheet.begin(map_cm + 2.4, wide).add_subplot()
     dot_pt = float(np.clip(8 * map_cm / count**0.5, 2, 7))
-    handles = _nodes(axes, scenario, plan, points, dot_pt) | _links(axes, scenario, plan, points, dot_pt)
-    # Equal scales may use up ordinary margins.
-    axes.update_datalim(
-        axes.dataLim.padded(max(axes.dataLim.size) * (0.07 if count <= _MOST_NAMED else 0.02)).corners()
-    )
+    handles = _draw_nodes(axes, scenario, plan, points, dot_pt) | _draw_links(axes, scenario, plan, points, dot_pt)
+    # Pad the data limits, since an equal aspect ratio can use up ordinary margins.
+    axes.update_datalim(axes.dataLim.padded(max(axes.dataLim.size) * (0.07 if count <= _MAX_NAMED else 0.02)).corners())
     axes.margins(0.02)
     axes.set_aspect("equal", adjustable="datalim")
     if to_scale:
         axes.set(xlabel=f"East ({unit})", ylabel=f"North ({unit})")
         axes.locator_params(nbins=6)
-        handles |= _primary_users(axes, scenario, unit_m)
+        handles |= _draw_primary_users(axes, scenario, unit_m)
     else:
         axes.set_axis_off()
     if layout.guessed and to_scale:
         ring = {"markersize": dot_pt + 3, "markerfacecolor": "none", "color": GREY, "markeredgewidth": 0.5}
-        (handles["Position guessed"],) = axes.plot(
-            *np.transpose([points[n] for n in sorted(layout.guessed)]), "D", **ring
-        )
+        places = np.transpose([points[node] for node in sorted(layout.guessed)])
+        (handles["Position guessed"],) = axes.plot(*places, "D", **ring)
     sheet.legend(handles)
     gateways = [node.id for node in scenario.nodes if node.gateway]
-    named = dict.fromkeys([*gateways, *points] if count <= _MOST_NAMED else gateways if len(gateways) <= _FEW else ())
+    named = dict.fromkeys([*gateways, *points] if count <= _MAX_NAMED else gateways if len(gateways) <= _FEW else ())
     _name_nodes(sheet, axes, points, named, dot_pt, [(flow.source, flow.target) for flow in plan.frame.flows])
 
 
-def _nodes(axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_pt: float) -> dict[str, Any]:
+def _draw_nodes(axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_pt: float) -> dict[str, Any]:
     handles = {}
     mbps = plan.frame.bandwidth_mbps
-    if served := [node for node in mbps if mbps[node] > _NOTHING_MBPS]:
+    if served := [node for node in mbps if mbps[node] > _ZERO_MBPS]:
         values = [mbps[node] for node in served]
         # A few routers beside a gateway can get so much that all others would have one colour.
         top = min(max(values), 2 * float(np.quantile(values, 0.9)))
-        look = {"cmap": SCALE, "vmin": 0, "vmax": top, "edgecolors": "black", "linewidths": dot_pt / 18, "zorder": 3}
-        dots = axes.scatter(*np.transpose([points[node] for node in served]), dot_pt**2, values, **look)
+        style = {"cmap": SCALE, "vmin": 0, "vmax": top, "edgecolors": "black", "linewidths": dot_pt / 18, "zorder": 3}
+        dots = axes.scatter(*np.transpose([points[node] for node in served]), dot_pt**2, values, **style)
         extend = "max" if top < max(values) else "neither"
         axes.figure.colorbar(dots, label=BANDWIDTH_AXIS, shrink=0.8, aspect=30, pad=0.02, extend=extend)
-    content = {node.id for node in scenario.nodes if node.demand_mbps == 0}
-    idle = [node for node in mbps if mbps[node] <= _NOTHING_MBPS]
+    no_demand = {node.id for node in scenario.nodes if node.demand_mbps == 0}
+    idle = [node for node in mbps if mbps[node] <= _ZERO_MBPS]
     for label, nodes, marker, fill in (
         ("Gateway", [node.id for node in scenario.nodes if node.gateway], "s", "black"),
-        ("Starved", [node for node in idle if node not in content], "X", VERMILION),
-        ("No demand", [node for node in idle if node in content], "o", "white"),
+        ("Starved", [node for node in idle if node not in no_demand], "X", VERMILION),
+        ("No demand", [node for node in idle if node in no_demand], "o", "white"),
         ("Unreachable", plan.unreachable, "v", "white"),
     ):
         if nodes:
-            look = {"markerfacecolor": fill, "markeredgecolor": "black", "markeredgewidth": 0.4, "zorder": 4}
+            style = {"markerfacecolor": fill, "markeredgecolor": "black", "markeredgewidth": 0.4, "zorder": 4}
             places = np.transpose([points[node] for node in nodes])
-            (handles[label],) = axes.plot(*places, marker, markersize=max(dot_pt, 4), **look)
+            (handles[label],) = axes.plot(*places, marker, markersize=max(dot_pt, 4), **style)
     return handles
 
 
-def _links(axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_pt: float) -> dict[str, Any]:
+def _draw_links(axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_pt: float) -> dict[str, Any]:
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
     load_mbps = defaultdict[tuple[str, ...], float](float)
     for source, target, mbps in plan.frame.flows:
-        if mbps > _NOTHING_MBPS:
+        if mbps > _ZERO_MBPS:
             load_mbps[tuple(sorted((source, target)))] += mbps
     handles = {}
     ids = [node.id for node in scenario.nodes]
     possible = {tuple(sorted((ids[a], ids[b]))) for kind in InterferenceModel(scenario).kinds for a, b in kind.links}
-    if 0 < len(idle := sorted(possible - load_mbps.keys())) <= _MOST_IDLE_LINKS:
-        look: dict[str, Any] = {"color": PALE, "linewidth": 0.4}
-        axes.add_collection(LineCollection([[points[end] for end in ends] for ends in idle], zorder=1, **look))
-        handles["Idle link"] = Line2D([], [], **look)
+    if 0 < len(idle := sorted(possible - load_mbps.keys())) <= _MAX_IDLE_LINKS:
+        style: dict[str, Any] = {"color": PALE, "linewidth": 0.4}
+        axes.add_collection(LineCollection([[points[end] for end in ends] for ends in idle], zorder=1, **style))
+        handles["Idle link"] = Line2D([], [], **style)
     if load_mbps:
-        most_mbps = max(load_mbps.values())
+        max_mbps = max(load_mbps.values())
 
         def width_pt(mbps: float) -> float:
-            return 0.4 + 0.45 * dot_pt * mbps / most_mbps
+            return 0.4 + 0.45 * dot_pt * mbps / max_mbps
 
         lines = [[points[end] for end in ends] for ends in load_mbps]
         axes.add_collection(LineCollection(lines, linewidths=[*map(width_pt, load_mbps.values())], color=DARK))
-        for mbps in (float(f"{most_mbps / 5:.1g}"), float(f"{most_mbps:.2g}")):
+        for mbps in (float(f"{max_mbps / 5:.1g}"), float(f"{max_mbps:.2g}")):
             handles[f"{mbps:g} Mb/s"] = Line2D([], [], color=DARK, linewidth=width_pt(mbps), solid_capstyle="butt")
     return handles
 
 
-def _primary_users(axes: Any, scenario: Scenario, unit_m: float) -> dict[str, Any]:
-    """Those that the plan had to avoid. One that is far away does not widen the map."""
+def _draw_primary_users(axes: Any, scenario: Scenario, unit_m: float) -> dict[str, Any]:
+    """Draw the primary users that the plan had to avoid. Distant ones do not widen the map."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Circle
 
-    look: dict[str, Any] = {"color": VERMILION, "marker": "^", "markersize": 5, "linestyle": "--", "linewidth": 0.6}
+    style: dict[str, Any] = {"color": VERMILION, "marker": "^", "markersize": 5, "linestyle": "--", "linewidth": 0.6}
     reach_m = {channel.id: channel.interference_range_m or 0 for channel in scenario.channels}
     users = [user for user in scenario.primary_users if user.is_active(0)]
     near = axes.dataLim.padded(0.12 * max(axes.dataLim.size))
     if len(users) > _FEW:  # their circles would hide the mesh
-        look |= {"markersize": 3, "linestyle": "none"}
+        style |= {"markersize": 3, "linestyle": "none"}
     for user in users:
         x, y, radius = (metres / unit_m for metres in (user.x, user.y, user.range_m or reach_m[user.channel]))
-        (axes.add_line if near.contains(x, y) else axes.add_artist)(Line2D([x], [y], **look))
+        (axes.add_line if near.contains(x, y) else axes.add_artist)(Line2D([x], [y], **style))
         if len(users) <= _FEW:
             axes.add_artist(Circle((x, y), radius, fill=False, color=VERMILION, ls="--", linewidth=0.5, alpha=0.5))
             place = {"xytext": (4, -2), "textcoords": "offset points", "in_layout": False}
             axes.annotate(f"ch {user.channel}", (x, y), color=VERMILION, fontsize=SMALL_PT, **place)
-    return {"Primary user": Line2D([], [], **look)} if users else {}
+    return {"Primary user": Line2D([], [], **style)} if users else {}
 
 
 def _name_nodes(
     sheet: Sheet, axes: Any, points: _Points, named: Collection[str], dot_pt: float, links: list[tuple[str, str]]
 ) -> None:
-    """Each name goes to the side where it covers least. In a crowd, one that fits nowhere is left out."""
+    """Put each name on the side where it covers least. On a crowded map, omit names that fit nowhere."""
     from matplotlib.transforms import Bbox
 
     names = {node: sheet.name(node) for node in named}
@@ -151,22 +148,21 @@ def _name_nodes(
         text = axes.annotate(name, points[node], (0, 0), textcoords="offset points", fontsize=SMALL_PT, bbox=backing)
         choices = []
         for side in _SIDES:
-            box = _put(text, side, dot_pt)
+            box = _place_label(text, side, dot_pt)
             outside = max(0, axes.bbox.x0 - box.x0, box.x1 - axes.bbox.x1, axes.bbox.y0 - box.y0, box.y1 - axes.bbox.y1)
-            choices.append(
-                (box.count_overlaps(taken) + outside / 10 + min(0.9, box.count_contains(on_links) / 20), side)
-            )
-            if not choices[-1][0]:
+            cost = box.count_overlaps(taken) + outside / 10 + min(0.9, box.count_contains(on_links) / 20)
+            choices.append((cost, side))
+            if not cost:
                 break
         clashes, side = min(choices, key=lambda choice: choice[0])
         if clashes >= 1 and len(points) > _FEW:
             text.remove()
         else:
             text.set_zorder(5)
-            taken.append(_put(text, side, dot_pt))
+            taken.append(_place_label(text, side, dot_pt))
 
 
-def _put(text: Any, side: tuple[int, int], dot_pt: float) -> Any:
+def _place_label(text: Any, side: tuple[int, int], dot_pt: float) -> Any:
     across, up = side
     text.xyann = (across * (dot_pt / 2 + 1.5), up * (dot_pt / 2 + 1.5))
     text.set(ha=("center", "left", "right")[across], va=("center", "bottom", "top")[up])

@@ -1,4 +1,4 @@
-"""The paper's three kinds of figure."""
+"""Draw the paper's three figures."""
 
 import math
 from collections.abc import Callable
@@ -15,20 +15,20 @@ from fairmesh.studies.paper import (
     METHODS,
     REPORTED_JAIN,
     REPORTED_SHARE_OF_MBA,
-    Findings,
+    PaperResults,
     reported_mba_total_mbps,
 )
 
 _LINE_WIDTHS_PT = {"method": 0.6, "optimum": 1.5}
 _BAR_WIDTH = 0.27
-_PANELS_A_ROW = 4
+_PANELS_PER_ROW = 4
 
 
-def draw_figures(findings: Findings, folder: Path, on_notice: OnNotice) -> None:
+def draw_figures(results: PaperResults, folder: Path, on_notice: OnNotice) -> None:
     drawings: dict[str, Drawing] = {
-        "sorted-bandwidth": partial(_sorted_bandwidth, findings),
-        "total": partial(_bars, findings, "total_mbps", _reported_total_mbps),
-        "jain": partial(_bars, findings, "jain", lambda allocator, _: REPORTED_JAIN[allocator]),
+        "sorted-bandwidth": partial(_sorted_bandwidth, results),
+        "total": partial(_bars, results, "total_mbps", _reported_total_mbps),
+        "jain": partial(_bars, results, "jain", lambda allocator, _: REPORTED_JAIN[allocator]),
     }
     for name, draw in drawings.items():
         for suffix in ("pdf", "png"):
@@ -40,18 +40,18 @@ def _reported_total_mbps(allocator: str, kind: int) -> float | None:
     return mbps and mbps * REPORTED_SHARE_OF_MBA.get(allocator, 1.0)
 
 
-def _sorted_bandwidth(findings: Findings, sheet: Sheet) -> None:
-    columns = min(_PANELS_A_ROW, len(findings.kinds))
-    rows = math.ceil(len(findings.kinds) / columns)
+def _sorted_bandwidth(results: PaperResults, sheet: Sheet) -> None:
+    columns = min(_PANELS_PER_ROW, len(results.kinds))
+    rows = math.ceil(len(results.kinds) / columns)
     figure = sheet.begin(4.4 * rows + 1.8, wide=columns > 1)
     handles = {}
-    for number, kind in enumerate(findings.kinds, start=1):
+    for number, kind in enumerate(results.kinds, start=1):
         axes = figure.add_subplot(rows, columns, number)
         for order, allocator in enumerate(ALLOCATORS):
             for method, title in METHODS.items():
-                mbps = findings.sorted_mbps(allocator, method, kind)
-                look = line_style(order) | {"linewidth": _LINE_WIDTHS_PT[method]}
-                (handles[f"{allocator}, {title.lower()}"],) = axes.plot(range(1, len(mbps) + 1), mbps, **look)
+                mbps = results.sorted_mbps(allocator, method, kind)
+                style = line_style(order) | {"linewidth": _LINE_WIDTHS_PT[method]}
+                (handles[f"{allocator}, {title.lower()}"],) = axes.plot(range(1, len(mbps) + 1), mbps, **style)
         axes.set_yscale("symlog", linthresh=1, linscale=0.5)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.locator_params(axis="x", integer=True)
@@ -60,8 +60,8 @@ def _sorted_bandwidth(findings: Findings, sheet: Sheet) -> None:
     sheet.legend(handles)
 
 
-def _bars(findings: Findings, metric: str, reported: Callable[[str, int], float | None], sheet: Sheet) -> None:
-    kinds, places = findings.kinds, range(len(findings.kinds))
+def _bars(results: PaperResults, metric: str, reported: Callable[[str, int], float | None], sheet: Sheet) -> None:
+    kinds, places = results.kinds, range(len(results.kinds))
     panels = sheet.begin(6, wide=True).subplots(1, len(ALLOCATORS), sharey=True)
     handles = {}
     for axes, allocator in zip(panels, ALLOCATORS, strict=True):
@@ -70,7 +70,7 @@ def _bars(findings: Findings, metric: str, reported: Callable[[str, int], float 
             [place - _BAR_WIDTH for place in places], heights, _BAR_WIDTH, **bar_style(0) | {"color": PALE}
         )
         for shift, (method, label) in enumerate(METHODS.items()):
-            figures = [estimate(findings.values(metric, allocator, method, [kind])) for kind in kinds]
+            figures = [estimate(results.values(metric, allocator, method, [kind])) for kind in kinds]
             handles[f"{label} (95 % interval)"] = axes.bar(
                 [place + shift * _BAR_WIDTH for place in places],
                 [mean for mean, _ in figures],

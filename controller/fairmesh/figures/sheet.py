@@ -1,18 +1,19 @@
-"""A figure on its way to a file: its size, its lettering, and the same bytes for the same input."""
+"""Size a figure, find its fonts and write it. The same input gives the same bytes."""
 
+import base64
 import io
 import logging
 import math
 import re
 import string
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from rich.cells import cell_len
 
-from fairmesh.figures.fonts import Fonts
 from fairmesh.figures.style import COLUMN_CM, PAGE_CM, SETTINGS, SMALL_PT
 from fairmesh.formats.files.output import refuse_overwriting, write_bytes_whole
 from fairmesh.formats.files.source import OnNotice
@@ -20,14 +21,15 @@ from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.text import printable
 
 _UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
-_CM_AN_INCH = 2.54
-_LONGEST_NAME = 36
+_CM_PER_INCH = 2.54
+_DEFAULT_FONT = "DejaVu Sans"
+_MAX_NAME = 36
 ROW_CM = 0.28
-"""The least height of a row with a name."""
+"""The minimum height of a labelled row."""
 
 
 def check_output(path: Path, inputs: Collection[Path] = ()) -> None:
-    """Raises what would stop a figure from being drawn. For the start of long work."""
+    """Raise now, before any long work, if the figure could not be written."""
     if path.suffix[1:].lower() not in _UNDATED:
         raise InputError(f"{path}: a figure's name must end in .svg, .pdf or .png")
     refuse_overwriting(path, inputs)
@@ -46,16 +48,16 @@ def require_matplotlib() -> None:
 
 
 class Sheet:
-    """What a drawing function gets. It calls `begin` first, and passes all of a user's text through `name`."""
+    """The canvas for a drawing function, which calls `begin` first and passes all user text through `name`."""
 
     figure: Any
 
-    def __init__(self, kind: str, width_cm: float | None) -> None:
-        self._kind = kind
+    def __init__(self, file_format: str, width_cm: float | None) -> None:
+        self._format = file_format
         self._width_cm = width_cm
         self._fonts = Fonts()
         self._characters = set(string.printable + "\N{MINUS SIGN}")
-        self.spelled_out: set[str] = set()
+        self.missing_glyphs: set[str] = set()
 
     def width_cm(self, wide: bool = False) -> float:
         return self._width_cm or (PAGE_CM if wide else COLUMN_CM)
@@ -64,11 +66,11 @@ class Sheet:
         from matplotlib.figure import Figure
 
         self._width_cm = self.width_cm(wide)
-        self.figure = Figure(figsize=(self._width_cm / _CM_AN_INCH, height_cm / _CM_AN_INCH), layout="constrained")
+        self.figure = Figure(figsize=(self._width_cm / _CM_PER_INCH, height_cm / _CM_PER_INCH), layout="constrained")
         return self.figure
 
-    def name(self, text: str, longest: int = _LONGEST_NAME) -> str:
-        """The text as it can be shown. A long one loses its middle, since names tend to differ at their ends."""
+    def name(self, text: str, longest: int = _MAX_NAME) -> str:
+        """Make text drawable. Long text loses its middle, since names tend to differ at their ends."""
         shown = "".join(map(self._drawable, printable(text)))
         if cell_len(shown) > longest:
             kept = max(1, len(shown) * (longest - 1) // cell_len(shown) // 2)
@@ -77,20 +79,18 @@ class Sheet:
         return shown
 
     def name_rows(self, axes: Any, names: Sequence[str], height_cm: float) -> None:
-        """Row 0 is on top. Where not every name fits, every so many are shown."""
+        """Label the rows from the top, skipping some if not all fit."""
         rows = range(0, len(names), max(1, math.ceil(len(names) * ROW_CM / height_cm - 1e-6)))
         axes.set_yticks(rows, [self.name(names[row]) for row in rows], fontsize=SMALL_PT)
         axes.set_ylim(max(len(names), 1) - 0.5, -0.5)
         axes.tick_params(axis="y", length=2)
 
     def legend(self, handles: Mapping[str, Any]) -> None:
-        """Above the panels, in as many columns as fit."""
+        """Put a legend above the panels, in as many columns as fit."""
         labels = [self.name(label, 48) for label in handles]
+        placeholders = ["-"] * len(labels)  # Matplotlib would drop a label that begins with an underscore.
         for columns in range(len(labels), 0, -1):
-            # Matplotlib would drop a label that begins with an underscore.
-            legend = self.figure.legend(
-                handles.values(), ["-"] * len(labels), loc="outside upper center", ncols=columns
-            )
+            legend = self.figure.legend(handles.values(), placeholders, loc="outside upper center", ncols=columns)
             for text, label in zip(legend.get_texts(), labels, strict=True):
                 text.set(text=label, fontfamily=self._fonts.families)
             if columns == 1 or legend.get_window_extent().width < 0.98 * self.figure.bbox.width:
@@ -98,18 +98,18 @@ class Sheet:
             legend.remove()
 
     def settle(self) -> None:
-        """Fix the panels' places, for a drawing that goes on to measure them."""
+        """Fix the panels' positions, so that they can be measured."""
         self._apply_fonts()
         self.figure.draw_without_rendering()
         self.figure.set_layout_engine("none")
 
     def render(self) -> bytes:
         self._apply_fonts()
-        self.figure.savefig(image := io.BytesIO(), format=self._kind, metadata=_UNDATED[self._kind])
-        if self._kind != "svg":
+        self.figure.savefig(image := io.BytesIO(), format=self._format, metadata=_UNDATED[self._format])
+        if self._format != "svg":
             return image.getvalue()
-        svg = re.sub(rb"<!DOCTYPE[^>]*>\n", b"", image.getvalue(), count=1)  # it names a host
-        return self._fonts.embedded_in(svg, "".join(sorted(self._characters)))
+        svg = re.sub(rb"<!DOCTYPE[^>]*>\n", b"", image.getvalue(), count=1)  # The doctype names a remote host.
+        return self._fonts.embed(svg, "".join(sorted(self._characters)))
 
     def _apply_fonts(self) -> None:
         import matplotlib
@@ -121,9 +121,9 @@ class Sheet:
 
     def _drawable(self, character: str) -> str:
         # An SVG's viewer may have a font that this machine lacks.
-        if self._fonts.find(character) or self._kind == "svg":
+        if self._fonts.find(character) or self._format == "svg":
             return character
-        self.spelled_out.add(character)
+        self.missing_glyphs.add(character)
         return ascii(character)[1:-1]
 
 
@@ -131,7 +131,7 @@ Drawing = Callable[[Sheet], None]
 
 
 def save_figure(draw: Drawing, path: Path, width_cm: float | None, on_notice: OnNotice) -> None:
-    """The user's matplotlibrc has no say, and Matplotlib's settings are left as they were."""
+    """Draw and write a figure. This ignores the user's matplotlibrc, and restores Matplotlib's settings."""
     check_output(path)
     import matplotlib.style
 
@@ -145,6 +145,83 @@ def save_figure(draw: Drawing, path: Path, width_cm: float | None, on_notice: On
         except UserWarning:
             raise InputError(f"{path}: the labels leave no room for the figure; give a larger --width") from None
     write_bytes_whole(path, image)
-    if sheet.spelled_out:
-        some = "".join(sorted(sheet.spelled_out)[:5])
+    if sheet.missing_glyphs:
+        some = "".join(sorted(sheet.missing_glyphs)[:5])
         on_notice(f"no font here has {some}, so such characters are shown as codes; install one, or write SVG")
+
+
+class Fonts:
+    """Matplotlib's own font, and the system fonts that names in other scripts need."""
+
+    def __init__(self) -> None:
+        from matplotlib import font_manager
+
+        self._paths: dict[str, str] = {_DEFAULT_FONT: font_manager.findfont(_DEFAULT_FONT)}
+
+    @property
+    def families(self) -> list[str]:
+        return list(self._paths)
+
+    def find(self, character: str) -> bool:
+        """Say whether any font has the character, and add that font to `families`."""
+        from matplotlib import font_manager
+
+        if any(ord(character) in _characters_of(path) for path in self._paths.values()):
+            return True
+        for family, path in _system_fonts():
+            if family not in self._paths and ord(character) in _characters_of(path):
+                font_manager.fontManager.addfont(path)  # Matplotlib's own list may be older than the font
+                self._paths[family] = path
+                return True
+        return False
+
+    def embed(self, svg: bytes, text: str) -> bytes:
+        """Embed the glyphs of `text`, so that the SVG looks the same without these fonts."""
+        faces = "".join(
+            f"@font-face{{font-family:'{family}';src:url(data:font/woff;base64,{_subset(path, text)})}}"
+            for family, path in self._paths.items()
+        )
+        return svg.replace(b"</style>", faces.encode() + b"</style>", 1)
+
+
+@cache
+def _characters_of(path: str) -> frozenset[int]:
+    from matplotlib.ft2font import FT2Font
+
+    return frozenset(FT2Font(path).get_charmap())
+
+
+@cache
+def _system_fonts() -> list[tuple[str, str]]:
+    """List each family's plainest face. TrueType comes first, since it embeds best in PDF."""
+    faces = sorted(_faces(), key=lambda face: (face.style != "normal", abs(face.weight - 400), face.fname))
+    plainest = {face.name: face.fname for face in reversed(faces)}
+    return sorted(plainest.items(), key=lambda font: (not font[1].endswith(".ttf"), "Sans" not in font[0], font))
+
+
+def _faces() -> Iterator[Any]:
+    from matplotlib import font_manager, ft2font
+
+    for path in font_manager.findSystemFonts():
+        try:
+            face = font_manager.ttfFontProperty(ft2font.FT2Font(path))
+        except (OSError, RuntimeError, ValueError):  # a damaged or bitmap font
+            continue
+        # The name must be safe in a style sheet. "Last Resort" has only a placeholder for every character.
+        name = face.name.replace(" ", "")
+        if name.replace("-", "").isalnum() and "lastresort" not in name.lower():
+            yield face
+
+
+def _subset(path: str, text: str) -> str:
+    from fontTools import subset, ttLib
+
+    font = ttLib.TTFont(path, fontNumber=0, recalcTimestamp=False, recalcBBoxes=False, lazy=True)
+    options = subset.Options(hinting=False, notdef_outline=True)
+    options.drop_tables += ["kern", "MATH", "GPOS"]  # fine spacing, which takes most of the time
+    subsetter = subset.Subsetter(options)
+    subsetter.populate(text=text)
+    subsetter.subset(font)
+    font.flavor = "woff"
+    font.save(packed := io.BytesIO())
+    return base64.b64encode(packed.getvalue()).decode()

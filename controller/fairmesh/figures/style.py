@@ -1,4 +1,4 @@
-"""The look that all figures share. Nothing is told apart by its hue alone."""
+"""The style that all figures share. Nothing is distinguished by hue alone."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ SMALL_PT = 6.5
 BLUE, ORANGE, GREEN, VERMILION, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9"
 DARK, GREY, PALE = "#333333", "#999999", "#D0D0D0"
 SCALE = "viridis"
-"""Its lightness rises steadily, so it survives printing in grey."""
+"""This colour map's lightness rises steadily, so it survives printing in grey."""
 
 # Okabe and Ito's colours. The lists differ in length, so that their combinations are slow to repeat.
 _COLOURS = (BLUE, ORANGE, GREEN, VERMILION, SKY, "#CC79A7", DARK)
@@ -41,7 +41,7 @@ SETTINGS = {
     "text.parse_math": False,  # a node may be called $x$
     "pdf.fonttype": 42,  # publishers refuse Type 3
     "svg.fonttype": "none",
-    "svg.hashsalt": "fairmesh",  # or else ids are random
+    "svg.hashsalt": "fairmesh",  # Otherwise ids are random.
 }
 
 
@@ -50,7 +50,7 @@ def line_style(number: int) -> dict[str, Any]:
 
 
 def marker_style(number: int) -> dict[str, Any]:
-    """Hollow, so that equal values do not hide each other."""
+    """Markers are hollow, so that equal values do not hide each other."""
     marker = _MARKERS[number % len(_MARKERS)]
     return line_style(number) | {"marker": marker, "markerfacecolor": "none", "markeredgewidth": 0.8}
 

@@ -1,4 +1,4 @@
-"""A sweep: each metric's mean and interval by policy, and the distribution over routers."""
+"""Draw a sweep: each metric's mean and interval by policy, and the distribution over routers."""
 
 import math
 from collections.abc import Sequence
@@ -13,8 +13,8 @@ from fairmesh.formats.files.cells import number_readings
 from fairmesh.studies.figures_of_merit import Estimate
 from fairmesh.studies.sweep_tables import SweepTable
 
-_MOST_PANELS = 72
-_MOST_POLICIES = 24
+_MAX_PANELS = 72
+_MAX_POLICIES = 24
 _PANEL_CM = 4.2
 _OTHER_TITLES = {
     "unreachable": "Unreachable routers",
@@ -24,7 +24,7 @@ _OTHER_TITLES = {
 }
 
 _Estimates = dict[tuple[str, str], Estimate]
-"""By policy and place on the x axis."""
+"""Estimates by policy and x value."""
 
 
 def draw_metrics(table: SweepTable, metrics: Sequence[str], against: str | None, sheet: Sheet) -> None:
@@ -60,7 +60,7 @@ def draw_metrics(table: SweepTable, metrics: Sequence[str], against: str | None,
 
 
 def draw_distribution(table: SweepTable, metric: str, sheet: Sheet) -> None:
-    """All seeds' routers together."""
+    """Draw the cumulative distribution over the routers of all seeds."""
     facets = table.facets([name for name in table.factors if name != "policy" and len(table.levels(name)) > 1])
     everything = [value for values in table.values(metric, ()).values() for value in values]
     handles = {}
@@ -79,14 +79,16 @@ def draw_distribution(table: SweepTable, metric: str, sheet: Sheet) -> None:
     sheet.legend(handles)
 
 
-def _panels(table: SweepTable, sheet: Sheet, count: int, most_a_row: int) -> list[Any]:
-    for found, most, noun in (
-        (count, _MOST_PANELS, "panels"),
-        (len(table.levels("policy")), _MOST_POLICIES, "policies"),
+def _panels(table: SweepTable, sheet: Sheet, count: int, max_columns: int) -> list[Any]:
+    for found, limit, noun in (
+        (count, _MAX_PANELS, "panels"),
+        (len(table.levels("policy")), _MAX_POLICIES, "policies"),
     ):
-        if found > most:
-            raise table.error(f"would make a figure of {found} {noun}, and the limit is {most}; keep fewer of its rows")
-    columns = min(count, most_a_row, max(1, int(sheet.width_cm(count > 1) / 5)))
+        if found > limit:
+            raise table.source.error(
+                f"would make a figure of {found} {noun}, and the limit is {limit}; keep fewer of its rows"
+            )
+    columns = min(count, max_columns, max(1, int(sheet.width_cm(count > 1) / 5)))
     rows = math.ceil(count / columns)
     figure = sheet.begin(rows * _PANEL_CM + 1.2 + 0.15 * len(table.levels("policy")), wide=count > 1)
     return [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
@@ -95,12 +97,10 @@ def _panels(table: SweepTable, sheet: Sheet, count: int, most_a_row: int) -> lis
 def _lines(axes: Any, estimates: _Estimates, policies: list[str], xs: dict[str, Any]) -> dict[str, Any]:
     handles = {}
     for number, policy in enumerate(policies):
-        if own := sorted(
-            (xs[place], *_mean_and_margin(found)) for (p, place), found in estimates.items() if p == policy
-        ):
-            handles[policy] = axes.errorbar(
-                *zip(*own, strict=True), elinewidth=0.6, capsize=1.5, **marker_style(number)
-            )
+        points = [(xs[place], mean, margin or 0.0) for (p, place), (mean, margin) in estimates.items() if p == policy]
+        if points:
+            x, y, margins = zip(*sorted(points), strict=True)
+            handles[policy] = axes.errorbar(x, y, margins, elinewidth=0.6, capsize=1.5, **marker_style(number))
     if min(xs.values()) > 0 and max(xs.values()) >= 50 * min(xs.values()):
         axes.set_xscale("log")
         axes.minorticks_off()
@@ -110,26 +110,22 @@ def _lines(axes: Any, estimates: _Estimates, policies: list[str], xs: dict[str, 
     return handles
 
 
-def _bars(axes: Any, estimates: _Estimates, policies: list[str], places: list[str], alone: bool) -> dict[str, Any]:
+def _bars(
+    axes: Any, estimates: _Estimates, policies: list[str], places: list[str], one_per_place: bool
+) -> dict[str, Any]:
     handles = {}
-    width = 0.8 if alone else 0.8 / len(policies)
-    for (policy, place), found in estimates.items():
-        number, (mean, margin) = policies.index(policy), _mean_and_margin(found)
-        x = places.index(place) + (0 if alone else (number + 0.5) * width - 0.4)
-        handles[policy] = axes.bar(x, mean, width, yerr=margin, error_kw={"linewidth": 0.7}, **bar_style(number))
+    width = 0.8 if one_per_place else 0.8 / len(policies)
+    for (policy, place), (mean, margin) in estimates.items():
+        number = policies.index(policy)
+        x = places.index(place) + (0 if one_per_place else (number + 0.5) * width - 0.4)
+        handles[policy] = axes.bar(x, mean, width, yerr=margin or 0.0, error_kw={"linewidth": 0.7}, **bar_style(number))
     return handles
-
-
-def _mean_and_margin(found: Estimate) -> tuple[float, float]:
-    return found.mean, found.margin or 0.0
 
 
 def _title(metric: str) -> str:
     kind, _, merit = metric.partition("_")
     if merit not in MERIT_TITLES:
         return _OTHER_TITLES.get(metric, metric)
-    return (
-        f"Jain's index, {kind}"
-        if merit == "jain"
-        else f"{kind.capitalize()} {MERIT_TITLES[merit].lower()}".replace("mb/s", "Mb/s")
-    )
+    if merit == "jain":
+        return f"Jain's index, {kind}"
+    return f"{kind.capitalize()} {MERIT_TITLES[merit].lower()}".replace("mb/s", "Mb/s")

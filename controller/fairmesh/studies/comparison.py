@@ -1,4 +1,4 @@
-"""Several policies on one scenario."""
+"""Plan one scenario under several policies."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import closing
@@ -15,10 +15,10 @@ from fairmesh_agent.common.errors import FairmeshError
 
 COMPARISON_VERSION = 1
 
-_FIRST = ("mba", "mmba", "lmmba")
+_LISTED_FIRST = ("mba", "mmba", "lmmba")
 
 
-class Column(NamedTuple):
+class PolicyResult(NamedTuple):
     name: str
     policy: Policy
     plan: Plan | None
@@ -26,7 +26,7 @@ class Column(NamedTuple):
 
     @property
     def starved(self) -> int:
-        """The routers that could be reached and get nothing."""
+        """The number of reachable routers with no bandwidth."""
         return sum(not rounded(mbps) for mbps in self.plan.frame.bandwidth_mbps.values()) if self.plan else 0
 
     def to_dict(self) -> dict[str, Any]:
@@ -47,16 +47,16 @@ class Column(NamedTuple):
         }
 
 
-def every_allocator(policy: Policy) -> list[str]:
-    return list(dict.fromkeys([*_FIRST, *allocator_names(policy)]))
+def all_allocators(policy: Policy) -> list[str]:
+    return list(dict.fromkeys([*_LISTED_FIRST, *allocator_names(policy)]))
 
 
-def compare_policies(scenario: Scenario, policies: Mapping[str, Policy]) -> Iterator[Column]:
-    """Plans for time 0, in a process that is replaced when a plugin fails, crashes or hangs."""
+def compare_policies(scenario: Scenario, policies: Mapping[str, Policy]) -> Iterator[PolicyResult]:
+    """Plan for time 0, in a worker that is replaced when a plugin fails, crashes or hangs."""
     free = scenario.free_channels()
     with closing(Executor(scenario, isolate="all")) as executor:
         for name, policy in policies.items():
             try:
-                yield Column(name, policy, executor.plan(PlanRequest(policy, free)))
+                yield PolicyResult(name, policy, executor.plan(PlanRequest(policy, free)))
             except FairmeshError as error:
-                yield Column(name, policy, None, error)
+                yield PolicyResult(name, policy, None, error)

@@ -1,4 +1,4 @@
-"""The figures by which allocations are compared."""
+"""The metrics that compare allocations, and their confidence intervals."""
 
 import math
 import statistics
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fairmesh.model.plan import jain_index
 
 DECIMALS = 6
-"""Figures are cut here, above the solver's tolerance, below which machines may differ."""
+"""Later decimals are within the solver's tolerance, and may differ between machines."""
 
 
 def rounded(value: float) -> float:
@@ -23,7 +23,7 @@ def merits(mbps: Collection[float]) -> dict[str, float]:
 class Estimate(NamedTuple):
     mean: float
     margin: float | None
-    """Half the width of the mean's 95 % confidence interval, by Student's t. One value gives none."""
+    """The half-width of the 95 % confidence interval, by Student's t, or None for one value."""
 
     def text(self, decimals: int) -> str:
         return f"{self.mean:.{decimals}f}" + ("" if self.margin is None else f" ± {self.margin:.{decimals}f}")

@@ -1,4 +1,7 @@
-"""The experiments of Tang, Hincapié, Xue, Zhang and Bustamante (2010), by their method and at the optimum."""
+"""The experiments of Tang, Hincapié, Xue, Zhang and Bustamante (2010), by their method and at the optimum.
+
+A `kind` is the number, 1 to 8, of one of the paper's scenarios.
+"""
 
 import re
 import statistics
@@ -9,8 +12,8 @@ from typing import NamedTuple
 from fairmesh.model.policy import Policy
 from fairmesh.model.random_mesh import paper_scenario
 from fairmesh.studies.figures_of_merit import Estimate, estimate
-from fairmesh.studies.grid import Sweep
 from fairmesh.studies.perform import Entry
+from fairmesh.studies.sweep import Sweep
 from fairmesh.studies.tables import Runs
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
@@ -20,7 +23,7 @@ METHODS = {"method": "Paper's method", "optimum": "Optimum"}
 # What the paper reports: averages over its scenarios, and for MBA's total, over scenarios 1 to 4.
 REPORTED_JAIN = {"MBA": 0.13, "MMBA": 0.48, "LMMBA": 0.72}
 REPORTED_SHARE_OF_MBA = {"MMBA": 0.92, "LMMBA": 0.88}
-REPORTED_MBA_MBPS_A_GATEWAY = 108.0
+REPORTED_MBA_MBPS_PER_GATEWAY = 108.0
 _LAST_KIND_WITH_A_REPORTED_TOTAL = 4
 
 
@@ -29,7 +32,7 @@ def paper_name(kind: int) -> str:
 
 
 def paper_kinds(text: str) -> list[int]:
-    """From a list such as 1-4,7."""
+    """Parse a list such as 1-4,7."""
     kinds: set[int] = set()
     for part in text.split(","):
         match = re.fullmatch(r"([1-8])(?:-([1-8]))?", part.strip())
@@ -43,31 +46,28 @@ def paper_sweep(kinds: Iterable[int], seeds: range, time_limit_s: float) -> Swee
     base = Policy().changed({"time_limit_s": time_limit_s})
     policies = {}
     for name in ALLOCATORS:
-        theirs = "lmmba-paper" if name == "LMMBA" else name.lower()
-        policies[f"{name} method"] = base.changed({"allocator": theirs, "mode_finder": "greedy-hops", "p": 1})
+        paper_allocator = "lmmba-paper" if name == "LMMBA" else name.lower()
+        policies[f"{name} method"] = base.changed({"allocator": paper_allocator, "mode_finder": "greedy-hops", "p": 1})
         policies[f"{name} optimum"] = base.changed({"allocator": name.lower(), "mode_finder": "column-generation"})
     return Sweep({paper_name(kind): kind for kind in kinds}, policies, seeds)
 
 
 def reported_mba_total_mbps(kind: int) -> float | None:
-    return REPORTED_MBA_MBPS_A_GATEWAY * _gateways(kind) if kind <= _LAST_KIND_WITH_A_REPORTED_TOTAL else None
+    return REPORTED_MBA_MBPS_PER_GATEWAY * _gateways(kind) if kind <= _LAST_KIND_WITH_A_REPORTED_TOTAL else None
 
 
 def _gateways(kind: int) -> int:
     return sum(node.gateway for node in paper_scenario(kind, 0).nodes)
 
 
-class Line(NamedTuple):
-    """A line of the comparison."""
-
+class ComparisonRow(NamedTuple):
     figure: str
     reported: float | None
-    measured: dict[str, Estimate]
-    """By method."""
+    by_method: dict[str, Estimate]
 
 
-class Findings:
-    """Of the ideal time shares, as in the paper. A mesh counts only if every policy gave a plan for it."""
+class PaperResults:
+    """The ideal bandwidths, which the paper reports. A mesh counts only if every policy planned it."""
 
     def __init__(self, sweep: Sweep, runs: Runs) -> None:
         meshes: dict[tuple[str, int], dict[str, Entry]] = defaultdict(dict)
@@ -89,7 +89,7 @@ class Findings:
         return [mesh[policy]["metrics"][f"ideal_{metric}"] for kind in kinds for mesh in self._meshes[kind]]
 
     def sorted_mbps(self, allocator: str, method: str, kind: int) -> list[float]:
-        """The mean over meshes at each rank, from the worst off up. A router that is cut off gets nothing."""
+        """Average each rank's bandwidth over the meshes, lowest first. Unreachable routers count as zero."""
         routers = len(paper_scenario(kind, 0).nodes) - _gateways(kind)
         vectors = [
             sorted(rates["ideal_mbps"] for rates in mesh[f"{allocator} {method}"]["nodes"].values())
@@ -98,26 +98,26 @@ class Findings:
         padded = [[0.0] * (routers - len(vector)) + vector for vector in vectors]
         return [statistics.fmean(rank) for rank in zip(*padded, strict=True)]
 
-    def comparison(self) -> Iterator[Line]:
-        def line(figure: str, reported: float | None, values: dict[str, list[float]]) -> Line:
-            return Line(figure, reported, {method: estimate(values[method]) for method in METHODS})
+    def comparison(self) -> Iterator[ComparisonRow]:
+        def row(figure: str, reported: float | None, values: dict[str, list[float]]) -> ComparisonRow:
+            return ComparisonRow(figure, reported, {method: estimate(values[method]) for method in METHODS})
 
-        def of(metric: str, allocator: str) -> dict[str, list[float]]:
+        def by_method(metric: str, allocator: str) -> dict[str, list[float]]:
             return {method: self.values(metric, allocator, method, self.kinds) for method in METHODS}
 
         for allocator in ALLOCATORS:
-            yield line(f"Jain's index, {allocator}", REPORTED_JAIN[allocator], of("jain", allocator))
-        most = of("total_mbps", "MBA")
+            yield row(f"Jain's index, {allocator}", REPORTED_JAIN[allocator], by_method("jain", allocator))
+        mba_totals = by_method("total_mbps", "MBA")
         for allocator, share in REPORTED_SHARE_OF_MBA.items():
-            totals = of("total_mbps", allocator)
-            shares = {m: [own / mba for own, mba in zip(totals[m], most[m], strict=True)] for m in METHODS}
-            yield line(f"Share of MBA's total, {allocator}", share, shares)
+            totals = by_method("total_mbps", allocator)
+            shares = {m: [total / mba for total, mba in zip(totals[m], mba_totals[m], strict=True)] for m in METHODS}
+            yield row(f"Share of MBA's total, {allocator}", share, shares)
         if kinds := [kind for kind in self.kinds if reported_mba_total_mbps(kind)]:
-            each = {
+            per_gateway = {
                 method: [mbps / _gateways(k) for k in kinds for mbps in self.values("total_mbps", "MBA", method, [k])]
                 for method in METHODS
             }
-            yield line("MBA's Mb/s a gateway, scenarios 1-4", REPORTED_MBA_MBPS_A_GATEWAY, each)
+            yield row("MBA's Mb/s a gateway, scenarios 1-4", REPORTED_MBA_MBPS_PER_GATEWAY, per_gateway)
         for allocator in ALLOCATORS:
-            yield line(f"Total Mb/s, {allocator}", None, of("total_mbps", allocator))
-        yield line("Worst router's Mb/s, LMMBA", None, of("min_mbps", "LMMBA"))
+            yield row(f"Total Mb/s, {allocator}", None, by_method("total_mbps", allocator))
+        yield row("Worst router's Mb/s, LMMBA", None, by_method("min_mbps", "LMMBA"))

@@ -1,4 +1,4 @@
-"""A recorded run's planning jobs, done again in their order under another policy."""
+"""Repeat a recorded run's planning jobs, in order, under another policy."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,8 +19,8 @@ REPLAY_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What one job came to under one policy. With no `digest` it failed, and the plan before it stayed."""
+class JobOutcome:
+    """The result of one job. With no `digest` it failed, and the previous plan stayed in force."""
 
     policy: Policy
     digest: str | None = None
@@ -41,24 +41,26 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Step:
+class ReplayStep:
     at_s: float
-    recorded: Outcome
-    replayed: Outcome
+    recorded: JobOutcome
+    replayed: JobOutcome
 
     @property
     def same(self) -> bool:
         return self.recorded.digest == self.replayed.digest
 
 
-def replay(recording: Recording, change: Callable[[Policy], Policy], keep_time_limit: bool = False) -> Iterator[Step]:
-    """`change` makes each job's policy from the recorded one. Each job builds on the plan of the one before."""
+def replay(
+    recording: Recording, change: Callable[[Policy], Policy], keep_time_limit: bool = False
+) -> Iterator[ReplayStep]:
+    """Plan each job with its recorded policy passed through `change`, starting from the previous job's plan."""
     jobs = recording.jobs
     for job in jobs:
         if job.yields:
             check_policy(change(job.request.policy))
     executor = Executor(jobs[0].scenario)
-    patient = recording.clock == "virtual" and not keep_time_limit
+    lift_time_limit = recording.clock == "virtual" and not keep_time_limit
     in_force: Plan | None = None
     try:
         for job in jobs:
@@ -68,37 +70,37 @@ def replay(recording: Recording, change: Callable[[Policy], Policy], keep_time_l
             policy = job.request.policy
             try:
                 policy = change(policy)
-                in_force = plan = _plan_again(executor, job, policy, in_force, patient)
-                outcome = Outcome(policy, plan_digest(plan), plan.status, plan.frame.bandwidth_mbps)
+                in_force = plan = _plan_again(executor, job, policy, in_force, lift_time_limit)
+                outcome = JobOutcome(policy, plan_digest(plan), plan.status, plan.frame.bandwidth_mbps)
             except FairmeshError as error:
-                outcome = Outcome(policy, error=str(error))
-            yield Step(job.request.t, _recorded(job), outcome)
+                outcome = JobOutcome(policy, error=str(error))
+            yield ReplayStep(job.request.t, _recorded(job), outcome)
     finally:
         executor.close()
 
 
-def _plan_again(executor: Executor, job: Job, policy: Policy, in_force: Plan | None, patient: bool) -> Plan:
+def _plan_again(executor: Executor, job: Job, policy: Policy, in_force: Plan | None, lift_time_limit: bool) -> Plan:
     as_recorded = policy.model_dump() == job.request.policy.model_dump()
-    if patient:
+    if lift_time_limit:
         policy = unhurried(policy)
     early: list[Plan] = []
     # A controller that had lost its store started from nothing.
     previous = in_force if job.request.previous else None
     final = executor.plan(PlanRequest(policy, job.request.free, previous), early.append)
-    cut_short = job.yields and not job.yields[-1].final
-    if cut_short and as_recorded and len(job.yields) <= len(early):
+    cancelled = job.yields and not job.yields[-1].final
+    if cancelled and as_recorded and len(job.yields) <= len(early):
         return early[len(job.yields) - 1]
     return final
 
 
-def _recorded(job: Job) -> Outcome:
+def _recorded(job: Job) -> JobOutcome:
     if not job.yields:
-        return Outcome(job.request.policy, error=job.error)
+        return JobOutcome(job.request.policy, error=job.error)
     last = job.yields[-1]
-    return Outcome(job.request.policy, last.digest, last.status, last.bandwidth_mbps)
+    return JobOutcome(job.request.policy, last.digest, last.status, last.bandwidth_mbps)
 
 
-def report(recording: Recording, steps: Sequence[Step]) -> dict[str, Any]:
+def report(recording: Recording, steps: Sequence[ReplayStep]) -> dict[str, Any]:
     times_s = [step.at_s for step in steps]
     return {
         "version": REPLAY_VERSION,
@@ -117,8 +119,8 @@ def report(recording: Recording, steps: Sequence[Step]) -> dict[str, Any]:
     }
 
 
-def _mean_mbps(times_s: list[float], outcomes: list[Outcome], end_s: float) -> dict[str, float]:
-    """Over the time from the first job on, each plan counting from the start of its job."""
+def _mean_mbps(times_s: list[float], outcomes: list[JobOutcome], end_s: float) -> dict[str, float]:
+    """Average each router's bandwidth over time. Each plan counts from the start of its job."""
     mbit: dict[str, float] = {}
     mbps: Mapping[str, float] = {}
     for from_s, until_s, outcome in zip(times_s, [*times_s[1:], end_s], outcomes, strict=True):

@@ -1,41 +1,97 @@
-"""Carry a sweep out, or what is left of it."""
+"""A sweep: every combination of scenarios, policies, attribute values and seeds."""
 
-from collections.abc import Callable
-from contextlib import closing
+import hashlib
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from importlib.metadata import version
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from fairmesh.studies.folder import Folder
-from fairmesh.studies.grid import Sweep
-from fairmesh.studies.tables import Runs, write_tables
-from fairmesh.studies.workers import run_locally, run_on_dask
+from fairmesh.formats.attributes import apply_attributes
+from fairmesh.model.policy import Policy
+from fairmesh.model.random_mesh import paper_scenario
+from fairmesh.model.scenario import Scenario
+from fairmesh.planning.planner import check_policy
+from fairmesh.run.emulation import MAX_DURATION_S
+from fairmesh_agent.common.errors import InputError
+
+SWEEP_VERSION = 1
+MAX_RUNS = 200_000
 
 
-def run_sweep(
-    sweep: Sweep, path: Path, workers: int | str, on_progress: Callable[[int], None], on_notice: Callable[[str], None]
-) -> Runs:
-    """`workers` is a number of local processes, or a Dask scheduler's address. Runs that failed are tried again."""
-    sweep.check()
-    points = list(sweep.points())
-    with closing(Folder(path, sweep.definition())) as folder:
-        done = {index for index, entry in folder.entries.items() if entry["status"] != "failed"}
-        left = [index for index in range(len(points)) if index not in done]
-        if done:
-            on_notice(f"{path} holds {len(points) - len(left)} of the {len(points)} runs already")
-        on_progress(len(points) - len(left))
-        orders = ((index, sweep.order(points[index])) for index in left)
-        if left:
-            entries = (
-                run_locally(orders, workers) if isinstance(workers, int) else run_on_dask(orders, workers, on_notice)
-            )
-            with closing(entries):
-                for count, (index, entry) in enumerate(entries, start=len(points) - len(left) + 1):
-                    folder.add(index, entry)
-                    if entry["error"]:
-                        scenario, policy, values, seed = points[index]
-                        on_notice(f"{', '.join((scenario, policy, *values))}, seed {seed} failed: {entry['error']}")
-                    on_progress(count)
-        runs = [(point, folder.entries[index]) for index, point in enumerate(points)]
-        write_tables(path, sweep, runs)
-    if unsure := sum(entry["machine"].get("repeatable") is False for _, entry in runs):
-        on_notice(f"planning met its time limit in {unsure} of the runs, which may differ on another machine")
-    return runs
+class Point(NamedTuple):
+    """One run of a sweep."""
+
+    scenario: str
+    policy: str
+    values: tuple[str, ...]
+    seed: int
+
+
+@dataclass(frozen=True)
+class Sweep:
+    scenarios: Mapping[str, Scenario | int]
+    """A number stands for that scenario of the paper, generated anew for each seed."""
+    policies: Mapping[str, Policy]
+    seeds: range
+    attributes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    duration_s: float | None = None
+    """With None, a run only plans for time 0."""
+    plugin_files: tuple[Path, ...] = ()
+
+    def __len__(self) -> int:
+        return math.prod(map(len, (self.scenarios, self.policies, self.seeds, *self.attributes.values())))
+
+    def points(self, seeds: range) -> Iterator[Point]:
+        values = itertools.product(*self.attributes.values())
+        return itertools.starmap(Point, itertools.product(self.scenarios, self.policies, values, seeds))
+
+    def check(self) -> None:
+        """Raise InputError early for what would fail under every seed."""
+        if len(self) > MAX_RUNS:
+            raise InputError(f"that makes {len(self):,} runs, and a sweep has at most {MAX_RUNS:,}")
+        if self.duration_s is not None and not 0 < self.duration_s <= MAX_DURATION_S:
+            raise InputError(f"--duration must be above 0 and at most {MAX_DURATION_S:,.0f} s")
+        for point in self.points(self.seeds[:1]):
+            try:
+                check_policy(self._scenario_and_policy(point)[1])
+            except InputError as error:
+                raise InputError(f"{point.scenario} with {point.policy}: {error}") from None
+
+    def order(self, point: Point) -> dict[str, Any]:
+        """Describe one run as plain data, for `perform`."""
+        scenario, policy = self._scenario_and_policy(point)
+        return {
+            "fairmesh_version": version("fairmesh"),
+            "scenario": scenario.model_dump_json(exclude_defaults=True),
+            "policy": policy.model_dump(),
+            "plugin_files": [str(path.resolve()) for path in self.plugin_files],
+            "duration_s": self.duration_s,
+            "seed": point.seed,
+        }
+
+    def definition(self) -> dict[str, Any]:
+        """Describe the sweep. Two sweeps with equal definitions give the same rows."""
+        return {
+            "version": SWEEP_VERSION,
+            "fairmesh_version": version("fairmesh"),
+            "scenarios": [
+                [name, mesh if isinstance(mesh, int) else mesh.model_dump(mode="json", exclude_defaults=True)]
+                for name, mesh in self.scenarios.items()
+            ],
+            "policies": [[name, policy.model_dump()] for name, policy in self.policies.items()],
+            "attributes": [[path, list(values)] for path, values in self.attributes.items()],
+            "seeds": {"first": self.seeds.start, "count": len(self.seeds)},
+            "duration_s": self.duration_s,
+            "plugins": [hashlib.sha256(path.read_bytes()).hexdigest() for path in self.plugin_files],
+        }
+
+    def _scenario_and_policy(self, point: Point) -> tuple[Scenario, Policy]:
+        mesh = self.scenarios[point.scenario]
+        scenario = paper_scenario(mesh, point.seed) if isinstance(mesh, int) else mesh
+        changes = dict(zip(self.attributes, point.values, strict=True))
+        policy = self.policies[point.policy]
+        # Varying the allocator alone would drop the settings.
+        return apply_attributes(scenario, policy, policy.settings | changes)

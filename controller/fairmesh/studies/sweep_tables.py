@@ -1,4 +1,4 @@
-"""Read back a sweep's runs.csv, summary.csv or nodes.csv, also after a spreadsheet has saved it."""
+"""Read back a sweep's runs.csv, summary.csv or nodes.csv, even after a spreadsheet has saved it."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -12,7 +12,6 @@ from fairmesh.formats.readers.tables.separated import read_csv
 from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, Row, Table
 from fairmesh.formats.readers.tables.values import Values
 from fairmesh.studies.figures_of_merit import Estimate, estimate
-from fairmesh_agent.common.errors import InputError
 
 _BOOKKEEPING = {"seed", "status", "error", "node", "runs", "failed", "metric"}
 _METRIC_ENDINGS = ("_mbps", "_jain", "_mbit", "_exposure_s", "unreachable", "collisions")
@@ -44,7 +43,7 @@ class SweepTable:
         return list(dict.fromkeys(reading.labels[factor] for reading in self.readings))
 
     def facets(self, factors: Sequence[str]) -> list[tuple[str, "SweepTable"]]:
-        """A title and a part of the table for each combination of these factors."""
+        """Split the table into a titled part for each combination of these factors."""
         parts = defaultdict(list)
         for reading in self.readings:
             words = (f"{'' if name == 'scenario' else f'{name} = '}{reading.labels[name]}" for name in factors)
@@ -52,16 +51,15 @@ class SweepTable:
         return [(title, replace(self, readings=readings)) for title, readings in parts.items()]
 
     def values(self, metric: str, factors: _Key) -> dict[_Key, list[float]]:
-        return {key: [reading.value for reading in own] for key, own in self._grouped(metric, factors).items()}
+        return {key: [reading.value for reading in group] for key, group in self._grouped(metric, factors).items()}
 
     def estimates(self, metric: str, factors: _Key) -> dict[_Key, Estimate]:
         return {
-            key: Estimate(own[0].value, own[0].margin) if len(own) == 1 else estimate([each.value for each in own])
-            for key, own in self._grouped(metric, factors).items()
+            key: Estimate(group[0].value, group[0].margin)
+            if len(group) == 1
+            else estimate([each.value for each in group])
+            for key, group in self._grouped(metric, factors).items()
         }
-
-    def error(self, cause: str) -> InputError:
-        return self.source.error(cause)
 
     def _grouped(self, metric: str, factors: _Key) -> dict[_Key, list[_Reading]]:
         groups = defaultdict(list)
@@ -72,7 +70,7 @@ class SweepTable:
 
 
 def read_sweep_table(source: Source) -> SweepTable | None:
-    """None for a file that has no sweep's header. Failed runs have no figures, and so are left out."""
+    """Read the table, or return None if it has no sweep's header. Failed runs are left out."""
     table = read_csv(source)
     for start, header in enumerate(table.rows[:HEADER_SEARCH_ROWS]):
         names = [cell.lower().replace(" ", "_") for cell in header.cells]
@@ -91,11 +89,11 @@ def _read(table: Table, start: int, names: list[str]) -> SweepTable:
         if len(row.cells) > len(names):
             raise table.error(f"has {len(row.cells)} cells for {len(names)} columns", row)
     is_summary = {"metric", "mean"} <= columns.keys()
-    # An attribute such as nodes/*/demand_mbps is told from a metric by its slash.
+    # An attribute such as nodes/*/demand_mbps differs from a metric by its slash.
     metrics = [name for name in columns if name.endswith(_METRIC_ENDINGS) and "/" not in name]
     numeric = [name for name in _SUMMARY if name in columns] if is_summary else metrics
     factors = [name for name in columns if name not in {*_BOOKKEEPING, *numeric, "ci95_low"}]
-    if names[0] == "scenario":  # as the sweep wrote it, so a column that was added at the end is somebody's note
+    if names[0] == "scenario":  # In the original column order, a column added at the end is a user's note.
         end = min((columns[name] for name in ("seed", "runs") if name in columns), default=len(names))
         factors = [name for name in factors if name == "policy" or columns[name] < end]
     values = Values(table, columns, rows, numeric, None)

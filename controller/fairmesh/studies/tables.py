@@ -1,4 +1,4 @@
-"""A sweep's results as tidy tables, and tables as CSV."""
+"""Write a sweep's results as tidy CSV tables."""
 
 import csv
 import re
@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from fairmesh.formats.files.output import write_whole
 from fairmesh.formats.files.spreadsheet import is_formula, name_cell
 from fairmesh.studies.figures_of_merit import Estimate, estimate, rounded
-from fairmesh.studies.grid import Point, Sweep
 from fairmesh.studies.perform import Entry
+from fairmesh.studies.sweep import Point, Sweep
 
 Row = dict[str, Any]
 Runs = Sequence[tuple[Point, Entry]]
@@ -18,7 +18,7 @@ Runs = Sequence[tuple[Point, Entry]]
 _NEGATIVE_NUMBER = re.compile(r"-[0-9.]+")
 
 
-class Group(NamedTuple):
+class SeedGroup(NamedTuple):
     """The runs that differ only in their seed."""
 
     labels: dict[str, str]
@@ -27,16 +27,18 @@ class Group(NamedTuple):
     estimates: dict[str, Estimate]
 
 
-def groups(sweep: Sweep, runs: Runs) -> Iterator[Group]:
+def seed_groups(sweep: Sweep, runs: Runs) -> Iterator[SeedGroup]:
     for first in range(0, len(runs), len(sweep.seeds)):
         members = runs[first : first + len(sweep.seeds)]
-        good = [entry["metrics"] for _, entry in members if entry["status"] != "failed"]
-        estimates = {name: estimate([metrics[name] for metrics in good]) for name in (good[0] if good else ())}
-        yield Group(_labels(sweep, members[0][0]), len(good), len(members) - len(good), estimates)
+        succeeded = [entry["metrics"] for _, entry in members if entry["status"] != "failed"]
+        estimates = {
+            name: estimate([metrics[name] for metrics in succeeded]) for name in (succeeded[0] if succeeded else ())
+        }
+        yield SeedGroup(_labels(sweep, members[0][0]), len(succeeded), len(members) - len(succeeded), estimates)
 
 
 def summary_rows(sweep: Sweep, runs: Runs) -> Iterator[Row]:
-    for group in groups(sweep, runs):
+    for group in seed_groups(sweep, runs):
         counts = group.labels | {"runs": group.runs, "failed": group.failed}
         if not group.estimates:
             yield counts | dict.fromkeys(("metric", "mean", "ci95_low", "ci95_high"))
@@ -70,7 +72,7 @@ def write_csv(path: Path, rows: Sequence[Row], first_columns: Iterable[str] = ()
 
 
 def _cell(value: object, column: str = "") -> object:
-    """A spreadsheet would run text that starts like a formula, quoted or not."""
+    """Escape text that starts like a formula, which a spreadsheet would run even if quoted."""
     if isinstance(value, str) and column == "node":
         return name_cell(value)
     if isinstance(value, str) and is_formula(value) and not _NEGATIVE_NUMBER.fullmatch(value):

@@ -1,13 +1,14 @@
-"""`fairmesh plan`."""
+"""The `plan` and `verify` commands."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fairmesh.cli.display import bandwidth_table, print_json, print_notice, stderr, stdout
+from fairmesh.cli.display import bandwidth_table, counted, print_json, print_notice, stderr, stdout
 from fairmesh.cli.interrupt import ending_on_interrupt
 from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario
 from fairmesh.model.plan import Plan
@@ -18,6 +19,7 @@ from fairmesh_agent.common.text import printable
 if TYPE_CHECKING:
     from fairmesh.planning.planner import Progress
 
+_FAULTS_SHOWN = 50
 _STATUS_MEANINGS = {
     "optimal": "proven over all modes",
     "time_limit": "the best found in the time allowed",
@@ -29,7 +31,7 @@ _STATUS_MEANINGS = {
 def plan(
     scenario: Scenario,
     policy: Policy,
-    explain: Annotated[bool, typer.Option("--explain", help="Say which routers are stuck, and on what.")] = False,
+    explain: Annotated[bool, typer.Option("--explain", help="Show each router's bottleneck.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Plan a mesh's routes, channels and time slots."""
@@ -92,9 +94,8 @@ def _print_plan(scenario: Scenario, result: Plan) -> None:
     frame, console = result.frame, stdout()
     console.print(printable(f"{scenario.name or 'Plan'}: {result.allocator} with {result.mode_finder}"), style="bold")
     console.print()
-    wait_s = frame.worst_wait_s()
-    table = bandwidth_table({"Ideal Mb/s": result.ideal.bandwidth_mbps, "Frame Mb/s": frame.bandwidth_mbps}, wait_s)
-    console.print(table)
+    columns = {"Ideal Mb/s": result.ideal.bandwidth_mbps, "Frame Mb/s": frame.bandwidth_mbps}
+    console.print(bandwidth_table(columns, frame.worst_wait_s()))
     console.print()
     facts = {
         "Status": f"{result.status} ({_STATUS_MEANINGS[result.status]}), in {result.solve_s:.2f} s",
@@ -107,3 +108,30 @@ def _print_plan(scenario: Scenario, result: Plan) -> None:
     }
     for label, fact in (*facts.items(), *(("Note", note) for note in result.notes)):
         console.print(f"{label + ':':<13}{printable(fact)}", soft_wrap=True)
+
+
+@built_from_flags(scenario=load_scenario)
+def verify(
+    scenario: Scenario,
+    plan_path: Annotated[Path, typer.Argument(metavar="PLAN", help="A plan from `fairmesh plan --json`.")],
+    as_json: AsJson = False,
+) -> None:
+    """Check a plan against its scenario; exit 1 if it is invalid."""
+    from fairmesh.formats import read_plan
+    from fairmesh.verify.plans import plan_faults
+
+    plan = read_plan(plan_path, on_notice=print_notice)
+    faults = plan_faults(scenario, plan, scenario.free_channels())
+    if as_json:
+        print_json({"version": 1, "valid": not faults, "faults": faults})
+    elif faults:
+        more = f" (the first {_FAULTS_SHOWN} follow; --json gives all)" if len(faults) > _FAULTS_SHOWN else ""
+        print(printable(f"{plan_path} is invalid: {counted(len(faults), 'fault')}{more}"))
+        for fault in faults[:_FAULTS_SHOWN]:
+            print(f"  {printable(fault)}")
+    else:
+        mbps = plan.frame.bandwidth_mbps
+        carried = f"{sum(mbps.values()):.3f} Mb/s for {counted(len(mbps), 'node')}"
+        print(printable(f"{plan_path} is valid: {carried} in {counted(len(plan.frame.slots), 'slot')}"))
+    if faults:
+        raise typer.Exit(1)

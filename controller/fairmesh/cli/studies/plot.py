@@ -1,4 +1,4 @@
-"""`fairmesh plot`."""
+"""The `plot` command."""
 
 import math
 import sys
@@ -14,11 +14,13 @@ from fairmesh_agent.common.text import printable
 if TYPE_CHECKING:
     from fairmesh.figures.sheet import Drawing
 
-_NARROWEST_CM, _WIDEST_CM = 6, 60
+_MIN_WIDTH_CM, _MAX_WIDTH_CM = 6, 60
 
 Width = Annotated[
     str | None,
-    typer.Option(metavar="single|double|CM", help="A paper's column, its page, or centimetres. Default: by figure."),
+    typer.Option(
+        metavar="single|double|CM", help="One column, a full page, or centimetres. Default: depends on the figure."
+    ),
 ]
 
 
@@ -27,25 +29,25 @@ def plot(
         Path,
         typer.Argument(metavar="FILE", help="A plan; a run's --results, --json or --trace; a sweep's folder or CSV."),
     ],
-    output: Annotated[Path, typer.Option("-o", "--output", metavar="PATH", help="Ends in .svg, .pdf or .png.")],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="PATH", help="An .svg, .pdf or .png file.")],
     figure: Annotated[
         str | None,
         typer.Option(
             metavar="NAME",
-            help="Of a plan: mesh, frame, bandwidth. Of a run: timeline, bandwidth, routers, spectrum."
-            " Of a sweep: metrics, distribution. Default: the first that suits the file.",
+            help="For a plan: mesh, frame, bandwidth. For a run: timeline, bandwidth, routers, spectrum."
+            " For a sweep: metrics, distribution. Default: the first that suits the file.",
         ),
     ] = None,
     width: Width = None,
     metrics: Annotated[
         list[str] | None,
-        typer.Option("--metric", metavar="NAME", help="Of a sweep: a metric to draw, such as ideal_jain. Repeatable."),
+        typer.Option("--metric", metavar="NAME", help="A sweep's metric to draw, such as ideal_jain. Repeatable."),
     ] = None,
     against: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Of a sweep: scenario, policy or an attribute, for the x axis.")
+        str | None, typer.Option(metavar="COLUMN", help="A sweep's x axis: scenario, policy or an attribute.")
     ] = None,
 ) -> None:
-    """Draw a plan, a run or a sweep, as SVG, PDF or PNG fit for a paper."""
+    """Draw a plan, a run or a sweep, as publication-quality SVG, PDF or PNG."""
     from fairmesh.figures.choice import choose_drawing
     from fairmesh.figures.sheet import check_output
 
@@ -65,8 +67,8 @@ def parse_width_cm(text: str | None) -> float | None:
         width_cm = {"single": COLUMN_CM, "double": PAGE_CM}.get(text) or float(text.removesuffix("cm"))
     except ValueError:
         width_cm = math.nan
-    if not _NARROWEST_CM <= width_cm <= _WIDEST_CM:
-        raise InputError(f"--width must be single, double, or {_NARROWEST_CM} to {_WIDEST_CM} cm, not {text!r}")
+    if not _MIN_WIDTH_CM <= width_cm <= _MAX_WIDTH_CM:
+        raise InputError(f"--width must be single, double, or {_MIN_WIDTH_CM} to {_MAX_WIDTH_CM} cm, not {text!r}")
     return width_cm
 
 

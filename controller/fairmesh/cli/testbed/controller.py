@@ -1,39 +1,46 @@
-"""`fairmesh controller`."""
+"""The `controller` and `discover` commands, which both listen for agents."""
 
 import gc
+import json
 import sys
 import time
 from contextlib import ExitStack, closing
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from fairmesh.cli.display import print_notice
+from fairmesh.cli.display import counted, print_json, print_notice, stderr, stdout, table
 from fairmesh.cli.http import HttpOptions, build_http, serving
-from fairmesh.cli.options import KEYS_VARIABLE, build_policy, built_from_flags, load_scenario
+from fairmesh.cli.options import KEYS_VARIABLE, AsJson, build_policy, built_from_flags, load_scenario
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.processes import PLAN_MEMORY_MB
-from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.common.text import printable
 from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP, resolve_endpoint
 from fairmesh_agent.runtime.system_clock import SystemClock
 
-Bind = Annotated[str | None, typer.Option(metavar="ENDPOINT", help=f"{ENDPOINT_HELP} Port 0 takes a free one.")]
+if TYPE_CHECKING:
+    from fairmesh.control.discovery.core import Discovery
+    from fairmesh.control.discovery.findings import PairMeasurement
+    from fairmesh.control.transport.socket import ControlSocket
+
+Bind = Annotated[str | None, typer.Option(metavar="ENDPOINT", help=f"{ENDPOINT_HELP} Port 0 picks a free port.")]
 Insecure = Annotated[bool, typer.Option("--insecure", help="Allow listening beyond loopback, with no keys.")]
 Keys = Annotated[
-    Path | None, typer.Option(metavar="DIR", envvar=KEYS_VARIABLE, help="Let in only holders of this folder's keys.")
+    Path | None, typer.Option(metavar="DIR", envvar=KEYS_VARIABLE, help="Accept only the keys in this folder.")
 ]
 PlanMemory = Annotated[
-    int, typer.Option("--plan-memory", metavar="MB", min=200, max=10**7, help="Stop planning that takes more memory.")
+    int, typer.Option("--plan-memory", metavar="MB", min=200, max=10**7, help="The memory limit for planning.")
 ]
 StorePath = Annotated[
     Path | None,
-    typer.Option("--store", metavar="FILE", help="What outlasts a restart. Default: $XDG_STATE_HOME/fairmesh/NAME.db."),
+    typer.Option("--store", metavar="FILE", help="The state database. Default: $XDG_STATE_HOME/fairmesh/NAME.db."),
 ]
-NoStore = Annotated[bool, typer.Option("--no-store", help="Keep nothing. A restart then interrupts traffic.")]
+NoStore = Annotated[bool, typer.Option("--no-store", help="Store no state. A restart then interrupts traffic.")]
 FirstStart = Annotated[
     bool, typer.Option("--first-start", help="Do not wait out earlier leases. Safe only if no radio can be on.")
 ]
@@ -49,13 +56,15 @@ class LogLevel(StrEnum):
     error = "error"
 
 
-def build_settings(
+def _build_settings(
     lease_s: Annotated[
         float, typer.Option("--lease", metavar="S", help="How long a node keeps its schedule without the controller.")
     ] = ControllerSettings.lease_s,
     min_delay_s: Annotated[
         float,
-        typer.Option("--min-delay", metavar="S", help="The least one-way delay of a control link. Never overstate it."),
+        typer.Option(
+            "--min-delay", metavar="S", help="The minimum one-way delay of a control link. Never overstate it."
+        ),
     ] = ControllerSettings.min_delay_s,
 ) -> ControllerSettings:
     return ControllerSettings(lease_s, min_delay_s)
@@ -68,9 +77,7 @@ def _build_clock(
     ] = "estimate",
     clock_error_s: Annotated[
         float | None,
-        typer.Option(
-            "--clock-error", metavar="S", help="The most that the system clock is off. Default: the kernel's."
-        ),
+        typer.Option("--clock-error", metavar="S", help="The system clock's maximum error. Default: the kernel's."),
     ] = None,
 ) -> SystemClock | None:
     if clock_error_s is not None and not (clock == "system" and 0 <= clock_error_s <= 60):
@@ -79,7 +86,7 @@ def _build_clock(
 
 
 @built_from_flags(
-    scenario=load_scenario, policy=build_policy, settings=build_settings, clock=_build_clock, http=build_http
+    scenario=load_scenario, policy=build_policy, settings=_build_settings, clock=_build_clock, http=build_http
 )
 def controller(
     scenario: Scenario,
@@ -95,7 +102,7 @@ def controller(
     first_start: FirstStart = False,
     plan_memory_mb: PlanMemory = PLAN_MEMORY_MB,
     trace: TracePath = None,
-    log_level: Annotated[LogLevel, typer.Option(help="The least severe level to log.")] = LogLevel.info,
+    log_level: Annotated[LogLevel, typer.Option(help="The lowest level to log.")] = LogLevel.info,
 ) -> None:
     """Run the controller of a real testbed.
 
@@ -121,11 +128,11 @@ def controller(
     if store_path and no_store:
         raise InputError("give --store or --no-store, not both")
     endpoint, keyring = resolve_endpoint(bind), Keyring(keys) if keys else None
-    address_to_bind(endpoint, insecure or keyring is not None)  # so that a refusal leaves no store behind
+    address_to_bind(endpoint, insecure or keyring is not None)  # checked first, so a refusal creates no store
     if scenario.primary_users or scenario.events:
         print_notice("the scenario's primary users and events are for emulation; a controller goes by agents' reports")
-    gc.freeze()  # or each full collection walks every imported module, while leases wait
-    sys.setswitchinterval(0.0005)  # the loop waits this long after each socket call, while a thread unpacks a plan
+    gc.freeze()  # Otherwise each full collection walks every imported module, and delays leases.
+    sys.setswitchinterval(0.0005)  # The loop waits this long after each socket call while a thread unpacks a plan.
     store_path = None if no_store else store_path or default_store_path(scenario.name)
     with stop_signals() as stopped, ExitStack() as stack:
         dashboard = stack.enter_context(serving(http)) if http else None
@@ -159,3 +166,92 @@ def controller(
         )
         run_shells([shell, dashboard.shell] if dashboard else [shell], stopped)
     structlog.get_logger().info("controller.stopped")
+
+
+@built_from_flags(timing=_build_settings)
+def discover(
+    path: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The nodes and channels. It needs no positions.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The scenario to write, as JSON.")],
+    timing: ControllerSettings,
+    bind: Bind = None,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    first_start: FirstStart = False,
+    slot_us: Annotated[int, typer.Option(metavar="US", min=1000, help="The length of a probing slot.")] = 100_000,
+    guard_us: Annotated[int, typer.Option(metavar="US", min=1, help="The guard time in each slot.")] = 10_000,
+    rounds: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Probing slots per node and channel.")] = 4,
+    wait_s: Annotated[float, typer.Option("--wait", metavar="S", min=0, help="How long to wait for nodes.")] = 30,
+    as_json: AsJson = False,
+) -> None:
+    """Measure a testbed's links, in place of its controller.
+
+    Agents probe in turn on the channels that they find free. Writes the scenario with `links` and `hears` filled in.
+    """
+    from fairmesh.control.discovery.core import Discovery, DiscoverySettings
+    from fairmesh.control.discovery.findings import measured
+    from fairmesh.control.transport.keyring import Keyring
+    from fairmesh.control.transport.socket import ControlSocket
+    from fairmesh.formats import read_scenario
+    from fairmesh.formats.files.output import write_whole
+    from fairmesh.formats.scenario import scenario_to_dict
+    from fairmesh_agent.runtime.shell import new_boot_id
+
+    timing.check_fits(Policy().changed({"slot_us": slot_us, "guard_us": guard_us}))
+    scenario = read_scenario(path, links_unknown=True, on_notice=print_notice)
+    keyring = Keyring(keys) if keys else None
+    with (
+        write_whole(output) as file,  # first, so that a bad path fails before the wait
+        closing(
+            ControlSocket(resolve_endpoint(bind), len(scenario.nodes), keyring, insecure, lambda _: None)
+        ) as socket,
+    ):
+        print(f"Waiting for {counted(len(scenario.nodes), 'agent')} at {socket.endpoint}", file=sys.stderr, flush=True)
+        settings = DiscoverySettings(slot_us, guard_us, rounds, wait_s, first_start)
+        discovery = Discovery(scenario, settings, timing, new_boot_id(), time.monotonic())
+        _run_discovery(discovery, socket, len(scenario.channels))
+        pairs = discovery.findings.pairs(scenario)
+        unmeasured = [node.id for node in scenario.nodes if not discovery.findings.took_part(node.id)]
+        for node in unmeasured:
+            print_notice(f"node {node!r} gets no link and is taken to hear all: {discovery.excuse(node)}")
+        if not any(found.channels for found in pairs):
+            raise FairmeshError("no two nodes probed on one channel, so nothing was measured or written")
+        json.dump(scenario_to_dict(measured(scenario, pairs)), file, indent=1)
+        file.write("\n")
+    if as_json:
+        print_json({"version": 1, "pairs": [found._asdict() | {"verdict": found.verdict} for found in pairs]})
+    else:
+        _print_pairs(pairs, output)
+
+
+def _run_discovery(discovery: "Discovery", socket: "ControlSocket", channel_count: int) -> None:
+    from rich.progress import Progress
+
+    from fairmesh.control.discovery.shell import DiscoveryShell
+    from fairmesh_agent.runtime.loop import run_shells, stop_signals
+
+    with (
+        stop_signals() as stopped,
+        Progress(console=stderr(), transient=True, disable=not sys.stderr.isatty()) as progress,
+    ):
+        task = progress.add_task("", total=channel_count)
+
+        def is_finished() -> bool:
+            summary = (
+                f"{counted(len(discovery.roster.live), 'agent')}, {counted(discovery.channels_done, 'channel')} done"
+            )
+            progress.update(task, description=summary, completed=discovery.channels_done)
+            return discovery.done or stopped()
+
+        run_shells([DiscoveryShell(discovery, socket)], is_finished)
+    if not discovery.done:
+        raise KeyboardInterrupt
+
+
+def _print_pairs(pairs: list["PairMeasurement"], output: Path) -> None:
+    rows = table("Node A", "Node B", "Found", numbers=("A to B", "B to A", "Channels tried"))
+    for found in pairs:
+        if found.heard:
+            figures = f"{found.a_to_b:.0%}", f"{found.b_to_a:.0%}", str(len(found.channels))
+            rows.add_row(printable(found.a), printable(found.b), found.verdict, *figures)
+    stdout().print(rows)
+    stdout().print(printable(f"Wrote {output}, with {counted(sum(found.is_link for found in pairs), 'link')}."))

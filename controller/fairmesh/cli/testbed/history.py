@@ -1,8 +1,8 @@
-"""`fairmesh history`."""
+"""The `history` command."""
 
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -15,11 +15,12 @@ from fairmesh_agent.common.text import printable
 
 def history(
     store: Annotated[
-        Path | None, typer.Option(metavar="PATH", help="The controller's store. Default: the only default one.")
+        Path | None,
+        typer.Option(metavar="PATH", help="The controller's store. Default: the only one in the state folder."),
     ] = None,
     last: Annotated[int, typer.Option(metavar="N", min=0, help="Show the last N events; 0 shows all.")] = 50,
     node: Annotated[str | None, typer.Option(metavar="ID", help="Only the events of this node.")] = None,
-    event: Annotated[str, typer.Option(metavar="NAME", help="Only events whose name starts so, such as plan.")] = "",
+    event: Annotated[str, typer.Option(metavar="NAME", help="Only events with this prefix, such as plan.")] = "",
     as_json: AsJson = False,
 ) -> None:
     """Show a controller's events from its store, whether it is running or not."""
@@ -37,11 +38,8 @@ def history(
         print_notice("the store has no such events")
     for entry in entries:
         when = datetime.fromtimestamp(entry.time_s, UTC).astimezone().isoformat(" ", "milliseconds")
-        print(printable(f"{when}  {entry.level:<7}  {entry.event:<18}  {_in_words(entry.details)}".rstrip()))
-
-
-def _in_words(details: dict[str, Any]) -> str:
-    return " ".join(f"{key}={value!r}" for key, value in details.items() if value not in (None, []))
+        details = " ".join(f"{key}={value!r}" for key, value in entry.details.items() if value not in (None, []))
+        print(printable(f"{when}  {entry.level:<7}  {entry.event:<18}  {details}".rstrip()))
 
 
 def _only_store() -> Path:

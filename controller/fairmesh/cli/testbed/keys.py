@@ -1,4 +1,4 @@
-"""`fairmesh keys`."""
+"""The `keys` commands."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -33,40 +33,39 @@ def _keyring(folder: Path) -> "Keyring":
 def make(
     scenario: Scenario,
     operators: Annotated[
-        list[str] | None, typer.Option("--operator", metavar="NAME", help="Repeatable. Default: one, named admin.")
+        list[str] | None, typer.Option("--operator", metavar="NAME", help="An operator. Repeatable. Default: admin.")
     ] = None,
     folder: Folder = _DEFAULT_FOLDER,
     as_json: AsJson = False,
 ) -> None:
     """Make keys for the controller, every node and an operator.
 
-    Keys that exist stay as they are, and so do revocations.
+    Existing keys and revocations are kept.
     """
-    keyring = _keyring(folder)
-    made = keyring.make([node.id for node in scenario.nodes], operators or ["admin"])
-    _show(folder, made, as_json)
+    made = _keyring(folder).make([node.id for node in scenario.nodes], operators or ["admin"])
+    _print_keys(folder, made, as_json)
     print_notice(f"made {counted(len(made), 'key')}; start the controller with --keys {folder}")
 
 
 @app.command()
 def add(role: Role, name: Name, folder: Folder = _DEFAULT_FOLDER, as_json: AsJson = False) -> None:
     """Make one more key. A running controller accepts it within a second."""
-    _show(folder, [_keyring(folder).add(role, name)], as_json)
+    _print_keys(folder, [_keyring(folder).add(role, name)], as_json)
 
 
 @app.command()
 def revoke(role: Role, name: Name, folder: Folder = _DEFAULT_FOLDER, as_json: AsJson = False) -> None:
-    """Revoke a key. A running controller cuts its holder off within a second."""
-    _show(folder, _keyring(folder).revoke(role, name), as_json)
+    """Revoke a key. A running controller disconnects its holder within a second."""
+    _print_keys(folder, _keyring(folder).revoke(role, name), as_json)
 
 
 @app.command("list")
 def list_keys(folder: Folder = _DEFAULT_FOLDER, as_json: AsJson = False) -> None:
-    """List the keys, revoked ones too."""
-    _show(folder, _keyring(folder).entries(), as_json)
+    """List the keys, including revoked ones."""
+    _print_keys(folder, _keyring(folder).entries(), as_json)
 
 
-def _show(folder: Path, entries: "list[KeyEntry]", as_json: bool) -> None:
+def _print_keys(folder: Path, entries: "list[KeyEntry]", as_json: bool) -> None:
     if as_json:
         keys = [entry.model_dump() | {"file": str(folder / entry.file)} for entry in entries]
         print_json({"version": 1, "keys": keys})

@@ -1,4 +1,4 @@
-"""`fairmesh policy`."""
+"""The `policy` commands."""
 
 from typing import Annotated, Any
 
@@ -6,13 +6,13 @@ import typer
 
 from fairmesh.cli.display import counted, print_json, print_notice, stderr, stdout, table
 from fairmesh.cli.options import AsJson, OperatorKey, parse_settings
-from fairmesh.cli.planning.plugins import print_plugins
+from fairmesh.cli.planning.listings import print_plugins
 from fairmesh.cli.testbed.status import Endpoint, print_plan_in_force
 from fairmesh.model.plan import jain_index
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.common.text import printable
 
-_SAME_MBPS = 0.0005  # what a table rounds away
+_MIN_CHANGE_MBPS = 0.0005  # The table rounds smaller changes to zero.
 
 app = typer.Typer(help="Change or list the policies of a running mesh.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -22,7 +22,7 @@ def set_policy(
     name: Annotated[str, typer.Argument(metavar="NAME", help="An allocator, such as mmba.")],
     settings: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[KEY=VALUE]...", help="Such as mode_finder=exhaustive, slots=50 or p=2."),
+        typer.Argument(metavar="[KEY=VALUE]...", help="Settings, such as mode_finder=exhaustive, slots=50 or p=2."),
     ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show who would gain and lose, and change nothing.")
@@ -49,10 +49,10 @@ def set_policy(
 
 @app.command()
 def rollback(endpoint: Endpoint = None, key: OperatorKey = None, as_json: AsJson = False) -> None:
-    """Go back to the policy before this one. A second rollback undoes the first."""
+    """Restore the previous policy. A second rollback undoes the first."""
     from fairmesh.control.operators.client import Operator
 
-    with stderr().status("Planning with the policy before"):
+    with stderr().status("Planning with the previous policy"):
         state = Operator(endpoint, key=key).rollback()
     _print_swap(state, as_json)
 
@@ -95,7 +95,10 @@ def _print_preview(preview: dict[str, Any], as_json: bool) -> None:
         return
     nodes = sorted(preview["nodes"], key=lambda node: node["then_mbps"] - node["now_mbps"])
     changes = [node["then_mbps"] - node["now_mbps"] for node in nodes]
-    gain, lose = sum(change > _SAME_MBPS for change in changes), sum(change < -_SAME_MBPS for change in changes)
+    gain, lose = (
+        sum(change > _MIN_CHANGE_MBPS for change in changes),
+        sum(change < -_MIN_CHANGE_MBPS for change in changes),
+    )
     policy = preview["policy"]
     lines = [
         f"Dry run of {policy['allocator']} with {policy['mode_finder']} ({preview['status']}); nothing was changed",

@@ -1,4 +1,4 @@
-"""`fairmesh status`."""
+"""The `status` command."""
 
 from itertools import groupby
 from typing import Annotated, Any
@@ -13,14 +13,13 @@ from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP
 
 Endpoint = Annotated[str | None, typer.Option("--controller", metavar="ENDPOINT", help=ENDPOINT_HELP)]
 
-
-_MOST_ROWS = 100
+_MAX_ROWS = 100
 
 
 def status(
     endpoint: Endpoint = None,
     key: OperatorKey = None,
-    every_node: Annotated[bool, typer.Option("--all", help=f"List every node of a mesh of over {_MOST_ROWS}.")] = False,
+    every_node: Annotated[bool, typer.Option("--all", help=f"List all nodes, even above {_MAX_ROWS}.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Show a running mesh: its nodes, free channels, plan and bandwidths."""
@@ -34,14 +33,14 @@ def status(
     stdout().print(printable(f"{state['scenario'] or 'Mesh'}: {up} of {len(state['nodes'])} nodes up") + "\n")
     nodes = table("Node", "State", "Free channels", numbers=("Epoch", "Cells", "Clock ± ms"))
     shown = state["nodes"]
-    if not every_node and len(shown) > _MOST_ROWS:
-        shown = [node for node in shown if condition_of(node, state["plan"]) != "up"][:_MOST_ROWS]
+    if not every_node and len(shown) > _MAX_ROWS:
+        shown = [node for node in shown if condition_of(node, state["plan"]) != "up"][:_MAX_ROWS]
     for node in shown:
         uncertainty_s = node["clock_uncertainty_s"]
         nodes.add_row(
             printable(node["id"]) + (" (gateway)" if node["gateway"] else ""),
             printable(condition_of(node, state["plan"])),
-            _runs(node["free_channels"]) or "-",
+            _channel_ranges(node["free_channels"]) or "-",
             str(node["epoch"] or "-"),
             str(node["cells"]),
             "-" if uncertainty_s is None else f"{uncertainty_s * 1000:.2f}",
@@ -68,7 +67,7 @@ def _print_radios(nodes: list[dict[str, Any]]) -> None:
                 printable(node["id"]),
                 str(number),
                 printable(radio["fault"] or "in service"),
-                _runs(radio["channels"]) or "-",
+                _channel_ranges(radio["channels"]) or "-",
                 f"{radio['retune_us'] / 1000:g}",
                 f"{radio['min_slot_us'] / 1000:g}",
                 "-" if radio["rate_mbps"] is None else f"{radio['rate_mbps']:g}",
@@ -105,13 +104,13 @@ def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None
     if plan and plan["bandwidth_mbps"]:
         stdout().print()
         mbps = plan["bandwidth_mbps"]
-        if every_node or len(mbps) <= _MOST_ROWS:
+        if every_node or len(mbps) <= _MAX_ROWS:
             stdout().print(bandwidth_table({"Planned Mb/s": mbps}))
         else:
             stdout().print(f"Planned: at least {min(mbps.values()):.3f} Mb/s a router, {sum(mbps.values()):.3f} in all")
 
 
-def _runs(channels: list[int]) -> str:
-    """[1, 2, 3, 5] as "1-3, 5"."""
+def _channel_ranges(channels: list[int]) -> str:
+    """Format [1, 2, 3, 5] as "1-3, 5"."""
     runs = ([channel for _, channel in run] for _, run in groupby(enumerate(channels), lambda at: at[1] - at[0]))
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

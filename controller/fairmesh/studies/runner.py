@@ -1,0 +1,209 @@
+"""Run or resume a sweep in its folder, with local processes or on a Dask cluster."""
+
+import fcntl
+import itertools
+import json
+import logging
+import os
+from collections.abc import Callable, Generator, Iterator
+from concurrent import futures
+from contextlib import closing
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+from fairmesh.formats.files.output import write_whole
+from fairmesh.model.scenario import Scenario
+from fairmesh.planning.execution.processes import HelperProcess
+from fairmesh.studies.perform import Entry, Order, failed, perform
+from fairmesh.studies.sweep import Sweep
+from fairmesh.studies.tables import Runs, write_tables
+from fairmesh_agent.common.errors import FairmeshError, InputError
+
+Orders = Iterator[tuple[int, Order]]
+Entries = Generator[tuple[int, Entry], None, None]
+
+_ATTEMPTS = 3
+_WORKERS_DIED = "every worker that took this run died"
+_MIN_QUEUED = 64
+_DEFINITION = "sweep.json"
+_JOURNAL = "journal.jsonl"
+
+
+def run_sweep(
+    sweep: Sweep, path: Path, workers: int | str, on_progress: Callable[[int], None], on_notice: Callable[[str], None]
+) -> Runs:
+    """Do the missing and failed runs. `workers` is a number of local processes, or a Dask scheduler's address."""
+    sweep.check()
+    points = list(sweep.points(sweep.seeds))
+    with closing(SweepFolder(path, sweep.definition())) as folder:
+        done = {index for index, entry in folder.entries.items() if entry["status"] != "failed"}
+        pending = [index for index in range(len(points)) if index not in done]
+        if done:
+            on_notice(f"{path} holds {len(points) - len(pending)} of the {len(points)} runs already")
+        on_progress(len(points) - len(pending))
+        orders = ((index, sweep.order(points[index])) for index in pending)
+        if pending:
+            entries = (
+                run_locally(orders, workers) if isinstance(workers, int) else run_on_dask(orders, workers, on_notice)
+            )
+            with closing(entries):
+                for count, (index, entry) in enumerate(entries, start=len(points) - len(pending) + 1):
+                    folder.add(index, entry)
+                    if entry["error"]:
+                        scenario, policy, values, seed = points[index]
+                        on_notice(f"{', '.join((scenario, policy, *values))}, seed {seed} failed: {entry['error']}")
+                    on_progress(count)
+        runs = [(point, folder.entries[index]) for index, point in enumerate(points)]
+        write_tables(path, sweep, runs)
+    if unrepeatable := sum(entry["machine"].get("repeatable") is False for _, entry in runs):
+        on_notice(f"planning met its time limit in {unrepeatable} of the runs, which may differ on another machine")
+    return runs
+
+
+class SweepFolder:
+    """A sweep's definition and its journal of finished runs. The folder stays locked until `close`."""
+
+    def __init__(self, path: Path, definition: dict[str, Any]) -> None:
+        self._path = path
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(path, os.O_RDONLY)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be made a folder: {error.strerror}") from None
+        try:
+            self._claim(definition)
+            self.entries = self._read_journal()
+        except BaseException:
+            self.close()
+            raise
+
+    def add(self, index: int, entry: Entry) -> None:
+        with (self._path / _JOURNAL).open("a", encoding="utf-8") as journal:
+            journal.write(json.dumps({"run": index, **entry}) + "\n")
+        self.entries[index] = entry
+
+    def close(self) -> None:
+        os.close(self._lock)
+
+    def _claim(self, definition: dict[str, Any]) -> None:
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{self._path}: another sweep is running in this folder") from None
+        file = self._path / _DEFINITION
+        if not file.exists():
+            if any(not other.name.startswith(".") for other in self._path.iterdir()):
+                raise InputError(f"{self._path}: holds other files and no sweep; give --out a new or empty folder")
+            with write_whole(file) as stream:
+                json.dump(definition, stream, indent=1)
+            return
+        try:
+            stored = dict(json.loads(file.read_bytes()))
+        except (ValueError, TypeError):
+            raise InputError(f"{file}: not a sweep's definition; give --out another folder") from None
+        if differing := [key for key, value in definition.items() if stored.get(key) != value]:
+            raise InputError(
+                f"{self._path}: holds a different sweep (other {', '.join(differing)}); give --out another folder"
+            )
+
+    def _read_journal(self) -> dict[int, Entry]:
+        """Read the finished runs. A line cut short by a crash is dropped, so its run is repeated."""
+        entries: dict[int, Entry] = {}
+        line = b"\n"
+        with (self._path / _JOURNAL).open("a+b") as journal:
+            journal.seek(0)
+            for line in journal:
+                try:
+                    record = json.loads(line)
+                    entries[record["run"]] = {key: record[key] for key in failed("")}
+                except (ValueError, TypeError, KeyError):
+                    continue
+            if not line.endswith(b"\n"):
+                journal.write(b"\n")
+        return entries
+
+
+def run_locally(orders: Orders, jobs: int) -> Entries:
+    """Yield runs as they finish.
+
+    A standard process pool would lose every open run when one worker dies, and could not stop a solver on Ctrl-C.
+    """
+    children: list[HelperProcess] = []
+    idle = SimpleQueue[HelperProcess]()
+    running: dict[futures.Future[Entry], int] = {}
+    with futures.ThreadPoolExecutor(jobs) as threads:
+        try:
+            while True:
+                for index, order in itertools.islice(orders, jobs - len(running)):
+                    if len(children) <= len(running):
+                        # Each order brings its own scenario.
+                        children.append(HelperProcess(perform.__module__, Scenario(channels=(), nodes=())))
+                        idle.put(children[-1])
+                    running[threads.submit(_perform_in_child, idle, order)] = index
+                if not running:
+                    return
+                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
+        finally:
+            for child in children:
+                child.close()
+
+
+def _perform_in_child(idle: SimpleQueue[HelperProcess], order: Order) -> Entry:
+    child = idle.get()
+    try:
+        for _ in range(_ATTEMPTS):
+            try:
+                channel = child.channel()
+                channel.send(order)
+                entry: Entry | None = None
+                while entry is None:
+                    entry = channel.receive(wait_s=1.0)
+                return entry
+            except (OSError, EOFError):
+                child.replace()
+        return failed(_WORKERS_DIED)
+    finally:
+        idle.put(child)
+
+
+def run_on_dask(orders: Orders, address: str, on_notice: Callable[[str], None]) -> Entries:
+    """Yield runs as they finish. Dask reassigns a lost worker's runs, and closing cancels those not yet begun."""
+    try:
+        import distributed
+    except ImportError:
+        raise FairmeshError("--scheduler needs Dask: pip install 'fairmesh[dask]'") from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    try:
+        client = distributed.Client(address, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"--scheduler {address}: {error}") from None
+    except OSError:
+        raise FairmeshError(f"no Dask scheduler answers at {address}") from None
+    try:
+        if not (threads := sum(client.nthreads().values())):
+            on_notice(f"the scheduler at {address} has no workers yet; waiting for one")
+        running: dict[Any, int] = {}
+        finished = distributed.as_completed(loop=client.loop)
+        while True:
+            for index, order in itertools.islice(orders, max(_MIN_QUEUED, 4 * threads) - len(running)):
+                running[future := client.submit(perform, order, pure=False)] = index
+                finished.add(future)
+            if not running:
+                return
+            future = next(finished)
+            try:
+                entry = future.result()
+            except distributed.KilledWorker:
+                entry = failed(_WORKERS_DIED)
+            yield running.pop(future), entry
+    except FairmeshError:
+        raise
+    except Exception as error:
+        raise FairmeshError(
+            f"the cluster at {address} failed ({type(error).__name__}: {error}). Its scheduler and workers all need"
+            " Fairmesh installed. The same command resumes the sweep"
+        ) from None
+    finally:
+        client.close()
