@@ -1,7 +1,6 @@
 """The mesh as a planner sees it at one moment: what can carry traffic, and what interferes."""
 
 import math
-from collections import deque
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -138,9 +137,8 @@ class Mesh:
 
     def group_of(self, node: int, channels: int) -> int:
         """Return the node's radio group that serves a bit set of channels of one class."""
-        return next(
-            (group for group in self._more_groups.get(node, ()) if self.radio_groups[group].channels & channels), node
-        )
+        groups = self._more_groups.get(node, ())
+        return next((group for group in groups if self.radio_groups[group].channels & channels), node)
 
     def split_to_fit_radios(self, mode: Mode) -> list[Mode]:
         """Split a mode that takes more radios from a group than it has into pieces that can each run."""
@@ -186,11 +184,9 @@ class Mesh:
         """
         lane = self.lane_of(a, b, channel_id)
         channel = self.interference.channel_index[channel_id]
-        return (
-            lane * self.channel_count + channel
-            if lane is not None and self.lane_channels[lane] >> channel & 1
-            else None
-        )
+        if lane is None or not self.lane_channels[lane] >> channel & 1:
+            return None
+        return lane * self.channel_count + channel
 
     def lane_of(self, a: str, b: str, channel_id: int) -> int | None:
         """Return the link's lane for the channel's class, even if that channel is taken."""
@@ -294,9 +290,8 @@ def _hops_from(sources: list[int], links: set[Ends], node_count: int) -> list[in
     hops = [-1] * node_count
     for source in sources:
         hops[source] = 0
-    waiting = deque(sources)
-    while waiting:
-        node = waiting.popleft()
+    waiting = list(sources)
+    for node in waiting:
         for other in neighbours[node]:
             if hops[other] < 0:
                 hops[other] = hops[node] + 1

@@ -108,7 +108,7 @@ class InterferenceModel:
 
     def link_mbps(self, a: str, b: str, channel: int) -> float:
         """Return the link's rate, whatever radios its ends have."""
-        u, v = sorted((self.index[a], self.index[b]))
+        u, v = self._ends(a, b)
         if channel not in self._allowed[u] or channel not in self._allowed[v]:
             return 0.0
         return self._class_of(channel).links.get((u, v), 0.0)

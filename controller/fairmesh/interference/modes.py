@@ -88,7 +88,10 @@ class ModeBuilder:
 def mode_constraints(
     mesh: Mesh, lanes: list[int], check_time: Callable[[], None]
 ) -> tuple[list[tuple[int, int]], dict[tuple[int, ...], int]]:
-    """Return the lanes' pairs as (lane, channel), and how many of some sets of them, by position, a mode may hold."""
+    """State an integer program whose solutions are the modes over these lanes.
+
+    Return its variables as (lane, channel), and its constraints: the most that each set of variables may add up to.
+    """
     pairs = [(lane, channel) for lane in lanes for channel in members(mesh.lane_channels[lane])]
     column_of = {pair: number for number, pair in enumerate(pairs)}
     at_group = defaultdict(list)
@@ -96,11 +99,9 @@ def mode_constraints(
         for end in mesh.lane_radio_groups[lane]:
             at_group[end].append(column)
     limits = {tuple(columns): mesh.group_radios[group] for group, columns in at_group.items()}
-    for channel_class, spec in enumerate(mesh.interference.channel_classes):
-        for clique in _covering_cliques(
-            mesh, [lane for lane in lanes if mesh.lane_class[lane] == channel_class], check_time
-        ):
-            for channel in members(spec.channels):
+    for number, channel_class in enumerate(mesh.interference.channel_classes):
+        for clique in _covering_cliques(mesh, [lane for lane in lanes if mesh.lane_class[lane] == number], check_time):
+            for channel in members(channel_class.channels):
                 columns = tuple(column_of[lane, channel] for lane in clique if (lane, channel) in column_of)
                 if len(columns) > 1:
                     limits[columns] = 1

@@ -76,6 +76,15 @@ class PlanningJob:
         target = FrameTarget(self.mesh, ideal_mbps, self.usable_fraction)
         return FrameBuilder(self.mesh, slot_count, self.cliques, self.policy.solver, target)
 
+    def repair_previous(self, builder: FrameBuilder, steps: int) -> bool:
+        """Start from the frame in force and replace its lost cells. Return False if there is none of this length."""
+        previous = self.previous_frame
+        if previous is None or len(previous.modes) != builder.slot_count:
+            return False
+        builder.start_from(previous.modes, previous.airtime)
+        builder.restore(previous.airtime, steps, self.deadline)
+        return True
+
     def merit(self, bandwidth_mbps: Floats) -> tuple[float, ...]:
         return self.allocator.merit(bandwidth_mbps, levels_of(self.mesh, bandwidth_mbps))
 

@@ -9,6 +9,9 @@ class KeptShares(NamedTuple):
     of_floor: float
     of_ideal: float
 
+    def reaches(self, goal: "KeptShares") -> bool:
+        return self.of_floor >= goal.of_floor and self.of_ideal >= goal.of_ideal
+
 
 # The order of work
 
@@ -73,7 +76,7 @@ MAX_QUIET_WASTE = 0.1
 
 # Frames for a mesh of ordinary size
 
-# Packing stops here, since whole slots seldom allow much more.
+# Packing stops here: the worst off are within 2 % of their ideal, and the last cells cost the most time.
 GOOD_FRAME = KeptShares(0.981, 0.95)
 # The integer program is slow, so only poor frames of small meshes get it.
 NEEDS_NO_INTEGER_PROGRAM = KeptShares(0.981, 0.9)

@@ -150,8 +150,9 @@ class FrameBuilder:
 
     def solve_integer_program(self, modes: Sequence[Mode], deadline: Deadline) -> None:
         """Choose whole slots among these modes and the best frame's. This is slow but dependable."""
-        program = ModeProgram(self._mesh, self._solver, [0] * self._mesh.lane_count, self.slot_count)
-        program.scale_uplinks(1 / self.target.usable)
+        program = ModeProgram(
+            self._mesh, self._solver, [0] * self._mesh.lane_count, self.slot_count, self.target.usable
+        )
         program.add_modes([*modes, *self.best.modes])
         program.follow(self._model)
         program.solve(deadline)
@@ -164,14 +165,11 @@ class FrameBuilder:
 
     @cached_property
     def _sizing_program(self) -> AirtimeProgram:
-        program = AirtimeProgram(self._mesh, self._solver, self._cliques)
-        program.scale_uplinks(1 / self.target.usable)
-        return program
+        return AirtimeProgram(self._mesh, self._solver, self._cliques, self.target.usable)
 
     @cached_property
     def _routing_program(self) -> AirtimeProgram:
-        program = AirtimeProgram(self._mesh, self._solver, Cliques(self._mesh), closed=True)
-        program.scale_uplinks(1 / self.target.usable)
+        program = AirtimeProgram(self._mesh, self._solver, Cliques(self._mesh), self.target.usable, closed=True)
         program.charge_airtime(tuning.AIRTIME_COST)
         program.follow(self._model)
         return program
@@ -183,8 +181,7 @@ class FrameBuilder:
         ejection_search(table, wanted, needed_airtime[table.lanes] * self.slot_count, steps, deadline)
 
     def _route(self, deadline: Deadline) -> None:
-        table = self._table
-        self._routing_program.reserve(np.array(table.lanes, np.intp), table.counts() / self.slot_count)
+        self._routing_program.reserve_cells(self._table)
         self._routing_program.solve_as_it_stands(deadline)
         self._consider(self._routing_program.traffic())
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fairmesh.interference.cliques import Cliques
 from fairmesh.interference.mesh import Floats, Indexes, Mesh
+from fairmesh.interference.slot_table import SlotTable
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.programs.solver import Entries, NoSolution, Solution
@@ -27,8 +28,8 @@ class AirtimeProgram(TrafficProgram):
     gets only the arcs that are reserved.
     """
 
-    def __init__(self, mesh: Mesh, solver: str, cliques: Cliques, closed: bool = False) -> None:
-        super().__init__(mesh, solver)
+    def __init__(self, mesh: Mesh, solver: str, cliques: Cliques, usable: float = 1.0, closed: bool = False) -> None:
+        super().__init__(mesh, solver, usable)
         self.cliques = cliques
         self._radios = np.array(mesh.group_radios, dtype=float)
         self._radio_rows = self._lp.add_rows(np.full(len(mesh.radio_groups), -np.inf), self._radios).astype(np.intp)
@@ -85,6 +86,9 @@ class AirtimeProgram(TrafficProgram):
         rows = np.concatenate([self._radio_rows, self._clique_rows])
         for limit in np.flatnonzero(self.usage(touched)).tolist():
             self._lp.set_row_bounds(rows[limit], -np.inf, room[limit])
+
+    def reserve_cells(self, table: SlotTable) -> None:
+        self.reserve(np.array(table.lanes, np.intp), table.counts() / table.slot_count)
 
     def close(self, lanes: NDArray[np.bool_]) -> None:
         """Give the flagged lanes nothing beyond their reservations."""

@@ -27,8 +27,10 @@ class ModeProgram(TrafficProgram):
     Parts of the mesh that cannot interfere each have their own modes, and all of the time.
     """
 
-    def __init__(self, mesh: Mesh, solver: str, part_of_lane: list[int], slot_count: int | None = None) -> None:
-        super().__init__(mesh, solver)
+    def __init__(
+        self, mesh: Mesh, solver: str, part_of_lane: list[int], slot_count: int | None = None, usable: float = 1.0
+    ) -> None:
+        super().__init__(mesh, solver, usable)
         self._part_of_lane = part_of_lane
         self._in_whole_slots = slot_count is not None
         self._unit = 1 / (slot_count or 1)

@@ -76,12 +76,13 @@ class TrafficProgram:
 
     solution: Solution
 
-    def __init__(self, mesh: Mesh, solver: str) -> None:
+    def __init__(self, mesh: Mesh, solver: str, usable: float) -> None:
+        """`usable` is the share of time left by guards. They do not slow uplinks, which are scaled up to match."""
         self.mesh = mesh
         self._lp = LinearProgram(solver)
-        uplink_mbps = np.array(mesh.uplink_mbps)
+        uplink_mbps = np.array(mesh.uplink_mbps) * (1 / usable)
         self._may_send = np.isfinite(uplink_mbps)
-        self._balance_rows = self._lp.add_rows(-uplink_mbps, 0.0)
+        self._lp.add_rows(-uplink_mbps, 0.0)  # flow balance
         count = len(mesh.routers)
         offered_traffic = Entries(np.arange(count), mesh.routers, np.full(count, -1.0))
         self._columns: list[int] = self._lp.add_columns(np.full(count, np.inf), offered_traffic).tolist()
@@ -113,11 +114,6 @@ class TrafficProgram:
             self._rows += lp.add_rows(lower, upper, entries).tolist()
         self._row_bounds = list(model.row_bounds)
         lp.set_gains(self._columns, [model.objective.get(n, 0.0) for n in range(len(self._columns))])
-
-    def scale_uplinks(self, factor: float) -> None:
-        for gateway in self.mesh.gateways:
-            if self._may_send[gateway]:
-                self._lp.set_row_bounds(self._balance_rows[gateway], -factor * self.mesh.uplink_mbps[gateway], 0.0)
 
     def solve(self, deadline: Deadline) -> Solution:
         self.solution = self._lp.solve(deadline)

@@ -17,14 +17,14 @@ from fairmesh.planning.tuning import KeptShares
 def frame_early(job: PlanningJob, relaxed: Relaxed) -> None:
     """Publish a frame for the relaxed optimum, if one comes easily."""
     builder = job.builder(relaxed.bandwidth_mbps, job.policy.slots)
-    if not _from_previous(job, builder):
+    if not job.repair_previous(builder, tuning.REPAIR_STEPS):
         builder.round(tuning.EJECTION_STEPS, job.deadline)
-    if not _reaches(builder.kept, tuning.GOOD_FRAME._replace(of_ideal=tuning.WORTH_AN_EARLY_PLAN.of_ideal)):
+    if not builder.kept.reaches(tuning.GOOD_FRAME._replace(of_ideal=tuning.WORTH_AN_EARLY_PLAN.of_ideal)):
         job.on_progress("framing", None)
         builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
     # A frame that has lost cells may be starving somebody now, so a modest repair is worth having at once.
     is_damaged = job.previous_frame is not None and job.previous_frame.lost_cells > 0
-    if _reaches(builder.kept, tuning.WORTH_A_REPAIR if is_damaged else tuning.WORTH_AN_EARLY_PLAN):
+    if builder.kept.reaches(tuning.WORTH_A_REPAIR if is_damaged else tuning.WORTH_AN_EARLY_PLAN):
         job.consider(builder.best)
 
 
@@ -48,9 +48,9 @@ def frame_ideal(job: PlanningJob, ideal: IdealShares) -> RawFrame:
 
 def _round_ideal(job: PlanningJob, builder: FrameBuilder, ideal: IdealShares) -> None:
     with suppress(OutOfTime):
-        if _from_previous(job, builder):
-            _rounds(job, builder, 2, tuning.REPAIR_TARGET)
-    if _reaches(builder.kept, tuning.GOOD_FRAME):
+        if job.repair_previous(builder, tuning.REPAIR_STEPS):
+            _rounds(job, builder, 2, tuning.EJECTION_STEPS, tuning.REPAIR_TARGET)
+    if builder.kept.reaches(tuning.GOOD_FRAME):
         return
     # With channels to spare, a frame packed afresh is tidier than one rounded from modes.
     if job.cliques.found or not job.finder.guided:
@@ -61,45 +61,24 @@ def _round_ideal(job: PlanningJob, builder: FrameBuilder, ideal: IdealShares) ->
     # A small mesh's first round takes milliseconds, and is worth having even when the time is up.
     builder.round(tuning.EJECTION_STEPS, job.deadline if job.is_large else Deadline())
     with suppress(OutOfTime, NoSolution):
-        _rounds(job, builder, tuning.PACKING_ROUNDS - 1)
+        _rounds(job, builder, tuning.PACKING_ROUNDS - 1, tuning.EJECTION_STEPS)
         # The rest can take seconds, which a controller with no decent plan should not wait for.
-        is_first_decent = _reaches(builder.kept, tuning.WORTH_AN_EARLY_PLAN) and not _has_frame(
-            job, builder, tuning.WORTH_AN_EARLY_PLAN
-        )
-        if is_first_decent and not _reaches(builder.kept, tuning.GOOD_FRAME):
+        is_decent = builder.kept.reaches(tuning.WORTH_AN_EARLY_PLAN) and not builder.kept.reaches(tuning.GOOD_FRAME)
+        if is_decent and not _has_frame(job, builder, tuning.WORTH_AN_EARLY_PLAN):
             job.consider(builder.best)
         is_small = len(job.mesh.routers) <= tuning.MAX_INTEGER_PROGRAM_ROUTERS
-        _rounds(job, builder, 2 if is_small else 5, tuning.REPAIR_TARGET, tuning.LONG_EJECTION_STEPS)
-        if is_small and not _reaches(builder.kept, tuning.NEEDS_NO_INTEGER_PROGRAM):
+        _rounds(job, builder, 2 if is_small else 5, tuning.LONG_EJECTION_STEPS, tuning.REPAIR_TARGET)
+        if is_small and not builder.kept.reaches(tuning.NEEDS_NO_INTEGER_PROGRAM):
             job.on_progress("framing", None)
             builder.solve_integer_program([mode for _, mode in ideal.schedule], job.deadline)
 
 
-def _from_previous(job: PlanningJob, builder: FrameBuilder) -> bool:
-    previous = job.previous_frame
-    if previous is None or len(previous.modes) != builder.slot_count:
-        return False
-    builder.start_from(previous.modes, previous.airtime)
-    builder.restore(previous.airtime, tuning.REPAIR_STEPS, job.deadline)
-    return True
-
-
-def _rounds(
-    job: PlanningJob,
-    builder: FrameBuilder,
-    count: int,
-    cap: KeptShares | None = None,
-    steps: int = tuning.EJECTION_STEPS,
-) -> None:
+def _rounds(job: PlanningJob, builder: FrameBuilder, count: int, steps: int, cap: KeptShares | None = None) -> None:
     for _ in range(count):
-        if not _reaches(builder.kept, tuning.GOOD_FRAME):
+        if not builder.kept.reaches(tuning.GOOD_FRAME):
             job.on_progress("framing", None)
             builder.round(steps, job.deadline, cap)
 
 
 def _has_frame(job: PlanningJob, builder: FrameBuilder, goal: KeptShares) -> bool:
-    return job.best is not None and _reaches(builder.target.kept(job.best.traffic.bandwidth_mbps), goal)
-
-
-def _reaches(kept: KeptShares, goal: KeptShares) -> bool:
-    return kept.of_floor >= goal.of_floor and kept.of_ideal >= goal.of_ideal
+    return job.best is not None and builder.target.kept(job.best.traffic.bandwidth_mbps).reaches(goal)

@@ -24,13 +24,10 @@ def frame_large(job: PlanningJob) -> None:
     exponent = job.allocator.spare_exponent
     relaxed = relax(job, job.deadline, first_only=exponent is not None)
     builder = job.builder(relaxed.bandwidth_mbps, len(job.best.modes) if job.best else job.policy.slots)
-    if job.previous_frame and len(job.previous_frame.modes) == builder.slot_count:
-        builder.start_from(job.previous_frame.modes, job.previous_frame.airtime)
-        builder.restore(
-            job.previous_frame.airtime, tuning.EJECTION_STEPS_PER_ROUTER * len(job.mesh.routers), job.deadline
-        )
+    steps = tuning.EJECTION_STEPS_PER_ROUTER * len(job.mesh.routers)
+    job.repair_previous(builder, steps)
     try:
-        _approach(job, builder, job.deadline.part(0.95))
+        _approach(job, builder, steps, job.deadline.part(0.95))
     except OutOfTime:
         job.cut_short = True
     if min(builder.kept) > 0:
@@ -38,16 +35,13 @@ def frame_large(job: PlanningJob) -> None:
     if exponent is not None and job.best:
         # Holding every router at its bandwidth can fail by rounding; the best frame then stays.
         with suppress(NoSolution):
-            for framed in top_up(
-                job.mesh, job.best, exponent, job.cliques, job.policy.solver, job.usable_fraction, job.deadline
-            ):
+            for framed in _top_up(job, job.best, exponent):
                 job.consider(framed)
                 _report(job, "sharing spare airtime")
 
 
-def _approach(job: PlanningJob, builder: FrameBuilder, deadline: Deadline) -> None:
+def _approach(job: PlanningJob, builder: FrameBuilder, steps: int, deadline: Deadline) -> None:
     """Ask for a share of the relaxed optimum: more once it fits, and less once the packing stops gaining on it."""
-    steps = tuning.EJECTION_STEPS_PER_ROUTER * len(job.mesh.routers)
     share, fewest_missing, idle_rounds = max(tuning.FIRST_SHARE, min(builder.kept)), np.inf, 0
     # After this time, spare airtime for all is worth more than the last few per cent for the worst off.
     polishing = deadline.part(0.5)
@@ -79,17 +73,14 @@ def _report(job: PlanningJob, stage: str) -> None:
     job.on_progress(stage, gap)
 
 
-def top_up(
-    mesh: Mesh, framed: RawFrame, exponent: float, cliques: Cliques, solver: str, usable: float, deadline: Deadline
-) -> Iterator[RawFrame]:
+def _top_up(job: PlanningJob, framed: RawFrame, exponent: float) -> Iterator[RawFrame]:
     """Yield ever better frames, moving no cell in use. A router's next Mb/s is worth its level ** `exponent`."""
-    slot_count = len(framed.modes)
+    mesh, usable, deadline, slot_count = job.mesh, job.usable_fraction, job.deadline, len(framed.modes)
     table = SlotTable(mesh, slot_count)
     table.load(framed.modes)
-    sizing = AirtimeProgram(mesh, solver, cliques)
-    routing = AirtimeProgram(mesh, solver, Cliques(mesh), closed=True)
+    sizing = AirtimeProgram(mesh, job.policy.solver, job.cliques, usable)
+    routing = AirtimeProgram(mesh, job.policy.solver, Cliques(mesh), usable, closed=True)
     for program in (sizing, routing):
-        program.scale_uplinks(1 / usable)
         program.charge_airtime(tuning.AIRTIME_COST / 10)
     mbps = framed.traffic.bandwidth_mbps
     full = np.zeros(mesh.lane_count, bool)
@@ -97,7 +88,7 @@ def top_up(
     while idle_rounds < tuning.MAX_IDLE_TOP_UP_ROUNDS:
         step = _next_step(mesh, mbps, exponent, usable)
         sizing.follow(step)
-        sizing.reserve(np.array(table.lanes, np.intp), table.counts() / slot_count)
+        sizing.reserve_cells(table)
         sizing.close(full)
         sizing.solve(deadline, find_cliques=False)
         extra = np.ceil(sizing.airtime() * slot_count - 1e-6)
@@ -106,7 +97,7 @@ def top_up(
         full[table.lanes] |= table.counts() < wanted
 
         routing.follow(step)
-        routing.reserve(np.array(table.lanes, np.intp), table.counts() / slot_count)
+        routing.reserve_cells(table)
         routing.solve_as_it_stands(deadline)
         traffic = routing.traffic()
         table.trim_to(np.ceil(routing.airtime_in_use() * slot_count - 1e-6).astype(np.int64))
@@ -121,9 +112,7 @@ def _next_step(mesh: Mesh, mbps: Floats, exponent: float, usable: float) -> LpMo
     weight = np.array(mesh.weight)[mesh.routers]
     level = mbps / weight
     typical = max(float(level.mean()), 1e-6)
-    cap = (
-        np.maximum(level, typical) * (1 + tuning.TOP_UP_GROWTH) if exponent == 0 else level * (1 + tuning.TOP_UP_GROWTH)
-    )
+    cap = (np.maximum(level, typical) if exponent == 0 else level) * (1 + tuning.TOP_UP_GROWTH)
     upper = np.minimum(cap * weight, np.array(mesh.demand_mbps)[mesh.routers] / usable)
     model = LpModel(list(zip(np.minimum(mbps * (1 - 1e-7), upper).tolist(), upper.tolist(), strict=True)))
     model.objective = dict(enumerate((np.clip(level / typical, 0.2, 5) ** exponent).tolist()))
