@@ -32,19 +32,19 @@ def machine_columns(result):
     return [result.collisions, f"{result.late_fraction:.1%}", f"{os.getloadavg()[0]:.1f}"]
 
 
-def with_visitors(scenario):
-    """Each stands at one end of a random cell of the first plan, and comes at a random point of a slot."""
+def with_primary_users(scenario):
+    """Add primary users, each at one end of a random cell of the first plan, arriving at a random point of a slot."""
     draw, nodes = random.Random(scenario.name), {node.id: node for node in scenario.nodes}
     cells = [cell for slot in Planner(scenario).plan(POLICY, scenario.free_channels()).frame.slots for cell in slot]
     users = []
-    for turn, cell in enumerate(draw.sample(cells, ARRIVALS)):
-        at_s, node = 2 + turn * ARRIVAL_PERIOD_S + draw.uniform(0, 0.1), nodes[cell.a]
+    for number, cell in enumerate(draw.sample(cells, ARRIVALS)):
+        at_s, node = 2 + number * ARRIVAL_PERIOD_S + draw.uniform(0, 0.1), nodes[cell.a]
         users.append(PrimaryUser(x=node.x, y=node.y, channel=cell.channel, active_s=((at_s, at_s + STAY_S),)))
     return scenario.model_copy(update={"primary_users": (*scenario.primary_users, *users)})
 
 
 def reaction_s(arrival, plans):
-    """Until the first plan that keeps off the channel. Infinite if none came while the user stayed."""
+    """Return the time until the first plan that keeps off the channel, or infinity if the user left first."""
     near = set(arrival["nodes"])
     for at_s, plan in plans:
         cells = (cell for slot in plan.frame.slots for cell in slot if cell.channel == arrival["channel"])
@@ -60,7 +60,7 @@ def spread(times_s):
 def arrivals():
     rows, everything = [], []
     for path in with_progress(MESHES, "Primary users"):
-        scenario = with_visitors(read_scenario(path, on_notice=print))
+        scenario = with_primary_users(read_scenario(path, on_notice=print))
         emulation = Emulation(scenario, POLICY, 2 + ARRIVALS * ARRIVAL_PERIOD_S, "real")
         arrived, activated = [], []
         emulation.trace.subscribe(arrived.append, "primary_user.arrive")
@@ -96,7 +96,7 @@ class Gaps:
                     self._mbit[node], self._last_s[node] = mbit, now_s
 
     def longest_frames(self, nodes, from_s, until_s):
-        """Of the gaps that ended in this time. One that is still open ends with the run."""
+        """Return the longest gap that ended in this time. A gap that is still open ends with the run."""
         spans = self._spans + [(node, last_s, self._looked_s) for node, last_s in self._last_s.items()]
         return max(b - a for node, a, b in spans if node in nodes and from_s < b <= until_s) / FRAME_S
 
@@ -104,8 +104,8 @@ class Gaps:
 def swaps():
     rows = []
     events = tuple(
-        Event(at_s=WARM_UP_S + turn * SWAP_PERIOD_S, do="policy", allocator=("mmba", "lmmba")[turn % 2])
-        for turn in range(SWAPS)
+        Event(at_s=WARM_UP_S + number * SWAP_PERIOD_S, do="policy", allocator=("mmba", "lmmba")[number % 2])
+        for number in range(SWAPS)
     )
     for path in with_progress(MESHES, "Swaps"):
         scenario = read_scenario(path, on_notice=print).model_copy(update={"events": events})

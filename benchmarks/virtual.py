@@ -20,7 +20,7 @@ from report import print_table
 
 MESHES = ("paper-3a", "paper-4a", "paper-7a", "paper-8a")
 LONG_MESH = "paper-7a"
-LEAST_SPEED, MOST_TIME_RATIO, MOST_MEMORY_RATIO = 20, 11, 1.05
+MIN_SPEED, MAX_TIME_RATIO, MAX_MEMORY_RATIO = 20, 11, 1.05
 
 
 def measure(mesh: str, duration_s: float) -> tuple[float, float]:
@@ -50,7 +50,7 @@ def main() -> int:
     time_ratio, memory_ratio = long_cpu_s / short_cpu_s, long_mib / short_mib
     speed = min(duration_s / cpu_s for (_, duration_s), (cpu_s, _) in costs.items())
     print(f"Ten times the duration took {time_ratio:.1f} times as long, in {memory_ratio:.2f} times the memory.")
-    return int(speed < LEAST_SPEED or time_ratio > MOST_TIME_RATIO or memory_ratio > MOST_MEMORY_RATIO)
+    return int(speed < MIN_SPEED or time_ratio > MAX_TIME_RATIO or memory_ratio > MAX_MEMORY_RATIO)
 
 
 if __name__ == "__main__":

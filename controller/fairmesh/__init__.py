@@ -40,19 +40,19 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from fairmesh.experiment.channel_sets import channels, paper_channels
     from fairmesh.experiment.experiment import Experiment
     from fairmesh.experiment.placement import (
         Placement,
+        channels,
         from_file,
         from_networkx,
         grid,
         line,
+        paper_channels,
         paper_scenario,
         random_mesh,
     )
-    from fairmesh.experiment.result import Result
-    from fairmesh.experiment.schedule import Moment
+    from fairmesh.experiment.recipe import Moment
     from fairmesh.formats.files.source import Source
     from fairmesh.formats.importing.found import FoundLink, FoundMesh, FoundNode
     from fairmesh.formats.readers import Hints, Reader
@@ -61,16 +61,18 @@ if TYPE_CHECKING:
     from fairmesh.planning.modes import ModeFinder, Offer, Prices, PricingResult
     from fairmesh.planning.policies.allocators import Allocator
     from fairmesh.planning.policies.problem import AllocationProblem, Constraint
+    from fairmesh.results.result import Result
     from fairmesh_agent.common.errors import FairmeshError, InputError
 else:
     __getattr__, __dir__ = lazily(
         __name__,
         {
-            "fairmesh.experiment.channel_sets": "channels paper_channels",
             "fairmesh.experiment.experiment": "Experiment",
-            "fairmesh.experiment.placement": "Placement from_file from_networkx grid line paper_scenario random_mesh",
-            "fairmesh.experiment.result": "Result",
-            "fairmesh.experiment.schedule": "Moment",
+            "fairmesh.experiment.placement": (
+                "Placement channels from_file from_networkx grid line paper_channels paper_scenario random_mesh"
+            ),
+            "fairmesh.results.result": "Result",
+            "fairmesh.experiment.recipe": "Moment",
             "fairmesh.formats.importing.found": "FoundLink FoundMesh FoundNode",
             "fairmesh.formats.readers": "Hints Reader",
             "fairmesh.formats.files.source": "Source",

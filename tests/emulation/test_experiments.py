@@ -23,7 +23,7 @@ from fairmesh_agent.common.errors import InputError
 POLICY = Policy(slots=10)
 POISSON = {"kind": "poisson", "mbps": 1}
 ON_OFF = {"kind": "on_off", "mbps": 2, "mean_on_s": 0.1, "mean_off_s": 0.3}
-RESTLESS_USER = {"x": 0, "y": 0, "channel": 1, "mean_on_s": 0.5, "mean_off_s": 1.5}
+RANDOM_USER = {"x": 0, "y": 0, "channel": 1, "mean_on_s": 0.5, "mean_off_s": 1.5}
 
 
 def line(routers="ab", every=None, channels=3, **fields):
@@ -38,11 +38,11 @@ def line(routers="ab", every=None, channels=3, **fields):
     )
 
 
-def lively(routers="ab"):
+def eventful(routers="ab"):
     return line(
         routers,
         {"up": POISSON, "down": ON_OFF, "sensing": {"miss": 0.1, "false_alarm": 0.05}},
-        primary_users=[RESTLESS_USER],
+        primary_users=[RANDOM_USER],
         network={"loss": 0.05, "jitter_s": 0.0002, "clock_offset_s": 1},
         events=[
             {"at_s": 1, "do": "policy", "allocator": "mmba"},
@@ -94,13 +94,13 @@ def test_traffic_down_alone_gets_the_whole_share():
 
 
 def test_every_megabit_offered_is_delivered_lost_or_queued_and_the_rows_add_up():
-    result, _ = run(lively(), 9.1)
+    result, _ = run(eventful(), 9.1)
     assert len(result.totals) == 4
     for total in result.totals:
         accounted_mbit = total["throughput_mbps"] * 9.1 + total["lost_mbit"] + total["queue_mbit"]
         assert accounted_mbit == pytest.approx(total["offered_mbps"] * 9.1, abs=1e-4)
-        own = rows(result.nodes, node=total["node"], direction=total["direction"])
-        delivered_mbit = sum(row["throughput_mbps"] * row["interval_s"] for row in own)
+        node_rows = rows(result.nodes, node=total["node"], direction=total["direction"])
+        delivered_mbit = sum(row["throughput_mbps"] * row["interval_s"] for row in node_rows)
         assert 0 < delivered_mbit == pytest.approx(total["throughput_mbps"] * 9.1, abs=1e-4)
 
 
@@ -127,20 +127,20 @@ def test_a_sensor_errs_as_often_as_declared():
 
 def test_misses_show_as_exposure():
     user = {"x": 150, "y": 0, "channel": 1, "range_m": 60, "active_s": [[1, 3]]}
-    keen, deaf = (run(line(every={"sensing": {"miss": m}}, channels=1, primary_users=[user]), 3)[0] for m in (0, 1))
-    assert keen.longest_exposure_s < 0.1
+    accurate, deaf = (run(line(every={"sensing": {"miss": m}}, channels=1, primary_users=[user]), 3)[0] for m in (0, 1))
+    assert accurate.longest_exposure_s < 0.1
     assert deaf.longest_exposure_s > 1.5
 
 
-@pytest.mark.parametrize("times", [RESTLESS_USER, {"active_s": [[0.5, 1]], "repeat_s": 2}])
+@pytest.mark.parametrize("times", [RANDOM_USER, {"active_s": [[0.5, 1]], "repeat_s": 2}])
 def test_a_primary_user_is_on_for_its_share_of_the_time(times):
     spectrum = spectrum_by_node(line(primary_users=[{"x": 0, "y": 0, "channel": 1} | times]))["a"]
     assert sum(1 not in spectrum.free(n / 8) for n in range(24_000)) / 24_000 == pytest.approx(0.25, abs=0.02)
 
 
 def test_the_trace_and_the_sensors_agree_on_a_random_primary_user():
-    _, records = run(line(primary_users=[RESTLESS_USER]), 10, seed=3)
-    spectrum = spectrum_by_node(line(primary_users=[RESTLESS_USER]), 3)["a"]
+    _, records = run(line(primary_users=[RANDOM_USER]), 10, seed=3)
+    spectrum = spectrum_by_node(line(primary_users=[RANDOM_USER]), 3)["a"]
     changes = [record for record in records if record["event"] in ("primary_user.arrive", "primary_user.leave")]
     assert len(changes) > 3
     for record in changes:
@@ -170,7 +170,7 @@ def test_adding_a_node_and_a_primary_user_leaves_the_others_draws_alone():
         offered = [row["offered_mbps"] for row in rows(result.nodes, node="a")]
         return offered, [record["t"] for record in rows(records, event="primary_user.arrive", channel=1)]
 
-    small, large = lively(), lively("abc")
+    small, large = eventful(), eventful("abc")
     other = large.primary_users[0].model_copy(update={"channel": 2})
     large = large.model_copy(update={"nodes": large.nodes[::-1], "primary_users": (other, *large.primary_users)})
     offered, arrivals = draws(small)
@@ -183,18 +183,18 @@ def test_adding_a_node_and_a_primary_user_leaves_the_others_draws_alone():
 
 def test_a_slow_machine_changes_nothing_unless_the_time_limit_is_kept_and_then_the_result_says_so(monkeypatch):
     policy = Policy(slots=10, time_limit_s=1)
-    result, records = run(lively(), 2, policy)
+    result, records = run(eventful(), 2, policy)
     readings_s = itertools.count(step=0.01)
     monkeypatch.setattr(time, "perf_counter", lambda: next(readings_s))
-    assert run(lively(), 2, policy)[1] == records
+    assert run(eventful(), 2, policy)[1] == records
     assert result.repeatable
-    hurried, _ = run(lively(), 2, Policy(slots=10, time_limit_s=0.1), keep_time_limit=True)
+    hurried, _ = run(eventful(), 2, Policy(slots=10, time_limit_s=0.1), keep_time_limit=True)
     assert not hurried.repeatable
     assert any("time limit" in note for note in hurried.notes)
 
 
 def test_the_files_are_the_same_whatever_the_hash_seed(tmp_path):
-    (tmp_path / "s.json").write_text(lively("abc").model_dump_json(exclude_none=True))
+    (tmp_path / "s.json").write_text(eventful("abc").model_dump_json(exclude_none=True))
     for name in "12":
         command = f"emulate s.json --clock virtual --duration 8 --seed 4 --run 2 --trace t{name} --results r{name}"
         main = [sys.executable, "-c", "from fairmesh.cli import main; main()", *command.split()]
@@ -202,19 +202,19 @@ def test_the_files_are_the_same_whatever_the_hash_seed(tmp_path):
     for kind in "tr":
         assert (tmp_path / f"{kind}1").read_bytes() == (tmp_path / f"{kind}2").read_bytes()
     saved = json.loads((tmp_path / "r1").read_text())
-    assert (saved["seed"], saved["run"], Scenario(**saved["scenario"])) == (4, 2, lively("abc"))
+    assert (saved["seed"], saved["run"], Scenario(**saved["scenario"])) == (4, 2, eventful("abc"))
     assert [row["t"] for row in rows(saved["nodes"], node="a", direction="up")] == [2, 4, 6, 8]
 
 
 def test_records_have_the_declared_fields_and_listening_changes_no_figure():
-    result, records = run(lively(), 8)
+    result, records = run(eventful(), 8)
     for record in records:
         fields, declared = record.keys() - {"t", "event"}, set(TRACE_SOURCES[record["event"]].fields)
         assert fields <= declared if record["event"] == "scenario.event" else fields == declared
-    quiet = Emulation(lively(), POLICY, 8).run()
+    quiet = Emulation(eventful(), POLICY, 8).run()
     assert (quiet.to_dict(), quiet.nodes) == (result.to_dict(), ())
     with pytest.raises(InputError, match=r"did you mean 'plan\.active'"):
-        Emulation(lively(), POLICY, 8).trace.subscribe(print, "plan.activ")
+        Emulation(eventful(), POLICY, 8).trace.subscribe(print, "plan.activ")
 
 
 def test_emulations_share_nothing_and_run_in_threads_and_inside_an_event_loop(capsys):
@@ -223,7 +223,7 @@ def test_emulations_share_nothing_and_run_in_threads_and_inside_an_event_loop(ca
 
     with ThreadPoolExecutor() as pool:
         real = pool.submit(asyncio.run, in_a_loop())
-        one, other = pool.map(lambda _: run(lively(), 4)[1], range(2))
+        one, other = pool.map(lambda _: run(eventful(), 4)[1], range(2))
     assert one == other
     assert min(real.result().mean_mbps.values()) > 0
     assert not capsys.readouterr().out
@@ -233,8 +233,8 @@ def test_emulations_share_nothing_and_run_in_threads_and_inside_an_event_loop(ca
     ("scenario", "cause"),
     [
         (line(every={"up": {"kind": "poisson"}}), r"up\.mbps \(node 'a'\): is missing"),
-        (line(primary_users=[RESTLESS_USER | {"mean_off_s": None}]), "needs both"),
-        (line(primary_users=[RESTLESS_USER | {"active_s": [[0, 1]]}]), "cannot be given with"),
+        (line(primary_users=[RANDOM_USER | {"mean_off_s": None}]), "needs both"),
+        (line(primary_users=[RANDOM_USER | {"active_s": [[0, 1]]}]), "cannot be given with"),
         (line(primary_users=[{"x": 0, "y": 0, "channel": 1, "active_s": [[0, 3]], "repeat_s": 2}]), "after repeat_s"),
         (line(events=[{"at_s": 1, "do": "move", "node": "a", "x": 1}]), "needs 'node', 'x' and 'y'"),
         (line(events=[{"at_s": 1, "do": "heal", "node": "a", "x": 1}]), "has no meaning"),

@@ -16,19 +16,19 @@ from fairmesh.run.faults.trial import Trial
 from fairmesh_agent.runtime.core import AgentCore
 from fairmesh_agent.runtime.timetable import Table
 
-QUICK_SHARE = range(40)
+QUICK_SEEDS = range(40)
 
 
-def test_a_quick_share_of_the_seeds_is_safe_recovers_and_meets_every_kind_of_fault():
+def test_the_first_seeds_are_safe_recover_and_meet_every_kind_of_fault():
     report = CampaignReport()
-    for outcome in run_seeds(QUICK_SHARE):
+    for outcome in run_seeds(QUICK_SEEDS):
         report.add(outcome)
     assert report.failures == {}, "replay one with `fairmesh simulate --seed N`"
-    assert len(report.recoveries_s) == len(QUICK_SHARE)
+    assert len(report.recoveries_s) == len(QUICK_SEEDS)
     counts = report.counts
     assert counts["messages_lost"] == pytest.approx(0.2 * counts["messages"], rel=0.05)
-    assert counts["radio_seconds_in_storms"] > 10 * len(QUICK_SHARE)
-    assert counts["plan_changes"] > 2 * len(QUICK_SHARE)
+    assert counts["radio_seconds_in_storms"] > 10 * len(QUICK_SEEDS)
+    assert counts["plan_changes"] > 2 * len(QUICK_SEEDS)
     crashes = ["before_write", "after_write", "amid_sends", "losing_nothing", "losing_clock", "losing_store"]
     crashes += ["shorter_than_a_lease", "longer_than_a_lease"]
     kinds = [f"controller_crashes_{kind}" for kind in crashes]
@@ -91,7 +91,7 @@ def with_a_core_that_raises(patch):
 def test_the_simulator_finds_what_is_broken(monkeypatch, sabotage, verdict):
     with monkeypatch.context() as patch:
         sabotage(patch)
-        seed = next((o.seed for o in run_seeds(QUICK_SHARE) if verdict in " ".join(o.failures)), None)
+        seed = next((o.seed for o in run_seeds(QUICK_SEEDS) if verdict in " ".join(o.failures)), None)
     assert seed is not None
     assert Trial(seed).run().failures == ()
 

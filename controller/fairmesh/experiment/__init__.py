@@ -1,1 +1,1 @@
-"""Experiments as Python scripts. What is public is listed in `fairmesh.__all__`."""
+"""Experiments as Python scripts."""

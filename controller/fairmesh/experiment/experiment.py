@@ -1,4 +1,4 @@
-"""The object that a script builds and runs."""
+"""`Experiment`, which a script builds and runs."""
 
 import json
 import math
@@ -10,15 +10,9 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, TypeVar, overload
 
-from fairmesh.experiment.arguments import exiting_on_failure, run_arguments
-from fairmesh.experiment.checks import positive, whole
-from fairmesh.experiment.console import progress_bar
-from fairmesh.experiment.emulated import CLOCKS, run_emulated
-from fairmesh.experiment.live import run_live
-from fairmesh.experiment.placement import Names, Placement, listed
-from fairmesh.experiment.recipe import Recipe
-from fairmesh.experiment.result import Result
-from fairmesh.experiment.schedule import AllocatorChoice, ModeFinderChoice, Moment
+from fairmesh.experiment.placement import Names, Placement, listed, positive, whole
+from fairmesh.experiment.recipe import AllocatorChoice, ModeFinderChoice, Moment, Recipe
+from fairmesh.experiment.script import exiting_on_failure, progress_bar, run_arguments
 from fairmesh.formats.activity import read_activity
 from fairmesh.formats.attributes import checked, select
 from fairmesh.formats.files.output import write_whole
@@ -26,7 +20,10 @@ from fairmesh.formats.scenario import scenario_to_dict
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Channel, PrimaryUser
 from fairmesh.planning.policies.loading import with_files
+from fairmesh.results.result import Result
 from fairmesh.results.trace import TRACE_SOURCES, json_lines
+from fairmesh.run.live import run_live
+from fairmesh.run.request import CLOCKS, run_emulated
 from fairmesh_agent.common.errors import InputError, suggest
 from fairmesh_agent.hardware.profile import Profile
 
@@ -37,9 +34,19 @@ _DIRECTIONS = {"up": ("up",), "down": ("down",), "both": ("up", "down")}
 
 
 class Experiment:
-    """A mesh, a policy, and what happens to them. It can be run any number of times, and shares nothing.
+    """A mesh, a policy, and what happens to them. Each run builds a fresh mesh, so it can be run many times.
 
-    Wherever a method takes `nodes`, that is an id, a pattern such as "n1*", or a list of those.
+    Where a method takes `nodes`, give an id, a pattern such as `"n1*"`, or a list of those.
+
+    Args:
+        placement: The nodes, as from `grid` or `from_file`.
+        channels: Channels to use in place of the placement's own.
+        allocator: The first allocator: a name, a class, or an object that carries its settings.
+        mode_finder: The first mode finder, given likewise.
+        plugin_files: Python files whose plugins can then be given by name.
+
+    Raises:
+        InputError: An argument is invalid, or a plugin cannot be loaded.
     """
 
     def __init__(
@@ -51,7 +58,6 @@ class Experiment:
         mode_finder: ModeFinderChoice = _DEFAULT.mode_finder,
         plugin_files: Iterable[str | Path] = (),
     ) -> None:
-        """`channels` replace the placement's own. A plugin is a name, a class, or an object that carries settings."""
         if not isinstance(placement, Placement):
             raise InputError(f"an experiment needs a placement, such as grid(2, 3) or from_file(path): {placement!r}")
         files = [plugin_files] if isinstance(plugin_files, str | Path) else plugin_files
@@ -64,11 +70,28 @@ class Experiment:
             self._recipe.edit(lambda scenario: scenario.model_copy(update={"channels": chosen}))
 
     def set(self, path: str, value: Any) -> None:
-        """Set an attribute, as in `set("nodes/*/radios", 3)`. `fairmesh attributes` lists them."""
+        """Set an attribute of the mesh or the policy. `fairmesh attributes` lists them.
+
+        Args:
+            path: The attribute, such as `"nodes/*/radios"` or `"policy/slots"`.
+            value: Its new value.
+
+        Raises:
+            InputError: The path matches nothing, or the value is invalid.
+        """
         self._recipe.set({path: value})
 
     def radios(self, count: int | None = None, *, profile: str | Path | None = None, nodes: Names = "*") -> None:
-        """Fit radios. An emulated node takes a firmware profile's [agent] settings, and never opens its driver."""
+        """Give nodes a number of radios, a firmware profile, or both.
+
+        Args:
+            count: The radios of each node.
+            profile: A profile's name or file. Only its `[agent]` settings are used, and its driver is never opened.
+            nodes: The nodes to change.
+
+        Raises:
+            InputError: No node matches, or the count or profile is invalid.
+        """
         known = self._recipe.sample.nodes
         ids = [known[index].id for pattern in listed(nodes) for index in select(known, pattern, "nodes")]
         agents = {node: Profile(str(profile), node).settings for node in ids} if profile else {}
@@ -90,7 +113,23 @@ class Experiment:
         mean_off_s: float | None = None,
         id: str | None = None,
     ) -> None:
-        """Add one that is always on, or on in `active_s`, or as in a CSV `recording`, or at random with these means."""
+        """Add a primary user. It is always on, unless it is given times, a recording, or mean times.
+
+        Args:
+            x: Metres east.
+            y: Metres north.
+            channel: The id of the channel that it takes.
+            range_m: How far it reaches. The default is the channel's interference range.
+            active_s: The start and end of each time that it is on.
+            recording: A CSV file of such times, with the columns `start_s,end_s` or `time_s,busy`.
+            repeat_s: The period with which those times repeat.
+            mean_on_s: The mean of its exponential on times.
+            mean_off_s: The mean of its exponential off times.
+            id: Its name in attribute paths, which also names its random stream.
+
+        Raises:
+            InputError: The channel is unknown, the times conflict, or the recording cannot be read.
+        """
         if recording is not None:
             if active_s is not None:
                 raise InputError("give a primary user active_s or a recording, not both")
@@ -100,7 +139,17 @@ class Experiment:
         self._recipe.add("primary_users", user)
 
     def sensing(self, *, miss: float = 0, false_alarm: float = 0, period_s: float = 1, nodes: Names = "*") -> None:
-        """Give sensors these chances of error, drawn for each channel and period."""
+        """Make sensors err at random, independently for each channel and period.
+
+        Args:
+            miss: The probability that a taken channel seems free.
+            false_alarm: The probability that a free channel seems taken.
+            period_s: How long each draw holds.
+            nodes: The nodes to change.
+
+        Raises:
+            InputError: No node matches, or a value is out of range.
+        """
         self._set_on(nodes, {"sensing/miss": miss, "sensing/false_alarm": false_alarm, "sensing/period_s": period_s})
 
     def traffic(
@@ -114,17 +163,40 @@ class Experiment:
         mean_on_s: float = 1,
         mean_off_s: float = 1,
     ) -> None:
-        """Replace what routers send to the gateways (up) or get from them (down). For on_off, `mbps` is while on."""
+        """Replace the traffic of routers.
+
+        Args:
+            kind: The traffic model.
+            mbps: The mean rate in Mb/s, or for `on_off` the rate while on. `saturating` and `none` need no rate.
+            direction: `up` to the gateways, `down` from them, or `both`.
+            nodes: The routers to change.
+            packet_bytes: The size of each `poisson` arrival.
+            mean_on_s: The mean on time of `on_off`.
+            mean_off_s: The mean off time of `on_off`.
+
+        Raises:
+            InputError: No node matches, or a value is missing or invalid.
+        """
         if direction not in _DIRECTIONS:
             raise InputError(f"there is no direction {direction!r}; {suggest(str(direction), _DIRECTIONS)}")
         if mbps is None and kind in ("constant", "poisson", "on_off"):
             raise InputError(f"{kind} traffic needs mbps")
         model = {"kind": kind, "mbps": mbps, "packet_bytes": packet_bytes}
         model |= {"mean_on_s": mean_on_s, "mean_off_s": mean_off_s}
-        self._set_on(nodes, {f"{way}/{key}": value for way in _DIRECTIONS[direction] for key, value in model.items()})
+        self._set_on(nodes, {f"{side}/{key}": value for side in _DIRECTIONS[direction] for key, value in model.items()})
 
     def at(self, time_s: float) -> Moment:
-        """Schedule an event, in seconds from the start: `at(5).swap_policy("mba")`."""
+        """Choose the time of an event, as in `at(5).swap_policy("mba")`.
+
+        Args:
+            time_s: Seconds from the start of the run.
+
+        Returns:
+            The moment, whose methods schedule events.
+
+        Raises:
+            InputError: The time is not a finite number of at least 0.
+        """
         if not (isinstance(time_s, Real) and 0 <= float(time_s) < math.inf):
             raise InputError(f"a time must be a number of seconds from 0 on, not {time_s!r}")
         return Moment(self._recipe, float(time_s))
@@ -134,9 +206,17 @@ class Experiment:
     @overload
     def on(self, source: str, callback: Callback) -> Callback: ...
     def on(self, source: str, callback: Callback | None = None) -> Callback | Callable[[Callback], Callback]:
-        """Call back with each record of a trace source, or of all that match a pattern. Also a decorator.
+        """Call a function with each record of a trace source. `fairmesh trace-sources` lists them.
 
-        `fairmesh trace-sources` lists them. What a callback raises ends the run.
+        Args:
+            source: A name, or a pattern such as `"primary_user.*"`.
+            callback: Takes a dict with `t`, `event` and the source's fields. An exception from it ends the run.
+
+        Returns:
+            The callback, or a decorator if none was given.
+
+        Raises:
+            InputError: No source matches, or the callback is not callable.
         """
         names = tuple(name for name in TRACE_SOURCES if fnmatchcase(name, source))
         if not names:
@@ -162,24 +242,39 @@ class Experiment:
         trace: str | Path | None = None,
         key: str | Path | None = None,
     ) -> Result:
-        """Run on "virtual", "loopback" or "netns", or on the testbed at an endpoint, with an operator's `key` file.
+        """Run the experiment once.
 
-        `attributes` hold for this run only. The records are `interval_s` apart, or else a frame.
+        Args:
+            duration_s: How long to run.
+            backend: `virtual`, `loopback`, `netns`, or a live controller's `HOST:PORT`.
+            seed: Decides every random draw, the placement included.
+            run: The number of an independent repetition under the same seed.
+            attributes: Values by path, as for `set`, for this run only.
+            interval_s: The time between the rows of `Result.nodes` and `Result.links`. The default is a frame.
+            trace: A file to which every event is written, as JSON Lines.
+            key: An operator's key file, for a live controller.
+
+        Returns:
+            What was planned and delivered.
+
+        Raises:
+            InputError: An argument is invalid, or the live testbed is another mesh.
+            FairmeshError: The first plan fails, or the controller cannot be reached.
         """
         if backend not in CLOCKS and ":" not in str(backend):
             raise InputError(
                 f"the backend is virtual, loopback, netns or an endpoint such as HOST:PORT, not {backend!r}"
             )
         duration_s = positive("duration_s", duration_s)
-        setup = self._recipe.setup(duration_s, whole("seed", seed, 0), whole("run", run, 0), attributes or {})
+        request = self._recipe.request(duration_s, whole("seed", seed, 0), whole("run", run, 0), attributes or {})
         with ExitStack() as stack:
             if trace is not None:
                 writer = json_lines(stack.enter_context(write_whole(Path(trace))))
-                setup = replace(setup, subscribers=((writer, ()), *setup.subscribers))
+                request = replace(request, subscribers=((writer, ()), *request.subscribers))
             on_progress = stack.enter_context(progress_bar(duration_s))
             if backend in CLOCKS:
-                return run_emulated(setup, backend, interval_s, on_progress)
-            return run_live(setup, backend, None if key is None else Path(key), on_progress)
+                return Result(run_emulated(request, backend, interval_s, on_progress))
+            return Result(run_live(request, backend, None if key is None else Path(key), on_progress))
 
     def main(
         self,
@@ -192,16 +287,38 @@ class Experiment:
         key: str | Path | None = None,
         argv: Sequence[str] | None = None,
     ) -> Result:
-        """`run`, with the script's flags laid over these arguments. A failure ends the script with one line.
+        """Call `run`, with the script's command-line flags overriding these arguments.
 
-        In a notebook the flags are the kernel's, so only `argv` is read.
+        Args:
+            duration_s: The default of `--duration`.
+            backend: The default of `--backend`.
+            seed: The default of `--seed`.
+            run: The default of `--run`.
+            interval_s: As for `run`.
+            key: The default of `--key`.
+            argv: Flags to read in place of the script's. In a notebook, only these are read.
+
+        Returns:
+            The run's result.
+
+        Raises:
+            SystemExit: The run failed, and the error was printed. A notebook gets the error itself.
         """
         defaults = {"duration_s": duration_s, "backend": backend, "seed": seed, "run": run, "key": key}
         with exiting_on_failure():
             return self.run(**run_arguments(argv, defaults), interval_s=interval_s)
 
     def save_scenario(self, path: str | Path, *, seed: int = 0, run: int = 0) -> None:
-        """Write the mesh and its events as JSON, for `fairmesh controller`, `emulate`, `plan` or `sweep`."""
+        """Write the mesh and its events, for `fairmesh controller`, `emulate`, `plan` or `sweep`.
+
+        Args:
+            path: The JSON file to create or replace.
+            seed: As for `run`. It decides a random placement.
+            run: As for `run`.
+
+        Raises:
+            FairmeshError: The scenario is invalid, or the file cannot be written.
+        """
         scenario = self._recipe.scenario(whole("seed", seed, 0), whole("run", run, 0), {})
         with write_whole(Path(path)) as file:
             file.write(json.dumps(scenario_to_dict(scenario), indent=2) + "\n")

@@ -1,40 +1,27 @@
-"""What a script has asked for, kept as steps, so that it can be built again for any seed."""
+"""Keeps a script's changes and events as steps, so that its mesh can be built again for any seed."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, Literal
 
 from fairmesh.experiment.placement import Placement, drawn
-from fairmesh.formats.attributes import check_scenario, split_attributes, with_attribute
+from fairmesh.formats.attributes import check_scenario, checked, split_attributes, with_attribute
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, PrimaryUser, Scenario
+from fairmesh.planning.modes import ModeFinder
+from fairmesh.planning.policies.allocators import Allocator
 from fairmesh.planning.policies.loading import with_plugin
 from fairmesh.results.trace import Subscriber
+from fairmesh.run.request import Call, RunRequest
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.settings import AgentSettings
 
+AllocatorChoice = str | Allocator | type[Allocator]
+ModeFinderChoice = str | ModeFinder | type[ModeFinder]
 Step = Callable[[Scenario], Scenario]
-Call = tuple[float, Callable[[], object]]
 
 _CHECKED_TOGETHER = ("slot_us", "guard_us")
-"""Each limits the other, and a script sets one at a time."""
-
-
-@dataclass(frozen=True)
-class Setup:
-    """One run, as any back end takes it."""
-
-    scenario: Scenario
-    policy: Policy
-    asked: Mapping[str, Any]
-    """The parts of the policy that the script chose. A live testbed keeps its own for the rest."""
-    duration_s: float
-    seed: int
-    run: int
-    agents: Mapping[str, AgentSettings]
-    calls: tuple[Call, ...]
-    subscribers: tuple[tuple[Subscriber, tuple[str, ...]], ...]
+"""These limit each other, and a script sets one at a time, so they are checked only when a run starts."""
 
 
 class Recipe:
@@ -48,20 +35,20 @@ class Recipe:
         self._placement = placement
         self._steps: list[Step] = []
         self._plugins = plugins
-        self._asked: dict[str, Any] = {}
+        self._policy_changes: dict[str, Any] = {}
 
     def edit(self, step: Step) -> None:
         self.sample = step(self.sample)
         self._steps.append(step)
 
     def set(self, values: Mapping[str, Any]) -> None:
-        """All of them or none."""
+        """Set all of the attributes, or none if one is invalid."""
         of_scenario, of_policy = self._split(values)
         for key, value in of_policy.items():
             if key not in _CHECKED_TOGETHER:
                 self._plugins.changed({key: value})
         self.edit(lambda scenario: _with_attributes(scenario, of_scenario))
-        self._asked |= of_policy
+        self._policy_changes |= of_policy
 
     def add(self, group: Literal["events", "primary_users"], item: Event | PrimaryUser) -> None:
         for place, cause in scenario_faults(self.sample.model_copy(update={group: (item,)})):
@@ -70,7 +57,7 @@ class Recipe:
         self.edit(lambda scenario: scenario.model_copy(update={group: (*getattr(scenario, group), item)}))
 
     def name_of(self, plugin: object) -> str | None:
-        """From now on the policy knows a class or an object by this name."""
+        """Register a plugin class or object with the policy, and return its name."""
         if plugin is None or isinstance(plugin, str):
             return plugin
         self._plugins, name = with_plugin(self._plugins, plugin)
@@ -84,12 +71,14 @@ class Recipe:
         check_scenario(scenario)
         return scenario
 
-    def setup(self, duration_s: float, seed: int, run: int, overrides: Mapping[str, Any]) -> Setup:
+    def request(self, duration_s: float, seed: int, run: int, overrides: Mapping[str, Any]) -> RunRequest:
         of_scenario, of_policy = self._split(overrides)
-        asked = self._asked | of_policy
-        scenario, policy = self.scenario(seed, run, of_scenario), self._plugins.changed(asked)
+        changes = self._policy_changes | of_policy
+        scenario, policy = self.scenario(seed, run, of_scenario), self._plugins.changed(changes)
         calls = tuple(call for call in self.calls if call[0] < duration_s)
-        return Setup(scenario, policy, asked, duration_s, seed, run, dict(self.agents), calls, tuple(self.subscribers))
+        return RunRequest(
+            scenario, policy, changes, duration_s, seed, run, dict(self.agents), calls, tuple(self.subscribers)
+        )
 
     def _split(self, values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         of_scenario, of_policy = split_attributes(values)
@@ -103,3 +92,78 @@ def _with_attributes(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
     for path, value in values.items():
         scenario = with_attribute(scenario, path, value)
     return scenario
+
+
+class Moment:
+    """A time in a run, from `Experiment.at`. Each method schedules an event, which happens unless the run has ended."""
+
+    def __init__(self, recipe: Recipe, at_s: float) -> None:
+        self._recipe, self._at_s = recipe, at_s
+
+    def swap_policy(
+        self, allocator: AllocatorChoice | None = None, *, mode_finder: ModeFinderChoice | None = None
+    ) -> None:
+        """Change the allocator, the mode finder or both. The old plugins' settings are dropped.
+
+        Args:
+            allocator: A name, a class, or an object that carries its settings.
+            mode_finder: Given likewise.
+
+        Raises:
+            InputError: Neither is given, or one is no plugin.
+        """
+        name = self._recipe.name_of
+        self._add("policy", allocator=name(allocator), mode_finder=name(mode_finder))
+
+    def node_down(self, node: str) -> None:
+        """Cut a node's power.
+
+        Args:
+            node: The node's id.
+
+        Raises:
+            InputError: There is no such node.
+        """
+        self._add("node_down", node=node)
+
+    def node_up(self, node: str) -> None:
+        """Restore a node's power.
+
+        Args:
+            node: The node's id.
+
+        Raises:
+            InputError: There is no such node.
+        """
+        self._add("node_up", node=node)
+
+    def move(self, node: str, x: float, y: float, z: float | None = None) -> None:
+        """Move a node. It is off for one lease, and the controller restarts.
+
+        Args:
+            node: The node's id.
+            x: Metres east.
+            y: Metres north.
+            z: Metres up. The default is its present height.
+
+        Raises:
+            InputError: There is no such node, or the position is invalid.
+        """
+        self._add("move", node=node, x=x, y=y, z=z)
+
+    def call(self, callback: Callable[..., object], *arguments: Any) -> None:
+        """Call a function. An exception from it ends the run.
+
+        Args:
+            callback: The function.
+            *arguments: Its arguments.
+
+        Raises:
+            InputError: The callback is not callable.
+        """
+        if not callable(callback):
+            raise InputError(f"call() needs a function, not {callback!r}")
+        self._recipe.calls.append((self._at_s, lambda: callback(*arguments)))
+
+    def _add(self, do: str, **fields: Any) -> None:
+        self._recipe.add("events", checked(Event, at_s=self._at_s, do=do, **fields))

@@ -1,4 +1,4 @@
-"""What a file is, judged by its content, and which figures can be drawn from it."""
+"""Recognises a file by its content, and chooses the figure to draw from it."""
 
 from collections.abc import Collection, Sequence
 from functools import partial
@@ -29,7 +29,7 @@ _UNKNOWN = (
 def choose_drawing(
     path: Path, figure: str | None, metrics: Sequence[str], against: str | None, on_notice: OnNotice
 ) -> Drawing:
-    """Reads and checks all that the figure needs. Without a `figure`, it is the first that the file offers."""
+    """Read and check all that the figure needs. The default `figure` is the first that the file allows."""
     if path.is_dir():
         name = _SWEEP_FILES[_chosen(path, "figure", figure, _SWEEP_FILES)]
         if not (path / name).exists():
@@ -93,7 +93,7 @@ def _of_sweep(source: Source, figure: str | None, metrics: Sequence[str], agains
     return partial(draw_distribution, table, metrics[0])
 
 
-def _chosen(path: Path, noun: str, wish: str | None, offered: Collection[str]) -> str:
-    if wish is not None and wish not in offered:
-        raise InputError(f"{path}: has no {noun} {wish!r}; {suggest(wish, offered)}")
-    return wish or next(iter(offered))
+def _chosen(path: Path, noun: str, wanted: str | None, offered: Collection[str]) -> str:
+    if wanted is not None and wanted not in offered:
+        raise InputError(f"{path}: has no {noun} {wanted!r}; {suggest(wanted, offered)}")
+    return wanted or next(iter(offered))

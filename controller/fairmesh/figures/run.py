@@ -1,4 +1,4 @@
-"""A run over time: what was planned and delivered, by the mesh and by each router, and which channels were taken."""
+"""Draws a run over time: planned and delivered bandwidth, each router's delivery, and the channels taken."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -15,8 +15,8 @@ _LINES = {
     "Delivered": {"color": SKY, "linewidth": 2, "solid_capstyle": "butt"},
     "Planned": {"color": DARK, "linewidth": 0.8, "linestyle": "--"},
 }
-_TALLEST_CM = 14
-_MOST_VECTORS = 5000
+_MAX_HEIGHT_CM = 14
+_MAX_VECTOR_CELLS = 5000
 
 
 def draw_timeline(run: RunHistory, sheet: Sheet) -> None:
@@ -33,9 +33,9 @@ def draw_timeline(run: RunHistory, sheet: Sheet) -> None:
         for label, steps in {"Delivered": delivered, "Planned": planned}.items():
             if steps:
                 (handles[label],) = axes.plot(*_stairs(steps), clip_on=False, **_LINES[label])
-        if spells := _taken_spells(run):
+        if spans := _taken_spans(run):
             look = {"color": GREY, "alpha": 0.25, "linewidth": 0, "transform": axes.get_xaxis_transform()}
-            handles["A channel is taken"] = axes.broken_barh(spells, (0, 1), **look)
+            handles["A channel is taken"] = axes.broken_barh(spans, (0, 1), **look)
         top_mbps = max((mbps for *_, mbps in delivered + planned), default=0)
         axes.set(ylabel=MERIT_TITLES[merit], xlim=(0, run.end_s), ylim=(0, 1.08 * top_mbps or 1))
         axes.grid(axis="y")
@@ -55,7 +55,7 @@ def draw_routers(run: RunHistory, sheet: Sheet) -> None:
 
 
 def draw_spectrum(run: RunHistory, sheet: Sheet) -> None:
-    """For each channel, how many nodes had reported it as taken."""
+    """Show how many nodes had reported each channel as taken."""
     channels = sorted(run.channels)
     edges_s = sorted({0.0, run.end_s, *(at_s for at_s, _, _ in run.losses)})
     column, row = ({key: number for number, key in enumerate(keys)} for keys in (edges_s, channels))
@@ -77,10 +77,12 @@ def _heat_map(
     top: float,
     scale: str = SCALE,
 ) -> Any:
-    height_cm = float(np.clip(len(names) * ROW_CM, 3, _TALLEST_CM))
+    height_cm = float(np.clip(len(names) * ROW_CM, 3, _MAX_HEIGHT_CM))
     axes = sheet.begin(height_cm + 1.6, wide=max(map(len, names)) > 16).add_subplot()
     rows = np.arange(len(names) + 1) - 0.5
-    cells = axes.pcolormesh(edges_s, rows, values, cmap=scale, vmin=0, vmax=top, rasterized=values.size > _MOST_VECTORS)
+    cells = axes.pcolormesh(
+        edges_s, rows, values, cmap=scale, vmin=0, vmax=top, rasterized=values.size > _MAX_VECTOR_CELLS
+    )
     bar = sheet.figure.colorbar(cells, label=label, pad=0.02, extend="max" if top < values.max() else "neither")
     sheet.name_rows(axes, names, height_cm)
     axes.set(xlabel=_TIME_AXIS, xlim=(0, run.end_s))
@@ -89,7 +91,7 @@ def _heat_map(
 
 
 def _mark_allocators(run: RunHistory, sheet: Sheet, panels: Any) -> None:
-    """A line at each swap, and above the panels the allocator of each stretch that has room for its name."""
+    """Draw a line at each swap, and write each allocator's name above the panels where it fits."""
     swaps = [plan for n, plan in enumerate(run.plans) if not n or plan.allocator != run.plans[n - 1].allocator]
     for axes in panels:
         place = {"transform": axes.get_xaxis_transform(), "color": GREY, "linewidth": 0.7, "linestyle": ":"}
@@ -108,7 +110,7 @@ def _mark_allocators(run: RunHistory, sheet: Sheet, panels: Any) -> None:
 
 
 def _stairs(steps: list[tuple[float, float, float]]) -> tuple[list[float], list[float]]:
-    """One line through the steps, broken where nothing is known."""
+    """Join the steps into one line, broken where nothing is known."""
     times_s: list[float] = []
     values: list[float] = []
     for from_s, until_s, value in steps:
@@ -120,8 +122,8 @@ def _stairs(steps: list[tuple[float, float, float]]) -> tuple[list[float], list[
     return times_s, values
 
 
-def _taken_spells(run: RunHistory) -> list[tuple[float, float]]:
-    """The start and length of each stretch in which some node lacked some channel."""
+def _taken_spans(run: RunHistory) -> list[tuple[float, float]]:
+    """Return the start and length of each span in which some node lacked a channel."""
     edges_s: list[float] = []
     lacking: dict[int, int] = {}
     for at_s, channel, nodes in run.losses:

@@ -1,4 +1,4 @@
-"""Running counts of traffic, and the rows of results that their differences make."""
+"""Traffic counters, and the result rows that are made from their differences."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(slots=True)
 class TrafficCounters:
-    """Of one router's traffic in one direction, or of one direction of a link, since the run began."""
+    """Counts one direction of a router's traffic or of a link, since the run began."""
 
     offered_mbit: float = 0.0
     """For a link, what its turns could have carried. Infinite for a saturating source."""

@@ -1,4 +1,4 @@
-"""What happened in a run, read back from its results, its --json or its trace."""
+"""Reads the series that figures draw from a run's saved results, its --json or its trace."""
 
 import re
 from bisect import bisect_left
@@ -30,7 +30,7 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InForce:
+class PlanSpan:
     from_s: float
     until_s: float
     allocator: str
@@ -42,74 +42,74 @@ class InForce:
 @dataclass(frozen=True)
 class RunHistory:
     end_s: float
-    plans: list[InForce]
+    plans: list[PlanSpan]
     samples: list[Sample]
-    """What was delivered: in each interval if `is_sampled`, else in each plan's window."""
+    """Delivery in each interval if `is_sampled`, or else in each plan's delivery window."""
     is_sampled: bool
     last_mbps: dict[str, dict[str, float]] = field(default_factory=dict)
     """What the last measured plan promised and delivered."""
     channels: frozenset[int] = frozenset()
     losses: list[tuple[float, int, int]] = field(default_factory=list)
-    """In order: a time, a channel, and how many nodes lack it from then on."""
+    """Each entry is a time, a channel, and how many nodes lack it from then on."""
 
     def reachable_mbps(self, sample: Sample) -> list[float]:
-        """Without the routers that the plan could not reach, which its own minimum leaves out too."""
+        """Leave out the routers that the plan could not reach, as the plan's own minimum does."""
         begun = bisect_left(self.plans, sample.until_s, key=lambda plan: plan.from_s)
         unreachable = self.plans[begun - 1].unreachable if begun else frozenset()
         return [mbps for node, mbps in sample.mbps.items() if node not in unreachable or mbps > 0]
 
 
-class _Record(BaseModel):
+class _Finite(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
 
-class _Line(_Record):
+class _TimedLine(_Finite):
     t: _Amount
 
 
-class _NodeSample(_Line):
+class _NodeSample(_TimedLine):
     interval_s: _Amount
     node: str
     throughput_mbps: _Amount
 
 
-class _Active(_Line):
+class _Active(_TimedLine):
     allocator: str
     min_mbps: _Amount
     total_mbps: _Amount
     unreachable: frozenset[str] = frozenset()
 
 
-class _Report(_Line):
+class _ChannelReport(_TimedLine):
     node: str
     free: frozenset[int] = frozenset()
     lost: frozenset[int] = frozenset()
     gained: frozenset[int] = frozenset()
 
 
-class _Window(_Record):
+class _SavedWindow(_Finite):
     from_s: _Amount
     until_s: _Amount
 
 
-class _Period(_Window):
+class _SavedPeriod(_SavedWindow):
     allocator: str
     planned_mbps: dict[str, _Amount]
     delivered_mbps: dict[str, _Amount] | None = None
-    window: _Window | None = None
+    window: _SavedWindow | None = None
 
 
-class _Summary(_Record):
+class _Summary(_Finite):
     planned_mbps: dict[str, _Amount]
     delivered_mbps: dict[str, _Amount] | None = None
-    plans: list[_Period]
+    plans: list[_SavedPeriod]
 
 
-class _Timed(_Record):
+class _Timed(_Finite):
     duration_s: float = Field(gt=0, lt=1e12)
 
 
-class _Saved(_Record):
+class _Saved(_Finite):
     summary: _Summary
     nodes: list[_NodeSample]
 
@@ -127,7 +127,7 @@ def history_of_results(document: Document) -> RunHistory:
         raise document.source.error("the run ended before a plan took effect, so there is nothing to draw")
     routers = frozenset(node for sample in samples for node in sample.mbps)
     plans = [
-        InForce(p.from_s, p.until_s, p.allocator, min(mbps.values(), default=0), sum(mbps.values()), routers - {*mbps})
+        PlanSpan(p.from_s, p.until_s, p.allocator, min(mbps.values(), default=0), sum(mbps.values()), routers - {*mbps})
         for p in summary.plans
         for mbps in [p.planned_mbps]
     ]
@@ -137,7 +137,7 @@ def history_of_results(document: Document) -> RunHistory:
 
 
 def is_trace(path: Path) -> bool:
-    """By its first line alone, since a trace may be larger than any file that is read whole."""
+    """Judge by the first line alone, since a trace may be too large to read whole."""
     if not path.is_file():  # a pipe can be read only once
         return False
     try:
@@ -149,11 +149,11 @@ def is_trace(path: Path) -> bool:
 
 
 def history_of_trace(path: Path, on_notice: OnNotice) -> RunHistory:
-    trace: _Trace | None = None
+    trace: _TraceReader | None = None
     for number, record in trace_records(path):
         with at_line(path, number):
             if trace is None:
-                trace = _Trace(begin_recording(record).scenario)
+                trace = _TraceReader(begin_recording(record).scenario)
             else:
                 trace.take(record)
     if trace is None or not trace.plans or trace.end_s <= 0:
@@ -163,17 +163,17 @@ def history_of_trace(path: Path, on_notice: OnNotice) -> RunHistory:
     return trace.history()
 
 
-class _Trace:
+class _TraceReader:
     def __init__(self, scenario: Scenario) -> None:
         self.end_s, self.ended = 0.0, False
-        self.plans: list[InForce] = []
+        self.plans: list[PlanSpan] = []
         self._allowed = {node.id: scenario.allowed_channels(node) for node in scenario.nodes}
         self._lacking: dict[int, set[str]] = {channel.id: set() for channel in scenario.channels}
         self._losses: list[tuple[float, int, int]] = []
         self._rows: list[_NodeSample] = []
 
     def take(self, record: dict[str, Any]) -> None:
-        self.end_s = max(self.end_s, _Line.model_validate(record).t)
+        self.end_s = max(self.end_s, _TimedLine.model_validate(record).t)
         match record["event"]:
             case "run.start":
                 raise InputError("a second run begins here; draw one run at a time")
@@ -184,13 +184,13 @@ class _Trace:
             case "plan.active":
                 plan = _Active.model_validate(record)
                 self.plans.append(
-                    InForce(plan.t, plan.t, plan.allocator, plan.min_mbps, plan.total_mbps, plan.unreachable)
+                    PlanSpan(plan.t, plan.t, plan.allocator, plan.min_mbps, plan.total_mbps, plan.unreachable)
                 )
             case "node.joined":
-                report = _Report.model_validate(record)
+                report = _ChannelReport.model_validate(record)
                 self._note(report, self._allowed.get(report.node, frozenset()) - report.free, report.free)
             case "channels.changed":
-                report = _Report.model_validate(record)
+                report = _ChannelReport.model_validate(record)
                 self._note(report, report.lost, report.gained)
 
     def history(self) -> RunHistory:
@@ -202,7 +202,7 @@ class _Trace:
             self.end_s, plans, _samples(self._rows), bool(self._rows), {}, frozenset(self._lacking), losses
         )
 
-    def _note(self, report: _Report, lost: frozenset[int], gained: frozenset[int]) -> None:
+    def _note(self, report: _ChannelReport, lost: frozenset[int], gained: frozenset[int]) -> None:
         for channel in sorted((lost | gained) & self._lacking.keys()):
             nodes = self._lacking[channel]
             if (channel in lost) != (report.node in nodes):
@@ -211,7 +211,7 @@ class _Trace:
 
 
 def _samples(rows: Iterable[_NodeSample]) -> list[Sample]:
-    """A router's traffic up and down together."""
+    """Sum each router's traffic up and down, by interval."""
     intervals = defaultdict[tuple[float, float], dict[str, float]](dict)
     for row in rows:
         mbps = intervals[row.t, row.interval_s]

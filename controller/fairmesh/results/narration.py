@@ -1,4 +1,4 @@
-"""The trace records that people want to hear of, in words."""
+"""Puts the notable trace records into words."""
 
 from collections.abc import Sequence
 

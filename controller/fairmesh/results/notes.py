@@ -1,4 +1,4 @@
-"""What a reader must know before trusting a run's figures."""
+"""The notes that a reader needs before trusting a run's figures."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,19 +9,19 @@ _NOTABLE_FRACTION = 0.02
 
 
 def notes_on(
-    periods: Sequence[Period], mishaps: Iterable[str], moods: Counter[str | None], hurried: bool
+    periods: Sequence[Period], incidents: Iterable[str], silences: Counter[str | None], near_time_limit: bool
 ) -> Iterator[str]:
     yield from _window_notes(periods)
-    if periods:
-        yield from periods[-1].plan.notes
-    if any(period.plan.status == "time_limit" for period in periods):
+    if plans := [period.plan for period in periods if period.plan]:
+        yield from plans[-1].notes
+    if any(plan.status == "time_limit" for plan in plans):
         yield "planning ran into its time limit, so the same seed may give other plans; raise --time-limit"
-    elif hurried:
+    elif near_time_limit:
         yield "planning came near its time limit, so the same seed may give other plans; raise --time-limit"
-    yield from mishaps
-    for silence, count in moods.most_common():
-        if silence and is_notable(count / moods.total()):
-            yield f"agents were silent for {count / moods.total():.0%} of their time: {silence}"
+    yield from incidents
+    for silence, count in silences.most_common():
+        if silence and is_notable(count / silences.total()):
+            yield f"agents were silent for {count / silences.total():.0%} of their time: {silence}"
 
 
 def is_notable(fraction: float) -> bool:
@@ -29,7 +29,7 @@ def is_notable(fraction: float) -> bool:
 
 
 def lateness_note(late_fraction: float, packets: PacketReport | None, duration_s: float) -> str | None:
-    """None if the machine kept up."""
+    """Return None if the machine kept up with the real clock."""
     signs = []
     if is_notable(late_fraction):
         signs.append(f"agents lost {late_fraction:.0%} of their time by being woken late")
@@ -41,8 +41,8 @@ def lateness_note(late_fraction: float, packets: PacketReport | None, duration_s
             signs.append(f"{unread:.0%} of the packets were never read")
     if not signs:
         return None
-    cure = "try a lower --rate-scale" if packets else "--clock virtual does not depend on the machine"
-    return f"this machine did not keep up with the real clock: {', and '.join(signs)}, which lowers delivery; {cure}"
+    advice = "try a lower --rate-scale" if packets else "--clock virtual does not depend on the machine"
+    return f"this machine did not keep up with the real clock: {', and '.join(signs)}, which lowers delivery; {advice}"
 
 
 def packet_notes(packets: PacketReport, sent_mbit: float) -> Iterator[str]:

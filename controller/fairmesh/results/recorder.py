@@ -1,7 +1,6 @@
-"""A real controller's events as a trace, in the format of an emulated run's, for replay."""
+"""Records a real controller's events as a trace, for replay."""
 
 import itertools
-import json
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -12,21 +11,8 @@ import structlog
 from fairmesh.control.actions import ControllerEvent, PlanActive
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.results.trace import json_lines, run_start
 from fairmesh_agent.common.errors import InputError
-
-TRACE_VERSION = 1
-
-
-def run_start(scenario: Scenario, policy: Policy, clock: str, **settings: Any) -> dict[str, Any]:
-    """The fields of `run.start`, with which every trace begins."""
-    return {
-        "version": TRACE_VERSION,
-        "scenario": scenario.name,
-        "clock": clock,
-        **settings,
-        "policy": policy.model_dump(),
-        "mesh": scenario.model_dump(mode="json", exclude_defaults=True),
-    }
 
 
 class Recorder:
@@ -42,6 +28,7 @@ class Recorder:
             self._file = path.open("w", encoding="utf-8", buffering=1)
         except OSError as error:
             raise InputError(f"{path}: cannot write the trace: {error.strerror}") from None
+        self._write_line = json_lines(self._file)
         self._write("run.start", **run_start(scenario, policy, "live"))
 
     def record(self, event: ControllerEvent) -> None:
@@ -54,9 +41,8 @@ class Recorder:
     def _write(self, event: str, /, **fields: Any) -> None:
         if self._file.closed:
             return
-        line = {"t": round(time.monotonic() - self._started_s, 6), "event": event, **fields}
         try:
-            self._file.write(json.dumps(line, separators=(",", ":")) + "\n")
+            self._write_line({"t": round(time.monotonic() - self._started_s, 6), "event": event, **fields})
         except OSError as error:
             structlog.get_logger().error("trace.failed", file=str(self._path), reason=error.strerror)
             with suppress(OSError):

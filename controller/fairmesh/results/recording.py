@@ -1,4 +1,4 @@
-"""What a trace says about planning: each job's spectrum and policy, and the plans that came of it."""
+"""Reads a trace for replay: each planning job's spectrum and policy, and the plans that it gave."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -14,24 +14,24 @@ from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.hardware import AnnouncedHardware, with_announced
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, Node, Scenario
-from fairmesh.results.recorder import TRACE_VERSION
+from fairmesh.results.trace import TRACE_VERSION
 from fairmesh_agent.common.errors import InputError
 
 MAX_LINE_BYTES = 64 * 2**20
 
 
-class _Line(BaseModel):
+class _RecordedLine(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     t: float
 
 
-class _Start(_Line):
+class _Start(_RecordedLine):
     mesh: Scenario
     clock: str
 
 
-class Request(_Line):
+class RecordedRequest(_RecordedLine):
     policy: Policy
     free: dict[str, frozenset[int]]
     guests: tuple[Node, ...] = ()
@@ -40,22 +40,22 @@ class Request(_Line):
     """The digest of the plan that the job built on."""
 
 
-class Yield(_Line):
+class RecordedPlan(_RecordedLine):
     digest: str
     final: bool
     status: str
     bandwidth_mbps: dict[str, Annotated[float, Field(gt=-1, lt=1e12)]]
 
 
-class _Failure(_Line):
+class _Failure(_RecordedLine):
     reason: str
 
 
 @dataclass
 class Job:
     scenario: Scenario
-    request: Request
-    yields: list[Yield] = field(default_factory=list)
+    request: RecordedRequest
+    yields: list[RecordedPlan] = field(default_factory=list)
     error: str | None = None
 
 
@@ -63,7 +63,7 @@ class Job:
 class Recording:
     scenario: Scenario
     jobs: list[Job]
-    """In their order, without those that were cancelled before anything came of them."""
+    """The jobs in order, without those that were cancelled before they gave a plan or an error."""
     end_s: float
     clock: str
 
@@ -90,7 +90,7 @@ def read_recording(path: Path, on_notice: Callable[[str], None]) -> Recording:
 
 @contextmanager
 def at_line(path: Path, number: int) -> Iterator[None]:
-    """Gives a fault in one of a trace's lines its place."""
+    """Add the file and line number to any error about one of a trace's lines."""
     try:
         yield
     except ValidationError as error:
@@ -144,7 +144,7 @@ def _checked(scenario: Scenario) -> Scenario:
 
 
 def _take(recording: Recording, record: dict[str, Any]) -> None:
-    recording.end_s = max(recording.end_s, _Line.model_validate(record).t)
+    recording.end_s = max(recording.end_s, _RecordedLine.model_validate(record).t)
     job = recording.jobs[-1] if recording.jobs else None
     match record["event"]:
         case "run.start":
@@ -154,20 +154,20 @@ def _take(recording: Recording, record: dict[str, Any]) -> None:
             move = Event.model_validate(fields | {"at_s": record["t"]})
             recording.scenario = _checked(recording.scenario.moved(move))
         case "planning.started":
-            recording.jobs.append(_job(recording.scenario, Request.model_validate(record)))
+            recording.jobs.append(_job(recording.scenario, RecordedRequest.model_validate(record)))
         case "planning.yielded":
             if job is None:
                 raise InputError("a plan comes before any planning.started")
-            job.yields.append(Yield.model_validate(record))
+            job.yields.append(RecordedPlan.model_validate(record))
         case "planning.failed" | "policy.refused" if job:
             job.error = job.error or _Failure.model_validate(record).reason
 
 
-def _job(scenario: Scenario, request: Request) -> Job:
+def _job(scenario: Scenario, request: RecordedRequest) -> Job:
     if request.guests or request.announced:
         scenario = _checked(with_announced(scenario.with_nodes(request.guests), request.announced))
-    if strangers := request.free.keys() - {node.id for node in scenario.nodes}:
-        raise InputError(f"free: the scenario has no node {min(strangers)!r}")
+    if unknown_nodes := request.free.keys() - {node.id for node in scenario.nodes}:
+        raise InputError(f"free: the scenario has no node {min(unknown_nodes)!r}")
     if unknown := frozenset[int]().union(*request.free.values()) - {channel.id for channel in scenario.channels}:
         raise InputError(f"free: the scenario has no channel {min(unknown)}")
     return Job(scenario, request)

@@ -1,32 +1,38 @@
-"""What a run measured."""
+"""The result of a run. Every back end fills in a `RunReport`, and `Result` is its public view."""
 
 import json
 import platform
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, TextIO
 
+from fairmesh.formats.files.output import write_whole
 from fairmesh.model.plan import Plan
-from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.results.display import bandwidth_table, plain_lines
 from fairmesh.results.trace import Record
+from fairmesh_agent.common.text import printable
 
 RESULT_VERSION = 1
 SAVED_VERSION = 1
 
 
-def describe_setup(scenario: Scenario, policy: Policy) -> dict[str, Any]:
-    """What it takes, besides the seed, to make a run again."""
-    versions = {name: version(name) for name in ("fairmesh", "numpy", "scipy", "highspy")}
-    return {
-        "scenario": {"version": scenario.version} | scenario.model_dump(mode="json", exclude_defaults=True),
-        "policy": policy.model_dump(),
-        "versions": versions | {"python": platform.python_version()},
-    }
+_UNMEASURED_SUMMARY = ("scenario", "epoch", "allocator", "planned_mbps", "plans", "notes")
+_HEADINGS = {
+    "planned_mbps": "Planned Mb/s",
+    "delivered_mbps": "Delivered Mb/s",
+    "up_mbps": "Mean up Mb/s",
+    "up_delay_s": "Delay up s",
+    "up_loss": "Loss up",
+    "down_mbps": "Mean down Mb/s",
+    "down_delay_s": "Delay down s",
+    "down_loss": "Loss down",
+}
 
 
 @dataclass(frozen=True)
-class Window:
+class DeliveryWindow:
     """Delivery over whole frames of one plan."""
 
     from_s: float
@@ -45,69 +51,77 @@ class Window:
 
 @dataclass(frozen=True)
 class Period:
-    """The time in which one plan was in force. It has no window if that was less than a frame."""
+    """The time in which one plan was in force."""
 
     epoch: int
-    plan: Plan
+    allocator: str
+    mode_finder: str
+    planned_mbps: dict[str, float]
     from_s: float
     until_s: float
-    window: Window | None
+    window: DeliveryWindow | None = None
+    """None if delivery was not measured, as when the period was shorter than a frame."""
+    plan: Plan | None = None
+    """The whole plan, which a live controller does not send."""
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, measured: bool) -> dict[str, Any]:
+        delivery = {"delivered_mbps": self.window and self.window.mbps, "window": self.window and self.window.to_dict()}
         return {
             "epoch": self.epoch,
-            "allocator": self.plan.allocator,
-            "mode_finder": self.plan.mode_finder,
+            "allocator": self.allocator,
+            "mode_finder": self.mode_finder,
             "from_s": round(self.from_s, 6),
             "until_s": round(self.until_s, 6),
-            "planned_mbps": self.plan.frame.bandwidth_mbps,
-            "delivered_mbps": self.window and self.window.mbps,
-            "window": self.window and self.window.to_dict(),
-        }
+            "planned_mbps": self.planned_mbps,
+        } | (delivery if measured else {})
 
 
 @dataclass(frozen=True)
 class PacketReport:
-    """What only a run with real packets has."""
+    """The figures that only a run with real packets has."""
 
     rate_scale: float
     addresses: dict[str, str]
     round_trip_s: dict[str, float]
-    """The bounds of the last plan."""
+    """Each router's longest idle round trip under the last plan."""
     carried_mbit: float
     """What the air carried, summed over hops."""
     drops: dict[str, int]
     lost_frames: dict[str, int]
     read_packets: int
     unread_packets: int
-    """Dropped by a node's kernel, because the emulator did not take them in time."""
+    """Packets that a node's kernel dropped, because the emulator did not read them in time."""
     lag_s: float
     behind_s: float
 
 
 @dataclass(frozen=True)
-class Result:
-    scenario: str
+class RunReport:
+    """What a run planned and measured. Every back end returns one."""
+
+    scenario: Scenario = field(repr=False)
+    policy: dict[str, Any]
     clock: str
     seed: int
+    run: int
     duration_s: float
     periods: tuple[Period, ...]
-    mean_mbps: dict[str, float]
-    sent_mbit: float
-    dropped_mbit: float
-    queued_mbit: float
-    collisions: int
-    longest_exposure_s: float
-    late_fraction: float
-    """The part of the agents' time that was lost because the machine woke them late."""
     notes: tuple[str, ...]
-    run: int = 0
+    measured: bool = False
+    """Whether the back end measured traffic, and so filled in the fields below. A live testbed does not."""
+    mean_mbps: dict[str, float] = field(default_factory=dict)
+    sent_mbit: float = 0.0
+    dropped_mbit: float = 0.0
+    queued_mbit: float = 0.0
+    collisions: int = 0
+    longest_exposure_s: float = 0.0
+    late_fraction: float = 0.0
+    """The part of the agents' time that was lost because the machine woke them late."""
     repeatable: bool = False
     """Whether nothing in the run depended on the speed of the machine."""
     kept_up: bool = True
     """False if the figures show this machine's limits, and not only the mesh's."""
     packets: PacketReport | None = None
-    setup: dict[str, Any] = field(default_factory=dict, repr=False)
     totals: tuple[Record, ...] = field(default=(), repr=False)
     """A row for each router and direction, over the whole run."""
     nodes: tuple[Record, ...] = field(default=(), repr=False)
@@ -120,26 +134,29 @@ class Result:
         return measured[-1] if measured else None
 
     @property
-    def window(self) -> Window:
+    def window(self) -> DeliveryWindow:
         """The reported plan's window, or else the whole run."""
-        return (self.reported and self.reported.window) or Window(0.0, self.duration_s, 0, False, False, self.mean_mbps)
+        return (self.reported and self.reported.window) or DeliveryWindow(
+            0.0, self.duration_s, 0, False, False, self.mean_mbps
+        )
 
     def to_dict(self) -> dict[str, Any]:
+        """The document that --json prints."""
         period = self.reported
-        return {
+        summary = {
             "version": RESULT_VERSION,
             "fairmesh_version": version("fairmesh"),
             "radios": "emulated",
-            "scenario": self.scenario,
+            "scenario": self.scenario.name,
             "clock": self.clock,
             "seed": self.seed,
             "run": self.run,
             "repeatable": self.repeatable,
             "duration_s": self.duration_s,
             "epoch": period and period.epoch,
-            "allocator": period and period.plan.allocator,
-            "unreachable": list(period.plan.unreachable) if period else [],
-            "planned_mbps": period.plan.frame.bandwidth_mbps if period else {},
+            "allocator": period and period.allocator,
+            "unreachable": list(period.plan.unreachable) if period and period.plan else [],
+            "planned_mbps": period.planned_mbps if period else {},
             "delivered_mbps": self.window.mbps,
             "window": self.window.to_dict(),
             "mean_mbps": self.mean_mbps,
@@ -152,25 +169,135 @@ class Result:
             "sent_mbit": self.sent_mbit,
             "dropped_mbit": self.dropped_mbit,
             "queued_mbit": self.queued_mbit,
-            "plans": [period.to_dict() for period in self.periods],
+            "plans": [period.to_dict(self.measured) for period in self.periods],
             "notes": list(self.notes),
         }
+        return summary if self.measured else {key: summary[key] for key in _UNMEASURED_SUMMARY}
 
-    def to_saved(self) -> dict[str, Any]:
+    def setup(self) -> dict[str, Any]:
+        """All that it takes to repeat the run."""
+        versions = {name: version(name) for name in ("fairmesh", "numpy", "scipy", "highspy")}
         return {
-            "format": "fairmesh-results",
-            "version": SAVED_VERSION,
-            **self.setup,
+            "scenario": {"version": self.scenario.version}
+            | self.scenario.model_dump(mode="json", exclude_defaults=True),
+            "policy": self.policy,
+            "versions": versions | {"python": platform.python_version()},
             "seed": self.seed,
             "run": self.run,
             "clock": self.clock,
             "duration_s": self.duration_s,
+        }
+
+    def to_saved(self) -> dict[str, Any]:
+        """The document that --results writes."""
+        rows = {"totals": list(self.totals), "nodes": list(self.nodes), "links": list(self.links)}
+        return {
+            "format": "fairmesh-results",
+            "version": SAVED_VERSION,
+            **self.setup(),
             "summary": self.to_dict(),
-            "totals": list(self.totals),
-            "nodes": list(self.nodes),
-            "links": list(self.links),
+            **rows,
         }
 
     def write(self, file: TextIO) -> None:
         json.dump(self.to_saved(), file, separators=(",", ":"), allow_nan=False)
         file.write("\n")
+
+
+class Result:
+    """The figures of one run, as `Experiment.run` returns them. It prints as a table.
+
+    Each list holds flat dicts, ready for `pandas.DataFrame`. A live testbed gives planned figures only.
+    """
+
+    def __init__(self, report: RunReport) -> None:
+        self._report = report
+
+    @property
+    def routers(self) -> list[Record]:
+        """The table's rows, one for each router.
+
+        `node` is its id. `planned_mbps` and `delivered_mbps` are for the last plan that lasted a frame. `up_mbps`,
+        `up_delay_s` and `up_loss` are means over the run, with the same for `down` if there was such traffic.
+        """
+        report = self._report
+        planned = report.reported.planned_mbps if report.reported else {}
+        by_node = {"planned_mbps": planned} | ({"delivered_mbps": report.window.mbps} if report.measured else {})
+        rows: dict[str, Record] = {
+            node: {"node": node} | {key: mbps.get(node, 0.0) for key, mbps in by_node.items()}
+            for node in [*(node.id for node in report.scenario.nodes if not node.gateway), *planned]
+        }
+        totals = {(total["node"], total["direction"]): total for total in report.totals}
+        for direction in dict.fromkeys(direction for _, direction in totals):
+            for node, row in rows.items():
+                total = totals.get((node, direction), {})
+                row[f"{direction}_mbps"] = total.get("throughput_mbps", 0.0)
+                row |= {f"{direction}_{key}": total.get(key) for key in ("delay_s", "loss")}
+        return list(rows.values())
+
+    @property
+    def plans(self) -> list[Record]:
+        """A row for each plan and router. An emulation keeps its last 100 plans.
+
+        The keys are `epoch`, `allocator`, `mode_finder`, `from_s`, `until_s`, `node`, `planned_mbps` and
+        `delivered_mbps`, which is None if the plan lasted less than a frame.
+        """
+        return [
+            {key: plan[key] for key in ("epoch", "allocator", "mode_finder", "from_s", "until_s")}
+            | {"node": node, "planned_mbps": mbps}
+            | ({"delivered_mbps": (plan["delivered_mbps"] or {}).get(node)} if self._report.measured else {})
+            for plan in self._report.to_dict()["plans"]
+            for node, mbps in plan["planned_mbps"].items()
+        ]
+
+    @property
+    def nodes(self) -> list[Record]:
+        """The `node.sample` records: throughput, delay, loss and queue for each interval, router and direction."""
+        return [dict(row) for row in self._report.nodes]
+
+    @property
+    def links(self) -> list[Record]:
+        """The `link.sample` records: throughput, delay, loss and queue for each interval, link and direction."""
+        return [dict(row) for row in self._report.links]
+
+    @property
+    def notes(self) -> list[str]:
+        """Warnings to read before trusting the figures."""
+        return list(self._report.notes)
+
+    @property
+    def setup(self) -> dict[str, Any]:
+        """What was run: `scenario`, `policy`, `versions`, `seed`, `run`, `clock` and `duration_s`."""
+        return self._report.setup()
+
+    def save(self, path: str | Path) -> None:
+        """Write the setup and all rows as one JSON document, whole or not at all.
+
+        Args:
+            path: The file to create or replace.
+
+        Raises:
+            FairmeshError: The file cannot be written.
+        """
+        with write_whole(Path(path)) as file:
+            json.dump(self._report.to_saved() | {"routers": self.routers, "plans": self.plans}, file, allow_nan=False)
+            file.write("\n")
+
+    def __repr__(self) -> str:
+        report, routers = self._report, self.routers
+        where = {"virtual": "in virtual time", "real": "on loopback", "live": "on a live testbed"}[report.clock]
+        draws = "" if report.clock == "live" else f", seed {report.seed}, run {report.run}"
+        lines = [f"{report.scenario.name or 'Mesh'}: {report.duration_s:g} s {where}{draws}"]
+        if period := report.reported:
+            lines.append(f"Planned: epoch {period.epoch}, {period.allocator}")
+        if report.measured:
+            lines.append(
+                "Delivered: from {from_s:g} to {until_s:g} s. Means: of the whole run".format_map(
+                    report.window.to_dict()
+                )
+            )
+        keys = [key for key in _HEADINGS if routers and key in routers[0]]
+        columns = {_HEADINGS[key]: {row["node"]: row[key] for row in routers} for key in keys}
+        rows = bandwidth_table(columns, unsummed=[_HEADINGS[key] for key in keys if not key.endswith("_mbps")])
+        lines += ["", *plain_lines(rows), *(f"Note: {note}" for note in report.notes)]
+        return "\n".join(map(printable, lines))

@@ -1,14 +1,15 @@
-"""Every named source of trace records. Each record also has `t`, in seconds since the run began, and `event`.
-
-Named events of a run, published to whoever subscribes.
-"""
+"""The named events of a run. Each record has `event`, and `t` in seconds since the run began."""
 
 import json
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple, TextIO
 
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
 from fairmesh_agent.common.errors import InputError, suggest
+
+TRACE_VERSION = 1
 
 
 class TraceSource(NamedTuple):
@@ -38,7 +39,7 @@ TRACE_SOURCES = {
         "One direction of a link, in the interval just ended.", f"interval_s node peer capacity_mbps {_MEASURES}"
     ),
     "radio.active": _source(
-        "A stretch in which a radio really was tuned and free to send.", "until node radio peer channel"
+        "A transmit window in which a radio really was tuned and free to send.", "until node radio peer channel"
     ),
     "radio.collision": _source("Two interfering radios were on the air together.", "until channel links"),
     "primary_user.arrive": _source("A primary user took its channel.", "channel nodes cells"),
@@ -67,11 +68,17 @@ TRACE_SOURCES = {
     "node.admitted": _source("The controller let in a node that the scenario does not list.", "node position_m radios"),
     "node.duplicated": _source("Two agents go by one node's id.", "node reason"),
     "channels.changed": _source("The controller learned that a node lost or gained channels.", "node lost gained"),
-    "abilities.changed": _source("A node announced other radios, or another need for quiet.", "node radios hush"),
+    "abilities.changed": _source("A node announced other radios, or another quiet period.", "node radios hush"),
     "message.refused": _source("The controller refused a message.", "reason count"),
     "fault": _source("The fault simulator injected a fault, whose own fields follow.", "do"),
 }
 
+
+LIVE_SOURCES = frozenset(
+    {"run.start", "run.end", "scenario.event", "node.joined", "node.lost", "channels.changed"}
+    | {"policy.changed", "policy.refused", "planning.failed", "plan.active"}
+)
+"""The sources that a script also gets from a live testbed."""
 
 Record = dict[str, Any]
 Subscriber = Callable[[Record], object]
@@ -95,6 +102,12 @@ class Trace:
     def emit(self, at_s: float, event: str, **fields: Any) -> None:
         for subscriber in self._subscribers.get(event, ()):
             subscriber({"t": round(at_s, 9), "event": event, **fields})
+
+
+def run_start(scenario: Scenario, policy: Policy, clock: str, **settings: Any) -> dict[str, Any]:
+    """The fields of `run.start`, with which every trace begins."""
+    fields = {"version": TRACE_VERSION, "scenario": scenario.name, "clock": clock, **settings}
+    return fields | {"policy": policy.model_dump(), "mesh": scenario.model_dump(mode="json", exclude_defaults=True)}
 
 
 def json_lines(file: TextIO) -> Subscriber:

@@ -1,4 +1,4 @@
-"""What differs between the clocks: how time passes, and how the cores' messages travel."""
+"""The base class of the virtual and real clocks, which decide how time passes and how messages travel."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -33,10 +33,10 @@ class Backend(ABC):
         self.repeatable = False
         """Whether nothing so far has depended on the speed of the machine."""
         self.keep_time_limit = False
-        """Hold the planner to the policy's time limit even where that costs repeatability."""
+        """Whether the planner keeps to the policy's time limit, even at the cost of repeatability."""
         self.packet_shells: list[Shell] = []
-        """What moves real packets, which only the real clock can serve."""
-        self.onlookers: list[Shell] = []
+        """The shells that move real packets. Only the real clock serves them."""
+        self.extra_shells: list[Shell] = []
         """Other shells to serve on the real clock, such as the dashboard's."""
         self._scenario = scenario
         self._policy = policy
@@ -44,7 +44,7 @@ class Backend(ABC):
 
     @abstractmethod
     def now_s(self) -> float:
-        """True time, which stands at 0 until `run_until` is called, so that starting up takes none of it."""
+        """Return true time. It stays 0 until `run_until` is called, so that starting up takes no time."""
 
     def controller_now_s(self) -> float:
         return self.now_s() + self.controller_offset_s
@@ -55,7 +55,7 @@ class Backend(ABC):
 
     @abstractmethod
     def stop_agent(self, host: str) -> None:
-        """As by a power cut: the radios fall silent, and the controller is not told."""
+        """Stop an agent as a power cut would: its radios fall silent, and the controller is not told."""
 
     @abstractmethod
     def start_controller(self, core: ControllerCore, store: Store) -> None: ...
@@ -65,10 +65,10 @@ class Backend(ABC):
 
     @abstractmethod
     def set_policy(self, changes: Mapping[str, Any]) -> None:
-        """Only while the controller runs."""
+        """The controller must be running."""
 
     @abstractmethod
     def run_until(self, end_s: float) -> None: ...
 
     def close(self) -> None:  # noqa: B027 - a backend may hold nothing
-        """Give back what the run took, however far it got."""
+        """Release what the run holds, however far it got."""

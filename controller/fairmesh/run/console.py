@@ -1,4 +1,4 @@
-"""Watching a real-clock run, and changing it by hand. Every method is for the run's own thread."""
+"""Lets the dashboard watch and change a real-clock run. Call every method from the run's own thread."""
 
 import itertools
 from collections.abc import Callable
@@ -6,12 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fairmesh.control.shell import ControllerShell
-from fairmesh.emulation.medium import Medium
-from fairmesh.emulation.primary_users import PrimaryUserReporter
 from fairmesh.model.scenario import Event, Node, PrimaryUser, Scenario
-from fairmesh.results.trace import Record, Trace
+from fairmesh.results.trace import Record
 from fairmesh.run.loopback import RealBackend
-from fairmesh.run.measuring.rates import RecentRates
+from fairmesh.run.meters import RecentRates
 from fairmesh.run.testbed import Testbed
 from fairmesh_agent.common.errors import InputError, suggest
 from fairmesh_agent.runtime.loop import Shell
@@ -23,7 +21,7 @@ MAX_PLACED_USERS = 100
 class _Placed:
     user: PrimaryUser
     anchor: str | None
-    """The node that it stands at, if that has no position. The user's own x and y then mean nothing."""
+    """The node at which the user stands, if that node has no position. The user's x and y then mean nothing."""
     nodes: list[str] = field(default_factory=list)
 
 
@@ -32,27 +30,22 @@ class Console:
         self,
         backend: RealBackend,
         testbed: Testbed,
-        medium: Medium,
-        reporter: PrimaryUserReporter,
-        rates: RecentRates,
-        trace: Trace,
         duration_s: float,
         carry_out: Callable[[Event], None],
         note: Callable[[str], object],
     ) -> None:
-        self.trace = trace
-        self._backend, self._testbed, self._medium = backend, testbed, medium
-        self._reporter, self._rates, self._duration_s = reporter, rates, duration_s
+        self.trace, self._medium, self._reporter = testbed.trace, testbed.medium, testbed.primary_users
+        self._backend, self._testbed, self._duration_s = backend, testbed, duration_s
+        self._rates = RecentRates(backend.timeline, testbed.count_delivered_mbit, lambda: testbed.plan)
         self._carry_out, self._note = carry_out, note
         self._placed: dict[str, _Placed] = {}
         self._numbers = itertools.count(1)
         self._listed: tuple[Scenario | None, list[list[str]]] = (None, [])
         """The nodes near each of the scenario's users, and the mesh for which that was worked out."""
-        trace.subscribe(self._follow_move, "scenario.event")
+        self.trace.subscribe(self._follow_move, "scenario.event")
 
     @property
     def scenario(self) -> Scenario:
-        """With the nodes where they now stand."""
         return self._testbed.scenario
 
     @property
@@ -63,10 +56,10 @@ class Console:
         return self._backend.controller_now_s()
 
     def host(self, shell: Shell) -> None:
-        self._backend.onlookers.append(shell)
+        self._backend.extra_shells.append(shell)
 
     def describe(self) -> dict[str, Any]:
-        """The truth that no controller knows, as plain data."""
+        """Return the emulation's true state, which the controller cannot know."""
         scenario = self.scenario
         if self._listed[0] is not scenario:
             self._listed = scenario, list(map(scenario.nodes_near, scenario.primary_users))
@@ -84,7 +77,7 @@ class Console:
         }
 
     def switch_node(self, node: str, on: bool) -> None:
-        """As the events `node_up` and `node_down` do, but never in the middle of serving the agents."""
+        """Schedule `node_up` or `node_down`, so that it never happens while the agents are being served."""
         self._find(node)
         self._note("nodes were switched off or on by hand, so the scenario alone does not repeat this run")
         event = Event(at_s=self._backend.now_s(), do="node_up" if on else "node_down", node=node)
@@ -93,7 +86,7 @@ class Console:
     def place_user(
         self, channel: int, x: float | None, y: float | None, node: str | None, range_m: float | None
     ) -> dict[str, Any]:
-        """At a point, or at a node. It is on from now until it is removed."""
+        """Place a primary user at a point or at a node. It is on until it is removed."""
         if len(self._placed) >= MAX_PLACED_USERS:
             raise InputError(f"{MAX_PLACED_USERS} primary users have been placed already; remove one")
         if channel not in (channels := [known.id for known in self.scenario.channels]):
@@ -118,15 +111,17 @@ class Console:
         name = f"placed-{next(self._numbers)}"
         self._placed[name] = placed
         self._note("primary users were placed by hand, so the scenario alone does not repeat this run")
-        now_s = self._reach(placed, self._nodes_near(placed))
+        now_s = self._set_reach(placed, self._nodes_near(placed))
         self._backend.timeline.at(now_s, self._reporter.tell_arrival, channel, placed.nodes)
         return _describe(name, placed, True, True)
 
     def remove_user(self, name: str) -> bool:
-        """False if none of that name was placed."""
+        """Return False if no user of that name was placed."""
         if placed := self._placed.pop(name, None):
             nodes = placed.nodes
-            self._backend.timeline.at(self._reach(placed, []), self._reporter.tell_leaving, placed.user.channel, nodes)
+            self._backend.timeline.at(
+                self._set_reach(placed, []), self._reporter.tell_leaving, placed.user.channel, nodes
+            )
         return placed is not None
 
     def _find(self, name: str) -> Node:
@@ -141,8 +136,8 @@ class Console:
         hears = self._medium.interference.hears
         return [node.id for node in self.scenario.nodes if hears(placed.anchor, node.id, placed.user.channel)]
 
-    def _reach(self, placed: _Placed, nodes: list[str]) -> float:
-        """Returns from when it holds. That is the wall's time, since sensors have read the past already."""
+    def _set_reach(self, placed: _Placed, nodes: list[str]) -> float:
+        """Take the channel at these nodes from the present time, and return it. Sensors have already read the past."""
         now_s = self._backend.now_s()
         for node in nodes:
             self._medium.spectrum[node].take(placed.user.channel, now_s)
@@ -154,9 +149,9 @@ class Console:
     def _follow_move(self, record: Record) -> None:
         def reach_anew() -> None:
             for placed in self._placed.values():
-                self._reach(placed, self._nodes_near(placed))
+                self._set_reach(placed, self._nodes_near(placed))
 
-        if record["do"] == "move":  # which is carried out after its record
+        if record["do"] == "move":  # a move is carried out after its record is emitted
             self._backend.timeline.at(0.0, reach_anew)
 
 

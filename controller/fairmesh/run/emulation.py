@@ -1,4 +1,4 @@
-"""One run of a scenario, from its checks to its result."""
+"""Runs a scenario on an emulated mesh, carries out its events, and measures what it delivers."""
 
 import math
 from collections import Counter
@@ -8,29 +8,21 @@ from typing import Literal
 
 from fairmesh.control import actions
 from fairmesh.emulation.draws import seed_of_run
-from fairmesh.emulation.fluid.sources import default_sources
-from fairmesh.emulation.fluid.traffic import FluidTraffic
-from fairmesh.emulation.medium import Medium
-from fairmesh.emulation.netns.counts import PacketCounts
 from fairmesh.emulation.netns.mesh import PacketMesh
 from fairmesh.emulation.netns.options import NetnsOptions
 from fairmesh.emulation.netns.pace import LagMonitor
-from fairmesh.emulation.primary_users import PrimaryUserReporter
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, Scenario
 from fairmesh.planning.planner import check_policy
 from fairmesh.results.notes import lateness_note, notes_on, packet_notes
-from fairmesh.results.recorder import run_start
-from fairmesh.results.result import Result, describe_setup
-from fairmesh.results.trace import Record, Trace
+from fairmesh.results.result import RunReport
+from fairmesh.results.trace import Record, run_start
 from fairmesh.run.backend import Backend
 from fairmesh.run.console import Console
 from fairmesh.run.loopback import RealBackend
-from fairmesh.run.measuring.meter import Meter
-from fairmesh.run.measuring.rates import RecentRates
-from fairmesh.run.measuring.series import Sampler
+from fairmesh.run.meters import DeliveryMeter, Sampler
 from fairmesh.run.testbed import Mover, NodeOverrides, Testbed
 from fairmesh.run.virtual import VirtualBackend
 from fairmesh_agent.common.errors import InputError
@@ -38,7 +30,7 @@ from fairmesh_agent.common.errors import InputError
 Clock = Literal["real", "virtual"]
 
 MAX_DURATION_S = 1e6
-"""Past this, floating-point seconds come near the nanosecond by which the medium tells a touch from a collision."""
+"""Beyond this, floating-point times are too coarse for the nanosecond to which the medium judges collisions."""
 
 _BACKENDS: dict[Clock, type[Backend]] = {"real": RealBackend, "virtual": VirtualBackend}
 _PROGRESS_PERIOD_S = 0.5
@@ -101,37 +93,25 @@ class Emulation:
             if clock != "real":
                 raise InputError("--netns needs --clock real, since real programs keep real time")
             scenario = netns.scaled(scenario)
-        overrides = overrides or NodeOverrides()
-        self.trace = Trace()
         self._scenario, self._policy, self._duration_s = scenario, policy, duration_s
         self._clock, self._seed, self._run = clock, seed, run
-        self._draws = draws = seed_of_run(seed, run)
-        self._backend = _BACKENDS[clock](scenario, policy, draws, self._hear_controller)
+        draws = seed_of_run(seed, run)
+        self._backend = _BACKENDS[clock](scenario, policy, draws, self._on_controller_event)
         self._backend.keep_time_limit = keep_time_limit
         self._timeline = self._backend.timeline
-        self.packets = PacketMesh(scenario, netns, self._backend.now_s) if netns else None
-        self._traffic: FluidTraffic | PacketCounts
-        carrier: FluidTraffic | PacketMesh
-        if self.packets:
-            carrier, self._traffic, scenario = self.packets, self.packets.counts, self.packets.scenario
-        else:
-            sources = {**default_sources(scenario, draws), **overrides.sources}
-            down_sources = default_sources(scenario, draws, "down")
-            carrier = self._traffic = FluidTraffic(scenario, sources, policy.slots * slot_s, down_sources)
-        self._medium = Medium(scenario, self.trace, self._traffic.carry, draws)
-        self._meter = Meter(self._timeline, self._count_delivered_mbit)
+        self._testbed = testbed = Testbed(scenario, policy, draws, self._backend, overrides, netns)
+        self.trace, self.packets = testbed.trace, testbed.packets
+        self._medium, self._traffic = testbed.medium, testbed.traffic
+        self._meter = DeliveryMeter(self._timeline, testbed.count_delivered_mbit)
         self._sampler = Sampler(self._traffic, self.trace)
-        self._testbed = Testbed(scenario, policy, draws, overrides, self._backend, self._medium, carrier)
-        self._mover = Mover(self._testbed, self._medium, self._backend)
-        self._reporter = PrimaryUserReporter(self._timeline, self._medium, self.trace, lambda: self._plan)
+        self._mover = Mover(testbed, self._backend)
         self._rows: dict[str, list[Record]] = {"node.sample": [], "link.sample": []}
         if series:
             self.trace.subscribe(lambda record: self._rows[record.pop("event")].append(record), *self._rows)
-        self._unanswered: list[dict[str, str]] = []
+        self._pending_changes: list[dict[str, str]] = []
         """Changes of policy that the controller is still planning for."""
-        self._plan: Plan | None = None
-        self._mishaps: dict[str, None] = {}
-        self._moods = Counter[str | None]()
+        self._incidents: dict[str, None] = {}
+        self._silences = Counter[str | None]()
         """How often a running agent was found silent, by reason, or free to send (None)."""
 
     @property
@@ -141,8 +121,7 @@ class Emulation:
 
     @property
     def plan(self) -> Plan | None:
-        """The last to have taken effect."""
-        return self._plan
+        return self._testbed.plan
 
     @property
     def delivered_mbit(self) -> Mapping[str, float]:
@@ -154,14 +133,12 @@ class Emulation:
         self._timeline.at(at_s, callback)
 
     def console(self) -> Console:
-        """For watching and changing the run as it goes. Ask for it once, before `run`."""
+        """Make the dashboard's handle for watching and changing the run. Call it once, before `run`."""
         if not isinstance(self._backend, RealBackend):
             raise InputError("--http needs --clock real, since nobody can watch a virtual run")
-        rates = RecentRates(self._timeline, self._count_delivered_mbit, lambda: self._plan)
-        parts = (self._backend, self._testbed, self._medium, self._reporter, rates)
-        return Console(*parts, self.trace, self._duration_s, self._carry_out, self._mishaps.setdefault)
+        return Console(self._backend, self._testbed, self._duration_s, self._carry_out, self._incidents.setdefault)
 
-    def run(self) -> Result:
+    def run(self) -> RunReport:
         end_s = self._duration_s
         self._schedule()
         with ExitStack() as stack:
@@ -171,27 +148,28 @@ class Emulation:
             stack.enter_context(closing(self._backend))
             self._switch_on()
             self._backend.run_until(end_s)
-            self._medium.silence_all(end_s)
-            self._medium.settle(end_s)
+            self._testbed.finish(end_s)
             self._traffic.run_uplinks(end_s)
             self._sampler.sample(end_s)
-            return self._result(end_s)
+            return self._report(end_s)
 
-    def _result(self, end_s: float) -> Result:
+    def _report(self, end_s: float) -> RunReport:
         self.trace.emit(end_s, "run.end")
         periods = self._meter.periods(end_s)
         late_fraction = self._backend.late_s / (end_s * len(self._scenario.nodes))
         repeatable = self._backend.repeatable
-        hurried = self._clock == "virtual" and not repeatable
-        notes = list(notes_on(periods, self._mishaps, self._moods, hurried))
+        near_time_limit = self._clock == "virtual" and not repeatable
+        notes = list(notes_on(periods, self._incidents, self._silences, near_time_limit))
         packets = None
         if self.packets:
-            packets = self.packets.report(self._plan)
+            packets = self.packets.report(self.plan)
             notes += [*self.packets.mishaps(), *packet_notes(packets, self._traffic.sent_mbit)]
         if lateness := lateness_note(late_fraction, packets, end_s):
             notes.append(lateness)
-        return Result(
-            scenario=self._scenario.name,
+        return RunReport(
+            scenario=self._scenario,
+            policy=self._policy.model_dump(),
+            measured=True,
             clock=self._clock,
             seed=self._seed,
             duration_s=end_s,
@@ -208,7 +186,6 @@ class Emulation:
             packets=packets,
             run=self._run,
             repeatable=repeatable,
-            setup=describe_setup(self._scenario, self._policy),
             totals=self._sampler.totals(end_s),
             nodes=tuple(self._rows["node.sample"]),
             links=tuple(self._rows["link.sample"]),
@@ -223,18 +200,18 @@ class Emulation:
 
     def _schedule(self) -> None:
         timeline, slot_s = self._timeline, self._policy.slot_us / 1e6
-        self._reporter.schedule(self._scenario, self._duration_s, self._draws)
+        self._testbed.schedule_primary_users(self._duration_s)
         self.trace.subscribe(self._note_disturbance, "scenario.event", "primary_user.arrive")
         for event in self._scenario.events:
             if event.at_s < self._duration_s:
                 timeline.at(event.at_s, self._carry_out, event)
-        # In the middle of a slot, when no agent is waiting for the machine.
+        # These run in the middle of a slot, when no agent is waiting for the machine.
         timeline.every(slot_s, lambda: self._medium.settle(timeline.now_s), first_s=slot_s / 2)
-        timeline.every(_PROGRESS_PERIOD_S, self._take_stock, first_s=_PROGRESS_PERIOD_S + slot_s / 2)
+        timeline.every(_PROGRESS_PERIOD_S, self._report_progress, first_s=_PROGRESS_PERIOD_S + slot_s / 2)
         timeline.every(self._interval_s, self._sample, first_s=self._interval_s + slot_s / 2)
 
     def _sample(self) -> None:
-        """Half a slot after the interval, when its last turn has surely ended."""
+        """Sample an interval half a slot after its end, when its last turn is surely over."""
         now_s = self._timeline.now_s
         end_s = round(now_s - self._policy.slot_us / 2e6, 9)
         self._medium.settle(now_s)
@@ -260,9 +237,9 @@ class Emulation:
             case "policy", _:
                 self._ask_for_policy(_policy_changes(event))
             case "move", str(node):
-                unanswered, self._unanswered = self._unanswered, []
+                pending, self._pending_changes = self._pending_changes, []
                 self._mover.move(event, node)
-                for changes in unanswered:
+                for changes in pending:
                     self._ask_for_policy(changes)
             case "node_down", str(node):
                 self._mover.node_down(node)
@@ -273,13 +250,13 @@ class Emulation:
             case "heal", str(node):
                 network.heal(node)
             case "controller_down", _:
-                self._unanswered.clear()
+                self._pending_changes.clear()
                 testbed.controller_down()
             case "controller_up", _:
                 testbed.controller_up()
 
     def _ask_for_policy(self, changes: dict[str, str]) -> None:
-        self._unanswered.append(changes)
+        self._pending_changes.append(changes)
         if not self._testbed.set_policy(changes):
             self._note_refusal("the controller was down")
 
@@ -287,50 +264,41 @@ class Emulation:
         if record.get("cells") or record.get("do") in ("node_down", "partition", "controller_down", "move"):
             self._meter.disturb()
 
-    def _hear_controller(self, event: actions.ControllerEvent) -> None:
+    def _on_controller_event(self, event: actions.ControllerEvent) -> None:
         now_s, details = self._backend.now_s(), event.details()
         if isinstance(event, actions.PlanActive):
-            self._plan = plan = event.plan
-            slot_s = plan.frame.slot_us / 1e6
-            if self.packets:
-                self.packets.plan_began(plan, self.endpoint)
-            elif isinstance(self._traffic, FluidTraffic):
-                self._traffic.resize_queues(plan.frame.duration_s)
-            self._meter.plan_began(event.epoch, plan, math.floor(now_s / slot_s + 1e-6) * slot_s)
+            self._testbed.plan_began(event.plan)
+            slot_s = event.plan.frame.slot_us / 1e6
+            self._meter.plan_began(event.epoch, event.plan, math.floor(now_s / slot_s + 1e-6) * slot_s)
             details |= event.figures()
-        elif isinstance(event, actions.ControllerResumed) and self._plan and event.epoch:
-            self._timeline.at(now_s + event.wait_s, self._measure_afresh, event.epoch, self._plan)
+        elif isinstance(event, actions.ControllerResumed) and self.plan and event.epoch:
+            self._timeline.at(now_s + event.wait_s, self._restart_measuring, event.epoch, self.plan)
         elif isinstance(event, actions.PolicyChanged):
-            del self._unanswered[:1]
+            del self._pending_changes[:1]
         elif isinstance(event, actions.PlanningFailed):
             # A refused policy change leaves no planning error behind, and is no reason to stop.
             controller = self._testbed.controller
             if not controller or controller.status(now_s)["planning_error"] != event.reason:
                 self._note_refusal(event.reason)
                 return
-            if self._plan is None:
+            if self.plan is None:
                 raise event.error
-            self._mishaps[f"planning failed during the run: {event.reason}"] = None
+            self._incidents[f"planning failed during the run: {event.reason}"] = None
         self.trace.emit(now_s, event.name, **details)
 
-    def _measure_afresh(self, epoch: int, plan: Plan) -> None:
-        """A resumed plan is not announced again, and the outage is not to weigh on it for ever."""
-        if plan is self._plan and self._testbed.controller:
+    def _restart_measuring(self, epoch: int, plan: Plan) -> None:
+        """Leave an outage out of the figures of a resumed plan, which is not announced again."""
+        if plan is self.plan and self._testbed.controller:
             slot_s = plan.frame.slot_us / 1e6
             self._meter.plan_began(epoch, plan, math.floor(self._timeline.now_s / slot_s) * slot_s)
 
     def _note_refusal(self, reason: str) -> None:
-        del self._unanswered[:1]
-        self._mishaps[f"a change of policy was refused: {reason}"] = None
+        del self._pending_changes[:1]
+        self._incidents[f"a change of policy was refused: {reason}"] = None
         self.trace.emit(self._backend.now_s(), "policy.refused", reason=reason)
 
-    def _count_delivered_mbit(self) -> dict[str, float]:
-        self._medium.settle(self._timeline.now_s)
-        self._traffic.run_uplinks(self._timeline.now_s)
-        return self._traffic.delivered_mbit
-
-    def _take_stock(self) -> None:
-        self._moods.update(core.silent for core in self._testbed.agents.values())
-        total_mbit = round(sum(self._count_delivered_mbit().values()), 6)
+    def _report_progress(self) -> None:
+        self._silences.update(core.silent for core in self._testbed.agents.values())
+        total_mbit = round(sum(self._testbed.count_delivered_mbit().values()), 6)
         collisions = self._medium.collisions
         self.trace.emit(self._timeline.now_s, "run.progress", delivered_mbit=total_mbit, collisions=collisions)

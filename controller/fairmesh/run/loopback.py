@@ -1,7 +1,4 @@
-"""The cores in their shipping shells, on the real clock and loopback sockets, with the planning worker process.
-
-What a real-clock run adds to the shipping shells, in the one loop that serves them all.
-"""
+"""Runs the cores in their production shells, all in one loop, on the real clock and loopback sockets."""
 
 import gc
 import secrets
@@ -42,8 +39,8 @@ _ANY_PORT = "tcp://127.0.0.1:0"
 _RELEASE_LIMIT_S = 2.0
 
 
-def _once_released(bind: Callable[[], T]) -> T:
-    """ZeroMQ lets go of a closed socket's port a moment later."""
+def _bind_when_released(bind: Callable[[], T]) -> T:
+    """Retry `bind`, since ZeroMQ releases a closed socket's port a moment late."""
     give_up_s = time.monotonic() + _RELEASE_LIMIT_S
     while time.monotonic() < give_up_s:
         with suppress(FairmeshError):
@@ -64,16 +61,12 @@ class RealBackend(Backend):
         self._began_s: float | None = None
         self._agents: dict[str, TimedAgentShell] = {}
         self._relays: dict[str, Relay] = {}
-        self._controller: ControllerShell | None = None
+        self.controller: ControllerShell | None = None
         self._port_keeper: zmq.Socket[bytes] | None = None
         self._shells_changed = False
         faults = scenario.network
         self._all_relayed = bool(faults.loss or faults.delay_s or faults.jitter_s)
         self._ever_partitioned = {event.node for event in scenario.events if event.do == "partition"}
-
-    @property
-    def controller(self) -> ControllerShell | None:
-        return self._controller
 
     def now_s(self) -> float:
         return 0.0 if self._began_s is None else time.monotonic() - self._began_s
@@ -106,27 +99,27 @@ class RealBackend(Backend):
         self._shells_changed = True
         if endpoint := self.endpoint:
             self._release_port()
-            self._controller = _once_released(lambda: serve(endpoint))
+            self.controller = _bind_when_released(lambda: serve(endpoint))
             return
         wanted = resolve_endpoint()
         try:
-            self._controller = serve(wanted)
+            self.controller = serve(wanted)
         except FairmeshError:
-            self._controller = serve(_ANY_PORT)
-        self.endpoint = self._controller.endpoint
-        self._controller.plan_ahead(PlanRequest(core.policy, self._scenario.free_channels(), None))
+            self.controller = serve(_ANY_PORT)
+        self.endpoint = self.controller.endpoint
+        self.controller.plan_ahead(PlanRequest(core.policy, self._scenario.free_channels(), None))
 
     def stop_controller(self) -> None:
-        assert self._controller, "no controller runs"
-        endpoint = self._controller.endpoint
-        self._controller.close()
-        self._controller, self._shells_changed = None, True
-        # Or another emulation could take the port, and these agents with it.
-        self._port_keeper = _once_released(lambda: listen(endpoint, insecure=False))
+        assert self.controller, "no controller runs"
+        endpoint = self.controller.endpoint
+        self.controller.close()
+        self.controller, self._shells_changed = None, True
+        # Hold the port, or another emulation could take it and these agents with it.
+        self._port_keeper = _bind_when_released(lambda: listen(endpoint, insecure=False))
 
     def set_policy(self, changes: Mapping[str, Any]) -> None:
-        assert self._controller, "no controller runs"
-        self._controller.set_policy(changes)
+        assert self.controller, "no controller runs"
+        self.controller.set_policy(changes)
 
     def run_until(self, end_s: float) -> None:
         if self._began_s is None:
@@ -134,16 +127,21 @@ class RealBackend(Backend):
             self._began_s = time.monotonic()
         while self.timeline.now_s < end_s:
             self._shells_changed = False
-            shells: list[Shell] = [*self._agents.values(), *self._relays.values(), *self.packet_shells, *self.onlookers]
-            shells += [self._controller] if self._controller else []
+            shells: list[Shell] = [
+                *self._agents.values(),
+                *self._relays.values(),
+                *self.packet_shells,
+                *self.extra_shells,
+            ]
+            shells += [self.controller] if self.controller else []
             # Last, because its calls may close any of the others.
             shells.append(TimelineShell(self.timeline, self.now_s, end_s))
             run_shells(shells, lambda: self._shells_changed or self.timeline.now_s >= end_s)
 
     def close(self) -> None:
         gc.unfreeze()
-        if self._controller:
-            self._controller.close()
+        if self.controller:
+            self.controller.close()
         self._release_port()
         for host in list(self._agents):
             self.stop_agent(host)
@@ -154,18 +152,18 @@ class RealBackend(Backend):
             self._port_keeper = None
 
     def _note_lateness(self, late_s: float) -> None:
-        """An agent wakes as its stretch ends, so it has a guard time to spare."""
-        policy = self._controller.core.policy if self._controller else self._policy
+        """An agent wakes as its transmit window ends, so it has a guard time to spare."""
+        policy = self.controller.core.policy if self.controller else self._policy
         self.late_s += max(0.0, late_s - policy.guard_us / 1e6)
 
 
 class TimedAgentShell(AgentShell):
     on_late: Callable[[float], None]
-    """Told by how many seconds each deadline was missed."""
+    """Is called with the seconds by which each deadline was missed."""
 
     def __init__(self, core: AgentCore, endpoint: str, clock: Callable[[], float]) -> None:
         super().__init__(core, endpoint, clock)
-        # The trace tells it all, and in a script that has not set up logging these lines would go to its output.
+        # The trace has the same events, and a script that has not set up logging would print these lines.
         self._log = structlog.wrap_logger(structlog.ReturnLogger(), processors=[])
 
     def on_deadline(self) -> None:

@@ -1,7 +1,4 @@
-"""The emulated nodes and their controller: switched on and off, and cut off, in the same way on both clocks.
-
-Moving a node, without a lease that was granted for its old place ever being used at the new one.
-"""
+"""Builds the mesh of every emulation and storm: its traffic, medium, primary users, agents and controller."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -14,12 +11,17 @@ from fairmesh.control.storage.store import Store
 from fairmesh.emulation.clocks import NodeClock
 from fairmesh.emulation.devices import ErringSensor, MediumRadios, MediumSensor
 from fairmesh.emulation.draws import Seed, random_stream
-from fairmesh.emulation.fluid.sources import TrafficSource
+from fairmesh.emulation.fluid.sources import TrafficSource, default_sources
 from fairmesh.emulation.fluid.traffic import FluidTraffic
 from fairmesh.emulation.medium import Medium
+from fairmesh.emulation.netns.counts import PacketCounts
 from fairmesh.emulation.netns.mesh import PacketMesh
+from fairmesh.emulation.netns.options import NetnsOptions
+from fairmesh.emulation.primary_users import PrimaryUserReporter
+from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, NetworkFaults, Scenario
+from fairmesh.results.trace import Trace
 from fairmesh.run.backend import Backend
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.settings import AgentSettings
@@ -43,7 +45,7 @@ def declared_settings(
     policy: Policy,
     lease_s: float = ControllerSettings.lease_s,
 ) -> tuple[ControllerSettings, AgentSettings]:
-    """What a careful operator would declare of this network. The lease grows to fit long delays and slots."""
+    """Choose settings that are safe on this network. The lease grows to fit long delays and slots."""
     lease_s = max(lease_s, 10.01 * network.delay_s, 3.01 * policy.slot_us / 1e6)
     drift_ppm = max(
         AgentSettings.max_drift_ppm, network.clock_drift_ppm / (1 - min(network.clock_drift_ppm / 1e6, 0.5))
@@ -55,60 +57,90 @@ def declared_settings(
 
 
 class Testbed:
-    """Starting what runs, or stopping what does not, changes nothing."""
+    """An emulated mesh on a back end. Starting what already runs, or stopping what does not, changes nothing."""
 
     def __init__(
         self,
         scenario: Scenario,
         policy: Policy,
         seed: Seed,
-        overrides: NodeOverrides,
         backend: Backend,
-        medium: Medium,
-        traffic: FluidTraffic | PacketMesh,
+        overrides: NodeOverrides | None = None,
+        netns: NetnsOptions | None = None,
         settings: tuple[ControllerSettings, AgentSettings] | None = None,
     ) -> None:
+        self._initial, self._policy, self._seed, self._backend = scenario, policy, seed, backend
+        self._overrides = overrides or NodeOverrides()
+        self.trace = Trace()
+        self.packets = PacketMesh(scenario, netns, backend.now_s) if netns else None
+        self.traffic: FluidTraffic | PacketCounts
+        self._carrier: FluidTraffic | PacketMesh
+        if self.packets:
+            self._carrier, self.traffic, scenario = self.packets, self.packets.counts, self.packets.scenario
+        else:
+            up, down = default_sources(scenario, seed), default_sources(scenario, seed, "down")
+            frame_s = policy.slots * (policy.slot_us / 1e6)
+            self._carrier = self.traffic = FluidTraffic(scenario, {**up, **self._overrides.sources}, frame_s, down)
+        self.medium = Medium(scenario, self.trace, self.traffic.carry, seed)
+        self.primary_users = PrimaryUserReporter(backend.timeline, self.medium, self.trace, lambda: self.plan)
+        self.plan: Plan | None = None
+        """The last plan that took effect."""
         self.agents: dict[str, AgentCore] = {}
         self.controller: ControllerCore | None = None
         self.store = Store()
         self.scenario = scenario
-        """What the next controller to start is given."""
+        """The mesh with its nodes where they now stand. The next controller to start is given this."""
         self._sensing = {node.id: node.sensing for node in scenario.nodes}
-        self._policy = policy
-        self._seed = seed
-        self._overrides = overrides
-        self._backend = backend
-        self._medium = medium
-        self._traffic = traffic
         self._controller_settings, self._agent_settings = settings or declared_settings(scenario.network, policy)
         self.lease_s = self._controller_settings.lease_s
         self._boots = Counter[str]()
         self._incarnation = 0
         self._timebase = 1
 
+    def schedule_primary_users(self, end_s: float) -> None:
+        self.primary_users.schedule(self._initial, end_s, self._seed)
+
+    def plan_began(self, plan: Plan) -> None:
+        self.plan = plan
+        if isinstance(self._carrier, PacketMesh):
+            self._carrier.plan_began(plan, self._backend.endpoint)
+        else:
+            self._carrier.resize_queues(plan.frame.duration_s)
+
+    def count_delivered_mbit(self) -> dict[str, float]:
+        """Bring the traffic up to date, and return what has reached the gateways from each router."""
+        now_s = self._backend.timeline.now_s
+        self.medium.settle(now_s)
+        self.traffic.run_uplinks(now_s)
+        return self.traffic.delivered_mbit
+
+    def finish(self, end_s: float) -> None:
+        self.medium.silence_all(end_s)
+        self.medium.settle(end_s)
+
     def node_up(self, node: str, host: str | None = None) -> None:
-        """Another `host` is a second machine at the node's place, with its id and radios of its own but no traffic."""
+        """Start an agent. Another `host` is a second machine with the node's id and place, but no traffic."""
         if (host := host or node) in self.agents:
             return
         self._boots[host] += 1
         random = random_stream(self._seed, "node", host, str(self._boots[host]))
         faults, now_s = self.scenario.network, self._backend.now_s
         clock = NodeClock.draw(random, faults.clock_offset_s, faults.clock_drift_ppm)
-        radios: RadioDriver = MediumRadios(self._medium, node, host, clock, now_s)
-        spectrum, errors = self._medium.spectrum[node], self._sensing[node]
+        radios: RadioDriver = MediumRadios(self.medium, node, host, clock, now_s)
+        spectrum, errors = self.medium.spectrum[node], self._sensing[node]
         errs = errors.miss or errors.false_alarm
         sensor: Sensor = (
             ErringSensor(spectrum, now_s, errors, self._seed, node) if errs else MediumSensor(spectrum, now_s)
         )
-        if fit_radios := self._overrides.radios.get(node):
-            radios = fit_radios(radios)
-        if fit_sensor := self._overrides.sensors.get(node):
-            sensor = fit_sensor(sensor)
+        if wrap_radios := self._overrides.radios.get(node):
+            radios = wrap_radios(radios)
+        if wrap_sensor := self._overrides.sensors.get(node):
+            sensor = wrap_sensor(sensor)
         boot = random.randrange(1, 2**63)
         settings = self._agent_settings
-        if own := self._overrides.agents.get(node):
-            settings = replace(own, max_drift_ppm=max(own.max_drift_ppm, settings.max_drift_ppm))
-        traffic, started_s = self._traffic, clock.local_s(now_s())
+        if override := self._overrides.agents.get(node):
+            settings = replace(override, max_drift_ppm=max(override.max_drift_ppm, settings.max_drift_ppm))
+        traffic, started_s = self._carrier, clock.local_s(now_s())
         if isinstance(traffic, PacketMesh):
             station = traffic.attach(node, radios, clock, settings)
             core = AgentCore(node, boot, station, sensor, started_s, settings, forwards=True)
@@ -124,10 +156,10 @@ class Testbed:
         if core := self.agents.pop(host, None):
             self._backend.stop_agent(host)
             if host == core.node:
-                self._traffic.disconnect(host)
+                self._carrier.disconnect(host)
 
     def controller_up(self) -> None:
-        """A fresh core, which knows only what is in the store."""
+        """Start a fresh core, which knows only what is in the store."""
         if self.controller is None:
             self._incarnation += 1
             self.controller = ControllerCore(
@@ -143,18 +175,18 @@ class Testbed:
             self._backend.start_controller(self.controller, self.store)
 
     def controller_down(self) -> None:
-        """As by `kill -9`."""
+        """Stop the controller as `kill -9` would."""
         if self.controller:
             self.controller = None
             self._backend.stop_controller()
 
     def reboot_controller_machine(self, clock_offset_s: float) -> None:
-        """While the controller is down. Its monotonic clock starts anew."""
+        """Restart the controller's monotonic clock. The controller must be down."""
         self._timebase += 1
         self._backend.controller_offset_s = clock_offset_s
 
     def replace_store(self, store: Store) -> None:
-        """While the controller is down."""
+        """The controller must be down."""
         self.store.close()
         self.store = store
 
@@ -162,23 +194,23 @@ class Testbed:
         self.store.close()
 
     def set_policy(self, changes: Mapping[str, Any]) -> bool:
-        """False if there is no controller to ask."""
+        """Return False if the controller is down."""
         if self.controller:
             self._backend.set_policy(changes)
         return self.controller is not None
 
 
 class Mover:
-    """The node is off for one lease, and the controller restarts with its new position.
+    """Moves a node, so that no lease granted for its old place is used at the new one.
 
-    Nodes are switched on and off through this, since one that is on its way cannot start until it arrives.
+    The node is off for one lease, and the controller restarts with its new position. Nodes are switched on and off
+    through this class, since a moving node cannot start until it arrives.
     """
 
-    def __init__(self, testbed: Testbed, medium: Medium, backend: Backend) -> None:
+    def __init__(self, testbed: Testbed, backend: Backend) -> None:
         self._testbed = testbed
-        self._medium = medium
         self._backend = backend
-        self._journeys = Counter[str]()
+        self._moves_under_way = Counter[str]()
         self._start_on_arrival: set[str] = set()
 
     def move(self, event: Event, node: str) -> None:
@@ -186,7 +218,7 @@ class Mover:
         if node in testbed.agents:
             self._start_on_arrival.add(node)
             testbed.node_down(node)
-        self._journeys[node] += 1
+        self._moves_under_way[node] += 1
         testbed.scenario = testbed.scenario.moved(event)
         was_running = testbed.controller is not None
         testbed.controller_down()
@@ -195,7 +227,7 @@ class Mover:
             testbed.controller_up()
 
     def node_up(self, node: str) -> None:
-        if self._journeys[node]:
+        if self._moves_under_way[node]:
             self._start_on_arrival.add(node)
         else:
             self._testbed.node_up(node)
@@ -205,8 +237,8 @@ class Mover:
         self._testbed.node_down(node)
 
     def _arrive(self, node: str, mesh: Scenario) -> None:
-        self._medium.rearrange(mesh, self._backend.timeline.now_s)
-        self._journeys[node] -= 1
-        if not self._journeys[node] and node in self._start_on_arrival:
+        self._testbed.medium.rearrange(mesh, self._backend.timeline.now_s)
+        self._moves_under_way[node] -= 1
+        if not self._moves_under_way[node] and node in self._start_on_arrival:
             self._start_on_arrival.remove(node)
             self._testbed.node_up(node)

@@ -1,4 +1,4 @@
-"""The cores on a discrete-event clock, passing their encoded messages through a simulated network."""
+"""Runs the cores on a discrete-event clock, and passes their encoded messages through a simulated network."""
 
 import itertools
 import math
@@ -22,11 +22,9 @@ from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.runtime.core import AgentCore
 
 PLANNING_LATENCY_S = 0.1
-"""What every plan, early or final, takes in virtual time after the one before it, whatever it took on the machine."""
+"""The virtual time that each plan takes, early or final, however long it took on the machine."""
 
-_MOST_RINGS_AT_ONCE = 10_000
-
-
+_MAX_RINGS_AT_ONCE = 10_000
 _EARLIEST_DEADLINE = 0.4
 """No stage of planning is hurried before this part of the time limit has passed."""
 
@@ -51,7 +49,7 @@ class _Alarm:
             self._due_s = math.inf
             self._rings = self._rings + 1 if self._timeline.now_s == self._rang_s else 0
             self._rang_s = self._timeline.now_s
-            if self._rings > _MOST_RINGS_AT_ONCE:
+            if self._rings > _MAX_RINGS_AT_ONCE:
                 raise FairmeshError("a core keeps asking to be woken at once, so time stands still")
             self._ring()
 
@@ -64,11 +62,11 @@ class _AgentHost:
         self._send = send
         self._local_s = -math.inf
         self._alarm = _Alarm(timeline, self._tick)
-        self._follow([])
+        self._send_and_rearm([])
 
     def receive(self, data: bytes) -> None:
         self._local_s = max(self._local_s, self._clock.local_s(self._timeline.now_s))
-        self._follow(self._core.receive(data, self._local_s))
+        self._send_and_rearm(self._core.receive(data, self._local_s))
 
     def stop(self) -> None:
         self._core.leave(self._clock.local_s(self._timeline.now_s))
@@ -77,9 +75,9 @@ class _AgentHost:
     def _tick(self) -> None:
         # Turning a deadline into true time and back may round it down, and the core would wait for it for ever.
         self._local_s = max(self._local_s, self._core.next_deadline_s)
-        self._follow(self._core.tick(self._local_s))
+        self._send_and_rearm(self._core.tick(self._local_s))
 
-    def _follow(self, messages: list[bytes]) -> None:
+    def _send_and_rearm(self, messages: list[bytes]) -> None:
         for data in messages:
             self._send(data)
         self._alarm.set(self._clock.true_s(self._core.next_deadline_s))
@@ -97,7 +95,7 @@ class VirtualBackend(Backend):
         self._agents: dict[str, _AgentHost] = {}
         self._controller: ControllerCore | None = None
         self._job = 0
-        """Counts up whenever a planning job is abandoned, so that what it still had to say is dropped."""
+        """Counts up whenever a planning job is abandoned, so that its late plans are dropped."""
         self._alarm = _Alarm(self.timeline, self._tick_controller)
         self._controller_s = -math.inf
 
@@ -144,7 +142,7 @@ class VirtualBackend(Backend):
         if (core := self._controller) is None:
             return
         self._controller_s = max(self._controller_s, self.controller_now_s())
-        for action in self._in_turn(method(core, *arguments, self._controller_s)):
+        for action in self._dispatched(method(core, *arguments, self._controller_s)):
             if isinstance(action, Send):
                 host = action.address.decode().partition(":")[2]
                 self.network.carry(host, "down", action.data, partial(self._reach_agent, host))
@@ -155,12 +153,14 @@ class VirtualBackend(Backend):
                 self.timeline.at(self.timeline.now_s + self._planning_latency_s(), self._plan, self._job, action)
             elif isinstance(action, CancelPlanning):
                 self._job += 1
-                self.timeline.at(self.timeline.now_s, self._tell, self._job, ControllerCore.plan_cancelled)
+                self.timeline.at(
+                    self.timeline.now_s, self._deliver_unless_cancelled, self._job, ControllerCore.plan_cancelled
+                )
             else:
                 self._on_event(action)
         self._alarm.set(core.next_deadline_s - self.controller_offset_s)
 
-    def _in_turn(self, actions: list[Action]) -> Iterable[Action]:
+    def _dispatched(self, actions: list[Action]) -> Iterable[Action]:
         return actions
 
     def _reach_agent(self, host: str, data: bytes) -> None:
@@ -177,8 +177,8 @@ class VirtualBackend(Backend):
         except FairmeshError as error:
             last = (ControllerCore.plan_failed, error)
         due_s = self.timeline.now_s
-        for news in [*((ControllerCore.plan_improved, plan) for plan in early), last]:
-            self.timeline.at(due_s, self._tell, job, *news)
+        for answer in [*((ControllerCore.plan_improved, plan) for plan in early), last]:
+            self.timeline.at(due_s, self._deliver_unless_cancelled, job, *answer)
             due_s += self._planning_latency_s()
 
     def _solve(self, request: PlanRequest, on_plan: Callable[[Plan], None]) -> Plan | None:
@@ -190,6 +190,6 @@ class VirtualBackend(Backend):
     def _planning_latency_s(self) -> float:
         return PLANNING_LATENCY_S
 
-    def _tell(self, job: int, method: Callable[..., list[Action]], *arguments: object) -> None:
+    def _deliver_unless_cancelled(self, job: int, method: Callable[..., list[Action]], *arguments: object) -> None:
         if job == self._job:
             self._call_controller(method, *arguments)

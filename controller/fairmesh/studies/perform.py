@@ -1,4 +1,4 @@
-"""One run of a sweep, from plain data to plain data. As a program, it is a local worker."""
+"""Performs one run of a sweep, from plain data to plain data. Run as a program, this is a local worker."""
 
 import os
 import socket
@@ -60,9 +60,8 @@ def _plan(scenario: Scenario, policy: Policy) -> Entry:
 
 def _emulate(scenario: Scenario, policy: Policy, duration_s: float, seed: int) -> Entry:
     result = Emulation(scenario, policy, duration_s, "virtual", seed).run()
-    if result.reported is None:
+    if not (plan := result.reported and result.reported.plan):
         raise FairmeshError("the run ended before a plan took effect")
-    plan = result.reported.plan
     rates = {"planned": plan.frame.bandwidth_mbps, "delivered": result.window.mbps, "mean": result.mean_mbps}
     counts = {
         "unreachable": len(plan.unreachable),

@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from fairmesh.cli import application
-from fairmesh.cli.display import print_notice
 from fairmesh.formats.files.output import write_whole
+from fairmesh.results.display import print_notice
 from fairmesh_agent.common.errors import InputError
 
 _SCENARIO = Path(__file__).parents[2] / "demo.toml"

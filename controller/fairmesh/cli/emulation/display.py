@@ -1,4 +1,4 @@
-"""What `fairmesh emulate` shows to people: a line for each happening, a progress bar, and the closing tables."""
+"""What `fairmesh emulate` prints: a line for each notable event, a progress bar, and the closing tables."""
 
 import shlex
 import sys
@@ -8,12 +8,12 @@ from contextlib import contextmanager
 from rich import progress
 from rich.table import Table
 
-from fairmesh.cli.display import bandwidth_table, counted, print_notice, stderr, stdout, table
 from fairmesh.emulation.netns.mesh import PacketMesh
 from fairmesh.model.plan import Plan, jain_index
 from fairmesh.model.round_trip import round_trip_bounds_s
+from fairmesh.results.display import bandwidth_table, counted, figure, print_facts, print_notice, stderr, stdout, table
 from fairmesh.results.narration import narrate
-from fairmesh.results.result import Period, Result
+from fairmesh.results.result import Period, RunReport
 from fairmesh.results.trace import TRACE_SOURCES, Record
 from fairmesh.run.emulation import Emulation
 from fairmesh_agent.common.text import printable
@@ -22,7 +22,7 @@ from fairmesh_agent.protocol.endpoints import resolve_endpoint
 _MAX_PLAN_ROWS = 12
 
 
-def _tell_endpoint(endpoint: str) -> None:
+def _print_endpoint(endpoint: str) -> None:
     if endpoint == resolve_endpoint():
         print_notice(f"the controller is at {endpoint}; try `fairmesh status` or `fairmesh policy set mmba`")
     else:
@@ -31,7 +31,7 @@ def _tell_endpoint(endpoint: str) -> None:
         )
 
 
-def _tell_hosts(packets: PacketMesh, plan: Plan) -> None:
+def _print_hosts(packets: PacketMesh, plan: Plan) -> None:
     if cleared := packets.namespaces.cleared:
         print_notice(f"cleared {counted(cleared, 'namespace')} that a killed run had left")
     hosts = table("Node", "Namespace", "Address", numbers=("Planned Mb/s", "Idle round trip, at most"))
@@ -60,15 +60,15 @@ def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
         disable=not sys.stderr.isatty(),
     )
     task = bar.add_task("starting up and working out the first plan", total=duration_s)
-    untold = emulation.packets
+    unlisted_hosts = emulation.packets
 
     def show(record: Record) -> None:
-        nonlocal untold
-        if untold and emulation.plan:
-            _tell_hosts(untold, emulation.plan)
-            untold = None
+        nonlocal unlisted_hosts
+        if unlisted_hosts and emulation.plan:
+            _print_hosts(unlisted_hosts, emulation.plan)
+            unlisted_hosts = None
         if record["event"] == "run.start" and emulation.endpoint:
-            _tell_endpoint(emulation.endpoint)
+            _print_endpoint(emulation.endpoint)
         elif record["event"] == "run.progress":
             text = "{t:.0f} of {duration_s:g} s, {delivered_mbit:,.0f} Mbit delivered, {collisions} collisions"
             bar.update(task, completed=record["t"], description=text.format(duration_s=duration_s, **record))
@@ -84,26 +84,28 @@ def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
 def _plans_table(periods: Sequence[Period]) -> Table:
     result = table("Plan", numbers=("From s", "Minimum", "Jain's index", "Total", "Delivered total"))
     for period in periods[-_MAX_PLAN_ROWS:]:
-        mbps = period.plan.frame.bandwidth_mbps.values()
+        mbps = period.planned_mbps.values()
         result.add_row(
-            printable(f"{period.epoch} {period.plan.allocator}"),
+            printable(f"{period.epoch} {period.allocator}"),
             f"{period.from_s:.2f}",
-            *(f"{figure:z.3f}" for figure in (min(mbps, default=0), jain_index(mbps), sum(mbps))),
-            f"{sum(period.window.mbps.values()):z.3f}" if period.window else "-",
+            *map(figure, (min(mbps, default=0), jain_index(mbps), sum(mbps))),
+            figure(period.window and sum(period.window.mbps.values())),
         )
     return result
 
 
-def print_result(result: Result) -> None:
+def print_result(result: RunReport) -> None:
     console, period, window = stdout(), result.reported, result.window
-    title = f"{result.scenario or 'Run'}: {result.duration_s:g} s on the {result.clock} clock, with emulated radios"
+    title = (
+        f"{result.scenario.name or 'Run'}: {result.duration_s:g} s on the {result.clock} clock, with emulated radios"
+    )
     title += " and real packets" if result.packets else ""
     title += "" if result.kept_up else " (THE MACHINE DID NOT KEEP UP)"
     console.print(printable(title), style="bold", end="\n\n")
     if len(result.periods) > 1:
         console.print(_plans_table(result.periods))
         console.print()
-    planned = period.plan.frame.bandwidth_mbps if period else {}
+    planned = period.planned_mbps if period else {}
     columns = {"Planned Mb/s": planned, "Delivered Mb/s": window.mbps, "Run mean Mb/s": result.mean_mbps}
     if down := {row["node"]: row["throughput_mbps"] for row in result.totals if row["direction"] == "down"}:
         columns["Mean down Mb/s"] = dict.fromkeys(result.mean_mbps, 0.0) | down
@@ -111,9 +113,9 @@ def print_result(result: Result) -> None:
     console.print()
     frames = {0: "the whole run", 1: "1 whole frame"}.get(window.frames, f"{window.frames} whole frames")
     facts = {
-        "Planned": f"plan {period.epoch}, {period.plan.allocator} with {period.plan.mode_finder}" if period else "none",
+        "Planned": f"plan {period.epoch}, {period.allocator} with {period.mode_finder}" if period else "none",
         "Delivered": f"measured over {frames}, from {window.from_s:.2f} to {window.until_s:.2f} s",
-        "Unreachable": ", ".join(period.plan.unreachable if period else ()) or "none",
+        "Unreachable": ", ".join(period.plan.unreachable if period and period.plan else ()) or "none",
         "Collisions": str(result.collisions),
         "Longest exposure": f"{result.longest_exposure_s * 1000:.1f} ms on a primary user's channel",
     }
@@ -121,5 +123,4 @@ def print_result(result: Result) -> None:
         facts["Carried"] = f"{packets.carried_mbit / result.duration_s:.3f} Mb/s, summed over hops"
         for label, counts in (("Packets dropped", packets.drops), ("Frames lost", packets.lost_frames)):
             facts[label] = ", ".join(f"{count:,} ({reason})" for reason, count in counts.items()) or "none"
-    for label, fact in (*facts.items(), *(("Note", note) for note in result.notes)):
-        console.print(f"{label + ':':<18}{printable(fact)}", soft_wrap=True)
+    print_facts([*facts.items(), *(("Note", note) for note in result.notes)])

@@ -9,12 +9,12 @@ from typing import Annotated
 
 import typer
 
-from fairmesh.cli.display import print_json, print_notice
 from fairmesh.cli.http import HttpOptions, build_http, serving
 from fairmesh.cli.interrupt import ending_on_interrupt
 from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.results.display import print_json, print_notice
 from fairmesh_agent.common.errors import InputError
 
 

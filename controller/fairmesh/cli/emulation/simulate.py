@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fairmesh.cli.display import counted, print_error, print_json, print_notice, stderr, stdout, table
 from fairmesh.cli.options import AsJson
+from fairmesh.results.display import counted, print_error, print_facts, print_json, print_notice, stderr, stdout, table
 from fairmesh_agent.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def simulate(
     if seed is None:
         _run_all(report, range(first, first + seeds), min(jobs, seeds))
     else:
-        _take(report, _replay(seed, out or Path(f"fairmesh-seed-{seed}")))
+        _add_outcome(report, _replay(seed, out or Path(f"fairmesh-seed-{seed}")))
     if as_json:
         print_json(report.to_dict())
     else:
@@ -68,11 +68,11 @@ def _run_all(report: "CampaignReport", seeds: range, jobs: int) -> None:
     task = bar.add_task("0 failed", total=len(seeds))
     with bar, closing(run_seeds(seeds, jobs)) as outcomes:
         for outcome in outcomes:
-            _take(report, outcome)
+            _add_outcome(report, outcome)
             bar.update(task, advance=1, description=f"{len(report.failures)} failed")
 
 
-def _take(report: "CampaignReport", outcome: "TrialOutcome") -> None:
+def _add_outcome(report: "CampaignReport", outcome: "TrialOutcome") -> None:
     report.add(outcome)
     if outcome.failures:
         seed, reasons = outcome.seed, "; ".join(outcome.failures)
@@ -112,5 +112,4 @@ def _print_report(report: dict[str, Any]) -> None:
         "Recovered": f"{report['recovered']} to the optimal plan{slowest}",
         "Failed seeds": failed or "none",
     }
-    for label, fact in facts.items():
-        console.print(f"{label + ':':<18}{fact}", soft_wrap=True)
+    print_facts(facts.items())

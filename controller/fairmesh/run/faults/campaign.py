@@ -1,4 +1,4 @@
-"""Many seeds, on one core or several."""
+"""Runs many seeds' storms, and sums up their outcomes."""
 
 import multiprocessing
 import signal
@@ -21,7 +21,7 @@ def _run_seed(seed: int) -> TrialOutcome:
 
 
 def run_seeds(seeds: range, jobs: int = 1) -> Generator[TrialOutcome, None, None]:
-    """In the order of the seeds, and the same for any number of jobs."""
+    """Yield outcomes in the order of the seeds. The number of jobs does not change them."""
     if jobs == 1:
         yield from map(_run_seed, seeds)
         return

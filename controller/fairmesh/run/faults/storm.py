@@ -1,4 +1,4 @@
-"""What a seed stands for: a mesh, its settings, and every fault that is to strike it."""
+"""Draws a storm from a seed: a mesh, its settings, and every fault."""
 
 import math
 from collections.abc import Iterator
@@ -80,7 +80,7 @@ def _draw_nodes(random: Random) -> tuple[Node, ...]:
 
 
 def _draw_user(random: Random, nodes: tuple[Node, ...], channel_count: int) -> PrimaryUser:
-    """It visits, flaps or stays. The last channel is never taken for good, so that there is a plan to return to."""
+    """Draw a primary user. The last channel is never taken for good, so that there is a plan to return to."""
     near, channel, from_s = random.choice(nodes), random.randint(1, channel_count), random.uniform(0.5, STORM_S - 1)
     spans = []
     for _ in range(random.choice((1, 1, 6))):
@@ -101,7 +101,7 @@ def _draw_swap(random: Random, at_s: float) -> Fault:
 
 
 def _draw_episode(random: Random, nodes: tuple[Node, ...], lease_s: float) -> Iterator[Fault]:
-    """A fault and its end, often with a change of plan close by, since that is when a fault can do harm."""
+    """Draw a fault and its end, often near a change of plan, since that is when a fault can do harm."""
     from_s = random.uniform(0.5, STORM_S)
     until_s = from_s + random.choice((0.01, 0.1, 0.4, 0.8, 1.3)) * random.uniform(0.7, 1) * lease_s
     node = random.choice(nodes).id

@@ -1,4 +1,4 @@
-"""One seed: its storm, the calm after it, and the verdict."""
+"""Runs one seed's storm, and judges from outside the controller whether the mesh stayed safe and recovered."""
 
 import traceback
 from collections import Counter
@@ -7,25 +7,29 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from fairmesh.control import actions
-from fairmesh.emulation.fluid.sources import default_sources
-from fairmesh.emulation.fluid.traffic import FluidTraffic
-from fairmesh.emulation.medium import Medium
-from fairmesh.emulation.primary_users import PrimaryUserReporter
 from fairmesh.model.plan import Plan
-from fairmesh.results.recorder import run_start
-from fairmesh.results.trace import Record, Trace
-from fairmesh.run.faults.faults import Faults
-from fairmesh.run.faults.host import StormBackend
-from fairmesh.run.faults.recovery import RecoveryOracle, undelivered
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import FreeChannels, Scenario
+from fairmesh.planning.planner import Planner
+from fairmesh.planning.policies.loading import load_plugins
+from fairmesh.results.trace import Record, run_start
+from fairmesh.run.faults.backend import StormBackend
+from fairmesh.run.faults.injector import FaultInjector
 from fairmesh.run.faults.storm import STORM_S, draw_storm
-from fairmesh.run.testbed import NodeOverrides, Testbed, declared_settings
+from fairmesh.run.meters import frames_to_fill
+from fairmesh.run.testbed import Testbed, declared_settings
+from fairmesh.verify.plans import plan_faults
 
 MAX_EXPOSURE_S = 0.1
 
 _SETTLE_PERIOD_S = 0.02
-_GLANCE_S = 0.1
-_PATIENCE_LEASES, _PATIENCE_S = 4, 6.0
+_CHECK_PERIOD_S = 0.1
+_OPTIMUM_TOLERANCE = 1e-3
+_DELIVERED_SHARE = 0.95
+_RECOVERY_LEASES, _RECOVERY_S = 4, 6.0
 """The time allowed for recovery is the sum of the two."""
 
 
@@ -36,7 +40,7 @@ class TrialOutcome:
     collisions: int
     longest_exposure_s: float
     recovery_s: float | None
-    """From the end of the faults until the mesh was on its optimal plan and stayed there."""
+    """The time from the end of the faults until the mesh was on its optimal plan and stayed there."""
     counts: Counter[str]
 
 
@@ -45,23 +49,18 @@ class Trial:
 
     def __init__(self, seed: int) -> None:
         self.storm = storm = draw_storm(seed)
-        self.trace = Trace()
         scenario, policy = storm.scenario, storm.policy
         self._seed = seed
         self._counts = Counter[str]()
         self._failures: dict[str, str] = {}
-        """The first of each kind."""
-        self._plan: Plan | None = None
-        self._backend = StormBackend(storm, seed, self._hear_controller, self._counts)
+        """The first failure of each kind."""
+        self._backend = StormBackend(storm, seed, self._on_controller_event, self._counts)
         self._timeline = self._backend.timeline
-        self._traffic = FluidTraffic(scenario, default_sources(scenario), policy.slots * policy.slot_us / 1e6)
-        self._medium = Medium(scenario, self.trace, self._traffic.carry)
         controller, agents = declared_settings(scenario.network, policy, storm.lease_s)
         settings = (controller, replace(agents, hold_off_s=storm.hold_off_s, max_hold_off_s=2 * storm.hold_off_s))
-        self._testbed = Testbed(
-            scenario, policy, seed, NodeOverrides(), self._backend, self._medium, self._traffic, settings
-        )
-        self._faults = Faults(storm, self._testbed, self._backend, self.trace, self._counts, self._fail)
+        self._testbed = testbed = Testbed(scenario, policy, seed, self._backend, settings=settings)
+        self.trace, self._medium, self._traffic = testbed.trace, testbed.medium, testbed.traffic
+        self._faults = FaultInjector(storm, testbed, self._backend, self._counts, self._fail)
         self._oracle = RecoveryOracle(scenario, scenario.free_channels(STORM_S))
         self.trace.subscribe(self._watch, "radio.collision", "primary_user.arrive")
 
@@ -79,8 +78,7 @@ class Trial:
                 place = traceback.extract_tb(error.__traceback__)[-1]
                 self._fail("crash", f"{error!r} in {Path(place.filename).name}, line {place.lineno}")
         end_s = self._timeline.now_s
-        medium.silence_all(end_s)
-        medium.settle(end_s)
+        self._testbed.finish(end_s)
         self.trace.emit(end_s, "run.end")
         self._count_air("in_all")
         self._counts["simulated_seconds"] = round(end_s)
@@ -97,23 +95,23 @@ class Trial:
         start = run_start(storm.scenario, storm.policy, "virtual", **settings)
         del start["mesh"]  # the seed gives it, and a storm's trace is not for replay
         self.trace.emit(0.0, "run.start", **start)
-        PrimaryUserReporter(timeline, self._medium, self.trace, lambda: self._plan).schedule(storm.scenario, STORM_S)
+        self._testbed.schedule_primary_users(STORM_S)
         timeline.every(_SETTLE_PERIOD_S, lambda: self._medium.settle(timeline.now_s), first_s=_SETTLE_PERIOD_S)
         self._faults.begin()
 
     def _recover(self) -> float | None:
-        """The mesh must be found on its optimal plan, stay there until no late message is left, and deliver."""
+        """Wait until the mesh is on its optimal plan, stays there until no delayed message is left, and delivers."""
         timeline = self._timeline
-        give_up_s = STORM_S + _PATIENCE_LEASES * self.storm.lease_s + _PATIENCE_S
+        give_up_s = STORM_S + _RECOVERY_LEASES * self.storm.lease_s + _RECOVERY_S
         since_s, problem = None, None
         while timeline.now_s < give_up_s:
-            timeline.run_until(timeline.now_s + _GLANCE_S)
+            timeline.run_until(timeline.now_s + _CHECK_PERIOD_S)
             if problem := next(self._unsettled(), None):
                 since_s = None
                 continue
             since_s = since_s or timeline.now_s
-            if timeline.now_s > self._backend.weather.last_straggler_s:
-                problem = next(self._measure(), None) or next(self._unsettled(), None)
+            if timeline.now_s > self._backend.network.last_arrival_s:
+                problem = next(self._undelivered(), None) or next(self._unsettled(), None)
                 if not problem:
                     return since_s - STORM_S
                 since_s = None
@@ -137,34 +135,36 @@ class Trial:
         yield from (f"cells of {node['id']} are withheld" for node in status["nodes"] if node["withheld_cells"])
         yield from self._oracle.shortfalls(controller.plan, controller.policy)
 
-    def _measure(self) -> Iterator[str]:
-        """Over two frames, once traffic has had a frame for each hop."""
+    def _undelivered(self) -> Iterator[str]:
+        """Name the routers that deliver too little over two frames, once the queues have filled."""
         timeline, plan = self._timeline, self._testbed.controller and self._testbed.controller.plan
         assert plan, "the mesh has settled"
         frame_s = plan.frame.duration_s
-        hops = max((len(route.path) - 1 for routes in plan.routes.values() for route in routes), default=0)
         samples = []
-        for frames in (hops, 2):
+        for frames in (frames_to_fill(plan), 2):
             timeline.run_until(timeline.now_s + frames * frame_s)
             self._medium.settle(timeline.now_s)
             samples.append(self._traffic.delivered_mbit)
         before, after = samples
-        return undelivered(plan, {node: (after[node] - before[node]) / (2 * frame_s) for node in after})
+        for node, mbps in plan.frame.bandwidth_mbps.items():
+            delivered_mbps = (after[node] - before[node]) / (2 * frame_s)
+            if delivered_mbps < _DELIVERED_SHARE * mbps - 1e-6:
+                yield f"{node} delivers {delivered_mbps:.3f} of its {mbps:.3f} Mb/s"
 
     def _count_air(self, when: str) -> None:
         self._counts[f"radio_seconds_{when}"] = round(self._medium.on_air_s)
         self._counts[f"delivered_mbit_{when}"] = round(sum(self._traffic.delivered_mbit.values()))
 
-    def _hear_controller(self, event: actions.ControllerEvent) -> None:
+    def _on_controller_event(self, event: actions.ControllerEvent) -> None:
         if isinstance(event, actions.PlanActive):
-            self._counts["plan_changes"] += bool(self._plan and self._plan.frame.slots != event.plan.frame.slots)
-            self._plan = event.plan
-            self._traffic.resize_queues(event.plan.frame.duration_s)
+            last = self._testbed.plan
+            self._counts["plan_changes"] += bool(last and last.frame.slots != event.plan.frame.slots)
+            self._testbed.plan_began(event.plan)
         elif isinstance(event, actions.PolicyChanged):
             self._counts["policy_swaps"] += 1
         elif isinstance(event, actions.PlanningFailed):
             self._fail("planning", f"planning failed: {event.reason}")
-        self._faults.hear(event)
+        self._faults.on_controller_event(event)
         self.trace.emit(self._timeline.now_s, event.name, **event.details())
 
     def _watch(self, record: Record) -> None:
@@ -177,3 +177,33 @@ class Trial:
 
     def _fail(self, kind: str, reason: str) -> None:
         self._failures.setdefault(kind, f"at {self._timeline.now_s:.2f} s, {reason}")
+
+
+class RecoveryOracle:
+    """Compares the plan in force with one that a fresh planner makes for the true spectrum."""
+
+    def __init__(self, scenario: Scenario, free: FreeChannels) -> None:
+        self._scenario = scenario
+        self._free = free
+        self._fresh: tuple[Policy, Plan] | None = None
+
+    def shortfalls(self, plan: Plan, policy: Policy) -> Iterator[str]:
+        if not self._fresh or self._fresh[0] != policy:
+            self._fresh = (policy, Planner(self._scenario).plan(policy, self._free))
+        fresh = self._fresh[1]
+        if (plan.allocator, plan.frame.slot_us) != (policy.allocator, policy.slot_us):
+            yield "the plan in force is that of an earlier policy"
+        if plan.unreachable != fresh.unreachable:
+            yield f"the plan leaves out {list(plan.unreachable)}, and a fresh one {list(fresh.unreachable)}"
+        if plan.status != fresh.status:
+            yield f"the plan is {plan.status}, and a fresh one {fresh.status}"
+        merit, best = _merit(plan, policy), _merit(fresh, policy)
+        if not np.allclose(merit, best, rtol=_OPTIMUM_TOLERANCE, atol=1e-6):
+            yield f"the plan's merit is {merit}, and a fresh one's {best}"
+        yield from plan_faults(self._scenario, plan, self._free)
+
+
+def _merit(plan: Plan, policy: Policy) -> tuple[float, ...]:
+    """Compare plans by merit, since equally good ones may share out differently. Every weight in a storm is 1."""
+    mbps = np.array(list(plan.ideal.bandwidth_mbps.values()) or [0.0])
+    return load_plugins(policy)[0].merit(mbps, mbps)

@@ -1,15 +1,19 @@
-"""The command line of a user's own script."""
+"""The command line of a user's script: its flags, its progress bar and its exit."""
 
 import argparse
 import signal
 import sys
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from rich.console import Console
+from rich.progress import Progress
+
 from fairmesh.formats.attributes import parse_assignments
+from fairmesh.results.display import print_error
 from fairmesh_agent.common.errors import FairmeshError
-from fairmesh_agent.common.text import printable
 
 
 @contextmanager
@@ -20,7 +24,7 @@ def exiting_on_failure() -> Iterator[None]:
     except FairmeshError as error:
         if _in_notebook():
             raise
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+        print_error(str(error))
         raise SystemExit(error.exit_code) from None
     except KeyboardInterrupt:
         if _in_notebook():
@@ -34,7 +38,7 @@ def _in_notebook() -> bool:
 
 
 def run_arguments(argv: Sequence[str] | None, defaults: dict[str, Any]) -> dict[str, Any]:
-    """Arguments for `Experiment.run`: the `defaults`, and over them what the script's flags say."""
+    """Return the arguments for `Experiment.run`: the `defaults`, overridden by the script's flags."""
     parser = argparse.ArgumentParser(
         epilog="`fairmesh attributes` lists what --set can change.", argument_default=argparse.SUPPRESS
     )
@@ -49,3 +53,14 @@ def run_arguments(argv: Sequence[str] | None, defaults: dict[str, Any]) -> dict[
     given = vars(parser.parse_args([] if argv is None and _in_notebook() else argv))
     attributes = parse_assignments(given.pop("set", []))
     return defaults | given | {"attributes": attributes}
+
+
+@contextmanager
+def progress_bar(duration_s: float) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the run's time. Only the main thread draws, and only on a terminal."""
+    if not (sys.stderr.isatty() and threading.current_thread() is threading.main_thread()):
+        yield lambda now_s: None
+        return
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+        task = bar.add_task("Running", total=duration_s)
+        yield lambda now_s: bar.update(task, completed=now_s)

@@ -1,0 +1,121 @@
+"""Tables and notices, for commands and scripts. Results go to stdout, and everything else to stderr.
+
+Rich and the model are imported late, so that --help is quick.
+"""
+
+import json
+import re
+import sys
+from collections.abc import Collection, Iterable, Mapping
+from functools import cache
+from io import StringIO
+from typing import TYPE_CHECKING, Any
+
+from fairmesh_agent.common.text import printable
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.table import Table
+
+_UNWRAPPED_WIDTH = 10_000
+
+
+@cache
+def stdout() -> "Console":
+    return _console(to_stderr=False)
+
+
+@cache
+def stderr() -> "Console":
+    return _console(to_stderr=True)
+
+
+def _console(to_stderr: bool) -> "Console":
+    """A console that reads no markup, and neither wraps nor pads a line on its way to a file or a pipe."""
+    from rich.console import Console
+
+    class Piped(Console):
+        def print(self, *objects: Any, **options: Any) -> None:
+            with self.capture() as captured:
+                super().print(*objects, **options)
+            self.file.write(re.sub(r" +\n", "\n", captured.get()))
+            self.file.flush()
+
+    kind, width = (Console, None) if (sys.stderr if to_stderr else sys.stdout).isatty() else (Piped, _UNWRAPPED_WIDTH)
+    return kind(stderr=to_stderr, width=width, markup=False, emoji=False, highlight=False)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def print_json(document: object, indent: int | None = None) -> None:
+    print(json.dumps(document, allow_nan=False, indent=indent))
+
+
+def print_notice(text: str) -> None:
+    print(f"note: {printable(text)}", file=sys.stderr)
+
+
+def print_error(text: str) -> None:
+    print(f"error: {printable(text)}", file=sys.stderr)
+
+
+def table(*headings: str, numbers: tuple[str, ...] = ()) -> "Table":
+    """Make an empty table with columns of text, then right-aligned columns of numbers."""
+    from rich import box
+    from rich.table import Table
+
+    result = Table(box=box.HORIZONTALS, show_edge=False, pad_edge=False)
+    for heading in headings:
+        result.add_column(printable(heading), overflow="fold")
+    for heading in numbers:
+        result.add_column(printable(heading), justify="right", overflow="fold")
+    return result
+
+
+def bandwidth_table(
+    columns: Mapping[str, Mapping[str, Any]], wait_s: Mapping[str, float] | None = None, unsummed: Collection[str] = ()
+) -> "Table":
+    """Make a table with a row for each node, then the minimum, the total and Jain's index.
+
+    `columns` maps a heading to Mb/s by node. Headings in `unsummed` hold other figures, which get no summary.
+    """
+    from fairmesh.model.plan import jain_index
+
+    nodes = dict.fromkeys(node for by_node in columns.values() for node in by_node)
+    if wait_s:
+        columns, unsummed = {**columns, "Worst wait s": wait_s}, {*unsummed, "Worst wait s"}
+    result = table("Node", numbers=tuple(columns))
+    for node in nodes:
+        result.add_row(printable(node), *(figure(by_node.get(node)) for by_node in columns.values()))
+    result.add_section()
+    for label, summary in (("Minimum", min), ("Total", sum), ("Jain's index", jain_index)):
+        cells = (
+            "" if heading in unsummed else figure(summary(mbps.values()) if mbps else None)
+            for heading, mbps in columns.items()
+        )
+        result.add_row(label, *cells, style="bold")
+    return result
+
+
+def plain_lines(rows: "Table") -> list[str]:
+    """Render a table with ASCII rules and no styles, for a string that may be printed anywhere."""
+    from rich.box import Box
+    from rich.console import Console
+
+    rows.box, rows.padding = Box(str(rows.box).replace("─", "-")), (0, 1, 0, 0)
+    text = StringIO()
+    Console(file=text, width=_UNWRAPPED_WIDTH, color_system=None, force_jupyter=False, markup=False, emoji=False).print(
+        rows
+    )
+    return [line.rstrip() for line in text.getvalue().splitlines()]
+
+
+def print_facts(facts: Iterable[tuple[str, object]], width: int = 18) -> None:
+    for label, fact in facts:
+        stdout().print(f"{label + ':':<{width}}{printable(fact)}", soft_wrap=True)
+
+
+def figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:z.3f}"

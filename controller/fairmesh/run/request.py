@@ -1,0 +1,56 @@
+"""One run of a script's experiment, as every back end takes it, and how an emulation carries it out."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from fairmesh.emulation.netns.options import NetnsOptions
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
+from fairmesh.results.result import RunReport
+from fairmesh.results.trace import Subscriber
+from fairmesh.run.emulation import Clock, Emulation
+from fairmesh.run.testbed import NodeOverrides
+from fairmesh_agent.common.settings import AgentSettings
+
+CLOCKS: dict[str, Clock] = {"virtual": "virtual", "loopback": "real", "netns": "real"}
+
+
+Call = tuple[float, Callable[[], object]]
+
+
+@dataclass(frozen=True)
+class RunRequest:
+    scenario: Scenario
+    policy: Policy
+    policy_changes: Mapping[str, Any]
+    """The parts of the policy that the script chose. A live testbed keeps its own for the rest."""
+    duration_s: float
+    seed: int
+    run: int
+    agents: Mapping[str, AgentSettings]
+    calls: tuple[Call, ...]
+    subscribers: tuple[tuple[Subscriber, tuple[str, ...]], ...]
+
+
+def run_emulated(
+    request: RunRequest, backend: str, interval_s: float | None, on_progress: Callable[[float], None]
+) -> RunReport:
+    emulation = Emulation(
+        request.scenario,
+        request.policy,
+        request.duration_s,
+        CLOCKS[backend],
+        request.seed,
+        request.run,
+        interval_s=interval_s,
+        series=True,
+        overrides=NodeOverrides(agents=request.agents),
+        netns=NetnsOptions() if backend == "netns" else None,
+    )
+    for subscriber, sources in request.subscribers:
+        emulation.trace.subscribe(subscriber, *sources)
+    emulation.trace.subscribe(lambda record: on_progress(record["t"]), "run.progress")
+    for at_s, callback in request.calls:
+        emulation.at(at_s, callback)
+    return emulation.run()
