@@ -14,7 +14,7 @@ from fairmesh.formats.files.document import Document
 from fairmesh.formats.files.source import OnNotice
 from fairmesh.formats.files.validation import validated
 from fairmesh.model.scenario import Scenario
-from fairmesh.results.recording import at_line, begin_recording, trace_records
+from fairmesh.results.recording import read_trace
 from fairmesh.results.result import RESULT_VERSION, SAVED_VERSION
 from fairmesh_agent.common.errors import InputError
 
@@ -149,23 +149,17 @@ def is_trace(path: Path) -> bool:
 
 
 def history_of_trace(path: Path, on_notice: OnNotice) -> RunHistory:
-    trace: _TraceReader | None = None
-    for number, record in trace_records(path):
-        with at_line(path, number):
-            if trace is None:
-                trace = _TraceReader(begin_recording(record).scenario)
-            else:
-                trace.take(record)
+    trace, ended = read_trace(path, lambda start: _TraceReader(start.mesh), _TraceReader.take)
     if trace is None or not trace.plans or trace.end_s <= 0:
         raise InputError(f"{path}: the trace ends before a plan took effect, so there is nothing to draw")
-    if not trace.ended:
+    if not ended:
         on_notice(f"{path} is cut off at {trace.end_s:.3f} s, and is drawn up to there")
     return trace.history()
 
 
 class _TraceReader:
     def __init__(self, scenario: Scenario) -> None:
-        self.end_s, self.ended = 0.0, False
+        self.end_s = 0.0
         self.plans: list[PlanSpan] = []
         self._allowed = {node.id: scenario.allowed_channels(node) for node in scenario.nodes}
         self._lacking: dict[int, set[str]] = {channel.id: set() for channel in scenario.channels}
@@ -177,8 +171,6 @@ class _TraceReader:
         match record["event"]:
             case "run.start":
                 raise InputError("a second run begins here; draw one run at a time")
-            case "run.end":
-                self.ended = True
             case "node.sample":
                 self._rows.append(_NodeSample.model_validate(record))
             case "plan.active":

@@ -2,11 +2,10 @@
 
 import json
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO
+from typing import Annotated, BinaryIO, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -14,8 +13,10 @@ from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.hardware import AnnouncedHardware, with_announced
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, Node, Scenario
-from fairmesh.results.trace import TRACE_VERSION
+from fairmesh.results.trace import TRACE_VERSION, Record
 from fairmesh_agent.common.errors import InputError
+
+T = TypeVar("T")
 
 MAX_LINE_BYTES = 64 * 2**20
 
@@ -26,7 +27,7 @@ class _RecordedLine(BaseModel):
     t: float
 
 
-class _Start(_RecordedLine):
+class TraceStart(_RecordedLine):
     mesh: Scenario
     clock: str
 
@@ -69,15 +70,7 @@ class Recording:
 
 
 def read_recording(path: Path, on_notice: Callable[[str], None]) -> Recording:
-    recording: Recording | None = None
-    ended = False
-    for number, record in trace_records(path):
-        with at_line(path, number):
-            if recording is None:
-                recording = begin_recording(record)
-            else:
-                _take(recording, record)
-        ended = ended or record["event"] == "run.end"
+    recording, ended = read_trace(path, lambda start: Recording(start.mesh, [], start.t, start.clock), _take)
     if recording is None:
         raise InputError(f"{path}: holds no trace; record one with --trace on `fairmesh emulate` or `controller`")
     recording.jobs = [job for job in recording.jobs if job.yields or job.error]
@@ -88,20 +81,31 @@ def read_recording(path: Path, on_notice: Callable[[str], None]) -> Recording:
     return recording
 
 
-@contextmanager
-def at_line(path: Path, number: int) -> Iterator[None]:
-    """Add the file and line number to any error about one of a trace's lines."""
-    try:
-        yield
-    except ValidationError as error:
-        fault = error.errors()[0]
-        place = ".".join(map(str, fault["loc"]))
-        raise InputError(f"{path}, line {number}: {place}: {fault['msg']}") from None
-    except InputError as error:
-        raise InputError(f"{path}, line {number}: {error}") from None
+def read_trace(
+    path: Path, begin: Callable[[TraceStart], T], take: Callable[[T, Record], None]
+) -> tuple[T | None, bool]:
+    """Build a state from the first record with `begin`, and pass it each later record with `take`.
+
+    Returns the state, or None for an empty file, and whether the trace reached `run.end`.
+    """
+    state, ended = None, False
+    for number, record in _records(path):
+        try:
+            if state is None:
+                state = begin(_start(record))
+            else:
+                take(state, record)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            place = ".".join(map(str, fault["loc"]))
+            raise InputError(f"{path}, line {number}: {place}: {fault['msg']}") from None
+        except InputError as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
+        ended = ended or record["event"] == "run.end"
+    return state, ended
 
 
-def trace_records(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
+def _records(path: Path) -> Iterator[tuple[int, Record]]:
     try:
         with path.open("rb") as file:
             yield from _parsed(path, file)
@@ -109,7 +113,7 @@ def trace_records(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
-def _parsed(path: Path, file: BinaryIO) -> Iterator[tuple[int, dict[str, Any]]]:
+def _parsed(path: Path, file: BinaryIO) -> Iterator[tuple[int, Record]]:
     for number, line in enumerate(iter(partial(file.readline, MAX_LINE_BYTES), b""), start=1):
         if len(line) == MAX_LINE_BYTES:
             raise InputError(f"{path}, line {number}: longer than {MAX_LINE_BYTES // 2**20} MiB, so this is no trace")
@@ -126,15 +130,16 @@ def _parsed(path: Path, file: BinaryIO) -> Iterator[tuple[int, dict[str, Any]]]:
         yield number, record
 
 
-def begin_recording(record: dict[str, Any]) -> Recording:
+def _start(record: Record) -> TraceStart:
     if record["event"] != "run.start":
         raise InputError("a trace begins with run.start")
     if record.get("version") != TRACE_VERSION:
         raise InputError(f"the trace's version is not {TRACE_VERSION}, the one that this Fairmesh reads")
     if "mesh" not in record:
         raise InputError("the trace does not carry its scenario; record it again with this Fairmesh")
-    start = _Start.model_validate(record)
-    return Recording(_checked(start.mesh), [], start.t, start.clock)
+    start = TraceStart.model_validate(record)
+    _checked(start.mesh)
+    return start
 
 
 def _checked(scenario: Scenario) -> Scenario:
@@ -143,7 +148,7 @@ def _checked(scenario: Scenario) -> Scenario:
     return scenario
 
 
-def _take(recording: Recording, record: dict[str, Any]) -> None:
+def _take(recording: Recording, record: Record) -> None:
     recording.end_s = max(recording.end_s, _RecordedLine.model_validate(record).t)
     job = recording.jobs[-1] if recording.jobs else None
     match record["event"]:

@@ -111,6 +111,7 @@ class Emulation:
         self._pending_changes: list[dict[str, str]] = []
         """Changes of policy that the controller is still planning for."""
         self._incidents: dict[str, None] = {}
+        """Notes on what went wrong or was changed by hand, each once and in order."""
         self._silences = Counter[str | None]()
         """How often a running agent was found silent, by reason, or free to send (None)."""
 

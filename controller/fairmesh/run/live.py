@@ -62,7 +62,7 @@ class _LiveRun:
             self._note("no plan was in force")
         request, periods, notes = self._request, tuple(self._periods), tuple(self._notes)
         return RunReport(
-            request.scenario, policy, "live", request.seed, request.run, request.duration_s, periods, notes
+            request.scenario, policy.model_dump(), "live", request.seed, request.run, request.duration_s, periods, notes
         )
 
     def _now_s(self) -> float:
@@ -140,7 +140,7 @@ class _LiveRun:
         try:
             self._operator.set_policy(self._original_policy)
         except FairmeshError as error:
-            self._note(f"the testbed's own policy may not be back: {error}. It was {self._found_policy}")
+            self._note(f"the testbed's own policy may not be back: {error}. It was {self._original_policy}")
 
     def _note(self, text: str) -> None:
         """Print a note at once, since a run may be long, or end with no result."""

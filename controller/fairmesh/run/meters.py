@@ -30,7 +30,7 @@ class _FrameSample:
 
 
 class _PlanSamples:
-    """The samples of one plan: the first few, one of which will open the window, and the latest."""
+    """Keeps one plan's first few samples, one of which will open its delivery window, and its latest."""
 
     def __init__(self, epoch: int, plan: Plan, start_s: float) -> None:
         self.epoch = epoch

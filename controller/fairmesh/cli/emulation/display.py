@@ -89,7 +89,7 @@ def _plans_table(periods: Sequence[Period]) -> Table:
             printable(f"{period.epoch} {period.allocator}"),
             f"{period.from_s:.2f}",
             *map(figure, (min(mbps, default=0), jain_index(mbps), sum(mbps))),
-            figure(period.window and sum(period.window.mbps.values())),
+            figure(sum(period.window.mbps.values()) if period.window else None),
         )
     return result
 

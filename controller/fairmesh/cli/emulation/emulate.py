@@ -63,7 +63,7 @@ def emulate(
     from fairmesh.run.emulation import Emulation, EventError
     from fairmesh_agent.common.logs import configure_logging
 
-    configure_logging("critical")  # the narration says it all, in plainer words
+    configure_logging("critical")  # the narration reports the same events
     source = context.params["path"]
     for flag, path in (("--trace", trace), ("--results", results)):
         if path and os.path.realpath(path) == os.path.realpath(source):
@@ -82,7 +82,7 @@ def emulate(
             run,
             interval_s=interval_s,
             series=results is not None,
-            # Somebody who sets a limit means it, even if the run may then not repeat.
+            # An explicit limit is kept, even though the run may then not be repeatable.
             keep_time_limit=policy.time_limit_s != Policy().time_limit_s,
             netns=NetnsOptions(1.0 if rate_scale is None else rate_scale, capture) if netns else None,
         )

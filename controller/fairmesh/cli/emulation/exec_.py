@@ -19,7 +19,7 @@ def exec_(
     """Run a program on a node of the running `emulate --netns`."""
     from fairmesh.emulation.netns.visit import become
 
-    # Flags end at NODE, so that the program's own need no `--`; one that is given is then still here.
+    # Our flags end at NODE, so `--` is optional, and the parser leaves it in the command.
     if command[0] == "--":
         command = command[1:]
     if not command or not command[0] or command[0].startswith("-"):

@@ -1,4 +1,4 @@
-"""Carries out a storm's faults, and counts those that really struck."""
+"""Injects a storm's faults, and counts those that had an effect."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -47,7 +47,7 @@ class FaultInjector:
         self._switch_on()
 
     def on_controller_event(self, event: actions.ControllerEvent) -> None:
-        """Note what a controller with a store must not forget."""
+        """Note the policy and epoch, which a restarted controller must remember."""
         if isinstance(event, actions.PolicyChanged) and self._testbed.controller:
             self._policies = [self._testbed.controller.policy]
         elif isinstance(event, actions.PlanActive):

@@ -11,7 +11,7 @@ from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Channel, NetworkFaults, Node, PrimaryUser, Scenario
 
 STORM_S = 10.0
-"""Faults strike until then."""
+"""How long a storm lasts."""
 
 _RANGE_M = 250
 _ALLOCATORS = ("lmmba", "mmba", "mba")
@@ -110,7 +110,7 @@ def _draw_episode(random: Random, nodes: tuple[Node, ...], lease_s: float) -> It
         yield _draw_swap(random, from_s + random.uniform(-0.3, 0.3))
     if kind == "twin":
         yield Fault(from_s, "twin_up", {"node": node})
-        # A twin takes over only from an agent that is not heard.
+        # A twin, a second agent with the same id, takes over only while the first is not heard.
         until_s += lease_s
         yield Fault(until_s + random.uniform(-1, 1) * lease_s, "twin_down", {"node": node})
     if kind == "partition" or (kind == "twin" and random.random() < 0.7):
