@@ -59,9 +59,10 @@ def _places(limits: Limits, allowed: Ranges | None, width_mhz: float | None) -> 
     if limits.centres_mhz and widths_mhz:
         places = [(centre_mhz, widths_mhz[0]) for centre_mhz in limits.centres_mhz]
     elif allowed:  # a listed range may be narrower than the usual width
-        places = [
-            p for one in allowed for p in next(filter(None, (list(cut([one], w)) for w in widths_mhz or [0])), [])
-        ]
+        places = []
+        for one in allowed:
+            cuts = (list(cut([one], w)) for w in widths_mhz or [0])
+            places += next(filter(None, cuts), [])
     else:
         places = list(cut(limits.bands_mhz or (), widths_mhz[0])) if widths_mhz else []
     for place in places:

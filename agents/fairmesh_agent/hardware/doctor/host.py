@@ -28,9 +28,8 @@ def check_permissions(profile: Profile, tun: bool) -> Finding:
     if tun and not os.access("/dev/net/tun", os.R_OK | os.W_OK):
         fix = "run `modprobe tun`, or pass the device into the container"
         return Finding("permissions", "failed", "/dev/net/tun cannot be opened", fix)
-    return Finding(
-        "permissions", "ok", f"it has {' and '.join(sorted(needed))}" if needed else "no capability is needed"
-    )
+    detail = f"it has {' and '.join(sorted(needed))}" if needed else "no capability is needed"
+    return Finding("permissions", "ok", detail)
 
 
 def _capabilities() -> set[str]:
@@ -48,7 +47,11 @@ def check_clock(profile: Profile) -> Iterator[Finding]:
     else:
         fix = "run chrony or PTP, or go without it: --set agent.clock=estimate"
         yield Finding("clock", "failed", str(clock.fault), fix)
-    late_s = [_lateness_s() for _ in range(_NAPS)]
+    late_s = []
+    for _ in range(_NAPS):
+        due_s = time.monotonic() + _NAP_S
+        time.sleep(_NAP_S)
+        late_s.append(time.monotonic() - due_s)
     figures = {"median_us": median(late_s) * 1e6, "longest_us": max(late_s) * 1e6}
     detail = f"late by a median of {figures['median_us']:.0f} us, and at most {figures['longest_us']:.0f} us of {_NAPS}"
     if max(late_s) <= _TOLERABLE_LATENESS_S:
@@ -56,9 +59,3 @@ def check_clock(profile: Profile) -> Iterator[Finding]:
     else:
         fix = "an agent that wakes late loses air time; raise its priority with `nice -n -10`, or use longer slots"
         yield Finding("wake-ups", "warning", detail, fix, figures)
-
-
-def _lateness_s() -> float:
-    due_s = time.monotonic() + _NAP_S
-    time.sleep(_NAP_S)
-    return time.monotonic() - due_s

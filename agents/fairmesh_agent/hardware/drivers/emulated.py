@@ -67,9 +67,7 @@ class Pipes:
 
     def send(self, peer: str | None, channel: int, at_s: float, frame: bytes) -> None:
         """Send to `peer`, or to all if it is None. A peer that is not reading loses the frame."""
-        names = (
-            [node_hash(peer).hex()] if peer else [path.name for path in self._folder.iterdir() if path != self._path]
-        )
+        names = [node_hash(peer).hex()] if peer else [p.name for p in self._folder.iterdir() if p != self._path]
         for name in names:
             try:
                 if name not in self._to_peers:

@@ -1,6 +1,7 @@
 """The driver for Linux Wi-Fi cards, which injects frames in monitor mode."""
 
 import math
+import secrets
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -40,7 +41,7 @@ class Nl80211Driver(FrameDriver):
         self.frame_overhead_s = frames.overhead_s(rate_mbps)
         self._rate_mbps = rate_mbps
         self._installation = Installation(outdoor, radar_watched).checked()
-        self._address = frames.new_address()
+        self._address = b"\x02" + secrets.token_bytes(5)  # a local one, since cheap cards may share their MAC
         self._bands: dict[int, Band] = {}
         self._power_dbm = math.inf
         self._granted: dict[int, tuple[int, Setting]] = {}
@@ -117,9 +118,8 @@ class Nl80211Driver(FrameDriver):
         if (band := self._bands.get(channel)) is None:
             return f"{name} may not use channel {channel}"
         rule = rule_of_card(rules, band)
-        objection = self._installation.objection(rule, band) or radar_objection(
-            watch.radar_until_s, band, time.monotonic()
-        )
+        objection = self._installation.objection(rule, band)
+        objection = objection or radar_objection(watch.radar_until_s, band, time.monotonic())
         if objection or rule is None:
             return f"{name} may not use {band.centre_mhz:g} MHz: {objection}"
         return Setting(round(band.centre_mhz), math.floor(min(self._power_dbm, rule.max_power_dbm)))

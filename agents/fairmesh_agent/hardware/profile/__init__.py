@@ -34,7 +34,17 @@ class Profile:
     ) -> None:
         names = [names] if isinstance(names, str) else names
         self.name = " + ".join(names)
-        raw = _load_all(names, changes, only_sensor)
+        raw = RawProfile()
+        for name in names:
+            raw.add(load(name))
+        if only_sensor:
+            raw.sensors = [RawTable(f"sensor {only_sensor['name']}", dict(only_sensor))]
+        for change in changes:
+            path, equals, value = change.partition("=")
+            with errors_at(f"--set {change}"):
+                if not equals:
+                    raise InputError("expected KEY=VALUE")
+                raw.change(path.strip(), FlagValue(value.strip()), f"--set {change}")
         self.description, self.tested_on, self.variables = raw.description, raw.tested_on, raw.variables
         for table in (*raw.radios, *raw.sensors):
             table.variables["node"] = node
@@ -78,21 +88,6 @@ class Profile:
     def open_system_clock(self) -> SystemClock | None:
         with errors_at(f"profile {self.name}: agent"):
             return SystemClock(self.settings.clock_error_s) if self.settings.clock == "system" else None
-
-
-def _load_all(names: Sequence[str], changes: Sequence[str], only_sensor: Mapping[str, Any] | None) -> RawProfile:
-    raw = RawProfile()
-    for name in names:
-        raw.add(load(name))
-    if only_sensor:
-        raw.sensors = [RawTable(f"sensor {only_sensor['name']}", dict(only_sensor))]
-    for change in changes:
-        path, equals, value = change.partition("=")
-        with errors_at(f"--set {change}"):
-            if not equals:
-                raise InputError("expected KEY=VALUE")
-            raw.change(path.strip(), FlagValue(value.strip()), f"--set {change}")
-    return raw
 
 
 def _agent_settings(raw: RawProfile) -> AgentSettings:

@@ -33,23 +33,25 @@ _SHAPES: dict[str, tuple[type | tuple[type, ...], str]] = {
 _VARIABLE = re.compile(r"\{(\w+)\}")
 
 
-def profile_folders() -> list[Path]:
-    """Return the folders in search order."""
+def _installed() -> list[Path]:
+    """List the profiles that are found by name. Of two with the same name, the first counts."""
     config_home = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")  # noqa: PTH111 - Path's may raise
-    return [Path(config_home, "fairmesh/profiles"), Path("/etc/fairmesh/profiles"), SHIPPED]
+    paths: list[Path] = []
+    for folder in (Path(config_home, "fairmesh/profiles"), Path("/etc/fairmesh/profiles"), SHIPPED):
+        with suppress(OSError):
+            paths += [path for path in folder.iterdir() if path.suffix == ".toml"]
+    return paths
 
 
 def named_profiles() -> dict[str, Path]:
-    found = {path.stem: path for folder in reversed(profile_folders()) for path in _profiles_in(folder)}
-    return dict(sorted(found.items()))
+    return dict(sorted({path.stem: path for path in reversed(_installed())}.items()))
 
 
 def find(name_or_path: str, wanted_by: Path | None = None) -> Path:
     """Find a profile. The one that extends it, `wanted_by`, may have the same name, and is the base of paths."""
-    for folder in profile_folders():
-        for path in _profiles_in(folder):
-            if path.stem == name_or_path and path != wanted_by:
-                return path
+    for path in _installed():
+        if path.stem == name_or_path and path != wanted_by:
+            return path
     path = wanted_by.parent / name_or_path if wanted_by else Path(name_or_path)
     if "\0" in name_or_path or not os.path.lexists(path):
         raise InputError(f"no such file or shipped profile; {suggest(name_or_path, named_profiles())}")
@@ -71,13 +73,6 @@ def read(path: Path) -> dict[str, Any]:
         raise InputError(f"not TOML: {error}") from None
     except RecursionError:
         raise InputError("nested too deeply") from None
-
-
-def _profiles_in(folder: Path) -> list[Path]:
-    try:
-        return [path for path in folder.iterdir() if path.suffix == ".toml"]
-    except OSError:
-        return []
 
 
 class FlagValue(str):

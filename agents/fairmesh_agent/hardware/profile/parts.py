@@ -114,9 +114,8 @@ def _figure(key: str, value: Any) -> Any:
     if key in _LISTS:
         if value == []:
             raise InputError(f"{key} is empty; leave it out to allow any")
-        return tuple(
-            check_number(key, one, ROUNDING_MHZ, MAX_MHZ) for one in (value if type(value) is list else [value])
-        )
+        values = value if type(value) is list else [value]
+        return tuple(check_number(key, mhz, ROUNDING_MHZ, MAX_MHZ) for mhz in values)
     if key not in _BOUNDS:
         raise InputError(f"unknown key {key!r}; {suggest(key, (*_BOUNDS, *_LISTS, 'bands_mhz', 'driver', 'sources'))}")
     number = check_number(key, value, *_BOUNDS[key])

@@ -102,9 +102,7 @@ class DriverSupervisor:
         try:
             self._driver.activate(radio.number, channel, peer, start_s, until_s)
             if (now_s := self._clock()) > max(start_s, radio.tuned_s, called_s + _MIN_BLOCKING_S):
-                raise OverrunError(
-                    f"tuning took {(now_s - called_s) * 1e3:.1f} ms, past the start of the transmit window"
-                )
+                raise OverrunError(f"tuning took {(now_s - called_s) * 1e3:.1f} ms, into the transmit window")
         except Exception as error:  # a driver is a plugin
             self.silence(radio)
             self.blame(error, radio)

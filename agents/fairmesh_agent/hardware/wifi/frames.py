@@ -1,7 +1,6 @@
 """Wraps Fairmesh frames in 802.11 broadcast frames with a radiotap header, and sends them on a packet socket."""
 
 import errno
-import secrets
 import socket
 import struct
 import time
@@ -43,11 +42,6 @@ _FILTER = (
     (0x06, 0, 0, _BUFFER_BYTES),
     (0x06, 0, 0, 0),
 )
-
-
-def new_address() -> bytes:
-    """Return a random, locally administered MAC address, since cheap cards may share theirs."""
-    return b"\x02" + secrets.token_bytes(5)
 
 
 def overhead_s(rate_mbps: float) -> float:

@@ -53,9 +53,14 @@ class Monitor:
         self._warned_of_power = False
         with ExitStack() as stack, self.attempt("use it"):
             self._kernel = stack.enter_context(closing(Nl80211()))
-            self._links = stack.enter_context(closing(Netlink(ROUTE)))
+            self._links = Netlink(ROUTE)
+            stack.enter_context(self._links.socket)
             self._interface = self._kernel.find(name)
-            self._lock(stack.enter_context(socket.socket(socket.AF_UNIX)))
+            lock = stack.enter_context(socket.socket(socket.AF_UNIX))
+            try:  # the kernel frees an abstract socket's name however the process ends
+                lock.bind(f"\0fairmesh-wifi-card-{self._interface.card}")
+            except OSError:
+                raise DriverError(f"{name}: its card is in use by an agent, or is named twice") from None
             stack.callback(self._restore)
             self.prepare()
             self._resources = stack.pop_all()
@@ -112,13 +117,6 @@ class Monitor:
             advice = f"; {_ADVICE[error.errno]}" if error.errno in _ADVICE else ""
             raise DriverError(f"{self.name}: cannot {action}: {error.strerror}{advice}") from None
 
-    def _lock(self, holder: socket.socket) -> None:
-        """Lock the card with an abstract socket name, which the kernel frees however the process ends."""
-        try:
-            holder.bind(f"\0fairmesh-wifi-card-{self._interface.card}")
-        except OSError:
-            raise DriverError(f"{self.name}: its card is in use by an agent, or is named twice") from None
-
     def _recall(self, link: bytes) -> _OriginalState:
         alias = unpack(link[_LINK.size :]).get(_ALIAS, b"").rstrip(b"\0")
         if note := _NOTE_PATTERN.fullmatch(alias):
@@ -129,9 +127,8 @@ class Monitor:
         rules = self._kernel.rules(interface)
         usual = [rules[tuning.mhz]] if tuning.mhz in rules else [rule for rule in rules.values() if not rule.disabled]
         limited = power_dbm > 0 and all(power_dbm != math.floor(rule.max_power_dbm) for rule in usual)
-        return _OriginalState(
-            interface.mode, _LINK.unpack_from(link)[3] & _UP, *tuning, int(power_dbm) * limited, alias
-        )
+        up = _LINK.unpack_from(link)[3] & _UP
+        return _OriginalState(interface.mode, up, *tuning, int(power_dbm) * limited, alias)
 
     def _restore(self) -> None:
         if (before := self._before) is None:

@@ -55,7 +55,7 @@ def unpack(data: bytes) -> Attributes:
     while at + _ATTRIBUTE.size <= len(data):
         size, kind = _ATTRIBUTE.unpack_from(data, at)
         attributes[kind & _TYPE_MASK] = data[at + _ATTRIBUTE.size : at + size]
-        at += _aligned(max(size, _ATTRIBUTE.size))
+        at += max(size + -size % 4, _ATTRIBUTE.size)
     return attributes
 
 
@@ -94,20 +94,13 @@ class Netlink:
                 else:
                     return answers
 
-    def close(self) -> None:
-        self.socket.close()
-
-
-def _aligned(size: int) -> int:
-    return size + -size % 4
-
 
 def _messages(data: bytes) -> Iterator[tuple[int, int, bytes]]:
     at = 0
     while at + _HEADER.size <= len(data):
         size, kind, _, sequence, _ = _HEADER.unpack_from(data, at)
         yield kind, sequence, data[at + _HEADER.size : at + size]
-        at += _aligned(max(size, _HEADER.size))
+        at += max(size + -size % 4, _HEADER.size)
 
 
 class WifiTuning(NamedTuple):
@@ -203,7 +196,7 @@ class Nl80211:
         return self._netlink.socket.fileno()
 
     def close(self) -> None:
-        self._netlink.close()
+        self._netlink.socket.close()
 
     def _ask(self, command: int, attributes: bytes = b"", dump: bool = False) -> list[Attributes]:
         answers = self._netlink.ask(self._family, bytes([command, 1, 0, 0]) + attributes, dump)

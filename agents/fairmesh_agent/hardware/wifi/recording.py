@@ -77,17 +77,14 @@ class IwRecording:
         elif _COUNTRY.match(line):
             self._interface, self._domain = None, []
             self.domains.append(self._domain)
-            self._count_rule()
+            self._rule_count += 1
         elif self._domain is not None:
             self._domain.append(_parse_rule(line))
-            self._count_rule()
+            self._rule_count += 1
         elif self._interface is not None:
             self._take_counter(self._interface, line)
         elif "regulatory domain change" not in line:
             raise InputError("not a line that iw prints here")
-
-    def _count_rule(self) -> None:
-        self._rule_count += 1
         if self._rule_count > _MAX_RULES:
             raise InputError(f"more than the limit of {_MAX_RULES} regulatory rules")
 

@@ -76,9 +76,8 @@ class SurveyCounters(NamedTuple):
     def since(self, earlier: "SurveyCounters") -> "SurveyCounters | None":
         """Return the increase since `earlier`, or None if the counters were reset."""
         times = [None if now is None else now - (then or 0) for now, then in zip(self[:3], earlier[:3], strict=True)]
-        return (
-            None if any(ms is not None and ms < 0 for ms in times) else SurveyCounters._make([*times, self.noise_dbm])
-        )
+        was_reset = any(ms is not None and ms < 0 for ms in times)
+        return None if was_reset else SurveyCounters._make([*times, self.noise_dbm])
 
 
 class WifiFinding(NamedTuple):

@@ -38,7 +38,7 @@ class GnuRadioDriver(FrameDriver):
         ins, outs = _endpoints("to_flowgraph", to_flowgraph), _endpoints("from_flowgraph", from_flowgraph)
         if len(ins) != len(outs) or len({*ins, *outs}) != 2 * len(ins):
             raise InputError("to_flowgraph and from_flowgraph need one endpoint for each radio, and none twice")
-        self._gain_db = check_number("gain_db", gain_db, -100, 100)
+        gain_db = self._gain_db = check_number("gain_db", gain_db, -100, 100)
         self._output_dbm = None if output_dbm is None else check_number("output_dbm", output_dbm, -200, 100)
         self.latency_s = check_number("latency_s", latency_s, 0.0001, 10)
         self.max_frame_bytes = int(check_number("max_frame_bytes", max_frame_bytes, 128, 4000))
@@ -50,9 +50,7 @@ class GnuRadioDriver(FrameDriver):
             flowgraphs = [
                 stack.enter_context(closing(Flowgraph(*pair, timeout_s))) for pair in zip(ins, outs, strict=True)
             ]
-            self._radios = [
-                FlowgraphRadio(number, flowgraph, self._gain_db) for number, flowgraph in enumerate(flowgraphs)
-            ]
+            self._radios = [FlowgraphRadio(n, flowgraph, gain_db) for n, flowgraph in enumerate(flowgraphs)]
             for flowgraph in flowgraphs:
                 flowgraph.wait_for(flowgraph.ask())  # no error yet: the flowgraph may start later
             self._stack = stack.pop_all()
@@ -72,9 +70,7 @@ class GnuRadioDriver(FrameDriver):
         known = [status for radio in self._radios if (status := radio.flowgraph.status)]
         self._mbps = min(status.bit_rate for status in known) / 1e6
         self.frame_overhead_s = max(status.overhead for status in known)
-        self._bands = {
-            channel: band for channel, band in bands.items() if all(_can_tune_to(one, band) for one in known)
-        }
+        self._bands = {c: band for c, band in bands.items() if all(status.supports(band) for status in known)}
         return frozenset(self._bands)
 
     def time_retune(self, radio: int, channel: int) -> float:
@@ -128,10 +124,6 @@ def _endpoints(name: str, given: object) -> list[str]:
     if not listed or not all(isinstance(one, str) and re.fullmatch(r"(tcp|ipc)://[^\0]+", one) for one in listed):
         raise InputError(f"{name} must be tcp://HOST:PORT or ipc://PATH, or a list of them, not {given!r}")
     return [str(one) for one in listed]
-
-
-def _can_tune_to(status: Status, band: Band) -> bool:
-    return status.min_freq <= band.centre_mhz * 1e6 <= status.max_freq and status.width <= band.width_mhz * 1e6
 
 
 class FlowgraphRadio:

@@ -14,6 +14,7 @@ import zmq
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.hardware.drivers import DriverError
 from fairmesh_agent.hardware.drivers.gnuradio import pmt
+from fairmesh_agent.protocol.messages import Band
 
 _VERSION = 1
 _ASKING_GAP_S = 0.2
@@ -34,6 +35,9 @@ class Status(NamedTuple):
     width: float
     bit_rate: float
     overhead: float
+
+    def supports(self, band: Band) -> bool:
+        return self.min_freq <= band.centre_mhz * 1e6 <= self.max_freq and self.width <= band.width_mhz * 1e6
 
 
 class Flowgraph:

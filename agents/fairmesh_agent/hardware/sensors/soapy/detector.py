@@ -84,9 +84,8 @@ class NoiseFloor:
 
 
 def clearly_below(low: PowerLevel, high: PowerLevel) -> bool:
-    return math.log(high.power / low.power) > _AGREEMENT_SIGMAS * math.sqrt(
-        1 / low.effective_bins + 1 / high.effective_bins
-    )
+    sigma = math.sqrt(1 / low.effective_bins + 1 / high.effective_bins)
+    return math.log(high.power / low.power) > _AGREEMENT_SIGMAS * sigma
 
 
 def _pooled(levels: deque[PowerLevel] | list[PowerLevel]) -> PowerLevel:
@@ -153,9 +152,8 @@ class Detector:
             return unsensed("the device tunes to no reference for the noise floor: set reference_mhz")
         floor_dbfs, above_db = decibels(floor.power), decibels(level.power / floor.power)
         if calibrated_dbfs is None and floor_dbfs > _LOUDEST_FLOOR_DBFS:
-            return EnergyFinding(
-                False, at_s, f"no noise floor: nowhere is quieter than {floor_dbfs:.1f} dBFS; lower gain_db"
-            )
+            reason = f"no noise floor: nowhere is quieter than {floor_dbfs:.1f} dBFS; lower gain_db"
+            return EnergyFinding(False, at_s, reason)
         if calibrated_dbfs is not None and above_db < -_DEAF_DB and level.effective_bins >= _MIN_EFFECTIVE_BINS:
             return EnergyFinding(False, at_s, f"{-above_db:.1f} dB under noise_floor_dbfs: calibrate at this gain")
         part_rate = 1 - (1 - self._settings.false_alarm_rate) ** (1 / parts)

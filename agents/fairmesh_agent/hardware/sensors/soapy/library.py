@@ -71,7 +71,7 @@ class Device:
         self._stream: int | None = None
         self._handle = self._functions["Device_makeStrArgs"](arguments.encode())
         if not self._handle:
-            raise self._error("does not open", self._last_error())
+            raise self._error("does not open")
 
     def start(self, rate_hz: float, gain_db: float | None, antenna: str | None, stream_args: str) -> None:
         if not self._call("getNumChannels", _RX):
@@ -122,7 +122,7 @@ class Device:
     def _call(self, name: str, *arguments: object) -> Any:
         result = self._functions[f"Device_{name}"](self._handle, *arguments)
         if self._functions["Device_lastStatus"]():
-            raise self._error(f"fails in {name}", self._last_error())
+            raise self._error(f"fails in {name}")
         return result
 
     def _check(self, result: int) -> int:
@@ -130,8 +130,6 @@ class Device:
             raise self._error("does not stream", self._functions["_errToStr"](result).decode())
         return result
 
-    def _last_error(self) -> str:
-        return str(self._functions["Device_lastError"]().decode(errors="replace"))
-
-    def _error(self, what: str, why: str) -> FairmeshError:
+    def _error(self, what: str, why: str | None = None) -> FairmeshError:
+        why = why or self._functions["Device_lastError"]().decode(errors="replace")
         return FairmeshError(f"SoapySDR device {self._name!r} {what}: {why}")

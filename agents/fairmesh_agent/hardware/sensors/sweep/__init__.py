@@ -95,12 +95,15 @@ class SweepSensor(ListeningSensor):
 
     def _listen(self) -> None:
         feed = Tool(self._command, _START_UP_S + 3 * self._sweep_s) if self._command else GrowingFile(self._path)
-        panorama, splitter = Panorama(), Splitter()
+        panorama, unfinished = Panorama(), b""
         trouble, due_s, news = "no line has come yet", 0.0, False
         with closing(feed):
             while not self._closed.is_set():
-                for text in splitter.lines(feed.take()):
-                    if is_blank(text):
+                *whole, unfinished = (unfinished + feed.take()).split(b"\n")
+                if len(unfinished) > MAX_LINE_BYTES:
+                    raise InputError(f"a line of the sweep is longer than the limit of {MAX_LINE_BYTES >> 20} MB")
+                for data in whole:
+                    if is_blank(text := data.decode("utf-8-sig", errors="replace")):
                         continue
                     try:
                         line = parse(text)
@@ -220,16 +223,3 @@ class GrowingFile:
         if os.fstat(descriptor).st_size > _TAIL_BYTES:
             os.lseek(descriptor, -_TAIL_BYTES, os.SEEK_END)
         return descriptor
-
-
-class Splitter:
-    """Splits bytes into lines, and holds back an unfinished one."""
-
-    def __init__(self) -> None:
-        self._rest = b""
-
-    def lines(self, data: bytes) -> list[str]:
-        *whole, self._rest = (self._rest + data).split(b"\n")
-        if len(self._rest) > MAX_LINE_BYTES:
-            raise InputError(f"a line of the sweep is longer than the limit of {MAX_LINE_BYTES >> 20} MB")
-        return [line.decode("utf-8-sig", errors="replace") for line in whole]

@@ -129,9 +129,8 @@ class Judge:
         mean_db, peak_db = decibels(fmean(powers)), decibels(max(powers))
         levels = f"mean {mean_db:.1f} dB, peak {peak_db:.1f} dB"
         if floor_db is None:
-            return EnergyFinding(
-                False, sensed_at_s, f"{levels}, but no noise floor shows: sweep wider, or set noise_floor_db"
-            )
+            reason = f"{levels}, but no noise floor shows: sweep wider, or set noise_floor_db"
+            return EnergyFinding(False, sensed_at_s, reason)
         if self._calibrated_db is not None and mean_db < floor_db - _DEAF_DB:
             return EnergyFinding(False, sensed_at_s, f"{levels}, far under noise_floor_db: calibrate at this gain")
         free = mean_db <= floor_db + self._threshold_db and peak_db <= floor_db + self._peak_db
