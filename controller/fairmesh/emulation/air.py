@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fairmesh.emulation.clocks import NodeClock, Timeline
-from fairmesh.emulation.collisions import Transmission
+from fairmesh.emulation.collisions import RadioTransmission
 from fairmesh.emulation.medium import Medium, TransmitWindow
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.forwarder import Forwarder
@@ -23,7 +23,7 @@ _OUTSIDE_WINDOW = "outside the stretch"
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
-class _FrameOnAir(Transmission):
+class _FrameOnAir(RadioTransmission):
     TOUCH_S = 1e-7
 
     window: TransmitWindow
@@ -58,7 +58,9 @@ class Air:
         to_gateway: Callable[[int, bytes], None],
         settings: AgentSettings | None = None,
     ) -> "Station":
-        self._stations[node] = Station(self, node, radios, clock, deliver, to_gateway, settings)
+        transceivers = _Transceivers(self)
+        forwarder = Forwarder(transceivers, deliver, to_gateway, settings)
+        self._stations[node] = Station(self, node, radios, clock, forwarder, transceivers)
         return self._stations[node]
 
     def detach(self, node: str) -> None:
@@ -171,12 +173,11 @@ class Station(RadioDriver):
         node: str,
         radios: RadioDriver,
         clock: NodeClock,
-        deliver: Callable[[bytes], None],
-        to_gateway: Callable[[int, bytes], None],
-        settings: AgentSettings | None,
+        forwarder: Forwarder,
+        transceivers: _Transceivers,
     ) -> None:
-        self._transceivers = _Transceivers(air)
-        self.forwarder = Forwarder(self._transceivers, deliver, to_gateway, settings)
+        self.forwarder = forwarder
+        self._transceivers = transceivers
         self.routing: Callable[[], Routing | None] = lambda: None
         self._air, self._timeline = air, air.timeline
         self._node = node

@@ -15,7 +15,7 @@ _MAX_CACHED_LINK_SETS = 2**14
 
 
 @dataclass(slots=True, eq=False)
-class Transmission:
+class RadioTransmission:
     """A span of true time in which one radio sends to a peer."""
 
     TOUCH_S: ClassVar[float] = 1e-9
@@ -39,11 +39,11 @@ class Transmission:
         a, b = self.node, self.peer
         return (a, b, self.channel) if a < b else (b, a, self.channel)
 
-    def is_partner(self, other: "Transmission") -> bool:
+    def is_partner(self, other: "RadioTransmission") -> bool:
         return self.TWO_WAY and other.node == self.peer and other.peer == self.node
 
 
-_T = TypeVar("_T", bound=Transmission)
+_T = TypeVar("_T", bound=RadioTransmission)
 
 
 class CollisionRule:
@@ -56,7 +56,7 @@ class CollisionRule:
         self.capacity_mbps = cache(model.capacity_mbps)
         self._model = model
         self._degraded_mbps = lru_cache(_MAX_CACHED_LINK_SETS)(self._ask_model)
-        self._undisturbed: dict[int, set[Transmission]] = {}
+        self._undisturbed: dict[int, set[RadioTransmission]] = {}
         """By channel, the latest set that had no interference. Its subsets need no check."""
 
     def judge(self, ended: _T, others: Iterable[_T]) -> list[_T]:
@@ -96,7 +96,7 @@ class CollisionRule:
         }
 
 
-def _pairs_on_air(transmissions: Iterable[Transmission]) -> tuple[PairLike, ...]:
+def _pairs_on_air(transmissions: Iterable[RadioTransmission]) -> tuple[PairLike, ...]:
     """Return a pair for each transmission, but only one for two partners."""
     pairs = []
     unmatched: list[tuple[str, str]] = []

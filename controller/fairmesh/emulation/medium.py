@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from operator import attrgetter
 
-from fairmesh.emulation.collisions import CollisionRule, Transmission
+from fairmesh.emulation.collisions import CollisionRule, RadioTransmission
 from fairmesh.emulation.draws import Seed
 from fairmesh.emulation.spectrum import merged, spectrum_by_node
 from fairmesh.interference.model import InterferenceModel
@@ -16,7 +16,7 @@ Carrier = Callable[[str, str, float, float], object]
 """Called for each turn of a link with its two ends, the megabits that it could carry, and its end time."""
 
 
-class TransmitWindow(Transmission):
+class TransmitWindow(RadioTransmission):
     """The time for which a radio is tuned to its peer and free to send."""
 
     __slots__ = ()

@@ -69,19 +69,17 @@ def reading_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
         if found is None:
             raise HTTPException(404, f"there is no node {node[:200]!r}")
         async with explaining:
+            plan = mirror.plan
             if found["gateway"]:
                 reasons = ["it is a gateway, and has no bandwidth of its own"]
             elif not found["up"]:
                 reasons = [f"it is down: {found['silent']}"]
-            elif not (plan := mirror.plan):
+            elif not plan:
                 reasons = ["no plan is in force yet"]
             else:
                 silent = [f"it is silent: {found['silent']}"] if found["silent"] else []
                 reasons = silent + await asyncio.to_thread(plan.reasons, node)
-                return schemas.Explanation(plan_revision=plan.revision, node=node, reasons=reasons)
-        return schemas.Explanation(
-            plan_revision=mirror.plan.revision if mirror.plan else None, node=node, reasons=reasons
-        )
+        return schemas.Explanation(plan_revision=plan.revision if plan else None, node=node, reasons=reasons)
 
     @router.get("/policies")
     async def list_policies() -> schemas.Policies:
@@ -185,6 +183,7 @@ def _state_of(mirror: Mirror) -> schemas.State:
         )
         for node in status["nodes"]
     ]
+    users = [_primary_user_of(mirror, user) for user in emulation["primary_users"]] if emulation else []
     now_s = mirror.now_s()
     return schemas.State(
         **{key: status[key] for key in ("policy", "earlier_policy", "planning", "lease_s")},
@@ -198,7 +197,7 @@ def _state_of(mirror: Mirror) -> schemas.State:
         delivered=None if delivered is None else figures_of(delivered.values()),
         nodes=nodes,
         events=list(mirror.events.latest),
-        emulation=_emulation_of(mirror, emulation) if emulation else None,
+        emulation=schemas.Emulation.model_validate(emulation | {"primary_users": users}) if emulation else None,
     )
 
 
@@ -221,8 +220,3 @@ def _primary_user_of(mirror: Mirror, user: dict[str, Any]) -> schemas.PrimaryUse
         channel = next(channel for channel in mirror.mesh.scenario.channels if channel.id == user["channel"])
         user = user | {"range_m": channel.interference_range_m}
     return schemas.PrimaryUser.model_validate(user)
-
-
-def _emulation_of(mirror: Mirror, emulation: dict[str, Any]) -> schemas.Emulation:
-    users = [_primary_user_of(mirror, user) for user in emulation["primary_users"]]
-    return schemas.Emulation.model_validate(emulation | {"primary_users": users})

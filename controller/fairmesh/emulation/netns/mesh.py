@@ -16,7 +16,7 @@ from fairmesh.emulation.netns.counts import MBIT_PER_BYTE, NodeWatcher, PacketCo
 from fairmesh.emulation.netns.hosts import INTERNET, Host, labels
 from fairmesh.emulation.netns.namespaces import Namespaces
 from fairmesh.emulation.netns.options import NetnsOptions
-from fairmesh.emulation.netns.port import NodePort
+from fairmesh.emulation.netns.port import NodePort, Uplink
 from fairmesh.model.addresses import addresses
 from fairmesh.model.plan import Plan
 from fairmesh.model.round_trip import round_trip_bounds_s
@@ -47,18 +47,19 @@ class PacketMesh:
         self._names = {int(address): node for node, address in self._addresses.items()}
         label_of = labels([node.id for node in scenario.nodes])
         self._hosts = {node: Host(node, label_of[node], str(address)) for node, address in self._addresses.items()}
-        outside, on_wire = wire_addresses(scenario)
+        outside = IPv4Network(scenario.mesh_network)[1]
+        on_wire = {node.id: outside + n for n, node in enumerate((node for node in scenario.nodes if node.gateway), 1)}
         internet = Host(None, INTERNET, str(outside))
         self.hosts = (*self._hosts.values(), internet)
         self.namespaces = Namespaces(self.hosts)
-        self._wire = Wire(scenario, internet, self._hosts)
+        self._wire = Wire(scenario.mesh_network, internet, self._hosts, on_wire)
         wired = (n.model_copy(update={"backbone": str(on_wire[n.id])}) if n.gateway else n for n in scenario.nodes)
         self.scenario = scenario.model_copy(update={"nodes": tuple(wired)})
         """The controller's scenario, which has the gateways' addresses on the emulated wire."""
         routers = {self._addresses[node.id].packed: node.id for node in scenario.nodes if not node.gateway}
         self.counts = PacketCounts(routers, now_s, self._queued)
         self._ports: dict[str, NodePort] = {}
-        self._capped: list[NodePort] = []
+        self._uplinks: dict[NodePort, Uplink] = {}
         self._gateways: dict[str, AgentCore] = {}
         self._readers: dict[int, Callable[[], None]] = {}
         self._poller = select.epoll()
@@ -78,7 +79,7 @@ class PacketMesh:
                 self._readers[port.backbone.fileno()] = port.read_backbone
         for descriptor in self._readers:
             self._poller.register(descriptor, select.EPOLLIN)
-        self._capped = [port for port in self._ports.values() if port.uplink]
+        self._uplinks = {port: port.uplink for port in self._ports.values() if port.uplink}
         self._wire.create()
         if self._options.capture_dir:
             self._start_captures(self._options.capture_dir)
@@ -118,9 +119,8 @@ class PacketMesh:
     def plan_began(self, plan: Plan, endpoint: str | None) -> None:
         rates = plan.frame.bandwidth_mbps
         planned_mbps = {address.packed: rates[node] for node, address in self._addresses.items() if node in rates}
-        for port in self._capped:
-            assert port.uplink
-            port.uplink.planned_mbps = planned_mbps
+        for uplink in self._uplinks.values():
+            uplink.planned_mbps = planned_mbps
         self.tend_wire()
         self.namespaces.publish(endpoint)
 
@@ -158,9 +158,7 @@ class PacketMesh:
         return [self._poller.fileno()]
 
     def wait_s(self) -> float:
-        if not self._capped:
-            return math.inf
-        return min(port.uplink.due_s for port in self._capped if port.uplink) - self._now_s()
+        return min((uplink.due_s for uplink in self._uplinks.values()), default=math.inf) - self._now_s()
 
     def on_readable(self) -> None:
         """Read one device at a time. epoll returns them in turn."""
@@ -171,7 +169,7 @@ class PacketMesh:
                 return
 
     def on_deadline(self) -> None:
-        for port in self._capped:
+        for port in self._uplinks:
             port.run_uplink(self._now_s())
 
     def _start_captures(self, folder: Path) -> None:
@@ -188,21 +186,16 @@ class PacketMesh:
                 yield node, self._names.get(peer or 0, ""), packet
 
 
-def wire_addresses(scenario: Scenario) -> tuple[IPv4Address, dict[str, IPv4Address]]:
-    """Return the addresses of the host behind the gateways and of each gateway."""
-    outside = IPv4Network(scenario.mesh_network)[1]
-    gateways = [node.id for node in scenario.nodes if node.gateway]
-    return outside, {node: outside + number for number, node in enumerate(gateways, 1)}
-
-
 class Wire:
     """A bridge that joins the gateways to each other and to the host behind them, in that host's namespace."""
 
-    def __init__(self, scenario: Scenario, internet: Host, hosts: Mapping[str, Host]) -> None:
-        self._network = scenario.mesh_network
+    def __init__(
+        self, network: str, internet: Host, hosts: Mapping[str, Host], gateways: Mapping[str, IPv4Address]
+    ) -> None:
+        self._network = network
         self._internet = internet
         self._hosts = hosts
-        self._addresses = wire_addresses(scenario)[1]
+        self._addresses = gateways
         self._ports = {node: f"gateway{number}" for number, node in enumerate(self._addresses)}
         self._entry: str | None = None
         self._unplugged: set[str] = set()

@@ -89,13 +89,13 @@ function draw() {
     setText(byId("frame-shape"), "");
     return list.show([], "No plan is in force yet.");
   }
-  const mostZoom = Math.max(1, frame.slots / MIN_SLOTS_SHOWN);
-  zoom = Math.max(1, Math.min(zoom, mostZoom));
+  const maxZoom = Math.max(1, frame.slots / MIN_SLOTS_SHOWN);
+  zoom = Math.max(1, Math.min(zoom, maxZoom));
   const count = Math.round(frame.slots / zoom);
   start.max = frame.slots - count;
   start.hidden = count === frame.slots;
   setUsable(byId("frame-out"), zoom > 1);
-  setUsable(byId("frame-in"), zoom < mostZoom);
+  setUsable(byId("frame-in"), zoom < maxZoom);
   view = { first: start.valueAsNumber, count, left: axis.offsetLeft, width: axis.clientWidth };
   const quiet = frame.quiet.length ? `, ${frame.quiet.length} quiet (—)` : "";
   setText(byId("frame-shape"), `${counted(frame.slots, "slot")} of ${frame.slot_us / 1000} ms${quiet}`);
