@@ -1,4 +1,4 @@
-"""Follows docs/gateways.md, with a network namespace for each machine."""
+"""Follows docs/how-to/carry-ip.md, with a network namespace for each machine."""
 
 import re
 import shlex
@@ -77,7 +77,7 @@ def wire_up(router, gateways):
 
 
 def test_the_manual_attaches_a_mesh_to_its_uplink(checkout, tmp_path, machine, start):
-    manual = dict(re.findall(r"```\w+\n# (.*)\n((?s:.*?))```", (checkout / "docs/gateways.md").read_text()))
+    manual = dict(re.findall(r"```\w+\n# (.*)\n((?s:.*?))```", (checkout / "docs/how-to/carry-ip.md").read_text()))
     (tmp_path / "mesh.toml").write_text(manual["mesh.toml"])
     profile = (checkout / "firmware_profiles/emulated.toml").read_text()
     (tmp_path / "profile.toml").write_text(profile.replace("/run/", f"{tmp_path}/"))

@@ -115,7 +115,7 @@ def test_metrics_parse_and_agree_with_status(site, fairmesh):
 
 def test_the_metrics_are_those_that_the_manual_promises(site, checkout):
     site.state_when(is_whole)
-    page = (checkout / "docs/http.md").read_text(encoding="utf-8")
+    page = (checkout / "docs/reference/http.md").read_text(encoding="utf-8")
     rows = page.partition("| Name | Value |")[2].partition("\n\n")[0].splitlines()[2:]
     promised = {name for row in rows for name in re.findall(r"`(\w+)`", row.split("|")[1])}
     assert set(re.findall(r"(?m)^# TYPE fairmesh_(\w+)", site.get("/metrics"))) == promised
