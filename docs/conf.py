@@ -19,7 +19,6 @@ default_role = "code"
 highlight_language = "text"
 myst_heading_anchors = 3
 
-autoclass_content = "both"
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
@@ -72,6 +71,12 @@ def _extend_page(app, page, source):
         source[0] += "".join(_python_reference())
 
 
+def _keep_first_colon(app, what, name, value, options, lines):
+    """Stop napoleon from reading an attribute's "text: more text" as "type: description"."""
+    if what in ("attribute", "property") and lines and lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
 def _write_front_page(app, error):
     if not error:
         Path(app.outdir, "index.html").write_text(f'<meta http-equiv="refresh" content="0; url={root_doc}.html">\n')
@@ -79,4 +84,5 @@ def _write_front_page(app, error):
 
 def setup(app):
     app.connect("source-read", _extend_page)
+    app.connect("autodoc-process-docstring", _keep_first_colon, priority=100)
     app.connect("build-finished", _write_front_page)

@@ -65,7 +65,7 @@ def undocumented(public: PublicName) -> list[str]:
     described = _entries(value, "Args")
     if inspect.isclass(value):
         attributes = _entries(value, "Attributes") | self_documented(value)
-        described |= attributes | _entries(value.__init__, "Args")
+        described |= attributes
         for member in members:
             if inspect.isfunction(method := getattr(value, member, None)):
                 missing += undocumented(PublicName(f"{name}.{member}", method, [], is_called=True))
