@@ -7,10 +7,10 @@ annotations. Give a new field a default and put it last, so that older files and
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, is_dataclass
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from inspect import Parameter, signature
 from itertools import pairwise, starmap
-from operator import itemgetter
+from operator import call, itemgetter
 from typing import Any, Literal, NamedTuple, cast, get_args, get_origin
 
 PLAN_VERSION = 1
@@ -172,11 +172,6 @@ def file_fields(kind: Any) -> dict[str, Parameter]:
     return {_FILE_KEYS.get((kind, field.name), field.name): field for field in fields}
 
 
-def _is_flat(kind: Any) -> bool:
-    """Whether the type is a named tuple of plain values. A plan is mostly these, so they take a faster path."""
-    return hasattr(kind, "_fields") and all(_writer(f.annotation) is _unchanged for f in file_fields(kind).values())
-
-
 def _unchanged(value: Any) -> Any:
     return value
 
@@ -192,9 +187,9 @@ def _writer(kind: Any) -> Callable[[Any], Any]:
         return lambda items: {key: write(item) for key, item in items.items()}
     if not (fields := file_fields(kind)):
         return _unchanged
-    if _is_flat(kind):
-        return lambda record: dict(zip(fields, record))  # noqa: B905 - the keyword would slow each cell
     writers = [(key, field.name, _writer(field.annotation)) for key, field in fields.items()]
+    if issubclass(kind, tuple) and all(write is _unchanged for *_, write in writers):
+        return lambda record: dict(zip(fields, record))  # noqa: B905 - the keyword would slow each cell
     return lambda record: {key: write(getattr(record, name)) for key, name, write in writers}
 
 
@@ -204,7 +199,7 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
         item_kind = get_args(kind)[0]
         if (read := _reader(item_kind)) is _unchanged:
             return tuple
-        return _flat_reader(item_kind, read) if _is_flat(item_kind) else lambda items: tuple(map(read, items))
+        return _rows_reader(item_kind, read) if hasattr(item_kind, "_fields") else lambda items: tuple(map(read, items))
     if get_origin(kind) is dict:
         read = _reader(get_args(kind)[1])
         return lambda items: {key: read(item) for key, item in items.items()}
@@ -214,14 +209,21 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
     return lambda data: kind(**{name: read(data[key]) for key, name, read, needed in readers if needed or key in data})
 
 
-def _flat_reader(kind: Any, read_one: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _rows_reader(kind: Any, read_one: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Read a list of named tuples by position. A plan is mostly these, so speed matters."""
+    values, make = itemgetter(*file_fields(kind)), partial(tuple.__new__, kind)
+    readers = [_reader(field.annotation) for field in file_fields(kind).values()]
+    is_flat = all(reader is _unchanged for reader in readers)
     # A cell recurs in many slots. One object for all of them makes a large plan a fraction of the size.
-    shared, values = lru_cache(maxsize=None, typed=True)(kind), itemgetter(*file_fields(kind))
+    shared = lru_cache(maxsize=None, typed=True)(kind) if kind in (Cell, Pair) else None
 
     def read(items: Any) -> tuple[Any, ...]:
+        rows = map(values, items)
         try:
-            return tuple(starmap(shared, map(values, items)))
+            if not is_flat:
+                return tuple([make(map(call, readers, row)) for row in rows])
+            return tuple(starmap(shared, rows) if shared else map(make, rows))
         except KeyError:  # An older file may lack a field that has a default.
-            return tuple(starmap(shared, map(read_one, items)))
+            return tuple(map(read_one, items))
 
     return read
