@@ -1,4 +1,4 @@
-"""How soon the dashboard is usable on a large testbed. Linux only; docs/dashboard.md has figures.
+"""How soon the dashboard is usable on a large testbed. Linux only.
 
 The mesh is that of scale.py: a real controller, and an agent for each node.
 Each load has an empty cache. Exits with 1 if the target is missed.

@@ -1,4 +1,4 @@
-"""Many agents with CURVE against one real controller, while plans change. Linux only; docs/testbed.md has figures.
+"""Many agents with CURVE against one real controller, while plans change. Linux only.
 
 Agents are real cores in their shells, each with its own key and loopback connection, hosted in a few processes. One
 more is a real `fairmesh-agent`. Exits with 1 if a target is missed.

@@ -54,8 +54,7 @@ if TYPE_CHECKING:
     )
     from fairmesh.experiment.recipe import Moment
     from fairmesh.formats.files.source import Source
-    from fairmesh.formats.importing.found import FoundLink, FoundMesh, FoundNode
-    from fairmesh.formats.readers import Hints, Reader
+    from fairmesh.formats.readers import FoundLink, FoundMesh, FoundNode, Hints, Reader
     from fairmesh.interference.mesh import Mesh
     from fairmesh.model.scenario import Channel
     from fairmesh.planning.modes import ModeFinder, Offer, Prices, PricingResult
@@ -73,8 +72,7 @@ else:
             ),
             "fairmesh.results.result": "Result",
             "fairmesh.experiment.recipe": "Moment",
-            "fairmesh.formats.importing.found": "FoundLink FoundMesh FoundNode",
-            "fairmesh.formats.readers": "Hints Reader",
+            "fairmesh.formats.readers": "FoundLink FoundMesh FoundNode Hints Reader",
             "fairmesh.formats.files.source": "Source",
             "fairmesh.interference.mesh": "Mesh",
             "fairmesh.model.scenario": "Channel",

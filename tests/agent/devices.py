@@ -17,7 +17,7 @@ class Card(FrameDriver):
     def __init__(self, forbidden_mhz=(), retune_s=0.001, fault_file=None, log_file=None):
         self.forbidden_mhz, self.retune_s = forbidden_mhz, retune_s
         self.fault_file, self.log_file = fault_file, log_file
-        self.faults, self.stretches, self.live, self.sent, self.power_dbm = {}, [], {}, [], None
+        self.faults, self.windows, self.live, self.sent, self.power_dbm = {}, [], {}, [], None
 
     def configure(self, bands, power_dbm):
         self._called("configure")
@@ -31,7 +31,7 @@ class Card(FrameDriver):
     def activate(self, radio, channel, peer, start_s, until_s):
         self.live[radio] = channel
         self._called("activate")
-        self.stretches.append((radio, channel, start_s, until_s))
+        self.windows.append((radio, channel, start_s, until_s))
 
     def silence(self, radio):
         self.live.pop(radio, None)

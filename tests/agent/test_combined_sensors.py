@@ -5,14 +5,14 @@ import pytest
 
 from agent.devices import BANDS, CHANNELS, Ear
 from fairmesh_agent.hardware.frequencies import Range, Ranges
-from fairmesh_agent.hardware.sensors.combined import CombinedSensor, Member
+from fairmesh_agent.hardware.sensors.combined import CombinedSensor, SensorMember
 from fairmesh_agent.protocol.messages import Band, QuietPeriod
 
 LOW_BAND, HIGH_BAND = Ranges([Range(2400, 2500)]), Ranges([Range(5000, 6000)])
 
 
 def combined(*members):
-    sensor = CombinedSensor([Member(f"s{n}", *member) for n, member in enumerate(members)], 0.1)
+    sensor = CombinedSensor([SensorMember(f"s{n}", *member) for n, member in enumerate(members)], 0.1)
     sensor.configure(BANDS)
     return sensor
 

@@ -26,7 +26,7 @@ def altered(device, **members):
 def test_sound_ones_pass():
     check_driver(EmulatedDriver(), BANDS)
     check_driver(card := Card(forbidden_mhz=[5180]), BANDS)
-    assert [channel for _, channel, *_ in card.stretches] == [1, 2, 3]
+    assert [channel for _, channel, *_ in card.windows] == [1, 2, 3]
     assert not (card.sent or card.live)
     check_sensor(StaticSensor(taken=[2]), BANDS, free=[1, 3], taken=[2])
     check_sensor(Patient(hush=QuietPeriod(1000, 10**6)), BANDS, free=CHANNELS)

@@ -9,9 +9,8 @@ from control.rig import Rig
 from fairmesh.planning.execution.executor import Executor
 from fairmesh_agent.hardware.drivers import DriverError, OverrunError
 from fairmesh_agent.hardware.frequencies import Ranges, parse_ranges
-from fairmesh_agent.hardware.radios.bank import RadioBank
-from fairmesh_agent.hardware.radios.limits import Fitted, Limits
-from fairmesh_agent.hardware.sensors.combined import CombinedSensor, Member
+from fairmesh_agent.hardware.radios import Limits, OpenDriver, RadioBank
+from fairmesh_agent.hardware.sensors.combined import CombinedSensor, SensorMember
 from fairmesh_agent.protocol.messages import QuietPeriod
 from fairmesh_agent.runtime.core import AgentCore
 
@@ -37,16 +36,16 @@ class Mesh(Rig):
     def _equip(self, station, allowed, quiet_period):
         self.card, self.ear = Card(), Ear(hush=quiet_period)
         self.cards[station] = self.card
-        fitted = Fitted("card", self.card, Limits(count=2, retune_us=1000))
+        fitted = OpenDriver("card", self.card, Limits(count=2, retune_us=1000))
         bank = RadioBank([fitted], Ranges(parse_ranges(allowed)), lambda: station.local_s)
-        sensor = CombinedSensor([Member("ear", self.ear)], 0.1)
+        sensor = CombinedSensor([SensorMember("ear", self.ear)], 0.1)
         station.core = AgentCore(station.node, next(self.numbers), bank, sensor, station.local_s, bank=bank)
 
     def used(self):
         """The last node's radios and channels over the next second."""
-        self.card.stretches.clear()
+        self.card.windows.clear()
         self.run(1)
-        return {window[:2] for window in self.card.stretches}
+        return {window[:2] for window in self.card.windows}
 
     def last_node(self):
         return self.controller.status(self.shared_s)["nodes"][2]
@@ -103,7 +102,7 @@ def test_quiet_periods_reach_the_sensor_are_kept_by_all_and_are_charged_to_the_f
     mesh.run(3)
     true_s = mesh.stations["2"].true_s
     periods = {(true_s(start_s), true_s(until_s)) for start_s, until_s in mesh.ear.periods}
-    windows = [(s.true_s(a), s.true_s(b)) for s, card in mesh.cards.items() for *_, a, b in card.stretches]
+    windows = [(s.true_s(a), s.true_s(b)) for s, card in mesh.cards.items() for *_, a, b in card.windows]
     assert len(windows) > 500
     assert not [(a, b) for a, b in windows for start_s, until_s in periods if a < until_s and start_s < b]
     starts_s = sorted({start_s for start_s, until_s in periods if until_s - start_s >= 0.03 and start_s > 1})

@@ -55,7 +55,7 @@ def test_the_emulated_driver_keeps_the_contract(radios):
 @pytest.mark.parametrize(
     ("kind", "complaint"),
     [
-        (Overruns, "after its stretch"),
+        (Overruns, "after its window"),
         (NeverRetunes, "another channel"),
         (Truncates, "damaged"),
         (KeepsWallTime, "at_s"),

@@ -43,7 +43,7 @@ def test_a_shipped_profile_suits_its_plugins_and_says_where_its_figures_are_from
 def test_no_shipped_radio_opens_without_the_operators_list(name):
     profile = Profile(name, "shed")
     with pytest.raises(InputError, match="--allow-mhz"):
-        profile.require_a_list(profile.radios[0])
+        profile.require_allow_list(profile.radios[0])
 
 
 def test_the_emulated_profile_finds_all_free():
@@ -111,7 +111,7 @@ def test_a_bad_profile_is_refused_with_file_and_cause(tmp_path, text, cause):
         path.write_text(text)
     with pytest.raises(InputError, match=f"^profile {re.escape(str(path))}.*{re.escape(cause)}"), ExitStack() as stack:
         profile = Profile(str(path), "a")
-        profile.require_a_whole_node()
+        profile.require_radios_and_sensors()
         profile.open_radios(stack)
         profile.open_sensors(stack)
 

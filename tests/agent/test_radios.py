@@ -7,8 +7,7 @@ import pytest
 from agent.devices import BANDS, CHANNELS, Card
 from fairmesh_agent.hardware.drivers import DriverError, OverrunError
 from fairmesh_agent.hardware.frequencies import Range, Ranges
-from fairmesh_agent.hardware.radios.bank import OVERRUNS_IN_A_ROW, RadioBank
-from fairmesh_agent.hardware.radios.limits import Fitted, Limits
+from fairmesh_agent.hardware.radios import OVERRUNS_IN_A_ROW, Limits, OpenDriver, RadioBank
 from fairmesh_agent.protocol.messages import Band
 
 ANYWHERE = Ranges([Range(0, 6000)])
@@ -19,10 +18,10 @@ class Node:
 
     def __init__(self, allowed=ANYWHERE, **limits):
         self.now_s, self.card, self.other = 0.0, Card(), Card()
-        fitted = [Fitted("card", self.card, Limits(count=2, **limits)), Fitted("other", self.other, Limits())]
+        fitted = [OpenDriver("card", self.card, Limits(count=2, **limits)), OpenDriver("other", self.other, Limits())]
         self.bank = RadioBank(fitted, allowed, lambda: self.now_s)
         self.bank.expect_guard(0.007)
-        self.bank.fit_to(CHANNELS, BANDS)
+        self.bank.set_channels(CHANNELS, BANDS)
 
     def slot(self, radio=0, channel=1):
         self.now_s += 0.02
@@ -46,8 +45,8 @@ def test_a_physical_radio_sends_only_where_operator_profile_and_regulation_all_a
         limits = Limits(
             1, Ranges(Range(*r) for r in supported), tuple(widths), centres and tuple(centres), max_power_dbm=9
         )
-        bank = RadioBank([Fitted("card", card, limits)], Ranges(Range(*r) for r in listed), lambda: 0.0)
-        bank.fit_to(frozenset(range(21)), bands)  # channel 20 has no frequency
+        bank = RadioBank([OpenDriver("card", card, limits)], Ranges(Range(*r) for r in listed), lambda: 0.0)
+        bank.set_channels(frozenset(range(21)), bands)  # channel 20 has no frequency
         for channel in range(22):
             bank.activate(0, channel, "peer", 1, 2)
             bank.send(0, b"frame")
@@ -63,7 +62,7 @@ def test_a_physical_radio_sends_only_where_operator_profile_and_regulation_all_a
             and centre in (centres or [centre])
             and centre not in card.forbidden_mhz
         ]
-        assert [channel for _, channel, *_ in card.stretches] == expected == list(bank.abilities[0].channels)
+        assert [channel for _, channel, *_ in card.windows] == expected == list(bank.abilities[0].channels)
         assert (len(card.sent), card.power_dbm) == (len(expected), 9)
         sent += len(expected)
     assert sent > 300
@@ -72,17 +71,17 @@ def test_a_physical_radio_sends_only_where_operator_profile_and_regulation_all_a
 def test_with_no_list_a_physical_radio_has_no_channel():
     node = Node(allowed=None)
     node.slot()
-    assert not (node.bank.channels or node.card.stretches or node.card.sent)
+    assert not (node.bank.channels or node.card.windows or node.card.sent)
 
 
 def test_a_channel_that_moves_off_the_list_is_left_at_once():
     node = Node(allowed=Ranges([Range(2400, 2430)]))
     node.slot()
     assert node.card.live == {0: 1}
-    node.bank.fit_to(CHANNELS, BANDS | {1: Band(1, 2425, 20)})
+    node.bank.set_channels(CHANNELS, BANDS | {1: Band(1, 2425, 20)})
     assert not node.card.live
     node.slot()
-    assert len(node.card.stretches) == len(node.card.sent) == 1
+    assert len(node.card.windows) == len(node.card.sent) == 1
 
 
 @pytest.mark.parametrize(
@@ -117,7 +116,7 @@ def test_a_driver_error_silences_the_radios_concerned_and_no_others(method, erro
 def test_a_failed_radio_is_tried_again_ever_more_rarely_until_it_works():
     node, tried_s = Node(), []
     node.card.faults["configure"] = OSError("gone")
-    node.bank.fit_to(CHANNELS, BANDS)
+    node.bank.set_channels(CHANNELS, BANDS)
     for node.now_s in range(200):
         if node.bank.poll(node.now_s):
             tried_s.append(node.now_s)
@@ -165,5 +164,5 @@ def test_a_radio_too_slow_to_hop_sits_out_its_retune_without_blame():
     node = Node(retune_us=130_000)
     for _ in range(12):
         node.slot()
-    assert min(start_s for *_, start_s, until_s in node.card.stretches if start_s < until_s) == pytest.approx(0.15)
+    assert min(start_s for *_, start_s, until_s in node.card.windows if start_s < until_s) == pytest.approx(0.15)
     assert (node.faults()[0], node.bank.overruns) == (None, 0)

@@ -17,8 +17,8 @@ from fairmesh.model.scenario import Channel, Node, Scenario
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh_agent.hardware.drivers import RadioDriver
 from fairmesh_agent.hardware.sensors import Reading, Sensor
+from fairmesh_agent.runtime.clock import SystemClock
 from fairmesh_agent.runtime.core import AgentCore
-from fairmesh_agent.runtime.system_clock import SystemClock
 
 OPERATOR = b"\0operator"
 
@@ -60,7 +60,7 @@ class Station(Sensor, RadioDriver):
 
     def activate(self, radio, channel, peer, start_s, until_s):
         self.last[radio] = TransmitWindow(self.node, radio, channel, peer, self.true_s(start_s), self.true_s(until_s))
-        self.rig.stretches.append(self.last[radio])
+        self.rig.windows.append(self.last[radio])
 
     def silence(self, radio):
         self.last[radio].until_s = min(self.last[radio].until_s, self.rig.now_s)
@@ -82,7 +82,7 @@ class Rig:
         self.proving_s = 0.0
         """If set, the plan comes early, and again as optimal this much later."""
         self._cancellations = 0
-        self.stretches, self.events, self.requests, self.replies, self._queue = [], [], [], [], []
+        self.windows, self.events, self.requests, self.replies, self._queue = [], [], [], [], []
         self.restart_controller()
         self.stations = {node.id: Station(self, node.id) for node in self.scenario.nodes}
 
@@ -169,17 +169,17 @@ class Rig:
         return [event for event in self.events if event.name == name]
 
     def on_air(self, node, since_s):
-        return [s for s in self.stretches if s.node == node and s.until_s > max(since_s, s.start_s)]
+        return [s for s in self.windows if s.node == node and s.until_s > max(since_s, s.start_s)]
 
     def collisions(self):
-        found, open_stretches = [], []
-        for one in sorted((s for s in self.stretches if s.until_s > s.start_s), key=lambda s: s.start_s):
-            open_stretches = [other for other in open_stretches if other.until_s > one.start_s]
-            for other in open_stretches:
+        found, open_windows = [], []
+        for one in sorted((s for s in self.windows if s.until_s > s.start_s), key=lambda s: s.start_s):
+            open_windows = [other for other in open_windows if other.until_s > one.start_s]
+            for other in open_windows:
                 link, other_link = {one.node, one.peer}, {other.node, other.peer}
                 if one.channel == other.channel and link != other_link and interfere(link, other_link):
                     found.append((one, other))
-            open_stretches.append(one)
+            open_windows.append(one)
         return found
 
     def _tick_controller(self):

@@ -61,7 +61,7 @@ def test_a_slow_new_policy_makes_way_for_a_change_once_and_its_outdated_plan_is_
     rig.run(0.5).taken["1"] = {1}
     rig.run(1.5).taken["1"] = {1, 2}
     rig.run(3)
-    assert {stretch.channel for stretch in rig.on_air("1", 1.54)} == {2}
+    assert {window.channel for window in rig.on_air("1", 1.54)} == {2}
     assert not rig.on_air("1", 3.04)
     asked = [(request.policy.allocator, request.free["1"]) for request in rig.requests[1:]]
     assert asked == [("mba", {1, 2}), ("lmmba", {2}), ("mba", {2}), ("mba", set())]

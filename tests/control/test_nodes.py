@@ -79,6 +79,6 @@ def test_a_channel_that_keeps_flapping_causes_few_plans_and_comes_back():
 def test_no_stretch_outlasts_its_sensing_however_long_the_slot():
     rig = follow(Rig(), "01").run(1)
     rig.set_policy(slot_us=500_000)
-    stretches = rig.run(4).on_air("1", 3)
-    assert max(s.until_s - s.start_s for s in stretches) < 0.1001
-    assert sum(s.until_s - s.start_s for s in stretches) > 1.9
+    windows = rig.run(4).on_air("1", 3)
+    assert max(s.until_s - s.start_s for s in windows) < 0.1001
+    assert sum(s.until_s - s.start_s for s in windows) > 1.9

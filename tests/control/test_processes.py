@@ -19,21 +19,21 @@ def mesh(start, tmp_path):
     return Deployment(start, tmp_path, "--plan-memory=400")
 
 
-def stretches(mesh, node):
+def windows(mesh, node):
     """When the node's radios were on. Processes of one machine share the monotonic clock."""
     found, last = [], {}
     for command in mesh.radio_commands(node):
         if command["event"] == "radio.active":
             found.append(command)
             last[command["radio"]] = command
-        elif stretch := last.get(command["radio"]):
-            stretch["until"] = min(stretch["until"], command["t"])
-    return [stretch for stretch in found if stretch["t"] < stretch["until"]]
+        elif window := last.get(command["radio"]):
+            window["until"] = min(window["until"], command["t"])
+    return [window for window in found if window["t"] < window["until"]]
 
 
 def collisions(mesh):
     """The links 0-1 and 1-2 interfere, and these are their outer ends."""
-    pairs = product(stretches(mesh, "0"), stretches(mesh, "2"))
+    pairs = product(windows(mesh, "0"), windows(mesh, "2"))
     return [(a, b) for a, b in pairs if a["channel"] == b["channel"] and a["t"] < b["until"] and b["t"] < a["until"]]
 
 
@@ -51,7 +51,7 @@ def test_a_killed_controller_resumes_and_its_agents_never_stop(start, tmp_path, 
     mesh.start_controller()
     assert until(lambda: mesh.running("mmba"))["epoch"] >= before["epoch"]
     resumed_s = time.monotonic()
-    until(lambda: stretches(mesh, "1")[-1]["t"] > resumed_s + 1)
+    until(lambda: windows(mesh, "1")[-1]["t"] > resumed_s + 1)
     assert not any(sign in mesh.log("1")[told:] for sign in ("lease has ended", "no schedule"))
     assert not collisions(mesh)
 
@@ -62,7 +62,7 @@ def test_a_killed_agent_is_planned_around_and_taken_back(mesh):
     assert mesh.status()["nodes"][2]["silent"] == "not heard for a whole lease"
     restarted_s = time.monotonic()
     mesh.agent("2", "--key", mesh.keys["2"])
-    until(lambda: mesh.running("lmmba") and stretches(mesh, "2")[-1]["t"] > restarted_s)
+    until(lambda: mesh.running("lmmba") and windows(mesh, "2")[-1]["t"] > restarted_s)
     assert not collisions(mesh)
 
 
@@ -100,7 +100,7 @@ def test_the_mesh_follows_a_primary_user_and_a_node_that_stops(mesh, tmp_path):
     mesh.agents[2].terminate()
     assert mesh.agents[2].wait(30) == 0
     ended_s = time.monotonic()
-    assert max(stretch["until"] for stretch in stretches(mesh, "2")) <= ended_s
+    assert max(window["until"] for window in windows(mesh, "2")) <= ended_s
     until(lambda: "2" in mesh.status()["plan"]["unreachable"])
     assert mesh.status()["nodes"][2]["silent"] == "its agent stopped"
     mesh.controller.terminate()

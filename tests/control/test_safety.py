@@ -62,7 +62,7 @@ def test_the_same_faults_do_collide_without_the_ledger(monkeypatch):
 
 
 def test_a_seed_replays_exactly():
-    first, second = (list(map(astuple, stormy_run(3).stretches)) for _ in range(2))
+    first, second = (list(map(astuple, stormy_run(3).windows)) for _ in range(2))
     assert first == second
 
 
@@ -73,8 +73,8 @@ def follow(rig, *links):
     return rig
 
 
-def longest_gap_s(stretches):
-    return max(later.start_s - earlier.until_s for earlier, later in pairwise(stretches))
+def longest_gap_s(windows):
+    return max(later.start_s - earlier.until_s for earlier, later in pairwise(windows))
 
 
 def test_cells_that_both_plans_share_never_pause():

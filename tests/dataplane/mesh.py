@@ -7,8 +7,7 @@ from ipaddress import IPv4Address
 from fairmesh.control.rollout.node_plans import node_plans
 from fairmesh.emulation.air import Air
 from fairmesh.emulation.clocks import NodeClock
-from fairmesh.emulation.devices import MediumRadios
-from fairmesh.emulation.medium import Medium
+from fairmesh.emulation.medium import Medium, MediumRadios
 from fairmesh.model.addresses import addresses
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario

@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from fairmesh.emulation.devices import ErringSensor
 from fairmesh.emulation.fluid.sources import default_sources
+from fairmesh.emulation.medium import ErringSensor
 from fairmesh.emulation.spectrum import spectrum_by_node
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario, Sensing

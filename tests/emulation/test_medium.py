@@ -5,8 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fairmesh.emulation.clocks import NodeClock
-from fairmesh.emulation.devices import MediumRadios, MediumSensor
-from fairmesh.emulation.medium import Medium
+from fairmesh.emulation.medium import Medium, MediumRadios, MediumSensor
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.scenario import Scenario
 from fairmesh.results.trace import Trace

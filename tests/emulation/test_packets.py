@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 from fairmesh.emulation.netns.counts import PacketCounts
 from fairmesh.emulation.netns.hosts import Host, hosts_file, labels
+from fairmesh.emulation.netns.mesh import LagMonitor
 from fairmesh.emulation.netns.options import NetnsOptions
-from fairmesh.emulation.netns.pace import LagMonitor
 from fairmesh.emulation.netns.port import Uplink
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.results.notes import lateness_note
 from fairmesh.results.result import PacketReport
 from fairmesh.results.trace import Trace
+from fairmesh.results.wording import lateness_note
 from fairmesh.run.emulation import Emulation
 from fairmesh_agent.common.errors import InputError
 

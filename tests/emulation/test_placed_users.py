@@ -22,11 +22,11 @@ def test_a_user_placed_by_hand_counts_like_one_that_the_scenario_lists(listed, p
                 by_hand.take(1, now_s)
         for _, until_s in placed:
             if until_s == now_s:
-                by_hand.give_back(1, now_s)
+                by_hand.release(1, now_s)
         assert by_hand.free(now_s + 0.5) == foreseen.free(now_s + 0.5)
-        stretch = (1, now_s - 1.5, now_s + 0.5)
-        assert by_hand.exposure_s(*stretch) == pytest.approx(foreseen.exposure_s(*stretch))
-        assert 1 in by_hand.contested or not foreseen.exposure_s(*stretch)
+        window = (1, now_s - 1.5, now_s + 0.5)
+        assert by_hand.exposure_s(*window) == pytest.approx(foreseen.exposure_s(*window))
+        assert 1 in by_hand.contested or not foreseen.exposure_s(*window)
 
 
 def test_changes_by_hand_reach_the_trace_and_the_result_and_follow_a_move(monkeypatch):

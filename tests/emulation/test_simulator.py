@@ -8,13 +8,13 @@ import pytest
 
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.replanner import Replanner
-from fairmesh.emulation.devices import MediumSensor
 from fairmesh.emulation.fluid.traffic import FluidTraffic
+from fairmesh.emulation.medium import MediumSensor
 from fairmesh.interference.model import Occupancy
 from fairmesh.run.faults.campaign import CampaignReport, run_seeds
 from fairmesh.run.faults.trial import Trial
 from fairmesh_agent.runtime.core import AgentCore
-from fairmesh_agent.runtime.timetable import Table
+from fairmesh_agent.runtime.timetable import Revision
 
 QUICK_SEEDS = range(40)
 
@@ -43,7 +43,7 @@ def without_the_commit_rule(patch):
 
 
 def without_the_lease_check(patch):
-    cells = Table.cells
+    cells = Revision.cells
 
     def ignoring_the_lease(table, start_us, end_us):
         until_us, table.until_us = table.until_us, end_us
@@ -52,7 +52,7 @@ def without_the_lease_check(patch):
         finally:
             table.until_us = until_us
 
-    patch.setattr(Table, "cells", ignoring_the_lease)
+    patch.setattr(Revision, "cells", ignoring_the_lease)
 
 
 def with_deaf_agents(patch):
@@ -98,7 +98,7 @@ def test_the_simulator_finds_what_is_broken(monkeypatch, sabotage, verdict):
 
 def test_a_failure_prints_the_seed_that_replays_it():
     program = (
-        "from fairmesh.emulation.devices import MediumSensor; MediumSensor.read = lambda _, *reading: reading\n"
+        "from fairmesh.emulation.medium import MediumSensor; MediumSensor.read = lambda _, *reading: reading\n"
         "from fairmesh.cli import main; main()"
     )
     command = [sys.executable, "-c", program, "simulate", "--seeds", "4", "--json"]

@@ -7,12 +7,12 @@ import sys
 import pytest
 
 from fairmesh.control.actions import PlanActive
+from fairmesh.figures.history import history_of_trace
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.plan import read_if_plan
 from fairmesh.model.policy import Policy
-from fairmesh.results.history import history_of_trace
 from fairmesh.results.recorder import Recorder
-from fairmesh.studies.sweep_tables import read_sweep_table
+from fairmesh.studies.read_tables import read_sweep_table
 
 pytest.importorskip("matplotlib")
 

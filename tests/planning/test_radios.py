@@ -160,7 +160,7 @@ def recelled(frame, change):
         (lambda f: replace(f, slot_us=29_000), "needs slots of at least 30000"),
         (lambda f: replace(f, quiet=(*f.quiet, f.slots.index(max(f.slots)))), "no empty slot"),
         (lambda f: replace(f, quiet=(*f.quiet, 100)), "no empty slot"),
-        (lambda f: replace(f, quiet=f.quiet[2:]), "a needs 2 quiet slots on end in every 16"),
+        (lambda f: replace(f, quiet=f.quiet[2:]), "a needs 2 quiet slots in a row in every 16"),
         (lambda f: replace(f, quiet=f.quiet[::2]), "a needs 2 quiet slots"),
     ],
 )

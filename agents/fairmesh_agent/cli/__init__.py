@@ -5,8 +5,7 @@ from importlib import import_module
 
 import zmq
 
-from fairmesh_agent.common.errors import InputError, suggest
-from fairmesh_agent.common.exits import exiting_cleanly
+from fairmesh_agent.common.errors import InputError, exiting_cleanly, suggest
 from fairmesh_agent.common.text import printable
 
 _COMMANDS = ("doctor", "profiles", "sense")

@@ -57,7 +57,7 @@ def _examine(arguments: argparse.Namespace) -> Iterator[Finding]:
     profile = options.profile_of(arguments, node)
     bands, tun = options.channels(arguments, profile), arguments.tun is not None
     try:
-        profile.require_a_whole_node()
+        profile.require_radios_and_sensors()
     except InputError as error:
         yield Finding("profile", "failed", str(error))
     else:

@@ -15,7 +15,7 @@ from fairmesh_agent.dataplane.backbone import BackboneSocket
 from fairmesh_agent.dataplane.capture import Capture
 from fairmesh_agent.dataplane.shell import DataPlaneShell
 from fairmesh_agent.dataplane.tun import Tun
-from fairmesh_agent.hardware.radios.bank import RadioBank
+from fairmesh_agent.hardware.radios import RadioBank
 from fairmesh_agent.protocol.endpoints import resolve_endpoint
 from fairmesh_agent.protocol.keys import read_key
 from fairmesh_agent.protocol.messages import MAX_METRES, Site
@@ -34,7 +34,7 @@ def main(words: list[str]) -> None:
     if arguments.tun is None and (arguments.default_route or arguments.capture):
         raise InputError(f"{'--capture' if arguments.capture else '--default-route'} has no meaning without --tun")
     endpoint, profile = resolve_endpoint(arguments.controller), profile_of(arguments, node)
-    profile.require_a_whole_node()
+    profile.require_radios_and_sensors()
     with stop_signals() as stopped, ExitStack() as stack:
         driver = profile.open_radios(stack)
         sensor = profile.open_sensors(stack)

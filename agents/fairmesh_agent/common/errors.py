@@ -1,7 +1,12 @@
-"""Errors that reach the user as one message, with no traceback."""
+"""The failures that a user is told in one message, and how the commands end with them."""
 
-from collections.abc import Iterable
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+
+INTERRUPTED_EXIT_CODE = 130
 
 
 class FairmeshError(Exception):
@@ -37,3 +42,26 @@ def suggest(wrong: str, known: Iterable[str]) -> str:
     if not choices:
         return "there are none to choose from"
     return "choose from " + ", ".join(choices[:12]) + (", ..." if len(choices) > 12 else "")
+
+
+@contextmanager
+def exiting_cleanly(print_error: Callable[[str], None]) -> Iterator[None]:
+    try:
+        try:
+            yield
+        finally:
+            # Flush now, so that a closed pipe or a full disk is handled below.
+            sys.stdout.flush()
+    except FairmeshError as error:
+        print_error(str(error))
+        sys.exit(error.exit_code)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED_EXIT_CODE)
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            print_error(str(error))
+        try:
+            sys.stdout.flush()
+        except OSError:  # drop the unwritable output
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

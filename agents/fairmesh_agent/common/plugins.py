@@ -35,7 +35,7 @@ class Registry(Generic[T]):
             except (Exception, SystemExit) as error:
                 raise InputError(f"{self.noun} {name!r} ({point.value}) does not load: {error!r}") from error
             if not (isinstance(plugin, type) and issubclass(plugin, self.base)):
-                raise InputError(f"{self.noun} {name!r} ({point.value}) is no subclass of {self.base.__name__}")
+                raise InputError(f"{self.noun} {name!r} ({point.value}) is not a subclass of {self.base.__name__}")
             self._loaded[name] = cast(type[T], plugin)
         return self._loaded[name]
 

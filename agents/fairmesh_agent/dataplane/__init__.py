@@ -1,4 +1,4 @@
-"""Carries IP packets over the schedule. docs/forwarding.md explains how."""
+"""Carries IP packets over the schedule. docs/how-to/carry-ip.md explains how."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Packs radio frames and backbone datagrams. docs/protocol.md describes each field."""
+"""Packs radio frames and backbone datagrams. docs/reference/protocol.md describes each field."""
 
 import struct
 from typing import NamedTuple

@@ -70,7 +70,7 @@ def checked_range(low_mhz: float, high_mhz: float) -> Range:
     return Range(low_mhz, high_mhz)
 
 
-def placed(channels: Iterable[int], bands: Iterable[Band]) -> dict[int, Band]:
+def bands_by_channel(channels: Iterable[int], bands: Iterable[Band]) -> dict[int, Band]:
     """Map channels to their bands, leaving out those with no width or with two different bands."""
     given: dict[int, set[Band]] = {channel: set() for channel in channels}
     for band in bands:

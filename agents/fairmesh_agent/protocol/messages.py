@@ -1,4 +1,4 @@
-"""The messages between agents and the controller. docs/protocol.md describes each field.
+"""The messages between agents and the controller. docs/reference/protocol.md describes each field.
 
 Every message carries state, not changes, so losing, repeating or reordering one is harmless.
 """

@@ -10,15 +10,14 @@ from random import Random
 
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.hardware.drivers import RadioDriver
-from fairmesh_agent.hardware.radios.bank import RadioBank
+from fairmesh_agent.hardware.radios import RadioBank
 from fairmesh_agent.hardware.sensors import Sensor
 from fairmesh_agent.protocol import messages
 from fairmesh_agent.protocol.codec import Decoder, VersionError, WireError, encode
 from fairmesh_agent.protocol.messages import Lease, Probes, Refusal, Report, Routing, Schedule, Site
-from fairmesh_agent.runtime.clock import SharedClock
+from fairmesh_agent.runtime.clock import SharedClock, SystemClock
 from fairmesh_agent.runtime.equipment import Equipment, Spectrum, quiet_period_of
-from fairmesh_agent.runtime.system_clock import SystemClock
-from fairmesh_agent.runtime.timetable import Forwarding, LocalCell, Table, Timetable
+from fairmesh_agent.runtime.timetable import Forwarding, LocalCell, Revision, Timetable
 
 NO_CONTROLLER = "no schedule from a controller yet"
 LEASE_ENDED = "the lease has ended"
@@ -84,7 +83,7 @@ class AgentCore:
         self._timetable: Timetable | None = None
         self._confined = False
         """While earlier controllers' leases may run, only the cells of `_carried` may be used."""
-        self._carried: Table | None = None
+        self._carried: Revision | None = None
         self._lease_s, self._leased_s = 0.0, now_s
 
         self._on_air: list[LocalCell] = []
@@ -183,7 +182,7 @@ class AgentCore:
         if self._timetable and carry_from_us is not None and self._timetable.newest.until_us > carry_from_us:
             self._carried = self._timetable.newest
 
-    def _report_gap_s(self, table: Table, now_s: float) -> float:
+    def _report_gap_s(self, table: Revision, now_s: float) -> float:
         """Every report is a clock probe, so they come faster as the uncertainty nears the guard time."""
         uncertainty_s = self._clock.uncertainty_s(now_s + self._heartbeat_s)
         if uncertainty_s <= table.guard_s / 2:
@@ -198,7 +197,7 @@ class AgentCore:
                 for earlier in (self._timetable, self._carried):
                     if earlier:
                         earlier.withdraw(moved)
-            table = Table(schedule)
+            table = Revision(schedule)
             if self._confined:
                 table.confine_to(self._carried)
             if self._timetable is None:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 from fairmesh_agent.common.errors import cause_of
 from fairmesh_agent.common.settings import AgentSettings
-from fairmesh_agent.hardware.frequencies import placed
-from fairmesh_agent.hardware.radios.bank import RadioBank
+from fairmesh_agent.hardware.frequencies import bands_by_channel
+from fairmesh_agent.hardware.radios import RadioBank
 from fairmesh_agent.hardware.sensors import Sensor, reading_fault
 from fairmesh_agent.protocol.messages import Band, QuietPeriod, Schedule
 from fairmesh_agent.runtime.timetable import Timetable
@@ -110,11 +110,11 @@ class Equipment:
         if (schedule.channels, schedule.bands) == self._given:
             return None
         self._given = (schedule.channels, schedule.bands)
-        channels, bands = frozenset(schedule.channels), placed(schedule.channels, schedule.bands or ())
+        channels, bands = frozenset(schedule.channels), bands_by_channel(schedule.channels, schedule.bands or ())
         moved = frozenset(c for c in channels if self._known_bands.get(c, bands.get(c)) != bands.get(c))
         self._known_bands |= {channel: bands.get(channel) for channel in channels}
         if self._bank:
-            within_reach = self._bank.fit_to(channels, bands)
+            within_reach = self._bank.set_channels(channels, bands)
             bands = {channel: band for channel, band in bands.items() if channel in within_reach}
         self._spectrum.configure(bands, moved)
         self._spectrum.watch(self._bank.channels if self._bank else channels)

@@ -19,7 +19,7 @@ class LocalCell(NamedTuple):
     peer: str
 
 
-class Table:
+class Revision:
     """One schedule revision. `until_us` is the end of its lease, or the start of the next revision if earlier."""
 
     def __init__(self, schedule: Schedule) -> None:
@@ -58,7 +58,7 @@ class Table:
         self._granted = [turns for turns in self._granted if turns[0].channel not in channels]
         self._usable = [turns for turns in self._usable if turns[0].channel not in channels]
 
-    def confine_to(self, other: "Table | None") -> None:
+    def confine_to(self, other: "Revision | None") -> None:
         """Use only the cells that the other table may use."""
         held: dict[tuple[int, str], int] = {}
         for cell, slots in other._usable if other and other._grid == self._grid else ():
@@ -72,11 +72,11 @@ class Table:
 class Timetable:
     """The table in force, and those that are to follow it."""
 
-    def __init__(self, first: Table) -> None:
+    def __init__(self, first: Revision) -> None:
         self.current = self.newest = first
-        self._pending: list[Table] = []
+        self._pending: list[Revision] = []
 
-    def add(self, table: Table) -> None:
+    def add(self, table: Revision) -> None:
         # A new controller does not know from when its predecessor had cleared the cells that are carried over.
         table.start_us = max(table.start_us, self.newest.start_us)
         for earlier in (self.current, *self._pending):

@@ -8,11 +8,11 @@ from typing import Annotated
 
 import typer
 
-from fairmesh.cli.display import print_error
-from fairmesh_agent.common.exits import exiting_cleanly
+from fairmesh.results.display import print_error
+from fairmesh_agent.common.errors import exiting_cleanly
 
 _COMMANDS = {
-    "demo": ("emulation.demo:demo", "Emulate a small mesh, with its dashboard."),
+    "demo": ("emulation.emulate:demo", "Emulate a small mesh, with its dashboard."),
     "plan": ("planning.plan:plan", "Plan a mesh's routes, channels and time slots."),
     "emulate": ("emulation.emulate:emulate", "Emulate a mesh, and measure what it delivers."),
     "exec": ("emulation.exec_:exec_", "Run a program on a node of `emulate --netns`."),

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import typer
 
-from fairmesh.cli.display import print_notice
+from fairmesh.results.display import print_notice
 from fairmesh.web.access import TOKEN_VARIABLE, given_token, listen, new_token, url_of
 from fairmesh_agent.common.errors import InputError
 

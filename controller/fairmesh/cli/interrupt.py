@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from fairmesh_agent.common.exits import INTERRUPTED_EXIT_CODE
+from fairmesh_agent.common.errors import INTERRUPTED_EXIT_CODE
 
 _GRACE_S = 0.5
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from fairmesh.cli.display import print_notice
 from fairmesh.formats.attributes import apply_attributes, parse_assignments, split_attributes
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.results.display import print_notice
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.protocol.endpoints import KEY_VARIABLE
 

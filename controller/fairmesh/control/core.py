@@ -30,15 +30,14 @@ from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.storage.journal import Journal
 from fairmesh.control.storage.records import Save, StoredPlan, StoredState
 from fairmesh.control.storage.resume import Resumed, digest, resume
-from fairmesh.model.hardware import with_announced
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels, Node, Scenario
+from fairmesh.model.scenario import FreeChannels, Node, Scenario, with_announced
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.protocol.codec import MAX_TEXT_CHARS, Decoder, VersionError, WireError, encode
 from fairmesh_agent.protocol.messages import MAX_BYTES_TO_CONTROLLER, Grid, Refusal, Report
-from fairmesh_agent.runtime.system_clock import SystemClock
+from fairmesh_agent.runtime.clock import SystemClock
 
 _DECODER = Decoder[Report | Request](Report, Request, max_bytes=MAX_BYTES_TO_CONTROLLER)
 _HIGHEST_LEARNT_EPOCH = 2**48

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 from fairmesh.control.actions import CancelPlanning
 from fairmesh.control.settings import ControllerSettings
-from fairmesh.model.hardware import Announced
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels, Node
+from fairmesh.model.scenario import Announced, FreeChannels, Node
 from fairmesh.planning.execution.request import PlanRequest
-from fairmesh.planning.policies.plugin_files import reread
+from fairmesh.planning.policies.loading import reread
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
 MAX_WAITING_POLICIES = 16

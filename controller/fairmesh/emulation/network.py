@@ -5,7 +5,7 @@ from random import Random
 from typing import Literal
 
 from fairmesh.emulation.clocks import Timeline
-from fairmesh.emulation.draws import Seed, random_stream
+from fairmesh.emulation.random_streams import Seed, random_stream
 from fairmesh.model.scenario import NetworkFaults
 
 Direction = Literal["up", "down"]

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from operator import itemgetter
 
 from fairmesh.emulation.clocks import Timeline
-from fairmesh.emulation.draws import Seed, Span
 from fairmesh.emulation.medium import Medium, TransmitWindow
+from fairmesh.emulation.random_streams import Seed, Span
 from fairmesh.emulation.spectrum import active_spans, layouts, named_users
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import PrimaryUser, Scenario
@@ -59,9 +59,9 @@ class PrimaryUserReporter:
 
     def _arrive(self, user: PrimaryUser) -> None:
         self.active[user] += 1
-        self.tell_arrival(user.channel, self._nodes_near(user))
+        self.trace_arrival(user.channel, self._nodes_near(user))
 
-    def tell_arrival(self, channel: int, nodes: list[str]) -> None:
+    def trace_arrival(self, channel: int, nodes: list[str]) -> None:
         arrival = _Arrival(channel, nodes)
         now_s, plan, near = self._timeline.now_s, self._read_plan(), set(arrival.nodes)
         slots = plan.frame.slots if plan else ()
@@ -73,10 +73,10 @@ class PrimaryUserReporter:
 
     def _leave(self, user: PrimaryUser, spans: Iterator[Span]) -> None:
         self.active[user] -= 1
-        self.tell_leaving(user.channel, self._nodes_near(user))
+        self.trace_departure(user.channel, self._nodes_near(user))
         self._schedule_next(user, spans)
 
-    def tell_leaving(self, channel: int, nodes: list[str]) -> None:
+    def trace_departure(self, channel: int, nodes: list[str]) -> None:
         self._trace.emit(self._timeline.now_s, "primary_user.leave", channel=channel, nodes=nodes)
 
     def _note_exposure(self, window: TransmitWindow, exposure_s: float) -> None:

@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 
-from fairmesh.emulation.draws import Seed, Span, on_spans, random_stream
+from fairmesh.emulation.random_streams import Seed, Span, on_spans, random_stream
 from fairmesh.model.scenario import PrimaryUser, Scenario
 
 _KEPT_SPANS = 128
@@ -103,7 +103,7 @@ class SpectrumTruth:
         return longest_s
 
     def take(self, channel: int, now_s: float) -> None:
-        """Place one more primary user on the channel, until `give_back`."""
+        """Place one more primary user on the channel, until `release`."""
         spans = self._placed.setdefault(channel, [])
         _append(spans, now_s, math.inf)
         del spans[:-_KEPT_SPANS]
@@ -111,7 +111,7 @@ class SpectrumTruth:
         self.contested |= {channel}
         self._free_from_s = math.inf
 
-    def give_back(self, channel: int, now_s: float) -> None:
+    def release(self, channel: int, now_s: float) -> None:
         self._placed_users[channel] -= 1
         if not self._placed_users[channel]:
             spans = self._placed[channel]

@@ -6,9 +6,8 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from fairmesh.figures.sheet import ROW_CM, Sheet
-from fairmesh.figures.style import SMALL_PT, bar_style, line_style, marker_style
-from fairmesh.studies.figures_of_merit import merits
+from fairmesh.figures.sheet import ROW_CM, SMALL_PT, Sheet, bar_style, line_style, marker_style
+from fairmesh.studies.tables import merits
 
 Columns = Mapping[str, Mapping[str, float]]
 """Maps each label to Mb/s by router."""

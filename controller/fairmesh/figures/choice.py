@@ -5,8 +5,8 @@ from functools import partial
 from pathlib import Path
 
 from fairmesh.figures.bandwidth import MERIT_TITLES, draw_bandwidths
-from fairmesh.figures.frame import draw_frame
-from fairmesh.figures.mesh import draw_mesh
+from fairmesh.figures.history import RunHistory, history_of_results, history_of_trace, is_trace
+from fairmesh.figures.plan import draw_frame, draw_mesh
 from fairmesh.figures.run import draw_routers, draw_spectrum, draw_timeline
 from fairmesh.figures.sheet import Drawing
 from fairmesh.figures.sweep import draw_distribution, draw_metrics
@@ -14,8 +14,7 @@ from fairmesh.formats.files.document import Document, parse_document
 from fairmesh.formats.files.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
 from fairmesh.formats.files.source import OnNotice, Source
 from fairmesh.formats.plan import plan_and_scenario
-from fairmesh.results.history import RunHistory, history_of_results, history_of_trace, is_trace
-from fairmesh.studies.sweep_tables import read_sweep_table
+from fairmesh.studies.read_tables import read_sweep_table
 from fairmesh.verify.plans import plan_faults
 from fairmesh_agent.common.errors import InputError, suggest
 

@@ -6,10 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from fairmesh.figures.bandwidth import MERIT_TITLES
-from fairmesh.figures.sheet import Drawing, Sheet, save_figure
-from fairmesh.figures.style import PALE, bar_style, line_style
+from fairmesh.figures.sheet import PALE, Drawing, Sheet, bar_style, line_style, save_figure
 from fairmesh.formats.files.source import OnNotice
-from fairmesh.studies.figures_of_merit import estimate
 from fairmesh.studies.paper import (
     ALLOCATORS,
     METHODS,
@@ -18,6 +16,7 @@ from fairmesh.studies.paper import (
     PaperResults,
     reported_mba_total_mbps,
 )
+from fairmesh.studies.tables import estimate
 
 _LINE_WIDTHS_PT = {"method": 0.6, "optimum": 1.5}
 _BAR_WIDTH = 0.27

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from fairmesh.figures.bandwidth import MERIT_TITLES
-from fairmesh.figures.sheet import ROW_CM, Sheet
-from fairmesh.figures.style import DARK, GREY, SCALE, SKY, SMALL_PT
-from fairmesh.results.history import RunHistory
+from fairmesh.figures.history import RunHistory
+from fairmesh.figures.sheet import DARK, GREY, ROW_CM, SCALE, SKY, SMALL_PT, Sheet
 
 _TIME_AXIS = "Time (s)"
 _LINES = {

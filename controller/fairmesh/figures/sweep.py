@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from fairmesh.figures.bandwidth import MERIT_TITLES, scale_bandwidth_axis
-from fairmesh.figures.sheet import Sheet
-from fairmesh.figures.style import SMALL_PT, bar_style, line_style, marker_style
+from fairmesh.figures.sheet import SMALL_PT, Sheet, bar_style, line_style, marker_style
 from fairmesh.formats.files.cells import number_readings
-from fairmesh.studies.figures_of_merit import Estimate
-from fairmesh.studies.sweep_tables import SweepTable
+from fairmesh.studies.read_tables import SweepTable
+from fairmesh.studies.tables import Estimate
 
 _MAX_PANELS = 72
 _MAX_POLICIES = 24

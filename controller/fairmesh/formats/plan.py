@@ -8,10 +8,9 @@ from typing import Annotated, Any, get_args, get_origin
 
 from pydantic import BaseModel, FailFast, Field, create_model
 
-from fairmesh.formats.files.document import Document, parse_document
+from fairmesh.formats.files.document import Document, parse_document, validated
 from fairmesh.formats.files.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
 from fairmesh.formats.files.source import OnNotice, Source
-from fairmesh.formats.files.validation import validated
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.plan import PLAN_VERSION, Frame, Plan, Route, file_fields
 from fairmesh.model.scenario import Scenario

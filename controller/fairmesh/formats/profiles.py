@@ -7,7 +7,7 @@ from fairmesh.model.consistency import Place
 from fairmesh.model.scenario import MAX_RADIOS, Channel, Node, Radio, Scenario
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.hardware.profile import Profile, named_profiles
-from fairmesh_agent.hardware.radios.limits import Limits
+from fairmesh_agent.hardware.radios import Limits
 
 
 class ProfileError(InputError):

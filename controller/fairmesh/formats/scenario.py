@@ -1,13 +1,17 @@
-"""Build and check a scenario from its document, which files of every format become, and write it back."""
+"""Build and check a scenario from its document, which files of every format become, and write it back.
+
+The JSON Schema of scenario files, for editors. It follows from the models, and so cannot fall behind them.
+"""
 
 from collections.abc import Collection
 from typing import Any
 
-from fairmesh.formats.files.document import Document
+from pydantic.json_schema import GenerateJsonSchema
+
+from fairmesh.formats.files.document import Document, validated
 from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_ID_LENGTH
 from fairmesh.formats.files.remarks import examples, quoted
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.files.validation import validated
 from fairmesh.model.consistency import NO_GATEWAY, scenario_faults
 from fairmesh.model.random_mesh import paper_channels
 from fairmesh.model.scenario import Channel, Scenario
@@ -84,3 +88,23 @@ def _with_named_gateways(scenario: Scenario, names: Collection[str], source: Sou
 def with_gateways(scenario: Scenario, node_ids: Collection[str]) -> Scenario:
     nodes = (node.model_copy(update={"gateway": True}) if node.id in node_ids else node for node in scenario.nodes)
     return scenario.model_copy(update={"nodes": tuple(nodes)})
+
+
+class _WithoutFieldTitles(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: object) -> bool:
+        return False
+
+
+def scenario_schema() -> dict[str, Any]:
+    schema = Scenario.model_json_schema(schema_generator=_WithoutFieldTitles)
+    properties = schema["properties"]
+    properties["$schema"] = {"type": "string", "description": "Where an editor finds this schema."}
+    for key, limit in MAX_ENTRIES.items():
+        properties[key]["maxItems"] = limit
+    schema["$defs"]["Node"]["properties"]["id"]["maxLength"] = MAX_ID_LENGTH
+    # A file may omit these, since they are filled in before the model is built.
+    schema["required"].remove("channels")
+    properties["channels"]["description"] = "Unset: the 24 channels of the paper's scenarios 5-8."
+    for key in ("name", "channels"):
+        properties[key]["type"] = [properties[key]["type"], "null"]
+    return {"$schema": _WithoutFieldTitles.schema_dialect, **schema, "title": "Fairmesh scenario"}

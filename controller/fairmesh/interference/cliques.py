@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from fairmesh.interference.mesh import Floats, Mesh
-from fairmesh.model.bitsets import from_flags, from_table, lowest, to_flags
+from fairmesh.model.bitsets import from_flags, from_matrix, lowest, to_flags
 
 _OVERLOAD = 1e-7
 
@@ -65,7 +65,7 @@ class Cliques:
     def _discover_among(self, lanes: list[int], loads: list[float]) -> None:
         """Search among lanes of one class, given busiest first. Bit n stands for lanes[n]."""
         mesh = self._mesh
-        conflicts = [row & ~(1 << n) for n, row in enumerate(from_table(mesh.conflict_matrix(lanes)))]
+        conflicts = [row & ~(1 << n) for n, row in enumerate(from_matrix(mesh.conflict_matrix(lanes)))]
         free = [mesh.lane_channels[lane] for lane in lanes]
         choices = set(free)
         choices |= {one | other for one in choices for other in choices} if len(choices) <= 12 else set()

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmesh.interference.model import Ends, InterferenceModel
-from fairmesh.model.bitsets import bitset, lowest, members, to_flags, to_table
+from fairmesh.model.bitsets import bitset, lowest, members, to_flags, to_matrix
 from fairmesh.model.plan import Pair
 from fairmesh.model.scenario import FreeChannels
 
@@ -123,7 +123,8 @@ class Mesh:
             self.group_a, self.group_b = np.array(self.lane_radio_groups, dtype=np.intp).reshape(-1, 2).T
             rate_mbps = np.array([group.rate_mbps for group in self.radio_groups])
             self.lane_mbps = np.minimum(self.lane_mbps, np.minimum(rate_mbps[self.group_a], rate_mbps[self.group_b]))
-        self.lane_ports, self.port_radios = self.lane_radio_groups, self.group_radios  # their names in release 0.1.0
+        self.lane_ports = self.lane_radio_groups
+        self.port_radios = self.group_radios
         link_keys, self.lane_link = np.unique(self.lane_a * len(nodes) + self.lane_b, return_inverse=True)
         self.link_a, self.link_b = np.divmod(link_keys, len(nodes))
         self.link_count = len(link_keys)
@@ -209,13 +210,20 @@ class Mesh:
         return self._lanes_near(a, channel_class) | self._lanes_near(b, channel_class)
 
     def rivals(self, lane: int) -> int:
-        """The name of `conflicts` in release 0.1.0."""
+        """The name of `conflicts` in release 0.1.0.
+
+        Args:
+            lane: The lane's number.
+
+        Returns:
+            The same as `conflicts`.
+        """
         return self.conflicts(lane)
 
     def conflict_matrix(self, lanes: list[int]) -> NDArray[np.bool_]:
         """Return `conflicts` as a square table, for a few lanes of one class."""
         hearing = self.interference.channel_classes[self.lane_class[lanes[0]]].hearing
-        heard = to_table([hearing[a] | hearing[b] for a, b in (self.lane_ends[n] for n in lanes)], len(self.node_ids))
+        heard = to_matrix([hearing[a] | hearing[b] for a, b in (self.lane_ends[n] for n in lanes)], len(self.node_ids))
         return heard[:, self.lane_a[lanes]] | heard[:, self.lane_b[lanes]]
 
     def _lanes_near(self, node: int, channel_class: int) -> int:

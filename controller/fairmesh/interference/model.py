@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from fairmesh.model.bitsets import bitset, from_flags, members
-from fairmesh.model.scenario import Channel, Scenario, distance_m
+from fairmesh.model.plan import Cell
+from fairmesh.model.scenario import Channel, Node, Scenario, distance_m
 
 Ends = tuple[int, int]
 PairLike = tuple[str, str, int]
@@ -72,10 +73,6 @@ class InterferenceModel:
                 ChannelClass(bitset(numbers), self._links(sample), self._hears(sample.interference_range_m or 0))
             )
 
-    @property
-    def kinds(self) -> list[ChannelClass]:
-        return self.channel_classes
-
     def split(self, cuts: Iterable[int]) -> "InterferenceModel":
         """Return a model whose channel classes each lie wholly inside or outside each of these bit sets."""
         classes = self.channel_classes
@@ -104,6 +101,14 @@ class InterferenceModel:
         for end in (a, b):
             if radios := self.scenario.nodes[self.index[end]].abilities:
                 mbps = min(mbps, max((one.rate_mbps or mbps for one in radios if one.can_use(channel)), default=0.0))
+        return mbps
+
+    def cell_mbps(self, cell: Cell, nodes: Mapping[str, Node] | None = None) -> float:
+        """Return the link's rate with the cell's two radios. `nodes` replace the scenario's, for announced radios."""
+        mbps = self.link_mbps(cell.a, cell.b, cell.channel)
+        for end, radio in ((cell.a, cell.radio_a), (cell.b, cell.radio_b)):
+            if radios := (nodes[end] if nodes else self.scenario.nodes[self.index[end]]).abilities:
+                mbps = min(mbps, radios[radio].rate_mbps or mbps)
         return mbps
 
     def link_mbps(self, a: str, b: str, channel: int) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmesh.interference.mesh import Floats, Mesh, Mode
-from fairmesh.model.bitsets import bitset, from_table, members, to_flags
+from fairmesh.model.bitsets import bitset, from_matrix, members, to_flags
 
 _COUNT_BITS = 8
 
@@ -115,7 +115,7 @@ def _covering_cliques(mesh: Mesh, lanes: list[int], check_time: Callable[[], Non
     """Yield cliques of these lanes, all of one class, that together cover every conflict among them."""
     if not lanes:
         return
-    conflicts = [row & ~(1 << n) for n, row in enumerate(from_table(mesh.conflict_matrix(lanes)))]
+    conflicts = [row & ~(1 << n) for n, row in enumerate(from_matrix(mesh.conflict_matrix(lanes)))]
     uncovered = conflicts.copy()
     for first in range(len(lanes)):
         while uncovered[first]:

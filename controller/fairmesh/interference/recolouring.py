@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from fairmesh.interference.mesh import Mesh
-from fairmesh.model.bitsets import from_table, members
+from fairmesh.model.bitsets import from_matrix, members
 
 _MAX_CHAIN = 40
 _ANY_CHANNEL_CELLS = 10  # so that an unused channel that takes all of a lane can beat a used one that takes little
@@ -30,7 +30,7 @@ class _Recolouring:
     def __init__(self, mesh: Mesh, slots_of: dict[int, dict[int, int]]) -> None:
         self._mesh = mesh
         self._lanes = sorted(slots_of, key=lambda lane: -sum(map(int.bit_count, slots_of[lane].values())))
-        self._rivals = from_table(mesh.conflict_matrix(self._lanes))
+        self._rivals = from_matrix(mesh.conflict_matrix(self._lanes))
         self._slots = [defaultdict(int, slots_of[lane]) for lane in self._lanes]
         self._users: dict[int, int] = defaultdict(int)
         """By channel: the lanes that are on it, or once were."""

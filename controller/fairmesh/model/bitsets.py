@@ -29,17 +29,17 @@ def from_flags(flags: NDArray[np.bool_]) -> int:
 
 
 def to_flags(bits: int, size: int) -> NDArray[np.bool_]:
-    return to_table([bits], size).ravel()
+    return to_matrix([bits], size).ravel()
 
 
-def from_table(table: NDArray[np.bool_]) -> list[int]:
+def from_matrix(table: NDArray[np.bool_]) -> list[int]:
     """Return one set for each row."""
     packed = np.packbits(table, axis=1, bitorder="little")
     data, width = packed.tobytes(), packed.shape[1]
     return [int.from_bytes(data[start : start + width], "little") for start in range(0, len(data), width)]
 
 
-def to_table(sets: list[int], size: int) -> NDArray[np.bool_]:
+def to_matrix(sets: list[int], size: int) -> NDArray[np.bool_]:
     width = (size + 7) // 8
     packed = np.frombuffer(b"".join(bits.to_bytes(width, "little") for bits in sets), np.uint8)
     return np.unpackbits(packed.reshape(len(sets), width), axis=1, count=size, bitorder="little").view(np.bool_)

@@ -31,15 +31,15 @@ class LocalPlugins(NamedTuple):
 class Policy(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    allocator: str = Field("lmmba", description="What to aim for.")
+    allocator: str = Field("lmmba", description="The algorithm that shares out bandwidth.")
     mode_finder: str = Field("column-generation", description="How to find sets of links that can run at once.")
     slots: int = Field(100, ge=1, le=MAX_SLOTS, description="Slots in a frame.")
     slot_us: int = Field(20_000, ge=100, description="Length of a slot, guard time included.")
     guard_us: int = Field(2_000, ge=0, description="Silence in each slot, for retuning and clock error.")
     max_retune_us: int = Field(20_000, ge=0, description="A radio that retunes more slowly keeps one channel.")
     max_slot_us: int = Field(500_000, ge=100, description="The most that slow radios may lengthen the slot to.")
-    time_limit_s: float = Field(30.0, gt=0, description="Give the best plan found by then.")
-    margin: float = Field(0.02, ge=0, description="A plan in force gives way to a later one that is this much better.")
+    time_limit_s: float = Field(30.0, gt=0, description="After this long, take the best plan so far.")
+    margin: float = Field(0.02, ge=0, description="Replace the plan in force only by one that is this much better.")
     solver: str = Field("highs", description="highs, or the name of any solver that PuLP offers.")
     settings: dict[str, bool | int | float | str] = Field({}, description="Of the allocator and the mode finder.")
     # This is not a field, so that no document from a socket, store or file can carry code.

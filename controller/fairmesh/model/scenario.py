@@ -1,8 +1,8 @@
-"""The contents of a scenario: channels, nodes, primary users and events."""
+"""A scenario: channels, nodes, primary users and events, and the hardware that agents may announce in its place."""
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -238,3 +238,34 @@ def distance_m(one: Node | PrimaryUser, other: Node | PrimaryUser) -> float:
     if one.x is None or one.y is None or other.x is None or other.y is None:
         return math.inf
     return math.dist((one.x, one.y, one.z), (other.x, other.y, other.z))
+
+
+class AnnouncedHardware(_Record):
+    """One node's hardware. For a field that is None, the scenario's value holds."""
+
+    abilities: tuple[Radio, ...] | None = None
+    hush: QuietPeriodSpec | None = None
+
+
+Announced = Mapping[str, AnnouncedHardware]
+"""The keys are node ids."""
+
+
+def with_announced(scenario: Scenario, announced: Announced) -> Scenario:
+    if not announced:
+        return scenario
+    nodes = []
+    for node in scenario.nodes:
+        if hardware := announced.get(node.id):
+            radios = {"abilities": hardware.abilities, "radios": len(hardware.abilities)} if hardware.abilities else {}
+            node = node.model_copy(update=radios | {"hush": hardware.hush or node.hush})
+        nodes.append(node)
+    return scenario.model_copy(update={"nodes": tuple(nodes)})
+
+
+def announced_to_dict(announced: Announced) -> dict[str, Any]:
+    return {node: hardware.model_dump(mode="json") for node, hardware in announced.items()}
+
+
+def announced_from_dict(data: Mapping[str, Any]) -> Announced:
+    return {node: AnnouncedHardware.model_validate(hardware) for node, hardware in data.items()}

@@ -36,7 +36,7 @@ class PreviousFrame(NamedTuple):
 
 
 @dataclass
-class PlanningJob:
+class PlanSearch:
     mesh: Mesh
     policy: Policy
     """The policy, with `slots` counting only those that are not quiet."""

@@ -16,7 +16,7 @@ from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import PlanDraft, frame_of, ideal_of
 from fairmesh.planning.frames.builder import RawFrame
 from fairmesh.planning.frames.tree import tree_frame
-from fairmesh.planning.job import PlanningJob
+from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.loading import load_plugins
 from fairmesh.planning.programs.traffic import Traffic
@@ -110,7 +110,7 @@ class Planner:
         publish = (lambda draft: on_plan(finish(draft))) if on_plan else None
         working = policy.model_copy(update={"slots": timing.working_count})
         usable = timing.usable_fraction(timing.working_count)
-        job = PlanningJob(mesh, working, usable, allocator, self._finder, previous, deadline, report, publish)
+        job = PlanSearch(mesh, working, usable, allocator, self._finder, previous, deadline, report, publish)
         try:
             return finish(make_draft(job))
         except InputError:
@@ -131,7 +131,7 @@ def _notes(timing: Timing, frame: Frame) -> tuple[str, ...]:
     return (*timing.notes, doubled_slot_count)
 
 
-def make_draft(job: PlanningJob) -> PlanDraft:
+def make_draft(job: PlanSearch) -> PlanDraft:
     """Run the stages in order. If the time runs out, return the best frame so far."""
     ideal, proven, framed = None, False, None
     try:

@@ -10,9 +10,8 @@ from typing import Annotated, BinaryIO, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from fairmesh.model.consistency import scenario_faults
-from fairmesh.model.hardware import AnnouncedHardware, with_announced
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Event, Node, Scenario
+from fairmesh.model.scenario import AnnouncedHardware, Event, Node, Scenario, with_announced
 from fairmesh.results.trace import TRACE_VERSION, Record
 from fairmesh_agent.common.errors import InputError
 
@@ -53,7 +52,7 @@ class _Failure(_RecordedLine):
 
 
 @dataclass
-class Job:
+class RecordedJob:
     scenario: Scenario
     request: RecordedRequest
     yields: list[RecordedPlan] = field(default_factory=list)
@@ -61,16 +60,16 @@ class Job:
 
 
 @dataclass
-class Recording:
+class RecordedRun:
     scenario: Scenario
-    jobs: list[Job]
+    jobs: list[RecordedJob]
     """The jobs in order, without those that were cancelled before they gave a plan or an error."""
     end_s: float
     clock: str
 
 
-def read_recording(path: Path, on_notice: Callable[[str], None]) -> Recording:
-    recording, ended = read_trace(path, lambda start: Recording(start.mesh, [], start.t, start.clock), _take)
+def read_recording(path: Path, on_notice: Callable[[str], None]) -> RecordedRun:
+    recording, ended = read_trace(path, lambda start: RecordedRun(start.mesh, [], start.t, start.clock), _take)
     if recording is None:
         raise InputError(f"{path}: holds no trace; record one with --trace on `fairmesh emulate` or `controller`")
     recording.jobs = [job for job in recording.jobs if job.yields or job.error]
@@ -148,7 +147,7 @@ def _checked(scenario: Scenario) -> Scenario:
     return scenario
 
 
-def _take(recording: Recording, record: Record) -> None:
+def _take(recording: RecordedRun, record: Record) -> None:
     recording.end_s = max(recording.end_s, _RecordedLine.model_validate(record).t)
     job = recording.jobs[-1] if recording.jobs else None
     match record["event"]:
@@ -168,11 +167,11 @@ def _take(recording: Recording, record: Record) -> None:
             job.error = job.error or _Failure.model_validate(record).reason
 
 
-def _job(scenario: Scenario, request: RecordedRequest) -> Job:
+def _job(scenario: Scenario, request: RecordedRequest) -> RecordedJob:
     if request.guests or request.announced:
         scenario = _checked(with_announced(scenario.with_nodes(request.guests), request.announced))
     if unknown_nodes := request.free.keys() - {node.id for node in scenario.nodes}:
         raise InputError(f"free: the scenario has no node {min(unknown_nodes)!r}")
     if unknown := frozenset[int]().union(*request.free.values()) - {channel.id for channel in scenario.channels}:
         raise InputError(f"free: the scenario has no channel {min(unknown)}")
-    return Job(scenario, request)
+    return RecordedJob(scenario, request)

@@ -8,8 +8,8 @@ from fairmesh.control.actions import ControllerEvent
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.storage.store import Store
 from fairmesh.emulation.clocks import NodeClock, Timeline
-from fairmesh.emulation.draws import Seed
 from fairmesh.emulation.network import ControlNetwork
+from fairmesh.emulation.random_streams import Seed
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.runtime.core import AgentCore

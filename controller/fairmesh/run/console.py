@@ -112,7 +112,7 @@ class Console:
         self._placed[name] = placed
         self._note("primary users were placed by hand, so the scenario alone does not repeat this run")
         now_s = self._set_reach(placed, self._nodes_near(placed))
-        self._backend.timeline.at(now_s, self._reporter.tell_arrival, channel, placed.nodes)
+        self._backend.timeline.at(now_s, self._reporter.trace_arrival, channel, placed.nodes)
         return _describe(name, placed, True, True)
 
     def remove_user(self, name: str) -> bool:
@@ -120,7 +120,7 @@ class Console:
         if placed := self._placed.pop(name, None):
             nodes = placed.nodes
             self._backend.timeline.at(
-                self._set_reach(placed, []), self._reporter.tell_leaving, placed.user.channel, nodes
+                self._set_reach(placed, []), self._reporter.trace_departure, placed.user.channel, nodes
             )
         return placed is not None
 
@@ -142,7 +142,7 @@ class Console:
         for node in nodes:
             self._medium.spectrum[node].take(placed.user.channel, now_s)
         for node in placed.nodes:
-            self._medium.spectrum[node].give_back(placed.user.channel, now_s)
+            self._medium.spectrum[node].release(placed.user.channel, now_s)
         placed.nodes = nodes
         return now_s
 

@@ -7,18 +7,17 @@ from contextlib import ExitStack, closing
 from typing import Literal
 
 from fairmesh.control import actions
-from fairmesh.emulation.draws import seed_of_run
-from fairmesh.emulation.netns.mesh import PacketMesh
+from fairmesh.emulation.netns.mesh import LagMonitor, PacketMesh
 from fairmesh.emulation.netns.options import NetnsOptions
-from fairmesh.emulation.netns.pace import LagMonitor
+from fairmesh.emulation.random_streams import seed_of_run
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, Scenario
 from fairmesh.planning.planner import check_policy
-from fairmesh.results.notes import lateness_note, notes_on, packet_notes
 from fairmesh.results.result import RunReport
 from fairmesh.results.trace import Record, run_start
+from fairmesh.results.wording import lateness_note, notes_on, packet_notes
 from fairmesh.run.backend import Backend
 from fairmesh.run.console import Console
 from fairmesh.run.loopback import RealBackend
@@ -164,7 +163,7 @@ class Emulation:
         packets = None
         if self.packets:
             packets = self.packets.report(self.plan)
-            notes += [*self.packets.mishaps(), *packet_notes(packets, self._traffic.sent_mbit)]
+            notes += [*self.packets.notes(), *packet_notes(packets, self._traffic.sent_mbit)]
         if lateness := lateness_note(late_fraction, packets, end_s):
             notes.append(lateness)
         return RunReport(
@@ -195,7 +194,7 @@ class Emulation:
     def _open_packets(self, packets: PacketMesh) -> None:
         self._backend.packet_shells = packets.open(self._medium)
         slot_s, nodes = self._policy.slot_us / 1e6, len(self._scenario.nodes)
-        self._timeline.every(slot_s, packets.tend_wire, first_s=slot_s / 2)
+        self._timeline.every(slot_s, packets.update_wire, first_s=slot_s / 2)
         pace = LagMonitor(self.trace, lambda: max(self._backend.late_s / nodes, packets.behind_s))
         self.trace.subscribe(lambda record: pace.check(record["t"]), "run.progress")
 

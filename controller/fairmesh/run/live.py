@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fairmesh.control.operators.client import Operator
-from fairmesh.formats.files.source import examples, quoted
+from fairmesh.formats.files.remarks import examples, quoted
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, NetworkFaults, Scenario, Sensing, TrafficModel
 from fairmesh.results.display import print_notice

@@ -17,8 +17,8 @@ from fairmesh.control.shell import ControllerShell
 from fairmesh.control.storage.store import Store
 from fairmesh.control.transport.socket import listen
 from fairmesh.emulation.clocks import NodeClock, Timeline
-from fairmesh.emulation.draws import Seed
 from fairmesh.emulation.network import ControlNetwork, Direction
+from fairmesh.emulation.random_streams import Seed
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.request import PlanRequest

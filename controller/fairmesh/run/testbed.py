@@ -9,15 +9,14 @@ from fairmesh.control.core import ControllerCore
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.storage.store import Store
 from fairmesh.emulation.clocks import NodeClock
-from fairmesh.emulation.devices import ErringSensor, MediumRadios, MediumSensor
-from fairmesh.emulation.draws import Seed, random_stream
 from fairmesh.emulation.fluid.sources import TrafficSource, default_sources
 from fairmesh.emulation.fluid.traffic import FluidTraffic
-from fairmesh.emulation.medium import Medium
+from fairmesh.emulation.medium import ErringSensor, Medium, MediumRadios, MediumSensor
 from fairmesh.emulation.netns.counts import PacketCounts
 from fairmesh.emulation.netns.mesh import PacketMesh
 from fairmesh.emulation.netns.options import NetnsOptions
 from fairmesh.emulation.primary_users import PrimaryUserReporter
+from fairmesh.emulation.random_streams import Seed, random_stream
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, NetworkFaults, Scenario

@@ -11,7 +11,7 @@ from fairmesh.control.core import ControllerCore
 from fairmesh.control.storage.records import Save
 from fairmesh.control.storage.store import Store
 from fairmesh.emulation.clocks import NodeClock, Timeline
-from fairmesh.emulation.draws import Seed
+from fairmesh.emulation.random_streams import Seed
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario

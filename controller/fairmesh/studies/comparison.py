@@ -10,7 +10,7 @@ from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.executor import Executor
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.planning.policies.loading import allocator_names
-from fairmesh.studies.figures_of_merit import merits, rounded
+from fairmesh.studies.tables import merits, rounded
 from fairmesh_agent.common.errors import FairmeshError
 
 COMPARISON_VERSION = 1

@@ -15,7 +15,7 @@ from fairmesh.planning.execution.processes import serve
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.planning.policies.loading import with_files
 from fairmesh.run.emulation import Emulation
-from fairmesh.studies.figures_of_merit import merits, rounded
+from fairmesh.studies.tables import merits, rounded
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.common.logs import configure_logging
 

@@ -11,8 +11,8 @@ from fairmesh.model.policy import Policy
 from fairmesh.planning.execution.executor import Executor, unhurried
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.planning.planner import check_policy
-from fairmesh.results.recording import Job, Recording
-from fairmesh.studies.figures_of_merit import merits, rounded
+from fairmesh.results.recording import RecordedJob, RecordedRun
+from fairmesh.studies.tables import merits, rounded
 from fairmesh_agent.common.errors import FairmeshError
 
 REPLAY_VERSION = 1
@@ -52,7 +52,7 @@ class ReplayStep:
 
 
 def replay(
-    recording: Recording, change: Callable[[Policy], Policy], keep_time_limit: bool = False
+    recording: RecordedRun, change: Callable[[Policy], Policy], keep_time_limit: bool = False
 ) -> Iterator[ReplayStep]:
     """Plan each job with its recorded policy passed through `change`, starting from the previous job's plan."""
     jobs = recording.jobs
@@ -79,7 +79,9 @@ def replay(
         executor.close()
 
 
-def _plan_again(executor: Executor, job: Job, policy: Policy, in_force: Plan | None, lift_time_limit: bool) -> Plan:
+def _plan_again(
+    executor: Executor, job: RecordedJob, policy: Policy, in_force: Plan | None, lift_time_limit: bool
+) -> Plan:
     as_recorded = policy.model_dump() == job.request.policy.model_dump()
     if lift_time_limit:
         policy = unhurried(policy)
@@ -93,14 +95,14 @@ def _plan_again(executor: Executor, job: Job, policy: Policy, in_force: Plan | N
     return final
 
 
-def _recorded(job: Job) -> JobOutcome:
+def _recorded(job: RecordedJob) -> JobOutcome:
     if not job.yields:
         return JobOutcome(job.request.policy, error=job.error)
     last = job.yields[-1]
     return JobOutcome(job.request.policy, last.digest, last.status, last.bandwidth_mbps)
 
 
-def report(recording: Recording, steps: Sequence[ReplayStep]) -> dict[str, Any]:
+def report(recording: RecordedRun, steps: Sequence[ReplayStep]) -> dict[str, Any]:
     times_s = [step.at_s for step in steps]
     return {
         "version": REPLAY_VERSION,

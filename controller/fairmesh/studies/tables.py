@@ -1,21 +1,51 @@
-"""Write a sweep's results as tidy CSV tables."""
+"""The metrics by which allocations are compared, and a sweep's results as tidy CSV tables."""
 
 import csv
+import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import statistics
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from fairmesh.formats.files.cells import is_formula, name_cell
 from fairmesh.formats.files.output import write_whole
-from fairmesh.formats.files.spreadsheet import is_formula, name_cell
-from fairmesh.studies.figures_of_merit import Estimate, estimate, rounded
+from fairmesh.model.plan import jain_index
 from fairmesh.studies.perform import Entry
 from fairmesh.studies.sweep import Point, Sweep
 
+DECIMALS = 6
+"""Later decimals are within the solver's tolerance, and may differ between machines."""
 Row = dict[str, Any]
 Runs = Sequence[tuple[Point, Entry]]
-
 _NEGATIVE_NUMBER = re.compile(r"-[0-9.]+")
+
+
+def rounded(value: float) -> float:
+    return round(float(value), DECIMALS) + 0.0  # never -0.0
+
+
+def merits(mbps: Collection[float]) -> dict[str, float]:
+    figures = {"min_mbps": min(mbps, default=0.0), "total_mbps": math.fsum(mbps), "jain": jain_index(mbps)}
+    return {name: rounded(value) for name, value in figures.items()}
+
+
+class Estimate(NamedTuple):
+    mean: float
+    margin: float | None
+    """The half-width of the 95 % confidence interval, by Student's t, or None for one value."""
+
+    def text(self, decimals: int) -> str:
+        return f"{self.mean:.{decimals}f}" + ("" if self.margin is None else f" ± {self.margin:.{decimals}f}")
+
+
+def estimate(values: Sequence[float]) -> Estimate:
+    from scipy.special import stdtrit
+
+    mean, count = statistics.fmean(values), len(values)
+    if count == 1:
+        return Estimate(mean, None)
+    return Estimate(mean, float(stdtrit(count - 1, 0.975)) * statistics.stdev(values) / math.sqrt(count))
 
 
 class SeedGroup(NamedTuple):

@@ -206,7 +206,7 @@ def check_frame_driver(
             for case, channel, start_in_s, until_in_s in (
                 ("a frame on another channel", other, 0, _TIMEOUT_S),
                 ("a frame before its window", used, _TIMEOUT_S, 2 * _TIMEOUT_S),
-                ("a frame after its stretch", used, 0, _MARGIN_S / 2),
+                ("a frame after its window", used, 0, _MARGIN_S / 2),
                 ("a frame after silence", used, 0, _TIMEOUT_S),
                 ("frames within a window", used, 0, _TIMEOUT_S),
             ):

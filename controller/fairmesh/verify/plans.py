@@ -322,7 +322,7 @@ class _RadioVerifier:
                     unmet.add((run, period))
         for node, need in needs.items():
             if need in unmet:
-                yield f"{node} needs {need[0]} quiet slots on end in every {need[1]}"
+                yield f"{node} needs {need[0]} quiet slots in a row in every {need[1]}"
 
 
 def _match_radio(channel: int, radios: Sequence[Radio], holders: dict[int, int], tried: set[int]) -> bool:

@@ -5,8 +5,8 @@ from collections import defaultdict, deque
 from collections.abc import Iterable
 from typing import Any, Literal
 
-from fairmesh.results.narration import name_nodes, narrate
 from fairmesh.results.trace import Record
+from fairmesh.results.wording import name_nodes, narrate
 from fairmesh.web import schemas
 
 MAX_EVENTS = 100

@@ -8,10 +8,9 @@ from typing import Any
 from fairmesh.control.storage.records import StoredPlan, unpack_plan
 from fairmesh.figures.layout import MapLayout, lay_out
 from fairmesh.interference.model import InterferenceModel
-from fairmesh.model.hardware import with_announced
 from fairmesh.model.plan import Cell, jain_index
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Scenario
+from fairmesh.model.scenario import Scenario, with_announced
 from fairmesh.web import schemas
 
 _FAIR_ALLOCATORS = ("mmba", "lmmba", "lmmba-paper", "proportional")
@@ -43,7 +42,7 @@ class MeshView:
             )
             for node in scenario.nodes
         ]
-        ends = sorted({pair for kind in InterferenceModel(scenario).kinds for pair in kind.links})
+        ends = sorted({pair for kind in InterferenceModel(scenario).channel_classes for pair in kind.links})
         return schemas.Mesh(
             revision=self.revision,
             name=scenario.name,

@@ -10,7 +10,7 @@ from fairmesh_agent.common.errors import InputError, cause_of
 from fairmesh_agent.hardware.doctor import Finding
 from fairmesh_agent.hardware.drivers import FrameDriver
 from fairmesh_agent.hardware.profile import Profile
-from fairmesh_agent.hardware.radios.limits import Fitted
+from fairmesh_agent.hardware.radios import OpenDriver
 from fairmesh_agent.hardware.survey import Survey
 from fairmesh_agent.protocol.messages import Band
 
@@ -23,8 +23,8 @@ def check_devices(profile: Profile, bands: dict[int, Band], frames: bool, timeou
     with ExitStack() as stack:
         for number, part in enumerate(profile.radios):
             try:
-                profile.require_a_list(part)
-                fitted = Fitted(part.name, stack.enter_context(closing(part.open())), part.limits)
+                profile.require_allow_list(part)
+                fitted = OpenDriver(part.name, stack.enter_context(closing(part.open())), part.limits)
                 yield from _check_driver(number, fitted, profile, bands, frames)
             except Exception as error:  # a driver is a plugin
                 yield _failure(f"driver {part.name}", error)
@@ -45,7 +45,7 @@ def _failure(check: str, error: Exception) -> Finding:
 
 
 def _check_driver(
-    number: int, fitted: Fitted, profile: Profile, bands: dict[int, Band], frames: bool
+    number: int, fitted: OpenDriver, profile: Profile, bands: dict[int, Band], frames: bool
 ) -> Iterator[Finding]:
     check, driver, count = f"driver {fitted.name}", fitted.driver, fitted.radio_count()
     if frames and not isinstance(driver, FrameDriver):
@@ -66,7 +66,7 @@ def _check_driver(
         yield _check_retune(number, fitted, radio, channels)
 
 
-def _check_retune(number: int, fitted: Fitted, radio: int, channels: list[int]) -> Finding:
+def _check_retune(number: int, fitted: OpenDriver, radio: int, channels: list[int]) -> Finding:
     check, declared_us = f"retune {fitted.name} {radio}", fitted.limits.retune_us
     if len(channels) < 2:
         return Finding(check, "skipped", "it takes two channels that the radio may use")

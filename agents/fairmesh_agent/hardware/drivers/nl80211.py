@@ -19,7 +19,7 @@ _NOTICE_S = 2.0  # how long the agent may take to learn from its sensor what the
 
 
 class Nl80211Driver(FrameDriver):
-    """Runs one radio on each of `interfaces`, which must be on different cards. docs/wifi.md describes the settings."""
+    """Runs one radio on each of `interfaces`, which must be on different cards. See docs/reference/drivers.md."""
 
     capabilities = ("CAP_NET_ADMIN", "CAP_NET_RAW")
     max_frame_bytes = frames.MAX_FRAME_BYTES

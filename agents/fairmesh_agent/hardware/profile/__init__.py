@@ -1,4 +1,4 @@
-"""Firmware profiles: the radios and sensors that a node has, and what they can do. docs/hardware.md has the format."""
+"""Firmware profiles: the radios and sensors that a node has, and what they can do. See docs/how-to/radios.md."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -9,10 +9,9 @@ from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.hardware.frequencies import Ranges
 from fairmesh_agent.hardware.profile.files import FlagValue, RawProfile, RawTable, errors_at, load, named_profiles
 from fairmesh_agent.hardware.profile.parts import RadioPart, build, radio_part, ranges_in, sensor_part
-from fairmesh_agent.hardware.radios.bank import RadioBank
-from fairmesh_agent.hardware.radios.limits import Fitted
-from fairmesh_agent.hardware.sensors.combined import CombinedSensor, Member
-from fairmesh_agent.runtime.system_clock import SystemClock
+from fairmesh_agent.hardware.radios import OpenDriver, RadioBank
+from fairmesh_agent.hardware.sensors.combined import CombinedSensor, SensorMember
+from fairmesh_agent.runtime.clock import SystemClock
 
 __all__ = ["Profile", "named_profiles"]
 
@@ -58,7 +57,7 @@ class Profile:
                 listed = ranges_in("allow_mhz", raw.allow.values["allow_mhz"])
             self.allowed = allowed or listed
 
-    def require_a_whole_node(self) -> None:
+    def require_radios_and_sensors(self) -> None:
         if not self.radios:
             raise InputError(f"profile {self.name}: it has no [[radios]]; add a radio's profile with another --profile")
         if not self.sensors:
@@ -67,7 +66,7 @@ class Profile:
                 "add a sensor's profile with another --profile"
             )
 
-    def require_a_list(self, part: RadioPart) -> None:
+    def require_allow_list(self, part: RadioPart) -> None:
         if self.allowed is None and part.kind().physical:
             raise InputError(
                 f"{part.place}: {part.name} may reach the air, and sends only where you allow it; list the "
@@ -76,13 +75,15 @@ class Profile:
 
     def open_radios(self, stack: ExitStack) -> RadioBank:
         for part in self.radios:
-            self.require_a_list(part)
-        fitted = [Fitted(part.name, stack.enter_context(closing(part.open())), part.limits) for part in self.radios]
+            self.require_allow_list(part)
+        fitted = [OpenDriver(part.name, stack.enter_context(closing(part.open())), part.limits) for part in self.radios]
         with errors_at(f"profile {self.name}"):
             return RadioBank(fitted, self.allowed)
 
     def open_sensors(self, stack: ExitStack) -> CombinedSensor:
-        members = [Member(part.name, stack.enter_context(closing(part.open())), part.bands) for part in self.sensors]
+        members = [
+            SensorMember(part.name, stack.enter_context(closing(part.open())), part.bands) for part in self.sensors
+        ]
         return CombinedSensor(members, self.settings.max_sensing_age_s)
 
     def open_system_clock(self) -> SystemClock | None:

@@ -10,7 +10,7 @@ from fairmesh_agent.hardware import check_number
 from fairmesh_agent.hardware.drivers import DRIVERS, RadioDriver
 from fairmesh_agent.hardware.frequencies import MAX_MHZ, ROUNDING_MHZ, Ranges, checked_range, parse_ranges
 from fairmesh_agent.hardware.profile.files import RawTable, errors_at
-from fairmesh_agent.hardware.radios.limits import MAX_RADIOS, Limits
+from fairmesh_agent.hardware.radios import MAX_RADIOS, Limits
 from fairmesh_agent.hardware.sensors import SENSORS, Sensor
 
 T = TypeVar("T")

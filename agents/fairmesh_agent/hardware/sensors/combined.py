@@ -16,7 +16,7 @@ _LOG_GAP_S = 10.0
 
 
 @dataclass
-class Member:
+class SensorMember:
     """One of the combined sensors. It can veto channels that touch its `bands`, and free only those wholly inside."""
 
     name: str
@@ -44,7 +44,7 @@ class CombinedSensor(Sensor):
     A reading has the time and `max_age_s` of the member that expires first. The caller closes the members.
     """
 
-    def __init__(self, members: Sequence[Member], default_max_age_s: float) -> None:
+    def __init__(self, members: Sequence[SensorMember], default_max_age_s: float) -> None:
         self.members = members
         self._default_max_age_s = default_max_age_s
         self._bands: Mapping[int, Band] = {}
@@ -99,10 +99,10 @@ class CombinedSensor(Sensor):
             reasons[channel].append("no sensor covers all of it")
         return {channel: " | ".join(parts) for channel, parts in reasons.items()}
 
-    def _max_age_s(self, member: Member) -> float:
+    def _max_age_s(self, member: SensorMember) -> float:
         return self._default_max_age_s if member.sensor.max_age_s is None else member.sensor.max_age_s
 
-    def _configure(self, member: Member, now_s: float) -> None:
+    def _configure(self, member: SensorMember, now_s: float) -> None:
         try:
             member.sensor.configure({channel: band for channel, band in self._bands.items() if member.applies_to(band)})
             member.configure_s = None
@@ -124,7 +124,7 @@ class CombinedSensor(Sensor):
         for member in self.members:
             member.asked = frozenset(channel for channel in channels if member.applies_to(self._bands.get(channel)))
 
-    def _read(self, member: Member, now_s: float) -> None:
+    def _read(self, member: SensorMember, now_s: float) -> None:
         member.free = frozenset()
         if member.configure_s is not None and now_s >= member.configure_s:
             self._configure(member, now_s)
@@ -141,7 +141,7 @@ class CombinedSensor(Sensor):
             else:
                 structlog.get_logger().info("sensor.available", sensor=member.name)
 
-    def _take_reading(self, member: Member, now_s: float) -> str | None:
+    def _take_reading(self, member: SensorMember, now_s: float) -> str | None:
         free, sensed_at_s = member.sensor.read(member.asked, now_s)
         if fault := reading_fault(sensed_at_s, self._max_age_s(member), now_s):
             return f"has no usable reading: {member.sensor.trouble or fault}"

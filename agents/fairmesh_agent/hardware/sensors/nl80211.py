@@ -38,7 +38,7 @@ _RETRY_S = 1.0
 
 
 class Nl80211Sensor(Sensor):
-    """A channel is free if some source allows it and none objects. docs/wifi.md describes the settings."""
+    """A channel is free if some source allows it and none objects. docs/reference/drivers.md describes the settings."""
 
     def __init__(
         self,

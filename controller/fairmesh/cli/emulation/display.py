@@ -12,9 +12,9 @@ from fairmesh.emulation.netns.mesh import PacketMesh
 from fairmesh.model.plan import Plan, jain_index
 from fairmesh.model.round_trip import round_trip_bounds_s
 from fairmesh.results.display import bandwidth_table, counted, figure, print_facts, print_notice, stderr, stdout, table
-from fairmesh.results.narration import narrate
 from fairmesh.results.result import Period, RunReport
 from fairmesh.results.trace import TRACE_SOURCES, Record
+from fairmesh.results.wording import narrate
 from fairmesh.run.emulation import Emulation
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.protocol.endpoints import resolve_endpoint

@@ -17,11 +17,11 @@ def exec_(
     ] = 0.0,
 ) -> None:
     """Run a program on a node of the running `emulate --netns`."""
-    from fairmesh.emulation.netns.visit import become
+    from fairmesh.emulation.netns.visit import exec_on_host
 
     # Our flags end at NODE, so `--` is optional, and the parser leaves it in the command.
     if command[0] == "--":
         command = command[1:]
     if not command or not command[0] or command[0].startswith("-"):
         raise InputError("no command follows the node: write `fairmesh exec [--wait S] NODE -- COMMAND`")
-    become(node, command, wait_s)
+    exec_on_host(node, command, wait_s)

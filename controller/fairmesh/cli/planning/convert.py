@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from fairmesh.cli.display import counted, print_json, print_notice, stdout, table
 from fairmesh.cli.options import AsJson, built_from_flags, import_mesh
 from fairmesh.formats.files.output import write_together, write_whole
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import Origin, Scenario
+from fairmesh.results.display import counted, print_json, print_notice, stdout, table
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import printable
 
@@ -154,7 +154,7 @@ def schema(
     ] = _STANDARD_OUTPUT,
 ) -> None:
     """Print the JSON Schema of scenarios, for an editor."""
-    from fairmesh.formats.schema import scenario_schema
+    from fairmesh.formats.scenario import scenario_schema
 
     if output == _STANDARD_OUTPUT:
         print_json(scenario_schema(), indent=1)

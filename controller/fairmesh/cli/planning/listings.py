@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
-from fairmesh.cli.display import print_json, stdout, table
 from fairmesh.cli.options import AsJson, PluginFiles
 from fairmesh.formats.attributes import list_attributes
 from fairmesh.model.policy import LocalPlugins, Policy
+from fairmesh.results.display import print_json, stdout, table
 from fairmesh_agent.common.errors import InputError, suggest
 from fairmesh_agent.common.text import printable
 
@@ -21,7 +21,7 @@ def plugins(files: PluginFiles = None, as_json: AsJson = False) -> None:
     from fairmesh.planning.modes import MODE_FINDERS
     from fairmesh.planning.policies.allocators import ALLOCATORS
     from fairmesh.planning.policies.catalog import describe_plugins
-    from fairmesh.planning.policies.plugin_files import read_plugin_file
+    from fairmesh.planning.policies.loading import read_plugin_file
     from fairmesh_agent.hardware.drivers import DRIVERS
     from fairmesh_agent.hardware.sensors import SENSORS
 
@@ -67,8 +67,7 @@ def attributes(word: Word = "", as_json: AsJson = False) -> None:
 
 def trace_sources(word: Word = "", as_json: AsJson = False) -> None:
     """List the events that a trace holds and that Experiment.on can follow, with their fields."""
-    from fairmesh.experiment.reports import LIVE_SOURCES
-    from fairmesh.results.trace import TRACE_SOURCES
+    from fairmesh.results.trace import LIVE_SOURCES, TRACE_SOURCES
 
     found = {name: TRACE_SOURCES[name] for name in _containing(word, list(TRACE_SOURCES), "trace source")}
     if as_json:

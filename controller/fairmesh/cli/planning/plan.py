@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fairmesh.cli.display import bandwidth_table, counted, print_json, print_notice, stderr, stdout
 from fairmesh.cli.interrupt import ending_on_interrupt
 from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.results.display import bandwidth_table, counted, print_json, print_notice, stderr, stdout
 from fairmesh_agent.common.text import printable
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
-from fairmesh.cli.display import stderr
+from fairmesh.results.display import stderr
 
 
 @contextmanager

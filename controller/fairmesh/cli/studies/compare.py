@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fairmesh.cli.display import bandwidth_table, counted, print_json, print_notice, stderr, stdout, table
 from fairmesh.cli.interrupt import ending_on_interrupt
 from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario, parse_settings, policy_from_spec
 from fairmesh.cli.studies import progress_bar
 from fairmesh.cli.studies.plot import Width, parse_width_cm, write_figure
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.results.display import bandwidth_table, counted, print_json, print_notice, stderr, stdout, table
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.text import printable
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fairmesh.cli.display import print_notice, stderr
+from fairmesh.results.display import print_notice, stderr
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import printable
 
@@ -59,7 +59,7 @@ def plot(
 
 
 def parse_width_cm(text: str | None) -> float | None:
-    from fairmesh.figures.style import COLUMN_CM, PAGE_CM
+    from fairmesh.figures.sheet import COLUMN_CM, PAGE_CM
 
     if text is None:
         return None

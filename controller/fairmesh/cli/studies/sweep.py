@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from fairmesh.cli.display import counted, print_json, print_notice, stdout, table
 from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario, policy_from_spec, split_settings
 from fairmesh.cli.studies import progress_bar
 from fairmesh.formats.attributes import parse_assignments
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.results.display import counted, print_json, print_notice, stdout, table
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.text import printable
 

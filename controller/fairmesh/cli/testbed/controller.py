@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from fairmesh.cli.display import counted, print_json, print_notice, stderr, stdout, table
 from fairmesh.cli.http import HttpOptions, build_http, serving
 from fairmesh.cli.options import KEYS_VARIABLE, AsJson, build_policy, built_from_flags, load_scenario
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.processes import PLAN_MEMORY_MB
+from fairmesh.results.display import counted, print_json, print_notice, stderr, stdout, table
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP, resolve_endpoint
-from fairmesh_agent.runtime.system_clock import SystemClock
+from fairmesh_agent.runtime.clock import SystemClock
 
 if TYPE_CHECKING:
     from fairmesh.control.discovery.core import Discovery

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from fairmesh.cli.display import print_json, print_notice
 from fairmesh.cli.options import AsJson
 from fairmesh.control.storage.paths import store_folder
+from fairmesh.results.display import print_json, print_notice
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import printable
 

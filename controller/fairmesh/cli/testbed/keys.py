@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from fairmesh.cli.display import counted, print_json, print_notice, stdout, table
 from fairmesh.cli.options import KEYS_VARIABLE, AsJson, built_from_flags, load_scenario
 from fairmesh.model.scenario import Scenario
+from fairmesh.results.display import counted, print_json, print_notice, stdout, table
 from fairmesh_agent.common.text import printable
 
 if TYPE_CHECKING:

@@ -4,11 +4,11 @@ from typing import Annotated, Any
 
 import typer
 
-from fairmesh.cli.display import counted, print_json, print_notice, stderr, stdout, table
 from fairmesh.cli.options import AsJson, OperatorKey, parse_settings
 from fairmesh.cli.planning.listings import print_plugins
 from fairmesh.cli.testbed.status import Endpoint, print_plan_in_force
 from fairmesh.model.plan import jain_index
+from fairmesh.results.display import counted, print_json, print_notice, stderr, stdout, table
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.common.text import printable
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from fairmesh.cli.display import bandwidth_table, counted, print_json, stdout, table
 from fairmesh.cli.options import AsJson, OperatorKey
 from fairmesh.control.operators.status_text import condition_of, warnings_of
+from fairmesh.results.display import bandwidth_table, counted, print_json, stdout, table
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP
 

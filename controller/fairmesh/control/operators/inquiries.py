@@ -10,7 +10,7 @@ from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.executor import Executor
 from fairmesh.planning.execution.request import PlanRequest
-from fairmesh.planning.policies.plugin_files import reread
+from fairmesh.planning.policies.loading import reread
 from fairmesh_agent.common.errors import FairmeshError
 
 _VERSION = 1

@@ -29,6 +29,10 @@ from fairmesh_agent.protocol.messages import (
     to_words,
 )
 
+_MIN_HOLD_S = 0.5
+_SPARE_HOPS = 4
+_NextHops = defaultdict[str, defaultdict[tuple[str, str], float]]
+
 Cells = Mapping[tuple[int, str], int]
 """One node's ends of cells: for a channel and a peer, a bit set of slots. No entry is 0."""
 
@@ -108,25 +112,14 @@ def node_plans(
     }
 
 
-def _rates_mbps(
-    cells: Iterable[Cell], interference: InterferenceModel, mesh: Scenario
-) -> Callable[[str, str, int], float]:
-    """The rate of a link on a channel, between the radios that the plan gives it."""
-    abilities = {node.id: node.abilities for node in mesh.nodes if node.abilities}
-    caps: defaultdict[tuple[str, str, int], list[float]] = defaultdict(list)
-    for a, b, channel, radio_a, radio_b in cells if abilities else ():
-        for end, radio in ((a, radio_a), (b, radio_b)):
-            if end in abilities and (mbps := abilities[end][radio].rate_mbps):
-                caps[min(a, b), max(a, b), channel].append(mbps)
-    return lambda a, b, channel: min(
-        [interference.link_mbps(a, b, channel), *caps.get((min(a, b), max(a, b), channel), ())]
-    )
-
-
-_MIN_HOLD_S = 0.5
-_SPARE_HOPS = 4
-
-_NextHops = defaultdict[str, defaultdict[tuple[str, str], float]]
+def _rates_mbps(cells: Iterable[Cell], model: InterferenceModel, mesh: Scenario) -> dict[tuple[str, str, int], float]:
+    """By node, peer and channel: the rate of the link's slowest cell."""
+    nodes = {node.id: node for node in mesh.nodes}
+    rates: dict[tuple[str, str, int], float] = {}
+    for cell in cells:
+        (a, b, channel), mbps = cell[:3], model.cell_mbps(cell, nodes)
+        rates[a, b, channel] = rates[b, a, channel] = min(mbps, rates.get((a, b, channel), mbps))
+    return rates
 
 
 class PlanRouting:
@@ -135,9 +128,9 @@ class PlanRouting:
         routes: Mapping[str, tuple[Route, ...]],
         grid: Grid,
         interference: InterferenceModel,
-        rate_mbps: Callable[[str, str, int], float],
+        rates_mbps: Mapping[tuple[str, str, int], float],
     ) -> None:
-        self._rate_mbps = rate_mbps
+        self._rates_mbps = rates_mbps
         self._routes = routes
         self._grid = grid
         self._interference = interference
@@ -213,7 +206,7 @@ class PlanRouting:
         rates = defaultdict[str, list[Rate]](list)
         slot_mbps = defaultdict[str, list[float]](lambda: [0.0] * self._grid.frame_slots)
         for (channel, peer), slots in cells.items():
-            mbps = self._rate_mbps(node, peer, channel)
+            mbps = self._rates_mbps[node, peer, channel]
             rates[peer].append(Rate(channel, mbps))
             for slot in members(slots):
                 slot_mbps[peer][slot] += mbps

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from fairmesh_agent.runtime.system_clock import SystemClock
+from fairmesh_agent.runtime.clock import SystemClock
 
 _CLOCK_RATE_MARGIN = 1.01  # the earlier leases may have been timed by another clock
 

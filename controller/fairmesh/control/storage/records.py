@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from fairmesh.model.hardware import Announced, announced_from_dict, announced_to_dict
 from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Pair, Plan, Route, TimeShare
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels, Node
+from fairmesh.model.scenario import Announced, FreeChannels, Node, announced_from_dict, announced_to_dict
 
 
 class StoredState(NamedTuple):

@@ -7,9 +7,8 @@ from ipaddress import IPv4Address, IPv4Network
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.storage.records import StoredPlan, StoredState
 from fairmesh.model.addresses import addresses, node_range, unused_addresses
-from fairmesh.model.hardware import with_announced
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Node, Scenario
+from fairmesh.model.scenario import Node, Scenario, with_announced
 from fairmesh.planning.policies.loading import missing_plugin
 from fairmesh.verify.plans import plan_faults
 from fairmesh_agent.common.errors import InputError

@@ -8,7 +8,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from fairmesh.emulation.draws import Seed, Span, on_spans, random_stream
+from fairmesh.emulation.random_streams import Seed, Span, on_spans, random_stream
 from fairmesh.model.scenario import Scenario, TrafficModel
 
 _BIN_S = 0.001

@@ -22,6 +22,8 @@ from fairmesh.model.plan import Plan
 from fairmesh.model.round_trip import round_trip_bounds_s
 from fairmesh.model.scenario import Scenario
 from fairmesh.results.result import PacketReport
+from fairmesh.results.trace import Trace
+from fairmesh.results.wording import is_notable
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.capture import Capture
@@ -29,11 +31,30 @@ from fairmesh_agent.hardware.drivers import RadioDriver
 from fairmesh_agent.runtime.core import AgentCore
 from fairmesh_agent.runtime.loop import Shell
 
+_CHECK_PERIOD_S = 2.0
+_REPEAT_AFTER_S = 30.0
 _READING_S = 0.002
 """How long to read before the agents are served again, so that a flood does not cost them their slots."""
 _FILES_PER_NODE = 10
 """Open files for a node's devices, its capture and its agent's sockets."""
 _PREFIX_BITS = 24
+
+
+class LagMonitor:
+    def __init__(self, trace: Trace, late_s: Callable[[], float]) -> None:
+        self._trace = trace
+        self._late_s = late_s
+        self._checked_s = self._late_before_s = self._next_warning_s = 0.0
+
+    def check(self, now_s: float) -> None:
+        if now_s < self._checked_s + _CHECK_PERIOD_S:
+            return
+        late_s = self._late_s()
+        fraction = min(1.0, (late_s - self._late_before_s) / (now_s - self._checked_s))
+        self._checked_s, self._late_before_s = now_s, late_s
+        if is_notable(fraction) and now_s >= self._next_warning_s:
+            self._next_warning_s = now_s + _REPEAT_AFTER_S
+            self._trace.emit(now_s, "run.behind", late_fraction=round(fraction, 6))
 
 
 class PacketMesh:
@@ -121,10 +142,10 @@ class PacketMesh:
         planned_mbps = {address.packed: rates[node] for node, address in self._addresses.items() if node in rates}
         for uplink in self._uplinks.values():
             uplink.planned_mbps = planned_mbps
-        self.tend_wire()
+        self.update_wire()
         self.namespaces.publish(endpoint)
 
-    def tend_wire(self) -> None:
+    def update_wire(self) -> None:
         """Keep packets from outside entering by a gateway that has a plan."""
         for node, core in self._gateways.items():
             if backbone := self._ports[node].backbone:
@@ -149,7 +170,7 @@ class PacketMesh:
             behind_s=self._air.behind_s,
         )
 
-    def mishaps(self) -> Iterator[str]:
+    def notes(self) -> Iterator[str]:
         for node, port in self._ports.items():
             if port.capture and port.capture.stop_reason:
                 yield f"the capture of {node} ends early: {port.capture.stop_reason}"

@@ -23,7 +23,7 @@ class CommandError(FairmeshError):
         self.exit_code = 127 if missing else 126
 
 
-def become(name: str, command: Sequence[str], wait_s: float) -> NoReturn:
+def exec_on_host(name: str, command: Sequence[str], wait_s: float) -> NoReturn:
     """Replace this process with the command, so that its signals, terminal and exit code are the command's."""
     linux.require_root("`fairmesh exec`")
     linux.enter(_find(name, running_hosts(wait_s)).namespace)

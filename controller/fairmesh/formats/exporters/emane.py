@@ -13,8 +13,9 @@ from fractions import Fraction
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from fairmesh.formats.exporters.view import Export, Files, Rates
+from fairmesh.formats.exporters.view import Export, Files
 from fairmesh.formats.files.remarks import examples
+from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Cell, Frame
 from fairmesh_agent.common.errors import InputError
 
@@ -92,7 +93,7 @@ def render_emane(export: Export) -> Files:
             raise InputError(f"{export.path}: the plan has {count:,} {what}, and EMANE takes at most {limit:,}")
     nems = {radio: nem for nem, radio in enumerate(radios, start=1)}
     hertz, width_hz = _spectrum(export, {cell.channel for slot in plan.frame.slots for cell in slot})
-    rates = Rates(scenario)
+    rates = InterferenceModel(scenario)
     frames = _directed_frames(plan.frame, lambda cell: _millions(rates.cell_mbps(cell)), export.upload_share)
 
     lines = [

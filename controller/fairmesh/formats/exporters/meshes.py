@@ -10,8 +10,8 @@ from typing import Any
 from xml.etree import ElementTree
 
 from fairmesh.formats.exporters.view import OWN_KEY, Export, Files, Properties, ShownNode, view_of
+from fairmesh.formats.files.cells import is_formula, name_cell
 from fairmesh.formats.files.remarks import examples, quoted
-from fairmesh.formats.files.spreadsheet import is_formula, name_cell
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _LonLat = tuple[float, float]

@@ -3,7 +3,6 @@
 `top_mbps` and the `plan_...` properties are only for display. The others hold the scenario, and are read back.
 """
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -47,24 +46,6 @@ class Export:
         return self.path.parent / f"{self.path.stem}{suffix}"
 
 
-class Rates:
-    def __init__(self, scenario: Scenario) -> None:
-        self._channel_mbps = {channel.id: channel.capacity_mbps for channel in scenario.channels}
-        self._link_mbps = {frozenset((link.a, link.b)): link.capacity_mbps for link in scenario.links or ()}
-        self._abilities = {node.id: node.abilities for node in scenario.nodes}
-
-    def cell_mbps(self, cell: Cell) -> float:
-        """Return the lowest of the channel's capacity, the link's cap and the two radios' rates."""
-        return min(cap or math.inf for cap in self._caps(cell))
-
-    def _caps(self, cell: Cell) -> Iterator[float | None]:
-        yield self._channel_mbps[cell.channel]
-        yield self._link_mbps.get(frozenset((cell.a, cell.b)))
-        for node, radio in ((cell.a, cell.radio_a), (cell.b, cell.radio_b)):
-            if abilities := self._abilities[node]:
-                yield abilities[radio].rate_mbps
-
-
 class ShownNode(NamedTuple):
     id: str
     lon_lat: tuple[float, float] | None
@@ -93,7 +74,7 @@ def view_of(export: Export) -> View:
         fields["links_by_range"] = True
     cells = Counter(cell for slot in plan.frame.slots for cell in slot) if plan else Counter()
     of_nodes = _plan_at_nodes(plan, cells) if plan else {}
-    of_links = _plan_at_links(plan.frame, cells, Rates(scenario)) if plan else {}
+    of_links = _plan_at_links(plan.frame, cells, InterferenceModel(scenario)) if plan else {}
 
     nodes = [
         ShownNode(node.id, lon_lat, _node_properties(node, written) | of_nodes.get(node.id, {}))
@@ -164,7 +145,7 @@ def _plan_at_nodes(plan: Plan, cells: Iterable[Cell]) -> dict[str, Properties]:
     return shown
 
 
-def _plan_at_links(frame: Frame, cells: Counter[Cell], rates: Rates) -> dict[_Ends, Properties]:
+def _plan_at_links(frame: Frame, cells: Counter[Cell], rates: InterferenceModel) -> dict[_Ends, Properties]:
     load_mbps = defaultdict[_Ends, float](float)
     for source, target, mbps in frame.flows:
         load_mbps[frozenset((source, target))] += mbps

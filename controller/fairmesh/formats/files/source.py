@@ -12,12 +12,10 @@ from xml.etree.ElementTree import Element
 
 from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_SCENARIO_VALUES, MIB
 from fairmesh.formats.files.parsing import parse_json
-from fairmesh.formats.files.remarks import Action, ParseError, Part, Remark, examples, quoted
+from fairmesh.formats.files.remarks import Action, ParseError, Part, Remark
 from fairmesh.formats.files.xml_tree import parse_xml
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import NotTextError, decode_text
-
-__all__ = ["LimitError", "OnNotice", "Source", "examples", "quoted"]
 
 OnNotice = Callable[[str], None]
 

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fairmesh.formats.files.document import Document
+from fairmesh.formats.files.document import Document, validated
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.files.validation import validated
 from fairmesh.formats.importing.choices import Choices
 from fairmesh.formats.importing.links import Links, assemble_links
 from fairmesh.formats.importing.nodes import ListedNode, NodeCatalog, place_nodes

@@ -1,4 +1,4 @@
-"""Merge the files' entries into one link for each pair of nodes, with a capacity. docs/importing.md states the rule."""
+"""Merge the files' entries into one link for each pair of nodes, with a capacity. See docs/how-to/import-a-mesh.md."""
 
 import math
 from collections import defaultdict

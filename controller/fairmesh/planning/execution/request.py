@@ -4,10 +4,17 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
-from fairmesh.model.hardware import Announced, announced_from_dict, announced_to_dict, with_announced
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels, Node, Scenario
+from fairmesh.model.scenario import (
+    Announced,
+    FreeChannels,
+    Node,
+    Scenario,
+    announced_from_dict,
+    announced_to_dict,
+    with_announced,
+)
 
 
 class PlanRequest(NamedTuple):

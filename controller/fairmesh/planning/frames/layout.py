@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fairmesh.interference.mesh import Mesh, Mode
 from fairmesh.interference.recolouring import consolidate_channels
-from fairmesh.model.bitsets import members, to_table
+from fairmesh.model.bitsets import members, to_matrix
 from fairmesh.model.plan import Cell
 from fairmesh.planning import tuning
 
@@ -78,7 +78,7 @@ def _even_times(mesh: Mesh, slots_of_pair: dict[int, int], times: Sequence[int])
     slots_of_link: dict[tuple[int, int], int] = defaultdict(int)
     for pair, slots in slots_of_pair.items():
         slots_of_link[mesh.lane_ends[pair // mesh.channel_count]] |= slots
-    has_turn = to_table(list(slots_of_link.values()), len(times)).T
+    has_turn = to_matrix(list(slots_of_link.values()), len(times)).T
     in_time_order = np.argsort(times)
     return [int(time) for time in np.argsort(in_time_order[spread_turns(has_turn[in_time_order])])]
 

@@ -11,8 +11,7 @@ from pydantic_core import to_jsonable_python
 from fairmesh.model.policy import Policy
 from fairmesh.planning.modes import MODE_FINDERS
 from fairmesh.planning.policies.allocators import ALLOCATORS
-from fairmesh.planning.policies.loading import class_of, find
-from fairmesh.planning.policies.plugin_files import classes_in
+from fairmesh.planning.policies.loading import class_of, classes_in, find
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.plugins import Registry
 

@@ -8,13 +8,13 @@ from fairmesh.planning.draft import IdealShares
 from fairmesh.planning.frames.builder import FrameBuilder, RawFrame
 from fairmesh.planning.frames.rounding import airtime_of, aligned, by_largest_remainder
 from fairmesh.planning.frames.tree import doubled_slot_count, tree_frame
-from fairmesh.planning.job import PlanningJob
+from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.programs.solver import NoSolution
 from fairmesh.planning.stages.ideal import Relaxed
 from fairmesh.planning.tuning import KeptShares
 
 
-def frame_early(job: PlanningJob, relaxed: Relaxed) -> None:
+def frame_early(job: PlanSearch, relaxed: Relaxed) -> None:
     """Publish a frame for the relaxed optimum, if one comes easily."""
     builder = job.builder(relaxed.bandwidth_mbps, job.policy.slots)
     if not job.repair_previous(builder, tuning.REPAIR_STEPS):
@@ -28,7 +28,7 @@ def frame_early(job: PlanningJob, relaxed: Relaxed) -> None:
         job.consider(builder.best)
 
 
-def frame_ideal(job: PlanningJob, ideal: IdealShares) -> RawFrame:
+def frame_ideal(job: PlanSearch, ideal: IdealShares) -> RawFrame:
     """Return a frame for the ideal. It is lengthened if that is the only way to give every router a turn."""
     job.on_progress("framing", None)
     slot_count = job.policy.slots
@@ -46,7 +46,7 @@ def frame_ideal(job: PlanningJob, ideal: IdealShares) -> RawFrame:
         slot_count = doubled_slot_count(slot_count)
 
 
-def _round_ideal(job: PlanningJob, builder: FrameBuilder, ideal: IdealShares) -> None:
+def _round_ideal(job: PlanSearch, builder: FrameBuilder, ideal: IdealShares) -> None:
     with suppress(OutOfTime):
         if job.repair_previous(builder, tuning.REPAIR_STEPS):
             _rounds(job, builder, 2, tuning.EJECTION_STEPS, tuning.REPAIR_TARGET)
@@ -73,12 +73,12 @@ def _round_ideal(job: PlanningJob, builder: FrameBuilder, ideal: IdealShares) ->
             builder.solve_integer_program([mode for _, mode in ideal.schedule], job.deadline)
 
 
-def _rounds(job: PlanningJob, builder: FrameBuilder, count: int, steps: int, cap: KeptShares | None = None) -> None:
+def _rounds(job: PlanSearch, builder: FrameBuilder, count: int, steps: int, cap: KeptShares | None = None) -> None:
     for _ in range(count):
         if not builder.kept.reaches(tuning.GOOD_FRAME):
             job.on_progress("framing", None)
             builder.round(steps, job.deadline, cap)
 
 
-def _has_frame(job: PlanningJob, builder: FrameBuilder, goal: KeptShares) -> bool:
+def _has_frame(job: PlanSearch, builder: FrameBuilder, goal: KeptShares) -> bool:
     return job.best is not None and builder.target.kept(job.best.traffic.bandwidth_mbps).reaches(goal)

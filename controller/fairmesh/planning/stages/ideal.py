@@ -15,7 +15,7 @@ from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import IdealShares
 from fairmesh.planning.frames.packing import ejection_search, first_fit
 from fairmesh.planning.frames.tree import tree_frame
-from fairmesh.planning.job import PlanningJob
+from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.modes import Prices
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.modes import ModeProgram, side_by_side
@@ -33,7 +33,7 @@ class _StopAllocator(BaseException):
     """Ends an allocator after its first program."""
 
 
-def relax(job: PlanningJob, deadline: Deadline, first_only: bool = False) -> Relaxed:
+def relax(job: PlanSearch, deadline: Deadline, first_only: bool = False) -> Relaxed:
     program = AirtimeProgram(job.mesh, job.policy.solver, job.cliques)
     held: list[LpModel] = []
 
@@ -80,7 +80,7 @@ def relax(job: PlanningJob, deadline: Deadline, first_only: bool = False) -> Rel
 class ModeSearch:
     """Solves an allocator's programs over modes, asking the mode finder for more until none would help."""
 
-    def __init__(self, job: PlanningJob, relaxed: AirtimeProgram | None) -> None:
+    def __init__(self, job: PlanSearch, relaxed: AirtimeProgram | None) -> None:
         mesh = self._mesh = job.mesh
         finder = self._finder = job.finder
         solver = self._solver = job.policy.solver
@@ -196,7 +196,7 @@ def _closed(value: float, ceiling: float) -> bool:
     return ceiling - value <= tuning.CLOSED_GAP * max(abs(value), 1e-2)
 
 
-def share_time(job: PlanningJob, relaxed: Relaxed | None) -> tuple[IdealShares, bool]:
+def share_time(job: PlanSearch, relaxed: Relaxed | None) -> tuple[IdealShares, bool]:
     """Return the time shares and whether they are proven optimal. Raise OutOfTime if no program was solved."""
     job.on_progress("finding modes", None)
     search = ModeSearch(job, relaxed.program if relaxed else None)
@@ -226,7 +226,7 @@ def _outcome(search: ModeSearch) -> tuple[IdealShares, bool]:
     return IdealShares(side_by_side(search.program.schedules()), search.program.traffic()), search.proven
 
 
-def _initial_modes(job: PlanningJob) -> list[Mode]:
+def _initial_modes(job: PlanSearch) -> list[Mode]:
     deadline = job.deadline.part(0.5)
     modes = []
     for mode in job.finder.initial_modes(job.mesh):
@@ -238,7 +238,7 @@ def _initial_modes(job: PlanningJob) -> list[Mode]:
     return modes
 
 
-def _seed_modes(job: PlanningJob, relaxed: Relaxed) -> list[Mode]:
+def _seed_modes(job: PlanSearch, relaxed: Relaxed) -> list[Mode]:
     """Return the slots of a rough frame for the relaxed optimum."""
     table = SlotTable(job.mesh, tuning.SEED_SLOTS)
     slots = relaxed.airtime * tuning.SEED_SLOTS

@@ -12,7 +12,7 @@ from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.frames.builder import FrameBuilder, RawFrame
 from fairmesh.planning.frames.packing import first_fit
-from fairmesh.planning.job import PlanningJob
+from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.solver import NoSolution
 from fairmesh.planning.programs.traffic import LpModel
@@ -20,7 +20,7 @@ from fairmesh.planning.stages.ideal import relax
 from fairmesh.planning.tuning import KeptShares
 
 
-def frame_large(job: PlanningJob) -> None:
+def frame_large(job: PlanSearch) -> None:
     exponent = job.allocator.spare_exponent
     relaxed = relax(job, job.deadline, first_only=exponent is not None)
     builder = job.builder(relaxed.bandwidth_mbps, len(job.best.modes) if job.best else job.policy.slots)
@@ -40,7 +40,7 @@ def frame_large(job: PlanningJob) -> None:
                 _report(job, "sharing spare airtime")
 
 
-def _approach(job: PlanningJob, builder: FrameBuilder, steps: int, deadline: Deadline) -> None:
+def _approach(job: PlanSearch, builder: FrameBuilder, steps: int, deadline: Deadline) -> None:
     """Ask for a share of the relaxed optimum: more once it fits, and less once the packing stops gaining on it."""
     share, fewest_missing, idle_rounds = max(tuning.FIRST_SHARE, min(builder.kept)), np.inf, 0
     # After this time, spare airtime for all is worth more than the last few per cent for the worst off.
@@ -66,14 +66,14 @@ def _approach(job: PlanningJob, builder: FrameBuilder, steps: int, deadline: Dea
         fewest_missing, idle_rounds = np.inf, 0
 
 
-def _report(job: PlanningJob, stage: str) -> None:
+def _report(job: PlanSearch, stage: str) -> None:
     gap = None
     if job.best and job.proven_bound_mbps and job.allocator.spare_exponent is not None:
         gap = 1 - job.merit(job.best.traffic.bandwidth_mbps)[0] / job.proven_bound_mbps
     job.on_progress(stage, gap)
 
 
-def _top_up(job: PlanningJob, framed: RawFrame, exponent: float) -> Iterator[RawFrame]:
+def _top_up(job: PlanSearch, framed: RawFrame, exponent: float) -> Iterator[RawFrame]:
     """Yield ever better frames, moving no cell in use. A router's next Mb/s is worth its level ** `exponent`."""
     mesh, usable, deadline, slot_count = job.mesh, job.usable_fraction, job.deadline, len(framed.modes)
     table = SlotTable(mesh, slot_count)

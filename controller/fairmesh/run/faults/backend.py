@@ -9,8 +9,8 @@ from fairmesh.control.actions import Action, ControllerEvent, Send
 from fairmesh.control.storage.records import HistoryEntry, StoredPlan, StoredState
 from fairmesh.control.storage.store import Store
 from fairmesh.emulation.clocks import Timeline
-from fairmesh.emulation.draws import random_stream
 from fairmesh.emulation.network import ControlNetwork, Direction
+from fairmesh.emulation.random_streams import random_stream
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import NetworkFaults
 from fairmesh.planning.execution.request import PlanRequest

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any, NamedTuple
 
-from fairmesh.emulation.draws import random_stream
+from fairmesh.emulation.random_streams import random_stream
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Channel, NetworkFaults, Node, PrimaryUser, Scenario
 

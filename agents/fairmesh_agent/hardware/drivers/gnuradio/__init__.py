@@ -1,4 +1,4 @@
-"""The driver for software radios, each of which is a GNU Radio flowgraph. docs/gnuradio.md describes the messages."""
+"""The driver for software radios, each of which is a GNU Radio flowgraph. See docs/reference/drivers.md."""
 
 import math
 import re

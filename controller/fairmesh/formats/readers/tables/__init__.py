@@ -15,7 +15,7 @@ class CsvReader(Reader):
 
     def read(self, source: Source, hints: Hints) -> FoundMesh:
         from fairmesh.formats.readers.tables.kinds import read_tables
-        from fairmesh.formats.readers.tables.separated import read_csv
+        from fairmesh.formats.readers.tables.table import read_csv
 
         return read_tables([read_csv(source)], hints)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from fairmesh.formats.files.cells import number_readings
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.readers import Medium
-from fairmesh.formats.readers.tables.table import Table
+from fairmesh.formats.readers.tables.table import InputTable
 from fairmesh_agent.common.errors import suggest
 
 # Where several columns could hold one field, the earlier word wins.
@@ -140,7 +140,7 @@ def parse_link_heading(cell: str) -> LinkHeading | None:
     return None
 
 
-def named_headings(table: Table, link_columns: str) -> list[LinkHeading | None]:
+def named_headings(table: InputTable, link_columns: str) -> list[LinkHeading | None]:
     headings: list[LinkHeading | None] = []
     for name, _, codes in (part.strip().partition(":") for part in link_columns.split(",")):
         # Only the flag can name a condition, since a column with that heading may hold the weather.
@@ -158,7 +158,7 @@ def named_headings(table: Table, link_columns: str) -> list[LinkHeading | None]:
     return headings
 
 
-def _rate_code(table: Table, text: str) -> tuple[str, float]:
+def _rate_code(table: InputTable, text: str) -> tuple[str, float]:
     pattern, _, rate = text.rpartition("=")
     mbps = number_readings(rate.strip()).get("point", 0)
     if not pattern or not 0 < mbps < float("inf"):

@@ -7,7 +7,7 @@ from fairmesh.formats.readers import FoundMesh, Hints
 from fairmesh.formats.readers.tables.link_columns import fits_link_columns, index_of_link_header, looks_like_links
 from fairmesh.formats.readers.tables.links import LinkRows
 from fairmesh.formats.readers.tables.nodes import fits_named_columns, names_a_position, names_an_id, read_nodes
-from fairmesh.formats.readers.tables.table import SAMPLE_ROWS, Table
+from fairmesh.formats.readers.tables.table import SAMPLE_ROWS, InputTable
 
 _BY_HEADER, _BY_FLAG, _BY_VALUES, _BY_DEFAULT = 3, 2, 1, 0
 
@@ -17,10 +17,10 @@ class _Verdict(NamedTuple):
     certainty: int
 
 
-def read_tables(tables: list[Table], hints: Hints) -> FoundMesh:
+def read_tables(tables: list[InputTable], hints: Hints) -> FoundMesh:
     """Read one table of nodes, one of links, or both. Sheets that the user named are all read."""
     verdicts = [_judge(table, hints) for table in tables]
-    chosen: dict[Part, list[Table]] = {}
+    chosen: dict[Part, list[InputTable]] = {}
     for part in ("nodes", "links"):
         certainties = [verdict.certainty for verdict in verdicts if verdict.part == part]
         needed = _BY_DEFAULT if hints.sheet or len(tables) == 1 else max([_BY_VALUES, *certainties])
@@ -41,7 +41,7 @@ def read_tables(tables: list[Table], hints: Hints) -> FoundMesh:
     return FoundMesh(nodes, links if chosen["links"] else None, lists_nodes=bool(chosen["nodes"]))
 
 
-def _judge(table: Table, hints: Hints) -> _Verdict:
+def _judge(table: InputTable, hints: Hints) -> _Verdict:
     if names_a_position(table):
         return _Verdict("nodes", _BY_HEADER)
     if index_of_link_header(table) is not None:
@@ -57,5 +57,5 @@ def _judge(table: Table, hints: Hints) -> _Verdict:
     return _Verdict("nodes", _BY_VALUES if placed or names_an_id(table) else _BY_DEFAULT)
 
 
-def _names(tables: list[Table]) -> str:
+def _names(tables: list[InputTable]) -> str:
     return examples([quoted(table.sheet or "") for table in tables])

@@ -9,8 +9,7 @@ from itertools import combinations
 from fairmesh.formats.files.cells import is_blank, is_coordinate, number_readings
 from fairmesh.formats.files.remarks import quoted, shortened
 from fairmesh.formats.readers.tables.headings import MEDIA, LinkHeading, named_headings, parse_link_heading
-from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, Row, Table
-from fairmesh.formats.readers.tables.values import STATES
+from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, STATES, InputTable, Row
 from fairmesh_agent.common.errors import InputError
 
 _MAX_COLUMNS = 32
@@ -111,7 +110,7 @@ class _Columns:
         return numbers <= _WIFI_RATES_MBPS and not numbers <= {1, 2}
 
 
-def _first_row_of_data(table: Table) -> int:
+def _first_row_of_data(table: InputTable) -> int:
     """Skip titles and headers, which have no numbers and none of the names in the rows below."""
     rows = table.rows[:SAMPLE_ROWS]
     has_numbers = 2 * sum(bool(row.coordinate_count) for row in rows) >= len(rows)
@@ -143,7 +142,7 @@ class LinkLayout:
     rows: list[Row]
 
 
-def find_link_layout(table: Table, link_columns: str | None) -> LinkLayout:
+def find_link_layout(table: InputTable, link_columns: str | None) -> LinkLayout:
     header, start = _find_header(table)
     rows = table.body(start, header)
     if link_columns:
@@ -161,7 +160,7 @@ def find_link_layout(table: Table, link_columns: str | None) -> LinkLayout:
     return LinkLayout({h.field: index for index, h in found.items()}, {h.field: h for h in found.values()}, rows)
 
 
-def fits_link_columns(table: Table, link_columns: str) -> bool:
+def fits_link_columns(table: InputTable, link_columns: str) -> bool:
     """Whether --link-columns can be meant for this table, rather than for one of nodes that is read with it."""
     fields = [heading and heading.field for heading in named_headings(table, link_columns)]
     first, second = sorted(fields.index(end) for end in _ENDS)
@@ -169,16 +168,16 @@ def fits_link_columns(table: Table, link_columns: str) -> bool:
     return columns.can_be_ends(first, second) and (first > 0 or columns.link_evidence(first, second) > 0)
 
 
-def looks_like_links(table: Table) -> bool:
+def looks_like_links(table: InputTable) -> bool:
     columns = _columns_of(table)
     return any(columns.link_evidence(*ends) >= 2 for ends in columns.likeliest_ends())
 
 
-def _columns_of(table: Table) -> _Columns:
+def _columns_of(table: InputTable) -> _Columns:
     return _Columns([row for row in table.rows[_first_row_of_data(table) :] if not row.is_comment])
 
 
-def index_of_link_header(table: Table) -> int | None:
+def index_of_link_header(table: InputTable) -> int | None:
     for index, row in enumerate(table.rows[:HEADER_SEARCH_ROWS]):
         headings = {h.field: cell for cell in row.cells[:SAMPLE_ROWS] if (h := parse_link_heading(cell))}
         if not all(end in headings for end in _ENDS) or row.coordinate_count:
@@ -192,7 +191,7 @@ def index_of_link_header(table: Table) -> int | None:
     return None
 
 
-def _find_header(table: Table) -> tuple[Row | None, int]:
+def _find_header(table: InputTable) -> tuple[Row | None, int]:
     if (index := index_of_link_header(table)) is not None:
         return table.header_at(index), index + 1
     start = _first_row_of_data(table)
@@ -203,7 +202,7 @@ def _find_header(table: Table) -> tuple[Row | None, int]:
     return None, start
 
 
-def _header_headings(table: Table, header: Row, rows: list[Row]) -> dict[int, LinkHeading]:
+def _header_headings(table: InputTable, header: Row, rows: list[Row]) -> dict[int, LinkHeading]:
     found = {index: heading for index, heading in enumerate(map(parse_link_heading, header.cells)) if heading}
     chosen: dict[str, int] = {}
     for index, heading in sorted(found.items(), key=lambda item: item[1].rank):
@@ -220,14 +219,14 @@ def _header_headings(table: Table, header: Row, rows: list[Row]) -> dict[int, Li
     return others | {index: LinkHeading(end) for index, end in zip(ends, _ENDS, strict=True)}
 
 
-def _ends(table: Table, columns: _Columns, row: Row) -> tuple[int, int]:
+def _ends(table: InputTable, columns: _Columns, row: Row) -> tuple[int, int]:
     if len(pairs := columns.likeliest_ends()) != 1:
         cause = "it is unclear which two columns hold the links' ends"
         raise table.error(f"{cause}; name them with --link-columns, such as from,to,delivery (- skips a column)", row)
     return pairs[0]
 
 
-def _guessed_headings(table: Table, rows: list[Row]) -> dict[int, LinkHeading]:
+def _guessed_headings(table: InputTable, rows: list[Row]) -> dict[int, LinkHeading]:
     columns = _Columns(rows)
     ends = _ends(table, columns, rows[0])
     candidates = columns.other_fields(ends)
@@ -260,7 +259,7 @@ def _guessed_headings(table: Table, rows: list[Row]) -> dict[int, LinkHeading]:
     return {index: LinkHeading(field) for index, field in fields.items()}
 
 
-def _condition(table: Table, rows: list[Row], found: dict[int, LinkHeading]) -> dict[int, LinkHeading]:
+def _condition(table: InputTable, rows: list[Row], found: dict[int, LinkHeading]) -> dict[int, LinkHeading]:
     """The column that tells a link's several deliveries apart, where no rate does."""
     indices = {heading.field: index for index, heading in found.items()}
     if "rate" in indices or not indices.keys() & {"delivery", "loss"}:

@@ -9,8 +9,7 @@ from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.readers import FoundLink, Hints, Medium
 from fairmesh.formats.readers.tables.headings import MBPS_PER_UNIT, MEDIA
 from fairmesh.formats.readers.tables.link_columns import find_link_layout
-from fairmesh.formats.readers.tables.table import Row, Table
-from fairmesh.formats.readers.tables.values import Values
+from fairmesh.formats.readers.tables.table import InputTable, Row, Values
 
 _FORWARD = ("delivery", "tq", "loss")
 _REVERSE = tuple(f"reverse_{field}" for field in _FORWARD)
@@ -21,7 +20,7 @@ _WITH_UNIT = re.compile(r"(.{0,40}\d)\s*+([a-z]++)(?:/s)?", re.IGNORECASE)
 
 
 class LinkRows:
-    def __init__(self, table: Table, hints: Hints) -> None:
+    def __init__(self, table: InputTable, hints: Hints) -> None:
         self._table = table
         self._layout = layout = find_link_layout(table, hints.link_columns)
         table.source.check_count("links", len(layout.rows))

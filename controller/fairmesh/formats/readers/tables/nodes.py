@@ -5,14 +5,12 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from statistics import median
 
-from fairmesh.formats.files.cells import is_blank, is_coordinate, number_readings, parse_degrees, parse_yes
+from fairmesh.formats.files.cells import is_blank, is_coordinate, number_readings, parse_degrees, parse_yes, unguarded
 from fairmesh.formats.files.limits import MAX_ENTRIES
 from fairmesh.formats.files.remarks import examples, quoted
-from fairmesh.formats.files.spreadsheet import unguarded
 from fairmesh.formats.readers import FoundNode, Hints
 from fairmesh.formats.readers.tables.headings import FIELDS, Heading, parse_heading
-from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, Row, Table
-from fairmesh.formats.readers.tables.values import Values
+from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, InputTable, Row, Values
 from fairmesh_agent.common.errors import InputError, suggest
 
 _POSITIONS = (("lat", "lon"), ("x", "y"))
@@ -37,7 +35,7 @@ class _NodeLayout:
     """The rows below the header."""
 
 
-def _find_layout(table: Table, columns: str | None) -> _NodeLayout:
+def _find_layout(table: InputTable, columns: str | None) -> _NodeLayout:
     header, start = _find_header(table)
     if not (rows := table.body(start, header)):
         raise table.error("holds no nodes: expected rows of an id with latitude and longitude, or with x and y")
@@ -60,16 +58,16 @@ def _find_layout(table: Table, columns: str | None) -> _NodeLayout:
     )
 
 
-def names_a_position(table: Table) -> bool:
+def names_a_position(table: InputTable) -> bool:
     return any(_position_in(_fields_of(row)) for row in table.rows[:HEADER_SEARCH_ROWS])
 
 
-def names_an_id(table: Table) -> bool:
+def names_an_id(table: InputTable) -> bool:
     header, _ = _find_header(table)
     return header is not None and "id" in _fields_of(header)
 
 
-def fits_named_columns(table: Table, columns: str) -> bool:
+def fits_named_columns(table: InputTable, columns: str) -> bool:
     """Whether --columns can be meant for this table, rather than for one of links that is read with it."""
     headings = _named_headings(table, columns)
     axes = [index for index, h in enumerate(headings) if h and any(h.field in pair for pair in _POSITIONS)]
@@ -78,7 +76,7 @@ def fits_named_columns(table: Table, columns: str) -> bool:
     return 2 * fitting >= len(sample)
 
 
-def _find_header(table: Table) -> tuple[Row | None, int]:
+def _find_header(table: InputTable) -> tuple[Row | None, int]:
     """The header, if any, and the index of the first row of nodes."""
     rows = table.rows
     top = rows[:HEADER_SEARCH_ROWS]
@@ -111,7 +109,7 @@ def _position_in(fields: Collection[str]) -> tuple[str, str] | None:
     return next((pair for pair in _POSITIONS if pair[0] in fields and pair[1] in fields), None)
 
 
-def _named_headings(table: Table, columns: str) -> list[Heading | None]:
+def _named_headings(table: InputTable, columns: str) -> list[Heading | None]:
     headings = []
     for name in (name.strip() for name in columns.split(",")):
         headings.append(heading := parse_heading(name))
@@ -125,7 +123,7 @@ def _named_headings(table: Table, columns: str) -> list[Heading | None]:
     return headings
 
 
-def _header_position(table: Table, header: Row, rows: list[Row], found: dict[int, Heading]) -> tuple[str, ...]:
+def _header_position(table: InputTable, header: Row, rows: list[Row], found: dict[int, Heading]) -> tuple[str, ...]:
     """The fields that give the position. There are none in a table that only lists its nodes."""
     columns = {heading.field: index for index, heading in found.items()}
     if pairs := [pair for pair in _POSITIONS if set(pair) <= columns.keys()]:
@@ -139,7 +137,7 @@ def _header_position(table: Table, header: Row, rows: list[Row], found: dict[int
     return ()
 
 
-def _header_headings(table: Table, header: Row, rows: list[Row]) -> list[Heading | None]:
+def _header_headings(table: InputTable, header: Row, rows: list[Row]) -> list[Heading | None]:
     found = {index: heading for index, heading in enumerate(map(parse_heading, header.cells)) if heading}
     position = _header_position(table, header, rows, found)
     other_position = {field for pair in _POSITIONS if pair != position for field in pair}
@@ -194,7 +192,7 @@ def _column_of_ids(rows: list[Row], candidates: set[int]) -> int | None:
     return None
 
 
-def _guess_fields(table: Table, rows: list[Row]) -> list[str | None]:
+def _guess_fields(table: InputTable, rows: list[Row]) -> list[str | None]:
     """Assume an id, two coordinates, then a height or a gateway mark. An empty column gives None."""
     sample = [row for row in rows if row.coordinate_count >= 2][:SAMPLE_ROWS] or rows[:1]
     width = max(len(row.cells) for row in sample)
@@ -263,7 +261,7 @@ def _metres_or_degrees(rows: list[Row], first: int, second: int) -> str | None:
     return None
 
 
-def read_nodes(table: Table, hints: Hints) -> list[FoundNode]:
+def read_nodes(table: InputTable, hints: Hints) -> list[FoundNode]:
     if len(table.rows) > MAX_ENTRIES["nodes"] + HEADER_SEARCH_ROWS:
         raise table.error(f"has {len(table.rows):,} rows, and the limit is {MAX_ENTRIES['nodes']:,} nodes")
     layout = _find_layout(table, hints.columns)

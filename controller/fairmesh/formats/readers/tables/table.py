@@ -1,14 +1,21 @@
-"""Rows of trimmed cells, from a text file or a workbook's sheet."""
+"""Tables of trimmed cells: split CSV as people save it into rows, and read cells as ids, numbers, marks and states."""
 
+import csv
+import io
+import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
-from fairmesh.formats.files.cells import is_coordinate
+from fairmesh.formats.files.cells import DecimalMark, is_blank, is_coordinate, number_readings, parse_yes, unguarded
+from fairmesh.formats.files.limits import MAX_SCENARIO_VALUES, MAX_TABLE_LINE_LENGTH, MAX_TABLE_ROWS
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
+from fairmesh.formats.readers import State
 from fairmesh_agent.common.errors import InputError
 
 HEADER_SEARCH_ROWS = 50
@@ -20,6 +27,23 @@ FAILED_FORMULA = re.compile(r"#(?:[A-Z/0]{3,12}[!?]|#{2,})")
 _PADDING = re.compile(r"^[\s\ufeff\u200b]+|(?<![\s\ufeff\u200b])[\s\ufeff\u200b]+$")
 _SAMPLE_CELLS = 100
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "average")
+_STATE_WORDS: dict[State, str] = {
+    "up": "up online active working ok running operational connected enabled live installed testing aktiv",
+    "offline": "down offline inactive dead disabled disconnected dropped removed retired broken inaktiv",
+    "planned": "planned plan proposed potential building reserved future projected geplant",
+}
+# In a tie the comma loses, because it may be a decimal mark.
+_SEPARATORS = "\t;|, "
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
+_NO_DECIMAL_MARK = re.compile(r"[\t;|]|(?<!\d),|,(?!\d)")
+_SAMPLE_LINES = 100
+_SAMPLE_LINE_LENGTH = 2000
+STATES = {word: state for state, words in _STATE_WORDS.items() for word in words.split()}
+_WHOLE_ID = re.compile(r"(0|[1-9]\d*+)[.,]0++")
+# Nobody types these spaces into a name: a spreadsheet has grouped a number's digits.
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:[\u00a0\u202f]\d{3})++")
+_FRACTIONAL = re.compile(r"\d++[.,]0*+[1-9]\d*+")
+_ID_FIELDS = ("id", "from", "to")
 
 
 class StoredNumber(str):
@@ -59,7 +83,7 @@ def _plain(cell: str) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class InputTable:
     source: Source
     rows: list[Row]
     """Empty rows are dropped."""
@@ -107,3 +131,129 @@ class Table:
         unused = sorted((filled | {index for index, name in enumerate(names) if name}) - set(used))
         told = [quoted(header.cell(i)) if header and header.cell(i) else f"column {i + 1}" for i in unused]
         self.source.skipped("columns that were not used", told)
+
+
+def read_csv(source: Source) -> InputTable:
+    text = source.text
+    if text.count("\n") > MAX_TABLE_ROWS:
+        raise source.error(f"has more than the limit of {MAX_TABLE_ROWS:,} lines")
+    if declared := _DECLARED_SEPARATOR.match(text):
+        text = "\n" + text[declared.end() :]
+    lines = list(io.StringIO(text))
+    for number, line in enumerate(lines, 1):
+        if len(line) > MAX_TABLE_LINE_LENGTH:
+            raise source.error(f"is longer than the limit of {MAX_TABLE_LINE_LENGTH:,} characters", line=number)
+    separator = declared[1] if declared else _likeliest_separator(lines)
+    if text.count(separator) > MAX_SCENARIO_VALUES:
+        raise source.error(f"holds more than the limit of {MAX_SCENARIO_VALUES:,} values")
+    return InputTable(source, list(_rows(source, lines, separator)), separator)
+
+
+def _likeliest_separator(lines: list[str]) -> str:
+    filled = (line[:_SAMPLE_LINE_LENGTH] for line in lines if line.strip(_SEPARATORS + "\n"))
+    sample = list(islice(filled, _SAMPLE_LINES))
+
+    def fit(separator: str) -> tuple[int, int]:
+        split = (next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in sample)
+        rows = [trimmed_row(0, cells) for cells in split]
+        return sum(row.coordinate_count >= 2 for row in rows), sum(len(row.cells) >= 2 for row in rows)
+
+    # Spaces also pad the other separators and stand in names, so they count only where no other one can be meant.
+    best = max(_SEPARATORS.strip(" "), key=fit)
+    with_numbers, with_cells = fit(best)
+    parted = sum(bool(_NO_DECIMAL_MARK.search(line)) for line in sample if best in line)
+    if with_numbers or 2 * parted > len(sample):
+        return best
+    spaced_numbers, spaced_cells = fit(" ")
+    return " " if spaced_numbers or (spaced_cells >= with_cells and spaced_cells > 0.8 * len(sample)) else best
+
+
+def _rows(source: Source, lines: list[str], separator: str) -> Iterator[Row]:
+    # The added line reveals an open quote, which would otherwise silently swallow the rest of the file.
+    reader = csv.reader([*lines, "\n"], delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if cells and reader.line_num > len(lines):
+                raise csv.Error
+            if (row := trimmed_row(line, cells)).cells:
+                yield row
+            line = reader.line_num + 1
+    except csv.Error:
+        raise source.error("a quote is opened and never closed", line=line) from None
+
+
+@dataclass
+class Values:
+    _table: InputTable
+    _columns: dict[str, int]
+    _rows: list[Row]
+    _numeric: Collection[str]
+    _decimal: DecimalMark | None
+
+    def cell(self, row: Row, field: str) -> str:
+        """Return the cell, which is empty if the table has no such column."""
+        cell = row.cell(self._columns[field]) if field in self._columns else ""
+        if cell == UNCALCULATED:
+            raise self.error(row, field, "is a formula saved without its value; open and save it in a spreadsheet")
+        if FAILED_FORMULA.fullmatch(cell):
+            raise self.error(row, field, f"holds a spreadsheet's error, {quoted(cell)}")
+        return cell
+
+    def id(self, row: Row, field: str) -> str:
+        cell = self.cell(row, field)
+        if _GROUPED.fullmatch(cell):
+            return "".join(cell.split())
+        whole = _WHOLE_ID.fullmatch(cell)
+        return whole[1] if whole and not self._has_dotted_ids else str(unguarded(cell))
+
+    @cached_property
+    def _has_dotted_ids(self) -> bool:
+        """Whether ids such as 2.1 occur. If so, the id 2.0 is not just 2 written as a float."""
+        indices = [self._columns[field] for field in _ID_FIELDS if field in self._columns]
+        return any(_FRACTIONAL.fullmatch(row.cell(index)) for row in self._rows for index in indices)
+
+    def mark(self, row: Row, field: str) -> bool:
+        if (marked := parse_yes(cell := self.cell(row, field))) is None:
+            raise self.error(row, field, f"must be yes, no or empty, not {quoted(cell)}")
+        return marked
+
+    def state(self, row: Row) -> State:
+        if is_blank(cell := self.cell(row, "status")):
+            return "up"
+        if state := STATES.get(cell.lower()):
+            return state
+        if (marked := parse_yes(cell)) is None:
+            self._table.source.assumed("an unknown status means up", [f"{quoted(cell)} ({self._table.where(row)})"])
+        return "offline" if marked is False else "up"
+
+    def number(self, row: Row, field: str, cell: str) -> float:
+        readings = {"point": float(cell)} if isinstance(cell, StoredNumber) else number_readings(cell)
+        if not (values := set(readings.values())):
+            raise self.error(row, field, f"must be a number, not {quoted(cell)}")
+        if len(values) > 1:
+            self._decimal = self._decimal or self._find_decimal_mark(row, field, cell)
+            values = {number_readings(cell)[self._decimal]}
+        if not math.isfinite(number := values.pop()):
+            raise self.error(row, field, f"must be a finite number, not {quoted(cell)}")
+        return number
+
+    def _find_decimal_mark(self, row: Row, field: str, cell: str) -> DecimalMark:
+        """Decide a cell such as 1,234 by the table's other numbers, or else by its separator."""
+        indices = [index for name, index in self._columns.items() if name in self._numeric]
+        cells = (other.cell(index) for other in self._rows for index in indices)
+        readings = (number_readings(typed) for typed in cells if not isinstance(typed, StoredNumber))
+        shown = {mark for reading in readings if len(reading) == 1 for mark in reading}
+        if len(shown) == 1:
+            return shown.pop()
+        mark: DecimalMark = "point" if "." in cell else "comma"
+        if not shown and (mark == "point" or self._table.separator == ";"):
+            if self._table.separator != ",":
+                self._table.source.assumed(f"the {mark} is a decimal mark (see --decimal)", [quoted(cell)])
+            return mark
+        either = " or ".join(f"{value:g} (--decimal {name})" for name, value in number_readings(cell).items())
+        raise self.error(row, field, f"{quoted(cell)} could be {either}")
+
+    def error(self, row: Row, field: str, cause: str) -> InputError:
+        node = f" (node {quoted(row.cell(self._columns['id']))})" if "id" in self._columns and field != "id" else ""
+        return self._table.error(cause, row, f"column {self._columns[field] + 1}, {field}{node}")

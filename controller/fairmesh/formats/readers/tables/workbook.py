@@ -15,7 +15,7 @@ from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
 from fairmesh.formats.files.limits import MAX_SHEET_ROW, MAX_TABLE_ROWS, MIB
 from fairmesh.formats.files.remarks import quoted, shortened
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.readers.tables.table import UNCALCULATED, Row, StoredNumber, Table, trimmed_row
+from fairmesh.formats.readers.tables.table import UNCALCULATED, InputTable, Row, StoredNumber, trimmed_row
 from fairmesh_agent.common.errors import InputError, suggest
 
 _MAX_PARTS = 2_000
@@ -141,7 +141,7 @@ def _root_name(source: Source, part: str, content: bytes) -> str:
     raise source.error("is a damaged workbook: this part is not XML", place=quoted(part))
 
 
-def read_sheets(source: Source, wanted: str | None) -> list[Table]:
+def read_sheets(source: Source, wanted: str | None) -> list[InputTable]:
     """Read the sheets that `wanted` names, or else all that are neither hidden nor empty."""
     unpacked = _unpack(source)
     if wanted is None and unpacked.min_visible_cells > _MAX_CELLS:
@@ -157,7 +157,7 @@ def read_sheets(source: Source, wanted: str | None) -> list[Table]:
             formulas = load_workbook(unpacked.archive, read_only=True) if unpacked.may_lack_values else None
             reader = _SheetReader(source)
             tables = [
-                Table(source, list(reader.rows(book[name], formulas[name] if formulas else None)), sheet=name)
+                InputTable(source, list(reader.rows(book[name], formulas[name] if formulas else None)), sheet=name)
                 for name in _chosen(source, book, wanted)
             ]
     except InputError:

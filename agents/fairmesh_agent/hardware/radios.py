@@ -1,23 +1,70 @@
-"""Puts all of a node's radios behind one driver, keeps each to its channels, and takes failed ones out of service."""
+"""All of a node's radios behind one driver, each held to its limits and taken out of service when it fails."""
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import structlog
 import zmq
 
 from fairmesh_agent.common.errors import InputError, cause_of
-from fairmesh_agent.hardware.drivers import DriverError, FrameDriver, OverrunError, Received
-from fairmesh_agent.hardware.frequencies import Ranges
-from fairmesh_agent.hardware.radios.limits import MAX_RADIOS, Fitted
+from fairmesh_agent.hardware.drivers import DriverError, FrameDriver, OverrunError, RadioDriver, Received
+from fairmesh_agent.hardware.frequencies import ROUNDING_MHZ, Ranges
 from fairmesh_agent.protocol.messages import Ability, Band
 
+MAX_RADIOS = 64
 OVERRUNS_IN_A_ROW = 8
 _FIRST_BACK_OFF_S, _MAX_BACK_OFF_S = 1.0, 60.0
 _MIN_BLOCKING_S = 0.005  # a shorter call may only have lost the processor
 _OVERRUN_LOG_GAP_S = 10.0
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The figures of a profile's [[radios]] table. None sets no limit."""
+
+    count: int | None = None
+    bands_mhz: Ranges | None = None
+    widths_mhz: tuple[float, ...] | None = None
+    centres_mhz: tuple[float, ...] | None = None
+    rate_mbps: float | None = None
+    retune_us: int = 0
+    min_slot_us: int = 0
+    max_power_dbm: float | None = None
+
+    def fit(self, band: Band) -> bool:
+        return (
+            (self.bands_mhz is None or self.bands_mhz.hold(band))
+            and _among(band.width_mhz, self.widths_mhz)
+            and _among(band.centre_mhz, self.centres_mhz)
+        )
+
+
+class OpenDriver(NamedTuple):
+    """An open driver, with its radios' limits."""
+
+    name: str
+    driver: RadioDriver
+    limits: Limits
+
+    def radio_count(self) -> int:
+        wanted, present = self.limits.count, self.driver.radio_count
+        if wanted and present is not None and wanted > present:
+            raise InputError(f"count is {wanted}, and the {self.name} driver has been given {present} to work")
+        return wanted or (1 if present is None else present)
+
+    def permits(self, band: Band | None, allowed: Ranges | None) -> bool:
+        """Whether the profile and the operator's list permit a channel. `band` is None if it has no frequency."""
+        if band is None:
+            limits = self.limits
+            return not (self.driver.physical or allowed or limits.bands_mhz or limits.widths_mhz or limits.centres_mhz)
+        return self.limits.fit(band) and (allowed.hold(band) if allowed else not self.driver.physical)
+
+
+def _among(mhz: float, choices: Iterable[float] | None) -> bool:
+    return choices is None or any(abs(mhz - choice) <= ROUNDING_MHZ for choice in choices)
 
 
 @dataclass(slots=True)
@@ -42,7 +89,7 @@ class DriverSupervisor:
     """Supervises one driver's radios. It catches whatever the driver raises."""
 
     def __init__(
-        self, fitted: Fitted, first: int, count: int, allowed: Ranges | None, clock: Callable[[], float]
+        self, fitted: OpenDriver, first: int, count: int, allowed: Ranges | None, clock: Callable[[], float]
     ) -> None:
         self.fitted = fitted
         self.radios = [RadioState(number, first + number) for number in range(count)]
@@ -179,7 +226,7 @@ class RadioBank(FrameDriver):
     """
 
     def __init__(
-        self, fitted: Sequence[Fitted], allowed: Ranges | None, clock: Callable[[], float] = time.monotonic
+        self, fitted: Sequence[OpenDriver], allowed: Ranges | None, clock: Callable[[], float] = time.monotonic
     ) -> None:
         self.physical = any(one.driver.physical for one in fitted)
         counted = self.physical or len(fitted) != 1 or fitted[0].limits.count or fitted[0].driver.radio_count
@@ -205,7 +252,7 @@ class RadioBank(FrameDriver):
     def overruns(self) -> int:
         return sum(supervisor.overruns for supervisor in self._supervisors)
 
-    def fit_to(self, channels: frozenset[int], bands: Mapping[int, Band]) -> frozenset[int]:
+    def set_channels(self, channels: frozenset[int], bands: Mapping[int, Band]) -> frozenset[int]:
         """Silence the radios and configure them. Return the channels that are within any radio's limits."""
         for supervisor in self._supervisors:
             supervisor.configure(channels, bands)

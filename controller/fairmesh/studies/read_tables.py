@@ -5,13 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from fairmesh.formats.files.cells import is_blank
+from fairmesh.formats.files.cells import is_blank, unguarded
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.files.spreadsheet import unguarded
-from fairmesh.formats.readers.tables.separated import read_csv
-from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, Row, Table
-from fairmesh.formats.readers.tables.values import Values
-from fairmesh.studies.figures_of_merit import Estimate, estimate
+from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, InputTable, Row, Values, read_csv
+from fairmesh.studies.tables import Estimate, estimate
 
 _BOOKKEEPING = {"seed", "status", "error", "node", "runs", "failed", "metric"}
 _METRIC_ENDINGS = ("_mbps", "_jain", "_mbit", "_exposure_s", "unreachable", "collisions")
@@ -79,7 +76,7 @@ def read_sweep_table(source: Source) -> SweepTable | None:
     return None
 
 
-def _read(table: Table, start: int, names: list[str]) -> SweepTable:
+def _read(table: InputTable, start: int, names: list[str]) -> SweepTable:
     header = table.rows[start]
     columns = {name: index for index, name in enumerate(names) if name}
     if len(columns) < sum(map(bool, names)):

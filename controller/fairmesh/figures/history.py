@@ -10,9 +10,8 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from fairmesh.formats.files.document import Document
+from fairmesh.formats.files.document import Document, validated
 from fairmesh.formats.files.source import OnNotice
-from fairmesh.formats.files.validation import validated
 from fairmesh.model.scenario import Scenario
 from fairmesh.results.recording import read_trace
 from fairmesh.results.result import RESULT_VERSION, SAVED_VERSION

@@ -1,1 +1,0 @@
-"""A node's radios: their limits, and the code that enforces them."""
