@@ -12,12 +12,12 @@ _COMMANDS = ("doctor", "profiles", "sense")
 
 
 def main() -> None:
-    words = sys.argv[1:]
+    argv = sys.argv[1:]
     try:
         with exiting_cleanly(lambda text: print("error:", printable(text), file=sys.stderr)):
-            command = words.pop(0) if words and not words[0].startswith("-") else None
+            command = argv.pop(0) if argv and not argv[0].startswith("-") else None
             if command not in (None, *_COMMANDS):
                 raise InputError(f"unknown command {command!r}; {suggest(str(command), _COMMANDS)}")
-            sys.exit(import_module(f"{__name__}.{command or 'run'}").main(words))
+            sys.exit(import_module(f"{__name__}.{command or 'run'}").main(argv))
     finally:
         zmq.Context.instance().term()  # waits for the last report to leave

@@ -19,8 +19,8 @@ from fairmesh_agent.protocol.keys import read_key
 _CHECK_COLUMNS = 18
 
 
-def main(words: list[str]) -> int:
-    arguments = _parser().parse_args(words)
+def main(argv: list[str]) -> int:
+    arguments = _parser().parse_args(argv)
     configure_logging("error")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that devices are released
     findings = []

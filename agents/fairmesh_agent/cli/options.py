@@ -46,9 +46,9 @@ def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="Print JSON instead of a table.")
 
 
-def profile_of(arguments: argparse.Namespace, node: str, reader: dict[str, str] | None = None) -> Profile:
+def profile_of(arguments: argparse.Namespace, node: str, sensor: dict[str, str] | None = None) -> Profile:
     allowed = Ranges(arguments.allow_mhz) if arguments.allow_mhz else None
-    return Profile(arguments.profile, node, arguments.set, allowed, reader)
+    return Profile(arguments.profile, node, arguments.set, allowed, sensor)
 
 
 def channels(arguments: argparse.Namespace, profile: Profile) -> dict[int, Band]:

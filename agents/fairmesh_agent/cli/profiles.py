@@ -13,12 +13,12 @@ from fairmesh_agent.hardware.profile.parts import Part
 _ANY_NODE = "{node}"
 
 
-def main(words: list[str]) -> None:
+def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="fairmesh-agent profiles", description=__doc__)
     parser.add_argument("names", metavar="NAME", nargs="*", help="A profile's name or path, to show it in full.")
     add_set_flag(parser)
     add_json_flag(parser)
-    arguments = parser.parse_args(words)
+    arguments = parser.parse_args(argv)
     if arguments.names:
         document = _described(Profile(arguments.names, _ANY_NODE, arguments.set))
         rows = list(_rows(document))

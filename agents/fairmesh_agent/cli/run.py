@@ -25,8 +25,8 @@ from fairmesh_agent.runtime.probing import Prober
 from fairmesh_agent.runtime.shell import AgentShell, new_boot_id
 
 
-def main(words: list[str]) -> None:
-    arguments = _parser().parse_args(words)
+def main(argv: list[str]) -> None:
+    arguments = _parser().parse_args(argv)
     configure_logging(arguments.log_level)
     key = read_key(arguments.key, "node") if arguments.key else None
     node = resolve_node_id(arguments.node, key)

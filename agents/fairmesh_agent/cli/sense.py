@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from fairmesh_agent.cli import options
-from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.errors import INTERRUPTED_EXIT_CODE, InputError
 from fairmesh_agent.common.logs import configure_logging
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.hardware.frequencies import Range, Ranges
@@ -21,44 +21,44 @@ from fairmesh_agent.runtime.loop import stop_signals
 _WIFI_CENTRES_MHZ = (*range(2412, 2473, 5), *range(5180, 5321, 20), *range(5500, 5721, 20), *range(5745, 5826, 20))
 
 
-def main(words: list[str]) -> int:
-    arguments = _parser().parse_intermixed_args(words)
+def main(argv: list[str]) -> int:
+    arguments = _parser().parse_intermixed_args(argv)
     configure_logging("error")
     if not (arguments.profile or arguments.file):
         raise InputError("say what to sense with: a recorded FILE, or --profile NAME")
-    reader = _reader_of(arguments.file, live=bool(arguments.watch)) if arguments.file else {}
-    profile = options.profile_of(arguments, arguments.node, reader)
+    sensor = _sensor_table_for(arguments.file, live=bool(arguments.watch)) if arguments.file else {}
+    profile = options.profile_of(arguments, arguments.node, sensor)
     if not profile.sensors:
         raise InputError(f"profile {profile.name}: it has no [[sensors]]; add a sensor's profile with --profile")
-    bands = options.channels(arguments, profile)
-    if not bands and "recording" in reader and not (arguments.channels or profile.radios or profile.allowed):
-        bands = _channels_in(reader, arguments.width)
+    bands, recorded = options.channels(arguments, profile), "recording" in sensor
+    if not bands and recorded and not (arguments.channels or profile.radios or profile.allowed):
+        bands = _channels_in(sensor, arguments.width)
     if not bands:
         raise InputError("no channel to sense; name some, as in --channels 600.3:0.2 or --channels 470-790 --width 8")
     with stop_signals() as stopped, ExitStack() as stack:
         survey = Survey(profile.open_sensors(stack), bands)
-        if sys.stderr.isatty() and "recording" not in reader:
+        if sys.stderr.isatty() and not recorded:
             print(f"sensing {len(bands)} channels, for up to {arguments.wait:g} s", file=sys.stderr)
-        free = survey.first(0 if "recording" in reader else arguments.wait, stopped)
+        free = survey.first(0 if recorded else arguments.wait, stopped)
         while not stopped():
-            _show(survey, free, arguments.json, stamped=bool(arguments.watch))
+            _show(survey, free, arguments.json, with_time=bool(arguments.watch))
             if not arguments.watch:
-                return 1 if survey.faults() else 0
+                return 1 if survey.sensor.faults() else 0
             free = survey.after(arguments.watch, stopped)
-    return 0 if arguments.watch else 130
+    return 0 if arguments.watch else INTERRUPTED_EXIT_CODE
 
 
-def _reader_of(file: str, live: bool) -> dict[str, str]:
+def _sensor_table_for(file: str, live: bool) -> dict[str, str]:
     if is_from_iw(Path(file)):
         return {"name": "nl80211", "recording": file}
     return {"name": "sweep", "file" if live else "recording": file}
 
 
-def _channels_in(reader: dict[str, str], width_mhz: float | None) -> dict[int, Band]:
+def _channels_in(sensor: dict[str, str], width_mhz: float | None) -> dict[int, Band]:
     """Return the channels that a sweep covers, or every Wi-Fi channel."""
-    if reader["name"] == "nl80211":
+    if sensor["name"] == "nl80211":
         return numbered((centre_mhz, width_mhz or 20) for centre_mhz in _WIFI_CENTRES_MHZ)
-    lines = read_recording(Path(reader["recording"]))
+    lines = read_recording(Path(sensor["recording"]))
     swept = Ranges({Range(line.low_hz / 1e6, line.high_hz / 1e6) for line in lines})
     return numbered(cut(swept, width_mhz or round_width_mhz(swept)))
 
@@ -76,13 +76,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _show(survey: Survey, free: frozenset[int], as_json: bool, stamped: bool) -> None:
-    reasons, faults = survey.sensor.explain(), survey.faults()
+def _show(survey: Survey, free: frozenset[int], as_json: bool, with_time: bool) -> None:
+    reasons, faults = survey.sensor.explain(), survey.sensor.faults()
     if as_json:
         channels = [band._asdict() | {"free": c in free, "reason": reasons[c]} for c, band in survey.bands.items()]
         print(json.dumps({"version": 1, "time_s": time.time(), "channels": channels, "faults": faults}), flush=True)
         return
-    if stamped:
+    if with_time:
         print(time.strftime("\n%H:%M:%S"))
     rows = [
         (c, f"{band.centre_mhz:.10g}", f"{band.width_mhz:.10g}", "yes" if c in free else "no", reasons[c])

@@ -1,4 +1,4 @@
-"""The failures that a user is told in one message, and how the commands end with them."""
+"""The errors that users see as one message, and how commands exit on them."""
 
 import os
 import sys
@@ -10,10 +10,10 @@ INTERRUPTED_EXIT_CODE = 130
 
 
 class FairmeshError(Exception):
-    """The base of Fairmesh's errors. Raised directly, it means a failure that the input did not cause.
+    """The base of Fairmesh's errors. Raised directly, it means that the input was not at fault.
 
     Attributes:
-        exit_code: The status with which a command exits on this error.
+        exit_code: A command's exit status on this error.
     """
 
     exit_code = 1
@@ -23,7 +23,7 @@ class InputError(FairmeshError):
     """A file, flag or setting is wrong. The message names the place and the cause.
 
     Attributes:
-        exit_code: The status with which a command exits on this error.
+        exit_code: A command's exit status on this error.
     """
 
     exit_code = 2
@@ -50,8 +50,7 @@ def exiting_cleanly(print_error: Callable[[str], None]) -> Iterator[None]:
         try:
             yield
         finally:
-            # Flush now, so that a closed pipe or a full disk is handled below.
-            sys.stdout.flush()
+            sys.stdout.flush()  # so that a closed pipe or full disk is handled below
     except FairmeshError as error:
         print_error(str(error))
         sys.exit(error.exit_code)

@@ -20,7 +20,7 @@ class Registry(Generic[T]):
         self._loaded: dict[str, type[T]] = {}
 
     def installed(self) -> EntryPoints:
-        """Read every package's metadata. This is slow, so pass the result to `load` when loading many plugins."""
+        """Read every package's metadata. This is slow, so reuse the result across calls of `load`."""
         return entry_points(group=self.group)
 
     def names(self) -> list[str]:

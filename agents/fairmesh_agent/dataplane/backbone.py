@@ -55,7 +55,7 @@ class BackboneSocket:
                 self._socket.sendto(datagram, endpoint)
 
     def read(self) -> list[bytes]:
-        """Return a batch of waiting datagrams, without those from unlisted senders."""
+        """Return a batch of waiting datagrams from listed senders."""
         datagrams = []
         with suppress(BlockingIOError):
             for _ in range(_DATAGRAMS_PER_READ):

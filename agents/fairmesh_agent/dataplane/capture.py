@@ -1,4 +1,4 @@
-"""Writes a node's packets in the pcapng format that Wireshark and tcpdump read."""
+"""Writes a node's packets as pcapng, for Wireshark and tcpdump."""
 
 import os
 import stat

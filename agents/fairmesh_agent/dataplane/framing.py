@@ -20,21 +20,15 @@ class Header(NamedTuple):
     receiver: int
     session: int
     seq: int
-    """The number of this frame's segment, or of the next segment if it has none."""
     behind: int
-    """The oldest segment that may still come is `seq - behind`."""
     acked_session: int
     acked: int
-    """The first segment that the sender lacks."""
     low: int
-    """From the leader, when the follower's time begins, in µs after this frame. From the follower, the bytes owed it.
-    """
+    """From the leader, when the follower's time begins, in µs after this frame. From the follower, its owed bytes."""
     high: int
     """From the leader, when that time ends. From the follower, all its queued bytes."""
     early_us: int
-    """From the follower, how much earlier its transmit window ends than the leader's."""
     held: int
-    """Bit n is set if the sender has segment `acked + n`."""
 
 
 def header_bytes(held: int) -> int:
@@ -43,7 +37,7 @@ def header_bytes(held: int) -> int:
 
 def pack_frame(header: Header, segment: bytes) -> bytes:
     held = header.held.to_bytes((header.held.bit_length() + 7) // 8)
-    return b"".join((_FRAME.pack(FRAME_VERSION, *header[:-1], len(held)), held, segment))
+    return _FRAME.pack(FRAME_VERSION, *header[:-1], len(held)) + held + segment
 
 
 def unpack_frame(frame: bytes) -> tuple[Header, bytes] | None:

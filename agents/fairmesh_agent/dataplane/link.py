@@ -1,7 +1,7 @@
 """The link layer: divides each turn between a link's two directions, and resends what is lost.
 
-The end with the lower address leads. It sends first, and each of its frames says from when the rest of the turn is the
-follower's. A follower that hears none stays silent, so the two never send at once, whatever is lost.
+The end with the lower address leads. It sends first, and each of its frames says when the follower's part of the turn
+begins. A follower that hears none stays silent, so the two never send at once, whatever is lost.
 
 Each direction runs selective-repeat ARQ: packets form a stream of numbered segments, delivered in order or not at all.
 So a packet may span turns, and a link on two channels reorders nothing.
@@ -47,16 +47,16 @@ class _ArqSender:
         self.session = secrets.randbelow(2**16 - 1) + 1
         self.next_seq = 0
         self._rest = b""
-        self._in_flight: dict[int, _Unacknowledged] = {}
+        self.in_flight: dict[int, _Unacknowledged] = {}
         self._lost: dict[int, _Unacknowledged] = {}
 
     @property
     def oldest_seq(self) -> int:
-        return next(iter(self._in_flight), self.next_seq)
+        return next(iter(self.in_flight), self.next_seq)
 
     @property
     def unfinished_bytes(self) -> int:
-        """The bytes that have left the queue and must still be sent or resent."""
+        """The dequeued bytes that must still be sent or resent."""
         return len(self._rest) + sum(len(lost.segment) for lost in self._lost.values())
 
     def next_segment(
@@ -81,29 +81,23 @@ class _ArqSender:
             return None
         data = b"".join(parts)
         self._rest = data[room_bytes:]
-        self._in_flight[self.next_seq] = _Unacknowledged(start.to_bytes(_POINTER_BYTES) + data[:room_bytes], now_s)
+        self.in_flight[self.next_seq] = _Unacknowledged(start.to_bytes(_POINTER_BYTES) + data[:room_bytes], now_s)
         self.next_seq += 1
         return self.next_seq - 1
-
-    def segment(self, seq: int) -> bytes:
-        return self._in_flight[seq].segment
-
-    def note_sent(self, seq: int, ended_s: float) -> None:
-        self._in_flight[seq].ended_s = ended_s
 
     def acknowledge(self, header: Header, turn_began_s: float) -> None:
         """A segment that the peer lacks in a later turn is lost. Within its own turn, it may still be in flight."""
         ours = header.acked_session == self.session and header.acked <= self.next_seq
-        for seq, sent in list(self._in_flight.items()):
+        for seq, sent in list(self.in_flight.items()):
             if ours and (seq < header.acked or header.held >> (seq - header.acked) & 1):
-                del self._in_flight[seq]
+                del self.in_flight[seq]
                 self._lost.pop(seq, None)
             elif sent.ended_s < turn_began_s:
                 self._lost[seq] = sent
 
     def abandon_older_than(self, at_s: float) -> None:
-        while self._in_flight and self._in_flight[seq := self.oldest_seq].first_sent_s < at_s:
-            del self._in_flight[seq]
+        while self.in_flight and self.in_flight[seq := self.oldest_seq].first_sent_s < at_s:
+            del self.in_flight[seq]
             self._lost.pop(seq, None)
 
 
@@ -130,7 +124,7 @@ class _ArqReceiver:
             self._out_of_order[header.seq] = segment
         packets: list[Packet] = []
         while True:
-            if (segment := self._out_of_order.pop(self.next_seq, b"")) != b"":
+            if segment := self._out_of_order.pop(self.next_seq, b""):
                 packets += self._read(segment, now_s)
                 self.next_seq += 1
             elif self.next_seq < oldest_seq:
@@ -199,11 +193,8 @@ class PeerLink:
             turn.due_s = start_s
         elif last and last.link is self and last.channel == channel and last.send_until_s > start_s:
             # A long slot is cut into windows as sensing goes stale, at different times at each end.
-            turn.send_from_s, turn.send_until_s, turn.owes_header = (
-                last.send_from_s,
-                last.send_until_s,
-                last.owes_header,
-            )
+            turn.send_from_s, turn.send_until_s = last.send_from_s, last.send_until_s
+            turn.owes_header = last.owes_header
             self.wake(turn)
         return turn
 
@@ -252,18 +243,17 @@ class PeerLink:
             seq = sender.next_segment(room_bytes, new_bytes, lambda: self._take(now_s), now_s)
         if seq is None and not turn.owes_header:
             return
-        segment = b"" if seq is None else sender.segment(seq)
+        segment = b"" if seq is None else sender.in_flight[seq].segment
         end_s = turn.send_from_s = start_s + header_s + len(segment) / turn.bytes_per_s
         if seq is not None:
-            sender.note_sent(seq, end_s + driver.latency_s)
+            sender.in_flight[seq].ended_s = end_s + driver.latency_s
         fits = (send_until_s - end_s - header_s) * turn.bytes_per_s >= _MIN_SEGMENT_BYTES
         more = seq is not None and fits and bool(self.queue.queued_bytes or sender.unfinished_bytes)
         if more:
             turn.due_s = end_s - driver.lead_s
         turn.owes_header = self._leads and more
-        driver.send(
-            turn.radio, pack_frame(self._header(turn, sender.next_seq if seq is None else seq, held, more), segment)
-        )
+        header = self._header(turn, sender.next_seq if seq is None else seq, held, more)
+        driver.send(turn.radio, pack_frame(header, segment))
 
     def _take(self, now_s: float) -> Packet | None:
         if packet := self.queue.take(now_s):
@@ -272,10 +262,8 @@ class PeerLink:
 
     def _segment_bytes(self, turn: Turn) -> int:
         """Keep segments small enough that a lost one fits this end's part of a later turn."""
-        size_bytes = turn.size_bytes
-        return int(
-            min(_MAX_SEGMENT_BYTES, max(size_bytes / 3, min(size_bytes / 2, _SMALL_SEGMENT_BYTES), _MIN_SEGMENT_BYTES))
-        )
+        wanted = max(turn.size_bytes / 3, min(turn.size_bytes / 2, _SMALL_SEGMENT_BYTES), _MIN_SEGMENT_BYTES)
+        return int(min(wanted, _MAX_SEGMENT_BYTES))
 
     def _divide(self, turn: Turn, now_s: float) -> None:
         """Each direction gets what its routers are owed, and half of the rest if it can use that."""

@@ -20,10 +20,10 @@ class _Share:
     fraction: float
     credit_bytes: float = 0.0
     reverse_bytes: float = 0.0
-    """The bytes received that have yet to be taken from the credit."""
+    """Received bytes not yet taken from the credit."""
     queued_bytes: int = 0
     flows: dict[bytes, deque[Packet]] = field(default_factory=dict)
-    """The flows in the order in which they are served."""
+    """The flows, in serving order."""
 
 
 def _relative_credit(share: _Share) -> float:

@@ -38,14 +38,14 @@ class _Pin:
 
 
 class _Multipath:
-    """One router's next hops. A flow stays on one for as long as the plan's proportions allow."""
+    """One router's next hops. A flow stays on one while the plan's proportions allow."""
 
     def __init__(self, hops: list[NextHop], flows: dict[bytes, _Pin]) -> None:
         widest_first = sorted(hops, key=lambda hop: -hop.mbps)
         self._bytes_per_s = {hop.via: hop.mbps * 1e6 / 8 for hop in widest_first}
         self._widest = widest_first[0].via
         self._backlog_s = dict.fromkeys(self._bytes_per_s, 0.0)
-        """The backlog that each next hop would have if it carried just its planned rate."""
+        """Each next hop's backlog if it carried just its planned rate."""
         self._load = dict.fromkeys(self._bytes_per_s, 0.0)
         """Each next hop's recent traffic, as a fraction of its planned rate."""
         self._chosen_s = -math.inf

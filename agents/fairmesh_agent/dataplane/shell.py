@@ -29,7 +29,7 @@ class DataPlaneShell:
         self.forwarder = Forwarder(driver, tun.write, backbone.send, settings)
         """The radio driver to give to the core."""
         self.routing: Callable[[], Routing | None] = lambda: None
-        """Set this to a function that returns the core's routing."""
+        """Set this to return the core's routing."""
         self.overhear: Callable[[Received], None] = lambda _: None
         self._driver = driver
         self._sockets = [tun.fileno(), backbone.fileno(), *driver.sockets()]

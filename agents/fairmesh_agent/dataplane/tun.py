@@ -1,4 +1,4 @@
-"""The TUN device through which a node's kernel hands IP packets to the mesh, and gets them back. Linux only."""
+"""The TUN device that passes IP packets between a node's kernel and the mesh. Linux only."""
 
 import errno
 import fcntl
@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.hardware.wifi.nl80211 import pack
 
 MTU_BYTES = 1500
 _CLONE_DEVICE = "/dev/net/tun"
@@ -40,14 +41,13 @@ class Tun:
         self._netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
         try:
             self._index = socket.if_nametoindex(name)
-            # The reverse path filter is loosened as the mesh may bring a packet whose answer leaves by the uplink.
+            # The reverse path filter is loosened, because a mesh packet's answer may leave by the uplink.
             for family, setting, value in (("ipv6", "disable_ipv6", "1"), ("ipv4", "rp_filter", "2")):
                 with suppress(OSError):  # no IPv6 in this kernel, or a container's read-only /proc
                     Path("/proc/sys/net", family, "conf", name, setting).write_text(value)
             link = struct.pack("BxHiII", socket.AF_UNSPEC, 0, self._index, _IFF_UP, _IFF_UP)
-            self._netlink_request(
-                _SET_LINK, link + _number(_LINK_MTU, MTU_BYTES) + _number(_LINK_QUEUE, _KERNEL_QUEUE_PACKETS)
-            )
+            link += pack(_LINK_MTU, MTU_BYTES) + pack(_LINK_QUEUE, _KERNEL_QUEUE_PACKETS)
+            self._netlink_request(_SET_LINK, link)
         except OSError as error:
             self.close()
             raise _explained(name, error) from None
@@ -61,10 +61,10 @@ class Tun:
             return
         self._unconfigure()
         header = struct.pack("BBBBI", socket.AF_INET, prefix_bits, 0, 0, self._index)
-        steps = [(_NEW_ADDRESS, _DELETE_ADDRESS, header + _attribute(_ADDRESS_LOCAL, address.to_bytes(4)))]
+        steps = [(_NEW_ADDRESS, _DELETE_ADDRESS, header + pack(_ADDRESS_LOCAL, address.to_bytes(4)))]
         if default_route:
             route = struct.pack("8BI", socket.AF_INET, 0, 0, 0, _MAIN_TABLE, _STATIC, _LINK_SCOPE, _UNICAST, 0)
-            route += _number(_ROUTE_DEVICE, self._index) + _number(_ROUTE_METRIC, _LAST_RESORT_METRIC)
+            route += pack(_ROUTE_DEVICE, self._index) + pack(_ROUTE_METRIC, _LAST_RESORT_METRIC)
             steps.append((_NEW_ROUTE, _DELETE_ROUTE, route))
         for add, delete, payload in steps:
             try:
@@ -137,11 +137,3 @@ def _explained(name: str, error: OSError) -> FairmeshError:
         errno.EINVAL: "a device of another kind may have that name",
     }.get(error.errno or 0, error.strerror)
     return FairmeshError(f"cannot set up the TUN device {name}: {cause}")
-
-
-def _attribute(kind: int, four_bytes: bytes) -> bytes:
-    return struct.pack("HH4s", 8, kind, four_bytes)
-
-
-def _number(kind: int, value: int) -> bytes:
-    return _attribute(kind, struct.pack("I", value))

@@ -1,4 +1,4 @@
-"""All of a node's radios behind one driver, each held to its limits and taken out of service when it fails."""
+"""Puts a node's radios behind one driver, enforces their limits, and takes failed ones out of service."""
 
 import math
 import time
@@ -43,8 +43,6 @@ class Limits:
 
 
 class OpenDriver(NamedTuple):
-    """An open driver, with its radios' limits."""
-
     name: str
     driver: RadioDriver
     limits: Limits
@@ -86,37 +84,37 @@ class RadioState:
 
 
 class DriverSupervisor:
-    """Supervises one driver's radios. It catches whatever the driver raises."""
+    """Supervises one driver's radios, and catches whatever it raises."""
 
     def __init__(
-        self, fitted: OpenDriver, first: int, count: int, allowed: Ranges | None, clock: Callable[[], float]
+        self, opened: OpenDriver, first: int, count: int, allowed: Ranges | None, clock: Callable[[], float]
     ) -> None:
-        self.fitted = fitted
+        self.opened = opened
         self.radios = [RadioState(number, first + number) for number in range(count)]
         self.permitted: frozenset[int] = frozenset()
-        """The channels that the profile and the operator's list permit."""
+        """The channels that the profile and the operator permit."""
         self.channels = self.permitted
         """The permitted channels that the driver also allows."""
         self.changed = False
-        """Set when a radio goes out of service or comes back."""
+        """Set when a radio fails or recovers."""
         self.overruns = 0
         self.guard_s = math.inf
-        self._driver = fitted.driver
-        self._retune_s = fitted.limits.retune_us / 1e6
+        self._driver = opened.driver
+        self._retune_s = opened.limits.retune_us / 1e6
         self._allowed = allowed
         self._clock = clock
         self._bands: dict[int, Band] = {}
         self._last = self.radios[:1]
         self._back_off_s, self._retry_s, self._revived_s = 0.0, math.inf, -math.inf
         self._overrun_logged_s = -math.inf
-        self._log = structlog.get_logger().bind(driver=fitted.name)
+        self._log = structlog.get_logger().bind(driver=opened.name)
 
     def ability(self, radio: RadioState) -> Ability:
-        limits, channels = self.fitted.limits, () if radio.fault else tuple(sorted(self.channels))
+        limits, channels = self.opened.limits, () if radio.fault else tuple(sorted(self.channels))
         return Ability(channels, limits.retune_us, limits.min_slot_us, limits.rate_mbps, radio.fault)
 
     def configure(self, channels: frozenset[int], bands: Mapping[int, Band]) -> None:
-        self.permitted = frozenset(c for c in channels if self.fitted.permits(bands.get(c), self._allowed))
+        self.permitted = frozenset(c for c in channels if self.opened.permits(bands.get(c), self._allowed))
         self._bands = {channel: band for channel, band in bands.items() if channel in self.permitted}
         if self._set_up():
             self._log.info("radio.configured", may_use=sorted(self.channels), barred=sorted(channels - self.channels))
@@ -178,7 +176,7 @@ class DriverSupervisor:
             self.silence(radio)
             radio.channel = None
         try:
-            legal = self._driver.configure(dict(self._bands), self.fitted.limits.max_power_dbm)
+            legal = self._driver.configure(dict(self._bands), self.opened.limits.max_power_dbm)
             self.channels = self.permitted if legal is None else self.permitted.intersection(legal)
         except Exception as error:  # no channel is known to be legal, for any of its radios
             self.channels = frozenset()
@@ -226,11 +224,11 @@ class RadioBank(FrameDriver):
     """
 
     def __init__(
-        self, fitted: Sequence[OpenDriver], allowed: Ranges | None, clock: Callable[[], float] = time.monotonic
+        self, opened: Sequence[OpenDriver], allowed: Ranges | None, clock: Callable[[], float] = time.monotonic
     ) -> None:
-        self.physical = any(one.driver.physical for one in fitted)
-        counted = self.physical or len(fitted) != 1 or fitted[0].limits.count or fitted[0].driver.radio_count
-        counts = [one.radio_count() for one in fitted] if counted else [MAX_RADIOS]
+        self.physical = any(one.driver.physical for one in opened)
+        counted = self.physical or len(opened) != 1 or opened[0].limits.count or opened[0].driver.radio_count
+        counts = [one.radio_count() for one in opened] if counted else [MAX_RADIOS]
         if sum(counts) > MAX_RADIOS:
             raise InputError(f"a node has at most {MAX_RADIOS} radios, not {sum(counts)}")
         self.radio_count = sum(counts) if counted else None
@@ -239,13 +237,13 @@ class RadioBank(FrameDriver):
         self.channels: frozenset[int] = frozenset()
         """The channels that at least one working radio may use."""
         self.fault: str | None = None
-        self.tuners_only = [one.name for one in fitted if not isinstance(one.driver, FrameDriver)]
+        self.tuners_only = [one.name for one in opened if not isinstance(one.driver, FrameDriver)]
         """The drivers that carry no frames."""
         self._supervisors = [
-            DriverSupervisor(one, sum(counts[:n]), counts[n], allowed, clock) for n, one in enumerate(fitted)
+            DriverSupervisor(one, sum(counts[:n]), counts[n], allowed, clock) for n, one in enumerate(opened)
         ]
         self._radios = {radio.label: (s, radio) for s in self._supervisors for radio in s.radios}
-        self._senders = {s: s.fitted.driver for s in self._supervisors if isinstance(s.fitted.driver, FrameDriver)}
+        self._senders = {s: s.opened.driver for s in self._supervisors if isinstance(s.opened.driver, FrameDriver)}
         self._update_frame_limits()
 
     @property
@@ -260,7 +258,7 @@ class RadioBank(FrameDriver):
         return frozenset().union(*(supervisor.permitted for supervisor in self._supervisors))
 
     def expect_guard(self, guard_s: float) -> None:
-        """Set the guard time. A radio that takes longer to retune is not expected to hop."""
+        """A radio that takes longer than `guard_s` to retune is not expected to hop."""
         for supervisor in self._supervisors:
             supervisor.guard_s = guard_s
 
@@ -310,7 +308,7 @@ class RadioBank(FrameDriver):
         for supervisor, driver in self._senders.items():
             if channel in supervisor.channels:
                 try:
-                    rates_mbps.append(min(driver.rate_mbps(channel), supervisor.fitted.limits.rate_mbps or math.inf))
+                    rates_mbps.append(min(driver.rate_mbps(channel), supervisor.opened.limits.rate_mbps or math.inf))
                 except Exception as error:
                     supervisor.blame(error)
         return min(rates_mbps, default=math.inf)

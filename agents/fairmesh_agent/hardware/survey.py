@@ -97,9 +97,6 @@ class Survey:
             time.sleep(_POLL_S)
         return self._read()
 
-    def faults(self) -> list[str]:
-        return [f"sensor {member.name} {member.fault}" for member in self.sensor.members if member.fault]
-
     def _read(self) -> frozenset[int]:
         now_s = time.monotonic()
         if period := self.sensor.quiet_period:

@@ -26,8 +26,6 @@ SlotWords = tuple[Annotated[int, Within(0, 2**64 - 1)], ...]
 
 
 class Grid(NamedTuple):
-    """Slot number n starts at `n * slot_us` in shared time, and is slot `n % frame_slots` of the frame."""
-
     slot_us: Annotated[int, Within(100, 2**63 - 1)]
     guard_us: Count
     frame_slots: Positive
@@ -121,10 +119,8 @@ class Routing(NamedTuple):
     hop_limit: Annotated[int, Within(1, 255)]
     neighbours: tuple[Neighbour, ...]
     up: tuple[NextHop, ...]
-    """The next hops towards the gateways. If `via` is the node itself, the traffic leaves the mesh here."""
     down: tuple[NextHop, ...]
     entries: tuple[NextHop, ...]
-    """For a gateway, the gateways at which each router's traffic enters the mesh."""
     backbone: tuple[Backbone, ...]
     splits: tuple[Split, ...]
     """For a gateway, all routers with several routes. For a router, itself if it is one."""
@@ -135,7 +131,7 @@ class Band(NamedTuple):
 
     Attributes:
         channel: The channel's id.
-        centre_mhz: Its centre frequency, in MHz.
+        centre_mhz: Its centre, in MHz.
         width_mhz: Its width, in MHz.
     """
 
@@ -155,7 +151,7 @@ class Band(NamedTuple):
 
 
 class Ability(NamedTuple):
-    """What one radio can and may do. A radio that is out of service has no channels, and a `fault` that says why."""
+    """What one radio can and may do. One that is out of service has a `fault` and no channels."""
 
     channels: tuple[int, ...]
     retune_us: Annotated[int, Within(0, 10**8)]
@@ -169,7 +165,7 @@ class QuietPeriod(NamedTuple):
 
     Attributes:
         length_us: How long each silence must last, in microseconds.
-        every_us: The longest time from the start of one silence to the start of the next, in microseconds.
+        every_us: The longest time between the starts of consecutive silences, in microseconds.
     """
 
     length_us: Annotated[int, Within(1, 10**8)]
@@ -246,10 +242,7 @@ class Schedule(NamedTuple):
     routing: Routing | None = None
     bands: tuple[Band, ...] | None = None
     quiet: SlotWords | None = None
-    """The slots in which the whole mesh is silent."""
 
 
 class Refusal(NamedTuple):
-    """Why the controller will not serve this agent."""
-
     reason: str

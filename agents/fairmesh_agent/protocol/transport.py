@@ -21,7 +21,7 @@ _UNEXPLAINED_FAILURES = 3  # fewer may be a controller that is just stopping
 
 
 def bounded_socket(context: zmq.Context[zmq.Socket[bytes]], kind: int, endpoint: str) -> zmq.Socket[bytes]:
-    """Make a socket with short queues, which gives up on a dead peer in seconds, not in TCP's many minutes."""
+    """Make a socket with short queues, which drops a dead peer in seconds instead of minutes."""
     socket = context.socket(kind)
     socket.linger = 0
     socket.ipv6 = "[" in endpoint

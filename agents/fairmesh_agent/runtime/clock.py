@@ -90,7 +90,7 @@ class SharedClock:
     """Bounds `shared time - local time` from below and above.
 
     A message cannot arrive before it was sent, so each direction of an exchange bounds the offset from one side.
-    All bounds loosen at the same rate, so the best one so far on each side is all there is to remember.
+    All bounds loosen at the same rate, so only the best on each side is kept.
     """
 
     def __init__(self, max_drift_ppm: float, system_clock: SystemClock | None = None) -> None:

@@ -182,12 +182,12 @@ class AgentCore:
         if self._timetable and carry_from_us is not None and self._timetable.newest.until_us > carry_from_us:
             self._carried = self._timetable.newest
 
-    def _report_gap_s(self, table: Revision, now_s: float) -> float:
+    def _report_gap_s(self, revision: Revision, now_s: float) -> float:
         """Every report is a clock probe, so they come faster as the uncertainty nears the guard time."""
         uncertainty_s = self._clock.uncertainty_s(now_s + self._heartbeat_s)
-        if uncertainty_s <= table.guard_s / 2:
+        if uncertainty_s <= revision.guard_s / 2:
             return self._heartbeat_s
-        return max(self._heartbeat_s / (4 if uncertainty_s <= table.guard_s * 0.75 else 25), self._min_gap_s)
+        return max(self._heartbeat_s / (4 if uncertainty_s <= revision.guard_s * 0.75 else 25), self._min_gap_s)
 
     def _take_schedule(self, schedule: Schedule, now_s: float) -> None:
         if schedule.revision > self._revision:
@@ -197,16 +197,16 @@ class AgentCore:
                 for earlier in (self._timetable, self._carried):
                     if earlier:
                         earlier.withdraw(moved)
-            table = Revision(schedule)
+            revision = Revision(schedule)
             if self._confined:
-                table.confine_to(self._carried)
+                revision.confine_to(self._carried)
             if self._timetable is None:
-                self._timetable = Timetable(table)
+                self._timetable = Timetable(revision)
                 self._slot_due_s = self._clock_fit_confirmed_s = now_s
             else:
-                self._timetable.add(table)
-            if self._slot_us is not None and self._slot_us[1] > table.start_us:
-                allowed = table.cells(*self._slot_us)
+                self._timetable.add(revision)
+            if self._slot_us is not None and self._slot_us[1] > revision.start_us:
+                allowed = revision.cells(*self._slot_us)
                 self._keep_on_air([cell for cell in self._on_air if cell in allowed])
             self._report_soon(now_s)
         else:  # the acknowledgement was lost, or the controller is behind with its reading
@@ -225,18 +225,18 @@ class AgentCore:
         if self._slot_us is not None:
             at_us = max(at_us, self._slot_us[0 if self._slot_unfinished else 1])
         start_us, end_us = self._slot_us = timetable.slot_at(at_us)
-        table = timetable.current
-        self.forwarding, self.routing = table.forwarding, table.routing
-        if table.epoch != self.epoch:
-            self.epoch = table.epoch
+        revision = timetable.current
+        self.forwarding, self.routing = revision.forwarding, revision.routing
+        if revision.epoch != self.epoch:
+            self.epoch = revision.epoch
             self._report_soon(now_s)
 
         end_s = end_us / 1e6 - offset_s
         uncertainty_s = self._clock.uncertainty_s(end_s)
-        unsure = uncertainty_s > table.guard_s
-        margin_s = table.guard_s / 2 if unsure else max(table.guard_s / 2, uncertainty_s)
+        unsure = uncertainty_s > revision.guard_s
+        margin_s = revision.guard_s / 2 if unsure else max(revision.guard_s / 2, uncertainty_s)
         usable = self._spectrum.usable
-        cells = [] if unsure else [cell for cell in table.cells(start_us, end_us) if cell.channel in usable]
+        cells = [] if unsure else [cell for cell in revision.cells(start_us, end_us) if cell.channel in usable]
         self._go_on_air(cells, max(now_s, start_us / 1e6 - offset_s + margin_s), end_s - margin_s, now_s)
         self._equipment.tell_quiet(timetable, start_us, offset_s, uncertainty_s)
 
@@ -248,7 +248,7 @@ class AgentCore:
         elif not usable:
             self._set_silent(self._equipment.why_no_channel(), now_s)
         else:
-            self._set_silent(HELD_BACK if table.held_back else None, now_s)
+            self._set_silent(HELD_BACK if revision.held_back else None, now_s)
 
     def _go_on_air(self, cells: list[LocalCell], start_s: float, until_s: float, now_s: float) -> None:
         # The driver ends the window as the reading goes stale, even if the agent has stalled.

@@ -18,7 +18,7 @@ _NONE: frozenset[int] = frozenset()
 
 
 def quiet_period_of(sensor: Sensor) -> QuietPeriod | None:
-    """Return the silence that a sensor asks for, under either name."""
+    """Return `quiet_period`, under either of its names."""
     return sensor.quiet_period or sensor.hush
 
 
@@ -59,7 +59,7 @@ class Spectrum:
         return self.usable != before
 
     def configure(self, bands: Mapping[int, Band], moved: frozenset[int]) -> None:
-        """Pass the bands to the sensor, and forget the history of channels that `moved` to another frequency."""
+        """Configure the sensor, and forget the history of channels that `moved` in frequency."""
         self._sensor.configure(bands)
         for channel in moved:
             for known in (self._usable_at_s, self._hold_off_s, self._regained_s):

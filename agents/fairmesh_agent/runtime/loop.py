@@ -43,7 +43,7 @@ def run_shells(shells: Collection[Shell], should_stop: Callable[[], bool]) -> No
 
 @contextmanager
 def stop_signals() -> Iterator[Callable[[], bool]]:
-    """Yields a test of whether SIGINT or SIGTERM has come, so that a loop never stops inside a step."""
+    """Yield a test for a received SIGINT or SIGTERM, so that a loop never stops inside a step."""
     received: list[int] = []
     numbers = (signal.SIGINT, signal.SIGTERM)
     before = [signal.signal(number, lambda number, _: received.append(number)) for number in numbers]

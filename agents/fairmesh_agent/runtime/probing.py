@@ -11,8 +11,7 @@ from fairmesh_agent.protocol.messages import LISTENING, PROBING, Probes
 
 _MARK = b"\xfdprobe\x01"
 _PROBES_PER_WINDOW = 5
-_PROBE_BYTES = 500
-"""Probes are this long so that a link which loses real packets loses probes too."""
+_PROBE_BYTES = 500  # long enough to be lost as real packets are
 _POLL_S = 0.01
 _MAX_SENDERS = 250
 _MAX_ID_BYTES = 200  # with the line above, this keeps a report within its limit whatever is on the air

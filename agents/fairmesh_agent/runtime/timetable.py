@@ -39,7 +39,7 @@ class Revision:
 
     @property
     def held_back(self) -> bool:
-        """Whether the table has cells but may use none yet."""
+        """Whether the revision has cells but may use none yet."""
         return bool(self._granted) and not self._usable
 
     def cells(self, start_us: int, end_us: int) -> tuple[LocalCell, ...]:
@@ -59,7 +59,7 @@ class Revision:
         self._usable = [turns for turns in self._usable if turns[0].channel not in channels]
 
     def confine_to(self, other: "Revision | None") -> None:
-        """Use only the cells that the other table may use."""
+        """Use only the cells that `other` may use."""
         held: dict[tuple[int, str], int] = {}
         for cell, slots in other._usable if other and other._grid == self._grid else ():
             held[cell[1:]] = held.get(cell[1:], 0) | slots
@@ -70,34 +70,34 @@ class Revision:
 
 
 class Timetable:
-    """The table in force, and those that are to follow it."""
+    """The revision in force, and the pending ones."""
 
     def __init__(self, first: Revision) -> None:
         self.current = self.newest = first
         self._pending: list[Revision] = []
 
-    def add(self, table: Revision) -> None:
+    def add(self, revision: Revision) -> None:
         # A new controller does not know from when its predecessor had cleared the cells that are carried over.
-        table.start_us = max(table.start_us, self.newest.start_us)
+        revision.start_us = max(revision.start_us, self.newest.start_us)
         for earlier in (self.current, *self._pending):
-            earlier.until_us = min(earlier.until_us, table.start_us)
-        self._pending = [*(earlier for earlier in self._pending if earlier.start_us < table.start_us), table]
+            earlier.until_us = min(earlier.until_us, revision.start_us)
+        self._pending = [*(earlier for earlier in self._pending if earlier.start_us < revision.start_us), revision]
         del self._pending[:-_MAX_PENDING]
-        self.newest = table
+        self.newest = revision
 
     def withdraw(self, channels: frozenset[int]) -> None:
-        for table in (self.current, *self._pending):
-            table.withdraw(channels)
+        for revision in (self.current, *self._pending):
+            revision.withdraw(channels)
 
     def quiet_until_us(self, start_us: int, wanted_us: int) -> int:
         """Return the end of the quiet slots from `start_us` on, looking just past `wanted_us`."""
-        table, until_us = self.current, start_us
-        while until_us <= start_us + wanted_us + table.slot_us and table.is_quiet(until_us):
-            until_us += table.slot_us
+        revision, until_us = self.current, start_us
+        while until_us <= start_us + wanted_us + revision.slot_us and revision.is_quiet(until_us):
+            until_us += revision.slot_us
         return until_us
 
     def slot_at(self, at_us: int) -> tuple[int, int]:
-        """Advance to the table in force at `at_us`. Return the slot's bounds, which the next table may cut short."""
+        """Advance to the revision in force at `at_us`. Return the slot's bounds, which the next may cut short."""
         pending = self._pending
         while pending and pending[0].start_us <= at_us:
             self.current = pending.pop(0)

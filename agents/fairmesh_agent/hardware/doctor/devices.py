@@ -24,8 +24,8 @@ def check_devices(profile: Profile, bands: dict[int, Band], frames: bool, timeou
         for number, part in enumerate(profile.radios):
             try:
                 profile.require_allow_list(part)
-                fitted = OpenDriver(part.name, stack.enter_context(closing(part.open())), part.limits)
-                yield from _check_driver(number, fitted, profile, bands, frames)
+                opened = OpenDriver(part.name, stack.enter_context(closing(part.open())), part.limits)
+                yield from _check_driver(number, opened, profile, bands, frames)
             except Exception as error:  # a driver is a plugin
                 yield _failure(f"driver {part.name}", error)
         if profile.sensors:
@@ -45,13 +45,13 @@ def _failure(check: str, error: Exception) -> Finding:
 
 
 def _check_driver(
-    number: int, fitted: OpenDriver, profile: Profile, bands: dict[int, Band], frames: bool
+    number: int, opened: OpenDriver, profile: Profile, bands: dict[int, Band], frames: bool
 ) -> Iterator[Finding]:
-    check, driver, count = f"driver {fitted.name}", fitted.driver, fitted.radio_count()
+    check, driver, count = f"driver {opened.name}", opened.driver, opened.radio_count()
     if frames and not isinstance(driver, FrameDriver):
         yield Finding(check, "failed", "it only tunes radios", "leave out --tun, or use a driver that carries frames")
-    permitted = {channel: band for channel, band in bands.items() if fitted.permits(band, profile.allowed)}
-    legal = driver.configure(permitted, fitted.limits.max_power_dbm)
+    permitted = {channel: band for channel, band in bands.items() if opened.permits(band, profile.allowed)}
+    legal = driver.configure(permitted, opened.limits.max_power_dbm)
     driver.check()
     channels = [channel for channel in permitted if legal is None or channel in legal]
     if channels or not (driver.physical or bands):
@@ -63,18 +63,18 @@ def _check_driver(
         fix = "a whole channel must lie inside --allow-mhz and the profile's bands, with one of the profile's widths"
         yield Finding(check, "failed", "no listed channel suits it", fix)
     for radio in range(count):
-        yield _check_retune(number, fitted, radio, channels)
+        yield _check_retune(number, opened, radio, channels)
 
 
-def _check_retune(number: int, fitted: OpenDriver, radio: int, channels: list[int]) -> Finding:
-    check, declared_us = f"retune {fitted.name} {radio}", fitted.limits.retune_us
+def _check_retune(number: int, opened: OpenDriver, radio: int, channels: list[int]) -> Finding:
+    check, declared_us = f"retune {opened.name} {radio}", opened.limits.retune_us
     if len(channels) < 2:
         return Finding(check, "skipped", "it takes two channels that the radio may use")
     # Jump between the ends of the list, since long jumps may take longer. The first tuning is not counted.
     tour = [channel for pair in zip(channels, reversed(channels), strict=True) for channel in pair]
     times_us = []
     for channel in islice(cycle(list(dict.fromkeys(tour))), _RETUNES + 1):
-        if (taken_s := fitted.driver.time_retune(radio, channel)) is None:
+        if (taken_s := opened.driver.time_retune(radio, channel)) is None:
             return Finding(check, "skipped", "the driver cannot tell when its radio has retuned")
         times_us.append(taken_s * 1e6)
     usual_us, longest_us = median(times_us[1:]), max(times_us[1:])
@@ -97,6 +97,6 @@ def _check_sensors(survey: Survey, timeout_s: float) -> Iterator[Finding]:
             yield Finding(check, "failed", f"it {member.fault}", "see to its device or file, or give it more --wait")
         else:
             yield Finding(check, "ok", f"it finds {len(member.free)} of its {len(member.asked)} channels free")
-    if not free and not survey.faults():
+    if not free and not survey.sensor.faults():
         fix = "`fairmesh-agent sense`, with the same profile, says why"
         yield Finding("sensors", "warning", survey.sensor.trouble or "no channel is free just now", fix)

@@ -1,4 +1,4 @@
-"""Radio drivers: the code that turns an agent's few commands into a device's."""
+"""Radio drivers, which turn the agent's commands into a device's."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,11 +13,11 @@ from fairmesh_agent.protocol.messages import Band
 
 
 class DriverError(FairmeshError):
-    """A device has failed, or has not obeyed a command. The agent takes the radio out of service and retries later.
+    """A device has failed or disobeyed a command. The agent takes the radio out of service and retries later.
 
     Args:
         message: What went wrong.
-        radio: The number of the radio that failed.
+        radio: The failed radio's number.
 
     Attributes:
         radio: The failed radio's number. None means the radio that the call was about, or else all of them.
@@ -35,11 +35,11 @@ class OverrunError(DriverError):
 class RadioDriver(ABC):
     """The base class of plugins that tune radios of one kind.
 
-    Radios are numbered from 0, and times are seconds on the node's monotonic clock. A method that is called in a slot
+    Radios are numbered from 0, and times are seconds on the node's monotonic clock. A method called in a slot
     must not block. Any exception takes the radio out of service, but an `OverrunError` costs it only one window.
 
     Attributes:
-        physical: Whether the radios may reach the air. If so, they get only channels that the operator has listed.
+        physical: Whether the radios may reach the air. If so, they get only the operator's listed channels.
         capabilities: Which of `CAP_NET_ADMIN` and `CAP_NET_RAW` the process needs.
         radio_count: The number of radios, or None if the device does not decide that.
     """
@@ -68,7 +68,7 @@ class RadioDriver(ABC):
             channel: The channel's id.
 
         Returns:
-            The seconds that it took, or None if the driver cannot tell.
+            The seconds taken, or None if the driver cannot tell.
         """
         return None
 
@@ -127,7 +127,7 @@ class FrameDriver(RadioDriver):
     """The base class of drivers whose radios carry frames. A frame may be lost, but must not arrive damaged.
 
     Attributes:
-        max_frame_bytes: The length of the longest frame.
+        max_frame_bytes: The longest frame's length.
         frame_overhead_s: A frame's air time in seconds, besides that of its bytes.
         lead_s: How many seconds before one frame ends the agent hands over the next. That much may still go out
             after `silence`.
@@ -153,25 +153,25 @@ class FrameDriver(RadioDriver):
         """Collect received frames, without blocking.
 
         Returns:
-            The frames that the radios have heard on their channels since the last call.
+            The frames heard on the radios' channels since the last call.
         """
 
     @abstractmethod
     def sockets(self) -> Sequence[zmq.Socket[bytes] | int]:
-        """Tell the agent what to wait on. The answer must not change during the driver's life.
+        """Tell the agent what to wait on. The answer must never change.
 
         Returns:
             ZeroMQ sockets or file descriptors that become readable when a frame is waiting.
         """
 
     def rate_mbps(self, channel: int) -> float:
-        """Tell the radios' top speed. The agent keeps to the planned capacity if that is lower.
+        """Return the radios' top rate. The agent keeps to the planned capacity if that is lower.
 
         Args:
             channel: The channel's id.
 
         Returns:
-            The rate in Mbit/s, which is infinite by default.
+            The rate in Mbit/s, infinite by default.
         """
         return math.inf
 

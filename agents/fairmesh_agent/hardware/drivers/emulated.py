@@ -43,7 +43,7 @@ def node_hash(node: str) -> bytes:
 
 
 class Pipes:
-    """One node's own pipe, and its connections to its peers' pipes."""
+    """A node's pipe, and its connections to its peers' pipes."""
 
     def __init__(self, folder: Path, node: str) -> None:
         self._folder = folder
@@ -81,7 +81,7 @@ class Pipes:
 
     def read(self) -> list[Signal]:
         try:
-            data = os.read(self.fd, _PIPE_BYTES)  # all that there is, so no signal is cut in two
+            data = os.read(self.fd, _PIPE_BYTES)  # everything, so that no signal is split
         except BlockingIOError:
             return []
         signals, at = [], 0
@@ -139,8 +139,7 @@ class EmulatedDriver(FrameDriver):
             raise InputError(f"trace_file {trace_file!r} cannot be written: {error}") from None
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
-        now_s = self._end_window(radio)
-        self._current[radio] = _EmulatedWindow(radio, channel, peer, now_s, start_s, until_s)
+        self._current[radio] = _EmulatedWindow(radio, channel, peer, self._end_window(radio), start_s, until_s)
         self._recent.appendleft(self._current[radio])
         self._record(event="radio.active", t=start_s, until=until_s, radio=radio, channel=channel, peer=peer)
 

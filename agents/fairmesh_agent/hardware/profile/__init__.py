@@ -1,4 +1,4 @@
-"""Firmware profiles: the radios and sensors that a node has, and what they can do. See docs/how-to/radios.md."""
+"""Firmware profiles: a node's radios and sensors, and their limits. See docs/how-to/radios.md."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -20,7 +20,7 @@ class Profile:
     """One or more profiles, by name or path, with `changes` of the form `KEY=VALUE`.
 
     `allowed` is the operator's list of frequencies, and replaces the profile's. `only_sensor` is a table that replaces
-    its sensors. Only the `open_` methods open devices, and the `stack` given to them closes those.
+    its sensors. Only the `open_` methods open devices, which their `stack` closes.
     """
 
     def __init__(
@@ -76,14 +76,12 @@ class Profile:
     def open_radios(self, stack: ExitStack) -> RadioBank:
         for part in self.radios:
             self.require_allow_list(part)
-        fitted = [OpenDriver(part.name, stack.enter_context(closing(part.open())), part.limits) for part in self.radios]
+        opened = [OpenDriver(part.name, stack.enter_context(closing(part.open())), part.limits) for part in self.radios]
         with errors_at(f"profile {self.name}"):
-            return RadioBank(fitted, self.allowed)
+            return RadioBank(opened, self.allowed)
 
     def open_sensors(self, stack: ExitStack) -> CombinedSensor:
-        members = [
-            SensorMember(part.name, stack.enter_context(closing(part.open())), part.bands) for part in self.sensors
-        ]
+        members = [SensorMember(s.name, stack.enter_context(closing(s.open())), s.bands) for s in self.sensors]
         return CombinedSensor(members, self.settings.max_sensing_age_s)
 
     def open_system_clock(self) -> SystemClock | None:

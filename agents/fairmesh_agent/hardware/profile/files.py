@@ -34,7 +34,7 @@ _VARIABLE = re.compile(r"\{(\w+)\}")
 
 
 def _installed() -> list[Path]:
-    """List the profiles that are found by name. Of two with the same name, the first counts."""
+    """List the installed profiles. Of two with one name, the first counts."""
     config_home = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")  # noqa: PTH111 - Path's may raise
     paths: list[Path] = []
     for folder in (Path(config_home, "fairmesh/profiles"), Path("/etc/fairmesh/profiles"), SHIPPED):
@@ -81,7 +81,6 @@ class FlagValue(str):
 
 @contextmanager
 def errors_at(place: str) -> Iterator[None]:
-    """Prefix any InputError with `place`."""
     try:
         yield
     except InputError as error:
@@ -199,10 +198,10 @@ def _checked(document: dict[str, Any]) -> dict[str, Any]:
     return document
 
 
-def _depth(value: Any, most: int) -> int:
-    if most < 0 or not isinstance(value, dict | list):
+def _depth(value: Any, limit: int) -> int:
+    if limit < 0 or not isinstance(value, dict | list):
         return 0
-    return 1 + max((_depth(v, most - 1) for v in (value.values() if isinstance(value, dict) else value)), default=0)
+    return 1 + max((_depth(v, limit - 1) for v in (value.values() if isinstance(value, dict) else value)), default=0)
 
 
 def _add_document(raw: RawProfile, document: dict[str, Any], origin: str) -> None:
@@ -247,7 +246,7 @@ def _change_tables(tables: list[RawTable], kind: str, keys: list[str], value: An
 
 
 def _coerce(earlier: Any, value: Any) -> Any:
-    """Give a value the type of the one that it replaces, so that users need no TOML quotes or brackets."""
+    """Give a value the type of `earlier`, so that users need no TOML quotes or brackets."""
     if not isinstance(value, FlagValue):
         return [value] if isinstance(earlier, list) and not isinstance(value, list) else value
     if isinstance(earlier, list) and not value.startswith("[") and not any(isinstance(e, list) for e in earlier):

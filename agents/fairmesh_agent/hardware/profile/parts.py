@@ -89,7 +89,7 @@ def ranges_in(key: str, value: Any) -> Ranges:
 
 
 def build(kind: Callable[..., T], settings: Mapping[str, Any]) -> T:
-    """Call a constructor with the settings as keyword arguments, and report unknown or missing keys."""
+    """Call `kind(**settings)`, and report unknown or missing keys."""
     signature = inspect.signature(kind)
     try:
         signature.bind(**settings)

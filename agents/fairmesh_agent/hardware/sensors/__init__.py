@@ -12,7 +12,7 @@ class Reading(NamedTuple):
     """What a sensor has found.
 
     Attributes:
-        free: The ids of the channels that are free of primary users.
+        free: The ids of channels free of primary users.
         sensed_at_s: When the oldest of them was sensed, in seconds on the node's monotonic clock.
     """
 
@@ -24,8 +24,8 @@ class Sensor(ABC):
     """The base class of plugins that find free channels. Times are seconds on the node's monotonic clock.
 
     Attributes:
-        quiet_period: The silence that the sensor needs, if it would mistake the mesh's traffic for a primary user.
-        hush: The older name of `quiet_period`. It is used if `quiet_period` is None.
+        quiet_period: The silence needed, if the sensor would mistake the mesh's traffic for a primary user.
+        hush: The older name of `quiet_period`, used if that is None.
         max_age_s: How many seconds a reading holds, or None for the agent's `max_sensing_age_s`. It may change in
             `configure`.
         trouble: Why some channels went unsensed in the last reading, if the sensor knows.
@@ -40,11 +40,11 @@ class Sensor(ABC):
         """Learn the channels' frequencies. The agent calls this before the first `read`.
 
         Args:
-            bands: Each channel's frequency, by channel id. A channel that is left out has none.
+            bands: Each channel's frequency, by channel id. Omitted channels have none.
         """
 
     def quiet(self, start_s: float, until_s: float) -> None:  # noqa: B027 - only some need quiet periods
-        """Learn of a quiet period, in which no radio of the mesh sends, ahead of it or as it begins.
+        """Learn of a mesh-wide quiet period, before or as it begins.
 
         Args:
             start_s: When the period starts. Periods may touch or overlap.
@@ -64,11 +64,11 @@ class Sensor(ABC):
         """Report the latest findings, without blocking. If this raises, no channel is free.
 
         Args:
-            channels: The ids of the channels in question.
+            channels: The channel ids to report on.
             now_s: The present time.
 
         Returns:
-            The free channels. A channel that was not sensed is not free.
+            The free channels. An unsensed channel is not free.
         """
 
     def close(self) -> None:  # noqa: B027 - most sensors hold nothing

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import structlog
 
@@ -51,7 +52,7 @@ class CombinedSensor(Sensor):
         self._channels: frozenset[int] | None = None
         self._covered: frozenset[int] = frozenset()
         self._moved_s: dict[int, float | None] = {}
-        """For each channel whose frequency changed, the time from which readings count. None means the next `read`."""
+        """When readings begin to count, for each moved channel. None means the next `read`."""
         self._known: dict[int, Band | None] = {}
 
     def configure(self, bands: Mapping[int, Band]) -> None:
@@ -76,14 +77,16 @@ class CombinedSensor(Sensor):
         for member in self.members:
             self._read(member, now_s)
             free -= member.asked - member.free
-        faults = [f"sensor {m.name} {m.fault}" for m in self.members if m.fault]
         gaps = (f"sensor {m.name}: {m.sensor.trouble}" for m in self.members if m.asked and m.sensor.trouble)
-        self.trouble = faults[0] if faults else next(gaps, None)
+        self.trouble = next(chain(self.faults(), gaps), None)
         if channels and not self._covered:
             self.trouble = "no sensor covers the channels"
         expiries = [(member.sensed_at_s, self._max_age_s(member)) for member in self.members if member.asked & free]
         sensed_at_s, self.max_age_s = min(expiries, key=sum, default=(now_s, math.inf))
         return Reading(free, sensed_at_s)
+
+    def faults(self) -> list[str]:
+        return [f"sensor {m.name} {m.fault}" for m in self.members if m.fault]
 
     def explain(self) -> dict[int, str]:
         reasons: dict[int, list[str]] = {channel: [] for channel in self._channels or ()}

@@ -11,7 +11,7 @@ from fairmesh_agent.hardware.sensors import Reading, Sensor
 from fairmesh_agent.protocol.messages import Band
 
 MISSED_VISITS = 2.5
-"""A finding holds for this many times `revisit_s`, so that one visit may fail."""
+"""A finding holds for this multiple of `revisit_s`, so that one visit may fail."""
 
 _REMEMBERED_PERIODS = 256
 _UNSENSED = "unsensed"

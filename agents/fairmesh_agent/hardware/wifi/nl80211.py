@@ -1,6 +1,6 @@
-"""The kernel's Wi-Fi calls, over a minimal netlink client. The numbers are those of linux/nl80211.h.
+"""A minimal netlink client for nl80211. The constants come from linux/nl80211.h.
 
-Netlink libraries take seconds to import on a weak board, and milliseconds for each request.
+Netlink libraries are avoided: on a slow board they take seconds to import, and milliseconds per request.
 """
 
 import errno
@@ -31,7 +31,7 @@ MONITOR = 6
 _CONTROL, _GET_FAMILY, _FAMILY_ID, _FAMILY_NAME, _GROUPS, _GROUP_NAME, _GROUP_ID = 16, 3, 1, 2, 7, 1, 2
 _GET_WIPHY, _SET_WIPHY, _GET_INTERFACE, _SET_INTERFACE, _GET_SURVEY, _RADAR_DETECT = 1, 2, 5, 6, 50, 94
 _CHANGES = frozenset({3, 4, 7, 8, 36, 42, _RADAR_DETECT, 113})
-"""The notices of added or removed cards and interfaces, new rules, and radar states."""
+"""The events for added or removed cards and interfaces, regulatory changes, and radar."""
 _WIPHY, _IFINDEX, _IFNAME, _IFTYPE, _BANDS, _FREQ, _SURVEY_INFO = 1, 3, 4, 5, 22, 38, 84
 _POWER_SETTING, _POWER_LEVEL, _WIDTH, _CENTRE, _SECOND_CENTRE, _RADAR_EVENT, _SPLIT = 97, 98, 159, 160, 161, 168, 174
 _BAND_FREQS = 1
@@ -45,7 +45,7 @@ _CHANNEL_14_MHZ = 2484
 
 
 def pack(kind: int, value: int | bytes = b"") -> bytes:
-    """Pack one netlink attribute. A number takes 32 bits."""
+    """Pack one netlink attribute. Integers take 32 bits."""
     data = struct.pack("=i", value) if isinstance(value, int) else value
     return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(data), kind) + data + bytes(-len(data) % 4)
 
@@ -78,18 +78,18 @@ class Netlink:
         self._sequence = 0
 
     def ask(self, kind: int, payload: bytes, dump: bool = False) -> list[bytes]:
-        """Send a request, wait for the kernel to finish, and return its answers' payloads."""
+        """Send a request, wait for all answers, and return their payloads."""
         self._sequence = self._sequence % 0xFFFFFFFF + 1
         flags = _REQUEST | (_DUMP if dump else _ACK)
         self.socket.send(_HEADER.pack(_HEADER.size + len(payload), kind, flags, self._sequence, 0) + payload)
         answers = []
         while True:
-            for answer_kind, sequence, body in _messages(self.socket.recv(_BUFFER_BYTES)):
+            for answer_kind, sequence, content in _messages(self.socket.recv(_BUFFER_BYTES)):
                 if sequence != self._sequence:
                     continue
                 if answer_kind not in (_ERROR, _DONE):
-                    answers.append(body)
-                elif (code := -number(body[:4])) > 0:
+                    answers.append(content)
+                elif (code := -number(content[:4])) > 0:
                     raise OSError(code, os.strerror(code))
                 else:
                     return answers
@@ -104,7 +104,7 @@ def _messages(data: bytes) -> Iterator[tuple[int, int, bytes]]:
 
 
 class WifiTuning(NamedTuple):
-    """`mhz` is the primary channel, and `width` the kernel's code, where 0 is a plain 20 MHz."""
+    """`mhz` is the primary channel, and `width` an nl80211_chan_width, where 0 is 20 MHz without HT."""
 
     mhz: int
     width: int
@@ -152,11 +152,11 @@ class Nl80211:
         self._ask(_SET_INTERFACE, pack(_IFINDEX, interface.ifindex) + pack(_IFTYPE, mode))
 
     def tune(self, interface: Interface, tuning: WifiTuning) -> None:
-        place = pack(_FREQ, tuning.mhz) + pack(_WIDTH, tuning.width) + pack(_CENTRE, tuning.centre_mhz)
-        self._ask(_SET_WIPHY, pack(_IFINDEX, interface.ifindex) + place)
+        channel = pack(_FREQ, tuning.mhz) + pack(_WIDTH, tuning.width) + pack(_CENTRE, tuning.centre_mhz)
+        self._ask(_SET_WIPHY, pack(_IFINDEX, interface.ifindex) + channel)
 
     def limit_power(self, interface: Interface, dbm: float | None) -> None:
-        """Limit the whole card, since most kernels refuse to limit a monitor alone. None lifts the limit."""
+        """Limit the whole card, since most kernels cannot limit one monitor interface. None lifts the limit."""
         setting = pack(_POWER_SETTING, _POWER_AUTOMATIC if dbm is None else _POWER_LIMITED)
         level = b"" if dbm is None else pack(_POWER_LEVEL, round(dbm * 100))
         self._ask(_SET_WIPHY, pack(_WIPHY, interface.card) + setting + level)
@@ -180,16 +180,16 @@ class Nl80211:
         }
 
     def subscribe(self) -> None:
-        """Subscribe to notices. After this, use the object only for `changes`."""
+        """Subscribe to events. Afterwards, call only `changes`."""
         for group in (b"config\0", b"regulatory\0", b"mlme\0"):
             self._netlink.socket.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, self._groups[group])
 
     def changes(self) -> Iterator[list[Range]]:
-        """Yield the spans with radar, if any, for each notice that may change the rules."""
-        for _, _, notice in _messages(self._netlink.socket.recv(_BUFFER_BYTES)):
-            if notice[0] in _CHANGES:
-                fields = unpack(notice[4:])
-                found = notice[0] == _RADAR_DETECT and _optional(fields, _RADAR_EVENT) == _RADAR_DETECTED
+        """For each event that may change the rules, yield the ranges with radar, if any."""
+        for _, _, event in _messages(self._netlink.socket.recv(_BUFFER_BYTES)):
+            if event[0] in _CHANGES:
+                fields = unpack(event[4:])
+                found = event[0] == _RADAR_DETECT and _optional(fields, _RADAR_EVENT) == _RADAR_DETECTED
                 yield _spans(fields) if found else []
 
     def fileno(self) -> int:

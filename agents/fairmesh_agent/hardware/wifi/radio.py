@@ -44,7 +44,7 @@ class WifiRadio:
         self._wanted: Setting | None = None
         """The setting that the thread has yet to apply."""
         self._tuned: Setting | None = None
-        """The setting that the card has confirmed, or None if another has been requested since."""
+        """The card's confirmed setting, or None if another has since been requested."""
         self._tunings = deque[tuple[float, int]](maxlen=_REMEMBERED_TUNINGS)
         self._fault: str | None = None
         self._disturbed = self._closing = False

@@ -27,7 +27,7 @@ class Rule(NamedTuple):
 
 
 class Installation(NamedTuple):
-    """What the operator has declared about where the node stands."""
+    """What the operator declares about the node's site."""
 
     outdoor: bool
     radar_watched: bool

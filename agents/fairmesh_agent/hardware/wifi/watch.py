@@ -67,15 +67,15 @@ class RuleWatcher:
                 if self._stopped in ready:
                     return
                 if ready:
-                    outdated |= self._take_notices()
+                    outdated |= self._take_events()
                 else:
                     outdated = False
                     self._read_rules()
         finally:
             self.rules = {}  # with nobody watching, nothing is allowed
 
-    def _take_notices(self) -> bool:
-        """Read the notices, and return whether the rules may have changed. A socket error means lost notices."""
+    def _take_events(self) -> bool:
+        """Read the events, and return whether the rules may have changed. A socket error means lost events."""
         with suppress(OSError):
             changes = list(self._events.changes())
             if spans := [span for change in changes for span in change]:

@@ -1,4 +1,4 @@
-"""The driver for software radios, each of which is a GNU Radio flowgraph. See docs/reference/drivers.md."""
+"""The driver for GNU Radio flowgraphs, one for each radio. See docs/reference/drivers.md."""
 
 import math
 import re
@@ -38,7 +38,7 @@ class GnuRadioDriver(FrameDriver):
         ins, outs = _endpoints("to_flowgraph", to_flowgraph), _endpoints("from_flowgraph", from_flowgraph)
         if len(ins) != len(outs) or len({*ins, *outs}) != 2 * len(ins):
             raise InputError("to_flowgraph and from_flowgraph need one endpoint for each radio, and none twice")
-        gain_db = self._gain_db = check_number("gain_db", gain_db, -100, 100)
+        self._gain_db = check_number("gain_db", gain_db, -100, 100)
         self._output_dbm = None if output_dbm is None else check_number("output_dbm", output_dbm, -200, 100)
         self.latency_s = check_number("latency_s", latency_s, 0.0001, 10)
         self.max_frame_bytes = int(check_number("max_frame_bytes", max_frame_bytes, 128, 4000))
@@ -47,10 +47,9 @@ class GnuRadioDriver(FrameDriver):
         self._bands: dict[int, Band] = {}
         self._mbps = math.inf
         with ExitStack() as stack:
-            flowgraphs = [
-                stack.enter_context(closing(Flowgraph(*pair, timeout_s))) for pair in zip(ins, outs, strict=True)
-            ]
-            self._radios = [FlowgraphRadio(n, flowgraph, gain_db) for n, flowgraph in enumerate(flowgraphs)]
+            pairs = zip(ins, outs, strict=True)
+            flowgraphs = [stack.enter_context(closing(Flowgraph(*pair, timeout_s))) for pair in pairs]
+            self._radios = [FlowgraphRadio(n, flowgraph, self._gain_db) for n, flowgraph in enumerate(flowgraphs)]
             for flowgraph in flowgraphs:
                 flowgraph.wait_for(flowgraph.ask())  # no error yet: the flowgraph may start later
             self._stack = stack.pop_all()
@@ -127,7 +126,7 @@ def _endpoints(name: str, given: object) -> list[str]:
 
 
 class FlowgraphRadio:
-    """Sends only in a transmit window, and only if the flowgraph confirmed the channel before the window began."""
+    """Sends only in a transmit window whose channel the flowgraph confirmed beforehand."""
 
     def __init__(self, number: int, flowgraph: Flowgraph, gain_db: float) -> None:
         self.flowgraph = flowgraph

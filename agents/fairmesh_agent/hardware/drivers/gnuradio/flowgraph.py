@@ -122,13 +122,11 @@ def _read_status(message: pmt.Value) -> Status:
         raise DriverError(f"does not speak version {_VERSION} of the messages")
     if error := message.get("error"):
         raise DriverError(f"reports {str(error)[:200]!r}")
-    numbers = []
     for field in Status._fields:
         number = message.get(field)
         if not isinstance(number, int | float) or not math.isfinite(number):
             raise DriverError(f"gave no number for {field!r}")
-        numbers.append(number)
-    status = Status._make(numbers)
+    status = Status._make(message[field] for field in Status._fields)
     if status.bit_rate < 1 or status.overhead < 0:
         raise DriverError("gave a bit_rate below 1 or an overhead below 0")
     if not status.asked <= status.time <= time.monotonic():
@@ -153,16 +151,16 @@ def _claim(stack: ExitStack, endpoint: str) -> None:
 
 
 def _connect(stack: ExitStack, endpoint: str, topic: bytes | None) -> zmq.Socket[bytes]:
-    made: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB if topic else zmq.PUSH)
-    stack.enter_context(made)
-    made.linger, made.hwm = 0, _MAX_QUEUED
+    connection: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB if topic else zmq.PUSH)
+    stack.enter_context(connection)
+    connection.linger, connection.hwm = 0, _MAX_QUEUED
     if topic:
-        made.maxmsgsize = pmt.MAX_BYTES
-        made.subscribe(topic)
+        connection.maxmsgsize = pmt.MAX_BYTES
+        connection.subscribe(topic)
     else:
-        made.immediate = 1  # queue nothing while the flowgraph is disconnected
+        connection.immediate = 1  # queue nothing while the flowgraph is disconnected
     try:
-        made.connect(endpoint)
+        connection.connect(endpoint)
     except zmq.ZMQError as error:
         raise InputError(f"endpoint {endpoint!r}: expected tcp://HOST:PORT or ipc://PATH ({error})") from None
-    return made
+    return connection

@@ -23,7 +23,7 @@ class PmtError(ValueError):
 
 
 def encode(value: Value) -> bytes:
-    """Serialise a value. As in GNU Radio, an empty dictionary becomes nil."""
+    """As in GNU Radio, an empty dictionary becomes nil."""
     match value:
         case None:
             return _NIL

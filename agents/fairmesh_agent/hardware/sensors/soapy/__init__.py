@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 
 class SoapySensor(ListeningSensor):
-    """Finds a channel free while it holds no more energy than noise would. It takes the keys of `SoapySettings`."""
+    """A channel is free while its energy is at noise level. `SoapySettings` lists the arguments."""
 
-    __signature__ = inspect.signature(SoapySettings)
+    __signature__ = inspect.signature(SoapySettings)  # profiles are checked against this
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -35,7 +35,8 @@ class SoapySensor(ListeningSensor):
         period = None
         try:
             if tunings := cover(bands.values(), self._settings.rate_hz):
-                period = quiet_period_for(len(tunings) + (self._settings.noise_floor_dbfs is None), self._settings)
+                noise_references = 1 if self._settings.noise_floor_dbfs is None else 0
+                period = quiet_period_for(len(tunings) + noise_references, self._settings)
         finally:
             self.quiet_period = self.hush = period
             super().configure(bands if period else {})
@@ -52,7 +53,7 @@ class SoapySensor(ListeningSensor):
                     self._survey(receiver, self._bands)
                     receiver.idle()
             except Exception as error:
-                self._fail(error)  # now, because closing a broken device may hang
+                self._fail(error)  # before closing, which may hang on a broken device
                 raise
 
     def _survey(self, receiver: "SoapyReceiver", bands: Mapping[int, Band]) -> None:

@@ -1,8 +1,8 @@
-"""The energy detector: it turns samples into findings, and uses no device and no clock."""
+"""The energy detector turns samples into findings, with no device or clock."""
 
 import math
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from itertools import cycle
 from statistics import NormalDist
 from typing import NamedTuple
@@ -88,7 +88,7 @@ def clearly_below(low: PowerLevel, high: PowerLevel) -> bool:
     return math.log(high.power / low.power) > _AGREEMENT_SIGMAS * sigma
 
 
-def _pooled(levels: deque[PowerLevel] | list[PowerLevel]) -> PowerLevel:
+def _pooled(levels: Collection[PowerLevel]) -> PowerLevel:
     effective_bins = sum(level.effective_bins for level in levels)
     return PowerLevel(sum(level.power * level.effective_bins for level in levels) / effective_bins, effective_bins)
 

@@ -1,4 +1,4 @@
-"""Reads samples that are known to come from one frequency and from within a quiet period."""
+"""Reads samples known to come from one frequency, within a quiet period."""
 
 import threading
 import time
@@ -57,9 +57,9 @@ class SoapyReceiver:
             filled += got
         return (samples, start_s) if self._quiet.cover(start_s, time.monotonic()) else None
 
-    def idle(self, most_s: float = _IDLE_S) -> None:
+    def idle(self, max_s: float = _IDLE_S) -> None:
         """Wait briefly and discard the samples, so that no hidden backlog builds up."""
-        self._closed.wait(min(most_s, _IDLE_S))
+        self._closed.wait(min(max_s, _IDLE_S))
         self._drain()
 
     def _drain(self) -> None:

@@ -1,4 +1,4 @@
-"""The `soapy` sensor's settings, and the tunings and quiet period that it needs to cover the channels."""
+"""The `soapy` sensor's settings, and the tunings and quiet period that cover the channels."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -123,9 +123,7 @@ def references(bands: Collection[Band], settings: SoapySettings) -> list[SdrTuni
     if not centres_hz:
         step_hz = max(band.width_mhz for band in bands) * 1e6 + settings.rate_hz
         low_hz, high_hz = min(band.low_mhz for band in bands) * 1e6, max(band.high_mhz for band in bands) * 1e6
-        centres_hz = [
-            hz for steps in _REFERENCE_DISTANCES for hz in (low_hz - steps * step_hz, high_hz + steps * step_hz)
-        ]
+        centres_hz = [hz for n in _REFERENCE_DISTANCES for hz in (low_hz - n * step_hz, high_hz + n * step_hz)]
     return [SdrTuning(centre_hz, {}) for centre_hz in centres_hz if centre_hz > 0]
 
 

@@ -121,7 +121,7 @@ class SweepSensor(ListeningSensor):
                     due_s, news = now_s + max(_JUDGING_GAP_S, 10 * (time.monotonic() - now_s)), False
 
     def _began_s(self, line: SweepLine) -> float:
-        """Return when the line's measurement began, on the monotonic clock. Raise InputError if it does not count."""
+        """Return the monotonic start of the line's measurement. Raise InputError if it does not count."""
         now_s, wall_s = time.monotonic(), time.time()
         earliest_s, latest_s = (at_s - wall_s + now_s for at_s in line.ended(wall_s))
         began_s = earliest_s - self._sweep_s
@@ -191,8 +191,8 @@ class Tool:
                     self._process.wait(_GRACE_S)
 
     def _error(self, what: str) -> FairmeshError:
-        last_words = self._error_text.decode(errors="replace").strip().splitlines()[-1:]
-        return FairmeshError(": ".join([f"{self._name} {what}", *(repr(words[:120]) for words in last_words)]))
+        last_lines = self._error_text.decode(errors="replace").strip().splitlines()[-1:]
+        return FairmeshError(": ".join([f"{self._name} {what}", *(repr(words[:120]) for words in last_lines)]))
 
 
 class GrowingFile:

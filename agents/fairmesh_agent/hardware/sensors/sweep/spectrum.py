@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from statistics import fmean, median
 from typing import NamedTuple
@@ -80,6 +81,7 @@ def loudest(lines: Iterable[SweepLine]) -> list[SweepHop]:
     return list(held.values())
 
 
+@dataclass
 class Judge:
     """Compares each channel's power with the noise floor.
 
@@ -87,15 +89,14 @@ class Judge:
     floor only once another has been clearly louder.
     """
 
-    def __init__(self, noise_floor_db: float | None, threshold_db: float, peak_db: float) -> None:
-        self._calibrated_db = noise_floor_db
-        self._threshold_db = threshold_db
-        self._peak_db = peak_db
-        self._shown_db = math.inf
+    noise_floor_db: float | None
+    threshold_db: float
+    peak_db: float
+    _proven_db: float = math.inf
 
     def findings(self, hops: Iterable[SweepHop], bands: Mapping[int, Band]) -> dict[int, EnergyFinding]:
         rising = sorted(hops, key=lambda hop: hop.low_hz)
-        floor_db = self._floor_db(rising) if self._calibrated_db is None else self._calibrated_db
+        floor_db = self._floor_db(rising) if self.noise_floor_db is None else self.noise_floor_db
         return {channel: self._finding(rising, band, floor_db) for channel, band in bands.items()}
 
     def _floor_db(self, hops: list[SweepHop]) -> float | None:
@@ -104,9 +105,9 @@ class Judge:
             return None
         least_db = min(blocks_db)
         contrast_db = max(blocks_db) - least_db - _CONTRAST_DB
-        if least_db < self._shown_db and contrast_db > 0 and contrast_db > _CONTRAST_SCATTERS * _scatter_db(hops):
-            self._shown_db = least_db
-        return min(least_db, self._shown_db + _MAX_RISE_DB) if self._shown_db < math.inf else None
+        if least_db < self._proven_db and contrast_db > 0 and contrast_db > _CONTRAST_SCATTERS * _scatter_db(hops):
+            self._proven_db = least_db
+        return min(least_db, self._proven_db + _MAX_RISE_DB) if self._proven_db < math.inf else None
 
     def _finding(self, hops: list[SweepHop], band: Band, floor_db: float | None) -> EnergyFinding:
         low_hz, high_hz = band.low_mhz * 1e6, band.high_mhz * 1e6
@@ -131,9 +132,9 @@ class Judge:
         if floor_db is None:
             reason = f"{levels}, but no noise floor shows: sweep wider, or set noise_floor_db"
             return EnergyFinding(False, sensed_at_s, reason)
-        if self._calibrated_db is not None and mean_db < floor_db - _DEAF_DB:
+        if self.noise_floor_db is not None and mean_db < floor_db - _DEAF_DB:
             return EnergyFinding(False, sensed_at_s, f"{levels}, far under noise_floor_db: calibrate at this gain")
-        free = mean_db <= floor_db + self._threshold_db and peak_db <= floor_db + self._peak_db
+        free = mean_db <= floor_db + self.threshold_db and peak_db <= floor_db + self.peak_db
         return EnergyFinding(free, sensed_at_s, f"{levels}, noise floor {floor_db:.1f} dB")
 
 
