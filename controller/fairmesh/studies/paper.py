@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 from fairmesh.model.policy import Policy
 from fairmesh.model.random_mesh import paper_scenario
-from fairmesh.studies.perform import Entry
 from fairmesh.studies.sweep import Sweep
-from fairmesh.studies.tables import Estimate, Runs, estimate
+from fairmesh.studies.tables import Entry, Estimate, Runs, estimate
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
 ALLOCATORS = ("MBA", "MMBA", "LMMBA")

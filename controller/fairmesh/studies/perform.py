@@ -1,4 +1,4 @@
-"""Performs one run of a sweep, from plain data to plain data. Run as a program, this is a local worker."""
+"""Perform one run of a sweep, with plain data in and out. Local workers run this module."""
 
 import os
 import socket
@@ -15,13 +15,11 @@ from fairmesh.planning.execution.processes import serve
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.planning.policies.loading import with_files
 from fairmesh.run.emulation import Emulation
-from fairmesh.studies.tables import merits, rounded
+from fairmesh.studies.tables import Entry, merits, rounded
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.common.logs import configure_logging
 
 Order = dict[str, Any]
-Entry = dict[str, Any]
-"""A run's `status`, `error`, `metrics` and `nodes`, and under `machine` all that depends on where it ran."""
 
 
 def failed(reason: str) -> Entry:
@@ -46,12 +44,8 @@ def _measure(order: Order) -> Entry:
         raise FairmeshError(f"the worker has Fairmesh {ours}, not {order['fairmesh_version']}")
     scenario = Scenario.model_validate_json(order["scenario"])
     policy = with_files(Policy.model_validate(order["policy"]), [Path(path) for path in order["plugin_files"]])
-    if order["duration_s"] is None:
-        return _plan(scenario, policy)
-    return _emulate(scenario, policy, order["duration_s"], order["seed"])
-
-
-def _plan(scenario: Scenario, policy: Policy) -> Entry:
+    if order["duration_s"] is not None:
+        return _emulate(scenario, policy, order["duration_s"], order["seed"])
     with closing(Executor(scenario)) as executor:
         plan = executor.plan(PlanRequest(policy, scenario.free_channels(), None))
     rates = {"ideal": plan.ideal.bandwidth_mbps, "planned": plan.frame.bandwidth_mbps}

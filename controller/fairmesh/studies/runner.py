@@ -15,9 +15,9 @@ from typing import Any
 from fairmesh.formats.files.output import write_whole
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.processes import HelperProcess
-from fairmesh.studies.perform import Entry, Order, failed, perform
+from fairmesh.studies.perform import Order, failed, perform
 from fairmesh.studies.sweep import Sweep
-from fairmesh.studies.tables import Runs, write_tables
+from fairmesh.studies.tables import Entry, Runs, write_tables
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
 Orders = Iterator[tuple[int, Order]]
@@ -39,16 +39,17 @@ def run_sweep(
     with closing(SweepFolder(path, sweep.definition())) as folder:
         done = {index for index, entry in folder.entries.items() if entry["status"] != "failed"}
         pending = [index for index in range(len(points)) if index not in done]
+        finished = len(points) - len(pending)
         if done:
-            on_notice(f"{path} holds {len(points) - len(pending)} of the {len(points)} runs already")
-        on_progress(len(points) - len(pending))
+            on_notice(f"{path} holds {finished} of the {len(points)} runs already")
+        on_progress(finished)
         orders = ((index, sweep.order(points[index])) for index in pending)
         if pending:
             entries = (
                 run_locally(orders, workers) if isinstance(workers, int) else run_on_dask(orders, workers, on_notice)
             )
             with closing(entries):
-                for count, (index, entry) in enumerate(entries, start=len(points) - len(pending) + 1):
+                for count, (index, entry) in enumerate(entries, start=finished + 1):
                     folder.add(index, entry)
                     if entry["error"]:
                         scenario, policy, values, seed = points[index]

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 from fairmesh.formats.files.cells import is_formula, name_cell
 from fairmesh.formats.files.output import write_whole
 from fairmesh.model.plan import jain_index
-from fairmesh.studies.perform import Entry
 from fairmesh.studies.sweep import Point, Sweep
 
 DECIMALS = 6
 """Later decimals are within the solver's tolerance, and may differ between machines."""
 Row = dict[str, Any]
+Entry = dict[str, Any]
+"""A run's `status`, `error`, `metrics` and `nodes`, and under `machine` all that depends on where it ran."""
 Runs = Sequence[tuple[Point, Entry]]
 _NEGATIVE_NUMBER = re.compile(r"-[0-9.]+")
 
