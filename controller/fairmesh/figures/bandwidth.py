@@ -10,25 +10,26 @@ from fairmesh.figures.sheet import ROW_CM, SMALL_PT, Sheet, bar_style, line_styl
 from fairmesh.studies.tables import merits
 
 Columns = Mapping[str, Mapping[str, float]]
-"""Maps each label to Mb/s by router."""
+"""The series to compare: for each legend label, Mb/s by router."""
 
 BANDWIDTH_AXIS = "Bandwidth (Mb/s)"
 MERIT_TITLES = {"min_mbps": "Minimum (Mb/s)", "total_mbps": "Total (Mb/s)", "jain": "Jain's index"}
 
-_MAX_NAMED = 50
-_MAX_NARROW_NAME = 28
+_MAX_NAMED_ROUTERS = 50
+_MAX_NARROW_NAME_LENGTH = 28
 _MAX_BARS = 24
 _LOG_SCALE_RATIO = 10
 
 
 def draw_bandwidths(columns: Columns, sheet: Sheet) -> None:
-    routers = _worst_first(columns)
-    if len(routers) > _MAX_NAMED:
+    by_node = {node: mbps for column in columns.values() for node, mbps in column.items()}
+    routers = sorted(by_node, key=lambda node: round(by_node[node], 3))
+    if len(routers) > _MAX_NAMED_ROUTERS:
         sheet.legend(_draw_ranked(sheet.begin(6).add_subplot(), columns))
         return
     as_bars = len(routers) * len(columns) <= _MAX_BARS
     height_cm = max(2, len(routers) * (0.22 * len(columns) + 0.14 if as_bars else ROW_CM))
-    wide = any(cell_len(node) > _MAX_NARROW_NAME for node in routers)
+    wide = any(cell_len(node) > _MAX_NARROW_NAME_LENGTH for node in routers)
     axes = sheet.begin(height_cm + 1.9, wide).add_subplot()
     handles = {}
     for number, (label, mbps) in enumerate(columns.items()):
@@ -47,7 +48,7 @@ def draw_bandwidths(columns: Columns, sheet: Sheet) -> None:
 
 
 def draw_comparison(columns: Columns, sheet: Sheet) -> None:
-    """Draw the figures of merit above, and the ranked routers below."""
+    """Draw the minimum, total and Jain's index, and below them the ranked routers."""
     bars_cm = 1.2 + 0.36 * len(columns)
     wide = max(map(len, columns)) > 14
     top, bottom = sheet.begin(bars_cm + 5.8, wide).subfigures(2, 1, height_ratios=[bars_cm, 4.6])
@@ -65,23 +66,23 @@ def draw_comparison(columns: Columns, sheet: Sheet) -> None:
     sheet.legend(_draw_ranked(bottom.add_subplot(), columns))
 
 
-def scale_bandwidth_axis(axes: Any, which: str, mbps: Sequence[float]) -> None:
+def scale_bandwidth_axis(axes: Any, x_or_y: str, mbps: Sequence[float]) -> None:
     """Use a log scale if a few large values would flatten the rest. It stays linear near zero, for starved routers."""
     served = [value for value in mbps if value > 1e-6]
-    if served and max(served) > _LOG_SCALE_RATIO * statistics.median(served):
+    if served and max(served) > _LOG_SCALE_RATIO * (median := statistics.median(served)):
         from matplotlib.ticker import NullLocator
 
         # The linear part ends at the power of ten at or below the median.
-        linear_mbps = float(f"1e{f'{statistics.median(served):e}'.partition('e')[2]}")
-        getattr(axes, f"set_{which}scale")("symlog", linthresh=linear_mbps, linscale=0.6)
-        axis = getattr(axes, f"{which}axis")
+        linear_mbps = float("1e" + f"{median:e}".partition("e")[2])
+        getattr(axes, f"set_{x_or_y}scale")("symlog", linthresh=linear_mbps, linscale=0.6)
+        axis = getattr(axes, f"{x_or_y}axis")
         axis.set_major_formatter("{x:g}")
         axis.set_minor_locator(NullLocator())
         label, limits = "Bandwidth (Mb/s, log scale)", (-0.1 * linear_mbps, 1.4 * max(served))
     else:
         top = max(served, default=1)
         label, limits = BANDWIDTH_AXIS, (-0.03 * top, 1.05 * top)
-    axes.set(**{f"{which}label": label, f"{which}lim": limits})
+    axes.set(**{f"{x_or_y}label": label, f"{x_or_y}lim": limits})
 
 
 def _draw_ranked(axes: Any, columns: Columns) -> dict[str, Any]:
@@ -95,11 +96,6 @@ def _draw_ranked(axes: Any, columns: Columns) -> dict[str, Any]:
     axes.set_xlabel("Router, worst off first")
     axes.grid()
     return handles
-
-
-def _worst_first(columns: Columns) -> list[str]:
-    by_node = {node: mbps for column in columns.values() for node, mbps in column.items()}
-    return sorted(by_node, key=lambda node: round(by_node[node], 3))
 
 
 def _values(columns: Columns) -> list[float]:

@@ -1,4 +1,4 @@
-"""Recognises a file by its content, and chooses the figure to draw from it."""
+"""Recognise a file by its content, and choose the figure to draw from it."""
 
 from collections.abc import Collection, Sequence
 from functools import partial

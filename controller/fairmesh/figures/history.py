@@ -1,10 +1,10 @@
-"""Reads the series that figures draw from a run's saved results, its --json or its trace."""
+"""Read the series that figures draw from a run's saved results, its --json or its trace."""
 
 import re
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -28,8 +28,7 @@ class Sample(NamedTuple):
     mbps: dict[str, float]
 
 
-@dataclass(frozen=True)
-class PlanSpan:
+class PlanSpan(NamedTuple):
     from_s: float
     until_s: float
     allocator: str
@@ -45,7 +44,7 @@ class RunHistory:
     samples: list[Sample]
     """Delivery in each interval if `is_sampled`, or else in each plan's delivery window."""
     is_sampled: bool
-    last_mbps: dict[str, dict[str, float]] = field(default_factory=dict)
+    last_mbps: dict[str, dict[str, float]]
     """What the last measured plan promised and delivered."""
     channels: frozenset[int] = frozenset()
     losses: list[tuple[float, int, int]] = field(default_factory=list)
@@ -187,7 +186,7 @@ class _TraceReader:
     def history(self) -> RunHistory:
         plans = sorted(self.plans, key=lambda plan: plan.from_s)
         ends_s = [*(plan.from_s for plan in plans[1:]), self.end_s]
-        plans = [replace(plan, until_s=until_s) for plan, until_s in zip(plans, ends_s, strict=True)]
+        plans = [plan._replace(until_s=until_s) for plan, until_s in zip(plans, ends_s, strict=True)]
         losses = sorted(self._losses, key=lambda loss: loss[0])
         return RunHistory(
             self.end_s, plans, _samples(self._rows), bool(self._rows), {}, frozenset(self._lacking), losses

@@ -1,4 +1,4 @@
-"""Draws a plan: its links and routers on a map, and its frame as radios against slots."""
+"""Draw a plan: its links and routers on a map, and its frame as radios against slots."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping

@@ -1,4 +1,4 @@
-"""Draws a run over time: planned and delivered bandwidth, each router's delivery, and the channels taken."""
+"""Draw a run over time: planned and delivered bandwidth, each router's delivery, and channel availability."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -32,7 +32,7 @@ def draw_timeline(run: RunHistory, sheet: Sheet) -> None:
         for label, steps in {"Delivered": delivered, "Planned": planned}.items():
             if steps:
                 (handles[label],) = axes.plot(*_stairs(steps), clip_on=False, **_LINES[label])
-        if spans := _taken_spans(run):
+        if spans := _unavailable_spans(run):
             look = {"color": GREY, "alpha": 0.25, "linewidth": 0, "transform": axes.get_xaxis_transform()}
             handles["A channel is taken"] = axes.broken_barh(spans, (0, 1), **look)
         top_mbps = max((mbps for *_, mbps in delivered + planned), default=0)
@@ -54,7 +54,7 @@ def draw_routers(run: RunHistory, sheet: Sheet) -> None:
 
 
 def draw_spectrum(run: RunHistory, sheet: Sheet) -> None:
-    """Show how many nodes had reported each channel as taken."""
+    """Show how many nodes had reported each channel as unavailable."""
     channels = sorted(run.channels)
     edges_s = sorted({0.0, run.end_s, *(at_s for at_s, _, _ in run.losses)})
     column, row = ({key: number for number, key in enumerate(keys)} for keys in (edges_s, channels))
@@ -74,13 +74,13 @@ def _heat_map(
     values: Any,
     label: str,
     top: float,
-    scale: str = SCALE,
+    colour_map: str = SCALE,
 ) -> Any:
     height_cm = float(np.clip(len(names) * ROW_CM, 3, _MAX_HEIGHT_CM))
     axes = sheet.begin(height_cm + 1.6, wide=max(map(len, names)) > 16).add_subplot()
     rows = np.arange(len(names) + 1) - 0.5
     cells = axes.pcolormesh(
-        edges_s, rows, values, cmap=scale, vmin=0, vmax=top, rasterized=values.size > _MAX_VECTOR_CELLS
+        edges_s, rows, values, cmap=colour_map, vmin=0, vmax=top, rasterized=values.size > _MAX_VECTOR_CELLS
     )
     bar = sheet.figure.colorbar(cells, label=label, pad=0.02, extend="max" if top < values.max() else "neither")
     sheet.name_rows(axes, names, height_cm)
@@ -90,7 +90,7 @@ def _heat_map(
 
 
 def _mark_allocators(run: RunHistory, sheet: Sheet, panels: Any) -> None:
-    """Draw a line at each swap, and write each allocator's name above the panels where it fits."""
+    """Draw a line at each change of allocator, and write each allocator's name above the panels where it fits."""
     swaps = [plan for n, plan in enumerate(run.plans) if not n or plan.allocator != run.plans[n - 1].allocator]
     for axes in panels:
         place = {"transform": axes.get_xaxis_transform(), "color": GREY, "linewidth": 0.7, "linestyle": ":"}
@@ -109,7 +109,7 @@ def _mark_allocators(run: RunHistory, sheet: Sheet, panels: Any) -> None:
 
 
 def _stairs(steps: list[tuple[float, float, float]]) -> tuple[list[float], list[float]]:
-    """Join the steps into one line, broken where nothing is known."""
+    """Join the steps into one line, with gaps where there is no data."""
     times_s: list[float] = []
     values: list[float] = []
     for from_s, until_s, value in steps:
@@ -121,7 +121,7 @@ def _stairs(steps: list[tuple[float, float, float]]) -> tuple[list[float], list[
     return times_s, values
 
 
-def _taken_spans(run: RunHistory) -> list[tuple[float, float]]:
+def _unavailable_spans(run: RunHistory) -> list[tuple[float, float]]:
     """Return the start and length of each span in which some node lacked a channel."""
     edges_s: list[float] = []
     lacking: dict[int, int] = {}

@@ -14,7 +14,7 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from fairmesh.formats.files.output import refuse_overwriting, write_bytes_whole
+from fairmesh.formats.files.output import refuse_overwriting, write_whole
 from fairmesh.formats.files.source import OnNotice
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.text import printable
@@ -199,7 +199,8 @@ def save_figure(draw: Drawing, path: Path, width_cm: float | None, on_notice: On
             image = sheet.render()
         except UserWarning:
             raise InputError(f"{path}: the labels leave no room for the figure; give a larger --width") from None
-    write_bytes_whole(path, image)
+    with write_whole(path) as stream:
+        stream.buffer.write(image)
     if sheet.missing_glyphs:
         some = "".join(sorted(sheet.missing_glyphs)[:5])
         on_notice(f"no font here has {some}, so such characters are shown as codes; install one, or write SVG")

@@ -22,7 +22,7 @@ _OTHER_TITLES = {
     "longest_exposure_s": "Longest exposure (s)",
 }
 
-_Estimates = dict[tuple[str, str], Estimate]
+_Estimates = dict[tuple[str, ...], Estimate]
 """Estimates by policy and x value."""
 
 
@@ -37,8 +37,7 @@ def draw_metrics(table: SweepTable, metrics: Sequence[str], against: str | None,
     handles: dict[str, Any] = {}
     for number, axes in enumerate(panels):
         (title, part), metric = facets[number // len(metrics)], metrics[number % len(metrics)]
-        found = part.estimates(metric, ("policy", against))
-        estimates = {(policy, place): estimate for (policy, place), estimate in found.items()}
+        estimates = part.estimates(metric, ("policy", against))
         if as_lines:
             handles |= _lines(axes, estimates, policies, dict(zip(places, numbers, strict=True)))
         else:

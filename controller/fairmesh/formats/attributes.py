@@ -51,7 +51,7 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, str]:
 def apply_attributes(scenario: Scenario, policy: Policy, values: Mapping[str, Any]) -> tuple[Scenario, Policy]:
     """Set each path in turn. A value is text, or of the attribute's type.
 
-    Whether the policy's plugins exist, and have the settings named, is for `check_policy` to say.
+    `check_policy` checks the policy's plugins and their settings.
     """
     of_scenario, of_policy = split_attributes(values)
     for path, value in of_scenario.items():

@@ -1,4 +1,4 @@
-"""Plan files. Only their shape is checked here; whether a plan is valid is for the verifier to say."""
+"""Read plan files. Only their shape is checked here; the verifier checks the plan."""
 
 import re
 from functools import cache
@@ -16,14 +16,12 @@ from fairmesh.model.plan import PLAN_VERSION, Frame, Plan, Route, file_fields
 from fairmesh.model.scenario import Scenario
 
 _PLAN_KEY = re.compile(rb'"(?:ideal|frame)"\s*:\s*\{')
-
-
 _FILE_RULES: dict[tuple[type, str], dict[str, Any]] = {
     (Frame, "slot_us"): {"gt": 0},
     (Route, "path"): {"min_length": 1},
     (Plan, "bound_mbps"): {"default": None},
 }
-"""What a file must or may do beyond the fields' types, as arguments of pydantic's `Field`."""
+"""Constraints and defaults beyond the fields' types, as arguments of pydantic's `Field`."""
 
 
 @cache
@@ -45,7 +43,7 @@ class _WithScenario(BaseModel):
 
 
 def read_plan(path: str | Path, *, on_notice: OnNotice | None = None) -> Plan:
-    """Read what `fairmesh plan --json` wrote. Fields that are unknown here are passed over."""
+    """Read what `fairmesh plan --json` wrote. Unknown fields are ignored."""
     document = parse_document(Source.read(path, MAX_PLAN_BYTES), "JSON", MAX_PLAN_VALUES)
     if "nodes" in document.data and "frame" not in document.data:
         raise document.source.error("is a scenario, and a plan is needed here")

@@ -1,7 +1,4 @@
-"""Build and check a scenario from its document, which files of every format become, and write it back.
-
-The JSON Schema of scenario files, for editors. It follows from the models, and so cannot fall behind them.
-"""
+"""Build and check a scenario from a parsed file, write it back, and derive the JSON Schema for editors."""
 
 from collections.abc import Collection
 from typing import Any

@@ -52,9 +52,7 @@ class SweepTable:
 
     def estimates(self, metric: str, factors: _Key) -> dict[_Key, Estimate]:
         return {
-            key: Estimate(group[0].value, group[0].margin)
-            if len(group) == 1
-            else estimate([each.value for each in group])
+            key: estimate([r.value for r in group]) if len(group) > 1 else Estimate(group[0].value, group[0].margin)
             for key, group in self._grouped(metric, factors).items()
         }
 

@@ -7,7 +7,7 @@ Node names appear only in the map, so none can spoil the schedule.
 
 import json
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from fractions import Fraction
 from itertools import groupby, pairwise
@@ -59,8 +59,8 @@ def _directed_frames(
 
     uploads = {cell: upward(cell) for cell in set().union(*frame.slots)}
     # Turns are counted apart for each rate, so that the split is exact after `share.denominator` frames.
-    turns = defaultdict[tuple[RadioName, RadioName, int], int](int)
-    sent = defaultdict[tuple[RadioName, RadioName], int](int)
+    turns = Counter[tuple[RadioName, RadioName, int]]()
+    sent = Counter[tuple[RadioName, RadioName]]()
 
     def directed(cell: Cell) -> Transmission:
         turn = uploads[cell]
@@ -126,15 +126,15 @@ def _actions(
     slot: list[Transmission], nems: Mapping[RadioName, int], hertz: Mapping[int, int], power_dbm: int
 ) -> Iterator[tuple[str, str]]:
     """Yield what every NEM does in one slot."""
-    busy = []
+    idle = set(nems.values())
     for turn in slot:
         sender, receiver, frequency = nems[turn.sender], nems[turn.receiver], f'frequency="{hertz[turn.channel]}"'
         settings = f'datarate="{turn.bps}" class="0" power="{power_dbm}" destination="{receiver}"'
         yield str(sender), f"<tx {frequency} {settings}/>"
         yield str(receiver), f"<rx {frequency}/>"
-        busy += [sender, receiver]
-    if idle := sorted(set(nems.values()).difference(busy)):
-        yield ",".join(_ranges(idle)), "<idle/>"
+        idle -= {sender, receiver}
+    if idle:
+        yield ",".join(_ranges(sorted(idle))), "<idle/>"
 
 
 def _ranges(numbers: Iterable[int]) -> Iterator[str]:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 from xml.etree import ElementTree
 
-from fairmesh.formats.exporters.view import OWN_KEY, Export, Files, Properties, ShownNode, view_of
+from fairmesh.formats.exporters.view import EXTRAS_KEY, Export, Files, Properties, ShownNode, view_of
 from fairmesh.formats.files.cells import is_formula, name_cell
 from fairmesh.formats.files.remarks import examples, quoted
 
@@ -49,7 +49,7 @@ def render_netjson(export: Export) -> Files:
         "label": export.scenario.name,
         "nodes": [_netjson_node(node) for node in view.nodes],
         "links": [{"source": a, "target": b, "cost": 1, "properties": properties} for a, b, properties in view.links],
-        OWN_KEY: view.fields,
+        EXTRAS_KEY: view.fields,
     }
     return {export.path: json.dumps(graph, indent=1, allow_nan=False) + "\n"}
 
@@ -91,7 +91,7 @@ def render_geojson(export: Export) -> Files:
         }
         for a, b, properties in view.links
     ]
-    collection = {"type": "FeatureCollection", OWN_KEY: view.fields, "features": features}
+    collection = {"type": "FeatureCollection", EXTRAS_KEY: view.fields, "features": features}
     return {export.path: json.dumps(collection, indent=1, allow_nan=False) + "\n"}
 
 
@@ -124,7 +124,7 @@ def render_graphml(export: Export) -> Files:
             text = _escaped(value) if isinstance(value, str) else json.dumps(value)
             ElementTree.SubElement(element, "data", key=key).text = text
 
-    describe(graph, {"name": export.scenario.name, OWN_KEY: view.fields})
+    describe(graph, {"name": export.scenario.name, EXTRAS_KEY: view.fields})
     for node in view.nodes:
         describe(ElementTree.SubElement(graph, "node", id=ids[node.id]), _graphml_properties(node, ids[node.id]))
     for a, b, properties in view.links:
@@ -142,7 +142,7 @@ def _graphml_properties(node: ShownNode, xml_id: str) -> Properties:
     if (label := properties.get("label", "")) != _escaped(label):
         exact["label"] = label
     if exact:
-        properties[OWN_KEY] = properties.get(OWN_KEY, {}) | exact
+        properties[EXTRAS_KEY] = properties.get(EXTRAS_KEY, {}) | exact
     return properties
 
 
@@ -156,14 +156,13 @@ def render_csv(export: Export) -> Files:
     linked = {frozenset(link[:2]) for link in view.links}
     heard = (pair for pair in export.scenario.hears if frozenset(pair) not in linked)
     links += [{"source": ids[a], "target": ids[b], "interference_only": True} for a, b in heard]
-    return {
-        export.path: _table(nodes, ["id"]),
-        export.beside(".links.csv"): _table(links, ["source", "target"]),
-    }
+    return {export.path: _table(nodes, ["id"]), export.beside(".links.csv"): _table(links, ["source", "target"])}
 
 
 def _table(rows: Sequence[Properties], first_columns: list[str]) -> str:
-    columns = [name for name in dict.fromkeys(first_columns + [key for row in rows for key in row]) if name != OWN_KEY]
+    columns = [
+        name for name in dict.fromkeys(first_columns + [key for row in rows for key in row]) if name != EXTRAS_KEY
+    ]
     columns.sort(key=lambda name: name.startswith("plan_"))
     table = io.StringIO()
     writer = csv.writer(table, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

@@ -1,6 +1,6 @@
-"""Present a mesh and its plan as nodes and links with properties, for each format to write in its own way.
+"""Turn a mesh and its plan into the nodes, links and properties that each exporter writes.
 
-`top_mbps` and the `plan_...` properties are only for display. The others hold the scenario, and are read back.
+`top_mbps` and the `plan_...` properties are only for display. An import restores the scenario from the others.
 """
 
 from collections import Counter, defaultdict
@@ -14,8 +14,8 @@ from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Cell, Frame, Plan
 from fairmesh.model.scenario import Node, Scenario
 
-OWN_KEY = "fairmesh"
-"""The key for fields that the other format has no place for."""
+EXTRAS_KEY = "fairmesh"
+"""The key for fields that the exported format has no place for."""
 
 _PLAIN_FIELDS = {"label", "gateway", "radios", "x", "y", "z", "weight", "demand_mbps", "uplink_mbps"}
 _MAX_DRAWN_LINKS = 50_000
@@ -25,8 +25,6 @@ _MBPS_DIGITS = 6
 
 Properties = dict[str, Any]
 _Ends = frozenset[str]
-
-
 Files = dict[Path, str]
 
 
@@ -63,7 +61,7 @@ class View:
     nodes: list[ShownNode]
     links: list[ShownLink]
     fields: Properties
-    """The rest of the scenario."""
+    """The scenario's fields other than nodes and links."""
 
 
 def view_of(export: Export) -> View:
@@ -73,17 +71,17 @@ def view_of(export: Export) -> View:
     if fields.pop("links", None) is None:
         fields["links_by_range"] = True
     cells = Counter(cell for slot in plan.frame.slots for cell in slot) if plan else Counter()
-    of_nodes = _plan_at_nodes(plan, cells) if plan else {}
-    of_links = _plan_at_links(plan.frame, cells, InterferenceModel(scenario)) if plan else {}
+    node_results = _plan_at_nodes(plan, cells) if plan else {}
+    link_results = _plan_at_links(plan.frame, cells, InterferenceModel(scenario)) if plan else {}
 
     nodes = [
-        ShownNode(node.id, lon_lat, _node_properties(node, written) | of_nodes.get(node.id, {}))
+        ShownNode(node.id, lon_lat, _node_properties(node, written) | node_results.get(node.id, {}))
         for node, written, lon_lat in zip(scenario.nodes, written_nodes, _lon_lats(scenario), strict=True)
     ]
     unused = {"plan_load_mbps": 0.0, "plan_supply_mbps": 0.0, "plan_turns": 0} if plan else {}
     links = [
-        link._replace(properties=link.properties | of_links.get(frozenset(link[:2]), unused))
-        for link in _links(export, of_links)
+        link._replace(properties=link.properties | link_results.get(frozenset(link[:2]), unused))
+        for link in _links(export, link_results)
     ]
     return View(nodes, links, fields)
 
@@ -91,22 +89,17 @@ def view_of(export: Export) -> View:
 def _node_properties(node: Node, written: Properties) -> Properties:
     plain = node.model_dump(include=_PLAIN_FIELDS, exclude_none=True)
     rest = {key: value for key, value in written.items() if key != "id" and key not in _PLAIN_FIELDS}
-    return plain | ({OWN_KEY: rest} if rest else {})
+    return plain | ({EXTRAS_KEY: rest} if rest else {})
 
 
-def _lon_lats(scenario: Scenario) -> Iterator[tuple[float, float] | None]:
+def _lon_lats(scenario: Scenario) -> list[tuple[float, float] | None]:
     if scenario.origin is None:
-        yield from (None for _ in scenario.nodes)
-        return
+        return [None] * len(scenario.nodes)
     from pyproj import Proj
 
     projection = Proj(proj="aeqd", ellps="WGS84", lat_0=scenario.origin.lat, lon_0=scenario.origin.lon)
-    for node in scenario.nodes:
-        if node.x is None:
-            yield None
-        else:
-            lon, lat = projection(node.x, node.y, inverse=True)
-            yield round(lon, _DEGREE_DIGITS), round(lat, _DEGREE_DIGITS)
+    points = (None if node.x is None else projection(node.x, node.y, inverse=True) for node in scenario.nodes)
+    return [point and (round(point[0], _DEGREE_DIGITS), round(point[1], _DEGREE_DIGITS)) for point in points]
 
 
 def _links(export: Export, used: Iterable[_Ends]) -> Iterator[ShownLink]:
@@ -145,7 +138,7 @@ def _plan_at_nodes(plan: Plan, cells: Iterable[Cell]) -> dict[str, Properties]:
     return shown
 
 
-def _plan_at_links(frame: Frame, cells: Counter[Cell], rates: InterferenceModel) -> dict[_Ends, Properties]:
+def _plan_at_links(frame: Frame, cells: Counter[Cell], interference: InterferenceModel) -> dict[_Ends, Properties]:
     load_mbps = defaultdict[_Ends, float](float)
     for source, target, mbps in frame.flows:
         load_mbps[frozenset((source, target))] += mbps
@@ -157,7 +150,7 @@ def _plan_at_links(frame: Frame, cells: Counter[Cell], rates: InterferenceModel)
         ends: {
             "plan_load_mbps": round(load_mbps[ends], _MBPS_DIGITS),
             "plan_supply_mbps": round(
-                slot_share * sum(cells[cell] * rates.cell_mbps(cell) for cell in group), _MBPS_DIGITS
+                slot_share * sum(cells[cell] * interference.cell_mbps(cell) for cell in group), _MBPS_DIGITS
             ),
             "plan_turns": sum(cells[cell] for cell in group),
             "plan_channels": _listed({cell.channel for cell in group}),
@@ -167,5 +160,5 @@ def _plan_at_links(frame: Frame, cells: Counter[Cell], rates: InterferenceModel)
 
 
 def _listed(channels: set[int]) -> str:
-    """Use text, since GraphML, CSV and most map programs have no lists."""
+    """Join the channels into text, since GraphML, CSV and most map programs have no lists."""
     return " ".join(map(str, sorted(channels)))

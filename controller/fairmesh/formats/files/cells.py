@@ -100,3 +100,7 @@ def unguarded(cell: str) -> str:
 
 def _is_at_risk(text: str) -> bool:
     return bool(text) and (not text[0].isalpha() or is_blank(text) or bool(_CONVERTED_WORDS.fullmatch(text)))
+
+
+def smallest_reading(cell: str) -> float | None:
+    return min(number_readings(cell).values(), default=None)

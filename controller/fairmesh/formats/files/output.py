@@ -34,11 +34,6 @@ def write_whole(path: Path) -> Iterator[TextIO]:
         temporary.unlink(missing_ok=True)
 
 
-def write_bytes_whole(path: Path, content: bytes) -> None:
-    with write_whole(path) as stream:
-        stream.buffer.write(content)
-
-
 def refuse_overwriting(path: Path, inputs: Collection[Path]) -> None:
     if os.path.isfile(path) and any(source.exists() and path.samefile(source) for source in inputs):  # noqa: PTH113
         raise InputError(f"{path}: is the input, and would be lost; choose another name with -o")

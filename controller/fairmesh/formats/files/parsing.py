@@ -177,8 +177,7 @@ def _members(text: str, at: int) -> Iterator[tuple[str | int, int]]:
 
 
 def _skip(text: str, at: int) -> int:
-    gap = _BETWEEN_VALUES.match(text, at)
-    return gap.end() if gap else at
+    return gap.end() if (gap := _BETWEEN_VALUES.match(text, at)) else at
 
 
 def toml_line(text: str, path: KeyPath) -> int | None:

@@ -28,7 +28,6 @@ _JSON_START = re.compile(r'\s*+(\{\s*+["}]|\[\s*+\{)')
 _XML_START = re.compile(r"\s*+<[?!\w]")
 _XML_ENCODING = re.compile(rb"""\s*+<\?xml[^>]{0,80}?encoding\s*=\s*["']([\w.-]+)""")
 
-
 T = TypeVar("T")
 
 

@@ -31,7 +31,7 @@ def where(element: Element) -> str:
 
 def parse_xml(text: str, check_count: Callable[[Part, int], None]) -> Element | None:
     """Return the root element, or None for text that does not begin as XML."""
-    if not (start := _START.match(text)):
+    if not (prefix := _START.match(text)):
         return None
     if text.count("<") - text.count("</") > MAX_XML_ELEMENTS:
         raise ParseError(f"holds more than the limit of {MAX_XML_ELEMENTS:,} XML elements")
@@ -40,10 +40,7 @@ def parse_xml(text: str, check_count: Callable[[Part, int], None]) -> Element | 
     if _CROWDED_TAG.search(text):
         raise ParseError(f"has an element with more than the limit of {_MAX_TAG_ATTRIBUTES:,} attributes")
     # XML allows nothing before its declaration, but editors and templates leave empty lines there.
-    return _parse(text[start.end() :], check_count, lines_before=start[0].count("\n"))
-
-
-def _parse(text: str, check_count: Callable[[Part, int], None], lines_before: int) -> Element:
+    text, lines_before = text[prefix.end() :], prefix[0].count("\n")
     # Namespaces are not resolved: map files often use a prefix that they never declare.
     parser = expat.ParserCreate("UTF-8")
     builder = TreeBuilder(element_factory=Tag)

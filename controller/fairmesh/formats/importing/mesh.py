@@ -89,7 +89,7 @@ def read_scenario(
 ) -> Scenario:
     """Read the files of one mesh, in any format, or raise an InputError that names the place and the cause.
 
-    `on_notice` hears of all that was skipped, merged or assumed; by default each notice is a warning.
+    Whatever was skipped, merged or assumed goes to `on_notice`, or else becomes a warning.
     """
     return import_files([path, *more_paths], **options).tell(on_notice)
 
@@ -113,10 +113,7 @@ def import_graph(graph: Any, **options: Unpack[MeshOptions]) -> Imported:
 
     choices = _choices(options, MeshOptions.__optional_keys__)
     source = Source(Path("graph"), b"")
-    mesh = read_networkx(graph, source)
-    source.check_count("nodes", len(mesh.nodes))
-    source.check_count("links", len(mesh.links or ()))
-    return _imported([_File(source, "networkx graph", mesh)], choices)
+    return _imported([_File(source, "networkx graph", read_networkx(graph, source))], choices)
 
 
 def _imported(files: list[_File], choices: Choices) -> Imported:

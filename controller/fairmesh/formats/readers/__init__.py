@@ -78,7 +78,7 @@ class FoundLink:
 
 @dataclass(slots=True)
 class FoundMesh:
-    """All that a reader found in a file. Fairmesh tidies it afterwards, alike for every format.
+    """All that a reader found in a file. Fairmesh then merges and checks the entries.
 
     Attributes:
         nodes: The nodes.
@@ -123,7 +123,7 @@ class Reader(ABC):
 
     @abstractmethod
     def recognises(self, source: Source) -> bool:
-        """Tell the format by the file's content.
+        """Recognise the format by the file's content.
 
         Args:
             source: The file.
@@ -141,7 +141,7 @@ class Reader(ABC):
             hints: The user's flags for tables.
 
         Returns:
-            The nodes and links, untidied.
+            The nodes and links, as listed.
 
         Raises:
             InputError: The file cannot be read. Make the error with `source.error`.

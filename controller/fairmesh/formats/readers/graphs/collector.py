@@ -1,4 +1,4 @@
-"""Turns a file's entries into found nodes and links, by the same rules for every format."""
+"""Turn a file's entries into found nodes and links, by the same rules for every format."""
 
 from collections import Counter
 from collections.abc import Mapping

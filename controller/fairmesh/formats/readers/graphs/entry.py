@@ -22,7 +22,7 @@ from fairmesh.formats.readers.graphs.values import (
 )
 
 _Value = TypeVar("_Value")
-_FOR_SHOW = ("plan_", "top_mbps")
+_DISPLAY_ONLY = ("plan_", "top_mbps")
 """Fairmesh's exports add these properties for display only."""
 _NAMES = ("id", "label", "a", "b")
 _AXES = ("lat", "lon", "altitude", "x", "y", "z")
@@ -61,7 +61,7 @@ class Notes:
             if not isinstance(name, str):
                 continue
             if not (known := words.get(spelling(name))):
-                if not name.startswith(_FOR_SHOW):
+                if not name.startswith(_DISPLAY_ONLY):
                     self.unused[name] = None
                 continue
             meaning, rank = known

@@ -3,9 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from fairmesh.formats.readers import FoundMesh, FoundNode
 from fairmesh.formats.readers.graphs.collector import Collector
@@ -21,6 +20,7 @@ Spot = tuple[float, float, float]
 """Metres from the Earth's centre, or on a flat map from its origin."""
 Vertex = tuple[float, float]
 """Longitude and latitude, or on a flat map x and y."""
+_Nearest = dict[Vertex | None, tuple[float, list[FoundNode]]]
 
 
 def as_vertex(coordinates: object) -> Vertex | None:
@@ -30,8 +30,7 @@ def as_vertex(coordinates: object) -> Vertex | None:
     return None if east is None or north is None or max(abs(east), abs(north)) > 1e12 else (east, north)
 
 
-@dataclass(slots=True)
-class _MapLine:
+class _MapLine(NamedTuple):
     entry: Entry
     vertices: list[Vertex | None]
 
@@ -128,13 +127,11 @@ class Map:
         ring_m = _EARTH_RADIUS_M * math.cos(lat)
         return ring_m * math.cos(lon), ring_m * math.sin(lon), _EARTH_RADIUS_M * math.sin(lat)
 
-    def _nearest(self, vertices: set[Vertex]) -> dict[Vertex | None, tuple[float, list[FoundNode]]]:
+    def _nearest(self, vertices: set[Vertex]) -> _Nearest:
         """For each vertex near a node, return the distance and the nodes at that spot."""
         for nodes in self._at.values():
             nodes.sort(key=lambda node: node.state != "up")
-        nearest: dict[Vertex | None, tuple[float, list[FoundNode]]] = {
-            vertex: (0.0, self._at[vertex]) for vertex in vertices if vertex in self._at
-        }
+        nearest: _Nearest = {vertex: (0.0, self._at[vertex]) for vertex in vertices if vertex in self._at}
         if self._at and (rest := [vertex for vertex in vertices if vertex not in self._at]):
             from scipy.spatial import KDTree  # Slow to load, and most maps do without.
 
@@ -146,9 +143,7 @@ class Map:
                     nearest[vertex] = (distance_m, self._at[places[index]])
         return nearest
 
-    def _add_drawn(
-        self, line: _MapLine, nearest: dict[Vertex | None, tuple[float, list[FoundNode]]], names: set[str]
-    ) -> None:
+    def _add_drawn(self, line: _MapLine, nearest: _Nearest, names: set[str]) -> None:
         entry, notes = line.entry, line.entry.notes
         ends = []
         for end, vertex in (("a", line.vertices[0]), ("b", line.vertices[-1])):

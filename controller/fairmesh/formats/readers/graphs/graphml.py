@@ -91,17 +91,12 @@ def _read_nodes(nodes: list[Element], keys: _Keys, crs: str | None, collector: C
         entry.values = defaults | entry.values
         entry.values.setdefault("label", entry.values.get("id"))
         entry.values["id"] = element.get("id")
-        if is_drawing:
-            _drop_layout(entry)
+        if is_drawing and [axis for axis in ("x", "y", "z") if entry.values.pop(axis, None) is not None]:
+            entry.notes.skip("places in Gephi's drawing, which are not metres", entry.where)
         _read_degrees_in_xy(entry, crs)
         if node := collector.add_node(entry):
             ids[element.get("id")] = node.id
     return ids
-
-
-def _drop_layout(entry: Entry) -> None:
-    if [axis for axis in ("x", "y", "z") if entry.values.pop(axis, None) is not None]:
-        entry.notes.skip("places in Gephi's drawing, which are not metres", entry.where)
 
 
 def read_networkx(graph: "nx.Graph[Any]", source: Source) -> FoundMesh:

@@ -4,7 +4,7 @@ from itertools import islice
 from typing import Any
 
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.readers import FoundMesh, Hints, Medium, Reader
+from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector, Properties
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_flag, as_id, as_ids, as_list, as_object, medium_named, shown
@@ -91,7 +91,7 @@ def _name_ends(entry: Entry, nodes: list[Properties]) -> None:
 
 
 def _read_links(links: list[Entry], collector: Collector) -> None:
-    types_radios = any(medium_named(entry.values.get("medium")) == "radio" for entry in links)
+    marks_radio_links = any(medium_named(entry.values.get("medium")) == "radio" for entry in links)
     for entry in links:
         kind = entry.values.get("medium")
         if kind == "client":
@@ -99,8 +99,7 @@ def _read_links(links: list[Entry], collector: Collector) -> None:
             continue
         if isinstance(quality := entry.values.get("lq"), str):
             _read_ffmap_quality(entry, quality)
-        unstated: Medium = "cable" if types_radios and kind == "other" else "radio"
-        collector.add_link(entry, unstated)
+        collector.add_link(entry, "cable" if marks_radio_links and kind == "other" else "radio")
 
 
 def _read_ffmap_quality(entry: Entry, quality: str) -> None:

@@ -99,7 +99,7 @@ def _typical(numbers: _Numbers) -> float:
 def _shares(numbers: _Numbers, best: int | None = None) -> list[tuple[FoundLink, float]]:
     """Convert qualities on a scale of 1, 100 or 255 to fractions."""
     if best is None:
-        above_100 = sum(100 < number <= _BEST_TQ for _, _, number in numbers)
+        above_100 = any(100 < number <= _BEST_TQ for _, _, number in numbers)
         best = 1 if _typical(numbers) <= 1 else _BEST_TQ if above_100 else 100
     for _, entry, number in numbers:
         if number > best:

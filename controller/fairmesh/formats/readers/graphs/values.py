@@ -107,11 +107,11 @@ Vocabulary = dict[str, tuple[str, int]]
 """For each spelling, its meaning and its rank. Where an entry has several names for one thing, the lowest rank wins."""
 
 
-def _vocabulary(**spellings: str) -> Vocabulary:
+def vocabulary(**spellings: str) -> Vocabulary:
     return {word: (meaning, rank) for meaning, words in spellings.items() for rank, word in enumerate(words.split())}
 
 
-NODE_WORDS = _vocabulary(
+NODE_WORDS = vocabulary(
     id="id nodeid",
     label="label name hostname title nodename",
     lat="lat latitude latitud latitudine",
@@ -139,7 +139,7 @@ NODE_WORDS = _vocabulary(
     demand_mbps="demandmbps",
     uplink_mbps="uplinkmbps",
 )
-LINK_WORDS = _vocabulary(
+LINK_WORDS = vocabulary(
     a="source from src sourceid fromid fromnode nodea node1 a start sourceaddr sourcemac",
     b="target to dst dest destination targetid toid tonode nodeb node2 b end targetaddr targetmac",
     medium="medium linktype type kind technology",

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from fairmesh.formats.files.cells import number_readings
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.readers import Medium
+from fairmesh.formats.readers.graphs.values import vocabulary
 from fairmesh.formats.readers.tables.table import InputTable
 from fairmesh_agent.common.errors import suggest
 
@@ -32,9 +33,7 @@ _NODE_WORDS = {
 _ADDRESS_WORDS = ("mac", "macaddress")
 _NAME_WORDS = ("name", "nodename", "hostname", "host", "label", "nom", "nombre", "nome")
 FIELDS = tuple(_NODE_WORDS)
-_NODE_MEANINGS = {
-    word: (field, rank) for field, words in _NODE_WORDS.items() for rank, word in enumerate(words.split())
-}
+_NODE_MEANINGS = vocabulary(**_NODE_WORDS)
 
 _METRES_PER_UNIT = {"km": 1000.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "feet": 0.3048}
 _METRES_PER_UNIT |= dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0)
@@ -60,9 +59,7 @@ _LINK_WORDS = {
     "condition": "",
     "interference_only": "interferenceonly",
 }
-_LINK_MEANINGS = {
-    word: (field, rank) for field, words in _LINK_WORDS.items() for rank, word in enumerate(words.split())
-}
+_LINK_MEANINGS = vocabulary(**_LINK_WORDS)
 _MEDIUM_WORDS: dict[Medium, str] = {
     "radio": "radio wireless wifi wlan wds mesh adhoc rf air funk",
     "cable": "cable wired wire ethernet eth lan fiber fibre kabel",
@@ -102,17 +99,14 @@ def spellings(cell: str) -> list[list[str]]:
 
 
 def parse_heading(cell: str) -> Heading | None:
-    """Reads `Node ID`, `LATITUDE (deg)`, `isGateway` and `x_km` alike; None for a heading of something else."""
+    """Read `Node ID`, `LATITUDE (deg)`, `isGateway` and `x_km` alike; None for a heading of something else."""
     for words in spellings(cell):
         scale = next((_METRES_PER_UNIT[word] for word in words if word in _METRES_PER_UNIT), 1.0)
         core = [word for word in words if word not in _METRES_PER_UNIT and not _FILLER.fullmatch(word)]
         whole = "".join(words)
-        if (
-            meaning := _NODE_MEANINGS.get(whole)
-            or _NODE_MEANINGS.get("".join(core))
-            or _NODE_MEANINGS.get(whole.removeprefix("is"))
-        ):
-            return Heading(*meaning, scale)
+        for spelling in (whole, "".join(core), whole.removeprefix("is")):
+            if meaning := _NODE_MEANINGS.get(spelling):
+                return Heading(*meaning, scale)
     return None
 
 
@@ -126,11 +120,11 @@ class LinkHeading(NamedTuple):
 
 
 def parse_link_heading(cell: str) -> LinkHeading | None:
-    """Reads `Source node`, `packet_loss (%)`, `reversePDR` and `Rate [kb/s]` alike."""
+    """Read `Source node`, `packet_loss (%)`, `reversePDR` and `Rate [kb/s]` alike."""
     for words in spellings(cell):
-        unit = next((MBPS_PER_UNIT[word] for word in words[1:] if word in MBPS_PER_UNIT and word != "b"), 1.0)
-        units = {word for word in words[1:] if word in MBPS_PER_UNIT and word != "b"}
-        core = [word for word in words if word not in _IGNORED | units]
+        units = [word for word in words[1:] if word in MBPS_PER_UNIT and word != "b"]
+        unit = MBPS_PER_UNIT[units[0]] if units else 1.0
+        core = [word for word in words if word not in _IGNORED and word not in units]
         bare = [word for word in core if word not in _QUALIFIERS]
         if meaning := _LINK_MEANINGS.get("".join(core)) or _LINK_MEANINGS.get("".join(bare)):
             field, rank = meaning

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
-from fairmesh.formats.files.cells import is_blank, is_coordinate, number_readings
+from fairmesh.formats.files.cells import is_blank, is_coordinate, smallest_reading
 from fairmesh.formats.files.remarks import quoted, shortened
 from fairmesh.formats.readers.tables.headings import MEDIA, LinkHeading, named_headings, parse_link_heading
 from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, STATES, InputTable, Row
@@ -21,15 +21,14 @@ _ENDS = ("from", "to")
 
 
 class _Columns:
-    """The columns of some rows of data, from all over the table."""
+    """The columns of a sample of the rows."""
 
     def __init__(self, rows: list[Row]) -> None:
         self._all_rows = rows
         self._rows = list({row.cells: row for row in rows[:: len(rows) // _MAX_ROWS + 1]}.values())
-        width = min(max((len(row.cells) for row in self._rows), default=0), _MAX_COLUMNS)
-        self._cells = [[row.cell(index) for row in self._rows] for index in range(width)]
+        self.width = min(max((len(row.cells) for row in self._rows), default=0), _MAX_COLUMNS)
+        self._cells = [[row.cell(index) for row in self._rows] for index in range(self.width)]
         self._values = [{cell for cell in cells if not is_blank(cell)} for cells in self._cells]
-        self.width = width
 
     def can_be_ends(self, first: int, second: int) -> bool:
         if not {first, second} <= set(self._id_columns):
@@ -105,7 +104,7 @@ class _Columns:
         return [index for index in few if repeats(index, *ends) <= repeated / 10]
 
     def _holds_wifi_rates(self, index: int) -> bool:
-        numbers = {_smallest_reading(cell) for cell in self._values[index]}
+        numbers = {smallest_reading(cell) for cell in self._values[index]}
         # 1 and 2 alone are as likely to number two runs.
         return numbers <= _WIFI_RATES_MBPS and not numbers <= {1, 2}
 
@@ -122,15 +121,11 @@ def _first_row_of_data(table: InputTable) -> int:
     return len(rows)
 
 
-def _smallest_reading(cell: str) -> float | None:
-    return min(number_readings(cell).values(), default=None)
-
-
 def _are_fractions(distinct: list[str]) -> bool:
     cells = distinct[:: len(distinct) // SAMPLE_ROWS + 1]
     if cells and all(cell.endswith("%") for cell in cells):
         return True
-    numbers = [_smallest_reading(cell) for cell in cells]
+    numbers = [smallest_reading(cell) for cell in cells]
     fitting = [number for number in numbers if number is not None and 0 <= number <= 1]
     return len(fitting) >= 0.9 * len(numbers) and any(0 < number < 1 for number in fitting)
 

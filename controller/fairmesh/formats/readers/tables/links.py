@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from fnmatch import fnmatchcase
 
-from fairmesh.formats.files.cells import is_blank, number_readings
+from fairmesh.formats.files.cells import is_blank, number_readings, smallest_reading
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.readers import FoundLink, Hints, Medium
 from fairmesh.formats.readers.tables.headings import MBPS_PER_UNIT, MEDIA
@@ -92,7 +92,7 @@ class LinkRows:
         if self._layout.headings[field].is_percent:
             return 100
         cells = (row.cell(self._layout.columns[field]) for row in self._layout.rows)
-        numbers = [number for cell in cells if (number := min(number_readings(cell).values(), default=0)) > 0]
+        numbers = [number for cell in cells if (number := smallest_reading(cell) or 0) > 0]
         large = sum(number > 1 for number in numbers)
         if not large or (2 * large <= len(numbers) and not field.endswith("loss")):
             return 1

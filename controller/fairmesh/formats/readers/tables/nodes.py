@@ -14,6 +14,7 @@ from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROW
 from fairmesh_agent.common.errors import InputError, suggest
 
 _POSITIONS = (("lat", "lon"), ("x", "y"))
+_AXES = {"lat", "lon", "x", "y"}
 _FIRST_WINS = ("label", "status", "role")
 # Most nodes of a mesh lie within half a degree (55 km) of its middle, and few meshes fit into one metre.
 _MAX_SPREAD_DEGREES = 0.5
@@ -39,13 +40,12 @@ def _find_layout(table: InputTable, columns: str | None) -> _NodeLayout:
     header, start = _find_header(table)
     if not (rows := table.body(start, header)):
         raise table.error("holds no nodes: expected rows of an id with latitude and longitude, or with x and y")
-    headings: list[Heading | None]
     if columns:
         headings = _named_headings(table, columns)
     elif header:
         headings = _header_headings(table, header, rows)
     else:
-        headings = [Heading(field) if field else None for field in _guess_fields(table, rows)]
+        headings = _guessed_headings(table, rows)
 
     table.check_width(rows, max(len(headings), len(header.cells) if header else 0), "--columns")
     used = {index: heading for index, heading in enumerate(headings) if heading}
@@ -70,7 +70,7 @@ def names_an_id(table: InputTable) -> bool:
 def fits_named_columns(table: InputTable, columns: str) -> bool:
     """Whether --columns can be meant for this table, rather than for one of links that is read with it."""
     headings = _named_headings(table, columns)
-    axes = [index for index, h in enumerate(headings) if h and any(h.field in pair for pair in _POSITIONS)]
+    axes = [index for index, h in enumerate(headings) if h and h.field in _AXES]
     sample = table.rows[:SAMPLE_ROWS]
     fitting = sum(len(r.cells) <= len(headings) and all(is_coordinate(r.cell(i)) for i in axes) for r in sample)
     return 2 * fitting >= len(sample)
@@ -116,7 +116,7 @@ def _named_headings(table: InputTable, columns: str) -> list[Heading | None]:
         if heading is None and name not in ("", "-"):
             raise table.error(f"unknown column {quoted(name)}; {suggest(name, FIELDS)}", place="--columns")
     fields = [heading.field for heading in headings if heading and heading.field != "alias"]
-    coordinates = [field for field in fields if any(field in pair for pair in _POSITIONS)]
+    coordinates = [field for field in fields if field in _AXES]
     placed = len(coordinates) == 2 and _position_in(fields)
     if len(set(fields)) < len(fields) or not (placed or (not coordinates and "id" in fields)):
         raise table.error("name either lat and lon or x and y, and nothing twice", place="--columns")
@@ -130,7 +130,7 @@ def _header_position(table: InputTable, header: Row, rows: list[Row], found: dic
         return max(pairs, key=lambda pair: any(not is_blank(row.cell(columns[pair[0]])) for row in rows))
     unknown = [index for index in range(len(header.cells)) if index not in found]
     numeric = [index for index in unknown if any(is_coordinate(row.cell(index)) for row in rows[:SAMPLE_ROWS])]
-    if "id" not in columns or len(numeric) >= 2 or any(field in columns for pair in _POSITIONS for field in pair):
+    if "id" not in columns or len(numeric) >= 2 or _AXES & columns.keys():
         names = examples([quoted(cell) for cell in header.cells])
         cause = f"the header ({names}) names neither latitude and longitude nor x and y; {_ADVICE}"
         raise table.error(f"{cause}, or for links with --link-columns", header)
@@ -140,7 +140,7 @@ def _header_position(table: InputTable, header: Row, rows: list[Row], found: dic
 def _header_headings(table: InputTable, header: Row, rows: list[Row]) -> list[Heading | None]:
     found = {index: heading for index, heading in enumerate(map(parse_heading, header.cells)) if heading}
     position = _header_position(table, header, rows, found)
-    other_position = {field for pair in _POSITIONS if pair != position for field in pair}
+    other_position = _AXES - set(position)
     headings: list[Heading | None] = [None] * len(header.cells)
     chosen: dict[str, int] = {}
     for index, first_meaning in _by_precedence(found, rows):
@@ -185,14 +185,11 @@ def _by_precedence(found: dict[int, Heading], rows: list[Row]) -> list[tuple[int
 
 
 def _column_of_ids(rows: list[Row], candidates: set[int]) -> int | None:
-    """The first column in which every row has a value of its own."""
-    for index in sorted(candidates):
-        if len({row.cell(index) for row in rows} - {""}) == len(rows):
-            return index
-    return None
+    """Find the first column whose values are all present and distinct."""
+    return next((i for i in sorted(candidates) if len({row.cell(i) for row in rows} - {""}) == len(rows)), None)
 
 
-def _guess_fields(table: InputTable, rows: list[Row]) -> list[str | None]:
+def _guessed_headings(table: InputTable, rows: list[Row]) -> list[Heading | None]:
     """Assume an id, two coordinates, then a height or a gateway mark. An empty column gives None."""
     sample = [row for row in rows if row.coordinate_count >= 2][:SAMPLE_ROWS] or rows[:1]
     width = max(len(row.cells) for row in sample)
@@ -230,7 +227,7 @@ def _guess_fields(table: InputTable, rows: list[Row]) -> list[str | None]:
 
     order = ",".join(fields.get(index, "-") for index in range(width))
     table.source.assumed("with no header, the columns were told by their values (see --columns)", [f"{order} ({unit})"])
-    return [fields.get(index) for index in range(width)]
+    return [Heading(fields[index]) if index in fields else None for index in range(width)]
 
 
 def _degree_order(first_column: list[str]) -> tuple[str, str]:
