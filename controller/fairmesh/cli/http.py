@@ -1,5 +1,6 @@
 """The `--http` flag of `controller` and `emulate`, which serves the dashboard."""
 
+import secrets
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -9,7 +10,7 @@ from urllib.parse import quote
 import typer
 
 from fairmesh.results.display import print_notice
-from fairmesh.web.access import TOKEN_VARIABLE, given_token, listen, new_token, url_of
+from fairmesh.web.access import TOKEN_VARIABLE, given_token, listen, url_of
 from fairmesh_agent.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def serving(options: HttpOptions) -> Iterator[Dashboard]:
     def report_exit(exit_code: int) -> None:
         print_notice(f"the dashboard's server has stopped with exit code {exit_code}; the mesh goes on without it")
 
-    token = options.token or new_token()
+    token = options.token or secrets.token_urlsafe(24)
     with listen(options.address) as listener:
         # A token that was given outlasts the run, so it must not end up in a log.
         url = url_of(listener) + ("" if options.token else f"#token={quote(token)}")

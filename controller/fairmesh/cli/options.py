@@ -176,10 +176,7 @@ def split_settings(assignments: list[str] | None) -> tuple[dict[str, str], list[
 def built_from_flags(**builders: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command the flags of each builder, and pass it that builder's result.
 
-    With both a scenario and a policy, `--set` can change either.
-
-    @built_from_flags(scenario=load_scenario, policy=build_policy)
-    def plan(scenario: Scenario, policy: Policy, as_json: AsJson = False) -> None: ...
+    With both a scenario and a policy, `--set` can change either. `cli.planning.plan` has an example.
     """
     flags_of = {name: inspect.signature(builder).parameters for name, builder in builders.items()}
 

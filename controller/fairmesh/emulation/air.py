@@ -153,9 +153,8 @@ class _Transceivers(FrameDriver):
 
     def send(self, radio: int, frame: bytes) -> None:
         if tuned := self.radios.get(radio):
-            tuned.busy_until_s = self._air.transmit(
-                tuned.window, frame, max(self._air.timeline.now_s, tuned.busy_until_s)
-            )
+            start_s = max(self._air.timeline.now_s, tuned.busy_until_s)
+            tuned.busy_until_s = self._air.transmit(tuned.window, frame, start_s)
 
     def receive(self) -> list[Received]:
         return []
@@ -194,8 +193,8 @@ class Station(RadioDriver):
             now_s, radios = self._timeline.now_s, self._transceivers.radios
             if window:
                 last = radios.get(radio)
-                stays = last and last.window.channel == window.channel
-                radios[radio] = _TunedRadio(window, last.tuned_s if last and stays else now_s, now_s)
+                tuned_s = last.tuned_s if last and last.window.channel == window.channel else now_s
+                radios[radio] = _TunedRadio(window, tuned_s, now_s)
             self.forwarder.activate(radio, channel, peer, start_s, until_s)
             self._now_s()
             self._schedule_wake()

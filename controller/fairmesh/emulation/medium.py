@@ -33,7 +33,7 @@ class Medium:
         self.spectrum = spectrum_by_node(scenario, seed)
         self.collisions = 0
         self.on_air_s = 0.0
-        """The time on the air, summed over all radios."""
+        """Summed over all radios."""
         self.longest_exposure_s = 0.0
         self.interference = InterferenceModel(scenario)
         self.rule = CollisionRule(self.interference)
@@ -55,12 +55,10 @@ class Medium:
 
     def tune(self, window: TransmitWindow, now_s: float) -> None:
         """Begin a window, which ends the radio's previous one. Any part of it that has already passed is lost."""
-        radio = (window.node, window.host, window.radio)
-        if (last := self._latest.get(radio)) and last.until_s > now_s:
-            last.until_s = now_s
+        self.silence(window.node, window.radio, now_s, window.host)
         if window.start_s < now_s:
             window.start_s = now_s
-        self._latest[radio] = window
+        self._latest[window.node, window.host, window.radio] = window
         self._unsettled.append(window)
 
     def latest(self, node: str, radio: int) -> TransmitWindow | None:
@@ -102,7 +100,8 @@ class Medium:
             if window.channel in self.spectrum[window.node].contested:
                 self._note_exposure(window)
             if traced:
-                self._record(window)
+                radio = {"node": window.node, "radio": window.radio, "peer": window.peer, "channel": window.channel}
+                self._trace.emit(window.start_s, "radio.active", until=round(window.until_s, 9), **radio)
 
     def _carry_turn(self, window: TransmitWindow, partner: TransmitWindow) -> bool:
         """Carry traffic for the time in which both ends were tuned, and return whether there was any such time."""
@@ -132,17 +131,6 @@ class Medium:
             self.longest_exposure_s = max(self.longest_exposure_s, exposure_s)
             for watcher in self._watchers:
                 watcher(window, exposure_s)
-
-    def _record(self, window: TransmitWindow) -> None:
-        self._trace.emit(
-            window.start_s,
-            "radio.active",
-            until=round(window.until_s, 9),
-            node=window.node,
-            radio=window.radio,
-            peer=window.peer,
-            channel=window.channel,
-        )
 
 
 class MediumRadios(RadioDriver):
@@ -179,7 +167,7 @@ class MediumSensor(Sensor):
 
 
 class ErringSensor(MediumSensor):
-    """A sensor with misses and false alarms, drawn per channel and period so that all policies meet the same."""
+    """A sensor with misses and false alarms, drawn per channel and period so that all policies see the same."""
 
     def __init__(
         self, spectrum: SpectrumTruth, true_now_s: Callable[[], float], errors: Sensing, seed: Seed, node: str

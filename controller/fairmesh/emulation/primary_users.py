@@ -62,13 +62,12 @@ class PrimaryUserReporter:
         self.trace_arrival(user.channel, self._nodes_near(user))
 
     def trace_arrival(self, channel: int, nodes: list[str]) -> None:
-        arrival = _Arrival(channel, nodes)
-        now_s, plan, near = self._timeline.now_s, self._read_plan(), set(arrival.nodes)
+        now_s, plan, near = self._timeline.now_s, self._read_plan(), set(nodes)
         slots = plan.frame.slots if plan else ()
-        cells = sum(c.channel == arrival.channel and (c.a in near or c.b in near) for slot in slots for c in slot)
-        self._trace.emit(now_s, "primary_user.arrive", channel=arrival.channel, nodes=arrival.nodes, cells=cells)
+        cells = sum(c.channel == channel and (c.a in near or c.b in near) for slot in slots for c in slot)
+        self._trace.emit(now_s, "primary_user.arrive", channel=channel, nodes=nodes, cells=cells)
         if cells:
-            self._watched.append(arrival)
+            self._watched.append(arrival := _Arrival(channel, nodes))
             self._timeline.at(now_s + WATCH_S, self._report, arrival)
 
     def _leave(self, user: PrimaryUser, spans: Iterator[Span]) -> None:
@@ -89,10 +88,5 @@ class PrimaryUserReporter:
         now_s = self._timeline.now_s
         self._medium.settle(now_s)
         self._watched.remove(arrival)
-        self._trace.emit(
-            now_s,
-            "primary_user.exposure",
-            channel=arrival.channel,
-            radios=len(arrival.radios),
-            exposure_s=round(arrival.exposure_s, 9),
-        )
+        radios, exposure_s = len(arrival.radios), round(arrival.exposure_s, 9)
+        self._trace.emit(now_s, "primary_user.exposure", channel=arrival.channel, radios=radios, exposure_s=exposure_s)

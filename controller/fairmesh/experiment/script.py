@@ -1,7 +1,6 @@
 """The command line of a user's script: its flags, its progress bar and its exit."""
 
 import argparse
-import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +12,7 @@ from rich.progress import Progress
 
 from fairmesh.formats.attributes import parse_assignments
 from fairmesh.results.display import print_error
-from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.common.errors import INTERRUPTED_EXIT_CODE, FairmeshError
 
 
 @contextmanager
@@ -21,15 +20,13 @@ def exiting_on_failure() -> Iterator[None]:
     """End a script as the `fairmesh` command ends: with one line and an exit code. A notebook gets the exception."""
     try:
         yield
-    except FairmeshError as error:
+    except (FairmeshError, KeyboardInterrupt) as error:
         if _in_notebook():
             raise
+        if isinstance(error, KeyboardInterrupt):
+            raise SystemExit(INTERRUPTED_EXIT_CODE) from None
         print_error(str(error))
         raise SystemExit(error.exit_code) from None
-    except KeyboardInterrupt:
-        if _in_notebook():
-            raise
-        raise SystemExit(128 + signal.SIGINT) from None
 
 
 def _in_notebook() -> bool:

@@ -1,6 +1,6 @@
 """Traffic counters, and the result rows that are made from their differences."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 
@@ -14,9 +14,6 @@ class TrafficCounters:
     lost_mbit: float = 0.0
     waited_mbit_s: float = 0.0
     """The delay of each megabit delivered, summed."""
-
-    def copy(self) -> "TrafficCounters":
-        return replace(self)
 
     def since(self, earlier: "TrafficCounters", interval_s: float, offered_as: str) -> dict[str, Any]:
         delivered_mbit, lost_mbit = self.delivered_mbit - earlier.delivered_mbit, self.lost_mbit - earlier.lost_mbit

@@ -6,7 +6,7 @@ Rich and the model are imported late, so that --help is quick.
 import json
 import re
 import sys
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache
 from io import StringIO
 from typing import TYPE_CHECKING, Any
@@ -53,8 +53,9 @@ def print_json(document: object, indent: int | None = None) -> None:
     print(json.dumps(document, allow_nan=False, indent=indent))
 
 
-def print_notice(text: str) -> None:
-    print(f"note: {printable(text)}", file=sys.stderr)
+def print_notice(*texts: str) -> None:
+    for text in texts:
+        print(f"note: {printable(text)}", file=sys.stderr)
 
 
 def print_error(text: str) -> None:
@@ -74,6 +75,12 @@ def table(*headings: str, numbers: tuple[str, ...] = ()) -> "Table":
     return result
 
 
+def summaries() -> dict[str, Callable[[Collection[float]], float]]:
+    from fairmesh.model.plan import jain_index
+
+    return {"Minimum": min, "Total": sum, "Jain's index": jain_index}
+
+
 def bandwidth_table(
     columns: Mapping[str, Mapping[str, Any]], wait_s: Mapping[str, float] | None = None, unsummed: Collection[str] = ()
 ) -> "Table":
@@ -81,8 +88,6 @@ def bandwidth_table(
 
     `columns` maps a heading to Mb/s by node. Headings in `unsummed` hold other figures, which get no summary.
     """
-    from fairmesh.model.plan import jain_index
-
     nodes = dict.fromkeys(node for by_node in columns.values() for node in by_node)
     if wait_s:
         columns, unsummed = {**columns, "Worst wait s": wait_s}, {*unsummed, "Worst wait s"}
@@ -90,7 +95,7 @@ def bandwidth_table(
     for node in nodes:
         result.add_row(printable(node), *(figure(by_node.get(node)) for by_node in columns.values()))
     result.add_section()
-    for label, summary in (("Minimum", min), ("Total", sum), ("Jain's index", jain_index)):
+    for label, summary in summaries().items():
         cells = (
             "" if heading in unsummed else figure(summary(mbps.values()) if mbps else None)
             for heading, mbps in columns.items()
@@ -112,8 +117,8 @@ def plain_lines(rows: "Table") -> list[str]:
     return [line.rstrip() for line in text.getvalue().splitlines()]
 
 
-def print_facts(facts: Iterable[tuple[str, object]], width: int = 18) -> None:
-    for label, fact in facts:
+def print_facts(facts: Mapping[str, object], notes: Iterable[str] = (), width: int = 18) -> None:
+    for label, fact in (*facts.items(), *(("Note", note) for note in notes)):
         stdout().print(f"{label + ':':<{width}}{printable(fact)}", soft_wrap=True)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Annotated, BinaryIO, TypeVar
+from typing import Annotated, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -104,16 +104,16 @@ def read_trace(
     return state, ended
 
 
-def _records(path: Path) -> Iterator[tuple[int, Record]]:
+def _lines(path: Path) -> Iterator[bytes]:
     try:
         with path.open("rb") as file:
-            yield from _parsed(path, file)
+            yield from iter(partial(file.readline, MAX_LINE_BYTES), b"")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
-def _parsed(path: Path, file: BinaryIO) -> Iterator[tuple[int, Record]]:
-    for number, line in enumerate(iter(partial(file.readline, MAX_LINE_BYTES), b""), start=1):
+def _records(path: Path) -> Iterator[tuple[int, Record]]:
+    for number, line in enumerate(_lines(path), start=1):
         if len(line) == MAX_LINE_BYTES:
             raise InputError(f"{path}, line {number}: longer than {MAX_LINE_BYTES // 2**20} MiB, so this is no trace")
         if line.isspace():

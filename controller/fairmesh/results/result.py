@@ -97,7 +97,7 @@ class PacketReport:
 
 @dataclass(frozen=True)
 class RunReport:
-    """What a run planned and measured. Every back end returns one."""
+    """What a run planned and measured."""
 
     scenario: Scenario = field(repr=False)
     policy: dict[str, Any]
@@ -191,13 +191,8 @@ class RunReport:
     def to_saved(self) -> dict[str, Any]:
         """The document that --results writes."""
         rows = {"totals": list(self.totals), "nodes": list(self.nodes), "links": list(self.links)}
-        return {
-            "format": "fairmesh-results",
-            "version": SAVED_VERSION,
-            **self.setup(),
-            "summary": self.to_dict(),
-            **rows,
-        }
+        header = {"format": "fairmesh-results", "version": SAVED_VERSION}
+        return header | self.setup() | {"summary": self.to_dict()} | rows
 
     def write(self, file: TextIO) -> None:
         json.dump(self.to_saved(), file, separators=(",", ":"), allow_nan=False)
@@ -291,11 +286,8 @@ class Result:
         if period := report.reported:
             lines.append(f"Planned: epoch {period.epoch}, {period.allocator}")
         if report.measured:
-            lines.append(
-                "Delivered: from {from_s:g} to {until_s:g} s. Means: of the whole run".format_map(
-                    report.window.to_dict()
-                )
-            )
+            window = report.window.to_dict()
+            lines.append(f"Delivered: from {window['from_s']:g} to {window['until_s']:g} s. Means: of the whole run")
         keys = [key for key in _HEADINGS if routers and key in routers[0]]
         columns = {_HEADINGS[key]: {row["node"]: row[key] for row in routers} for key in keys}
         rows = bandwidth_table(columns, unsummed=[_HEADINGS[key] for key in keys if not key.endswith("_mbps")])

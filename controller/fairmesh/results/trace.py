@@ -80,6 +80,8 @@ LIVE_SOURCES = frozenset(
 )
 """The sources that a script also gets from a live testbed."""
 
+FREQUENT_SOURCES = ("radio.active", "radio.collision", "node.sample", "link.sample")
+
 Record = dict[str, Any]
 Subscriber = Callable[[Record], object]
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
+from fairmesh.results.display import counted
 from fairmesh.results.result import PacketReport, Period
 from fairmesh.results.trace import Record
 
@@ -32,8 +33,7 @@ def narrate(record: Record) -> str | None:
         case {"event": "primary_user.exposure", "channel": channel, "radios": 0}:
             return f"no radio near it was on channel {channel} at that moment"
         case {"event": "primary_user.exposure", "channel": channel, "radios": radios, "exposure_s": exposure_s}:
-            who = "1 radio" if radios == 1 else f"{radios} radios"
-            return f"{who} left channel {channel} within {exposure_s * 1000:.0f} ms"
+            return f"{counted(radios, 'radio')} left channel {channel} within {exposure_s * 1000:.0f} ms"
         case {"event": "primary_user.leave", "channel": channel}:
             return f"a primary user leaves channel {channel}"
         case {"event": "plan.active", "unreachable": unreachable}:
@@ -63,10 +63,10 @@ def notes_on(
     yield from _window_notes(periods)
     if plans := [period.plan for period in periods if period.plan]:
         yield from plans[-1].notes
-    if any(plan.status == "time_limit" for plan in plans):
-        yield "planning ran into its time limit, so the same seed may give other plans; raise --time-limit"
-    elif near_time_limit:
-        yield "planning came near its time limit, so the same seed may give other plans; raise --time-limit"
+    at_limit = any(plan.status == "time_limit" for plan in plans)
+    if at_limit or near_time_limit:
+        how = "ran into" if at_limit else "came near"
+        yield f"planning {how} its time limit, so the same seed may give other plans; raise --time-limit"
     yield from incidents
     for silence, count in silences.most_common():
         if silence and is_notable(count / silences.total()):

@@ -1,4 +1,4 @@
-"""The base class of the virtual and real clocks, which decide how time passes and how messages travel."""
+"""The base class of the virtual and real back ends, which decide how time passes and messages travel."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -17,8 +17,6 @@ from fairmesh_agent.runtime.loop import Shell
 
 
 class Backend(ABC):
-    """Hosts the cores of one run."""
-
     def __init__(
         self, scenario: Scenario, policy: Policy, seed: Seed, on_event: Callable[[ControllerEvent], None]
     ) -> None:

@@ -157,10 +157,4 @@ class Console:
 
 def _describe(name: str, placed: _Placed, active: bool, removable: bool) -> dict[str, Any]:
     place = placed.user.model_dump(include={"channel", "x", "y", "range_m"})
-    return place | {
-        "id": name,
-        "anchor": placed.anchor,
-        "nodes": placed.nodes,
-        "active": active,
-        "removable": removable,
-    }
+    return dict(place, id=name, anchor=placed.anchor, nodes=placed.nodes, active=active, removable=removable)

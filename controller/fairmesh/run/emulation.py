@@ -31,7 +31,6 @@ Clock = Literal["real", "virtual"]
 MAX_DURATION_S = 1e6
 """Beyond this, floating-point times are too coarse for the nanosecond to which the medium judges collisions."""
 
-_BACKENDS: dict[Clock, type[Backend]] = {"real": RealBackend, "virtual": VirtualBackend}
 _PROGRESS_PERIOD_S = 0.5
 
 
@@ -95,7 +94,8 @@ class Emulation:
         self._scenario, self._policy, self._duration_s = scenario, policy, duration_s
         self._clock, self._seed, self._run = clock, seed, run
         draws = seed_of_run(seed, run)
-        self._backend = _BACKENDS[clock](scenario, policy, draws, self._on_controller_event)
+        backend = RealBackend if clock == "real" else VirtualBackend
+        self._backend: Backend = backend(scenario, policy, draws, self._on_controller_event)
         self._backend.keep_time_limit = keep_time_limit
         self._timeline = self._backend.timeline
         self._testbed = testbed = Testbed(scenario, policy, draws, self._backend, overrides, netns)
@@ -157,8 +157,7 @@ class Emulation:
         self.trace.emit(end_s, "run.end")
         periods = self._meter.periods(end_s)
         late_fraction = self._backend.late_s / (end_s * len(self._scenario.nodes))
-        repeatable = self._backend.repeatable
-        near_time_limit = self._clock == "virtual" and not repeatable
+        near_time_limit = self._clock == "virtual" and not self._backend.repeatable
         notes = list(notes_on(periods, self._incidents, self._silences, near_time_limit))
         packets = None
         if self.packets:
@@ -185,7 +184,7 @@ class Emulation:
             kept_up=not lateness,
             packets=packets,
             run=self._run,
-            repeatable=repeatable,
+            repeatable=self._backend.repeatable,
             totals=self._sampler.totals(end_s),
             nodes=tuple(self._rows["node.sample"]),
             links=tuple(self._rows["link.sample"]),
@@ -220,13 +219,9 @@ class Emulation:
 
     def _switch_on(self) -> None:
         self._testbed.controller_up()
-        settings = {
-            "seed": self._seed,
-            "run": self._run,
-            "duration_s": self._duration_s,
-            "interval_s": self._interval_s,
-        }
-        self.trace.emit(0.0, "run.start", **run_start(self._scenario, self._policy, self._clock, **settings))
+        timing = {"duration_s": self._duration_s, "interval_s": self._interval_s}
+        start = run_start(self._scenario, self._policy, self._clock, seed=self._seed, run=self._run, **timing)
+        self.trace.emit(0.0, "run.start", **start)
         for node in self._scenario.nodes:
             self._testbed.node_up(node.id)
 

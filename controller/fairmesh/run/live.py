@@ -163,8 +163,7 @@ def _status_events(before: Status | None, now: Status) -> Iterator[tuple[str, di
             yield "channels.changed", {"node": name, "lost": lost, "gained": gained}
     policy = now["policy"]
     if before and before["policy"] != policy:
-        names = {key: policy[key] for key in ("allocator", "mode_finder")}
-        yield "policy.changed", {**names, "policy": policy}
+        yield "policy.changed", {key: policy[key] for key in ("allocator", "mode_finder")} | {"policy": policy}
     if (reason := now["planning_error"]) and not (before and before["planning_error"] == reason):
         yield "planning.failed", {"reason": reason}
     if (plan := now["plan"]) and not (before and before["plan"] and before["plan"]["epoch"] == plan["epoch"]):

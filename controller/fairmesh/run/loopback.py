@@ -1,4 +1,4 @@
-"""Runs the cores in their production shells, all in one loop, on the real clock and loopback sockets."""
+"""Runs the controller and the agents in one loop, on the real clock and loopback sockets."""
 
 import gc
 import secrets
@@ -127,13 +127,8 @@ class RealBackend(Backend):
             self._began_s = time.monotonic()
         while self.timeline.now_s < end_s:
             self._shells_changed = False
-            shells: list[Shell] = [
-                *self._agents.values(),
-                *self._relays.values(),
-                *self.packet_shells,
-                *self.extra_shells,
-            ]
-            shells += [self.controller] if self.controller else []
+            shells: list[Shell] = [*self._agents.values(), *self._relays.values()]
+            shells += [*self.packet_shells, *self.extra_shells, *([self.controller] if self.controller else [])]
             # Last, because its calls may close any of the others.
             shells.append(TimelineShell(self.timeline, self.now_s, end_s))
             run_shells(shells, lambda: self._shells_changed or self.timeline.now_s >= end_s)

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fairmesh.emulation.clocks import Timeline
 from fairmesh.emulation.fluid.traffic import FluidTraffic
@@ -48,16 +48,8 @@ class _PlanSamples:
 
     def period(self, until_s: float) -> Period:
         plan = self.plan
-        return Period(
-            self.epoch,
-            plan.allocator,
-            plan.mode_finder,
-            plan.frame.bandwidth_mbps,
-            self.start_s,
-            until_s,
-            self._window(),
-            plan,
-        )
+        mbps, window = plan.frame.bandwidth_mbps, self._window()
+        return Period(self.epoch, plan.allocator, plan.mode_finder, mbps, self.start_s, until_s, window, plan)
 
     def _window(self) -> DeliveryWindow | None:
         last = self._latest
@@ -164,7 +156,7 @@ class Sampler:
             if self._trace.wants(event):
                 for row in self._rows(event, by_key, self._before.get(event, {}), at_s - self._sampled_s):
                     self._trace.emit(at_s, event, **row)
-            self._before[event] = {key: counters.copy() for key, counters in by_key.items()}
+            self._before[event] = {key: replace(counters) for key, counters in by_key.items()}
         self._sampled_s = at_s
 
     def totals(self, end_s: float) -> tuple[Record, ...]:

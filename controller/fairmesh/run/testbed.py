@@ -40,9 +40,7 @@ class NodeOverrides:
 
 
 def declared_settings(
-    network: NetworkFaults,
-    policy: Policy,
-    lease_s: float = ControllerSettings.lease_s,
+    network: NetworkFaults, policy: Policy, lease_s: float = ControllerSettings.lease_s
 ) -> tuple[ControllerSettings, AgentSettings]:
     """Choose settings that are safe on this network. The lease grows to fit long delays and slots."""
     lease_s = max(lease_s, 10.01 * network.delay_s, 3.01 * policy.slot_us / 1e6)

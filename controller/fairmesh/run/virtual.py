@@ -1,4 +1,4 @@
-"""Runs the cores on a discrete-event clock, and passes their encoded messages through a simulated network."""
+"""Runs the controller and the agents on a discrete-event clock, over a simulated control network."""
 
 import itertools
 import math
@@ -22,15 +22,15 @@ from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.runtime.core import AgentCore
 
 PLANNING_LATENCY_S = 0.1
-"""The virtual time that each plan takes, early or final, however long it took on the machine."""
+"""The virtual time that the planner takes for each plan, whatever it takes in real time."""
 
-_MAX_RINGS_AT_ONCE = 10_000
-_EARLIEST_DEADLINE = 0.4
-"""No stage of planning is hurried before this part of the time limit has passed."""
+_MAX_RINGS_PER_INSTANT = 10_000
+_REPEATABLE_SHARE = 0.4
+"""Planning that ends within this share of its time limit was not cut short, so it is repeatable."""
 
 
 class _Alarm:
-    """One deadline on the timeline, which may be moved."""
+    """A timer that can be set again, which cancels its earlier deadline."""
 
     def __init__(self, timeline: Timeline, ring: Callable[[], None]) -> None:
         self._timeline = timeline
@@ -49,7 +49,7 @@ class _Alarm:
             self._due_s = math.inf
             self._rings = self._rings + 1 if self._timeline.now_s == self._rang_s else 0
             self._rang_s = self._timeline.now_s
-            if self._rings > _MAX_RINGS_AT_ONCE:
+            if self._rings > _MAX_RINGS_PER_INSTANT:
                 raise FairmeshError("a core keeps asking to be woken at once, so time stands still")
             self._ring()
 
@@ -73,7 +73,7 @@ class _AgentHost:
         self._alarm.set(math.inf)
 
     def _tick(self) -> None:
-        # Turning a deadline into true time and back may round it down, and the core would wait for it for ever.
+        # Converting the deadline to simulated time and back may round it down, and it would never come due.
         self._local_s = max(self._local_s, self._core.next_deadline_s)
         self._send_and_rearm(self._core.tick(self._local_s))
 
@@ -97,7 +97,7 @@ class VirtualBackend(Backend):
         self._job = 0
         """Counts up whenever a planning job is abandoned, so that its late plans are dropped."""
         self._alarm = _Alarm(self.timeline, self._tick_controller)
-        self._controller_s = -math.inf
+        self._controller_local_s = -math.inf
 
     def now_s(self) -> float:
         return self.timeline.now_s
@@ -117,7 +117,7 @@ class VirtualBackend(Backend):
             self._scenario, self._executor = core.scenario, Executor(core.scenario)
         for save in core.start(self.controller_now_s()):
             core.saved(store.try_save(save), self.controller_now_s())
-        self._controller, self._store, self._controller_s = core, store, -math.inf
+        self._controller, self._store, self._controller_local_s = core, store, -math.inf
         self._alarm.set(core.next_deadline_s - self.controller_offset_s)
 
     def stop_controller(self) -> None:
@@ -135,14 +135,14 @@ class VirtualBackend(Backend):
 
     def _tick_controller(self) -> None:
         if self._controller:
-            self._controller_s = max(self._controller_s, self._controller.next_deadline_s)
+            self._controller_local_s = max(self._controller_local_s, self._controller.next_deadline_s)
             self._call_controller(ControllerCore.tick)
 
     def _call_controller(self, method: Callable[..., list[Action]], *arguments: object) -> None:
         if (core := self._controller) is None:
             return
-        self._controller_s = max(self._controller_s, self.controller_now_s())
-        for action in self._dispatched(method(core, *arguments, self._controller_s)):
+        self._controller_local_s = max(self._controller_local_s, self.controller_now_s())
+        for action in self._actions_to_run(method(core, *arguments, self._controller_local_s)):
             if isinstance(action, Send):
                 host = action.address.decode().partition(":")[2]
                 self.network.carry(host, "down", action.data, partial(self._reach_agent, host))
@@ -160,7 +160,8 @@ class VirtualBackend(Backend):
                 self._on_event(action)
         self._alarm.set(core.next_deadline_s - self.controller_offset_s)
 
-    def _dispatched(self, actions: list[Action]) -> Iterable[Action]:
+    def _actions_to_run(self, actions: list[Action]) -> Iterable[Action]:
+        """The fault simulator overrides this, to crash between two actions."""
         return actions
 
     def _reach_agent(self, host: str, data: bytes) -> None:
@@ -184,7 +185,7 @@ class VirtualBackend(Backend):
     def _solve(self, request: PlanRequest, on_plan: Callable[[Plan], None]) -> Plan | None:
         policy = request.policy if self.keep_time_limit else unhurried(request.policy)
         plan = self._executor.plan(request._replace(policy=policy), on_plan)
-        self.repeatable &= plan.solve_s < _EARLIEST_DEADLINE * policy.time_limit_s
+        self.repeatable &= plan.solve_s < _REPEATABLE_SHARE * policy.time_limit_s
         return plan
 
     def _planning_latency_s(self) -> float:

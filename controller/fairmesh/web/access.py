@@ -4,7 +4,6 @@ import errno
 import ipaddress
 import os
 import re
-import secrets
 import socket
 from pathlib import Path
 
@@ -55,10 +54,6 @@ def given_token(path: Path | None) -> str | None:
     if token is not None and not _TOKEN.fullmatch(token := token.strip()):
         raise InputError(f"{path or TOKEN_VARIABLE}: a token is 16 to 256 letters, digits and any of ._~+/=-")
     return token
-
-
-def new_token() -> str:
-    return secrets.token_urlsafe(24)
 
 
 def _read(path: Path) -> str:

@@ -79,9 +79,7 @@ def _channels(channels: list[int]) -> str:
 class SpectrumLog:
     def __init__(self) -> None:
         self.count = 0
-        self.free: dict[str, deque[tuple[float, frozenset[int] | None]]] = defaultdict(
-            lambda: deque(maxlen=MAX_CHANGES)
-        )
+        self.free = defaultdict[str, deque[tuple[float, frozenset[int] | None]]](lambda: deque(maxlen=MAX_CHANGES))
         """For each node, the time of each change and the free channels from then on: None while it is down."""
 
     def add(self, records: Iterable[Record]) -> None:

@@ -4,6 +4,7 @@ import socket
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from fairmesh.control.storage.records import StoredPlan, pack_plan
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import Node, Scenario
 from fairmesh.planning.execution.processes import kill, spawn
+from fairmesh.results.trace import FREQUENT_SOURCES, TRACE_SOURCES
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
 if TYPE_CHECKING:
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 _MAX_RECORDS = 5000
 _RETRY_S = 0.005
 _CHECK_S = 1.0
-_HIDDEN = ("radio.active", "radio.collision", "node.sample", "link.sample", "run.", "planning.started", "planning.y")
+_HIDDEN = (*FREQUENT_SOURCES, "run.", "planning.started", "planning.yielded")
 """Prefixes of the trace events that the dashboard does not show."""
 
 
@@ -54,8 +56,6 @@ class WebShell:
         controller.subscribe(self._note_event)
 
     def watch_emulation(self, console: "Console") -> None:
-        from fairmesh.results.trace import TRACE_SOURCES
-
         self._console, self._now_s = console, console.now_s
         console.trace.subscribe(self._records.append, *(name for name in TRACE_SOURCES if not name.startswith(_HIDDEN)))
         console.host(self)
@@ -113,15 +113,13 @@ class WebShell:
         self._records.clear()
         core = self._controller.core if self._controller else None
         if whole or self._sent_mesh is None:
-            snapshot |= self._changes(core)
+            snapshot |= self._changes(core) if core else {}
             snapshot["status"] = core.status(self._now_s()) if core else None
             snapshot["emulation"] = self._console.describe() if self._console else None
         return snapshot | {"cost_s": time.thread_time() - began_s}
 
-    def _changes(self, core: ControllerCore | None) -> dict[str, Any]:
+    def _changes(self, core: ControllerCore) -> dict[str, Any]:
         changes: dict[str, Any] = {}
-        if core is None:
-            return changes
         sent = self._sent_mesh
         if sent is None or sent[0] is not core.scenario or sent[1] != core.unlisted_nodes:
             self._sent_mesh = core.scenario, core.unlisted_nodes
@@ -149,10 +147,8 @@ class WebShell:
         self._flush()
 
     def _flush(self) -> None:
-        try:
-            if self._unsent:
+        if self._unsent:
+            with suppress(BlockingIOError):
                 del self._unsent[: self._stream.send(self._unsent)]
-        except BlockingIOError:
-            pass
         if self._process.returncode is None:
             self._due_s = time.monotonic() + (_RETRY_S if self._unsent else _CHECK_S)

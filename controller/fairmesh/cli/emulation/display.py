@@ -13,7 +13,7 @@ from fairmesh.model.plan import Plan, jain_index
 from fairmesh.model.round_trip import round_trip_bounds_s
 from fairmesh.results.display import bandwidth_table, counted, figure, print_facts, print_notice, stderr, stdout, table
 from fairmesh.results.result import Period, RunReport
-from fairmesh.results.trace import TRACE_SOURCES, Record
+from fairmesh.results.trace import FREQUENT_SOURCES, TRACE_SOURCES, Record
 from fairmesh.results.wording import narrate
 from fairmesh.run.emulation import Emulation
 from fairmesh_agent.common.text import printable
@@ -23,12 +23,10 @@ _MAX_PLAN_ROWS = 12
 
 
 def _print_endpoint(endpoint: str) -> None:
-    if endpoint == resolve_endpoint():
+    if endpoint == (default := resolve_endpoint()):
         print_notice(f"the controller is at {endpoint}; try `fairmesh status` or `fairmesh policy set mmba`")
     else:
-        print_notice(
-            f"the controller is at {endpoint}, not {resolve_endpoint()}; try `fairmesh status --controller {endpoint}`"
-        )
+        print_notice(f"the controller is at {endpoint}, not {default}; try `fairmesh status --controller {endpoint}`")
 
 
 def _print_hosts(packets: PacketMesh, plan: Plan) -> None:
@@ -75,8 +73,7 @@ def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
         elif line := narrate(record):
             console.print(f"{record['t']:7.2f} s  {printable(line)}", soft_wrap=True)
 
-    frequent = ("radio.active", "radio.collision", "node.sample", "link.sample")
-    emulation.trace.subscribe(show, *(name for name in TRACE_SOURCES if name not in frequent))
+    emulation.trace.subscribe(show, *TRACE_SOURCES.keys() - FREQUENT_SOURCES)
     with bar:
         yield
 
@@ -123,4 +120,4 @@ def print_result(result: RunReport) -> None:
         facts["Carried"] = f"{packets.carried_mbit / result.duration_s:.3f} Mb/s, summed over hops"
         for label, counts in (("Packets dropped", packets.drops), ("Frames lost", packets.lost_frames)):
             facts[label] = ", ".join(f"{count:,} ({reason})" for reason, count in counts.items()) or "none"
-    print_facts([*facts.items(), *(("Note", note) for note in result.notes)])
+    print_facts(facts, result.notes)

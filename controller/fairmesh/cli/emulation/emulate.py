@@ -4,9 +4,8 @@ import os
 import shlex
 import signal
 from contextlib import ExitStack
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -23,20 +22,15 @@ from fairmesh_agent.common.errors import InputError
 _SCENARIO = Path(__file__).parents[2] / "demo.toml"
 
 
-class ClockName(StrEnum):
-    real = "real"
-    virtual = "virtual"
-
-
 @built_from_flags(scenario=load_scenario, policy=build_policy, http=build_http)
 def emulate(
     context: typer.Context,
     scenario: Scenario,
     duration_s: Annotated[float, typer.Option("--duration", metavar="S", help="How long to run, in seconds.")],
     clock: Annotated[
-        ClockName,
+        Literal["real", "virtual"],
         typer.Option(help="real: loopback sockets, open to `status` and `policy`. virtual: fast, repeatable."),
-    ] = ClockName.real,
+    ] = "real",
     seed: Annotated[int, typer.Option(metavar="N", help="Decides every random draw.")] = 0,
     run: Annotated[int, typer.Option(metavar="N", min=0, help="Another independent run of the same seed.")] = 0,
     results: Annotated[
@@ -63,7 +57,6 @@ def emulate(
     """Run a whole mesh on this machine, with emulated radios, and measure what it delivers."""
     from fairmesh.cli.emulation.display import narrating, print_result
     from fairmesh.emulation.netns.options import NetnsOptions
-    from fairmesh.formats.files.output import write_whole
     from fairmesh.results.trace import json_lines
     from fairmesh.run.emulation import Emulation, EventError
     from fairmesh_agent.common.logs import configure_logging
@@ -82,7 +75,7 @@ def emulate(
             scenario,
             policy,
             duration_s,
-            "real" if clock is ClockName.real else "virtual",
+            clock,
             seed,
             run,
             interval_s=interval_s,
@@ -118,8 +111,7 @@ def emulate(
         if saved:
             result.write(saved)
     if as_json:
-        for note in result.notes:
-            print_notice(note)
+        print_notice(*result.notes)
         print_json(result.to_dict())
     else:
         print_result(result)

@@ -112,4 +112,4 @@ def _print_report(report: dict[str, Any]) -> None:
         "Recovered": f"{report['recovered']} to the optimal plan{slowest}",
         "Failed seeds": failed or "none",
     }
-    print_facts(facts.items())
+    print_facts(facts)

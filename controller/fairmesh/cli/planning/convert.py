@@ -144,8 +144,7 @@ def export(
         sys.stdout.buffer.write(files[output].encode())
     else:
         raise InputError(f"--format {format_name} writes two files, so -o must name a file")
-    for text in notices:
-        print_notice(text)
+    print_notice(*notices)
 
 
 def schema(

@@ -13,7 +13,7 @@ from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_sc
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.results.display import bandwidth_table, counted, print_json, print_notice, stderr, stdout
+from fairmesh.results.display import bandwidth_table, counted, print_facts, print_json, print_notice, stderr, stdout
 from fairmesh_agent.common.text import printable
 
 if TYPE_CHECKING:
@@ -53,8 +53,7 @@ def plan(
         with _progress_bar(policy.time_limit_s, "Explaining"):
             explanation = explain_plan(scenario, free, result, policy)
     if as_json:
-        for note in result.notes:
-            print_notice(note)
+        print_notice(*result.notes)
         document = result.to_dict() | {"round_trip_s": round_trip_bounds_s(result)}
         document["scenario"] = scenario_to_dict(scenario)
         print_json(document | ({"explanation": explanation.to_dict()} if explanation else {}))
@@ -106,8 +105,7 @@ def _print_plan(scenario: Scenario, result: Plan) -> None:
         "Gateways": ", ".join(node.id for node in scenario.nodes if node.gateway),
         "Unreachable": ", ".join(result.unreachable) or "none",
     }
-    for label, fact in (*facts.items(), *(("Note", note) for note in result.notes)):
-        console.print(f"{label + ':':<13}{printable(fact)}", soft_wrap=True)
+    print_facts(facts, result.notes, width=13)
 
 
 @built_from_flags(scenario=load_scenario)

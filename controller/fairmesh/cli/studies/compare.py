@@ -14,7 +14,7 @@ from fairmesh.cli.studies import progress_bar
 from fairmesh.cli.studies.plot import Width, parse_width_cm, write_figure
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.results.display import bandwidth_table, counted, print_json, print_notice, stderr, stdout, table
+from fairmesh.results.display import bandwidth_table, counted, figure, print_json, print_notice, stderr, stdout, table
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.text import printable
 
@@ -85,8 +85,7 @@ def compare(
         _print_comparison(scenario, columns)
     if output and (bandwidths := {c.name: c.plan.frame.bandwidth_mbps for c in columns if c.plan}):
         write_figure(partial(draw_comparison, bandwidths), output, width_cm)
-    for note in dict.fromkeys(f"{c.name}: {note}" for c in columns if c.plan for note in c.plan.notes):
-        print_notice(note)
+    print_notice(*dict.fromkeys(f"{c.name}: {note}" for c in columns if c.plan for note in c.plan.notes))
     if errors:
         raise FairmeshError("; ".join(f"{name} failed: {error}" for name, error in errors.items()))
 
@@ -94,7 +93,7 @@ def compare(
 def _print_comparison(scenario: Scenario, columns: list["PolicyResult"]) -> None:
     rows = bandwidth_table({c.name: c.plan.frame.bandwidth_mbps if c.plan else {} for c in columns})
     ideal = (c.plan.ideal.bandwidth_mbps.values() if c.plan else () for c in columns)
-    rows.add_row("Ideal minimum", *(f"{min(mbps):z.3f}" if mbps else "-" for mbps in ideal))
+    rows.add_row("Ideal minimum", *(figure(min(mbps, default=None)) for mbps in ideal))
     rows.add_row("Getting nothing", *(str(c.starved) if c.plan else "-" for c in columns))
     rows.add_row("Unreachable", *(str(len(c.plan.unreachable)) if c.plan else "-" for c in columns))
     rows.add_row("Status", *(c.plan.status if c.plan else "failed" for c in columns))

@@ -5,7 +5,6 @@ import json
 import sys
 import time
 from contextlib import ExitStack, closing
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -44,16 +43,10 @@ NoStore = Annotated[bool, typer.Option("--no-store", help="Store no state. A res
 FirstStart = Annotated[
     bool, typer.Option("--first-start", help="Do not wait out earlier leases. Safe only if no radio can be on.")
 ]
+LogLevel = Literal["debug", "info", "warning", "error"]
 TracePath = Annotated[
     Path | None, typer.Option("--trace", metavar="FILE", help="Record reports and plans, for `fairmesh replay`.")
 ]
-
-
-class LogLevel(StrEnum):
-    debug = "debug"
-    info = "info"
-    warning = "warning"
-    error = "error"
 
 
 def _build_settings(
@@ -102,7 +95,7 @@ def controller(
     first_start: FirstStart = False,
     plan_memory_mb: PlanMemory = PLAN_MEMORY_MB,
     trace: TracePath = None,
-    log_level: Annotated[LogLevel, typer.Option(help="The lowest level to log.")] = LogLevel.info,
+    log_level: Annotated[LogLevel, typer.Option(help="The lowest level to log.")] = "info",
 ) -> None:
     """Run the controller of a real testbed.
 
@@ -236,10 +229,8 @@ def _run_discovery(discovery: "Discovery", socket: "ControlSocket", channel_coun
         task = progress.add_task("", total=channel_count)
 
         def is_finished() -> bool:
-            summary = (
-                f"{counted(len(discovery.roster.live), 'agent')}, {counted(discovery.channels_done, 'channel')} done"
-            )
-            progress.update(task, description=summary, completed=discovery.channels_done)
+            agents, done = counted(len(discovery.roster.live), "agent"), discovery.channels_done
+            progress.update(task, description=f"{agents}, {counted(done, 'channel')} done", completed=done)
             return discovery.done or stopped()
 
         run_shells([DiscoveryShell(discovery, socket)], is_finished)

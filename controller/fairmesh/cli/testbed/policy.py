@@ -7,8 +7,7 @@ import typer
 from fairmesh.cli.options import AsJson, OperatorKey, parse_settings
 from fairmesh.cli.planning.listings import print_plugins
 from fairmesh.cli.testbed.status import Endpoint, print_plan_in_force
-from fairmesh.model.plan import jain_index
-from fairmesh.results.display import counted, print_json, print_notice, stderr, stdout, table
+from fairmesh.results.display import counted, print_json, print_notice, stderr, stdout, summaries, table
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.common.text import printable
 
@@ -94,11 +93,8 @@ def _print_preview(preview: dict[str, Any], as_json: bool) -> None:
         print_json(preview)
         return
     nodes = sorted(preview["nodes"], key=lambda node: node["then_mbps"] - node["now_mbps"])
-    changes = [node["then_mbps"] - node["now_mbps"] for node in nodes]
-    gain, lose = (
-        sum(change > _MIN_CHANGE_MBPS for change in changes),
-        sum(change < -_MIN_CHANGE_MBPS for change in changes),
-    )
+    gain = sum(node["then_mbps"] - node["now_mbps"] > _MIN_CHANGE_MBPS for node in nodes)
+    lose = sum(node["now_mbps"] - node["then_mbps"] > _MIN_CHANGE_MBPS for node in nodes)
     policy = preview["policy"]
     lines = [
         f"Dry run of {policy['allocator']} with {policy['mode_finder']} ({preview['status']}); nothing was changed",
@@ -112,7 +108,7 @@ def _print_preview(preview: dict[str, Any], as_json: bool) -> None:
         for node in nodes:
             listing.add_row(printable(node["id"]), *_figures(node["now_mbps"], node["then_mbps"]))
         listing.add_section()
-        for label, summary in (("Minimum", min), ("Total", sum), ("Jain's index", jain_index)):
+        for label, summary in summaries().items():
             listing.add_row(label, *_figures(summary(now), summary(then)), style="bold")
         stdout().print()
         stdout().print(listing)

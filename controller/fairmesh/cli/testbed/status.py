@@ -83,9 +83,8 @@ def _print_radios(nodes: list[dict[str, Any]]) -> None:
 
 
 def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None:
-    plan = state["plan"]
     lines = []
-    if plan:
+    if plan := state["plan"]:
         lines.append(
             f"Plan in force: epoch {plan['epoch']}, {plan['allocator']} with {plan['mode_finder']} ({plan['status']}), "
             f"{plan['slots']} slots of {plan['slot_us'] / 1000:g} ms"
@@ -101,9 +100,8 @@ def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None
     if state["planning"]:
         lines.append("A new plan is being worked out")
     stdout().print("\n".join(map(printable, lines)))
-    if plan and plan["bandwidth_mbps"]:
+    if plan and (mbps := plan["bandwidth_mbps"]):
         stdout().print()
-        mbps = plan["bandwidth_mbps"]
         if every_node or len(mbps) <= _MAX_ROWS:
             stdout().print(bandwidth_table({"Planned Mb/s": mbps}))
         else:

@@ -66,7 +66,6 @@ class FluidTraffic:
 
     @property
     def delivered_mbit(self) -> dict[str, float]:
-        """The traffic that has reached the gateways from each router."""
         return {router: counters.delivered_mbit for router, counters in self.up.items()}
 
     @property
@@ -240,10 +239,10 @@ class FluidTraffic:
 
     def _share_uplink(self, gateway: _FluidNode) -> None:
         """Share the uplink by the rates planned into the gateway, less what it relays to another gateway."""
-        mbps: dict[str, float] = {}
+        mbps = defaultdict[str, float](float)
         for station in self._stations.values():
             for queue in station.up.by_hop.get(gateway.id, ()):
-                mbps[queue.router] = mbps.get(queue.router, 0.0) + queue.mbps
+                mbps[queue.router] += queue.mbps
         table = dict(gateway.table)
         for origin, rate in mbps.items():
             relayed = table.get(origin, ())

@@ -63,7 +63,7 @@ def ip_batch(*commands: str) -> None:
 
 
 def set_ipv4(setting: str, value: int) -> None:
-    """Set an IPv4 sysctl in the calling thread's namespace."""
+    """Set a sysctl in the calling thread's namespace."""
     Path("/proc/sys/net/ipv4", setting).write_text(str(value))
 
 

@@ -123,10 +123,10 @@ class StormBackend(VirtualBackend):
         with suppress(_Killed):
             super()._call_controller(method, *arguments)
 
-    def _dispatched(self, actions: list[Action]) -> Iterator[Action]:
+    def _actions_to_run(self, actions: list[Action]) -> Iterator[Action]:
         if self.crash_point and self.crash_point.moment == "amid_sends":
             sends = [n for n, action in enumerate(actions) if isinstance(action, Send)]
-            # An answer to one report has two at most.
+            # Skip mere answers to a report, which have at most two sends.
             if len(sends) > 2:
                 yield from actions[: self._random.choice(sends[1:])]
                 self.reach("amid_sends")

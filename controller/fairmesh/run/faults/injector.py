@@ -29,7 +29,7 @@ class FaultInjector:
         self._storm, self._testbed, self._backend = storm, testbed, backend
         self._timeline, self._counts, self._fail = backend.timeline, counts, fail
         self._policies = [storm.policy]
-        """What a restarted controller may have: the last announced, and one that it may just have stored."""
+        """The policies that a restarted controller may have: the last announced, or one that it had just stored."""
         self._last_active: actions.PlanActive | None = None
 
     def begin(self) -> None:

@@ -11,7 +11,6 @@ from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Channel, NetworkFaults, Node, PrimaryUser, Scenario
 
 STORM_S = 10.0
-"""How long a storm lasts."""
 
 _RANGE_M = 250
 _ALLOCATORS = ("lmmba", "mmba", "mba")

@@ -120,7 +120,7 @@ class Trial:
 
     def _unsettled(self) -> Iterator[str]:
         controller = self._testbed.controller
-        assert controller, "the calm starts it"
+        assert controller, "it is restarted when the storm ends"
         if not controller.plan:
             yield "no plan is in force"
             return
