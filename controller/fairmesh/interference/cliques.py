@@ -1,21 +1,20 @@
-"""Sets of lanes that all interfere, and so can share no more airtime than they have channels."""
+"""Cliques: sets of lanes that all conflict, so that their total airtime is at most their number of channels."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from fairmesh.interference.mesh import Floats, Mesh
-from fairmesh.model.bitsets import from_flags, from_matrix, lowest, to_flags
+from fairmesh.interference.mesh import Floats, Indexes, Mesh
+from fairmesh.model.bitsets import bitset, from_flags, from_matrix, lowest, to_flags
 
-_OVERLOAD = 1e-7
+_AIRTIME_TOLERANCE = 1e-7
 
 
 class Clique(NamedTuple):
-    lanes: NDArray[np.intp]
+    lanes: Indexes
     channels: int
-    """A bit set that holds every channel that any of the lanes can use."""
+    """A bit set of the channels that any of the lanes can use."""
 
     @property
     def airtime(self) -> int:
@@ -23,7 +22,7 @@ class Clique(NamedTuple):
 
 
 class Cliques:
-    """The cliques found so far. A mesh has far too many to list, and few ever bind, so they are found on demand."""
+    """Finds cliques on demand: a mesh has too many to list, and few of them limit it."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
@@ -34,13 +33,8 @@ class Cliques:
         number = {channels: n for n, channels in enumerate(self._channel_sets)}
         self._channel_set_of = np.array([number[channels] for channels in mesh.lane_channels], dtype=np.intp)
 
-    def _confined_to(self, channels: int) -> int:
-        """Return a bit set of the lanes that can use only these channels."""
-        confined = np.array([not usable & ~channels for usable in self._channel_sets])
-        return from_flags(confined[self._channel_set_of])
-
     def membership(self) -> Any:
-        """A sparse matrix of cliques by lanes."""
+        """Return a sparse matrix of cliques by lanes."""
         if self._matrix is None or self._matrix.shape[0] < len(self.found):
             starts = np.cumsum([0] + [len(clique.lanes) for clique in self.found])
             lanes = np.concatenate([clique.lanes for clique in self.found])
@@ -67,16 +61,17 @@ class Cliques:
         mesh = self._mesh
         conflicts = [row & ~(1 << n) for n, row in enumerate(from_matrix(mesh.conflict_matrix(lanes)))]
         free = [mesh.lane_channels[lane] for lane in lanes]
-        choices = set(free)
-        choices |= {one | other for one in choices for other in choices} if len(choices) <= 12 else set()
-        choices.add(mesh.interference.channel_classes[mesh.lane_class[lanes[0]]].channels)
+        channel_sets = set(free)
+        if len(channel_sets) <= 12:
+            channel_sets |= {one | other for one in channel_sets for other in channel_sets}
+        channel_sets.add(mesh.interference.channel_classes[mesh.lane_class[lanes[0]]].channels)
         covered = 0
-        for channels in sorted(choices, key=lambda channels: (channels.bit_count(), channels)):
+        for channels in sorted(channel_sets, key=lambda channels: (channels.bit_count(), channels)):
             confined = [n for n, usable in enumerate(free) if not usable & ~channels]
-            room = channels.bit_count() + _OVERLOAD
+            room = channels.bit_count() + _AIRTIME_TOLERANCE
             if sum(loads[n] for n in confined) <= room:
                 continue
-            allowed = sum(1 << n for n in confined)
+            allowed = bitset(confined)
             for seed in confined:
                 if covered >> seed & 1:
                     continue
@@ -87,17 +82,18 @@ class Cliques:
                     load += loads[n]
                     candidates &= conflicts[n]
                 if load > room:
-                    covered |= sum(1 << n for n in chosen)
+                    covered |= bitset(chosen)
                     self._widen_and_keep([lanes[n] for n in chosen])
 
     def _widen_and_keep(self, lanes: list[int]) -> None:
-        """Add the idle lanes that belong too, or the next solve would just move the traffic to them."""
+        """Extend the clique with idle lanes, or the next solve would move the traffic to them."""
         mesh = self._mesh
-        channels = chosen = 0
+        channels = 0
         for lane in lanes:
             channels |= mesh.lane_channels[lane]
-            chosen |= 1 << lane
-        candidates = self._confined_to(channels) & ~chosen
+        confined = np.array([not usable & ~channels for usable in self._channel_sets])
+        chosen = bitset(lanes)
+        candidates = from_flags(confined[self._channel_set_of]) & ~chosen
         for lane in lanes:
             candidates &= mesh.conflicts(lane)
         while candidates:

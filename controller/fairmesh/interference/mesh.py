@@ -1,7 +1,7 @@
-"""The mesh as a planner sees it at one moment: what can carry traffic, and what interferes."""
+"""The planner's snapshot of the mesh: what can carry traffic, and what interferes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fairmesh.interference.model import Ends, InterferenceModel
 from fairmesh.model.bitsets import bitset, lowest, members, to_flags, to_matrix
-from fairmesh.model.plan import Pair
+from fairmesh.model.plan import Cell, Pair
 from fairmesh.model.scenario import FreeChannels
 
 if TYPE_CHECKING:
@@ -142,7 +142,7 @@ class Mesh:
         return next((group for group in groups if self.radio_groups[group].channels & channels), node)
 
     def split_to_fit_radios(self, mode: Mode) -> list[Mode]:
-        """Split a mode that takes more radios from a group than it has into pieces that can each run."""
+        """Split a mode into pieces that each fit the radio groups."""
         if len(self.radio_groups) == len(self.node_ids):
             return [mode]
         pieces: list[tuple[list[int], list[int]]] = []
@@ -157,13 +157,10 @@ class Mesh:
         return [tuple(pairs) for pairs, _ in pieces]
 
     def named(self, pair: int) -> Pair:
-        """Translate a pair's number into ids.
+        """Return the ids of a pair's two nodes and its channel.
 
         Args:
             pair: One of `pairs`.
-
-        Returns:
-            The ids of its two nodes and its channel.
         """
         lane, channel = divmod(pair, self.channel_count)
         a, b = self.lane_ends[lane]
@@ -189,6 +186,11 @@ class Mesh:
             return None
         return lane * self.channel_count + channel
 
+    def surviving_modes(self, modes: Sequence[Sequence[Pair | Cell]]) -> list[Mode]:
+        """Number the pairs of each mode or slot, leaving out those that are gone."""
+        pair_of = {use: self.numbered(*use[:3]) for use in set().union(*modes)}
+        return [tuple(pair for use in mode if (pair := pair_of[use]) is not None) for mode in modes]
+
     def lane_of(self, a: str, b: str, channel_id: int) -> int | None:
         """Return the link's lane for the channel's class, even if that channel is taken."""
         interference = self.interference
@@ -210,13 +212,10 @@ class Mesh:
         return self._lanes_near(a, channel_class) | self._lanes_near(b, channel_class)
 
     def rivals(self, lane: int) -> int:
-        """The name of `conflicts` in release 0.1.0.
+        """Return `conflicts(lane)`, under its name in release 0.1.0.
 
         Args:
             lane: The lane's number.
-
-        Returns:
-            The same as `conflicts`.
         """
         return self.conflicts(lane)
 
@@ -227,9 +226,8 @@ class Mesh:
         return heard[:, self.lane_a[lanes]] | heard[:, self.lane_b[lanes]]
 
     def _lanes_near(self, node: int, channel_class: int) -> int:
-        """Return a bit set of the lanes of a class that have an end which the node hears."""
-        heard = self._near_cache.get((node, channel_class))
-        if heard is None:
+        """Return a bit set of the class's lanes with an end that the node hears."""
+        if (heard := self._near_cache.get((node, channel_class))) is None:
             heard, touching = 0, self._lanes_touching[channel_class]
             for other in members(self.interference.channel_classes[channel_class].hearing[node]):
                 heard |= touching[other]

@@ -45,7 +45,7 @@ class _Footprint:
 
 
 class InterferenceModel:
-    """Answers for a set of links in `rates_mbps`. Two on a channel conflict if an end of one hears the other."""
+    """Two links on one channel conflict if an end of one hears an end of the other."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -63,15 +63,8 @@ class InterferenceModel:
         alike: dict[tuple[float | None, ...], list[int]] = {}
         for number, channel in enumerate(scenario.channels):
             alike.setdefault((channel.capacity_mbps, channel.range_m, channel.interference_range_m), []).append(number)
-        self.channel_classes: list[ChannelClass] = []
-        self.class_of_channel = [0] * len(scenario.channels)
-        for numbers in alike.values():
-            for number in numbers:
-                self.class_of_channel[number] = len(self.channel_classes)
-            sample = scenario.channels[numbers[0]]
-            self.channel_classes.append(
-                ChannelClass(bitset(numbers), self._links(sample), self._hears(sample.interference_range_m or 0))
-            )
+        self.channel_classes = list(map(self._new_class, alike.values()))
+        self.class_of_channel = _class_numbers(self.channel_classes)
 
     def split(self, cuts: Iterable[int]) -> "InterferenceModel":
         """Return a model whose channel classes each lie wholly inside or outside each of these bit sets."""
@@ -87,16 +80,11 @@ class InterferenceModel:
             return self
         finer = copy(self)
         finer.channel_classes = classes
-        number_of = {
-            channel: number
-            for number, channel_class in enumerate(classes)
-            for channel in members(channel_class.channels)
-        }
-        finer.class_of_channel = [number_of[channel] for channel in range(len(number_of))]
+        finer.class_of_channel = _class_numbers(classes)
         return finer
 
     def capacity_mbps(self, a: str, b: str, channel: int) -> float:
-        """Return the link's rate with the fastest radios that its ends have for the channel, or 0 for no link."""
+        """Return the link's rate with its fastest radios for the channel, or 0 for no link."""
         mbps = self.link_mbps(a, b, channel)
         for end in (a, b):
             if radios := self.scenario.nodes[self.index[end]].abilities:
@@ -119,7 +107,7 @@ class InterferenceModel:
         return self._class_of(channel).links.get((u, v), 0.0)
 
     def rates_mbps(self, pairs: Sequence[PairLike]) -> list[float]:
-        """Return the rate that each pair keeps while all are on the air together, or 0 for one that is jammed."""
+        """Return each pair's rate while all are on the air, or 0 if it is jammed."""
         footprints = [self._footprint(pair) for pair in pairs]
         return [
             0.0 if any(n != m and one.disturbs(other) for m, other in enumerate(footprints)) else one.mbps
@@ -131,15 +119,14 @@ class InterferenceModel:
         return self._footprint(one).disturbs(self._footprint(other))
 
     def _footprint(self, pair: PairLike) -> _Footprint:
-        footprint = self._footprints.get(pair)
-        if footprint is None:
+        if (footprint := self._footprints.get(pair)) is None:
             a, b, hearing = self.index[pair[0]], self.index[pair[1]], self.hearing(pair[2])
             footprint = _Footprint(pair[2], self.capacity_mbps(*pair), 1 << a | 1 << b, hearing[a] | hearing[b])
             self._footprints[pair] = footprint
         return footprint
 
     def hearing(self, channel: int) -> list[int]:
-        """For each node index, a bit set of the node indexes that it hears on the channel."""
+        """For each node index, a bit set of those that it hears."""
         return self._class_of(channel).hearing
 
     def hears(self, u: str, v: str, channel: int) -> bool:
@@ -152,6 +139,10 @@ class InterferenceModel:
 
     def _class_of(self, channel: int) -> ChannelClass:
         return self.channel_classes[self.class_of_channel[self.channel_index[channel]]]
+
+    def _new_class(self, numbers: list[int]) -> ChannelClass:
+        sample = self.scenario.channels[numbers[0]]
+        return ChannelClass(bitset(numbers), self._links(sample), self._hears(sample.interference_range_m or 0))
 
     def _links(self, channel: Channel) -> dict[Ends, float]:
         if self.scenario.links is None:
@@ -198,8 +189,13 @@ class InterferenceModel:
         return self._close[reach_m]
 
 
+def _class_numbers(classes: list[ChannelClass]) -> list[int]:
+    number_of = {channel: number for number, one in enumerate(classes) for channel in members(one.channels)}
+    return [number_of[channel] for channel in sorted(number_of)]
+
+
 class Occupancy:
-    """Tells in which slots a pair must stay silent, given the slots in which other pairs may be on the air."""
+    """Finds the slots in which a pair must stay silent, because others may be on the air."""
 
     def __init__(self, model: InterferenceModel, slots_by_pair: Iterable[tuple[PairLike, int]]) -> None:
         self._model = model
@@ -212,12 +208,11 @@ class Occupancy:
         self._heard: dict[tuple[int, str], int] = {}
 
     def blocked_slots(self, a: str, b: str, channel: int) -> int:
-        """A bit set of the slots in which the link cannot use the channel."""
+        """Return a bit set of slots."""
         return self._heard_at(a, channel) | self._heard_at(b, channel) if channel in self._ends else 0
 
     def _heard_at(self, node: str, channel: int) -> int:
-        slots = self._heard.get((channel, node))
-        if slots is None:
+        if (slots := self._heard.get((channel, node))) is None:
             slots, by_node = 0, self._slots[channel]
             for other in members(self._model.hearing(channel)[self._model.index[node]] & self._ends[channel]):
                 slots |= by_node[other]

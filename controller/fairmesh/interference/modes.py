@@ -1,13 +1,12 @@
-"""Which sets of pairs are modes, in the three forms that mode finders need: listed, grown, or as constraints."""
+"""Modes for the mode finders: listed, grown greedily, or stated as constraints."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fairmesh.interference.mesh import Floats, Mesh, Mode
+from fairmesh.interference.mesh import Floats, Indexes, Mesh, Mode
 from fairmesh.model.bitsets import bitset, from_matrix, members, to_flags
 
 _COUNT_BITS = 8
@@ -72,12 +71,12 @@ class ModeBuilder:
                 return tuple(sorted(mode))
             pair = int(flat_pairs[best])
 
-    def _find_links_heard(self, node: int, channel_class: int) -> NDArray[np.intp]:
+    def _find_links_heard(self, node: int, channel_class: int) -> Indexes:
         mesh = self._mesh
         heard = to_flags(mesh.interference.channel_classes[channel_class].hearing[node], len(mesh.node_ids))
         return np.flatnonzero(heard[mesh.link_a] | heard[mesh.link_b])
 
-    def _find_places_at(self, group: int) -> NDArray[np.intp]:
+    def _find_places_at(self, group: int) -> Indexes:
         mesh = self._mesh
         node, _, served, _ = mesh.radio_groups[group]
         channels = np.array([channel for channel in range(mesh.channel_count) if served >> channel & 1], np.intp)
@@ -112,7 +111,7 @@ def mode_constraints(
 
 
 def _covering_cliques(mesh: Mesh, lanes: list[int], check_time: Callable[[], None]) -> Iterator[list[int]]:
-    """Yield cliques of these lanes, all of one class, that together cover every conflict among them."""
+    """Yield cliques that together cover every conflict among these lanes of one class."""
     if not lanes:
         return
     conflicts = [row & ~(1 << n) for n, row in enumerate(from_matrix(mesh.conflict_matrix(lanes)))]

@@ -30,7 +30,7 @@ class _Recolouring:
     def __init__(self, mesh: Mesh, slots_of: dict[int, dict[int, int]]) -> None:
         self._mesh = mesh
         self._lanes = sorted(slots_of, key=lambda lane: -sum(map(int.bit_count, slots_of[lane].values())))
-        self._rivals = from_matrix(mesh.conflict_matrix(self._lanes))
+        self._conflicts = from_matrix(mesh.conflict_matrix(self._lanes))
         self._slots = [defaultdict(int, slots_of[lane]) for lane in self._lanes]
         self._users: dict[int, int] = defaultdict(int)
         """By channel: the lanes that are on it, or once were."""
@@ -54,7 +54,7 @@ class _Recolouring:
     def _choose(self, rank: int) -> None:
         lane, held = self._lanes[rank], self._slots[rank]
         at_a, at_b = (self._cells_at[end] for end in self._mesh.lane_ends[lane])
-        earlier = self._rivals[rank] & ((1 << rank) - 1)
+        earlier = self._conflicts[rank] & ((1 << rank) - 1)
         room = {}
         for channel in members(self._mesh.lane_channels[lane]):
             taken = 0
@@ -88,7 +88,7 @@ class _Recolouring:
             if mover < rank or steps > _MAX_CHAIN or not self._mesh.lane_channels[self._lanes[mover]] >> to & 1:
                 slots &= ~where
             elif where := where & slots:
-                for other in members(self._rivals[mover] & self._users[to]):
+                for other in members(self._conflicts[mover] & self._users[to]):
                     if hit := self._slots[other][to] & where & ~moving.get((other, to), 0):
                         moving[other, to] = moving.get((other, to), 0) | hit
                         pending.append((other, source + target - to, hit))

@@ -1,4 +1,4 @@
-"""The cells of a frame in the making: which lane is on which channel in which slots, and what else would fit."""
+"""A frame being built: each lane's channels and slots, and what else would fit."""
 
 from collections.abc import Sequence
 from itertools import chain, pairwise
@@ -6,7 +6,7 @@ from itertools import chain, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from fairmesh.interference.mesh import Indexes, Mesh, Mode
+from fairmesh.interference.mesh import Floats, Indexes, Mesh, Mode
 from fairmesh.model.bitsets import members
 
 
@@ -134,7 +134,7 @@ class SlotTable:
         return evicted
 
     def force(self, row: int, colours: Indexes, slots: Indexes, weight: float) -> None:
-        """Evict what is in the way, and add the cells of a row, in many slots at once."""
+        """Add a row's cells in many slots at once, evicting any that block them."""
         conflicts = self.conflicts[row]
         number, place = np.nonzero(self.cells[conflicts[:, None], colours, slots])
         if len(place):
@@ -181,14 +181,13 @@ class SlotTable:
                     excess -= len(slots)
         return wanted
 
-    def airtime(self) -> NDArray[np.float64]:
+    def airtime(self) -> Floats:
         """Return each lane's share of the slots."""
         airtime = np.zeros(self.mesh.lane_count)
         airtime[self.lanes] = self.counts() / self.slot_count
         return airtime
 
     def modes(self) -> list[Mode]:
-        """Return each slot's mode."""
         slots, rows, colours = np.nonzero((self.cells > 0).transpose(2, 0, 1))
         channel_at = np.array([channels + [0] * (self.colour_count - len(channels)) for channels in self._channels])
         pairs = np.array(self.lanes, np.intp)[rows] * self.mesh.channel_count + channel_at[self._classes[rows], colours]

@@ -37,7 +37,7 @@ Faults = Iterator[tuple[Place, str]]
 
 
 def scenario_faults(scenario: Scenario) -> Faults:
-    """Yield each place where the scenario contradicts itself or lacks something, with the cause."""
+    """Yield the place and cause of each contradiction or omission."""
     node_ids = {node.id for node in scenario.nodes}
     yield from _channel_faults(scenario)
     yield from _node_faults(scenario)

@@ -130,7 +130,7 @@ class Plan:
     frame: Frame
     routes: dict[str, tuple[Route, ...]]
     notes: tuple[str, ...] = ()
-    """The planner's messages to the user, such as that it lengthened the frame."""
+    """Messages for the user, such as that the frame was lengthened."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the plan as its JSON file holds it."""
@@ -178,7 +178,7 @@ def _unchanged(value: Any) -> Any:
 
 @cache
 def _writer(kind: Any) -> Callable[[Any], Any]:
-    """Build the function that turns a value of this type into JSON data."""
+    """Build a converter from this type to JSON data."""
     if get_origin(kind) is tuple:
         write = _writer(get_args(kind)[0])
         return list if write is _unchanged else lambda items: list(map(write, items))

@@ -209,7 +209,6 @@ class Scenario(_Record):
         return self.model_copy(update={"nodes": self.nodes + unlisted}) if unlisted else self
 
     def moved(self, move: Event) -> "Scenario":
-        """Return a copy with a `move` event applied."""
         place = move.model_dump(include={"x", "y", "z"}, exclude_none=True)
         nodes = tuple(node.model_copy(update=place) if node.id == move.node else node for node in self.nodes)
         return self.model_copy(update={"nodes": nodes})

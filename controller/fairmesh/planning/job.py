@@ -88,8 +88,8 @@ class PlanSearch:
     def merit(self, bandwidth_mbps: Floats) -> tuple[float, ...]:
         return self.allocator.merit(bandwidth_mbps, levels_of(self.mesh, bandwidth_mbps))
 
-    def beats(self, new_mbps: Floats, old_mbps: Floats, margin: float) -> bool:
-        """Whether some figure of merit gains the margin, while those before it lose next to nothing."""
+    def beats(self, new_mbps: Floats, old_mbps: Floats, margin: float = 0.0) -> bool:
+        """Whether a figure of merit improves by the margin, while the earlier ones barely fall."""
         for new, old in zip(self.merit(new_mbps), self.merit(old_mbps), strict=True):
             if new > old + (margin + 1e-9) * abs(old):
                 return True
@@ -100,7 +100,7 @@ class PlanSearch:
     def consider(self, framed: RawFrame, publish: bool = True) -> None:
         """Keep the frame if it is the best so far, and publish it if it is worth a change of plan."""
         mbps = framed.traffic.bandwidth_mbps
-        if self.best is None or self.beats(mbps, self.best.traffic.bandwidth_mbps, 0.0):
+        if self.best is None or self.beats(mbps, self.best.traffic.bandwidth_mbps):
             self.best = framed
             if publish and self.on_draft and self.is_worth_publishing(framed):
                 self.published = framed
@@ -127,10 +127,7 @@ class PlanSearch:
         return PreviousFrame(modes, airtime, sum(map(len, slots)) - sum(map(len, modes)))
 
     def previous_modes(self) -> list[Mode]:
-        """Return the previous ideal's modes, less the pairs that are gone."""
-        shares = self.previous.ideal.modes if self.previous else ()
-        numbered = {pair: self.mesh.numbered(*pair) for pair in {pair for _, links in shares for pair in links}}
-        return [tuple(number for pair in links if (number := numbered[pair]) is not None) for _, links in shares]
+        return self.mesh.surviving_modes([mode.links for mode in self.previous.ideal.modes]) if self.previous else []
 
     def previous_mbps(self) -> Floats | None:
         if self.previous is None:

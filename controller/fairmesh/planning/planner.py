@@ -33,7 +33,7 @@ class Progress(NamedTuple):
     stage: str
     elapsed_s: float
     gap: float | None
-    """How far the objective at hand may still be from its optimum, as a share of it, where that is known."""
+    """The current objective's largest relative gap to its optimum, if known."""
 
 
 def check_policy(policy: Policy) -> None:
@@ -64,8 +64,8 @@ class Planner:
     ) -> Plan:
         """Return a verified plan that changes `previous` no more than it must.
 
-        `on_plan` gets early plans, each better than the last by the policy's margin. The result then has the frame
-        of the last of them, unless it has one that is better by the margin again.
+        `on_plan` gets early plans, each better than the last by the policy's margin. The result keeps the last
+        early frame, unless another beats it by that margin.
         """
         allocator, finder = load_plugins(policy)
         if type(self._finder) is not type(finder) or self._finder.model_dump() != finder.model_dump():
@@ -74,15 +74,14 @@ class Planner:
         deadline = Deadline.after(policy.time_limit_s)
         mesh, exact, notes = fit_radios(self._interference, free, policy, previous)
         timing = timing_of(mesh, free, policy)
-        laid_out: list[tuple[RawFrame, Frame, dict[str, tuple[Route, ...]]]] = []
+        laid_out: tuple[RawFrame, Frame, dict[str, tuple[Route, ...]]] | None = None
 
         def finish(draft: PlanDraft) -> Plan:
-            if not laid_out or laid_out[0][0] is not draft.framed:
-                last = laid_out[0][1] if laid_out else previous.frame if previous else None
-                laid_out[:] = [
-                    (draft.framed, *frame_of(mesh, draft.framed, timing, last.working_slots if last else ()))
-                ]
-            _, frame, routes = laid_out[0]
+            nonlocal laid_out
+            if not laid_out or laid_out[0] is not draft.framed:
+                last = laid_out[1] if laid_out else previous.frame if previous else None
+                laid_out = (draft.framed, *frame_of(mesh, draft.framed, timing, last.working_slots if last else ()))
+            _, frame, routes = laid_out
             ideal = ideal_of(mesh, draft)
             plan = Plan(
                 allocator=policy.allocator,
@@ -125,10 +124,8 @@ class Planner:
 def _notes(timing: Timing, frame: Frame) -> tuple[str, ...]:
     if len(frame.slots) == timing.slot_count:
         return timing.notes
-    doubled_slot_count = (
-        f"the frame has {len(frame.slots)} slots, since with {timing.slot_count} a router was left with no turn"
-    )
-    return (*timing.notes, doubled_slot_count)
+    note = f"the frame has {len(frame.slots)} slots, since with {timing.slot_count} a router was left with no turn"
+    return (*timing.notes, note)
 
 
 def make_draft(job: PlanSearch) -> PlanDraft:
@@ -153,11 +150,11 @@ def make_draft(job: PlanSearch) -> PlanDraft:
     unfinished = job.cut_short and not proven
     if framed is None or unfinished or job.is_large:
         fallback = job.best or tree_frame(job.mesh, job.policy.slots)
-        if framed is None or job.beats(fallback.traffic.bandwidth_mbps, framed.traffic.bandwidth_mbps, 0.0):
+        if framed is None or job.beats(fallback.traffic.bandwidth_mbps, framed.traffic.bandwidth_mbps):
             framed = fallback
     if job.published and not job.is_worth_publishing(framed):
         framed = job.published
-    if unfinished and ideal and job.beats(framed.traffic.bandwidth_mbps, ideal.traffic.bandwidth_mbps, 0.0):
+    if unfinished and ideal and job.beats(framed.traffic.bandwidth_mbps, ideal.traffic.bandwidth_mbps):
         ideal = None
     status: Status = "optimal" if proven else "time_limit" if job.cut_short else "heuristic"
     return PlanDraft(framed, ideal, status, job.proven_bound_mbps)

@@ -81,7 +81,7 @@ GOOD_FRAME = KeptShares(0.981, 0.95)
 # The integer program is slow, so only poor frames of small meshes get it.
 NEEDS_NO_INTEGER_PROGRAM = KeptShares(0.981, 0.9)
 MAX_INTEGER_PROGRAM_ROUTERS = 60
-# An early plan costs a rollout. Less will do if the frame in force has lost cells and may starve a router.
+# An early plan costs a rollout. Less will do for a repair.
 WORTH_AN_EARLY_PLAN = KeptShares(0.9, 0.8)
 WORTH_A_REPAIR = KeptShares(0.6, 0.3)
 # Asking for less than everything leaves room for the worst off, and moves few cells.

@@ -102,17 +102,11 @@ def _level(scenario: Scenario, plan: Plan) -> float:
 
 def _cases() -> Iterator[tuple[str, Scenario, FreeChannels]]:
     ring = _mesh("a ring with two gateways", "Ga ab bH Hc cd dG", 2, G={"uplink_mbps": 8})
+    limits = {"a": {"demand_mbps": 0}, "b": {"weight": 2}, "d": {"demand_mbps": 1}}
     for scenario in (
         _mesh("a single link", "Ga", 1),
         _mesh("a chain", "Ga ab bc cd", 1),
-        _mesh(
-            "a tree with weights and demands",
-            "Ga ab Gc cd",
-            2,
-            a={"demand_mbps": 0},
-            b={"weight": 2},
-            d={"demand_mbps": 1},
-        ),
+        _mesh("a tree with weights and demands", "Ga ab Gc cd", 2, **limits),
         _mesh("a mesh with an island", "Ga bc", 1),
         ring,
     ):
@@ -159,14 +153,13 @@ def check_driver(driver: RadioDriver, bands: Mapping[int, Band], power_dbm: floa
         for channel in channels:
             case = f"radio {radio}, channel {channel}"
             try:
-                taken_s = driver.time_retune(radio, channel)
-                _require(taken_s is None or 0 <= taken_s <= _TIMEOUT_S, case, f"time_retune gives {taken_s} s")
-                start_s = time.monotonic() + _TIMEOUT_S
-                driver.activate(radio, channel, "peer", start_s, start_s + _QUIET_S)
-                _require(time.monotonic() < start_s, case, "activate waits for the window")
-                driver.check()
-            except FairmeshError as error:
-                raise AssertionError(f"on {case}: {error}") from error
+                with _no_error(case):
+                    taken_s = driver.time_retune(radio, channel)
+                    _require(taken_s is None or 0 <= taken_s <= _TIMEOUT_S, case, f"time_retune gives {taken_s} s")
+                    start_s = time.monotonic() + _TIMEOUT_S
+                    driver.activate(radio, channel, "peer", start_s, start_s + _QUIET_S)
+                    _require(time.monotonic() < start_s, case, "activate waits for the window")
+                    driver.check()
             finally:
                 driver.silence(radio)
     _require(driver.configure(dict(bands), power_dbm) == allowed, "a second configure", "it allows other channels")
@@ -269,11 +262,8 @@ def check_sensor(
     channels, wanted, forbidden = frozenset(bands), frozenset(free), frozenset(taken)
     sensor.configure(dict(bands))
     if quiet_period := quiet_period_of(sensor):
-        _require(
-            0 < quiet_period.length_us < quiet_period.every_us,
-            "the quiet period",
-            "its length must be positive, and less than its period",
-        )
+        is_valid = 0 < quiet_period.length_us < quiet_period.every_us
+        _require(is_valid, "the quiet period", "its length must be positive, and less than its period")
         due_s = time.monotonic() + min(2 * quiet_period.length_us / 1e6 + _SETTLING_S, wait_s)
         while time.monotonic() < due_s:
             _require(not _free_now(sensor, channels), "a mesh that is never quiet", "it finds a channel free")

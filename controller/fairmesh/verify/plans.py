@@ -17,10 +17,7 @@ _PairKey = tuple[str, str, int]
 
 
 def plan_faults(scenario: Scenario, plan: Plan, free: FreeChannels, policy: Policy | None = None) -> list[str]:
-    """Return the plan's faults, given the channels that are free at each node. A valid plan has none.
-
-    With a `policy`, the slot and guard times must suit that too.
-    """
+    """Return the plan's faults, if any. With a `policy`, the slot and guard times must suit that too."""
     return list(islice(_PlanVerifier(scenario, free, plan.frame, policy).faults(plan), _MAX_FAULTS))
 
 

@@ -1,1 +1,1 @@
-"""Why a plan gives no more than it does."""
+"""Explains what limits a plan's bandwidths."""

@@ -1,4 +1,4 @@
-"""Why a plan gives no more: for each fairness level, the routers that are stuck and what holds them.
+"""Explains a plan: at each fairness level, which routers are stuck, and why.
 
 This works from the finished plan, so it serves any allocator and mode finder. The routers below a level are held,
 and the rest are raised together. If even the relaxed program cannot raise them, its duals are the proof.
@@ -24,7 +24,7 @@ from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.modes import ModeProgram
 from fairmesh.planning.programs.solver import NoSolution
-from fairmesh.planning.programs.traffic import UNBOUNDED, LpModel
+from fairmesh.planning.programs.traffic import UNBOUNDED, LpModel, TrafficProgram
 from fairmesh.planning.radios.groups import fit_radios
 
 CauseKind = Literal[
@@ -75,7 +75,7 @@ def competing_links(program: ModeProgram, kind: CauseKind) -> list[Cause]:
     return [Cause(kind, links=links), *(cause._replace(gain_mbps=None) for cause in _full_uplinks(program))]
 
 
-def _full_uplinks(program: AirtimeProgram | ModeProgram) -> list[Cause]:
+def _full_uplinks(program: TrafficProgram) -> list[Cause]:
     mesh, prices = program.mesh, -program.solution.duals
     return [
         Cause("uplink", (mesh.node_ids[n],), limit=mesh.uplink_mbps[n], gain_mbps=float(prices[n]))
@@ -124,14 +124,14 @@ class PlanExplanation:
 
     def to_dict(self) -> dict[str, Any]:
         def plain(group: StuckRouters) -> dict[str, Any]:
-            return {"routers": group.routers, "causes": [cause._asdict() for cause in group.causes]}
+            return {"routers": group.routers, "causes": list(map(Cause._asdict, group.causes))}
 
         levels = [{"mbps": level.mbps, "groups": list(map(plain, level.groups))} for level in self.levels]
         return vars(self) | {"levels": levels}
 
 
 def explain_plan(scenario: Scenario, free: FreeChannels, plan: Plan, policy: Policy) -> PlanExplanation:
-    """Explains the plan's ideal, from the lowest level up, for as long as the policy's time limit."""
+    """Explain the plan's ideal from the lowest level up, until the policy's time limit."""
     deadline = Deadline.after(policy.time_limit_s)
     mesh = fit_radios(InterferenceModel(scenario), free, policy).mesh
     explanation = PlanExplanation("total" if plan.allocator == "mba" else "levels")
@@ -171,7 +171,7 @@ def _exceeds(mbps: float, reached_mbps: float) -> bool:
 
 
 def _is_goal(allocator: str, level_number: int, is_first_group: bool) -> bool | None:
-    """Whether the allocator made these routers' level as high as it could. None where there is no telling."""
+    """Whether the allocator maximised these routers' level, or None if that is unknown."""
     if allocator in ("lmmba", "lmmba-paper") or (allocator == "mmba" and is_first_group):
         return True
     return False if allocator == "mmba" and level_number else None
@@ -236,10 +236,7 @@ class _Explainer:
         return [(level, sorted(routers)) for level, routers in levels]
 
     def _causes_at(self, reached_mbps: float, is_goal: bool | None) -> tuple[list[Cause], list[float]]:
-        """Return what keeps the objective at what the plan reached, and the price of each router's row.
-
-        `is_goal` says whether the allocator tried to raise this objective, where that is known.
-        """
+        """Return what keeps the objective at what the plan reached, and each router's row price."""
         status = self._plan.status
         if (prices := self._prices_if_held(self._relaxed, reached_mbps)) is not None:
             return full_limits(self._relaxed), prices
@@ -249,7 +246,7 @@ class _Explainer:
         cause = Cause("time_limit" if unfinished else "unproven" if is_goal else "allocator")
         return [cause], [0.0] * len(self._names)
 
-    def _prices_if_held(self, program: AirtimeProgram | ModeProgram, reached_mbps: float) -> list[float] | None:
+    def _prices_if_held(self, program: TrafficProgram, reached_mbps: float) -> list[float] | None:
         program.follow(self._model)
         if _exceeds(program.solve(self._deadline).objective, reached_mbps):
             return None
@@ -260,8 +257,7 @@ class _Explainer:
         mesh, plan = self._mesh, self._plan
         # Giving each part its own time keeps their causes apart, but could improve on a plan that is not optimal.
         program = ModeProgram(mesh, self._solver, mesh.parts() if plan.status == "optimal" else [0] * mesh.lane_count)
-        numbered = ((mesh.numbered(*pair) for pair in mode.links) for mode in plan.ideal.modes)
-        program.add_modes(tuple(pair for pair in mode if pair is not None) for mode in numbered)
+        program.add_modes(mesh.surviving_modes([mode.links for mode in plan.ideal.modes]))
         return program
 
     def _named(self, routers: list[int]) -> tuple[str, ...]:

@@ -12,10 +12,7 @@ _MAX_LEVELS = 25
 def explanation_lines(explanation: PlanExplanation) -> Iterator[str]:
     """Yield the explanation line by line. Long lists are cut short, and node ids are not escaped."""
     levels, of_total = explanation.levels, explanation.subject == "total"
-    if of_total:
-        yield "What limits the ideal total"
-    else:
-        yield "What holds each level of the ideal (bandwidth over weight)"
+    yield "What limits the ideal total" if of_total else "What holds each level of the ideal (bandwidth over weight)"
     for number, level in enumerate(levels[:_MAX_LEVELS], 1):
         yield ""
         yield f"{'Total' if of_total else f'Level {number}'}: {level.mbps:.3f} Mb/s"

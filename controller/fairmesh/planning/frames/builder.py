@@ -41,7 +41,7 @@ class FrameTarget:
         self._ceiling_mbps = ideal_mbps * np.where(satisfied, 1 / usable, self._max_share)
 
     def lp_model(self, cap: KeptShares | None = None) -> LpModel:
-        """Keep the lowest level first, then the same share of its ideal for everybody, then as much as can be."""
+        """Maximise the lowest level, then an equal share of each router's ideal, then the mean."""
         ceiling_mbps = self._ceiling_mbps
         if cap:
             ceiling_mbps = np.maximum(self.floor_mbps * cap.of_floor, self.ideal_mbps * cap.of_ideal)
@@ -68,9 +68,8 @@ class FrameTarget:
         of_floor, of_ideal = self.kept(mbps)
         wanted = self.ideal_mbps > NOTHING_MBPS
         mean = float(np.sum(mbps[wanted] / self.ideal_mbps[wanted])) / len(mbps)
-        return not self.starves(
-            mbps
-        ), tuning.FLOOR_WEIGHT * of_floor + tuning.IDEAL_WEIGHT * of_ideal + tuning.MEAN_WEIGHT * mean
+        value = tuning.FLOOR_WEIGHT * of_floor + tuning.IDEAL_WEIGHT * of_ideal + tuning.MEAN_WEIGHT * mean
+        return not self.starves(mbps), value
 
     def starves(self, mbps: Floats) -> bool:
         """Whether a fair allocation has left a router with nothing."""
@@ -87,7 +86,7 @@ class RawFrame(NamedTuple):
 
 
 class FrameBuilder:
-    """Improves a frame in several ways, and keeps the best result."""
+    """Improves a frame, and keeps the best result."""
 
     def __init__(self, mesh: Mesh, slot_count: int, cliques: Cliques, solver: str, target: FrameTarget) -> None:
         self.target = target
@@ -105,7 +104,7 @@ class FrameBuilder:
         self.kept = KeptShares(0.0, 0.0)
 
     def start_from(self, modes: Sequence[Mode], airtime: Floats) -> None:
-        """Make the next round change these slots, and this airtime per lane, no more than it must."""
+        """Make the next round stay close to these slots and this airtime per lane."""
         self._table.load(modes)
         self._favoured = airtime
 
@@ -134,7 +133,7 @@ class FrameBuilder:
             self._route(deadline)
         else:
             self._consider(planned)
-        # Cells that fitted stay. The rest are routed again, with a congestion penalty near the full places.
+        # Cells that fitted stay. The rest are rerouted, with a congestion penalty near the full places.
         self._favoured = table.airtime()
         for row in np.flatnonzero(missing).tolist():
             lane = table.lanes[row]
@@ -187,7 +186,7 @@ class FrameBuilder:
 
     def _consider(self, traffic: Traffic) -> None:
         mesh = self._mesh
-        # The solver's tolerance lets a trickle cross a link that has no slot, which must not count as service.
+        # The solver's tolerance lets a trickle cross a link with no slot, which is not service.
         has_slots = np.bincount(mesh.lane_link, self._table.airtime(), mesh.link_count) > 0
         if np.abs(traffic.flow_mbps[~has_slots]).max(initial=0.0) > NOTHING_MBPS / 2:
             return

@@ -1,10 +1,9 @@
-"""From a mode for each slot to a frame's cells: slots in an order that spreads turns, and a radio at each end."""
+"""Turn each slot's mode into cells: order the slots to spread turns, and assign radios."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
-from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -40,9 +39,7 @@ def times_of_slots(slot_count: int) -> tuple[int, ...]:
 
 def modes_of(mesh: Mesh, slots: Slots) -> list[Mode]:
     """Modes that `lay_out` turns back into these slots, less the cells that the mesh no longer has."""
-    pair_of = {cell: mesh.numbered(cell.a, cell.b, cell.channel) for cell in set(chain.from_iterable(slots))}
-    in_table_order = (slots[time] for time in times_of_slots(len(slots)))
-    return [tuple(pair for cell in slot if (pair := pair_of[cell]) is not None) for slot in in_table_order]
+    return mesh.surviving_modes([slots[time] for time in times_of_slots(len(slots))])
 
 
 def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
@@ -80,7 +77,7 @@ def _even_times(mesh: Mesh, slots_of_pair: dict[int, int], times: Sequence[int])
         slots_of_link[mesh.lane_ends[pair // mesh.channel_count]] |= slots
     has_turn = to_matrix(list(slots_of_link.values()), len(times)).T
     in_time_order = np.argsort(times)
-    return [int(time) for time in np.argsort(in_time_order[spread_turns(has_turn[in_time_order])])]
+    return list(np.argsort(in_time_order[spread_turns(has_turn[in_time_order])]).tolist())
 
 
 def _slots_of(slots: Sequence[Sequence[T]]) -> dict[T, int]:
@@ -154,7 +151,7 @@ def spread_turns(has_turn: NDArray[np.bool_]) -> list[int]:
             break
         else:
             at_once = max(1, at_once // 2)
-    return [int(slot) for slot in order]
+    return list(order.tolist())
 
 
 def _assess(has_turn: NDArray[np.bool_], weight: NDArray[np.float32]) -> tuple[float, NDArray[np.float32]]:
@@ -163,7 +160,7 @@ def _assess(has_turn: NDArray[np.bool_], weight: NDArray[np.float32]) -> tuple[f
     on = has_turn.astype(np.float32)
     # (a + b)³ less a³ and b³: what a turn between two others saves.
     saving = 3 * since * until * (since + until) * weight
-    # A matrix product would use threads, which can take longer to wake than this takes to run.
+    # A matrix product would use threads, and waking them can take longer.
     saved_at = np.einsum("sl,tl->st", on, saving)
     one_way = saved_at.diagonal()[:, None] - saved_at
     return float((since * since * since * on).sum(axis=0) @ weight), one_way + one_way.T
@@ -178,7 +175,7 @@ def _since_last_turn(has_turn: NDArray[np.bool_]) -> NDArray[np.float32]:
 
 
 def _best_swaps(change: NDArray[np.float32], limit: int) -> list[tuple[int, int]]:
-    """Pick swaps that are not side by side, since neighbouring ones tend to fill the same gap."""
+    """Avoid neighbouring swaps, since they tend to fill the same gap."""
     partner, best = change.argmin(axis=1).tolist(), change.min(axis=1)
     swaps: list[tuple[int, int]] = []
     near: set[int] = set()

@@ -1,6 +1,6 @@
 """Fit each lane's cells into a slot table. This is graph colouring: first fit, and then an ejection search."""
 
-from collections import deque
+from collections import OrderedDict
 
 import numpy as np
 
@@ -68,24 +68,22 @@ def first_fit(table: SlotTable, wanted: Indexes) -> None:
 
 
 def ejection_search(table: SlotTable, wanted: Indexes, needed: Floats, steps: int, deadline: Deadline) -> None:
-    """Fit in the missing cells by eviction, and end on the table seen that falls least short of `needed`.
+    """Fit in the missing cells by eviction, and keep the table that comes closest to `needed`.
 
-    A missing cell takes the place where the cells in its way weigh least, and they go missing instead. A cell gets
-    heavier each time that it is evicted, so the hard ones settle and the easy ones move until they find a gap.
+    A missing cell evicts the lightest cells that block it. Each eviction makes a cell heavier, so the hard ones
+    settle and the easy ones move until they find a gap.
     """
     cells = table.cells
     counts = table.counts()
-    # A short search must spare the lanes that have few cells. In a long one that bias only slows the walk.
-    worth = np.clip(
-        table.slot_count / np.maximum(needed, 1), 1, 10 if steps <= tuning.SHORT_SEARCH_STEPS else 1
-    ).tolist()
+    max_worth = 10 if steps <= tuning.SHORT_SEARCH_STEPS else 1
+    worth = np.clip(table.slot_count / np.maximum(needed, 1), 1, max_worth).tolist()
     pending = {row: [2 * worth[row]] * (wanted[row] - counts[row]) for row in np.flatnonzero(wanted > counts).tolist()}
     if not pending:
         return
     np.copyto(
         cells, np.maximum(cells * tuning.WEIGHT_DECAY, np.array(worth, np.float32)[:, None, None]), where=cells > 0
     )
-    waiting = deque(pending)
+    waiting = OrderedDict(pending)
     have, need = counts.tolist(), np.maximum(needed, 1e-9).tolist()
 
     def shortfall(row: int) -> float:
@@ -106,8 +104,7 @@ def ejection_search(table: SlotTable, wanted: Indexes, needed: Floats, steps: in
     for step in range(steps):
         if not waiting or min_shortfall < 1e-12 or (step % _STEPS_BETWEEN_CLOCK_READS == 0 and deadline.passed):
             break
-        row = waiting.popleft()
-        weights = pending.pop(row)
+        row, weights = waiting.popitem(last=False)
         cost = table.eviction_costs(row) + noise[step % len(noise)]
         colours, by_slot = cost.argmin(axis=0), cost.min(axis=0)
         for slot in np.argsort(by_slot)[: len(weights)].tolist():
@@ -116,18 +113,14 @@ def ejection_search(table: SlotTable, wanted: Indexes, needed: Floats, steps: in
             colour = int(colours[slot])
             for victim, victim_colour, weight in table.make_room(row, colour, slot):
                 note(victim, victim_colour, slot, weight)
-                if victim not in pending:
-                    waiting.append(victim)
-                pending.setdefault(victim, []).append(weight + worth[victim])
+                waiting.setdefault(victim, []).append(weight + worth[victim])
             table.add(row, colour, slot, weights.pop())
             note(row, colour, slot, 0.0)
             if total_shortfall <= min_shortfall:
                 min_shortfall = total_shortfall
                 journal.clear()
         if weights:
-            if row not in pending:
-                waiting.append(row)
-            pending.setdefault(row, []).extend(weights)
+            waiting.setdefault(row, []).extend(weights)
     for row, colour, slot, weight in reversed(journal):
         if weight:
             table.add(row, colour, slot, weight)

@@ -19,7 +19,7 @@ _WHOLE = 2e-5
 def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, radios_only: bool = False) -> Counts:
     """Round a solved program. Rounding up is free except where a radio or clique is full.
 
-    There the lanes nearest to a whole slot are rounded up for good, and the program shares out the cost.
+    There the lanes nearest to a whole slot are fixed at it, and the program is solved again.
     With `radios_only`, full cliques are left for the packing to cope with.
     """
     limits = np.rint(program.limits() * slot_count)
@@ -28,17 +28,18 @@ def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, ra
         reserved = np.rint(program.reserved * slot_count)
         # What a closed lane still shows is the solver's tolerance.
         slots = program.airtime() * slot_count * ~closed
-        # Traffic that needs a mere sliver of a fast lane's time still needs a slot.
+        # Even a trickle on a fast lane needs a slot.
         has_traffic = slots / slot_count * program.mesh.lane_mbps > NOTHING_MBPS / 2
         whole = np.maximum(np.ceil(slots - _WHOLE), has_traffic & (reserved == 0))
         over = program.usage(reserved + whole) > limits
         if radios_only:
             over[len(program.mesh.radio_groups) :] = False
         if not over.any():
-            return np.array(reserved + whole, np.int64)
+            break
         room = (limits - program.usage(reserved)).tolist()
-        fractional = np.flatnonzero(whole - slots > _WHOLE)
-        quota = np.maximum(program.usage((whole - slots > _WHOLE).astype(float)) // tuning.ROUNDING_BATCH, 1).tolist()
+        is_fractional = whole - slots > _WHOLE
+        fractional = np.flatnonzero(is_fractional)
+        quota = np.maximum(program.usage(is_fractional.astype(float)) // tuning.ROUNDING_BATCH, 1).tolist()
         raised = []
         for lane in fractional[np.argsort((whole - slots)[fractional], kind="stable")].tolist():
             drawn_on = program.limits_of(lane)
@@ -53,12 +54,13 @@ def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, ra
                 room[limit] -= whole[lane]
                 quota[limit] -= 1
         if not raised:
-            return np.array(reserved + whole, np.int64)
+            break
         lanes = np.array(raised)
         program.reserve(lanes, (reserved + whole)[lanes] / slot_count)
         if closed.any():
             program.close(closed)
         program.solve_as_it_stands(deadline)
+    return np.array(reserved + whole, np.int64)
 
 
 def airtime_of(mesh: Mesh, schedule: Schedule) -> Floats:
@@ -75,7 +77,7 @@ def by_largest_remainder(schedule: Schedule, slot_count: int) -> list[Mode]:
 
 
 def aligned(modes: list[Mode], earlier: list[Mode]) -> list[Mode]:
-    """Reorder the slots, so that each takes the place of the earlier one that it shares most pairs with."""
+    """Reorder the slots so that each shares most pairs with the one it replaces."""
     slots_of: dict[int, list[int]] = {}
     for number, mode in enumerate(modes):
         for pair in mode:

@@ -1,4 +1,4 @@
-"""A fair frame almost at once, with no solver: every router sends along its fastest path to a gateway."""
+"""A quick, fair frame with no solver: every router sends along its fastest path to a gateway."""
 
 import heapq
 import math
@@ -24,7 +24,7 @@ def doubled_slot_count(slot_count: int) -> int:
 
 
 def tree_frame(mesh: Mesh, slot_count: int) -> RawFrame:
-    """Return the frame. It is lengthened if that is the only way to give every router a turn."""
+    """The frame is lengthened only if a router would otherwise get no turn."""
     branches = _fastest_paths(mesh)
     sourced = np.where(np.array(mesh.demand_mbps) > 0, mesh.weight, 0.0)
     sourced[mesh.gateways] = 0.0

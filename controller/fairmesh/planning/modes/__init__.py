@@ -26,7 +26,7 @@ class Prices:
     deadline: Deadline
     solver: str
     modes_in_use: Sequence[Mode]
-    """The modes that have a share of the time in the solution."""
+    """The modes that have time in the solution."""
     promising: NDArray[np.bool_]
     """Flags the lanes that an optimum probably uses."""
 

@@ -1,4 +1,4 @@
-"""Column generation: find modes that improve the program, by local search while that works, then exactly."""
+"""Column generation: find improving modes by local search, then exactly."""
 
 from typing import ClassVar
 
@@ -79,7 +79,7 @@ def heaviest_mode(mesh: Mesh, prices: Prices) -> PricingResult:
     entries = Entries.of([(list(columns), [1.0] * len(columns)) for columns in limits])
     program.add_rows(np.full(len(limits), -np.inf), list(limits.values()), entries)
     program.set_option("mip_rel_gap", 1e-8)
-    # A clearly heavier mode is all that is needed; only the last call has to prove anything.
+    # A clearly heavier mode suffices; only the last call must prove anything.
     program.set_option("objective_target", -1.002 * prices.time_price * scale)
     solution = program.solve(prices.deadline)
     chosen = [pairs[column] for column in np.flatnonzero(solution.values > 0.5).tolist()]

@@ -15,12 +15,11 @@ class Exhaustive(ModeFinder):
     complete: ClassVar[bool] = True
 
     def initial_modes(self, mesh: Mesh) -> list[Mode]:
-        modes = (
-            maximal_modes(mesh, tuning.MAX_EXHAUSTIVE_STEPS) if mesh.lane_count <= tuning.MAX_EXHAUSTIVE_LANES else None
+        if mesh.lane_count <= tuning.MAX_EXHAUSTIVE_LANES:
+            modes = maximal_modes(mesh, tuning.MAX_EXHAUSTIVE_STEPS)
+            if modes is not None:
+                return modes
+        raise InputError(
+            f"this mesh ({mesh.link_count} links, {len(mesh.pairs)} link-channel pairs) has too many modes "
+            "for the mode finder 'exhaustive'; choose another with --mode-finder"
         )
-        if modes is None:
-            raise InputError(
-                f"this mesh ({mesh.link_count} links, {len(mesh.pairs)} link-channel pairs) has too many modes "
-                "for the mode finder 'exhaustive'; choose another with --mode-finder"
-            )
-        return modes

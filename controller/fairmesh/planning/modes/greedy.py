@@ -1,6 +1,6 @@
 """The paper's greedy mode finders, and its way of keeping modes when channels change."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -36,7 +36,7 @@ class GreedyWeight(ModeFinder):
         for seed in seeds * self.p:
             memory.modes.append(scored.fill(seed))
             yield memory.modes[-1]
-        # Only a search that ran to its end is worth continuing from.
+        # Only a finished search is worth continuing from.
         self._memory[:] = [memory]
 
     def _precedence(self, mesh: Mesh) -> Floats:
@@ -77,19 +77,16 @@ class _ScoredModes:
         self._scores = np.full((mesh.channel_count, mesh.link_count), -np.inf)
         self._builder = ModeBuilder(mesh)
         self._lane_link, self._lane_mbps = mesh.lane_link.tolist(), mesh.lane_mbps.tolist()
-        for pair in mesh.pairs:
-            lane, channel = divmod(pair, mesh.channel_count)
-            link = self._lane_link[lane]
-            self._scores[channel, link] = self._base[link] + self._lane_mbps[lane]
+        self.count(mesh.pairs, uses=0)
 
     def fill(self, pair: int) -> Mode:
         mode = self._builder.grow(pair, self._scores)
         self.count(mode)
         return mode
 
-    def count(self, mode: Mode) -> None:
-        for pair in mode:
-            times = self._chosen[pair] = self._chosen.get(pair, 0) + 1
+    def count(self, pairs: Iterable[int], uses: int = 1) -> None:
+        for pair in pairs:
+            times = self._chosen[pair] = self._chosen.get(pair, 0) + uses
             lane, channel = divmod(pair, self._mesh.channel_count)
             link = self._lane_link[lane]
             self._scores[channel, link] = self._base[link] + self._lane_mbps[lane] / (1 + times)

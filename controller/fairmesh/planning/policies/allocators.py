@@ -1,4 +1,4 @@
-"""Allocators: what a plan aims for, each as a short PuLP model that works with every mode finder."""
+"""Allocators state a plan's objective as a PuLP model, for any mode finder."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -99,8 +99,8 @@ class Lmmba(_LevelByLevel):
         floors = {router: problem.require(b[router] >= weight[router] * alpha) for router in problem.routers}
         while floors:
             level = problem.maximize(alpha)
-            # A floor with a price holds the level down, so its router is stuck. One that is stuck without showing
-            # a price, as degenerate duals allow, shows it in a later round at the same level.
+            # A floor with a price holds the level down, so its router is stuck. With degenerate duals, a stuck
+            # router may show its price only in a later round at the same level.
             prices = {router: floor.price * weight[router] for router, floor in floors.items()}
             clear_price = _CLEAR_PRICE * max(prices.values())
             for router in [router for router, price in prices.items() if price >= clear_price]:

@@ -118,9 +118,8 @@ def with_plugin(policy: Policy, plugin: object) -> tuple[Policy, str]:
     stem = plugin_name(cls.__name__)
     taken = {*objects, *ALLOCATORS.names(), *MODE_FINDERS.names(), *_file_names(policy)[0]}
     name = next(name for n in itertools.count(1) if (name := f"{stem}-{n}" if n > 1 else stem) not in taken)
-    return policy.with_local_plugins(
-        policy.local_plugins._replace(objects=(*policy.local_plugins.objects, (name, plugin)))
-    ), name
+    objects[name] = plugin
+    return policy.with_local_plugins(policy.local_plugins._replace(objects=tuple(objects.items()))), name
 
 
 def uses_objects(policy: Policy) -> bool:
@@ -140,7 +139,7 @@ def allocator_names(policy: Policy) -> list[str]:
 
 
 def missing_plugin(policy: Policy) -> str | None:
-    """Return a plugin name in the policy that is unknown, if there is one. No plugin is run."""
+    """Return the policy's first unknown plugin name, or None. No plugin is run."""
     local = {*dict(policy.local_plugins.objects), *_file_names(policy)[0]}
     wanted: list[tuple[Registry[Any], str]] = [(ALLOCATORS, policy.allocator), (MODE_FINDERS, policy.mode_finder)]
     return next((name for registry, name in wanted if name not in local and name not in registry.names()), None)

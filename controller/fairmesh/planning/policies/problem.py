@@ -1,4 +1,4 @@
-"""What an allocator works with: PuLP variables for the bandwidths, with the mesh's limits already stated."""
+"""The linear program that an allocator completes, in PuLP's terms."""
 
 import math
 from collections.abc import Callable
@@ -14,7 +14,7 @@ Expression = Any
 
 
 class Constraint:
-    """A constraint that `AllocationProblem.require` added. It is in force until it is dropped."""
+    """A constraint from `AllocationProblem.require`. It holds until it is dropped."""
 
     def __init__(self, problem: "AllocationProblem", row: int) -> None:
         self._problem = problem
@@ -65,15 +65,12 @@ class AllocationProblem:
         return self._answer is not None
 
     def variable(self, name: str, lower: float = 0.0, upper: float = math.inf) -> Expression:
-        """Add a continuous variable.
+        """Add and return a continuous PuLP variable.
 
         Args:
             name: A label, which need not be unique.
             lower: The lower bound.
             upper: The upper bound.
-
-        Returns:
-            A PuLP variable.
         """
         number = self._model.add_variable(lower, upper)
         bounds = (bound if math.isfinite(bound) else None for bound in (lower, upper))
@@ -83,13 +80,10 @@ class AllocationProblem:
         return variable
 
     def require(self, comparison: Any) -> Constraint:
-        """Add a constraint.
+        """Add a constraint, and return it to price or drop later.
 
         Args:
             comparison: A comparison of linear expressions, such as `bandwidth[router] >= 2 * level`.
-
-        Returns:
-            The constraint, to price or drop later.
 
         Raises:
             TypeError: It is not such a comparison.
@@ -123,13 +117,10 @@ class AllocationProblem:
         return self._answer.objective + float(objective.constant)
 
     def value(self, expression: Expression) -> float:
-        """Evaluate an expression in the last solution.
+        """Return an expression's value in the last solution.
 
         Args:
             expression: A variable or linear expression.
-
-        Returns:
-            Its value.
 
         Raises:
             ValueError: Nothing is solved yet, or a variable is not this problem's.

@@ -1,6 +1,6 @@
 """The relaxed program: each lane gets airtime, limited only by radios and cliques, with no modes.
 
-Every schedule fits these limits, so the optimum is a ceiling on the true one; and it is usually reached.
+Every schedule fits these limits, so the optimum is an upper bound, which is usually reached.
 """
 
 import numpy as np
@@ -24,8 +24,7 @@ class AirtimeProgram(TrafficProgram):
     Radio limit, for each radio group:  Σ airtime(its lanes) ≤ its radios
     Clique limit, for each clique:      Σ airtime(its lanes) ≤ its channels
 
-    Arcs and cliques join the program only when a solution shows that they matter. A `closed` program
-    gets only the arcs that are reserved.
+    Arcs and cliques are added only when a solution shows that they matter. A `closed` program has only reserved arcs.
     """
 
     def __init__(self, mesh: Mesh, solver: str, cliques: Cliques, usable: float = 1.0, closed: bool = False) -> None:
@@ -55,7 +54,7 @@ class AirtimeProgram(TrafficProgram):
         self._add_new_cliques()
 
     def favour(self, airtime: Floats) -> None:
-        """Make this much airtime on each lane cheap, so that solutions stay close to it. It replaces earlier favour."""
+        """Make this much airtime on each lane cheap, so that solutions stay close to it. It replaces the last call."""
         wanted = np.repeat(airtime, 2) * self._may_send[self._arc_source]
         lacking = wanted > 0
         lacking[self._arcs[self._uses == _FAVOURED]] = False
@@ -70,7 +69,7 @@ class AirtimeProgram(TrafficProgram):
         self._lp.set_gains(self._arc_columns, self._gains(self._arcs, self._uses))
 
     def reserve(self, lanes: Indexes, airtime: Floats) -> None:
-        """Set airtime aside for the lanes, used or not, as whole slots are. It replaces their earlier reservation."""
+        """Set airtime aside for the lanes, used or not. It replaces their earlier reservation."""
         self.reserved[lanes] = airtime
         if new := [lane for lane in lanes.tolist() if lane not in self._reserved_columns]:
             arcs = _both_ways(np.array(new))
@@ -188,9 +187,8 @@ class AirtimeProgram(TrafficProgram):
         duals = self.solution.duals
         source, target = self._arc_source, self._arc_target
         radio_price = duals[self._radio_rows][self._arc_groups]
-        gain = (
-            self._arc_mbps * (duals[target] - duals[source]) - radio_price - radio_price.reshape(-1, 2)[:, ::-1].ravel()
-        )
+        gain = self._arc_mbps * (duals[target] - duals[source]) - radio_price
+        gain -= radio_price.reshape(-1, 2)[:, ::-1].ravel()
         if len(self._clique_rows):
             gain -= np.repeat(duals[self._clique_rows] @ self.cliques.membership(), 2)
         gain -= self._arc_cost

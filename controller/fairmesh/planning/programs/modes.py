@@ -1,21 +1,20 @@
-"""The exact program: flows limited by the time shares of known modes."""
+"""The exact linear program, in which the time shares of the modes found so far limit the flows."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain, pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fairmesh.interference.mesh import Floats, Mesh, Mode
+from fairmesh.interference.mesh import Floats, Indexes, Mesh, Mode
 from fairmesh.planning.programs.solver import Entries
 from fairmesh.planning.programs.traffic import Traffic, TrafficProgram
 
 Schedule = list[tuple[float, Mode]]
 """Modes with their shares of the time."""
 
-_NO_SHARE = 1e-10
-_NO_PRICE = 1e-13
+_MIN_SHARE = 1e-10
+_MIN_PRICE = 1e-13
 
 
 class ModeProgram(TrafficProgram):
@@ -24,7 +23,7 @@ class ModeProgram(TrafficProgram):
     Link capacity, for each link:  flow(a→b) + flow(b→a) ≤ Σ share(mode) · capacity(mode, link)
     Time share, for each part:     Σ share(mode) ≤ 1
 
-    Parts of the mesh that cannot interfere each have their own modes, and all of the time.
+    A *part* is a piece of the mesh that cannot interfere with the rest, so it has its own modes and all of the time.
     """
 
     def __init__(
@@ -33,7 +32,7 @@ class ModeProgram(TrafficProgram):
         super().__init__(mesh, solver, usable)
         self._part_of_lane = part_of_lane
         self._in_whole_slots = slot_count is not None
-        self._unit = 1 / (slot_count or 1)
+        self._column_share = 1 / (slot_count or 1)
         if self._in_whole_slots:
             self._lp.set_option("mip_rel_gap", 9e-3)
             self._lp.set_option("mip_max_nodes", 300)
@@ -46,7 +45,7 @@ class ModeProgram(TrafficProgram):
         self._known: set[tuple[int, ...]] = set()
 
     def add_modes(self, modes: Iterable[Mode]) -> int:
-        """Returns how many were new. Modes that differ only in their channels are one column."""
+        """Return how many were new. Modes with the same lanes share one column."""
         mesh = self.mesh
         new = []
         for mode in chain.from_iterable(map(self._split, modes)):
@@ -67,7 +66,7 @@ class ModeProgram(TrafficProgram):
                 np.concatenate(
                     [self._link_capacity_rows[link], self._time_share_rows[[self._part_of_lane[n[0]] for n in new]]]
                 ),
-                np.concatenate([-np.bincount(place_of, mesh.lane_mbps[lane]), np.ones(len(new))]) * self._unit,
+                np.concatenate([-np.bincount(place_of, mesh.lane_mbps[lane]), np.ones(len(new))]) * self._column_share,
             )
             self._mode_columns += self._lp.add_columns(np.full(len(new), np.inf), entries).tolist()
             if self._in_whole_slots:
@@ -85,11 +84,11 @@ class ModeProgram(TrafficProgram):
         self._lp.set_column_bounds(columns, 0.0, 0.0)
 
     def link_prices(self) -> Floats:
-        """Return the price of a Mb/s on each link: the difference between its ends. Its own dual is never lower."""
+        """Price a Mb/s on each link as the difference of its ends' duals. The link's own dual is never lower."""
         a, b = self.mesh.link_a, self.mesh.link_b
         forward = self.solution.duals[b] - self.solution.duals[a]
         price = np.maximum(forward * self._may_send[a], -forward * self._may_send[b])
-        return np.where(price > _NO_PRICE, price, 0.0)
+        return np.where(price > _MIN_PRICE, price, 0.0)
 
     def time_prices(self) -> Floats:
         """Return the dual of each part's time."""
@@ -101,16 +100,15 @@ class ModeProgram(TrafficProgram):
         return Traffic(self._bandwidth_mbps(), forward - backward)
 
     def schedules(self) -> list[Schedule]:
-        """Return each part's schedule."""
         values = self.solution.values
-        shares = values[[column for column in self._mode_columns if column < len(values)]] * self._unit
+        shares = values[[column for column in self._mode_columns if column < len(values)]] * self._column_share
         schedules: list[Schedule] = [[] for _ in range(self.part_count)]
-        for number in np.flatnonzero(shares > _NO_SHARE).tolist():
+        for number in np.flatnonzero(shares > _MIN_SHARE).tolist():
             mode = self.modes[number]
             schedules[self._part_of_lane[mode[0] // self.mesh.channel_count]].append((float(shares[number]), mode))
         return schedules
 
-    def _add_links(self, links: NDArray[np.intp]) -> None:
+    def _add_links(self, links: Indexes) -> None:
         """A link gets its row and flows only once a mode uses it, which most never do."""
         if len(links):
             self._link_capacity_rows[links] = self._lp.add_rows(np.full(len(links), -np.inf), 0.0)
@@ -137,7 +135,7 @@ def side_by_side(schedules: list[Schedule]) -> Schedule:
     merged = []
     for start, end in pairwise(np.unique(np.concatenate([[0.0], *ends])).tolist()):
         running = [(schedule, np.searchsorted(times, end)) for schedule, times in zip(schedules, ends, strict=True)]
-        pairs = [pair for schedule, turn in running if turn < len(schedule) for pair in schedule[turn][1]]
-        if end - start > _NO_SHARE:
+        pairs = [pair for schedule, n in running if n < len(schedule) for pair in schedule[n][1]]
+        if end - start > _MIN_SHARE:
             merged.append((end - start, tuple(sorted(pairs))))
     return merged

@@ -32,7 +32,7 @@ class NoSolution(FairmeshError):
 class Solution(NamedTuple):
     objective: float
     ceiling: float
-    """No solution is better than this; above `objective` only for an integer program that was stopped early."""
+    """An upper bound. It exceeds `objective` only if an integer program was stopped early."""
     values: Floats
     duals: Floats
     """For each row, what the objective gains as the row's bound rises by one."""
@@ -130,7 +130,7 @@ class LinearProgram:
         for tolerance in _RETRY_TOLERANCES:
             if status in (_Status.kOptimal, _Status.kTimeLimit) or self._integer:
                 break
-            # A much reused basis can fail where a fresh one does not, and held levels can add up to slightly too much.
+            # A reused basis can fail where a fresh one would not, and held levels can slightly exceed the capacity.
             self._highs.clearSolver()
             self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
             self._highs.setOptionValue("primal_feasibility_tolerance", tolerance)

@@ -36,7 +36,7 @@ class LpModel:
         return held
 
     def aim_at(self, bandwidth_mbps: Floats) -> None:
-        """Set the objective to giving each router as much of this bandwidth as possible."""
+        """Set the objective: give each router as much of this bandwidth as possible."""
         self.objective = {}
         for number, mbps in enumerate(bandwidth_mbps.tolist()):
             kept = self.add_variable(0.0, mbps)
@@ -92,7 +92,7 @@ class TrafficProgram:
         self._row_terms: list[tuple[list[int], list[float]]] = []
 
     def follow(self, model: LpModel) -> None:
-        """Bring the program in line with the LP model, touching only what differs."""
+        """Update the program to match the LP model, touching only what differs."""
         lp = self._lp
         if model.rows[: len(self._rows)] != self._row_terms or len(model.variables) < len(self._columns):
             self._forget_model()

@@ -1,4 +1,4 @@
-"""Group each node's radios by what they can do, so that each of its channels is served by one radio group.
+"""Group each node's radios by ability, so that one radio group serves each channel.
 
 A radio that is too slow to hop is *pinned* to one channel. Trees grow from the gateways, and spare radios add links.
 """
@@ -46,8 +46,6 @@ def _choose_pins(mesh: Mesh, usable_radios: Mapping[int, list[UsableRadio]], ear
 
 
 class _PossibleLinks:
-    """The links that the radios could make."""
-
     def __init__(self, mesh: Mesh, usable_radios: Mapping[int, list[UsableRadio]]) -> None:
         self.mesh = mesh
         self.usable_radios = usable_radios
@@ -75,7 +73,7 @@ class _PossibleLinks:
 
 
 class _Attempt:
-    """Links go to the least crowded channel or, if `thrifty`, to one that takes no further radio and reaches far."""
+    """Links take the least crowded channel or, if `thrifty`, one that saves a radio and reaches far."""
 
     def __init__(self, possible: _PossibleLinks, kept: Pins, thrifty: bool) -> None:
         self._possible = possible
@@ -86,9 +84,7 @@ class _Attempt:
         self._users: dict[int, int] = defaultdict(int)
         """By channel: a bit set of the nodes that have a link on it."""
         for node, radios in possible.usable_radios.items():
-            self._served[node] = bitset(
-                {c for usable in radios if not usable.is_slow for c in members(usable.channels)}
-            )
+            self._served[node] = bitset(c for usable in radios if not usable.is_slow for c in members(usable.channels))
             # The least versatile radio is spent first.
             for usable in sorted(radios, key=lambda usable: (usable.channels.bit_count(), -usable.rate_mbps)):
                 if usable.is_slow:
@@ -214,7 +210,7 @@ def _earlier_pins(interference: InterferenceModel, previous: Plan | None) -> Pin
 
 
 def _radio_groups(node: int, usable_radios: list[UsableRadio], pins: Pins) -> list[RadioGroup]:
-    """Group a node's radios. A node uses a channel once at a time, so a pinned radio has its channel to itself."""
+    """A node uses a channel once at a time, so a pinned radio has its channel to itself."""
     radio_groups = []
     alike: dict[tuple[int, float], list[int]] = defaultdict(list)
     pinned = 0

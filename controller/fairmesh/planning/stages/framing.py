@@ -1,4 +1,4 @@
-"""Frames for a mesh of ordinary size: an early one from the relaxed optimum, and the last one from the ideal."""
+"""Frames for an ordinary mesh: an early one from the relaxed optimum, then one from the ideal."""
 
 from contextlib import suppress
 
@@ -22,14 +22,14 @@ def frame_early(job: PlanSearch, relaxed: Relaxed) -> None:
     if not builder.kept.reaches(tuning.GOOD_FRAME._replace(of_ideal=tuning.WORTH_AN_EARLY_PLAN.of_ideal)):
         job.on_progress("framing", None)
         builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
-    # A frame that has lost cells may be starving somebody now, so a modest repair is worth having at once.
+    # A frame that has lost cells may starve a router, so even a modest repair is published.
     is_damaged = job.previous_frame is not None and job.previous_frame.lost_cells > 0
     if builder.kept.reaches(tuning.WORTH_A_REPAIR if is_damaged else tuning.WORTH_AN_EARLY_PLAN):
         job.consider(builder.best)
 
 
 def frame_ideal(job: PlanSearch, ideal: IdealShares) -> RawFrame:
-    """Return a frame for the ideal. It is lengthened if that is the only way to give every router a turn."""
+    """The frame is lengthened only if a router would otherwise get no turn."""
     job.on_progress("framing", None)
     slot_count = job.policy.slots
     while True:
@@ -58,7 +58,7 @@ def _round_ideal(job: PlanSearch, builder: FrameBuilder, ideal: IdealShares) -> 
         if job.previous_frame and len(job.previous_frame.modes) == builder.slot_count <= tuning.MAX_SLOTS_TO_ALIGN:
             modes = aligned(modes, job.previous_frame.modes)
         builder.start_from(modes, airtime_of(job.mesh, ideal.schedule))
-    # A small mesh's first round takes milliseconds, and is worth having even when the time is up.
+    # A small mesh's first round takes milliseconds, so it ignores the deadline.
     builder.round(tuning.EJECTION_STEPS, job.deadline if job.is_large else Deadline())
     with suppress(OutOfTime, NoSolution):
         _rounds(job, builder, tuning.PACKING_ROUNDS - 1, tuning.EJECTION_STEPS)

@@ -52,17 +52,15 @@ def relax(job: PlanSearch, deadline: Deadline, first_only: bool = False) -> Rela
         known_cliques = len(job.cliques.found)
         held.clear()
         try:
-            job.allocate(solve)
-        except _StopAllocator:
-            pass
+            with suppress(_StopAllocator):
+                job.allocate(solve)
+            break
         except NoSolution:
             # A clique found late can show that an earlier level was too high.
             if len(job.cliques.found) == known_cliques:
                 raise
-            continue
-        break
 
-    # Among the optimal solutions: the closest to the last plan, and then the one that takes least airtime.
+    # Prefer the optimum closest to the last plan, then the least airtime.
     relaxed = Relaxed(program, program.traffic().bandwidth_mbps, program.airtime())
     if not first_only and (previous_mbps := job.previous_mbps()) is not None:
         held[0].aim_at(previous_mbps)
@@ -83,11 +81,11 @@ class ModeSearch:
     def __init__(self, job: PlanSearch, relaxed: AirtimeProgram | None) -> None:
         mesh = self._mesh = job.mesh
         finder = self._finder = job.finder
-        solver = self._solver = job.policy.solver
+        self._solver = job.policy.solver
         self._relaxed = relaxed
         self._on_gap = partial(job.on_progress, "finding modes")
         self._part_of_lane = np.array(mesh.parts() if finder.guided else [0] * mesh.lane_count)
-        self.program = ModeProgram(mesh, solver, self._part_of_lane.tolist())
+        self.program = ModeProgram(mesh, self._solver, self._part_of_lane.tolist())
         self.promising = np.zeros(mesh.lane_count, bool)
         self.ceilings: list[float] = []
         """For each program solved, a proven ceiling on its objective, or infinity."""
@@ -104,7 +102,6 @@ class ModeSearch:
         return self.program.add_modes(piece for split in pieces for piece in split)
 
     def solve(self, model: LpModel, search_until: Deadline, deadline: Deadline) -> ModelSolution:
-        """Solve the model, asking the finder for more modes until `search_until`."""
         program, relaxed = self.program, self._relaxed
         ceiling = math.inf
         if relaxed and not search_until.passed:
@@ -127,14 +124,14 @@ class ModeSearch:
         self.ceilings.append(self._improve(ceiling, search_until, deadline))
         self.last = program.solution
         answer = program.answer()
-        self.proven &= _closed(answer.objective, self.ceilings[-1])
-        if relaxed and _closed(answer.objective, ceiling):
+        self.proven &= _is_at_ceiling(answer.objective, self.ceilings[-1])
+        if relaxed and _is_at_ceiling(answer.objective, ceiling):
             # The search stopped without pricing, so only the relaxed program's duals hold over all modes.
             return answer._replace(duals=relaxed.answer().duals)
         return answer
 
     def reach(self, bandwidth_mbps: Floats, deadline: Deadline) -> bool:
-        """Look for modes that give every router this much. Gives up once the finder has to search exactly."""
+        """Look for modes that give every router this much, stopping at the first exact search."""
         model = LpModel([(0.0, mbps) for mbps in bandwidth_mbps.tolist()])
         share = model.add_variable(0.0, 1.0)
         for number, mbps in enumerate(bandwidth_mbps.tolist()):
@@ -143,7 +140,7 @@ class ModeSearch:
         program = self.program
         program.follow(model)
         with suppress(OutOfTime):
-            while not _closed(value := program.solve(deadline).objective, 1.0):
+            while not _is_at_ceiling(value := program.solve(deadline).objective, 1.0):
                 self._on_gap(1 - value)
                 added, headroom = self._ask_for_modes(deadline)
                 if not added or math.isfinite(headroom):
@@ -157,7 +154,7 @@ class ModeSearch:
         if self._is_complete:
             return program.solution.objective
         ceiling = known_ceiling
-        while not _closed(value := program.solution.objective, known_ceiling):
+        while not _is_at_ceiling(value := program.solution.objective, known_ceiling):
             self._on_gap((ceiling - value) / abs(ceiling) if math.isfinite(ceiling) and ceiling else None)
             try:
                 search_until.check()
@@ -192,12 +189,12 @@ class ModeSearch:
         return added, headroom
 
 
-def _closed(value: float, ceiling: float) -> bool:
+def _is_at_ceiling(value: float, ceiling: float) -> bool:
     return ceiling - value <= tuning.CLOSED_GAP * max(abs(value), 1e-2)
 
 
 def share_time(job: PlanSearch, relaxed: Relaxed | None) -> tuple[IdealShares, bool]:
-    """Return the time shares and whether they are proven optimal. Raise OutOfTime if no program was solved."""
+    """Return the time shares and whether they are proven optimal. Raise OutOfTime if nothing was solved."""
     job.on_progress("finding modes", None)
     search = ModeSearch(job, relaxed.program if relaxed else None)
     search.add_found(_initial_modes(job))
@@ -242,7 +239,7 @@ def _seed_modes(job: PlanSearch, relaxed: Relaxed) -> list[Mode]:
     """Return the slots of a rough frame for the relaxed optimum."""
     table = SlotTable(job.mesh, tuning.SEED_SLOTS)
     slots = relaxed.airtime * tuning.SEED_SLOTS
-    # Round down first: that is sure to fit the radios, so the ejection search has a goal it can reach.
+    # Round down first: that fits the radios, so the ejection search has a reachable goal.
     wanted = table.trim_to(np.where(slots > 1e-7, np.maximum(np.floor(slots + 1e-6), 1), 0).astype(np.int64))
     first_fit(table, wanted)
     ejection_search(table, wanted, 0.97 * wanted.astype(np.float64), tuning.SEED_STEPS, job.deadline)

@@ -43,7 +43,7 @@ def frame_large(job: PlanSearch) -> None:
 def _approach(job: PlanSearch, builder: FrameBuilder, steps: int, deadline: Deadline) -> None:
     """Ask for a share of the relaxed optimum: more once it fits, and less once the packing stops gaining on it."""
     share, fewest_missing, idle_rounds = max(tuning.FIRST_SHARE, min(builder.kept)), np.inf, 0
-    # After this time, spare airtime for all is worth more than the last few per cent for the worst off.
+    # After this time, sharing spare airtime matters more than small gains for the worst off.
     polishing = deadline.part(0.5)
     while not (polishing.passed and min(builder.kept) > tuning.FIRST_SHARE - tuning.SHARE_TOLERANCE):
         if min(builder.kept) > tuning.WORTH_A_LARGE_PLAN:
