@@ -91,7 +91,7 @@ def test_a_failing_plugin_is_named_and_the_planner_goes_on(allocator, finder, se
         ({"mode_finder": "nothing"}, "unknown mode finder 'nothing'.*exhaustive"),
         ({"allocator": "twin"}, "two allocators are called 'twin'"),
         ({"allocator": "missing"}, "does not load.*no_such_module"),
-        ({"allocator": "stranger"}, "no subclass of Allocator"),
+        ({"allocator": "stranger"}, "is not a subclass of Allocator"),
         ({"allocator": "guarantee", "flor_mbps": 1}, "did you mean 'floor_mbps'"),
         ({"allocator": "guarantee", "floor_mbps": "much"}, "floor_mbps=much"),
         ({"mode_finder": "greedy-hops", "p": 0}, "p=0"),
