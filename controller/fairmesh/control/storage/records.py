@@ -45,7 +45,7 @@ class HistoryEntry(NamedTuple):
 
 
 class Save(NamedTuple):
-    """One write to the store, all or nothing. Events are dated in seconds from now."""
+    """One write to the store, all or nothing. Event times are offsets from now."""
 
     state: StoredState | None
     plan: StoredPlan | None

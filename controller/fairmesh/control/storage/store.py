@@ -1,4 +1,4 @@
-"""The controller's memory: its state, its last plans and a history of events, in SQLite."""
+"""Stores the controller's state, its last plans and a history of events, in SQLite."""
 
 import fcntl
 import json
@@ -50,10 +50,10 @@ class Store:
     def __init__(self, path: Path | None = None) -> None:
         self._name = str(path or "in memory")
         self._damage: str | None = None
-        with ExitStack() as stack, _reporting(self._name):
+        with ExitStack() as stack, _translating_errors(self._name):
             if path:
                 path = path.resolve()
-                _check_kind(path, self._name)
+                _check_regular_file(path, self._name)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 _lock(stack, path, self._name)
             is_new = not (path and _is_sound_store(path, self._name))
@@ -65,19 +65,19 @@ class Store:
             self._resources = stack.pop_all()
 
     def load(self) -> tuple[StoredState | None, StoredPlan | None]:
-        with _reporting(self._name):
+        with _translating_errors(self._name):
             return _load(self._db)
 
     def save(
         self, state: StoredState | None, plan: StoredPlan | None, events: Sequence[HistoryEntry], durable: bool = False
     ) -> None:
-        """Write all or nothing. Events are dated in seconds from now. Only a `durable` write waits for the disk."""
+        """Write all or nothing. Event times are offsets from now. Only a `durable` write waits for the disk."""
         if self._damage:
             raise StoreError(self._damage)
         db, now_s = self._db, time.time()
         rows = [(now_s + at_s, level, name, json.dumps(details)) for at_s, level, name, details in events]
         try:
-            with _reporting(self._name):
+            with _translating_errors(self._name):
                 db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
                 with db:
                     if state:
@@ -93,7 +93,7 @@ class Store:
             raise StoreError(self._damage) from None
 
     def try_save(self, save: Save) -> StoreError | None:
-        """Carry out the core's action. The result is for `ControllerCore.saved`."""
+        """Save, and return any error for `ControllerCore.saved`."""
         try:
             self.save(*save)
         except StoreError as error:
@@ -115,10 +115,10 @@ class Store:
 
 def read_history(path: Path) -> list[HistoryEntry]:
     """The store's events, oldest first. It is safe to call while a controller uses the store."""
-    with _reporting(str(path)):
+    with _translating_errors(str(path)):
         if not path.exists():
             raise InputError(f"store {path}: no such file")
-        _check_kind(path, str(path))
+        _check_regular_file(path, str(path))
         with closing(_read_only(path)) as db:
             return _history(db) if _has_schema(db, str(path)) else []
 
@@ -146,12 +146,12 @@ def _lock(stack: ExitStack, path: Path, name: str) -> None:
         raise StoreError(f"store {name} is in use by another controller; stop that one, or choose another") from None
 
 
-def _check_kind(path: Path, name: str) -> None:
+def _check_regular_file(path: Path, name: str) -> None:
     if path.exists() and not path.is_file():
         raise InputError(f"store {name}: not a regular file")
     # SQLite takes a file of one byte for an empty database, and writes over it.
     if path.exists() and 0 < path.stat().st_size < len(_MAGIC):
-        raise _foreign(name)
+        raise _not_a_store(name)
 
 
 def _read_only(path: Path) -> sqlite3.Connection:
@@ -176,7 +176,7 @@ def _has_schema(db: sqlite3.Connection, name: str) -> bool:
     if not (owner or version or db.execute("SELECT 1 FROM sqlite_master").fetchone()):
         return False
     if owner != _APPLICATION_ID:
-        raise _foreign(name)
+        raise _not_a_store(name)
     if version != SCHEMA_VERSION:
         raise InputError(
             f"store {name} has schema version {version}, and this Fairmesh reads {SCHEMA_VERSION}; "
@@ -185,12 +185,12 @@ def _has_schema(db: sqlite3.Connection, name: str) -> bool:
     return True
 
 
-def _foreign(name: str) -> InputError:
+def _not_a_store(name: str) -> InputError:
     return InputError(f"{name} is no Fairmesh store; it was left as it is: choose another path")
 
 
 @contextmanager
-def _reporting(name: str) -> Iterator[None]:
+def _translating_errors(name: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
