@@ -3,10 +3,11 @@
 import heapq
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from itertools import count, pairwise
 from random import Random
 
-from fairmesh.control.actions import CancelPlanning, Send
+from fairmesh.control.actions import ControllerEvent, PlanningJob, ReadScenario, Send
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.storage.records import Save
@@ -14,7 +15,6 @@ from fairmesh.emulation.medium import TransmitWindow
 from fairmesh.model.plan import Cell, Frame, Ideal, Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Channel, Node, Scenario
-from fairmesh.planning.execution.request import PlanRequest
 from fairmesh_agent.hardware.drivers import RadioDriver
 from fairmesh_agent.hardware.sensors import Reading, Sensor
 from fairmesh_agent.runtime.clock import SystemClock
@@ -40,10 +40,10 @@ def plan_of(slots, policy):
 
 
 class Station(Sensor, RadioDriver):
-    """A node's radios, sensor and clock. It records stretches in true time."""
+    """A node's radios, sensor and clock. It records windows in true time."""
 
     def __init__(self, rig, node, site=None):
-        self.rig, self.node, self.last = rig, node, {}
+        self.rig, self.node, self.last, self.mhz = rig, node, {}, {}
         self.rate, self.offset_s = 1 + rig.random.uniform(-90e-6, 90e-6), rig.random.uniform(-1e4, 1e4)
         if rig.wall_error_s:  # a time daemon steers the monotonic clock too
             self.rate = 1
@@ -61,6 +61,10 @@ class Station(Sensor, RadioDriver):
     def activate(self, radio, channel, peer, start_s, until_s):
         self.last[radio] = TransmitWindow(self.node, radio, channel, peer, self.true_s(start_s), self.true_s(until_s))
         self.rig.windows.append(self.last[radio])
+        self.rig.frequencies[self.last[radio]] = self.mhz.get(channel, channel)
+
+    def configure(self, bands, power_dbm=None):
+        self.mhz = {channel: band.centre_mhz for channel, band in bands.items()}
 
     def silence(self, radio):
         self.last[radio].until_s = min(self.last[radio].until_s, self.rig.now_s)
@@ -81,7 +85,10 @@ class Rig:
         self.planner, self.planning_s = self.random_plan, 0.01
         self.proving_s = 0.0
         """If set, the plan comes early, and again as optimal this much later."""
-        self._cancellations = 0
+        self.frequencies = {}
+        """By transmit window: its frequency, or its channel's id if that has none."""
+        self.write_s = 0.0
+        """How long each write to the store takes."""
         self.windows, self.events, self.requests, self.replies, self._queue = [], [], [], [], []
         self.restart_controller()
         self.stations = {node.id: Station(self, node.id) for node in self.scenario.nodes}
@@ -115,6 +122,10 @@ class Rig:
     def set_policy(self, **changes):
         self.carry_out(self.controller.set_policy(changes, self.shared_s))
 
+    def reload(self, scenario):
+        self.scenario = scenario
+        self.carry_out(self.controller.reload(ReadScenario(None), scenario, (), self.shared_s))
+
     def run(self, seconds):
         end_s = self.now_s + seconds
         while True:
@@ -135,14 +146,13 @@ class Rig:
             elif isinstance(action, Send):
                 self._transmit(self._to_agent, *action)
             elif isinstance(action, Save):
-                self.carry_out(self.controller.saved(self.store.try_save(action), self.shared_s))
-            elif isinstance(action, PlanRequest):
-                self.requests.append(action)
-                self._later(self.planning_s, self._answer, self._job, action)
-            elif isinstance(action, CancelPlanning):
-                self._cancellations += 1
-                self._later(0.001, self._tell, self._job, self.controller.plan_cancelled)
-            else:
+                write = partial(self._write, self.controller, action)
+                self._later(self.write_s, write) if self.write_s else write()
+            elif isinstance(action, PlanningJob):
+                self.requests.append(action.request)
+                self.job = action
+                self._later(self.planning_s, self._answer, self.controller, action)
+            elif isinstance(action, ControllerEvent):
                 self.events.append(action)
 
     def send_reports(self, station, messages):
@@ -153,15 +163,18 @@ class Rig:
         self.carry_out(self.controller.receive(address, data, self.shared_s))
 
     def random_plan(self, request):
-        links = pairwise(node.id for node in self.scenario.with_nodes(request.unlisted_nodes).nodes)
+        links = pairwise(node.id for node in self.planning_for.with_nodes(request.unlisted_nodes).nodes)
         free = defaultdict(frozenset, request.free)
-        pairs = [(a, b, channel) for a, b in links for channel in sorted(free[a] & free[b])]
+        pairs = [
+            (a, b, channel) for a, b in links if abs(int(a) - int(b)) == 1 for channel in sorted(free[a] & free[b])
+        ]
+        ids = [channel.id for channel in self.planning_for.channels]
         slots = [[] for _ in range(request.policy.slots)]
         for slot in slots:
             for a, b, channel in self.random.sample(pairs, len(pairs)):
                 if not any(cell.channel == channel and interfere((a, b), cell[:2]) for cell in slot):
-                    slot.append(Cell(a, b, channel, channel - 1, channel - 1))
-        routers = [node.id for node in self.scenario.with_nodes(request.unlisted_nodes).nodes[1:]]
+                    slot.append(Cell(a, b, channel, ids.index(channel), ids.index(channel)))
+        routers = [node.id for node in self.planning_for.with_nodes(request.unlisted_nodes).nodes[1:]]
         plan, nothing = plan_of(slots, request.policy), dict.fromkeys(routers, 0.0)
         return replace(plan, ideal=Ideal(nothing, (), ()), frame=replace(plan.frame, bandwidth_mbps=nothing))
 
@@ -177,7 +190,8 @@ class Rig:
             open_windows = [other for other in open_windows if other.until_s > one.start_s]
             for other in open_windows:
                 link, other_link = {one.node, one.peer}, {other.node, other.peer}
-                if one.channel == other.channel and link != other_link and interfere(link, other_link):
+                same_frequency = self.frequencies[one] == self.frequencies[other]
+                if same_frequency and link != other_link and interfere(link, other_link):
                     found.append((one, other))
             open_windows.append(one)
         return found
@@ -193,25 +207,26 @@ class Rig:
             if station.address == address and station.node not in self.deaf:
                 self.send_reports(station, station.core.receive(data, station.local_s))
 
-    @property
-    def _job(self):
-        return self.controller, self._cancellations
+    def _write(self, controller, save):
+        if controller is self.controller:
+            self.carry_out(controller.saved(self.store.try_save(save), self.shared_s))
 
-    def _answer(self, job, request):
-        if job != self._job:
+    def _answer(self, controller, job):
+        self.planning_for = job.scenario
+        outcome = self.planner(job.request)
+        if outcome is None:  # it hangs
             return
-        outcome = self.planner(request)
         if not isinstance(outcome, Plan):
-            self._tell(job, self.controller.plan_failed, outcome)
+            self._tell(controller, controller.plan_failed, job.id, outcome)
         elif self.proving_s:
-            self._tell(job, self.controller.plan_improved, outcome)
+            self._tell(controller, controller.plan_improved, job.id, outcome)
             proven = replace(outcome, status="optimal", bound_mbps=1.0)
-            self._later(self.proving_s, self._tell, job, self.controller.plan_ready, proven)
+            self._later(self.proving_s, self._tell, controller, controller.plan_ready, job.id, proven)
         else:
-            self._tell(job, self.controller.plan_ready, outcome)
+            self._tell(controller, controller.plan_ready, job.id, outcome)
 
-    def _tell(self, job, call, *outcome):
-        if job == self._job:
+    def _tell(self, controller, call, *outcome):
+        if controller is self.controller:
             self.carry_out(call(*outcome, self.shared_s))
 
     def _transmit(self, deliver, address, data):

@@ -4,7 +4,7 @@ import pytest
 
 from control.rig import chain
 from fairmesh.cli.testbed import status as status_command
-from fairmesh.control.actions import ControllerEvent, Send
+from fairmesh.control.actions import ControllerEvent, PlanningJob, Send
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.operators.client import Operator
 from fairmesh.control.settings import ControllerSettings
@@ -12,7 +12,6 @@ from fairmesh.control.storage.records import Save
 from fairmesh.control.storage.store import Store
 from fairmesh.model.policy import Policy
 from fairmesh.planning.execution.executor import Executor
-from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.results.recorder import Recorder
 from fairmesh.results.recording import read_recording
 from fairmesh.studies.replay import replay
@@ -55,9 +54,11 @@ class Bench:
                 self.schedules[action.address.decode()] = message
             elif isinstance(action, Save):
                 self._carry_out(self.core.saved(self.store.try_save(action), self.now_s))
-            elif isinstance(action, PlanRequest):
-                self.requests.append(action)
-                self._carry_out(self.core.plan_ready(Executor(self.scenario).plan(action), self.now_s))
+            elif isinstance(action, PlanningJob):
+                self.requests.append(action.request)
+                self._carry_out(
+                    self.core.plan_ready(action.id, Executor(self.scenario).plan(action.request), self.now_s)
+                )
             elif isinstance(action, ControllerEvent):
                 self.events.append(action)
 

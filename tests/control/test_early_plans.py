@@ -59,7 +59,7 @@ def test_policy_set_is_answered_at_the_first_plan_which_outlives_a_later_failure
     rig.to_controller(OPERATOR, encode(Request(1, "set_policy", {"allocator": "mba"})))
     state = msgpack.unpackb(rig.run(1).replies[0])["result"]
     assert (state["plan"]["allocator"], state["planning"]) == ("mba", True)
-    rig.carry_out(rig.controller.plan_failed(FairmeshError("it broke"), rig.shared_s))
+    rig.carry_out(rig.controller.plan_failed(rig.job.id, FairmeshError("it broke"), rig.shared_s))
     state = status(rig.run(10))
     assert (state["policy"]["allocator"], state["plan"]["epoch"], state["planning_error"]) == ("mba", 2, "it broke")
     assert (len(rig.replies), len(rig.named("planning.failed"))) == (1, 1)

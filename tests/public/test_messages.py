@@ -9,12 +9,11 @@ from pathlib import Path
 import msgpack
 import pytest
 
-from fairmesh.control.actions import Send
+from fairmesh.control.actions import PlanningJob, Send
 from fairmesh.control.core import ControllerCore
 from fairmesh.formats import read_scenario
 from fairmesh.model.policy import Policy
-from fairmesh.planning.execution.request import PlanRequest
-from fairmesh.planning.planner import Planner
+from fairmesh.planning.execution.executor import Executor
 from fairmesh_agent import Hush, RadioDriver, Reading, Sensor
 from fairmesh_agent.runtime.core import AgentCore
 
@@ -71,9 +70,8 @@ def test_the_controller_serves_released_agents_and_operators_with_every_field_th
         for action in actions:
             if isinstance(action, Send):
                 sent.append(action)
-            elif isinstance(action, PlanRequest):
-                plan = Planner(action.mesh(scenario)).plan(action.policy, action.free, action.previous)
-                carry_out(core.plan_ready(plan, now_s), now_s)
+            elif isinstance(action, PlanningJob):
+                carry_out(core.plan_ready(action.id, Executor(scenario).plan(action.request), now_s), now_s)
 
     for now_s in (ms / 1000 for ms in range(DURATION_MS)):
         for node, data in recorded("up", at_s=now_s):

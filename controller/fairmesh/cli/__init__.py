@@ -29,6 +29,7 @@ _COMMANDS = {
     "controller": ("testbed.controller:controller", "Run the controller of a real testbed."),
     "discover": ("testbed.controller:discover", "Measure a testbed's links."),
     "status": ("testbed.status:status", "Show a running mesh."),
+    "reload": ("testbed.reload:reload", "Have a running controller take in its edited scenario."),
     "history": ("testbed.history:history", "Show a controller's events from its store."),
     "policy": ("testbed.policy:app", "Change or list the policies of a running mesh."),
     "keys": ("testbed.keys:app", "Make, list and revoke a testbed's keys."),

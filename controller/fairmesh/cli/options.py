@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 KEYS_VARIABLE = "FAIRMESH_KEYS"
 
+_READ_AGAIN = "read_scenario"
 _DEFAULT = Policy()
 
 
@@ -177,24 +178,37 @@ def built_from_flags(**builders: Callable[..., Any]) -> Callable[[Callable[..., 
     """Give a command the flags of each builder, and pass it that builder's result.
 
     With both a scenario and a policy, `--set` can change either. `cli.planning.plan` has an example.
+    A parameter called `read_scenario` gets a function that reads the scenario again, with the same flags.
     """
     flags_of = {name: inspect.signature(builder).parameters for name, builder in builders.items()}
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        declared_names = inspect.signature(command).parameters
+
         @functools.wraps(command)
         def run(**values: Any) -> None:
             scenario_changes: dict[str, str] = {}
             if {"scenario", "policy"} <= builders.keys():
                 scenario_changes, values["settings"] = split_settings(values["settings"])
-            built = {name: builders[name](**{f: values.pop(f) for f in flags}) for name, flags in flags_of.items()}
+            given = {name: {flag: values.pop(flag) for flag in flags} for name, flags in flags_of.items()}
+            built = {name: builders[name](**given[name]) for name in builders}
+
+            def with_changes(scenario: Scenario) -> Scenario:
+                return (
+                    apply_attributes(scenario, built["policy"], scenario_changes)[0] if scenario_changes else scenario
+                )
+
             if scenario_changes:
-                built["scenario"], _ = apply_attributes(built["scenario"], built["policy"], scenario_changes)
+                built["scenario"] = with_changes(built["scenario"])
+            if _READ_AGAIN in declared_names:
+                built[_READ_AGAIN] = lambda on_notice: with_changes(import_mesh(**given["scenario"]).tell(on_notice))
             command(**built, **values)
 
         parameters = [
             flag.replace(kind=flag.KEYWORD_ONLY)
             for name, declared in inspect.signature(command, eval_str=True).parameters.items()
             for flag in (flags_of[name].values() if name in flags_of else [declared])
+            if name != _READ_AGAIN
         ]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -5,10 +5,14 @@ import json
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Literal, NamedTuple
 
+from fairmesh.control.operators.messages import Reply
 from fairmesh.control.storage.records import Save
 from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.request import PlanRequest
-from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.protocol.codec import MAX_TEXT_CHARS, encode
 
 
 class KeyHolder(NamedTuple):
@@ -18,14 +22,63 @@ class KeyHolder(NamedTuple):
     name: str
 
 
+class Requester(NamedTuple):
+    """An operator who is waiting for a reply."""
+
+    address: bytes
+    request_id: int
+
+
 class Send(NamedTuple):
     address: bytes
     data: bytes
 
 
-@dataclass(frozen=True)
-class CancelPlanning:
-    """The open `PlanRequest` is out of date. The shell should stop it and call `plan_cancelled`."""
+def reply(requester: Requester, outcome: dict[str, Any] | FairmeshError) -> Send:
+    if isinstance(outcome, FairmeshError):
+        message = Reply(requester.request_id, {}, str(outcome)[:MAX_TEXT_CHARS], isinstance(outcome, InputError))
+    else:
+        message = Reply(requester.request_id, outcome, None, False)
+    return Send(requester.address, encode(message))
+
+
+class PlanningJob(NamedTuple):
+    """Plan this. Pass on its early plans with `plan_improved`, and close it with `plan_ready` or `plan_failed`."""
+
+    id: int
+    scenario: Scenario
+    request: PlanRequest
+    reread_plugins: bool = False
+    """Whether to read the policy's plugin files again first, and to pass them on with `plugins_read`."""
+
+
+class CancelPlanning(NamedTuple):
+    """The job is out of date, and its results will be ignored."""
+
+    job_id: int
+
+
+class Inquiry(NamedTuple):
+    """A slow request that changes nothing: a dry run of `request`, or else a list of the policy's plugins.
+
+    Close it with `Operators.answer`.
+    """
+
+    requester: Requester
+    scenario: Scenario
+    policy: Policy
+    request: PlanRequest | None = None
+
+
+class CancelInquiry(NamedTuple):
+    requester: Requester
+
+
+class ReadScenario(NamedTuple):
+    """Read the scenario's files again, and pass the outcome to `reload`. After SIGHUP there is no requester."""
+
+    requester: Requester | None
+    dry_run: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,6 +112,60 @@ class StoreFailed(ControllerEvent):
 @dataclass(frozen=True)
 class StoreRecovered(ControllerEvent):
     name = "store.recovered"
+
+
+@dataclass(frozen=True)
+class StoreWasEmpty(ControllerEvent):
+    """A store that was in use has been found missing or empty."""
+
+    name = "store.empty"
+    level = "warning"
+    reason: str
+
+
+@dataclass(frozen=True)
+class HelperFailed(ControllerEvent):
+    """A helper process has ended, stopped answering or failed to start. It will be started again."""
+
+    name = "helper.failed"
+    level = "error"
+    helper: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class UnexpectedError(ControllerEvent):
+    """A fault of ours cost one message or call. It is published at most once a second, and `count` is of all so far."""
+
+    name = "controller.error"
+    level = "error"
+    doing: str
+    reason: str
+    count: int
+
+
+@dataclass(frozen=True)
+class KeyRevoked(ControllerEvent):
+    name = "key.revoked"
+    level = "warning"
+    role: str
+    holder: str
+
+
+@dataclass(frozen=True)
+class ScenarioReloaded(ControllerEvent):
+    """`changes` has the first few of `count` changes."""
+
+    name = "scenario.reloaded"
+    count: int
+    changes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class ReloadFailed(ControllerEvent):
+    name = "reload.failed"
+    level = "error"
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -132,6 +239,8 @@ class PlanningFailed(ControllerEvent):
     level = "error"
     reason: str
     error: FairmeshError = field(repr=False)
+    job: int | None = None
+    """None if a requested policy was refused before its trial."""
 
 
 @dataclass(frozen=True)
@@ -144,11 +253,22 @@ class ReplayEvent(ControllerEvent):
 @dataclass(frozen=True)
 class PlanningStarted(ReplayEvent):
     name = "planning.started"
-    request: PlanRequest
+    job: PlanningJob
 
     def details(self) -> dict[str, Any]:
-        request = self.request
-        return request.to_dict() | {"previous": plan_digest(request.previous) if request.previous else None}
+        previous = self.job.request.previous
+        return self.job.request.to_dict() | {"previous": previous and plan_digest(previous), "job": self.job.id}
+
+
+@dataclass(frozen=True)
+class ScenarioLoaded(ReplayEvent):
+    """The whole scenario after a reload, which later jobs are for."""
+
+    name = "scenario.loaded"
+    scenario: Scenario
+
+    def details(self) -> dict[str, Any]:
+        return {"mesh": self.scenario.model_dump(mode="json", exclude_defaults=True)}
 
 
 @dataclass(frozen=True)
@@ -156,11 +276,13 @@ class PlanningYielded(ReplayEvent):
     name = "planning.yielded"
     plan: Plan
     final: bool
+    job: int
 
     def details(self) -> dict[str, Any]:
         return {
             "digest": plan_digest(self.plan),
             "final": self.final,
+            "job": self.job,
             "status": self.plan.status,
             "bandwidth_mbps": dict(self.plan.frame.bandwidth_mbps),
         }
@@ -200,4 +322,4 @@ class PlanUpdated(ControllerEvent):
     bound_mbps: float | None
 
 
-Action = Send | Save | PlanRequest | CancelPlanning | ControllerEvent
+Action = Send | Save | PlanningJob | CancelPlanning | Inquiry | CancelInquiry | ReadScenario | ControllerEvent

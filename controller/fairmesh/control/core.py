@@ -1,7 +1,7 @@
 """The controller's decisions, with no socket, clock or solver of its own."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fairmesh.control.actions import (
@@ -11,18 +11,25 @@ from fairmesh.control.actions import (
     KeyHolder,
     MessageRefused,
     NodeAdmitted,
-    PlanningFailed,
-    PlanningStarted,
+    PlanningJob,
     PlanningYielded,
     PolicyChanged,
+    ReadScenario,
+    ReloadFailed,
+    ReplayEvent,
+    Requester,
+    ScenarioLoaded,
+    ScenarioReloaded,
     Send,
+    reply,
 )
 from fairmesh.control.membership.roster import Roster
 from fairmesh.control.membership.unlisted import NotAdmittedError, UnlistedNodes
 from fairmesh.control.operators.messages import Request
-from fairmesh.control.operators.requests import Operators, reply
-from fairmesh.control.operators.status import STATUS_VERSION, describe_node, describe_plan
-from fairmesh.control.replanner import Availability, PolicyRequest, Replanner, Requester
+from fairmesh.control.operators.requests import Operators
+from fairmesh.control.operators.status import STATUS_VERSION, describe_node, describe_plan, describe_planning
+from fairmesh.control.reload import compare, keep_addresses, keep_unlisted
+from fairmesh.control.replanner import MeshState, PolicyRequest, Replanner
 from fairmesh.control.rollout.ledger import Ledger
 from fairmesh.control.rollout.restart import RestartState
 from fairmesh.control.rollout.rollout import Rollout, to_us
@@ -31,16 +38,17 @@ from fairmesh.control.storage.journal import Journal
 from fairmesh.control.storage.records import Save, StoredPlan, StoredState
 from fairmesh.control.storage.resume import Resumed, digest, resume
 from fairmesh.model.plan import Plan
-from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels, Node, Scenario, with_announced
-from fairmesh.planning.execution.request import PlanRequest
-from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh.model.policy import LocalPlugins, Policy
+from fairmesh.model.scenario import FreeChannels, Node, Scenario
+from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.protocol.codec import MAX_TEXT_CHARS, Decoder, VersionError, WireError, encode
 from fairmesh_agent.protocol.messages import MAX_BYTES_TO_CONTROLLER, Grid, Refusal, Report
 from fairmesh_agent.runtime.clock import SystemClock
 
 _DECODER = Decoder[Report | Request](Report, Request, max_bytes=MAX_BYTES_TO_CONTROLLER)
 _HIGHEST_LEARNT_EPOCH = 2**48
+_CHANGES_LOGGED = 20
+_RELOAD_WAIT_S = 10.0  # how long the reply to a reload waits for planning, besides the rollout
 
 
 class ControllerCore:
@@ -51,8 +59,7 @@ class ControllerCore:
     `timebase` one that stays the same as long as that clock does (0 if unknown). `first` promises that no earlier
     controller's lease is running. `stored` is what the store held at the start, or None if there is no store.
 
-    Answer each `Save` with `saved`. One `PlanRequest` is open at a time: pass on its early plans with
-    `plan_improved`, and close it with `plan_ready`, `plan_failed` or `plan_cancelled`.
+    Each kind of action says how it is answered. Nothing here may wait for a disk, a process or a plugin.
     """
 
     def __init__(
@@ -68,11 +75,14 @@ class ControllerCore:
         first: bool = False,
         system_clock: SystemClock | None = None,
     ) -> None:
-        self.scenario = scenario
+        state, stored_plan = stored or (None, None)
+        self._as_written = scenario
+        self.scenario = scenario = keep_addresses(scenario, state.addresses if state else {})
+        self.troubles: dict[str, str] = {}
+        """What is wrong with the log, the store or a helper process, for the status. The shell keeps it."""
         self._settings = settings = settings or ControllerSettings()
         settings.check_fits(policy)
         self._flags, self._digest = policy, digest(scenario)
-        state, stored_plan = stored or (None, None)
         resumed = resume(scenario, policy, settings, state, stored_plan) if state else Resumed(policy)
         policy = resumed.policy
 
@@ -88,28 +98,25 @@ class ControllerCore:
         self._replanner = Replanner(policy, settings, now_s, resumed.earlier_policy)
         self._replanner.open_s = self._restart.open_s
         self._planned_for: FreeChannels = {}
-        self._requests: dict[int, PlanRequest] = {}
-        """By epoch, the requests that led to the plan in force and to any newer ones."""
+        self._jobs: dict[int, PlanningJob] = {}
+        """By epoch, the jobs that led to the plan in force and to any newer ones."""
         if carried := resumed.plan:
-            self._planned_for = carried.free
-            self._requests[carried.epoch] = PlanRequest(
-                settings.fitted(policy), carried.free, None, resumed.unlisted_nodes, announced=carried.announced
-            )
-            self._rollout.resume(
-                carried.plan, carried.epoch, with_announced(self._unlisted.scenario, carried.announced), now_s
-            )
-            self._replanner.resume(carried.plan, Availability(carried.free, carried.announced), resumed.finished, now_s)
-        self.operators = Operators(self._replanner, self._rollout, self.status, self._ask_for, self._preview_request)
+            mesh = MeshState(scenario, resumed.unlisted_nodes, carried.free, carried.announced)
+            request = self._replanner.request(policy, mesh)
+            self._planned_for, self._jobs[carried.epoch] = carried.free, PlanningJob(0, scenario, request)
+            self._rollout.resume(carried.plan, carried.epoch, request.mesh(scenario), now_s)
+            self._replanner.resume(carried.plan, mesh, resumed.finished, now_s)
+        self._journal = Journal(stored is not None, state)
+        self.operators = Operators(self._replanner, self._rollout, self._journal, self.status, self._mesh_now)
+        self._reload_error: str | None = None
         self._refused = 0
         self._refusal_logged_s = -math.inf
-
-        self._journal = Journal(stored is not None, state)
         self._keep_state(now_s)
         self._start_events: list[ControllerEvent] = []
         if state:
             wait_s = round(self._restart.wait_s(now_s), 3)
             epoch = carried.epoch if carried else None
-            self._start_events.insert(0, ControllerResumed(epoch, policy.allocator, wait_s, tuple(resumed.notes)))
+            self._start_events.append(ControllerResumed(epoch, policy.allocator, wait_s, tuple(resumed.notes)))
 
     @property
     def policy(self) -> Policy:
@@ -126,9 +133,9 @@ class ControllerCore:
         return self._rollout.active.plan if self._rollout.active else None
 
     @property
-    def plan_request(self) -> PlanRequest | None:
-        """The request that led to the plan in force."""
-        return self._requests[self._rollout.active.epoch] if self._rollout.active else None
+    def plan_job(self) -> PlanningJob | None:
+        """The job that led to the plan in force. Just after a reload, it has the scenario before."""
+        return self._jobs[self._rollout.active.epoch] if self._rollout.active else None
 
     @property
     def epoch(self) -> int:
@@ -149,15 +156,15 @@ class ControllerCore:
         )
 
     def start(self, now_s: float) -> list[Save]:
-        """The first call. Its write must be finished before any other call, since leases rest on it."""
-        return self._journal.take(now_s)
+        """The first call. If it returns a write, that must be finished before any other call: leases rest on it."""
+        return self._journal.take(now_s) if self._settings.lease_s > self._journal.stored_lease_s else []
 
     def saved(self, error: FairmeshError | None, now_s: float) -> list[Action]:
         """The last `Save` has been carried out, or has failed. Raises if that was the one that leases rest on."""
         events = self._journal.finished(error, now_s)
         if error and self._settings.lease_s > self._journal.stored_lease_s:
             raise FairmeshError(f"{error}; a lease cannot be granted before its length is stored")
-        return self._in_history([*events], now_s)
+        return [*self._journal.take(now_s), *self._in_history([*events], now_s), *self.operators.due_replies(now_s)]
 
     def receive(self, address: bytes, data: bytes, now_s: float, key_holder: KeyHolder | None = None) -> list[Action]:
         """Handle a message. `address` comes back in each `Send` to its sender. Without keys, `key_holder` is None."""
@@ -171,12 +178,16 @@ class ControllerCore:
             if key_holder and key_holder.role != "operator":
                 reason = f"the key is that of node {key_holder.name!r}, and commands need an operator's"
                 return [reply(Requester(address, message.id), FairmeshError(reason)), *self.refuse(reason, now_s)]
-            return self.operators.serve(address, message, now_s)
+            return self.serve(address, message, now_s)
         if key_holder and key_holder != ("node", message.node):
             reason = f"the key of {key_holder.role} {key_holder.name!r} cannot speak for node {message.node[:200]!r}"
             return self.refuse(reason, now_s, address)
         actions = self._take_report(address, message, now_s) + self.operators.due_replies(now_s)
         return [*self._journal.take(now_s), *actions]
+
+    def serve(self, address: bytes, request: Request, now_s: float) -> list[Action]:
+        """Handle the request of an operator who has been let in."""
+        return self._in_history(self.operators.serve(address, request, now_s), now_s)
 
     def tick(self, now_s: float) -> list[Action]:
         events, self._start_events = self._start_events, []
@@ -186,14 +197,7 @@ class ControllerCore:
         actions = self._in_history([*events, *self._rollout.tick(now_s)], now_s)
         actions += self._mesh_changed(self._roster.expire(now_s), now_s)
         while now_s >= self._replanner.next_deadline_s:
-            available, unlisted_nodes = self._mesh_now()
-            try:
-                if self._replanner.job:
-                    actions += filter(None, [self._replanner.interrupt(available)])
-                elif request := self._replanner.start(available, unlisted_nodes):
-                    actions += [PlanningStarted(request), request]
-            except InputError as error:
-                actions += self.plan_failed(error, now_s)
+            actions += self._in_history(self._replanner.step(self._mesh_now(), now_s), now_s)
         return [*self._journal.take(now_s), *actions, *self.operators.due_replies(now_s)]
 
     def close(self, now_s: float) -> list[Save]:
@@ -219,28 +223,54 @@ class ControllerCore:
 
     def set_policy(self, changes: Mapping[str, Any], now_s: float) -> list[Action]:
         """Try `Policy.changed(changes)`. The outcome is a `PolicyChanged` or a `PlanningFailed` event."""
-        return self._ask_for(PolicyRequest(changes, None), now_s)
+        return self._in_history(self._replanner.ask_for(PolicyRequest(changes, None), now_s), now_s) + self.tick(now_s)
 
-    def plan_improved(self, plan: Plan, now_s: float) -> list[Action]:
-        """Take a verified early plan for the open `PlanRequest`, which stays open."""
-        return self._take_plan(plan, now_s, last=False)
+    def is_open(self, job_id: int) -> bool:
+        return self._replanner.find(job_id) is not None
 
-    def plan_ready(self, plan: Plan, now_s: float) -> list[Action]:
-        """Take the final plan for the open `PlanRequest`."""
-        actions = self._take_plan(plan, now_s, last=True)
-        self._replanner.finished()
-        return actions
+    def plugins_read(self, job_id: int, plugins: LocalPlugins, now_s: float) -> list[Action]:
+        """Take the plugin files as a job has read them, which its policy keeps from now on."""
+        self._replanner.plugins_read(job_id, plugins)
+        return []
 
-    def plan_cancelled(self, now_s: float) -> list[Action]:
-        """The open `PlanRequest` was given up, as `CancelPlanning` asked."""
-        self._replanner.cancelled(now_s)
-        return self.tick(now_s)
+    def plan_improved(self, job_id: int, plan: Plan, now_s: float) -> list[Action]:
+        """Take a verified early plan of a job, which stays open."""
+        return self._take_plan(job_id, plan, now_s, last=False)
 
-    def plan_failed(self, error: FairmeshError, now_s: float) -> list[Action]:
-        """The open `PlanRequest` failed. The plan and the policy stay as its last early plan, if any, left them."""
-        policy_request = self._replanner.policy_request
-        self._replanner.failed(error, now_s)
-        return self._report_failure(error, policy_request.requester if policy_request else None, now_s)
+    def plan_ready(self, job_id: int, plan: Plan, now_s: float) -> list[Action]:
+        """Take a job's final plan."""
+        return self._take_plan(job_id, plan, now_s, last=True)
+
+    def plan_failed(self, job_id: int, error: FairmeshError, now_s: float) -> list[Action]:
+        """Close a job that has failed. The plan and the policy stay as its last early plan, if any, left them."""
+        actions = self._in_history(self._replanner.failed(job_id, error, now_s), now_s)
+        return actions + self.operators.due_replies(now_s)
+
+    def reload(
+        self, asked: ReadScenario, scenario: Scenario | FairmeshError, notes: Sequence[str], now_s: float
+    ) -> list[Action]:
+        """Take an edited scenario with its reader's notes, or the reason why it is refused."""
+        requester, dry_run = asked
+        if requester and not self.operators.take_back(requester):
+            return []
+        if isinstance(scenario, FairmeshError):
+            self._reload_error = self._reload_error if dry_run else str(scenario)
+            events = [] if dry_run else self.publish(ReloadFailed(str(scenario)), now_s)
+            return [*events, reply(requester, scenario)] if requester else events
+        changes = compare(self._as_written, scenario)
+        result = {"version": STATUS_VERSION, "applied": not dry_run, "notes": list(notes)}
+        result["changes"] = [change._asdict() for change in changes]
+        actions: list[Action] = []
+        if not dry_run:
+            self._reload_error = None
+            actions += self.publish(ScenarioReloaded(len(changes), tuple(map(str, changes[:_CHANGES_LOGGED]))), now_s)
+        if changes and not dry_run:
+            actions += self._switch_to(scenario, now_s)
+            if requester:
+                self.operators.await_rollout(requester, now_s + _RELOAD_WAIT_S + 2 * self._settings.lease_s, result)
+        elif requester:
+            actions.append(reply(requester, result | {"status": None}))
+        return [*self._journal.take(now_s), *actions]
 
     def status(self, now_s: float) -> dict[str, Any]:
         active, accounts = self._rollout.active, self._ledger.accounts
@@ -251,35 +281,58 @@ class ControllerCore:
             "earlier_policy": earlier.model_dump() if (earlier := self._replanner.earlier_policy) else None,
             "lease_s": self._settings.lease_s,
             "plan": describe_plan(active) if active else None,
-            "planning": self._replanner.job is not None,
-            "planning_error": self._replanner.last_error,
+            **describe_planning(self._replanner, now_s),
+            "reload_error": self._reload_error,
+            "troubles": dict(self.troubles),
             "refused_messages": self._refused,
             "store_error": self._journal.error,
             "wait_s": self._restart.wait_s(now_s),
             "unlisted": list(self._unlisted.nodes),
             "nodes": [
-                describe_node(node, self._roster, accounts[node.id], now_s) for node in self._unlisted.scenario.nodes
+                describe_node(node, self._unlisted.addresses[node.id], self._roster, accounts[node.id], now_s)
+                for node in self._unlisted.scenario.nodes
             ],
         }
 
-    def _take_plan(self, plan: Plan, now_s: float, last: bool) -> list[Action]:
-        job, policy_request = self._replanner.job, self._replanner.policy_request
-        assert job, "no plan was asked for"
-        self._replanner.improved(plan, last)
+    def _take_plan(self, job_id: int, plan: Plan, now_s: float, last: bool) -> list[Action]:
+        if not (found := self._replanner.find(job_id)):
+            return []
+        job, asked = found.job, found.asked
+        request = job.request._replace(previous=None)
+        actions = self._rollout.update(plan) or self._rollout.begin(plan, request.mesh(job.scenario), now_s)
+        actions += self._replanner.improved(found, plan, last, now_s)
         self._unlisted.hold(self._planned_for, now_s + self._settings.lease_s + 0.001)
-        self._planned_for = job.free
-        actions = self._rollout.update(plan) or self._rollout.begin(plan, job.mesh(self.scenario), now_s)
+        self._planned_for = request.free
         oldest = self._rollout.active.epoch if self._rollout.active else 0
-        self._requests = {epoch: request for epoch, request in self._requests.items() if epoch >= oldest}
-        self._requests[self.epoch] = job._replace(previous=None)
-        if policy_request:
+        self._jobs = {epoch: kept for epoch, kept in self._jobs.items() if epoch >= oldest}
+        self._jobs[self.epoch] = job._replace(request=request._replace(policy=self._settings.fitted(self.policy)))
+        if asked:
             actions.append(PolicyChanged(self.policy.allocator, self.policy.mode_finder, self.policy.model_dump()))
-            if policy_request.requester:
+            if asked.requester:
                 # By then every node has either taken the plan or fallen silent.
-                self.operators.await_rollout(policy_request.requester, now_s + 2 * self._settings.lease_s)
+                self.operators.await_rollout(asked.requester, now_s + 2 * self._settings.lease_s)
         self._in_history(actions, now_s)
-        self._keep_state(now_s, StoredPlan(self.epoch, plan, job.free, job.announced))
-        return [*self._journal.take(now_s), PlanningYielded(plan, last), *actions]
+        self._keep_state(now_s, StoredPlan(self.epoch, plan, request.free, request.announced))
+        return [*self._journal.take(now_s), PlanningYielded(plan, last, job_id), *actions]
+
+    def _switch_to(self, scenario: Scenario, now_s: float) -> list[Action]:
+        old = self._unlisted.scenario
+        listed = keep_addresses(scenario, self._unlisted.addresses)
+        unlisted = keep_unlisted(self.unlisted_nodes, listed)
+        self._as_written, self.scenario, self._digest = scenario, listed, digest(listed)
+        self._unlisted = UnlistedNodes(listed, unlisted, now_s + self._settings.lease_s)
+        events = self._follow(now_s)
+        self._keep_state(now_s)
+        return [
+            ScenarioLoaded(listed),
+            *self._in_history([*events], now_s),
+            *self._replanner.scenario_changed(len(self._roster.free) == len(self._roster.allowed), now_s),
+            *self._rollout.reload(old, self._unlisted.scenario, now_s),
+        ]
+
+    def _follow(self, now_s: float) -> list[ControllerEvent]:
+        self._ledger.follow(self._unlisted.scenario, math.floor(now_s * 1e6))
+        return self._roster.follow(self._unlisted.scenario, self._ledger.accounts)
 
     def _take_report(self, address: bytes, report: Report, now_s: float) -> list[Action]:
         node = report.node
@@ -288,7 +341,8 @@ class ControllerCore:
             try:
                 actions += self._admit(report, now_s)
             except NotAdmittedError as error:
-                return self.refuse(str(error), now_s, address)
+                actions = self._rollout.answer_departed(report, now_s) if node in self._roster.departed else []
+                return actions + self.refuse(str(error), now_s, address)
         if report.incarnation != self._restart.incarnation:
             self._learn_of_predecessor(report, now_s)
             report = report._replace(revision=0, epoch=0, free=None)
@@ -307,10 +361,9 @@ class ControllerCore:
         return actions + self._rollout.answer(address, report, now_s) + self._mesh_changed(events, now_s)
 
     def _admit(self, report: Report, now_s: float) -> list[Action]:
-        job = self._replanner.job
-        self._unlisted.admit(report, (self._roster.live, self._planned_for, job.free if job else ()), now_s)
-        self._roster.follow(self._unlisted.scenario)
-        self._ledger.follow(self._unlisted.scenario, to_us(now_s))
+        being_planned = [job.mesh.free for job in self._replanner.open_jobs]
+        self._unlisted.admit(report, (self._roster.live, self._planned_for, *being_planned), now_s)
+        self._follow(now_s)
         assert report.site
         admitted = NodeAdmitted(report.node, report.site[:3], report.site.radios)
         self._keep_state(now_s)
@@ -335,32 +388,21 @@ class ControllerCore:
             unlisted_nodes=self.unlisted_nodes,
             finished_for=self._digest if self._replanner.finished_search else None,
             earlier_policy=self._replanner.earlier_policy,
+            addresses={} if self.scenario is self._as_written else {n.id: n.address or "" for n in self.scenario.nodes},
         )
         self._journal.keep(state, plan, now_s)
 
     def _in_history(self, actions: list[Action], now_s: float) -> list[Action]:
-        self._journal.note((action for action in actions if isinstance(action, ControllerEvent)), now_s)
+        self._journal.note(
+            (a for a in actions if isinstance(a, ControllerEvent) and not isinstance(a, ReplayEvent)), now_s
+        )
         return actions
 
     def _mesh_changed(self, events: list[ControllerEvent], now_s: float) -> list[Action]:
         if not events:
             return []
-        self._replanner.availability_changed(len(self._roster.free) == len(self._roster.allowed), now_s)
+        self._replanner.mesh_changed(len(self._roster.free) == len(self._roster.allowed), now_s)
         return self._in_history([*events], now_s)
 
-    def _preview_request(self, changes: Mapping[str, Any]) -> PlanRequest:
-        return self._replanner.request(self._replanner.resolve(changes), *self._mesh_now())
-
-    def _mesh_now(self) -> tuple[Availability, tuple[Node, ...]]:
-        return Availability(self._roster.free, self._roster.announced), self.unlisted_nodes
-
-    def _ask_for(self, policy_request: PolicyRequest, now_s: float) -> list[Action]:
-        try:
-            self._replanner.ask_for(policy_request, now_s)
-        except FairmeshError as error:
-            return self._report_failure(error, policy_request.requester, now_s)
-        return self.tick(now_s)
-
-    def _report_failure(self, error: FairmeshError, requester: Requester | None, now_s: float) -> list[Action]:
-        actions = self.publish(PlanningFailed(str(error), error), now_s)
-        return [*actions, reply(requester, error)] if requester else actions
+    def _mesh_now(self) -> MeshState:
+        return MeshState(self.scenario, self.unlisted_nodes, self._roster.free, self._roster.announced)

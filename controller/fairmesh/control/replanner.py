@@ -1,52 +1,71 @@
-"""When to plan, and under which policy."""
+"""Decides when to plan, and under which policy."""
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from fairmesh.control.actions import CancelPlanning
+from fairmesh.control.actions import (
+    Action,
+    CancelPlanning,
+    PlanningFailed,
+    PlanningJob,
+    PlanningStarted,
+    Requester,
+    reply,
+)
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.plan import Plan
-from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Announced, FreeChannels, Node
+from fairmesh.model.policy import LocalPlugins, Policy
+from fairmesh.model.scenario import Announced, FreeChannels, Node, Scenario
 from fairmesh.planning.execution.request import PlanRequest
-from fairmesh.planning.policies.loading import reread
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
 MAX_WAITING_POLICIES = 16
 _BURST_GAP_S = 0.06  # a burst of reports is over after this long without one
 _LONGEST_BURST_S = 0.3
-_RETRY_S = 5.0
+_HEAD_START_S = 1.0  # a quick trial makes a re-plan for the same mesh needless
+_RETRY_WAITS_S = (1.0, 2.0, 4.0, 5.0)
 
 
-class Requester(NamedTuple):
-    """An operator who is waiting for a reply."""
+class MeshState(NamedTuple):
+    """What a plan is made for: the scenario, the unlisted nodes, and what the nodes that are up have reported."""
 
-    address: bytes
-    request_id: int
-
-
-class Availability(NamedTuple):
-    """The free channels and the hardware of the nodes that are up."""
-
+    scenario: Scenario
+    unlisted_nodes: tuple[Node, ...]
     free: FreeChannels
     announced: Announced
+
+    def plans_like(self, other: "MeshState | None") -> bool:
+        """Unlisted nodes need no comparing, since only those that are up count, and they are in `free`."""
+        return other is not None and self.scenario is other.scenario and self[2:] == other[2:]
 
 
 class PolicyRequest(NamedTuple):
     changes: Mapping[str, Any] | None
     """None asks for a rollback to the previous policy."""
     requester: Requester | None
-    deferred: bool = False
-    """Whether its trial has already been cancelled once, for a change of the mesh."""
+    """None for a scenario's event."""
+
+
+@dataclass
+class OpenJob:
+    job: PlanningJob
+    mesh: MeshState
+    policy: Policy
+    """The job's policy, before it was fitted to the lease."""
+    started_s: float
+    asked: PolicyRequest | None = None
+    has_plan: bool = False
 
 
 class Replanner:
-    """Keeps one planning job open at most. A requested policy takes over only once it has yielded a plan.
+    """Keeps up to two jobs open: a re-plan under the policy in force, and the trial of a requested policy.
 
-    A job that has yielded a plan gives way to any change. One that has not gives way only to a change of the mesh,
-    and never twice running, so that plans keep coming however often the mesh changes.
+    A trial's policy takes over with its first plan, and the trial then goes on as the re-plan. A re-plan gives way to
+    a change of the mesh, but never twice running before its first plan, so plans keep coming under constant change.
     """
 
     def __init__(
@@ -54,124 +73,185 @@ class Replanner:
     ) -> None:
         self.policy = policy
         self.earlier_policy = earlier_policy
-        self.job: PlanRequest | None = None
-        self.policy_request: PolicyRequest | None = None
-        """The request that the open job is trying out, until its first plan."""
+        self.replan: OpenJob | None = None
+        self.trial: OpenJob | None = None
         self.last_error: str | None = None
-        self._settings = settings
         self.finished_search = False
         """Whether the search for the last plan ran to its end."""
         self.open_s = now_s
         """Nothing is planned before then."""
+        self.owed_since_s = math.inf
+        """When the oldest change of the mesh came that no plan has taken in."""
+        self._settings = settings
+        self._job_ids = itertools.count(1)
         self._gathering_until_s = now_s + settings.lease_s
-        self._requests: deque[PolicyRequest] = deque()
+        self._waiting: deque[PolicyRequest] = deque()
         self._requested_s = self._burst_began_s = self._due_s = math.inf
+        self._changed_s = math.inf
+        """When the oldest change came that no open job knows of."""
         self._plan: Plan | None = None
-        self._planned_for: Availability | None = Availability({}, {})
-        self._job_policy = policy
-        """The open job's policy, before it was fitted to the lease."""
-        self._yielded = self._cancelling = self._last_yielded_nothing = False
+        self._planned_for: MeshState | None = None
+        self._last_yielded_nothing = False
+        self._failures = 0
 
     @property
     def next_deadline_s(self) -> float:
-        requested_s = self._requested_s if self._requests else math.inf
-        if not self.job:
-            return max(self.open_s, self._gathering_until_s, min(requested_s, self._due_s))
-        if self._cancelling:
-            return math.inf
-        if self._yielded:
-            return min(requested_s, self._due_s)
-        spared = self.policy_request.deferred if self.policy_request else self._last_yielded_nothing
-        return math.inf if spared else self._due_s
+        trial_due_s = self._requested_s if self._waiting and not self.trial else math.inf
+        must_finish = self.replan and not self.replan.has_plan and self._last_yielded_nothing
+        return max(self.open_s, self._gathering_until_s, min(trial_due_s, math.inf if must_finish else self._due_s))
 
     @property
-    def requesters(self) -> list[Requester]:
-        return [
-            policy_request.requester
-            for policy_request in (self.policy_request, *self._requests)
-            if policy_request and policy_request.requester
-        ]
+    def open_jobs(self) -> list[OpenJob]:
+        return [job for job in (self.replan, self.trial) if job]
 
-    def resume(self, plan: Plan, available: Availability, finished: bool, now_s: float) -> None:
+    @property
+    def requests(self) -> list[PolicyRequest]:
+        """The request on trial, and those that wait for theirs."""
+        return [*([self.trial.asked] if self.trial and self.trial.asked else []), *self._waiting]
+
+    def resume(self, plan: Plan, mesh: MeshState, finished: bool, now_s: float) -> None:
         """Start from an earlier controller's plan, which stays if it is finished and the nodes are as they were."""
-        self._plan, self._planned_for, self.finished_search = plan, available if finished else None, finished
+        self._plan, self._planned_for, self.finished_search = plan, mesh if finished else None, finished
         self._due_s = now_s
 
-    def availability_changed(self, everyone_is_up: bool, now_s: float) -> None:
+    def mesh_changed(self, everyone_is_up: bool, now_s: float) -> None:
         if everyone_is_up:
             self._gathering_until_s = min(self._gathering_until_s, now_s)
         self._burst_began_s = min(self._burst_began_s, now_s)
         self._due_s = min(now_s + _BURST_GAP_S, self._burst_began_s + _LONGEST_BURST_S)
+        self._changed_s, self.owed_since_s = min(self._changed_s, now_s), min(self.owed_since_s, now_s)
 
-    def ask_for(self, policy_request: PolicyRequest, now_s: float) -> None:
-        if len(self._requests) >= MAX_WAITING_POLICIES:
-            raise FairmeshError(f"{MAX_WAITING_POLICIES} policy changes are waiting already")
-        self._requests.append(policy_request)
+    def scenario_changed(self, everyone_is_up: bool, now_s: float) -> list[Action]:
+        """No plan for the old scenario may reach the nodes, so both jobs end, and a trial starts again."""
+        cancellations: list[Action] = [CancelPlanning(job.job.id) for job in self.open_jobs]
+        self._waiting, self._requested_s = deque(self.requests), now_s
+        self.replan = self.trial = self.last_error = None
+        self.finished_search = False
+        self.mesh_changed(everyone_is_up, now_s)
+        return cancellations
+
+    def ask_for(self, asked: PolicyRequest, now_s: float) -> list[Action]:
+        """An operator's valid request cancels all earlier ones. A scenario's events instead take turns."""
+        try:
+            if asked.requester:
+                self.resolve(asked.changes)
+            elif len(self._waiting) >= MAX_WAITING_POLICIES:
+                raise FairmeshError(f"{MAX_WAITING_POLICIES} policy changes are waiting already")
+        except FairmeshError as error:
+            return _refusal(error, asked)
+        actions = self.cancel(self.requests, "a newer policy was asked for", now_s) if asked.requester else []
+        self._waiting.append(asked)
         self._requested_s = now_s
+        return actions
+
+    def cancel(self, requests: list[PolicyRequest], reason: str, now_s: float) -> list[Action]:
+        error = FairmeshError(f"the change of policy was cancelled: {reason}")
+        actions: list[Action] = []
+        for asked in requests:
+            if self.trial and self.trial.asked is asked:
+                actions += [CancelPlanning(self.trial.job.id), *self.failed(self.trial.job.id, error, now_s)]
+            else:
+                self._waiting.remove(asked)
+                actions += _refusal(error, asked)
+        return actions
 
     def resolve(self, changes: Mapping[str, Any] | None) -> Policy:
-        """The policy that a request asks for. A change reads plugin files again, and a rollback does not."""
-        policy = self.earlier_policy if changes is None else reread(self.policy.changed(changes))
+        """The policy that a request asks for. Raises InputError if that is no valid policy."""
+        policy = self.earlier_policy if changes is None else self.policy.changed(changes)
         if policy is None:
             raise InputError("the policy has not been changed yet, so there is none to go back to")
         self._settings.check_fits(policy)
         return policy
 
-    def request(self, policy: Policy, available: Availability, unlisted_nodes: tuple[Node, ...]) -> PlanRequest:
-        free, announced = dict(sorted(available.free.items())), dict(available.announced)
-        return PlanRequest(self._settings.fitted(policy), free, self._plan, unlisted_nodes, announced=announced)
+    def request(self, policy: Policy, mesh: MeshState) -> PlanRequest:
+        free, announced = dict(sorted(mesh.free.items())), dict(mesh.announced)
+        return PlanRequest(self._settings.fitted(policy), free, self._plan, mesh.unlisted_nodes, announced=announced)
 
-    def start(self, available: Availability, unlisted_nodes: tuple[Node, ...]) -> PlanRequest | None:
-        """Open the job that is due, unless the mesh is as it was. Raises if a requested policy is invalid."""
-        policy = self.policy
-        if self._requests and not (self._requests[0].deferred and self._last_yielded_nothing and self._plan):
-            self.policy_request = self._requests.popleft()
-            policy = self.resolve(self.policy_request.changes)
-        elif available == self._planned_for:
-            self._last_yielded_nothing = False
-            self._burst_began_s = self._due_s = math.inf
-            return None
-        self._burst_began_s = self._due_s = math.inf
-        self._job_policy = policy
-        self.job = self.request(policy, available, unlisted_nodes)._replace(is_trial=self.policy_request is not None)
-        return self.job
+    def step(self, mesh: MeshState, now_s: float) -> list[Action]:
+        """Start or cancel what is due at `next_deadline_s`."""
+        if self._waiting and not self.trial:
+            return self._start_trial(self._waiting.popleft(), mesh, now_s)
+        if self.trial and mesh.plans_like(self.trial.mesh) and now_s < self.trial.started_s + _HEAD_START_S:
+            self._due_s = self.trial.started_s + _HEAD_START_S
+            return []
+        self._burst_began_s = self._due_s = self._changed_s = math.inf
+        actions: list[Action] = []
+        if replan := self.replan:
+            if mesh.plans_like(replan.mesh):
+                self.owed_since_s = math.inf if replan.has_plan else self.owed_since_s
+                return []
+            actions.append(self._cancel_replan(replan))
+        if mesh.plans_like(self._planned_for) or not (mesh.free or self._plan):
+            self._last_yielded_nothing, self.owed_since_s, self.last_error = False, math.inf, None
+            return actions
+        self.replan = self._open(self.policy, mesh, None, now_s)
+        return [*actions, PlanningStarted(self.replan.job), self.replan.job]
 
-    def interrupt(self, available: Availability) -> CancelPlanning | None:
-        """Cancel the open job, unless the mesh is again as the job assumes."""
-        assert self.job, "no plan was asked for"
-        if available == (self.job.free, self.job.announced) and not (self._yielded and self._requests):
-            self._burst_began_s = self._due_s = math.inf
-            return None
-        self._cancelling = True
-        return CancelPlanning()
+    def find(self, job_id: int) -> OpenJob | None:
+        """None for a job that was cancelled, whose results no longer count."""
+        return next((job for job in self.open_jobs if job.job.id == job_id), None)
 
-    def improved(self, plan: Plan, last: bool) -> None:
-        assert self.job, "no plan was asked for"
-        if self._job_policy != self.policy:
-            self.earlier_policy = self.policy
-        self.policy, self._plan = self._job_policy, plan
-        self._planned_for = Availability(self.job.free, self.job.announced)
-        self.policy_request = self.last_error = None
-        self._yielded, self.finished_search = True, last
+    def plugins_read(self, job_id: int, plugins: LocalPlugins) -> None:
+        if job := self.find(job_id):
+            job.policy = job.policy.with_local_plugins(plugins)
 
-    def finished(self) -> None:
-        self.job = self.policy_request = None
-        self._yielded = self._cancelling = self._last_yielded_nothing = False
+    def improved(self, job: OpenJob, plan: Plan, last: bool, now_s: float) -> list[Action]:
+        actions: list[Action] = []
+        if job is self.trial:
+            actions += [CancelPlanning(self.replan.job.id)] if self.replan else []
+            if job.policy != self.policy:
+                self.earlier_policy = self.policy
+            self.policy, self.replan, self.trial = job.policy, job, None
+            # The mesh may have changed during the trial.
+            self._due_s, self._changed_s = now_s, min(self.owed_since_s, now_s)
+        job.has_plan, job.asked = True, None
+        self._plan, self._planned_for, self.finished_search = plan, job.mesh, last
+        self.owed_since_s, self.last_error = self._changed_s, None
+        self._last_yielded_nothing, self._failures = False, 0
+        if last:
+            self.replan = None
+        return actions
 
-    def cancelled(self, now_s: float) -> None:
-        wasted = not self._yielded
-        if self.policy_request:
-            self._requests.appendleft(self.policy_request._replace(deferred=True))
-        if self._yielded:
+    def failed(self, job_id: int, error: FairmeshError, now_s: float) -> list[Action]:
+        if not (job := self.find(job_id)):
+            return []
+        if job is self.trial:
+            # A re-plan may have been waiting for the trial.
+            self.trial, self._due_s = None, min(self._due_s, now_s)
+        else:
+            self.replan, self.last_error, self._last_yielded_nothing = None, str(error), False
+            if not job.has_plan:
+                self._due_s = min(self._due_s, now_s + _RETRY_WAITS_S[min(self._failures, len(_RETRY_WAITS_S) - 1)])
+                self._failures += 1
+        return _refusal(error, job.asked, job_id)
+
+    def _start_trial(self, asked: PolicyRequest, mesh: MeshState, now_s: float) -> list[Action]:
+        try:
+            policy = self.resolve(asked.changes)
+        except InputError as error:
+            return _refusal(error, asked)
+        actions: list[Action] = []
+        if self.replan and self.replan.has_plan:
+            # Polishing a plan that is about to be replaced would only slow the trial down.
+            actions.append(self._cancel_replan(self.replan))
+            self._due_s = min(self._due_s, now_s)
+        self.trial = self._open(policy, mesh, asked, now_s)
+        return [*actions, PlanningStarted(self.trial.job), self.trial.job]
+
+    def _open(self, policy: Policy, mesh: MeshState, asked: PolicyRequest | None, now_s: float) -> OpenJob:
+        request = self.request(policy, mesh)._replace(is_trial=asked is not None)
+        # A change of policy takes plugin files as they are now, and a rollback takes them as they were.
+        job = PlanningJob(next(self._job_ids), mesh.scenario, request, bool(asked and asked.changes is not None))
+        return OpenJob(job, mesh._replace(free=request.free, announced=request.announced), policy, now_s, asked)
+
+    def _cancel_replan(self, replan: OpenJob) -> CancelPlanning:
+        self.replan, self._last_yielded_nothing = None, not replan.has_plan
+        if replan.has_plan:
             # The search is unfinished, so it must be taken up again even if the reason to stop it comes to nothing.
             self._planned_for = None
-        self._due_s = min(self._due_s, now_s)
-        self.finished()
-        self._last_yielded_nothing = wasted
+        return CancelPlanning(replan.job.id)
 
-    def failed(self, error: FairmeshError, now_s: float) -> None:
-        if self.policy_request is None:
-            self.last_error = str(error)
-        # A trial that failed may have taken the place of a re-plan, which is then still owed.
-        self._due_s = min(self._due_s, now_s if self.policy_request else now_s + _RETRY_S)
-        self.finished()
+
+def _refusal(error: FairmeshError, asked: PolicyRequest | None, job_id: int | None = None) -> list[Action]:
+    event = PlanningFailed(str(error), error, job_id)
+    return [event, reply(asked.requester, error)] if asked and asked.requester else [event]

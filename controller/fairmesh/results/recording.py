@@ -38,6 +38,7 @@ class RecordedRequest(_RecordedLine):
     announced: dict[str, AnnouncedHardware] = {}
     previous: str | None
     """The digest of the plan that the job built on."""
+    job: int | None = None
 
 
 class RecordedPlan(_RecordedLine):
@@ -45,6 +46,10 @@ class RecordedPlan(_RecordedLine):
     final: bool
     status: str
     bandwidth_mbps: dict[str, Annotated[float, Field(gt=-1, lt=1e12)]]
+
+
+class _Reload(_RecordedLine):
+    mesh: Scenario
 
 
 class _Failure(_RecordedLine):
@@ -149,7 +154,8 @@ def _checked(scenario: Scenario) -> Scenario:
 
 def _take(recording: RecordedRun, record: Record) -> None:
     recording.end_s = max(recording.end_s, _RecordedLine.model_validate(record).t)
-    job = recording.jobs[-1] if recording.jobs else None
+    # Release 0.1.0 ran one job at a time and gave it no id. Ids start again with each controller.
+    jobs = (job for job in reversed(recording.jobs) if job.request.job == record.get("job", job.request.job))
     match record["event"]:
         case "run.start":
             raise InputError("a second run begins here; replay one run at a time")
@@ -157,13 +163,15 @@ def _take(recording: RecordedRun, record: Record) -> None:
             fields = {key: value for key, value in record.items() if key in Event.model_fields}
             move = Event.model_validate(fields | {"at_s": record["t"]})
             recording.scenario = _checked(recording.scenario.moved(move))
+        case "scenario.loaded":
+            recording.scenario = _checked(_Reload.model_validate(record).mesh)
         case "planning.started":
             recording.jobs.append(_job(recording.scenario, RecordedRequest.model_validate(record)))
         case "planning.yielded":
-            if job is None:
+            if (job := next(jobs, None)) is None:
                 raise InputError("a plan comes before any planning.started")
             job.yields.append(RecordedPlan.model_validate(record))
-        case "planning.failed" | "policy.refused" if job:
+        case "planning.failed" | "policy.refused" if job := next(jobs, None):
             job.error = job.error or _Failure.model_validate(record).reason
 
 

@@ -52,16 +52,16 @@ TRACE_SOURCES = {
         "do allocator mode_finder node x y z",
     ),
     "planning.started": _source(
-        "The controller asked for a plan. Replay asks again.", "policy free guests announced previous"
+        "The controller asked for a plan. Replay asks again.", "policy free guests announced previous job"
     ),
-    "planning.yielded": _source("The planner gave a plan, early or final.", "digest final status bandwidth_mbps"),
-    "planning.failed": _source("Planning failed, and the plan in force stays.", "reason"),
+    "planning.yielded": _source("The planner gave a plan, early or final.", "digest final status bandwidth_mbps job"),
+    "planning.failed": _source("Planning failed, and the plan in force stays.", "reason job"),
     "plan.active": _source("A plan took effect.", "epoch allocator min_mbps total_mbps unreachable"),
     "plan.updated": _source("The search for a plan went on, and its frame stays.", "epoch status bound_mbps"),
     "policy.changed": _source(
         "A new policy yielded a plan, which is on its way to the nodes.", "allocator mode_finder policy"
     ),
-    "policy.refused": _source("A new policy yielded no plan, and the old one stays.", "reason"),
+    "policy.refused": _source("A new policy yielded no plan, and the old one stays.", "reason job"),
     "controller.resumed": _source("A controller took up what its store held.", "epoch allocator wait_s notes"),
     "node.joined": _source("The controller can plan for a node.", "node free"),
     "node.lost": _source("The controller can no longer plan for a node.", "node reason"),
@@ -70,6 +70,15 @@ TRACE_SOURCES = {
     "channels.changed": _source("The controller learned that a node lost or gained channels.", "node lost gained"),
     "abilities.changed": _source("A node announced other radios, or another quiet period.", "node radios hush"),
     "message.refused": _source("The controller refused a message.", "reason count"),
+    "scenario.reloaded": _source("The controller took in an edited scenario.", "count changes"),
+    "scenario.loaded": _source("The whole scenario after a reload, for replay.", "mesh"),
+    "reload.failed": _source("An edited scenario was refused, and nothing changed.", "reason"),
+    "helper.failed": _source("A helper process ended, stuck or could not start. It is restarted.", "helper reason"),
+    "controller.error": _source("An unexpected error cost one message or request.", "doing reason count"),
+    "key.revoked": _source("The controller closed the connections of a revoked key.", "role holder"),
+    "store.failed": _source("A write to the store failed, and will be tried again.", "reason"),
+    "store.recovered": _source("The store can be written again."),
+    "store.empty": _source("A store that had been used was found missing or empty.", "reason"),
     "fault": _source("The fault simulator injected a fault, whose own fields follow.", "do"),
 }
 

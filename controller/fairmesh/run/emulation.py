@@ -274,7 +274,7 @@ class Emulation:
             # A refused policy change leaves no planning error behind, and is no reason to stop.
             controller = self._testbed.controller
             if not controller or controller.status(now_s)["planning_error"] != event.reason:
-                self._note_refusal(event.reason)
+                self._note_refusal(event.reason, event.job)
                 return
             if self.plan is None:
                 raise event.error
@@ -287,10 +287,10 @@ class Emulation:
             slot_s = plan.frame.slot_us / 1e6
             self._meter.plan_began(epoch, plan, math.floor(self._timeline.now_s / slot_s) * slot_s)
 
-    def _note_refusal(self, reason: str) -> None:
+    def _note_refusal(self, reason: str, job: int | None = None) -> None:
         del self._pending_changes[:1]
         self._incidents[f"a change of policy was refused: {reason}"] = None
-        self.trace.emit(self._backend.now_s(), "policy.refused", reason=reason)
+        self.trace.emit(self._backend.now_s(), "policy.refused", reason=reason, job=job)
 
     def _report_progress(self) -> None:
         self._silences.update(core.silent for core in self._testbed.agents.values())

@@ -93,7 +93,12 @@ class RealBackend(Backend):
     def start_controller(self, core: ControllerCore, store: Store) -> None:
         def serve(endpoint: str) -> ControllerShell:
             return ControllerShell(
-                core, endpoint, subscribers=[self._on_event], clock=self.controller_now_s, store=store
+                core,
+                endpoint,
+                subscribers=[self._on_event],
+                clock=self.controller_now_s,
+                store=store,
+                subscribers_may_raise=True,
             )
 
         self._shells_changed = True

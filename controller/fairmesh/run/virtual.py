@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
-from fairmesh.control.actions import Action, CancelPlanning, ControllerEvent, Send
+from fairmesh.control.actions import Action, ControllerEvent, PlanningJob, Send
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.storage.records import Save
 from fairmesh.control.storage.store import Store
@@ -16,7 +16,7 @@ from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.executor import Executor, unhurried
-from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.planning.policies.loading import reread
 from fairmesh.run.backend import Backend
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.runtime.core import AgentCore
@@ -94,8 +94,6 @@ class VirtualBackend(Backend):
         self._connections = itertools.count()
         self._agents: dict[str, _AgentHost] = {}
         self._controller: ControllerCore | None = None
-        self._job = 0
-        """Counts up whenever a planning job is abandoned, so that its late plans are dropped."""
         self._alarm = _Alarm(self.timeline, self._tick_controller)
         self._controller_local_s = -math.inf
 
@@ -112,9 +110,6 @@ class VirtualBackend(Backend):
         self._agents.pop(host).stop()
 
     def start_controller(self, core: ControllerCore, store: Store) -> None:
-        if core.scenario.nodes != self._scenario.nodes:
-            self.close()
-            self._scenario, self._executor = core.scenario, Executor(core.scenario)
         for save in core.start(self.controller_now_s()):
             core.saved(store.try_save(save), self.controller_now_s())
         self._controller, self._store, self._controller_local_s = core, store, -math.inf
@@ -122,7 +117,6 @@ class VirtualBackend(Backend):
 
     def stop_controller(self) -> None:
         self._controller = None
-        self._job += 1
 
     def set_policy(self, changes: Mapping[str, Any]) -> None:
         self._call_controller(ControllerCore.set_policy, changes)
@@ -147,16 +141,10 @@ class VirtualBackend(Backend):
                 host = action.address.decode().partition(":")[2]
                 self.network.carry(host, "down", action.data, partial(self._reach_agent, host))
             elif isinstance(action, Save):
-                assert self._store
-                self._call_controller(ControllerCore.saved, self._store.try_save(action))
-            elif isinstance(action, PlanRequest):
-                self.timeline.at(self.timeline.now_s + self._planning_latency_s(), self._plan, self._job, action)
-            elif isinstance(action, CancelPlanning):
-                self._job += 1
-                self.timeline.at(
-                    self.timeline.now_s, self._deliver_unless_cancelled, self._job, ControllerCore.plan_cancelled
-                )
-            else:
+                self._save(action)
+            elif isinstance(action, PlanningJob):
+                self.timeline.at(self.timeline.now_s + self._planning_latency_s(), self._plan, core, action)
+            elif isinstance(action, ControllerEvent):
                 self._on_event(action)
         self._alarm.set(core.next_deadline_s - self.controller_offset_s)
 
@@ -168,29 +156,38 @@ class VirtualBackend(Backend):
         if agent := self._agents.get(host):
             agent.receive(data)
 
-    def _plan(self, job: int, request: PlanRequest) -> None:
-        if job != self._job:
+    def _save(self, save: Save) -> None:
+        assert self._store
+        self._call_controller(ControllerCore.saved, self._store.try_save(save))
+
+    def _plan(self, core: ControllerCore, job: PlanningJob) -> None:
+        if core is not self._controller or not core.is_open(job.id):
             return
+        if job.reread_plugins:
+            job = job._replace(request=job.request._replace(policy=reread(job.request.policy)))
+            self._call_controller(ControllerCore.plugins_read, job.id, job.request.policy.local_plugins)
         early: list[Plan] = []
-        last: tuple[object, object]
+        last: tuple[object, ...]
         try:
-            last = (ControllerCore.plan_ready, self._solve(request, early.append))
+            last = (ControllerCore.plan_ready, job.id, self._solve(job, early.append))
         except FairmeshError as error:
-            last = (ControllerCore.plan_failed, error)
+            last = (ControllerCore.plan_failed, job.id, error)
         due_s = self.timeline.now_s
-        for answer in [*((ControllerCore.plan_improved, plan) for plan in early), last]:
-            self.timeline.at(due_s, self._deliver_unless_cancelled, job, *answer)
+        for answer in [*((ControllerCore.plan_improved, job.id, plan) for plan in early), last]:
+            self.timeline.at(due_s, self._call_if_running, core, *answer)
             due_s += self._planning_latency_s()
 
-    def _solve(self, request: PlanRequest, on_plan: Callable[[Plan], None]) -> Plan | None:
-        policy = request.policy if self.keep_time_limit else unhurried(request.policy)
-        plan = self._executor.plan(request._replace(policy=policy), on_plan)
+    def _solve(self, job: PlanningJob, on_plan: Callable[[Plan], None]) -> Plan:
+        policy = job.request.policy if self.keep_time_limit else unhurried(job.request.policy)
+        self._executor.scenario = job.scenario
+        plan = self._executor.plan(job.request._replace(policy=policy), on_plan)
         self.repeatable &= plan.solve_s < _REPEATABLE_SHARE * policy.time_limit_s
         return plan
 
     def _planning_latency_s(self) -> float:
         return PLANNING_LATENCY_S
 
-    def _deliver_unless_cancelled(self, job: int, method: Callable[..., list[Action]], *arguments: object) -> None:
-        if job == self._job:
+    def _call_if_running(self, core: ControllerCore, method: Callable[..., list[Action]], *arguments: object) -> None:
+        """What a controller has started is lost when it stops."""
+        if core is self._controller:
             self._call_controller(method, *arguments)

@@ -4,6 +4,7 @@ import os
 import socket
 import time
 from contextlib import closing
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.executor import Executor
-from fairmesh.planning.execution.processes import serve
+from fairmesh.planning.execution.processes import MessagePipe, serve
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.planning.policies.loading import with_files
 from fairmesh.run.emulation import Emulation
@@ -77,6 +78,11 @@ def _entry(status: str, rates: dict[str, dict[str, float]], counts: dict[str, fl
     return {"status": status, "error": None, "metrics": metrics | counts, "nodes": nodes, "machine": machine}
 
 
+def _answer(pipe: MessagePipe, document: dict[str, Any]) -> None:
+    pipe.send(True)  # the parent waits only briefly for a sign of life
+    pipe.send(perform(document["order"]))
+
+
 if __name__ == "__main__":
     configure_logging("critical")
-    serve(lambda channel, _: lambda order: channel.send(perform(order)))
+    serve(lambda pipe, _: partial(_answer, pipe))

@@ -1,5 +1,6 @@
 """Repeat a recorded run's planning jobs, in order, under another policy."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -62,15 +63,17 @@ def replay(
     executor = Executor(jobs[0].scenario)
     lift_time_limit = recording.clock == "virtual" and not keep_time_limit
     in_force: Plan | None = None
+    recent = deque[tuple[str, Plan]](maxlen=16)  # replayed plans by their recorded digests, the newest first
     try:
         for job in jobs:
-            if job.scenario != executor.scenario:
-                executor.close()
-                executor = Executor(job.scenario)
+            executor.scenario = job.scenario
+            # A trial and a re-plan may have run side by side, each from the plan before both.
+            previous = next((plan for digest, plan in recent if digest == job.request.previous), in_force)
             policy = job.request.policy
             try:
                 policy = change(policy)
-                in_force = plan = _plan_again(executor, job, policy, in_force, lift_time_limit)
+                in_force = plan = _plan_again(executor, job, policy, previous, lift_time_limit)
+                recent.extendleft((recorded.digest, plan) for recorded in job.yields[-1:])
                 outcome = JobOutcome(policy, plan_digest(plan), plan.status, plan.frame.bandwidth_mbps)
             except FairmeshError as error:
                 outcome = JobOutcome(policy, error=str(error))

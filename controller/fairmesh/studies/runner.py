@@ -14,7 +14,7 @@ from typing import Any
 
 from fairmesh.formats.files.output import write_whole
 from fairmesh.model.scenario import Scenario
-from fairmesh.planning.execution.processes import HelperProcess
+from fairmesh.planning.execution.processes import HelperError, HelperProcess
 from fairmesh.studies.perform import Order, failed, perform
 from fairmesh.studies.sweep import Sweep
 from fairmesh.studies.tables import Entry, Runs, write_tables
@@ -23,6 +23,7 @@ from fairmesh_agent.common.errors import FairmeshError, InputError
 Orders = Iterator[tuple[int, Order]]
 Entries = Generator[tuple[int, Entry], None, None]
 
+_NO_SCENARIO = Scenario(channels=(), nodes=())  # each order brings its own
 _ATTEMPTS = 3
 _WORKERS_DIED = "every worker that took this run died"
 _MIN_QUEUED = 64
@@ -138,8 +139,7 @@ def run_locally(orders: Orders, jobs: int) -> Entries:
             while True:
                 for index, order in itertools.islice(orders, jobs - len(running)):
                     if len(children) <= len(running):
-                        # Each order brings its own scenario.
-                        children.append(HelperProcess(perform.__module__, Scenario(channels=(), nodes=())))
+                        children.append(HelperProcess("worker", [perform.__module__], lambda helper, reason: None))
                         idle.put(children[-1])
                     running[threads.submit(_perform_in_child, idle, order)] = index
                 if not running:
@@ -156,14 +156,13 @@ def _perform_in_child(idle: SimpleQueue[HelperProcess], order: Order) -> Entry:
     try:
         for _ in range(_ATTEMPTS):
             try:
-                channel = child.channel()
-                channel.send(order)
+                child.ask(_NO_SCENARIO, {"order": order})
                 entry: Entry | None = None
                 while entry is None:
-                    entry = channel.receive(wait_s=1.0)
+                    entry = child.receive(wait_s=1.0)
                 return entry
-            except (OSError, EOFError):
-                child.replace()
+            except (OSError, EOFError, HelperError):
+                child.stop()
         return failed(_WORKERS_DIED)
     finally:
         idle.put(child)

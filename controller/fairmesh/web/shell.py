@@ -125,7 +125,8 @@ class WebShell:
             self._sent_mesh = core.scenario, core.unlisted_nodes
             changes["scenario"] = core.scenario.model_dump_json(exclude={"events"})
             changes["unlisted_nodes"] = [node.model_dump_json() for node in core.unlisted_nodes]
-        if core.plan is not self._sent_plan and core.plan and (request := core.plan_request):
+        if core.plan is not self._sent_plan and core.plan and (job := core.plan_job):
+            request = job.request
             self._sent_plan = core.plan
             changes["plan"] = {
                 "stored": pack_plan(StoredPlan(0, core.plan, request.free, request.announced)),

@@ -2,8 +2,10 @@
 
 import gc
 import json
+import signal
 import sys
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -87,6 +89,7 @@ def controller(
     settings: ControllerSettings,
     clock: SystemClock | None,
     http: HttpOptions | None,
+    read_scenario: Callable[[Callable[[str], None]], Scenario],
     bind: Bind = None,
     keys: Keys = None,
     insecure: Insecure = False,
@@ -99,7 +102,7 @@ def controller(
 ) -> None:
     """Run the controller of a real testbed.
 
-    Prints the endpoint that it listens on, and runs until Ctrl-C or SIGTERM.
+    Prints the endpoint that it listens on, and runs until Ctrl-C or SIGTERM. SIGHUP reloads the scenario.
     """
     import structlog
 
@@ -116,6 +119,7 @@ def controller(
     from fairmesh_agent.runtime.loop import run_shells, stop_signals
     from fairmesh_agent.runtime.shell import new_boot_id
 
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
     configure_logging(log_level)
     check_policy(policy)
     if store_path and no_store:
@@ -141,7 +145,16 @@ def controller(
             first=first_start,
             system_clock=clock,
         )
-        shell = ControllerShell(core, endpoint, insecure, keyring=keyring, plan_memory_mb=plan_memory_mb, store=store)
+        shell = ControllerShell(
+            core,
+            endpoint,
+            insecure,
+            keyring=keyring,
+            plan_memory_mb=plan_memory_mb,
+            store=store,
+            read_scenario=read_scenario,
+        )
+        signal.signal(signal.SIGHUP, lambda *_: shell.reload())
         stack.callback(shell.close)
         stack.callback(shell.flush_store)
         if trace:  # last, so that a start that fails leaves a running controller's trace alone

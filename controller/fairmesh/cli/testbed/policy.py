@@ -32,7 +32,7 @@ def set_policy(
 ) -> None:
     """Swap the policy, and return once its plan is in force.
 
-    If it yields no valid plan, the old policy and plan stay.
+    If it yields no valid plan, the old policy and plan stay. Ctrl-C cancels the trial.
     """
     from rich.text import Text
 
@@ -54,6 +54,18 @@ def rollback(endpoint: Endpoint = None, key: OperatorKey = None, as_json: AsJson
     with stderr().status("Planning with the previous policy"):
         state = Operator(endpoint, key=key).rollback()
     _print_swap(state, as_json)
+
+
+@app.command()
+def cancel(endpoint: Endpoint = None, key: OperatorKey = None, as_json: AsJson = False) -> None:
+    """Cancel the policy on trial, whoever asked for it. The policy in force stays."""
+    from fairmesh.control.operators.client import Operator
+
+    count = Operator(endpoint, key=key).cancel()
+    if as_json:
+        print_json({"version": 1, "cancelled": count})
+    else:
+        stdout().print("The trial is cancelled" if count else "No policy is on trial")
 
 
 @app.command("list")

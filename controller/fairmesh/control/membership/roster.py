@@ -1,6 +1,7 @@
 """Which agent runs on each node, and what it last reported of its channels and hardware."""
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,16 +77,28 @@ class Roster:
         """What those nodes have said of their hardware, if anything."""
         self._lease_s = lease_s
         self._conflicts: dict[str, IdConflict] = {}
+        self.departed: dict[str, frozenset[int]] = {}
+        """The channels of members that the scenario no longer has, and that may still hold a lease."""
         self.follow(scenario)
 
-    def follow(self, scenario: Scenario) -> None:
-        """Switch to another list of nodes, which must include every live one."""
-        self.allowed = {
-            node.id: self.allowed.get(node.id) or scenario.allowed_channels(node) for node in scenario.nodes
-        }
-        for node in self.members.keys() - self.allowed.keys():
-            del self.members[node]
-            self._conflicts.pop(node, None)
+    def follow(self, scenario: Scenario, may_hold_lease: Container[str] = ()) -> list[ControllerEvent]:
+        """Switch to another version of the scenario. Returns what that changes in `free`."""
+        before, everywhere = self.allowed, frozenset(channel.id for channel in scenario.channels)
+        self.allowed = {n.id: everywhere if n.channels is None else frozenset(n.channels) for n in scenario.nodes}
+        events: list[ControllerEvent] = []
+        known, self.departed = self.departed | before, {}
+        for node, member in list(self.members.items()):
+            if node not in self.allowed:
+                events += self.drop(node, "it was removed from the scenario")
+                if node in may_hold_lease:
+                    self.departed[node] = known[node]
+                else:
+                    del self.members[node]
+                    self._conflicts.pop(node, None)
+            elif node in self.free and self.allowed[node] != before[node]:
+                events += self._note_channels(node, member.report.free or ())
+                self._note_abilities(member.report)
+        return events
 
     @property
     def next_deadline_s(self) -> float:

@@ -11,6 +11,7 @@ from fairmesh_agent.protocol.messages import Report
 MAX_ID_CHARS = 200
 _HINT_GAP_S = 0.2  # finding the nearest of a thousand names takes milliseconds
 _MAX_HINTS = 64
+_HOW_TO_ADD = " (to list it, edit the scenario and run `fairmesh reload`)"
 
 
 class NotAdmittedError(Exception):
@@ -23,6 +24,8 @@ class UnlistedNodes:
     def __init__(self, listed: Scenario, known: tuple[Node, ...], busy_until_s: float) -> None:
         self.nodes = {node.id: node for node in known}
         self.scenario = listed.with_nodes(known)
+        self.addresses = {node: str(address) for node, address in addresses(self.scenario).items()}
+        """The IPv4 address of every node, listed or not."""
         self._listed = listed
         self._listed_ids = {node.id for node in listed.nodes}
         self._busy_until_s = dict.fromkeys(self.nodes, busy_until_s)
@@ -44,9 +47,9 @@ class UnlistedNodes:
         name, limit = report.node, self._listed.max_unlisted_nodes
         unlisted = f"the scenario lists no node {name[:MAX_ID_CHARS]!r}"
         if not limit:
-            raise NotAdmittedError(unlisted + self._hint(name[:MAX_ID_CHARS], now_s))
+            raise NotAdmittedError(f"{unlisted}{self._hint(name[:MAX_ID_CHARS], now_s)}{_HOW_TO_ADD}")
         if report.site is None:
-            raise NotAdmittedError(f"{unlisted}; to join unlisted, start its agent with --position")
+            raise NotAdmittedError(f"{unlisted}; to join unlisted, start its agent with --position{_HOW_TO_ADD}")
         if not 0 < len(name) <= MAX_ID_CHARS:
             raise NotAdmittedError(f"{unlisted}, and an id has from 1 to {MAX_ID_CHARS} characters")
         idle = [
@@ -61,16 +64,16 @@ class UnlistedNodes:
                 )
         elif len(self.nodes) >= limit:
             if not idle:
-                raise NotAdmittedError(f"{unlisted}, and all its {limit} places for unlisted nodes are taken")
-            del self.nodes[idle[0]], self._busy_until_s[idle[0]]
+                raise NotAdmittedError(
+                    f"{unlisted}, and all its {limit} places for unlisted nodes are taken{_HOW_TO_ADD}"
+                )
+            del self.nodes[idle[0]], self._busy_until_s[idle[0]], self.addresses[idle[0]]
         # The address is fixed now, or it would change as other unlisted nodes leave.
-        address = next(unused_addresses(self._listed, {*addresses(self._listed).values(), *self._addresses_but(name)}))
-        self.nodes[name] = Node(id=name, address=str(address), **report.site._asdict())
+        used = {IPv4Address(address) for node, address in self.addresses.items() if node != name}
+        address = self.addresses[name] = str(next(unused_addresses(self._listed, used)))
+        self.nodes[name] = Node(id=name, address=address, **report.site._asdict())
         self._busy_until_s[name] = now_s
         self.scenario = self._listed.with_nodes(tuple(self.nodes.values()))
-
-    def _addresses_but(self, name: str) -> list[IPv4Address]:
-        return [IPv4Address(node.address) for node in self.nodes.values() if node.address and node.id != name]
 
     def _hint(self, name: str, now_s: float) -> str:
         if name not in self._hints and now_s >= self._hinted_s + _HINT_GAP_S:

@@ -18,6 +18,7 @@ from fairmesh_agent.protocol.messages import MAX_BYTES_FROM_CONTROLLER, Refusal
 from fairmesh_agent.protocol.transport import ControlLink
 
 _PING_GAP_MS = 250
+_WITHDRAW_WAIT_MS = 1000
 _POLL_MS = 20
 _PING, _QUESTION = 0, 1
 _DECODER = Decoder[Reply | Refusal](Reply, Refusal, max_bytes=MAX_BYTES_FROM_CONTROLLER)
@@ -48,6 +49,14 @@ class Operator:
         """Like `set_policy`, to the policy that was in force before this one."""
         return self._ask("rollback_policy", {})
 
+    def cancel(self) -> int:
+        """Cancel the policy on trial, whoever asked for it. Returns how many requests that ended."""
+        return int(self._ask("cancel_policy", {})["cancelled"])
+
+    def reload(self, dry_run: bool = False) -> dict[str, Any]:
+        """Have the controller read its scenario again. Returns the changes, once their plan is in force."""
+        return self._ask("reload", {"dry_run": dry_run})
+
     def plugins(self) -> dict[str, Any]:
         """The controller's policy, and the allocators and mode finders that it can use."""
         return self._ask("list_plugins", {})
@@ -56,7 +65,13 @@ class Operator:
         question = pack_request(Request(_QUESTION, command, arguments))
         with closing(ControlLink(self.endpoint, self._key)) as link:
             self._send_once_let_in(link, question)
-            return self._await_answer(link.socket)
+            try:
+                return self._await_answer(link.socket)
+            except KeyboardInterrupt:
+                with suppress(zmq.ZMQError):
+                    link.socket.send(encode(Request(_PING, "withdraw", {})), zmq.NOBLOCK)
+                    link.socket.poll(_WITHDRAW_WAIT_MS)  # closing the socket at once could drop the message
+                raise
 
     def _send_once_let_in(self, link: ControlLink, question: bytes) -> None:
         link.socket.sndtimeo = _POLL_MS

@@ -1,27 +1,29 @@
 """Operators' requests, and the replies that are owed to them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from fairmesh.control.actions import Action, Send
-from fairmesh.control.operators.messages import Reply, Request
-from fairmesh.control.replanner import PolicyRequest, Replanner, Requester
+from fairmesh.control.actions import Action, CancelInquiry, Inquiry, ReadScenario, Requester, reply
+from fairmesh.control.operators.messages import Request
+from fairmesh.control.replanner import MeshState, PolicyRequest, Replanner
 from fairmesh.control.rollout.rollout import Rollout
-from fairmesh.model.policy import Policy
-from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.control.storage.journal import Journal
 from fairmesh_agent.common.errors import FairmeshError, InputError
-from fairmesh_agent.protocol.codec import MAX_TEXT_CHARS, encode
 
 _MAX_WAITING = 64
 _MAX_INQUIRIES = 4
+_STORE_WAIT_S = 30.0
 
 
-class Inquiry(NamedTuple):
-    """A slow request that changes nothing: a dry run of a plan, or a list of the plugins that a policy can name."""
+class _Awaited(NamedTuple):
+    """A change that has been made. It is answered once its plan is in force, and at `until_s` at the latest."""
 
     requester: Requester
-    subject: PlanRequest | Policy
+    until_s: float
+    epoch: int
+    reloaded: dict[str, Any] | None
+    """The result of a reload. None for a change of policy."""
 
 
 class Operators:
@@ -29,78 +31,105 @@ class Operators:
         self,
         replanner: Replanner,
         rollout: Rollout,
+        journal: Journal,
         status: Callable[[float], dict[str, Any]],
-        ask_for: Callable[[PolicyRequest, float], list[Action]],
-        preview_request: Callable[[Mapping[str, Any]], PlanRequest],
+        mesh: Callable[[], MeshState],
     ) -> None:
-        self._replanner, self._rollout = replanner, rollout
-        self._status, self._ask_for, self._preview_request = status, ask_for, preview_request
-        self._awaiting: list[tuple[float, int, Requester]] = []
-        """The deadline, epoch and requester of each policy change whose plan is on its way to the nodes."""
+        self._replanner, self._rollout, self._journal = replanner, rollout, journal
+        self._status, self._mesh = status, mesh
+        self._awaited: list[_Awaited] = []
         self._inquirers: list[Requester] = []
-        self._untaken: list[Inquiry] = []
+        """Those who wait for a dry run, a listing or the reading of the scenario."""
 
     @property
     def next_deadline_s(self) -> float:
-        return self._awaiting[0][0] if self._awaiting else math.inf
+        return min(map(self._deadline_s, self._awaited), default=math.inf)
 
     def serve(self, address: bytes, request: Request, now_s: float) -> list[Action]:
-        requester = Requester(address, request.id)
+        requester, replanner, arguments = Requester(address, request.id), self._replanner, request.arguments
         try:
             match request.command:
                 case "ping":
-                    waiting = [*self._replanner.requesters, *self._inquirers, *(entry[2] for entry in self._awaiting)]
-                    return [reply(requester, {"owes_reply": any(other.address == address for other in waiting)})]
+                    waiting = [*self._inquirers, *(one.requester for one in replanner.requests)]
+                    waiting += [one.requester for one in self._awaited]
+                    return [reply(requester, {"owes_reply": any(one and one.address == address for one in waiting)})]
                 case "status":
                     return [reply(requester, self._status(now_s))]
                 case "set_policy":
-                    return self._ask_for(PolicyRequest(request.arguments, requester), now_s)
+                    return replanner.ask_for(PolicyRequest(arguments, requester), now_s)
                 case "rollback_policy":
-                    return self._ask_for(PolicyRequest(None, requester), now_s)
+                    return replanner.ask_for(PolicyRequest(None, requester), now_s)
+                case "cancel_policy":
+                    return self._cancel(requester, replanner.requests, [], now_s)
+                case "withdraw":
+                    asked = [one for one in replanner.requests if one.requester and one.requester.address == address]
+                    return self._cancel(requester, asked, [one for one in self._inquirers if one[0] == address], now_s)
                 case "preview_policy":
-                    self._inquire(Inquiry(requester, self._preview_request(request.arguments)))
+                    job = replanner.request(replanner.resolve(arguments), mesh := self._mesh())
+                    return self._inquire(requester, Inquiry(requester, mesh.scenario, job.policy, job))
                 case "list_plugins":
-                    self._inquire(Inquiry(requester, self._replanner.policy))
+                    return self._inquire(requester, Inquiry(requester, self._mesh().scenario, replanner.policy))
+                case "reload":
+                    if set(arguments) - {"dry_run"} or not isinstance(dry_run := arguments.get("dry_run", False), bool):
+                        raise InputError("reload takes only dry_run, which is true or false")
+                    return self._inquire(requester, ReadScenario(requester, dry_run))
                 case _:
                     raise InputError(f"the controller knows no command {request.command!r}")
         except FairmeshError as error:
             return [reply(requester, error)]
-        return []
-
-    def take_inquiries(self) -> list[Inquiry]:
-        """Hand new inquiries to the shell, which runs them off its loop and closes each with `answer`."""
-        taken, self._untaken = self._untaken, []
-        return taken
 
     def answer(self, requester: Requester, outcome: dict[str, Any] | FairmeshError) -> list[Action]:
-        self._inquirers.remove(requester)
-        return [reply(requester, outcome)]
+        """Close an inquiry."""
+        return [reply(requester, outcome)] if self.take_back(requester) else []
 
-    def await_rollout(self, requester: Requester, until_s: float) -> None:
-        self._awaiting.append((until_s, self._rollout.epoch, requester))
+    def take_back(self, requester: Requester) -> bool:
+        """End an inquiry with no reply. Returns False if its operator has withdrawn it."""
+        if is_open := requester in self._inquirers:
+            self._inquirers.remove(requester)
+        return is_open
+
+    def await_rollout(self, requester: Requester, until_s: float, reloaded: dict[str, Any] | None = None) -> None:
+        self._awaited.append(_Awaited(requester, until_s, self._rollout.epoch, reloaded))
 
     def due_replies(self, now_s: float) -> list[Action]:
         replies: list[Action] = []
-        while self._awaiting and (
-            now_s >= self._awaiting[0][0] or len(self._awaiting) > _MAX_WAITING or self._rollout.settled
-        ):
-            _, epoch, requester = self._awaiting.pop(0)
-            if self._rollout.active and self._rollout.active.epoch >= epoch:
-                replies.append(reply(requester, self._status(now_s)))
-            else:
-                replies.append(reply(requester, FairmeshError("the policy is set, but no plan is in force yet")))
+        for awaited in tuple(self._awaited):
+            if now_s >= self._deadline_s(awaited) or len(self._awaited) > _MAX_WAITING or self._is_done(awaited):
+                self._awaited.remove(awaited)
+                replies.append(reply(awaited.requester, self._outcome(awaited, now_s)))
         return replies
 
-    def _inquire(self, inquiry: Inquiry) -> None:
+    def _deadline_s(self, awaited: _Awaited) -> float:
+        return awaited.until_s + (_STORE_WAIT_S if self._waits_for_store(awaited) else 0.0)
+
+    def _waits_for_store(self, awaited: _Awaited) -> bool:
+        return awaited.reloaded is None and not self._journal.holds_policy and not self._journal.has_given_up
+
+    def _is_done(self, awaited: _Awaited) -> bool:
+        if awaited.reloaded is not None and self._replanner.owed_since_s < math.inf:
+            return self._replanner.last_error is not None
+        return not self._waits_for_store(awaited) and self._rollout.settled
+
+    def _outcome(self, awaited: _Awaited, now_s: float) -> dict[str, Any] | FairmeshError:
+        if awaited.reloaded is not None:
+            return awaited.reloaded | {"status": self._status(now_s)}
+        if not self._journal.holds_policy:
+            cause = self._journal.error or "the store has not finished writing"
+            return FairmeshError(f"the policy is set, but a restart would lose it: {cause}")
+        if not self._rollout.active or self._rollout.active.epoch < awaited.epoch:
+            return FairmeshError("the policy is set, but no plan is in force yet")
+        return self._status(now_s)
+
+    def _inquire(self, requester: Requester, action: Action) -> list[Action]:
         if len(self._inquirers) >= _MAX_INQUIRIES:
-            raise FairmeshError(f"{_MAX_INQUIRIES} dry runs or listings are waiting already")
-        self._inquirers.append(inquiry.requester)
-        self._untaken.append(inquiry)
+            raise FairmeshError(f"{_MAX_INQUIRIES} dry runs, listings or reloads are waiting already")
+        self._inquirers.append(requester)
+        return [action]
 
-
-def reply(requester: Requester, outcome: dict[str, Any] | FairmeshError) -> Send:
-    if isinstance(outcome, FairmeshError):
-        message = Reply(requester.request_id, {}, str(outcome)[:MAX_TEXT_CHARS], isinstance(outcome, InputError))
-    else:
-        message = Reply(requester.request_id, outcome, None, False)
-    return Send(requester.address, encode(message))
+    def _cancel(
+        self, requester: Requester, requests: list[PolicyRequest], inquirers: list[Requester], now_s: float
+    ) -> list[Action]:
+        actions = self._replanner.cancel(requests, "an operator withdrew it", now_s)
+        for inquirer in inquirers:
+            actions += [CancelInquiry(inquirer), *self.answer(inquirer, FairmeshError("the request was withdrawn"))]
+        return [*actions, reply(requester, {"cancelled": len(requests) + len(inquirers)})]

@@ -4,6 +4,7 @@ from typing import Any
 
 from fairmesh.control.actions import PlanActive
 from fairmesh.control.membership.roster import Roster, describe_radios
+from fairmesh.control.replanner import Replanner
 from fairmesh.control.rollout.ledger import Account
 from fairmesh.model.scenario import Node
 
@@ -30,7 +31,17 @@ def describe_plan(active: PlanActive) -> dict[str, Any]:
     }
 
 
-def describe_node(node: Node, roster: Roster, account: Account, now_s: float) -> dict[str, Any]:
+def describe_planning(replanner: Replanner, now_s: float) -> dict[str, Any]:
+    trial, owed_since_s = replanner.trial, replanner.owed_since_s
+    return {
+        "planning": bool(replanner.open_jobs),
+        "planning_error": replanner.last_error,
+        "trial": trial and {"policy": trial.policy.model_dump(), "running_s": now_s - trial.started_s},
+        "replan_owed_s": now_s - owed_since_s if owed_since_s <= now_s else None,
+    }
+
+
+def describe_node(node: Node, address: str, roster: Roster, account: Account, now_s: float) -> dict[str, Any]:
     member = roster.members.get(node.id)
     report = member.report if member and node.id in roster.live else None
     if report:
@@ -43,6 +54,7 @@ def describe_node(node: Node, roster: Roster, account: Account, now_s: float) ->
     return {
         "id": node.id,
         "gateway": node.gateway,
+        "address": address,
         "up": free is not None,
         "silent": silent,
         "duplicated": roster.is_duplicated(node.id, now_s),

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+_NOTABLE_S = 1.0
+
 
 def condition_of(node: dict[str, Any], plan: dict[str, Any] | None) -> str:
     if node["duplicated"]:
@@ -23,3 +25,12 @@ def warnings_of(status: dict[str, Any]) -> Iterator[str]:
         yield f"Nothing is being stored: {status['store_error']}"
     if status["planning_error"]:
         yield f"The last re-plan failed: {status['planning_error']}"
+    # A controller of release 0.1.0 has none of the fields below.
+    if (owed_s := status.get("replan_owed_s") or 0) >= _NOTABLE_S:
+        yield f"A re-plan has been owed for {owed_s:.0f} s"
+    if trial := status.get("trial"):
+        name = f"{trial['policy']['allocator']} with {trial['policy']['mode_finder']}"
+        yield f"{name} has been on trial for {trial['running_s']:.0f} s; `fairmesh policy cancel` ends that"
+    if status.get("reload_error"):
+        yield f"The last reload was refused, and changed nothing: {status['reload_error']}"
+    yield from (text[:1].upper() + text[1:] for text in status.get("troubles", {}).values())

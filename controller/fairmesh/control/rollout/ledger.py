@@ -1,10 +1,12 @@
 """The record of which cells each node may be using, and until when. Every cell is granted through it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from fairmesh.control.rollout.node_plans import Cells, NodePlan, without
-from fairmesh.interference.model import InterferenceModel, Occupancy, PairLike
+from fairmesh.interference.handover import Handover
+from fairmesh.interference.model import InterferenceModel, PairLike
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.protocol.messages import Grid
 
@@ -13,6 +15,7 @@ from fairmesh_agent.protocol.messages import Grid
 class RetiringCells:
     """Cells that are no longer renewed, and that a node may still be using."""
 
+    model: InterferenceModel
     grid: Grid
     cells: Cells
     lease_until_us: int
@@ -43,7 +46,10 @@ class Account:
         assert start_us >= self.start_us, "cells that are kept were cleared only from the last start on"
         self.revision += 1
         if dropped := node_plan.lacks(self.sent.grid, self.sent.cells):
-            self.retiring.append(RetiringCells(self.sent.grid, dropped, self.lease_until_us, self.revision))
+            assert self.sent.model, "only a plan has cells"
+            self.retiring.append(
+                RetiringCells(self.sent.model, self.sent.grid, dropped, self.lease_until_us, self.revision)
+            )
         self.sent, self.phase, self.start_us = node_plan, phase, start_us
 
     def confirm(self, revision: int, now_us: int) -> None:
@@ -97,18 +103,45 @@ class Ledger:
         """The nodes that have not yet been sent all of their cells in the wanted plan."""
         self.retry_at_us = math.inf
         """When the first lease ends that blocks one of those cells."""
-        self._interference = InterferenceModel(scenario)
+        self._interference = self._planned_by = InterferenceModel(scenario)
+        self._first_revision = 1
         self.follow(scenario, now_us)
 
     def follow(self, scenario: Scenario, now_us: int) -> None:
-        """Switch to another list of nodes. No cell may remain at a node that left or moved."""
+        """Switch to another version of the scenario. A node that it lacks keeps its account until its lease ends."""
         self._scenario = scenario
+        nodes = [node.id for node in scenario.nodes]
+        for node in self.accounts.keys() - nodes:
+            if self.accounts[node].lease_until_us <= now_us:
+                # Should the node come back, its agent would ignore revisions that are not above the one that it holds.
+                self._first_revision = max(self._first_revision, self.accounts.pop(node).revision + 1)
         idle = NodePlan(0, self.grid, {})
-        self.accounts = {
-            node.id: self.accounts.get(node.id) or Account(idle, idle, start_us=0, lease_until_us=now_us)
-            for node in scenario.nodes
-        }
+        for node in nodes:
+            if node not in self.accounts:
+                self.accounts[node] = Account(idle, idle, 0, now_us, revision=self._first_revision)
         self.incomplete = [node for node in self.incomplete if node in self.accounts]
+
+    def withdraw(self, channels: Mapping[str, frozenset[int]], everyone: bool, start_us: int) -> list[str]:
+        """Withdraw from `start_us` each cell unless both its ends have its channel. Returns the nodes to tell.
+
+        With `everyone`, those that lose no cell get a new revision too.
+        """
+
+        def kept(node: str, plan: NodePlan) -> NodePlan:
+            cells = {
+                (channel, peer): slots
+                for (channel, peer), slots in plan.cells.items()
+                if channel in channels.get(node, ()) and channel in channels.get(peer, ())
+            }
+            return plan._replace(cells=cells)
+
+        revised = []
+        for node, account in self.accounts.items():
+            account.wanted, sent = kept(node, account.wanted), kept(node, account.sent)
+            if everyone or sent != account.sent:
+                account.issue(sent, "prepare", start_us)
+                revised.append(node)
+        return revised
 
     def interference(self) -> InterferenceModel:
         """The interference model of the present list of nodes, which a new plan is for."""
@@ -119,10 +152,11 @@ class Ledger:
     def prepare(self, plans: dict[str, NodePlan], start_us: int, now_us: int) -> list[str]:
         """Aim for a new plan, and withdraw from `start_us` every cell that it lacks. Returns the nodes to tell."""
         revised = []
+        first = next(iter(plans.values()))
+        self.grid, self._planned_by = first.grid, self.interference()
         for node, account in self.accounts.items():
             account.forget_ended(now_us)
-            account.wanted = plans[node]
-            self.grid = account.wanted.grid
+            account.wanted = plans.get(node) or NodePlan(first.epoch, first.grid, {})
             if dropped := account.wanted.lacks(account.sent.grid, account.sent.cells):
                 account.issue(account.sent._replace(cells=without(account.sent.cells, dropped)), "prepare", start_us)
                 revised.append(node)
@@ -154,16 +188,20 @@ class Ledger:
         self.retry_at_us = retry_at_us if self.incomplete else math.inf
         return revised
 
-    def _retiring_cells(self, start_us: int, now_us: int) -> tuple[Occupancy, float]:
+    def _retiring_cells(self, start_us: int, now_us: int) -> tuple[Handover, float]:
         """The retiring cells that may be on the air from `start_us` on, and when the first of them ends."""
-        occupied: list[tuple[PairLike, int]] = []
+        occupied: list[tuple[InterferenceModel, PairLike, int]] = []
         first_end_us = math.inf
         for node, account in self.accounts.items():
             for entry in account.retiring:
                 # A lease that is about to end does not count as ended: a successor may yet carry its cells over.
                 if entry.lease_until_us <= now_us or entry.given_up_us <= start_us:
                     continue
-                for (channel, peer), slots in account.wanted.lacks(entry.grid, entry.cells).items():
-                    occupied.append(((node, peer, channel), _overlapped(slots, entry.grid, self.grid)))
+                # A cell that the plan has again is no obstacle, unless a reload may have moved its channel.
+                cells = (
+                    account.wanted.lacks(entry.grid, entry.cells) if entry.model is self._planned_by else entry.cells
+                )
+                for (channel, peer), slots in cells.items():
+                    occupied.append((entry.model, (node, peer, channel), _overlapped(slots, entry.grid, self.grid)))
                     first_end_us = min(first_end_us, entry.lease_until_us, entry.given_up_us)
-        return Occupancy(self._interference, occupied), first_end_us
+        return Handover(self._planned_by, occupied), first_end_us

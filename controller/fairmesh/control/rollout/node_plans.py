@@ -47,6 +47,8 @@ class NodePlan(NamedTuple):
     routing: Callable[[], Routing] | None = None
     quiet: tuple[int, ...] | None = None
     """The frame's quiet slots, as they are sent."""
+    model: InterferenceModel | None = None
+    """The interference model of the scenario that the plan was made for."""
 
     @property
     def cell_count(self) -> int:
@@ -107,6 +109,7 @@ def node_plans(
             tuple([Hop(*key, rate) for key, rate in mbps[node].items()]),
             partial(routing.of, node, cells[node]),
             quiet,
+            interference,
         )
         for node in interference.index
     }

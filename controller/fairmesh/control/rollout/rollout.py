@@ -9,6 +9,7 @@ from fairmesh.control.rollout.ledger import Ledger
 from fairmesh.control.rollout.node_plans import bands_of, node_plans
 from fairmesh.control.rollout.restart import RestartState
 from fairmesh.control.settings import ControllerSettings, RolloutTiming
+from fairmesh.interference.handover import same_channels
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.protocol.codec import encode
@@ -43,6 +44,8 @@ class Rollout:
         self._preparing: Plan | None = None
         self._coming: list[tuple[float, PlanActive]] = []
         self._start_us = 0
+        self._outdated = False
+        """Whether the scenario has been reloaded since the newest plan."""
         self._timing = RolloutTiming(settings, len(ledger.accounts))
         self._commit_due_s = math.inf
         self._resends_left: dict[str, int] = {}
@@ -63,7 +66,7 @@ class Rollout:
         """Replace the newest plan with this one if nodes could not tell them apart. Otherwise return nothing."""
         announced = self._coming[-1][1] if self._coming else self.active
         newest = self._preparing or (announced.plan if announced else None)
-        if newest is None or _identity(newest) != _identity(plan):
+        if newest is None or self._outdated or _identity(newest) != _identity(plan):
             return []
         if self._preparing:
             self._preparing = plan
@@ -81,14 +84,38 @@ class Rollout:
         self._ledger.commit(0, to_us(now_s))
 
     def begin(self, plan: Plan, mesh: Scenario, now_s: float) -> list[Action]:
+        plans = node_plans(plan, self.last_epoch + 1, self._ledger.interference(), mesh)
         self.epoch = self.last_epoch = self.last_epoch + 1
-        self._preparing = plan
+        self._preparing, self._outdated = plan, False
         self._timing = RolloutTiming(self._settings, len(self._ledger.accounts))
-        plans = node_plans(plan, self.epoch, self._ledger.interference(), mesh)
         self._commit_due_s = now_s + self._timing.prepare_s
         start_us = self._next_start_us(self._commit_due_s + self._timing.commit_s, plan.frame.slot_us)
         sends = self._push(self._ledger.prepare(plans, start_us, to_us(now_s)), now_s)
         return sends or self._commit(now_s)
+
+    def reload(self, old: Scenario, new: Scenario, now_s: float) -> list[Action]:
+        """Withdraw the cells at removed nodes and on removed or retuned channels. The rest stay for now."""
+        old_bands, self._bands, self._outdated = self._bands, bands_of(new), True
+        same = same_channels(old, new)
+        channels = {node: allowed & same for node, allowed in self._roster.allowed.items()}
+        # Agents learn their channels and frequencies only from a new revision.
+        everyone = old_bands != self._bands or any(
+            self._roster.allowed.get(node.id) not in (None, old.allowed_channels(node)) for node in old.nodes
+        )
+        start_us = self._next_start_us(now_s + self._settings.min_delay_s, self._ledger.grid.slot_us)
+        revised = self._ledger.withdraw(channels, everyone, start_us)
+        return [*self._push(revised, now_s), *(self._schedule(n, now_s) for n in revised if n in self._roster.departed)]
+
+    def answer_departed(self, report: Report, now_s: float) -> list[Action]:
+        """A removed node's lease is not renewed. Its acknowledgement frees its cells for others sooner."""
+        node = report.node
+        account, member = self._ledger.accounts[node], self._roster.members[node]
+        if (report.boot, report.incarnation) != (member.report.boot, self._restart.incarnation):
+            return []
+        if account.confirmed < report.revision <= account.revision:
+            account.confirm(report.revision, to_us(now_s))
+            self._acknowledged(node, now_s)
+        return [self._schedule(node, now_s)] if report.revision < account.revision else []
 
     def replace_agent(self, node: str, now_s: float) -> None:
         self._ledger.accounts[node].replace_agent(math.floor(now_s * 1e6))
@@ -188,7 +215,7 @@ class Rollout:
             phase=account.phase,
             start_us=account.start_us,
             until_us=account.lease_until_us,
-            channels=tuple(sorted(self._roster.allowed[node])),
+            channels=tuple(sorted(self._roster.allowed.get(node, self._roster.departed.get(node, ())))),
             epoch=account.sent.epoch,
             grid=account.sent.grid,
             turns=account.sent.turns(),

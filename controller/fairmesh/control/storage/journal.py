@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from fairmesh.control.actions import ControllerEvent, MessageRefused, StoreFailed, StoreRecovered
 from fairmesh.control.storage.records import HistoryEntry, Save, StoredPlan, StoredState
+from fairmesh.model.policy import Policy
 from fairmesh_agent.common.errors import FairmeshError
 
 _BATCH_S = 0.2
@@ -40,6 +41,17 @@ class Journal:
     def stored_lease_s(self) -> float:
         return self._saved.lease_s if self._saved else 0.0
 
+    @property
+    def holds_policy(self) -> bool:
+        """Whether the newest policy would survive a power cut, or there is no store that could keep it."""
+        is_writing = self._open is not None and self._open.durable
+        return not self._has_store or (not is_writing and _policies(self._saved) == _policies(self._state))
+
+    @property
+    def has_given_up(self) -> bool:
+        """Whether the last write failed, and the next try is not under way."""
+        return self.error is not None and self._open is None
+
     def note(self, events: Iterable[ControllerEvent], now_s: float) -> None:
         for event in events if self._has_store else ():
             if isinstance(event, MessageRefused):
@@ -61,8 +73,10 @@ class Journal:
         if self._open or not self._has_store or (now_s < self._due_s and not early):
             return []
         state = self._state if self._state != self._saved else None
-        # The length of the lease is the one thing in the store that safety rests on.
-        durable = state is not None and state.lease_s > self.stored_lease_s
+        # Safety rests on the length of the lease, and an operator is promised that a new policy stays.
+        durable = state is not None and (
+            state.lease_s > self.stored_lease_s or _policies(state) != _policies(self._saved)
+        )
         save = self._open = Save(state, self._plan, list(self._events), durable)
         self._plan, self._due_s = None, math.inf
         self._events.clear()
@@ -79,3 +93,7 @@ class Journal:
         self._events = deque([*save.events, *self._events], maxlen=_MAX_WAITING_EVENTS)
         self.error, self._due_s = str(error), now_s + _RETRY_S
         return [] if had_failed else [StoreFailed(self.error)]
+
+
+def _policies(state: StoredState | None) -> tuple[Policy | None, ...]:
+    return (state.policy, state.earlier_policy, state.flags) if state else ()

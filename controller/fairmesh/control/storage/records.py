@@ -1,7 +1,7 @@
 """What a controller remembers, and its form in the store."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -26,6 +26,8 @@ class StoredState(NamedTuple):
     """The digest of the scenario, if the search for the newest plan ran to its end."""
     earlier_policy: Policy | None = None
     """The policy that a rollback restores."""
+    addresses: Mapping[str, str] = MappingProxyType({})
+    """The nodes' IPv4 addresses, where a reload has kept ones that the scenario alone would not give."""
 
 
 class StoredPlan(NamedTuple):
@@ -45,7 +47,7 @@ class HistoryEntry(NamedTuple):
 
 
 class Save(NamedTuple):
-    """One write to the store, all or nothing. Event times are offsets from now."""
+    """One write to the store, all or nothing. Event times are offsets from now. Answer it with `saved`."""
 
     state: StoredState | None
     plan: StoredPlan | None
@@ -57,7 +59,7 @@ class Save(NamedTuple):
 def pack_state(state: StoredState) -> bytes:
     models = {"policy": state.policy.model_dump(), "flags": state.flags.model_dump()}
     earlier = {"earlier_policy": state.earlier_policy and state.earlier_policy.model_dump()}
-    record: dict[str, Any] = state._asdict() | models | earlier
+    record: dict[str, Any] = state._asdict() | models | earlier | {"addresses": dict(state.addresses)}
     record["guests"] = [node.model_dump() for node in record.pop("unlisted_nodes")]
     return _with_checksum(record)
 
@@ -72,6 +74,7 @@ def unpack_state(data: bytes) -> StoredState:
         tuple(map(Node.model_validate, found["guests"])),
         found["finished_for"],
         Policy.model_validate(earlier) if (earlier := found.get("earlier_policy")) else None,
+        dict(found.get("addresses", {})),
     )
 
 

@@ -2,11 +2,10 @@
 
 import hashlib
 from dataclasses import dataclass, field, replace
-from ipaddress import IPv4Address, IPv4Network
 
+from fairmesh.control.reload import keep_unlisted
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.storage.records import StoredPlan, StoredState
-from fairmesh.model.addresses import addresses, node_range, unused_addresses
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Node, Scenario, with_announced
 from fairmesh.planning.policies.loading import missing_plugin
@@ -33,11 +32,7 @@ def digest(scenario: Scenario) -> str:
 def resume(
     scenario: Scenario, flags: Policy, settings: ControllerSettings, state: StoredState, stored: StoredPlan | None
 ) -> Resumed:
-    listed = {node.id for node in scenario.nodes}
-    unlisted_nodes = tuple(node for node in state.unlisted_nodes if node.id not in listed)[
-        : scenario.max_unlisted_nodes
-    ]
-    unlisted_nodes = _readdressed(unlisted_nodes, scenario)
+    unlisted_nodes = keep_unlisted(state.unlisted_nodes, scenario)
     # The store holds names and settings. Code comes only from this start's command line.
     policy, earlier = (
         state.policy.with_local_plugins(flags.local_plugins),
@@ -73,15 +68,6 @@ def resume(
             )  # a file may have been edited meanwhile
             resumed.finished = same_policy and state.finished_for == digest(scenario)
     return resumed
-
-
-def _readdressed(unlisted_nodes: tuple[Node, ...], scenario: Scenario) -> tuple[Node, ...]:
-    """Give unlisted nodes new addresses where the scenario now uses theirs, or has another network."""
-    listed, usable = set(addresses(scenario).values()), node_range(IPv4Network(scenario.mesh_network))
-    kept = {node.id: IPv4Address(node.address) for node in unlisted_nodes if node.address}
-    kept = {node: address for node, address in kept.items() if address not in listed and int(address) in usable}
-    unused = unused_addresses(scenario, {*listed, *kept.values()})
-    return tuple(node.model_copy(update={"address": str(kept.get(node.id) or next(unused))}) for node in unlisted_nodes)
 
 
 def _why_unfit(policy: Policy, settings: ControllerSettings) -> str | None:

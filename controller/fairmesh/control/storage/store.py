@@ -3,6 +3,7 @@
 import fcntl
 import json
 import sqlite3
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -49,29 +50,105 @@ class Store:
 
     def __init__(self, path: Path | None = None) -> None:
         self._name = str(path or "in memory")
+        self._path = path and path.resolve()
         self._damage: str | None = None
+        self._latest: tuple[StoredState | None, StoredPlan | None] = (None, None)
+        """What was last read or written, from which a lost file is made again."""
+        self._in_use = threading.Lock()
+        self._resources = ExitStack()
+        self._closed = False
+        was_used = self._path is not None and (self._path.exists() or _lock_path(self._path).exists())
+        self.loss: str | None = None
+        """Set once the file has been found missing or empty, though a controller had used it."""
+        if self._open() and was_used:
+            self.loss = f"store {self._name} was missing or empty at the start, so the policy is that of the flags"
+
+    def load(self) -> tuple[StoredState | None, StoredPlan | None]:
+        with _translating_errors(self._name):
+            self._latest = _load(self._db)
+        return self._latest
+
+    def save(
+        self,
+        state: StoredState | None,
+        plan: StoredPlan | None,
+        events: Sequence[HistoryEntry],
+        durable: bool = False,
+    ) -> None:
+        """Write all or nothing. The arguments are the fields of `Save`."""
+        self.restore_if_lost()
+        with self._in_use:
+            self._write(state, plan, events, durable)
+
+    def restore_if_lost(self) -> None:
+        """If the file has been deleted or emptied, make it again with the last state and plan. Its history is gone."""
+        with self._in_use, _translating_errors(self._name):
+            if self._path is None or self._closed:
+                return
+            found = self._path.stat() if self._path.exists() else None
+            if found and found.st_size and found.st_ino == self._inode:
+                return
+            if found and found.st_size:
+                raise StoreError(f"store {self._name} has been replaced by another file; restart to take that one")
+            self._resources.close()
+            for suffix in ("", "-wal", "-shm"):
+                self._path.with_name(self._path.name + suffix).unlink(missing_ok=True)
+            try:
+                self._open()
+                self._damage = None
+                self._write(*self._latest, [], durable=True)
+            except FairmeshError:
+                self._path.unlink(missing_ok=True)  # so that the next call tries again
+                raise
+            when = time.strftime("%Y-%m-%d %H:%M:%S")
+            self.loss = f"store {self._name} was deleted or emptied; it was made again at {when}, without its history"
+
+    def try_save(self, save: Save) -> FairmeshError | None:
+        """Save, and return any error for `ControllerCore.saved`."""
+        try:
+            self.save(*save)
+        except FairmeshError as error:
+            return error
+        return None
+
+    def history(self) -> list[HistoryEntry]:
+        return _history(self._db)
+
+    def copy(self) -> "Store":
+        """Return a snapshot in memory."""
+        other = Store()
+        self._db.backup(other._db)
+        return other
+
+    def close(self) -> None:
+        # A write that is stuck on the disk must not keep the process from ending.
+        if self._in_use.acquire(timeout=1):
+            self._closed = True
+            self._resources.close()
+            self._in_use.release()
+
+    def _open(self) -> bool:
+        """Returns whether the store is new."""
+        path = self._path
         with ExitStack() as stack, _translating_errors(self._name):
             if path:
-                path = path.resolve()
                 _check_regular_file(path, self._name)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 _lock(stack, path, self._name)
             is_new = not (path and _is_sound_store(path, self._name))
-            self._db = stack.enter_context(closing(sqlite3.connect(path or ":memory:", timeout=0.05)))
+            connection = sqlite3.connect(path or ":memory:", timeout=0.05, check_same_thread=False)
+            self._db = stack.enter_context(closing(connection))
             # With a write-ahead log, a reader of the history never holds up the controller.
             self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 8388608")
             if is_new:
                 self._db.executescript(_SCHEMA)
+            self._inode = path.stat().st_ino if path else 0
             self._resources = stack.pop_all()
+        return is_new
 
-    def load(self) -> tuple[StoredState | None, StoredPlan | None]:
-        with _translating_errors(self._name):
-            return _load(self._db)
-
-    def save(
-        self, state: StoredState | None, plan: StoredPlan | None, events: Sequence[HistoryEntry], durable: bool = False
+    def _write(
+        self, state: StoredState | None, plan: StoredPlan | None, events: Sequence[HistoryEntry], durable: bool
     ) -> None:
-        """Write all or nothing. Event times are offsets from now. Only a `durable` write waits for the disk."""
         if self._damage:
             raise StoreError(self._damage)
         db, now_s = self._db, time.time()
@@ -91,26 +168,7 @@ class Store:
         except InputError as error:
             self._damage = str(error)
             raise StoreError(self._damage) from None
-
-    def try_save(self, save: Save) -> StoreError | None:
-        """Save, and return any error for `ControllerCore.saved`."""
-        try:
-            self.save(*save)
-        except StoreError as error:
-            return error
-        return None
-
-    def history(self) -> list[HistoryEntry]:
-        return _history(self._db)
-
-    def copy(self) -> "Store":
-        """Return a snapshot in memory."""
-        other = Store()
-        self._db.backup(other._db)
-        return other
-
-    def close(self) -> None:
-        self._resources.close()
+        self._latest = (state or self._latest[0], plan or self._latest[1])
 
 
 def read_history(path: Path) -> list[HistoryEntry]:
@@ -137,9 +195,13 @@ def _load(db: sqlite3.Connection) -> tuple[StoredState | None, StoredPlan | None
     return state and unpack_state(state[0]), plan and unpack_plan(plan[0])
 
 
+def _lock_path(path: Path) -> Path:
+    return path.with_name(f"{path.name}.lock")
+
+
 def _lock(stack: ExitStack, path: Path, name: str) -> None:
     # A file of its own, since closing any descriptor of the database would drop SQLite's locks.
-    file = stack.enter_context(path.with_name(f"{path.name}.lock").open("ab"))
+    file = stack.enter_context(_lock_path(path).open("ab"))
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

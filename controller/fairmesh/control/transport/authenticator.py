@@ -18,7 +18,7 @@ class Authenticator:
         self._keyring = keyring
         self._on_refusal = on_refusal
         self._stamp = self._read_stamp()
-        self._entries = self._read_entries()
+        self._entries = self._newest = self._read_entries()
         router.curve_secretkey = keyring.controller_key().secret.encode()
         router.curve_server = True
         router.zap_domain = b"fairmesh"
@@ -47,18 +47,23 @@ class Authenticator:
             elif entry.revoked:
                 self._on_refusal(f"{host.decode()} showed the revoked key of {entry.role} {entry.name!r}")
 
+    def read_if_changed(self) -> None:
+        """Read the list for the next `refresh`. Call it off the loop, since the disk may stall."""
+        if (stamp := self._read_stamp()) != self._stamp:
+            self._stamp = stamp
+            try:
+                self._newest = self._read_entries()
+            except InputError as error:
+                reason = f"{error}; the keys read before stay in force"
+                structlog.get_logger().error("keys.unreadable", reason=reason)
+
     def refresh(self) -> list[KeyEntry]:
-        """Read the list if it has changed, and return the keys that were revoked. An unreadable list is ignored."""
-        if (stamp := self._read_stamp()) == self._stamp:
+        """Put the list that was read last in force, and return the keys that it revokes."""
+        if (newest := self._newest) is self._entries:
             return []
-        self._stamp = stamp
         valid = [entry for entry in self._entries.values() if not entry.revoked]
-        try:
-            self._entries = self._read_entries()
-        except InputError as error:
-            structlog.get_logger().error("keys.unreadable", reason=f"{error}; the keys read before stay in force")
-            return []
-        structlog.get_logger().info("keys.reloaded", valid=sum(not entry.revoked for entry in self._entries.values()))
+        self._entries = newest
+        structlog.get_logger().info("keys.reloaded", valid=sum(not entry.revoked for entry in newest.values()))
         return [entry for entry in valid if self.holder(entry.public) != entry]
 
     def _read_entries(self) -> dict[str, KeyEntry]:

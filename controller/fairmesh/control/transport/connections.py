@@ -38,7 +38,7 @@ class Connections:
     def __init__(self, router: zmq.Socket[bytes], limit: int, on_refusal: Callable[[str], None]) -> None:
         self.monitor = monitor(router, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | HANDSHAKE_FAILED)
         self._keyed = router.mechanism == zmq.CURVE
-        self._limit = limit
+        self.limit = limit
         self._on_refusal = on_refusal
         self._open: dict[int, _Connection] = {}
         self._idle: dict[int, None] = {}
@@ -100,10 +100,10 @@ class Connections:
         self._idle[descriptor] = None
         if connection := _duplicate(descriptor):
             self._open[descriptor] = connection
-        if len(self._open) > self._limit:
+        if len(self._open) > self.limit:
             # So idle connections cannot keep a node out.
             oldest = next(iter(self._idle))
-            self._on_refusal(f"over {self._limit} connections are open; closed an idle one from {self.host(oldest)}")
+            self._on_refusal(f"over {self.limit} connections are open; closed an idle one from {self.host(oldest)}")
             self.hang_up(oldest)
 
     def _note_end(self, descriptor: int) -> None:

@@ -128,7 +128,7 @@ class ControlSocket:
             self._context.set(_ZERO_COPY_RECV, 0)
         try:
             self._router = new_router(self._context, endpoint)
-            self._gate = Authenticator(self._router, keyring, on_refusal) if keyring else None
+            self._authenticator = Authenticator(self._router, keyring, on_refusal) if keyring else None
             self._connections = Connections(self._router, limit, on_refusal)
             bind(self._router, endpoint, anywhere=insecure or keyring is not None)
         except BaseException:
@@ -136,14 +136,23 @@ class ControlSocket:
             raise
         self.endpoint = self._router.getsockopt_string(zmq.LAST_ENDPOINT)
 
+    def make_room(self, nodes: int) -> None:
+        """Allow connections for this many nodes. Raises if the process may not open so many files."""
+        self._connections.limit = max(self._connections.limit, _connection_limit(nodes))
+
+    def read_keys(self) -> None:
+        """Call this often, and off the loop. The next `sweep` takes in a changed list of keys."""
+        if self._authenticator:
+            self._authenticator.read_if_changed()
+
     def sockets(self) -> list[zmq.Socket[bytes]]:
-        return [self._router, self._connections.monitor, *([self._gate.socket] if self._gate else [])]
+        return [self._router, self._connections.monitor, *([self._authenticator.socket] if self._authenticator else [])]
 
     def receive(self, now_s: float) -> Iterator[tuple[bytes, bytes, KeyEntry | None]]:
         """Yield a batch of the waiting messages, each with its address and, if keys are in use, its sender."""
         self._connections.follow()
-        if self._gate:
-            self._gate.answer(_FRAMES_A_TURN)
+        if self._authenticator:
+            self._authenticator.answer(_FRAMES_A_TURN)
         for _ in range(_FRAMES_A_TURN):
             if not has_message(self._router):
                 return
@@ -161,7 +170,7 @@ class ControlSocket:
         """Call this every `SWEEP_GAP_S`. Returns the keys that have been revoked since the last call."""
         self._connections.sweep()
         self._paid_until_s = {address: at_s for address, at_s in self._paid_until_s.items() if at_s > now_s}
-        ended = self._gate.refresh() if self._gate else []
+        ended = self._authenticator.refresh() if self._authenticator else []
         if ended:
             self._connections.hang_up_on({entry.public for entry in ended})
         return ended
@@ -175,11 +184,11 @@ class ControlSocket:
     def _take(self, now_s: float) -> tuple[bytes, bytes, KeyEntry | None] | None:
         address = self._router.recv()
         frame = cast(Any, self._router.recv(copy=False))
-        descriptor, public = _descriptor_of(frame), frame.get("User-Id") if self._gate else None
+        descriptor, public = _descriptor_of(frame), frame.get("User-Id") if self._authenticator else None
         self._connections.heard(descriptor, public)
-        sender = self._gate.holder(public) if self._gate and public else None
+        sender = self._authenticator.holder(public) if self._authenticator and public else None
         self._discarding = frame.more
-        if frame.more or (self._gate and not sender):
+        if frame.more or (self._authenticator and not sender):
             fault = "a message of several frames" if frame.more else "a message under a revoked key"
             self._on_refusal(f"{self._connections.host(descriptor)} sent {fault}")
             self._connections.hang_up(descriptor)

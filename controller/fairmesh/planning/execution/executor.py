@@ -37,6 +37,8 @@ class Executor:
 
     `isolate` says which jobs run in a worker process, which is killed if it hangs or takes over `memory_mb`: "all",
     those with outside "plugins", or "none". A plugin that is an object in a script always runs in this process.
+    `on_helper_failure` is told the name of a helper process that has failed, and why. `scenario` may be replaced
+    between jobs.
     """
 
     def __init__(
@@ -44,10 +46,11 @@ class Executor:
         scenario: Scenario,
         isolate: Literal["all", "plugins", "none"] = "plugins",
         memory_mb: int = PLAN_MEMORY_MB,
+        on_helper_failure: Callable[[str, str], None] = lambda helper, reason: None,
     ) -> None:
         self.scenario = scenario
-        self._isolate, self._memory_mb = isolate, memory_mb
-        self._worker = PlanningWorker(scenario, memory_mb) if isolate == "all" else None
+        self._isolate = isolate
+        self._worker = PlanningWorker(memory_mb, on_helper_failure)
         self._planner: Planner | None = None
         self._planner_for: tuple[object, ...] = ()
         self._closed = False
@@ -74,8 +77,10 @@ class Executor:
         on_progress: Callable[[Progress], None] | None = None,
     ) -> Plan | None:
         """Like `plan`, but return None once `is_cancelled`. In this process that is asked only between solves."""
-        if worker := self._worker_for(request.policy):
-            return worker.plan(request, on_plan, is_cancelled)
+        if self._closed:
+            return None
+        if self._is_isolated(request.policy):
+            return self._worker.plan(self.scenario, request, on_plan, lambda: self._closed or is_cancelled())
 
         def check(progress: Progress) -> None:
             if self._closed or is_cancelled():
@@ -84,10 +89,11 @@ class Executor:
                 on_progress(progress)
 
         try:
-            if self._planner is None or (request.unlisted_nodes, request.announced) != self._planner_for:
-                self._planner = Planner(request.mesh(self.scenario))
-                self._planner_for = request.unlisted_nodes, request.announced
-            return self._planner.plan(request.policy, request.free, request.previous, check, on_plan)
+            mesh = (self.scenario, request.unlisted_nodes, request.announced)
+            if self._planner is None or mesh != self._planner_for:
+                self._planner, self._planner_for = Planner(request.mesh(self.scenario)), mesh
+            previous = request.previous_within(request.mesh(self.scenario))
+            return self._planner.plan(request.policy, request.free, previous, check, on_plan)
         except _Cancelled:
             return None
         except FairmeshError:
@@ -97,17 +103,27 @@ class Executor:
 
     def describe_plugins(self, policy: Policy) -> list[PluginEntry]:
         """List the plugins that the policy can name. That imports them, so the worker does it if there is one."""
-        if self._worker and not policy.local_plugins.objects:
-            return self._worker.describe_plugins(policy)
+        if self._isolate == "all" and not policy.local_plugins.objects:
+            return self._worker.describe_plugins(self.scenario, policy, lambda: self._closed)
         return describe_plugins(policy)
+
+    def keep_ready(self, up_to_date: bool = False) -> None:
+        """Between jobs: start the helpers, and replace any that has failed or, with `up_to_date`, is outdated."""
+        self._worker.keep_ready(up_to_date)
+
+    def trouble(self) -> str | None:
+        """What has lately gone wrong with a helper process."""
+        return self._worker.trouble()
+
+    def interrupt(self) -> None:
+        """Have the present job and all later ones give up soon. Unlike `close`, it never blocks."""
+        self._closed = True
 
     def close(self) -> None:
         self._closed = True
-        if self._worker:
-            self._worker.close()
+        self._worker.close()
 
-    def _worker_for(self, policy: Policy) -> PlanningWorker | None:
-        if self._isolate == "plugins" and needs_own_process(policy):
-            self._worker = self._worker or PlanningWorker(self.scenario, self._memory_mb)
-            return self._worker
-        return self._worker if self._isolate == "all" and not uses_objects(policy) else None
+    def _is_isolated(self, policy: Policy) -> bool:
+        if self._isolate == "plugins":
+            return needs_own_process(policy)
+        return self._isolate == "all" and not uses_objects(policy)

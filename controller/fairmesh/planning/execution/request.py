@@ -1,10 +1,11 @@
 """What a planning job is asked to do."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
-from fairmesh.model.plan import Plan
+from fairmesh.model.plan import Cell, Pair, Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import (
     Announced,
@@ -31,6 +32,20 @@ class PlanRequest(NamedTuple):
     def mesh(self, scenario: Scenario) -> Scenario:
         """The scenario with the unlisted nodes, and with the hardware that agents have announced."""
         return with_announced(scenario.with_nodes(self.unlisted_nodes), self.announced)
+
+    def previous_within(self, mesh: Scenario) -> Plan | None:
+        """The previous plan, without its links at nodes or on channels that a reload has removed."""
+        if (plan := self.previous) is None:
+            return None
+        nodes, channels = {node.id for node in mesh.nodes}, {channel.id for channel in mesh.channels}
+        pairs: set[Pair | Cell] = set()
+        pairs.update(*plan.frame.slots, *(mode.links for mode in plan.ideal.modes))
+        gone = {pair for pair in pairs if not (pair.a in nodes and pair.b in nodes and pair.channel in channels)}
+        if not gone:
+            return plan
+        slots = tuple(tuple(cell for cell in slot if cell not in gone) for slot in plan.frame.slots)
+        modes = tuple(mode._replace(links=tuple(p for p in mode.links if p not in gone)) for mode in plan.ideal.modes)
+        return replace(plan, frame=replace(plan.frame, slots=slots), ideal=replace(plan.ideal, modes=modes))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for a trace or another process, without the previous plan and the policy's local plugins."""

@@ -28,8 +28,8 @@ def _faults(scenario: Scenario, job: dict[str, Any]) -> list[str]:
         return [f"it is malformed: {type(error).__name__}: {' '.join(str(error).split())[:200]}"]
 
 
-def _prepare(channel: MessagePipe, scenario: Scenario) -> Callable[[Any], None]:
-    return lambda job: channel.send(_faults(scenario, job))
+def _prepare(pipe: MessagePipe, scenario: Scenario) -> Callable[[Any], None]:
+    return lambda job: pipe.send(_faults(scenario, job))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.executor import Executor
 from fairmesh.planning.execution.processes import MessagePipe, serve
 from fairmesh.planning.execution.request import PlanRequest
-from fairmesh.planning.execution.worker import CANCEL, OUT_OF_MEMORY, SHARED_PLAN
+from fairmesh.planning.execution.worker import ACCEPTED, CANCEL, OUT_OF_MEMORY, SHARED_PLAN
 from fairmesh.planning.policies.catalog import describe_plugins
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.logs import configure_logging
@@ -33,16 +33,17 @@ def _limit_memory(cap_mb: int) -> None:
 
 
 class _JobServer:
-    def __init__(self, channel: MessagePipe, scenario: Scenario) -> None:
-        self._channel = channel
+    def __init__(self, pipe: MessagePipe, scenario: Scenario) -> None:
+        self._pipe = pipe
         self._executor = Executor(scenario, isolate="none")
         self._shared_plan: Plan | None = None
 
     def answer(self, job: Any) -> None:
         if job == CANCEL:  # it crossed its job's last answer
             return
+        self._pipe.send(ACCEPTED)
         if "describe" in job:
-            self._channel.send(describe_plugins(_with_files(Policy(), job["describe"])))
+            self._pipe.send(describe_plugins(_with_files(Policy(), job["describe"])))
             return
         try:
             if job["previous"] != SHARED_PLAN:
@@ -54,29 +55,29 @@ class _JobServer:
             ):
                 self._hand_over(plan, final=True)
             else:
-                self._channel.send(CANCEL)
+                self._pipe.send(CANCEL)
         except Exception as error:
             if isinstance(error.__cause__ or error, MemoryError):
-                self._channel.send(OUT_OF_MEMORY)
+                self._pipe.send(OUT_OF_MEMORY)
                 return
             reason = str(error) if isinstance(error, FairmeshError) else f"planning failed: {error!r}"
             reason = reason[:4000].encode(errors="backslashreplace").decode()
-            self._channel.send({"error": reason, "bad_input": isinstance(error, InputError)})
+            self._pipe.send({"error": reason, "bad_input": isinstance(error, InputError)})
 
     def _hand_over(self, plan: Plan, final: bool = False) -> None:
-        self._channel.send({"plan": msgpack.packb(plan.to_bare_dict()), "final": final})
+        self._pipe.send({"plan": msgpack.packb(plan.to_bare_dict()), "final": final})
         self._shared_plan = plan
 
     def _is_cancelled(self) -> bool:
-        return bool(self._channel.receive(0) == CANCEL)
+        return bool(self._pipe.receive(0) == CANCEL)
 
 
 def _with_files(policy: Policy, files: list[Any]) -> Policy:
     return policy.with_local_plugins(LocalPlugins(tuple(map(PluginFile._make, files))))
 
 
-def _prepare(channel: MessagePipe, scenario: Scenario) -> Callable[[Any], None]:
-    server = _JobServer(channel, scenario)
+def _prepare(pipe: MessagePipe, scenario: Scenario) -> Callable[[Any], None]:
+    server = _JobServer(pipe, scenario)
     gc.freeze()  # or a full collection walks every imported module, in the middle of a re-plan
     return server.answer
 

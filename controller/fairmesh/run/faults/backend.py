@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from fairmesh.control.actions import Action, ControllerEvent, Send
+from fairmesh.control.actions import Action, ControllerEvent, PlanningJob, Send
 from fairmesh.control.storage.records import HistoryEntry, StoredPlan, StoredState
 from fairmesh.control.storage.store import Store
 from fairmesh.emulation.clocks import Timeline
@@ -13,7 +13,6 @@ from fairmesh.emulation.network import ControlNetwork, Direction
 from fairmesh.emulation.random_streams import random_stream
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import NetworkFaults
-from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.run.faults.storm import Storm
 from fairmesh.run.virtual import VirtualBackend
 
@@ -98,19 +97,19 @@ class StormBackend(VirtualBackend):
         self.crash_point: CrashPoint | None = None
         """The point in its work at which the controller is next killed."""
         self._random = random_stream(seed, "controller")
-        self._solved: dict[object, tuple[list[Plan], Plan | None]] = {}
+        self._solved: dict[object, tuple[list[Plan], Plan]] = {}
 
     def reach(self, moment: str) -> None:
         if self._controller and self.crash_point and self.crash_point.moment == moment:
             self.crash_point.crash()
             raise _Killed
 
-    def _solve(self, request: PlanRequest, on_plan: Callable[[Plan], None]) -> Plan | None:
+    def _solve(self, job: PlanningJob, on_plan: Callable[[Plan], None]) -> Plan:
         """Cache plans by request, since planning is most of a seed's cost."""
-        key = (request.policy.model_dump_json(), *request.free.items())
+        key = (job.scenario, job.request.policy.model_dump_json(), *job.request.free.items())
         if key not in self._solved:
             found: list[Plan] = []
-            self._solved[key] = (found, super()._solve(request, found.append))
+            self._solved[key] = (found, super()._solve(job, found.append))
         early, last = self._solved[key]
         for plan in early:
             on_plan(plan)
