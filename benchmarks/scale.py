@@ -217,7 +217,7 @@ def main():
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenario", type=Path, default=Path(__file__).parent / "cases" / "large-1000.json")
-    parser.add_argument("--duration", metavar="S", type=float, default=300, help="Counted from the first plan.")
+    parser.add_argument("--duration", metavar="S", type=float, default=1200, help="Counted from the first plan.")
     parser.add_argument("--lease", metavar="S", type=float, default=10)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:

@@ -169,6 +169,8 @@ class Rig:
             (a, b, channel) for a, b in links if abs(int(a) - int(b)) == 1 for channel in sorted(free[a] & free[b])
         ]
         ids = [channel.id for channel in self.planning_for.channels]
+        radios = {node.id: node.radios for node in request.mesh(self.planning_for).nodes}
+        pairs = [pair for pair in pairs if ids.index(pair[2]) < min(radios[pair[0]], radios[pair[1]])]
         slots = [[] for _ in range(request.policy.slots)]
         for slot in slots:
             for a, b, channel in self.random.sample(pairs, len(pairs)):
