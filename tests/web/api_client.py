@@ -6,7 +6,7 @@ import os
 import re
 import subprocess
 import sysconfig
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,6 +79,10 @@ def emulating(folder, scenario, *flags):
 
 
 def server_of(process):
-    """Return the process id of the process's HTTP server."""
-    children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
-    return next(int(pid) for pid in children if b"web.server_main" in Path(f"/proc/{pid}/cmdline").read_bytes())
+    """Return the process id of the process's HTTP server, or None while it has none."""
+    for thread in Path(f"/proc/{process.pid}/task").iterdir():
+        with suppress(OSError):
+            for pid in (thread / "children").read_text().split():
+                if b"web.server_main" in Path(f"/proc/{pid}/cmdline").read_bytes():
+                    return int(pid)
+    return None

@@ -32,6 +32,8 @@ CHANGES = [
     ("POST", "policy", {"allocator": "mba"}),
     ("POST", "policy/preview", {"allocator": "mba"}),
     ("POST", "policy/rollback", None),
+    ("POST", "policy/cancel", None),
+    ("POST", "reload", {"dry_run": True}),
     ("POST", "primary-users", {"channel": 1, "node": "near"}),
     ("DELETE", "primary-users/placed-1", None),
     ("POST", "nodes/fail", {"node": "near"}),

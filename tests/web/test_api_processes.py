@@ -1,7 +1,5 @@
 """Starting and stopping the HTTP server, on a testbed and in an emulation."""
 
-import os
-import signal
 import socket
 import subprocess
 from pathlib import Path
@@ -10,7 +8,6 @@ import pytest
 
 from control.deployment import Deployment, until
 from control.rig import chain
-from fairmesh.control.operators.client import Operator
 from fairmesh.web.access import given_token, listen
 from fairmesh_agent.common.errors import InputError
 from web.api_client import Site, server_of
@@ -25,7 +22,7 @@ def has_ended(pid):
         return True
 
 
-def test_a_testbed_beyond_loopback_needs_the_token_and_outlives_its_server(start, tmp_path):
+def test_a_testbed_beyond_loopback_needs_the_token(start, tmp_path):
     (tmp_path / "token").write_text(TOKEN)
     testbed = Deployment(start, tmp_path, "--http=0.0.0.0:0", "--http-token", tmp_path / "token")
     assert TOKEN not in testbed.log("controller")
@@ -40,13 +37,6 @@ def test_a_testbed_beyond_loopback_needs_the_token_and_outlives_its_server(start
     assert "plan 1 in force (lmmba)" in [event["text"] for event in state["events"]]
     assert site.ask("POST", "nodes/fail", {"node": "1"}).status == 404
     assert site.post("policy", {"allocator": "mba"})["plan"]["allocator"] == "mba"
-
-    server, operator = server_of(testbed.controller), Operator(testbed.endpoint, 30, testbed.keys["admin"])
-    os.kill(server, signal.SIGSTOP)
-    assert operator.set_policy({"allocator": "mmba"})["plan"]["allocator"] == "mmba"
-    os.kill(server, signal.SIGKILL)
-    until(lambda: "the mesh goes on without it" in testbed.log("controller"))
-    assert operator.rollback()["plan"]["allocator"] == "mba"
     assert "Traceback" not in testbed.log("controller")
 
 

@@ -52,13 +52,8 @@ def build_http(
 def serving(options: HttpOptions) -> Iterator[Dashboard]:
     from fairmesh.web.shell import WebShell
 
-    def report_exit(exit_code: int) -> None:
-        print_notice(f"the dashboard's server has stopped with exit code {exit_code}; the mesh goes on without it")
-
     token = options.token or secrets.token_urlsafe(24)
-    with listen(options.address) as listener:
-        # A token that was given outlasts the run, so it must not end up in a log.
-        url = url_of(listener) + ("" if options.token else f"#token={quote(token)}")
-        shell = WebShell(listener, token, report_exit)
-    with closing(shell):
-        yield Dashboard(shell, url)
+    # A token that was given outlasts the run, so it must not end up in a log.
+    fragment = "" if options.token else f"#token={quote(token)}"
+    with listen(options.address) as listener, closing(WebShell(listener, token)) as shell:
+        yield Dashboard(shell, url_of(listener) + fragment)

@@ -25,6 +25,11 @@ def name_nodes(nodes: Sequence[str]) -> str:
     return (", ".join(nodes) or "no node") if len(nodes) <= _MAX_NAMES else f"{len(nodes)} nodes"
 
 
+def is_cancellation(record: Record) -> bool:
+    """A trial that was called off is recorded like one that failed."""
+    return str(record.get("reason")).startswith("the change of policy was cancelled")
+
+
 def narrate(record: Record) -> str | None:
     match record:
         case {"event": "primary_user.arrive", "t": at_s, "channel": channel, "nodes": nodes} if at_s > 0:
@@ -44,6 +49,8 @@ def narrate(record: Record) -> str | None:
             return _SCENARIO_EVENTS[verb].format(policy=policy, node=record.get("node"))
         case {"event": "policy.changed", "allocator": allocator, "mode_finder": mode_finder}:
             return f"the policy is now {allocator} with {mode_finder}"
+        case {"reason": str(reason)} if is_cancellation(record):
+            return reason
         case {"event": "policy.refused", "reason": reason}:
             return f"a change of policy was refused: {reason}"
         case {"event": "planning.failed", "reason": reason}:
@@ -54,6 +61,19 @@ def narrate(record: Record) -> str | None:
             return f"this machine is not keeping up: late for {fraction:.0%} of the time; try a lower --rate-scale"
         case {"event": "message.refused", "reason": reason}:
             return f"the controller refused a message: {reason}"
+        case {"event": "helper.failed", "helper": helper, "reason": reason}:
+            return f"the {helper} {reason}; it restarts by itself"
+        case {"event": "controller.error", "doing": doing, "reason": reason}:
+            return f"the controller failed in {doing}, and carries on: {reason}"
+        case {"event": "store.empty", "reason": reason}:
+            return f"what was stored has been lost: {reason}"
+        case {"event": "scenario.reloaded", "count": 0}:
+            return "the scenario was reloaded, and has not changed"
+        case {"event": "scenario.reloaded", "count": count, "changes": changes}:
+            named = [*changes[:_MAX_NAMES], *([f"and {count - _MAX_NAMES} more"] if count > _MAX_NAMES else [])]
+            return f"the scenario was reloaded with {counted(count, 'change')}: {'; '.join(named)}"
+        case {"event": "reload.failed", "reason": reason}:
+            return f"a reload was refused, and changed nothing: {reason}"
     return None
 
 

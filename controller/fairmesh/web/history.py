@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from fairmesh.results.trace import Record
-from fairmesh.results.wording import name_nodes, narrate
+from fairmesh.results.wording import is_cancellation, name_nodes, narrate
 from fairmesh.web import schemas
 
 MAX_EVENTS = 100
@@ -18,6 +18,10 @@ _LEVELS: dict[str, Literal["warning", "error"]] = {
     "key.revoked": "warning",
     "policy.refused": "warning",
     "primary_user.arrive": "warning",
+    "store.empty": "warning",
+    "helper.failed": "error",
+    "controller.error": "error",
+    "reload.failed": "error",
     "node.duplicated": "error",
     "planning.failed": "error",
     "store.failed": "error",
@@ -49,7 +53,7 @@ class EventLog:
                 event = schemas.Event(
                     number=next(self._numbers),
                     at_s=first["t"],
-                    level=_LEVELS.get(first["event"], "info"),
+                    level="info" if is_cancellation(first) else _LEVELS.get(first["event"], "info"),
                     name=first["event"],
                     node=nodes[0] if len(nodes) == 1 else None,
                     text=text[:_MAX_CHARS],
@@ -94,7 +98,7 @@ class SpectrumLog:
                         self._note(node, record["t"], free.difference(lost).union(gained))
 
     def reconcile(self, nodes: list[dict[str, Any]], at_s: float) -> None:
-        """Make up for events that were dropped in a flood, and forget the unlisted nodes that have left."""
+        """Make up for events that were dropped in a flood, and forget the nodes that have left the mesh."""
         for node in nodes:
             self._note(node["id"], at_s, frozenset(node["free_channels"]) if node["up"] else None)
         for gone in self.free.keys() - {node["id"] for node in nodes}:

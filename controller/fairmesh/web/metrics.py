@@ -61,6 +61,15 @@ class _MeshCollector(Collector):
         yield _gauge("planning", "Whether a plan is being worked out.", status["planning"])
         yield _gauge("planning_failed", "Whether the last re-plan failed.", status["planning_error"] is not None)
         yield _gauge("store_failed", "Whether writing to the store fails.", status["store_error"] is not None)
+        yield _gauge("reload_failed", "Whether the last reload was refused.", status["reload_error"] is not None)
+        trial_s = status["trial"]["running_s"] if status["trial"] else 0
+        yield _gauge("policy_trial_seconds", "How long a requested policy has been on trial, or 0.", trial_s)
+        yield _gauge("replan_owed_seconds", "How long a re-plan has been owed, or 0.", status["replan_owed_s"] or 0)
+        yield _gauge("troubles", "How many parts of the controller are in trouble.", len(status["troubles"]))
+        troubles = GaugeMetricFamily("fairmesh_trouble", "1 for each part that is in trouble.", labels=["part"])
+        for part in status["troubles"]:
+            troubles.add_metric([part], 1)
+        yield troubles
         yield CounterMetricFamily("fairmesh_refused_messages", "Control messages refused.", status["refused_messages"])
         for name, (key, text) in _NODE_GAUGES.items():
             values = {node["id"]: len(node[key]) if isinstance(node[key], list) else node[key] for node in nodes}

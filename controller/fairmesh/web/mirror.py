@@ -6,8 +6,12 @@ import math
 import secrets
 import socket
 import time
+from contextlib import suppress
 from typing import Any
 
+import structlog
+
+from fairmesh.control.background.thread import as_failure
 from fairmesh.control.operators.messages import Reply, Request, pack_request
 from fairmesh.model.scenario import Node, Scenario
 from fairmesh.planning.execution.processes import MessagePipe
@@ -25,10 +29,18 @@ _MAX_LOAD = 0.02
 _MAX_GAP_S = 2.0
 _IDLE_GAP_S = 1.0
 _TIMEOUT_S = 3.0
+_HEARTBEAT_GAP_S = 1.0
 
 
 class NoAnswerError(FairmeshError):
     """The controller is busy, stopped or not yet there."""
+
+
+class InternalError(FairmeshError):
+    """A fault of ours in the controller's process, which has logged it."""
+
+
+_ERRORS = {"input": InputError, "refusal": FairmeshError, "unexpected": InternalError}
 
 
 class ControllerPipe:
@@ -42,6 +54,12 @@ class ControllerPipe:
 
     def start(self) -> None:
         asyncio.get_running_loop().add_reader(self._channel.stream, self._take_answers)
+
+    async def send_heartbeats(self) -> None:
+        """They come from the loop that serves clients, so they stop if it hangs."""
+        while True:
+            self._channel.send("heartbeat")
+            await asyncio.sleep(_HEARTBEAT_GAP_S)
 
     async def operate(self, command: str, arguments: dict[str, Any]) -> dict[str, Any]:
         """Run a command of `fairmesh policy`, which the controller checks in the same way."""
@@ -59,7 +77,7 @@ class ControllerPipe:
         self._channel.send([number, command, arguments])
         answer = await asyncio.shield(waiting)
         if "error" in answer:
-            raise (InputError if answer["bad_input"] else FairmeshError)(answer["error"])
+            raise _ERRORS[answer["kind"]](answer["error"])
         return answer["result"]
 
     def _take_answers(self) -> None:
@@ -106,7 +124,8 @@ class Mirror:
         """Keep fetching events, so that the history is complete even with no client."""
         while True:
             async with self._lock:
-                self._apply(await self._pipe.ask("snapshot", {"whole": False}))
+                with suppress(InternalError):
+                    self._apply(await self._pipe.ask("snapshot", {"whole": False}))
             await asyncio.sleep(_IDLE_GAP_S)
 
     async def _refresh(self, forced: bool) -> None:
@@ -131,9 +150,13 @@ class Mirror:
         self._changes += 1
         if "scenario" in snapshot:
             self._listed = Scenario.model_validate_json(snapshot["scenario"])
-            self.mesh = MeshView(self.revision(self._changes), self._scenario_with(snapshot["unlisted_nodes"]))
-        self.events.add(snapshot["records"])
-        self.spectrum.add(snapshot["records"])
+            self.mesh = MeshView(self.revision(self._changes), _with_nodes(self._listed, snapshot["unlisted_nodes"]))
+            self.spectrum.count += 1  # its document lists the mesh's nodes and their allowed channels
+        for history in (self.events, self.spectrum):
+            try:
+                history.add(snapshot["records"])
+            except Exception as error:  # each new server gets the same records, so a restart would not help
+                structlog.get_logger().error("controller.error", doing="listing events", reason=str(as_failure(error)))
         if "status" not in snapshot:
             return
         self.emulation, self.controller_up = snapshot["emulation"], snapshot["status"] is not None
@@ -144,10 +167,12 @@ class Mirror:
         if not self.status["plan"]:
             self.plan = None
         elif plan := snapshot.get("plan"):
-            mesh = self._scenario_with(plan["unlisted_nodes"])
+            listed = Scenario.model_validate_json(plan["scenario"]) if plan["scenario"] else self._listed
+            mesh = _with_nodes(listed, plan["unlisted_nodes"])
             self.plan = PlanView(
                 self.revision(self._changes), mesh, self.status["plan"], plan["stored"], plan["policy"]
             )
 
-    def _scenario_with(self, unlisted_nodes: list[str]) -> Scenario:
-        return self._listed.with_nodes(tuple(map(Node.model_validate_json, unlisted_nodes)))
+
+def _with_nodes(listed: Scenario, unlisted_nodes: list[str]) -> Scenario:
+    return listed.with_nodes(tuple(map(Node.model_validate_json, unlisted_nodes)))

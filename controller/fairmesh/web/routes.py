@@ -5,7 +5,7 @@ import math
 import time
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body, Depends, HTTPException, Response
+from fastapi import APIRouter, Body, Depends, HTTPException, Request, Response
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel
 
@@ -112,13 +112,41 @@ def policy_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
 
     @router.post("/policy", response_model=schemas.State)
     async def set_policy(changes: _Changes) -> Response:
-        """Change the policy, and answer once its plan is in force. If it yields no valid plan, the old one stays."""
+        """Change the policy, and answer once its plan is in force. If it yields no valid plan, the old one stays.
+
+        409 if its trial is cancelled, by an operator or by a newer change.
+        """
         return await change("set_policy", changes)
 
     @router.post("/policy/rollback", response_model=schemas.State)
     async def roll_back_policy() -> Response:
         """Go back to the policy before this one. A second rollback undoes the first."""
         return await change("rollback_policy", {})
+
+    @router.post("/policy/cancel")
+    async def cancel_policy() -> schemas.Cancellation:
+        """End the trial of a policy, whoever asked for it. The policy in force stays."""
+        result = await pipe.operate("cancel_policy", {})
+        await mirror.refresh(after_change=True)
+        return schemas.Cancellation.model_validate(result)
+
+    return router
+
+
+def scenario_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
+    router = _changing_router("Scenario")
+
+    @router.post("/reload")
+    async def reload_scenario(request: Request, options: schemas.ReloadOptions | None = None) -> schemas.Reload:
+        """Take in the edited scenario, as `fairmesh reload` does. A bad file gives 422, and changes nothing."""
+        if request.query_params:  # or a dry run that is asked for there would be carried out
+            raise HTTPException(422, 'reload takes no query; send {"dry_run": true} as the body')
+        await mirror.refresh()
+        if mirror.emulation:
+            raise HTTPException(404, "only a testbed can reload; an emulation changes by its scenario's events")
+        result = await pipe.operate("reload", dict(options or schemas.ReloadOptions()))
+        await mirror.refresh(after_change=True)
+        return schemas.Reload.model_validate(result | {"state": _state_of(mirror)})
 
     return router
 
@@ -187,13 +215,14 @@ def _state_of(mirror: Mirror) -> schemas.State:
     now_s = mirror.now_s()
     return schemas.State(
         **{key: status[key] for key in ("policy", "earlier_policy", "planning", "lease_s")},
+        **{key: status[key] for key in ("trial", "replan_owed_s", "reload_error", "troubles")},
         now_s=now_s,
         age_s=max(0.0, now_s - mirror.status_s),
         controller_up=mirror.controller_up,
         mesh_revision=mirror.mesh.revision,
         spectrum_revision=mirror.revision(mirror.spectrum.count),
         plan=mirror.plan.summary if mirror.plan else None,
-        warnings=list(warnings_of(status)),
+        warnings=list(warnings_of(status | {"trial": None})),  # a trial is no fault, and has a field of its own
         delivered=None if delivered is None else figures_of(delivered.values()),
         nodes=nodes,
         events=list(mirror.events.latest),

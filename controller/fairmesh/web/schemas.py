@@ -182,6 +182,14 @@ class Event(_Document):
     text: str
 
 
+class Trial(_Document):
+    """A requested policy that has yielded no plan yet. The policy in force goes on planning meanwhile."""
+
+    policy: dict[str, Any]
+    running_s: float
+    """How long it has been on trial."""
+
+
 class State(_Document):
     now_s: float
     """The shared time when this answer was sent."""
@@ -197,8 +205,15 @@ class State(_Document):
     """The policy that a rollback restores."""
     plan: PlanSummary | None
     planning: bool
+    trial: Trial | None
+    replan_owed_s: float | None
+    """The age of the oldest change of the mesh that no plan has taken in. Null if there is none."""
+    reload_error: str | None
+    """Why the last reload was refused. Null once one succeeds."""
+    troubles: dict[str, str]
+    """What is wrong, or lately was, by the part of the controller: such as planner, http or store."""
     warnings: list[str]
-    """For example, that the last re-plan failed or that nothing is being stored."""
+    """All that is wrong, in sentences: for example, that the last re-plan failed or that nothing is being stored."""
     delivered: Figures | None
     lease_s: float
     nodes: list[NodeState]
@@ -264,6 +279,36 @@ class Preview(_Document):
     now: Figures
     then: Figures
     nodes: list[PreviewNode]
+
+
+class Cancellation(_Document):
+    cancelled: int
+    """The number of changes of policy that were ended: 0 if none was on trial or waiting."""
+
+
+class ReloadOptions(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True, extra="forbid", strict=True)
+
+    dry_run: bool = False
+    """Only list what differs."""
+
+
+class ScenarioChange(_Document):
+    kind: str
+    """node, channel, link, hears, or the name of another top-level key."""
+    id: str
+    change: Literal["added", "removed", "changed"]
+    details: str
+
+
+class Reload(_Document):
+    applied: bool
+    """False after a dry run."""
+    changes: list[ScenarioChange]
+    notes: list[str]
+    """Remarks on the files."""
+    state: State
+    """The state afterwards. If planning for the new scenario has failed or is still owed, its warnings say so."""
 
 
 class NodeChoice(BaseModel):

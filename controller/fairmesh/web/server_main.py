@@ -19,12 +19,13 @@ from starlette.responses import FileResponse, JSONResponse, PlainTextResponse
 from starlette.staticfiles import StaticFiles
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from fairmesh.control.background.thread import as_failure
 from fairmesh.planning.execution.processes import die_with_parent
 from fairmesh.web import metrics, schemas
 from fairmesh.web.access import is_loopback
 from fairmesh.web.guard import Guard
-from fairmesh.web.mirror import ControllerPipe, Mirror, NoAnswerError
-from fairmesh.web.routes import emulation_routes, policy_routes, reading_routes
+from fairmesh.web.mirror import ControllerPipe, InternalError, Mirror, NoAnswerError
+from fairmesh.web.routes import emulation_routes, policy_routes, reading_routes, scenario_routes
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.logs import configure_logging
 from fairmesh_agent.common.text import printable
@@ -36,8 +37,9 @@ _FAILURES: dict[int | str, dict[str, Any]] = {
         401: "The token is missing or wrong.",
         403: "The request came from another site, or under another host name.",
         404: "There is no such thing here.",
-        409: "The controller could not do it.",
+        409: "The controller could not do it, or the change of policy was cancelled.",
         422: "The input is wrong.",
+        500: "An unexpected error cost this request, and is in the log.",
         503: "The controller does not answer.",
     }.items()
 }
@@ -54,10 +56,12 @@ def build_app(mirror: Mirror, pipe: ControllerPipe) -> FastAPI:
         redoc_url=None,
         responses=_FAILURES,
         generate_unique_id_function=lambda route: route.name,
-        exception_handlers=dict.fromkeys((FairmeshError, HTTPException, RequestValidationError), _error_response),
+        exception_handlers=dict.fromkeys(
+            (FairmeshError, HTTPException, RequestValidationError, Exception), _error_response
+        ),
     )
     app.add_middleware(GZipMiddleware, compresslevel=3)
-    for routes in (reading_routes, policy_routes, emulation_routes):
+    for routes in (reading_routes, policy_routes, scenario_routes, emulation_routes):
         app.include_router(routes(mirror, pipe), prefix="/api/v1")
 
     @app.get("/metrics", tags=["Reading"], response_class=PlainTextResponse)
@@ -84,9 +88,11 @@ async def _error_response(_: Request, error: Exception) -> Response:
             status, reason, headers = error.status_code, error.detail, error.headers
         case RequestValidationError():
             status, reason = 422, _first_error(error)
-        case _:
+        case FairmeshError() if not isinstance(error, InternalError):
             status = 422 if isinstance(error, InputError) else 503 if isinstance(error, NoAnswerError) else 409
             reason = str(error)
+        case _:
+            status, reason = 500, str(as_failure(error))
     return JSONResponse({"error": printable(reason)}, status, headers)
 
 
@@ -133,9 +139,10 @@ async def _serve(listener: socket.socket, stream: socket.socket) -> None:
         access_log=False,
         proxy_headers=False,
         server_header=False,
+        timeout_graceful_shutdown=1,  # or after SIGTERM a request that waits for a trial would keep a deaf server alive
     )
     gc.freeze()
-    await asyncio.gather(mirror.follow_events(), uvicorn.Server(config).serve([listener]))
+    await asyncio.gather(pipe.send_heartbeats(), mirror.follow_events(), uvicorn.Server(config).serve([listener]))
 
 
 if __name__ == "__main__":

@@ -113,6 +113,8 @@ class PlanView:
     def reasons(self, router: str) -> list[str]:
         """Explain why the router gets no more. The first call that needs the solver may take seconds."""
         free = self._stored.free
+        if all(node.id != router for node in self._scenario.nodes):
+            return ["it was added after this plan was made"]
         if router not in free:
             return ["it was down when this plan was made"]
         if not free[router]:

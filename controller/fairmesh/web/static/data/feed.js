@@ -16,9 +16,11 @@ let asked = false;
 /** Polls now, as after a change. */
 export const refresh = () => wake();
 
-function atRevision(name, revision) {
+/** A document may be newer than the state. It goes by the state's revision, so that both are drawn again together. */
+async function atRevision(name, revision) {
   if (revision == null) return null;
-  return store[name]?.revision === revision ? store[name] : read(name, AbortSignal.timeout(DOCUMENT_TIMEOUT_MS));
+  if (store[name]?.revision === revision) return store[name];
+  return { ...(await read(name, AbortSignal.timeout(DOCUMENT_TIMEOUT_MS))), revision };
 }
 
 async function poll() {
@@ -33,6 +35,9 @@ async function poll() {
   if (!state.controller_up) lost = { reason: "the emulation has stopped it" };
   else if (state.age_s > OLDEST_STATE_S) lost = { reason: "it has stopped reporting" };
   update({ state, mesh, plan, spectrum, clockOffsetS, nodes: judged(mesh, state, plan), lost });
+  // A reload may have removed what the user had picked.
+  if (!store.nodes.has(store.chosen)) update({ chosen: null });
+  if (!mesh.channels.some(({ id }) => id === store.channel)) update({ channel: null });
   asked = false;
 }
 

@@ -26,12 +26,12 @@ function drawConnection() {
 }
 
 function drawHeading() {
-  const { plan, planning, emulation } = store.state;
+  const { plan, planning, trial, emulation } = store.state;
   setText(byId("mesh-name"), store.mesh.name || "Fairmesh");
   setText(byId("kind"), emulation ? "Emulated radios" : "Testbed");
   byId("kind").hidden = false;
   const inForce = plan ? `${plan.allocator} in force, epoch ${plan.epoch}` : "No plan is in force yet";
-  setText(byId("in-force"), inForce + (planning ? " · planning…" : ""));
+  setText(byId("in-force"), inForce + (trial ? ` · ${trial.policy.allocator} on trial…` : planning ? " · planning…" : ""));
 }
 
 export function startConnection() {

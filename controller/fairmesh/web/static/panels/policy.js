@@ -1,10 +1,10 @@
-// Previews, applies and rolls back a policy. The form follows the policy in force until the user edits it.
+// Previews, applies, cancels and rolls back a policy. The form follows the policy in force until the user edits it.
 
 import { command, read } from "../data/api.js";
 import { refresh } from "../data/feed.js";
 import { change, changeText, changeTone, previewed } from "../data/nodes.js";
 import { store, update, watchMesh } from "../data/store.js";
-import { byId, counted, element, fixed, isUsable, mbps, setChildren, setText, setUsable } from "../widgets/dom.js";
+import { byId, counted, duration, element, fixed, isUsable, mbps, setChildren, setText, setUsable } from "../widgets/dom.js";
 
 const allocator = byId("allocator");
 const modeFinder = byId("mode-finder");
@@ -125,6 +125,25 @@ async function swap(path, body) {
   return `Switched to ${state.policy.allocator}.`;
 }
 
+/** It works while `busy`, since the trial to cancel is often this page's own, whose answer then says so. */
+async function cancelTrial() {
+  try {
+    const { cancelled } = await command("POST", "policy/cancel");
+    if (!busy) say(cancelled ? "The trial was cancelled." : "The trial had ended already.");
+    refresh();
+  } catch (error) {
+    say(`✕ ${error.message}`, "bad");
+  }
+}
+
+function drawTrial() {
+  const { trial } = store.state;
+  if (!trial && document.activeElement === byId("cancel-trial")) allocator.focus();
+  byId("trial").hidden = !trial;
+  setUsable(byId("cancel-trial"), !store.lost);
+  if (trial) setText(byId("trial-text"), `${trial.policy.allocator} with ${trial.policy.mode_finder} has been on trial for ${duration(trial.running_s)}`);
+}
+
 function discard() {
   [edits, shownPolicy] = [0, null];
   update({ preview: null });
@@ -157,6 +176,7 @@ function draw() {
   setUsable(byId("roll-back"), !busy && !lost && !!state.earlier_policy);
   setText(byId("roll-back"), state.earlier_policy ? `Roll back to ${state.earlier_policy.allocator}` : "Roll back");
   byId("discard").hidden = !edits && !store.preview;
+  drawTrial();
   drawOutcome();
 }
 
@@ -189,6 +209,7 @@ export function startPolicy() {
     else run("Working out the preview…", preview);
   });
   byId("roll-back").addEventListener("click", ({ target }) => isUsable(target) && run("Rolling back…", () => swap("policy/rollback")));
+  byId("cancel-trial").addEventListener("click", ({ target }) => isUsable(target) && cancelTrial());
   byId("discard").addEventListener("click", () => {
     byId("allocator").focus(); // this button is about to be removed
     discard();
