@@ -140,6 +140,9 @@ def test_a_reload_and_an_unexpected_error_over_http(testbed):
     done = site.post("reload")
     assert (done["applied"], done["changes"], done["state"]["reload_error"]) == (True, dry["changes"], None)
     assert [node["id"] for node in done["state"]["nodes"]] == ["0", "1", "new"]
+    until(lambda: testbed.log("controller").count("message.refused") >= 3)
+    events = site.post("reload", {"dry_run": True})["state"]["events"]
+    assert [event["name"] for event in events].count("message.refused") == 1
     assert "helper.failed" not in testbed.log("controller")
 
 
@@ -175,7 +178,7 @@ def test_an_open_page_follows_a_trial_a_reload_and_a_restart(browser, testbed): 
         testbed.controller.send_signal(signal.SIGHUP)
         expect(rows(page, "health", "new:")).to_be_visible()
         os.kill(server_of(testbed.controller), signal.SIGKILL)
-        expect(page.get_by_role("alert")).to_contain_text("The HTTP server crashed on signal 9")
+        expect(page.get_by_role("alert")).to_contain_text("HTTP server crashed on signal 9")
         expect(page.get_by_role("alert")).to_contain_text("A re-plan has been owed for")
         expect(page.locator("#connection")).to_contain_text("Live")
         expect(page.locator("#events")).to_contain_text("reloaded with 4 changes: added node new; removed node 2")

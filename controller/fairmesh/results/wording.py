@@ -66,7 +66,7 @@ def narrate(record: Record) -> str | None:
         case {"event": "controller.error", "doing": doing, "reason": reason}:
             return f"the controller failed in {doing}, and carries on: {reason}"
         case {"event": "store.empty", "reason": reason}:
-            return f"what was stored has been lost: {reason}"
+            return f"the {reason}"
         case {"event": "scenario.reloaded", "count": 0}:
             return "the scenario was reloaded, and has not changed"
         case {"event": "scenario.reloaded", "count": count, "changes": changes}:

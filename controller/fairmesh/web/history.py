@@ -12,6 +12,8 @@ from fairmesh.web import schemas
 MAX_EVENTS = 100
 MAX_CHANGES = 64
 _MAX_CHARS = 500
+_RECURRING = ("message.refused", "controller.error")
+"""These may come every second, as from a removed node's agent, so a repeat replaces the one before."""
 _LEVELS: dict[str, Literal["warning", "error"]] = {
     "node.lost": "warning",
     "message.refused": "warning",
@@ -58,6 +60,8 @@ class EventLog:
                     node=nodes[0] if len(nodes) == 1 else None,
                     text=text[:_MAX_CHARS],
                 )
+                if event.name in _RECURRING:
+                    self.latest = deque((old for old in self.latest if old.text != event.text), MAX_EVENTS)
                 self.latest.append(event)
 
 
