@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from control.deployment import until
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.dataplane import Packet
 from fairmesh_agent.dataplane.capture import Capture
@@ -30,10 +31,12 @@ def sizes_in(path):
 @needs_tcpdump
 def test_a_capture_is_whole_at_any_time(tmp_path):
     with closing(Capture(path := tmp_path / "a.pcapng", {1: "é" * 999})) as capture:
+        until(lambda: path.stat().st_size)
         assert sizes_in(path) == []
         for size in range(5):
             capture.sent(size % 3, datagram(size))
         capture.received(7, datagram(1472))
+        until(lambda: path.read_bytes().count(datagram(1472).data))
         assert sizes_in(path) == [0, 1, 2, 3, 4, 1472]
 
 

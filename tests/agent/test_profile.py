@@ -4,6 +4,7 @@ from inspect import signature
 
 import pytest
 
+from control.deployment import until
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.hardware.frequencies import Ranges, parse_ranges
 from fairmesh_agent.hardware.profile import Profile
@@ -133,9 +134,9 @@ def test_a_bad_change_is_named(change, cause):
 def test_the_static_sensor_follows_its_file(tmp_path):
     path = tmp_path / "taken.txt"
     sensor = StaticSensor(taken=[4], taken_file=str(path))
-    assert sensor.read(CHANNELS, 0).free == {1, 2, 3}
+    until(lambda: sensor.read(CHANNELS, 0) == ({1, 2, 3}, 0))
     path.write_text("1, 2  # the radar, not 3\r\n", encoding="utf-8-sig")
-    assert sensor.read(CHANNELS, 0).free == {3}
+    until(lambda: sensor.read(CHANNELS, 0).free == {3})
     path.write_text("two")
     with pytest.raises(InputError, match="only channel ids"):
-        sensor.read(CHANNELS, 0)
+        until(lambda: not sensor.read(CHANNELS, 0))

@@ -20,7 +20,8 @@ from fairmesh_agent.protocol.endpoints import resolve_endpoint
 from fairmesh_agent.protocol.keys import read_key
 from fairmesh_agent.protocol.messages import MAX_METRES, Site
 from fairmesh_agent.runtime.core import AgentCore
-from fairmesh_agent.runtime.loop import Shell, run_shells, stop_signals
+from fairmesh_agent.runtime.guard import GuardedShell
+from fairmesh_agent.runtime.loop import run_shells, stop_signals
 from fairmesh_agent.runtime.probing import Prober
 from fairmesh_agent.runtime.shell import AgentShell, new_boot_id
 
@@ -35,7 +36,7 @@ def main(argv: list[str]) -> None:
         raise InputError(f"{'--capture' if arguments.capture else '--default-route'} has no meaning without --tun")
     endpoint, profile = resolve_endpoint(arguments.controller), profile_of(arguments, node)
     profile.require_radios_and_sensors()
-    with stop_signals() as stopped, ExitStack() as stack:
+    with stop_signals(_log_hangup) as stopped, ExitStack() as stack:
         driver = profile.open_radios(stack)
         sensor = profile.open_sensors(stack)
         data_plane = None if arguments.tun is None else _open_data_plane(stack, driver, profile.settings, arguments)
@@ -53,16 +54,22 @@ def main(argv: list[str]) -> None:
             bank=driver,
             probes=prober.counts,
         )
-        shells: list[Shell] = [stack.enter_context(closing(AgentShell(core, endpoint, key=key, watched=True)))]
+        shell = stack.enter_context(closing(AgentShell(core, endpoint, key=key, watched=True)))
+        shells = [GuardedShell(shell, core.recover)]
         if not driver.tuners_only:
-            shells.append(prober)
+            shells.append(GuardedShell(prober))
         if data_plane:
             data_plane.routing = lambda: core.routing
             data_plane.overhear = prober.hear
-            shells.append(data_plane)
+            shells.append(GuardedShell(data_plane))
         structlog.get_logger().info("agent.started", node=node, waiting_for=endpoint)
         run_shells(shells, stopped)
     structlog.get_logger().info("agent.stopped", node=node)
+
+
+def _log_hangup() -> None:
+    reason = "an agent has nothing to reload; restart it to take in a new profile or key"
+    structlog.get_logger().warning("signal.ignored", signal="SIGHUP", reason=reason)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -24,10 +24,12 @@ LEASE_ENDED = "the lease has ended"
 CLOCK_UNSURE = "the clock's uncertainty exceeds the guard time"
 CLOCK_DISPROVED = "clock samples contradict the declared drift or minimum delay"
 HELD_BACK = "waiting for the leases of an earlier controller to end"
+RECOVERING = "waiting for the schedule again, after an unexpected error"
 
 _SENSING_GAP_S = 0.03  # longer than the usual slot, so that sensing then needs no wake-up of its own
 _RETRY_S = 0.04
 _QUICK_RETRIES = 5
+_RECOVERY_S = 0.1  # a schedule that fails every time must not be asked for without a pause
 _CLOCK_DEBOUNCE_S = 2.0  # how long the clock must be unfit, or fit again, before that is worth a new plan
 _DECODER = Decoder[Lease | Schedule | Refusal](Lease, Schedule, Refusal, max_bytes=messages.MAX_BYTES_FROM_CONTROLLER)
 
@@ -78,6 +80,8 @@ class AgentCore:
         self._clock = SharedClock(settings.max_drift_ppm, system_clock)
         self._clock_fit, self._clock_fit_confirmed_s = True, now_s
         self._incarnation = self._revision = 0
+        self._min_revision = 0
+        """After `recover`, a delayed schedule must not undo a newer one that was acknowledged."""
         self._timebase: int | None = None
         self._following_since_s = now_s
         self._timetable: Timetable | None = None
@@ -139,6 +143,12 @@ class AgentCore:
         self.next_deadline_s = math.inf
         return [self._report(now_s, leaving=True)]
 
+    def recover(self, now_s: float) -> None:
+        """Call this if `tick` or `receive` raised. The schedule may be half applied, so fall silent and ask for it."""
+        self._min_revision, self._carried = max(self._min_revision, self._revision), None
+        self._drop_schedules(RECOVERING)
+        self.next_deadline_s = self._report_due_s = self._changed_s = now_s + _RECOVERY_S
+
     def _take_lease(self, lease: Lease, now_s: float) -> None:
         if lease.echo_s > self._reported_s:
             return
@@ -175,6 +185,7 @@ class AgentCore:
             self._drop_schedules(NO_CONTROLLER)
             self._clock.forget()
         self._incarnation, self._timebase, self._revision = lease.incarnation, lease.timebase, 0
+        self._min_revision = 0
         self._following_since_s = math.nextafter(now_s, math.inf)
         carry_from_us = lease.carry_from_us
         self._confined, self._carried = carry_from_us is not None, None
@@ -190,7 +201,7 @@ class AgentCore:
         return max(self._heartbeat_s / (4 if uncertainty_s <= revision.guard_s * 0.75 else 25), self._min_gap_s)
 
     def _take_schedule(self, schedule: Schedule, now_s: float) -> None:
-        if schedule.revision > self._revision:
+        if schedule.revision > self._revision and schedule.revision >= self._min_revision:
             self._revision = schedule.revision
             if (moved := self._equipment.follow(schedule)) is not None:
                 self._keep_on_air([])

@@ -109,15 +109,16 @@ class Equipment:
             self._bank.expect_guard(schedule.grid.guard_us / 1e6)
         if (schedule.channels, schedule.bands) == self._given:
             return None
-        self._given = (schedule.channels, schedule.bands)
+        self._given = None  # until all is set up, so that an error here leads to a second try
         channels, bands = frozenset(schedule.channels), bands_by_channel(schedule.channels, schedule.bands or ())
         moved = frozenset(c for c in channels if self._known_bands.get(c, bands.get(c)) != bands.get(c))
-        self._known_bands |= {channel: bands.get(channel) for channel in channels}
+        known_bands = self._known_bands | {channel: bands.get(channel) for channel in channels}
         if self._bank:
             within_reach = self._bank.set_channels(channels, bands)
             bands = {channel: band for channel, band in bands.items() if channel in within_reach}
         self._spectrum.configure(bands, moved)
         self._spectrum.watch(self._bank.channels if self._bank else channels)
+        self._given, self._known_bands = (schedule.channels, schedule.bands), known_bands
         return moved
 
     def why_no_channel(self) -> str:

@@ -42,13 +42,23 @@ def run_shells(shells: Collection[Shell], should_stop: Callable[[], bool]) -> No
 
 
 @contextmanager
-def stop_signals() -> Iterator[Callable[[], bool]]:
-    """Yield a test for a received SIGINT or SIGTERM, so that a loop never stops inside a step."""
-    received: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM)
-    before = [signal.signal(number, lambda number, _: received.append(number)) for number in numbers]
+def stop_signals(on_hangup: Callable[[], object] | None = None) -> Iterator[Callable[[], bool]]:
+    """Yield a test for a received SIGINT or SIGTERM, so that a loop never stops inside a step.
+
+    With `on_hangup`, SIGHUP stops nothing, and the next test calls that.
+    """
+    received: set[int] = set()
+    numbers = (signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if on_hangup else []))
+    before = [signal.signal(number, lambda number, _: received.add(number)) for number in numbers]
+
+    def stopped() -> bool:
+        if on_hangup and signal.SIGHUP in received:
+            received.remove(signal.SIGHUP)
+            on_hangup()
+        return signal.SIGINT in received or signal.SIGTERM in received
+
     try:
-        yield lambda: bool(received)
+        yield stopped
     finally:
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)

@@ -1,6 +1,7 @@
 """The `fairmesh` command. A command's module is imported only when it is named, so that --help is quick."""
 
 import io
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -10,6 +11,7 @@ import typer
 
 from fairmesh.results.display import print_error
 from fairmesh_agent.common.errors import exiting_cleanly
+from fairmesh_agent.common.streams import open_closed_streams, queue_streams
 
 _COMMANDS = {
     "demo": ("emulation.emulate:demo", "Emulate a small mesh, with its dashboard."),
@@ -51,7 +53,7 @@ def application(words: Sequence[str]) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
     )
     app.callback()(_common_flags)
-    named = next((word for word in words if not word.startswith("-")), None)
+    named = _command_in(words)
     for name, (target, summary) in _COMMANDS.items():
         module, _, attribute = target.partition(":")
         command = getattr(import_module(f"{__name__}.{module}"), attribute) if name == named else lambda: None
@@ -61,6 +63,10 @@ def application(words: Sequence[str]) -> typer.Typer:
             # Flags after exec's program belong to that program.
             app.command(name, short_help=summary, context_settings={"allow_interspersed_args": name != "exec"})(command)
     return app
+
+
+def _command_in(words: Sequence[str]) -> str | None:
+    return next((word for word in words if not word.startswith("-")), None)
 
 
 def _print_version(wanted: bool) -> None:
@@ -80,6 +86,10 @@ def _common_flags(
 
 
 def main() -> None:
+    open_closed_streams()
+    if _command_in(sys.argv[1:]) in ("controller", "discover"):  # they renew leases, so nothing may stall or end them
+        signal.signal(signal.SIGHUP, lambda *_: None)  # until the loop runs
+        queue_streams()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A node's name that the terminal's encoding lacks must not abort the output.
         sys.stdout.reconfigure(errors="backslashreplace")

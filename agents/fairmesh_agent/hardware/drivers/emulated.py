@@ -17,7 +17,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import structlog
+
 from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.writer import Writer
 from fairmesh_agent.hardware.drivers import FrameDriver, Received
 from fairmesh_agent.protocol.messages import LISTENING, PROBING
 
@@ -134,7 +137,7 @@ class EmulatedDriver(FrameDriver):
         self._current: dict[int, _EmulatedWindow] = {}
         self._recent = deque[_EmulatedWindow](maxlen=_REMEMBERED_WINDOWS)
         try:
-            self._trace = None if trace_file is None else Path(trace_file).open("a", buffering=1)  # noqa: SIM115
+            self._trace = None if trace_file is None else _open_trace(trace_file)
         except (OSError, TypeError) as error:
             raise InputError(f"trace_file {trace_file!r} cannot be written: {error}") from None
 
@@ -188,4 +191,16 @@ class EmulatedDriver(FrameDriver):
 
     def _record(self, **fields: object) -> None:
         if self._trace:
-            print(json.dumps({"version": 1, **fields}), file=self._trace)
+            self._trace.write(_trace_line(**fields))
+
+
+def _open_trace(path: str) -> Writer:
+    return Writer(
+        os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666),
+        lambda count, reason: _trace_line(event="trace.gap", t=time.monotonic(), lost_lines=count, reason=reason),
+        lambda reason: structlog.get_logger().error("trace.failed", file=path, reason=reason),
+    )
+
+
+def _trace_line(**fields: object) -> bytes:
+    return json.dumps({"version": 1, **fields}).encode() + b"\n"

@@ -6,7 +6,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -20,6 +20,7 @@ from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.processes import PLAN_MEMORY_MB
 from fairmesh.results.display import counted, print_json, print_notice, stderr, stdout, table
 from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.common.streams import streams_trouble
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP, resolve_endpoint
 from fairmesh_agent.runtime.clock import SystemClock
@@ -119,7 +120,6 @@ def controller(
     from fairmesh_agent.runtime.loop import run_shells, stop_signals
     from fairmesh_agent.runtime.shell import new_boot_id
 
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
     configure_logging(log_level)
     check_policy(policy)
     if store_path and no_store:
@@ -157,8 +157,11 @@ def controller(
         signal.signal(signal.SIGHUP, lambda *_: shell.reload())
         stack.callback(shell.close)
         stack.callback(shell.flush_store)
+        shell.watch("log", streams_trouble)
         if trace:  # last, so that a start that fails leaves a running controller's trace alone
-            shell.subscribe(stack.enter_context(closing(Recorder(trace, scenario, core.policy))).record)
+            recorder = stack.enter_context(closing(Recorder(trace, scenario, core.policy)))
+            shell.subscribe(recorder.record)
+            shell.watch("trace", recorder.trouble)
         if dashboard:
             dashboard.shell.watch_controller(shell)
             dashboard.announce()
@@ -223,10 +226,12 @@ def discover(
             raise FairmeshError("no two nodes probed on one channel, so nothing was measured or written")
         json.dump(scenario_to_dict(measured(scenario, pairs)), file, indent=1)
         file.write("\n")
-    if as_json:
-        print_json({"version": 1, "pairs": [found._asdict() | {"verdict": found.verdict} for found in pairs]})
-    else:
-        _print_pairs(pairs, output)
+    with redirect_stdout(sys.__stdout__):  # no lease depends on the result, so it waits for its reader
+        if as_json:
+            print_json({"version": 1, "pairs": [found._asdict() | {"verdict": found.verdict} for found in pairs]})
+        else:
+            _print_pairs(pairs, output)
+        sys.stdout.flush()
 
 
 def _run_discovery(discovery: "Discovery", socket: "ControlSocket", channel_count: int) -> None:
@@ -236,7 +241,7 @@ def _run_discovery(discovery: "Discovery", socket: "ControlSocket", channel_coun
     from fairmesh_agent.runtime.loop import run_shells, stop_signals
 
     with (
-        stop_signals() as stopped,
+        stop_signals(lambda: print_notice("SIGHUP is ignored, and discovery goes on; Ctrl-C stops it")) as stopped,
         Progress(console=stderr(), transient=True, disable=not sys.stderr.isatty()) as progress,
     ):
         task = progress.add_task("", total=channel_count)
