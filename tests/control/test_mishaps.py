@@ -109,7 +109,7 @@ def test_a_helper_that_is_stopped_or_dies_is_replaced(deploy, fairmesh, name, mo
     mesh = deploy()
     (stopped := helper(mesh, module)).suspend()
     plan_around(mesh, 1)
-    until(lambda: f"The {name} was stopped by a signal" in fairmesh("status", env=mesh.env).stdout)
+    until(lambda: f"the {name} was stopped by a signal" in fairmesh("status", env=mesh.env).stdout)
     assert not stopped.is_running()
 
     (killed := helper(mesh, module)).kill()

@@ -249,6 +249,10 @@ class ControllerShell:
                 )
             case CancelInquiry(requester):
                 self._inquiries.cancel(requester)
+            case ReadScenario(requester) if self._read_scenario is None:
+                assert requester, "only a controller that can reload listens for SIGHUP"
+                refusal = InputError("only `fairmesh controller` can reload; an emulation changes by its events")
+                self._carry_out(self.core.operators.answer(requester, refusal))
             case ReadScenario():
                 notes: list[str] = []
                 self._scenario_reader.submit(
@@ -257,8 +261,7 @@ class ControllerShell:
                 )
 
     def _read(self, on_notice: Callable[[str], None]) -> Scenario:
-        if self._read_scenario is None:
-            raise InputError("only `fairmesh controller` can reload; an emulation changes by its scenario's events")
+        assert self._read_scenario
         scenario = self._read_scenario(on_notice)
         self._socket.make_room(_node_limit(scenario))
         return scenario

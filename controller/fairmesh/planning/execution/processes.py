@@ -55,7 +55,7 @@ class Restarts:
         ago_s = time.monotonic() - self._last_s
         if ago_s > _SHOWN_S:
             return None
-        return f"the {self._helper} {self._reason} {ago_s:.0f} s ago (failure {self._count}); it restarts by itself"
+        return f"{ago_s:.0f} s ago the {self._helper} {self._reason} (failure {self._count}); it restarts by itself"
 
 
 class MessagePipe:
