@@ -3,20 +3,28 @@
 import json
 import subprocess
 import sys
+from itertools import combinations
 
 import pytest
 
 from fairmesh.control.core import ControllerCore
+from fairmesh.control.operators.requests import Operators
 from fairmesh.control.replanner import Replanner
+from fairmesh.control.storage.journal import Journal
 from fairmesh.emulation.fluid.traffic import FluidTraffic
 from fairmesh.emulation.medium import MediumSensor
-from fairmesh.interference.model import Occupancy
+from fairmesh.interference.handover import _EarlierCells
+from fairmesh.interference.model import InterferenceModel, Occupancy
+from fairmesh.model.consistency import scenario_faults
 from fairmesh.run.faults.campaign import CampaignReport, run_seeds
+from fairmesh.run.faults.mesh import ScenarioFile
+from fairmesh.run.faults.storm import HUNG_ALLOCATOR, draw_storm
 from fairmesh.run.faults.trial import Trial
 from fairmesh_agent.runtime.core import AgentCore
 from fairmesh_agent.runtime.timetable import Revision
 
 QUICK_SEEDS = range(40)
+SMALL_SEEDS = [seed for seed in range(60) if not draw_storm(seed).is_large]
 
 
 def test_the_first_seeds_are_safe_recover_and_meet_every_kind_of_fault():
@@ -35,7 +43,30 @@ def test_the_first_seeds_are_safe_recover_and_meet_every_kind_of_fault():
     kinds += [f"messages_{kind}" for kind in ("delayed", "duplicated", "reordered", "very_late", "cut_off")]
     kinds += ["partitions_one_way", "node_restarts", "second_agents_with_one_id", "policy_swaps"]
     kinds += ["primary_user_arrivals_on_a_channel_in_use"]
+    reloads = ["adding_a_node", "removing_a_node", "removing_a_gateway", "replacing_a_node", "adding_a_channel"]
+    reloads += ["removing_a_channel", "changing_a_weight_or_demand", "changing_links_or_hears", "amid_a_plan_change"]
+    reloads += ["amid_a_trial", "amid_a_partition", "amid_two_agents_with_one_id", "amid_the_wait_after_a_restart"]
+    kinds += [f"reloads_{kind}" for kind in reloads] + ["controller_restarts_with_an_edited_file"]
+    kinds += ["writes_longer_than_a_lease", "writes_failed", "disk_stalls_after_recovery", "policy_swaps_confirmed"]
+    kinds += ["controller_crashes_during_write", "controller_crashes_while_the_store_was_behind"]
+    kinds += ["hung_trials_ended_by_set_policy", "hung_trials_ended_by_cancel_policy"]
     assert [kind for kind in kinds if counts[kind] < 3] == []
+    assert counts["large_meshes"] == 2
+    assert counts["hung_trials_that_outlast_the_storm"] > 0
+
+
+def test_every_version_of_a_scenario_is_valid_and_true_about_who_hears_whom():
+    for seed in range(100):
+        storm = draw_storm(seed)
+        truth, file = InterferenceModel(storm.scenario), ScenarioFile(storm.scenario)
+        for edits in [storm.first_edits, *(fault.details["edits"] for fault in storm.faults if fault.do == "reload")]:
+            file.edit(edits)
+            assert list(scenario_faults(file.scenario)) == []
+            told = InterferenceModel(file.scenario)
+            for channel in told.channel_index:
+                for a, b in combinations(told.index, 2):
+                    assert told.hears(a, b, channel) == truth.hears(a, b, channel)
+                    assert told.link_mbps(a, b, channel) in (0, truth.link_mbps(a, b, channel))
 
 
 def without_the_commit_rule(patch):
@@ -60,8 +91,8 @@ def with_deaf_agents(patch):
 
 
 def without_replanning(patch):
-    changed = Replanner.availability_changed
-    patch.setattr(Replanner, "availability_changed", lambda self, *args: args[-1] > 5 or changed(self, *args))
+    changed = Replanner.mesh_changed
+    patch.setattr(Replanner, "mesh_changed", lambda self, *args: args[-1] > 5 or changed(self, *args))
 
 
 def without_traffic(patch):
@@ -73,7 +104,58 @@ def with_a_core_that_spins(patch):
 
 
 def with_a_core_that_raises(patch):
-    patch.setattr(ControllerCore, "set_policy", lambda *_: 1 / 0)
+    patch.setattr(ControllerCore, "serve", lambda *_: 1 / 0)
+
+
+def forgetting_cells_of_an_earlier_scenario(patch):
+    patch.setattr(_EarlierCells, "blocked_slots", lambda *_: 0)
+
+
+def assuming_that_no_added_node_hears_a_removed_one(patch):
+    blocked = _EarlierCells.blocked_slots
+
+    def only_between_known_nodes(cells, a, b, channel):
+        return blocked(cells, a, b, channel) if a in cells._nodes and b in cells._nodes else 0
+
+    patch.setattr(_EarlierCells, "blocked_slots", only_between_known_nodes)
+
+
+def ignoring_reloads(patch):
+    patch.setattr(ControllerCore, "_switch_to", lambda *_: [])
+
+
+def answering_before_the_policy_is_stored(patch):
+    patch.setattr(Journal, "holds_policy", True)
+
+
+def never_syncing_a_policy(patch):
+    take = Journal.take
+    patch.setattr(Journal, "take", lambda *a, **k: [save._replace(durable=False) for save in take(*a, **k)])
+
+
+def with_leases_that_wait_for_the_store(patch):
+    receive = ControllerCore.receive
+    patch.setattr(ControllerCore, "receive", lambda core, *args: [] if core._journal._open else receive(core, *args))
+
+
+def without_cancelling_trials(patch):
+    patch.setattr(Replanner, "cancel", lambda *_: [])
+
+
+def without_replanning_beside_a_trial(patch):
+    step = Replanner.step
+
+    def held_up(replanner, mesh, now_s):
+        if not replanner.trial:
+            return step(replanner, mesh, now_s)
+        replanner._due_s = now_s + 0.1
+        return []
+
+    patch.setattr(Replanner, "step", held_up)
+
+
+def without_replies(patch):
+    patch.setattr(Operators, "await_rollout", lambda *_: None)
 
 
 @pytest.mark.parametrize(
@@ -86,12 +168,33 @@ def with_a_core_that_raises(patch):
         (without_traffic, "delivers 0.000"),
         (with_a_core_that_spins, "time stands still"),
         (with_a_core_that_raises, "ZeroDivisionError"),
+        (forgetting_cells_of_an_earlier_scenario, "collision of"),
+        (assuming_that_no_added_node_hears_a_removed_one, "collision of"),
+        (ignoring_reloads, "was removed, and is not silent"),
+        (answering_before_the_policy_is_stored, "forgotten its policy"),
+        (never_syncing_a_policy, "forgotten its policy"),
+        (with_leases_that_wait_for_the_store, "was not answered at once"),
+        (with_leases_that_wait_for_the_store, "lapsed while the disk was stalled"),
+        (without_cancelling_trials, "did not cancel a hung trial"),
+        (without_replies, "was never answered"),
     ],
 )
 def test_the_simulator_finds_what_is_broken(monkeypatch, sabotage, verdict):
+    assert_found(monkeypatch, sabotage, verdict, SMALL_SEEDS)
+
+
+def test_the_simulator_finds_a_replan_that_waits_for_a_hung_trial(monkeypatch):
+    def ends_hung(seed):
+        requests = [fault.details for fault in draw_storm(seed).faults if fault.do.startswith("policy")]
+        return requests[-1:] == [{"allocator": HUNG_ALLOCATOR}]
+
+    assert_found(monkeypatch, without_replanning_beside_a_trial, "no recovery", filter(ends_hung, SMALL_SEEDS))
+
+
+def assert_found(monkeypatch, sabotage, verdict, seeds):
     with monkeypatch.context() as patch:
         sabotage(patch)
-        seed = next((o.seed for o in run_seeds(QUICK_SEEDS) if verdict in " ".join(o.failures)), None)
+        seed = next((seed for seed in seeds if verdict in " ".join(Trial(seed).run().failures)), None)
     assert seed is not None
     assert Trial(seed).run().failures == ()
 

@@ -86,7 +86,7 @@ class Testbed:
         self.controller: ControllerCore | None = None
         self.store = Store()
         self.scenario = scenario
-        """The mesh with its nodes where they now stand. The next controller to start is given this."""
+        """What the next controller to start is given: the mesh after any moves, or a storm's part of it."""
         self._sensing = {node.id: node.sensing for node in scenario.nodes}
         self._controller_settings, self._agent_settings = settings or declared_settings(scenario.network, policy)
         self.lease_s = self._controller_settings.lease_s

@@ -102,7 +102,7 @@ class VirtualBackend(Backend):
 
     def start_agent(self, host: str, core: AgentCore, clock: NodeClock) -> None:
         address = f"{next(self._connections)}:{host}".encode()
-        arrive = partial(self._call_controller, ControllerCore.receive, address)
+        arrive = partial(self._reach_controller, address)
         send = partial(self.network.carry, host, "up", arrive=arrive)
         self._agents[host] = _AgentHost(core, clock, self.timeline, send)
 
@@ -137,20 +137,26 @@ class VirtualBackend(Backend):
             return
         self._controller_local_s = max(self._controller_local_s, self.controller_now_s())
         for action in self._actions_to_run(method(core, *arguments, self._controller_local_s)):
-            if isinstance(action, Send):
-                host = action.address.decode().partition(":")[2]
-                self.network.carry(host, "down", action.data, partial(self._reach_agent, host))
-            elif isinstance(action, Save):
-                self._save(action)
-            elif isinstance(action, PlanningJob):
-                self.timeline.at(self.timeline.now_s + self._planning_latency_s(), self._plan, core, action)
-            elif isinstance(action, ControllerEvent):
-                self._on_event(action)
+            self._carry_out(core, action)
         self._alarm.set(core.next_deadline_s - self.controller_offset_s)
+
+    def _carry_out(self, core: ControllerCore, action: Action) -> None:
+        if isinstance(action, Send):
+            host = action.address.decode().partition(":")[2]
+            self.network.carry(host, "down", action.data, partial(self._reach_agent, host))
+        elif isinstance(action, Save):
+            self._save(action)
+        elif isinstance(action, PlanningJob):
+            self.timeline.at(self.timeline.now_s + self._planning_latency_s(), self._plan, core, action)
+        elif isinstance(action, ControllerEvent):
+            self._on_event(action)
 
     def _actions_to_run(self, actions: list[Action]) -> Iterable[Action]:
         """The fault simulator overrides this, to crash between two actions."""
         return actions
+
+    def _reach_controller(self, address: bytes, data: bytes) -> None:
+        self._call_controller(ControllerCore.receive, address, data)
 
     def _reach_agent(self, host: str, data: bytes) -> None:
         if agent := self._agents.get(host):

@@ -1,20 +1,26 @@
-"""A storm's back end: the virtual clock, an unreliable network, and a controller that can die mid-step."""
+"""A storm's back end: the virtual clock, an unreliable network and disk, and a controller that can die mid-step."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
-from fairmesh.control.actions import Action, ControllerEvent, PlanningJob, Send
-from fairmesh.control.storage.records import HistoryEntry, StoredPlan, StoredState
+from fairmesh.control.actions import Action, ControllerEvent, PlanningJob, ReadScenario, Send
+from fairmesh.control.core import ControllerCore
+from fairmesh.control.storage.records import Save
 from fairmesh.control.storage.store import Store
 from fairmesh.emulation.clocks import Timeline
 from fairmesh.emulation.network import ControlNetwork, Direction
 from fairmesh.emulation.random_streams import random_stream
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import NetworkFaults
-from fairmesh.run.faults.storm import Storm
+from fairmesh.run.faults.disk import Disk
+from fairmesh.run.faults.mesh import ScenarioFile
+from fairmesh.run.faults.storm import HUNG_ALLOCATOR, Storm
 from fairmesh.run.virtual import VirtualBackend
+from fairmesh_agent.protocol.codec import Decoder
+from fairmesh_agent.protocol.messages import MAX_BYTES_TO_CONTROLLER, Report
 
 _DUPLICATE_CHANCE = 0.1
 _SLOW_CHANCE = 0.15
@@ -77,6 +83,9 @@ class StormyNetwork(ControlNetwork):
 
 
 _PLANNING_LATENCIES_S = (0.005, 0.03, 0.1, 0.4)
+_READING_LATENCIES_S = (0.001, 0.01, 0.05)
+_OPERATOR = b"operator"
+_REPORTS = Decoder[Report](Report, max_bytes=MAX_BYTES_TO_CONTROLLER)
 
 
 class _Killed(BaseException):
@@ -90,7 +99,12 @@ class CrashPoint(NamedTuple):
 
 class StormBackend(VirtualBackend):
     def __init__(
-        self, storm: Storm, seed: int, on_event: Callable[[ControllerEvent], None], counts: Counter[str]
+        self,
+        storm: Storm,
+        seed: int,
+        on_event: Callable[[ControllerEvent], None],
+        counts: Counter[str],
+        fail: Callable[[str, str], None],
     ) -> None:
         super().__init__(storm.scenario, storm.policy, seed, on_event)
         self.network: StormyNetwork = StormyNetwork(storm.scenario.network, seed, self.timeline, storm.lease_s, counts)
@@ -98,11 +112,75 @@ class StormBackend(VirtualBackend):
         """The point in its work at which the controller is next killed."""
         self._random = random_stream(seed, "controller")
         self._solved: dict[object, tuple[list[Plan], Plan]] = {}
+        self.disk = Disk(self.timeline, random_stream(seed, "disk"), storm.lease_s, counts, self._dies_at)
+        self.file = ScenarioFile(storm.scenario)
+        self.before_reload: Callable[[], None] = lambda: None
+        self._counts, self._fail = counts, fail
+        self._on_reply: Callable[[bytes], None] = lambda _: None
+        self._hung_job: int | None = None
+        self._newest_seq: dict[bytes, int] = {}
+        self._unanswered: bytes | None = None
 
-    def reach(self, moment: str) -> None:
-        if self._controller and self.crash_point and self.crash_point.moment == moment:
-            self.crash_point.crash()
+    @property
+    def has_hung_trial(self) -> bool:
+        return bool(self._controller and self._hung_job and self._controller.is_open(self._hung_job))
+
+    def start_controller(self, core: ControllerCore, store: Store) -> None:
+        """A controller that starts on an empty store must wait for its first write, which is never slow here."""
+        was_empty, self._hung_job = store.load()[0] is None, None
+        super().start_controller(core, store)
+        if was_empty:
+            self.disk.note_synced(store)
+
+    def serve_operator(self, request: bytes, on_reply: Callable[[bytes], None]) -> None:
+        """An operator's messages are never lost. `on_reply` gets every reply from now on."""
+        self._on_reply = on_reply
+        self._call_controller(ControllerCore.receive, _OPERATOR, request)
+
+    def reload_by_signal(self) -> None:
+        assert self._controller
+        self._carry_out(self._controller, ReadScenario(None))
+
+    def _dies_at(self, moment: str) -> bool:
+        if not (self._controller and self.crash_point and self.crash_point.moment == moment):
+            return False
+        self.crash_point.crash()
+        return True
+
+    def _reach_controller(self, address: bytes, data: bytes) -> None:
+        """Check that an agent's newest report is answered at once, since a lost message would hide a late lease."""
+        core, report = self._controller, _REPORTS.decode(data)
+        if core and report.seq > self._newest_seq.get(address, 0):
+            self._newest_seq[address], self._unanswered = report.seq, address
+            self._counts["reports_while_the_store_was_behind"] += self.disk.is_behind
+        super()._reach_controller(address, data)
+        if self._unanswered and core is self._controller:
+            self._fail("answer", f"a report of {report.node} was not answered at once")
+        self._unanswered = None
+
+    def _carry_out(self, core: ControllerCore, action: Action) -> None:
+        if core is not self._controller:
             raise _Killed
+        if isinstance(action, Send) and action.address == self._unanswered:
+            self._unanswered = None
+        if isinstance(action, Send) and action.address == _OPERATOR:
+            self._on_reply(action.data)
+        elif isinstance(action, ReadScenario):
+            self.timeline.at(self.timeline.now_s + self._random.choice(_READING_LATENCIES_S), self._read, core, action)
+        elif isinstance(action, PlanningJob) and action.request.policy.allocator == HUNG_ALLOCATOR:
+            self._counts["hung_trials"] += 1
+            self._hung_job = action.id
+        else:
+            super()._carry_out(core, action)
+
+    def _read(self, core: ControllerCore, asked: ReadScenario) -> None:
+        if core is self._controller:
+            self.before_reload()
+            self._call_controller(ControllerCore.reload, asked, self.file.scenario, ())
+
+    def _save(self, save: Save) -> None:
+        assert self._store
+        self.disk.write(self._store, save, partial(self._call_controller, ControllerCore.saved))
 
     def _solve(self, job: PlanningJob, on_plan: Callable[[Plan], None]) -> Plan:
         """Cache plans by request, since planning is most of a seed's cost."""
@@ -128,21 +206,6 @@ class StormBackend(VirtualBackend):
             # Skip mere answers to a report, which have at most two sends.
             if len(sends) > 2:
                 yield from actions[: self._random.choice(sends[1:])]
-                self.reach("amid_sends")
+                self._dies_at("amid_sends")
+                raise _Killed
         yield from actions
-
-
-class CrashingStore(Store):
-    def __init__(self, backend: StormBackend) -> None:
-        super().__init__()
-        self._backend = backend
-
-    def save(
-        self, state: StoredState | None, plan: StoredPlan | None, events: Sequence[HistoryEntry], durable: bool = False
-    ) -> None:
-        # Nothing that is sent depends on the history.
-        if state or plan:
-            self._backend.reach("before_write")
-        super().save(state, plan, events, durable)
-        if state or plan:
-            self._backend.reach("after_write")

@@ -22,6 +22,7 @@ from fairmesh.run.faults.storm import STORM_S, draw_storm
 from fairmesh.run.meters import frames_to_fill
 from fairmesh.run.testbed import Testbed, declared_settings
 from fairmesh.verify.plans import plan_faults
+from fairmesh_agent.runtime.core import LEASE_ENDED
 
 MAX_EXPOSURE_S = 0.1
 
@@ -51,17 +52,17 @@ class Trial:
         self.storm = storm = draw_storm(seed)
         scenario, policy = storm.scenario, storm.policy
         self._seed = seed
+        self._give_up_s = STORM_S + _RECOVERY_LEASES * storm.lease_s + _RECOVERY_S
         self._counts = Counter[str]()
         self._failures: dict[str, str] = {}
         """The first failure of each kind."""
-        self._backend = StormBackend(storm, seed, self._on_controller_event, self._counts)
+        self._backend = StormBackend(storm, seed, self._on_controller_event, self._counts, self._fail)
         self._timeline = self._backend.timeline
         controller, agents = declared_settings(scenario.network, policy, storm.lease_s)
         settings = (controller, replace(agents, hold_off_s=storm.hold_off_s, max_hold_off_s=2 * storm.hold_off_s))
         self._testbed = testbed = Testbed(scenario, policy, seed, self._backend, settings=settings)
         self.trace, self._medium, self._traffic = testbed.trace, testbed.medium, testbed.traffic
         self._faults = FaultInjector(storm, testbed, self._backend, self._counts, self._fail)
-        self._oracle = RecoveryOracle(scenario, scenario.free_channels(STORM_S))
         self.trace.subscribe(self._watch, "radio.collision", "primary_user.arrive")
 
     def run(self) -> TrialOutcome:
@@ -74,6 +75,9 @@ class Trial:
                 self._count_air("in_storms")
                 self._faults.end()
                 recovery_s = self._recover()
+                if recovery_s is not None:
+                    self._await_replies()
+                    self._stall_disk()
             except Exception as error:  # a core that raises has failed this seed, and the other seeds still count
                 place = traceback.extract_tb(error.__traceback__)[-1]
                 self._fail("crash", f"{error!r} in {Path(place.filename).name}, line {place.lineno}")
@@ -82,6 +86,7 @@ class Trial:
         self.trace.emit(end_s, "run.end")
         self._count_air("in_all")
         self._counts["simulated_seconds"] = round(end_s)
+        self._counts["large_meshes"] = int(self.storm.is_large)
         if medium.longest_exposure_s > MAX_EXPOSURE_S:
             self._failures["exposure"] = f"exposure of {medium.longest_exposure_s * 1000:.0f} ms"
         failures = tuple(self._failures.values())
@@ -102,38 +107,66 @@ class Trial:
     def _recover(self) -> float | None:
         """Wait until the mesh is on its optimal plan, stays there until no delayed message is left, and delivers."""
         timeline = self._timeline
-        give_up_s = STORM_S + _RECOVERY_LEASES * self.storm.lease_s + _RECOVERY_S
+        oracle = RecoveryOracle(self._backend.file.scenario, self.storm.scenario.free_channels(STORM_S))
         since_s, problem = None, None
-        while timeline.now_s < give_up_s:
+        while timeline.now_s < self._give_up_s:
             timeline.run_until(timeline.now_s + _CHECK_PERIOD_S)
-            if problem := next(self._unsettled(), None):
+            if problem := next(self._unsettled(oracle), None):
                 since_s = None
                 continue
             since_s = since_s or timeline.now_s
             if timeline.now_s > self._backend.network.last_arrival_s:
-                problem = next(self._undelivered(), None) or next(self._unsettled(), None)
+                problem = next(self._undelivered(), None) or next(self._unsettled(oracle), None)
                 if not problem:
                     return since_s - STORM_S
                 since_s = None
         self._fail("recovery", f"no recovery: {problem}")
         return None
 
-    def _unsettled(self) -> Iterator[str]:
+    def _await_replies(self) -> None:
+        timeline, operator = self._timeline, self._faults.operator
+        while operator.unanswered and timeline.now_s < self._give_up_s:
+            timeline.run_until(timeline.now_s + _CHECK_PERIOD_S)
+        for command in operator.unanswered:
+            self._fail("request", f"{command} was never answered")
+
+    def _stall_disk(self) -> None:
+        """Change the policy on a stalled disk. No message is lost any more, so only the disk could end a lease."""
+        timeline, controller = self._timeline, self._testbed.controller
+        if not controller or not self.storm.last_stall_s:
+            return
+        self._counts["disk_stalls_after_recovery"] += 1
+        self._backend.disk.write_s = self.storm.last_stall_s
+        self._faults.operator.ask(
+            "set_policy", {"allocator": "mba" if controller.policy.allocator != "mba" else "mmba"}
+        )
+        end_s = timeline.now_s + self.storm.last_stall_s
+        while timeline.now_s < end_s:
+            timeline.run_until(timeline.now_s + _SETTLE_PERIOD_S)
+            for node in controller.scenario.nodes:
+                if self._testbed.agents[node.id].silent == LEASE_ENDED:
+                    self._fail("lease", f"the lease of {node.id} lapsed while the disk was stalled")
+
+    def _unsettled(self, oracle: "RecoveryOracle") -> Iterator[str]:
         controller = self._testbed.controller
         assert controller, "it is restarted when the storm ends"
         if not controller.plan:
             yield "no plan is in force"
             return
         for node, agent in self._testbed.agents.items():
+            if node not in oracle.free:
+                if not agent.silent:
+                    yield f"{node} was removed, and is not silent"
+                continue
             if agent.silent:
                 yield f"{node} is silent: {agent.silent}"
             if agent.epoch != controller.epoch:
                 yield f"{node} runs plan {agent.epoch}, not {controller.epoch}"
         status = controller.status(self._backend.controller_now_s())
-        if status["planning"]:
+        if status["replan_owed_s"] is not None or (status["planning"] and not self._backend.has_hung_trial):
             yield "the controller is still planning"
         yield from (f"cells of {node['id']} are withheld" for node in status["nodes"] if node["withheld_cells"])
-        yield from self._oracle.shortfalls(controller.plan, controller.policy)
+        yield from oracle.shortfalls(controller.plan, controller.policy)
 
     def _undelivered(self) -> Iterator[str]:
         """Name the routers that deliver too little over two frames, once the queues have filled."""
@@ -162,7 +195,7 @@ class Trial:
             self._testbed.plan_began(event.plan)
         elif isinstance(event, actions.PolicyChanged):
             self._counts["policy_swaps"] += 1
-        elif isinstance(event, actions.PlanningFailed):
+        elif isinstance(event, actions.PlanningFailed) and not self._faults.operator.is_cancelling:
             self._fail("planning", f"planning failed: {event.reason}")
         self._faults.on_controller_event(event)
         self.trace.emit(self._timeline.now_s, event.name, **event.details())
@@ -180,16 +213,16 @@ class Trial:
 
 
 class RecoveryOracle:
-    """Compares the plan in force with one that a fresh planner makes for the true spectrum."""
+    """Compares the plan in force with one that a fresh planner makes for the final scenario and the true spectrum."""
 
     def __init__(self, scenario: Scenario, free: FreeChannels) -> None:
         self._scenario = scenario
-        self._free = free
+        self.free = {node.id: free[node.id] & scenario.allowed_channels(node) for node in scenario.nodes}
         self._fresh: tuple[Policy, Plan] | None = None
 
     def shortfalls(self, plan: Plan, policy: Policy) -> Iterator[str]:
         if not self._fresh or self._fresh[0] != policy:
-            self._fresh = (policy, Planner(self._scenario).plan(policy, self._free))
+            self._fresh = (policy, Planner(self._scenario).plan(policy, self.free))
         fresh = self._fresh[1]
         if (plan.allocator, plan.frame.slot_us) != (policy.allocator, policy.slot_us):
             yield "the plan in force is that of an earlier policy"
@@ -197,13 +230,13 @@ class RecoveryOracle:
             yield f"the plan leaves out {list(plan.unreachable)}, and a fresh one {list(fresh.unreachable)}"
         if plan.status != fresh.status:
             yield f"the plan is {plan.status}, and a fresh one {fresh.status}"
-        merit, best = _merit(plan, policy), _merit(fresh, policy)
+        merit, best = self._merit(plan, policy), self._merit(fresh, policy)
         if not np.allclose(merit, best, rtol=_OPTIMUM_TOLERANCE, atol=1e-6):
             yield f"the plan's merit is {merit}, and a fresh one's {best}"
-        yield from plan_faults(self._scenario, plan, self._free)
+        yield from plan_faults(self._scenario, plan, self.free)
 
-
-def _merit(plan: Plan, policy: Policy) -> tuple[float, ...]:
-    """Compare plans by merit, since equally good ones may share out differently. Every weight in a storm is 1."""
-    mbps = np.array(list(plan.ideal.bandwidth_mbps.values()) or [0.0])
-    return load_plugins(policy)[0].merit(mbps, mbps)
+    def _merit(self, plan: Plan, policy: Policy) -> tuple[float, ...]:
+        """Compare plans by merit, since equally good ones may share out differently. No demand in a storm is 0."""
+        weights, shares = {node.id: node.weight for node in self._scenario.nodes}, plan.ideal.bandwidth_mbps
+        levels = [mbps / weights.get(node, 1.0) for node, mbps in shares.items()]
+        return load_plugins(policy)[0].merit(np.array(list(shares.values()) or [0.0]), np.array(levels or [0.0]))
