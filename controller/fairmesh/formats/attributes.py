@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar, Union, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from fairmesh.model.bounds import bounds_note
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
@@ -20,6 +21,7 @@ Model = TypeVar("Model", bound=BaseModel)
 _POLICY = "policy/"
 _NOT_ATTRIBUTES = ("id", "version", "name", "hears", "settings", "abilities", "hush", "origin", "label")
 _TYPE_NAMES = {int: "integer", float: "number", bool: "true|false", str: "text"}
+_TOO_WIDE_TO_LIST = 1e18
 _BOUNDS = {"gt": ">", "ge": ">=", "le": "<="}
 
 
@@ -125,7 +127,7 @@ def checked(model: type[Model], **fields: Any) -> Model:
         return model.model_validate(fields)
     except ValidationError as error:
         first = error.errors()[0]
-        raise InputError(f"{first['loc'][0]}={first['input']!r}: {_cause(error)}") from None
+        raise InputError(f"{first['loc'][0]}={first['input']!r}: {_cause(model, error)}") from None
 
 
 @cache
@@ -144,7 +146,7 @@ def _with_field(record: Model, path: str, value: Any) -> Model:
                 {key: getattr(record, key) for key in record.model_fields_set} | {name: reading}
             )
         except ValidationError as error:
-            causes.append(_cause(error))
+            causes.append(_cause(type(record), error))
     raise InputError(causes[0])
 
 
@@ -161,8 +163,9 @@ def _readings(value: Any, annotation: Any) -> Iterator[Any]:
         yield None
 
 
-def _cause(error: ValidationError) -> str:
-    return error.errors()[0]["msg"].removeprefix("Value error, ").replace("Input should", "must")
+def _cause(model: type[BaseModel], error: ValidationError) -> str:
+    first = error.errors()[0]
+    return first["msg"].removeprefix("Value error, ").replace("Input should", "must") + bounds_note(model, first)
 
 
 def _attributes_of(model: type[BaseModel], prefix: str) -> Iterator[Attribute]:
@@ -196,6 +199,10 @@ def _type_name(annotation: Any, limits: Sequence[Any] = ()) -> str:
     if origin is tuple:
         return f"list of {_type_name(arguments[0])}s" if arguments[-1] is ... else "pair"
     bounds = [
-        f" {sign} {getattr(limit, key):g}" for limit in limits for key, sign in _BOUNDS.items() if hasattr(limit, key)
+        f" {sign} {getattr(limit, key):g}"
+        for limit in limits
+        for key, sign in _BOUNDS.items()
+        if hasattr(limit, key)
+        if abs(getattr(limit, key)) < _TOO_WIDE_TO_LIST
     ]
     return _TYPE_NAMES[kind] + ",".join(bounds)

@@ -11,7 +11,8 @@ from pydantic import BaseModel, FailFast, Field, create_model
 from fairmesh.formats.files.document import Document, parse_document, validated
 from fairmesh.formats.files.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
 from fairmesh.formats.files.source import OnNotice, Source
-from fairmesh.model.consistency import scenario_faults
+from fairmesh.model.bounds import brought_within_bounds
+from fairmesh.model.consistency import contradictions
 from fairmesh.model.plan import PLAN_VERSION, Frame, Plan, Route, file_fields
 from fairmesh.model.scenario import Scenario
 
@@ -64,8 +65,9 @@ def read_if_plan(path: Path, *, on_notice: OnNotice | None = None) -> tuple[Plan
 
 def plan_and_scenario(document: Document, on_notice: OnNotice | None) -> tuple[Plan, Scenario | None]:
     plan = _plan_in(document, on_notice)
-    scenario = validated(_WithScenario, document, {"scenario": document.data.get("scenario")}).scenario
-    if scenario and (fault := next(scenario_faults(scenario), None)):
+    included = brought_within_bounds(_WithScenario, {"scenario": document.data.get("scenario")})
+    scenario = validated(_WithScenario, document, included).scenario
+    if scenario and (fault := next(contradictions(scenario), None)):
         place, cause = fault
         raise document.error(("scenario", *place.path), cause)
     return plan, scenario

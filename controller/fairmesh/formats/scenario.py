@@ -6,7 +6,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema
 
 from fairmesh.formats.files.document import Document, validated
-from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_ID_LENGTH
+from fairmesh.formats.files.limits import MAX_ENTRIES
 from fairmesh.formats.files.remarks import examples, quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.model.consistency import NO_GATEWAY, scenario_faults
@@ -43,9 +43,6 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
         except ProfileError as error:
             raise document.error(error.place.path, error.cause) from None
 
-    for index, node in enumerate(scenario.nodes):
-        if len(node.id) > MAX_ID_LENGTH:
-            raise document.error(("nodes", index, "id"), f"is longer than the limit of {MAX_ID_LENGTH} characters")
     for place, cause in scenario_faults(scenario):
         if cause != NO_GATEWAY:
             raise document.error(place.path, cause)
@@ -98,7 +95,6 @@ def scenario_schema() -> dict[str, Any]:
     properties["$schema"] = {"type": "string", "description": "Where an editor finds this schema."}
     for key, limit in MAX_ENTRIES.items():
         properties[key]["maxItems"] = limit
-    schema["$defs"]["Node"]["properties"]["id"]["maxLength"] = MAX_ID_LENGTH
     # A file may omit these, since they are filled in before the model is built.
     schema["required"].remove("channels")
     properties["channels"]["description"] = "Unset: the 24 channels of the paper's scenarios 5-8."

@@ -5,13 +5,14 @@ from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
 
 from fairmesh.model.addresses import backbone_endpoint, node_range
-from fairmesh.model.scenario import Scenario
+from fairmesh.model.scenario import MAX_MBPS, MAX_RATIO, MIN_MBPS, Scenario
 from fairmesh_agent.common.errors import suggest
 
 KeyPath = tuple[str | int, ...]
 
 NO_GATEWAY = "no node is a gateway"
 
+_ROUNDING = 1 + 1e-9
 _EVENT_FIELDS = {
     "policy": ("allocator", "mode_finder"),
     "node_down": ("node",),
@@ -37,7 +38,13 @@ Faults = Iterator[tuple[Place, str]]
 
 
 def scenario_faults(scenario: Scenario) -> Faults:
-    """Yield the place and cause of each contradiction or omission."""
+    """Yield the place and cause of all that keeps a scenario from being planned."""
+    yield from contradictions(scenario)
+    yield from _precision_faults(scenario)
+
+
+def contradictions(scenario: Scenario) -> Faults:
+    """Yield each contradiction or omission. A stored scenario need only be free of these to be shown."""
     node_ids = {node.id for node in scenario.nodes}
     yield from _channel_faults(scenario)
     yield from _node_faults(scenario)
@@ -49,6 +56,43 @@ def scenario_faults(scenario: Scenario) -> Faults:
         yield Place(("nodes",)), NO_GATEWAY
     if scenario.max_unlisted_nodes and scenario.links is not None:
         yield Place(("max_unlisted_nodes",)), "an unlisted node could have no link, since only the listed links exist"
+
+
+def _precision_faults(scenario: Scenario) -> Faults:
+    """The lightest router's share of the lowest rate must stay well above the solver's tolerances."""
+    routers = [(n, node) for n, node in enumerate(scenario.nodes) if not node.gateway and node.demand_mbps != 0]
+    if not (routers and scenario.channels):
+        return
+    highest_mbps = max(channel.capacity_mbps for channel in scenario.channels)
+    if scenario.links:
+        highest_mbps = min(highest_mbps, max(link.capacity_mbps or MAX_MBPS for link in scenario.links))
+    lowest_mbps, place = min(_rates(scenario), key=lambda rate: rate[0])
+    if lowest_mbps * _ROUNDING < (min_mbps := max(MIN_MBPS, highest_mbps / MAX_RATIO)):
+        where = f" in a mesh whose fastest link carries {highest_mbps:g} Mb/s" if min_mbps > MIN_MBPS else ""
+        yield place, f"must be at least {min_mbps:g}{where}, not {lowest_mbps:g}"
+        return
+    max_ratio = min(MAX_RATIO, lowest_mbps / min_mbps)
+    # A node that joins unlisted has the default weight.
+    weights = [node.weight for _, node in routers] + [1.0] * bool(scenario.max_unlisted_nodes)
+    lightest, heaviest = min(weights), max(weights)
+    if heaviest > lightest * max_ratio * _ROUNDING:
+        index, node = max(routers, key=lambda router: max(router[1].weight, 1 / router[1].weight))
+        where = f" in a mesh with rates from {lowest_mbps:g} to {highest_mbps:g} Mb/s" if max_ratio < MAX_RATIO else ""
+        cause = f"routers' weights run from {lightest:g} to {heaviest:g}, and may differ by a factor of {max_ratio:g}"
+        yield Place(("nodes", index, "weight"), node.id), f"{cause} at most{where}"
+
+
+def _rates(scenario: Scenario) -> Iterator[tuple[float, Place]]:
+    """Yield each capacity, uplink and demand above 0."""
+    for index, channel in enumerate(scenario.channels):
+        yield channel.capacity_mbps, Place(("channels", index, "capacity_mbps"))
+    for index, link in enumerate(scenario.links or ()):
+        if link.capacity_mbps:
+            yield link.capacity_mbps, Place(("links", index, "capacity_mbps"))
+    for index, node in enumerate(scenario.nodes):
+        field = "uplink_mbps" if node.gateway else "demand_mbps"
+        if mbps := getattr(node, field):
+            yield mbps, Place(("nodes", index, field), node.id)
 
 
 def _channel_faults(scenario: Scenario) -> Faults:

@@ -6,18 +6,30 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from fairmesh.model.bounds import MAX_NAME_LENGTH, MAX_SECONDS, MAX_TEXT_LENGTH, MAX_WHOLE_NUMBER
 from fairmesh_agent.protocol.messages import MAX_METRES, Band
 
-MAX_MBPS = 1e6
+MIN_MBPS, MAX_MBPS = 1e-4, 1e6
+"""Plans are exact to about 1 b/s, so far slower links could not be shared out."""
+MIN_WEIGHT, MAX_WEIGHT = 1e-6, 1e6
+MAX_RATIO = 1e6
+"""The most that a mesh's fastest link may exceed its finest share by. Airtime is exact to about 1e-7."""
+MAX_LIMIT_MBPS = 1e12
+"""Demands and uplinks are only limits, so they may exceed what any mesh carries."""
 
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-NodeId = Annotated[str, Field(min_length=1)]
+NodeId = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH)]
+Text = Annotated[str, Field(max_length=MAX_TEXT_LENGTH)]
+ChannelId = Annotated[int, Field(ge=-MAX_WHOLE_NUMBER, le=MAX_WHOLE_NUMBER)]
+Megahertz = Annotated[float, Field(gt=0, le=1e12)]
+Seconds = Annotated[float, Field(ge=0, le=MAX_SECONDS)]
+Instant = Annotated[float, Field(ge=-1e18, le=1e18)]
+"""A time that is only compared with others, so that a huge one can stand for never."""
 Metres = Annotated[float, Field(ge=-MAX_METRES, le=MAX_METRES)]
 RangeMetres = Annotated[float, Field(gt=0, le=10 * MAX_METRES)]
-Mbps = Annotated[float, Field(gt=0, le=MAX_MBPS)]
+Mbps = Annotated[float, Field(ge=MIN_MBPS, le=MAX_MBPS)]
 Probability = Annotated[float, Field(ge=0, le=1)]
-PeriodSeconds = Annotated[float, Field(ge=0.001)]
+PeriodSeconds = Annotated[float, Field(ge=0.001, le=MAX_SECONDS)]
 """The time between random changes. It has a minimum because each change costs work."""
 
 MAX_RADIOS = 64
@@ -48,12 +60,12 @@ class Channel(_Record):
     # The docstring is for the API reference, so it stays out of the JSON schema.
     model_config = ConfigDict(json_schema_extra=lambda schema: schema.pop("description", None))
 
-    id: int = Field(description="Its number.")
+    id: ChannelId = Field(description="Its number.")
     capacity_mbps: Mbps = Field(description="What a link on it carries.")
     range_m: RangeMetres | None = Field(default=None, description="How far a link reaches.")
     interference_range_m: RangeMetres | None = Field(default=None, description="How far a link disturbs others.")
-    frequency_mhz: Positive | None = Field(default=None, description="Its centre, for hardware and profiles.")
-    width_mhz: Positive | None = Field(default=None, description="Its width, for hardware and profiles.")
+    frequency_mhz: Megahertz | None = Field(default=None, description="Its centre, for hardware and profiles.")
+    width_mhz: Megahertz | None = Field(default=None, description="Its width, for hardware and profiles.")
 
     @property
     def band(self) -> Band | None:
@@ -84,7 +96,9 @@ class Sensing(_Record):
 class Radio(_Record):
     """What one radio can do."""
 
-    channels: tuple[int, ...] | None = Field(default=None, description="The channels that it can use. Unset: all.")
+    channels: tuple[ChannelId, ...] | None = Field(
+        default=None, description="The channels that it can use. Unset: all."
+    )
     retune_us: int = Field(default=0, ge=0, le=10**8, description="How long it takes to change channel.")
     min_slot_us: int = Field(default=0, ge=0, le=10**8, description="The shortest slot that it can follow.")
     rate_mbps: Mbps | None = Field(default=None, description="Caps the capacity of its links.")
@@ -109,23 +123,29 @@ class Origin(_Record):
 
 class Node(_Record):
     id: NodeId = Field(description="Its name.")
-    label: str | None = Field(default=None, description="What people call it, where that is not its id.")
+    label: Text | None = Field(default=None, description="What people call it, where that is not its id.")
     x: Metres | None = Field(default=None, description="Metres east.")
     y: Metres | None = Field(default=None, description="Metres north.")
     z: Metres = Field(default=0.0, description="Metres up.")
     radios: Annotated[int, Field(ge=1, le=MAX_RADIOS)] = Field(default=2, description="How many radios it has.")
     gateway: bool = Field(default=False, description="Whether it joins the mesh to the outside.")
-    channels: tuple[int, ...] | None = Field(default=None, description="The channels that it may use. Unset: all.")
-    weight: Positive = Field(default=1.0, description="Fairness is over bandwidth / weight.")
-    demand_mbps: NonNegative | None = Field(default=None, description="The most that plans give it.")
-    uplink_mbps: Positive | None = Field(default=None, description="The most that a gateway takes in.")
-    address: str | None = Field(default=None, description="Its IPv4 address in the mesh. Unset: the next unused one.")
-    backbone: str | None = Field(default=None, description="A gateway's IP or IP:PORT on the wire between gateways.")
+    channels: tuple[ChannelId, ...] | None = Field(
+        default=None, description="The channels that it may use. Unset: all."
+    )
+    weight: float = Field(default=1.0, ge=MIN_WEIGHT, le=MAX_WEIGHT, description="Fairness is over bandwidth / weight.")
+    demand_mbps: float | None = Field(default=None, ge=0, le=MAX_LIMIT_MBPS, description="The most that plans give it.")
+    uplink_mbps: float | None = Field(
+        default=None, ge=MIN_MBPS, le=MAX_LIMIT_MBPS, description="The most that a gateway takes in."
+    )
+    address: Name | None = Field(default=None, description="Its IPv4 address in the mesh. Unset: the next unused one.")
+    backbone: Name | None = Field(default=None, description="A gateway's IP or IP:PORT on the wire between gateways.")
     up: TrafficModel = Field(default=TrafficModel(), description="A router's traffic to the gateways.")
     down: TrafficModel = Field(default=TrafficModel(), description="The gateways' traffic to a router.")
     sensing: Sensing = Sensing()
     abilities: tuple[Radio, ...] | None = Field(default=None, max_length=MAX_RADIOS, description="One for each radio.")
-    profile: NodeId | None = Field(default=None, description="The firmware profile that says what its radios can do.")
+    profile: Annotated[str, Field(min_length=1, max_length=MAX_TEXT_LENGTH)] | None = Field(
+        default=None, description="The firmware profile that says what its radios can do."
+    )
     hush: QuietPeriodSpec | None = None
 
     @model_validator(mode="after")
@@ -145,9 +165,9 @@ class PrimaryUser(_Record):
     x: Metres = Field(description="Metres east.")
     y: Metres = Field(description="Metres north.")
     z: Metres = Field(default=0.0, description="Metres up.")
-    channel: int = Field(description="The channel that it takes.")
+    channel: ChannelId = Field(description="The channel that it takes.")
     range_m: RangeMetres | None = Field(default=None, description="How far it reaches. Unset: as the channel disturbs.")
-    active_s: tuple[tuple[float, float], ...] | None = Field(
+    active_s: tuple[tuple[Instant, Instant], ...] | None = Field(
         default=None, description="The [start, end] times at which it is on. Unset: always."
     )
     repeat_s: PeriodSeconds | None = Field(default=None, description="Play active_s again and again, with this period.")
@@ -166,12 +186,12 @@ class PrimaryUser(_Record):
 
 
 class Event(_Record):
-    at_s: NonNegative = Field(description="When it happens.")
+    at_s: Seconds = Field(description="When it happens.")
     do: Literal["policy", "node_down", "node_up", "partition", "heal", "controller_down", "controller_up", "move"] = (
         Field(description="What happens.")
     )
-    allocator: str | None = Field(default=None, description="The new allocator.")
-    mode_finder: str | None = Field(default=None, description="The new mode finder.")
+    allocator: Name | None = Field(default=None, description="The new allocator.")
+    mode_finder: Name | None = Field(default=None, description="The new mode finder.")
     node: NodeId | None = Field(default=None, description="The node that it happens to.")
     x: Metres | None = Field(default=None, description="Where a move ends, in metres east.")
     y: Metres | None = Field(default=None, description="Where a move ends, in metres north.")
@@ -182,15 +202,15 @@ class NetworkFaults(_Record):
     """Faults of the emulated control network. The last three are bounds of a seeded draw."""
 
     loss: Probability = Field(default=0.0, description="The chance that a control message is lost.")
-    delay_s: NonNegative = Field(default=0.0, description="Added to every control message.")
-    jitter_s: NonNegative = Field(default=0.0, description="The most delay that is drawn besides.")
-    clock_offset_s: NonNegative = Field(default=0.0, description="The most that a node's clock is off.")
-    clock_drift_ppm: NonNegative = Field(default=0.0, description="The most that a node's clock drifts.")
+    delay_s: Seconds = Field(default=0.0, description="Added to every control message.")
+    jitter_s: Seconds = Field(default=0.0, description="The most delay that is drawn besides.")
+    clock_offset_s: Seconds = Field(default=0.0, description="The most that a node's clock is off.")
+    clock_drift_ppm: float = Field(default=0.0, ge=0, le=500_000, description="The most that a node's clock drifts.")
 
 
 class Scenario(_Record):
     version: Literal[1] = 1
-    name: str = Field(default="", description="Shown in results.")
+    name: Text = Field(default="", description="Shown in results.")
     origin: Origin | None = None
     channels: tuple[Channel, ...]
     nodes: tuple[Node, ...]
@@ -199,7 +219,7 @@ class Scenario(_Record):
     primary_users: tuple[PrimaryUser, ...] = ()
     events: tuple[Event, ...] = ()
     network: NetworkFaults = NetworkFaults()
-    mesh_network: str = Field(default="10.77.0.0/16", description="The IPv4 network in which nodes have addresses.")
+    mesh_network: Name = Field(default="10.77.0.0/16", description="The IPv4 network in which nodes have addresses.")
     max_unlisted_nodes: Annotated[int, Field(ge=0, le=1000)] = Field(
         default=0, description="How many nodes that are not listed may join."
     )

@@ -51,7 +51,9 @@ class PlanSearch:
     best: RawFrame | None = None
     published: RawFrame | None = None
     bound_mbps: float = math.inf
+    """In the unit of the allocator's first objective."""
     cut_short: bool = False
+    _problem: AllocationProblem | None = None
 
     @cached_property
     def cliques(self) -> Cliques:
@@ -67,7 +69,7 @@ class PlanSearch:
         self.deadline = Deadline(self.deadline.at_s - min(3 * spent_s, 0.15 * self.deadline.left_s))
 
     def allocate(self, solve: Callable[[LpModel], ModelSolution]) -> None:
-        problem = AllocationProblem(self.mesh, solve)
+        problem = self._problem = AllocationProblem(self.mesh, solve)
         self.allocator.allocate(problem)
         if not problem.is_solved:
             raise FairmeshError("the allocator never called maximize()")
@@ -112,7 +114,8 @@ class PlanSearch:
 
     @property
     def proven_bound_mbps(self) -> float | None:
-        return self.bound_mbps if math.isfinite(self.bound_mbps) else None
+        unit = self._problem._weight_unit if self._problem else 1.0
+        return self.bound_mbps / unit if math.isfinite(self.bound_mbps) else None
 
     @cached_property
     def previous_frame(self) -> PreviousFrame | None:

@@ -7,9 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from fairmesh.model.consistency import scenario_faults
+from fairmesh.model.bounds import brought_within_bounds
+from fairmesh.model.consistency import contradictions
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import AnnouncedHardware, Event, Node, Scenario, with_announced
 from fairmesh.results.trace import TRACE_VERSION, Record
@@ -19,6 +20,8 @@ T = TypeVar("T")
 
 MAX_LINE_BYTES = 64 * 2**20
 
+_StoredScenario = Annotated[Scenario, BeforeValidator(partial(brought_within_bounds, Scenario))]
+
 
 class _RecordedLine(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
@@ -27,12 +30,12 @@ class _RecordedLine(BaseModel):
 
 
 class TraceStart(_RecordedLine):
-    mesh: Scenario
+    mesh: _StoredScenario
     clock: str
 
 
 class RecordedRequest(_RecordedLine):
-    policy: Policy
+    policy: Annotated[Policy, BeforeValidator(partial(brought_within_bounds, Policy))]
     free: dict[str, frozenset[int]]
     guests: tuple[Node, ...] = ()
     announced: dict[str, AnnouncedHardware] = {}
@@ -49,7 +52,7 @@ class RecordedPlan(_RecordedLine):
 
 
 class _Reload(_RecordedLine):
-    mesh: Scenario
+    mesh: _StoredScenario
 
 
 class _Failure(_RecordedLine):
@@ -147,7 +150,7 @@ def _start(record: Record) -> TraceStart:
 
 
 def _checked(scenario: Scenario) -> Scenario:
-    for place, cause in scenario_faults(scenario):
+    for place, cause in contradictions(scenario):
         raise InputError(f"the scenario's {place}: {cause}")
     return scenario
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import msgpack
 
+from fairmesh.model.bounds import brought_within_bounds
 from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Pair, Plan, Route, TimeShare
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Announced, FreeChannels, Node, announced_from_dict, announced_to_dict
@@ -69,11 +70,11 @@ def unpack_state(data: bytes) -> StoredState:
     return StoredState(
         int(found["epoch"]),
         float(found["lease_s"]),
-        Policy.model_validate(found["policy"]),
-        Policy.model_validate(found["flags"]),
+        _policy(found["policy"]),
+        _policy(found["flags"]),
         tuple(map(Node.model_validate, found["guests"])),
         found["finished_for"],
-        Policy.model_validate(earlier) if (earlier := found.get("earlier_policy")) else None,
+        _policy(earlier) if (earlier := found.get("earlier_policy")) else None,
         dict(found.get("addresses", {})),
     )
 
@@ -105,6 +106,10 @@ def unpack_plan(data: bytes) -> StoredPlan:
     plan |= {"ideal": Ideal(**ideal), "frame": Frame(**frame), "routes": routes}
     free = {node: frozenset(channels) for node, channels in found["free"].items()}
     return StoredPlan(int(found["epoch"]), Plan(**plan), free, announced_from_dict(found.get("announced", {})))
+
+
+def _policy(data: object) -> Policy:
+    return Policy.model_validate(brought_within_bounds(Policy, data))
 
 
 def _shallow(record: Plan | Ideal | Frame) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from fairmesh.formats.files.limits import MAX_WHOLE_NUMBER
 from fairmesh.formats.files.parsing import json_line, parse_json, parse_toml, toml_line, values_along
 from fairmesh.formats.files.remarks import quoted, shortened
 from fairmesh.formats.files.source import Source
+from fairmesh.model.bounds import bounds_note
 from fairmesh.model.consistency import KeyPath, Place
 from fairmesh_agent.common.errors import InputError, suggest
 
@@ -132,7 +133,11 @@ def _cause(model: type[BaseModel], fault: ErrorDetails) -> str:
         with_unit = [name for name in known if name.startswith(f"{key}_")]
         return "unknown key; " + (f"did you mean {with_unit[0]!r}?" if with_unit else suggest(key, known))
     if kind in _EXPECTED:
-        return f"must be {_EXPECTED[kind].format(**context)}, not {_described(fault['input'])}"
+        return (
+            f"must be {_EXPECTED[kind].format(**context)}, not {_described(fault['input'])}{bounds_note(model, fault)}"
+        )
+    if kind == "string_too_long":
+        return f"is longer than the limit of {context['max_length']} characters"
     if kind == "too_long":
         return f"must have {context['max_length']} items"
     if kind in ("too_short", "string_too_short"):

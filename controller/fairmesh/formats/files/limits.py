@@ -1,5 +1,7 @@
 """Limits on files, far above real use, so that a wrong file is refused before it fills the memory."""
 
+from fairmesh.model import bounds
+
 MIB = 2**20
 
 MAX_SCENARIO_BYTES = 32 * MIB
@@ -10,8 +12,8 @@ MAX_TOML_BYTES = MIB
 MAX_SCENARIO_VALUES = 2_000_000
 MAX_PLAN_VALUES = 20_000_000
 MAX_NESTING = 32
-MAX_WHOLE_NUMBER = 2**63 - 1
-MAX_ID_LENGTH = 200
+MAX_WHOLE_NUMBER = bounds.MAX_WHOLE_NUMBER
+MAX_ID_LENGTH = bounds.MAX_NAME_LENGTH
 
 MAX_ENTRIES = {
     "nodes": 20_000,

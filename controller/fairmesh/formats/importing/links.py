@@ -12,7 +12,7 @@ from fairmesh.formats.files.source import Source
 from fairmesh.formats.importing.choices import Choices
 from fairmesh.formats.importing.nodes import NodeCatalog
 from fairmesh.formats.readers import FoundLink, FoundMesh
-from fairmesh.model.scenario import MAX_MBPS
+from fairmesh.model.scenario import MAX_MBPS, MAX_RATIO, MIN_MBPS
 
 _POSSIBLE = {
     "delivery": (0, 1),
@@ -65,7 +65,10 @@ def assemble_links(
         for other, link in listed[1:]:
             other.merged("links listed again, or for another direction, rate or radio", [_shown(link)], of="links")
         mbps = _capacity_mbps(entries, fastest_mbps, choices.min_delivery, directed)
-        if mbps == 0:
+        if mbps and mbps < (min_mbps := max(MIN_MBPS, fastest_mbps / MAX_RATIO)):
+            links.heard.append([first.a, first.b])
+            source.assumed(f"links slower than {min_mbps:g} Mb/s only interfere", [_shown(first)])
+        elif mbps == 0:
             links.heard.append([first.a, first.b])
             if not first.interference_only:
                 kind = f"links that deliver {choices.min_delivery:g} or less only interfere (see --min-delivery)"

@@ -14,6 +14,7 @@ from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.frames.packing import ejection_search, first_fit
 from fairmesh.planning.frames.rounding import Counts, by_largest_remainder, whole_slots
+from fairmesh.planning.policies.problem import weight_unit
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.modes import ModeProgram
 from fairmesh.planning.programs.traffic import NOTHING_MBPS, LpModel, Traffic
@@ -33,7 +34,7 @@ class FrameTarget:
         self.ideal_mbps = ideal_mbps
         self.usable = usable
         level = levels_of(mesh, ideal_mbps).min()
-        self._is_fair = bool(level > 1e-9)
+        self._is_fair = bool(level * weight_unit([mesh.weight[router] for router in mesh.routers]) > 1e-9)
         self.floor_mbps = np.minimum(ideal_mbps, level * np.array(mesh.weight)[mesh.routers])
         # Guard time slows radios, not demands or uplinks: those can be met in full where there is airtime to spare.
         self._max_share = 1 / usable if any(np.isfinite(mesh.uplink_mbps[n]) for n in mesh.gateways) else 1.0

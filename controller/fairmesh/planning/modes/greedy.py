@@ -23,7 +23,10 @@ class GreedyWeight(ModeFinder):
 
     p: int = Field(1, ge=1, le=100, description="How many modes to start from each pair.")
     restart_after: float = Field(
-        0.3, ge=0, description="Start afresh once this share of the pairs has come or gone since the last fresh start."
+        0.3,
+        ge=0,
+        le=1e9,
+        description="Start afresh once this share of the pairs has come or gone since the last fresh start.",
     )
     _memory: list[_Memory] = PrivateAttr(default_factory=list)
 

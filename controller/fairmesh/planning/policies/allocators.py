@@ -8,6 +8,7 @@ from pulp import lpSum
 from pydantic import BaseModel, ConfigDict, Field
 
 from fairmesh.interference.mesh import Floats
+from fairmesh.model.scenario import MAX_MBPS
 from fairmesh.planning import tuning
 from fairmesh.planning.policies.problem import AllocationProblem
 from fairmesh_agent.common.plugins import Registry
@@ -72,7 +73,7 @@ class Mmba(Allocator):
     spare_exponent: ClassVar[float | None] = 0.0
 
     def allocate(self, problem: AllocationProblem) -> None:
-        b, weight = problem.bandwidth, problem.weight
+        b, weight = problem.bandwidth, problem._scaled_weights()
         alpha = problem.variable("alpha")
         for router in problem.routers:
             problem.require(b[router] >= weight[router] * alpha)
@@ -94,7 +95,7 @@ class Lmmba(_LevelByLevel):
     """Lexicographic max-min fairness: raise the worst off, then the next, and so on."""
 
     def allocate(self, problem: AllocationProblem) -> None:
-        b, weight = problem.bandwidth, problem.weight
+        b, weight = problem.bandwidth, problem._scaled_weights()
         alpha = problem.variable("alpha")
         floors = {router: problem.require(b[router] >= weight[router] * alpha) for router in problem.routers}
         while floors:
@@ -111,10 +112,12 @@ class Lmmba(_LevelByLevel):
 class LmmbaPaper(_LevelByLevel):
     """Lexicographic max-min fairness by the paper's Algorithm 1, which probes for the routers that are stuck."""
 
-    beta_mbps: float = Field(0.01, ge=1e-3, description="The cap on each router's extra bandwidth in a probe.")
+    beta_mbps: float = Field(
+        0.01, ge=1e-3, le=MAX_MBPS, description="The cap on each router's extra bandwidth in a probe."
+    )
 
     def allocate(self, problem: AllocationProblem) -> None:
-        b, weight = problem.bandwidth, problem.weight
+        b, weight = problem.bandwidth, problem._scaled_weights()
         alpha = problem.variable("alpha")
         extra = {router: problem.variable("extra", upper=self.beta_mbps) for router in problem.routers}
         floors = {r: problem.require(b[r] >= weight[r] * alpha + extra[r]) for r in problem.routers}

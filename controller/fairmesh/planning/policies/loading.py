@@ -209,4 +209,4 @@ def _configured(plugin: type[Plugin] | Plugin, policy: Policy) -> Plugin:
     try:
         return cls.model_validate(settings)
     except ValidationError as error:
-        raise setting_error(error) from None
+        raise setting_error(cls, error) from None

@@ -58,11 +58,17 @@ class AllocationProblem:
         }
         self.routers = [names[router] for router in mesh.routers if mesh.demand_mbps[router] > 0]
         self.weight = {names[router]: mesh.weight[router] for router in mesh.routers}
+        self._weight_unit = 1.0
         self.demand_mbps = {names[router]: mesh.demand_mbps[router] for router in mesh.routers}
 
     @property
     def is_solved(self) -> bool:
         return self._answer is not None
+
+    def _scaled_weights(self) -> dict[str, float]:
+        """Weights in a unit that suits the solver's absolute tolerances. The first objective must then be a level."""
+        self._weight_unit = weight_unit([self.weight[router] for router in self.routers])
+        return {router: weight / self._weight_unit for router, weight in self.weight.items()}
 
     def variable(self, name: str, lower: float = 0.0, upper: float = math.inf) -> Expression:
         """Add and return a continuous PuLP variable.
@@ -143,6 +149,12 @@ class AllocationProblem:
                 raise ValueError(f"the factor of {variable.name} is {factor}")
             terms[self._number_of[variable.name]] = float(factor)
         return terms
+
+
+def weight_unit(weights: list[float]) -> float:
+    """Return 1 for ordinary weights. Otherwise, the power of two that brings the largest near 1 with no rounding."""
+    largest = max(weights, default=1.0)
+    return 1.0 if 1 / 16 <= largest <= 16 else 2.0 ** round(math.log2(largest))
 
 
 def _bounds(variable: Expression) -> tuple[float, float]:

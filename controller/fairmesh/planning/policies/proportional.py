@@ -14,6 +14,7 @@ from fairmesh.planning.policies.problem import AllocationProblem
 _KNOTS = (-1.0, -0.5, 0.0, 0.5, 1.0)
 _FIRST_SPAN, _LAST_SPAN = 2.0, 0.002
 _MAX_ROUNDS = 60
+_ORDINARY_LEVEL_MBPS = 100.0
 
 
 class Proportional(Allocator):
@@ -22,7 +23,7 @@ class Proportional(Allocator):
     proven_by_relaxation: ClassVar[bool] = True
 
     def allocate(self, problem: AllocationProblem) -> None:
-        b, weight, routers = problem.bandwidth, problem.weight, problem.routers
+        b, weight, routers = problem.bandwidth, problem._scaled_weights(), problem.routers
         alpha = problem.variable("alpha")
         for router in routers:
             problem.require(b[router] >= weight[router] * alpha)
@@ -36,13 +37,15 @@ class Proportional(Allocator):
             problem.require(b[router] == lpSum(pieces[router]))
         guess = {router: weight[router] * level for router in routers}
         span = _FIRST_SPAN
+        # Slopes fall as bandwidths rise, and would vanish in the solver's tolerance.
+        scale = max(1.0, level / _ORDINARY_LEVEL_MBPS)
         for _ in range(_MAX_ROUNDS):
             terms = []
             for router in routers:
                 knots = [guess[router] * math.exp(span * knot) for knot in _KNOTS]
                 for piece, (width, slope) in zip(pieces[router], _straight_pieces(knots), strict=True):
                     piece.upBound = width
-                    terms.append(weight[router] * slope * piece)
+                    terms.append(scale * weight[router] * slope * piece)
             problem.maximize(lpSum(terms))
             moves = {r: math.log(max(problem.value(b[r]), 1e-12) / guess[r]) for r in routers}
             guess = {r: guess[r] * math.exp(max(-2 * span, min(moves[r], 2 * span))) for r in routers}

@@ -21,6 +21,18 @@ _Status = highspy.HighsModelStatus
 _RETRY_TOLERANCES = (1e-7, 1e-6, 1e-5)
 _PRIMAL_SIMPLEX, _DUAL_SIMPLEX = 4, 1
 
+MIN_FACTOR, _MAX_FACTOR = 1e-9, 1e15
+"""HiGHS drops a coefficient that is no larger than the first, and refuses one that reaches the second."""
+_AS_INFINITE = 1e20
+"""HiGHS silently takes a bound or gain of this size as infinite."""
+
+
+class ModelRefused(FairmeshError):
+    """The solver cannot hold the program as it was stated, so its answer would be to another one."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"the solver cannot take the linear program: {cause}")
+
 
 class NoSolution(FairmeshError):
     """The constraints cannot all hold, or nothing limits the objective."""
@@ -86,7 +98,7 @@ class LinearProgram:
 
     def add_rows(self, lower: ArrayLike, upper: ArrayLike, entries: Entries | None = None) -> NDArray[np.int32]:
         count = np.size(lower)
-        self._highs.addRows(count, _floats(lower, count), _floats(upper, count), *_packed(entries, count))
+        _check(self._highs.addRows(count, _floats(lower, count), _floats(upper, count), *_packed(entries, count)))
         self._basis_is_feasible &= entries is None
         self.row_count += count
         return np.arange(self.row_count - count, self.row_count, dtype=np.int32)
@@ -96,27 +108,28 @@ class LinearProgram:
     ) -> NDArray[np.int32]:
         count = np.size(upper)
         bounds = _floats(lower, count), _floats(upper, count)
-        self._highs.addCols(count, -_floats(gain, count), *bounds, *_packed(entries, count))
+        _check(self._highs.addCols(count, -_floats(gain, count), *bounds, *_packed(entries, count)))
         self.column_count += count
         return np.arange(self.column_count - count, self.column_count, dtype=np.int32)
 
     def set_gains(self, columns: ArrayLike, gains: ArrayLike) -> None:
         count = np.size(columns)
-        self._highs.changeColsCost(count, np.asarray(columns, np.int32), -_floats(gains, count))
+        _check(self._highs.changeColsCost(count, np.asarray(columns, np.int32), -_floats(gains, count)))
 
     def set_column_bounds(self, columns: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
         count = np.size(columns)
-        self._highs.changeColsBounds(count, np.asarray(columns, np.int32), _floats(lower, count), _floats(upper, count))
+        bounds = _floats(lower, count), _floats(upper, count)
+        _check(self._highs.changeColsBounds(count, np.asarray(columns, np.int32), *bounds))
         self._basis_is_feasible = False
 
     def set_row_bounds(self, row: int, lower: float, upper: float) -> None:
-        self._highs.changeRowBounds(int(row), lower, upper)
+        _check(self._highs.changeRowBounds(int(row), _held(lower), _held(upper)))
         self._basis_is_feasible = False
 
     def make_integer(self, columns: ArrayLike) -> None:
         count = np.size(columns)
         kinds = np.full(count, int(highspy.HighsVarType.kInteger), np.uint8)
-        self._highs.changeColsIntegrality(count, np.asarray(columns, np.int32), kinds)
+        _check(self._highs.changeColsIntegrality(count, np.asarray(columns, np.int32), kinds))
         self._highs.setOptionValue("presolve", "on")
         self._integer = True
 
@@ -154,14 +167,33 @@ class LinearProgram:
         return self._highs.getModelStatus()
 
 
+def _check(status: highspy.HighsStatus) -> None:
+    """HiGHS warns of dropped coefficients, which `_packed` rules out, and of crossed bounds, which solving reports."""
+    if status == highspy.HighsStatus.kError:
+        raise ModelRefused("HiGHS refused a row, a column or a bound")
+
+
+def _held(value: float) -> float:
+    if not (abs(value) < _AS_INFINITE or math.isinf(value)):
+        raise ModelRefused(f"a bound or gain is {value:g}, and its size must be below {_AS_INFINITE:g}")
+    return value
+
+
 def _floats(values: ArrayLike, count: int) -> Floats:
     array = np.asarray(values, dtype=np.float64)
+    _held(np.abs(array).max(initial=0.0, where=~np.isinf(array)))
     return array if array.ndim else np.full(count, array)
 
 
 def _packed(entries: Entries | None, count: int) -> tuple[int, NDArray[np.int32], NDArray[np.int32], Floats]:
     starts, indexes, values = entries or (np.zeros(count), (), ())
-    return np.size(indexes), np.asarray(starts, np.int32), np.asarray(indexes, np.int32), np.asarray(values, np.float64)
+    factors = np.asarray(values, np.float64)
+    sizes = np.abs(factors)
+    if len(unfit := sizes[(sizes != 0) & ~((sizes > MIN_FACTOR) & (sizes < _MAX_FACTOR))]):
+        raise ModelRefused(
+            f"a coefficient's size is {unfit[0]:g}, and must lie between {MIN_FACTOR:g} and {_MAX_FACTOR:g}"
+        )
+    return np.size(indexes), np.asarray(starts, np.int32), np.asarray(indexes, np.int32), factors
 
 
 def check_solver(name: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fairmesh.interference.mesh import Floats, Mesh
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.programs.solver import Entries, LinearProgram, Solution
+from fairmesh.planning.programs.solver import MIN_FACTOR, Entries, LinearProgram, Solution
 
 NOTHING_MBPS = 1e-6
 """A smaller flow is only the solver's tolerance."""
@@ -32,7 +32,9 @@ class LpModel:
     def holding(self, value: float) -> "LpModel":
         """Return a copy with no objective, in which the present objective must stay at `value`."""
         held = LpModel(self.variables.copy(), self.rows.copy(), self.row_bounds.copy())
-        held.add_row(list(self.objective), list(self.objective.values()), (value - 1e-9 * abs(value), math.inf))
+        # A gain may be smaller than a row's coefficient can be. This row only serves to choose among optima.
+        terms = {number: gain for number, gain in self.objective.items() if abs(gain) > MIN_FACTOR}
+        held.add_row(list(terms), list(terms.values()), (value - 1e-9 * abs(value), math.inf))
         return held
 
     def aim_at(self, bandwidth_mbps: Floats) -> None:

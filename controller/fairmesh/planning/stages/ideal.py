@@ -19,7 +19,7 @@ from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.modes import Prices
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.modes import ModeProgram, side_by_side
-from fairmesh.planning.programs.solver import NoSolution, Solution
+from fairmesh.planning.programs.solver import MIN_FACTOR, NoSolution, Solution
 from fairmesh.planning.programs.traffic import LpModel, ModelSolution
 
 
@@ -135,7 +135,7 @@ class ModeSearch:
         model = LpModel([(0.0, mbps) for mbps in bandwidth_mbps.tolist()])
         share = model.add_variable(0.0, 1.0)
         for number, mbps in enumerate(bandwidth_mbps.tolist()):
-            model.add_row([number, share], [1.0, -mbps], (0.0, math.inf))
+            model.add_row([number, share], [1.0, -mbps if mbps > MIN_FACTOR else 0.0], (0.0, math.inf))
         model.objective = {share: 1.0}
         program = self.program
         program.follow(model)
