@@ -129,6 +129,7 @@ def check_routes(site, *usual_bodies):
         for method, path, body, is_bad in requests_to(site, usual):
             status = site.ask(method, path, body).status
             assert (400 if is_bad else 200) <= status < 500, (method, path, ascii(body)[:200])
+            assert status != 409, (method, path, ascii(body)[:200])  # the controller tried, and failed
             statuses.add(status)
     return statuses
 
@@ -138,17 +139,15 @@ def test_every_route_of_a_testbed(testbed):
 
 
 def test_every_route_of_an_emulation(tmp_path):
-    trace = tmp_path / "trace"
-    with emulating(tmp_path, chain(3).model_dump(mode="json", exclude_none=True), "--trace", trace) as site:
+    with emulating(tmp_path, chain(3).model_dump(mode="json", exclude_none=True)) as site:
         site.state_when(lambda state: state["plan"] and all(node["up"] for node in state["nodes"]))
         assert {200, 201, 404, 422} <= check_routes(site, {"channel": 1, "x": 0, "y": 0})
         state = site.get("state")
         assert site.process.poll() is None
         assert all(node["up"] for node in state["nodes"])
-    events = [json.loads(line) for line in trace.read_text().splitlines()]
-    assert "node.joined" in {event["event"] for event in events}
-    assert not [event for event in events if event["event"] == "controller.error"]
-    assert not [event for event in events if event["event"] == "node.lost" and "stopped" not in event["reason"]]
+        names = {event["name"] for event in state["events"]}
+        assert "node.joined" in names, "the list of events must reach back to the start"
+        assert not names & {"controller.error", "node.lost"}
 
 
 def test_extreme_weights_are_refused_at_the_start_and_by_reload(testbed, fairmesh):

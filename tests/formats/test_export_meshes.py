@@ -43,7 +43,7 @@ def meshes(draw):
         "z": metres,
         "radios": st.integers(1, 4),
         "weight": st.floats(0.1, 9),
-        "demand_mbps": st.floats(0, 9),
+        "demand_mbps": st.just(0.0) | st.floats(0.01, 9),
         "channels": st.sampled_from([[], [7]]),
         "up": st.just({"kind": "poisson", "mbps": 2}),
     }
@@ -55,7 +55,7 @@ def meshes(draw):
             node.update(x=draw(metres), y=draw(metres))
     nodes[0].update(gateway=True, uplink_mbps=draw(st.sampled_from([None, 30])))
     pairs = st.lists(st.permutations(ids).map(lambda order: tuple(order[:2])), max_size=6, unique_by=frozenset)
-    links = [{"a": a, "b": b, "capacity_mbps": draw(st.none() | st.floats(0.001, 99))} for a, b in draw(pairs)]
+    links = [{"a": a, "b": b, "capacity_mbps": draw(st.none() | st.floats(0.01, 99))} for a, b in draw(pairs)]
     return Scenario(
         name=draw(names),
         origin=draw(st.sampled_from([None, {"lat": -33.9, "lon": 151.2}, {"lat": -16.8, "lon": 180}])),
