@@ -108,7 +108,7 @@ def requests_to(site, usual):
             if "requestBody" not in operation:
                 continue
             for body in ("", "{", "[]", "7", "[" * 5000, '{"a": 1' + "0" * 5000 + "}", b"\xff", {"\ud800": 1}):
-                yield method, path, body, True
+                yield method, path, body, body != "" or operation["requestBody"].get("required", False)
             schema = operation["requestBody"]["content"]["application/json"]["schema"]
             if "$ref" in schema:
                 fields = description["components"]["schemas"][schema["$ref"].rpartition("/")[2]]["properties"]

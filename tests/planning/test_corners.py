@@ -33,13 +33,19 @@ def corner(seed):
     return rng, (lowest_mbps, highest_mbps), weights
 
 
-def corner_mesh(seed):
+def least_limit_mbps(rates_mbps):
+    return max(MIN_MBPS, rates_mbps[1] / MAX_RATIO)
+
+
+def corner_mesh(seed, with_least_limits=False):
     rng, rates_mbps, weights = corner(seed)
     data = random_scenario(seed).model_dump()
     for carrier in (*data["channels"], *(data["links"] or ())):
         carrier["capacity_mbps"] = rng.choice(rates_mbps)
     for node in data["nodes"]:
-        limit_mbps = rng.choice([None, MAX_LIMIT_MBPS, *rates_mbps])
+        limit_mbps = rng.choice(
+            [None, MAX_LIMIT_MBPS, *rates_mbps, *[least_limit_mbps(rates_mbps)] * with_least_limits]
+        )
         node |= {"weight": rng.choice(weights), "demand_mbps": limit_mbps, "uplink_mbps": limit_mbps}
     return Scenario(**data)
 
@@ -48,10 +54,8 @@ def corner_mesh(seed):
 def test_a_star_at_the_corners_gets_the_shares_of_progressive_filling(seed):
     """The gateway has one radio, so the routers' airtimes add up to 1."""
     rng, rates_mbps, weights = corner(seed)
-    routers = {
-        name: (rng.choice(weights), rng.choice(rates_mbps), rng.choice([MAX_LIMIT_MBPS, *rates_mbps]))
-        for name in "abcd"
-    }
+    demands_mbps = [MAX_LIMIT_MBPS, *rates_mbps, least_limit_mbps(rates_mbps)]
+    routers = {name: (rng.choice(weights), rng.choice(rates_mbps), rng.choice(demands_mbps)) for name in "abcd"}
     scenario = Scenario(
         channels=[{"id": 1, "capacity_mbps": rates_mbps[1]}],
         nodes=[{"id": "G", "gateway": True, "radios": 1}]
@@ -86,11 +90,22 @@ def test_plans_at_the_corners_are_verified_and_reach_their_bound(seed):
         verified_plan(scenario, allocator, "column-generation", slots=10)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_the_least_demands_and_uplinks_beside_extreme_weights_are_planned_to_the_solvers_resolution(seed):
+    scenario = corner_mesh(seed, with_least_limits=True)
+    reference = verified_plan(scenario, "lmmba", "exhaustive", slots=10).ideal.bandwidth_mbps
+    plan = verified_plan(scenario, "lmmba", "column-generation", slots=10)
+    # The airtime that rounding takes from a slow link can carry far more on a fast one.
+    slack_mbps = RESOLUTION_MBPS + max(channel.capacity_mbps for channel in scenario.channels) / MAX_RATIO
+    assert plan.ideal.bandwidth_mbps == pytest.approx(reference, rel=0.01, abs=slack_mbps)
+    for allocator in ("mba", "mmba"):
+        verified_plan(scenario, allocator, "column-generation", slots=10)
+
+
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [
-        ({"weight": MAX_WEIGHT}, "may differ by a factor of 120000 at most in a mesh with rates from 12 to 12 Mb/s"),
-        ({"weight": 1000, "demand_mbps": 0.01}, "may differ by a factor of 100 at most"),
+        ({"weight": MAX_WEIGHT}, "may differ by a factor of 120000 at most in a mesh with links of 12 to 12 Mb/s"),
         ({"demand_mbps": 1e-9}, "must be at least 0.0001, not 1e-09"),
     ],
 )

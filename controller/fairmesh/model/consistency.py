@@ -59,7 +59,7 @@ def contradictions(scenario: Scenario) -> Faults:
 
 
 def _precision_faults(scenario: Scenario) -> Faults:
-    """The lightest router's share of the lowest rate must stay well above the solver's tolerances."""
+    """The lightest router's share of the slowest link must stay well above the solver's tolerances."""
     routers = [(n, node) for n, node in enumerate(scenario.nodes) if not node.gateway and node.demand_mbps != 0]
     if not (routers and scenario.channels):
         return
@@ -71,13 +71,14 @@ def _precision_faults(scenario: Scenario) -> Faults:
         where = f" in a mesh whose fastest link carries {highest_mbps:g} Mb/s" if min_mbps > MIN_MBPS else ""
         yield place, f"must be at least {min_mbps:g}{where}, not {lowest_mbps:g}"
         return
-    max_ratio = min(MAX_RATIO, lowest_mbps / min_mbps)
+    slowest_mbps = min(mbps for mbps, place in _rates(scenario) if place.path[-1] == "capacity_mbps")
+    max_ratio = min(MAX_RATIO, slowest_mbps / min_mbps)
     # A node that joins unlisted has the default weight.
     weights = [node.weight for _, node in routers] + [1.0] * bool(scenario.max_unlisted_nodes)
     lightest, heaviest = min(weights), max(weights)
     if heaviest > lightest * max_ratio * _ROUNDING:
         index, node = max(routers, key=lambda router: max(router[1].weight, 1 / router[1].weight))
-        where = f" in a mesh with rates from {lowest_mbps:g} to {highest_mbps:g} Mb/s" if max_ratio < MAX_RATIO else ""
+        where = f" in a mesh with links of {slowest_mbps:g} to {highest_mbps:g} Mb/s" if max_ratio < MAX_RATIO else ""
         cause = f"routers' weights run from {lightest:g} to {heaviest:g}, and may differ by a factor of {max_ratio:g}"
         yield Place(("nodes", index, "weight"), node.id), f"{cause} at most{where}"
 
