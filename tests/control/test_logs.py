@@ -139,6 +139,7 @@ def test_logs_and_traces_resume_after_a_full_disk(start, fairmesh, tmp_path):
     assert "trace.gap" in events
     assert events[-1] == "run.end"
     assert (replayed := fairmesh("replay", tmp_path / "trace")).returncode == 0, replayed.stderr
+    assert "lost lines" in replayed.stderr
 
 
 @pytest.mark.parametrize("closed", [(0, 1, 2), (1,)])

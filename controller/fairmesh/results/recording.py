@@ -74,6 +74,8 @@ class RecordedRun:
     """The jobs in order, without those that were cancelled before they gave a plan or an error."""
     end_s: float
     clock: str
+    gaps_at_s: list[float] = field(default_factory=list)
+    """When the trace resumed after lines were lost."""
 
 
 def read_recording(path: Path, on_notice: Callable[[str], None]) -> RecordedRun:
@@ -83,6 +85,8 @@ def read_recording(path: Path, on_notice: Callable[[str], None]) -> RecordedRun:
     recording.jobs = [job for job in recording.jobs if job.yields or job.error]
     if not recording.jobs:
         raise InputError(f"{path}: the trace ends before anything was planned")
+    if gaps := recording.gaps_at_s:
+        on_notice(f"{path} lost lines to a full or slow disk, first before {gaps[0]:.3f} s; their jobs are left out")
     if not ended:
         on_notice(f"{path} is cut off at {recording.end_s:.3f} s, and is replayed up to there")
     return recording
@@ -166,6 +170,8 @@ def _take(recording: RecordedRun, record: Record) -> None:
             fields = {key: value for key, value in record.items() if key in Event.model_fields}
             move = Event.model_validate(fields | {"at_s": record["t"]})
             recording.scenario = _checked(recording.scenario.moved(move))
+        case "trace.gap":
+            recording.gaps_at_s.append(record["t"])
         case "scenario.loaded":
             recording.scenario = _checked(_Reload.model_validate(record).mesh)
         case "planning.started":

@@ -31,6 +31,7 @@ TRACE_SOURCES = {
     "run.progress": _source("What the gateways have received so far, twice a second.", "delivered_mbit collisions"),
     "run.behind": _source("With real packets: the machine has begun to fall behind the real clock.", "late_fraction"),
     "run.end": _source("The run is over."),
+    "trace.gap": _source("Lines of a controller's trace were lost to a full or slow disk.", "lost_lines reason"),
     "node.sample": _source(
         "A router's traffic in one direction, in the interval just ended.",
         f"interval_s node direction offered_mbps {_MEASURES}",

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from fairmesh.model.bounds import MAX_TEXT_LENGTH
 from fairmesh.model.plan import Status
 from fairmesh.model.scenario import Channel, Metres, RangeMetres
 
@@ -261,7 +262,7 @@ class Policies(_Document):
     mode_finders: list[Plugin]
 
 
-_Value = bool | int | float | Annotated[str, Field(max_length=1000)]
+_Value = bool | int | float | Annotated[str, Field(max_length=MAX_TEXT_LENGTH)]
 
 PolicyChanges = dict[str, _Value | dict[str, _Value]]
 

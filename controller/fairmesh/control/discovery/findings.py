@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import combinations
 from typing import NamedTuple
 
-from fairmesh.model.scenario import Link, Scenario
+from fairmesh.model.scenario import MIN_MBPS, Link, Scenario
 
 _MIN_DELIVERY = 0.5
 """The share of probes that must arrive, in each direction, for two nodes to have a link."""
@@ -62,6 +62,7 @@ def measured(scenario: Scenario, pairs: list[PairMeasurement]) -> Scenario:
     def link(found: PairMeasurement) -> Link:
         delivery = found.a_to_b * found.b_to_a
         cap_mbps = float(f"{delivery * max(capacity_mbps[channel] for channel in found.channels):.3g}")
+        cap_mbps = max(cap_mbps, MIN_MBPS)
         return Link(a=found.a, b=found.b, capacity_mbps=None if delivery >= _CLEAN_DELIVERY else cap_mbps)
 
     # What the scenario knew of interference stays: a signal disturbs further than it can be decoded.
