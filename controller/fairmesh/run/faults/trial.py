@@ -158,8 +158,10 @@ class Trial:
                 if not agent.silent:
                     yield f"{node} was removed, and is not silent"
                 continue
-            if agent.silent:
+            if agent.silent and oracle.free[node]:
                 yield f"{node} is silent: {agent.silent}"
+            if not agent.silent and not oracle.free[node]:
+                yield f"{node} has no free channel, and is not silent"
             if agent.epoch != controller.epoch:
                 yield f"{node} runs plan {agent.epoch}, not {controller.epoch}"
         status = controller.status(self._backend.controller_now_s())
