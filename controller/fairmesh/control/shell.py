@@ -243,9 +243,9 @@ class ControllerShell:
                 self._planners.start(action)
             case CancelPlanning(job_id):
                 self._planners.cancel(job_id)
-            case Inquiry(requester):
+            case Inquiry(inquirer):
                 self._inquiries.start(
-                    action, lambda outcome: self.post(lambda _: self.core.operators.answer(requester, outcome))
+                    action, lambda outcome: self.post(lambda _: self.core.operators.answer(inquirer, outcome))
                 )
             case CancelInquiry(requester):
                 self._inquiries.cancel(requester)
