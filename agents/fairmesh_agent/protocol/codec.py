@@ -115,12 +115,13 @@ def _number(kind: type, limits: Within) -> Check:
 
 
 def _record(kind: Any) -> Check:
-    """A NamedTuple inside a message travels as an array, which may grow at its end."""
+    """A NamedTuple inside a message travels as an array, which may grow at its end by fields with defaults."""
     checks = list(_field_checks(kind).values())
+    required = len(checks) - len(kind._field_defaults)
 
     def check(value: Any) -> Any:
-        if len(_exactly(tuple, value)) < len(checks):
-            raise WireError(f"expected {len(checks)} items")
+        if len(_exactly(tuple, value)) < required:
+            raise WireError(f"expected {required} items")
         return kind(*[check_item(item) for check_item, item in zip(checks, value, strict=False)])
 
     return check

@@ -158,6 +158,9 @@ class Ability(NamedTuple):
     min_slot_us: Annotated[int, Within(0, 10**8)]
     rate_mbps: Amount | None
     fault: str | None
+    latency_us: Annotated[int, Within(0, 10**8)] = 0
+    frame_overhead_us: Annotated[int, Within(0, 10**8)] = 0
+    max_frame_bytes: Annotated[int, Within(0, 10**8)] = 0
 
 
 class QuietPeriod(NamedTuple):
@@ -184,6 +187,61 @@ class Probes(NamedTuple):
     number: Count
 
 
+class LinkCounters(NamedTuple):
+    """Frames exchanged with one peer on one channel since the agent started.
+
+    `turns` counts the slots in which a radio was tuned for them. `sent` and `received` count every frame, repeats and
+    bare acknowledgements included, and `received_bytes` counts each packet once.
+    """
+
+    peer: str
+    channel: int
+    turns: Count
+    sent: Count
+    received: Count
+    repeated: Count
+    late: Count
+    received_bytes: Count
+    signal_dbm: Annotated[float, Within(-200, 100)] | None = None
+    rate_mbps: Amount | None = None
+
+
+class FlowCounters(NamedTuple):
+    """What a node did with one router's traffic in one direction, since the agent started.
+
+    Traffic is offered where it enters the mesh and delivered where it leaves. `queued_bytes` is the present backlog.
+    """
+
+    router: Address
+    down: bool
+    offered_bytes: Count
+    delivered_bytes: Count
+    dropped_bytes: Count
+    queued_bytes: Count
+    waited_byte_s: Annotated[float, Within(0, 1e18)] | None = None
+
+
+class Counters(NamedTuple):
+    """An agent's counters at a slot boundary in shared time. An entry that has not changed lately is left out."""
+
+    at_us: int
+    links: tuple[LinkCounters, ...]
+    flows: tuple[FlowCounters, ...]
+
+
+class TrafficOrder(NamedTuple):
+    """Test traffic that a node generates: a router its own, and a gateway that which goes `down` to a router."""
+
+    router: Address
+    down: bool
+    kind: str
+    mbps: Amount
+    packet_bytes: Positive
+    mean_on_s: Amount
+    mean_off_s: Amount
+    seed: Count
+
+
 class Report(NamedTuple):
     """An agent's state. It is also the heartbeat, the clock probe and the acknowledgement."""
 
@@ -205,6 +263,7 @@ class Report(NamedTuple):
     hush: QuietPeriod | None = None
     overruns: Count | None = None
     probes: tuple[Probes, ...] | None = None
+    counters: Counters | None = None
 
 
 class Lease(NamedTuple):
@@ -223,6 +282,8 @@ class Lease(NamedTuple):
     wait_s: Amount | None = None
     min_gap_s: Amount | None = None
     wall: WallTime | None = None
+    count_every_us: Annotated[int, Within(100_000, 10**10)] | None = None
+    traffic: tuple[TrafficOrder, ...] | None = None
 
 
 class Schedule(NamedTuple):

@@ -14,8 +14,9 @@ from fairmesh_agent.hardware.radios import RadioBank
 from fairmesh_agent.hardware.sensors import Sensor
 from fairmesh_agent.protocol import messages
 from fairmesh_agent.protocol.codec import Decoder, VersionError, WireError, encode
-from fairmesh_agent.protocol.messages import Lease, Probes, Refusal, Report, Routing, Schedule, Site
+from fairmesh_agent.protocol.messages import Lease, Probes, Refusal, Report, Routing, Schedule, Site, TrafficOrder
 from fairmesh_agent.runtime.clock import SharedClock, SystemClock
+from fairmesh_agent.runtime.counting import CounterReader, ReadCounters
 from fairmesh_agent.runtime.equipment import Equipment, Spectrum, quiet_period_of
 from fairmesh_agent.runtime.timetable import Forwarding, LocalCell, Revision, Timetable
 
@@ -39,7 +40,8 @@ class AgentCore:
 
     Times are seconds on the node's monotonic clock, read after the message arrived. `boot` is positive, and differs at
     each start. `site` describes an unlisted node. An agent that `forwards` packets is sent `routing`. `bank` holds the
-    radios behind `driver`, if the node announces them. `probes` returns link discovery's counts.
+    radios behind `driver`, if the node announces them. `probes` returns link discovery's counts, and `counters` those
+    of frames and traffic.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class AgentCore:
         forwards: bool = False,
         bank: RadioBank | None = None,
         probes: Callable[[], tuple[Probes, ...] | None] = lambda: None,
+        counters: ReadCounters = lambda: None,
     ) -> None:
         settings = settings or AgentSettings()
         self.node = node
@@ -68,6 +71,8 @@ class AgentCore:
         self.refusal: str | None = None
         """Why the controller does not serve this agent, or None."""
         self.malformed_messages = 0
+        self.traffic: tuple[TrafficOrder, ...] = ()
+        """The test traffic that the node is to generate. It ends with the lease."""
 
         self._boot = boot
         self._driver = driver
@@ -77,6 +82,7 @@ class AgentCore:
         self._site = site
         self._forwards = forwards
         self._probes = probes
+        self._counters = CounterReader(counters)
         self._clock = SharedClock(settings.max_drift_ppm, system_clock)
         self._clock_fit, self._clock_fit_confirmed_s = True, now_s
         self._incarnation = self._revision = 0
@@ -158,6 +164,7 @@ class AgentCore:
                 return
             self._change_controller(lease, now_s)
         self.refusal = None
+        self._counters.period_us, self.traffic = lease.count_every_us, lease.traffic or ()
         self._heartbeat_s, self._min_gap_s = lease.heartbeat_s, lease.min_gap_s or 0.0
         self._retry_s = max(_RETRY_S + 2 * lease.min_delay_s, self._min_gap_s)
         self._lease_s, self._leased_s = min(max(lease.until_us / 1e6 - lease.time_s, 0), 3600), now_s
@@ -186,6 +193,7 @@ class AgentCore:
             self._clock.forget()
         self._incarnation, self._timebase, self._revision = lease.incarnation, lease.timebase, 0
         self._min_revision = 0
+        self._counters.start_over()
         self._following_since_s = math.nextafter(now_s, math.inf)
         carry_from_us = lease.carry_from_us
         self._confined, self._carried = carry_from_us is not None, None
@@ -236,6 +244,7 @@ class AgentCore:
         if self._slot_us is not None:
             at_us = max(at_us, self._slot_us[0 if self._slot_unfinished else 1])
         start_us, end_us = self._slot_us = timetable.slot_at(at_us)
+        self._counters.at_boundary(start_us)
         revision = timetable.current
         self.forwarding, self.routing = revision.forwarding, revision.routing
         if revision.epoch != self.epoch:
@@ -253,6 +262,7 @@ class AgentCore:
 
         self._debounce_clock(not unsure, now_s)
         if end_us > timetable.newest.until_us:
+            self.traffic = ()
             self._set_silent(self.refusal or LEASE_ENDED, now_s)
         elif unsure:
             self._set_silent("; ".join(filter(None, (CLOCK_UNSURE, self._clock.wall_fault))), now_s)
@@ -338,5 +348,6 @@ class AgentCore:
             hush=quiet_period_of(self._sensor),
             overruns=self._bank.overruns or None if self._bank else None,
             probes=self._probes(),
+            counters=self._counters.take(),
         )
         return encode(report)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -226,6 +227,32 @@ class MessageRefused(ControllerEvent):
 
 
 @dataclass(frozen=True)
+class AlarmRaised(ControllerEvent):
+    """A link or router is scheduled and does not deliver. `alarm` is link.dead, link.lossy or router.starved."""
+
+    name = "alarm.raised"
+    level = "warning"
+    alarm: str
+    nodes: tuple[str, ...]
+    text: str
+
+
+@dataclass(frozen=True)
+class AlarmCleared(ControllerEvent):
+    name = "alarm.cleared"
+    alarm: str
+    nodes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class PlanAdapted(ControllerEvent):
+    """Measurements have changed enough to be worth a new plan."""
+
+    name = "planning.adapted"
+    reason: str
+
+
+@dataclass(frozen=True)
 class PolicyChanged(ControllerEvent):
     name = "policy.changed"
     allocator: str
@@ -269,6 +296,17 @@ class ScenarioLoaded(ReplayEvent):
 
     def details(self) -> dict[str, Any]:
         return {"mesh": self.scenario.model_dump(mode="json", exclude_defaults=True)}
+
+
+@dataclass(frozen=True)
+class MeshMeasured(ReplayEvent):
+    """Planned beside measured, for routers and links."""
+
+    name = "mesh.measured"
+    describe: Callable[[], dict[str, Any]]
+
+    def details(self) -> dict[str, Any]:
+        return {key: self.describe()[key] for key in ("routers", "links")}
 
 
 @dataclass(frozen=True)

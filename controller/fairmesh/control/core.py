@@ -11,6 +11,7 @@ from fairmesh.control.actions import (
     KeyHolder,
     MessageRefused,
     NodeAdmitted,
+    PlanAdapted,
     PlanningJob,
     PlanningYielded,
     PolicyChanged,
@@ -23,6 +24,7 @@ from fairmesh.control.actions import (
     Send,
     reply,
 )
+from fairmesh.control.measuring.monitor import Monitor
 from fairmesh.control.membership.roster import Roster
 from fairmesh.control.membership.unlisted import NotAdmittedError, UnlistedNodes
 from fairmesh.control.operators.messages import Request
@@ -39,7 +41,7 @@ from fairmesh.control.storage.records import Save, StoredPlan, StoredState
 from fairmesh.control.storage.resume import Resumed, digest, resume
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import LocalPlugins, Policy
-from fairmesh.model.scenario import FreeChannels, Node, Scenario
+from fairmesh.model.scenario import NOTHING_OBSERVED, FreeChannels, Node, Scenario
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.protocol.codec import MAX_TEXT_CHARS, Decoder, VersionError, WireError, encode
 from fairmesh_agent.protocol.messages import MAX_BYTES_TO_CONTROLLER, Grid, Refusal, Report
@@ -100,14 +102,21 @@ class ControllerCore:
         self._planned_for: FreeChannels = {}
         self._jobs: dict[int, PlanningJob] = {}
         """By epoch, the jobs that led to the plan in force and to any newer ones."""
+        observed = stored_plan.observed if stored_plan else NOTHING_OBSERVED
+        self._monitor = Monitor(
+            self._ledger.interference(), self._unlisted.addresses, settings.count_every_s, observed, now_s
+        )
         if carried := resumed.plan:
-            mesh = MeshState(scenario, resumed.unlisted_nodes, carried.free, carried.announced)
+            mesh = MeshState(scenario, resumed.unlisted_nodes, carried.free, carried.announced, carried.observed)
             request = self._replanner.request(policy, mesh)
+            self._monitor.plan_made(carried.plan, carried.observed)
             self._planned_for, self._jobs[carried.epoch] = carried.free, PlanningJob(0, scenario, request)
             self._rollout.resume(carried.plan, carried.epoch, request.mesh(scenario), now_s)
             self._replanner.resume(carried.plan, mesh, resumed.finished, now_s)
         self._journal = Journal(stored is not None, state)
-        self.operators = Operators(self._replanner, self._rollout, self._journal, self.status, self._mesh_now)
+        self.operators = Operators(
+            self._replanner, self._rollout, self._journal, self._monitor, self.status, self._mesh_now
+        )
         self._reload_error: str | None = None
         self._refused = 0
         self._refusal_logged_s = -math.inf
@@ -153,6 +162,7 @@ class ControllerCore:
             self._rollout.next_deadline_s,
             self._replanner.next_deadline_s,
             self._journal.next_deadline_s,
+            self._monitor.next_deadline_s,
         )
 
     def start(self, now_s: float) -> list[Save]:
@@ -196,6 +206,12 @@ class ControllerCore:
             self._keep_state(now_s)
         actions = self._in_history([*events, *self._rollout.tick(now_s)], now_s)
         actions += self._mesh_changed(self._roster.expire(now_s), now_s)
+        if now_s >= self._monitor.next_deadline_s:
+            is_planning = self._replanner.owed_since_s < math.inf
+            findings = self._monitor.review(self._roster.free, self.policy, is_planning, now_s)
+            if any(isinstance(finding, PlanAdapted) for finding in findings):
+                self._replanner.mesh_changed(False, now_s)
+            actions += self._in_history([*findings], now_s)
         while now_s >= self._replanner.next_deadline_s:
             actions += self._in_history(self._replanner.step(self._mesh_now(), now_s), now_s)
         return [*self._journal.take(now_s), *actions, *self.operators.due_replies(now_s)]
@@ -288,8 +304,11 @@ class ControllerCore:
             "store_error": self._journal.error,
             "wait_s": self._restart.wait_s(now_s),
             "unlisted": list(self._unlisted.nodes),
+            "measured": self._monitor.describe(now_s),
+            "alarms": self._monitor.alarms(self._unlisted.addresses, now_s),
             "nodes": [
                 describe_node(node, self._unlisted.addresses[node.id], self._roster, accounts[node.id], now_s)
+                | {"measured": self._monitor.is_measured(node.id, now_s)}
                 for node in self._unlisted.scenario.nodes
             ],
         }
@@ -303,6 +322,8 @@ class ControllerCore:
         actions += self._replanner.improved(found, plan, last, now_s)
         self._unlisted.hold(self._planned_for, now_s + self._settings.lease_s + 0.001)
         self._planned_for = request.free
+        self._monitor.follow(self._ledger.interference(), self._unlisted.addresses)
+        self._monitor.plan_made(plan, request.observed)
         oldest = self._rollout.active.epoch if self._rollout.active else 0
         self._jobs = {epoch: kept for epoch, kept in self._jobs.items() if epoch >= oldest}
         self._jobs[self.epoch] = job._replace(request=request._replace(policy=self._settings.fitted(self.policy)))
@@ -312,7 +333,7 @@ class ControllerCore:
                 # By then every node has either taken the plan or fallen silent.
                 self.operators.await_rollout(asked.requester, now_s + 2 * self._settings.lease_s)
         self._in_history(actions, now_s)
-        self._keep_state(now_s, StoredPlan(self.epoch, plan, request.free, request.announced))
+        self._keep_state(now_s, StoredPlan(self.epoch, plan, request.free, request.announced, request.observed))
         return [*self._journal.take(now_s), PlanningYielded(plan, last, job_id), *actions]
 
     def _switch_to(self, scenario: Scenario, now_s: float) -> list[Action]:
@@ -322,6 +343,7 @@ class ControllerCore:
         self._as_written, self.scenario, self._digest = scenario, listed, digest(listed)
         self._unlisted = UnlistedNodes(listed, unlisted, now_s + self._settings.lease_s)
         events = self._follow(now_s)
+        self._monitor.follow(self._ledger.interference(), self._unlisted.addresses)
         self._keep_state(now_s)
         return [
             ScenarioLoaded(listed),
@@ -358,6 +380,7 @@ class ControllerCore:
             else:
                 self._rollout.replace_agent(node, now_s)
         events = self._roster.record(address, report, now_s)
+        self._monitor.take(report, now_s)
         return actions + self._rollout.answer(address, report, now_s) + self._mesh_changed(events, now_s)
 
     def _admit(self, report: Report, now_s: float) -> list[Action]:
@@ -405,4 +428,5 @@ class ControllerCore:
         return self._in_history([*events], now_s)
 
     def _mesh_now(self) -> MeshState:
-        return MeshState(self.scenario, self.unlisted_nodes, self._roster.free, self._roster.announced)
+        roster = self._roster
+        return MeshState(self.scenario, self.unlisted_nodes, roster.free, roster.announced, self._monitor.observed)

@@ -19,7 +19,7 @@ from fairmesh.control.actions import (
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import LocalPlugins, Policy
-from fairmesh.model.scenario import Announced, FreeChannels, Node, Scenario
+from fairmesh.model.scenario import Announced, FreeChannels, Node, Observed, Scenario
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
@@ -31,12 +31,13 @@ _RETRY_WAITS_S = (1.0, 2.0, 4.0, 5.0)
 
 
 class MeshState(NamedTuple):
-    """What a plan is made for: the scenario, the unlisted nodes, and what the nodes that are up have reported."""
+    """What a plan is made for: the scenario, the unlisted nodes, the live nodes' reports, and measurements."""
 
     scenario: Scenario
     unlisted_nodes: tuple[Node, ...]
     free: FreeChannels
     announced: Announced
+    observed: Observed
 
     def plans_like(self, other: "MeshState | None") -> bool:
         """Unlisted nodes need no comparing, since only those that are up count, and they are in `free`."""
@@ -165,7 +166,12 @@ class Replanner:
 
     def request(self, policy: Policy, mesh: MeshState) -> PlanRequest:
         free, announced = dict(sorted(mesh.free.items())), dict(mesh.announced)
-        return PlanRequest(self._settings.fitted(policy), free, self._plan, mesh.unlisted_nodes, announced=announced)
+        observed = Observed(
+            links=mesh.observed.links if policy.adapt else (),
+            demands_mbps=mesh.observed.demands_mbps if policy.follow_demand else {},
+        )
+        fitted = self._settings.fitted(policy)
+        return PlanRequest(fitted, free, self._plan, mesh.unlisted_nodes, announced=announced, observed=observed)
 
     def step(self, mesh: MeshState, now_s: float) -> list[Action]:
         """Start or cancel what is due at `next_deadline_s`."""

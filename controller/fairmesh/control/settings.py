@@ -24,6 +24,11 @@ class ControllerSettings:
         return self.lease_s / 6
 
     @property
+    def count_every_s(self) -> float:
+        """How often agents read their counters. Each reading must find a report to travel in."""
+        return max(1.0, 2 * self.heartbeat_s)
+
+    @property
     def takeover_s(self) -> float:
         """After this long without a report, another agent may take over the node's id."""
         return 2.5 * self.heartbeat_s

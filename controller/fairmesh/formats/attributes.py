@@ -19,7 +19,18 @@ from fairmesh_agent.common.errors import InputError, suggest
 Model = TypeVar("Model", bound=BaseModel)
 
 _POLICY = "policy/"
-_NOT_ATTRIBUTES = ("id", "version", "name", "hears", "settings", "abilities", "hush", "origin", "label")
+_NOT_ATTRIBUTES = (
+    "id",
+    "version",
+    "name",
+    "hears",
+    "settings",
+    "abilities",
+    "hush",
+    "origin",
+    "label",
+    "measured_links",
+)
 _TYPE_NAMES = {int: "integer", float: "number", bool: "true|false", str: "text"}
 _TOO_WIDE_TO_LIST = 1e18
 _BOUNDS = {"gt": ">", "ge": ">=", "le": "<="}

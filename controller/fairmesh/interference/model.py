@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from fairmesh.model.bitsets import bitset, from_flags, members
 from fairmesh.model.plan import Cell
 from fairmesh.model.scenario import Channel, Node, Scenario, distance_m
+from fairmesh_agent.protocol.messages import Band
 
 Ends = tuple[int, int]
 PairLike = tuple[str, str, int]
@@ -59,6 +60,10 @@ class InterferenceModel:
         self._close: dict[float, NDArray[np.int_]] = {}
         self._hearing: dict[float, list[int]] = {}
         self._footprints: dict[PairLike, _Footprint] = {}
+        self._stated = {
+            self._ends(link.a, link.b): link.delivery for link in scenario.links or () if link.delivery != 1
+        }
+        self._measured = {self._ends(link.a, link.b): link.delivery for link in scenario.measured_links}
 
         alike: dict[tuple[float | None, ...], list[int]] = {}
         for number, channel in enumerate(scenario.channels):
@@ -105,6 +110,27 @@ class InterferenceModel:
         if channel not in self._allowed[u] or channel not in self._allowed[v]:
             return 0.0
         return self._class_of(channel).links.get((u, v), 0.0)
+
+    def links(self) -> list[tuple[str, str]]:
+        """Return the ends of every link, in alphabetical order."""
+        ids = list(self.index)
+        found = {ends for one in self.channel_classes for ends in one.links}
+        return sorted((min(ids[u], ids[v]), max(ids[u], ids[v])) for u, v in found)
+
+    def deliveries(self, a: str, b: str) -> dict[int, float]:
+        """Return the chance that a frame arrives, for each channel on which the link exists. It may be 0."""
+        if a not in self.index or b not in self.index:
+            return {}
+        ends = self._ends(a, b)
+        stated, measured = self._stated.get(ends, 1.0), self._measured.get(ends, {})
+        found = {}
+        for channel in self.channel_index:
+            if self.link_mbps(a, b, channel) and (own := stated.get(channel) if isinstance(stated, dict) else stated):
+                found[channel] = measured.get(channel, own) if isinstance(measured, dict) else measured
+        return found
+
+    def band(self, channel: int) -> Band | None:
+        return self.scenario.channels[self.channel_index[channel]].band
 
     def rates_mbps(self, pairs: Sequence[PairLike]) -> list[float]:
         """Return each pair's rate while all are on the air, or 0 if it is jammed."""

@@ -20,6 +20,7 @@ _EVENT_FIELDS = {
     "partition": ("node",),
     "heal": ("node",),
     "move": ("node", "x", "y", "z"),
+    "link": ("a", "b", "delivery", "channel"),
 }
 
 

@@ -86,6 +86,8 @@ class Policy(BaseModel):
     margin: float = Field(
         0.02, ge=0, le=1e9, description="Replace the plan in force only by one that is this much better."
     )
+    adapt: bool = Field(True, description="Whether a controller plans by what links are measured to deliver.")
+    follow_demand: bool = Field(False, description="Whether a controller plans for what routers are measured to offer.")
     solver: _Name = Field("highs", description="highs, or the name of any solver that PuLP offers.")
     settings: dict[_Name, _Setting] = Field(
         {}, max_length=MAX_SETTINGS, description="Of the allocator and the mode finder."

@@ -29,10 +29,12 @@ Metres = Annotated[float, Field(ge=-MAX_METRES, le=MAX_METRES)]
 RangeMetres = Annotated[float, Field(gt=0, le=10 * MAX_METRES)]
 Mbps = Annotated[float, Field(ge=MIN_MBPS, le=MAX_MBPS)]
 Probability = Annotated[float, Field(ge=0, le=1)]
+_Delivery = Annotated[float, Field(gt=0, le=1)]
 PeriodSeconds = Annotated[float, Field(ge=0.001, le=MAX_SECONDS)]
 """The time between random changes. It has a minimum because each change costs work."""
 
 MAX_RADIOS = 64
+_PACKET_BYTES = 1500
 
 FreeChannels = Mapping[str, frozenset[int]]
 """The channels that each node may send on. A node that is left out is down."""
@@ -102,6 +104,17 @@ class Radio(_Record):
     retune_us: int = Field(default=0, ge=0, le=10**8, description="How long it takes to change channel.")
     min_slot_us: int = Field(default=0, ge=0, le=10**8, description="The shortest slot that it can follow.")
     rate_mbps: Mbps | None = Field(default=None, description="Caps the capacity of its links.")
+    latency_us: int = Field(default=0, ge=0, le=10**8, description="How long a frame takes to pass through its driver.")
+    frame_overhead_us: int = Field(default=0, ge=0, le=10**8, description="The air time that each frame costs besides.")
+    max_frame_bytes: int = Field(default=0, ge=0, le=10**8, description="Its longest frame. 0: not known.")
+
+    def carried_mbps(self, link_mbps: float) -> float:
+        """What the radio carries on a link of this capacity, within a turn."""
+        mbps = min(link_mbps, self.rate_mbps or link_mbps)
+        if not (self.frame_overhead_us and mbps):
+            return mbps
+        frame_bits = 8 * min(self.max_frame_bytes or _PACKET_BYTES, _PACKET_BYTES)
+        return frame_bits / (frame_bits / mbps + self.frame_overhead_us)
 
     def can_use(self, channel: int) -> bool:
         return self.channels is None or channel in self.channels
@@ -159,6 +172,22 @@ class Link(_Record):
     a: NodeId = Field(description="One end.")
     b: NodeId = Field(description="The other end.")
     capacity_mbps: Mbps | None = Field(default=None, description="Caps the channel's capacity on this link.")
+    delivery: _Delivery | dict[ChannelId, _Delivery] = Field(
+        default=1.0, description="The chance that a frame arrives. By channel, a channel that is left out has no link."
+    )
+
+
+class MeasuredLink(_Record):
+    """What a listed or geometric link was seen to deliver. Which nodes hear each other stays as it is."""
+
+    a: NodeId = Field(description="One end.")
+    b: NodeId = Field(description="The other end.")
+    delivery: Probability | dict[ChannelId, Probability] = Field(
+        description="Replaces the link's delivery. By channel, a channel that is left out keeps its own."
+    )
+    probe_channel: ChannelId | None = Field(
+        default=None, description="A channel on which plans give the link a turn even if no route needs it."
+    )
 
 
 class PrimaryUser(_Record):
@@ -187,15 +216,19 @@ class PrimaryUser(_Record):
 
 class Event(_Record):
     at_s: Seconds = Field(description="When it happens.")
-    do: Literal["policy", "node_down", "node_up", "partition", "heal", "controller_down", "controller_up", "move"] = (
-        Field(description="What happens.")
-    )
+    do: Literal[
+        "policy", "node_down", "node_up", "partition", "heal", "controller_down", "controller_up", "move", "link"
+    ] = Field(description="What happens.")
     allocator: Name | None = Field(default=None, description="The new allocator.")
     mode_finder: Name | None = Field(default=None, description="The new mode finder.")
     node: NodeId | None = Field(default=None, description="The node that it happens to.")
     x: Metres | None = Field(default=None, description="Where a move ends, in metres east.")
     y: Metres | None = Field(default=None, description="Where a move ends, in metres north.")
     z: Metres | None = Field(default=None, description="The height after a move. Unset: as before.")
+    a: NodeId | None = Field(default=None, description="One end of the link that changes.")
+    b: NodeId | None = Field(default=None, description="Its other end.")
+    delivery: Probability | None = Field(default=None, description="Its delivery in the emulated air from now on.")
+    channel: ChannelId | None = Field(default=None, description="The channel on which it changes. Unset: all.")
 
 
 class NetworkFaults(_Record):
@@ -215,6 +248,7 @@ class Scenario(_Record):
     channels: tuple[Channel, ...]
     nodes: tuple[Node, ...]
     links: tuple[Link, ...] | None = None
+    measured_links: tuple[MeasuredLink, ...] = ()
     hears: tuple[tuple[NodeId, NodeId], ...] = ()
     primary_users: tuple[PrimaryUser, ...] = ()
     events: tuple[Event, ...] = ()
@@ -280,6 +314,32 @@ def with_announced(scenario: Scenario, announced: Announced) -> Scenario:
             node = node.model_copy(update=radios | {"hush": hardware.hush or node.hush})
         nodes.append(node)
     return scenario.model_copy(update={"nodes": tuple(nodes)})
+
+
+class Observed(_Record):
+    """What a controller has measured, and its plans go by."""
+
+    links: tuple[MeasuredLink, ...] = ()
+    """If a frame has no room for all their probes, the first go first."""
+    demands_mbps: dict[NodeId, Annotated[float, Field(ge=0, le=MAX_LIMIT_MBPS)]] = {}
+
+
+NOTHING_OBSERVED = Observed()
+
+
+def with_observed(scenario: Scenario, observed: Observed) -> Scenario:
+    if observed == NOTHING_OBSERVED:
+        return scenario
+    ids, seen = {node.id for node in scenario.nodes}, {frozenset((link.a, link.b)) for link in observed.links}
+    links = [link for link in observed.links if link.a in ids and link.b in ids]
+    links += [link for link in scenario.measured_links if frozenset((link.a, link.b)) not in seen]
+    nodes = []
+    for node in scenario.nodes:
+        if (mbps := observed.demands_mbps.get(node.id)) is not None and not node.gateway:
+            limit_mbps = math.inf if node.demand_mbps is None else node.demand_mbps
+            node = node.model_copy(update={"demand_mbps": min(mbps, limit_mbps)})
+        nodes.append(node)
+    return scenario.model_copy(update={"nodes": tuple(nodes), "measured_links": tuple(links)})
 
 
 def announced_to_dict(announced: Announced) -> dict[str, Any]:

@@ -12,7 +12,16 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from fairmesh.model.bounds import brought_within_bounds
 from fairmesh.model.consistency import contradictions
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import AnnouncedHardware, Event, Node, Scenario, with_announced
+from fairmesh.model.scenario import (
+    NOTHING_OBSERVED,
+    AnnouncedHardware,
+    Event,
+    Node,
+    Observed,
+    Scenario,
+    with_announced,
+    with_observed,
+)
 from fairmesh.results.trace import TRACE_VERSION, Record
 from fairmesh_agent.common.errors import InputError
 
@@ -39,6 +48,7 @@ class RecordedRequest(_RecordedLine):
     free: dict[str, frozenset[int]]
     guests: tuple[Node, ...] = ()
     announced: dict[str, AnnouncedHardware] = {}
+    observed: Observed = NOTHING_OBSERVED
     previous: str | None
     """The digest of the plan that the job built on."""
     job: int | None = None
@@ -191,4 +201,4 @@ def _job(scenario: Scenario, request: RecordedRequest) -> RecordedJob:
         raise InputError(f"free: the scenario has no node {min(unknown_nodes)!r}")
     if unknown := frozenset[int]().union(*request.free.values()) - {channel.id for channel in scenario.channels}:
         raise InputError(f"free: the scenario has no channel {min(unknown)}")
-    return RecordedJob(scenario, request)
+    return RecordedJob(with_observed(scenario, request.observed), request)

@@ -50,13 +50,17 @@ TRACE_SOURCES = {
     "primary_user.leave": _source("A primary user gave its channel back.", "channel nodes"),
     "scenario.event": _source(
         "One of the scenario's events was carried out. It has only its own fields.",
-        "do allocator mode_finder node x y z",
+        "do allocator mode_finder node x y z a b delivery channel",
     ),
     "planning.started": _source(
-        "The controller asked for a plan. Replay asks again.", "policy free guests announced previous job"
+        "The controller asked for a plan. Replay asks again.", "policy free guests announced observed previous job"
     ),
     "planning.yielded": _source("The planner gave a plan, early or final.", "digest final status bandwidth_mbps job"),
     "planning.failed": _source("Planning failed, and the plan in force stays.", "reason job"),
+    "planning.adapted": _source("Measurements changed enough to be worth a new plan.", "reason"),
+    "mesh.measured": _source("Planned beside measured, for routers and links, every 5 s.", "routers links"),
+    "alarm.raised": _source("A link or router is scheduled and does not deliver.", "alarm nodes text"),
+    "alarm.cleared": _source("The link or router delivers again.", "alarm nodes"),
     "plan.active": _source("A plan took effect.", "epoch allocator min_mbps total_mbps unreachable"),
     "plan.updated": _source("The search for a plan went on, and its frame stays.", "epoch status bound_mbps"),
     "policy.changed": _source(

@@ -13,6 +13,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from fairmesh.formats.files.output import write_whole
+from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.processes import HelperError, HelperProcess
 from fairmesh.studies.perform import Order, failed, perform
@@ -102,6 +103,8 @@ class SweepFolder:
             return
         try:
             stored = dict(json.loads(file.read_bytes()))
+            # An earlier release's policies lack the settings that were added since.
+            stored["policies"] = [[name, Policy().model_dump() | one] for name, one in stored.get("policies", ())]
         except (ValueError, TypeError):
             raise InputError(f"{file}: not a sweep's definition; give --out another folder") from None
         if differing := [key for key, value in definition.items() if stored.get(key) != value]:

@@ -10,7 +10,7 @@ from fairmesh.figures.layout import MapLayout, lay_out
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Cell, jain_index
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Scenario, with_announced
+from fairmesh.model.scenario import Scenario, with_announced, with_observed
 from fairmesh.web import schemas
 
 _FAIR_ALLOCATORS = ("mmba", "lmmba", "lmmba-paper", "proportional")
@@ -138,10 +138,11 @@ class PlanView:
         from fairmesh.planning.explain.levels import explain_plan
         from fairmesh.planning.explain.text import weightiest_causes
 
-        _, plan, free, announced = self._stored
+        _, plan, free, announced, observed = self._stored
         limit_s = min(self._policy["time_limit_s"], _MAX_EXPLANATION_S)
         policy = Policy.model_validate(self._policy | {"time_limit_s": limit_s})
-        explanation = explain_plan(with_announced(self._scenario, announced), free, plan, policy)
+        mesh = with_observed(with_announced(self._scenario, announced), observed)
+        explanation = explain_plan(mesh, free, plan, policy)
         if explanation.why_unexplained:
             otherwise = f"not explained, since {explanation.why_unexplained}"
         else:

@@ -37,12 +37,13 @@ def describe_radios(report: Report) -> list[dict[str, Any]] | None:
 
 
 def _radio(ability: Ability, allowed: frozenset[int]) -> Radio:
-    channels, retune_us, min_slot_us, rate_mbps, fault = ability
-    if fault or (rate_mbps is not None and rate_mbps < _MIN_RATE_MBPS):
+    rate_mbps = ability.rate_mbps
+    if ability.fault or (rate_mbps is not None and rate_mbps < _MIN_RATE_MBPS):
         return Radio(channels=())
-    usable = tuple(sorted(allowed.intersection(channels)))
+    usable = tuple(sorted(allowed.intersection(ability.channels)))
     rate_mbps = rate_mbps and min(rate_mbps, MAX_MBPS)
-    return Radio(channels=usable, retune_us=retune_us, min_slot_us=min_slot_us, rate_mbps=rate_mbps)
+    figures = {name: value for name, value in ability._asdict().items() if name in Radio.model_fields}
+    return Radio(**figures | {"channels": usable, "rate_mbps": rate_mbps})
 
 
 @dataclass

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from fairmesh.control.actions import Action, CancelInquiry, Inquiry, ReadScenario, Requester, reply
+from fairmesh.control.measuring.monitor import Monitor
 from fairmesh.control.operators.messages import Request
 from fairmesh.control.replanner import MeshState, PolicyRequest, Replanner
 from fairmesh.control.rollout.rollout import Rollout
@@ -32,11 +33,12 @@ class Operators:
         replanner: Replanner,
         rollout: Rollout,
         journal: Journal,
+        monitor: Monitor,
         status: Callable[[float], dict[str, Any]],
         mesh: Callable[[], MeshState],
     ) -> None:
         self._replanner, self._rollout, self._journal = replanner, rollout, journal
-        self._status, self._mesh = status, mesh
+        self._monitor, self._status, self._mesh = monitor, status, mesh
         self._awaited: list[_Awaited] = []
         self._inquirers: list[Requester] = []
         """Those who wait for a dry run, a listing or the reading of the scenario."""
@@ -55,6 +57,9 @@ class Operators:
                     return [reply(requester, {"owes_reply": any(one and one.address == address for one in waiting)})]
                 case "status":
                     return [reply(requester, self._status(now_s))]
+                case "measured_scenario":
+                    scenario = self._monitor.measured_scenario(self._mesh().scenario)
+                    return [reply(requester, {"scenario": scenario.model_dump(mode="json", exclude_defaults=True)})]
                 case "set_policy":
                     return replanner.ask_for(PolicyRequest(arguments, requester), now_s)
                 case "rollback_policy":

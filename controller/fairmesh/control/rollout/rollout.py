@@ -152,6 +152,7 @@ class Rollout:
             wait_s=wait_s or None,
             min_gap_s=self._timing.min_gap_s,
             wall=restart.system_clock.read(now_s) if restart.system_clock else None,
+            count_every_us=to_us(settings.count_every_s),
         )
         renewal = Send(address, encode(lease))
         # A report that crossed the schedule on its way is no sign that it was lost.

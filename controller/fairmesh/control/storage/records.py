@@ -11,7 +11,15 @@ import msgpack
 from fairmesh.model.bounds import brought_within_bounds
 from fairmesh.model.plan import Cell, Flow, Frame, Ideal, Pair, Plan, Route, TimeShare
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Announced, FreeChannels, Node, announced_from_dict, announced_to_dict
+from fairmesh.model.scenario import (
+    NOTHING_OBSERVED,
+    Announced,
+    FreeChannels,
+    Node,
+    Observed,
+    announced_from_dict,
+    announced_to_dict,
+)
 
 
 class StoredState(NamedTuple):
@@ -36,6 +44,7 @@ class StoredPlan(NamedTuple):
     plan: Plan
     free: FreeChannels
     announced: Announced = MappingProxyType({})
+    observed: Observed = NOTHING_OBSERVED
 
 
 class HistoryEntry(NamedTuple):
@@ -90,6 +99,7 @@ def pack_plan(stored: StoredPlan) -> bytes:
             "plan": _shallow(plan) | parts,
             "free": free,
             "announced": announced_to_dict(stored.announced),
+            "observed": stored.observed.model_dump(mode="json", exclude_defaults=True),
         }
     )
 
@@ -105,7 +115,8 @@ def unpack_plan(data: bytes) -> StoredPlan:
     routes = {node: tuple(map(Route._make, routes)) for node, routes in plan["routes"].items()}
     plan |= {"ideal": Ideal(**ideal), "frame": Frame(**frame), "routes": routes}
     free = {node: frozenset(channels) for node, channels in found["free"].items()}
-    return StoredPlan(int(found["epoch"]), Plan(**plan), free, announced_from_dict(found.get("announced", {})))
+    announced, observed = announced_from_dict(found.get("announced", {})), found.get("observed", {})
+    return StoredPlan(int(found["epoch"]), Plan(**plan), free, announced, Observed.model_validate(observed))
 
 
 def _policy(data: object) -> Policy:

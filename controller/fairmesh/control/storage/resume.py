@@ -7,7 +7,7 @@ from fairmesh.control.reload import keep_unlisted
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.storage.records import StoredPlan, StoredState
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Node, Scenario, with_announced
+from fairmesh.model.scenario import Node, Scenario, with_announced, with_observed
 from fairmesh.planning.policies.loading import missing_plugin
 from fairmesh.verify.plans import plan_faults
 from fairmesh_agent.common.errors import InputError
@@ -25,7 +25,7 @@ class Resumed:
 
 
 def digest(scenario: Scenario) -> str:
-    planned_from = scenario.model_dump(include={"channels", "nodes", "links", "hears"})
+    planned_from = scenario.model_dump(include={"channels", "nodes", "links", "measured_links", "hears"})
     return hashlib.sha256(ascii(planned_from).encode()).hexdigest()
 
 
@@ -52,7 +52,7 @@ def resume(
     if resumed.policy != policy:
         resumed.earlier_policy = policy
     if stored:
-        mesh = with_announced(scenario.with_nodes(unlisted_nodes), stored.announced)
+        mesh = with_observed(with_announced(scenario.with_nodes(unlisted_nodes), stored.announced), stored.observed)
         # Routers that were added or removed while down do not affect the frame.
         plan = stored.plan
         routers = [node.id for node in mesh.nodes if not node.gateway]

@@ -89,7 +89,7 @@ class Executor:
                 on_progress(progress)
 
         try:
-            mesh = (self.scenario, request.unlisted_nodes, request.announced)
+            mesh = (self.scenario, request.unlisted_nodes, request.announced, request.observed)
             if self._planner is None or mesh != self._planner_for:
                 self._planner, self._planner_for = Planner(request.mesh(self.scenario)), mesh
             previous = request.previous_within(request.mesh(self.scenario))

@@ -8,13 +8,16 @@ from typing import Any, NamedTuple, Self
 from fairmesh.model.plan import Cell, Pair, Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import (
+    NOTHING_OBSERVED,
     Announced,
     FreeChannels,
     Node,
+    Observed,
     Scenario,
     announced_from_dict,
     announced_to_dict,
     with_announced,
+    with_observed,
 )
 
 
@@ -28,10 +31,11 @@ class PlanRequest(NamedTuple):
     is_trial: bool = False
     """Whether the policy was just asked for, and so may name a package that was just installed."""
     announced: Announced = MappingProxyType({})
+    observed: Observed = NOTHING_OBSERVED
 
     def mesh(self, scenario: Scenario) -> Scenario:
-        """The scenario with the unlisted nodes, and with the hardware that agents have announced."""
-        return with_announced(scenario.with_nodes(self.unlisted_nodes), self.announced)
+        """The scenario with the unlisted nodes, the hardware that agents have announced, and what was measured."""
+        return with_observed(with_announced(scenario.with_nodes(self.unlisted_nodes), self.announced), self.observed)
 
     def previous_within(self, mesh: Scenario) -> Plan | None:
         """The previous plan, without its links at nodes or on channels that a reload has removed."""
@@ -54,6 +58,7 @@ class PlanRequest(NamedTuple):
             "free": {node: sorted(channels) for node, channels in self.free.items()},
             "guests": [node.model_dump(mode="json") for node in self.unlisted_nodes],
             "announced": announced_to_dict(self.announced),
+            "observed": self.observed.model_dump(mode="json", exclude_defaults=True),
         }
 
     @classmethod
@@ -63,4 +68,5 @@ class PlanRequest(NamedTuple):
             {node: frozenset(channels) for node, channels in data["free"].items()},
             unlisted_nodes=tuple(map(Node.model_validate, data["guests"])),
             announced=announced_from_dict(data["announced"]),
+            observed=Observed.model_validate(data["observed"]),
         )

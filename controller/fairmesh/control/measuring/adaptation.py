@@ -1,0 +1,174 @@
+"""Decides which measurements plans go by, and when they have changed enough to be worth a new plan."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from itertools import chain
+
+from fairmesh.control.measuring.estimator import Ends, Estimator
+from fairmesh.interference.model import InterferenceModel
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import FreeChannels, MeasuredLink, Observed
+
+_SHORTFALL, _SEVERE_SHORTFALL = 0.93, 0.8
+"""A link matters once it can carry less than this share of its planned load. A severe case does not wait."""
+_GAIN, _LARGE_GAIN = 1.1, 1.5
+_FULL = 0.9  # of its supply; a link that is planned emptier holds nobody back
+_URGENT_GAP_S, _USUAL_GAP_S, _PROBE_GAP_S = 2.0, 15.0, 120.0
+_MAX_GAP_S = 240.0
+_SHUNNED = 0.85
+_MAX_PROBES = 64
+_HEADROOM, _BUSY, _IDLE = 1.3, 0.9, 0.55
+"""A router is planned this many times what it offers, is freed once it uses that share, and is cut below this one."""
+_DEMAND_PERIODS = 4
+
+Deliveries = Mapping[Ends, Mapping[int, float]]
+
+
+def ends_of(a: str, b: str) -> Ends:
+    return (a, b) if a < b else (b, a)
+
+
+class LinkLoads:
+    """What a plan asks of each link."""
+
+    def __init__(self, plan: Plan, model: InterferenceModel, deliveries: Deliveries) -> None:
+        frame = plan.frame
+        self.deliveries = deliveries
+        """The estimates that the plan was made with."""
+        self.load_mbps = defaultdict[Ends, float](float)
+        for flow in frame.flows:
+            self.load_mbps[ends_of(flow.source, flow.target)] += flow.mbps
+        self.lossless_mbps = defaultdict[Ends, dict[int, float]](dict)
+        """By link and channel, what its cells would carry if no frame were lost."""
+        share = frame.airtime_fraction / len(frame.slots)
+        for cell, count in Counter(chain.from_iterable(frame.working_slots)).items():
+            if cell.channel in model.deliveries(cell.a, cell.b):
+                by_channel = self.lossless_mbps[ends_of(cell.a, cell.b)]
+                mbps = count * share * model.link_mbps(cell.a, cell.b, cell.channel)
+                by_channel[cell.channel] = by_channel.get(cell.channel, 0.0) + mbps
+
+    def supply_mbps(self, ends: Ends, delivery: Mapping[int, float]) -> float:
+        return sum(mbps * delivery[channel] for channel, mbps in self.lossless_mbps.get(ends, {}).items())
+
+
+def deliveries_of(observed: Observed, model: InterferenceModel) -> dict[Ends, dict[int, float]]:
+    """The observed deliveries by link, on every channel that the scenario still gives it."""
+    found = {}
+    for link in observed.links:
+        if stated := model.deliveries(link.a, link.b):
+            given = link.delivery if isinstance(link.delivery, dict) else dict.fromkeys(stated, link.delivery)
+            found[ends_of(link.a, link.b)] = {channel: given.get(channel, stated[channel]) for channel in stated}
+    return found
+
+
+def probes_of(observed: Observed) -> dict[Ends, int]:
+    return {ends_of(link.a, link.b): link.probe_channel for link in observed.links if link.probe_channel is not None}
+
+
+def measured_links(deliveries: Deliveries, probes: Mapping[Ends, int]) -> tuple[MeasuredLink, ...]:
+    """The links that have a probe come first, in that order."""
+    links = []
+    for ends in dict.fromkeys([*probes, *deliveries]):
+        if of := deliveries.get(ends):
+            delivery = max(of.values()) if len(set(of.values())) == 1 else dict(of)
+            probe = probes[ends] if probes.get(ends) in of else None
+            links.append(MeasuredLink(a=ends[0], b=ends[1], delivery=delivery, probe_channel=probe))
+    return tuple(links)
+
+
+class Adaptation:
+    """Small changes wait longer each time that one follows another, so a restless air cannot make plans flap."""
+
+    def __init__(self, estimator: Estimator, observed: Observed) -> None:
+        self.observed = observed
+        """What plans are to go by. It is replaced only when that is worth a re-plan."""
+        self._estimator = estimator
+        self._changed_s = -math.inf
+        self._gap_s = _USUAL_GAP_S
+        self._offered_mbps = defaultdict[str, list[float]](list)
+
+    def review(
+        self,
+        loads: LinkLoads,
+        free: FreeChannels,
+        policy: Policy,
+        demands_mbps: Mapping[str, float],
+        now_s: float,
+    ) -> str | None:
+        """Replace `observed` if that matters to someone, and then say why."""
+        estimates = self._estimator.estimates() if policy.adapt else {}
+        probes = self._probes(estimates, free)
+        since_s, (reason, is_urgent) = now_s - self._changed_s, self._why_links_matter(loads, estimates)
+        if reason and since_s >= (_URGENT_GAP_S if is_urgent else self._gap_s):
+            if not is_urgent:
+                self._gap_s = min(2 * self._gap_s, _MAX_GAP_S) if since_s < 2 * self._gap_s else _USUAL_GAP_S
+        elif demands_mbps != self.observed.demands_mbps and since_s >= _URGENT_GAP_S:
+            reason = "the routers' demands have changed"
+        elif probes != probes_of(self.observed) and since_s >= _PROBE_GAP_S:
+            reason = "other links or channels are due to be probed"
+        else:
+            return None
+        observed = Observed(links=measured_links(estimates, probes), demands_mbps=dict(demands_mbps))
+        if observed == self.observed:
+            return None
+        self.observed, self._changed_s = observed, now_s
+        return reason
+
+    def demands(
+        self, offered_mbps: Mapping[str, float], planned_mbps: Mapping[str, float], floor_mbps: float
+    ) -> dict[str, float]:
+        """Limits for the routers that offer less than they may. A router that is not measured has none.
+
+        A router that fills its share may want any amount more, as TCP does, so its limit is lifted at once.
+        """
+        demands = {}
+        for router, mbps in offered_mbps.items():
+            recent = self._offered_mbps[router]
+            recent[:] = [*recent[1 - _DEMAND_PERIODS :], mbps]
+            limit_mbps, wanted_mbps = self.observed.demands_mbps.get(router), max(_HEADROOM * max(recent), floor_mbps)
+            allowed_mbps = planned_mbps.get(router, 0.0) if limit_mbps is None else limit_mbps
+            if mbps >= _BUSY * allowed_mbps:
+                continue
+            if len(recent) == _DEMAND_PERIODS and wanted_mbps < _IDLE * _HEADROOM * allowed_mbps:
+                demands[router] = float(f"{wanted_mbps:.3g}")
+            elif limit_mbps is not None:
+                demands[router] = limit_mbps
+        return demands
+
+    def _why_links_matter(self, loads: LinkLoads, estimates: Deliveries) -> tuple[str | None, bool]:
+        """The reason, if any, and whether it is urgent."""
+        reason = None
+        for ends in sorted({*estimates, *loads.deliveries}):
+            stated = self._estimator.model.deliveries(*ends)
+            now, then = estimates.get(ends, stated), loads.deliveries.get(ends, stated)
+            load_mbps, name = loads.load_mbps.get(ends, 0.0), " - ".join(ends)
+            supply_mbps, planned_mbps = loads.supply_mbps(ends, now), loads.supply_mbps(ends, then)
+            if supply_mbps < _SHORTFALL * min(load_mbps, planned_mbps):
+                reason = f"link {name} can carry only {supply_mbps / load_mbps:.0%} of its load"
+                if supply_mbps < _SEVERE_SHORTFALL * load_mbps:
+                    return reason, True
+            elif ends in self._estimator.links or ends not in estimates:
+                # A link that is not full on a channel in use gains nothing from being better there.
+                is_full = load_mbps >= _FULL * planned_mbps
+                channels = now if is_full else now.keys() - loads.lossless_mbps.get(ends, {})
+                gain = max((now[channel] / max(then[channel], 0.01) for channel in channels), default=0.0)
+                if gain >= _LARGE_GAIN:
+                    return f"link {name} has recovered", True
+                if gain >= _GAIN:
+                    reason = reason or f"link {name} delivers more than was planned"
+        return reason, False
+
+    def _probes(self, estimates: Deliveries, free: FreeChannels) -> dict[Ends, int]:
+        """For each shunned link, the poor channel that has gone longest without a sample. The stalest comes first."""
+        probes, estimator = [], self._estimator
+        for (a, b), delivery in estimates.items():
+            if records := estimator.links.get((a, b)):
+                stated, usable = estimator.model.deliveries(a, b), free.get(a, frozenset()) & free.get(b, frozenset())
+                least = _SHUNNED * estimator.typical_ratio
+                poor = [c for c in delivery if c in usable and delivery[c] < least * max(stated[c], 0.01)]
+                if poor:
+                    sampled_s, channel = min((records[c].sampled_s if c in records else -math.inf, c) for c in poor)
+                    probes.append((sampled_s, (a, b), channel))
+        return {ends: channel for _, ends, channel in sorted(probes)[:_MAX_PROBES]}

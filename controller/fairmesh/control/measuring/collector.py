@@ -1,0 +1,143 @@
+"""Keeps the agents' cumulative counters, and turns them into samples of links and rates of traffic."""
+
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fairmesh.interference.model import PairLike
+from fairmesh_agent.protocol.messages import Counters, FlowCounters, LinkCounters
+
+_MAX_MISMATCH = 0.25  # of the turns; beyond it, one end was mostly not tuned, and the air is not to blame
+_SNAPSHOTS_KEPT = 8
+_MIN_WINDOW_US = 3_000_000
+_MAX_ENTRIES = 8192  # for one node, whatever its agent sends
+_NO_FRAMES = LinkCounters("", 0, 0, 0, 0, 0, 0, 0)
+_NO_TRAFFIC = FlowCounters(0, False, 0, 0, 0, 0)
+
+FlowKey = tuple[int, bool]
+"""A router's address, and whether the traffic goes down to it."""
+
+
+class LinkSample(NamedTuple):
+    """The frames of both directions of a pair, in a time for which both its ends were tuned."""
+
+    pair: PairLike
+    turns: int
+    sent: float
+    received: float
+
+
+@dataclass(slots=True)
+class FlowRates:
+    offered_mbps: float = 0.0
+    delivered_mbps: float = 0.0
+    dropped_mbps: float = 0.0
+    queued_mbit: float = 0.0
+
+
+class _Snapshot(NamedTuple):
+    at_us: int
+    flows: dict[FlowKey, FlowCounters]
+    received_bytes: dict[str, int]
+
+
+@dataclass(slots=True)
+class NodeCounters:
+    boot: int
+    links: dict[tuple[str, int], LinkCounters] = field(default_factory=dict)
+    """By peer and channel."""
+    snapshots: deque[_Snapshot] = field(default_factory=lambda: deque(maxlen=_SNAPSHOTS_KEPT))
+    paired: dict[tuple[str, int], LinkCounters] = field(default_factory=dict)
+    """Its counters when they were last paired with the peer's."""
+
+    @property
+    def flows(self) -> dict[FlowKey, FlowCounters]:
+        return self.snapshots[-1].flows
+
+
+class Collector:
+    """All agents read their counters at the same slot boundaries, so the two ends of a link can be compared exactly."""
+
+    def __init__(self) -> None:
+        self.nodes: dict[str, NodeCounters] = {}
+
+    def take(self, node: str, boot: int, counters: Counters) -> list[LinkSample]:
+        """Returns a sample for each pair whose other end has reported the same moment."""
+        known = self.nodes.get(node)
+        if known is None or known.boot != boot or len(known.links) + len(known.flows) > _MAX_ENTRIES:
+            known = self.nodes[node] = NodeCounters(boot)
+        last = known.snapshots[-1] if known.snapshots else _Snapshot(-1, {}, {})
+        if counters.at_us <= last.at_us:
+            return []
+        samples, received_bytes = [], last.received_bytes.copy()
+        for entry in counters.links:
+            peer, key = entry.peer, entry[:2]
+            grown = entry.received_bytes - known.links.get(key, _NO_FRAMES).received_bytes
+            received_bytes[peer], known.links[key] = received_bytes.get(peer, 0) + grown, entry
+            other = self.nodes.get(peer)
+            if other and other is not known and other.snapshots[-1].at_us == counters.at_us:
+                samples += _pair_up(node, known, other, entry)
+        flows = last.flows | {flow[:2]: flow for flow in counters.flows}
+        known.snapshots.append(_Snapshot(counters.at_us, flows, received_bytes))
+        return samples
+
+    def flow_rates(self, frame_us: int, since_us: int) -> dict[FlowKey, FlowRates]:
+        """Each flow's recent rates, summed over the nodes that have reported since then."""
+        rates = defaultdict[FlowKey, FlowRates](FlowRates)
+        for known in self.nodes.values():
+            if window := _window(known, frame_us, since_us):
+                first, last = window
+                mbps_a_byte = 8 / (last.at_us - first.at_us)
+                for key, now in last.flows.items():
+                    then, total = first.flows.get(key, _NO_TRAFFIC), rates[key]
+                    total.offered_mbps += max(0, now.offered_bytes - then.offered_bytes) * mbps_a_byte
+                    total.delivered_mbps += max(0, now.delivered_bytes - then.delivered_bytes) * mbps_a_byte
+                    total.dropped_mbps += max(0, now.dropped_bytes - then.dropped_bytes) * mbps_a_byte
+                    total.queued_mbit += now.queued_bytes * 8 / 1e6
+        return dict(rates)
+
+    def received_mbps(self, node: str, peer: str, frame_us: int, since_us: int) -> float | None:
+        """The recent rate of the packets that a node got from a peer, or None if the node does not count."""
+        if not (node in self.nodes and (window := _window(self.nodes[node], frame_us, since_us))):
+            return None
+        first, last = window
+        grown = last.received_bytes.get(peer, 0) - first.received_bytes.get(peer, 0)
+        return max(0, grown) * 8 / (last.at_us - first.at_us)
+
+    def has_rates(self, node: str, since_us: int) -> bool:
+        known = self.nodes.get(node)
+        return known is not None and len(known.snapshots) > 1 and known.snapshots[-1].at_us >= since_us
+
+
+def _pair_up(node: str, known: NodeCounters, other: NodeCounters, ours: LinkCounters) -> list[LinkSample]:
+    peer, channel = ours[:2]
+    if (theirs := other.links.get((node, channel))) is None:
+        return []
+    ours_before, theirs_before = known.paired.get(ours[:2], _NO_FRAMES), other.paired.get(theirs[:2], _NO_FRAMES)
+    known.paired[ours[:2]], other.paired[theirs[:2]] = ours, theirs
+    our_turns, their_turns = ours.turns - ours_before.turns, theirs.turns - theirs_before.turns
+    turns = min(our_turns, their_turns)
+    if turns <= 0 or abs(our_turns - their_turns) > _MAX_MISMATCH * turns:
+        return []
+    # What one end sent while the other was not tuned was not lost to the air.
+    sent = turns * ((ours.sent - ours_before.sent) / our_turns + (theirs.sent - theirs_before.sent) / their_turns)
+    received = ours.received - ours_before.received + theirs.received - theirs_before.received
+    # The leading end owes a frame in every turn, so a radio that sends nothing counts as losing those.
+    sent = max(sent, turns)
+    pair = (node, peer, channel) if node < peer else (peer, node, channel)
+    return [LinkSample(pair, turns, sent, max(0, min(received, sent)))]
+
+
+def _window(known: NodeCounters, frame_us: int, since_us: int) -> tuple[_Snapshot, _Snapshot] | None:
+    """Traffic comes in bursts that repeat with the frame, so the best window spans whole frames."""
+    *earlier, last = known.snapshots
+    if not earlier or last.at_us < since_us:
+        return None
+
+    def misfit(first: _Snapshot) -> tuple[bool, float, int]:
+        span_us = last.at_us - first.at_us
+        is_short = span_us < max(frame_us, _MIN_WINDOW_US)
+        off_us = abs(span_us - max(1, round(span_us / frame_us)) * frame_us)
+        return is_short, round(off_us / span_us, 2), -span_us if is_short else span_us
+
+    return min(earlier, key=misfit), last

@@ -1,0 +1,188 @@
+"""The core's one handle on measurements: it takes the counters in, and reviews them once a period."""
+
+import math
+from collections.abc import Container, Mapping
+from ipaddress import IPv4Address
+from typing import Any
+
+from fairmesh.control.actions import ControllerEvent, MeshMeasured, PlanAdapted
+from fairmesh.control.measuring.adaptation import Adaptation, LinkLoads, deliveries_of, measured_links, probes_of
+from fairmesh.control.measuring.alarms import Alarms
+from fairmesh.control.measuring.collector import Collector, FlowRates
+from fairmesh.control.measuring.estimator import Ends, Estimator
+from fairmesh.interference.model import InterferenceModel
+from fairmesh.model.plan import Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import FreeChannels, Observed, Scenario, with_observed
+from fairmesh_agent.protocol.messages import Report
+
+_TRACE_GAP_S = 5.0
+_STALE_PERIODS = 5
+
+
+class Monitor:
+    def __init__(
+        self, model: InterferenceModel, addresses: Mapping[str, str], period_s: float, observed: Observed, now_s: float
+    ) -> None:
+        self.collector = Collector()
+        self.next_deadline_s = math.inf
+        self._period_s = period_s
+        self._estimator = Estimator(model)
+        self._estimator.seed(deliveries_of(observed, model), now_s)
+        self._adaptation = Adaptation(self._estimator, observed)
+        self._alarms = Alarms()
+        self._plan: Plan | None = None
+        self._planned_by = observed
+        self._loads: LinkLoads | None = None
+        self._rates: dict[str, FlowRates] = {}
+        self._described: dict[str, Any] | None = None
+        self._traced_s = now_s
+        self.node_at: dict[int, str] = {}
+        self.follow(model, addresses)
+
+    @property
+    def observed(self) -> Observed:
+        """What the next plan is to go by."""
+        return self._adaptation.observed
+
+    def follow(self, model: InterferenceModel, addresses: Mapping[str, str]) -> None:
+        """Switch to another version of the scenario, if it is one."""
+        if self.node_at and model is self._estimator.model:
+            return
+        self.node_at = {int(IPv4Address(address)): node for node, address in addresses.items()}
+        if model is not self._estimator.model:
+            self._estimator.follow(model)
+        self.collector.nodes = {node: one for node, one in self.collector.nodes.items() if node in addresses}
+        self._adaptation.observed = Observed(
+            links=measured_links(deliveries_of(self.observed, model), probes_of(self.observed)),
+            demands_mbps={node: mbps for node, mbps in self.observed.demands_mbps.items() if node in addresses},
+        )
+        self._loads = self._described = None
+
+    def plan_made(self, plan: Plan, observed: Observed) -> None:
+        self._plan, self._planned_by, self._loads, self._described = plan, observed, None, None
+
+    def take(self, report: Report, now_s: float) -> None:
+        # Counters from the future would block all later ones. They come from before a change of the shared clock.
+        if report.counters and report.counters.at_us / 1e6 < now_s + self._period_s:
+            self._estimator.take(self.collector.take(report.node, report.boot, report.counters), now_s)
+            # The other agents' counters for that moment are on their way.
+            self.next_deadline_s = min(self.next_deadline_s, now_s + 0.75 * self._period_s)
+
+    def review(self, free: FreeChannels, policy: Policy, is_planning: bool, now_s: float) -> list[ControllerEvent]:
+        """Call this at `next_deadline_s`. A `PlanAdapted` event means that `observed` has changed.
+
+        `is_planning` says that a plan is owed, so that the newest one is not worth judging.
+        """
+        self.next_deadline_s, self._described = math.inf, None
+        self._estimator.update(now_s)
+        events = self._alarms.review_links(self._estimator, now_s)
+        if (plan := self._plan) is None:
+            return events
+        self._rates = self._router_rates(plan, now_s)
+        events += self._alarms.review_routers(plan, self._rates, now_s)
+        demands: dict[str, float] = {}
+        if policy.follow_demand:
+            # One slot on the slowest channel is enough for a router to show that it wants more.
+            floor_mbps = min(one.capacity_mbps for one in self._estimator.model.scenario.channels) / policy.slots
+            offered_mbps = {router: rates.offered_mbps for router, rates in self._rates.items()}
+            demands = self._adaptation.demands(offered_mbps, plan.frame.bandwidth_mbps, floor_mbps)
+        if not is_planning and (
+            reason := self._adaptation.review(self._link_loads(plan), free, policy, demands, now_s)
+        ):
+            events.append(PlanAdapted(reason))
+        if now_s >= self._traced_s + _TRACE_GAP_S:
+            self._traced_s = now_s
+            events.append(MeshMeasured(lambda: self.describe(now_s)))
+        return events
+
+    def is_measured(self, node: str, now_s: float) -> bool:
+        return self.collector.has_rates(node, self._fresh_from_us(now_s))
+
+    def alarms(self, listed: Container[str], now_s: float) -> list[dict[str, Any]]:
+        return [
+            {"name": alarm.name, "nodes": list(alarm.nodes), "text": alarm.text, "for_s": now_s - alarm.since_s}
+            for alarm in self._alarms.raised.values()
+            if all(node in listed for node in alarm.nodes)
+        ]
+
+    def measured_scenario(self, scenario: Scenario) -> Scenario:
+        """The scenario with the present estimates, for planning or emulating this mesh elsewhere."""
+        ids = {node.id for node in scenario.nodes}
+        estimates = {ends: of for ends, of in self._estimator.estimates().items() if ids.issuperset(ends)}
+        return with_observed(scenario, Observed(links=measured_links(estimates, {})))
+
+    def describe(self, now_s: float) -> dict[str, Any]:
+        """Planned beside measured, for each router and for each link that is planned or has been measured."""
+        if self._described is None or not (
+            self.next_deadline_s < math.inf or now_s < self._described["at_s"] + self._period_s
+        ):
+            plan, routers, links = self._plan, {}, []
+            if plan:
+                rates, loads = self._router_rates(plan, now_s), self._link_loads(plan)
+                for router in (*plan.frame.bandwidth_mbps, *plan.unreachable):
+                    flow = rates.get(router)
+                    routers[router] = {"planned_mbps": plan.frame.bandwidth_mbps.get(router, 0.0)} | {
+                        key: flow and round(getattr(flow, key), 6) for key in FlowRates.__slots__
+                    }
+                for ends in sorted({*loads.lossless_mbps, *self._estimator.doubted}):
+                    links.append(self._describe_link(ends, plan, loads, now_s))
+            self._described = {"at_s": now_s, "routers": routers, "links": links}
+        return self._described
+
+    def _describe_link(self, ends: Ends, plan: Plan, loads: LinkLoads, now_s: float) -> dict[str, Any]:
+        (a, b), window = ends, (_frame_us(plan), self._fresh_from_us(now_s))
+        ways = [self.collector.received_mbps(node, peer, *window) for node, peer in ((a, b), (b, a))]
+        records, stated = self._estimator.links.get(ends, {}), self._estimator.model.deliveries(a, b)
+        planned, in_use = loads.deliveries.get(ends, stated), loads.lossless_mbps.get(ends, {})
+        counters = [
+            entry
+            for node, peer in ((a, b), (b, a))
+            if node in self.collector.nodes
+            for channel in records
+            if (entry := self.collector.nodes[node].links.get((peer, channel)))
+        ]
+        current = [records[channel] for channel in in_use if channel in records] or list(records.values())
+        frames = sum(one.frames for one in current)
+        return {
+            "a": a,
+            "b": b,
+            "planned_mbps": round(loads.load_mbps.get(ends, 0.0), 6),
+            "delivered_mbps": None if None in ways else round(sum(filter(None, ways)), 6),
+            "planned_delivery": round(loads.supply_mbps(ends, planned) / sum(in_use.values()), 3)
+            if any(in_use.values())
+            else None,
+            "delivery": round(sum(one.arrived for one in current) / frames, 3) if frames else None,
+            "channels": [[channel, round(one.arrived / one.frames, 3)] for channel, one in sorted(records.items())],
+            **{key: sum(getattr(one, key) for one in counters) for key in ("sent", "received", "repeated", "late")},
+            "signal_dbm": min((one.signal_dbm for one in counters if one.signal_dbm is not None), default=None),
+            "rate_mbps": min((one.rate_mbps for one in counters if one.rate_mbps), default=None),
+        }
+
+    def _router_rates(self, plan: Plan, now_s: float) -> dict[str, FlowRates]:
+        """Both directions together, for the routers whose two ends are both measured."""
+        since_us = self._fresh_from_us(now_s)
+        measured = {node for node in self.collector.nodes if self.collector.has_rates(node, since_us)}
+        rates = {
+            router: FlowRates()
+            for router in (*plan.frame.bandwidth_mbps, *plan.unreachable)
+            if router in measured and all(route.path[-1] in measured for route in plan.routes.get(router, ()))
+        }
+        for (address, _), flow in self.collector.flow_rates(_frame_us(plan), since_us).items():
+            if total := rates.get(self.node_at.get(address, "")):
+                for key in FlowRates.__slots__:
+                    setattr(total, key, getattr(total, key) + getattr(flow, key))
+        return rates
+
+    def _link_loads(self, plan: Plan) -> LinkLoads:
+        if self._loads is None:
+            model = self._estimator.model
+            self._loads = LinkLoads(plan, model, deliveries_of(self._planned_by, model))
+        return self._loads
+
+    def _fresh_from_us(self, now_s: float) -> int:
+        return int((now_s - _STALE_PERIODS * self._period_s) * 1e6)
+
+
+def _frame_us(plan: Plan) -> int:
+    return len(plan.frame.slots) * plan.frame.slot_us
