@@ -115,6 +115,8 @@ def _pair_up(node: str, known: NodeCounters, other: NodeCounters, ours: LinkCoun
         return []
     ours_before, theirs_before = known.paired.get(ours[:2], _NO_FRAMES), other.paired.get(theirs[:2], _NO_FRAMES)
     known.paired[ours[:2]], other.paired[theirs[:2]] = ours, theirs
+    if ours_before is _NO_FRAMES and not known.snapshots:
+        return []  # after a restart of the controller, these may be the counts of days
     our_turns, their_turns = ours.turns - ours_before.turns, theirs.turns - theirs_before.turns
     turns = min(our_turns, their_turns)
     if turns <= 0 or abs(our_turns - their_turns) > _MAX_MISMATCH * turns:
