@@ -44,6 +44,15 @@ def narrate(record: Record) -> str | None:
         case {"event": "plan.active", "unreachable": unreachable}:
             text = "plan {epoch} in force ({allocator}): minimum {min_mbps:z.2f} Mb/s, total {total_mbps:z.2f} Mb/s"
             return text.format_map(record) + (f"; unreachable: {name_nodes(unreachable)}" if unreachable else "")
+        case {"event": "scenario.event", "do": "link", "a": a, "b": b, "delivery": delivery}:
+            where = "" if record.get("channel") is None else f" on channel {record['channel']}"
+            return f"the emulated air now delivers {delivery:.0%} of the frames between {a} and {b}{where}"
+        case {"event": "alarm.raised", "alarm": alarm, "text": text}:
+            return f"alarm {alarm}: {text}"
+        case {"event": "alarm.cleared", "alarm": alarm, "nodes": nodes}:
+            return f"alarm {alarm} is over for {' - '.join(nodes)}"
+        case {"event": "planning.adapted", "reason": reason}:
+            return f"planning again, since {reason}"
         case {"event": "scenario.event", "do": verb}:
             policy = " with ".join(record[key] for key in ("allocator", "mode_finder") if key in record)
             return _SCENARIO_EVENTS[verb].format(policy=policy, node=record.get("node"))
