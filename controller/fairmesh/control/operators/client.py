@@ -61,6 +61,10 @@ class Operator:
         """The controller's policy, and the allocators and mode finders that it can use."""
         return self._ask("list_plugins", {})
 
+    def measured_scenario(self) -> dict[str, Any]:
+        """The scenario with the controller's estimates of its links, under `scenario`."""
+        return self._ask("measured_scenario", {})
+
     def _ask(self, command: str, arguments: dict[str, Any]) -> dict[str, Any]:
         question = pack_request(Request(_QUESTION, command, arguments))
         with closing(ControlLink(self.endpoint, self._key)) as link:
