@@ -1,11 +1,12 @@
 """The radio bank, which stands between the agent and its drivers."""
 
+import math
 from random import Random
 
 import pytest
 
 from agent.devices import BANDS, CHANNELS, Card
-from fairmesh_agent.hardware.drivers import DriverError, OverrunError
+from fairmesh_agent.hardware.drivers import DriverError, OverrunError, Received
 from fairmesh_agent.hardware.frequencies import Range, Ranges
 from fairmesh_agent.hardware.radios import OVERRUNS_IN_A_ROW, Limits, OpenDriver, RadioBank
 from fairmesh_agent.protocol.messages import Band
@@ -166,3 +167,27 @@ def test_a_radio_too_slow_to_hop_sits_out_its_retune_without_blame():
         node.slot()
     assert min(start_s for *_, start_s, until_s in node.card.windows if start_s < until_s) == pytest.approx(0.15)
     assert (node.faults()[0], node.bank.overruns) == (None, 0)
+
+
+def test_a_driver_may_tell_signal_rate_and_late_frames_and_need_not():
+    node = Node()
+    node.card.receive = lambda: [(1, b"plain", 1.0), Received(0, b"released", 2.0)]
+    node.other.receive = lambda: [Received(0, b"told", 3.0, -61, 6.0), Received(0, b"absurd", 4.0, math.nan, -1)]
+    node.other.late_frames = lambda: {("peer", 1): 3}
+    heard = [(radio, frame, one.signal_dbm, one.rate_mbps) for one in node.bank.receive() for radio, frame, _ in [one]]
+    assert heard == [
+        (1, b"plain", None, None),
+        (0, b"released", None, None),
+        (2, b"told", -61, 6),
+        (2, b"absurd", None, None),
+    ]
+    assert node.bank.late_frames() == {("peer", 1): 3}
+    assert node.faults() == [None] * 3
+
+
+def test_every_radio_announces_the_costs_by_which_frames_are_paced():
+    node = Node()
+    assert {ability[-3:] for ability in node.bank.abilities} == {(0, 0, 0)}
+    node.card.latency_s, node.other.frame_overhead_s, node.other.max_frame_bytes = 0.002, 135e-6, 1400
+    node.bank.set_channels(CHANNELS, BANDS)
+    assert {ability[-3:] for ability in node.bank.abilities} == {(2000, 135, 1400)}

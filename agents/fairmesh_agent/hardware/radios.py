@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,6 +62,20 @@ class OpenDriver(NamedTuple):
         return self.limits.fit(band) and (allowed.hold(band) if allowed else not self.driver.physical)
 
 
+def frame_costs(drivers: Collection[FrameDriver]) -> tuple[int, int, int]:
+    """Return the latency and a frame's overhead in microseconds, and the longest frame. Ideal radios have all zeros."""
+    latency_us = round(max((driver.latency_s for driver in drivers), default=0) * 1e6)
+    overhead_us = round(max((driver.frame_overhead_s for driver in drivers), default=0) * 1e6)
+    if not (latency_us or overhead_us):
+        return 0, 0, 0
+    return latency_us, overhead_us, min(int(driver.max_frame_bytes) for driver in drivers)
+
+
+def _measured(value: float | None, low: float, high: float) -> float | None:
+    """A figure outside the protocol's bounds would make the controller refuse the whole report."""
+    return float(value) if value is not None and low <= value <= high else None
+
+
 def _among(mhz: float, choices: Iterable[float] | None) -> bool:
     return choices is None or any(abs(mhz - choice) <= ROUNDING_MHZ for choice in choices)
 
@@ -109,9 +124,9 @@ class DriverSupervisor:
         self._overrun_logged_s = -math.inf
         self._log = structlog.get_logger().bind(driver=opened.name)
 
-    def ability(self, radio: RadioState) -> Ability:
+    def ability(self, radio: RadioState, costs: tuple[int, int, int]) -> Ability:
         limits, channels = self.opened.limits, () if radio.fault else tuple(sorted(self.channels))
-        return Ability(channels, limits.retune_us, limits.min_slot_us, limits.rate_mbps, radio.fault)
+        return Ability(channels, limits.retune_us, limits.min_slot_us, limits.rate_mbps, radio.fault, *costs)
 
     def configure(self, channels: frozenset[int], bands: Mapping[int, Band]) -> None:
         self.permitted = frozenset(c for c in channels if self.opened.permits(bands.get(c), self._allowed))
@@ -295,7 +310,11 @@ class RadioBank(FrameDriver):
         heard: list[Received] = []
         for supervisor, driver in self._senders.items():
             try:
-                heard += [Received(supervisor.radios[n].label, frame, at_s) for n, frame, at_s in driver.receive()]
+                for received in driver.receive():
+                    number, frame, at_s = received  # a plain tuple will do
+                    signal_dbm = _measured(getattr(received, "signal_dbm", None), -200, 100)
+                    rate_mbps = _measured(getattr(received, "rate_mbps", None), 0, 1e6)
+                    heard.append(Received(supervisor.radios[number].label, frame, at_s, signal_dbm, rate_mbps))
             except Exception as error:
                 supervisor.blame(error)
         return heard
@@ -313,10 +332,29 @@ class RadioBank(FrameDriver):
                     supervisor.blame(error)
         return min(rates_mbps, default=math.inf)
 
+    def late_frames(self) -> Counter[tuple[str, int]]:
+        late = Counter[tuple[str, int]]()
+        for supervisor, driver in self._senders.items():
+            try:
+                late += Counter({link: int(count) for link, count in driver.late_frames().items()})
+            except Exception as error:
+                supervisor.blame(error)
+        return late
+
+    def reaches(self, peer: str) -> bool:
+        for supervisor, driver in self._senders.items():
+            try:
+                if driver.reaches(peer):
+                    return True
+            except Exception as error:
+                supervisor.blame(error)
+        return False
+
     def _update_abilities(self) -> None:
         for supervisor in self._supervisors:
             supervisor.changed = False
-        abilities = tuple(supervisor.ability(radio) for supervisor, radio in self._radios.values())
+        costs = frame_costs(self._senders.values())
+        abilities = tuple(supervisor.ability(radio, costs) for supervisor, radio in self._radios.values())
         self.channels = frozenset().union(*(ability.channels for ability in abilities))
         self.fault = next((f"radio {n} failed: {one.fault}" for n, one in enumerate(abilities) if one.fault), None)
         if self.radio_count is not None:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import zmq
 
@@ -109,18 +109,32 @@ class RadioDriver(ABC):
         """Release the device. Its radios are already silent."""
 
 
-class Received(NamedTuple):
-    """A frame that a radio has received.
+class _Arrival(NamedTuple):
+    radio: int
+    frame: bytes
+    at_s: float
+
+
+class Received(_Arrival):
+    """A frame that a radio has received. It unpacks as `radio, frame, at_s`.
 
     Attributes:
         radio: The radio's number.
         frame: The bytes that the peer passed to `send`.
         at_s: When the frame ended on the air, in monotonic seconds. If unsure, give a later time, never an earlier one.
+        signal_dbm: Its signal strength in dBm, or None if the driver cannot tell.
+        rate_mbps: The rate at which it crossed the air in Mbit/s, or None if the driver cannot tell.
     """
 
-    radio: int
-    frame: bytes
-    at_s: float
+    signal_dbm: float | None = None
+    rate_mbps: float | None = None
+
+    def __new__(
+        cls, radio: int, frame: bytes, at_s: float, signal_dbm: float | None = None, rate_mbps: float | None = None
+    ) -> Self:
+        received = super().__new__(cls, radio, frame, at_s)
+        received.signal_dbm, received.rate_mbps = signal_dbm, rate_mbps
+        return received
 
 
 class FrameDriver(RadioDriver):
@@ -174,6 +188,25 @@ class FrameDriver(RadioDriver):
             The rate in Mbit/s, infinite by default.
         """
         return math.inf
+
+    def late_frames(self) -> Mapping[tuple[str, int], int]:
+        """Count the frames that left after their transmit window, or were dropped because they would have.
+
+        Returns:
+            The counts since the driver was opened, by peer id and channel id. None are known by default.
+        """
+        return {}
+
+    def reaches(self, peer: str) -> bool:
+        """Tell whether frames could arrive at all. A driver of real radios cannot know, and leaves this alone.
+
+        Args:
+            peer: The other node's id.
+
+        Returns:
+            False if there is no air between the two, so that the link is unmeasured and not dead.
+        """
+        return True
 
 
 DRIVERS = Registry[RadioDriver]("fairmesh.drivers", "radio driver", RadioDriver)

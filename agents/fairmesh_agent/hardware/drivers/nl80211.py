@@ -3,6 +3,7 @@
 import math
 import secrets
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 
@@ -47,7 +48,10 @@ class Nl80211Driver(FrameDriver):
         self._granted: dict[int, tuple[int, Setting]] = {}
         with ExitStack() as stack:
             self._watch = stack.enter_context(closing(RuleWatcher(names)))
-            self._radios = [stack.enter_context(closing(WifiRadio(number, name))) for number, name in enumerate(names)]
+            self._radios = [
+                stack.enter_context(closing(WifiRadio(number, name, self.latency_s)))
+                for number, name in enumerate(names)
+            ]
             self._resources = stack.pop_all()
 
     def configure(self, bands: Mapping[int, Band], power_dbm: float | None) -> frozenset[int]:
@@ -67,7 +71,7 @@ class Nl80211Driver(FrameDriver):
         verdict = self._judge(radio, channel)
         if isinstance(verdict, Setting):
             self._granted[radio] = (channel, verdict)
-            self._radios[radio].activate(verdict, start_s, until_s)
+            self._radios[radio].activate(verdict, start_s, until_s, (peer, channel))
         elif time.monotonic() > self._watch.changed_s + _NOTICE_S:
             raise DriverError(verdict, radio=radio)
 
@@ -92,7 +96,7 @@ class Nl80211Driver(FrameDriver):
         channel, setting = self._granted[radio]
         if self._judge(radio, channel) == setting:  # radar and new rules do not wait for the next slot
             air_s = self.frame_overhead_s + len(frame) * 8e-6 / self._rate_mbps
-            self._radios[radio].send(frames.wrap(frame, self._address, setting.mhz, self._rate_mbps), air_s)
+            self._radios[radio].send(frame, frames.wrap(frame, self._address, setting.mhz, self._rate_mbps), air_s)
 
     def receive(self) -> list[Received]:
         return [received for radio in self._radios for received in radio.receive(self._address)]
@@ -102,6 +106,9 @@ class Nl80211Driver(FrameDriver):
 
     def rate_mbps(self, channel: int) -> float:
         return self._rate_mbps
+
+    def late_frames(self) -> Counter[tuple[str, int]]:
+        return sum((radio.late for radio in self._radios), Counter())
 
     def close(self) -> None:
         self._resources.close()

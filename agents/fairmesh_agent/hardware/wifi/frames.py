@@ -6,6 +6,7 @@ import struct
 import time
 from array import array
 from collections.abc import Iterator
+from typing import NamedTuple
 
 RATES_MBPS = (6, 9, 12, 18, 24, 36, 48, 54)
 BSSID = b"\x02FMSH\x01"
@@ -16,7 +17,9 @@ _DATA_TO_ALL = b"\x08\x00\x00\x00" + b"\xff" * 6
 _EXPERIMENTAL_ETHERTYPE = b"\xaa\xaa\x03\x00\x00\x00\x88\xb5"
 _HEADER = struct.Struct("!10s6s6s2x8sHH")
 _INJECTION = struct.Struct("<BxHIBxH")
-_HAS_TIME, _HAS_FLAGS, _HAS_RATE, _HAS_SEND_FLAGS, _HAS_MORE = 1, 1 << 1, 1 << 2, 1 << 15, 1 << 31
+_HAS_FLAGS, _HAS_RATE, _HAS_SIGNAL, _HAS_SEND_FLAGS, _HAS_MORE = 1 << 1, 1 << 2, 1 << 5, 1 << 15, 1 << 31
+_FIELDS = ((8, 8), (1, 1), (1, 1), (2, 4), (2, 2), (1, 1))
+"""The alignment and size of radiotap's first fields: time, flags, rate, channel, hopping and signal."""
 _NO_ACK, _BAD_FCS = 0x0008, 0x40
 
 MAX_FRAME_BYTES = 1500 - _INJECTION.size - _HEADER.size
@@ -44,6 +47,16 @@ _FILTER = (
 )
 
 
+class Heard(NamedTuple):
+    sender: bytes
+    mhz: int
+    frame: bytes
+    signal_dbm: int | None
+    rate_mbps: float | None
+    is_status: bool
+    """Whether this is the kernel's report that a card has sent the frame."""
+
+
 def overhead_s(rate_mbps: float) -> float:
     """Add up DIFS, the mean back-off, preamble, one padding symbol, and the header, FCS, service and tail bits."""
     return (34 + 68 + 20 + 4 + (8 * (_HEADER.size + 4) + 22) / rate_mbps) * 1e-6
@@ -54,27 +67,35 @@ def wrap(frame: bytes, sender: bytes, mhz: int, rate_mbps: float) -> bytes:
     return radiotap + _HEADER.pack(_DATA_TO_ALL, sender, BSSID, _EXPERIMENTAL_ETHERTYPE, mhz, len(frame)) + frame
 
 
-def unwrap(data: bytes, own_address: bytes) -> tuple[int, bytes] | None:
-    """Return the channel in MHz and the frame, or None if it is damaged, foreign or the receiver's own."""
+def unwrap(data: bytes) -> Heard | None:
+    """Return None if the frame is damaged or foreign."""
     header_at = int.from_bytes(data[2:4], "little")
     frame_at = header_at + _HEADER.size
-    if header_at < 8 or len(data) < frame_at or _flags(data[:header_at]) & _BAD_FCS:
+    if header_at < 8 or len(data) < frame_at:
         return None
     start, sender, bssid, ethertype, mhz, size = _HEADER.unpack_from(data, header_at)
     ours = start[0] == _DATA_TO_ALL[0] and bssid == BSSID and ethertype == _EXPERIMENTAL_ETHERTYPE
-    if not ours or sender == own_address or len(data) < frame_at + size:
+    present, fields = _radiotap_fields(data[:header_at])
+    if not ours or len(data) < frame_at + size or fields.get(_HAS_FLAGS, 0) & _BAD_FCS:
         return None
-    return mhz, data[frame_at : frame_at + size]
+    signal_dbm, rate_mbps = fields.get(_HAS_SIGNAL), fields.get(_HAS_RATE, 0) % 256 / 2
+    frame = data[frame_at : frame_at + size]
+    # A card that has no figure gives 0.
+    return Heard(sender, mhz, frame, signal_dbm or None, rate_mbps or None, bool(present & _HAS_SEND_FLAGS))
 
 
-def _flags(radiotap: bytes) -> int:
+def _radiotap_fields(radiotap: bytes) -> tuple[int, dict[int, int]]:
+    """Return the first presence word, and by its bit each field's first byte. Later words describe single antennas."""
     present = word = int.from_bytes(radiotap[4:8], "little")
-    at = 8
+    at, fields = 8, {}
     while word & _HAS_MORE:
         word, at = int.from_bytes(radiotap[at : at + 4], "little"), at + 4
-    if present & _HAS_TIME:
-        at += -at % 8 + 8
-    return int.from_bytes(radiotap[at : at + 1]) if present & _HAS_FLAGS else 0
+    for bit, (alignment, size) in enumerate(_FIELDS):
+        if present >> bit & 1:
+            at += -at % alignment
+            fields[1 << bit] = int.from_bytes(radiotap[at : at + 1], signed=True)
+            at += size
+    return present, fields
 
 
 class PacketSocket:
@@ -102,8 +123,8 @@ class PacketSocket:
             if error.errno not in (errno.EAGAIN, errno.ENOBUFS):
                 raise
 
-    def read(self) -> Iterator[tuple[bytes, float]]:
-        """Yield each packet with its arrival time on the monotonic clock."""
+    def read(self) -> Iterator[tuple[bytes, float, bool]]:
+        """Yield each packet with its arrival time on the monotonic clock, and whether that is exact or only a bound."""
         for _ in range(_MAX_AT_ONCE):
             try:
                 data, extras, _, _ = self._socket.recvmsg(_BUFFER_BYTES, socket.CMSG_SPACE(_STAMP.size))
@@ -112,10 +133,10 @@ class PacketSocket:
                 return
             offset_s = time.time() - (at_s := time.monotonic())
             # The kernel stamps by the wall clock, which is of no use if that has been stepped since.
-            if extras and abs(offset_s - self._wall_offset_s) < _CLOCK_STEP_S:
+            if is_exact := bool(extras) and abs(offset_s - self._wall_offset_s) < _CLOCK_STEP_S:
                 seconds, nanoseconds = _STAMP.unpack(extras[0][2])
                 at_s = min(at_s, seconds + nanoseconds / 1e9 - min(offset_s, self._wall_offset_s))
-            yield data, at_s
+            yield data, at_s, is_exact
 
     def fileno(self) -> int:
         return self._socket.fileno()

@@ -4,7 +4,7 @@ import errno
 import math
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from fairmesh_agent.hardware.wifi.frames import PacketSocket, unwrap
 from fairmesh_agent.hardware.wifi.monitor import Monitor
 
 _REMEMBERED_TUNINGS = 16  # a frame is judged by the tuning when it arrived, however late it is read
+_REMEMBERED_FRAMES = 512  # some cards report on none
 _TIMEOUT_S = 5.0
 
 
@@ -26,6 +27,8 @@ class Setting(NamedTuple):
 @dataclass(slots=True)
 class _CardWindow:
     setting: Setting
+    link: tuple[str, int] | None
+    """The peer and the channel."""
     start_s: float
     until_s: float
     due_s: float
@@ -36,8 +39,14 @@ class _CardWindow:
 
 
 class WifiRadio:
-    def __init__(self, number: int, name: str) -> None:
+    """A card reports on a frame some time after sending it, and is given `report_s` for that."""
+
+    def __init__(self, number: int, name: str, report_s: float) -> None:
         self.name = name
+        self.late = Counter[tuple[str, int]]()
+        self._report_s = report_s
+        self._unreported: dict[int, _CardWindow] = {}
+        """By the hash of each frame that the card has been given."""
         self._number = number
         self._changed = threading.Condition()
         self._window: _CardWindow | None = None
@@ -57,7 +66,7 @@ class WifiRadio:
         self._thread = threading.Thread(target=self._work, name=f"wifi-{name}", daemon=True)
         self._thread.start()
 
-    def activate(self, setting: Setting, start_s: float, until_s: float) -> None:
+    def activate(self, setting: Setting, start_s: float, until_s: float, link: tuple[str, int] | None = None) -> None:
         now_s = time.monotonic()
         with self._changed:
             if setting != self._tuned:
@@ -66,7 +75,7 @@ class WifiRadio:
                 self._tunings.appendleft((now_s, setting.mhz))
             # A window that is granted after its start, as in the middle of a slot, begins when the card is ready.
             due_s = start_s if now_s < start_s else until_s
-            self._window = _CardWindow(setting, start_s, until_s, due_s, now_s if self._tuned else math.inf)
+            self._window = _CardWindow(setting, link, start_s, until_s, due_s, now_s if self._tuned else math.inf)
             self._wanted = setting
             self._changed.notify_all()
 
@@ -93,13 +102,19 @@ class WifiRadio:
             self.silence()
             raise OverrunError(f"{self.name} was not on {window.setting.mhz} MHz in time", radio=self._number)
 
-    def send(self, data: bytes, air_s: float) -> None:
+    def send(self, frame: bytes, data: bytes, air_s: float) -> None:
+        """Send `data`, which wraps `frame`."""
         window, now_s = self._window, time.monotonic()
         if not (window and self._tuned == window.setting and window.ready_s <= window.due_s):
             return
         end_s = max(now_s, window.free_s) + air_s
-        if window.start_s <= now_s and end_s <= window.until_s:
+        if end_s > window.until_s:
+            self._count_late(window)
+        elif window.start_s <= now_s:
             window.free_s = end_s
+            self._unreported[hash(frame)] = window
+            if len(self._unreported) > _REMEMBERED_FRAMES:
+                del self._unreported[next(iter(self._unreported))]
             try:
                 self.socket.send(data)
             except OSError as error:
@@ -107,11 +122,16 @@ class WifiRadio:
 
     def receive(self, own_address: bytes) -> Iterator[Received]:
         try:
-            for data, at_s in self.socket.read():
+            for data, at_s, is_exact in self.socket.read():
+                if (heard := unwrap(data)) is None:
+                    continue
+                if heard.sender == own_address:
+                    window = self._unreported.pop(hash(heard.frame), None) if heard.is_status else None
+                    if window and is_exact and at_s > window.until_s + self._report_s:
+                        self._count_late(window)
                 # A card also hears the channels next to its own, so each frame says which it was sent on.
-                tuned_mhz = next((mhz for since_s, mhz in self._tunings if since_s <= at_s), None)
-                if (found := unwrap(data, own_address)) and found[0] == tuned_mhz:
-                    yield Received(self._number, found[1], at_s)
+                elif heard.mhz == next((mhz for since_s, mhz in self._tunings if since_s <= at_s), None):
+                    yield Received(self._number, heard.frame, at_s, heard.signal_dbm, heard.rate_mbps)
         except OSError as error:
             self._note(error)
 
@@ -121,6 +141,10 @@ class WifiRadio:
             self._changed.notify_all()
         self._thread.join(_TIMEOUT_S)
         self._resources.close()
+
+    def _count_late(self, window: _CardWindow) -> None:
+        if window.link:
+            self.late[window.link] += 1
 
     def _note(self, error: OSError) -> None:
         """Record a fault, unless the interface was only brought down. It is set up again for the next window."""
