@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fairmesh.interference.model import Ends, InterferenceModel
 from fairmesh.model.bitsets import bitset, lowest, members, to_flags, to_matrix
 from fairmesh.model.plan import Cell, Pair
-from fairmesh.model.scenario import FreeChannels
+from fairmesh.model.scenario import FreeChannels, Radio
 
 if TYPE_CHECKING:
     import networkx
@@ -25,7 +25,8 @@ class RadioGroup(NamedTuple):
     """The radios' numbers at the node."""
     channels: int = -1
     """A bit set of positions in the scenario's list of channels."""
-    rate_mbps: float = math.inf
+    ability: Radio = Radio()
+    """That of any of the radios, which all carry the same."""
 
 
 RadioGroups = Mapping[int, list[RadioGroup]]
@@ -40,7 +41,8 @@ Mode = tuple[int, ...]
 class Mesh:
     """The links that can help a router reach a gateway now, numbered for speed.
 
-    Nodes and channels are numbered by their position in the scenario. A *lane* is a link with one channel class.
+    Nodes and channels are numbered by their position in the scenario. A *lane* is a link with the channels of one
+    class on which its delivery is the same.
     A *pair* is a lane with one of its free channels, numbered `lane * channel_count + channel`. A *mode* is a sorted
     tuple of pairs that can be on the air together. Each end of a lane takes a radio from one *radio group*; group n
     is node n's first, and its only one unless its radios differ.
@@ -55,7 +57,8 @@ class Mesh:
         hops: Each node's fewest hops to a gateway, or -1 if it has no path.
         lane_count: The number of lanes.
         lane_ends: Each lane's two nodes.
-        lane_mbps: Each lane's capacity in Mb/s.
+        lane_mbps: What each lane supplies in Mb/s: the rate that its radios carry, times its delivery.
+        lane_delivery: The chance that a frame arrives on each lane, which is above 0.
         lane_radio_groups: The radio groups at each lane's two ends.
         group_radios: Each radio group's number of radios.
         lane_ports: The name of `lane_radio_groups` in release 0.1.0.
@@ -98,11 +101,13 @@ class Mesh:
         usable = [channels & tunable for channels, tunable in zip(self.free, served, strict=True)]
         unlimited = [mbps == math.inf for mbps in self.uplink_mbps]
         lanes = [
-            (ends, number, mbps, channels)
+            (ends, number, mbps, shared & alike, delivery, alike)
             for number, channel_class in enumerate(interference.channel_classes)
             for ends, mbps in channel_class.links.items()
-            if (channels := usable[ends[0]] & usable[ends[1]] & channel_class.channels)
+            if (shared := usable[ends[0]] & usable[ends[1]] & channel_class.channels)
             and not (unlimited[ends[0]] and unlimited[ends[1]])
+            for delivery, alike in interference.channels_by_delivery(ends, channel_class.channels)
+            if shared & alike
         ]
         self.hops = _hops_from(self.gateways, {lane[0] for lane in lanes}, len(nodes))
         lanes = [lane for lane in lanes if self.hops[lane[0][0]] >= 0]
@@ -114,15 +119,22 @@ class Mesh:
         self.lane_class = [lane[1] for lane in lanes]
         self.lane_channels = [lane[3] for lane in lanes]
         """For each lane, a bit set of the channels that are free at both ends."""
-        self.lane_mbps = np.array([lane[2] for lane in lanes], dtype=float)
+        self._lane_spans = [lane[5] for lane in lanes]
+        """Like `lane_channels`, with those that are taken."""
+        self.lane_delivery = np.array([lane[4] for lane in lanes], dtype=float)
+        carried_mbps = [lane[2] for lane in lanes]
         self.lane_a, self.lane_b = np.array(self.lane_ends, dtype=np.intp).reshape(-1, 2).T
         self.lane_radio_groups = self.lane_ends
         self.group_a, self.group_b = self.lane_a, self.lane_b
         if radio_groups:
-            self.lane_radio_groups = [(self.group_of(a, on), self.group_of(b, on)) for (a, b), _, _, on in lanes]
+            self.lane_radio_groups = [(self.group_of(a, on), self.group_of(b, on)) for (a, b), _, _, on, *_ in lanes]
             self.group_a, self.group_b = np.array(self.lane_radio_groups, dtype=np.intp).reshape(-1, 2).T
-            rate_mbps = np.array([group.rate_mbps for group in self.radio_groups])
-            self.lane_mbps = np.minimum(self.lane_mbps, np.minimum(rate_mbps[self.group_a], rate_mbps[self.group_b]))
+            carried_by = [cache(group.ability.carried_mbps) for group in self.radio_groups]
+            carried_mbps = [
+                min(carried_by[a](mbps), carried_by[b](mbps))
+                for (a, b), mbps in zip(self.lane_radio_groups, carried_mbps, strict=True)
+            ]
+        self.lane_mbps = np.array(carried_mbps, dtype=float) * self.lane_delivery
         self.lane_ports = self.lane_radio_groups
         self.port_radios = self.group_radios
         link_keys, self.lane_link = np.unique(self.lane_a * len(nodes) + self.lane_b, return_inverse=True)
@@ -192,11 +204,12 @@ class Mesh:
         return [tuple(pair for use in mode if (pair := pair_of[use]) is not None) for mode in modes]
 
     def lane_of(self, a: str, b: str, channel_id: int) -> int | None:
-        """Return the link's lane for the channel's class, even if that channel is taken."""
+        """Return the link's lane for the channel, even if that channel is taken."""
         interference = self.interference
         u, v = interference.index[a], interference.index[b]
-        channel_class = interference.class_of_channel[interference.channel_index[channel_id]]
-        return self._lane_numbers.get(((u, v) if u < v else (v, u), channel_class))
+        channel = interference.channel_index[channel_id]
+        lanes = self._lanes_of_link.get((u, v) if u < v else (v, u), ())
+        return next((lane for lane in lanes if self._lane_spans[lane] >> channel & 1), None)
 
     def conflicts(self, lane: int) -> int:
         """Find the lanes that can never share a channel with a lane.
@@ -276,8 +289,11 @@ class Mesh:
         return graph
 
     @cached_property
-    def _lane_numbers(self) -> dict[tuple[Ends, int], int]:
-        return {key: lane for lane, key in enumerate(zip(self.lane_ends, self.lane_class, strict=True))}
+    def _lanes_of_link(self) -> dict[Ends, list[int]]:
+        lanes: dict[Ends, list[int]] = {}
+        for lane, ends in enumerate(self.lane_ends):
+            lanes.setdefault(ends, []).append(lane)
+        return lanes
 
     @cached_property
     def _lanes_touching(self) -> list[list[int]]:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from fairmesh.model.bitsets import bitset, from_flags, members
 from fairmesh.model.plan import Cell
-from fairmesh.model.scenario import Channel, Node, Scenario, distance_m
+from fairmesh.model.scenario import MIN_DELIVERY, Channel, Node, Scenario, distance_m
 from fairmesh_agent.protocol.messages import Band
 
 Ends = tuple[int, int]
@@ -105,9 +105,11 @@ class InterferenceModel:
         return mbps
 
     def link_mbps(self, a: str, b: str, channel: int) -> float:
-        """Return the link's rate, whatever radios its ends have."""
+        """Return the link's rate on the air, whatever radios its ends have and whatever it loses."""
         u, v = self._ends(a, b)
         if channel not in self._allowed[u] or channel not in self._allowed[v]:
+            return 0.0
+        if isinstance(stated := self._stated.get((u, v)), dict) and channel not in stated:
             return 0.0
         return self._class_of(channel).links.get((u, v), 0.0)
 
@@ -122,12 +124,27 @@ class InterferenceModel:
         if a not in self.index or b not in self.index:
             return {}
         ends = self._ends(a, b)
+        return {
+            channel: self._delivery(ends, channel) for channel in self.channel_index if self.link_mbps(a, b, channel)
+        }
+
+    def channels_by_delivery(self, ends: Ends, channels: int) -> Iterable[tuple[float, int]]:
+        """Divide a bit set of a link's channels into those of equal delivery, without those that carry nothing."""
+        if ends not in self._stated and ends not in self._measured:
+            return ((1.0, channels),)
+        alike: dict[float, int] = defaultdict(int)
+        for number in members(channels):
+            if delivery := self._delivery(ends, self.scenario.channels[number].id):
+                alike[delivery] |= 1 << number
+        return alike.items()
+
+    def _delivery(self, ends: Ends, channel: int) -> float:
         stated, measured = self._stated.get(ends, 1.0), self._measured.get(ends, {})
-        found = {}
-        for channel in self.channel_index:
-            if self.link_mbps(a, b, channel) and (own := stated.get(channel) if isinstance(stated, dict) else stated):
-                found[channel] = measured.get(channel, own) if isinstance(measured, dict) else measured
-        return found
+        own = stated.get(channel, 0.0) if isinstance(stated, dict) else stated
+        seen = measured.get(channel) if isinstance(measured, dict) else measured
+        if seen is None or not own:
+            return own
+        return seen if seen >= min(MIN_DELIVERY, own) else 0.0
 
     def band(self, channel: int) -> Band | None:
         return self.scenario.channels[self.channel_index[channel]].band

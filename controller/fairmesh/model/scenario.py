@@ -34,6 +34,8 @@ PeriodSeconds = Annotated[float, Field(ge=0.001, le=MAX_SECONDS)]
 """The time between random changes. It has a minimum because each change costs work."""
 
 MAX_RADIOS = 64
+MIN_DELIVERY = 1e-3
+"""Plans count a lower measured delivery as 0, since the solver could not tell its traffic from rounding."""
 _PACKET_BYTES = 1500
 
 FreeChannels = Mapping[str, frozenset[int]]

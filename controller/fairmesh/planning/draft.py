@@ -9,7 +9,7 @@ import numpy as np
 from fairmesh.interference.mesh import Mesh
 from fairmesh.model.plan import Flow, Frame, Ideal, Route, Status, TimeShare
 from fairmesh.planning.frames.builder import RawFrame
-from fairmesh.planning.frames.layout import Slots, lay_out
+from fairmesh.planning.frames.layout import Slots
 from fairmesh.planning.frames.rounding import airtime_of
 from fairmesh.planning.programs.modes import Schedule
 from fairmesh.planning.programs.traffic import Traffic
@@ -47,13 +47,14 @@ def ideal_of(mesh: Mesh, draft: PlanDraft) -> Ideal:
 
 
 def frame_of(
-    mesh: Mesh, framed: RawFrame, timing: Timing, previous: Slots
+    mesh: Mesh, framed: RawFrame, timing: Timing, working: Slots
 ) -> tuple[Frame, dict[str, tuple[Route, ...]]]:
+    """`working` has the cells of `framed` and any probes, which may have further slots."""
     bandwidth_mbps, flow_mbps = framed.traffic
-    usable = timing.usable_fraction(len(framed.modes))
+    usable = timing.usable_fraction(len(working)) * (len(framed.modes) / len(working))
     schedule = [(usable / len(framed.modes), mode) for mode in framed.modes]
     routes = _routes_within_limits(mesh, Traffic(bandwidth_mbps * usable, flow_mbps * usable), schedule)
-    slots, quiet = timing.with_quiet(lay_out(mesh, framed.modes, previous))
+    slots, quiet = timing.with_quiet(working)
     return Frame(_totals(routes), flows_along(routes), timing.slot_us, timing.guard_us, slots, quiet), routes
 
 

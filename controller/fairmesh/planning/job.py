@@ -18,7 +18,8 @@ from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.draft import PlanDraft
 from fairmesh.planning.frames.builder import FrameBuilder, FrameTarget, RawFrame, levels_of
-from fairmesh.planning.frames.layout import modes_of
+from fairmesh.planning.frames.layout import Slots, lay_out, modes_of
+from fairmesh.planning.frames.probes import Probes
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.allocators import Allocator
 from fairmesh.planning.policies.problem import AllocationProblem
@@ -39,7 +40,7 @@ class PreviousFrame(NamedTuple):
 class PlanSearch:
     mesh: Mesh
     policy: Policy
-    """The policy, with `slots` counting only those that are not quiet."""
+    """The policy, with `slots` counting only those that are neither quiet nor reserved for probes."""
     usable_fraction: float
     allocator: Allocator
     finder: ModeFinder
@@ -47,7 +48,9 @@ class PlanSearch:
     deadline: Deadline
     on_progress: Callable[[str, float | None], None]
     on_draft: Callable[[PlanDraft], None] | None
+    probes: Probes
 
+    probe_slots: int = 0
     best: RawFrame | None = None
     published: RawFrame | None = None
     bound_mbps: float = math.inf
@@ -67,6 +70,20 @@ class PlanSearch:
         """Reserve time to lay out and verify a large plan, judging the machine's speed by the first frame."""
         spent_s = self.policy.time_limit_s - self.deadline.left_s
         self.deadline = Deadline(self.deadline.at_s - min(3 * spent_s, 0.15 * self.deadline.left_s))
+
+    def reserve_for_probes(self, framed: RawFrame | None) -> bool:
+        """Give up slots if probes lack room in this frame, or in a full one. Return whether to frame again."""
+        if self.probe_slots == self.probes.max_slots:
+            return False
+        slots = lay_out(self.mesh, framed.modes, self.previous_slots) if framed else ()
+        if (more := self.probes.slots_needed(slots) - self.probe_slots) <= 0:
+            return False
+        self.usable_fraction *= 1 - more / self.policy.slots
+        self.policy = self.policy.model_copy(update={"slots": self.policy.slots - more})
+        self.probe_slots += more
+        self.best = self.published = None
+        vars(self).pop("previous_frame", None)
+        return True
 
     def allocate(self, solve: Callable[[LpModel], ModelSolution]) -> None:
         problem = self._problem = AllocationProblem(self.mesh, solve)
@@ -117,11 +134,21 @@ class PlanSearch:
         unit = self._problem._weight_unit if self._problem else 1.0
         return self.bound_mbps / unit if math.isfinite(self.bound_mbps) else None
 
+    @property
+    def previous_slots(self) -> Slots:
+        """The working slots of the frame in force, without the last ones if those are now reserved for probes."""
+        slots = self.previous.frame.working_slots if self.previous else ()
+        if self.previous and self.mesh.interference.scenario.measured_links:
+            # Earlier probes would otherwise be repaired, and stay for good.
+            loaded = {frozenset(flow[:2]) for flow in self.previous.frame.flows}
+            slots = tuple(tuple(cell for cell in slot if frozenset(cell[:2]) in loaded) for slot in slots)
+        return slots[: self.policy.slots] if len(slots) == self.policy.slots + self.probe_slots else slots
+
     @cached_property
     def previous_frame(self) -> PreviousFrame | None:
         if self.previous is None or not any(self.previous.frame.slots):
             return None
-        slots = self.previous.frame.working_slots
+        slots = self.previous_slots
         airtime = np.zeros(self.mesh.lane_count)
         for cell, count in Counter(chain.from_iterable(slots)).items():
             if (lane := self.mesh.lane_of(cell.a, cell.b, cell.channel)) is not None:

@@ -10,11 +10,13 @@ import numpy as np
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.plan import Frame, Plan, Route, Status
-from fairmesh.model.policy import Policy
+from fairmesh.model.policy import MAX_SLOTS, Policy
 from fairmesh.model.scenario import FreeChannels, Scenario
 from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import PlanDraft, frame_of, ideal_of
 from fairmesh.planning.frames.builder import RawFrame
+from fairmesh.planning.frames.layout import Slots, lay_out
+from fairmesh.planning.frames.probes import Probes
 from fairmesh.planning.frames.tree import tree_frame
 from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.modes import ModeFinder
@@ -74,14 +76,17 @@ class Planner:
         deadline = Deadline.after(policy.time_limit_s)
         mesh, exact, notes = fit_radios(self._interference, free, policy, previous)
         timing = timing_of(mesh, free, policy)
-        laid_out: tuple[RawFrame, Frame, dict[str, tuple[Route, ...]]] | None = None
+        probes = Probes(self._interference, free, policy, timing)
+        laid_out: tuple[RawFrame, Slots, Frame, dict[str, tuple[Route, ...]]] | None = None
 
         def finish(draft: PlanDraft) -> Plan:
             nonlocal laid_out
             if not laid_out or laid_out[0] is not draft.framed:
-                last = laid_out[1] if laid_out else previous.frame if previous else None
-                laid_out = (draft.framed, *frame_of(mesh, draft.framed, timing, last.working_slots if last else ()))
-            _, frame, routes = laid_out
+                slots = lay_out(mesh, draft.framed.modes, laid_out[1] if laid_out else job.previous_slots)
+                # A lengthened frame has its probe slots as many times over.
+                reserved = min(job.probe_slots * len(slots) // job.policy.slots, max(MAX_SLOTS - len(slots), 0))
+                laid_out = (draft.framed, slots, *frame_of(mesh, draft.framed, timing, probes.added(slots, reserved)))
+            _, _, frame, routes = laid_out
             ideal = ideal_of(mesh, draft)
             plan = Plan(
                 allocator=policy.allocator,
@@ -103,13 +108,13 @@ class Planner:
             if on_progress:
                 on_progress(Progress(stage, time.perf_counter() - started_s, gap))
 
-        if not any(mesh.demand_mbps[router] for router in mesh.routers):
-            nothing = Traffic(np.zeros(len(mesh.routers)), np.zeros(mesh.link_count))
-            return finish(PlanDraft(RawFrame([()] * timing.working_count, nothing), status="optimal", bound_mbps=0.0))
         publish = (lambda draft: on_plan(finish(draft))) if on_plan else None
         working = policy.model_copy(update={"slots": timing.working_count})
         usable = timing.usable_fraction(timing.working_count)
-        job = PlanSearch(mesh, working, usable, allocator, self._finder, previous, deadline, report, publish)
+        job = PlanSearch(mesh, working, usable, allocator, self._finder, previous, deadline, report, publish, probes)
+        if not any(mesh.demand_mbps[router] for router in mesh.routers):
+            nothing = Traffic(np.zeros(len(mesh.routers)), np.zeros(mesh.link_count))
+            return finish(PlanDraft(RawFrame([()] * timing.working_count, nothing), status="optimal", bound_mbps=0.0))
         try:
             return finish(make_draft(job))
         except InputError:
@@ -132,6 +137,8 @@ def make_draft(job: PlanSearch) -> PlanDraft:
     """Run the stages in order. If the time runs out, return the best frame so far."""
     ideal, proven, framed = None, False, None
     try:
+        if job.is_large:
+            job.reserve_for_probes(None)  # There is no time to frame twice.
         if job.is_large and not job.finder.complete:
             # A damaged plan in force serves better than a tree, and an unknown allocator may not want one.
             publish = job.previous_frame is None and job.allocator.spare_exponent is not None
@@ -144,6 +151,9 @@ def make_draft(job: PlanSearch) -> PlanDraft:
             frame_early(job, relaxed)
         ideal, proven = share_time(job, relaxed)
         framed = frame_ideal(job, ideal)
+        while job.reserve_for_probes(framed):
+            framed = None  # It is too long now, even if the time runs out.
+            framed = frame_ideal(job, ideal)
     except OutOfTime:
         job.cut_short = True
 

@@ -73,6 +73,9 @@ LINKS_PER_ORDER_ROUND = 25
 MAX_ORDER_ROUNDS = 60
 # A frame is lengthened until rounding quiet periods to whole slots wastes at most this share.
 MAX_QUIET_WASTE = 0.1
+# Probes that find no room get slots of their own, which every router pays for. A short frame cannot spare one.
+MAX_PROBE_SHARE = 0.02
+MIN_SLOTS_TO_PROBE = 25
 
 # Frames for a mesh of ordinary size
 

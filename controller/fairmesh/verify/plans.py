@@ -7,7 +7,7 @@ from itertools import islice, pairwise
 
 from fairmesh.model.plan import Cell, Frame, Ideal, Pair, Plan, TimeShare
 from fairmesh.model.policy import MAX_QUIET_RUN, MAX_QUIET_SHARE, Policy
-from fairmesh.model.scenario import FreeChannels, Radio, Scenario, distance_m
+from fairmesh.model.scenario import MIN_DELIVERY, FreeChannels, Radio, Scenario, distance_m
 
 _SLACK_MBPS = 2e-5
 _MAX_FAULTS = 100
@@ -25,6 +25,10 @@ def _link(a: str, b: str) -> _Link:
     return (a, b) if a < b else (b, a)
 
 
+def _on_channel(delivery: float | dict[int, float], channel: int, otherwise: float) -> float:
+    return delivery.get(channel, otherwise) if isinstance(delivery, dict) else delivery
+
+
 def _describe(use: Pair | Cell | _PairKey) -> str:
     return f"{use[0]}-{use[1]} on channel {use[2]}"
 
@@ -32,6 +36,8 @@ def _describe(use: Pair | Cell | _PairKey) -> str:
 class _PlanVerifier:
     def __init__(self, scenario: Scenario, free: FreeChannels, frame: Frame, policy: Policy | None) -> None:
         self._radios = _RadioVerifier(scenario, free, frame, policy)
+        self._stated = {_link(link.a, link.b): link.delivery for link in scenario.links or ()}
+        self._measured = {_link(link.a, link.b): link.delivery for link in scenario.measured_links}
         self._nodes = {node.id: node for node in scenario.nodes}
         self._channels = {channel.id: channel for channel in scenario.channels}
         self._free = {
@@ -104,7 +110,8 @@ class _PlanVerifier:
                 if carry:
                     yield f"{first(carry)} needs more than the {len(layers)} radios of {end}"
         for use, share in share_of.items():
-            supply_mbps[_link(use.a, use.b)] += share * min(capacity_mbps.get(use[:3], 0), self._radios.rate_mbps(use))
+            carried_mbps = self._radios.carried_mbps(use, capacity_mbps.get(use[:3], 0))
+            supply_mbps[_link(use.a, use.b)] += share * carried_mbps * self._delivery(*use[:3])
         for channel, users in on_channel.items():
             for one, other, when in self._interfering(users, self._channels[channel].interference_range_m or 0.0):
                 yield f"{first(when)} has {_describe(one)} and {other[0]}-{other[1]}, which interfere"
@@ -144,11 +151,16 @@ class _PlanVerifier:
 
     def _capacity_mbps(self, a: str, b: str, channel_id: int) -> float:
         channel = self._channels[channel_id]
-        if a == b:
+        if a == b or not _on_channel(self._stated.get(_link(a, b), 1.0), channel_id, 0.0):
             return 0.0
         if self._listed is not None:
             return min(channel.capacity_mbps, self._listed.get(_link(a, b), 0.0))
         return channel.capacity_mbps if distance_m(self._nodes[a], self._nodes[b]) <= (channel.range_m or 0) else 0.0
+
+    def _delivery(self, a: str, b: str, channel: int) -> float:
+        stated = _on_channel(self._stated.get(_link(a, b), 1.0), channel, 0.0)
+        measured = _on_channel(self._measured.get(_link(a, b), stated), channel, stated)
+        return measured if measured >= min(MIN_DELIVERY, stated) else 0.0
 
     def _traffic_faults(
         self, part: Ideal | Frame, supply_mbps: dict[_Link, float], unreachable: set[str]
@@ -226,10 +238,12 @@ class _PlanVerifier:
 
     def _has_link(self, a: str, b: str) -> bool:
         shared = self._radios.surely_served(b, self._radios.surely_served(a, self._free[a] & self._free[b]))
-        if self._listed is not None:
-            return _link(a, b) in self._listed and bool(shared)
-        apart_m = distance_m(self._nodes[a], self._nodes[b])
-        return any(apart_m <= (self._channels[channel].range_m or 0) for channel in shared)
+        if self._listed is None:
+            apart_m = distance_m(self._nodes[a], self._nodes[b])
+            shared = frozenset(channel for channel in shared if apart_m <= (self._channels[channel].range_m or 0))
+        elif _link(a, b) not in self._listed:
+            return False
+        return any(self._capacity_mbps(a, b, channel) and self._delivery(a, b, channel) for channel in shared)
 
 
 class _RadioVerifier:
@@ -239,15 +253,16 @@ class _RadioVerifier:
         self._abilities = {node.id: node.abilities for node in scenario.nodes if node.abilities}
         self._quiet_periods = {node.id: node.hush for node in scenario.nodes if node.hush and node.id in free}
         self._tuned = frame.channels_by_radio() if self._abilities else {}
+        self._probed = {(end, link.probe_channel) for link in scenario.measured_links for end in (link.a, link.b)}
 
-    def rate_mbps(self, use: Pair | Cell) -> float:
-        """Return the radios' cap on the rate. A pair names no radio, so it may use the fastest."""
-        mbps = math.inf
+    def carried_mbps(self, use: Pair | Cell, link_mbps: float) -> float:
+        """Return what the slower end carries. A pair names no radio, so it may use the fastest."""
+        mbps = link_mbps
         for side, end in enumerate(use[:2]):
             if radios := self._abilities.get(end):
                 if isinstance(use, Cell):
                     radios = radios[use[3:][side] :][:1]
-                rates = (radio.rate_mbps or math.inf for radio in radios if radio.can_use(use.channel))
+                rates = (radio.carried_mbps(link_mbps) for radio in radios if radio.can_use(use.channel))
                 mbps = min(mbps, max(rates, default=0.0))
         return mbps
 
@@ -260,7 +275,8 @@ class _RadioVerifier:
             tuned = self._tuned.get((node, number), set())
             if len(tuned) > 1 or (radio.min_slot_us <= self._frame.slot_us and not radio.retune_us):
                 served.update(filter(radio.can_use, channels))
-            served |= tuned
+            # A probe may borrow a slow radio that the plan leaves idle.
+            served.update(channel for channel in tuned if (node, channel) not in self._probed)
         return channels & served
 
     def frame_faults(self) -> Iterator[str]:

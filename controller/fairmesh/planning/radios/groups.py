@@ -17,8 +17,11 @@ from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.bitsets import bitset, members
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels
+from fairmesh.model.scenario import MIN_MBPS, FreeChannels, Radio
 from fairmesh.planning.radios.timing import can_hop, what_hopping_needs
+
+_POOR_CHANNEL = 0.8
+"""A slow radio may leave a channel on which a link has less than this share of its best delivery."""
 
 Pins = dict[tuple[int, int], int]
 """The channel of each pinned radio, by node and radio."""
@@ -29,8 +32,13 @@ class UsableRadio(NamedTuple):
 
     radio: int
     channels: int
-    rate_mbps: float
+    ability: Radio
+    """Only what decides how much it carries."""
     is_slow: bool
+
+    @property
+    def rate_mbps(self) -> float:
+        return self.ability.carried_mbps(math.inf)
 
 
 def _choose_pins(mesh: Mesh, usable_radios: Mapping[int, list[UsableRadio]], earlier: Pins) -> Pins:
@@ -57,11 +65,11 @@ class _PossibleLinks:
         self.mbps: dict[int, dict[int, dict[int, float]]] = defaultdict(lambda: defaultdict(dict))
         """The rate by node, neighbour and channel."""
         links = defaultdict(list)
-        for (a, b), channels, lane_mbps in zip(
-            mesh.lane_ends, mesh.lane_channels, mesh.lane_mbps.tolist(), strict=True
+        for (a, b), channels, lane_mbps, delivery in zip(
+            mesh.lane_ends, mesh.lane_channels, mesh.lane_mbps.tolist(), mesh.lane_delivery.tolist(), strict=True
         ):
             for channel in members(channels):
-                if mbps := min([lane_mbps, *(rates[end][channel] for end in (a, b) if end in rates)]):
+                if mbps := min([lane_mbps, *(rates[end][channel] * delivery for end in (a, b) if end in rates)]):
                     self.mbps[a][b][channel] = self.mbps[b][a][channel] = mbps
                     links[channel].append((a, b))
         self.reach: dict[int, list[int]] = {}
@@ -196,12 +204,24 @@ def _usable_radios(interference: InterferenceModel, node: int, free: FreeChannel
     for number, radio in enumerate(spec.abilities or ()):
         channels = bitset(interference.channel_index[channel] for channel in here if radio.can_use(channel))
         if channels and radio.min_slot_us <= policy.longest_slot_us:
-            usable_radios.append(UsableRadio(number, channels, radio.rate_mbps or math.inf, not can_hop(radio, policy)))
+            ability = radio.model_copy(update={"channels": None, "retune_us": 0, "min_slot_us": 0, "latency_us": 0})
+            if not radio.frame_overhead_us:
+                ability = Radio(rate_mbps=radio.rate_mbps)
+            usable_radios.append(UsableRadio(number, channels, ability, not can_hop(radio, policy)))
     return usable_radios
 
 
 def _earlier_pins(interference: InterferenceModel, previous: Plan | None) -> Pins:
-    tuned = previous.frame.channels_by_radio() if previous else {}
+    """The channels to keep: not those that have turned out poor for a link."""
+    if previous is None:
+        return {}
+    tuned = previous.frame.channels_by_radio()
+    if interference.scenario.measured_links:
+        for cell in set().union(*previous.frame.slots):
+            delivery = interference.deliveries(cell.a, cell.b)
+            if delivery.get(cell.channel, 0.0) <= _POOR_CHANNEL * max(delivery.values(), default=0.0):
+                tuned.pop((cell.a, cell.radio_a), None)
+                tuned.pop((cell.b, cell.radio_b), None)
     return {
         (interference.index[node], radio): interference.channel_index[min(channels)]
         for (node, radio), channels in tuned.items()
@@ -212,21 +232,21 @@ def _earlier_pins(interference: InterferenceModel, previous: Plan | None) -> Pin
 def _radio_groups(node: int, usable_radios: list[UsableRadio], pins: Pins) -> list[RadioGroup]:
     """A node uses a channel once at a time, so a pinned radio has its channel to itself."""
     radio_groups = []
-    alike: dict[tuple[int, float], list[int]] = defaultdict(list)
+    alike: dict[tuple[int, Radio], list[int]] = defaultdict(list)
     pinned = 0
-    for radio, channels, rate_mbps, is_slow in usable_radios:
+    for radio, channels, ability, is_slow in usable_radios:
         if not is_slow:
-            alike[channels, rate_mbps].append(radio)
+            alike[channels, ability].append(radio)
         elif (node, radio) in pins:
-            radio_groups.append(RadioGroup(node, (radio,), 1 << pins[node, radio], rate_mbps))
+            radio_groups.append(RadioGroup(node, (radio,), 1 << pins[node, radio], ability))
             pinned |= radio_groups[-1].channels
     served = dict.fromkeys(alike, 0)
     candidates = {c: [key for key in alike if key[0] >> c & 1] for key in alike for c in members(key[0] & ~pinned)}
 
-    def priority(key: tuple[int, float]) -> tuple[bool, float, float, int]:
+    def priority(key: tuple[int, Radio]) -> tuple[bool, float, float, int]:
         """Give every radio a channel first, and the rest to the fastest, evenly."""
         each = served[key].bit_count() / len(alike[key])
-        return each >= 1, -key[1], each, key[0].bit_count()
+        return each >= 1, -key[1].carried_mbps(math.inf), each, key[0].bit_count()
 
     for channel in sorted(candidates, key=lambda channel: (len(candidates[channel]), channel)):
         served[min(candidates[channel], key=priority)] |= 1 << channel
@@ -242,7 +262,10 @@ def _loses_nothing(usable_radios: list[UsableRadio], radio_groups: list[RadioGro
         for channel in members(usable.channels):
             if (group := group_of.get(channel)) is None:
                 return False
-            always_served = group.channels.bit_count() <= len(group.radios) and group.rate_mbps >= usable.rate_mbps
+            # A radio that carries as much on the slowest and the fastest link does so on all.
+            always_served = group.channels.bit_count() <= len(group.radios) and all(
+                group.ability.carried_mbps(mbps) >= usable.ability.carried_mbps(mbps) for mbps in (MIN_MBPS, math.inf)
+            )
             if usable.radio not in group.radios and not always_served:
                 return False
     return True

@@ -22,6 +22,9 @@ def frame_early(job: PlanSearch, relaxed: Relaxed) -> None:
     if not builder.kept.reaches(tuning.GOOD_FRAME._replace(of_ideal=tuning.WORTH_AN_EARLY_PLAN.of_ideal)):
         job.on_progress("framing", None)
         builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
+    if job.reserve_for_probes(builder.best):
+        frame_early(job, relaxed)
+        return
     # A frame that has lost cells may starve a router, so even a modest repair is published.
     is_damaged = job.previous_frame is not None and job.previous_frame.lost_cells > 0
     if builder.kept.reaches(tuning.WORTH_A_REPAIR if is_damaged else tuning.WORTH_AN_EARLY_PLAN):

@@ -1,0 +1,83 @@
+"""Probes: turns that no route needs, so that a shunned link or channel is still measured."""
+
+from collections import defaultdict
+
+from fairmesh.interference.model import InterferenceModel, Occupancy
+from fairmesh.model.plan import Cell, Pair
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import FreeChannels, Radio
+from fairmesh.planning import tuning
+from fairmesh.planning.frames.layout import Slots
+from fairmesh.planning.radios.timing import Timing
+
+
+class Probes:
+    """The probes that can be sent now, most urgent first. They work on cells, since a dead link has no lane."""
+
+    def __init__(self, interference: InterferenceModel, free: FreeChannels, policy: Policy, timing: Timing) -> None:
+        self._interference = interference
+        self._policy = policy
+        self._timing = timing
+        self.pairs = [
+            Pair(a, b, channel)
+            for link in interference.scenario.measured_links
+            for a, b in [sorted((link.a, link.b), key=interference.index.__getitem__)]
+            if (channel := link.probe_channel) is not None
+            and all(channel in free.get(end, ()) for end in (a, b))
+            and interference.capacity_mbps(a, b, channel)
+        ]
+        allowed = max(int(tuning.MAX_PROBE_SHARE * timing.slot_count), timing.slot_count >= tuning.MIN_SLOTS_TO_PROBE)
+        self.max_slots = min(allowed, timing.working_count - 1) if self.pairs else 0
+        """The most slots that may be reserved for them."""
+
+    def slots_needed(self, slots: Slots) -> int:
+        """Return how many slots to reserve beside these, up to `max_slots`."""
+        return sum(map(bool, self.added(slots, self.max_slots)[len(slots) :]))
+
+    def added(self, slots: Slots, reserved: int) -> Slots:
+        """Return the slots and `reserved` more, with each probe that is not there yet in the first that has room."""
+        if not self.pairs:
+            return slots
+        frame = [list(slot) for slot in (*slots, *[()] * reserved)]
+        on_air: dict[tuple[str, str, int], int] = defaultdict(int)
+        busy: dict[tuple[str, int], int] = defaultdict(int)
+        tuned: dict[tuple[str, int], set[int]] = defaultdict(set)
+
+        def note(cell: Cell, slot: int) -> None:
+            on_air[cell[:3]] |= 1 << slot
+            for radio in ((cell.a, cell.radio_a), (cell.b, cell.radio_b)):
+                busy[radio] |= 1 << slot
+                tuned[radio].add(cell.channel)
+
+        for number, slot in enumerate(slots):
+            for cell in slot:
+                note(cell, number)
+        for a, b, channel in self.pairs:
+            if (a, b, channel) in on_air:
+                continue
+            others = Occupancy(self._interference, (use for use in on_air.items() if use[0][2] == channel))
+            quiet = (1 << len(frame)) - 1 & ~others.blocked_slots(a, b, channel)
+            options = [
+                ((room & -room).bit_length() - 1, radio_a, radio_b)
+                for radio_a in self._radios_for(a, channel, tuned)
+                for radio_b in self._radios_for(b, channel, tuned)
+                if (room := quiet & ~busy[a, radio_a] & ~busy[b, radio_b])
+            ]
+            if options:
+                number, radio_a, radio_b = min(options, key=lambda option: option[0])
+                frame[number].append(Cell(a, b, channel, radio_a, radio_b))
+                note(frame[number][-1], number)
+        return tuple(map(tuple, frame))
+
+    def _radios_for(self, node: str, channel: int, tuned: dict[tuple[str, int], set[int]]) -> list[int]:
+        """The radios that can take a turn on the channel within the frame's timing, those already on it first."""
+        spec = self._interference.scenario.nodes[self._interference.index[node]]
+        retune_us = min(self._timing.guard_us - self._policy.guard_us, self._policy.max_retune_us)
+        able = [
+            number
+            for number, radio in enumerate(spec.abilities or [Radio()] * spec.radios)
+            if radio.can_use(channel)
+            and radio.min_slot_us <= self._timing.slot_us
+            and (radio.retune_us <= retune_us or tuned[node, number] <= {channel})
+        ]
+        return sorted(able, key=lambda number: channel not in tuned[node, number])
