@@ -1,8 +1,12 @@
 """Carries IP packets over the schedule. docs/how-to/carry-ip.md explains how."""
 
+import struct
 from dataclasses import dataclass
 
 _TCP, _UDP = 6, 17
+_IPV4 = struct.Struct("!BxH4x4sII")
+_TEST_MARK = bytes([0, 253, 0, 0])
+"""No time to live, the protocol for experiments and no checksum: a kernel that is handed such a packet drops it."""
 
 
 @dataclass(slots=True, eq=False)
@@ -31,6 +35,11 @@ class Packet:
         return data[9:10] + data[12:20] + (data[ports_at : ports_at + 4] if ports_at else b"")
 
     @property
+    def is_test(self) -> bool:
+        """Whether an agent made it, to be counted and discarded where it arrives."""
+        return self.data[8:12] == _TEST_MARK
+
+    @property
     def tcp_at(self) -> int:
         """Where its TCP header begins, or 0."""
         return self._payload_at if self.data[9] == _TCP else 0
@@ -45,6 +54,12 @@ class Packet:
 def ipv4_target(data: bytes) -> int | None:
     """Return the destination address, or None if this is not an IPv4 packet."""
     return int.from_bytes(data[16:20]) if 20 <= len(data) < 2**16 and data[0] >> 4 == 4 else None
+
+
+def make_test_data(source: int, target: int, size_bytes: int) -> bytes:
+    """Return a test packet of that size, or of the nearest that IPv4 allows."""
+    size_bytes = min(max(size_bytes, _IPV4.size), 2**16 - 1)
+    return _IPV4.pack(0x45, size_bytes, _TEST_MARK, source, target).ljust(size_bytes, b"\0")
 
 
 class Watcher:

@@ -5,13 +5,14 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 
 from fairmesh_agent.common.settings import AgentSettings
-from fairmesh_agent.dataplane import Packet, Watcher, ipv4_target
+from fairmesh_agent.dataplane import Packet, Watcher, ipv4_target, make_test_data
+from fairmesh_agent.dataplane.counters import FlowTally, Tallies
 from fairmesh_agent.dataplane.framing import pack_datagram, unpack_datagram, unpack_frame
 from fairmesh_agent.dataplane.link import PeerLink, Turn
 from fairmesh_agent.dataplane.queues import FairQueue
 from fairmesh_agent.dataplane.routes import Resequencer, Routes
 from fairmesh_agent.hardware.drivers import FrameDriver, RadioDriver
-from fairmesh_agent.protocol.messages import Routing
+from fairmesh_agent.protocol.messages import FlowCounters, LinkCounters, Routing
 
 
 class Forwarder(RadioDriver):
@@ -41,6 +42,9 @@ class Forwarder(RadioDriver):
         self._granted: dict[int, tuple[int, str, float, float]] = {}
         """Windows that become turns at the next call, once their routing is known."""
         self._turns: dict[int, Turn] = {}
+        self._earlier_turns: dict[int, Turn] = {}
+        """Each radio's turn before that, whose last frames may be read after the radio has moved on."""
+        self._tallies = Tallies()
         self._resequencer = Resequencer(self._hand_to_host)
 
     @property
@@ -56,13 +60,17 @@ class Forwarder(RadioDriver):
     def queued(self) -> Iterator[tuple[int, Packet]]:
         return ((peer, packet) for peer, link in self._links.items() for packet in link.queue)
 
+    def counters(self) -> tuple[list[LinkCounters], list[FlowCounters]]:
+        """Return the totals since the start. A router's traffic counts from its first radio link to its last."""
+        return self._tallies.read()
+
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         self._driver.activate(radio, channel, peer, start_s, until_s)
         self._granted[radio] = (channel, peer, start_s, until_s)
 
     def silence(self, radio: int) -> None:
         self._granted.pop(radio, None)
-        self._turns.pop(radio, None)
+        self._end_turn(radio)
         self._driver.silence(radio)
 
     def route_by(self, routing: Routing | None, now_s: float) -> None:
@@ -76,14 +84,18 @@ class Forwarder(RadioDriver):
         kept = {peer: link for peer, link in self._links.items() if link.address == routing.address}
         queued = [packet for link in self._links.values() for packet in link.queue]
         self._addresses = {neighbour.peer: neighbour.address for neighbour in routing.neighbours}
-        self._links = {}
+        before, self._links = self._links, {}
         for _, peer, hold_s, rates in routing.neighbours:
             link = self._links[peer] = kept.get(peer) or self._new_link(routing.address, peer)
             link.mbps = dict(rates)
             link.queue.reset(routes.mbps[peer], self._settings.max_queue_delay_s or hold_s)
+        for peer, link in before.items():
+            if self._links.get(peer) is not link:
+                link.close()
         self._turns = {radio: t for radio, t in self._turns.items() if self._links.get(t.link.peer) is t.link}
+        self._tallies.follow_plan(self._addresses, {hop.router for hop in (*routing.up, *routing.down)})
         for packet in sorted(queued, key=lambda packet: packet.queued_s):
-            self._route(routes, packet, now_s)
+            self._route(routes, packet, now_s, self._flow_of(packet))
 
     def tick(self, now_s: float) -> None:
         self._resequencer.tick(now_s)
@@ -104,12 +116,32 @@ class Forwarder(RadioDriver):
         else:
             self._route(routes, packet, now_s)
 
+    def offer_test(self, router: int, down: bool, size_bytes: int, now_s: float) -> None:
+        """Send a test packet from this router to a gateway, or `down` from this gateway to `router`.
+
+        It is queued and counted like any other, but reaches neither a kernel nor the backbone.
+        """
+        if routes := self._routes:
+            source, target = (routes.network, router) if down else (routes.address, routes.test_target)
+            data = make_test_data(source, target, size_bytes)
+            packet = Packet(routes.address, target, routes.hop_limit, data, now_s)
+            self.watcher.entered(packet)
+            self._route(routes, packet, now_s)
+        else:
+            self.drops["no route"] += 1
+            flow = self._tallies.flow(router, down)
+            flow.offered_bytes += size_bytes
+            flow.dropped_bytes += size_bytes
+
     def from_backbone(self, datagram: bytes, now_s: float) -> None:
         if routes := self._routes:
             gateway, packets = unpack_datagram(datagram, now_s)
-            self._take_in(routes, gateway, packets, now_s)
+            for packet in packets:
+                self._take_in(routes, gateway, packet, now_s, None)
 
-    def from_radio(self, radio: int, frame: bytes, at_s: float) -> None:
+    def from_radio(
+        self, radio: int, frame: bytes, at_s: float, signal_dbm: float | None = None, rate_mbps: float | None = None
+    ) -> None:
         routes, unpacked = self._routes, unpack_frame(frame)
         if routes is None or unpacked is None:
             return
@@ -117,56 +149,127 @@ class Forwarder(RadioDriver):
         if header.receiver == routes.address and (link := self._links.get(header.sender)):
             self._open_turns()
             turn = self._turns.get(radio)
-            packets = link.hear(header, segment, turn if turn and turn.link is link else None, at_s)
-            self._take_in(routes, link.peer, packets, at_s)
+            turn = turn if turn and turn.link is link else None
+            heard_in, earlier = turn, self._earlier_turns.get(radio)
+            if earlier and earlier.link is link and (not turn or at_s < (earlier.until_s + turn.start_s) / 2):
+                heard_in = earlier
+            tally = heard_in.tally if heard_in else link.tally
+            if heard_in and (tally.radio == radio or at_s < tally.radio_since_s):
+                tally.hear(signal_dbm, rate_mbps)
+            for packet in link.hear(header, segment, turn, at_s):
+                tally.received_bytes += len(packet.data)
+                self._take_in(routes, link.peer, packet, at_s, self._flow_of(packet))
 
     def _new_link(self, address: int, peer: int) -> PeerLink:
-        queue = FairQueue(self._settings.max_queued_packets, self._drop)
-        return PeerLink(address, peer, self._driver, queue, lambda peer, packet: self.watcher.sent(peer, packet))
+        queue = FairQueue(self._settings.max_queued_packets, self._drop_queued)
+        return PeerLink(address, peer, self._driver, queue, self._sent, self._drop_sent)
+
+    def _end_turn(self, radio: int) -> Turn | None:
+        if turn := self._turns.pop(radio, None):
+            self._earlier_turns[radio] = turn
+        return turn
 
     def _open_turns(self) -> None:
         while self._granted:
             radio, (channel, peer, start_s, until_s) = self._granted.popitem()
-            last, link = self._turns.pop(radio, None), self._links.get(self._addresses.get(peer, -1))
-            if link and (turn := link.open_turn(radio, channel, start_s, until_s, last)):
+            last, link = self._end_turn(radio), self._links.get(self._addresses.get(peer, -1))
+            if link and (
+                turn := link.open_turn(radio, channel, start_s, until_s, self._tallies.link(peer, channel), last)
+            ):
                 self._turns[radio] = turn
 
-    def _take_in(self, routes: Routes, peer: int, packets: list[Packet], now_s: float) -> None:
-        for packet in packets:
-            self.watcher.received(peer, packet)
-            packet.hops_left -= 1
-            self._route(routes, packet, now_s)
+    def _take_in(self, routes: Routes, peer: int, packet: Packet, now_s: float, flow: FlowTally | None) -> None:
+        self.watcher.received(peer, packet)
+        packet.hops_left -= 1
+        self._route(routes, packet, now_s, flow)
 
-    def _route(self, routes: Routes, packet: Packet, now_s: float) -> None:
-        address = routes.address
+    def _route(self, routes: Routes, packet: Packet, now_s: float, flow: FlowTally | None = None) -> None:
+        """`flow` has counted the packet so far. It is None for one that is new to the radio links."""
+        address, size_bytes = routes.address, len(packet.data)
         via = address if packet.target == address else routes.next_hop(packet, now_s)
-        leaving = via == address and packet.origin != address and routes.is_outside(packet.target)
-        if packet.target == address or (leaving and routes.exit_for(packet) == address):
+        path_ends = via == address and packet.origin != address
+        leaving = path_ends and routes.is_outside(packet.target)
+        if (
+            packet.target == address
+            or (leaving and routes.exit_for(packet) == address)
+            or (path_ends and packet.target == routes.test_target and packet.is_test)
+        ):
             if routes.may_be_overtaken(packet):
                 self._resequencer.take(packet, now_s)
             else:
                 self._hand_to_host(packet)
         elif packet.hops_left <= 0:
-            self._drop(packet, "hop limit")
+            self._drop(packet, "hop limit", flow or self._refused(routes, packet))
+            return
         elif via is not None and via != address:
-            link = self._links[via]
-            link.queue.put(packet)
-            for turn in self._turns.values():
-                if turn.link is link and turn.due_s == math.inf:
-                    link.wake(turn)
-        elif gateway := routes.exit_for(packet) if leaving else routes.gateway_for(packet, now_s):
+            self._enqueue(self._links[via], packet, flow)
+            return
+        elif not packet.is_test and (
+            gateway := routes.exit_for(packet) if leaving else routes.gateway_for(packet, now_s)
+        ):
             self._cross_backbone(address, gateway, packet)
         else:
-            self._drop(packet, "no route")
+            self._drop(packet, "no route", flow or self._refused(routes, packet))
+            return
+        if flow:
+            flow.delivered_bytes += size_bytes
+
+    def _enqueue(self, link: PeerLink, packet: Packet, flow: FlowTally | None) -> None:
+        onward, size_bytes = self._flow_of(packet), len(packet.data)
+        # Between two routers, a packet is one's upward traffic and then the other's downward traffic.
+        if flow is None or (packet.downward and onward is not flow):
+            onward.offered_bytes += size_bytes
+            if flow:
+                flow.delivered_bytes += size_bytes
+        onward.queued_bytes += size_bytes
+        link.queue.put(packet)
+        for turn in self._turns.values():
+            if turn.link is link and turn.due_s == math.inf:
+                link.wake(turn)
+
+    def _flow_of(self, packet: Packet) -> FlowTally:
+        """A packet from outside stays its target's, even while a change of plan sends it back up."""
+        routes = self._routes
+        down = packet.downward or (
+            routes is not None
+            and not routes.is_outside(packet.target)
+            and routes.is_outside(int.from_bytes(packet.data[12:16]))
+        )
+        return self._tallies.flow(packet.target if down else packet.origin, down)
+
+    def _refused(self, routes: Routes, packet: Packet) -> FlowTally:
+        """Count a packet that has no first link as offered, and return its flow."""
+        if routes.is_gateway and routes.is_outside(packet.target):
+            return FlowTally()
+        flow = self._tallies.flow(packet.target if routes.is_gateway else routes.address, routes.is_gateway)
+        flow.offered_bytes += len(packet.data)
+        return flow
+
+    def _sent(self, peer: int, packet: Packet, now_s: float) -> None:
+        self._dequeued(packet).waited_byte_s += len(packet.data) * max(0.0, now_s - packet.queued_s)
+        self.watcher.sent(peer, packet)
+
+    def _dequeued(self, packet: Packet) -> FlowTally:
+        flow = self._flow_of(packet)
+        flow.queued_bytes -= len(packet.data)
+        return flow
 
     def _hand_to_host(self, packet: Packet) -> None:
         self.watcher.delivered(packet)
-        self._deliver(packet.data)
+        if not packet.is_test:
+            self._deliver(packet.data)
 
     def _cross_backbone(self, address: int, gateway: int, packet: Packet) -> None:
         self.watcher.sent(gateway, packet)
         self._to_gateway(gateway, pack_datagram(address, packet))
 
-    def _drop(self, packet: Packet, reason: str) -> None:
+    def _drop_sent(self, packet: Packet) -> None:
+        self._drop(packet, "not acknowledged", self._flow_of(packet))
+
+    def _drop_queued(self, packet: Packet, reason: str) -> None:
+        self._drop(packet, reason, self._dequeued(packet))
+
+    def _drop(self, packet: Packet, reason: str, flow: FlowTally) -> None:
+        flow.dropped_bytes += len(packet.data)
         self.drops[reason] += 1
         self.watcher.dropped(packet, reason)

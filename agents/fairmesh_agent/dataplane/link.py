@@ -13,6 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fairmesh_agent.dataplane import Packet
+from fairmesh_agent.dataplane.counters import LinkTally
 from fairmesh_agent.dataplane.framing import HEADER_BYTES, Header, header_bytes, pack_frame, pack_packet, unpack_packets
 from fairmesh_agent.dataplane.queues import FairQueue
 from fairmesh_agent.hardware.drivers import FrameDriver
@@ -35,18 +36,24 @@ _MAX_UNANSWERED_TURNS = 3
 class _Unacknowledged:
     segment: bytes
     first_sent_s: float
+    packets: list[Packet]
+    """Those with any bytes in it."""
     ended_s: float = math.inf
     """When its last transmission ended."""
 
 
 class _ArqSender:
-    def __init__(self) -> None:
+    def __init__(self, drop: Callable[[Packet], None]) -> None:
+        self._drop = drop
+        self._last_dropped: Packet | None = None
         self._start_session()
 
     def _start_session(self) -> None:
         self.session = secrets.randbelow(2**16 - 1) + 1
         self.next_seq = 0
         self._rest = b""
+        self._unfinished: list[Packet] = []
+        """The packet that `_rest` ends, if any."""
         self.in_flight: dict[int, _Unacknowledged] = {}
         self._lost: dict[int, _Unacknowledged] = {}
 
@@ -72,16 +79,19 @@ class _ArqSender:
         if new_bytes < _MIN_SEGMENT_BYTES or self.next_seq - self.oldest_seq >= _MAX_UNACKNOWLEDGED:
             return None
         room_bytes = new_bytes - _POINTER_BYTES
-        parts, size = [self._rest], len(self._rest)
+        parts, size, packets = [self._rest], len(self._rest), self._unfinished
         start = size if size < room_bytes else _NO_START
         while size < room_bytes and (packet := take()):
             parts.append(pack_packet(packet))
+            packets.append(packet)
             size += len(parts[-1])
         if not size:
             return None
         data = b"".join(parts)
         self._rest = data[room_bytes:]
-        self.in_flight[self.next_seq] = _Unacknowledged(start.to_bytes(_POINTER_BYTES) + data[:room_bytes], now_s)
+        self._unfinished = packets[-1:] if self._rest else []
+        segment = start.to_bytes(_POINTER_BYTES) + data[:room_bytes]
+        self.in_flight[self.next_seq] = _Unacknowledged(segment, now_s, packets)
         self.next_seq += 1
         return self.next_seq - 1
 
@@ -97,8 +107,20 @@ class _ArqSender:
 
     def abandon_older_than(self, at_s: float) -> None:
         while self.in_flight and self.in_flight[seq := self.oldest_seq].first_sent_s < at_s:
-            del self.in_flight[seq]
             self._lost.pop(seq, None)
+            self._give_up(self.in_flight.pop(seq).packets)
+
+    def close(self) -> None:
+        """Drop what is known not to have arrived."""
+        for seq in sorted(self._lost):
+            self._give_up(self._lost[seq].packets)
+        self._give_up(self._unfinished)
+
+    def _give_up(self, packets: list[Packet]) -> None:
+        for packet in packets:
+            if packet is not self._last_dropped:
+                self._last_dropped = packet
+                self._drop(packet)
 
 
 class _ArqReceiver:
@@ -153,6 +175,7 @@ class Turn:
     start_s: float
     until_s: float
     bytes_per_s: float
+    tally: LinkTally
     due_s: float = math.inf
     """When this end next has something to do."""
     send_from_s: float = math.inf
@@ -168,26 +191,38 @@ class Turn:
 
 class PeerLink:
     def __init__(
-        self, address: int, peer: int, driver: FrameDriver, queue: FairQueue, sent: Callable[[int, Packet], None]
+        self,
+        address: int,
+        peer: int,
+        driver: FrameDriver,
+        queue: FairQueue,
+        sent: Callable[[int, Packet, float], None],
+        lost: Callable[[Packet], None],
     ) -> None:
         self.address, self.peer = address, peer
         self.queue = queue
         self.mbps: dict[int, float] = {}
         """The planned rate on each channel."""
+        self.tally = LinkTally()
+        """That of the latest turn."""
         self._leads = address < peer
         self._driver = driver
         self._on_sent = sent
-        self._sender, self._receiver = _ArqSender(), _ArqReceiver()
+        self._sender, self._receiver = _ArqSender(lost), _ArqReceiver()
         self._peer_owed_bytes = self._peer_queued_bytes = 0.0
         self._early_s = 0.0
         """How much earlier the follower's window ends than the leader's, because their clocks differ."""
         self._unanswered_turns = 0
 
-    def open_turn(self, radio: int, channel: int, start_s: float, until_s: float, last: Turn | None) -> Turn | None:
+    def open_turn(
+        self, radio: int, channel: int, start_s: float, until_s: float, tally: LinkTally, last: Turn | None
+    ) -> Turn | None:
         mbps = min(self.mbps.get(channel, 0.0), self._driver.rate_mbps(channel))
         if mbps <= 0:
             return None
-        turn = Turn(self, radio, channel, start_s, until_s, mbps * 1e6 / 8)
+        turn = Turn(self, radio, channel, start_s, until_s, mbps * 1e6 / 8, tally)
+        tally.turns += 1
+        tally.radio, tally.radio_since_s, self.tally = radio, start_s, tally
         self.queue.credit(turn.size_bytes)
         if self._leads:
             turn.due_s = start_s
@@ -197,6 +232,9 @@ class PeerLink:
             turn.owes_header = last.owes_header
             self.wake(turn)
         return turn
+
+    def close(self) -> None:
+        self._sender.close()
 
     def wake(self, turn: Turn) -> None:
         """Make a follower look for something to send. A leader that has handed over waits for its next turn."""
@@ -233,6 +271,7 @@ class PeerLink:
         send_until_s = min(turn.send_until_s, last_s)
         header_s = driver.frame_overhead_s + header_bytes(held) / turn.bytes_per_s
         if start_s + header_s > (last_s if self._leads else send_until_s):
+            turn.tally.late += turn.owes_header and (self._leads or turn.send_from_s + header_s <= send_until_s)
             return
         room_bytes = min(
             int((send_until_s - start_s - header_s) * turn.bytes_per_s), driver.max_frame_bytes - header_bytes(held)
@@ -246,6 +285,7 @@ class PeerLink:
         segment = b"" if seq is None else sender.in_flight[seq].segment
         end_s = turn.send_from_s = start_s + header_s + len(segment) / turn.bytes_per_s
         if seq is not None:
+            turn.tally.repeated += sender.in_flight[seq].ended_s < math.inf
             sender.in_flight[seq].ended_s = end_s + driver.latency_s
         fits = (send_until_s - end_s - header_s) * turn.bytes_per_s >= _MIN_SEGMENT_BYTES
         more = seq is not None and fits and bool(self.queue.queued_bytes or sender.unfinished_bytes)
@@ -253,11 +293,12 @@ class PeerLink:
             turn.due_s = end_s - driver.lead_s
         turn.owes_header = self._leads and more
         header = self._header(turn, sender.next_seq if seq is None else seq, held, more)
+        turn.tally.sent += 1
         driver.send(turn.radio, pack_frame(header, segment))
 
     def _take(self, now_s: float) -> Packet | None:
         if packet := self.queue.take(now_s):
-            self._on_sent(self.peer, packet)
+            self._on_sent(self.peer, packet, now_s)
         return packet
 
     def _segment_bytes(self, turn: Turn) -> int:

@@ -89,8 +89,11 @@ class Routes:
     def __init__(self, routing: Routing, earlier: "Routes | None") -> None:
         self.address = address = routing.address
         self.hop_limit = routing.hop_limit
+        self.is_gateway = routing.gateway
         self._addresses = 1 << 32 - routing.prefix_bits
-        self._network = address - address % self._addresses
+        self.network = address - address % self._addresses
+        self.test_target = self.network + self._addresses - 1
+        """The broadcast address. It is no node's and not outside, so even an older gateway drops what is sent to it."""
         wired = {entry.address for entry in routing.backbone}
         self._wired = wired - {address} if address in wired else set()
         self._flows: tuple[dict[bytes, _Pin], dict[bytes, _Pin]] = earlier._flows if earlier else ({}, {})
@@ -107,7 +110,7 @@ class Routes:
             self.mbps[hop.via][hop.router] = hop.mbps
 
     def is_outside(self, address: int) -> bool:
-        return not OUTSIDE_ADDRESSES <= address - self._network < self._addresses
+        return not OUTSIDE_ADDRESSES <= address - self.network < self._addresses
 
     def may_be_overtaken(self, packet: Packet) -> bool:
         """Whether the packet's flow may reach this node, where it leaves the mesh, by several paths."""
