@@ -8,7 +8,7 @@ from pathlib import Path
 import structlog
 
 from fairmesh_agent.cli.options import add_link_flags, add_profile_flags, profile_of, resolve_node_id
-from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.errors import InputError, cause_of
 from fairmesh_agent.common.logs import LEVELS, configure_logging
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.backbone import BackboneSocket
@@ -39,7 +39,10 @@ def main(argv: list[str]) -> None:
     with stop_signals(_log_hangup) as stopped, ExitStack() as stack:
         driver = profile.open_radios(stack)
         sensor = profile.open_sensors(stack)
-        data_plane = None if arguments.tun is None else _open_data_plane(stack, driver, profile.settings, arguments)
+        if arguments.tun is None:
+            data_plane = _open_relay(driver, profile.settings)
+        else:
+            data_plane = _open_data_plane(stack, driver, profile.settings, arguments)
         prober = Prober(node, data_plane.forwarder if data_plane else driver, driver)
         core = AgentCore(
             node,
@@ -53,6 +56,7 @@ def main(argv: list[str]) -> None:
             forwards=data_plane is not None,
             bank=driver,
             probes=prober.counts,
+            counters=data_plane.forwarder.counters if data_plane else lambda: None,
         )
         shell = stack.enter_context(closing(AgentShell(core, endpoint, key=key, watched=True)))
         shells = [GuardedShell(shell, core.recover)]
@@ -105,6 +109,19 @@ def _radios(text: str) -> int:
     if not (text.isdecimal() and 1 <= int(text) <= 64):
         raise argparse.ArgumentTypeError("a node has from 1 to 64 radios")
     return int(text)
+
+
+def _open_relay(driver: RadioBank, settings: AgentSettings) -> DataPlaneShell | None:
+    """Nobody asked for packets, so a node that cannot carry frames still tunes its radios."""
+    if driver.tuners_only:
+        reason = f"the profile's {driver.tuners_only[0]} only tunes radios"
+    else:
+        try:
+            return DataPlaneShell(driver, None, None, settings)
+        except Exception as error:  # a driver is a plugin, and its sockets may need privileges
+            reason = cause_of(error)
+    structlog.get_logger().info("agent.unmeasured", reason=reason)
+    return None
 
 
 def _open_data_plane(

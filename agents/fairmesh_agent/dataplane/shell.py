@@ -20,19 +20,27 @@ _POLL_STEP_S = 0.001
 class DataPlaneShell:
     """Feeds a forwarder from the kernel, the other gateways and the radios. Run it after the core's own shell.
 
-    With `default_route`, a router sends to the mesh whatever it has no other route for.
+    With `default_route`, a router sends to the mesh whatever it has no other route for. A node with no `tun` and no
+    `backbone` only relays and counts.
     """
 
     def __init__(
-        self, driver: FrameDriver, tun: Tun, backbone: BackboneSocket, settings: AgentSettings, default_route: bool
+        self,
+        driver: FrameDriver,
+        tun: Tun | None,
+        backbone: BackboneSocket | None,
+        settings: AgentSettings,
+        default_route: bool = False,
     ) -> None:
-        self.forwarder = Forwarder(driver, tun.write, backbone.send, settings)
+        self.forwarder = Forwarder(
+            driver, tun.write if tun else _discard, backbone.send if backbone else _discard, settings
+        )
         """The radio driver to give to the core."""
         self.routing: Callable[[], Routing | None] = lambda: None
         """Set this to return the core's routing."""
         self.overhear: Callable[[Received], None] = lambda _: None
         self._driver = driver
-        self._sockets = [tun.fileno(), backbone.fileno(), *driver.sockets()]
+        self._sockets = [*(device.fileno() for device in (tun, backbone) if device), *driver.sockets()]
         self._tun = tun
         self._backbone = backbone
         self._default_route = default_route
@@ -52,10 +60,10 @@ class DataPlaneShell:
         self._follow_plan(now_s)
         for received in self._driver.receive():
             self.overhear(received)
-            self.forwarder.from_radio(*received)
-        for datagram in self._backbone.read():
+            self.forwarder.from_radio(*received, received.signal_dbm, received.rate_mbps)
+        for datagram in self._backbone.read() if self._backbone else ():
             self.forwarder.from_backbone(datagram, now_s)
-        for packet in self._tun.read():
+        for packet in self._tun.read() if self._tun else ():
             self.forwarder.from_host(packet, now_s)
 
     def on_deadline(self) -> None:
@@ -68,11 +76,16 @@ class DataPlaneShell:
     def _follow_plan(self, now_s: float) -> None:
         routing = self._routing = self.routing()
         self.forwarder.route_by(routing, now_s)
-        self._backbone.follow(routing)
+        if self._backbone:
+            self._backbone.follow(routing)
         # Between plans the address stays, so that connections outlast a controller's restart.
-        if routing is not None:
+        if self._tun and routing is not None:
             self._tun.configure(routing.address, routing.prefix_bits, self._default_route and not routing.gateway)
             if (routing.address, routing.prefix_bits) != self._logged_address:
                 self._logged_address = (routing.address, routing.prefix_bits)
                 address = f"{IPv4Address(routing.address)}/{routing.prefix_bits}"
                 structlog.get_logger().info("agent.addressed", device=self._tun.name, address=address)
+
+
+def _discard(*_: object) -> None:
+    pass
