@@ -271,6 +271,11 @@ class PlanningFailed(ControllerEvent):
 
 
 @dataclass(frozen=True)
+class TrialCancelled(PlanningFailed):
+    level = "info"
+
+
+@dataclass(frozen=True)
 class ReplayEvent(ControllerEvent):
     """An event for traces only, being too bulky for the log and the history. Its details are computed on demand."""
 

@@ -14,6 +14,7 @@ from fairmesh.control.actions import (
     PlanningJob,
     PlanningStarted,
     Requester,
+    TrialCancelled,
     reply,
 )
 from fairmesh.control.settings import ControllerSettings
@@ -28,6 +29,10 @@ _BURST_GAP_S = 0.06  # a burst of reports is over after this long without one
 _LONGEST_BURST_S = 0.3
 _HEAD_START_S = 1.0  # a quick trial makes a re-plan for the same mesh needless
 _RETRY_WAITS_S = (1.0, 2.0, 4.0, 5.0)
+
+
+class _CancelledError(FairmeshError):
+    pass
 
 
 class MeshState(NamedTuple):
@@ -146,7 +151,7 @@ class Replanner:
         return actions
 
     def cancel(self, requests: list[PolicyRequest], reason: str, now_s: float) -> list[Action]:
-        error = FairmeshError(f"the change of policy was cancelled: {reason}")
+        error = _CancelledError(f"the change of policy was cancelled: {reason}")
         actions: list[Action] = []
         for asked in requests:
             if self.trial and self.trial.asked is asked:
@@ -259,5 +264,5 @@ class Replanner:
 
 
 def _refusal(error: FairmeshError, asked: PolicyRequest | None, job_id: int | None = None) -> list[Action]:
-    event = PlanningFailed(str(error), error, job_id)
+    event = (TrialCancelled if isinstance(error, _CancelledError) else PlanningFailed)(str(error), error, job_id)
     return [event, reply(asked.requester, error)] if asked and asked.requester else [event]

@@ -1,6 +1,7 @@
 """Keeps the agents' cumulative counters, and turns them into samples of links and rates of traffic."""
 
 from collections import defaultdict, deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -103,6 +104,10 @@ class Collector:
         first, last = window
         grown = last.received_bytes.get(peer, 0) - first.received_bytes.get(peer, 0)
         return max(0, grown) * 8 / (last.at_us - first.at_us)
+
+    def counters_of(self, node: str, peer: str, channels: Iterable[int]) -> list[LinkCounters]:
+        links = self.nodes[node].links if node in self.nodes else {}
+        return [links[peer, channel] for channel in channels if (peer, channel) in links]
 
     def has_rates(self, node: str, since_us: int) -> bool:
         known = self.nodes.get(node)

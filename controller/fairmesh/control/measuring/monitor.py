@@ -87,10 +87,9 @@ class Monitor:
             floor_mbps = min(one.capacity_mbps for one in self._estimator.model.scenario.channels) / policy.slots
             offered_mbps = {router: rates.offered_mbps for router, rates in self._rates.items()}
             demands = self._adaptation.demands(offered_mbps, plan.frame.bandwidth_mbps, floor_mbps)
-        if not is_planning and (
-            reason := self._adaptation.review(self._link_loads(plan), free, policy, demands, now_s)
-        ):
-            events.append(PlanAdapted(reason))
+        if not is_planning:
+            reason = self._adaptation.review(self._link_loads(plan), free, policy, demands, now_s)
+            events += [PlanAdapted(reason)] if reason else []
         if now_s >= self._traced_s + _TRACE_GAP_S:
             self._traced_s = now_s
             events.append(MeshMeasured(lambda: self.describe(now_s)))
@@ -114,9 +113,9 @@ class Monitor:
 
     def describe(self, now_s: float) -> dict[str, Any]:
         """Planned beside measured, for each router and for each link that is planned or has been measured."""
-        if self._described is None or not (
-            self.next_deadline_s < math.inf or now_s < self._described["at_s"] + self._period_s
-        ):
+        # A review discards the last description. With no review due, the agents have gone quiet and rates go stale.
+        is_quiet = self.next_deadline_s == math.inf
+        if self._described is None or (is_quiet and now_s > self._described["at_s"] + self._period_s):
             plan, routers, links = self._plan, {}, []
             if plan:
                 rates, loads = self._router_rates(plan, now_s), self._link_loads(plan)
@@ -135,38 +134,32 @@ class Monitor:
         ways = [self.collector.received_mbps(node, peer, *window) for node, peer in ((a, b), (b, a))]
         records, stated = self._estimator.links.get(ends, {}), self._estimator.model.deliveries(a, b)
         planned, in_use = loads.deliveries.get(ends, stated), loads.lossless_mbps.get(ends, {})
-        counters = [
-            entry
-            for node, peer in ((a, b), (b, a))
-            if node in self.collector.nodes
-            for channel in records
-            if (entry := self.collector.nodes[node].links.get((peer, channel)))
-        ]
+        counters = [*self.collector.counters_of(a, b, stated), *self.collector.counters_of(b, a, stated)]
+        lately = [one for one in counters if one.channel in in_use] or counters
         current = [records[channel] for channel in in_use if channel in records] or list(records.values())
-        frames = sum(one.frames for one in current)
+        frames, lossless_mbps = sum(one.frames for one in current), sum(in_use.values())
+        totals = ("sent", "received", "repeated", "late")
         return {
             "a": a,
             "b": b,
             "planned_mbps": round(loads.load_mbps.get(ends, 0.0), 6),
             "delivered_mbps": None if None in ways else round(sum(filter(None, ways)), 6),
-            "planned_delivery": round(loads.supply_mbps(ends, planned) / sum(in_use.values()), 3)
-            if any(in_use.values())
-            else None,
+            "planned_delivery": round(loads.supply_mbps(ends, planned) / lossless_mbps, 3) if lossless_mbps else None,
             "delivery": round(sum(one.arrived for one in current) / frames, 3) if frames else None,
             "channels": [[channel, round(one.arrived / one.frames, 3)] for channel, one in sorted(records.items())],
-            **{key: sum(getattr(one, key) for one in counters) for key in ("sent", "received", "repeated", "late")},
-            "signal_dbm": min((one.signal_dbm for one in counters if one.signal_dbm is not None), default=None),
-            "rate_mbps": min((one.rate_mbps for one in counters if one.rate_mbps), default=None),
+            **{key: sum(getattr(one, key) for one in counters) if counters else None for key in totals},
+            "signal_dbm": min((one.signal_dbm for one in lately if one.signal_dbm is not None), default=None),
+            "rate_mbps": min((one.rate_mbps for one in lately if one.rate_mbps), default=None),
         }
 
     def _router_rates(self, plan: Plan, now_s: float) -> dict[str, FlowRates]:
-        """Both directions together, for the routers whose two ends are both measured."""
+        """Both directions together, for the routers whose routes are measured from end to end."""
         since_us = self._fresh_from_us(now_s)
         measured = {node for node in self.collector.nodes if self.collector.has_rates(node, since_us)}
         rates = {
             router: FlowRates()
             for router in (*plan.frame.bandwidth_mbps, *plan.unreachable)
-            if router in measured and all(route.path[-1] in measured for route in plan.routes.get(router, ()))
+            if router in measured and all(measured.issuperset(route.path) for route in plan.routes.get(router, ()))
         }
         for (address, _), flow in self.collector.flow_rates(_frame_us(plan), since_us).items():
             if total := rates.get(self.node_at.get(address, "")):
