@@ -29,7 +29,7 @@ class Radios:
         self.medium = Medium(scenario, trace, self._carry)
         self.radios = {n: MediumRadios(self.medium, n, n, clock or NodeClock(), lambda: self.now_s) for n in POSITIONS}
 
-    def _carry(self, a, b, mbit, at_s):
+    def _carry(self, a, b, channel, mbit, at_s):
         self.carried[min(a, b)] = self.carried.get(min(a, b), 0) + mbit
 
     def link(self, a, b, channel, start_s, until_s, radio=0):

@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 from operator import attrgetter
 
 from fairmesh.emulation.clocks import NodeClock
 from fairmesh.emulation.collisions import CollisionRule, RadioTransmission
+from fairmesh.emulation.deliveries import Deliveries
 from fairmesh.emulation.random_streams import Seed, random_stream
 from fairmesh.emulation.spectrum import SpectrumTruth, merged, spectrum_by_node
 from fairmesh.interference.model import InterferenceModel
@@ -15,21 +17,27 @@ from fairmesh.results.trace import Trace
 from fairmesh_agent.hardware.drivers import RadioDriver
 from fairmesh_agent.hardware.sensors import Reading, Sensor
 
-Carrier = Callable[[str, str, float, float], object]
-"""Called for each turn of a link with its two ends, the megabits that it could carry, and its end time."""
+Carrier = Callable[[str, str, int, float, float], object]
+"""Called for each turn of a link with its ends, its channel, the megabits that it could send, and its end time."""
 
 
+def _ignore(*_: object) -> None:
+    pass
+
+
+@dataclass(slots=True, eq=False)
 class TransmitWindow(RadioTransmission):
     """The time for which a radio is tuned to its peer and free to send."""
 
-    __slots__ = ()
     TWO_WAY = True
+
+    has_carried: bool = False
 
 
 class Medium:
     """A window can be cut short until it ends, so `settle` judges it only once it lies in the past."""
 
-    def __init__(self, scenario: Scenario, trace: Trace, carry: Carrier, seed: Seed = 0) -> None:
+    def __init__(self, scenario: Scenario, trace: Trace, carry: Carrier = _ignore, seed: Seed = 0) -> None:
         self.spectrum = spectrum_by_node(scenario, seed)
         self.collisions = 0
         self.on_air_s = 0.0
@@ -37,8 +45,11 @@ class Medium:
         self.longest_exposure_s = 0.0
         self.interference = InterferenceModel(scenario)
         self.rule = CollisionRule(self.interference)
+        self.deliveries = Deliveries(self.interference, seed)
+        self.carry = carry
+        self.unanswered: Callable[[str, str, int], object] = _ignore
+        """Called with the node, peer and channel of each window in which nothing could cross."""
         self._trace = trace
-        self._carry = carry
         self._latest: dict[tuple[str, str, int], TransmitWindow] = {}
         self._unsettled: list[TransmitWindow] = []
         self._watchers: list[Callable[[TransmitWindow, float], object]] = []
@@ -52,6 +63,7 @@ class Medium:
         self.settle(now_s)
         self.interference = InterferenceModel(scenario)
         self.rule = CollisionRule(self.interference)
+        self.deliveries.follow(self.interference)
 
     def tune(self, window: TransmitWindow, now_s: float) -> None:
         """Begin a window, which ends the radio's previous one. Any part of it that has already passed is lost."""
@@ -96,6 +108,8 @@ class Medium:
                 for other in reversed(others):
                     if other.node == window.peer and other.peer == window.node and self._carry_turn(window, other):
                         break
+            if not window.has_carried and window.host == window.node:
+                self.unanswered(window.node, window.peer, window.channel)
             self.on_air_s += window.until_s - window.start_s
             if window.channel in self.spectrum[window.node].contested:
                 self._note_exposure(window)
@@ -116,7 +130,8 @@ class Medium:
                     spans = merged((max(a, start_s), min(b, until_s)) for a, b, mbps in degraded if mbps <= low_mbps)
                     full_rate_s -= sum(b - a for a, b in spans) * ((high_mbps - low_mbps) / capacity_mbps)
             if full_rate_s > window.TOUCH_S:
-                self._carry(window.node, window.peer, full_rate_s * capacity_mbps, until_s)
+                window.has_carried = partner.has_carried = True
+                self.carry(window.node, window.peer, window.channel, full_rate_s * capacity_mbps, until_s)
         return True
 
     def _note_collision(self, window: TransmitWindow, other: TransmitWindow) -> None:

@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
 from typing import Literal
 
 from fairmesh.control import actions
+from fairmesh.emulation.deliveries import DeliveryChange, Playback
 from fairmesh.emulation.netns.mesh import LagMonitor, PacketMesh
 from fairmesh.emulation.netns.options import NetnsOptions
 from fairmesh.emulation.random_streams import seed_of_run
@@ -59,6 +60,7 @@ class Emulation:
     Routers and links are sampled every `interval_s`, by default once a frame, and `series` keeps those rows in the
     result. `keep_time_limit` holds a virtual run's planner to the policy's limit, at the cost of repeatability.
     With `netns` the mesh carries the packets of real programs instead of the scenario's traffic, one run at a time.
+    `air` changes links' deliveries as `link` events do, but is not recorded. `air_source` names it in a note.
     """
 
     def __init__(
@@ -75,6 +77,8 @@ class Emulation:
         keep_time_limit: bool = False,
         overrides: NodeOverrides | None = None,
         netns: NetnsOptions | None = None,
+        air: Iterable[DeliveryChange] = (),
+        air_source: str | None = None,
     ) -> None:
         if not 0 < duration_s <= MAX_DURATION_S:
             raise InputError(f"the duration must be above 0 and at most {MAX_DURATION_S:,.0f} s, not {duration_s:g}")
@@ -111,6 +115,9 @@ class Emulation:
         """Changes of policy that the controller is still planning for."""
         self._incidents: dict[str, None] = {}
         """Notes on what went wrong or was changed by hand, each once and in order."""
+        if air_source:
+            self._incidents[f"the air followed {air_source}, so the scenario alone does not repeat this run"] = None
+        self._playback = Playback(air, self._medium.deliveries)
         self._silences = Counter[str | None]()
         """How often a running agent was found silent, by reason, or free to send (None)."""
 
@@ -205,9 +212,13 @@ class Emulation:
             if event.at_s < self._duration_s:
                 timeline.at(event.at_s, self._carry_out, event)
         # These run in the middle of a slot, when no agent is waiting for the machine.
-        timeline.every(slot_s, lambda: self._medium.settle(timeline.now_s), first_s=slot_s / 2)
+        timeline.every(slot_s, self._settle, first_s=slot_s / 2)
         timeline.every(_PROGRESS_PERIOD_S, self._report_progress, first_s=_PROGRESS_PERIOD_S + slot_s / 2)
         timeline.every(self._interval_s, self._sample, first_s=self._interval_s + slot_s / 2)
+
+    def _settle(self) -> None:
+        self._medium.settle(self._timeline.now_s)
+        self._playback.play_until(self._timeline.now_s)
 
     def _sample(self) -> None:
         """Sample an interval half a slot after its end, when its last turn is surely over."""
@@ -244,6 +255,9 @@ class Emulation:
                 network.partition(node)
             case "heal", str(node):
                 network.heal(node)
+            case "link", _ if event.a and event.b and event.delivery is not None:
+                self._medium.settle(now_s)
+                self._medium.deliveries.change(event.a, event.b, event.channel, event.delivery)
             case "controller_down", _:
                 self._pending_changes.clear()
                 testbed.controller_down()
@@ -256,7 +270,7 @@ class Emulation:
             self._note_refusal("the controller was down")
 
     def _note_disturbance(self, record: Record) -> None:
-        if record.get("cells") or record.get("do") in ("node_down", "partition", "controller_down", "move"):
+        if record.get("cells") or record.get("do") in ("node_down", "partition", "controller_down", "move", "link"):
             self._meter.disturb()
 
     def _on_controller_event(self, event: actions.ControllerEvent) -> None:

@@ -3,20 +3,24 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.storage.store import Store
 from fairmesh.emulation.clocks import NodeClock
+from fairmesh.emulation.fluid.counting import FluidCounters
 from fairmesh.emulation.fluid.sources import TrafficSource, default_sources
 from fairmesh.emulation.fluid.traffic import FluidTraffic
+from fairmesh.emulation.fluid.turns import FluidLinks
 from fairmesh.emulation.medium import ErringSensor, Medium, MediumRadios, MediumSensor
 from fairmesh.emulation.netns.counts import PacketCounts
 from fairmesh.emulation.netns.mesh import PacketMesh
 from fairmesh.emulation.netns.options import NetnsOptions
 from fairmesh.emulation.primary_users import PrimaryUserReporter
 from fairmesh.emulation.random_streams import Seed, random_stream
+from fairmesh.model.addresses import addresses
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, NetworkFaults, Scenario
@@ -72,13 +76,14 @@ class Testbed:
         self.packets = PacketMesh(scenario, netns, backend.now_s) if netns else None
         self.traffic: FluidTraffic | PacketCounts
         self._carrier: FluidTraffic | PacketMesh
+        scenario = self.packets.scenario if self.packets else scenario
+        self.medium = Medium(scenario, self.trace, seed=seed)
+        self._addressed, self._addresses = scenario, _numbered(scenario)
         if self.packets:
-            self._carrier, self.traffic, scenario = self.packets, self.packets.counts, self.packets.scenario
+            self._carrier, self.traffic = self.packets, self.packets.counts
+            self.medium.carry = self._offer_turn
         else:
-            up, down = default_sources(scenario, seed), default_sources(scenario, seed, "down")
-            frame_s = policy.slots * (policy.slot_us / 1e6)
-            self._carrier = self.traffic = FluidTraffic(scenario, {**up, **self._overrides.sources}, frame_s, down)
-        self.medium = Medium(scenario, self.trace, self.traffic.carry, seed)
+            self._carrier = self.traffic = self._fluid_traffic(scenario)
         self.primary_users = PrimaryUserReporter(backend.timeline, self.medium, self.trace, lambda: self.plan)
         self.plan: Plan | None = None
         """The last plan that took effect."""
@@ -143,8 +148,10 @@ class Testbed:
             core = AgentCore(node, boot, station, sensor, started_s, settings, forwards=True)
             traffic.follow(core)
         else:
-            core = AgentCore(node, boot, radios, sensor, started_s, settings)
+            counters = partial(self._counters.read, node) if host == node else lambda: None
+            core = AgentCore(node, boot, radios, sensor, started_s, settings, counters=counters)
             if host == node:
+                self._counters.start_over(node)
                 traffic.connect(node, lambda: core.forwarding)
         self.agents[host] = core
         self._backend.start_agent(host, core, clock)
@@ -160,7 +167,7 @@ class Testbed:
         if self.controller is None:
             self._incarnation += 1
             self.controller = ControllerCore(
-                self.scenario.model_copy(update={"primary_users": ()}),
+                self.scenario.model_copy(update={"primary_users": (), "events": ()}),
                 self._policy,
                 self._incarnation,
                 self._backend.controller_now_s(),
@@ -195,6 +202,31 @@ class Testbed:
         if self.controller:
             self._backend.set_policy(changes)
         return self.controller is not None
+
+    def _fluid_traffic(self, scenario: Scenario) -> FluidTraffic:
+        up, down = default_sources(scenario, self._seed), default_sources(scenario, self._seed, "down")
+        frame_s = self._policy.slots * (self._policy.slot_us / 1e6)
+        traffic = FluidTraffic(scenario, {**up, **self._overrides.sources}, frame_s, down)
+        links = FluidLinks(traffic, self.medium.deliveries, self._addresses)
+        self.medium.carry, self.medium.unanswered = links.carry, links.unanswered
+        up, down = default_sources(scenario, self._seed), default_sources(scenario, self._seed, "down")
+        twins = {(router, False): source for router, source in up.items() if router not in self._overrides.sources}
+        twins |= {(router, True): source for router, source in down.items()}
+        self._counters = FluidCounters(traffic, links, twins, self._present_addresses, self._backend.now_s)
+        return traffic
+
+    def _offer_turn(self, a: str, b: str, channel: int, mbit: float, at_s: float) -> None:
+        self.traffic.carry(a, b, mbit * self.medium.deliveries.of(a, b, channel), at_s)
+
+    def _present_addresses(self) -> dict[str, int]:
+        """A real agent has the addresses from its controller, which may have reloaded its scenario."""
+        if self.controller and self.controller.scenario is not self._addressed:
+            self._addressed, self._addresses = self.controller.scenario, _numbered(self.controller.scenario)
+        return self._addresses
+
+
+def _numbered(scenario: Scenario) -> dict[str, int]:
+    return {node: int(address) for node, address in addresses(scenario).items()}
 
 
 class Mover:

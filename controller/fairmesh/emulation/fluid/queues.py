@@ -73,6 +73,8 @@ class Buffers:
         """Each router's total rate and its queues."""
         self.strays: dict[str, Queue] = {}
         self.dropped_mbit = 0.0
+        self.counts = defaultdict[str, TrafficCounters](TrafficCounters)
+        """This node's own part in each router's traffic. A saturating source offers what finds room."""
         self._flows, self._links, self._down = flows, links, down
         self._hold_s = 0.0
         self._stray_room_mbit = 0.0
@@ -117,8 +119,20 @@ class Buffers:
                 accepted_mbit += fits_mbit
             if room_mbit < part_mbit < math.inf:
                 queue.link.lost_mbit += part_mbit - room_mbit
-                self._flows[router].lost_mbit += part_mbit - room_mbit
+                self.refuse(router, part_mbit - room_mbit)
+        self.counts[router].offered_mbit += mbit if mbit < math.inf else accepted_mbit
         return accepted_mbit
+
+    def refuse(self, router: str, mbit: float) -> None:
+        self._flows[router].lost_mbit += mbit
+        self.counts[router].lost_mbit += mbit
+
+    def deliver(self, queue: Queue, mbit: float, at_s: float) -> None:
+        """Count traffic that leaves the mesh here."""
+        flow = self._flows[queue.router]
+        flow.delivered_mbit += mbit
+        flow.waited_mbit_s += mbit * (at_s - queue.created_s)
+        self.counts[queue.router].delivered_mbit += mbit
 
     def relay(self, router: str, mbit: float, created_s: float, at_s: float) -> None:
         """Split the traffic over the router's next hops."""
@@ -156,4 +170,4 @@ class Buffers:
 
     def _drop(self, router: str, mbit: float) -> None:
         self.dropped_mbit += mbit
-        self._flows[router].lost_mbit += mbit
+        self.refuse(router, mbit)

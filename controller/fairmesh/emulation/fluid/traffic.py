@@ -29,6 +29,8 @@ class _RouterFlow:
     router: str
     source: TrafficSource
     counters: TrafficCounters
+    origin: Buffers
+    """Where it is offered, and lost, while it has no route."""
     polled_until_s: float = 0.0
     entries: list[tuple[Buffers, float]] = field(default_factory=list)
     """The buffers where it enters the mesh, each with its share. Empty while there is no route."""
@@ -57,10 +59,11 @@ class FluidTraffic:
         self.up = {router: TrafficCounters() for router in sources}
         self.down = {router: TrafficCounters() for router in down_sources or {}}
         self.sent_mbit = 0.0
-        self._up = {router: _RouterFlow(router, source, self.up[router]) for router, source in sources.items()}
-        self._down = {router: _RouterFlow(router, s, self.down[router]) for router, s in (down_sources or {}).items()}
         self._hold_s = QUEUE_FRAMES * frame_s
         self._stations = {node.id: _FluidNode(node, self.up, self.down) for node in scenario.nodes}
+        gateway = self._stations[max(scenario.nodes, key=lambda node: node.gateway).id]
+        self._up = {r: _RouterFlow(r, source, self.up[r], self._stations[r].up) for r, source in sources.items()}
+        self._down = {r: _RouterFlow(r, s, self.down[r], gateway.down) for r, s in (down_sources or {}).items()}
         self._relays = [station for station in self._stations.values() if not station.is_sink]
         self._capped = [self._stations[node.id] for node in scenario.nodes if node.gateway and node.uplink_mbps]
 
@@ -92,6 +95,16 @@ class FluidTraffic:
             if peer != _UPLINK
         }
 
+    def buffers(self, node: str) -> tuple[Buffers, Buffers]:
+        """Return the node's buffers going up and going down."""
+        station = self._stations[node]
+        return station.up, station.down
+
+    def entries(self, router: str, down: bool) -> list[tuple[Buffers, float]]:
+        """Return where a router's traffic is offered, each place with its share."""
+        flow = (self._down if down else self._up)[router]
+        return flow.entries or [(flow.origin, 1.0)]
+
     def connect(self, node: str, read_table: Callable[[], Forwarding]) -> None:
         """Forward at `node` by the table that its agent holds at each moment."""
         self._stations[node].read_table = read_table
@@ -112,20 +125,28 @@ class FluidTraffic:
             for buffers in (station.up, station.down):
                 buffers.reroute(buffers.table, self._hold_s)
 
-    def carry(self, a: str, b: str, budget_mbit: float, at_s: float) -> None:
-        """Move traffic for one turn of a link, which both directions share."""
+    def waiting_mbit(self, a: str, b: str, at_s: float) -> tuple[float, float]:
+        """Return what would cross from `a` to `b`, and back, in a turn without limit."""
         one, other = self._stations[a], self._stations[b]
-        if not one.is_sink:
-            self._prepare(one, at_s)
-        if not other.is_sink:
-            self._prepare(other, at_s)
-        queues = one.up.by_hop.get(b, []) + other.up.by_hop.get(a, [])
-        if self._down:
-            queues += self._going_down(one, b, at_s) + self._going_down(other, a, at_s)
-        if link := one.links.get(b):
-            link.offered_mbit += budget_mbit
-        if link := other.links.get(a):
-            link.offered_mbit += budget_mbit
+        queues = self._queues_between(one, other, at_s)
+        there_mbit, back_mbit = (
+            sum(queue.mbit for queue in queues if queue.hop == hop)
+            + sum(stray.mbit for stray in sender.up.strays.values() if hop in sender.up.by_hop)
+            for sender, hop in ((one, b), (other, a))
+        )
+        return there_mbit, back_mbit
+
+    def carry(self, a: str, b: str, budget_mbit: float, at_s: float) -> tuple[float, float]:
+        """Move traffic for one turn of a link, which both directions share. Return what crossed to `b`, and back."""
+        one, other = self._stations[a], self._stations[b]
+        queues = self._queues_between(one, other, at_s)
+        there_mbit = back_mbit = 0.0
+        if there := one.links.get(b):
+            there.offered_mbit += budget_mbit
+            there_mbit = there.delivered_mbit
+        if back := other.links.get(a):
+            back.offered_mbit += budget_mbit
+            back_mbit = back.delivered_mbit
         if one.up.strays or other.up.strays:
             budget_mbit -= self._move_strays(one, other, STRAY_SHARE * budget_mbit, at_s)
         for queue, mbit in share_out(queues, budget_mbit):
@@ -133,6 +154,7 @@ class FluidTraffic:
             budget_mbit -= mbit
         if one.up.strays or other.up.strays:
             self._move_strays(one, other, budget_mbit, at_s)
+        return there.delivered_mbit - there_mbit if there else 0.0, back.delivered_mbit - back_mbit if back else 0.0
 
     def run_uplinks(self, until_s: float) -> None:
         for gateway in self._capped:
@@ -144,6 +166,16 @@ class FluidTraffic:
             self._prepare(station, until_s)
         for flow in self._down.values():
             self._poll_source(flow, until_s)
+
+    def _queues_between(self, one: _FluidNode, other: _FluidNode, at_s: float) -> list[Queue]:
+        if not one.is_sink:
+            self._prepare(one, at_s)
+        if not other.is_sink:
+            self._prepare(other, at_s)
+        queues = one.up.by_hop.get(other.id, []) + other.up.by_hop.get(one.id, [])
+        if self._down:
+            queues += self._going_down(one, other.id, at_s) + self._going_down(other, one.id, at_s)
+        return queues
 
     def _prepare(self, station: _FluidNode, at_s: float) -> None:
         if station.read_table() is not station.table and self._follow_table(station, at_s) and self._down:
@@ -210,7 +242,7 @@ class FluidTraffic:
             self.sent_mbit += buffers.admit(flow.router, offered_mbit * part, from_s, until_s)
         # What a node makes while it has no route is never sent, or it would later seem to exceed its demand.
         if not flow.entries and offered_mbit < math.inf:
-            flow.counters.lost_mbit += offered_mbit
+            flow.origin.refuse(flow.router, offered_mbit)
 
     def _move_strays(self, one: _FluidNode, other: _FluidNode, budget_mbit: float, at_s: float) -> float:
         """Strays follow any next hop of the table, since all of them lead to a gateway."""
@@ -227,11 +259,11 @@ class FluidTraffic:
         link.waited_mbit_s += mbit * (at_s - queue.entered_s)
         if queue.down:
             if receiver.id == queue.router:
-                _deliver(self.down[queue.router], queue, mbit, at_s)
+                receiver.down.deliver(queue, mbit, at_s)
             else:
                 receiver.down.relay(queue.router, mbit, queue.created_s, at_s)
         elif receiver.is_sink:
-            _deliver(self.up[queue.router], queue, mbit, at_s)
+            receiver.up.deliver(queue, mbit, at_s)
         else:
             if receiver.gateway:
                 self._run_uplink(receiver, at_s)
@@ -258,9 +290,4 @@ class FluidTraffic:
         taken += share_out(gateway.up.by_hop.get(_UPLINK, []), budget_mbit - sum(mbit for _, mbit in taken))
         midway_s = from_s + sum(mbit for _, mbit in taken) / uplink_mbps / 2
         for queue, mbit in taken:
-            _deliver(self.up[queue.router], queue, mbit, midway_s)
-
-
-def _deliver(flow: TrafficCounters, queue: Queue, mbit: float, at_s: float) -> None:
-    flow.delivered_mbit += mbit
-    flow.waited_mbit_s += mbit * (at_s - queue.created_s)
+            gateway.up.deliver(queue, mbit, midway_s)

@@ -1,0 +1,79 @@
+"""The chance that a frame arrives, for each link and channel of the emulated air. The controller never sees it."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from fairmesh.emulation.random_streams import Seed, random_stream
+from fairmesh.interference.model import InterferenceModel
+
+DeliveryChange = tuple[float, str, str, int | None, float]
+"""A time, a link's two ends, a channel or None for all, and the delivery from then on."""
+
+
+@dataclass(slots=True)
+class FrameTally:
+    """The frames that a link's ends sent while both were tuned, in both directions and on all channels."""
+
+    sent: int = 0
+    arrived: int = 0
+
+
+def ends_of(a: str, b: str) -> tuple[str, str]:
+    return (a, b) if a < b else (b, a)
+
+
+class Deliveries:
+    """Starts from the scenario's figures. A change outlasts a move, even one that takes the link out of range."""
+
+    def __init__(self, model: InterferenceModel, seed: Seed) -> None:
+        self.tallies = defaultdict[tuple[str, str], FrameTally](FrameTally)
+        """By a link's ends, in alphabetical order."""
+        self.draw = random_stream(seed, "frame losses").random
+        self._model = model
+        self._changed = defaultdict[tuple[str, str], dict[int | None, float]](dict)
+        self._known: dict[tuple[str, str], dict[int, float]] = {}
+
+    def of(self, a: str, b: str, channel: int) -> float:
+        """Return 0 where there is no link."""
+        ends = (a, b) if a < b else (b, a)
+        if (known := self._known.get(ends)) is None:
+            changed = self._changed.get(ends, {})
+            stated = self._model.deliveries(a, b)
+            known = self._known[ends] = {c: changed.get(c, changed.get(None, own)) for c, own in stated.items()}
+        return known.get(channel, 0.0)
+
+    def arrives(self, a: str, b: str, channel: int) -> bool:
+        """Draw the fate of one frame."""
+        delivery, tally = self.of(a, b, channel), self.tallies[ends_of(a, b)]
+        has_arrived = delivery == 1 or self.draw() < delivery
+        tally.sent += 1
+        tally.arrived += has_arrived
+        return has_arrived
+
+    def change(self, a: str, b: str, channel: int | None, delivery: float) -> None:
+        ends = ends_of(a, b)
+        if channel is None:
+            self._changed[ends].clear()
+            self._known.pop(ends, None)
+        elif channel in (known := self._known.get(ends, {})):
+            known[channel] = delivery
+        self._changed[ends][channel] = delivery
+
+    def follow(self, model: InterferenceModel) -> None:
+        """Switch to the links that exist after a move."""
+        self._model, self._known = model, {}
+
+
+class Playback:
+    """Plays changes that come in order of time, and reads them only as they fall due."""
+
+    def __init__(self, changes: Iterable[DeliveryChange], deliveries: Deliveries) -> None:
+        self._changes = iter(changes)
+        self._next = next(self._changes, None)
+        self._deliveries = deliveries
+
+    def play_until(self, now_s: float) -> None:
+        while self._next and self._next[0] <= now_s:
+            self._deliveries.change(*self._next[1:])
+            self._next = next(self._changes, None)
