@@ -82,11 +82,15 @@ def summaries() -> dict[str, Callable[[Collection[float]], float]]:
 
 
 def bandwidth_table(
-    columns: Mapping[str, Mapping[str, Any]], wait_s: Mapping[str, float] | None = None, unsummed: Collection[str] = ()
+    columns: Mapping[str, Mapping[str, Any]],
+    wait_s: Mapping[str, float] | None = None,
+    unsummed: Collection[str] = (),
+    among: Collection[str] | None = None,
 ) -> "Table":
     """Make a table with a row for each node, then the minimum, the total and Jain's index.
 
     `columns` maps a heading to Mb/s by node. Headings in `unsummed` hold other figures, which get no summary.
+    Where columns cover different nodes, `among` names those that the summaries count, so that they compare.
     """
     nodes = dict.fromkeys(node for by_node in columns.values() for node in by_node)
     if wait_s:
@@ -95,6 +99,8 @@ def bandwidth_table(
     for node in nodes:
         result.add_row(printable(node), *(figure(by_node.get(node)) for by_node in columns.values()))
     result.add_section()
+    if among is not None:
+        columns = {heading: {node: mbps[node] for node in among if node in mbps} for heading, mbps in columns.items()}
     for label, summary in summaries().items():
         cells = (
             "" if heading in unsummed else figure(summary(mbps.values()) if mbps else None)

@@ -7,6 +7,7 @@ from fairmesh.results.display import counted
 from fairmesh.results.result import PacketReport, Period
 from fairmesh.results.trace import Record
 
+ALARM_EVENTS = ("alarm.raised", "alarm.cleared")
 _MAX_NAMES = 6
 _SCENARIO_EVENTS = {
     "policy": "policy swap asked for: {policy}",
@@ -84,6 +85,15 @@ def narrate(record: Record) -> str | None:
         case {"event": "reload.failed", "reason": reason}:
             return f"a reload was refused, and changed nothing: {reason}"
     return None
+
+
+def narrate_alarms(records: Sequence[Record]) -> str | None:
+    """One line for several records of one alarm, all raised or all cleared. None for any other records."""
+    if len(records) < 2 or (first := records[0])["event"] not in ALARM_EVENTS:
+        return None
+    names = ", ".join(" - ".join(record["nodes"]) for record in records[:_MAX_NAMES])
+    more = f" and {len(records) - _MAX_NAMES} more" if len(records) > _MAX_NAMES else ""
+    return f"alarm {first['alarm']} is {'raised' if first['event'] == 'alarm.raised' else 'over'} for {names}{more}"
 
 
 def notes_on(

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from fairmesh.results.trace import Record
-from fairmesh.results.wording import is_cancellation, name_nodes, narrate
+from fairmesh.results.wording import ALARM_EVENTS, is_cancellation, name_nodes, narrate, narrate_alarms
 from fairmesh.web import schemas
 
 MAX_EVENTS = 100
@@ -15,6 +15,7 @@ _MAX_CHARS = 500
 _RECURRING = ("message.refused", "controller.error")
 """These may come every second, as from a removed node's agent, so a repeat replaces the one before."""
 _LEVELS: dict[str, Literal["warning", "error"]] = {
+    "alarm.raised": "warning",
     "node.lost": "warning",
     "message.refused": "warning",
     "key.revoked": "warning",
@@ -51,7 +52,8 @@ class EventLog:
         for _, group in itertools.groupby(records, _grouping_key):
             first, *rest = group
             nodes = list(dict.fromkeys(record["node"] for record in (first, *rest) if "node" in record))
-            if text := _describe(first | {"node": name_nodes(nodes)}):
+            text = narrate_alarms([first, *rest]) or _describe(first | {"node": name_nodes(nodes)})
+            if text:
                 event = schemas.Event(
                     number=next(self._numbers),
                     at_s=first["t"],
@@ -68,6 +70,8 @@ class EventLog:
 def _grouping_key(record: Record) -> object:
     if record["event"] in ("node.joined", "abilities.changed"):
         return record["event"]
+    if record["event"] in ALARM_EVENTS:
+        return record["event"], record["alarm"], round(record["t"], 1)
     if record["event"] in ("node.lost", "channels.changed"):
         return {key: value for key, value in record.items() if key not in ("t", "node")}
     return object()

@@ -10,11 +10,15 @@ from fastapi.security import HTTPBearer
 from pydantic import BaseModel
 
 from fairmesh.control.operators.status_text import condition_of, warnings_of
-from fairmesh.web import schemas
+from fairmesh.formats.measured import measured_scenario_file
+from fairmesh.model.bounds import MAX_WHOLE_NUMBER
+from fairmesh.model.policy import Policy
+from fairmesh.web import measured, schemas
 from fairmesh.web.mirror import ControllerPipe, Mirror
 from fairmesh.web.views import figures_of
 
 _LISTING_MAX_AGE_S = 30.0
+_SCENARIO_MAX_AGE_S = 2.0
 _Changes = Annotated[
     schemas.PolicyChanges,
     Body(
@@ -35,7 +39,8 @@ def reading_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
         await mirror.refresh()
 
     router = APIRouter(tags=["Reading"], dependencies=[Depends(refresh)])
-    drawing, explaining, listing = asyncio.Lock(), asyncio.Lock(), asyncio.Lock()
+    drawing, explaining, listing, saving = (asyncio.Lock() for _ in range(4))
+    saved_s, saved = -math.inf, ""
     listed_s, listed = -math.inf, schemas.Policies(allocators=[], mode_finders=[])
 
     @router.get("/state", response_model=schemas.State)
@@ -56,6 +61,22 @@ def reading_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
             raise HTTPException(404, "no plan is in force yet")
         async with drawing:
             return _json(await asyncio.to_thread(getattr, plan, "document"))
+
+    @router.get("/links", response_model=schemas.Links)
+    async def get_links() -> Response:
+        """Planned beside measured, for each link."""
+        return _json(measured.links_of(mirror))
+
+    @router.get("/measured-scenario", response_model=dict[str, Any])
+    async def get_measured_scenario() -> Response:
+        """The scenario with the measured deliveries, as `fairmesh status --save-scenario` writes it."""
+        nonlocal saved_s, saved
+        async with saving:  # each costs the controller a pass over the whole mesh
+            if time.monotonic() > saved_s + _SCENARIO_MAX_AGE_S:
+                document = (await pipe.operate("measured_scenario", {}))["scenario"]
+                saved = await asyncio.to_thread(measured_scenario_file, document)
+                saved_s = time.monotonic()
+        return _json(saved)
 
     @router.get("/spectrum", response_model=schemas.Spectrum)
     async def get_spectrum() -> Response:
@@ -106,7 +127,7 @@ def policy_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
     @router.post("/policy/preview")
     async def preview_policy(changes: _Changes) -> schemas.Preview:
         """What each router gets now, and would get under the changed policy. Nothing is changed."""
-        preview = await pipe.operate("preview_policy", changes)
+        preview = await pipe.operate("preview_policy", _sendable(changes))
         figures = {when: figures_of([node[f"{when}_mbps"] for node in preview["nodes"]]) for when in ("now", "then")}
         return schemas.Preview.model_validate(preview | figures)
 
@@ -116,7 +137,7 @@ def policy_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
 
         409 if its trial is cancelled, by an operator or by a newer change.
         """
-        return await change("set_policy", changes)
+        return await change("set_policy", _sendable(changes))
 
     @router.post("/policy/rollback", response_model=schemas.State)
     async def roll_back_policy() -> Response:
@@ -192,19 +213,29 @@ def _changing_router(tag: str) -> APIRouter:
     return APIRouter(tags=[tag], dependencies=[Depends(token)])
 
 
+def _sendable(changes: schemas.PolicyChanges) -> schemas.PolicyChanges:
+    """No message can carry a huge number to the controller, so the policy refuses it here, and names its bounds."""
+    for key, given in changes.items():
+        values = given.values() if isinstance(given, dict) else [given]
+        if any(isinstance(value, int) and abs(value) > MAX_WHOLE_NUMBER for value in values):
+            Policy().changed({key: given})
+    return changes
+
+
 def _state_of(mirror: Mirror) -> schemas.State:
     status, emulation = mirror.status, mirror.emulation
     planned = mirror.plan.bandwidth_mbps if mirror.plan else {}
-    delivered = emulation["delivered_mbps"] if emulation else None
+    delivered, flows = measured.delivered_mbps(mirror), status["measured"]["routers"]
     switched_off = set(emulation["switched_off"] if emulation else ())
     plan = {"unreachable": set(status["plan"]["unreachable"])} if status["plan"] else None
     nodes = [
         schemas.NodeState(
-            **{key: node[key] for key in ("id", "up", "free_channels", "taken_channels", "epoch")},
+            **{key: node[key] for key in ("id", "up", "free_channels", "taken_channels", "epoch", "measured")},
+            **{key: flows.get(node["id"], {}).get(key) for key in ("offered_mbps", "dropped_mbps", "queued_mbit")},
             trouble=None if (condition := condition_of(node, plan)) == "up" else condition,
             switched_off=node["id"] in switched_off,
             planned_mbps=None if node["gateway"] else planned.get(node["id"], 0.0),
-            delivered_mbps=delivered.get(node["id"]) if delivered else None,
+            delivered_mbps=delivered.get(node["id"]),
             # Only a node that holds a lease has an epoch, if only 0.
             lease_left_s=None if node["epoch"] is None else round(max(0, status["lease_s"] - node["heard_ago_s"]), 3),
             clock_uncertainty_s=node["clock_uncertainty_s"],
@@ -215,15 +246,17 @@ def _state_of(mirror: Mirror) -> schemas.State:
     now_s = mirror.now_s()
     return schemas.State(
         **{key: status[key] for key in ("policy", "earlier_policy", "planning", "lease_s")},
-        **{key: status[key] for key in ("trial", "replan_owed_s", "reload_error", "troubles")},
+        **{key: status[key] for key in ("trial", "replan_owed_s", "reload_error", "troubles", "alarms")},
         now_s=now_s,
         age_s=max(0.0, now_s - mirror.status_s),
         controller_up=mirror.controller_up,
         mesh_revision=mirror.mesh.revision,
         spectrum_revision=mirror.revision(mirror.spectrum.count),
+        links_revision=measured.links_revision(mirror),
         plan=mirror.plan.summary if mirror.plan else None,
         warnings=list(warnings_of(status | {"trial": None})),  # a trial is no fault, and has a field of its own
-        delivered=None if delivered is None else figures_of(delivered.values()),
+        delivered=figures_of(delivered.values()) if delivered else None,
+        compared=measured.comparison_of(planned, delivered),
         nodes=nodes,
         events=list(mirror.events.latest),
         emulation=schemas.Emulation.model_validate(emulation | {"primary_users": users}) if emulation else None,

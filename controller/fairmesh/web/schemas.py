@@ -44,11 +44,19 @@ class Mesh(_Document):
 
 
 class Figures(_Document):
-    """Figures over all routers. A plan omits those that are down or unreachable; delivery counts them as 0."""
+    """Figures over routers. A plan omits those that are down or unreachable; delivery counts all that are measured."""
 
     min_mbps: float
     total_mbps: float
     jain_index: float
+
+
+class Comparison(_Document):
+    """Planned beside delivered, over the same routers: those that the plan reaches and that are measured."""
+
+    routers: int
+    planned: Figures
+    delivered: Figures
 
 
 class PlanSummary(Figures):
@@ -131,12 +139,62 @@ class NodeState(_Document):
     planned_mbps: float | None
     """Null for a gateway."""
     delivered_mbps: float | None
-    """Measured over the last frame's length. Null for a gateway, and where nothing measures it."""
+    """Measured over the last frame or few. Null for a gateway, and where nothing measures it."""
+    measured: bool
+    """Whether its agent has lately reported counters. A router's figures need those of its gateways too."""
+    offered_mbps: float | None
+    """The router's traffic in both directions, as the agents count it. Null where they do not, like the next two."""
+    dropped_mbps: float | None
+    queued_mbit: float | None
     epoch: int | None
     """The epoch of the plan that the node follows."""
     lease_left_s: float | None
     """The time until the node's lease ends, unless it reports again. Null if it holds none."""
     clock_uncertainty_s: float | None
+
+
+class ChannelDelivery(_Document):
+    channel: int
+    delivery: float
+
+
+class MeasuredLink(_Document):
+    """Both directions together. What is not measured is null."""
+
+    a: str
+    b: str
+    alarm: str | None
+    planned_mbps: float
+    delivered_mbps: float | None
+    planned_delivery: float | None
+    """The share of frames that the plan expects to arrive. Null if the link has no cell."""
+    delivery: float | None
+    """The share that did arrive, on the channels in use."""
+    channels: list[ChannelDelivery]
+    sent: int | None
+    """Frames since the agents started, like the next three."""
+    received: int | None
+    repeated: int | None
+    late: int | None
+    signal_dbm: float | None
+    """The weakest that a driver reports."""
+    rate_mbps: float | None
+    """The slowest that a driver has seen on the air."""
+
+
+class Links(_Document):
+    revision: str
+    links: list[MeasuredLink]
+    """Those that have cells or were measured unlike the scenario. Alarms come first, then the lowest delivery."""
+
+
+class Alarm(_Document):
+    name: str
+    """link.dead, link.lossy or router.starved."""
+    nodes: list[str]
+    """The link's ends, or the router."""
+    text: str
+    for_s: float
 
 
 class NewPrimaryUser(BaseModel):
@@ -201,6 +259,8 @@ class State(_Document):
     mesh_revision: str
     """Fetch /mesh when this changes, /plan when plan.revision does, and /spectrum when spectrum_revision does."""
     spectrum_revision: str
+    links_revision: str
+    """Fetch /links when this changes."""
     policy: dict[str, Any]
     earlier_policy: dict[str, Any] | None
     """The policy that a rollback restores."""
@@ -215,7 +275,10 @@ class State(_Document):
     """What is wrong, or lately was, by the part of the controller: such as planner, http or store."""
     warnings: list[str]
     """All that is wrong, in sentences: for example, that the last re-plan failed or that nothing is being stored."""
+    alarms: list[Alarm]
+    """The links and routers that are scheduled and do not deliver."""
     delivered: Figures | None
+    compared: Comparison | None
     lease_s: float
     nodes: list[NodeState]
     events: list[Event]

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from fairmesh.run.console import Console
 
 _MAX_RECORDS = 5000
-_HIDDEN = (*FREQUENT_SOURCES, "run.", "planning.started", "planning.yielded")
+_HIDDEN = (*FREQUENT_SOURCES, "run.", "mesh.measured", "planning.started", "planning.yielded")
 """Prefixes of the trace events that the dashboard does not show."""
 
 
@@ -165,7 +165,7 @@ class WebShell:
             request = job.request
             self._sent.plan = core.plan
             changes["plan"] = {
-                "stored": pack_plan(StoredPlan(0, core.plan, request.free, request.announced)),
+                "stored": pack_plan(StoredPlan(0, core.plan, request.free, request.announced, request.observed)),
                 # Just after a reload, the plan in force is still one for the scenario before.
                 "scenario": None if job.scenario is core.scenario else job.scenario.model_dump_json(exclude={"events"}),
                 "policy": request.policy.model_dump(),

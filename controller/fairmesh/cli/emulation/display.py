@@ -106,7 +106,9 @@ def print_result(result: RunReport) -> None:
     columns = {"Planned Mb/s": planned, "Delivered Mb/s": window.mbps, "Run mean Mb/s": result.mean_mbps}
     if down := {row["node"]: row["throughput_mbps"] for row in result.totals if row["direction"] == "down"}:
         columns["Mean down Mb/s"] = dict.fromkeys(result.mean_mbps, 0.0) | down
-    console.print(bandwidth_table(columns))
+    console.print(bandwidth_table(columns, among=planned or None))
+    if planned and (left_out := len(result.mean_mbps.keys() - planned.keys())):
+        console.print(f"The last three rows leave out {counted(left_out, 'router')} that the plan does not reach")
     console.print()
     frames = {0: "the whole run", 1: "1 whole frame"}.get(window.frames, f"{window.frames} whole frames")
     facts = {

@@ -12,6 +12,8 @@ from fairmesh.results.display import print_json, print_notice
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import printable
 
+_IN_WORDS = ("alarm.raised", "alarm.cleared", "planning.adapted")
+
 
 def history(
     store: Annotated[
@@ -25,11 +27,13 @@ def history(
 ) -> None:
     """Show a controller's events from its store, whether it is running or not."""
     from fairmesh.control.storage.store import read_history
+    from fairmesh.results.wording import narrate
 
     entries = [
         entry
         for entry in read_history(store or _only_store())
-        if entry.event.startswith(event) and (node is None or entry.details.get("node") == node)
+        if entry.event.startswith(event)
+        and (node is None or node in (entry.details.get("node"), *entry.details.get("nodes", ())))
     ][-last:]
     if as_json:
         print_json({"version": 1, "events": [entry._asdict() for entry in entries]})
@@ -39,6 +43,8 @@ def history(
     for entry in entries:
         when = datetime.fromtimestamp(entry.time_s, UTC).astimezone().isoformat(" ", "milliseconds")
         details = " ".join(f"{key}={value!r}" for key, value in entry.details.items() if value not in (None, []))
+        if entry.event in _IN_WORDS:
+            details = narrate({"event": entry.event, **entry.details}) or details
         print(printable(f"{when}  {entry.level:<7}  {entry.event:<18}  {details}".rstrip()))
 
 

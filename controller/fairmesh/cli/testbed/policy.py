@@ -21,7 +21,7 @@ def set_policy(
     name: Annotated[str, typer.Argument(metavar="NAME", help="An allocator, such as mmba.")],
     settings: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[KEY=VALUE]...", help="Settings, such as mode_finder=exhaustive, slots=50 or p=2."),
+        typer.Argument(metavar="[KEY=VALUE]...", help="Settings, such as mode_finder=exhaustive, adapt=false or p=2."),
     ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show who would gain and lose, and change nothing.")
@@ -97,7 +97,8 @@ def _print_swap(state: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(state)
     else:
-        print_plan_in_force(state)
+        # What was measured so far belongs to the plan before.
+        print_plan_in_force({key: value for key, value in state.items() if key != "measured"})
 
 
 def _print_preview(preview: dict[str, Any], as_json: bool) -> None:

@@ -1,45 +1,63 @@
 """The `status` command."""
 
 from itertools import groupby
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from fairmesh.cli.options import AsJson, OperatorKey
+from fairmesh.cli.testbed.measured import print_alarms, print_links, print_routers
 from fairmesh.control.operators.status_text import condition_of, warnings_of
-from fairmesh.results.display import bandwidth_table, counted, print_json, stdout, table
+from fairmesh.results.display import counted, print_json, print_notice, stdout, table
+from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP
 
 Endpoint = Annotated[str | None, typer.Option("--controller", metavar="ENDPOINT", help=ENDPOINT_HELP)]
 
 _MAX_ROWS = 100
+_MAX_LINKS = 20
+_MAX_ALARMS = 10
 
 
 def status(
     endpoint: Endpoint = None,
     key: OperatorKey = None,
-    every_node: Annotated[bool, typer.Option("--all", help=f"List all nodes, even above {_MAX_ROWS}.")] = False,
+    every_node: Annotated[bool, typer.Option("--all", help="List every node, link, channel and alarm.")] = False,
+    scenario_path: Annotated[
+        Path | None,
+        typer.Option("--save-scenario", metavar="FILE", help="Also write the scenario with the measured deliveries."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show a running mesh: its nodes, free channels, plan and bandwidths."""
+    """Show a running mesh: its alarms, nodes and plan, and what routers and links deliver."""
     from fairmesh.control.operators.client import Operator
 
-    state = Operator(endpoint, key=key).status()
+    operator = Operator(endpoint, key=key)
+    state = operator.status()
+    if scenario_path:
+        if scenario_path.suffix.lower() == ".toml":
+            raise InputError(f"{scenario_path}: the scenario is written as JSON; name a .json file")
+        if "measured" not in state:
+            raise FairmeshError(f"the controller at {operator.endpoint} is too old to measure links; upgrade it")
+        _save_scenario(operator.measured_scenario()["scenario"], scenario_path)
     if as_json:
         print_json(state)
         return
     up = sum(node["up"] for node in state["nodes"])
-    stdout().print(printable(f"{state['scenario'] or 'Mesh'}: {up} of {len(state['nodes'])} nodes up") + "\n")
+    stdout().print(printable(f"{state['scenario'] or 'Mesh'}: {up} of {len(state['nodes'])} nodes up"))
+    print_alarms(state, None if every_node else _MAX_ALARMS)
+    stdout().print()
     nodes = table("Node", "State", "Free channels", numbers=("Epoch", "Cells", "Clock ± ms"))
     shown = state["nodes"]
     if not every_node and len(shown) > _MAX_ROWS:
         shown = [node for node in shown if condition_of(node, state["plan"]) != "up"][:_MAX_ROWS]
     for node in shown:
-        uncertainty_s = node["clock_uncertainty_s"]
+        uncertainty_s, is_unmeasured = node["clock_uncertainty_s"], node["up"] and node.get("measured") is False
         nodes.add_row(
             printable(node["id"]) + (" (gateway)" if node["gateway"] else ""),
-            printable(condition_of(node, state["plan"])),
+            printable(condition_of(node, state["plan"])) + (" (unmeasured)" if is_unmeasured else ""),
             _channel_ranges(node["free_channels"]) or "-",
             str(node["epoch"] or "-"),
             str(node["cells"]),
@@ -54,6 +72,22 @@ def status(
     _print_radios([node for node in shown if node["radios"] is not None])
     stdout().print()
     print_plan_in_force(state, every_node)
+    print_links(state, None if every_node else _MAX_LINKS)
+    if alarms := state.get("alarms"):
+        # The first lines have scrolled away by now.
+        names = ", ".join(sorted({alarm["name"] for alarm in alarms}))
+        stdout().print(
+            "\n" + printable(f"{counted(len(alarms), 'alarm')}, listed at the top: {names}"), style="bold red"
+        )
+
+
+def _save_scenario(document: dict[str, Any], path: Path) -> None:
+    from fairmesh.formats.files.output import write_whole
+    from fairmesh.formats.measured import measured_scenario_file
+
+    with write_whole(path) as file:
+        file.write(measured_scenario_file(document))
+    print_notice(f"wrote {path}, with new deliveries for {counted(len(document.get('measured_links', ())), 'link')}")
 
 
 def _print_radios(nodes: list[dict[str, Any]]) -> None:
@@ -96,16 +130,17 @@ def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None
             lines.append(f"Unreachable: {', '.join(plan['unreachable'])}")
     else:
         lines.append(f"No plan is in force yet; the policy is {state['policy']['allocator']}")
+    if state["policy"].get("adapt") is False:
+        lines.append("Plans ignore what links are measured to deliver (adapt=false)")
+    if state["policy"].get("follow_demand"):
+        lines.append("Plans follow what routers are measured to offer (follow_demand=true)")
     lines += warnings_of(state)
     if state["planning"]:
         lines.append("A new plan is being worked out")
     stdout().print("\n".join(map(printable, lines)))
-    if plan and (mbps := plan["bandwidth_mbps"]):
+    if plan and plan["bandwidth_mbps"]:
         stdout().print()
-        if every_node or len(mbps) <= _MAX_ROWS:
-            stdout().print(bandwidth_table({"Planned Mb/s": mbps}))
-        else:
-            stdout().print(f"Planned: at least {min(mbps.values()):.3f} Mb/s a router, {sum(mbps.values()):.3f} in all")
+        print_routers(state, None if every_node else _MAX_ROWS)
 
 
 def _channel_ranges(channels: list[int]) -> str:

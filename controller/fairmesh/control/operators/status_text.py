@@ -18,6 +18,18 @@ def condition_of(node: dict[str, Any], plan: dict[str, Any] | None) -> str:
     return f"up, waiting for {node['withheld_cells']} cells" if node["withheld_cells"] > 0 else "up"
 
 
+def links_worst_first(status: dict[str, Any]) -> list[dict[str, Any]]:
+    """The measured links, each with the name of its `alarm` or None. Alarms come first, then the lowest delivery."""
+    alarms = {frozenset(alarm["nodes"]): alarm["name"] for alarm in status["alarms"]}
+    links = [link | {"alarm": alarms.get(frozenset((link["a"], link["b"])))} for link in status["measured"]["links"]]
+
+    def rank(link: dict[str, Any]) -> tuple[bool, float, float]:
+        # Deliveries are rounded, so that noise does not shuffle the rows.
+        return not link["alarm"], 1 if link["delivery"] is None else round(link["delivery"], 1), -link["planned_mbps"]
+
+    return sorted(links, key=rank)
+
+
 def warnings_of(status: dict[str, Any]) -> Iterator[str]:
     if status["wait_s"]:
         yield f"No new cell is granted for {status['wait_s']:.1f} s, while an earlier controller's leases may run"

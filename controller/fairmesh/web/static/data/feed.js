@@ -26,15 +26,16 @@ async function atRevision(name, revision) {
 async function poll() {
   const state = await read("state", AbortSignal.timeout(store.state ? STATE_TIMEOUT_MS : DOCUMENT_TIMEOUT_MS));
   const clockOffsetS = state.now_s - performance.now() / 1000;
-  const [mesh, plan, spectrum] = await Promise.all([
+  const [mesh, plan, spectrum, links] = await Promise.all([
     atRevision("mesh", state.mesh_revision),
     atRevision("plan", state.plan?.revision),
     atRevision("spectrum", state.spectrum_revision),
+    atRevision("links", state.links_revision),
   ]);
   let lost = null;
   if (!state.controller_up) lost = { reason: "the emulation has stopped it" };
   else if (state.age_s > OLDEST_STATE_S) lost = { reason: "it has stopped reporting" };
-  update({ state, mesh, plan, spectrum, clockOffsetS, nodes: judged(mesh, state, plan), lost });
+  update({ state, mesh, plan, spectrum, links, clockOffsetS, nodes: judged(mesh, state, plan), lost });
   // A reload may have removed what the user had picked.
   if (!store.nodes.has(store.chosen)) update({ chosen: null });
   if (!mesh.channels.some(({ id }) => id === store.channel)) update({ channel: null });

@@ -1,5 +1,6 @@
 // What follows from the store: how each node is doing, and which channels it lost when.
 
+import { share } from "../widgets/dom.js";
 import { remembered, store } from "./store.js";
 
 const STARVED_SHARE_OF_MEDIAN = 0.1;
@@ -29,8 +30,10 @@ export function judged(mesh, state, plan) {
   const served = nodes.filter((node) => node.planned_mbps > NOTHING_MBPS).map((node) => node.planned_mbps / node.weight);
   const median = served.sort((a, b) => a - b)[(served.length - 1) >> 1] ?? 0;
   const settled = isSettled(state, plan);
+  const alarms = new Map(state.alarms.filter((alarm) => alarm.nodes.length === 1).map((alarm) => [alarm.nodes[0], alarm]));
   for (const node of nodes) {
-    node.starved = !!state.plan && isStarved(node, median);
+    node.alarm = alarms.get(node.id);
+    node.starved = !!node.alarm || (!!state.plan && isStarved(node, median));
     node.verdict = verdictOn(node, settled);
   }
   return new Map(nodes.map((node) => [node.id, node]));
@@ -52,11 +55,15 @@ function verdictOn(node, settled) {
   if (!node.up || node.switched_off) return VERDICTS.down;
   if (node.starved) return VERDICTS.starved;
   if (node.trouble) return VERDICTS.trouble;
-  const short = settled && node.delivered_mbps != null && node.delivered_mbps < SHORT_SHARE_OF_PLANNED * node.planned_mbps;
+  const dueMbps = Math.min(node.planned_mbps, node.offered_mbps ?? Infinity);
+  const short = settled && node.delivered_mbps != null && node.delivered_mbps < SHORT_SHARE_OF_PLANNED * dueMbps;
   return short ? VERDICTS.short : VERDICTS.fine;
 }
 
 export const worstFirst = (a, b) => a.verdict.rank - b.verdict.rank || (a.planned_mbps ?? 0) - (b.planned_mbps ?? 0);
+
+export const linkName = ({ a, b }) => `${a} - ${b}`;
+export const channelsText = ({ channels }) => channels.map(({ channel, delivery }) => `ch ${channel}: ${share(delivery)}`).join(", ") || "unmeasured";
 
 export function matches(node) {
   const query = store.query.trim().toLowerCase();

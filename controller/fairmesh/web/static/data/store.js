@@ -6,6 +6,7 @@ export const store = {
   mesh: null,
   plan: null,
   spectrum: null,
+  links: null,
   preview: null,
   /** Each node of the mesh by its id, joined with its state and verdict. */
   nodes: new Map(),
@@ -17,6 +18,8 @@ export const store = {
   // What the user has picked.
   chosen: null,
   channel: null,
+  /** A link's two ends, as JSON. */
+  link: null,
   query: "",
   tool: "choose",
   colours: null,

@@ -43,6 +43,16 @@ export function paintRing(pen, { x, y }, radius, colour, lineWidth, dashes = [])
 
 export const paintLoss = (pen, point, radius) => paintRing(pen, point, radius, store.colours.bad, 1.25, [3, 2]);
 
+/** A link that has an alarm. */
+export function paintAlarm(pen, from, to) {
+  pen.beginPath();
+  for (const { x, y } of [from, to]) pen.lineTo(x, y);
+  Object.assign(pen, { strokeStyle: store.colours.panel, lineWidth: 4, lineCap: "butt" }).stroke();
+  pen.setLineDash([5, 4]);
+  Object.assign(pen, { strokeStyle: store.colours.bad, lineWidth: 3 }).stroke();
+  pen.setLineDash([]);
+}
+
 /** A transmitter: a dot that sends waves to both sides. */
 export function paintUser(pen, { x, y }, active) {
   const colour = active ? store.colours.ink : store.colours.link;
@@ -69,6 +79,7 @@ export function drawKey(lostChannel, heaviest) {
     heaviest && [heaviest, (pen) => Object.assign(pen, { fillStyle: store.colours.link }).fillRect(0, 5, 16, 6)],
     store.state.emulation?.primary_users.length && ["primary user", (pen) => paintUser(pen, middle, true)],
     lostChannel != null && [`lacks ${lostChannel}`, (pen) => paintLoss(pen, middle, 6.5)],
+    store.state.alarms.some(({ nodes }) => nodes.length > 1) && ["link alarm", (pen) => paintAlarm(pen, { x: 1, y: 8 }, { x: 15, y: 8 })],
     ...verdicts.map((verdict) => [verdict.word, node(verdict)]),
   ].filter(Boolean);
   const create = ([text]) => element("span", "", element("canvas"), text);

@@ -4,7 +4,7 @@ import { changeText, changeTone, lastTaken, matches, previewed, VERDICTS } from 
 import { remembered, store } from "../data/store.js";
 import { channelColour } from "../widgets/channels.js";
 import { font, mbps, roundStep, shortened, surface } from "../widgets/dom.js";
-import { drawKey, Labels, paintLoss, paintNode, paintRing, paintUser } from "./marks.js";
+import { drawKey, Labels, paintAlarm, paintLoss, paintNode, paintRing, paintUser } from "./marks.js";
 
 const MAX_IDLE_LINKS = 2500;
 const MAX_REACHES = 3;
@@ -45,6 +45,18 @@ function paintLinks({ pen, camera, points, radius, planned }) {
     pen.lineWidth = 0.8 + (1.1 * radius * rate) / heaviestMbps(store.plan);
     pen.stroke();
   }
+}
+
+function paintMarkedLinks({ pen, points }) {
+  const placed = (ends) => ends.length === 2 && ends.every((id) => points.has(id));
+  const chosen = JSON.parse(store.link) ?? [];
+  if (placed(chosen)) {
+    pen.beginPath();
+    line(pen, ...chosen.map((id) => points.get(id)));
+    Object.assign(pen, { strokeStyle: store.colours.accent, lineWidth: 12, globalAlpha: 0.4 }).stroke();
+    pen.globalAlpha = 1;
+  }
+  for (const { nodes } of store.state.alarms) if (placed(nodes)) paintAlarm(pen, ...nodes.map((id) => points.get(id)));
 }
 
 /** The hops of the chosen router's routes, or of those that end at the chosen gateway. */
@@ -154,6 +166,7 @@ export function paintMap(canvas, camera, pointedAt) {
   paintReaches(scene);
   paintLinks(scene);
   paintRoutes(scene);
+  paintMarkedLinks(scene);
   for (const user of users) paintUser(pen, user.point, user.active);
   paintNodes(scene);
   paintLabels(scene, pointedAt);

@@ -13,7 +13,8 @@ let fullScaleMbps = 1;
 function columns(node) {
   const preview = previewed(store.preview)?.get(node.id);
   if (!preview) {
-    return { values: [node.planned_mbps, node.delivered_mbps], remark: verdictText(node), tone: node.verdict.tone };
+    const remark = verdictText(node) || (node.delivered_mbps == null ? "unmeasured" : node.offered_mbps === 0 ? "idle" : "");
+    return { values: [node.planned_mbps, node.delivered_mbps], remark, tone: node.verdict.tone };
   }
   const { now_mbps: now, then_mbps: then, change } = preview;
   return { values: [now, then], remark: changeText(change, mbps), tone: changeTone(change) };

@@ -2,7 +2,7 @@
 
 import { matchingNodes } from "../data/nodes.js";
 import { store, update, watch, watchMesh } from "../data/store.js";
-import { byId, setText } from "../widgets/dom.js";
+import { byId, counted, setText } from "../widgets/dom.js";
 
 let lostAt = null;
 
@@ -22,7 +22,7 @@ function drawConnection() {
   byId("enter-token").hidden = !!token;
   byId("panels").classList.toggle("stale", !!lost);
   byId("panels").ariaBusy = !state;
-  document.title = [lost && "Lost", store.mesh?.name, "Fairmesh"].filter(Boolean).join(" · ");
+  document.title = [lost && "Lost", state?.alarms.length && counted(state.alarms.length, "alarm"), store.mesh?.name, "Fairmesh"].filter(Boolean).join(" · ");
 }
 
 function drawHeading() {
@@ -31,7 +31,9 @@ function drawHeading() {
   setText(byId("kind"), emulation ? "Emulated radios" : "Testbed");
   byId("kind").hidden = false;
   const inForce = plan ? `${plan.allocator} in force, epoch ${plan.epoch}` : "No plan is in force yet";
-  setText(byId("in-force"), inForce + (trial ? ` · ${trial.policy.allocator} on trial…` : planning ? " · planning…" : ""));
+  const { adapt, follow_demand: followsDemand } = store.state.policy;
+  const settings = (adapt ? "" : " · not adapting") + (followsDemand ? " · following demand" : "");
+  setText(byId("in-force"), inForce + settings + (trial ? ` · ${trial.policy.allocator} on trial…` : planning ? " · planning…" : ""));
 }
 
 export function startConnection() {
@@ -50,8 +52,8 @@ function chooseNextMatch() {
 
 function onKey(event) {
   if (event.ctrlKey || event.metaKey || event.altKey || document.querySelector("dialog[open]")) return;
-  if (event.key === "Escape") return update(store.tool === "choose" ? { chosen: null, channel: null } : { tool: "choose" });
-  if (event.target.matches("select, input:not([type=radio], [type=range])")) return;
+  if (event.key === "Escape") return update(store.tool === "choose" ? { chosen: null, channel: null, link: null } : { tool: "choose" });
+  if (event.target.matches("select, input:not([type=radio], [type=range], [type=checkbox])")) return;
   if (event.key === "/") search.focus();
   else if (event.key === "?") byId("keys-dialog").showModal();
   else return;

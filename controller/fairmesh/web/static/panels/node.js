@@ -1,7 +1,7 @@
 // One node in words: why it gets no more, and its routes. Until one is chosen, it is the router that is worst off.
 
 import { read } from "../data/api.js";
-import { verdictText } from "../data/nodes.js";
+import { channelsText, verdictText } from "../data/nodes.js";
 import { store, watchMesh } from "../data/store.js";
 import { byId, counted, element, mbps, ranges, setChildren, setText } from "../widgets/dom.js";
 import { placeUser, switchNode } from "./emulation.js";
@@ -52,15 +52,24 @@ function routes(node) {
   return own.map((route) => `${route.path.join(" → ")}: ${mbps(route.mbps)} Mb/s`).join("\n") || (node.starved ? null : "none");
 }
 
+function links({ id }) {
+  const own = store.links.links.filter(({ a, b }) => a === id || b === id);
+  return own.map((link) => `${link.a === id ? link.b : link.a}: ${link.alarm ? `! ${link.alarm}; ` : ""}${channelsText(link)}`).join("\n");
+}
+
 function facts(node) {
-  const delivered = node.delivered_mbps == null ? "" : `, ${mbps(node.delivered_mbps)} delivered`;
+  const delivered = node.delivered_mbps == null ? ", unmeasured" : `, ${mbps(node.delivered_mbps)} delivered`;
   return Object.entries({
     Label: node.label,
     State: node.switched_off ? "switched off" : node.trouble,
-    Why: node.starved && why(node),
+    Alarm: node.alarm && `${node.alarm.name}: ${node.alarm.text}`,
+    Why: node.starved && !node.alarm && why(node),
     Routes: routes(node),
-    Limits: !node.starved && why(node),
+    Limits: (!node.starved || node.alarm) && why(node),
     Bandwidth: !node.gateway && `${mbps(node.planned_mbps)} Mb/s planned${delivered}`,
+    Traffic: node.offered_mbps != null && `${mbps(node.offered_mbps)} Mb/s offered, ${mbps(node.dropped_mbps)} dropped; ${mbps(node.queued_mbit)} Mbit queued`,
+    Counters: node.up && !node.measured && "unmeasured: its agent reports none",
+    Links: links(node),
     Channels: node.up && `free ${ranges(node.free_channels)}; taken ${ranges(node.taken_channels)}`,
   }).filter(([, text]) => text);
 }

@@ -10,6 +10,7 @@ const allocator = byId("allocator");
 const modeFinder = byId("mode-finder");
 const settings = byId("plugin-settings");
 const numbers = [...byId("policy-form").querySelectorAll("input[type=number]")];
+const switches = [...byId("policy-form").querySelectorAll("input[type=checkbox]")];
 let plugins = { allocators: [], mode_finders: [] };
 
 const picked = (select, available) => available.find(({ name }) => name === select.value);
@@ -47,6 +48,7 @@ function showPolicy(policy) {
   fillSelect(modeFinder, plugins.mode_finders, policy.mode_finder);
   showSettings();
   for (const input of numbers) input.value = policy[input.name];
+  for (const input of switches) input.checked = policy[input.name];
   for (const input of settings.querySelectorAll("input")) input.value = policy.settings[input.dataset.setting] ?? "";
 }
 
@@ -59,6 +61,7 @@ function typed(text) {
 function requestedChanges() {
   const changes = { allocator: allocator.value, mode_finder: modeFinder.value };
   for (const input of numbers) changes[input.name] = input.valueAsNumber;
+  for (const input of switches) changes[input.name] = input.checked;
   // Until the plugins are listed their settings have no fields, and must not be taken for cleared.
   if (!plugins.allocators.length) return changes;
   const filled = [...settings.querySelectorAll("input")].filter((input) => input.value.trim());

@@ -2,9 +2,9 @@
 
 import { lastTaken, RECENT_S, VERDICTS, worstFirst } from "../data/nodes.js";
 import { store, watchMesh } from "../data/store.js";
-import { byId, counted, duration, element, fixed, mbps, NONE, percent, setChildren, setText, setTone } from "../widgets/dom.js";
+import { byId, counted, duration, element, fixed, mbps, NONE, percent, setChildren, setText, setTone, share } from "../widgets/dom.js";
 
-const STATUS_WORDS = { optimal: "proven optimal", time_limit: "search cut short", heuristic: "no proof" };
+const STATUS_WORDS = { optimal: "optimal", time_limit: "cut short", heuristic: "heuristic" };
 
 const names = (nodes) => nodes.slice(0, 8).map(({ id }) => id).join(", ") + (nodes.length > 8 ? ", …" : "");
 
@@ -15,21 +15,27 @@ function starvedTile(nodes) {
   return { figure: "None", detail: `of ${counted(nodes.filter((node) => !node.gateway).length, "router")}` };
 }
 
+/** Both figures are over the same routers, and the tile says so if those are not all. */
 function planTile(key, write, unit = "") {
-  const { plan, delivered } = store.state;
+  const { plan, compared } = store.state;
+  if (!compared) return { figure: plan ? write(plan[key]) + unit : NONE, detail: "delivery is not measured" };
+  const routers = [...store.nodes.values()].filter((node) => !node.gateway).length;
+  const some = compared.routers < routers ? `; ${compared.routers} of ${routers}` : "";
   return {
-    figure: plan ? write(plan[key]) + unit : NONE,
-    detail: delivered ? `${write(delivered[key])} delivered` : "delivery is not measured",
+    figure: write(compared.planned[key]) + unit,
+    detail: `${write(compared.delivered[key])} delivered${some}`,
+    hint: `Both figures are over the ${counted(compared.routers, "router")} that the plan reaches and that are measured.`,
   };
 }
 
+/** The proof is about the ideal time shares, so what slots cost is a figure apart. */
 function gapTile({ plan }) {
-  if (plan?.gap == null) return { figure: NONE, detail: plan ? "no bound is proven" : "no plan yet" };
-  const ideal = plan.status === "optimal" || plan.ideal_gap == null ? STATUS_WORDS[plan.status] : `within ${percent(plan.ideal_gap)}`;
+  if (plan?.ideal_gap == null) return { figure: NONE, detail: plan ? "no bound is proven" : "no plan yet" };
+  const cost = Math.max(0, 1 - (1 - plan.gap) / (1 - plan.ideal_gap || 1));
   return {
-    figure: percent(plan.gap),
-    detail: `ideal: ${ideal}`,
-    hint: `The frame against a proven ceiling of ${mbps(plan.bound_mbps)} Mb/s. Guard times and whole slots are part of the gap.`,
+    figure: percent(plan.ideal_gap),
+    detail: `${STATUS_WORDS[plan.status]}; slots cost ${share(cost)}`,
+    hint: `The ideal time shares against a proven ceiling of ${mbps(plan.bound_mbps)} Mb/s. Guard times and whole slots then cost the frame ${share(cost)} of the ideal.`,
   };
 }
 

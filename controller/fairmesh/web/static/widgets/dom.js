@@ -73,6 +73,7 @@ export function mbps(value) {
 export const fixed = (value, digits) => (value == null ? NONE : value.toFixed(digits));
 export const milliseconds = (seconds) => fixed(seconds == null ? null : seconds * 1000, 2);
 export const percent = (share) => `${(share * 100).toFixed(share < 0.1 ? 1 : 0)} %`;
+export const share = (value) => (value == null ? NONE : `${Math.round(value * 100)} %`);
 export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
 /** Shortens a name in the middle, since names often differ only at the end. */

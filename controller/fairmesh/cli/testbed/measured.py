@@ -1,0 +1,85 @@
+"""The parts of `fairmesh status` that set what was measured beside what was planned.
+
+A controller of release 0.1.0 measures nothing, and has none of these fields.
+"""
+
+from typing import Any
+
+from fairmesh.control.operators.status_text import links_worst_first
+from fairmesh.results.display import bandwidth_table, counted, figure, stdout, table
+from fairmesh_agent.common.text import printable
+
+_MAX_CHANNELS = 4
+_FLOW_COLUMNS = {
+    "Delivered Mb/s": "delivered_mbps",
+    "Offered Mb/s": "offered_mbps",
+    "Dropped Mb/s": "dropped_mbps",
+    "Queued Mbit": "queued_mbit",
+}
+
+
+def print_alarms(state: dict[str, Any], max_rows: int | None) -> None:
+    alarms = state.get("alarms", [])
+    for alarm in alarms[:max_rows]:
+        line = f"ALARM {alarm['name']}, for {alarm['for_s']:.0f} s: {alarm['text']}"
+        stdout().print(printable(line), style="bold red")
+    if hidden := len(alarms) - len(alarms[:max_rows]):
+        stdout().print(f"and {counted(hidden, 'more alarm')}; --all lists all", style="bold red")
+
+
+def print_routers(state: dict[str, Any], max_rows: int | None) -> None:
+    """Call this only while a plan is in force."""
+    planned, routers = state["plan"]["bandwidth_mbps"], state.get("measured", {}).get("routers", {})
+    measured = [router for router in planned if routers.get(router, {}).get("delivered_mbps") is not None]
+    columns = {"Planned Mb/s": planned}
+    if measured:
+        columns |= {name: {router: routers[router][key] for router in measured} for name, key in _FLOW_COLUMNS.items()}
+    if max_rows is None or len(planned) <= max_rows:
+        stdout().print(bandwidth_table(columns, unsummed=list(_FLOW_COLUMNS)[2:], among=measured or None))
+    else:
+        for name in list(columns)[:3]:
+            mbps = [columns[name][router] for router in measured or planned]
+            stdout().print(f"{name.split()[0]}: at least {min(mbps):.3f} Mb/s a router, {sum(mbps):.3f} in all")
+    if "measured" in state and len(measured) < len(planned):
+        stdout().print(
+            f"Unmeasured: {len(planned) - len(measured)} of {counted(len(planned), 'router')}"
+            f"{', which these figures leave out' if measured else ''}; a router and its gateways must all report counters"
+        )
+
+
+def print_links(state: dict[str, Any], max_rows: int | None) -> None:
+    links = links_worst_first(state) if "measured" in state else []
+    if not any(link["delivery"] is not None for link in links):
+        return
+    rates = ("Planned\nMb/s", "Carried\nMb/s", "Planned\ndelivery", "Measured\ndelivery")
+    deliveries = table("Link", "By channel", numbers=rates)
+    frames = table("Link", numbers=("Frames sent", "Received", "Repeated", "Late", "Signal dBm", "Rate Mb/s"))
+    for link in links[:max_rows]:
+        name, style = printable(f"{link['a']} - {link['b']}"), "bold red" if link["alarm"] else None
+        deliveries.add_row(
+            f"{name} ({link['alarm']})" if link["alarm"] else name,
+            _by_channel(link["channels"], None if max_rows is None else _MAX_CHANNELS) or "unmeasured",
+            *(figure(link[key]) for key in ("planned_mbps", "delivered_mbps")),
+            *(_number(link[key], ".0%") for key in ("planned_delivery", "delivery")),
+            style=style,
+        )
+        if link["sent"] is not None:
+            counts = (f"{link[key]:,}" for key in ("sent", "received", "repeated", "late"))
+            frames.add_row(
+                name, *counts, _number(link["signal_dbm"], ".0f"), _number(link["rate_mbps"], "g"), style=style
+            )
+    for listing in (deliveries, frames):
+        stdout().print()
+        stdout().print(listing)
+    if hidden := len(links) - len(links[:max_rows]):
+        stdout().print(f"and {counted(hidden, 'more link')}; the worst come first, and --all lists all")
+
+
+def _by_channel(channels: list[tuple[int, float]], most: int | None) -> str:
+    shown = sorted(sorted(channels, key=lambda entry: entry[1])[:most])
+    rest = [f"{len(channels) - len(shown)} no worse"] if len(shown) < len(channels) else []
+    return ", ".join([*(f"{channel}: {delivery:.0%}" for channel, delivery in shown), *rest])
+
+
+def _number(value: float | None, layout: str) -> str:
+    return "-" if value is None else format(value, layout)
