@@ -62,7 +62,7 @@ def site(tmp_path_factory):
 
 def test_every_document_is_as_the_openapi_description_says(site):
     description = site.get("/openapi.json")
-    for path in ("state", "mesh", "plan", "spectrum", "policies", "explanation?node=near"):
+    for path in ("state", "mesh", "plan", "links", "spectrum", "policies", "explanation?node=near"):
         content = description["paths"][f"/api/v1/{path.partition('?')[0]}"]["get"]["responses"]["200"]["content"]
         jsonschema.validate(site.get(path), content["application/json"]["schema"] | description)
     changes = {(m.upper(), path) for path, methods in description["paths"].items() for m in methods if m != "get"}
@@ -157,7 +157,10 @@ def test_no_change_gets_past_the_guard(site, headers, status):
         ("policy", "[" * MAX_BODY_BYTES, 422, "no JSON"),
         ("policy", '{"slots": ' + "9" * 5000 + "}", 422, "no JSON"),
         ("policy", {"slots": 0}, 422, "slots=0"),
-        ("policy", {"slots": 10**30}, 422, "64 bits"),
+        ("policy", {"slots": 10**30}, 422, "the bounds are 1 to 10000"),
+        ("policy/preview", {"max_slot_us": -(10**20)}, 422, "the bounds are 100 to 3600000000"),
+        ("policy", {"settings": {"p": 10**20}}, 422, "p=100000000000000000000: Input should be less than"),
+        ("policy", {"adapt": "maybe"}, 422, "adapt=maybe"),
         ("policy", {"slots": [1]}, 422, "slots: a setting is"),
         ("policy", '{"margin": NaN}', 422, "margin"),
         ("policy", {"\ud800": 1}, 422, "text"),

@@ -31,6 +31,13 @@ def is_cancellation(record: Record) -> bool:
     return str(record.get("reason")).startswith("the change of policy was cancelled")
 
 
+def flood_of(record: Record) -> str | None:
+    """The name of the record's kind, if a restless air can bring thousands of them."""
+    if record["event"] in ALARM_EVENTS:
+        return "alarms"
+    return "changes of the air" if record["event"] == "scenario.event" and record["do"] == "link" else None
+
+
 def narrate(record: Record) -> str | None:
     match record:
         case {"event": "primary_user.arrive", "t": at_s, "channel": channel, "nodes": nodes} if at_s > 0:

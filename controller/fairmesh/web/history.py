@@ -6,11 +6,12 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from fairmesh.results.trace import Record
-from fairmesh.results.wording import ALARM_EVENTS, is_cancellation, name_nodes, narrate, narrate_alarms
+from fairmesh.results.wording import ALARM_EVENTS, flood_of, is_cancellation, name_nodes, narrate, narrate_alarms
 from fairmesh.web import schemas
 
 MAX_EVENTS = 100
 MAX_CHANGES = 64
+_MAX_OF_A_FLOOD = 25
 _MAX_CHARS = 500
 _RECURRING = ("message.refused", "controller.error")
 """These may come every second, as from a removed node's agent, so a repeat replaces the one before."""
@@ -46,14 +47,14 @@ class EventLog:
     def __init__(self) -> None:
         self.latest: deque[schemas.Event] = deque(maxlen=MAX_EVENTS)
         self._numbers = itertools.count(1)
+        self._floods = defaultdict[str, deque[schemas.Event]](deque)
 
     def add(self, records: Iterable[Record]) -> None:
         """Merge the same change at many nodes into one event, so that it does not push its cause out of the log."""
         for _, group in itertools.groupby(records, _grouping_key):
             first, *rest = group
             nodes = list(dict.fromkeys(record["node"] for record in (first, *rest) if "node" in record))
-            text = narrate_alarms([first, *rest]) or _describe(first | {"node": name_nodes(nodes)})
-            if text:
+            if text := narrate_alarms([first, *rest]) or _describe(first | {"node": name_nodes(nodes)}):
                 event = schemas.Event(
                     number=next(self._numbers),
                     at_s=first["t"],
@@ -64,6 +65,10 @@ class EventLog:
                 )
                 if event.name in _RECURRING:
                     self.latest = deque((old for old in self.latest if old.text != event.text), MAX_EVENTS)
+                if kind := flood_of(first):
+                    (flood := self._floods[kind]).append(event)
+                    if len(flood) > _MAX_OF_A_FLOOD and (oldest := flood.popleft()) in self.latest:
+                        self.latest.remove(oldest)
                 self.latest.append(event)
 
 

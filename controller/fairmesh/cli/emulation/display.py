@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -14,12 +15,13 @@ from fairmesh.model.round_trip import round_trip_bounds_s
 from fairmesh.results.display import bandwidth_table, counted, figure, print_facts, print_notice, stderr, stdout, table
 from fairmesh.results.result import Period, RunReport
 from fairmesh.results.trace import FREQUENT_SOURCES, TRACE_SOURCES, Record
-from fairmesh.results.wording import narrate
+from fairmesh.results.wording import flood_of, narrate
 from fairmesh.run.emulation import Emulation
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.protocol.endpoints import resolve_endpoint
 
 _MAX_PLAN_ROWS = 12
+_FLOOD_LINES, _FLOOD_WINDOW_S = 12, 300
 
 
 def _print_endpoint(endpoint: str) -> None:
@@ -59,6 +61,7 @@ def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
     )
     task = bar.add_task("starting up and working out the first plan", total=duration_s)
     unlisted_hosts = emulation.packets
+    told = Counter[tuple[str, float]]()
 
     def show(record: Record) -> None:
         nonlocal unlisted_hosts
@@ -71,6 +74,13 @@ def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
             text = "{t:.0f} of {duration_s:g} s, {delivered_mbit:,.0f} Mbit delivered, {collisions} collisions"
             bar.update(task, completed=record["t"], description=text.format(duration_s=duration_s, **record))
         elif line := narrate(record):
+            if kind := flood_of(record):
+                until_s = (record["t"] // _FLOOD_WINDOW_S + 1) * _FLOOD_WINDOW_S
+                told[kind, until_s] += 1
+                if told[kind, until_s] > _FLOOD_LINES + 1:
+                    return
+                if told[kind, until_s] > _FLOOD_LINES:
+                    line = f"further {kind} are not shown before {until_s:.0f} s; --trace records them all"
             console.print(f"{record['t']:7.2f} s  {printable(line)}", soft_wrap=True)
 
     emulation.trace.subscribe(show, *TRACE_SOURCES.keys() - FREQUENT_SOURCES)
@@ -101,6 +111,8 @@ def print_result(result: RunReport) -> None:
     console.print(printable(title), style="bold", end="\n\n")
     if len(result.periods) > 1:
         console.print(_plans_table(result.periods))
+        if len(result.periods) > _MAX_PLAN_ROWS:
+            console.print(f"These are the last {_MAX_PLAN_ROWS} plans; --json has more")
         console.print()
     planned = period.planned_mbps if period else {}
     columns = {"Planned Mb/s": planned, "Delivered Mb/s": window.mbps, "Run mean Mb/s": result.mean_mbps}

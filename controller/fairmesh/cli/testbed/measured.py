@@ -41,10 +41,9 @@ def print_routers(state: dict[str, Any], max_rows: int | None) -> None:
             mbps = [columns[name][router] for router in measured or planned]
             stdout().print(f"{name.split()[0]}: at least {min(mbps):.3f} Mb/s a router, {sum(mbps):.3f} in all")
     if "measured" in state and len(measured) < len(planned):
-        stdout().print(
-            f"Unmeasured: {len(planned) - len(measured)} of {counted(len(planned), 'router')}"
-            f"{', which these figures leave out' if measured else ''}; a router and its gateways must all report counters"
-        )
+        count = f"{len(planned) - len(measured)} of {counted(len(planned), 'router')}"
+        left_out = ", which the minimum and total leave out" if measured else ""
+        stdout().print(f"Unmeasured: {count}{left_out}; a router and its gateways must report counters")
 
 
 def print_links(state: dict[str, Any], max_rows: int | None) -> None:
