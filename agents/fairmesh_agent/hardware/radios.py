@@ -12,6 +12,7 @@ import zmq
 
 from fairmesh_agent.common.errors import InputError, cause_of
 from fairmesh_agent.hardware.drivers import DriverError, FrameDriver, OverrunError, RadioDriver, Received
+from fairmesh_agent.hardware.drivers.emulated import EmulatedDriver
 from fairmesh_agent.hardware.frequencies import ROUNDING_MHZ, Ranges
 from fairmesh_agent.protocol.messages import Ability, Band
 
@@ -260,6 +261,9 @@ class RadioBank(FrameDriver):
         self._radios = {radio.label: (s, radio) for s in self._supervisors for radio in s.radios}
         self._senders = {s: s.opened.driver for s in self._supervisors if isinstance(s.opened.driver, FrameDriver)}
         self._update_frame_limits()
+        if not counted and any(frame_costs(self._senders.values())):
+            reason = "plans will leave out the radios' latency and overhead; give the profile's radios a count"
+            structlog.get_logger().warning("radio.costs_not_announced", reason=reason)
 
     @property
     def overruns(self) -> int:
@@ -271,6 +275,12 @@ class RadioBank(FrameDriver):
             supervisor.configure(channels, bands)
         self._update_abilities()
         return frozenset().union(*(supervisor.permitted for supervisor in self._supervisors))
+
+    def join(self, mesh: int) -> None:
+        """Put emulated radios into the air of the mesh with this number."""
+        for driver in self._senders.values():
+            if isinstance(driver, EmulatedDriver):
+                driver.join(mesh)
 
     def expect_guard(self, guard_s: float) -> None:
         """A radio that takes longer than `guard_s` to retune is not expected to hop."""

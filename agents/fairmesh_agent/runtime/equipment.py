@@ -106,6 +106,7 @@ class Equipment:
     def follow(self, schedule: Schedule) -> frozenset[int] | None:
         """Set up for the schedule's channels. Return those whose frequency moved, or None if nothing changed."""
         if self._bank:
+            self._bank.join(schedule.incarnation)
             self._bank.expect_guard(schedule.grid.guard_us / 1e6)
         if (schedule.channels, schedule.bands) == self._given:
             return None

@@ -6,16 +6,17 @@ however coarsely the machine wakes the emulator.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from fairmesh.emulation.clocks import NodeClock, Timeline
 from fairmesh.emulation.collisions import RadioTransmission
 from fairmesh.emulation.medium import Medium, TransmitWindow
+from fairmesh.model.scenario import Radio
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.forwarder import Forwarder
 from fairmesh_agent.hardware.drivers import FrameDriver, RadioDriver, Received
-from fairmesh_agent.protocol.messages import Routing
+from fairmesh_agent.protocol.messages import FlowCounters, LinkCounters, Routing
 
 _USUAL_SLOT_S = 0.02
 _OUTSIDE_WINDOW = "outside the stretch"
@@ -28,6 +29,7 @@ class _FrameOnAir(RadioTransmission):
 
     window: TransmitWindow
     frame: bytes
+    mbps: float
 
 
 class Air:
@@ -58,7 +60,8 @@ class Air:
         to_gateway: Callable[[int, bytes], None],
         settings: AgentSettings | None = None,
     ) -> "Station":
-        transceivers = _Transceivers(self)
+        model = self.medium.interference
+        transceivers = _Transceivers(self, model.scenario.nodes[model.index[node]].abilities or ())
         forwarder = Forwarder(transceivers, deliver, to_gateway, settings)
         self._stations[node] = Station(self, node, radios, clock, forwarder, transceivers)
         return self._stations[node]
@@ -93,19 +96,18 @@ class Air:
         """Run the command once all earlier frames have been handled."""
         self._commands.append(command)
 
-    def transmit(self, window: TransmitWindow, frame: bytes, start_s: float) -> float:
+    def transmit(self, window: TransmitWindow, frame: bytes, start_s: float, overhead_s: float = 0.0) -> float:
         """Put a frame on the air, and return the time at which it ends."""
         mbps = self.medium.rule.capacity_mbps(window.node, window.peer, window.channel)
         if not mbps:
             self.lost["out of range"] += 1
             return start_s
         if start_s < window.start_s - _FrameOnAir.TOUCH_S or start_s >= window.until_s:
-            self.lost[_OUTSIDE_WINDOW] += 1
+            self._lose_late(window)
             return start_s
-        until_s = start_s + len(frame) * 8 / (mbps * 1e6)
-        sent = _FrameOnAir(
-            window.node, window.radio, window.channel, window.peer, start_s, until_s, window=window, frame=frame
-        )
+        until_s = start_s + overhead_s + len(frame) * 8 / (mbps * 1e6)
+        place = (window.node, window.radio, window.channel, window.peer)
+        sent = _FrameOnAir(*place, start_s, until_s, window=window, frame=frame, mbps=mbps)
         self._on_air[sent.channel].append(sent)
         self.timeline.at(until_s, self._receive, sent)
         return until_s
@@ -117,14 +119,21 @@ class Air:
         peer = self._stations.get(sent.peer)
         radio = peer.radio_on(sent.channel, sent.node, sent.start_s) if peer else None
         if sent.until_s > sent.window.until_s + sent.TOUCH_S:
-            self.lost[_OUTSIDE_WINDOW] += 1
+            self._lose_late(sent.window)
         elif peer is None or radio is None:
             self.lost["off channel"] += 1
         elif sent.degraded:  # it was sent at the link's full rate
             self.lost["collision"] += 1
+        elif not self.medium.deliveries.arrives(sent.node, sent.peer, sent.channel):
+            self.lost["lossy link"] += 1
         else:
             self.carried_bytes += len(sent.frame)
-            peer.from_radio(radio, sent.frame)
+            peer.from_radio(radio, sent.frame, sent.mbps)
+
+    def _lose_late(self, window: TransmitWindow) -> None:
+        self.lost[_OUTSIDE_WINDOW] += 1
+        if station := self._stations.get(window.node):
+            station.late[window.peer, window.channel] += 1
 
 
 @dataclass(slots=True)
@@ -136,13 +145,21 @@ class _TunedRadio:
 
 
 class _Transceivers(FrameDriver):
-    """The forwarder's driver. It only sends: `Station` tunes the radios and delivers what they receive."""
+    """The forwarder's driver. It only sends: `Station` tunes the radios and delivers what they receive.
+
+    Like an agent's bank of radios, it has the latency, overhead and frame size of the worst of them.
+    """
 
     max_frame_bytes = 2**15
     lead_s = 0.0
 
-    def __init__(self, air: Air) -> None:
+    def __init__(self, air: Air, abilities: Sequence[Radio]) -> None:
         self.radios: dict[int, _TunedRadio] = {}
+        self.late = Counter[tuple[str, int]]()
+        for radio in abilities:
+            self.latency_s = max(self.latency_s, radio.latency_us / 1e6)
+            self.frame_overhead_s = max(self.frame_overhead_s, radio.frame_overhead_us / 1e6)
+            self.max_frame_bytes = min(self.max_frame_bytes, radio.max_frame_bytes or self.max_frame_bytes)
         self._air = air
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
@@ -153,14 +170,17 @@ class _Transceivers(FrameDriver):
 
     def send(self, radio: int, frame: bytes) -> None:
         if tuned := self.radios.get(radio):
-            start_s = max(self._air.timeline.now_s, tuned.busy_until_s)
-            tuned.busy_until_s = self._air.transmit(tuned.window, frame, start_s)
+            start_s = max(self._air.timeline.now_s + self.latency_s, tuned.busy_until_s)
+            tuned.busy_until_s = self._air.transmit(tuned.window, frame, start_s, self.frame_overhead_s)
 
     def receive(self) -> list[Received]:
         return []
 
     def sockets(self) -> list[int]:
         return []
+
+    def late_frames(self) -> Counter[tuple[str, int]]:
+        return self.late
 
 
 class Station(RadioDriver):
@@ -177,6 +197,7 @@ class Station(RadioDriver):
     ) -> None:
         self.forwarder = forwarder
         self._transceivers = transceivers
+        self.late = transceivers.late
         self.routing: Callable[[], Routing | None] = lambda: None
         self._air, self._timeline = air, air.timeline
         self._node = node
@@ -216,9 +237,14 @@ class Station(RadioDriver):
         self.forwarder.from_backbone(datagram, self._now_s())
         self._schedule_wake()
 
-    def from_radio(self, radio: int, frame: bytes) -> None:
-        self.forwarder.from_radio(radio, frame, self._now_s())
+    def from_radio(self, radio: int, frame: bytes, rate_mbps: float | None = None) -> None:
+        self.forwarder.from_radio(radio, frame, self._now_s(), None, rate_mbps)
         self._schedule_wake()
+
+    def counters(self) -> tuple[Iterable[LinkCounters], Iterable[FlowCounters]] | None:
+        self._air.catch_up()  # or a late emulator would count a slot's frames at one end only
+        self._now_s()  # a node that has lost all its cells gets no other call
+        return self.forwarder.counters()
 
     def radio_on(self, channel: int, sender: str, since_s: float) -> int | None:
         """Return a radio that has listened on the channel since `since_s`, preferring the sender's partner."""
