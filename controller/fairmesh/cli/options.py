@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 KEYS_VARIABLE = "FAIRMESH_KEYS"
 
 _READ_AGAIN = "read_scenario"
+_RUN = "_run_s"
 _DEFAULT = Policy()
 
 
@@ -89,12 +90,24 @@ def import_mesh(
         _reading_option("--decimal", "point|comma", "A table's decimal mark, where 1,234 could mean either."),
     ] = None,
     sheet: Annotated[str | None, _reading_option("--sheet", "NAME", "The sheet of a workbook to read.")] = None,
+    air_speed: Annotated[
+        str | None,
+        _reading_option(
+            "--air-speed",
+            "X|auto",
+            "Play a k7 trace as the emulated air, X times as fast as it was measured; auto plays a round of samples "
+            "a minute, and 0 takes its means. Default: auto for emulate, else 0.",
+        ),
+    ] = None,
+    *,
+    _run_s: float | None = None,
 ) -> "Imported":
     from fairmesh.formats.importing.choices import MIN_DELIVERY
     from fairmesh.formats.importing.mesh import import_files
 
     return import_files(
         [path, *(more_paths or ()), *(links or ())],
+        _run_s,
         gateways=gateways or (),
         keep=keep or (),
         cables=cables,
@@ -105,7 +118,15 @@ def import_mesh(
         link_columns=link_columns,
         decimal=decimal,
         sheet=sheet,
+        air_speed=None if air_speed is None else _speed(air_speed),
     )
+
+
+def _speed(text: str) -> float | Literal["auto"]:
+    try:
+        return "auto" if text == "auto" else float(text)
+    except ValueError:
+        raise InputError(f"--air-speed: must be auto or a number, not {text!r}") from None
 
 
 @functools.wraps(import_mesh, assigned=())
@@ -179,8 +200,10 @@ def built_from_flags(**builders: Callable[..., Any]) -> Callable[[Callable[..., 
 
     With both a scenario and a policy, `--set` can change either. `cli.planning.plan` has an example.
     A parameter called `read_scenario` gets a function that reads the scenario again, with the same flags.
+    A builder's parameter `_run_s` is no flag, and gets the command's `duration_s`, if it has one.
     """
-    flags_of = {name: inspect.signature(builder).parameters for name, builder in builders.items()}
+    takes = {name: inspect.signature(builder).parameters for name, builder in builders.items()}
+    flags_of = {name: {key: flag for key, flag in of.items() if key != _RUN} for name, of in takes.items()}
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         declared_names = inspect.signature(command).parameters
@@ -191,7 +214,10 @@ def built_from_flags(**builders: Callable[..., Any]) -> Callable[[Callable[..., 
             if {"scenario", "policy"} <= builders.keys():
                 scenario_changes, values["settings"] = split_settings(values["settings"])
             given = {name: {flag: values.pop(flag) for flag in flags} for name, flags in flags_of.items()}
-            built = {name: builders[name](**given[name]) for name in builders}
+            length = {_RUN: values.get("duration_s")}
+            built = {
+                name: builders[name](**given[name], **(length if _RUN in takes[name] else {})) for name in builders
+            }
 
             def with_changes(scenario: Scenario) -> Scenario:
                 return (

@@ -30,7 +30,7 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
 
     data = {key: value for key, value in document.data.items() if key != "$schema"}
     if data.get("name") is None:
-        data["name"] = source.path.stem.encode(errors="replace").decode()
+        data["name"] = source.plain_path.stem.encode(errors="replace").decode()
     if data.get("channels") in (None, []):
         data["channels"] = [channel.model_dump() for channel in default_channels()]
         source.notice("names no channels, so it gets the 24 of the paper's scenarios 5-8")

@@ -1,7 +1,10 @@
 """Open and decode a user's file, and report errors and remarks about it."""
 
+import gzip
+import io
 import re
 import warnings
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -19,10 +22,11 @@ from fairmesh_agent.common.text import NotTextError, decode_text
 
 OnNotice = Callable[[str], None]
 
+_GZIP = b"\x1f\x8b"
 _BINARY_KINDS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save the table as XLSX or CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet or another office file; save the table as XLSX or CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
+    _GZIP: "compressed; unpack it first",
 }
 _JSON_START = re.compile(r'\s*+(\{\s*+["}]|\[\s*+\{)')
 _XML_START = re.compile(r"\s*+<[?!\w]")
@@ -61,7 +65,7 @@ class Source:
 
     Attributes:
         path: The file's path.
-        content: Its bytes.
+        content: Its bytes, unpacked if it is compressed with gzip.
     """
 
     path: Path
@@ -86,6 +90,13 @@ class Source:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from None
         if len(content) > max_bytes:
             raise InputError(f"{path}: is larger than the limit of {max_bytes // MIB} MiB")
+        if content.startswith(_GZIP):
+            try:
+                content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(max_bytes + 1)
+            except (OSError, EOFError, zlib.error) as error:
+                raise InputError(f"{path}: is compressed with gzip, but damaged or cut short: {error}") from None
+            if len(content) > max_bytes:
+                raise InputError(f"{path}: unpacks to more than the limit of {max_bytes // MIB} MiB")
         return cls(path, content, encoding)
 
     def error(self, cause: str, *, line: int | None = None, place: str = "") -> InputError:
@@ -165,6 +176,11 @@ class Source:
     def tell_notices(self, on_notice: OnNotice | None) -> None:
         for remark in self.remarks.values():
             (on_notice or warnings.warn)(f"{self.path}: {remark}")
+
+    @property
+    def plain_path(self) -> Path:
+        """The path without a last .gz."""
+        return self.path.with_suffix("") if self.path.suffix.lower() == ".gz" else self.path
 
     @property
     def is_binary(self) -> bool:

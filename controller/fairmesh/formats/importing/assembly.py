@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fairmesh.formats.files.document import Document, validated
+from fairmesh.formats.files.limits import MAX_ENTRIES
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.importing.choices import Choices
@@ -34,17 +35,20 @@ class _Assembled(Document):
 def assemble(found: Found, choices: Choices) -> tuple[Document, list[str]]:
     """Return the scenario's document, and the ids of the gateways that the user named."""
     first = next((source for source, mesh in found if mesh.nodes), found[0][0])
-    fields = {key: value for _, mesh in reversed(found) for key, value in mesh.fields.items()}
+    # A trace's channels are a guess at the radios, so a scenario's take their place.
+    by_rank = sorted((mesh for _, mesh in found), key=is_trace)
+    fields = {key: value for mesh in reversed(by_rank) for key, value in mesh.fields.items()}
+    stated = {key for mesh in by_rank if not is_trace(mesh) for key in mesh.fields}
     fields.pop("links_by_range", None)
     by_range = _ranges_decide(found, choices)
     settings = _settings(first, fields)
 
-    catalog = NodeCatalog(found)
+    catalog = NodeCatalog(sorted(found, key=lambda file: is_trace(file[1])))
     if not catalog.nodes:
         raise first.error("holds no nodes, so there is no mesh to read")
     gateways = [catalog.named(name) for name in choices.gateways]
     catalog.leave_out_absent(choices.keep, gateways)
-    origin = place_nodes(catalog, settings.origin, exact=bool({"channels", "origin"} & fields.keys()))
+    origin = place_nodes(catalog, settings.origin, exact=bool({"channels", "origin"} & stated))
     if by_range:
         catalog.leave_out([item for item in catalog.nodes.values() if item.node.x is None], "for want of a position")
         if not catalog.nodes:
@@ -53,15 +57,21 @@ def assemble(found: Found, choices: Choices) -> tuple[Document, list[str]]:
         for source, nodes in catalog.by_source(item for item in catalog.nodes.values() if item.node.x is None):
             source.assumed("nodes with no position disturb only those they are linked to or heard by", nodes)
 
-    fastest_mbps = max(channel.capacity_mbps for channel in settings.channels or default_channels())
-    links = assemble_links(found, catalog, choices, fastest_mbps)
+    links = assemble_links(found, catalog, choices, settings.channels or default_channels())
     _spread_uplinks(catalog, links, gateways)
 
     data = fields | {"nodes": [_node(item) for item in catalog.nodes.values()]}
     data |= {"links": None if by_range else links.usable, "hears": _hears(first, settings.hears, links, catalog)}
+    if links.sampled:
+        for key, entries in links.sampled.fields(max(0, MAX_ENTRIES["events"] - len(data.get("events", ())))).items():
+            data[key] = [*data.get(key, ()), *entries]
     if origin:
         data["origin"] = origin.model_dump()
     return _Assembled(first, data, lambda path: None, list(catalog.nodes.values())), gateways
+
+
+def is_trace(mesh: FoundMesh) -> bool:
+    return any(link.samples for link in mesh.links or ())
 
 
 def _settings(source: Source, fields: dict[str, Any]) -> Scenario:
@@ -130,7 +140,7 @@ def found_in_scenario(document: Document) -> FoundMesh:
         for i, (node, given) in enumerate(zip(scenario.nodes, fields.pop("nodes"), strict=True))
     ]
     links = [
-        FoundLink(link.a, link.b, f"links[{i}]", capacity_mbps=link.capacity_mbps)
-        for i, link in enumerate(scenario.links or ())
+        FoundLink(link.a, link.b, f"links[{i}]", capacity_mbps=link.capacity_mbps, fields=given)
+        for i, (link, given) in enumerate(zip(scenario.links or (), fields.get("links", ()), strict=True))
     ]
     return FoundMesh(nodes, links if lists_links else None, fields=fields)

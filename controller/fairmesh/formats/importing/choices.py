@@ -1,5 +1,6 @@
 """The user's options for importing a mesh."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,6 +19,10 @@ class Choices:
     cables: Cables = "wire"
     min_delivery: float = MIN_DELIVERY
     links_unknown: bool = False
+    air_speed: float | Literal["auto"] = 0
+    """How many times faster than it was measured a trace is played. With 0 it is not, and links get its means."""
+    until_s: float = math.inf
+    """A trace's changes from this time of the run on are left out."""
 
     def __post_init__(self) -> None:
         for state in self.keep:
@@ -25,5 +30,9 @@ class Choices:
                 raise InputError(f"--keep: there is no state {state!r}; {suggest(state, _KEEPABLE)}")
         if self.cables not in ("wire", "radio"):
             raise InputError(f"--cables: must be wire or radio, not {self.cables!r}")
+        if self.air_speed != "auto" and not (
+            isinstance(self.air_speed, int | float) and 0 <= self.air_speed < math.inf
+        ):
+            raise InputError(f"--air-speed: must be auto, or a finite number of at least 0, not {self.air_speed!r}")
         if not 0 <= self.min_delivery < 1:
             raise InputError(f"--min-delivery: must be at least 0 and less than 1, not {self.min_delivery:g}")

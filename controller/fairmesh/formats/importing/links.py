@@ -11,8 +11,9 @@ from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.importing.choices import Choices
 from fairmesh.formats.importing.nodes import NodeCatalog
+from fairmesh.formats.importing.samples import SampledLinks
 from fairmesh.formats.readers import FoundLink, FoundMesh
-from fairmesh.model.scenario import MAX_MBPS, MAX_RATIO, MIN_MBPS
+from fairmesh.model.scenario import MAX_MBPS, MAX_RATIO, MIN_MBPS, Channel
 
 _POSSIBLE = {
     "delivery": (0, 1),
@@ -29,12 +30,13 @@ class Links:
     heard: list[list[str]] = field(default_factory=list)
     wired: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     """Each node's neighbours by cable or tunnel."""
+    sampled: SampledLinks | None = None
 
 
 def assemble_links(
-    found: Sequence[tuple[Source, FoundMesh]], catalog: NodeCatalog, choices: Choices, fastest_mbps: float
+    found: Sequence[tuple[Source, FoundMesh]], catalog: NodeCatalog, choices: Choices, channels: Sequence[Channel]
 ) -> Links:
-    links = Links()
+    links, fastest_mbps = Links(), max(channel.capacity_mbps for channel in channels)
     pairs: dict[frozenset[str], list[tuple[Source, FoundLink]]] = defaultdict(list)
     for source, mesh in found:
         for entry in mesh.links or ():
@@ -52,19 +54,34 @@ def assemble_links(
             else:
                 if link.medium == "cable":
                     source.assumed("cables are radio links, as asked", [_shown(link)])
-                pairs[frozenset((link.a, link.b))].append((source, _without_impossible(source, link)))
+                link = _on_known_channels(source, _without_impossible(source, link), channels)
+                pairs[frozenset((link.a, link.b))].append((source, link))
+
+    if traced := [(source, link) for listed in pairs.values() for source, link in listed if link.samples is not None]:
+        links.sampled = SampledLinks(traced[0][0], [link for _, link in traced], choices)
 
     entries_of = [[link for _, link in listed] for listed in pairs.values()]
     directed = _measures_each_direction(entries_of)
     for listed, entries in zip(pairs.values(), entries_of, strict=True):
         source, first = listed[0]
-        if _is_silent(entries):
+        sampled = links.sampled if any(link.samples is not None for link in entries) else None
+        if not sampled.was_heard(first.a, first.b) if sampled else _is_silent(entries):
             for source, link in listed:
                 source.skipped("links on which nothing arrived", [_shown(link)], of="links")
             continue
         for other, link in listed[1:]:
             other.merged("links listed again, or for another direction, rate or radio", [_shown(link)], of="links")
-        mbps = _capacity_mbps(entries, fastest_mbps, choices.min_delivery, directed)
+        fields = {key: value for link in reversed(entries) for key, value in link.fields.items()}
+        if sampled:
+            rated = [
+                (s, link) for s, link in listed if _delivery([link], directed) is not None or "delivery" in link.fields
+            ]
+            for other, link in rated:
+                other.skipped("qualities of links that a trace has samples of", [_shown(link)])
+            fields["delivery"] = sampled.link(first.a, first.b, _shown(first))
+            mbps = _worse_direction((link.a, link.capacity_mbps) for link in entries) if fields["delivery"] else 0
+        else:
+            mbps = _capacity_mbps(entries, fastest_mbps, choices.min_delivery, directed)
         if mbps and mbps < (min_mbps := max(MIN_MBPS, fastest_mbps / MAX_RATIO)):
             links.heard.append([first.a, first.b])
             source.assumed(f"links slower than {min_mbps:g} Mb/s only interfere", [_shown(first)])
@@ -74,7 +91,7 @@ def assemble_links(
                 kind = f"links that deliver {choices.min_delivery:g} or less only interfere (see --min-delivery)"
                 source.assumed(kind, [_shown(first)])
         else:
-            links.usable.append({"a": first.a, "b": first.b, "capacity_mbps": mbps})
+            links.usable.append(fields | {"a": first.a, "b": first.b, "capacity_mbps": mbps})
     return links
 
 
@@ -112,6 +129,13 @@ def _without_impossible(source: Source, link: FoundLink) -> FoundLink:
             source.skipped("impossible qualities, whose links are kept", [f"{key} {value:g} of {_shown(link)}"])
             link = replace(link, **{key: None})  # type: ignore[arg-type]
     return link
+
+
+def _on_known_channels(source: Source, link: FoundLink, channels: Sequence[Channel]) -> FoundLink:
+    if not link.samples or not (unknown := link.samples.keys() - {channel.id for channel in channels}):
+        return link
+    source.skipped("a direction's samples on channels that the scenario lacks", [_shown(link)])
+    return replace(link, samples={channel: of for channel, of in link.samples.items() if channel not in unknown})
 
 
 def _measures_each_direction(pairs: Iterable[Sequence[FoundLink]]) -> bool:

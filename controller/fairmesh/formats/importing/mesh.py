@@ -1,12 +1,13 @@
 """Import a mesh: recognise each file, read it, assemble the parts, and check the scenario."""
 
 import gc
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack
 
 from fairmesh.formats.files.cells import DecimalMark
 from fairmesh.formats.files.document import Document
@@ -14,7 +15,7 @@ from fairmesh.formats.files.limits import MAX_SCENARIO_BYTES
 from fairmesh.formats.files.remarks import Part, Remark
 from fairmesh.formats.files.source import OnNotice, Source
 from fairmesh.formats.importing.account import ImportAccount, ImportCounters
-from fairmesh.formats.importing.assembly import assemble, found_in_scenario
+from fairmesh.formats.importing.assembly import assemble, found_in_scenario, is_trace
 from fairmesh.formats.importing.choices import MIN_DELIVERY, Cables, Choices
 from fairmesh.formats.importing.gateways import Islands, with_enough_gateways
 from fairmesh.formats.importing.recognition import read_content
@@ -43,6 +44,7 @@ class FileOptions(MeshOptions, total=False):
     decimal: DecimalMark | None
     sheet: str | None
     links_unknown: bool
+    air_speed: float | Literal["auto"] | None
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,14 @@ def read_scenario(
     return import_files([path, *more_paths], **options).tell(on_notice)
 
 
-def import_files(paths: Sequence[str | Path], **options: Unpack[FileOptions]) -> Imported:
+def import_files(
+    paths: Sequence[str | Path], run_s: float | None = None, /, **options: Unpack[FileOptions]
+) -> Imported:
+    """`run_s` is the length of an emulation that the mesh is for. A trace is then played by default, for that long."""
     choices = _choices(options, FileOptions.__optional_keys__)
+    if (air_speed := options.get("air_speed")) is not None or run_s is not None:
+        speed = "auto" if air_speed is None else air_speed
+        choices = replace(choices, air_speed=speed, until_s=math.inf if run_s is None else run_s)
     hints = Hints(options.get("columns"), options.get("link_columns"), options.get("decimal"), options.get("sheet"))
     files = []
     with _gc_paused():
@@ -105,6 +113,8 @@ def import_files(paths: Sequence[str | Path], **options: Unpack[FileOptions]) ->
         if hints != Hints() and all(isinstance(f.content, Document) or f.source.is_structured for f in files):
             flags = "--columns, --link-columns, --decimal and --sheet"
             raise files[0].source.error(f"is read as {files[0].title}, and {flags} are for CSV and XLSX")
+        if air_speed is not None and not any(isinstance(f.content, FoundMesh) and is_trace(f.content) for f in files):
+            raise files[0].source.error(f"is read as {files[0].title}, and --air-speed is for a trace, such as k7")
         return _imported(files, choices)
 
 

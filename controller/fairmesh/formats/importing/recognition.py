@@ -9,6 +9,7 @@ from fairmesh.formats.files.limits import MAX_SCENARIO_VALUES
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import LimitError, Source
 from fairmesh.formats.readers import READERS, FoundMesh, Hints, Reader
+from fairmesh.formats.readers.k7 import K7Reader
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.common.errors import InputError
 
@@ -40,6 +41,10 @@ def read_content(source: Source, format_name: str | None, hints: Hints) -> tuple
 
 
 def _recognise(source: Source) -> str:
+    with suppress(InputError):
+        # A trace begins as JSON does, and a long one would be refused for its number of values.
+        if K7Reader().recognises(source):
+            return "k7"
     try:
         if _is_plainly_a_scenario(source.json):
             return SCENARIO
@@ -106,7 +111,7 @@ def _first_to_recognise(source: Source, readers: dict[str, Reader]) -> str | Non
 
 def _syntax_of_scenario(source: Source) -> str | None:
     """Guess the syntax of text that does not begin as JSON. The suffix counts, so a broken scenario is named as one."""
-    suffix = source.path.suffix.lower()
+    suffix = source.plain_path.suffix.lower()
     if suffix in (".csv", ".tsv"):
         return None
     if _WRAPPED_JSON.match(source.text) or (suffix == ".json" and source.text.lstrip()[:1] in "{[/"):

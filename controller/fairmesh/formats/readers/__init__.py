@@ -61,6 +61,9 @@ class FoundLink:
         rate_mbps: The bit rate at which the quality was measured, in Mb/s.
         capacity_mbps: Its capacity in Mb/s, if the file states one.
         interference_only: Whether the ends only interfere, and cannot exchange traffic.
+        samples: A trace of the direction from `a` to `b`: by channel id, pairs of a time in seconds and a delivery.
+            The mesh's `fields` must then name the channels.
+        fields: Other fields of a scenario's link, such as its `delivery`.
     """
 
     a: str
@@ -74,6 +77,8 @@ class FoundLink:
     rate_mbps: float | None = None
     capacity_mbps: float | None = None
     interference_only: bool = False
+    samples: dict[int, list[tuple[float, float]]] | None = None
+    fields: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(slots=True)

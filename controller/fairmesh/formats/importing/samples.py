@@ -1,0 +1,206 @@
+"""Turn a trace's samples into links with a delivery by channel: their means, or first values and `link` events."""
+
+import math
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, groupby, pairwise
+from operator import itemgetter
+from statistics import fmean, median_low
+from typing import Any
+
+from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_TRACE_SAMPLES
+from fairmesh.formats.files.source import Source
+from fairmesh.formats.importing.choices import Choices
+from fairmesh.formats.readers import FoundLink
+from fairmesh.model.bounds import MAX_SECONDS
+
+Series = list[tuple[float, float]]
+"""Times in seconds, in order, each with the delivery from then on."""
+Sent = dict[tuple[str, int], dict[str, Series]]
+"""By sender and channel, then by receiver."""
+
+_ROUND_S = 60.0
+"""By default a round of samples is played in this time, which lets a controller react before the next."""
+_DIGITS = 4
+
+
+class SampledLinks:
+    """The links of all entries that have samples. Call `link` for each pair, and then `fields`."""
+
+    def __init__(self, source: Source, entries: Iterable[FoundLink], choices: Choices) -> None:
+        self._source, self._choices = source, choices
+        self._sent = _by_sender(entries)
+        every = [series for heard in self._sent.values() for series in heard.values()]
+        self._round_s = _usual_gap_s(every)
+        self._channels = sorted({channel for _, channel in self._sent})
+        self._directions = {(sender, other) for (sender, _), heard in self._sent.items() for other in heard}
+        both_ways = sum((other, sender) in self._directions for sender, other in self._directions) / 2
+        self._is_directed = both_ways >= len(self._directions) - 2 * both_ways
+        self._hearing = {
+            frozenset((sender, other))
+            for (sender, _), heard in self._sent.items()
+            for other, series in heard.items()
+            if any(delivery for _, delivery in series)
+        }
+        source.notice("a link delivers on each channel what its worse direction does; pairs ever heard interfere")
+        # A trace that has zeros of its own says when nothing arrived.
+        has_zeros = any(not delivery for series in every for _, delivery in series)
+        if not has_zeros and (added := _add_silences(self._sent, self._round_s)):
+            source.notice(f"lists only what was heard, so {added:,} samples that its rounds lack count as 0")
+        self._end_s = max((series[-1][0] for series in every), default=0.0)
+        self._start_s = min((series[1][0] for series in every if len(series) > 1), default=self._end_s)
+        """The air stays at its first samples until one of them is taken again."""
+        self._speed = choices.air_speed if choices.air_speed != "auto" else max(1, round(self._round_s / _ROUND_S))
+        self._events: list[dict[str, Any]] = []
+        self._dormant: list[dict[str, Any]] = []
+
+    def was_heard(self, a: str, b: str) -> bool:
+        return frozenset((a, b)) in self._hearing
+
+    def link(self, a: str, b: str, shown: str) -> dict[int, float]:
+        """Return the link's delivery on each channel on which it is good enough, and note how that changes."""
+        if ((a, b) in self._directions) != ((b, a) in self._directions):
+            other = "delivers nothing, as most were measured both ways" if self._is_directed else "is the same"
+            self._source.assumed(f"where a pair has samples of one direction, the other {other}", [shown])
+        delivery, dormant, least = {}, {}, self._choices.min_delivery
+        for channel in self._channels:
+            ways = [self._sent.get((sender, channel), {}).get(other, []) for sender, other in ((a, b), (b, a))]
+            if not (all(ways) if self._is_directed else any(ways)):
+                continue
+            ways = [series for series in ways if series]
+            if not self._speed:
+                if (mean := round(min(fmean(value for _, value in series) for series in ways), _DIGITS)) > least:
+                    delivery[channel] = mean
+                continue
+            first, changes = _worse_over_time(ways)
+            if first > least:
+                delivery[channel] = first
+            elif any(value > least for _, value in changes):
+                # Only a listed link can come up later. The figure that is listed gives nothing away.
+                delivery[channel], dormant[channel] = 1.0, 0.0
+                changes = [(self._start_s, first)] * bool(first) + changes
+            else:
+                continue
+            for at_s, value in changes:
+                at_s = round((at_s - self._start_s) / self._speed, 6)
+                if at_s < min(self._choices.until_s, MAX_SECONDS):
+                    self._events.append(
+                        {"at_s": at_s, "do": "link", "a": a, "b": b, "channel": channel, "delivery": value}
+                    )
+        if dormant:
+            self._dormant.append({"a": a, "b": b, "delivery": dormant})
+        return delivery
+
+    def fields(self, room: int) -> dict[str, list[dict[str, Any]]]:
+        """Return the scenario's fields that play the trace, with at most `room` events, and say what is played."""
+        if not self._speed:
+            self._source.notice("each direction's delivery is its mean over the trace (see --air-speed)")
+            return {}
+        events = sorted(self._events, key=itemgetter("at_s"))
+        span_s = self._end_s - self._start_s
+        played_s = min(span_s, self._choices.until_s * self._speed)
+        if len(events) > room:
+            played_s = events[room]["at_s"] * self._speed
+            self._source.notice(f"has more changes than the limit of {MAX_ENTRIES['events']:,} events")
+        if events:
+            self._source.notice(
+                f"the controller knows only the first samples; the air plays {_span(played_s)} of the {_span(span_s)} "
+                f"that follow in {_span(played_s / self._speed)}, at {self._speed:g} times their speed, "
+                f"with {min(len(events), room):,} changes (see --air-speed)"
+            )
+        else:
+            self._source.notice("the air stays at the first samples, since no change falls in the time played")
+        return {"events": events[:room], "measured_links": self._dormant}
+
+
+def _by_sender(entries: Iterable[FoundLink]) -> Sent:
+    sent: Sent = defaultdict(lambda: defaultdict(list))
+    for entry in entries:
+        for channel, samples in (entry.samples or {}).items():
+            if samples:
+                sent[entry.a, channel][entry.b] += samples
+    for heard in sent.values():
+        for series in heard.values():
+            series.sort()
+            if len(dict(series)) < len(series):
+                series[:] = [(at_s, fmean(v for _, v in same)) for at_s, same in groupby(series, itemgetter(0))]
+    return dict(sent)
+
+
+def _usual_gap_s(every: Iterable[Series]) -> float:
+    """The time from one sample of a direction and channel to the next, or 0 if none is sampled twice."""
+    return median_low([later[0] - earlier[0] for series in every for earlier, later in pairwise(series)] or [0.0])
+
+
+def _add_silences(sent: Sent, round_s: float) -> int:
+    """Add a 0 for each round in which a receiver has no sample, and return how many.
+
+    In a survey the nodes broadcast in turn, and a receiver that hears nothing leaves no row. A trace without
+    regular rounds may list only changes, so it is left alone.
+    """
+    if not round_s:
+        return 0
+    bursts = {key: _burst_times(heard, round_s) for key, heard in sent.items()}
+    counts = sorted(map(len, bursts.values()))
+    if counts[len(counts) // 4] < 0.75 * counts[-1]:
+        return 0
+    busy = sorted(chain.from_iterable(bursts.values()))
+    # Rounds that are mostly empty are no rounds, and filling them in could take any amount of memory.
+    rounds = (busy[-1] - busy[0]) / round_s
+    if rounds > 4 * counts[-1] or rounds * sum(map(len, sent.values())) > 2 * MAX_TRACE_SAMPLES:
+        return 0
+    added = 0
+    for key, heard in sent.items():
+        starts = sorted(bursts[key] + _unheard_bursts(bursts[key], busy, round_s))
+        for series in heard.values():
+            times = [at_s for at_s, _ in series]
+            for start_s, end_s in pairwise([*starts, math.inf]):
+                if bisect_left(times, start_s) == bisect_left(times, end_s):
+                    series.append((start_s, 0.0))
+            added += len(series) - len(times)
+            series.sort()
+    return added
+
+
+def _burst_times(heard: Mapping[str, Series], round_s: float) -> list[float]:
+    """The rows of one broadcast are some seconds apart, since each has the time of its first frame."""
+    starts: list[float] = []
+    for at_s in sorted(at_s for series in heard.values() for at_s, _ in series):
+        if not starts or at_s > starts[-1] + round_s / 2:
+            starts.append(at_s)
+    return starts
+
+
+def _unheard_bursts(starts: list[float], busy: list[float], round_s: float) -> list[float]:
+    """When a sender's turn came and nobody heard it, unless the whole survey had paused."""
+    before = (starts[0] - n * round_s for n in range(1, int((starts[0] - busy[0]) / round_s) + 1))
+    between = (
+        earlier + n * round_s
+        for earlier, later in pairwise(starts)
+        for n in range(1, round((later - earlier) / round_s))
+    )
+    after = (starts[-1] + n * round_s for n in range(1, int((busy[-1] - starts[-1]) / round_s) + 1))
+    return [
+        at_s
+        for at_s in chain(before, between, after)
+        if bisect_left(busy, at_s - round_s / 2) < bisect_left(busy, at_s + round_s / 2)
+    ]
+
+
+def _worse_over_time(ways: Sequence[Series]) -> tuple[float, Series]:
+    """Return the worse direction's first delivery, and each change of it."""
+    now = [series[0][1] for series in ways]
+    first = last = round(min(now), _DIGITS)
+    later = sorted((at_s, way, value) for way, series in enumerate(ways) for at_s, value in series[1:])
+    changes = []
+    for at_s, samples in groupby(later, itemgetter(0)):
+        for _, way, value in samples:
+            now[way] = value
+        if (worse := round(min(now), _DIGITS)) != last:
+            changes.append((at_s, last := worse))
+    return first, changes
+
+
+def _span(seconds: float) -> str:
+    return f"{seconds / 3600:.1f} h" if seconds >= 7200 else f"{seconds:.4g} s"
