@@ -20,8 +20,7 @@ if TYPE_CHECKING:
 
 KEYS_VARIABLE = "FAIRMESH_KEYS"
 
-_READ_AGAIN = "read_scenario"
-_RUN = "_run_s"
+_READ_AGAIN, _AIR = "read_scenario", "air"
 _DEFAULT = Policy()
 
 
@@ -200,10 +199,12 @@ def built_from_flags(**builders: Callable[..., Any]) -> Callable[[Callable[..., 
 
     With both a scenario and a policy, `--set` can change either. `cli.planning.plan` has an example.
     A parameter called `read_scenario` gets a function that reads the scenario again, with the same flags.
-    A builder's parameter `_run_s` is no flag, and gets the command's `duration_s`, if it has one.
+    One called `air` gets the changes of a trace among the mesh's files, for the command's `duration_s`, or None.
     """
-    takes = {name: inspect.signature(builder).parameters for name, builder in builders.items()}
-    flags_of = {name: {key: flag for key, flag in of.items() if key != _RUN} for name, of in takes.items()}
+    flags_of = {
+        name: {key: flag for key, flag in inspect.signature(builder).parameters.items() if not key.startswith("_")}
+        for name, builder in builders.items()
+    }
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         declared_names = inspect.signature(command).parameters
@@ -214,10 +215,11 @@ def built_from_flags(**builders: Callable[..., Any]) -> Callable[[Callable[..., 
             if {"scenario", "policy"} <= builders.keys():
                 scenario_changes, values["settings"] = split_settings(values["settings"])
             given = {name: {flag: values.pop(flag) for flag in flags} for name, flags in flags_of.items()}
-            length = {_RUN: values.get("duration_s")}
-            built = {
-                name: builders[name](**given[name], **(length if _RUN in takes[name] else {})) for name in builders
-            }
+            built: dict[str, Any] = {}
+            if _AIR in declared_names:
+                imported = import_mesh(**given["scenario"], _run_s=values["duration_s"])
+                built = {"scenario": imported.tell(print_notice), _AIR: imported.air}
+            built |= {name: builders[name](**given[name]) for name in builders if name not in built}
 
             def with_changes(scenario: Scenario) -> Scenario:
                 return (
@@ -234,7 +236,7 @@ def built_from_flags(**builders: Callable[..., Any]) -> Callable[[Callable[..., 
             flag.replace(kind=flag.KEYWORD_ONLY)
             for name, declared in inspect.signature(command, eval_str=True).parameters.items()
             for flag in (flags_of[name].values() if name in flags_of else [declared])
-            if name != _READ_AGAIN
+            if name not in (_READ_AGAIN, _AIR)
         ]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -5,7 +5,7 @@ import shlex
 import signal
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -52,6 +52,7 @@ def emulate(
     *,
     http: HttpOptions | None,
     policy: Policy,
+    air: Any,
     as_json: AsJson = False,
 ) -> None:
     """Run a whole mesh on this machine, with emulated radios, and measure what it delivers."""
@@ -83,6 +84,8 @@ def emulate(
             # An explicit limit is kept, even though the run may then not be repeatable.
             keep_time_limit=policy.time_limit_s != Policy().time_limit_s,
             netns=NetnsOptions(1.0 if rate_scale is None else rate_scale, capture) if netns else None,
+            air=air.changes if air else (),
+            air_source=air.name if air else None,
         )
     except EventError as error:
         raise InputError(f"{source}: {error}") from None

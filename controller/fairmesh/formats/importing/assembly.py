@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from fairmesh.formats.files.document import Document, validated
-from fairmesh.formats.files.limits import MAX_ENTRIES
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.importing.choices import Choices
 from fairmesh.formats.importing.links import Links, assemble_links
 from fairmesh.formats.importing.nodes import ListedNode, NodeCatalog, place_nodes
+from fairmesh.formats.importing.samples import Air
 from fairmesh.formats.readers import FoundLink, FoundMesh, FoundNode
 from fairmesh.formats.scenario import build_scenario, check_entries, default_channels, scenario_to_dict
 from fairmesh.model.consistency import KeyPath, Place
@@ -32,8 +32,8 @@ class _Assembled(Document):
         return item.error(f"{Place(path[2:])} (node {quoted(item.node.id)})".lstrip(), cause)
 
 
-def assemble(found: Found, choices: Choices) -> tuple[Document, list[str]]:
-    """Return the scenario's document, and the ids of the gateways that the user named."""
+def assemble(found: Found, choices: Choices) -> tuple[Document, list[str], Air | None]:
+    """Return the scenario's document, the ids of the gateways that the user named, and the air to play."""
     first = next((source for source, mesh in found if mesh.nodes), found[0][0])
     # A trace's channels are a guess at the radios, so a scenario's take their place.
     by_rank = sorted((mesh for _, mesh in found), key=is_trace)
@@ -62,12 +62,10 @@ def assemble(found: Found, choices: Choices) -> tuple[Document, list[str]]:
 
     data = fields | {"nodes": [_node(item) for item in catalog.nodes.values()]}
     data |= {"links": None if by_range else links.usable, "hears": _hears(first, settings.hears, links, catalog)}
-    if links.sampled:
-        for key, entries in links.sampled.fields(max(0, MAX_ENTRIES["events"] - len(data.get("events", ())))).items():
-            data[key] = [*data.get(key, ()), *entries]
+    air = links.sampled.play(data) if links.sampled else None
     if origin:
         data["origin"] = origin.model_dump()
-    return _Assembled(first, data, lambda path: None, list(catalog.nodes.values())), gateways
+    return _Assembled(first, data, lambda path: None, list(catalog.nodes.values())), gateways, air
 
 
 def is_trace(mesh: FoundMesh) -> bool:

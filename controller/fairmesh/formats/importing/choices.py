@@ -21,8 +21,8 @@ class Choices:
     links_unknown: bool = False
     air_speed: float | Literal["auto"] = 0
     """How many times faster than it was measured a trace is played. With 0 it is not, and links get its means."""
-    until_s: float = math.inf
-    """A trace's changes from this time of the run on are left out."""
+    run_s: float | None = None
+    """The length of the emulation that plays a trace's changes itself. Without one, they become `link` events."""
 
     def __post_init__(self) -> None:
         for state in self.keep:

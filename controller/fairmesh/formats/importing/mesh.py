@@ -1,7 +1,6 @@
 """Import a mesh: recognise each file, read it, assemble the parts, and check the scenario."""
 
 import gc
-import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +18,7 @@ from fairmesh.formats.importing.assembly import assemble, found_in_scenario, is_
 from fairmesh.formats.importing.choices import MIN_DELIVERY, Cables, Choices
 from fairmesh.formats.importing.gateways import Islands, with_enough_gateways
 from fairmesh.formats.importing.recognition import read_content
+from fairmesh.formats.importing.samples import Air
 from fairmesh.formats.readers import FoundMesh, Hints
 from fairmesh.formats.scenario import build_scenario
 from fairmesh.model.scenario import Scenario
@@ -59,6 +59,7 @@ class Imported:
     scenario: Scenario
     formats: dict[str, str]
     remarks: list[Remark]
+    air: Air | None = None
 
     def account(self) -> ImportAccount:
         scenario, islands = self.scenario, Islands(self.scenario)
@@ -99,11 +100,11 @@ def read_scenario(
 def import_files(
     paths: Sequence[str | Path], run_s: float | None = None, /, **options: Unpack[FileOptions]
 ) -> Imported:
-    """`run_s` is the length of an emulation that the mesh is for. A trace is then played by default, for that long."""
+    """`run_s` is the length of an emulation that the mesh is for. A trace is then played by default, as `air`."""
     choices = _choices(options, FileOptions.__optional_keys__)
     if (air_speed := options.get("air_speed")) is not None or run_s is not None:
         speed = "auto" if air_speed is None else air_speed
-        choices = replace(choices, air_speed=speed, until_s=math.inf if run_s is None else run_s)
+        choices = replace(choices, air_speed=speed, run_s=run_s)
     hints = Hints(options.get("columns"), options.get("link_columns"), options.get("decimal"), options.get("sheet"))
     files = []
     with _gc_paused():
@@ -128,6 +129,7 @@ def import_graph(graph: Any, **options: Unpack[MeshOptions]) -> Imported:
 
 def _imported(files: list[_File], choices: Choices) -> Imported:
     gateways: Sequence[str] = choices.gateways
+    air = None
     if len(files) == 1 and isinstance(document := files[0].content, Document):
         if choices.links_unknown:
             document.data.setdefault("links", [])
@@ -135,10 +137,10 @@ def _imported(files: list[_File], choices: Choices) -> Imported:
         found = [
             (f.source, found_in_scenario(f.content) if isinstance(f.content, Document) else f.content) for f in files
         ]
-        document, gateways = assemble(found, choices)
+        document, gateways, air = assemble(found, choices)
     scenario = with_enough_gateways(build_scenario(document, gateways), gateways, document.source)
     remarks = [remark for file in files for remark in file.source.remarks.values()]
-    return Imported(scenario, {str(file.source.path): file.title for file in files}, remarks)
+    return Imported(scenario, {str(file.source.path): file.title for file in files}, remarks, air)
 
 
 def _choices(options: MeshOptions, known: frozenset[str]) -> Choices:

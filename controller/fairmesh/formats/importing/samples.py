@@ -1,4 +1,4 @@
-"""Turn a trace's samples into links with a delivery by channel: their means, or first values and `link` events."""
+"""Turn a trace's samples into links with a delivery by channel: their means, or first values and their changes."""
 
 import math
 from bisect import bisect_left
@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, groupby, pairwise
 from operator import itemgetter
 from statistics import fmean, median_low
-from typing import Any
+from typing import Any, NamedTuple
 
 from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_TRACE_SAMPLES
 from fairmesh.formats.files.source import Source
@@ -19,14 +19,23 @@ Series = list[tuple[float, float]]
 """Times in seconds, in order, each with the delivery from then on."""
 Sent = dict[tuple[str, int], dict[str, Series]]
 """By sender and channel, then by receiver."""
+Change = tuple[float, str, str, int, float]
+_EVENT_KEYS = ("at_s", "a", "b", "channel", "delivery")
 
 _ROUND_S = 60.0
 """By default a round of samples is played in this time, which lets a controller react before the next."""
 _DIGITS = 4
 
 
+class Air(NamedTuple):
+    """What an emulation is to play."""
+
+    name: str
+    changes: list[Change]
+
+
 class SampledLinks:
-    """The links of all entries that have samples. Call `link` for each pair, and then `fields`."""
+    """The links of all entries that have samples. Call `link` for each pair, and then `play`."""
 
     def __init__(self, source: Source, entries: Iterable[FoundLink], choices: Choices) -> None:
         self._source, self._choices = source, choices
@@ -52,7 +61,8 @@ class SampledLinks:
         self._start_s = min((series[1][0] for series in every if len(series) > 1), default=self._end_s)
         """The air stays at its first samples until one of them is taken again."""
         self._speed = choices.air_speed if choices.air_speed != "auto" else max(1, round(self._round_s / _ROUND_S))
-        self._events: list[dict[str, Any]] = []
+        self._until_s = MAX_SECONDS if choices.run_s is None else choices.run_s
+        self._changes: list[Change] = []
         self._dormant: list[dict[str, Any]] = []
 
     def was_heard(self, a: str, b: str) -> bool:
@@ -83,35 +93,37 @@ class SampledLinks:
             else:
                 continue
             for at_s, value in changes:
-                at_s = round((at_s - self._start_s) / self._speed, 6)
-                if at_s < min(self._choices.until_s, MAX_SECONDS):
-                    self._events.append(
-                        {"at_s": at_s, "do": "link", "a": a, "b": b, "channel": channel, "delivery": value}
-                    )
+                if (at_s := round((at_s - self._start_s) / self._speed, 6)) < self._until_s:
+                    self._changes.append((at_s, a, b, channel, value))
         if dormant:
             self._dormant.append({"a": a, "b": b, "delivery": dormant})
         return delivery
 
-    def fields(self, room: int) -> dict[str, list[dict[str, Any]]]:
-        """Return the scenario's fields that play the trace, with at most `room` events, and say what is played."""
+    def play(self, data: dict[str, Any]) -> Air | None:
+        """Add to a scenario's `data` what playing needs, and say what is played. An emulation gets `Air`."""
         if not self._speed:
             self._source.notice("each direction's delivery is its mean over the trace (see --air-speed)")
-            return {}
-        events = sorted(self._events, key=itemgetter("at_s"))
-        span_s = self._end_s - self._start_s
-        played_s = min(span_s, self._choices.until_s * self._speed)
-        if len(events) > room:
-            played_s = events[room]["at_s"] * self._speed
-            self._source.notice(f"has more changes than the limit of {MAX_ENTRIES['events']:,} events")
-        if events:
-            self._source.notice(
-                f"the controller knows only the first samples; the air plays {_span(played_s)} of the {_span(span_s)} "
-                f"that follow in {_span(played_s / self._speed)}, at {self._speed:g} times their speed, "
-                f"with {min(len(events), room):,} changes (see --air-speed)"
-            )
-        else:
+            return None
+        data["measured_links"] = [*data.get("measured_links", ()), *self._dormant]
+        if not (changes := sorted(self._changes)):
             self._source.notice("the air stays at the first samples, since no change falls in the time played")
-        return {"events": events[:room], "measured_links": self._dormant}
+            return None
+        span_s = self._end_s - self._start_s
+        played_s = min(span_s, self._until_s * self._speed)
+        if self._choices.run_s is None:
+            events = list(data.get("events", ()))
+            if len(changes) > (room := max(0, MAX_ENTRIES["events"] - len(events))):
+                played_s, changes = changes[room][0] * self._speed, changes[:room]
+                self._source.notice(f"has more changes than the limit of {MAX_ENTRIES['events']:,} events")
+            data["events"] = events + [dict(zip(_EVENT_KEYS, change, strict=True), do="link") for change in changes]
+        self._source.notice(
+            f"the controller knows only the first samples; the air plays {_span(played_s)} of the {_span(span_s)} "
+            f"that follow in {_span(played_s / self._speed)}, at {self._speed:g} times their speed, "
+            f"with {len(changes):,} changes (see --air-speed)"
+        )
+        if self._choices.run_s is None:
+            return None
+        return Air(f"{self._source.path.name} at --air-speed {self._speed:g}", changes)
 
 
 def _by_sender(entries: Iterable[FoundLink]) -> Sent:
