@@ -8,6 +8,7 @@ import pytest
 from agent.devices import BANDS, CHANNELS, Card
 from fairmesh_agent.hardware.drivers import DriverError, OverrunError, Received
 from fairmesh_agent.hardware.frequencies import Range, Ranges
+from fairmesh_agent.hardware.profile import Profile
 from fairmesh_agent.hardware.radios import OVERRUNS_IN_A_ROW, Limits, OpenDriver, RadioBank
 from fairmesh_agent.protocol.messages import Band
 
@@ -191,3 +192,17 @@ def test_every_radio_announces_the_costs_by_which_frames_are_paced():
     node.card.latency_s, node.other.frame_overhead_s, node.other.max_frame_bytes = 0.002, 135e-6, 1400
     node.bank.set_channels(CHANNELS, BANDS)
     assert {ability[-3:] for ability in node.bank.abilities} == {(2000, 135, 1400)}
+
+
+@pytest.mark.parametrize(
+    ("profile", "changes", "costs"),
+    [
+        ("emulated", [], (0, 0, 0)),
+        ("emulated", ["radios.driver.latency_us=2000", "radios.driver.frame_overhead_us=183"], (2000, 183, 4062)),
+        ("ath9k", [], (2000, 183, 1452)),
+        ("ath9k", ["rate_mbps=54"], (2000, 132, 1452)),
+        ("gnuradio-air", [], (30_000, 0, 1600)),
+    ],
+)
+def test_a_profile_tells_its_costs_with_no_device(profile, changes, costs):
+    assert Profile(profile, "a", changes).radios[0].frame_costs() == costs

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -63,13 +63,10 @@ class OpenDriver(NamedTuple):
         return self.limits.fit(band) and (allowed.hold(band) if allowed else not self.driver.physical)
 
 
-def frame_costs(drivers: Collection[FrameDriver]) -> tuple[int, int, int]:
-    """Return the latency and a frame's overhead in microseconds, and the longest frame. Ideal radios have all zeros."""
-    latency_us = round(max((driver.latency_s for driver in drivers), default=0) * 1e6)
-    overhead_us = round(max((driver.frame_overhead_s for driver in drivers), default=0) * 1e6)
-    if not (latency_us or overhead_us):
-        return 0, 0, 0
-    return latency_us, overhead_us, min(int(driver.max_frame_bytes) for driver in drivers)
+def announced_costs(latency_s: float, overhead_s: float, max_frame_bytes: float) -> tuple[int, int, int]:
+    """Return the last three fields of an `Ability`. An ideal radio's are all 0, so plans make no allowance for it."""
+    latency_us, overhead_us = round(latency_s * 1e6), round(overhead_s * 1e6)
+    return latency_us, overhead_us, int(max_frame_bytes) if latency_us or overhead_us else 0
 
 
 def _measured(value: float | None, low: float, high: float) -> float | None:
@@ -261,7 +258,7 @@ class RadioBank(FrameDriver):
         self._radios = {radio.label: (s, radio) for s in self._supervisors for radio in s.radios}
         self._senders = {s: s.opened.driver for s in self._supervisors if isinstance(s.opened.driver, FrameDriver)}
         self._update_frame_limits()
-        if not counted and any(frame_costs(self._senders.values())):
+        if not counted and (self.latency_s or self.frame_overhead_s):
             reason = "plans will leave out the radios' latency and overhead; give the profile's radios a count"
             structlog.get_logger().warning("radio.costs_not_announced", reason=reason)
 
@@ -363,7 +360,8 @@ class RadioBank(FrameDriver):
     def _update_abilities(self) -> None:
         for supervisor in self._supervisors:
             supervisor.changed = False
-        costs = frame_costs(self._senders.values())
+        self._update_frame_limits()
+        costs = announced_costs(self.latency_s, self.frame_overhead_s, self.max_frame_bytes)
         abilities = tuple(supervisor.ability(radio, costs) for supervisor, radio in self._radios.values())
         self.channels = frozenset().union(*(ability.channels for ability in abilities))
         self.fault = next((f"radio {n} failed: {one.fault}" for n, one in enumerate(abilities) if one.fault), None)
@@ -371,7 +369,6 @@ class RadioBank(FrameDriver):
             self.abilities = abilities
         elif self.fault:  # the controller cannot be told which radio to avoid
             self.channels = frozenset()
-        self._update_frame_limits()
 
     def _update_frame_limits(self) -> None:
         """A link may move between radios, so its frames must suit them all."""

@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 from fairmesh_agent.common.errors import InputError, suggest
 from fairmesh_agent.hardware import check_number
 from fairmesh_agent.hardware.drivers import DRIVERS, RadioDriver
+from fairmesh_agent.hardware.drivers.emulated import EmulatedDriver
 from fairmesh_agent.hardware.frequencies import MAX_MHZ, ROUNDING_MHZ, Ranges, checked_range, parse_ranges
 from fairmesh_agent.hardware.profile.files import RawTable, errors_at
-from fairmesh_agent.hardware.radios import MAX_RADIOS, Limits
+from fairmesh_agent.hardware.radios import MAX_RADIOS, Limits, announced_costs
 from fairmesh_agent.hardware.sensors import SENSORS, Sensor
+from fairmesh_agent.hardware.wifi import frames
 
 T = TypeVar("T")
 
@@ -48,6 +50,26 @@ class RadioPart(Part):
         kind = self.kind()
         with errors_at(f"{self.place}: driver"):
             return build(kind, self.settings)
+
+    def frame_costs(self) -> tuple[int, int, int]:
+        """Return what an agent would announce, as far as the settings tell without a device.
+
+        That leaves out a flowgraph's overhead, and all the figures of an outside driver.
+        """
+        if self.name not in ("emulated", "gnuradio", "nl80211"):
+            return 0, 0, 0
+        defaults = {key: one.default for key, one in inspect.signature(self.kind()).parameters.items()}
+
+        def setting(key: str, low: float = 0, absent: float = 0) -> float:
+            value = self.settings.get(key, defaults.get(key))
+            with errors_at(f"{self.place}: driver"):
+                return absent if value is None else check_number(key, value, low, 1e6)
+
+        latency_s = setting("latency_s") + setting("latency_us") / 1e6
+        if self.name == "nl80211":
+            return announced_costs(latency_s, frames.overhead_s(setting("rate_mbps", 6)), frames.MAX_FRAME_BYTES)
+        max_bytes = setting("max_frame_bytes", absent=EmulatedDriver.max_frame_bytes)
+        return announced_costs(latency_s, setting("frame_overhead_us") / 1e6, max_bytes)
 
 
 @dataclass(frozen=True)

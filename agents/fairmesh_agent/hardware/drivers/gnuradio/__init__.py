@@ -3,6 +3,7 @@
 import math
 import re
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 
@@ -46,6 +47,8 @@ class GnuRadioDriver(FrameDriver):
         self.radio_count = len(ins)
         self._bands: dict[int, Band] = {}
         self._mbps = math.inf
+        self._links: dict[int, tuple[str, int]] = {}
+        self._late = Counter[tuple[str, int]]()
         with ExitStack() as stack:
             pairs = zip(ins, outs, strict=True)
             flowgraphs = [stack.enter_context(closing(Flowgraph(*pair, timeout_s))) for pair in pairs]
@@ -82,6 +85,7 @@ class GnuRadioDriver(FrameDriver):
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         self._radios[radio].activate(self._band(radio, channel), start_s, until_s)
+        self._links[radio] = (peer, channel)
 
     def silence(self, radio: int) -> None:
         self._radios[radio].silence()
@@ -91,8 +95,8 @@ class GnuRadioDriver(FrameDriver):
             radio.check()
 
     def send(self, radio: int, frame: bytes) -> None:
-        if len(frame) <= self.max_frame_bytes:
-            self._radios[radio].send(frame, self.latency_s)
+        if len(frame) <= self.max_frame_bytes and not self._radios[radio].send(frame, self.latency_s):
+            self._late[self._links[radio]] += 1
 
     def receive(self) -> list[Received]:
         return [
@@ -107,6 +111,9 @@ class GnuRadioDriver(FrameDriver):
 
     def rate_mbps(self, channel: int) -> float:
         return self._mbps
+
+    def late_frames(self) -> Counter[tuple[str, int]]:
+        return self._late
 
     def close(self) -> None:
         self._stack.close()
@@ -192,15 +199,17 @@ class FlowgraphRadio:
     def is_on(self, freq_hz: float) -> bool:
         return self._band is not None and abs(freq_hz - self._band.centre_mhz * 1e6) <= _TOLERANCE_HZ
 
-    def send(self, frame: bytes, latency_s: float) -> None:
+    def send(self, frame: bytes, latency_s: float) -> bool:
+        """Return False if the frame is dropped because it would end after the window."""
         now_s = time.monotonic()
         if now_s < self._start_s or self.fault() or not (status := self._tuned_in_time()):
-            return
+            return True
         end_s = max(now_s, self._busy_until_s) + status.overhead + 8 * len(frame) / status.bit_rate
         if end_s <= self._until_s:
             self._busy_until_s = end_s
             # The deadline is before the window's end, since by then it may be the peer's turn, or the channel taken.
             self.flowgraph.send(frame, status.freq, min(end_s + latency_s, self._until_s))
+        return end_s <= self._until_s
 
     def _read_back(self) -> Status | None:
         status = self.flowgraph.status
