@@ -109,7 +109,7 @@ class ControllerCore:
         if carried := resumed.plan:
             mesh = MeshState(scenario, resumed.unlisted_nodes, carried.free, carried.announced, carried.observed)
             request = self._replanner.request(policy, mesh)
-            self._monitor.plan_made(carried.plan, carried.observed)
+            self._monitor.plan_made(carried.plan, request.mesh(scenario), request.observed)
             self._planned_for, self._jobs[carried.epoch] = carried.free, PlanningJob(0, scenario, request)
             self._rollout.resume(carried.plan, carried.epoch, request.mesh(scenario), now_s)
             self._replanner.resume(carried.plan, mesh, resumed.finished, now_s)
@@ -318,12 +318,13 @@ class ControllerCore:
             return []
         job, asked = found.job, found.asked
         request = job.request._replace(previous=None)
-        actions = self._rollout.update(plan) or self._rollout.begin(plan, request.mesh(job.scenario), now_s)
+        mesh = request.mesh(job.scenario)
+        actions = self._rollout.update(plan) or self._rollout.begin(plan, mesh, now_s)
         actions += self._replanner.improved(found, plan, last, now_s)
         self._unlisted.hold(self._planned_for, now_s + self._settings.lease_s + 0.001)
         self._planned_for = request.free
         self._monitor.follow(self._ledger.interference(), self._unlisted.addresses)
-        self._monitor.plan_made(plan, request.observed)
+        self._monitor.plan_made(plan, mesh, request.observed)
         oldest = self._rollout.active.epoch if self._rollout.active else 0
         self._jobs = {epoch: kept for epoch, kept in self._jobs.items() if epoch >= oldest}
         self._jobs[self.epoch] = job._replace(request=request._replace(policy=self._settings.fitted(self.policy)))

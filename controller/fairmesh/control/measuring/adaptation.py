@@ -9,7 +9,7 @@ from fairmesh.control.measuring.estimator import Ends, Estimator
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels, MeasuredLink, Observed
+from fairmesh.model.scenario import FreeChannels, MeasuredLink, Observed, Scenario
 
 _SHORTFALL, _SEVERE_SHORTFALL = 0.93, 0.8
 """A link matters once it can carry less than this share of its planned load. A severe case does not wait."""
@@ -33,8 +33,9 @@ def ends_of(a: str, b: str) -> Ends:
 class LinkLoads:
     """What a plan asks of each link."""
 
-    def __init__(self, plan: Plan, model: InterferenceModel, deliveries: Deliveries) -> None:
-        frame = plan.frame
+    def __init__(self, plan: Plan, mesh: Scenario, model: InterferenceModel, deliveries: Deliveries) -> None:
+        """`mesh` has the radios that the plan was made for."""
+        frame, radios = plan.frame, {node.id: node.abilities for node in mesh.nodes}
         self.deliveries = deliveries
         """The estimates that the plan was made with."""
         self.load_mbps = defaultdict[Ends, float](float)
@@ -44,10 +45,14 @@ class LinkLoads:
         """By link and channel, what its cells would carry if no frame were lost."""
         share = frame.airtime_fraction / len(frame.slots)
         for cell, count in Counter(chain.from_iterable(frame.working_slots)).items():
-            if cell.channel in model.deliveries(cell.a, cell.b):
+            # After a reload, the plan may have nodes and channels that the model lacks.
+            if not (cell.a in model.index and cell.b in model.index and cell.channel in model.channel_index):
+                continue
+            if link_mbps := model.link_mbps(cell.a, cell.b, cell.channel):
+                ends = ((radios.get(cell.a), cell.radio_a), (radios.get(cell.b), cell.radio_b))
+                mbps = min(of[radio].carried_mbps(link_mbps) if of else link_mbps for of, radio in ends)
                 by_channel = self.lossless_mbps[ends_of(cell.a, cell.b)]
-                mbps = count * share * model.link_mbps(cell.a, cell.b, cell.channel)
-                by_channel[cell.channel] = by_channel.get(cell.channel, 0.0) + mbps
+                by_channel[cell.channel] = by_channel.get(cell.channel, 0.0) + count * share * mbps
 
     def supply_mbps(self, ends: Ends, delivery: Mapping[int, float]) -> float:
         return sum(mbps * delivery[channel] for channel, mbps in self.lossless_mbps.get(ends, {}).items())

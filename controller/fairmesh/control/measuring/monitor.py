@@ -32,7 +32,7 @@ class Monitor:
         self._adaptation = Adaptation(self._estimator, observed)
         self._alarms = Alarms()
         self._plan: Plan | None = None
-        self._planned_by = observed
+        self._planned_for, self._planned_by = model.scenario, observed
         self._loads: LinkLoads | None = None
         self._rates: dict[str, FlowRates] = {}
         self._described: dict[str, Any] | None = None
@@ -59,8 +59,9 @@ class Monitor:
         )
         self._loads = self._described = None
 
-    def plan_made(self, plan: Plan, observed: Observed) -> None:
-        self._plan, self._planned_by, self._loads, self._described = plan, observed, None, None
+    def plan_made(self, plan: Plan, mesh: Scenario, observed: Observed) -> None:
+        self._plan, self._planned_for, self._planned_by = plan, mesh, observed
+        self._loads = self._described = None
 
     def take(self, report: Report, now_s: float) -> None:
         # Counters from the future would block all later ones. They come from before a change of the shared clock.
@@ -170,7 +171,7 @@ class Monitor:
     def _link_loads(self, plan: Plan) -> LinkLoads:
         if self._loads is None:
             model = self._estimator.model
-            self._loads = LinkLoads(plan, model, deliveries_of(self._planned_by, model))
+            self._loads = LinkLoads(plan, self._planned_for, model, deliveries_of(self._planned_by, model))
         return self._loads
 
     def _fresh_from_us(self, now_s: float) -> int:
