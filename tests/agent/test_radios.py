@@ -201,7 +201,7 @@ def test_every_radio_announces_the_costs_by_which_frames_are_paced():
         ("emulated", ["radios.driver.latency_us=2000", "radios.driver.frame_overhead_us=183"], (2000, 183, 4062)),
         ("ath9k", [], (2000, 183, 1452)),
         ("ath9k", ["rate_mbps=54"], (2000, 132, 1452)),
-        ("gnuradio-air", [], (30_000, 0, 1600)),
+        ("gnuradio-air", [], (30_000, 0, 600)),
     ],
 )
 def test_a_profile_tells_its_costs_with_no_device(profile, changes, costs):

@@ -8,7 +8,7 @@ from functools import partial
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 
-from fairmesh.emulation.air import Air
+from fairmesh.emulation.air import Air, Station
 from fairmesh.emulation.clocks import NodeClock
 from fairmesh.emulation.medium import Medium
 from fairmesh.emulation.netns import linux
@@ -114,7 +114,7 @@ class PacketMesh:
             for port in self._ports.values():
                 port.close()
 
-    def attach(self, node: str, radios: RadioDriver, clock: NodeClock, settings: AgentSettings) -> RadioDriver:
+    def attach(self, node: str, radios: RadioDriver, clock: NodeClock, settings: AgentSettings) -> Station:
         """Return the driver for the node's agent. Pass that agent to `follow` afterwards."""
         port = self._ports[node]
         station = port.station = self._air.attach(node, radios, clock, port.deliver, port.to_gateway, settings)
