@@ -62,8 +62,9 @@ def test_every_node_of_a_random_mesh_gets_its_frame_bandwidth(kind, allocator):
 
 
 def test_mistuning_one_radio_makes_delivery_fall_and_its_collisions_are_counted(village):
-    healthy, _ = run(village, 6)
-    mistuned, records = run(village, 6, overrides=NodeOverrides(radios={"library": lambda radios: Mistuned(radios, 2)}))
+    policy, overrides = Policy(slots=20, adapt=False), NodeOverrides(radios={"library": lambda one: Mistuned(one, 2)})
+    healthy, _ = run(village, 6, policy)
+    mistuned, records = run(village, 6, policy, overrides=overrides)
     assert mistuned.reported.plan.frame == healthy.reported.plan.frame
     assert sum(mistuned.window.mbps.values()) < 0.8 * sum(healthy.window.mbps.values())
     assert mistuned.collisions == len(named(records, "radio.collision")) > healthy.collisions == 0

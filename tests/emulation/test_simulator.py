@@ -96,7 +96,7 @@ def without_replanning(patch):
 
 
 def without_traffic(patch):
-    patch.setattr(FluidTraffic, "carry", lambda *_: None)
+    patch.setattr(FluidTraffic, "carry", lambda *_: (0.0, 0.0))
 
 
 def with_a_core_that_spins(patch):

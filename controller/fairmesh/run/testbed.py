@@ -145,7 +145,7 @@ class Testbed:
         traffic, started_s = self._carrier, clock.local_s(now_s())
         if isinstance(traffic, PacketMesh):
             station = traffic.attach(node, radios, clock, settings)
-            core = AgentCore(node, boot, station, sensor, started_s, settings, forwards=True)
+            core = AgentCore(node, boot, station, sensor, started_s, settings, forwards=True, counters=station.counters)
             traffic.follow(core)
         else:
             counters = partial(self._counters.read, node) if host == node else lambda: None
