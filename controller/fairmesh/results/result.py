@@ -17,6 +17,9 @@ from fairmesh_agent.common.text import printable
 RESULT_VERSION = 1
 SAVED_VERSION = 1
 
+KEPT_EVENTS = ("alarm.raised", "alarm.cleared", "planning.adapted")
+MAX_EVENTS = 1000
+"""A result keeps only the latest of these, so that memory stays flat. The trace has them all."""
 
 _UNMEASURED_SUMMARY = ("scenario", "epoch", "allocator", "planned_mbps", "plans", "notes")
 _HEADINGS = {
@@ -126,6 +129,7 @@ class RunReport:
     """A row for each router and direction, over the whole run."""
     nodes: tuple[Record, ...] = field(default=(), repr=False)
     links: tuple[Record, ...] = field(default=(), repr=False)
+    events: tuple[Record, ...] = field(default=(), repr=False)
 
     @property
     def reported(self) -> Period | None:
@@ -170,6 +174,7 @@ class RunReport:
             "dropped_mbit": self.dropped_mbit,
             "queued_mbit": self.queued_mbit,
             "plans": [period.to_dict(self.measured) for period in self.periods],
+            "events": list(self.events),
             "notes": list(self.notes),
         }
         return summary if self.measured else {key: summary[key] for key in _UNMEASURED_SUMMARY}
@@ -252,8 +257,13 @@ class Result:
 
     @property
     def links(self) -> list[Record]:
-        """The `link.sample` records: throughput, delay, loss and queue for each interval, link and direction."""
+        """The `link.sample` records: throughput, delay, loss, queue and delivery by interval, link and direction."""
         return [dict(row) for row in self._report.links]
+
+    @property
+    def events(self) -> list[Record]:
+        """The last 1,000 `alarm.raised`, `alarm.cleared` and `planning.adapted` records, each with its time `t`."""
+        return [dict(row) for row in self._report.events]
 
     @property
     def notes(self) -> list[str]:

@@ -37,7 +37,8 @@ TRACE_SOURCES = {
         f"interval_s node direction offered_mbps {_MEASURES}",
     ),
     "link.sample": _source(
-        "One direction of a link, in the interval just ended.", f"interval_s node peer capacity_mbps {_MEASURES}"
+        "One direction of a link, in the interval just ended.",
+        f"interval_s node peer capacity_mbps {_MEASURES} delivery",
     ),
     "radio.active": _source(
         "A transmit window in which a radio really was tuned and free to send.", "until node radio peer channel"

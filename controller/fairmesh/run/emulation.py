@@ -1,7 +1,7 @@
 """Runs a scenario on an emulated mesh, carries out its events, and measures what it delivers."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
 from typing import Literal
@@ -16,7 +16,7 @@ from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Event, Scenario
 from fairmesh.planning.planner import check_policy
-from fairmesh.results.result import RunReport
+from fairmesh.results.result import KEPT_EVENTS, MAX_EVENTS, RunReport
 from fairmesh.results.trace import Record, run_start
 from fairmesh.results.wording import lateness_note, notes_on, packet_notes
 from fairmesh.run.backend import Backend
@@ -106,7 +106,9 @@ class Emulation:
         self.trace, self.packets = testbed.trace, testbed.packets
         self._medium, self._traffic = testbed.medium, testbed.traffic
         self._meter = DeliveryMeter(self._timeline, testbed.count_delivered_mbit)
-        self._sampler = Sampler(self._traffic, self.trace)
+        self._sampler = Sampler(self._traffic, self._medium.deliveries.tallies, self.trace)
+        self._events = deque[Record](maxlen=MAX_EVENTS)
+        self.trace.subscribe(self._events.append, *KEPT_EVENTS)
         self._mover = Mover(testbed, self._backend)
         self._rows: dict[str, list[Record]] = {"node.sample": [], "link.sample": []}
         if series:
@@ -195,6 +197,7 @@ class Emulation:
             totals=self._sampler.totals(end_s),
             nodes=tuple(self._rows["node.sample"]),
             links=tuple(self._rows["link.sample"]),
+            events=tuple(self._events),
         )
 
     def _open_packets(self, packets: PacketMesh) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from fairmesh.emulation.clocks import Timeline
+from fairmesh.emulation.deliveries import FrameTally, ends_of
 from fairmesh.emulation.fluid.traffic import FluidTraffic
 from fairmesh.emulation.netns.counts import PacketCounts
 from fairmesh.model.plan import Plan
@@ -141,8 +142,10 @@ _OFFERED_AS = {"node.sample": "offered_mbps", "link.sample": "capacity_mbps"}
 class Sampler:
     """Emits a trace record for each router and link in each interval."""
 
-    def __init__(self, traffic: FluidTraffic | PacketCounts, trace: Trace) -> None:
+    def __init__(self, traffic: FluidTraffic | PacketCounts, tallies: Mapping[_Key, FrameTally], trace: Trace) -> None:
         self._traffic = traffic
+        self._tallies = tallies
+        self._tallies_before: dict[_Key, FrameTally] = {}
         self._trace = trace
         self._sampled_s = 0.0
         self._before: dict[str, dict[_Key, TrafficCounters]] = {}
@@ -155,13 +158,20 @@ class Sampler:
         for event, by_key in (("node.sample", self._flows()), ("link.sample", self._traffic.links())):
             if self._trace.wants(event):
                 for row in self._rows(event, by_key, self._before.get(event, {}), at_s - self._sampled_s):
+                    if event == "link.sample":
+                        row["delivery"] = self._delivery(ends_of(row["node"], row["peer"]))
                     self._trace.emit(at_s, event, **row)
             self._before[event] = {key: replace(counters) for key, counters in by_key.items()}
+        self._tallies_before = {ends: FrameTally(one.sent, one.arrived) for ends, one in self._tallies.items()}
         self._sampled_s = at_s
 
     def totals(self, end_s: float) -> tuple[Record, ...]:
         """Return the routers' rows for the whole run."""
         return tuple({"t": end_s, **row} for row in self._rows("node.sample", self._flows(), {}, end_s))
+
+    def _delivery(self, ends: _Key) -> float | None:
+        now, before = self._tallies.get(ends, FrameTally()), self._tallies_before.get(ends, FrameTally())
+        return round((now.arrived - before.arrived) / (now.sent - before.sent), 6) if now.sent > before.sent else None
 
     def _flows(self) -> dict[_Key, TrafficCounters]:
         directions = {"up": self._traffic.up, "down": self._traffic.down}
