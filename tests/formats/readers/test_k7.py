@@ -114,6 +114,16 @@ def test_a_round_that_a_receiver_missed_counts_as_nothing_delivered(trace, ratio
     assert deliveries(trace(k7(steady + both_ways(6, 7, 11, *ratios))))["67"] == {11: 0.75}
 
 
+@pytest.mark.parametrize("missed", [{0}, {2}, {2, 3}, {3, 4, 5}])
+@pytest.mark.parametrize("is_heard", [True, False])
+def test_a_node_that_hears_nobody_has_stopped_logging_unless_it_is_silent_too(trace, notices, missed, is_heard):
+    pairs = [(0, 1), (0, 2), (1, 2), *((0, other) for other in range(3, 9))]
+    rows = [row for a, b in pairs for channel in range(11, 15) for row in both_ways(a, b, channel, *[1] * 6)]
+    rows = [row for row in rows if not (row[0] // ROUND_S in missed and 2 in row[1 + is_heard : 3])]
+    assert deliveries(trace(k7(rows)))["02"][11] == pytest.approx(1 if is_heard else 1 - len(missed) / 6, abs=1e-4)
+    assert any("stopped logging" in notice for notice in notices) == is_heard
+
+
 def test_a_trace_that_lists_only_changes_keeps_the_other_links(trace):
     rows = [*both_ways(0, 1, 11, 1, 0.5, 0.4), *both_ways(0, 2, 11, 0.9), *both_ways(2, 3, 11, 0.8)]
     assert changes(trace(k7(rows), air_speed=1)) == [(0, "01", 11, 0.5), (ROUND_S, "01", 11, 0.4)]

@@ -1,24 +1,19 @@
 """Turn a trace's samples into links with a delivery by channel: their means, or first values and their changes."""
 
-import math
-from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain, groupby, pairwise
+from collections.abc import Iterable, Sequence
+from itertools import groupby, pairwise
 from operator import itemgetter
 from statistics import fmean, median_low
 from typing import Any, NamedTuple
 
-from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_TRACE_SAMPLES
+from fairmesh.formats.files.limits import MAX_ENTRIES
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.importing.choices import Choices
+from fairmesh.formats.importing.rounds import Sent, Series, fill_in_rounds
 from fairmesh.formats.readers import FoundLink
 from fairmesh.model.bounds import MAX_SECONDS
 
-Series = list[tuple[float, float]]
-"""Times in seconds, in order, each with the delivery from then on."""
-Sent = dict[tuple[str, int], dict[str, Series]]
-"""By sender and channel, then by receiver."""
 Change = tuple[float, str, str, int, float]
 _EVENT_KEYS = ("at_s", "a", "b", "channel", "delivery")
 
@@ -55,8 +50,8 @@ class SampledLinks:
         source.notice("a link delivers on each channel what its worse direction does; pairs ever heard interfere")
         # A trace that has zeros of its own says when nothing arrived.
         has_zeros = any(not delivery for series in every for _, delivery in series)
-        if not has_zeros and (added := _add_silences(self._sent, self._round_s)):
-            source.notice(f"lists only what was heard, so {added:,} samples that its rounds lack count as 0")
+        if not has_zeros:
+            fill_in_rounds(source, self._sent, self._round_s)
         self._end_s = max((series[-1][0] for series in every), default=0.0)
         self._start_s = min((series[1][0] for series in every if len(series) > 1), default=self._end_s)
         """The air stays at its first samples until one of them is taken again."""
@@ -143,61 +138,6 @@ def _by_sender(entries: Iterable[FoundLink]) -> Sent:
 def _usual_gap_s(every: Iterable[Series]) -> float:
     """The time from one sample of a direction and channel to the next, or 0 if none is sampled twice."""
     return median_low([later[0] - earlier[0] for series in every for earlier, later in pairwise(series)] or [0.0])
-
-
-def _add_silences(sent: Sent, round_s: float) -> int:
-    """Add a 0 for each round in which a receiver has no sample, and return how many.
-
-    In a survey the nodes broadcast in turn, and a receiver that hears nothing leaves no row. A trace without
-    regular rounds may list only changes, so it is left alone.
-    """
-    if not round_s:
-        return 0
-    bursts = {key: _burst_times(heard, round_s) for key, heard in sent.items()}
-    counts = sorted(map(len, bursts.values()))
-    if counts[len(counts) // 4] < 0.75 * counts[-1]:
-        return 0
-    busy = sorted(chain.from_iterable(bursts.values()))
-    # Rounds that are mostly empty are no rounds, and filling them in could take any amount of memory.
-    rounds = (busy[-1] - busy[0]) / round_s
-    if rounds > 4 * counts[-1] or rounds * sum(map(len, sent.values())) > 2 * MAX_TRACE_SAMPLES:
-        return 0
-    added = 0
-    for key, heard in sent.items():
-        starts = sorted(bursts[key] + _unheard_bursts(bursts[key], busy, round_s))
-        for series in heard.values():
-            times = [at_s for at_s, _ in series]
-            for start_s, end_s in pairwise([*starts, math.inf]):
-                if bisect_left(times, start_s) == bisect_left(times, end_s):
-                    series.append((start_s, 0.0))
-            added += len(series) - len(times)
-            series.sort()
-    return added
-
-
-def _burst_times(heard: Mapping[str, Series], round_s: float) -> list[float]:
-    """The rows of one broadcast are some seconds apart, since each has the time of its first frame."""
-    starts: list[float] = []
-    for at_s in sorted(at_s for series in heard.values() for at_s, _ in series):
-        if not starts or at_s > starts[-1] + round_s / 2:
-            starts.append(at_s)
-    return starts
-
-
-def _unheard_bursts(starts: list[float], busy: list[float], round_s: float) -> list[float]:
-    """When a sender's turn came and nobody heard it, unless the whole survey had paused."""
-    before = (starts[0] - n * round_s for n in range(1, int((starts[0] - busy[0]) / round_s) + 1))
-    between = (
-        earlier + n * round_s
-        for earlier, later in pairwise(starts)
-        for n in range(1, round((later - earlier) / round_s))
-    )
-    after = (starts[-1] + n * round_s for n in range(1, int((busy[-1] - starts[-1]) / round_s) + 1))
-    return [
-        at_s
-        for at_s in chain(before, between, after)
-        if bisect_left(busy, at_s - round_s / 2) < bisect_left(busy, at_s + round_s / 2)
-    ]
 
 
 def _worse_over_time(ways: Sequence[Series]) -> tuple[float, Series]:
