@@ -3,9 +3,10 @@
 import os
 import shlex
 import signal
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TextIO
 
 import typer
 
@@ -94,6 +95,13 @@ def emulate(
         signal.signal(signal.SIGHUP, signal.default_int_handler)
     stack = ExitStack()
 
+    def tell_unwritten(error_type: type[BaseException] | None, *_: object) -> None:
+        lost = [str(path) for path in (None if http else trace, results) if path]
+        if error_type is KeyboardInterrupt and lost:
+            print_notice(f"the run was interrupted, and only a whole run is saved to {' and '.join(lost)}")
+
+    stack.push(tell_unwritten)
+
     def abandon() -> None:
         if emulation.packets:
             emulation.packets.namespaces.remove()
@@ -106,7 +114,9 @@ def emulate(
             dashboard.shell.watch_emulation(console)
             emulation.trace.subscribe(lambda _: dashboard.announce(), "run.start")
         if trace:
-            emulation.trace.subscribe(json_lines(stack.enter_context(write_whole(trace))))
+            # A run that is watched is often ended by hand.
+            writing = _written_until_interrupted(trace) if http else write_whole(trace)
+            emulation.trace.subscribe(json_lines(stack.enter_context(writing)))
         # Opened first, so that a file that cannot be written costs no run.
         saved = stack.enter_context(write_whole(results)) if results else None
         stack.enter_context(narrating(emulation, duration_s))
@@ -118,6 +128,18 @@ def emulate(
         print_json(result.to_dict())
     else:
         print_result(result)
+
+
+@contextmanager
+def _written_until_interrupted(path: Path) -> Iterator[TextIO]:
+    with write_whole(path) as stream:
+        try:
+            yield stream
+            return
+        except KeyboardInterrupt:
+            pass
+    print_notice(f"the run was interrupted, and {path} holds its trace up to then")
+    raise KeyboardInterrupt
 
 
 def demo(
