@@ -17,6 +17,8 @@ _GAIN, _LARGE_GAIN = 1.1, 1.5
 _FULL = 0.9  # of its supply; a link that is planned emptier holds nobody back
 _URGENT_GAP_S, _USUAL_GAP_S, _PROBE_GAP_S = 2.0, 15.0, 120.0
 _MAX_GAP_S = 240.0
+_URGENT_BURST, _URGENT_STEADY_GAP_S = 6, 10.0
+"""Urgent re-plans may come this many in a row, and after that only at the steady gap."""
 _SHUNNED = 0.85
 _MAX_PROBES = 64
 _HEADROOM, _BUSY, _IDLE = 1.3, 0.9, 0.55
@@ -35,7 +37,7 @@ class LinkLoads:
 
     def __init__(self, plan: Plan, mesh: Scenario, model: InterferenceModel, deliveries: Deliveries) -> None:
         """`mesh` has the radios that the plan was made for."""
-        frame, radios = plan.frame, {node.id: node.abilities for node in mesh.nodes}
+        frame, nodes = plan.frame, {node.id: node for node in mesh.nodes}
         self.deliveries = deliveries
         """The estimates that the plan was made with."""
         self.load_mbps = defaultdict[Ends, float](float)
@@ -48,9 +50,7 @@ class LinkLoads:
             # After a reload, the plan may have nodes and channels that the model lacks.
             if not (cell.a in model.index and cell.b in model.index and cell.channel in model.channel_index):
                 continue
-            if link_mbps := model.link_mbps(cell.a, cell.b, cell.channel):
-                ends = ((radios.get(cell.a), cell.radio_a), (radios.get(cell.b), cell.radio_b))
-                mbps = min(of[radio].carried_mbps(link_mbps) if of else link_mbps for of, radio in ends)
+            if mbps := model.carried_mbps(cell, nodes):
                 by_channel = self.lossless_mbps[ends_of(cell.a, cell.b)]
                 by_channel[cell.channel] = by_channel.get(cell.channel, 0.0) + count * share * mbps
 
@@ -92,6 +92,7 @@ class Adaptation:
         self._estimator = estimator
         self._changed_s = -math.inf
         self._gap_s = _USUAL_GAP_S
+        self._burst_ends_s = -math.inf
         self._offered_mbps = defaultdict[str, list[float]](list)
 
     def review(
@@ -106,9 +107,11 @@ class Adaptation:
         estimates = self._estimator.estimates() if policy.adapt else {}
         probes = self._probes(estimates, free)
         since_s, (reason, is_urgent) = now_s - self._changed_s, self._why_links_matter(loads, estimates)
-        if reason and since_s >= (_URGENT_GAP_S if is_urgent else self._gap_s):
-            if not is_urgent:
-                self._gap_s = min(2 * self._gap_s, _MAX_GAP_S) if since_s < 2 * self._gap_s else _USUAL_GAP_S
+        may_hurry = self._burst_ends_s < now_s + (_URGENT_BURST - 1) * _URGENT_STEADY_GAP_S
+        if is_urgent and may_hurry and since_s >= _URGENT_GAP_S:
+            self._burst_ends_s = max(self._burst_ends_s, now_s) + _URGENT_STEADY_GAP_S
+        elif reason and since_s >= self._gap_s:
+            self._gap_s = min(2 * self._gap_s, _MAX_GAP_S) if since_s < 2 * self._gap_s else _USUAL_GAP_S
         elif demands_mbps != self.observed.demands_mbps and since_s >= _URGENT_GAP_S:
             reason = "the routers' demands have changed"
         elif probes != probes_of(self.observed) and since_s >= _PROBE_GAP_S:
@@ -158,11 +161,15 @@ class Adaptation:
                 # A link that is not full on a channel in use gains nothing from being better there.
                 is_full = load_mbps >= _FULL * planned_mbps
                 channels = now if is_full else now.keys() - loads.lossless_mbps.get(ends, {})
-                gain = max((now[channel] / max(then[channel], 0.01) for channel in channels), default=0.0)
-                if gain >= _LARGE_GAIN:
+                gains = {channel: now[channel] / max(then[channel], 0.01) for channel in channels}
+                records = self._estimator.links.get(ends, {})
+                seen_gain = max((gain for channel, gain in gains.items() if channel in records), default=0.0)
+                if seen_gain >= _LARGE_GAIN:
                     return f"link {name} has recovered", True
-                if gain >= _GAIN:
+                if seen_gain >= _GAIN:
                     reason = reason or f"link {name} delivers more than was planned"
+                elif max(gains.values(), default=0.0) >= _GAIN:
+                    reason = reason or f"link {name} is due to be tried again"
         return reason, False
 
     def _probes(self, estimates: Deliveries, free: FreeChannels) -> dict[Ends, int]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from fairmesh.interference.model import PairLike
 from fairmesh_agent.protocol.messages import Counters, FlowCounters, LinkCounters
 
-_MAX_MISMATCH = 0.25  # of the turns; beyond it, one end was mostly not tuned, and the air is not to blame
 _SNAPSHOTS_KEPT = 8
 _MIN_WINDOW_US = 3_000_000
 _MAX_ENTRIES = 8192  # for one node, whatever its agent sends
@@ -20,12 +19,12 @@ FlowKey = tuple[int, bool]
 
 
 class LinkSample(NamedTuple):
-    """The frames of both directions of a pair, in a time for which both its ends were tuned."""
+    """A pair's frames, in a time for which both its ends were tuned."""
 
     pair: PairLike
     turns: int
-    sent: float
-    received: float
+    sent: int
+    received: int
 
 
 @dataclass(slots=True)
@@ -122,15 +121,19 @@ def _pair_up(node: str, known: NodeCounters, other: NodeCounters, ours: LinkCoun
     known.paired[ours[:2]], other.paired[theirs[:2]] = ours, theirs
     if ours_before is _NO_FRAMES and not known.snapshots:
         return []  # after a restart of the controller, these may be the counts of days
-    our_turns, their_turns = ours.turns - ours_before.turns, theirs.turns - theirs_before.turns
-    turns = min(our_turns, their_turns)
-    if turns <= 0 or abs(our_turns - their_turns) > _MAX_MISMATCH * turns:
+    # Each end's turns, frames sent and frames received since then. The end with fewer turns comes first.
+    grown = ((ours, ours_before), (theirs, theirs_before))
+    (turns, sent, heard), (other_turns, other_sent, received) = sorted(
+        (now.turns - then.turns, now.sent - then.sent, now.received - then.received) for now, then in grown
+    )
+    # What one end sent while the other was not tuned was not lost to the air, so only the other way may count.
+    if turns == other_turns:
+        sent, received = sent + other_sent, received + heard
+    if not (heard or received):
+        # The leading end owes a frame in every turn, so a radio that sends nothing counts as losing those.
+        sent = max(sent, turns)
+    if turns <= 0 or sent <= 0:
         return []
-    # What one end sent while the other was not tuned was not lost to the air.
-    sent = turns * ((ours.sent - ours_before.sent) / our_turns + (theirs.sent - theirs_before.sent) / their_turns)
-    received = ours.received - ours_before.received + theirs.received - theirs_before.received
-    # The leading end owes a frame in every turn, so a radio that sends nothing counts as losing those.
-    sent = max(sent, turns)
     pair = (node, peer, channel) if node < peer else (peer, node, channel)
     return [LinkSample(pair, turns, sent, max(0, min(received, sent)))]
 

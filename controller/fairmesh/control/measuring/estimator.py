@@ -171,9 +171,16 @@ class Estimator:
             if (stated := self.model.deliveries(*ends).get(channel)) is None:
                 return
             record = self.links.setdefault(ends, records)[channel] = PairRecord(max(stated, 0.01), now_s)
+        before = record.arrived / record.frames if record.frames else 0.0
         if record.add(frames, arrived, now_s):
-            # Whatever changed may have changed the link's other channels too.
-            self.links[ends] = {c: one for c, one in records.items() if now_s < one.sampled_s + _CURRENT_S}
+            # Whatever changed may have changed the link's other channels too, unless they were like that already.
+            after = record.arrived / record.frames
+            self.links[ends] = {
+                other: one
+                for other, one in records.items()
+                if now_s < one.sampled_s + _CURRENT_S
+                or abs(one.arrived / one.frames - after) < abs(one.arrived / one.frames - before)
+            }
         if abs(arrived - record.stated * frames) > _MIN_DIFFERENCE * frames:
             self.doubted.add(ends)
 
