@@ -50,7 +50,7 @@ class LinkLoads:
             # After a reload, the plan may have nodes and channels that the model lacks.
             if not (cell.a in model.index and cell.b in model.index and cell.channel in model.channel_index):
                 continue
-            if mbps := model.carried_mbps(cell, nodes):
+            if mbps := model.cell_mbps(cell, nodes):
                 by_channel = self.lossless_mbps[ends_of(cell.a, cell.b)]
                 by_channel[cell.channel] = by_channel.get(cell.channel, 0.0) + count * share * mbps
 
