@@ -117,6 +117,8 @@ class FluidTraffic:
         station.down.clear()
         if flow := self._up.get(node):
             flow.entries = []
+        for flow in self._down.values():
+            flow.entries = [entry for entry in flow.entries if entry[0] is not station.down]
         self._reverse_routes()
 
     def resize_queues(self, frame_s: float) -> None:
