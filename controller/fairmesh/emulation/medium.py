@@ -50,6 +50,8 @@ class Medium:
         self.unanswered: Callable[[str, str, int], object] = _ignore
         """Called with the node, peer and channel of each window in which nothing could cross."""
         self._trace = trace
+        self._abilities = {node.id: node.abilities for node in scenario.nodes if node.abilities}
+        self._has_overheads = any(one.frame_overhead_us for radios in self._abilities.values() for one in radios)
         self._latest: dict[tuple[str, str, int], TransmitWindow] = {}
         self._unsettled: list[TransmitWindow] = []
         self._watchers: list[Callable[[TransmitWindow, float], object]] = []
@@ -130,9 +132,16 @@ class Medium:
                     spans = merged((max(a, start_s), min(b, until_s)) for a, b, mbps in degraded if mbps <= low_mbps)
                     full_rate_s -= sum(b - a for a, b in spans) * ((high_mbps - low_mbps) / capacity_mbps)
             if full_rate_s > window.TOUCH_S:
+                if self._has_overheads:
+                    capacity_mbps = min(self._carried_mbps(one, capacity_mbps) for one in (window, partner))
                 window.has_carried = partner.has_carried = True
                 self.carry(window.node, window.peer, window.channel, full_rate_s * capacity_mbps, until_s)
         return True
+
+    def _carried_mbps(self, window: TransmitWindow, capacity_mbps: float) -> float:
+        """What is left of the link's rate after the radio's overhead for each frame."""
+        radios = self._abilities.get(window.node, ())
+        return radios[window.radio].carried_mbps(capacity_mbps) if window.radio < len(radios) else capacity_mbps
 
     def _note_collision(self, window: TransmitWindow, other: TransmitWindow) -> None:
         self.collisions += 1
