@@ -49,7 +49,7 @@ def test_a_script_follows_a_testbed_and_leaves_it_as_it_was(testbed, tmp_path, c
     assert (last["channels.changed"]["node"], last["channels.changed"]["lost"]) == ("2", (1,))
     assert testbed.status()["policy"] == found
     notices = capsys.readouterr().err
-    for words in ("traffic, node_down events", "does not report radio.active", "no-such-allocator"):
+    for words in ("provide them: node_down events", "does not report radio.active", "no-such-allocator"):
         assert words in notices
 
     # With the same plugins, only an exact restoration takes a setting away again.
@@ -58,6 +58,7 @@ def test_a_script_follows_a_testbed_and_leaves_it_as_it_was(testbed, tmp_path, c
     assert testbed.status()["policy"] == found
     result.save(tmp_path / "result.json")
     assert json.loads((tmp_path / "result.json").read_text())["clock"] == "live"
+    assert "no router can be measured" in result.notes[-1]
     assert "delivered" not in (tmp_path / "result.json").read_text()
 
 

@@ -80,7 +80,7 @@ def test_the_manual_attaches_a_mesh_to_its_uplink(checkout, tmp_path, machine, s
     manual = dict(re.findall(r"```\w+\n# (.*)\n((?s:.*?))```", (checkout / "docs/how-to/carry-ip.md").read_text()))
     (tmp_path / "mesh.toml").write_text(manual["mesh.toml"])
     profile = (checkout / "firmware_profiles/emulated.toml").read_text()
-    (tmp_path / "profile.toml").write_text(profile.replace("/run/", f"{tmp_path}/"))
+    (tmp_path / "profile.toml").write_text(profile.replace('air_folder = ""', f'air_folder = "{tmp_path}/air"'))
     flags = shlex.split(manual["on each node"].partition("--profile emulated")[2])
     router, nodes = machine(), {name: machine() for name in NODES}
     gateways = {name: nodes[name] for name in GATEWAYS}

@@ -25,6 +25,8 @@ from fairmesh_agent.runtime.loop import run_shells, stop_signals
 from fairmesh_agent.runtime.probing import Prober
 from fairmesh_agent.runtime.shell import AgentShell, new_boot_id
 
+_TUN_AIR_FOLDER = "/run/fairmesh-air"  # where agents of release 0.1.0 listen
+
 
 def main(argv: list[str]) -> None:
     arguments = _parser().parse_args(argv)
@@ -35,6 +37,9 @@ def main(argv: list[str]) -> None:
     if arguments.tun is None and (arguments.default_route or arguments.capture):
         raise InputError(f"{'--capture' if arguments.capture else '--default-route'} has no meaning without --tun")
     endpoint, profile = resolve_endpoint(arguments.controller), profile_of(arguments, node)
+    if arguments.tun is not None and profile.variables.get("air_folder") == "":
+        arguments.set.append(f"air_folder={_TUN_AIR_FOLDER}")
+        profile = profile_of(arguments, node)
     profile.require_radios_and_sensors()
     with stop_signals(_log_hangup) as stopped, ExitStack() as stack:
         driver = profile.open_radios(stack)
@@ -64,6 +69,7 @@ def main(argv: list[str]) -> None:
             shells.append(GuardedShell(prober))
         if data_plane:
             data_plane.routing = lambda: core.routing
+            data_plane.orders = lambda: core.traffic
             data_plane.overhear = prober.hear
             shells.append(GuardedShell(data_plane))
         structlog.get_logger().info("agent.started", node=node, waiting_for=endpoint)

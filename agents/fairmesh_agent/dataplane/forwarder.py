@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane import Packet, Watcher, ipv4_target, make_test_data
 from fairmesh_agent.dataplane.counters import FlowTally, Tallies
-from fairmesh_agent.dataplane.framing import pack_datagram, unpack_datagram, unpack_frame
+from fairmesh_agent.dataplane.framing import PACKET_HEADER_BYTES, pack_datagram, unpack_datagram, unpack_frame
 from fairmesh_agent.dataplane.link import PeerLink, Turn
 from fairmesh_agent.dataplane.queues import FairQueue
 from fairmesh_agent.dataplane.routes import Resequencer, Routes
@@ -122,16 +122,31 @@ class Forwarder(RadioDriver):
         It is queued and counted like any other, but reaches neither a kernel nor the backbone.
         """
         if routes := self._routes:
-            source, target = (routes.network, router) if down else (routes.address, routes.test_target)
-            data = make_test_data(source, target, size_bytes)
-            packet = Packet(routes.address, target, routes.hop_limit, data, now_s)
-            self.watcher.entered(packet)
-            self._route(routes, packet, now_s)
+            self._route(routes, self._test_packet(routes, router, down, size_bytes, now_s), now_s)
         else:
             self.drops["no route"] += 1
             flow = self._tallies.flow(router, down)
             flow.offered_bytes += size_bytes
             flow.dropped_bytes += size_bytes
+
+    def saturate(self, router: int, down: bool, size_bytes: int, most: int, now_s: float) -> int:
+        """Top up each first hop's queue with test packets, `most` in all. Return how many that took.
+
+        The backlog outlasts the link's longest burst of turns, and is gone well before any of it would be dropped.
+        """
+        if (routes := self._routes) is None:
+            return 0
+        count = 0
+        for via, bytes_per_s in routes.hops_of(router, down).items():
+            if link := self._links.get(via):
+                share = routes.mbps[via][router] / sum(routes.mbps[via].values())
+                packets = min(
+                    bytes_per_s * link.queue.hold_s / 3 / size_bytes, share * self._settings.max_queued_packets / 2
+                )
+                while count < most and link.queue.bytes_of(router) < packets * (size_bytes + PACKET_HEADER_BYTES):
+                    self._enqueue(link, self._test_packet(routes, router, down, size_bytes, now_s), None)
+                    count += 1
+        return count
 
     def from_backbone(self, datagram: bytes, now_s: float) -> None:
         if routes := self._routes:
@@ -159,6 +174,14 @@ class Forwarder(RadioDriver):
             for packet in link.hear(header, segment, turn, at_s):
                 tally.received_bytes += len(packet.data)
                 self._take_in(routes, link.peer, packet, at_s, self._flow_of(packet))
+
+    def _test_packet(self, routes: Routes, router: int, down: bool, size_bytes: int, now_s: float) -> Packet:
+        source, target = (routes.network, router) if down else (routes.address, routes.test_target)
+        packet = Packet(
+            routes.address, target, routes.hop_limit, make_test_data(source, target, size_bytes), now_s, down
+        )
+        self.watcher.entered(packet)
+        return packet
 
     def _new_link(self, address: int, peer: int) -> PeerLink:
         queue = FairQueue(self._settings.max_queued_packets, self._drop_queued)

@@ -53,6 +53,10 @@ class FairQueue:
         # Packets come in bursts, as other links have their turns, and credit must last from one to the next.
         self._max_credit_bytes = total_mbps * 1e6 / 8 * hold_s
 
+    def bytes_of(self, router: int) -> int:
+        """Return what is queued in the router's share."""
+        return (self._shares.get(router) or self._shares[_UNPLANNED]).queued_bytes
+
     def put(self, packet: Packet) -> None:
         share = self._shares.get(packet.router) or self._shares[_UNPLANNED]
         key = packet.flow

@@ -42,11 +42,11 @@ class _Multipath:
 
     def __init__(self, hops: list[NextHop], flows: dict[bytes, _Pin]) -> None:
         widest_first = sorted(hops, key=lambda hop: -hop.mbps)
-        self._bytes_per_s = {hop.via: hop.mbps * 1e6 / 8 for hop in widest_first}
+        self.bytes_per_s = {hop.via: hop.mbps * 1e6 / 8 for hop in widest_first}
         self._widest = widest_first[0].via
-        self._backlog_s = dict.fromkeys(self._bytes_per_s, 0.0)
+        self._backlog_s = dict.fromkeys(self.bytes_per_s, 0.0)
         """Each next hop's backlog if it carried just its planned rate."""
-        self._load = dict.fromkeys(self._bytes_per_s, 0.0)
+        self._load = dict.fromkeys(self.bytes_per_s, 0.0)
         """Each next hop's recent traffic, as a fraction of its planned rate."""
         self._chosen_s = -math.inf
         self._flows = flows
@@ -68,7 +68,7 @@ class _Multipath:
             pin.spread_until_s = now_s + _SPREAD_S
         if now_s < pin.spread_until_s:
             pin.via = emptiest
-        needed_s = len(packet.data) / self._bytes_per_s[pin.via]
+        needed_s = len(packet.data) / self.bytes_per_s[pin.via]
         backlog_s[pin.via] += needed_s
         self._load[pin.via] += needed_s / _LOAD_MEMORY_S
         return pin.via
@@ -128,6 +128,11 @@ class Routes:
         multipath = self._entries.get(packet.target)
         via = multipath.choose(packet, now_s) if multipath else None
         return None if via == self.address else via
+
+    def hops_of(self, router: int, down: bool) -> dict[int, float]:
+        """Return the planned bytes a second of the router's traffic in one direction, by next hop."""
+        multipath = (self._down if down else self._up).get(router)
+        return multipath.bytes_per_s if multipath else {}
 
     def next_hop(self, packet: Packet, now_s: float) -> int | None:
         """Set the packet's direction. Return a neighbour, this node if the upward path ends here, or None."""

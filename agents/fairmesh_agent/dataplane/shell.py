@@ -10,9 +10,10 @@ import zmq
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.dataplane.backbone import BackboneSocket
 from fairmesh_agent.dataplane.forwarder import Forwarder
+from fairmesh_agent.dataplane.generator import Generator
 from fairmesh_agent.dataplane.tun import Tun
 from fairmesh_agent.hardware.drivers import FrameDriver, Received
-from fairmesh_agent.protocol.messages import Routing
+from fairmesh_agent.protocol.messages import Routing, TrafficOrder
 
 _POLL_STEP_S = 0.001
 
@@ -21,7 +22,7 @@ class DataPlaneShell:
     """Feeds a forwarder from the kernel, the other gateways and the radios. Run it after the core's own shell.
 
     With `default_route`, a router sends to the mesh whatever it has no other route for. A node with no `tun` and no
-    `backbone` only relays and counts.
+    `backbone` only relays, generates test traffic and counts.
     """
 
     def __init__(
@@ -38,8 +39,11 @@ class DataPlaneShell:
         """The radio driver to give to the core."""
         self.routing: Callable[[], Routing | None] = lambda: None
         """Set this to return the core's routing."""
+        self.orders: Callable[[], tuple[TrafficOrder, ...]] = tuple
+        """Set this to return the core's orders for test traffic."""
         self.overhear: Callable[[Received], None] = lambda _: None
         self._driver = driver
+        self._generator = Generator(self.forwarder)
         self._sockets = [*(device.fileno() for device in (tun, backbone) if device), *driver.sockets()]
         self._tun = tun
         self._backbone = backbone
@@ -51,9 +55,9 @@ class DataPlaneShell:
         return self._sockets
 
     def wait_s(self) -> float:
-        if self.routing() is not self._routing:
+        if self.routing() is not self._routing or self.orders() is not self._generator.orders:
             return 0.0
-        return self.forwarder.next_deadline_s - time.monotonic() - _POLL_STEP_S
+        return min(self.forwarder.next_deadline_s - _POLL_STEP_S, self._generator.next_deadline_s) - time.monotonic()
 
     def on_readable(self) -> None:
         now_s = time.monotonic()
@@ -72,6 +76,8 @@ class DataPlaneShell:
             time.sleep(early_s)
         self.on_readable()  # what has arrived may still make this turn
         self.forwarder.tick(time.monotonic())
+        self._generator.follow(self.orders(), now_s := time.monotonic())
+        self._generator.tick(now_s)
 
     def _follow_plan(self, now_s: float) -> None:
         routing = self._routing = self.routing()

@@ -110,6 +110,8 @@ class AgentCore:
         self._min_gap_s = 0.0
 
     def tick(self, now_s: float) -> list[bytes]:
+        if now_s >= self._leased_s + self._lease_s:
+            self.traffic = ()
         if self._timetable is not None:
             if self._bank and self._bank.poll(now_s):
                 self._spectrum.watch(self._bank.channels)
@@ -262,7 +264,6 @@ class AgentCore:
 
         self._debounce_clock(not unsure, now_s)
         if end_us > timetable.newest.until_us:
-            self.traffic = ()
             self._set_silent(self.refusal or LEASE_ENDED, now_s)
         elif unsure:
             self._set_silent("; ".join(filter(None, (CLOCK_UNSURE, self._clock.wall_fault))), now_s)

@@ -27,6 +27,7 @@ from fairmesh.control.actions import (
 from fairmesh.control.measuring.monitor import Monitor
 from fairmesh.control.membership.roster import Roster
 from fairmesh.control.membership.unlisted import NotAdmittedError, UnlistedNodes
+from fairmesh.control.operators.experiments import Experiments
 from fairmesh.control.operators.messages import Request
 from fairmesh.control.operators.requests import Operators
 from fairmesh.control.operators.status import STATUS_VERSION, describe_node, describe_plan, describe_planning
@@ -114,8 +115,11 @@ class ControllerCore:
             self._rollout.resume(carried.plan, carried.epoch, request.mesh(scenario), now_s)
             self._replanner.resume(carried.plan, mesh, resumed.finished, now_s)
         self._journal = Journal(stored is not None, state)
+        self._experiments = Experiments(
+            self._roster, self._rollout, self._monitor, self._ledger.interference, settings.count_every_s
+        )
         self.operators = Operators(
-            self._replanner, self._rollout, self._journal, self._monitor, self.status, self._mesh_now
+            self._replanner, self._rollout, self._journal, self._monitor, self._experiments, self.status, self._mesh_now
         )
         self._reload_error: str | None = None
         self._refused = 0
@@ -382,7 +386,8 @@ class ControllerCore:
                 self._rollout.replace_agent(node, now_s)
         events = self._roster.record(address, report, now_s)
         self._monitor.take(report, now_s)
-        return actions + self._rollout.answer(address, report, now_s) + self._mesh_changed(events, now_s)
+        actions += self._rollout.answer(address, report, self._experiments.orders_for(node, now_s), now_s)
+        return actions + self._mesh_changed(events, now_s)
 
     def _admit(self, report: Report, now_s: float) -> list[Action]:
         being_planned = [job.mesh.free for job in self._replanner.open_jobs]

@@ -163,14 +163,14 @@ class Experiment:
         mean_on_s: float = 1,
         mean_off_s: float = 1,
     ) -> None:
-        """Replace the traffic of routers.
+        """Replace the traffic of routers. On a live testbed, the agents generate this traffic and no other.
 
         Args:
             kind: The traffic model.
             mbps: The mean rate in Mb/s, or for `on_off` the rate while on. `saturating` and `none` need no rate.
             direction: `up` to the gateways, `down` from them, or `both`.
             nodes: The routers to change.
-            packet_bytes: The size of each `poisson` arrival.
+            packet_bytes: The size of each `poisson` arrival. On a live testbed, that of every kind's packets too.
             mean_on_s: The mean on time of `on_off`.
             mean_off_s: The mean off time of `on_off`.
 
@@ -251,6 +251,7 @@ class Experiment:
             run: The number of an independent repetition under the same seed.
             attributes: Values by path, as for `set`, for this run only.
             interval_s: The time between the rows of `Result.nodes` and `Result.links`. The default is a frame.
+                A live testbed rounds it to whole readings of the agents' counters, which are usually 1 s apart.
             trace: A file to which every event is written, as JSON Lines.
             key: An operator's key file, for a live controller.
 
@@ -259,7 +260,8 @@ class Experiment:
 
         Raises:
             InputError: An argument is invalid, or the live testbed is another mesh.
-            FairmeshError: The first plan fails, or the controller cannot be reached.
+            FairmeshError: The first plan fails, the controller cannot be reached, or another script is running
+                traffic on it.
         """
         if backend not in CLOCKS and ":" not in str(backend):
             raise InputError(
@@ -274,7 +276,7 @@ class Experiment:
             on_progress = stack.enter_context(progress_bar(duration_s))
             if backend in CLOCKS:
                 return Result(run_emulated(request, backend, interval_s, on_progress))
-            return Result(run_live(request, backend, None if key is None else Path(key), on_progress))
+            return Result(run_live(request, backend, None if key is None else Path(key), interval_s, on_progress))
 
     def main(
         self,

@@ -151,6 +151,20 @@ class Moment:
         """
         self._add("move", node=node, x=x, y=y, z=z)
 
+    def link(self, a: str, b: str, delivery: float, *, channel: int | None = None) -> None:
+        """Change what a link delivers in the emulated air. The controller is not told, and has to measure it.
+
+        Args:
+            a: The id of one end.
+            b: The id of the other.
+            delivery: The chance that a frame arrives, from 0 to 1.
+            channel: The id of the one channel that changes. The default is all.
+
+        Raises:
+            InputError: There is no such link or channel, or the delivery is out of range.
+        """
+        self._add("link", a=a, b=b, delivery=delivery, channel=channel)
+
     def call(self, callback: Callable[..., object], *arguments: Any) -> None:
         """Call a function. An exception from it ends the run.
 

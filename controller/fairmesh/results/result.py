@@ -22,6 +22,8 @@ MAX_EVENTS = 1000
 """A result keeps only the latest of these, so that memory stays flat. The trace has them all."""
 
 _UNMEASURED_SUMMARY = ("scenario", "epoch", "allocator", "planned_mbps", "plans", "notes")
+_EMULATED_SUMMARY = ("radios", "unreachable", "collisions", "longest_exposure_s", "late_fraction", "kept_up", "packets")
+"""What a live testbed cannot tell."""
 _HEADINGS = {
     "planned_mbps": "Planned Mb/s",
     "delivered_mbps": "Delivered Mb/s",
@@ -111,7 +113,9 @@ class RunReport:
     periods: tuple[Period, ...]
     notes: tuple[str, ...]
     measured: bool = False
-    """Whether the back end measured traffic, and so filled in the fields below. A live testbed does not."""
+    """Whether the back end measured traffic, and so filled in the fields below."""
+    unmeasured: tuple[str, ...] = ()
+    """The routers of a live testbed whose traffic could not be counted for some or all of the run."""
     mean_mbps: dict[str, float] = field(default_factory=dict)
     sent_mbit: float = 0.0
     dropped_mbit: float = 0.0
@@ -177,7 +181,12 @@ class RunReport:
             "events": list(self.events),
             "notes": list(self.notes),
         }
-        return summary if self.measured else {key: summary[key] for key in _UNMEASURED_SUMMARY}
+        if not self.measured:
+            return {key: summary[key] for key in _UNMEASURED_SUMMARY}
+        if self.clock == "live":
+            summary = {key: value for key, value in summary.items() if key not in _EMULATED_SUMMARY}
+            summary["unmeasured"] = list(self.unmeasured)
+        return summary
 
     def setup(self) -> dict[str, Any]:
         """All that it takes to repeat the run."""
@@ -207,7 +216,7 @@ class RunReport:
 class Result:
     """The figures of one run, as `Experiment.run` returns them. It prints as a table.
 
-    Each list holds flat dicts, ready for `pandas.DataFrame`. A live testbed gives planned figures only.
+    Each list holds flat dicts, ready for `pandas.DataFrame`.
     """
 
     def __init__(self, report: RunReport) -> None:
@@ -219,6 +228,7 @@ class Result:
 
         `node` is its id. `planned_mbps` and `delivered_mbps` are for the last plan that lasted a frame. `up_mbps`,
         `up_delay_s` and `up_loss` are means over the run, with the same for `down` if there was such traffic.
+        What a live testbed could not measure is None, or is left out if it could measure no router.
         """
         report = self._report
         planned = report.reported.planned_mbps if report.reported else {}
@@ -227,11 +237,13 @@ class Result:
             node: {"node": node} | {key: mbps.get(node, 0.0) for key, mbps in by_node.items()}
             for node in [*(node.id for node in report.scenario.nodes if not node.gateway), *planned]
         }
+        for node in report.unmeasured:
+            rows[node]["delivered_mbps"] = report.window.mbps.get(node)
         totals = {(total["node"], total["direction"]): total for total in report.totals}
         for direction in dict.fromkeys(direction for _, direction in totals):
             for node, row in rows.items():
                 total = totals.get((node, direction), {})
-                row[f"{direction}_mbps"] = total.get("throughput_mbps", 0.0)
+                row[f"{direction}_mbps"] = total.get("throughput_mbps", None if node in report.unmeasured else 0.0)
                 row |= {f"{direction}_{key}": total.get(key) for key in ("delay_s", "loss")}
         return list(rows.values())
 
@@ -299,7 +311,7 @@ class Result:
             window = report.window.to_dict()
             lines.append(f"Delivered: from {window['from_s']:g} to {window['until_s']:g} s. Means: of the whole run")
         keys = [key for key in _HEADINGS if routers and key in routers[0]]
-        columns = {_HEADINGS[key]: {row["node"]: row[key] for row in routers} for key in keys}
+        columns = {_HEADINGS[key]: {r["node"]: r[key] for r in routers if r[key] is not None} for key in keys}
         rows = bandwidth_table(columns, unsummed=[_HEADINGS[key] for key in keys if not key.endswith("_mbps")])
         lines += ["", *plain_lines(rows), *(f"Note: {note}" for note in report.notes)]
         return "\n".join(map(printable, lines))

@@ -92,6 +92,7 @@ TRACE_SOURCES = {
 LIVE_SOURCES = frozenset(
     {"run.start", "run.end", "scenario.event", "node.joined", "node.lost", "channels.changed"}
     | {"policy.changed", "policy.refused", "planning.failed", "plan.active"}
+    | {"node.sample", "link.sample", "alarm.raised", "alarm.cleared"}
 )
 """The sources that a script also gets from a live testbed."""
 

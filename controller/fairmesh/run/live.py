@@ -1,37 +1,51 @@
-"""Runs an experiment on a live testbed, as one of its operators. Trace records come from polling its status."""
+"""Runs an experiment on a live testbed, as one of its operators. Its records come from polling the controller."""
 
+import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Any
 
 from fairmesh.control.operators.client import Operator
 from fairmesh.formats.files.remarks import examples, quoted
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Event, NetworkFaults, Scenario, Sensing, TrafficModel
+from fairmesh.model.scenario import Event, NetworkFaults, Scenario, Sensing
 from fairmesh.results.display import print_notice
-from fairmesh.results.result import Period, RunReport
-from fairmesh.results.trace import LIVE_SOURCES, Trace, run_start
+from fairmesh.results.result import MAX_EVENTS, Period, RunReport
+from fairmesh.results.trace import LIVE_SOURCES, Record, Trace, run_start
+from fairmesh.run.live_meter import PATIENCE_PERIODS, LiveMeter
+from fairmesh.run.live_traffic import FlowKey, LiveTraffic, orders_of
 from fairmesh.run.request import Call, RunRequest
 from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.protocol.messages import TrafficOrder
 
 Status = dict[str, Any]
 
 _POLL_S = 0.1
 _POLL_SHARE = 0.2
 """The largest part of its time that the controller should spend on status requests, which are slow in a large mesh."""
+_COUNTS_A_PERIOD = 4
+_LONGEST_WAIT_S = 5.0
+_DISTURBANCES = ("node.lost", "channels.changed", "alarm.raised")
+_PLANNED_ONLY = "so no traffic is generated, and all figures are planned ones"
 
 
-def run_live(request: RunRequest, endpoint: str, key: Path | None, on_progress: Callable[[float], None]) -> RunReport:
+def run_live(
+    request: RunRequest, endpoint: str, key: Path | None, interval_s: float | None, on_progress: Callable[[float], None]
+) -> RunReport:
     _check_no_objects(request)
+    if interval_s is not None and not 0 < interval_s < math.inf:
+        raise InputError(f"the interval must be finite and above 0, not {interval_s:g}")
     operator = Operator(endpoint, key=key)
     status = operator.status()
     _check_nodes_match(request.scenario, status, operator.endpoint)
-    return _LiveRun(request, operator, status).run(on_progress)
+    return _LiveRun(request, operator, status).run(interval_s, on_progress)
 
 
 class _LiveRun:
@@ -40,6 +54,10 @@ class _LiveRun:
         self._original_policy: dict[str, Any] = status["policy"]
         self._policy_touched = False
         self._trace = Trace()
+        self._events = deque[Record](maxlen=MAX_EVENTS)
+        self._trace.subscribe(self._events.append, "alarm.raised", "alarm.cleared")
+        self._disturbed_s: list[float] = []
+        self._trace.subscribe(lambda record: self._disturbed_s.append(record["t"]), *_DISTURBANCES)
         for subscriber, sources in request.subscribers:
             self._trace.subscribe(subscriber, *sources)
         # A swap returns only once its plan is in force, and the watching must go on meanwhile.
@@ -47,39 +65,75 @@ class _LiveRun:
         self._swaps = deque[Future[Status]]()
         self._periods: list[Period] = []
         self._notes: list[str] = []
-        self._began_s = 0.0
+        self._began_s = self._counted_s = 0.0
+        self._addresses = {node["id"]: int(IPv4Address(node["address"])) for node in status["nodes"]}
+        self._orders = orders_of(request, self._addresses)
+        self._meter: LiveMeter | None = None
 
-    def run(self, on_progress: Callable[[float], None]) -> RunReport:
-        for limitation in _limitations(self._request, self._status):
-            self._note(limitation)
-        try:
-            policy = self._start()
+    def run(self, interval_s: float | None, on_progress: Callable[[float], None]) -> RunReport:
+        request, traffic = self._request, None
+        with ExitStack() as stack:
+            self._meter = meter = self._open_meter()
+            if meter and self._orders:  # first, so that a script which is refused has changed nothing
+                traffic = stack.enter_context(closing(LiveTraffic(self._operator)))
+            for limitation in _limitations(request, self._status):
+                self._note(limitation)
+            stack.callback(self._restore)
+            stack.callback(self._swapper.shutdown, cancel_futures=True)
+            policy = self._set_first_policy()
+            if traffic:
+                stack.callback(traffic.close)  # before the wait for the testbed's own policy
+                traffic.start(list(self._orders.values()))
+            self._start(policy, interval_s)
             self._watch(on_progress)
-        finally:
-            self._swapper.shutdown(cancel_futures=True)
-            self._restore()
         if not self._periods:
             self._note("no plan was in force")
-        request, periods, notes = self._request, tuple(self._periods), tuple(self._notes)
-        return RunReport(
-            request.scenario, policy.model_dump(), "live", request.seed, request.run, request.duration_s, periods, notes
-        )
+        settings = (policy.model_dump(), "live", request.seed, request.run, request.duration_s)
+        report = RunReport(request.scenario, *settings, tuple(self._periods), (), events=tuple(self._events))
+        if meter:
+            report = meter.measured(report, self._disturbed_s)
+            for caveat in _caveats(report, meter, self._orders, traffic.trouble if traffic else None):
+                self._note(caveat)
+        return replace(report, notes=tuple(self._notes))
 
     def _now_s(self) -> float:
         return time.monotonic() - self._began_s
 
-    def _start(self) -> Policy:
-        """Put the experiment's first policy in force. Time starts then."""
-        request, found = self._request, Policy.model_validate(self._original_policy)
-        changes = {"settings": {}, **request.policy_changes}
+    def _open_meter(self) -> LiveMeter | None:
+        routers = {self._addresses[node.id]: node.id for node in self._request.scenario.nodes if not node.gateway}
+        if "measured" not in self._status:
+            self._note(f"the controller is of a release that counts nothing, {_PLANNED_ONLY}")
+            return None
+        meter = LiveMeter(self._operator, routers, self._trace)
+        if meter.period_s > max(self._request.duration_s, _LONGEST_WAIT_S):
+            self._note(f"with this controller's lease, agents count only every {meter.period_s:g} s, {_PLANNED_ONLY}")
+            return None
+        if meter.has_test_traffic and not self._orders:
+            self._note("another script is running traffic on this testbed, and the figures include it")
+        return meter
+
+    def _set_first_policy(self) -> Policy:
+        found, changes = Policy.model_validate(self._original_policy), {"settings": {}, **self._request.policy_changes}
         if (policy := found.changed(changes)) != found:
             self._policy_touched = True
             self._status = self._operator.set_policy(changes)
-        self._began_s = time.monotonic()
-        settings = {"seed": request.seed, "run": request.run, "duration_s": request.duration_s, "interval_s": None}
-        self._trace.emit(0.0, "run.start", **run_start(request.scenario, policy, "live", **settings))
-        self._publish(0.0, None)
         return policy
+
+    def _start(self, policy: Policy, interval_s: float | None) -> None:
+        """Time starts once the first policy is in force and the traffic flows."""
+        request, self._began_s = self._request, time.monotonic()
+        if meter := self._meter:
+            frame_s = policy.slots * policy.slot_us / 1e6
+            saturating = {flow for flow, order in self._orders.items() if order.kind == "saturating"}
+            self._began_s = meter.begin(request.duration_s, interval_s or frame_s, self._orders, saturating)
+            if interval_s and not math.isclose(interval_s, meter.interval_s):
+                self._note(f"agents count every {meter.period_s:g} s, so the rows are {meter.interval_s:g} s apart")
+            self._count_while(lambda: self._now_s() < 0, 0.0)
+            self._read_status()
+        settings = {"seed": request.seed, "run": request.run, "duration_s": request.duration_s}
+        start = run_start(request.scenario, policy, "live", **settings, interval_s=meter and meter.interval_s)
+        self._trace.emit(0.0, "run.start", **start)
+        self._publish(0.0, None)
 
     def _watch(self, on_progress: Callable[[float], None]) -> None:
         end_s = self._request.duration_s
@@ -99,7 +153,27 @@ class _LiveRun:
             on_progress(self._now_s())
         if self._swaps:
             self._note("the run ended before a change of policy was known to be in force")
-        self._trace.emit(max(end_s, self._now_s()), "run.end")
+        ended_s = max(end_s, self._now_s())
+        if meter := self._meter:
+            # The traffic goes on until the agents have read their counters once more.
+            self._count_while(lambda: not meter.is_done, ended_s + (PATIENCE_PERIODS + 1) * meter.period_s)
+            meter.complete()
+        self._trace.emit(ended_s, "run.end")
+
+    def _count_while(self, condition: Callable[[], bool], until_s: float) -> None:
+        while condition() and (left_s := until_s - self._now_s()) > 0:
+            time.sleep(min(_POLL_S, left_s))
+            self._count()
+
+    def _count(self) -> None:
+        if (meter := self._meter) and time.monotonic() >= self._counted_s + meter.period_s / _COUNTS_A_PERIOD:
+            self._counted_s = time.monotonic()
+            try:
+                meter.read()
+            except FairmeshError as error:
+                self._note(f"the records have a gap: {error}")
+            else:
+                meter.emit_reported()
 
     def _swap(self, event: Event) -> None:
         fields = event.model_dump(exclude={"at_s", "do"}, exclude_none=True)
@@ -115,12 +189,16 @@ class _LiveRun:
                 self._note(f"a change of policy was refused: {error}")
                 self._trace.emit(self._now_s(), "policy.refused", reason=str(error))
         before = self._status
+        self._read_status()
+        self._publish(self._now_s(), before)
+        self._count()
+
+    def _read_status(self) -> None:
         try:
             self._status = self._operator.status()
         except FairmeshError as error:
             # The mesh outlives a restart of its controller, and so does the run.
             self._note(f"the records have a gap: {error}")
-        self._publish(self._now_s(), before)
 
     def _publish(self, now_s: float, before: Status | None) -> None:
         for name, fields in _status_events(before, self._status):
@@ -161,6 +239,14 @@ def _status_events(before: Status | None, now: Status) -> Iterator[tuple[str, di
         elif name in earlier and (was := earlier[name]["free_channels"]) != free:
             lost, gained = tuple(sorted({*was} - {*free})), tuple(sorted({*free} - {*was}))
             yield "channels.changed", {"node": name, "lost": lost, "gained": gained}
+    alarms_before, alarms = (
+        {(alarm["name"], *alarm["nodes"]): alarm for alarm in status.get("alarms", ())}
+        for status in (before or {}, now)
+    )
+    for name, *nodes in (key for key in alarms_before if key not in alarms):
+        yield "alarm.cleared", {"alarm": name, "nodes": nodes}
+    for alarm in (alarm for key, alarm in alarms.items() if key not in alarms_before):
+        yield "alarm.raised", {"alarm": alarm["name"], "nodes": alarm["nodes"], "text": alarm["text"]}
     policy = now["policy"]
     if before and before["policy"] != policy:
         yield "policy.changed", {key: policy[key] for key in ("allocator", "mode_finder")} | {"policy": policy}
@@ -199,15 +285,11 @@ def _check_nodes_match(scenario: Scenario, status: Status, endpoint: str) -> Non
 
 
 def _limitations(request: RunRequest, status: Status) -> Iterator[str]:
-    yield (
-        "a live testbed keeps its own places, channels and radios, and Fairmesh neither makes nor measures traffic "
-        "on it: all figures are planned ones"
-    )
+    yield "a live testbed keeps its own places, links, channels and radios"
     scenario = request.scenario
     events = dict.fromkeys(event.do for event in scenario.events if event.at_s < request.duration_s)
     emulated_only = {
         "primary users": bool(scenario.primary_users),
-        "traffic": any(model != TrafficModel() for node in scenario.nodes for model in (node.up, node.down)),
         "sensing errors": any(node.sensing != Sensing() for node in scenario.nodes),
         "firmware profiles": bool(request.agents),
         "faults of the control network": scenario.network != NetworkFaults(),
@@ -224,5 +306,32 @@ def _limitations(request: RunRequest, status: Status) -> Iterator[str]:
         yield f"the controller has also let in {_some(status['unlisted'])}"
 
 
-def _some(nodes: list[str]) -> str:
-    return examples([quoted(node) for node in nodes])
+def _caveats(
+    report: RunReport, meter: LiveMeter, orders: Mapping[FlowKey, TrafficOrder], trouble: str | None
+) -> Iterator[str]:
+    cause = "an agent is of an older release, or its driver carries no frames"
+    if not report.measured:
+        yield f"no router can be measured where {cause}, {_PLANNED_ONLY}"
+        return
+    if meter.unmeasured:
+        routers, blamed = _some(meter.unmeasured), _some(meter.unmeasured.values())
+        yield f"unmeasured, and given no traffic, for some or all of the run: {routers}. At {blamed}, {cause}"
+    asked = {router for router, _ in orders}
+    if unasked := [n.id for n in report.scenario.nodes if not n.gateway and n.id not in asked and n.up.kind is None]:
+        yield f"no traffic() was asked for, so the figures are of whatever else the mesh carried, for {_some(unasked)}"
+    short = [
+        flow[0]
+        for flow, order in orders.items()
+        if order.kind == "constant" and flow[0] not in meter.unmeasured
+        if (order.mbps * 0.9 - meter.offered_mbps(flow)) * report.duration_s > 2 * order.packet_bytes * 8e-6
+    ]
+    if short:
+        yield f"less traffic was generated than was asked for, as a node was down or too slow, for {_some(short)}"
+    if meter.restarted:
+        yield f"what these counted just before they restarted is missing: {_some(sorted(meter.restarted))}"
+    if trouble:
+        yield f"the traffic may have a gap: {trouble}"
+
+
+def _some(nodes: Iterable[str]) -> str:
+    return examples([quoted(node) for node in dict.fromkeys(nodes)])

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.protocol.codec import Decoder, WireError, encode
 from fairmesh_agent.protocol.endpoints import ENDPOINT_VARIABLE, KEY_VARIABLE, resolve_endpoint
 from fairmesh_agent.protocol.keys import read_key
-from fairmesh_agent.protocol.messages import MAX_BYTES_FROM_CONTROLLER, Refusal
+from fairmesh_agent.protocol.messages import MAX_BYTES_FROM_CONTROLLER, Refusal, TrafficOrder
 from fairmesh_agent.protocol.transport import ControlLink
 
 _PING_GAP_MS = 250
@@ -64,6 +64,21 @@ class Operator:
     def measured_scenario(self) -> dict[str, Any]:
         """The scenario with the controller's estimates of its links, under `scenario`."""
         return self._ask("measured_scenario", {})
+
+    def order_traffic(self, script: int, orders: Sequence[TrafficOrder]) -> int:
+        """Add to the test traffic of the script with this number, and renew it all. Returns how many orders it has."""
+        return int(self._ask("order_traffic", {"script": script, "orders": orders})["orders"])
+
+    def stop_traffic(self, script: int) -> None:
+        self._ask("stop_traffic", {"script": script})
+
+    def counters(self, epoch: int | None = None) -> dict[str, Any]:
+        """The agents' latest counters, and the routes of the plan in force unless it is that of `epoch`."""
+        page = result = self._ask("counters", {"epoch": epoch})
+        while page["next"]:
+            page = self._ask("counters", {"start": page["next"]})
+            result["nodes"] |= page["nodes"]
+        return result
 
     def _ask(self, command: str, arguments: dict[str, Any]) -> dict[str, Any]:
         question = pack_request(Request(_QUESTION, command, arguments))

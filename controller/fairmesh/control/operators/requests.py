@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from fairmesh.control.actions import Action, CancelInquiry, Inquiry, ReadScenario, Requester, reply
 from fairmesh.control.measuring.monitor import Monitor
+from fairmesh.control.operators.experiments import Experiments
 from fairmesh.control.operators.messages import Request
 from fairmesh.control.replanner import MeshState, PolicyRequest, Replanner
 from fairmesh.control.rollout.rollout import Rollout
@@ -34,11 +35,13 @@ class Operators:
         rollout: Rollout,
         journal: Journal,
         monitor: Monitor,
+        experiments: Experiments,
         status: Callable[[float], dict[str, Any]],
         mesh: Callable[[], MeshState],
     ) -> None:
         self._replanner, self._rollout, self._journal = replanner, rollout, journal
         self._monitor, self._status, self._mesh = monitor, status, mesh
+        self._experiments = experiments
         self._awaited: list[_Awaited] = []
         self._inquirers: list[Requester] = []
         """Those who wait for a dry run, a listing or the reading of the scenario."""
@@ -60,6 +63,12 @@ class Operators:
                 case "measured_scenario":
                     scenario = self._monitor.measured_scenario(self._mesh().scenario)
                     return [reply(requester, {"scenario": scenario.model_dump(mode="json", exclude_defaults=True)})]
+                case "counters":
+                    return [reply(requester, self._experiments.counters(arguments, now_s))]
+                case "order_traffic":
+                    return [reply(requester, self._experiments.order_traffic(arguments, now_s))]
+                case "stop_traffic":
+                    return [reply(requester, self._experiments.stop_traffic(arguments, now_s))]
                 case "set_policy":
                     return replanner.ask_for(PolicyRequest(arguments, requester), now_s)
                 case "rollback_policy":

@@ -13,7 +13,7 @@ from fairmesh.interference.handover import same_channels
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.protocol.codec import encode
-from fairmesh_agent.protocol.messages import Lease, Report, Schedule
+from fairmesh_agent.protocol.messages import Lease, Report, Schedule, TrafficOrder
 
 _QUICK_RESENDS = 12  # after these, a node gets its schedule only in answer to a report
 
@@ -124,7 +124,9 @@ class Rollout:
         if not self._preparing:
             self._commit_due_s = min(self._commit_due_s, now_s + self._timing.release_s)
 
-    def answer(self, address: bytes, report: Report, now_s: float) -> list[Action]:
+    def answer(
+        self, address: bytes, report: Report, traffic: tuple[TrafficOrder, ...] | None, now_s: float
+    ) -> list[Action]:
         """Note what the report acknowledges, renew the lease, and send the schedule if the node lacks it."""
         node, settings = report.node, self._settings
         account = self._ledger.accounts[node]
@@ -153,6 +155,7 @@ class Rollout:
             min_gap_s=self._timing.min_gap_s,
             wall=restart.system_clock.read(now_s) if restart.system_clock else None,
             count_every_us=to_us(settings.count_every_s),
+            traffic=traffic,
         )
         renewal = Send(address, encode(lease))
         # A report that crossed the schedule on its way is no sign that it was lost.
