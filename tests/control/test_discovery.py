@@ -39,7 +39,9 @@ class Radio(FrameDriver):
     def send(self, radio, frame):
         field = self.field
         for node, other in field.radios.items():
-            if other.channel == self.channel and field.random.random() < field.delivery.get(self.node + node, 0):
+            chance = field.delivery.get(self.node + node, 0)
+            chance = chance.get(self.channel, 0) if isinstance(chance, dict) else chance
+            if other.channel == self.channel and field.random.random() < chance:
                 other.inbox.append(Received(0, frame, field.now_s))
 
     def receive(self):
@@ -77,7 +79,7 @@ class Field:
                         reports += agent.receive(answer, self.now_s) if self.random.random() >= loss else []
                 probers[node].on_deadline()
         found = measured(self.scenario, discovery.findings.pairs(self.scenario))
-        self.links = {link.a + link.b: link.capacity_mbps for link in found.links}
+        self.links = {link.a + link.b: link.delivery for link in found.links}
         self.hears = {a + b for a, b in found.hears}
 
 
@@ -87,7 +89,7 @@ def test_the_links_are_found_one_sender_at_a_time_on_free_channels_whatever_mess
     links = {a + b for a, b in combinations("abcde", 2) if random.random() < 0.5}
     taken = {node: [2] for node in random.sample("abcde", 2)}
     field = Field("abcde", dict.fromkeys([*links, *(link[::-1] for link in links)], 1), taken, loss=0.2, seed=seed)
-    assert field.links == dict.fromkeys(links)
+    assert field.links == dict.fromkeys(links, 1)
     assert not field.hears
     assert not [turn for turn in field.turns if turn[1] in taken.get(turn[0], ())]
     assert min(turn[2] for turn in field.turns) > ControllerSettings().lease_s
@@ -95,15 +97,20 @@ def test_the_links_are_found_one_sender_at_a_time_on_free_channels_whatever_mess
         assert one[1] != other[1] or one[3] <= other[2] or other[3] <= one[2]
 
 
-def test_a_lossy_link_is_capped_and_a_weak_or_one_way_one_only_interferes():
+def test_a_lossy_link_gets_its_delivery_and_a_weak_or_one_way_one_only_interferes():
     field = Field("abcd", {"ab": 0.8, "ba": 0.75, "bc": 0.2, "cb": 0.2, "cd": 1}, rounds=25)
-    assert field.links == {"ab": pytest.approx(10 * 0.8 * 0.75, abs=1)}
+    assert field.links == {"ab": pytest.approx(0.8 * 0.75, abs=0.1)}
     assert field.hears == {"bc", "cd"}
+
+
+def test_channels_that_clearly_differ_get_their_own_delivery():
+    field = Field("abc", {"ab": {1: 0.9}, "ba": 1, "bc": {1: 1, 2: 0.6}, "cb": 1}, rounds=25)
+    assert field.links == {"ab": pytest.approx({1: 0.9}, abs=0.11), "bc": pytest.approx({1: 1, 2: 0.6}, abs=0.11)}
 
 
 def test_what_could_not_be_measured_or_was_known_counts_as_interference():
     field = Field("abcde", {"ab": 1, "ba": 1}, {"a": [1], "c": [2]}, absent="d", hears=[("e", "b")])
-    assert field.links == {"ab": None}
+    assert field.links == {"ab": 1}
     assert field.hears == {"ac", "ad", "bd", "cd", "de", "be"}
 
 

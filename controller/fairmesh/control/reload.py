@@ -10,11 +10,12 @@ from fairmesh.model.addresses import addresses, node_range, unused_addresses
 from fairmesh.model.scenario import Node, Scenario
 
 _ONLY_EMULATED = ("primary_users", "events", "network")
+_LISTS = {"nodes": "node", "channels": "channel", "links": "link", "measured_links": "measured link", "hears": "hears"}
 
 
 class Change(NamedTuple):
     kind: str
-    """node, channel, link, hears, or the name of another top-level key."""
+    """node, channel, link, measured link, hears, or the name of another top-level key."""
     id: str
     change: str
     """added, removed or changed."""
@@ -31,7 +32,7 @@ def compare(old: Scenario, new: Scenario) -> list[Change]:
     changes: list[Change] = []
     if (old.links is None) != (new.links is None):
         changes.append(Change("links", "", "changed", "now by range" if new.links is None else "now only those listed"))
-    for key, kind in (("nodes", "node"), ("channels", "channel"), ("links", "link"), ("hears", "hears")):
+    for key, kind in _LISTS.items():
         changes += _compare_items(kind, _by_id(before.pop(key)), _by_id(after.pop(key)))
     for key in (key for key in after if before[key] != after[key]):
         details = "only an emulation uses this" if key in _ONLY_EMULATED else _from_to(before[key], after[key])

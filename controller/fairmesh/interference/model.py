@@ -15,6 +15,9 @@ from fairmesh.model.plan import Cell
 from fairmesh.model.scenario import MIN_DELIVERY, Channel, Node, Scenario, distance_m
 from fairmesh_agent.protocol.messages import Band
 
+_MAX_UNEVEN_SHARE = 0.2
+"""Of a class's pairs. Dividing a class multiplies the lanes of every link, so a few uneven links do not do it."""
+
 Ends = tuple[int, int]
 PairLike = tuple[str, str, int]
 """The ids of a link's two ends and of a channel."""
@@ -68,7 +71,7 @@ class InterferenceModel:
         alike: dict[tuple[float | None, ...], list[int]] = {}
         for number, channel in enumerate(scenario.channels):
             alike.setdefault((channel.capacity_mbps, channel.range_m, channel.interference_range_m), []).append(number)
-        self.channel_classes = list(map(self._new_class, alike.values()))
+        self.channel_classes = [part for numbers in alike.values() for part in self._divided(self._new_class(numbers))]
         self.class_of_channel = _class_numbers(self.channel_classes)
 
     def split(self, cuts: Iterable[int]) -> "InterferenceModel":
@@ -102,6 +105,14 @@ class InterferenceModel:
         for end, radio in ((cell.a, cell.radio_a), (cell.b, cell.radio_b)):
             if radios := (nodes[end] if nodes else self.scenario.nodes[self.index[end]]).abilities:
                 mbps = min(mbps, radios[radio].rate_mbps or mbps)
+        return mbps
+
+    def carried_mbps(self, cell: Cell, nodes: Mapping[str, Node] | None = None) -> float:
+        """Like `cell_mbps`, less each frame's overhead. Plans count on this times the delivery."""
+        mbps = link_mbps = self.link_mbps(cell.a, cell.b, cell.channel)
+        for end, radio in ((cell.a, cell.radio_a), (cell.b, cell.radio_b)):
+            if radios := (nodes[end] if nodes else self.scenario.nodes[self.index[end]]).abilities:
+                mbps = min(mbps, radios[radio].carried_mbps(link_mbps))
         return mbps
 
     def link_mbps(self, a: str, b: str, channel: int) -> float:
@@ -186,6 +197,17 @@ class InterferenceModel:
     def _new_class(self, numbers: list[int]) -> ChannelClass:
         sample = self.scenario.channels[numbers[0]]
         return ChannelClass(bitset(numbers), self._links(sample), self._hears(sample.interference_range_m or 0))
+
+    def _divided(self, whole: ChannelClass) -> list[ChannelClass]:
+        """Make each channel a class if they differ for many links: as one class they would only loosen the bounds."""
+        uneven = [ends for ends in {*self._stated, *self._measured} if ends in whole.links]
+        parts = [alike for ends in uneven for _, alike in self.channels_by_delivery(ends, whole.channels)]
+        if (
+            len(parts) - parts.count(whole.channels)
+            <= _MAX_UNEVEN_SHARE * len(whole.links) * whole.channels.bit_count()
+        ):
+            return [whole]
+        return [replace(whole, channels=1 << number) for number in members(whole.channels)]
 
     def _links(self, channel: Channel) -> dict[Ends, float]:
         if self.scenario.links is None:

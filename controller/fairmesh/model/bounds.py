@@ -1,5 +1,6 @@
 """The bounds that models declare: how to tell them to a user, and how to bring a stored value within them."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, get_args
 
@@ -16,6 +17,7 @@ MAX_TEXT_LENGTH = 4096
 
 _OUT_OF_RANGE = ("greater_than", "greater_than_equal", "less_than", "less_than_equal")
 _SHOWN_LENGTH = 60
+_CHANNEL_ID = re.compile("0|-?[1-9][0-9]{0,18}")
 
 
 def bounds_note(model: type[BaseModel], fault: ErrorDetails) -> str:
@@ -40,6 +42,28 @@ def shown(value: object) -> str:
         return f"a whole number of over {_SHOWN_LENGTH} digits"
     text = str(value).encode(errors="replace").decode()
     return text if len(text) <= _SHOWN_LENGTH else f"{text[:_SHOWN_LENGTH]}..."
+
+
+def checked_delivery(value: object, may_be_zero: bool) -> object:
+    """Check a chance, or a table of chances by channel. Pydantic would report a fault for each of the two forms."""
+    wanted = "a number from 0 to 1" if may_be_zero else "a number above 0 and up to 1"
+
+    def is_chance(one: object) -> bool:
+        return isinstance(one, int | float) and not isinstance(one, bool) and 0 <= one <= 1 and (may_be_zero or one > 0)
+
+    if not isinstance(value, Mapping):
+        if not is_chance(value):
+            raise ValueError(f"must be {wanted}, or a table of such numbers by channel id, not {shown(repr(value))}")
+        return value
+    if not value:
+        raise ValueError("must name at least one channel")
+    for key, one in value.items():
+        if not (_CHANNEL_ID.fullmatch(str(key)) and abs(int(key)) <= MAX_WHOLE_NUMBER):
+            raise ValueError(f"its keys must be channel ids, which are whole numbers, not {shown(repr(key))}")
+        if not is_chance(one):
+            advice = "; leave out a channel that has no link" if one == 0 and not may_be_zero else ""
+            raise ValueError(f"on channel {key} it must be {wanted}, not {shown(repr(one))}{advice}")
+    return {int(key): one for key, one in value.items()}
 
 
 def brought_within_bounds(model: type[BaseModel], data: Any) -> Any:

@@ -5,7 +5,7 @@ from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
 
 from fairmesh.model.addresses import backbone_endpoint, node_range
-from fairmesh.model.scenario import MAX_MBPS, MAX_RATIO, MIN_MBPS, Scenario
+from fairmesh.model.scenario import MAX_MBPS, MAX_RATIO, MIN_MBPS, Scenario, link_channels
 from fairmesh_agent.common.errors import suggest
 
 KeyPath = tuple[str | int, ...]
@@ -53,6 +53,7 @@ def contradictions(scenario: Scenario) -> Faults:
     yield from _link_faults(scenario, node_ids)
     yield from _primary_user_faults(scenario)
     yield from _event_faults(scenario, node_ids)
+    yield from _mentioned_link_faults(scenario, node_ids)
     if not any(node.gateway for node in scenario.nodes):
         yield Place(("nodes",)), NO_GATEWAY
     if scenario.max_unlisted_nodes and scenario.links is not None:
@@ -73,6 +74,11 @@ def _precision_faults(scenario: Scenario) -> Faults:
         yield place, f"must be at least {min_mbps:g}{where}, not {lowest_mbps:g}"
         return
     slowest_mbps = min(mbps for mbps, place in _rates(scenario) if place.path[-1] == "capacity_mbps")
+    for mbps, place in _lossy_rates(scenario):
+        if mbps * _ROUNDING < min_mbps:
+            yield place, f"leaves the link {mbps:g} Mb/s, and in this mesh a link must supply at least {min_mbps:g}"
+            return
+        slowest_mbps = min(slowest_mbps, mbps)
     max_ratio = min(MAX_RATIO, slowest_mbps / min_mbps)
     # A node that joins unlisted has the default weight.
     weights = [node.weight for _, node in routers] + [1.0] * bool(scenario.max_unlisted_nodes)
@@ -95,6 +101,18 @@ def _rates(scenario: Scenario) -> Iterator[tuple[float, Place]]:
         field = "uplink_mbps" if node.gateway else "demand_mbps"
         if mbps := getattr(node, field):
             yield mbps, Place(("nodes", index, field), node.id)
+
+
+def _lossy_rates(scenario: Scenario) -> Iterator[tuple[float, Place]]:
+    """Yield the least that each lossy link supplies. What was measured is left out, since it cannot be refused."""
+    for index, link in enumerate(scenario.links or ()):
+        if (delivery := link.delivery) != 1:
+            supplied_mbps = [
+                min(channel.capacity_mbps, link.capacity_mbps or MAX_MBPS) * chance
+                for channel in scenario.channels
+                if (chance := delivery.get(channel.id) if isinstance(delivery, dict) else delivery)
+            ]
+            yield min(supplied_mbps, default=MAX_MBPS), Place(("links", index, "delivery"))
 
 
 def _channel_faults(scenario: Scenario) -> Faults:
@@ -167,12 +185,14 @@ def _address_faults(scenario: Scenario) -> Faults:
 
 
 def _link_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
-    links = scenario.links or ()
+    links, channel_ids = scenario.links or (), {channel.id for channel in scenario.channels}
     for index, link in enumerate(links):
         yield from _unknown_node(("links", index, "a"), link.a, node_ids)
         yield from _unknown_node(("links", index, "b"), link.b, node_ids)
         if link.a == link.b:
             yield Place(("links", index)), f"joins {link.a!r} to itself"
+        for channel in sorted(link.delivery.keys() - channel_ids) if isinstance(link.delivery, dict) else ():
+            yield Place(("links", index, "delivery")), f"there is no channel {channel}"
     for index, first in _repeats(frozenset((link.a, link.b)) for link in links):
         yield Place(("links", index)), f"duplicate link: links[{first}] joins the same nodes, and links work both ways"
     for index, pair in enumerate(scenario.hears):
@@ -209,6 +229,8 @@ def _event_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
         given = list(event.model_dump(exclude={"at_s", "do"}, exclude_none=True))
         if event.do == "move" and not {"node", "x", "y"} <= set(given):
             yield Place(("events", index)), "a move event needs 'node', 'x' and 'y'"
+        elif event.do == "link" and not {"a", "b", "delivery"} <= set(given):
+            yield Place(("events", index)), "a link event needs 'a', 'b' and 'delivery'"
         elif fields and not set(fields) & set(given):
             yield Place(("events", index)), f"a {event.do} event needs {' or '.join(map(repr, fields))}"
         for field in given:
@@ -216,6 +238,36 @@ def _event_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
                 yield Place(("events", index, field)), f"has no meaning in a {event.do} event"
         if event.node is not None:
             yield from _unknown_node(("events", index, "node"), event.node, node_ids)
+
+
+def _mentioned_link_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
+    """The links that events and measurements name must exist, on each channel that they name."""
+    mentions: list[tuple[KeyPath, str, str, list[tuple[str, int | None]]]] = [
+        (("events", index), event.a, event.b, [("channel", event.channel)])
+        for index, event in enumerate(scenario.events)
+        if event.do == "link" and event.a and event.b
+    ]
+    for index, link in enumerate(scenario.measured_links):
+        given = [("delivery", channel) for channel in link.delivery] if isinstance(link.delivery, dict) else []
+        mentions.append((("measured_links", index), link.a, link.b, [*given, ("probe_channel", link.probe_channel)]))
+    for index, first in _repeats(frozenset((link.a, link.b)) for link in scenario.measured_links):
+        yield Place(("measured_links", index)), f"duplicate link: measured_links[{first}] joins the same nodes"
+    if not mentions:
+        return
+    channels_of, channel_ids = link_channels(scenario), {channel.id for channel in scenario.channels}
+    moving = {event.node for event in scenario.events if event.do == "move" and scenario.links is None}
+    for path, a, b, named in mentions:
+        yield from _unknown_node((*path, "a"), a, node_ids)
+        yield from _unknown_node((*path, "b"), b, node_ids)
+        # A node that moves may be in range at another time.
+        channels = channel_ids if a != b and moving & {a, b} else channels_of(a, b)
+        if not channels and a in node_ids and b in node_ids:
+            why = "they are out of range" if scenario.links is None else "it is not among the links"
+            yield Place(path), f"joins {a!r} to itself" if a == b else f"there is no link from {a!r} to {b!r}: {why}"
+        for field, channel in named if channels else ():
+            if channel is not None and channel not in channels:
+                missing = f"link from {a!r} to {b!r} on channel" if channel in channel_ids else "channel"
+                yield Place((*path, field)), f"there is no {missing} {channel}"
 
 
 def _unknown_node(path: KeyPath, node_id: str, node_ids: Collection[str]) -> Faults:

@@ -1,12 +1,12 @@
 """A scenario: channels, nodes, primary users and events, and the hardware that agents may announce in its place."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Set
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from fairmesh.model.bounds import MAX_NAME_LENGTH, MAX_SECONDS, MAX_TEXT_LENGTH, MAX_WHOLE_NUMBER
+from fairmesh.model.bounds import MAX_NAME_LENGTH, MAX_SECONDS, MAX_TEXT_LENGTH, MAX_WHOLE_NUMBER, checked_delivery
 from fairmesh_agent.protocol.messages import MAX_METRES, Band
 
 MIN_MBPS, MAX_MBPS = 1e-4, 1e6
@@ -29,7 +29,16 @@ Metres = Annotated[float, Field(ge=-MAX_METRES, le=MAX_METRES)]
 RangeMetres = Annotated[float, Field(gt=0, le=10 * MAX_METRES)]
 Mbps = Annotated[float, Field(ge=MIN_MBPS, le=MAX_MBPS)]
 Probability = Annotated[float, Field(ge=0, le=1)]
-_Delivery = Annotated[float, Field(gt=0, le=1)]
+_Chance = Annotated[float, Field(gt=0, le=1)]
+_BY_CHANNEL = Field(min_length=1, json_schema_extra={"propertyNames": {"pattern": "^(0|-?[1-9][0-9]*)$"}})
+_Delivery = Annotated[
+    _Chance | Annotated[dict[ChannelId, _Chance], _BY_CHANNEL],
+    BeforeValidator(lambda value: checked_delivery(value, may_be_zero=False)),
+]
+_MeasuredDelivery = Annotated[
+    Probability | Annotated[dict[ChannelId, Probability], _BY_CHANNEL],
+    BeforeValidator(lambda value: checked_delivery(value, may_be_zero=True)),
+]
 PeriodSeconds = Annotated[float, Field(ge=0.001, le=MAX_SECONDS)]
 """The time between random changes. It has a minimum because each change costs work."""
 
@@ -174,7 +183,7 @@ class Link(_Record):
     a: NodeId = Field(description="One end.")
     b: NodeId = Field(description="The other end.")
     capacity_mbps: Mbps | None = Field(default=None, description="Caps the channel's capacity on this link.")
-    delivery: _Delivery | dict[ChannelId, _Delivery] = Field(
+    delivery: _Delivery = Field(
         default=1.0, description="The chance that a frame arrives. By channel, a channel that is left out has no link."
     )
 
@@ -184,12 +193,20 @@ class MeasuredLink(_Record):
 
     a: NodeId = Field(description="One end.")
     b: NodeId = Field(description="The other end.")
-    delivery: Probability | dict[ChannelId, Probability] = Field(
+    delivery: _MeasuredDelivery = Field(
         description="Replaces the link's delivery. By channel, a channel that is left out keeps its own."
     )
     probe_channel: ChannelId | None = Field(
         default=None, description="A channel on which plans give the link a turn even if no route needs it."
     )
+
+    def within(self, channels: Set[int]) -> Self | None:
+        """Return what it says of these channels, if anything."""
+        delivery = self.delivery
+        if isinstance(delivery, dict):
+            delivery = {channel: one for channel, one in delivery.items() if channel in channels}
+        kept = {"delivery": delivery, "probe_channel": self.probe_channel if self.probe_channel in channels else None}
+        return self.model_copy(update=kept) if channels and delivery != {} else None
 
 
 class PrimaryUser(_Record):
@@ -295,6 +312,21 @@ def distance_m(one: Node | PrimaryUser, other: Node | PrimaryUser) -> float:
     return math.dist((one.x, one.y, one.z), (other.x, other.y, other.z))
 
 
+def link_channels(scenario: Scenario) -> Callable[[str, str], Set[int]]:
+    """Return a look-up of the channels on which two nodes have a link, whichever of them the nodes may use."""
+    nodes, ids = {node.id: node for node in scenario.nodes}, {channel.id for channel in scenario.channels}
+    listed = {frozenset((link.a, link.b)): link.delivery for link in scenario.links or ()}
+
+    def channels_of(a: str, b: str) -> Set[int]:
+        if scenario.links is None and a != b and a in nodes and b in nodes:
+            apart_m = distance_m(nodes[a], nodes[b])
+            return {channel.id for channel in scenario.channels if apart_m <= (channel.range_m or 0)}
+        delivery = listed.get(frozenset((a, b)), {})
+        return delivery.keys() if isinstance(delivery, dict) else ids
+
+    return channels_of
+
+
 class AnnouncedHardware(_Record):
     """One node's hardware. For a field that is None, the scenario's value holds."""
 
@@ -332,14 +364,17 @@ NOTHING_OBSERVED = Observed()
 def with_observed(scenario: Scenario, observed: Observed) -> Scenario:
     if observed == NOTHING_OBSERVED:
         return scenario
-    ids, seen = {node.id for node in scenario.nodes}, {frozenset((link.a, link.b)) for link in observed.links}
-    links = [link for link in observed.links if link.a in ids and link.b in ids]
+    seen = {frozenset((link.a, link.b)) for link in observed.links}
+    # A reload or a move may have removed what was measured, and a plan must not be refused for that.
+    channels_of = link_channels(scenario)
+    links = [kept for link in observed.links if (kept := link.within(channels_of(link.a, link.b)))]
+    min_mbps = max(MIN_MBPS, max((channel.capacity_mbps for channel in scenario.channels), default=0) / MAX_RATIO)
     links += [link for link in scenario.measured_links if frozenset((link.a, link.b)) not in seen]
     nodes = []
     for node in scenario.nodes:
         if (mbps := observed.demands_mbps.get(node.id)) is not None and not node.gateway:
             limit_mbps = math.inf if node.demand_mbps is None else node.demand_mbps
-            node = node.model_copy(update={"demand_mbps": min(mbps, limit_mbps)})
+            node = node.model_copy(update={"demand_mbps": min(mbps and max(mbps, min_mbps), limit_mbps)})
         nodes.append(node)
     return scenario.model_copy(update={"nodes": tuple(nodes), "measured_links": tuple(links)})
 

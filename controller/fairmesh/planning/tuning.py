@@ -19,6 +19,8 @@ class KeptShares(NamedTuple):
 LARGE_MESH_ROUTERS = 150
 # A level is held just below its optimum, or rounding could make the next program infeasible.
 HELD_SHARE = 1 - 1e-8
+# Where every link has a rate of its own, that can be too close. These are still well within what `optimal` promises.
+EASED_SHARES = (1 - 1e-6, 1 - 1e-5)
 
 # Programs and modes
 
@@ -87,6 +89,9 @@ MAX_INTEGER_PROGRAM_ROUTERS = 60
 # An early plan costs a rollout. Less will do for a repair.
 WORTH_AN_EARLY_PLAN = KeptShares(0.9, 0.8)
 WORTH_A_REPAIR = KeptShares(0.6, 0.3)
+# Where links are lossy, a few more rounds are worth their delay.
+LOSSY_EARLY_ROUNDS = 3
+GOOD_LOSSY_EARLY_FRAME = KeptShares(0.96, 0.8)
 # Asking for less than everything leaves room for the worst off, and moves few cells.
 EARLY_TARGET = KeptShares(0.99, 0.9)
 REPAIR_TARGET = KeptShares(0.99, 0.97)

@@ -148,6 +148,7 @@ def _graphml_properties(node: ShownNode, xml_id: str) -> Properties:
 
 def render_csv(export: Export) -> Files:
     view, ids = view_of(export), _escaped_ids(export)
+    export.notice_lost_delivery("these tables have no place for it; NetJSON, GeoJSON and GraphML keep it")
     nodes = [
         {"id": ids[node.id], **dict(zip(("lon", "lat"), node.lon_lat or (), strict=False)), **node.properties}
         for node in view.nodes

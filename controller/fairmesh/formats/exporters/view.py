@@ -39,6 +39,10 @@ class Export:
     """For EMANE: the part of each link's time that goes towards the gateways."""
     power_dbm: int = 20
 
+    def notice_lost_delivery(self, reason: str) -> None:
+        if self.scenario.measured_links or any(link.delivery != 1 for link in self.scenario.links or ()):
+            self.on_notice(f"the links' delivery is left out, since {reason}")
+
     def beside(self, suffix: str) -> Path:
         """Return the path of a second file, next to the first."""
         return self.path.parent / f"{self.path.stem}{suffix}"
@@ -68,7 +72,7 @@ def view_of(export: Export) -> View:
     scenario, plan = export.scenario, export.plan
     fields = scenario_to_dict(scenario)
     written_nodes = fields.pop("nodes")
-    if fields.pop("links", None) is None:
+    if (written_links := fields.pop("links", None)) is None:
         fields["links_by_range"] = True
     cells = Counter(cell for slot in plan.frame.slots for cell in slot) if plan else Counter()
     node_results = _plan_at_nodes(plan, cells) if plan else {}
@@ -81,7 +85,7 @@ def view_of(export: Export) -> View:
     unused = {"plan_load_mbps": 0.0, "plan_supply_mbps": 0.0, "plan_turns": 0} if plan else {}
     links = [
         link._replace(properties=link.properties | link_results.get(frozenset(link[:2]), unused))
-        for link in _links(export, link_results)
+        for link in _links(export, written_links, link_results)
     ]
     return View(nodes, links, fields)
 
@@ -102,11 +106,14 @@ def _lon_lats(scenario: Scenario) -> list[tuple[float, float] | None]:
     return [point and (round(point[0], _DEGREE_DIGITS), round(point[1], _DEGREE_DIGITS)) for point in points]
 
 
-def _links(export: Export, used: Iterable[_Ends]) -> Iterator[ShownLink]:
+def _links(export: Export, written: list[Properties] | None, used: Iterable[_Ends]) -> Iterator[ShownLink]:
     scenario = export.scenario
-    if scenario.links is not None:
-        for link in scenario.links:
-            yield ShownLink(link.a, link.b, {"capacity_mbps": link.capacity_mbps} if link.capacity_mbps else {})
+    if written is not None:
+        for link in written:
+            properties = {"capacity_mbps": link["capacity_mbps"]} if "capacity_mbps" in link else {}
+            # Under its own name, an import would take it for a measurement of one direction.
+            extras = {EXTRAS_KEY: {"delivery": link["delivery"]}} if "delivery" in link else {}
+            yield ShownLink(link["a"], link["b"], properties | extras)
         return
     interference = InterferenceModel(scenario)
     top_mbps: dict[tuple[int, int], float] = {}
@@ -146,12 +153,14 @@ def _plan_at_links(frame: Frame, cells: Counter[Cell], interference: Interferenc
     for cell in cells:
         cells_of[frozenset((cell.a, cell.b))].append(cell)
     slot_share = frame.airtime_fraction / len(frame.slots)
+
+    def mbps(cell: Cell) -> float:
+        return interference.carried_mbps(cell) * interference.deliveries(cell.a, cell.b)[cell.channel]
+
     return {
         ends: {
             "plan_load_mbps": round(load_mbps[ends], _MBPS_DIGITS),
-            "plan_supply_mbps": round(
-                slot_share * sum(cells[cell] * interference.cell_mbps(cell) for cell in group), _MBPS_DIGITS
-            ),
+            "plan_supply_mbps": round(slot_share * sum(cells[cell] * mbps(cell) for cell in group), _MBPS_DIGITS),
             "plan_turns": sum(cells[cell] for cell in group),
             "plan_channels": _listed({cell.channel for cell in group}),
         }

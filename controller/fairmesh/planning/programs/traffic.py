@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairmesh.interference.mesh import Floats, Mesh
+from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.programs.solver import MIN_FACTOR, Entries, LinearProgram, Solution
 
@@ -89,6 +90,8 @@ class TrafficProgram:
         offered_traffic = Entries(np.arange(count), mesh.routers, np.full(count, -1.0))
         self._columns: list[int] = self._lp.add_columns(np.full(count, np.inf), offered_traffic).tolist()
         self._column_bounds: list[Bounds] = [(0.0, math.inf)] * count
+        self.held_share = 1.0
+        """The share of its lower bound that each router's bandwidth must keep."""
         self._rows: list[int] = []
         self._row_bounds: list[Bounds] = []
         self._row_terms: list[tuple[list[int], list[float]]] = []
@@ -105,7 +108,8 @@ class TrafficProgram:
             self._column_bounds += new
         if changed := [n for n, bounds in enumerate(model.variables) if bounds != self._column_bounds[n]]:
             lower, upper = zip(*(model.variables[n] for n in changed), strict=True)
-            lp.set_column_bounds([self._columns[n] for n in changed], lower, upper)
+            shares = np.where(np.array(changed) < len(self.mesh.routers), self.held_share, 1.0)
+            lp.set_column_bounds([self._columns[n] for n in changed], lower * shares, upper)
             self._column_bounds = list(model.variables)
         for row, old, bounds in zip(self._rows, self._row_bounds, model.row_bounds, strict=False):
             if old != bounds:
@@ -120,6 +124,15 @@ class TrafficProgram:
     def solve(self, deadline: Deadline) -> Solution:
         self.solution = self._lp.solve(deadline)
         return self.solution
+
+    def ease(self) -> bool:
+        """Hold the routers a little lower, since rounding can fix a level just too high. False: that was tried."""
+        if (share := next((one for one in tuning.EASED_SHARES if one < self.held_share), None)) is None:
+            return False
+        self.held_share, count = share, len(self.mesh.routers)
+        lower, upper = np.array(self._column_bounds[:count]).T
+        self._lp.set_column_bounds(self._columns[:count], lower * share, upper)
+        return True
 
     def answer(self) -> ModelSolution:
         solution = self.solution

@@ -212,16 +212,20 @@ def _usable_radios(interference: InterferenceModel, node: int, free: FreeChannel
 
 
 def _earlier_pins(interference: InterferenceModel, previous: Plan | None) -> Pins:
-    """The channels to keep: not those that have turned out poor for a link."""
+    """The channels to keep: not those that have turned out poor for a link, nor those that were only probed."""
     if previous is None:
         return {}
     tuned = previous.frame.channels_by_radio()
     if interference.scenario.measured_links:
+        loaded = {frozenset(flow[:2]) for flow in previous.frame.flows}
+        is_good: dict[tuple[str, int], bool] = {}
         for cell in set().union(*previous.frame.slots):
-            delivery = interference.deliveries(cell.a, cell.b)
-            if delivery.get(cell.channel, 0.0) <= _POOR_CHANNEL * max(delivery.values(), default=0.0):
-                tuned.pop((cell.a, cell.radio_a), None)
-                tuned.pop((cell.b, cell.radio_b), None)
+            if frozenset(cell[:2]) in loaded:
+                delivery = interference.deliveries(cell.a, cell.b)
+                good = delivery.get(cell.channel, 0.0) > _POOR_CHANNEL * max(delivery.values(), default=0.0)
+                for radio in ((cell.a, cell.radio_a), (cell.b, cell.radio_b)):
+                    is_good[radio] = good and is_good.get(radio, True)
+        tuned = {radio: channels for radio, channels in tuned.items() if is_good.get(radio)}
     return {
         (interference.index[node], radio): interference.channel_index[min(channels)]
         for (node, radio), channels in tuned.items()

@@ -22,12 +22,17 @@ def frame_early(job: PlanSearch, relaxed: Relaxed) -> None:
     if not builder.kept.reaches(tuning.GOOD_FRAME._replace(of_ideal=tuning.WORTH_AN_EARLY_PLAN.of_ideal)):
         job.on_progress("framing", None)
         builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
+    # Lossy links make the proof slow, so the early frame may stay for long.
+    is_lossy = bool((job.mesh.lane_delivery < 1).any())
+    for _ in range(tuning.LOSSY_EARLY_ROUNDS if is_lossy else 0):
+        if not builder.kept.reaches(tuning.GOOD_LOSSY_EARLY_FRAME):
+            builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
     if job.reserve_for_probes(builder.best):
         frame_early(job, relaxed)
         return
-    # A frame that has lost cells may starve a router, so even a modest repair is published.
+    # A frame that has lost cells, or links that lose frames, may starve a router, so even a modest repair is published.
     is_damaged = job.previous_frame is not None and job.previous_frame.lost_cells > 0
-    if builder.kept.reaches(tuning.WORTH_A_REPAIR if is_damaged else tuning.WORTH_AN_EARLY_PLAN):
+    if builder.kept.reaches(tuning.WORTH_A_REPAIR if is_damaged or is_lossy else tuning.WORTH_AN_EARLY_PLAN):
         job.consider(builder.best)
 
 

@@ -57,7 +57,7 @@ def relax(job: PlanSearch, deadline: Deadline, first_only: bool = False) -> Rela
             break
         except NoSolution:
             # A clique found late can show that an earlier level was too high.
-            if len(job.cliques.found) == known_cliques:
+            if len(job.cliques.found) == known_cliques and not program.ease():
                 raise
 
     # Prefer the optimum closest to the last plan, then the least airtime.
@@ -120,7 +120,7 @@ class ModeSearch:
                 program.solve(deadline)
                 self._improve(0.0, search_until, deadline)
             program.follow(model)
-            program.solve(deadline)
+            self._solve_easing(deadline)
         self.ceilings.append(self._improve(ceiling, search_until, deadline))
         self.last = program.solution
         answer = program.answer()
@@ -166,8 +166,17 @@ class ModeSearch:
             if not added:
                 self.cut_short |= search_until.passed
                 break
-            program.solve(deadline)
+            self._solve_easing(deadline)
         return ceiling
+
+    def _solve_easing(self, deadline: Deadline) -> None:
+        while True:
+            try:
+                self.program.solve(deadline)
+                return
+            except NoSolution:
+                if not self.program.ease():
+                    raise
 
     def _ask_for_modes(self, deadline: Deadline) -> tuple[int, float]:
         """Return how many modes were added, and an upper bound on what any others could gain."""
