@@ -59,6 +59,7 @@ def measured(*entries):
 def test_deliveries_survive_toml_and_json_and_suit_the_schema(lossy, changed):
     assert [link.delivery for link in (*lossy.links, *lossy.measured_links)] == [{1: 0.5}, 0.75, {2: 0}]
     assert changed({}) == lossy == Scenario.model_validate_json(lossy.model_dump_json())
+    assert hash(changed({})) == hash(lossy)
     jsonschema.validate(scenario_to_dict(lossy), scenario_schema())
 
 
@@ -129,7 +130,7 @@ def test_a_reload_names_each_link_whose_delivery_has_changed(lossy, changed):
 @pytest.mark.parametrize("kind", ["netjson", "geojson", "graphml"])
 def test_an_export_keeps_the_deliveries(lossy, tmp_path, kind):
     path = tmp_path / f"out.{'json' if kind == 'netjson' else kind}"
-    write_together(render(kind, Export(lossy, None, path, lambda _: None)))
+    write_together(render(Export(lossy, None, path, lambda _: None), kind))
     back = read_scenario(path)
     assert (back.links, back.measured_links, back.events) == (lossy.links, lossy.measured_links, lossy.events)
 
@@ -137,5 +138,5 @@ def test_an_export_keeps_the_deliveries(lossy, tmp_path, kind):
 @pytest.mark.parametrize("kind", ["csv", "emane"])
 def test_an_export_that_cannot_keep_them_says_so(lossy, tmp_path, kind):
     plan, notices = Planner(lossy).plan(Policy(), lossy.free_channels()), []
-    render(kind, Export(lossy, plan, tmp_path / "out", notices.append))
+    render(Export(lossy, plan, tmp_path / "out", notices.append), kind)
     assert any("delivery is left out" in notice for notice in notices)

@@ -179,20 +179,24 @@ class Node(_Record):
         return self
 
 
-class Link(_Record):
+class _Between(_Record):
     a: NodeId = Field(description="One end.")
     b: NodeId = Field(description="The other end.")
+
+    def __hash__(self) -> int:
+        return hash((self.a, self.b))  # A table of deliveries has no hash.
+
+
+class Link(_Between):
     capacity_mbps: Mbps | None = Field(default=None, description="Caps the channel's capacity on this link.")
     delivery: _Delivery = Field(
         default=1.0, description="The chance that a frame arrives. By channel, a channel that is left out has no link."
     )
 
 
-class MeasuredLink(_Record):
+class MeasuredLink(_Between):
     """What a listed or geometric link was seen to deliver. Which nodes hear each other stays as it is."""
 
-    a: NodeId = Field(description="One end.")
-    b: NodeId = Field(description="The other end.")
     delivery: _MeasuredDelivery = Field(
         description="Replaces the link's delivery. By channel, a channel that is left out keeps its own."
     )

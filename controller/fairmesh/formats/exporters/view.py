@@ -154,13 +154,13 @@ def _plan_at_links(frame: Frame, cells: Counter[Cell], interference: Interferenc
         cells_of[frozenset((cell.a, cell.b))].append(cell)
     slot_share = frame.airtime_fraction / len(frame.slots)
 
-    def mbps(cell: Cell) -> float:
+    def supply(cell: Cell) -> float:
         return interference.carried_mbps(cell) * interference.deliveries(cell.a, cell.b)[cell.channel]
 
     return {
         ends: {
             "plan_load_mbps": round(load_mbps[ends], _MBPS_DIGITS),
-            "plan_supply_mbps": round(slot_share * sum(cells[cell] * mbps(cell) for cell in group), _MBPS_DIGITS),
+            "plan_supply_mbps": round(slot_share * sum(cells[cell] * supply(cell) for cell in group), _MBPS_DIGITS),
             "plan_turns": sum(cells[cell] for cell in group),
             "plan_channels": _listed({cell.channel for cell in group}),
         }
