@@ -3,13 +3,15 @@
 A controller of release 0.1.0 measures nothing, and has none of these fields.
 """
 
+from collections import defaultdict
+from itertools import groupby
 from typing import Any
 
 from fairmesh.control.operators.status_text import links_worst_first
 from fairmesh.results.display import bandwidth_table, counted, figure, stdout, table
 from fairmesh_agent.common.text import printable
 
-_MAX_CHANNELS = 4
+_MAX_DELIVERIES = 3
 _FLOW_COLUMNS = {
     "Delivered Mb/s": "delivered_mbps",
     "Offered Mb/s": "offered_mbps",
@@ -50,14 +52,14 @@ def print_links(state: dict[str, Any], max_rows: int | None) -> None:
     links = links_worst_first(state) if "measured" in state else []
     if not any(link["delivery"] is not None for link in links):
         return
-    rates = ("Planned\nMb/s", "Carried\nMb/s", "Planned\ndelivery", "Measured\ndelivery")
+    rates = ("Planned Mb/s", "Carried Mb/s", "Planned delivery", "Measured delivery")
     deliveries = table("Link", "By channel", numbers=rates)
     frames = table("Link", numbers=("Frames sent", "Received", "Repeated", "Late", "Signal dBm", "Rate Mb/s"))
     for link in links[:max_rows]:
         name, style = printable(f"{link['a']} - {link['b']}"), "bold red" if link["alarm"] else None
         deliveries.add_row(
             f"{name} ({link['alarm']})" if link["alarm"] else name,
-            _by_channel(link["channels"], None if max_rows is None else _MAX_CHANNELS) or "unmeasured",
+            _by_channel(link["channels"], None if max_rows is None else _MAX_DELIVERIES) or "unmeasured",
             *(figure(link[key]) for key in ("planned_mbps", "delivered_mbps")),
             *(_number(link[key], ".0%") for key in ("planned_delivery", "delivery")),
             style=style,
@@ -75,9 +77,20 @@ def print_links(state: dict[str, Any], max_rows: int | None) -> None:
 
 
 def _by_channel(channels: list[tuple[int, float]], most: int | None) -> str:
-    shown = sorted(sorted(channels, key=lambda entry: entry[1])[:most])
-    rest = [f"{len(channels) - len(shown)} no worse"] if len(shown) < len(channels) else []
-    return ", ".join([*(f"{channel}: {delivery:.0%}" for channel, delivery in shown), *rest])
+    """Such as "20% on 3; 100% on 1-2", with the worst first."""
+    alike = defaultdict[int, list[int]](list)
+    for channel, delivery in channels:
+        alike[round(100 * delivery)].append(channel)
+    parts = [f"{percent}% on {channel_ranges(alike[percent])}" for percent in sorted(alike)]
+    if most is not None and len(parts) > most + 1:
+        parts[most - 1 : -1] = ["..."]
+    return "; ".join(parts)
+
+
+def channel_ranges(channels: list[int]) -> str:
+    """Format [1, 2, 3, 5] as "1-3, 5"."""
+    runs = ([channel for _, channel in run] for _, run in groupby(enumerate(channels), lambda at: at[1] - at[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def _number(value: float | None, layout: str) -> str:

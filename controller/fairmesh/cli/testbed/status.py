@@ -1,13 +1,12 @@
 """The `status` command."""
 
-from itertools import groupby
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from fairmesh.cli.options import AsJson, OperatorKey
-from fairmesh.cli.testbed.measured import print_alarms, print_links, print_routers
+from fairmesh.cli.testbed.measured import channel_ranges, print_alarms, print_links, print_routers
 from fairmesh.control.operators.status_text import condition_of, warnings_of
 from fairmesh.results.display import counted, print_json, print_notice, stdout, table
 from fairmesh_agent.common.errors import FairmeshError, InputError
@@ -58,7 +57,7 @@ def status(
         nodes.add_row(
             printable(node["id"]) + (" (gateway)" if node["gateway"] else ""),
             printable(condition_of(node, state["plan"])) + (" (unmeasured)" if is_unmeasured else ""),
-            _channel_ranges(node["free_channels"]) or "-",
+            channel_ranges(node["free_channels"]) or "-",
             str(node["epoch"] or "-"),
             str(node["cells"]),
             "-" if uncertainty_s is None else f"{uncertainty_s * 1000:.2f}",
@@ -101,7 +100,7 @@ def _print_radios(nodes: list[dict[str, Any]]) -> None:
                 printable(node["id"]),
                 str(number),
                 printable(radio["fault"] or "in service"),
-                _channel_ranges(radio["channels"]) or "-",
+                channel_ranges(radio["channels"]) or "-",
                 f"{radio['retune_us'] / 1000:g}",
                 f"{radio['min_slot_us'] / 1000:g}",
                 "-" if radio["rate_mbps"] is None else f"{radio['rate_mbps']:g}",
@@ -141,9 +140,3 @@ def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None
     if plan and plan["bandwidth_mbps"]:
         stdout().print()
         print_routers(state, None if every_node else _MAX_ROWS)
-
-
-def _channel_ranges(channels: list[int]) -> str:
-    """Format [1, 2, 3, 5] as "1-3, 5"."""
-    runs = ([channel for _, channel in run] for _, run in groupby(enumerate(channels), lambda at: at[1] - at[0]))
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

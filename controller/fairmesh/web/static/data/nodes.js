@@ -1,6 +1,6 @@
 // What follows from the store: how each node is doing, and which channels it lost when.
 
-import { share } from "../widgets/dom.js";
+import { ranges } from "../widgets/dom.js";
 import { remembered, store } from "./store.js";
 
 const STARVED_SHARE_OF_MEDIAN = 0.1;
@@ -63,7 +63,12 @@ function verdictOn(node, settled) {
 export const worstFirst = (a, b) => a.verdict.rank - b.verdict.rank || (a.planned_mbps ?? 0) - (b.planned_mbps ?? 0);
 
 export const linkName = ({ a, b }) => `${a} - ${b}`;
-export const channelsText = ({ channels }) => channels.map(({ channel, delivery }) => `ch ${channel}: ${share(delivery)}`).join(", ") || "unmeasured";
+
+/** Such as "20 % on 3; 100 % on 1–2", with the worst first. */
+export function channelsText({ channels }) {
+  const alike = [...Map.groupBy(channels, ({ delivery }) => Math.round(100 * delivery))].sort(([a], [b]) => a - b);
+  return alike.map(([percent, group]) => `${percent} % on ${ranges(group.map(({ channel }) => channel))}`).join("; ") || "unmeasured";
+}
 
 export function matches(node) {
   const query = store.query.trim().toLowerCase();
