@@ -4,6 +4,7 @@ Rich and the model are imported late, so that --help is quick.
 """
 
 import json
+import math
 import re
 import sys
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from rich.table import Table
 
 _UNWRAPPED_WIDTH = 10_000
+_SLOW_MBPS, _NOTHING_MBPS = 0.1, 1e-6
 
 
 @cache
@@ -96,14 +98,16 @@ def bandwidth_table(
     if wait_s:
         columns, unsummed = {**columns, "Worst wait s": wait_s}, {*unsummed, "Worst wait s"}
     result = table("Node", numbers=tuple(columns))
+    decimals = decimals_for(mbps for heading in columns.keys() - {*unsummed} for mbps in columns[heading].values())
     for node in nodes:
-        result.add_row(printable(node), *(figure(by_node.get(node)) for by_node in columns.values()))
+        cells = (figure(of.get(node), 3 if heading in unsummed else decimals) for heading, of in columns.items())
+        result.add_row(printable(node), *cells)
     result.add_section()
     if among is not None:
         columns = {heading: {node: mbps[node] for node in among if node in mbps} for heading, mbps in columns.items()}
     for label, summary in summaries().items():
         cells = (
-            "" if heading in unsummed else figure(summary(mbps.values()) if mbps else None)
+            "" if heading in unsummed else figure(summary(mbps.values()) if mbps else None, decimals)
             for heading, mbps in columns.items()
         )
         result.add_row(label, *cells, style="bold")
@@ -128,5 +132,11 @@ def print_facts(facts: Mapping[str, object], notes: Iterable[str] = (), width: i
         stdout().print(f"{label + ':':<{width}}{printable(fact)}", soft_wrap=True)
 
 
-def figure(value: float | None) -> str:
-    return "-" if value is None else f"{value:z.3f}"
+def figure(value: float | None, decimals: int = 3) -> str:
+    return "-" if value is None else f"{value:z.{decimals}f}"
+
+
+def decimals_for(mbps: Iterable[float | None], usual: int = 3) -> int:
+    """Enough decimals to give the least of these rates three figures, if it is as slow as those of 802.15.4."""
+    least = min((rate for rate in mbps if rate and rate >= _NOTHING_MBPS), default=_SLOW_MBPS)
+    return usual if least >= _SLOW_MBPS else min(6, 2 - math.floor(math.log10(least)))

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
-from fairmesh.results.display import counted
+from fairmesh.results.display import counted, decimals_for, figure
 from fairmesh.results.result import PacketReport, Period
 from fairmesh.results.trace import Record
 
@@ -50,8 +50,9 @@ def narrate(record: Record) -> str | None:
         case {"event": "primary_user.leave", "channel": channel}:
             return f"a primary user leaves channel {channel}"
         case {"event": "plan.active", "unreachable": unreachable}:
-            text = "plan {epoch} in force ({allocator}): minimum {min_mbps:z.2f} Mb/s, total {total_mbps:z.2f} Mb/s"
-            return text.format_map(record) + (f"; unreachable: {name_nodes(unreachable)}" if unreachable else "")
+            least, total = (figure(record[key], decimals_for([record[key]], 2)) for key in ("min_mbps", "total_mbps"))
+            text = f"plan {record['epoch']} in force ({record['allocator']}): minimum {least} Mb/s, total {total} Mb/s"
+            return text + (f"; unreachable: {name_nodes(unreachable)}" if unreachable else "")
         case {"event": "scenario.event", "do": "link", "a": a, "b": b, "delivery": delivery}:
             where = "" if record.get("channel") is None else f" on channel {record['channel']}"
             return f"the emulated air now delivers {delivery:.0%} of the frames between {a} and {b}{where}"

@@ -12,7 +12,17 @@ from rich.table import Table
 from fairmesh.emulation.netns.mesh import PacketMesh
 from fairmesh.model.plan import Plan, jain_index
 from fairmesh.model.round_trip import round_trip_bounds_s
-from fairmesh.results.display import bandwidth_table, counted, figure, print_facts, print_notice, stderr, stdout, table
+from fairmesh.results.display import (
+    bandwidth_table,
+    counted,
+    decimals_for,
+    figure,
+    print_facts,
+    print_notice,
+    stderr,
+    stdout,
+    table,
+)
 from fairmesh.results.result import Period, RunReport
 from fairmesh.results.trace import FREQUENT_SOURCES, TRACE_SOURCES, Record
 from fairmesh.results.wording import flood_of, narrate
@@ -90,12 +100,15 @@ def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
 
 def _plans_table(periods: Sequence[Period]) -> Table:
     result = table("Plan", numbers=("From s", "Minimum", "Jain's index", "Total", "Delivered total"))
-    for period in periods[-_MAX_PLAN_ROWS:]:
+    periods = periods[-_MAX_PLAN_ROWS:]
+    decimals = decimals_for(mbps for period in periods for mbps in period.planned_mbps.values())
+    for period in periods:
         mbps = period.planned_mbps.values()
         result.add_row(
             printable(f"{period.epoch} {period.allocator}"),
             f"{period.from_s:.2f}",
-            *map(figure, (min(mbps, default=0), jain_index(mbps), sum(mbps))),
+            figure(min(mbps, default=0), decimals),
+            *map(figure, (jain_index(mbps), sum(mbps))),
             figure(sum(period.window.mbps.values()) if period.window else None),
         )
     return result

@@ -8,7 +8,7 @@ from itertools import groupby
 from typing import Any
 
 from fairmesh.control.operators.status_text import links_worst_first
-from fairmesh.results.display import bandwidth_table, counted, figure, stdout, table
+from fairmesh.results.display import bandwidth_table, counted, decimals_for, figure, stdout, table
 from fairmesh_agent.common.text import printable
 
 _MAX_DELIVERIES = 3
@@ -41,7 +41,8 @@ def print_routers(state: dict[str, Any], max_rows: int | None) -> None:
     else:
         for name in list(columns)[:3]:
             mbps = [columns[name][router] for router in measured or planned]
-            stdout().print(f"{name.split()[0]}: at least {min(mbps):.3f} Mb/s a router, {sum(mbps):.3f} in all")
+            least = figure(min(mbps), decimals_for(mbps))
+            stdout().print(f"{name.split()[0]}: at least {least} Mb/s a router, {sum(mbps):.3f} in all")
     if "measured" in state and len(measured) < len(planned):
         count = f"{len(planned) - len(measured)} of {counted(len(planned), 'router')}"
         left_out = ", which the minimum and total leave out" if measured else ""
@@ -55,12 +56,13 @@ def print_links(state: dict[str, Any], max_rows: int | None) -> None:
     rates = ("Planned Mb/s", "Carried Mb/s", "Planned delivery", "Measured delivery")
     deliveries = table("Link", "By channel", numbers=rates)
     frames = table("Link", numbers=("Frames sent", "Received", "Repeated", "Late", "Signal dBm", "Rate Mb/s"))
+    decimals = decimals_for(link["planned_mbps"] for link in links[:max_rows])
     for link in links[:max_rows]:
         name, style = printable(f"{link['a']} - {link['b']}"), "bold red" if link["alarm"] else None
         deliveries.add_row(
             f"{name} ({link['alarm']})" if link["alarm"] else name,
             _by_channel(link["channels"], None if max_rows is None else _MAX_DELIVERIES) or "unmeasured",
-            *(figure(link[key]) for key in ("planned_mbps", "delivered_mbps")),
+            *(figure(link[key], decimals) for key in ("planned_mbps", "delivered_mbps")),
             *(_number(link[key], ".0%") for key in ("planned_delivery", "delivery")),
             style=style,
         )

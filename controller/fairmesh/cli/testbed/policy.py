@@ -7,11 +7,9 @@ import typer
 from fairmesh.cli.options import AsJson, OperatorKey, parse_settings
 from fairmesh.cli.planning.listings import print_plugins
 from fairmesh.cli.testbed.status import Endpoint, print_plan_in_force
-from fairmesh.results.display import counted, print_json, print_notice, stderr, stdout, summaries, table
+from fairmesh.results.display import counted, decimals_for, print_json, print_notice, stderr, stdout, summaries, table
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.common.text import printable
-
-_MIN_CHANGE_MBPS = 0.0005  # The table rounds smaller changes to zero.
 
 app = typer.Typer(help="Change or list the policies of a running mesh.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -106,8 +104,10 @@ def _print_preview(preview: dict[str, Any], as_json: bool) -> None:
         print_json(preview)
         return
     nodes = sorted(preview["nodes"], key=lambda node: node["then_mbps"] - node["now_mbps"])
-    gain = sum(node["then_mbps"] - node["now_mbps"] > _MIN_CHANGE_MBPS for node in nodes)
-    lose = sum(node["now_mbps"] - node["then_mbps"] > _MIN_CHANGE_MBPS for node in nodes)
+    decimals = decimals_for(node[field] for node in nodes for field in ("now_mbps", "then_mbps"))
+    least_mbps = 0.5 * 10**-decimals  # the table rounds smaller changes to zero
+    gain = sum(node["then_mbps"] - node["now_mbps"] > least_mbps for node in nodes)
+    lose = sum(node["now_mbps"] - node["then_mbps"] > least_mbps for node in nodes)
     policy = preview["policy"]
     lines = [
         f"Dry run of {policy['allocator']} with {policy['mode_finder']} ({preview['status']}); nothing was changed",
@@ -119,13 +119,13 @@ def _print_preview(preview: dict[str, Any], as_json: bool) -> None:
         listing = table("Node", numbers=("Now Mb/s", "Then Mb/s", "Change"))
         now, then = ([node[field] for node in nodes] for field in ("now_mbps", "then_mbps"))
         for node in nodes:
-            listing.add_row(printable(node["id"]), *_figures(node["now_mbps"], node["then_mbps"]))
+            listing.add_row(printable(node["id"]), *_figures(node["now_mbps"], node["then_mbps"], decimals))
         listing.add_section()
         for label, summary in summaries().items():
-            listing.add_row(label, *_figures(summary(now), summary(then)), style="bold")
+            listing.add_row(label, *_figures(summary(now), summary(then), decimals), style="bold")
         stdout().print()
         stdout().print(listing)
 
 
-def _figures(now: float, then: float) -> tuple[str, str, str]:
-    return f"{now:z.3f}", f"{then:z.3f}", f"{then - now:+z.3f}"
+def _figures(now: float, then: float, decimals: int) -> tuple[str, str, str]:
+    return f"{now:z.{decimals}f}", f"{then:z.{decimals}f}", f"{then - now:+z.{decimals}f}"

@@ -66,7 +66,7 @@ export function mbps(value) {
   if (value == null) return NONE;
   const size = Math.abs(value);
   if (size < 1e-6) return "0";
-  if (size < 0.001) return "<0.001";
+  if (size < 0.1) return value.toFixed(Math.min(6, 2 - Math.floor(Math.log10(size))));
   return value.toFixed(size >= 100 ? 0 : size >= 10 ? 1 : size >= 1 ? 2 : 3);
 }
 

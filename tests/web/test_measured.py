@@ -1,0 +1,141 @@
+"""Planned beside measured, wherever an operator looks: on a mesh whose links fail, and on a testbed."""
+
+import json
+import re
+from types import SimpleNamespace
+
+import pytest
+from playwright.sync_api import expect
+from prometheus_client.parser import text_string_to_metric_families
+
+from control.deployment import Deployment, until
+from fairmesh.web import metrics
+from fairmesh.web.history import EventLog
+from web.api_client import Site, emulating
+from web.test_page import HOSTILE, browser, button, clipped_headings, opened, rows, tile  # noqa: F401
+
+MESH = {
+    "channels": [{"id": n, "capacity_mbps": 10} for n in (1, 2)],
+    "nodes": [{"id": "gate", "gateway": True}, {"id": "near"}, {"id": HOSTILE}, {"id": "island"}],
+    "links": [{"a": "gate", "b": "near"}, {"a": "gate", "b": HOSTILE}, {"a": "near", "b": HOSTILE}],
+    "events": [
+        {"at_s": 1, "do": "link", "a": "gate", "b": HOSTILE, "delivery": 0},
+        {"at_s": 1, "do": "link", "a": "gate", "b": "near", "delivery": 0.4},
+    ],
+}
+ALARMS = {("link.dead", HOSTILE, "gate"), ("link.lossy", "gate", "near")}
+
+
+def has_adapted(state):
+    raised = {(alarm["name"], *alarm["nodes"]) for alarm in state["alarms"]}
+    return raised == ALARMS and state["compared"] and state["compared"]["delivered"]["min_mbps"] > 0
+
+
+def samples_of(text):
+    families = text_string_to_metric_families(text)
+    return {(s.name.removeprefix("fairmesh_"), *s.labels.values()): s.value for f in families for s in f.samples}
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    flags = ["--slots=12", "--slot-us=100000", "--guard-us=50000"]
+    with emulating(tmp_path_factory.mktemp("measured"), MESH, *flags) as site:
+        site.state_when(has_adapted)
+        yield site
+
+
+def test_the_api_and_the_metrics_name_the_failing_links(site):
+    state = site.state_when(has_adapted)
+    assert state["compared"]["routers"] == 2
+    assert state["delivered"]["min_mbps"] == 0 < state["compared"]["planned"]["min_mbps"]
+    assert {"alarm.raised", "planning.adapted"} <= {event["name"] for event in state["events"]}
+    dead, lossy, sound = site.get("links")["links"]
+    assert [link["alarm"] for link in (dead, lossy, sound)] == ["link.dead", "link.lossy", None]
+    assert [link["delivery"] for link in (dead, lossy, sound)] == pytest.approx([0, 0.4, 1], abs=0.15)
+    assert lossy["sent"] > lossy["received"] > 0
+    value = samples_of(site.get("/metrics"))
+    assert value["alarms", "link.dead"] == value["alarms", "link.lossy"] == 1
+    assert value["link_delivery_ratio", "gate", "near"] == pytest.approx(0.4, abs=0.15)
+    assert value["link_sent_frames_total", "gate", "near"] >= lossy["sent"]
+
+
+def test_status_leads_with_alarms_and_saves_a_scenario_that_plans_and_runs(site, fairmesh, tmp_path):
+    saved = tmp_path / "measured.json"
+    printed = fairmesh("status", "--controller", site.endpoint, "--save-scenario", saved).stdout
+    assert printed.splitlines()[1].startswith("ALARM link.")
+    assert re.search(r"Planned Mb/s +Delivered Mb/s +Offered Mb/s", printed)
+    assert re.search(r"gate - near \(link.lossy\) +\d+% on ", printed)
+    for scenario in (json.loads(saved.read_text()), site.get("measured-scenario")):
+        assert not {"measured_links", "events"} & scenario.keys()
+        assert scenario["hears"] == [["gate", HOSTILE]]
+        assert [(link["a"], link["b"]) for link in scenario["links"]] == [("gate", "near"), ("near", HOSTILE)]
+        assert scenario["links"][0]["delivery"] != 1
+    plan = json.loads(fairmesh("plan", saved, "--json").stdout)
+    assert [route["path"] for route in plan["routes"][HOSTILE]] == [[HOSTILE, "near", "gate"]]
+    printed = fairmesh("emulate", saved, "--clock=virtual", "--duration=20").stdout
+    assert all(map(float, re.search(r"\nMinimum(.*)", printed)[1].split()))
+    assert "leave out 1 router" in printed
+    for bad in (tmp_path / "nowhere" / "mesh.json", tmp_path / "mesh.toml"):
+        refused = fairmesh("status", "--controller", site.endpoint, "--save-scenario", bad)
+        assert (refused.returncode, bad.name in refused.stderr, bad.exists()) == (2, True, False)
+
+
+def test_the_page_shows_alarms_and_links_and_switches_adaptation(site, browser):  # noqa: F811
+    with opened(browser, site.port, f"#token={site.token}") as page:
+        expect(page.locator("#alarm-count")).to_contain_text("2 alarms")
+        assert clipped_headings(page) == []
+        button(page, "link.dead").click()
+        expect(rows(page, "links", "alarm link.dead")).to_have_attribute("aria-selected", "true")
+        expect(page.locator("#node-facts")).to_contain_text("gate: ! link.dead")
+        expect(tile(page, "Proven gap")).to_have_text("0.0 %")
+        expect(page.locator("#summary")).to_contain_text(re.compile(r"optimal; slots cost 5\d %"))
+        expect(page.locator("#summary")).to_contain_text("delivered; 2 of 3")
+        assert page.locator("img").count() == 1
+
+        page.get_by_text("frame and adaptation").click()
+        page.get_by_label("Plan by what links deliver").uncheck()
+        button(page, "Apply").click()
+        expect(page.locator("#in-force")).to_contain_text("not adapting")
+        assert site.post("policy/rollback")["policy"]["adapt"] is True
+
+
+def test_a_testbed_whose_radios_carry_no_frames_is_unmeasured_and_never_zero(start, fairmesh, tmp_path):
+    mesh = Deployment(start, tmp_path, "--http=0", "--set=follow_demand=true", keyed=False)
+    site = Site(mesh.log("controller"), "unused")
+    state = site.state_when(lambda state: state["plan"])
+    assert (state["delivered"], state["compared"], state["alarms"]) == (None, None, [])
+    assert {(node["measured"], node["delivered_mbps"], node["offered_mbps"]) for node in state["nodes"]} == {
+        (False, None, None)
+    }
+    links = until(lambda: site.get("links")["links"])
+    assert {(link["delivery"], link["delivered_mbps"], link["sent"]) for link in links} == {(None, None, None)}
+    assert not any("delivered" in name or "frames" in name for name, *_ in samples_of(site.get("/metrics")))
+    printed = fairmesh("status", env=mesh.env).stdout
+    assert "Unmeasured: 2 of 2 routers" in printed and "follow_demand=true" in printed
+    assert "Delivered" not in printed
+    assert "(adapt=false)" in fairmesh("policy", "set", "lmmba", "adapt=false", env=mesh.env).stdout
+
+
+def test_the_series_for_links_and_alarms_are_bounded(site, fairmesh):
+    status = json.loads(fairmesh("status", "--json", "--controller", site.endpoint).stdout)
+    link = status["measured"]["links"][0] | {"channels": [[channel, 0.5] for channel in range(24)]}
+
+    def series(count):
+        links = [link | {"a": f"a{number}"} for number in range(count)]
+        alarms = [{"name": "link.dead", "nodes": [one["a"], one["b"]], "for_s": 1} for one in links]
+        large = status | {"alarms": alarms, "measured": status["measured"] | {"links": links}}
+        mirror = SimpleNamespace(controller_up=True, status=large, plan=None, emulation=None)
+        return samples_of(metrics.render_metrics(mirror).decode())
+
+    few, many = series(metrics.MAX_LINKS), series(3000)
+    assert len(few) == len(many)
+    assert (many["links_omitted",], many["alarms", "link.dead"]) == (3000 - metrics.MAX_LINKS, 3000)
+
+
+def test_a_flood_of_alarms_leaves_room_for_other_events():
+    alarm = {"event": "alarm.raised", "alarm": "link.dead", "nodes": ["a", "b"], "text": "link a - b is dead"}
+    log = EventLog()
+    log.add([{"t": 0, "event": "node.lost", "node": "a", "reason": "it left"}])
+    log.add([alarm | {"t": at_s} for at_s in range(1, 500)] + [alarm | {"t": 500}] * 10)
+    assert log.latest[0].name == "node.lost"
+    assert log.latest[-1].text.endswith("a - b and 4 more")
