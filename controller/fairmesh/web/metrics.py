@@ -140,9 +140,9 @@ def _link_metrics(links: list[dict[str, Any]]) -> Iterator[Metric]:
         yield counts
     text = "The share of frames that arrive on this channel."
     channels = GaugeMetricFamily("fairmesh_link_channel_delivery_ratio", text, labels=["a", "b", "channel"])
-    pairs = ((link, *entry) for link in links for entry in link["channels"])
-    for link, channel, delivery in islice(pairs, MAX_LINK_CHANNELS):
-        channels.add_metric([link["a"], link["b"], str(channel)], delivery)
+    samples = (([link["a"], link["b"], str(channel)], share) for link in links for channel, share in link["channels"])
+    for labels, share in islice(samples, MAX_LINK_CHANNELS):
+        channels.add_metric(labels, share)
     yield channels
 
 
