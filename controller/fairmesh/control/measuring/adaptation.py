@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 from itertools import chain
 
-from fairmesh.control.measuring.estimator import Ends, Estimator
+from fairmesh.control.measuring.estimator import DEAD_DELIVERY, Ends, Estimator, PairRecord
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
@@ -14,14 +14,13 @@ from fairmesh.model.scenario import FreeChannels, MeasuredLink, Observed, Scenar
 _SHORTFALL, _SEVERE_SHORTFALL = 0.93, 0.8
 """A link matters once it can carry less than this share of its planned load. A severe case does not wait."""
 _GAIN, _LARGE_GAIN = 1.1, 1.5
-_FULL = 0.9  # of its supply; a link that is planned emptier holds nobody back
 _URGENT_GAP_S, _USUAL_GAP_S, _PROBE_GAP_S = 2.0, 15.0, 120.0
 _MAX_GAP_S = 240.0
 _URGENT_BURST, _URGENT_STEADY_GAP_S = 6, 10.0
 """Urgent re-plans may come this many in a row, and after that only at the steady gap."""
 _SHUNNED = 0.85
 _MAX_PROBES = 64
-_HEADROOM, _BUSY, _IDLE = 1.3, 0.9, 0.55
+_HEADROOM, _BUSY, _IDLE = 1.5, 0.9, 0.6
 """A router is planned this many times what it offers, is freed once it uses that share, and is cut below this one."""
 _DEMAND_PERIODS = 4
 
@@ -50,7 +49,7 @@ class LinkLoads:
             # After a reload, the plan may have nodes and channels that the model lacks.
             if not (cell.a in model.index and cell.b in model.index and cell.channel in model.channel_index):
                 continue
-            if mbps := model.cell_mbps(cell, nodes):
+            if mbps := model.carried_mbps(cell, nodes):
                 by_channel = self.lossless_mbps[ends_of(cell.a, cell.b)]
                 by_channel[cell.channel] = by_channel.get(cell.channel, 0.0) + count * share * mbps
 
@@ -114,7 +113,7 @@ class Adaptation:
             self._gap_s = min(2 * self._gap_s, _MAX_GAP_S) if since_s < 2 * self._gap_s else _USUAL_GAP_S
         elif demands_mbps != self.observed.demands_mbps and since_s >= _URGENT_GAP_S:
             reason = "the routers' demands have changed"
-        elif probes != probes_of(self.observed) and since_s >= _PROBE_GAP_S:
+        elif probes != probes_of(self.observed) and since_s >= self._probe_gap_s(loads, probes):
             reason = "other links or channels are due to be probed"
         else:
             return None
@@ -136,7 +135,7 @@ class Adaptation:
             recent = self._offered_mbps[router]
             recent[:] = [*recent[1 - _DEMAND_PERIODS :], mbps]
             limit_mbps, wanted_mbps = self.observed.demands_mbps.get(router), max(_HEADROOM * max(recent), floor_mbps)
-            allowed_mbps = planned_mbps.get(router, 0.0) if limit_mbps is None else limit_mbps
+            allowed_mbps = min(planned_mbps.get(router, 0.0), limit_mbps or math.inf)
             if mbps >= _BUSY * allowed_mbps:
                 continue
             if len(recent) == _DEMAND_PERIODS and wanted_mbps < _IDLE * _HEADROOM * allowed_mbps:
@@ -158,10 +157,7 @@ class Adaptation:
                 if supply_mbps < _SEVERE_SHORTFALL * load_mbps:
                     return reason, True
             elif ends in self._estimator.links or ends not in estimates:
-                # A link that is not full on a channel in use gains nothing from being better there.
-                is_full = load_mbps >= _FULL * planned_mbps
-                channels = now if is_full else now.keys() - loads.lossless_mbps.get(ends, {})
-                gains = {channel: now[channel] / max(then[channel], 0.01) for channel in channels}
+                gains = {channel: now[channel] / max(then[channel], DEAD_DELIVERY) for channel in now}
                 records = self._estimator.links.get(ends, {})
                 seen_gain = max((gain for channel, gain in gains.items() if channel in records), default=0.0)
                 if seen_gain >= _LARGE_GAIN:
@@ -181,6 +177,19 @@ class Adaptation:
                 least = _SHUNNED * estimator.typical_ratio
                 poor = [c for c in delivery if c in usable and delivery[c] < least * max(stated[c], 0.01)]
                 if poor:
-                    sampled_s, channel = min((records[c].sampled_s if c in records else -math.inf, c) for c in poor)
-                    probes.append((sampled_s, (a, b), channel))
+                    rank, channel = min((_probe_rank(records.get(channel)), channel) for channel in poor)
+                    probes.append((rank, (a, b), channel))
         return {ends: channel for _, ends, channel in sorted(probes)[:_MAX_PROBES]}
+
+    def _probe_gap_s(self, loads: LinkLoads, probes: Mapping[Ends, int]) -> float:
+        """A poor link that traffic depends on has its untried channels searched sooner."""
+        before = probes_of(self.observed)
+        is_searching = any(
+            ends in loads.load_mbps and channel != before.get(ends) and channel not in self._estimator.links[ends]
+            for ends, channel in probes.items()
+        )
+        return _USUAL_GAP_S if is_searching else _PROBE_GAP_S
+
+
+def _probe_rank(record: PairRecord | None) -> tuple[bool, float]:
+    return not (record and record.is_promising), record.sampled_s if record else -math.inf

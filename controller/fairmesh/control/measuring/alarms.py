@@ -50,7 +50,9 @@ class Alarms:
             if not due_mbps and flow.queued_mbit > _MIN_QUEUED_MBIT:
                 due_mbps = plan.frame.bandwidth_mbps.get(router, 0.0)  # a blocked source offers nothing more
             share = _CLEAR_ABOVE if (router,) in self.raised else _RAISE_BELOW
-            if flow.delivered_mbps >= share * due_mbps:
+            # Bursts with pauses deliver less than their mean, although nothing is wrong.
+            is_waiting = flow.queued_mbit > _MIN_QUEUED_MBIT or (flow.dropped_mbps and not flow.delivered_mbps)
+            if flow.delivered_mbps >= share * due_mbps or not is_waiting:
                 self._short_since_s.pop(router, None)
                 events += self._clear((router,))
                 continue

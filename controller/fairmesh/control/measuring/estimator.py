@@ -22,11 +22,12 @@ _EVIDENCE = 9.0  # in nats; chance alone gives this much about once in 50,000 te
 _MIN_DIFFERENCE = 0.03
 _MAX_FRAMES_A_TURN = 10  # losses within a turn come together, so further frames add little certainty
 _BLOCK_FRAMES = 12
+_PROMISING = 0.7
 _MAX_FRAMES = 3000
 _HALF_LIFE_S = 60.0
 _CURRENT_S = 10.0
 _FORGET_LINK_S, _FORGET_CHANNEL_S = 120.0, 900.0
-_TYPICAL_FRAMES = 10
+_TYPICAL_LINKS, _TYPICAL_FRAMES = 6, 10
 _SEEDED_FRAMES = 100
 
 
@@ -50,6 +51,8 @@ class PairRecord:
     old_arrived: float = 0.0
     new_frames: float = 0.0
     new_arrived: float = 0.0
+    is_mixed: bool = False
+    """Whether the older part is the block in which a change was found, which has frames from before it too."""
 
     @property
     def frames(self) -> float:
@@ -59,12 +62,21 @@ class PairRecord:
     def arrived(self) -> float:
         return self.old_arrived + self.new_arrived
 
+    @property
+    def is_promising(self) -> bool:
+        """Whether its few frames have done well, so that it is worth more."""
+        return self.frames < _BLOCK_FRAMES and self.arrived > _PROMISING * self.stated * self.frames
+
     def add(self, frames: float, arrived: float, now_s: float) -> bool:
         """Returns whether the delivery has changed, in which case the older frames are forgotten."""
         self.new_frames += frames
         self.new_arrived += arrived
         kept = 0.5 ** ((now_s - self.sampled_s) / _HALF_LIFE_S)
         self.sampled_s, has_changed = now_s, False
+        if self.is_mixed:
+            if self.new_frames < min(self.old_frames, 3 * _BLOCK_FRAMES):
+                return False
+            self.old_frames = self.old_arrived = 0.0
         if self.old_frames:
             # The older part is uncertain too, which is worth as much as having fewer new frames.
             share = self.old_frames / self.frames
@@ -74,6 +86,7 @@ class PairRecord:
             self.old_frames, self.old_arrived = kept * self.old_frames, kept * self.old_arrived
         if has_changed or self.new_frames >= _BLOCK_FRAMES:
             self.old_frames, self.old_arrived, self.new_frames, self.new_arrived = self.frames, self.arrived, 0.0, 0.0
+        self.is_mixed = has_changed
         return has_changed
 
 
@@ -123,10 +136,10 @@ class Estimator:
                 for channel in [c for c, record in records.items() if now_s > record.sampled_s + _FORGET_CHANNEL_S]:
                     del records[channel]
         ratio = 1.0
-        if 2 * len(self.doubted) > len(self.links) > 2:
+        if 2 * len(self.doubted) > len(self.links) >= _TYPICAL_LINKS:
             pooled = [_pooled(records.values()) for records in self.links.values()]
             ratios = [arrived / expected for frames, arrived, expected in pooled if frames >= _TYPICAL_FRAMES]
-            ratio = min(max(median(ratios), 0.5), 1.0) if len(ratios) > 2 else self.typical_ratio
+            ratio = min(max(median(ratios), 0.5), 1.0) if len(ratios) >= _TYPICAL_LINKS else self.typical_ratio
         if ratio > 1 - _MIN_DIFFERENCE:
             self.typical_ratio = 1.0
         elif abs(ratio - self.typical_ratio) > _MIN_DIFFERENCE / 2:
