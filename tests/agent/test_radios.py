@@ -186,6 +186,14 @@ def test_a_driver_may_tell_signal_rate_and_late_frames_and_need_not():
     assert node.faults() == [None] * 3
 
 
+def test_the_frames_of_an_overrun_slot_count_as_late():
+    node = Node()
+    node.slot()
+    node.card.faults["activate"] = OverrunError("slow")
+    node.slot(channel=2)
+    assert (node.card.sent, node.bank.late_frames()) == ([0], {("peer", 2): 1})
+
+
 def test_every_radio_announces_the_costs_by_which_frames_are_paced():
     node = Node()
     assert {ability[-3:] for ability in node.bank.abilities} == {(0, 0, 0)}

@@ -87,6 +87,7 @@ class RadioState:
     sending: bool = False
     fault: str | None = None
     channel: int | None = None
+    peer: str = ""
     tuned_s: float = -math.inf
     """When it should have reached `channel`."""
     start_s: float = -math.inf
@@ -154,6 +155,7 @@ class DriverSupervisor:
         called_s = self._clock()
         if channel != radio.channel:
             radio.channel, radio.tuned_s = channel, called_s + self._retune_s
+        radio.peer = peer
         radio.start_s, radio.overran, radio.sending, self._last = start_s, False, True, [radio]
         if self._retune_s > self.guard_s:  # the retune outlasts the guard, and a driver may not see it end
             start_s = min(max(start_s, radio.tuned_s), until_s)
@@ -257,6 +259,7 @@ class RadioBank(FrameDriver):
         ]
         self._radios = {radio.label: (s, radio) for s in self._supervisors for radio in s.radios}
         self._senders = {s: s.opened.driver for s in self._supervisors if isinstance(s.opened.driver, FrameDriver)}
+        self._overrun_frames = Counter[tuple[str, int]]()
         self._update_frame_limits()
         if not counted and (self.latency_s or self.frame_overhead_s):
             reason = "plans will leave out the radios' latency and overhead; give the profile's radios a count"
@@ -312,6 +315,8 @@ class RadioBank(FrameDriver):
             except Exception as error:  # a driver is a plugin
                 supervisor.silence(state)
                 supervisor.blame(error, state)
+        elif state.overran and state.channel is not None:
+            self._overrun_frames[state.peer, state.channel] += 1
 
     def receive(self) -> list[Received]:
         heard: list[Received] = []
@@ -340,7 +345,7 @@ class RadioBank(FrameDriver):
         return min(rates_mbps, default=math.inf)
 
     def late_frames(self) -> Counter[tuple[str, int]]:
-        late = Counter[tuple[str, int]]()
+        late = self._overrun_frames.copy()
         for supervisor, driver in self._senders.items():
             try:
                 late += Counter({link: int(count) for link, count in driver.late_frames().items()})

@@ -54,6 +54,6 @@ def line_testbed(boot, request):
         if any("radar_testbed" in item.fixturenames for item in request.session.items):
             request.getfixturevalue("radar_testbed")  # so that its minute passes meanwhile
         guest.set_up("US")
-        for card, groups in enumerate([0b01, 0b11, 0b10, 0b11, 0b11, 0b11, 0b11]):
-            guest.run(f"echo {groups} > /sys/kernel/debug/ieee80211/phy{card}/hwsim/group")
-        yield Testbed(guest, stack)
+        bed = Testbed(guest, stack)
+        bed.set_groups(0b01, 0b11, 0b10, 0b11, 0b11, 0b11, 0b11)
+        yield bed

@@ -111,6 +111,37 @@ def test_a_card_that_is_retuned_behind_the_agents_back_is_reported_and_taken_up_
     mesh.ping("c", "a")
 
 
+def test_links_are_measured_and_traffic_goes_round_one_that_falls_deaf(mesh):
+    def links():
+        return {link["a"] + link["b"]: link for link in mesh.status()["measured"]["links"]}
+
+    def ways_from_c():
+        in_force = mesh.frame_in_force()
+        return in_force and {"".join(route.path) for route in mesh.plans()[in_force[0]].routes["c"]}
+
+    def link_alarms():
+        return {"".join(one["nodes"]): one["name"] for one in mesh.status()["alarms"] if one["name"].startswith("link")}
+
+    mesh.set_groups(0b101, 0b011, 0b110)
+    mesh.guest.run("rm -f /run/taken-b")
+    triangle = [{"a": a, "b": b} for a, b in ("ab", "bc", "ac")]
+    mesh.write_scenario({node: {} for node in "abc"}, dict.fromkeys(NEAR_MHZ, 6), links=triangle)
+    mesh.reload()
+    mesh.until(lambda: ways_from_c() == {"ca"})
+    mesh.ping("c", "a", count=2)
+    direct = mesh.until(lambda: (link := links().get("ac")) and link["delivery"] and link["delivered_mbps"] and link)
+    assert min(direct["sent"], direct["received"]) > 0
+    assert -100 < direct["signal_dbm"] < 0
+    assert direct["rate_mbps"] == 6
+    mesh.until(lambda: not link_alarms())
+
+    mesh.set_groups(0b001)
+    mesh.until(lambda: link_alarms() == {"ac": "link.dead"})
+    mesh.until(lambda: ways_from_c() == {"cba"})
+    mesh.ping("c", "a", count=2)
+    assert link_alarms() == {"ac": "link.dead"}
+
+
 def test_cards_are_given_back_as_they_were_even_after_a_kill(mesh):
     assert all(card_state(mesh, node) != mesh.before[node] for node in "abc")
     assert [mesh.stop_agent(node) for node in "ab"] == [0, 0]

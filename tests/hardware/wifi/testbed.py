@@ -89,6 +89,17 @@ class Testbed:
         self._operator = Operator(endpoint, timeout_s=60)
         self._lead_agents_to(endpoint)
 
+    def status(self):
+        return self._operator.status()
+
+    def reload(self):
+        self._operator.reload()
+
+    def set_groups(self, *groups):
+        """For each card, a bit mask. Two cards hear each other if theirs share a bit."""
+        for card, mask in enumerate(groups):
+            self.guest.run(f"echo {mask} > /sys/kernel/debug/ieee80211/phy{card}/hwsim/group")
+
     def free_mhz(self, name):
         return next(list(node["free_channels"]) for node in self._operator.status()["nodes"] if node["id"] == name)
 

@@ -105,10 +105,10 @@ class WifiRadio:
     def send(self, frame: bytes, data: bytes, air_s: float) -> None:
         """Send `data`, which wraps `frame`."""
         window, now_s = self._window, time.monotonic()
-        if not (window and self._tuned == window.setting and window.ready_s <= window.due_s):
+        if not window:
             return
         end_s = max(now_s, window.free_s) + air_s
-        if end_s > window.until_s:
+        if end_s > window.until_s or self._tuned != window.setting or window.ready_s > window.due_s:
             self._count_late(window)
         elif window.start_s <= now_s:
             window.free_s = end_s
