@@ -1,7 +1,7 @@
 """Counts a node's frames by peer and channel, and its packets by router and direction."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from fairmesh_agent.protocol.messages import FlowCounters, LinkCounters
@@ -74,11 +74,11 @@ class Tallies:
         for tally in self._flows.values():
             tally.queued_bytes = 0
 
-    def read(self) -> tuple[list[LinkCounters], list[FlowCounters]]:
+    def read(self, late_in_driver: Mapping[tuple[str, int], int]) -> tuple[list[LinkCounters], list[FlowCounters]]:
         links = [
             LinkCounters(
                 *key,
-                *(t.turns, t.sent, t.received, t.repeated, t.late, t.received_bytes),
+                *(t.turns, t.sent, t.received, t.repeated, t.late + late_in_driver.get(key, 0), t.received_bytes),
                 None if t.signal_dbm is None else round(float(t.signal_dbm), 1),
                 t.rate_mbps,
             )

@@ -62,7 +62,7 @@ class Forwarder(RadioDriver):
 
     def counters(self) -> tuple[list[LinkCounters], list[FlowCounters]]:
         """Return the totals since the start. A router's traffic counts from its first radio link to its last."""
-        return self._tallies.read()
+        return self._tallies.read(self._driver.late_frames())
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         self._driver.activate(radio, channel, peer, start_s, until_s)
@@ -89,13 +89,15 @@ class Forwarder(RadioDriver):
             link = self._links[peer] = kept.get(peer) or self._new_link(routing.address, peer)
             link.mbps = dict(rates)
             link.queue.reset(routes.mbps[peer], self._settings.max_queue_delay_s or hold_s)
-        for peer, link in before.items():
-            if self._links.get(peer) is not link:
-                link.close()
         self._turns = {radio: t for radio, t in self._turns.items() if self._links.get(t.link.peer) is t.link}
         self._tallies.follow_plan(self._addresses, {hop.router for hop in (*routing.up, *routing.down)})
         for packet in sorted(queued, key=lambda packet: packet.queued_s):
             self._route(routes, packet, now_s, self._flow_of(packet))
+        for peer, link in before.items():
+            if self._links.get(peer) is not link:
+                for packet in link.close(now_s):
+                    link.tally.received_bytes += len(packet.data)
+                    self._take_in(routes, peer, packet, now_s, self._flow_of(packet))
 
     def tick(self, now_s: float) -> None:
         self._resequencer.tick(now_s)
@@ -171,7 +173,7 @@ class Forwarder(RadioDriver):
             tally = heard_in.tally if heard_in else link.tally
             if heard_in and (tally.radio == radio or at_s < tally.radio_since_s):
                 tally.hear(signal_dbm, rate_mbps)
-            for packet in link.hear(header, segment, turn, at_s):
+            for packet in link.hear(header, segment, turn, heard_in, at_s):
                 tally.received_bytes += len(packet.data)
                 self._take_in(routes, link.peer, packet, at_s, self._flow_of(packet))
 
@@ -196,9 +198,11 @@ class Forwarder(RadioDriver):
         while self._granted:
             radio, (channel, peer, start_s, until_s) = self._granted.popitem()
             last, link = self._end_turn(radio), self._links.get(self._addresses.get(peer, -1))
-            if link and (
-                turn := link.open_turn(radio, channel, start_s, until_s, self._tallies.link(peer, channel), last)
-            ):
+            if link is None:
+                continue
+            # An entry with no turns tells the controller that this driver has no air to the peer.
+            tally = self._tallies.link(peer, channel)
+            if self._driver.reaches(peer) and (turn := link.open_turn(radio, channel, start_s, until_s, tally, last)):
                 self._turns[radio] = turn
 
     def _take_in(self, routes: Routes, peer: int, packet: Packet, now_s: float, flow: FlowTally | None) -> None:

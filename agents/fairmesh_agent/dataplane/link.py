@@ -3,166 +3,58 @@
 The end with the lower address leads. It sends first, and each of its frames says when the follower's part of the turn
 begins. A follower that hears none stays silent, so the two never send at once, whatever is lost.
 
-Each direction runs selective-repeat ARQ: packets form a stream of numbered segments, delivered in order or not at all.
-So a packet may span turns, and a link on two channels reorders nothing.
+A lost grant would so waste a turn, and a lost acknowledgement would delay every repair. On a channel where turns go
+unanswered, both ends therefore send enough frames in each turn that one is likely to arrive.
 """
 
 import math
-import secrets
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain, repeat
 
 from fairmesh_agent.dataplane import Packet
+from fairmesh_agent.dataplane.arq import MAX_SEGMENT_BYTES, MIN_SEGMENT_BYTES, ArqReceiver, ArqSender
 from fairmesh_agent.dataplane.counters import LinkTally
-from fairmesh_agent.dataplane.framing import HEADER_BYTES, Header, header_bytes, pack_frame, pack_packet, unpack_packets
+from fairmesh_agent.dataplane.framing import HEADER_BYTES, Header, header_bytes, pack_frame
 from fairmesh_agent.dataplane.queues import FairQueue
 from fairmesh_agent.hardware.drivers import FrameDriver
 
-_POINTER_BYTES = 2
-_NO_START = 0xFFFF
-"""A segment opens with the offset of the first packet that starts in it, or this. Reading resumes there after a gap."""
-_MIN_SEGMENT_BYTES, _SMALL_SEGMENT_BYTES, _MAX_SEGMENT_BYTES = 16, 2304, _NO_START - 1
-_MAX_UNACKNOWLEDGED = 1024
-_LAST_SEQ = _MAX_UINT32 = 2**32 - 1
+_SMALL_SEGMENT_BYTES = 2304
+_MAX_UINT32 = 2**32 - 1
+_ROUNDING_S = 1e-7
 
 _REPLY_FRACTION = 0.015
 """The part of each turn kept for a follower that asked for nothing, to acknowledge and send a few small packets."""
 _MAX_EARLY_FRACTION = 0.125
-_MAX_UNANSWERED_TURNS = 3
-"""After this many, packets stay queued, so that a new plan can reroute them."""
+_PATIENCE = 3
+"""In turns for each try that a frame needs. After so many with no answer, packets stay queued, so that a new plan can
+reroute them. A segment is not given up sooner either."""
+
+_MAX_TRIES = 32
+_GROWTH, _DECAY, _QUICK_DECAY = 1.5, 0.992, 0.75
+"""These settle where one turn in fifty goes unanswered."""
 
 
 @dataclass(slots=True)
-class _Unacknowledged:
-    segment: bytes
-    first_sent_s: float
-    packets: list[Packet]
-    """Those with any bytes in it."""
-    ended_s: float = math.inf
-    """When its last transmission ended."""
+class _Redundancy:
+    """How many frames it takes on one channel for one to arrive, as the leader learns it from the answers."""
 
+    tries: float = 1.0
+    asked: int = 0
+    """The frames that the follower was to send in the latest turn, or 0 if it had no chance."""
+    heard: int = 0
+    heard_data: bool = False
 
-class _ArqSender:
-    def __init__(self, drop: Callable[[Packet], None]) -> None:
-        self._drop = drop
-        self._last_dropped: Packet | None = None
-        self._start_session()
-
-    def _start_session(self) -> None:
-        self.session = secrets.randbelow(2**16 - 1) + 1
-        self.next_seq = 0
-        self._rest = b""
-        self._unfinished: list[Packet] = []
-        """The packet that `_rest` ends, if any."""
-        self.in_flight: dict[int, _Unacknowledged] = {}
-        self._lost: dict[int, _Unacknowledged] = {}
-
-    @property
-    def oldest_seq(self) -> int:
-        return next(iter(self.in_flight), self.next_seq)
-
-    @property
-    def unfinished_bytes(self) -> int:
-        """The dequeued bytes that must still be sent or resent."""
-        return len(self._rest) + sum(len(lost.segment) for lost in self._lost.values())
-
-    def next_segment(
-        self, room_bytes: int, new_bytes: int, take: Callable[[], Packet | None], now_s: float
-    ) -> int | None:
-        """Return the number of a lost segment that fits `room_bytes`, or else of a new one of at most `new_bytes`."""
-        for seq, lost in self._lost.items():
-            if len(lost.segment) <= room_bytes:
-                del self._lost[seq]
-                return seq
-        if self.next_seq == _LAST_SEQ:
-            self._start_session()
-        if new_bytes < _MIN_SEGMENT_BYTES or self.next_seq - self.oldest_seq >= _MAX_UNACKNOWLEDGED:
-            return None
-        room_bytes = new_bytes - _POINTER_BYTES
-        parts, size, packets = [self._rest], len(self._rest), self._unfinished
-        start = size if size < room_bytes else _NO_START
-        while size < room_bytes and (packet := take()):
-            parts.append(pack_packet(packet))
-            packets.append(packet)
-            size += len(parts[-1])
-        if not size:
-            return None
-        data = b"".join(parts)
-        self._rest = data[room_bytes:]
-        self._unfinished = packets[-1:] if self._rest else []
-        segment = start.to_bytes(_POINTER_BYTES) + data[:room_bytes]
-        self.in_flight[self.next_seq] = _Unacknowledged(segment, now_s, packets)
-        self.next_seq += 1
-        return self.next_seq - 1
-
-    def acknowledge(self, header: Header, turn_began_s: float) -> None:
-        """A segment that the peer lacks in a later turn is lost. Within its own turn, it may still be in flight."""
-        ours = header.acked_session == self.session and header.acked <= self.next_seq
-        for seq, sent in list(self.in_flight.items()):
-            if ours and (seq < header.acked or header.held >> (seq - header.acked) & 1):
-                del self.in_flight[seq]
-                self._lost.pop(seq, None)
-            elif sent.ended_s < turn_began_s:
-                self._lost[seq] = sent
-
-    def abandon_older_than(self, at_s: float) -> None:
-        while self.in_flight and self.in_flight[seq := self.oldest_seq].first_sent_s < at_s:
-            self._lost.pop(seq, None)
-            self._give_up(self.in_flight.pop(seq).packets)
-
-    def close(self) -> None:
-        """Drop what is known not to have arrived."""
-        for seq in sorted(self._lost):
-            self._give_up(self._lost[seq].packets)
-        self._give_up(self._unfinished)
-
-    def _give_up(self, packets: list[Packet]) -> None:
-        for packet in packets:
-            if packet is not self._last_dropped:
-                self._last_dropped = packet
-                self._drop(packet)
-
-
-class _ArqReceiver:
-    def __init__(self) -> None:
-        self.session = 0
-        self.next_seq = 0
-        self._out_of_order: dict[int, bytes] = {}
-        self._rest: bytes | None = None
-        """The start of a packet that is not yet whole. None after a gap."""
-
-    @property
-    def held(self) -> int:
-        return sum(1 << (seq - self.next_seq) for seq in self._out_of_order)
-
-    def take(self, header: Header, segment: bytes, now_s: float) -> list[Packet]:
-        oldest_seq = header.seq - header.behind
-        if not 0 <= header.behind <= min(_MAX_UNACKNOWLEDGED, header.seq) or header.seq == _LAST_SEQ:
-            return []
-        # A peer that has restarted may draw the same session number, but then its segments are far behind.
-        if header.session != self.session or header.seq < self.next_seq - 2 * _MAX_UNACKNOWLEDGED:
-            self.session, self.next_seq, self._out_of_order, self._rest = header.session, oldest_seq, {}, None
-        if segment and header.seq >= self.next_seq:
-            self._out_of_order[header.seq] = segment
-        packets: list[Packet] = []
-        while True:
-            if segment := self._out_of_order.pop(self.next_seq, b""):
-                packets += self._read(segment, now_s)
-                self.next_seq += 1
-            elif self.next_seq < oldest_seq:
-                self.next_seq, self._rest = min([oldest_seq, *self._out_of_order]), None
-            else:
-                return packets
-
-    def _read(self, segment: bytes, now_s: float) -> list[Packet]:
-        if self._rest is not None:
-            stream = self._rest + segment[_POINTER_BYTES:]
-        elif (start := int.from_bytes(segment[:_POINTER_BYTES])) != _NO_START:
-            stream = segment[_POINTER_BYTES + start :]
-        else:
-            return []
-        packets, self._rest = unpack_packets(stream, now_s)
-        return packets
+    def next_turn(self) -> int:
+        if self.asked and not self.heard:
+            self.tries = min(self.tries * _GROWTH, _MAX_TRIES)
+        elif self.asked:
+            # A turn also goes unanswered when an agent is late. Then all the repeats arrive, which shows them needless.
+            needless = self.heard >= self.asked > 2 and not self.heard_data
+            self.tries = max(1.0, self.tries * (_QUICK_DECAY if needless else _DECAY))
+        self.asked, self.heard, self.heard_data = 0, 0, False
+        return math.ceil(self.tries)
 
 
 @dataclass(slots=True)
@@ -181,8 +73,17 @@ class Turn:
     send_from_s: float = math.inf
     send_until_s: float = -math.inf
     """This end may send from `send_from_s`, which advances with each frame, until this time."""
-    owes_header: bool = False
+    owed_frames: int = 0
+    """The frames that this end still has to send, with or without a segment."""
+    tries: int = 1
+    grants: int = 1
+    replies: int = 1
+    """The frames that it takes for one to arrive, and the fewest that the leader and the follower have time for."""
+    spares: Iterator[int] | None = None
+    """The segments to send once more in time that would go unused. None until there is such time."""
     begun: bool = False
+    spoken: bool = False
+    handing_over: bool = False
 
     @property
     def size_bytes(self) -> float:
@@ -202,17 +103,21 @@ class PeerLink:
         self.address, self.peer = address, peer
         self.queue = queue
         self.mbps: dict[int, float] = {}
-        """The planned rate on each channel."""
+        """The rate on the air on each channel."""
         self.tally = LinkTally()
         """That of the latest turn."""
         self._leads = address < peer
         self._driver = driver
         self._on_sent = sent
-        self._sender, self._receiver = _ArqSender(lost), _ArqReceiver()
+        self._sender, self._receiver = ArqSender(lost), ArqReceiver()
         self._peer_owed_bytes = self._peer_queued_bytes = 0.0
         self._early_s = 0.0
-        """How much earlier the follower's window ends than the leader's, because their clocks differ."""
+        """How long before the end of the leader's window the follower must stop, for its clock and its latency."""
+        self._redundancy = defaultdict[int, _Redundancy](_Redundancy)
+        self._patience_turns = _PATIENCE
         self._unanswered_turns = 0
+        self._peer_waits = False
+        """Whether the follower had packets queued as the latest turn began."""
 
     def open_turn(
         self, radio: int, channel: int, start_s: float, until_s: float, tally: LinkTally, last: Turn | None
@@ -229,28 +134,43 @@ class PeerLink:
         elif last and last.link is self and last.channel == channel and last.send_until_s > start_s:
             # A long slot is cut into windows as sensing goes stale, at different times at each end.
             turn.send_from_s, turn.send_until_s = last.send_from_s, last.send_until_s
-            turn.owes_header = last.owes_header
+            turn.owed_frames, turn.tries = last.owed_frames, last.tries
             self.wake(turn)
         return turn
 
-    def close(self) -> None:
+    def close(self, now_s: float) -> list[Packet]:
+        """Return the packets that have arrived, and were waiting for earlier ones."""
         self._sender.close()
+        return self._receiver.flush(now_s)
 
     def wake(self, turn: Turn) -> None:
         """Make a follower look for something to send. A leader that has handed over waits for its next turn."""
         if not self._leads:
             turn.due_s = max(turn.send_from_s, turn.start_s)
 
-    def hear(self, header: Header, segment: bytes, turn: Turn | None, at_s: float) -> list[Packet]:
+    def hear(
+        self, header: Header, segment: bytes, turn: Turn | None, sent_in: Turn | None, at_s: float
+    ) -> list[Packet]:
+        """`turn` is the radio's present turn. A frame that is read late was `sent_in` the one before."""
         self._unanswered_turns = 0
-        self._sender.acknowledge(header, turn.start_s if turn and turn.start_s <= at_s else -math.inf)
+        current = turn if turn and turn.start_s <= at_s else None
+        answered_on = current.radio if current and self._leads and current.due_s == math.inf else None
+        self._sender.acknowledge(header, current.start_s if current else -math.inf, answered_on)
         if self._leads:
             self._peer_owed_bytes, self._peer_queued_bytes = header.low, header.high
             self._early_s = header.early_us / 1e6
+            if sent_in:
+                redundancy = self._redundancy[sent_in.channel]
+                redundancy.heard += 1
+                redundancy.heard_data |= bool(segment)
+                self._learn_patience(sent_in)
         elif turn:
             turn.send_from_s, turn.send_until_s = at_s + header.low / 1e6, at_s + header.high / 1e6
-            turn.owes_header = True
-            self._early_s = max(0.0, turn.send_until_s - turn.until_s)
+            turn.tries, turn.owed_frames = (min(max(count, 1), _MAX_TRIES) for count in divmod(header.early_us, 256))
+            self._learn_patience(turn)
+            # A leader that asks for no replies is an older one, which adds the latency by itself.
+            latency_s = self._driver.latency_s if header.early_us else 0.0
+            self._early_s = max(0.0, turn.send_until_s - turn.until_s + latency_s)
             self.wake(turn)
         packets = self._receiver.take(header, segment, at_s)
         for packet in packets:
@@ -260,41 +180,79 @@ class PeerLink:
     def serve(self, turn: Turn, now_s: float) -> None:
         """Send the next frame, at `turn.due_s` or later."""
         turn.due_s = math.inf
+        driver, sender, held = self._driver, self._sender, self._receiver.held
+        header_s = driver.frame_overhead_s + header_bytes(held) / turn.bytes_per_s
         if not turn.begun:
             turn.begun = True
             # A loss is noticed in the next turn and repaired in the one after, so segments wait longer than packets.
-            self._sender.abandon_older_than(now_s - 2 * self.queue.hold_s)
+            # Turns count as tries only if they bring news of what is lost, or once the peer seems to have gone.
+            if not 0 < self._unanswered_turns <= self._patience_turns:
+                sender.begin_turn(now_s - 2 * self.queue.hold_s, self._patience_turns)
             if self._leads:
-                self._divide(turn, now_s)
-        driver, sender, held = self._driver, self._sender, self._receiver.held
+                self._divide(turn, header_s, now_s)
         start_s, last_s = max(now_s, turn.send_from_s), turn.until_s - driver.latency_s
         send_until_s = min(turn.send_until_s, last_s)
-        header_s = driver.frame_overhead_s + header_bytes(held) / turn.bytes_per_s
-        if start_s + header_s > (last_s if self._leads else send_until_s):
-            turn.tally.late += turn.owes_header and (self._leads or turn.send_from_s + header_s <= send_until_s)
+        limit_s = last_s if self._leads and not turn.spoken else send_until_s
+        if start_s + header_s > limit_s:
+            missed = not turn.spoken and (self._leads or turn.send_from_s + header_s <= limit_s)
+            turn.tally.late += missed and turn.owed_frames > 0
+            turn.owed_frames = 0
             return
-        room_bytes = min(
-            int((send_until_s - start_s - header_s) * turn.bytes_per_s), driver.max_frame_bytes - header_bytes(held)
-        )
         seq = None
-        if self._unanswered_turns <= _MAX_UNANSWERED_TURNS:
-            new_bytes = min(room_bytes, self._segment_bytes(turn))
-            seq = sender.next_segment(room_bytes, new_bytes, lambda: self._take(now_s), now_s)
-        if seq is None and not turn.owes_header:
+        if self._unanswered_turns <= self._patience_turns and not turn.handing_over:
+            seq = self._next_segment(turn, send_until_s - start_s, header_s, held, now_s)
+        if seq is None and not turn.owed_frames:
             return
         segment = b"" if seq is None else sender.in_flight[seq].segment
         end_s = turn.send_from_s = start_s + header_s + len(segment) / turn.bytes_per_s
         if seq is not None:
-            turn.tally.repeated += sender.in_flight[seq].ended_s < math.inf
-            sender.in_flight[seq].ended_s = end_s + driver.latency_s
-        fits = (send_until_s - end_s - header_s) * turn.bytes_per_s >= _MIN_SEGMENT_BYTES
-        more = seq is not None and fits and bool(self.queue.queued_bytes or sender.unfinished_bytes)
+            sent = sender.in_flight[seq]
+            turn.tally.repeated += sent.ended_s < math.inf
+            sent.ended_s, sent.radio = end_s + driver.latency_s, turn.radio
+        more = self._plan_next_frame(turn, seq is not None, send_until_s - end_s, header_s)
         if more:
             turn.due_s = end_s - driver.lead_s
-        turn.owes_header = self._leads and more
-        header = self._header(turn, sender.next_seq if seq is None else seq, held, more)
+        turn.spoken = True
         turn.tally.sent += 1
+        header = self._header(turn, sender.next_seq if seq is None else seq, held, more)
         driver.send(turn.radio, pack_frame(header, segment))
+
+    def _learn_patience(self, turn: Turn) -> None:
+        """The worst channel in use decides, so patience grows at once and shrinks slowly."""
+        self._patience_turns = max(_PATIENCE * turn.tries, self._patience_turns - (not turn.tally.received % 16))
+
+    def _next_segment(self, turn: Turn, left_s: float, header_s: float, held: int, now_s: float) -> int | None:
+        sender, max_bytes = self._sender, self._driver.max_frame_bytes - header_bytes(held)
+        room_bytes = min(int((left_s - header_s) * turn.bytes_per_s), max_bytes)
+        free_bytes = int((left_s - max(turn.owed_frames, 1) * header_s) * turn.bytes_per_s)
+        new_bytes = min(room_bytes, free_bytes, self._segment_bytes(turn))
+        seq = sender.next_segment(room_bytes, new_bytes, lambda: self._take(now_s), now_s)
+        if seq is not None or not self._may_repeat(turn):
+            return seq
+        if turn.spares is None:
+            turn.spares = chain.from_iterable(repeat(list(sender.in_flight), turn.tries - 1))
+        for seq in turn.spares:
+            if (sent := sender.in_flight.get(seq)) and len(sent.segment) <= min(room_bytes, free_bytes):
+                return seq
+        return None
+
+    def _may_repeat(self, turn: Turn) -> bool:
+        """On a lossy channel, time that nobody wants is better spent on unacknowledged segments than in silence."""
+        return turn.tries > 1 and bool(self._sender.in_flight) and not self._peer_waits
+
+    def _plan_next_frame(self, turn: Turn, had_segment: bool, left_s: float, header_s: float) -> bool:
+        """Return whether another frame follows the one that ends at `turn.send_from_s`."""
+        turn.owed_frames = max(0, turn.owed_frames - 1)
+        waiting = self.queue.queued_bytes or self._sender.unfinished_bytes or self._may_repeat(turn)
+        if had_segment and waiting and (left_s - header_s) * turn.bytes_per_s >= MIN_SEGMENT_BYTES:
+            turn.owed_frames = max(turn.owed_frames, self._leads)
+            return True
+        if self._leads and not turn.handing_over:
+            turn.handing_over = True
+            if left_s > 2 * turn.grants * header_s:  # the earlier frames have told the follower of a later time
+                turn.owed_frames = turn.grants - 1
+            turn.send_until_s = min(turn.send_until_s, turn.send_from_s + turn.owed_frames * header_s + _ROUNDING_S)
+        return turn.owed_frames > 0 and left_s >= header_s
 
     def _take(self, now_s: float) -> Packet | None:
         if packet := self.queue.take(now_s):
@@ -303,16 +261,28 @@ class PeerLink:
 
     def _segment_bytes(self, turn: Turn) -> int:
         """Keep segments small enough that a lost one fits this end's part of a later turn."""
-        wanted = max(turn.size_bytes / 3, min(turn.size_bytes / 2, _SMALL_SEGMENT_BYTES), _MIN_SEGMENT_BYTES)
-        return int(min(wanted, _MAX_SEGMENT_BYTES))
+        wanted = max(turn.size_bytes / 3, min(turn.size_bytes / 2, _SMALL_SEGMENT_BYTES), MIN_SEGMENT_BYTES)
+        return int(min(wanted, MAX_SEGMENT_BYTES))
 
-    def _divide(self, turn: Turn, now_s: float) -> None:
+    def _divide(self, turn: Turn, header_s: float, now_s: float) -> None:
         """Each direction gets what its routers are owed, and half of the rest if it can use that."""
-        driver, length_s = self._driver, turn.until_s - turn.start_s
-        reply_s = 2 * driver.latency_s + driver.frame_overhead_s + 2 * HEADER_BYTES / turn.bytes_per_s
-        end_s = turn.until_s - min(self._early_s, length_s * _MAX_EARLY_FRACTION) - reply_s
+        driver, length_s, redundancy = self._driver, turn.until_s - turn.start_s, self._redundancy[turn.channel]
+        unfinished_bytes, self._peer_waits = self._sender.unfinished_bytes, self._peer_queued_bytes > 0
+        turn.tries = redundancy.next_turn()
+        grants_matter = self._peer_waits or not (self.queue.queued_bytes or unfinished_bytes)
+        # After a loss, a reply lists the later segments, one bit each.
+        listed_bytes = math.ceil(self._sender.span / 8) if turn.tries > 1 else 0
+        reply_s = driver.frame_overhead_s + (HEADER_BYTES + listed_bytes) / turn.bytes_per_s
+        # More repeats than about the root of the number that would fill the turn cost more time than they save.
+        worthwhile = math.sqrt(length_s / header_s)
+        turn.grants = max(1, min(turn.tries, round(worthwhile * (1.1 if grants_matter else 0.5))))
+        turn.replies = max(1, min(turn.tries, round(worthwhile * (0.3 if self._peer_waits else 0.5))))
+        # The last frame reaches the follower one latency late, and the reply takes another. A follower that misses
+        # that frame waits a third.
+        early_s = min(self._early_s, 2 * driver.latency_s + length_s * _MAX_EARLY_FRACTION)
+        turnaround_s = max(2 * driver.latency_s, early_s) + (driver.latency_s if turn.tries > 1 else 0.0)
+        end_s = turn.until_s - turnaround_s - reply_s - HEADER_BYTES / turn.bytes_per_s
         size_bytes = max(0.0, (end_s - now_s) * turn.bytes_per_s)
-        unfinished_bytes = self._sender.unfinished_bytes
         local_owed, peer_owed = self.queue.owed_bytes() + unfinished_bytes, self._peer_owed_bytes
         if local_owed + peer_owed > size_bytes:
             peer_bytes = size_bytes * peer_owed / (local_owed + peer_owed)
@@ -322,15 +292,18 @@ class PeerLink:
         # The link may have a turn on another radio before the follower speaks again.
         self._peer_owed_bytes = max(0.0, peer_owed - peer_bytes)
         self._peer_queued_bytes = max(0.0, self._peer_queued_bytes - peer_bytes)
-        turn.send_from_s, turn.owes_header = now_s, True
-        turn.send_until_s = end_s - max(peer_bytes / turn.bytes_per_s, length_s * _REPLY_FRACTION)
+        peer_s = max(peer_bytes / turn.bytes_per_s, length_s * _REPLY_FRACTION, (turn.replies - 1) * reply_s)
+        turn.send_from_s, turn.owed_frames = now_s, turn.grants
+        turn.send_until_s = max(end_s - peer_s, now_s + turn.grants * header_s + _ROUNDING_S)
+        if end_s > now_s + header_s:
+            redundancy.asked = turn.replies
         self._unanswered_turns += 1
 
     def _header(self, turn: Turn, seq: int, held: int, more: bool) -> Header:
         sender, receiver, end_s = self._sender, self._receiver, turn.send_from_s
         if self._leads:
             low = math.ceil((turn.send_until_s + self._driver.latency_s - end_s) * 1e6) if more else 0.0
-            high, early_us = (turn.until_s - end_s) * 1e6 - 1, 0
+            high, early_us = (turn.until_s - end_s) * 1e6 - 1, 256 * turn.tries + turn.replies
         else:
             unfinished_bytes = sender.unfinished_bytes
             low = self.queue.owed_bytes(turn.size_bytes) + unfinished_bytes
