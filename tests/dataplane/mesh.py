@@ -13,8 +13,10 @@ from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.planner import Planner
 from fairmesh.results.trace import Trace
+from fairmesh_agent.hardware.profile import Profile
 
 OUTSIDE = "outside"
+UP, DOWN = ("a", OUTSIDE), (OUTSIDE, "a")
 
 
 def scenario(links, gateways="g", channels=3, mbps=11, **node_fields):
@@ -27,6 +29,13 @@ def scenario(links, gateways="g", channels=3, mbps=11, **node_fields):
         nodes=[{"id": node, **wired.get(node, {}), **node_fields.get(node, {})} for node in ids],
         links=[{"a": a, "b": b} for a, b in pairs],
     )
+
+
+def ath9k(mbps):
+    """A node's fields for one radio with the figures that the `ath9k` profile gives at this rate."""
+    (part,) = Profile("ath9k", "", [f"rate_mbps={mbps}"]).radios
+    costs = dict(zip(("latency_us", "frame_overhead_us", "max_frame_bytes"), part.frame_costs(), strict=True))
+    return {"radios": 1, "abilities": [{"retune_us": part.limits.retune_us, "rate_mbps": mbps, **costs}]}
 
 
 class Mesh:
@@ -80,7 +89,7 @@ class Mesh:
             self.air.timeline.at(self.now_s + count * gap_s, self.send, source, target, 1500, port)
 
     def run(self, for_s):
-        slot_s, margin_s = self.policy.slot_us / 1e6, self.policy.guard_us / 2e6
+        slot_s, margin_s = self.plan.frame.slot_us / 1e6, self.plan.frame.guard_us / 2e6
         for _ in range(round(for_s / slot_s)):
             start_s = self._slot * slot_s
             for node, share in self.shares.items():
@@ -94,6 +103,16 @@ class Mesh:
     def mbps(self, source, target, since_s, until_s, port=1):
         sizes = [size for _, _, at_s, size in self.arrivals[source, target, port] if since_s < at_s <= until_s]
         return sum(sizes) * 8 / 1e6 / (until_s - since_s)
+
+    def carried_share(self, flows, for_s, delivery=1.0):
+        """Overload the flows of router a. Return what arrives, as a part of its plan times the links' `delivery`."""
+        for link in self.scenario.links:
+            self.medium.deliveries.change(link.a, link.b, None, delivery)
+        due_mbps, start_s = self.planned_mbps["a"] * delivery, self.now_s
+        for ends in flows:
+            self.offer(*ends, 1.3 * due_mbps, for_s)
+        self.run(for_s)
+        return sum(self.mbps(*ends, start_s + for_s / 4, self.now_s) for ends in flows) / due_mbps
 
     def numbers(self, source, target, port=1):
         return [number for number, *_ in self.arrivals[source, target, port]]

@@ -147,7 +147,8 @@ def test_radios_for_different_bands_still_get_the_true_optimum(seed, tmp_path):
 def test_a_profile_beside_the_scenario_is_read_and_quiet_slots_survive_the_plan_file(tmp_path):
     (tmp_path / "two.toml").write_text('version = 1\nextends = ["ath9k", "usb-wifi"]')
     scenario = read(tmp_path, [{"id": "G", "profile": "two.toml", "hush": {"length_us": 1, "every_us": 10**6}}])
-    expected = [*radios_in("ath9k"), *radios_in("usb-wifi")]
+    slowest = {"latency_us": 4000, "frame_overhead_us": 183, "max_frame_bytes": 1452}
+    expected = [radio | slowest for radio in (*radios_in("ath9k"), *radios_in("usb-wifi"))]
     assert [radio.model_dump(mode="json") for radio in scenario.nodes[0].abilities] == expected
     plan = Planner(scenario).plan(Policy(), scenario.free_channels())
     (tmp_path / "plan.json").write_text(json.dumps(plan.to_dict()))

@@ -276,7 +276,7 @@ class PeerLink:
         # More repeats than about the root of the number that would fill the turn cost more time than they save.
         worthwhile = math.sqrt(length_s / header_s)
         turn.grants = max(1, min(turn.tries, round(worthwhile * (1.1 if grants_matter else 0.5))))
-        turn.replies = max(1, min(turn.tries, round(worthwhile * (0.3 if self._peer_waits else 0.5))))
+        turn.replies = max(1, min(turn.tries, round(worthwhile * 0.5)))
         # The last frame reaches the follower one latency late, and the reply takes another. A follower that misses
         # that frame waits a third.
         early_s = min(self._early_s, 2 * driver.latency_s + length_s * _MAX_EARLY_FRACTION)

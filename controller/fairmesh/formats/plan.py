@@ -19,6 +19,7 @@ from fairmesh.model.scenario import Scenario
 _PLAN_KEY = re.compile(rb'"(?:ideal|frame)"\s*:\s*\{')
 _FILE_RULES: dict[tuple[type, str], dict[str, Any]] = {
     (Frame, "slot_us"): {"gt": 0},
+    (Frame, "turnaround_us"): {"ge": 0},
     (Route, "path"): {"min_length": 1},
     (Plan, "bound_mbps"): {"default": None},
 }

@@ -28,7 +28,8 @@ def with_profiles_read(scenario: Scenario, folder: Path = Path()) -> Scenario:
         ).radios
         if not parts:
             raise InputError(f"profile {profile} has no radios")
-        return [(part.limits.count, _radio(part.limits, scenario.channels)) for part in parts]
+        costs = _worst([part.frame_costs() for part in parts])
+        return [(part.limits.count, _radio(part.limits, costs, scenario.channels)) for part in parts]
 
     nodes = []
     for index, node in enumerate(scenario.nodes):
@@ -53,12 +54,22 @@ def _with_abilities(node: Node, kinds: list[tuple[int | None, Radio]]) -> Node:
     return node.model_copy(update={"profile": None, "abilities": abilities, "radios": len(abilities)})
 
 
-def _radio(limits: Limits, channels: tuple[Channel, ...]) -> Radio:
+def _worst(costs: list[tuple[int, int, int]]) -> dict[str, int]:
+    """An agent's frames suit all its radios, so each has the highest latency and overhead, and the shortest frame."""
+    latencies_us, overheads_us, sizes_bytes = zip(*costs, strict=True)
+    return {
+        "latency_us": max(latencies_us),
+        "frame_overhead_us": max(overheads_us),
+        "max_frame_bytes": min(filter(None, sizes_bytes), default=0),
+    }
+
+
+def _radio(limits: Limits, costs: dict[str, int], channels: tuple[Channel, ...]) -> Radio:
     usable = None
     if limits.bands_mhz or limits.widths_mhz or limits.centres_mhz:
         if not any(channel.band for channel in channels):
             raise InputError("it needs channels that have frequency_mhz and width_mhz")
         usable = tuple(channel.id for channel in channels if channel.band and limits.fit(channel.band))
     return Radio(
-        channels=usable, retune_us=limits.retune_us, min_slot_us=limits.min_slot_us, rate_mbps=limits.rate_mbps
+        channels=usable, retune_us=limits.retune_us, min_slot_us=limits.min_slot_us, rate_mbps=limits.rate_mbps, **costs
     )

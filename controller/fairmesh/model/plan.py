@@ -72,6 +72,8 @@ class Frame:
     slots: tuple[tuple[Cell, ...], ...]
     quiet: tuple[int, ...] = ()
     """The numbers of the slots that are kept empty for sensing."""
+    turnaround_us: int = 0
+    """The time in each slot, besides the guard, that the link layer needs to pass the turn between a link's ends."""
 
     @property
     def working_slots(self) -> tuple[tuple[Cell, ...], ...]:
@@ -84,7 +86,7 @@ class Frame:
 
     @property
     def airtime_fraction(self) -> float:
-        return sending_fraction(self.slot_us, self.guard_us)
+        return sending_fraction(self.slot_us, self.guard_us + self.turnaround_us)
 
     def worst_wait_s(self) -> dict[str, float]:
         """Return each sender's longest wait for a turn on a link that takes its traffic onward."""
@@ -152,9 +154,9 @@ _FILE_KEYS = {(Flow, "source"): "from", (Flow, "target"): "to"}
 _WRITTEN_LAST = ("ideal", "frame", "routes")
 
 
-def sending_fraction(slot_us: int, guard_us: int) -> float:
-    """The part of a slot that its guard time leaves for sending."""
-    return 1 - guard_us / slot_us
+def sending_fraction(slot_us: int, idle_us: int) -> float:
+    """The part of a slot that its guard and turnaround time leave for sending."""
+    return 1 - idle_us / slot_us
 
 
 def jain_index(mbps: Collection[float]) -> float:

@@ -1,14 +1,25 @@
-"""Bounds a small packet's round trip from a router to the outside, in an idle mesh."""
+"""Round trips: between a link's ends within a turn, and from a router to the outside in an idle mesh."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fairmesh.model.plan import Frame, Plan
+from fairmesh.model.scenario import Radio
 
 _Slots = NDArray[np.int64]
+
+
+def turnaround_us(radios: Collection[Radio]) -> int:
+    """Return the time that a turn loses between the slowest of these radios. It is 0 for ideal ones.
+
+    A frame passes through the drivers each way. The overhead is paid for the reply, and for the last, short frame.
+    """
+    latency_us = max((radio.latency_us for radio in radios), default=0)
+    return 2 * (latency_us + max((radio.frame_overhead_us for radio in radios), default=0))
 
 
 def round_trip_bounds_s(plan: Plan) -> dict[str, float]:

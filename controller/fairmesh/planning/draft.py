@@ -55,7 +55,8 @@ def frame_of(
     schedule = [(usable / len(framed.modes), mode) for mode in framed.modes]
     routes = _routes_within_limits(mesh, Traffic(bandwidth_mbps * usable, flow_mbps * usable), schedule)
     slots, quiet = timing.with_quiet(working)
-    return Frame(_totals(routes), flows_along(routes), timing.slot_us, timing.guard_us, slots, quiet), routes
+    lengths = timing.slot_us, timing.guard_us
+    return Frame(_totals(routes), flows_along(routes), *lengths, slots, quiet, timing.turnaround_us), routes
 
 
 def _routes_within_limits(mesh: Mesh, traffic: Traffic, schedule: Schedule) -> dict[str, tuple[Route, ...]]:

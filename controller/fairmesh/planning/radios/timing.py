@@ -1,4 +1,4 @@
-"""The lengths of the slot and the guard, and which slots stay quiet."""
+"""The lengths of the slot, the guard and the turnaround, and which slots stay quiet."""
 
 import math
 from collections.abc import Collection
@@ -7,9 +7,16 @@ from typing import NamedTuple
 from fairmesh.interference.mesh import Mesh
 from fairmesh.model.plan import sending_fraction
 from fairmesh.model.policy import MAX_QUIET_RUN, MAX_QUIET_SHARE, Policy
+from fairmesh.model.round_trip import turnaround_us
 from fairmesh.model.scenario import FreeChannels, Radio
 from fairmesh.planning import tuning
 from fairmesh.planning.frames.layout import Slots
+
+_DEFAULT_SLOT_US = Policy().slot_us
+_USUAL_WINDOW_US = 100_000
+"""By default an agent cuts a longer slot into windows, as its sensing goes stale, and each pays the turnaround."""
+_SMALL_SHARE, _BEARABLE_SHARE = 0.05, 0.1
+"""The turnaround's part of a default slot: the first where the usual window allows it, and else the second."""
 
 
 class Timing(NamedTuple):
@@ -18,14 +25,16 @@ class Timing(NamedTuple):
     slot_count: int
     quiet: frozenset[int]
     notes: tuple[str, ...]
+    turnaround_us: int = 0
 
     @property
     def working_count(self) -> int:
         return self.slot_count - len(self.quiet)
 
     def usable_fraction(self, working_count: int) -> float:
-        """Return the share of a frame with this many working slots that guards and quiet periods leave."""
-        return sending_fraction(self.slot_us, self.guard_us) * (working_count / self._length(working_count))
+        """Return the share of a frame with this many working slots that is left for sending."""
+        sending = sending_fraction(self.slot_us, self.guard_us + self.turnaround_us)
+        return sending * (working_count / self._length(working_count))
 
     def with_quiet(self, working: Slots) -> tuple[Slots, tuple[int, ...]]:
         """Return the whole frame and its quiet slots. A lengthened frame repeats them, so they keep their times."""
@@ -64,13 +73,16 @@ def what_hopping_needs(radios: Collection[Radio], policy: Policy) -> str:
 
 
 def timing_of(mesh: Mesh, free: FreeChannels, policy: Policy) -> Timing:
-    retune_us, min_slot_us = _slowest(mesh)
-    slot_us, guard_us = max(_slot_us(retune_us, policy), min_slot_us), policy.guard_us + retune_us
+    radios, retune_us = _radios_in_use(mesh)
+    needed_us = max([_slot_us(retune_us, policy), *(radio.min_slot_us for radio in radios)])
+    guard_us, turning_us = policy.guard_us + retune_us, turnaround_us(radios)
+    slot_us = max(needed_us, _slot_for_turnaround_us(turning_us, guard_us, policy))
     notes = []
-    if (slot_us, guard_us) != (policy.slot_us, policy.guard_us):
+    if slot_us == needed_us and (slot_us, guard_us) != (policy.slot_us, policy.guard_us):
         notes.append(
             f"the slowest radios in use need slots of {slot_us / 1000:g} ms with a guard of {guard_us / 1000:g} ms"
         )
+    notes += _turnaround_notes(turning_us, slot_us, guard_us, slot_us > needed_us, policy)
     requests = {
         node.id: _QuietRequest(math.ceil((node.hush.length_us + guard_us) / slot_us), node.hush.every_us // slot_us)
         for node in mesh.interference.scenario.nodes
@@ -87,7 +99,7 @@ def timing_of(mesh: Mesh, free: FreeChannels, policy: Policy) -> Timing:
         count *= 2
     if count != policy.slots:
         notes.append(f"{policy.slots} slots are too few to hold the quiet periods, so the frame is lengthened")
-    return Timing(slot_us, guard_us, count, quiet, tuple(notes))
+    return Timing(slot_us, guard_us, count, quiet, tuple(notes), min(turning_us, (slot_us - guard_us) * 99 // 100))
 
 
 def _slot_us(retune_us: int, policy: Policy) -> int:
@@ -95,11 +107,42 @@ def _slot_us(retune_us: int, policy: Policy) -> int:
     return max(policy.slot_us, 2 * (policy.guard_us + retune_us)) if retune_us else policy.slot_us
 
 
-def _slowest(mesh: Mesh) -> tuple[int, int]:
-    """Return the longest retune of the radios that hop, and the longest minimum slot of all radios with links."""
+def _slot_for_turnaround_us(turning_us: int, guard_us: int, policy: Policy) -> int:
+    """The default slot grows until the turnaround is small. One that the user chose grows only if most is lost."""
+    if not turning_us:
+        return 0
+    wanted_us = max(2 * turning_us + guard_us, _ample_slot_us(turning_us) * (policy.slot_us == _DEFAULT_SLOT_US))
+    return min(wanted_us, policy.longest_slot_us)
+
+
+def _ample_slot_us(turning_us: int) -> int:
+    slot_us = max(min(turning_us / _SMALL_SHARE, _USUAL_WINDOW_US), turning_us / _BEARABLE_SHARE)
+    return math.ceil(slot_us / 10_000) * 10_000
+
+
+def _turnaround_notes(turning_us: int, slot_us: int, guard_us: int, lengthened: bool, policy: Policy) -> list[str]:
+    cost = f"the radios' latency and overhead take {turning_us / 1000:.3g} ms of each turn"
+    notes = []
+    if lengthened:
+        notes.append(
+            f"{cost}, so slots last {slot_us / 1000:g} ms and not {policy.slot_us / 1000:g} ms, "
+            f"with a guard of {guard_us / 1000:g} ms; max_slot_us limits that"
+        )
+    if turning_us > _BEARABLE_SHARE * slot_us:
+        share = "all that the guard leaves" if turning_us >= slot_us - guard_us else f"{turning_us / slot_us:.0%}"
+        setting = "max_slot_us" if policy.slot_us == _DEFAULT_SLOT_US else "slot_us"
+        notes.append(
+            f"{cost}, which is {share} of a slot; {setting}={_ample_slot_us(turning_us)} would carry more "
+            "(a controller allows a third of its lease)"
+        )
+    return notes
+
+
+def _radios_in_use(mesh: Mesh) -> tuple[list[Radio], int]:
+    """Return the radios that have links, and the longest retune of those that hop."""
     nodes = mesh.interference.scenario.nodes
     if not any(node.abilities for node in nodes):
-        return 0, 0
+        return [], 0
     linked = [0] * len(mesh.radio_groups)
     for ends, channels in zip(mesh.lane_radio_groups, mesh.lane_channels, strict=True):
         for group in ends:
@@ -111,7 +154,7 @@ def _slowest(mesh: Mesh) -> tuple[int, int]:
         for number in group.radios
     ]
     retune_us = max((radio.retune_us for radio, hops in in_use if hops), default=0)
-    return retune_us, max((radio.min_slot_us for radio, _ in in_use), default=0)
+    return [radio for radio, _ in in_use], retune_us
 
 
 def _affordable(requests: set[_QuietRequest]) -> list[_QuietRequest]:
