@@ -117,7 +117,10 @@ def measure_pair(stack, folder, mesh_file, agent_flags, seconds):
     plan, shares = Operator(endpoint, timeout_s=60).status()["plan"], []
     planned_mbps = plan["bandwidth_mbps"]["b"]
     for port, down in ((5201, False), (5202, True)):
-        common, report = ["iperf3", "--forceflush", "--format=k", f"--port={port}"], stack.enter_context(TemporaryFile())
+        common, report = (
+            ["iperf3", "--forceflush", "--format=k", f"--port={port}"],
+            stack.enter_context(TemporaryFile()),
+        )
         start(stack, *inside["a"], *common, "--server", "--one-off", stdout=subprocess.DEVNULL if down else report)
         time.sleep(1)
         flags = [f"--client={GATEWAY}", "--udp", f"--length={FULL_UDP_BYTES}", f"--bitrate={planned_mbps * 1e6:.0f}"]

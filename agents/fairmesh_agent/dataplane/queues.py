@@ -22,6 +22,8 @@ class _Share:
     reverse_bytes: float = 0.0
     """Received bytes not yet taken from the credit."""
     queued_bytes: int = 0
+    backlogged: bool = False
+    """Whether it has had packets all the time since the last turn began."""
     flows: dict[bytes, deque[Packet]] = field(default_factory=dict)
     """The flows, in serving order."""
 
@@ -94,6 +96,11 @@ class FairQueue:
     def credit(self, turn_bytes: float) -> None:
         """Share out a new turn's bytes. Debts are mostly forgiven: they come from using what nobody else wanted."""
         max_bytes = max(self._max_credit_bytes, 2 * turn_bytes)
+        # A lossy link carries less than its turns hold. If all credit rose to its limit, the shares would be forgotten.
+        for share in self._waiting:
+            if share.backlogged:
+                turn_bytes = min(turn_bytes, max(0.0, max_bytes - share.credit_bytes / share.fraction))
+            share.backlogged = True
         for share in self._shares.values():
             due_bytes = turn_bytes * share.fraction
             # Pay at most half, so that a router's flood in one direction does not starve the other.
@@ -123,6 +130,7 @@ class FairQueue:
             del share.flows[key]
             if not share.flows:
                 del self._waiting[share]
+                share.backlogged = False
         size = len(packet.data) + PACKET_HEADER_BYTES
         share.queued_bytes -= size
         self.queued_bytes -= size
