@@ -277,6 +277,8 @@ class Emulation:
             self._meter.disturb()
 
     def _on_controller_event(self, event: actions.ControllerEvent) -> None:
+        if isinstance(event, actions.MeshMeasured) and not self.trace.wants(event.name):
+            return  # its figures are worked out on demand
         now_s, details = self._backend.now_s(), event.details()
         if isinstance(event, actions.PlanActive):
             self._testbed.plan_began(event.plan)

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from fairmesh.emulation.deliveries import Deliveries, FrameTally, ends_of
-from fairmesh.emulation.fluid.queues import EPSILON_MBIT
 from fairmesh.emulation.fluid.traffic import FluidTraffic
 from fairmesh_agent.protocol.messages import LinkCounters
 
@@ -36,8 +35,8 @@ class FluidLinks:
         self._addresses = addresses
         self._ends = defaultdict[str, dict[tuple[str, int], _End]](lambda: defaultdict(_End))
         """By node, and then by peer and channel."""
-        self._pairs: dict[tuple[str, str, int], tuple[bool, _End, _End, FrameTally]] = {}
-        """Whether the first node leads, the leader's and the follower's counters, and the link's tally."""
+        self._pairs: dict[tuple[str, str, int], tuple[_End, _End, FrameTally]] = {}
+        """The counters of a pair's two ends, and its link's tally."""
 
     def counters(self, node: str) -> Iterator[LinkCounters]:
         for (peer, channel), end in self._ends[node].items():
@@ -55,44 +54,46 @@ class FluidLinks:
         end.sent += self._addresses[node] < self._addresses[peer]
 
     def carry(self, a: str, b: str, channel: int, budget_mbit: float, at_s: float) -> None:
-        a_leads, leader, follower, tally = self._pairs.get((a, b, channel)) or self._pair_up(a, b, channel)
-        delivery = self._deliveries.of(a, b, channel)
-        room = min(max(round(budget_mbit / _FRAME_MBIT), _MIN_FRAMES), _MAX_FRAMES)
-        frame_mbit, lost = budget_mbit / room, 0
-        if delivery < 1:
+        """An end with no data sends a bare header: the leader always, and the follower if it has heard the leader."""
+        ours, theirs, tally = self._pairs.get((a, b, channel)) or self._pair_up(a, b, channel)
+        frames = round(budget_mbit / _FRAME_MBIT)
+        room = _MIN_FRAMES if frames < _MIN_FRAMES else _MAX_FRAMES if frames > _MAX_FRAMES else frames
+        frame_mbit = budget_mbit / room
+        if (delivery := self._deliveries.of(a, b, channel)) == 1:
+            there_mbit, back_mbit = self._traffic.carry(a, b, budget_mbit, at_s)
+            sent_there = there = math.ceil(there_mbit / frame_mbit - _ROUNDING) or 1
+            sent_back = back = math.ceil(back_mbit / frame_mbit - _ROUNDING) or 1
+        else:
             waiting_mbit = self._traffic.waiting_mbit(a, b, at_s)
             wanted = sum(math.ceil(mbit / frame_mbit - _ROUNDING) for mbit in waiting_mbit)
             arrived, lost = self._send(wanted, room, delivery)
             budget_mbit = frame_mbit * (arrived + (room - arrived - lost) * delivery)
-        there_mbit, back_mbit = self._traffic.carry(a, b, budget_mbit, at_s)
-        if not a_leads:
-            there_mbit, back_mbit = back_mbit, there_mbit
-        there, back = math.ceil(there_mbit / frame_mbit - _ROUNDING), math.ceil(back_mbit / frame_mbit - _ROUNDING)
-        lost_there = lost_back = 0
-        if delivery < 1:
-            # Only what was drawn may be counted, or the counters would not show the delivery.
-            share = waiting_mbit[0 if a_leads else 1] / (sum(waiting_mbit) or 1.0)
-            if there_mbit + back_mbit > EPSILON_MBIT:
-                share = there_mbit / (there_mbit + back_mbit)
+            there_mbit, back_mbit = moved_mbit = self._traffic.carry(a, b, budget_mbit, at_s)
+            # Only the frames that were drawn may be counted, or the counters would not show the delivery.
+            parts_mbit = moved_mbit if arrived else waiting_mbit
+            share = parts_mbit[0] / (sum(parts_mbit) or 1.0)
             there, lost_there = round(arrived * share), round(lost * share)
-            back, lost_back = arrived - there, lost - lost_there
-            leader.repeated += lost_there
-            follower.repeated += lost_back
-        # An end with no data sends a bare header: the leader always, and the follower if it has heard the leader.
-        if not there + lost_there:
-            there, lost_there = (1, 0) if delivery == 1 or self._deliveries.draw() < delivery else (0, 1)
-        if there and not back + lost_back:
-            back, lost_back = (1, 0) if delivery == 1 or self._deliveries.draw() < delivery else (0, 1)
-        leader.turns += 1
-        leader.sent += there + lost_there
-        leader.received += back
-        leader.received_mbit += back_mbit
-        follower.turns += 1
-        follower.sent += back + lost_back
-        follower.received += there
-        follower.received_mbit += there_mbit
-        tally.sent += there + back + lost_there + lost_back
+            ours.repeated += lost_there
+            theirs.repeated += lost - lost_there
+            ways = [(there + lost_there, there), (arrived + lost - there - lost_there, arrived - there)]
+            self._add_headers(ways, int(self._addresses[a] > self._addresses[b]), delivery)
+            (sent_there, there), (sent_back, back) = ways
+        ours.turns += 1
+        ours.sent += sent_there
+        ours.received += back
+        ours.received_mbit += back_mbit
+        theirs.turns += 1
+        theirs.sent += sent_back
+        theirs.received += there
+        theirs.received_mbit += there_mbit
+        tally.sent += sent_there + sent_back
         tally.arrived += there + back
+
+    def _add_headers(self, ways: list[tuple[int, int]], leader: int, delivery: float) -> None:
+        """`ways` has the frames that each end sent, and how many of them arrived."""
+        for end in (leader, 1 - leader):
+            if not ways[end][0] and (end == leader or ways[leader][1]):
+                ways[end] = 1, int(self._deliveries.draw() < delivery)
 
     def _send(self, wanted: int, room: int, delivery: float) -> tuple[int, int]:
         """Return how many frames arrive and how many are lost, until all have arrived or the turn is full."""
@@ -102,9 +103,7 @@ class FluidLinks:
             arrived += draw() < delivery
         return arrived, sent - arrived
 
-    def _pair_up(self, a: str, b: str, channel: int) -> tuple[bool, _End, _End, FrameTally]:
-        ours, theirs = self._ends[a][b, channel], self._ends[b][a, channel]
+    def _pair_up(self, a: str, b: str, channel: int) -> tuple[_End, _End, FrameTally]:
         tally = self._deliveries.tallies[ends_of(a, b)]
-        a_leads = self._addresses[a] < self._addresses[b]
-        pair = self._pairs[a, b, channel] = (True, ours, theirs, tally) if a_leads else (False, theirs, ours, tally)
+        pair = self._pairs[a, b, channel] = self._ends[a][b, channel], self._ends[b][a, channel], tally
         return pair
