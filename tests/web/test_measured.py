@@ -8,7 +8,10 @@ import pytest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
-from control.deployment import Deployment, until
+from benchmarks.live_testbed import Testbed
+from control.deployment import until
+from fairmesh.cli.testbed.status import status
+from fairmesh.control.operators.client import Operator
 from fairmesh.web import metrics
 from fairmesh.web.history import EventLog
 from web.api_client import Site, emulating
@@ -99,37 +102,61 @@ def test_the_page_shows_alarms_and_links_and_switches_adaptation(site, browser):
         assert site.post("policy/rollback")["policy"]["adapt"] is True
 
 
-def test_a_testbed_whose_radios_carry_no_frames_is_unmeasured_and_never_zero(start, fairmesh, tmp_path):
-    mesh = Deployment(start, tmp_path, "--http=0", "--set=follow_demand=true", keyed=False)
-    site = Site(mesh.log("controller"), "unused")
-    state = site.state_when(lambda state: state["plan"])
-    assert (state["delivered"], state["compared"], state["alarms"]) == (None, None, [])
-    assert {(node["measured"], node["delivered_mbps"], node["offered_mbps"]) for node in state["nodes"]} == {
-        (False, None, None)
-    }
-    links = until(lambda: site.get("links")["links"])
-    assert {(link["delivery"], link["delivered_mbps"], link["sent"]) for link in links} == {(None, None, None)}
-    assert not any("delivered" in name or "frames" in name for name, *_ in samples_of(site.get("/metrics")))
-    printed = fairmesh("status", env=mesh.env).stdout
-    assert "Unmeasured: 2 of 2 routers" in printed and "follow_demand=true" in printed
-    assert "Delivered" not in printed
-    assert "(adapt=false)" in fairmesh("policy", "set", "lmmba", "adapt=false", env=mesh.env).stdout
+def test_a_testbed_shows_what_agents_count_and_never_zero_for_those_that_do_not(fairmesh, tmp_path):
+    flags = ("--slots=6", "--slot-us=100000", "--guard-us=50000", "--http=0", "--set=follow_demand=true")
+    with Testbed(tmp_path, 1, *flags) as testbed:
+        site = Site((tmp_path / "controller.log").read_text(), "unused")
+        site.state_when(lambda state: state["compared"] and state["compared"]["routers"] == 4)
+        testbed.agents["d"].terminate()
+        testbed.agents["d"].wait()
+        testbed.start_agent("d", "airless")
+        testbed.delivery_file.write_text("a b 0.2\n")
+
+        def is_partly_measured(state):
+            nodes = {node["id"]: node for node in state["nodes"]}
+            return state["alarms"] and nodes["d"]["planned_mbps"] and not nodes["d"]["measured"] and nodes
+
+        nodes = is_partly_measured(site.state_when(is_partly_measured))
+        assert [(nodes[node]["delivered_mbps"], nodes[node]["offered_mbps"]) for node in "ad"] == [(0, 0), (None, None)]
+        (link,) = (link for link in site.get("links")["links"] if link["a"] == "d")
+        assert (link["delivery"], link["sent"], link["channels"]) == (None, None, [])
+        value = samples_of(site.get("/metrics"))
+        assert value["node_delivered_mbps", "a"] == 0 and ("node_delivered_mbps", "d") not in value
+        printed = fairmesh("status", "--controller", testbed.endpoint).stdout
+        assert "Unmeasured: 1 of 4 routers" in printed and "follow_demand=true" in printed
+        history = until(
+            lambda: fairmesh("history", "--store", tmp_path / "store.sqlite", "--node=b", "--event=al").stdout
+        )
+        assert re.search(r"warning +alarm.raised +alarm link.\w+: link a - b delivers", history)
+
+
+def test_status_shows_a_released_controller(site, monkeypatch, capsys):
+    state = Operator(site.endpoint, timeout_s=30).status()
+    del state["measured"], state["alarms"], state["policy"]["adapt"], state["policy"]["follow_demand"]
+    for node in state["nodes"]:
+        del node["measured"]
+    monkeypatch.setattr(Operator, "status", lambda _: state)
+    status(site.endpoint)
+    printed = capsys.readouterr().out
+    assert "Planned Mb/s" in printed and "measured" not in printed
 
 
 def test_the_series_for_links_and_alarms_are_bounded(site, fairmesh):
-    status = json.loads(fairmesh("status", "--json", "--controller", site.endpoint).stdout)
-    link = status["measured"]["links"][0] | {"channels": [[channel, 0.5] for channel in range(24)]}
+    state = json.loads(fairmesh("status", "--json", "--controller", site.endpoint).stdout)
+    link = state["measured"]["links"][0] | {"channels": [[channel, 0.5] for channel in range(24)]}
 
     def series(count):
         links = [link | {"a": f"a{number}"} for number in range(count)]
         alarms = [{"name": "link.dead", "nodes": [one["a"], one["b"]], "for_s": 1} for one in links]
-        large = status | {"alarms": alarms, "measured": status["measured"] | {"links": links}}
+        nodes = [state["nodes"][0] | {"id": one[end], "measured": True} for one in links for end in "ab"]
+        large = state | {"nodes": nodes, "alarms": alarms, "measured": state["measured"] | {"links": links}}
         mirror = SimpleNamespace(controller_up=True, status=large, plan=None, emulation=None)
-        return samples_of(metrics.render_metrics(mirror).decode())
+        value = samples_of(metrics.render_metrics(mirror).decode())
+        return {key: value[key] for key in value if key[0].startswith(("link", "alarm"))}
 
-    few, many = series(metrics.MAX_LINKS), series(3000)
+    few, many = series(metrics.MAX_LINKS), series(1000)
     assert len(few) == len(many)
-    assert (many["links_omitted",], many["alarms", "link.dead"]) == (3000 - metrics.MAX_LINKS, 3000)
+    assert (many["links_omitted",], many["alarms", "link.dead"]) == (1000 - metrics.MAX_LINKS, 1000)
 
 
 def test_a_flood_of_alarms_leaves_room_for_other_events():

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 _NOTABLE_S = 1.0
+_UNMEASURED_LINK: dict[str, Any] = {"channels": ()} | dict.fromkeys(
+    ("delivered_mbps", "delivery", "sent", "received", "repeated", "late", "signal_dbm", "rate_mbps")
+)
 
 
 def condition_of(node: dict[str, Any], plan: dict[str, Any] | None) -> str:
@@ -21,7 +24,12 @@ def condition_of(node: dict[str, Any], plan: dict[str, Any] | None) -> str:
 def links_worst_first(status: dict[str, Any]) -> list[dict[str, Any]]:
     """The measured links, each with the name of its `alarm` or None. Alarms come first, then the lowest delivery."""
     alarms = {frozenset(alarm["nodes"]): alarm["name"] for alarm in status["alarms"]}
-    links = [link | {"alarm": alarms.get(frozenset((link["a"], link["b"])))} for link in status["measured"]["links"]]
+    counting = {node["id"] for node in status["nodes"] if node["measured"]}
+    links = []
+    for link in status["measured"]["links"]:
+        ends = frozenset((link["a"], link["b"]))
+        # What is left from before an end stopped counting would look like news.
+        links.append(link | {"alarm": alarms.get(ends)} | ({} if ends <= counting else _UNMEASURED_LINK))
 
     def rank(link: dict[str, Any]) -> tuple[bool, float, float]:
         # Deliveries are rounded, so that noise does not shuffle the rows.

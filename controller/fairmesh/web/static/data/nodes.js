@@ -34,7 +34,7 @@ export function judged(mesh, state, plan) {
   for (const node of nodes) {
     node.alarm = alarms.get(node.id);
     node.starved = !!node.alarm || (!!state.plan && isStarved(node, median));
-    node.verdict = verdictOn(node, settled);
+    node.verdict = verdictOn(node, settled && plan);
   }
   return new Map(nodes.map((node) => [node.id, node]));
 }
@@ -51,12 +51,19 @@ function isSettled(state, plan) {
   return !!plan && state.now_s - sinceS > (SETTLING_FRAMES * plan.frame.slots * plan.frame.slot_us) / 1e6;
 }
 
-function verdictOn(node, settled) {
+/** A blocked source offers only what it delivers, and is known by a queue longer than its route explains. */
+function dueMbps(node, { frame, routes }) {
+  const own = Object.hasOwn(routes, node.id) ? routes[node.id] : [];
+  const waitS = (Math.max(1, ...own.map(({ path }) => path.length)) * frame.slots * frame.slot_us) / 1e6;
+  const isBlocked = node.queued_mbit > node.offered_mbps * waitS;
+  return isBlocked ? node.planned_mbps : Math.min(node.planned_mbps, node.offered_mbps ?? Infinity);
+}
+
+function verdictOn(node, settledPlan) {
   if (!node.up || node.switched_off) return VERDICTS.down;
   if (node.starved) return VERDICTS.starved;
   if (node.trouble) return VERDICTS.trouble;
-  const dueMbps = Math.min(node.planned_mbps, node.offered_mbps ?? Infinity);
-  const short = settled && node.delivered_mbps != null && node.delivered_mbps < SHORT_SHARE_OF_PLANNED * dueMbps;
+  const short = settledPlan && node.delivered_mbps != null && node.delivered_mbps < SHORT_SHARE_OF_PLANNED * dueMbps(node, settledPlan);
   return short ? VERDICTS.short : VERDICTS.fine;
 }
 

@@ -13,7 +13,7 @@ let fullScaleMbps = 1;
 function columns(node) {
   const preview = previewed(store.preview)?.get(node.id);
   if (!preview) {
-    const remark = verdictText(node) || (node.delivered_mbps == null ? "unmeasured" : node.offered_mbps === 0 ? "idle" : "");
+    const remark = verdictText(node) || (node.delivered_mbps == null ? "unmeasured" : node.offered_mbps === 0 && !node.queued_mbit ? "idle" : "");
     return { values: [node.planned_mbps, node.delivered_mbps], remark, tone: node.verdict.tone };
   }
   const { now_mbps: now, then_mbps: then, change } = preview;
