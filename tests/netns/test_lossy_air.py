@@ -22,10 +22,11 @@ def test_the_alarm_names_a_link_that_dies_and_pings_go_round_it(tmp_path):
     with LiveMesh(scenario, 600, "--slots=12") as mesh:
 
         def dead_links():
-            return [alarm["nodes"] for alarm in mesh.operator.status()["alarms"] if alarm["name"] == "link.dead"]
+            alarms = mesh.operator.status()["alarms"]
+            return [tuple(alarm["nodes"]) for alarm in alarms if alarm["name"] == "link.dead"]
 
         until(dead_links)
-        assert dead_links() == [["b", "g"]]
+        assert dead_links() == [("b", "g")]
         until(lambda: mesh.ping([("b", "internet")], "-c1", "-w2")["b", "internet"])
         links = {link["a"] + link["b"]: link for link in mesh.operator.status()["measured"]["links"]}
         assert links["ag"]["received"] > 0
