@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from operator import attrgetter
 
@@ -12,6 +13,7 @@ from fairmesh.emulation.deliveries import Deliveries
 from fairmesh.emulation.random_streams import Seed, random_stream
 from fairmesh.emulation.spectrum import SpectrumTruth, merged, spectrum_by_node
 from fairmesh.interference.model import InterferenceModel
+from fairmesh.model.round_trip import turnaround_us
 from fairmesh.model.scenario import Scenario, Sensing
 from fairmesh.results.trace import Trace
 from fairmesh_agent.hardware.drivers import RadioDriver
@@ -51,7 +53,8 @@ class Medium:
         """Called with the node, peer and channel of each window in which nothing could cross."""
         self._trace = trace
         self._abilities = {node.id: node.abilities for node in scenario.nodes if node.abilities}
-        self._has_overheads = any(one.frame_overhead_us for radios in self._abilities.values() for one in radios)
+        self._has_costs = any(map(turnaround_us, self._abilities.values()))
+        self._costs = cache(self._work_out_costs)
         self._latest: dict[tuple[str, str, int], TransmitWindow] = {}
         self._unsettled: list[TransmitWindow] = []
         self._watchers: list[Callable[[TransmitWindow, float], object]] = []
@@ -131,17 +134,20 @@ class Medium:
                 for low_mbps, high_mbps in pairwise([*sorted({mbps for _, _, mbps in degraded}), capacity_mbps]):
                     spans = merged((max(a, start_s), min(b, until_s)) for a, b, mbps in degraded if mbps <= low_mbps)
                     full_rate_s -= sum(b - a for a, b in spans) * ((high_mbps - low_mbps) / capacity_mbps)
+            if self._has_costs:
+                ends = ((window.node, window.radio), (partner.node, partner.radio))
+                turnaround_s, capacity_mbps = self._costs(ends, capacity_mbps)
+                full_rate_s -= turnaround_s
             if full_rate_s > window.TOUCH_S:
-                if self._has_overheads:
-                    capacity_mbps = min(self._carried_mbps(one, capacity_mbps) for one in (window, partner))
                 window.has_carried = partner.has_carried = True
                 self.carry(window.node, window.peer, window.channel, full_rate_s * capacity_mbps, until_s)
         return True
 
-    def _carried_mbps(self, window: TransmitWindow, capacity_mbps: float) -> float:
-        """What is left of the link's rate after the radio's overhead for each frame."""
-        radios = self._abilities.get(window.node, ())
-        return radios[window.radio].carried_mbps(capacity_mbps) if window.radio < len(radios) else capacity_mbps
+    def _work_out_costs(self, ends: tuple[tuple[str, int], ...], capacity_mbps: float) -> tuple[float, float]:
+        """Return the seconds that these nodes' radios lose in a turn, and what they carry in the rest."""
+        radios = [one for node, number in ends for one in self._abilities.get(node, ())[number : number + 1]]
+        carried_mbps = min((one.carried_mbps(capacity_mbps) for one in radios), default=capacity_mbps)
+        return turnaround_us(radios) / 1e6, carried_mbps
 
     def _note_collision(self, window: TransmitWindow, other: TransmitWindow) -> None:
         self.collisions += 1
