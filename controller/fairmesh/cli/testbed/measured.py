@@ -55,6 +55,8 @@ def print_links(state: dict[str, Any], max_rows: int | None) -> None:
         return
     rates = ("Planned Mb/s", "Carried Mb/s", "Planned delivery", "Measured delivery")
     deliveries = table("Link", "By channel", numbers=rates)
+    for column in deliveries.columns[2:]:
+        column.max_width = 10  # headings take two lines, which leaves a terminal room for the channels
     frames = table("Link", numbers=("Frames sent", "Received", "Repeated", "Late", "Signal dBm", "Rate Mb/s"))
     decimals = decimals_for(link["planned_mbps"] for link in links[:max_rows])
     for link in links[:max_rows]:
