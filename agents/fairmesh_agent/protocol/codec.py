@@ -1,6 +1,7 @@
 """Encodes messages as msgpack maps, and checks decoded fields against their type annotations."""
 
 from collections.abc import Callable
+from operator import call
 from types import UnionType
 from typing import Annotated, Any, Generic, NamedTuple, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
@@ -122,6 +123,6 @@ def _record(kind: Any) -> Check:
     def check(value: Any) -> Any:
         if len(_exactly(tuple, value)) < required:
             raise WireError(f"expected {required} items")
-        return kind(*[check_item(item) for check_item, item in zip(checks, value, strict=False)])
+        return kind(*map(call, checks, value))
 
     return check

@@ -148,7 +148,7 @@ class Adaptation:
         """The reason, if any, and whether it is urgent."""
         reason = None
         for ends in sorted({*estimates, *loads.deliveries}):
-            stated = self._estimator.model.deliveries(*ends)
+            stated = self._estimator.stated(ends)
             now, then = estimates.get(ends, stated), loads.deliveries.get(ends, stated)
             load_mbps, name = loads.load_mbps.get(ends, 0.0), " - ".join(ends)
             supply_mbps, planned_mbps = loads.supply_mbps(ends, now), loads.supply_mbps(ends, then)
@@ -173,7 +173,7 @@ class Adaptation:
         probes, estimator = [], self._estimator
         for (a, b), delivery in estimates.items():
             if records := estimator.links.get((a, b)):
-                stated, usable = estimator.model.deliveries(a, b), free.get(a, frozenset()) & free.get(b, frozenset())
+                stated, usable = estimator.stated((a, b)), free.get(a, frozenset()) & free.get(b, frozenset())
                 least = _SHUNNED * estimator.typical_ratio
                 poor = [c for c in delivery if c in usable and delivery[c] < least * max(stated[c], 0.01)]
                 if poor:

@@ -1,8 +1,9 @@
 """Keeps the agents' cumulative counters, and turns them into samples of links and rates of traffic."""
 
 from collections import defaultdict, deque
-from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import lru_cache
+from operator import attrgetter
 from typing import NamedTuple
 
 from fairmesh.interference.model import PairLike
@@ -11,6 +12,7 @@ from fairmesh_agent.protocol.messages import Counters, FlowCounters, LinkCounter
 _SNAPSHOTS_KEPT = 8
 _MIN_WINDOW_US = 3_000_000
 _MAX_ENTRIES = 8192  # for one node, whatever its agent sends
+_AT_US = attrgetter("at_us")
 _NO_FRAMES = LinkCounters("", 0, 0, 0, 0, 0, 0, 0)
 _NO_TRAFFIC = FlowCounters(0, False, 0, 0, 0, 0)
 
@@ -46,6 +48,7 @@ class NodeCounters:
     boot: int
     links: dict[tuple[str, int], LinkCounters] = field(default_factory=dict)
     """By peer and channel."""
+    by_peer: dict[str, dict[int, LinkCounters]] = field(default_factory=dict)
     snapshots: deque[_Snapshot] = field(default_factory=lambda: deque(maxlen=_SNAPSHOTS_KEPT))
     paired: dict[tuple[str, int], LinkCounters] = field(default_factory=dict)
     """Its counters when they were last paired with the peer's."""
@@ -74,6 +77,7 @@ class Collector:
             peer, key = entry.peer, entry[:2]
             grown = entry.received_bytes - known.links.get(key, _NO_FRAMES).received_bytes
             received_bytes[peer], known.links[key] = received_bytes.get(peer, 0) + grown, entry
+            known.by_peer.setdefault(peer, {})[entry.channel] = entry
             other = self.nodes.get(peer)
             if other and other is not known and other.snapshots[-1].at_us == counters.at_us:
                 samples += _pair_up(node, known, other, entry)
@@ -81,15 +85,15 @@ class Collector:
         known.snapshots.append(_Snapshot(counters.at_us, flows, received_bytes))
         return samples
 
-    def flow_rates(self, frame_us: int, since_us: int) -> dict[FlowKey, FlowRates]:
-        """Each flow's recent rates, summed over the nodes that have reported since then."""
-        rates = defaultdict[FlowKey, FlowRates](FlowRates)
+    def flow_rates(self, frame_us: int, since_us: int) -> dict[int, FlowRates]:
+        """By router's address, its recent rates in both directions, from the nodes that have reported since then."""
+        rates = defaultdict[int, FlowRates](FlowRates)
         for known in self.nodes.values():
             if window := _window(known, frame_us, since_us):
                 first, last = window
                 mbps_a_byte = 8 / (last.at_us - first.at_us)
                 for key, now in last.flows.items():
-                    then, total = first.flows.get(key, _NO_TRAFFIC), rates[key]
+                    then, total = first.flows.get(key, _NO_TRAFFIC), rates[now.router]
                     total.offered_mbps += max(0, now.offered_bytes - then.offered_bytes) * mbps_a_byte
                     total.delivered_mbps += max(0, now.delivered_bytes - then.delivered_bytes) * mbps_a_byte
                     total.dropped_mbps += max(0, now.dropped_bytes - then.dropped_bytes) * mbps_a_byte
@@ -104,9 +108,8 @@ class Collector:
         grown = last.received_bytes.get(peer, 0) - first.received_bytes.get(peer, 0)
         return max(0, grown) * 8 / (last.at_us - first.at_us)
 
-    def counters_of(self, node: str, peer: str, channels: Iterable[int]) -> list[LinkCounters]:
-        links = self.nodes[node].links if node in self.nodes else {}
-        return [links[peer, channel] for channel in channels if (peer, channel) in links]
+    def counters_of(self, node: str, peer: str) -> list[LinkCounters]:
+        return list(self.nodes[node].by_peer.get(peer, {}).values()) if node in self.nodes else []
 
     def has_rates(self, node: str, since_us: int) -> bool:
         known = self.nodes.get(node)
@@ -139,15 +142,20 @@ def _pair_up(node: str, known: NodeCounters, other: NodeCounters, ours: LinkCoun
 
 
 def _window(known: NodeCounters, frame_us: int, since_us: int) -> tuple[_Snapshot, _Snapshot] | None:
-    """Traffic comes in bursts that repeat with the frame, so the best window spans whole frames."""
-    *earlier, last = known.snapshots
-    if not earlier or last.at_us < since_us:
+    snapshots = known.snapshots
+    if len(snapshots) < 2 or snapshots[-1].at_us < since_us:
         return None
+    return snapshots[_best_start(tuple(map(_AT_US, snapshots)), frame_us)], snapshots[-1]
 
-    def misfit(first: _Snapshot) -> tuple[bool, float, int]:
-        span_us = last.at_us - first.at_us
+
+@lru_cache(maxsize=1024)  # most nodes have the same times
+def _best_start(times_us: tuple[int, ...], frame_us: int) -> int:
+    """Traffic comes in bursts that repeat with the frame, so the best window spans whole frames."""
+
+    def misfit(index: int) -> tuple[bool, float, int]:
+        span_us = times_us[-1] - times_us[index]
         is_short = span_us < max(frame_us, _MIN_WINDOW_US)
         off_us = abs(span_us - max(1, round(span_us / frame_us)) * frame_us)
         return is_short, round(off_us / span_us, 2), -span_us if is_short else span_us
 
-    return min(earlier, key=misfit), last
+    return min(range(len(times_us) - 1), key=misfit)

@@ -95,6 +95,7 @@ class Estimator:
 
     def __init__(self, model: InterferenceModel) -> None:
         self.model = model
+        self._stated: dict[Ends, dict[int, float]] = {}
         self.links: dict[Ends, dict[int, PairRecord]] = {}
         self.typical_ratio = 1.0
         """The ratio of the median link, which is assumed for links that have not been measured."""
@@ -103,7 +104,7 @@ class Estimator:
 
     def follow(self, model: InterferenceModel) -> None:
         """Switch to another version of the scenario, and keep what was measured on pairs that it has too."""
-        old, self.model = self.model, model
+        old, self.model, self._stated = self.model, model, {}
         for ends, records in list(self.links.items()):
             stated = model.deliveries(*ends)
             for channel in list(records):
@@ -114,6 +115,12 @@ class Estimator:
             if not records:
                 del self.links[ends]
         self.doubted = set(self.links)
+
+    def stated(self, ends: Ends) -> dict[int, float]:
+        """The scenario's delivery by channel. Do not change it."""
+        if (found := self._stated.get(ends)) is None and (found := self.model.deliveries(*ends)):
+            self._stated[ends] = found
+        return found
 
     def seed(self, deliveries: Mapping[Ends, Mapping[int, float]], now_s: float) -> None:
         """Start from an earlier controller's estimates."""
@@ -149,10 +156,10 @@ class Estimator:
         """The delivery on every channel of each link that differs from the scenario."""
         links = self.doubted if self.typical_ratio == 1 else self.model.links()
         found = {ends: self.of_link(ends) for ends in sorted(links)}
-        return {ends: by_channel for ends, by_channel in found.items() if by_channel != self.model.deliveries(*ends)}
+        return {ends: by_channel for ends, by_channel in found.items() if by_channel != self.stated(ends)}
 
     def of_link(self, ends: Ends) -> dict[int, float]:
-        stated, records = self.model.deliveries(*ends), self.links.get(ends, {})
+        stated, records = self.stated(ends), self.links.get(ends, {})
         ratio = others = self.typical_ratio
         measured: dict[int, float] = {}
         if records:
@@ -181,7 +188,7 @@ class Estimator:
     def _add(self, ends: Ends, channel: int, frames: float, arrived: float, now_s: float) -> None:
         records = self.links.get(ends, {})
         if (record := records.get(channel)) is None:
-            if (stated := self.model.deliveries(*ends).get(channel)) is None:
+            if (stated := self.stated(ends).get(channel)) is None:
                 return
             record = self.links.setdefault(ends, records)[channel] = PairRecord(max(stated, 0.01), now_s)
         before = record.arrived / record.frames if record.frames else 0.0

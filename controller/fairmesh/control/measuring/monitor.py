@@ -37,7 +37,7 @@ class Monitor:
         self._rates: dict[str, FlowRates] = {}
         self._described: dict[str, Any] | None = None
         self._traced_s = now_s
-        self.node_at: dict[int, str] = {}
+        self._addresses: dict[str, int] = {}
         self.follow(model, addresses)
 
     @property
@@ -47,9 +47,10 @@ class Monitor:
 
     def follow(self, model: InterferenceModel, addresses: Mapping[str, str]) -> None:
         """Switch to another version of the scenario, if it is one."""
-        if self.node_at and model is self._estimator.model:
+        if self._addresses and model is self._estimator.model:
             return
-        self.node_at = {int(IPv4Address(address)): node for node, address in addresses.items()}
+        self._addresses = {node: int(IPv4Address(address)) for node, address in addresses.items()}
+        self.node_at = {address: node for node, address in self._addresses.items()}
         if model is not self._estimator.model:
             self._estimator.follow(model)
         self.collector.nodes = {node: one for node, one in self.collector.nodes.items() if node in addresses}
@@ -119,7 +120,7 @@ class Monitor:
         if self._described is None or (is_quiet and now_s > self._described["at_s"] + self._period_s):
             plan, routers, links = self._plan, {}, []
             if plan:
-                rates, loads = self._router_rates(plan, now_s), self._link_loads(plan)
+                rates, loads = self._router_rates(plan, now_s) if is_quiet else self._rates, self._link_loads(plan)
                 for router in (*plan.frame.bandwidth_mbps, *plan.unreachable):
                     flow = rates.get(router)
                     routers[router] = {"planned_mbps": plan.frame.bandwidth_mbps.get(router, 0.0)} | {
@@ -133,9 +134,9 @@ class Monitor:
     def _describe_link(self, ends: Ends, plan: Plan, loads: LinkLoads, now_s: float) -> dict[str, Any]:
         (a, b), window = ends, (_frame_us(plan), self._fresh_from_us(now_s))
         ways = [self.collector.received_mbps(node, peer, *window) for node, peer in ((a, b), (b, a))]
-        records, stated = self._estimator.links.get(ends, {}), self._estimator.model.deliveries(a, b)
+        records, stated = self._estimator.links.get(ends, {}), self._estimator.stated(ends)
         planned, in_use = loads.deliveries.get(ends, stated), loads.lossless_mbps.get(ends, {})
-        counters = [*self.collector.counters_of(a, b, stated), *self.collector.counters_of(b, a, stated)]
+        counters = [*self.collector.counters_of(a, b), *self.collector.counters_of(b, a)]
         lately = [one for one in counters if one.channel in in_use] or counters
         current = [records[channel] for channel in in_use if channel in records] or list(records.values())
         frames, lossless_mbps = sum(one.frames for one in current), sum(in_use.values())
@@ -157,16 +158,12 @@ class Monitor:
         """Both directions together, for the routers whose routes are measured from end to end."""
         since_us = self._fresh_from_us(now_s)
         measured = {node for node in self.collector.nodes if self.collector.has_rates(node, since_us)}
-        rates = {
-            router: FlowRates()
+        by_address = self.collector.flow_rates(_frame_us(plan), since_us)
+        return {
+            router: by_address.get(self._addresses.get(router, 0)) or FlowRates()
             for router in (*plan.frame.bandwidth_mbps, *plan.unreachable)
             if router in measured and all(measured.issuperset(route.path) for route in plan.routes.get(router, ()))
         }
-        for (address, _), flow in self.collector.flow_rates(_frame_us(plan), since_us).items():
-            if total := rates.get(self.node_at.get(address, "")):
-                for key in FlowRates.__slots__:
-                    setattr(total, key, getattr(total, key) + getattr(flow, key))
-        return rates
 
     def _link_loads(self, plan: Plan) -> LinkLoads:
         if self._loads is None:
