@@ -59,6 +59,8 @@ def test_a_link_delivers_by_channel_what_its_worse_direction_does(trace, notices
     [
         PAIR.replace("\n", "\r\n"),
         "\ufeff" + PAIR,
+        "# Our lab\n\n" + PAIR,
+        "\n".join(['"{""location"": ""lab"""," ""channels"": [11", 12]},,,,', *PAIR.split("\n")[1:]]),
         PAIR.replace("-11 16", "-11T16").replace(":22,", ":22.0,"),
         PAIR.replace("-11 16:32:", "-11_16.32."),
         PAIR.replace(",channel,", ",channels,").replace(",11,", ",[11],").replace(",12,", ",[12],"),
@@ -173,6 +175,20 @@ def test_a_scenario_keeps_its_deliveries_beside_another_file(tmp_path, notices):
     (tmp_path / "nodes.csv").write_text("id,x,y\n0,0,0\n1,50,0\n")
     scenario = read_scenario(tmp_path / "mesh.json", tmp_path / "nodes.csv", gateways="0", on_notice=notices.append)
     assert deliveries(scenario) == {"01": {1: 0.05}}
+
+
+def test_a_scenario_has_events_on_the_links_of_another_file(tmp_path, notices):
+    def events_kept(*ends):
+        events = [{"at_s": 1, "do": "link", "a": "0", "b": end, "delivery": 0} for end in ends]
+        (tmp_path / "mesh.json").write_text(json.dumps({"nodes": [{"id": end} for end in "0123"], "events": events}))
+        scenario = read_scenario(tmp_path / "mesh.json", tmp_path / "links.csv", gateways="0", on_notice=notices.append)
+        return [event.b for event in scenario.events]
+
+    (tmp_path / "links.csv").write_text("from,to,delivery\n0,1,0.9\n0,2,0.1\n")
+    assert events_kept("1", "2") == ["1"]
+    assert "events of links that are not kept (1): events[1]" in "\n".join(notices)
+    with pytest.raises(InputError, match=r"mesh\.json: events\[0\]"):
+        events_kept("3")
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ MAX_ENTRIES = {
     "nodes": 20_000,
     "channels": 1_000,
     "links": 200_000,
+    "measured_links": 200_000,
     "hears": 500_000,
     "primary_users": 20_000,
     "events": 100_000,

@@ -62,6 +62,7 @@ def assemble(found: Found, choices: Choices) -> tuple[Document, list[str], Air |
 
     data = fields | {"nodes": [_node(item) for item in catalog.nodes.values()]}
     data |= {"links": None if by_range else links.usable, "hears": _hears(first, settings.hears, links, catalog)}
+    _drop_mentions_of_lost_links(first, data, links, catalog)
     air = links.sampled.play(data) if links.sampled else None
     if origin:
         data["origin"] = origin.model_dump()
@@ -104,6 +105,21 @@ def _hears(source: Source, stated: Sequence[tuple[str, str]], links: Links, cata
     return kept + [pair for pair in links.heard if frozenset(pair) not in known]
 
 
+def _drop_mentions_of_lost_links(source: Source, data: dict[str, Any], links: Links, catalog: NodeCatalog) -> None:
+    """A link that no file lists is left in, to be refused as a mistake."""
+    weak = set(map(frozenset, links.heard))
+
+    def is_lost(entry: Any) -> bool:
+        ends = frozenset(str(entry.get(end)) for end in "ab") if isinstance(entry, dict) and "a" in entry else None
+        return ends is not None and (ends in weak or not ends.isdisjoint(catalog.left_out))
+
+    for key in ("measured_links", "events"):
+        if isinstance(entries := data.get(key), list):
+            lost = (f"{key}[{index}]" for index, entry in enumerate(entries) if is_lost(entry))
+            source.skipped("measurements and events of links that are not kept", lost)
+            data[key] = [entry for entry in entries if not is_lost(entry)]
+
+
 def _spread_uplinks(catalog: NodeCatalog, links: Links, named: Sequence[str]) -> None:
     reached = [node_id for node_id, item in catalog.nodes.items() if item.node.gateway or node_id in named]
     seen = set(reached)
@@ -127,10 +143,16 @@ def _node(item: ListedNode) -> dict[str, Any]:
 def found_in_scenario(document: Document) -> FoundMesh:
     """Read a scenario that is one of several files, and may leave positions, links and gateways to the others."""
     lists_links = document.data.get("links") is not None
+    later = {}
     if not lists_links:
         document.data["links"] = []
+        # Entries that name a link can be checked only once the other files have listed it.
+        for key in ("measured_links", "events"):
+            entries = document.data.get(key)
+            if isinstance(entries, list) and any(isinstance(entry, dict) and "a" in entry for entry in entries):
+                later[key] = document.data.pop(key)
     scenario = build_scenario(document, ())
-    fields = scenario_to_dict(scenario)
+    fields = scenario_to_dict(scenario) | later
     nodes = [
         FoundNode(
             node.id, f"nodes[{i}]", x=node.x, y=node.y, z=node.z, gateway=node.gateway, label=node.label, fields=given

@@ -37,6 +37,7 @@ def assemble_links(
     found: Sequence[tuple[Source, FoundMesh]], catalog: NodeCatalog, choices: Choices, channels: Sequence[Channel]
 ) -> Links:
     links, fastest_mbps = Links(), max(channel.capacity_mbps for channel in channels)
+    min_mbps = max(MIN_MBPS, fastest_mbps / MAX_RATIO)
     pairs: dict[frozenset[str], list[tuple[Source, FoundLink]]] = defaultdict(list)
     for source, mesh in found:
         for entry in mesh.links or ():
@@ -58,7 +59,8 @@ def assemble_links(
                 pairs[frozenset((link.a, link.b))].append((source, link))
 
     if traced := [(source, link) for listed in pairs.values() for source, link in listed if link.samples is not None]:
-        links.sampled = SampledLinks(traced[0][0], [link for _, link in traced], choices)
+        least = max(choices.min_delivery, min_mbps / min(channel.capacity_mbps for channel in channels))
+        links.sampled = SampledLinks(traced[0][0], [link for _, link in traced], choices, least)
 
     entries_of = [[link for _, link in listed] for listed in pairs.values()]
     directed = _measures_each_direction(entries_of)
@@ -82,7 +84,7 @@ def assemble_links(
             mbps = _worse_direction((link.a, link.capacity_mbps) for link in entries) if fields["delivery"] else 0
         else:
             mbps = _capacity_mbps(entries, fastest_mbps, choices.min_delivery, directed)
-        if mbps and mbps < (min_mbps := max(MIN_MBPS, fastest_mbps / MAX_RATIO)):
+        if mbps and mbps < min_mbps:
             links.heard.append([first.a, first.b])
             source.assumed(f"links slower than {min_mbps:g} Mb/s only interfere", [_shown(first)])
         elif mbps == 0:

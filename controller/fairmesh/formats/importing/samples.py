@@ -32,8 +32,9 @@ class Air(NamedTuple):
 class SampledLinks:
     """The links of all entries that have samples. Call `link` for each pair, and then `play`."""
 
-    def __init__(self, source: Source, entries: Iterable[FoundLink], choices: Choices) -> None:
-        self._source, self._choices = source, choices
+    def __init__(self, source: Source, entries: Iterable[FoundLink], choices: Choices, least: float) -> None:
+        """A channel that delivers `least` or less has no link."""
+        self._source, self._choices, self._least = source, choices, least
         self._sent = _by_sender(entries)
         every = [series for heard in self._sent.values() for series in heard.values()]
         self._round_s = _usual_gap_s(every)
@@ -68,7 +69,7 @@ class SampledLinks:
         if ((a, b) in self._directions) != ((b, a) in self._directions):
             other = "delivers nothing, as most were measured both ways" if self._is_directed else "is the same"
             self._source.assumed(f"where a pair has samples of one direction, the other {other}", [shown])
-        delivery, dormant, least = {}, {}, self._choices.min_delivery
+        delivery, dormant, least = {}, {}, self._least
         for channel in self._channels:
             ways = [self._sent.get((sender, channel), {}).get(other, []) for sender, other in ((a, b), (b, a))]
             if not (all(ways) if self._is_directed else any(ways)):

@@ -11,6 +11,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
 from typing import Any
@@ -26,9 +27,12 @@ _FREQUENCIES_MHZ = {channel: 2405 + 5 * (channel - 11) for channel in range(11, 
 _MAX_PDR = 1.5
 """Mercator counts a frame that arrives twice as two, so real traces have ratios a little above 1."""
 
+_SEPARATORS = ",;\t"
 _COLUMNS = ("datetime", "src", "dst", "channel", "pdr")
 _START = re.compile(
-    r"\s*+(?P<header>\"?\{.*+)\n[\s,;]*+(?P<columns>(?=.*?\b(?:src|pdr)\b)[\w\"][\w\t ,;\"]*+)$", re.I | re.M
+    r"""(?P<titles>(?:\s*+(?!"?\{).*+\n){0,8}+)\s*+(?P<header>"?\{.*\}"?)[,;\t ]*+\n[\s,;]*+"""
+    r"""(?P<columns>(?=.*?\bsrc\b)(?=.*?\bpdr\b)[\w\t ,;"]++)$""",
+    re.IGNORECASE | re.MULTILINE,
 )
 _CHANNELS = re.compile(r"(\d{1,6})(?:\.0+)?(?:-(\d{1,6}))?")
 _DOTTED_TIME = re.compile(r"(\d{4})[-./](\d\d)[-./](\d\d)[-_ T](\d\d)[.:](\d\d)[.:](\d\d)")
@@ -50,6 +54,7 @@ class K7Reader(Reader):
     def read(self, source: Source, hints: Hints) -> FoundMesh:
         if not (start := _START.match(source.text)):
             raise source.error(f"a k7 trace begins with a line of JSON and a line such as {','.join(_COLUMNS)}")
+        source.skipped("lines above the header", (quoted(line) for line in start["titles"].splitlines() if line))
         header = _header(source, start)
         rows, lines = _rows(source, start)
         channels = _all_channels(source, header, rows)
@@ -80,21 +85,22 @@ def _channel(number: int) -> dict[str, Any]:
 
 
 def _header(source: Source, start: re.Match[str]) -> dict[str, Any]:
-    try:
-        header = json.loads(start["header"].rstrip(",;\t "))
-    except (ValueError, RecursionError):
-        header = None
-    if not isinstance(header, dict):
-        line = source.text.count("\n", 0, start.start("header")) + 1
-        raise source.error("a k7 trace's header must be one JSON object; a spreadsheet may have changed it", line=line)
-    return header
+    text = start["header"]
+    for separator in (None, *_SEPARATORS):
+        # A spreadsheet splits the line into cells, and puts quotes around some.
+        with suppress(ValueError, RecursionError, csv.Error):
+            header = json.loads(",".join(next(csv.reader([text], delimiter=separator))) if separator else text)
+            if isinstance(header, dict):
+                return header
+    line = source.text.count("\n", 0, start.start("header")) + 1
+    raise source.error("a k7 trace's header must be one JSON object", line=line)
 
 
 def _cells(source: Source, start: re.Match[str]) -> Iterator[tuple[int, list[str]]]:
     """Yield each row's line, and its cells in the order of `_COLUMNS`."""
     before = source.text.count("\n", 0, start.start("columns"))
     text = io.StringIO(source.text[start.start("columns") :])
-    table = csv.reader(text, delimiter=max(",;\t", key=start["columns"].count), skipinitialspace=True, strict=True)
+    table = csv.reader(text, delimiter=max(_SEPARATORS, key=start["columns"].count), skipinitialspace=True, strict=True)
     try:
         heading = next(table)
         names = [name.strip().lower().replace("channels", "channel") for name in heading]
@@ -107,7 +113,7 @@ def _cells(source: Source, start: re.Match[str]) -> Iterator[tuple[int, list[str
             line = before + table.line_num
             if row == heading or not "".join(row).strip():
                 continue
-            if row[0].startswith(("#", "{")):
+            if row[0].startswith(("#", "{", "```")):
                 source.skipped("comments and further headers", [f"line {line}"])
             elif len(row) < needed or any(row[len(names) :]):
                 raise source.error(f"has {len(row)} cells for {len(names)} columns", line=line)

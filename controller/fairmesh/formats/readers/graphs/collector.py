@@ -107,6 +107,8 @@ class Collector:
             return None
         link = FoundLink(a, b, entry.where, _medium(entry, unstated), _state(entry))
         link.interference_only = bool(entry.get("interference_only", as_flag))
+        if (extras := entry.values.get("fairmesh")) is not None:
+            link.fields = self._extras(extras, entry.where)
         self.links.append(link)
         self._unmeasured.append((link, entry))
         return link

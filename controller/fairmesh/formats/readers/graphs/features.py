@@ -57,7 +57,11 @@ class Map:
 
     def add_lines(self, entry: Entry, lines: Sequence[list[Any]]) -> None:
         """Add one feature's lines, each as the coordinates of its vertices."""
+        # An export's line is a single link, so its extras are not shared.
+        extras = entry.values.pop("fairmesh", None) if len(lines) == 1 and len(lines[0]) <= 2 else None
         entry.to_share()
+        if extras is not None:
+            entry.values["fairmesh"] = extras
         self._lines += [_MapLine(entry, [as_vertex(vertex) for vertex in line]) for line in lines]
 
     def finish(self) -> FoundMesh:

@@ -140,6 +140,7 @@ NODE_WORDS = vocabulary(
     uplink_mbps="uplinkmbps",
 )
 LINK_WORDS = vocabulary(
+    fairmesh="fairmesh",
     a="source from src sourceid fromid fromnode nodea node1 a start sourceaddr sourcemac",
     b="target to dst dest destination targetid toid tonode nodeb node2 b end targetaddr targetmac",
     medium="medium linktype type kind technology",
