@@ -18,7 +18,7 @@ def test_traffic_goes_on_while_one_node_is_added_and_another_removed(checkout, t
 
     write_scenario(without="comes")
     profile = (checkout / "firmware_profiles/emulated.toml").read_text()
-    (tmp_path / "profile.toml").write_text(profile.replace("/run/", f"{tmp_path}/"))
+    (tmp_path / "profile.toml").write_text(profile.replace('air_folder = ""', f'air_folder = "{tmp_path}/air"'))
     endpoint = f"ipc://{tmp_path}/control"
     frame = ["--slots=8", "--slot-us=30000", "--guard-us=8000", "--lease=10"]  # roomy, for a busy machine
     start("fairmesh", "controller", tmp_path / "mesh.json", "--bind", endpoint, "--no-store", "--first-start", *frame)

@@ -30,7 +30,7 @@ Status = dict[str, Any]
 _POLL_S = 0.1
 _POLL_SHARE = 0.2
 """The largest part of its time that the controller should spend on status requests, which are slow in a large mesh."""
-_COUNTS_A_PERIOD = 4
+_COUNTS_A_PERIOD = 3
 _LONGEST_WAIT_S = 5.0
 _DISTURBANCES = ("node.lost", "channels.changed", "alarm.raised")
 _PLANNED_ONLY = "so no traffic is generated, and all figures are planned ones"
@@ -66,7 +66,8 @@ class _LiveRun:
         self._periods: list[Period] = []
         self._notes: list[str] = []
         self._began_s = self._counted_s = 0.0
-        self._addresses = {node["id"]: int(IPv4Address(node["address"])) for node in status["nodes"]}
+        # A controller that counts nothing may not tell the addresses either.
+        self._addresses = {node["id"]: int(IPv4Address(node.get("address", 0))) for node in status["nodes"]}
         self._orders = orders_of(request, self._addresses)
         self._meter: LiveMeter | None = None
 
@@ -143,13 +144,14 @@ class _LiveRun:
         poll_s = _POLL_S
         while agenda or self._now_s() < end_s:
             due_s = agenda[0][0] if agenda else end_s
-            time.sleep(max(0.0, min(due_s, poll_s) - self._now_s()))
+            time.sleep(max(0.0, min(min(due_s, poll_s) - self._now_s(), _POLL_S)))
             if agenda and self._now_s() >= due_s:
                 agenda.popleft()[1]()
                 continue
-            asked_s = self._now_s()
-            self._poll()
-            poll_s = asked_s + max(_POLL_S, (self._now_s() - asked_s) / _POLL_SHARE)
+            if (asked_s := self._now_s()) >= min(due_s, poll_s):
+                self._poll()
+                poll_s = asked_s + min(max(_POLL_S, (self._now_s() - asked_s) / _POLL_SHARE), _LONGEST_WAIT_S)
+            self._count()
             on_progress(self._now_s())
         if self._swaps:
             self._note("the run ended before a change of policy was known to be in force")
@@ -191,7 +193,6 @@ class _LiveRun:
         before = self._status
         self._read_status()
         self._publish(self._now_s(), before)
-        self._count()
 
     def _read_status(self) -> None:
         try:
