@@ -9,29 +9,25 @@ from fairmesh.control.actions import (
     ControllerEvent,
     ControllerResumed,
     KeyHolder,
-    MessageRefused,
     NodeAdmitted,
     PlanAdapted,
     PlanningJob,
     PlanningYielded,
     PolicyChanged,
     ReadScenario,
-    ReloadFailed,
     ReplayEvent,
-    Requester,
     ScenarioLoaded,
-    ScenarioReloaded,
-    Send,
-    reply,
 )
+from fairmesh.control.gate import Gate
 from fairmesh.control.measuring.monitor import Monitor
 from fairmesh.control.membership.roster import Roster
 from fairmesh.control.membership.unlisted import NotAdmittedError, UnlistedNodes
 from fairmesh.control.operators.experiments import Experiments
 from fairmesh.control.operators.messages import Request
+from fairmesh.control.operators.reloads import Reloads
 from fairmesh.control.operators.requests import Operators
 from fairmesh.control.operators.status import STATUS_VERSION, describe_node, describe_plan, describe_planning
-from fairmesh.control.reload import compare, keep_addresses, keep_unlisted
+from fairmesh.control.reload import keep_addresses, keep_unlisted
 from fairmesh.control.replanner import MeshState, PolicyRequest, Replanner
 from fairmesh.control.rollout.ledger import Ledger
 from fairmesh.control.rollout.restart import RestartState
@@ -44,14 +40,10 @@ from fairmesh.model.plan import Plan
 from fairmesh.model.policy import LocalPlugins, Policy
 from fairmesh.model.scenario import NOTHING_OBSERVED, FreeChannels, Node, Scenario
 from fairmesh_agent.common.errors import FairmeshError
-from fairmesh_agent.protocol.codec import MAX_TEXT_CHARS, Decoder, VersionError, WireError, encode
-from fairmesh_agent.protocol.messages import MAX_BYTES_TO_CONTROLLER, Grid, Refusal, Report
+from fairmesh_agent.protocol.messages import Grid, Report
 from fairmesh_agent.runtime.clock import SystemClock
 
-_DECODER = Decoder[Report | Request](Report, Request, max_bytes=MAX_BYTES_TO_CONTROLLER)
 _HIGHEST_LEARNT_EPOCH = 2**48
-_CHANGES_LOGGED = 20
-_RELOAD_WAIT_S = 10.0  # how long the reply to a reload waits for planning, besides the rollout
 
 
 class ControllerCore:
@@ -121,9 +113,8 @@ class ControllerCore:
         self.operators = Operators(
             self._replanner, self._rollout, self._journal, self._monitor, self._experiments, self.status, self._mesh_now
         )
-        self._reload_error: str | None = None
-        self._refused = 0
-        self._refusal_logged_s = -math.inf
+        self._gate = Gate(self.publish)
+        self._reloads = Reloads(self.operators, self.publish, self._switch_to, settings.lease_s)
         self._keep_state(now_s)
         self._start_events: list[ControllerEvent] = []
         if state:
@@ -182,20 +173,11 @@ class ControllerCore:
 
     def receive(self, address: bytes, data: bytes, now_s: float, key_holder: KeyHolder | None = None) -> list[Action]:
         """Handle a message. `address` comes back in each `Send` to its sender. Without keys, `key_holder` is None."""
-        try:
-            message = _DECODER.decode(data)
-        except VersionError as error:
-            return self.refuse(str(error), now_s, address)
-        except WireError as error:
-            return self.refuse(str(error), now_s)
+        message = self._gate.let_in(address, data, key_holder, now_s)
+        if isinstance(message, list):
+            return message
         if isinstance(message, Request):
-            if key_holder and key_holder.role != "operator":
-                reason = f"the key is that of node {key_holder.name!r}, and commands need an operator's"
-                return [reply(Requester(address, message.id), FairmeshError(reason)), *self.refuse(reason, now_s)]
             return self.serve(address, message, now_s)
-        if key_holder and key_holder != ("node", message.node):
-            reason = f"the key of {key_holder.role} {key_holder.name!r} cannot speak for node {message.node[:200]!r}"
-            return self.refuse(reason, now_s, address)
         actions = self._take_report(address, message, now_s) + self.operators.due_replies(now_s)
         return [*self._journal.take(now_s), *actions]
 
@@ -226,12 +208,7 @@ class ControllerCore:
 
     def refuse(self, reason: str, now_s: float, address: bytes | None = None) -> list[Action]:
         """Count a message that is not served, and tell its sender why if there is an `address`."""
-        self._refused += 1
-        actions: list[Action] = [] if address is None else [Send(address, encode(Refusal(reason[:MAX_TEXT_CHARS])))]
-        if now_s >= self._refusal_logged_s + 1:
-            self._refusal_logged_s = now_s
-            actions += self.publish(MessageRefused(reason, self._refused), now_s)
-        return actions
+        return self._gate.refuse(reason, now_s, address)
 
     def drop_node(self, node: str, reason: str, now_s: float) -> list[Action]:
         """Plan around a node whose reports will no longer be let through. It keeps its cells until its lease ends."""
@@ -270,26 +247,7 @@ class ControllerCore:
         self, asked: ReadScenario, scenario: Scenario | FairmeshError, notes: Sequence[str], now_s: float
     ) -> list[Action]:
         """Take an edited scenario with its reader's notes, or the reason why it is refused."""
-        requester, dry_run = asked
-        if requester and not self.operators.take_back(requester):
-            return []
-        if isinstance(scenario, FairmeshError):
-            self._reload_error = self._reload_error if dry_run else str(scenario)
-            events = [] if dry_run else self.publish(ReloadFailed(str(scenario)), now_s)
-            return [*events, reply(requester, scenario)] if requester else events
-        changes = compare(self._as_written, scenario)
-        result = {"version": STATUS_VERSION, "applied": not dry_run, "notes": list(notes)}
-        result["changes"] = [change._asdict() for change in changes]
-        actions: list[Action] = []
-        if not dry_run:
-            self._reload_error = None
-            actions += self.publish(ScenarioReloaded(len(changes), tuple(map(str, changes[:_CHANGES_LOGGED]))), now_s)
-        if changes and not dry_run:
-            actions += self._switch_to(scenario, now_s)
-            if requester:
-                self.operators.await_rollout(requester, now_s + _RELOAD_WAIT_S + 2 * self._settings.lease_s, result)
-        elif requester:
-            actions.append(reply(requester, result | {"status": None}))
+        actions = self._reloads.take(asked, self._as_written, scenario, notes, now_s)
         return [*self._journal.take(now_s), *actions]
 
     def status(self, now_s: float) -> dict[str, Any]:
@@ -302,9 +260,9 @@ class ControllerCore:
             "lease_s": self._settings.lease_s,
             "plan": describe_plan(active) if active else None,
             **describe_planning(self._replanner, now_s),
-            "reload_error": self._reload_error,
+            "reload_error": self._reloads.error,
             "troubles": dict(self.troubles),
-            "refused_messages": self._refused,
+            "refused_messages": self._gate.refused,
             "store_error": self._journal.error,
             "wait_s": self._restart.wait_s(now_s),
             "unlisted": list(self._unlisted.nodes),
