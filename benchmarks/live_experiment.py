@@ -16,8 +16,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mbps", type=float, default=2, help="the capacity of each channel")
     parser.add_argument("--duration", type=float, default=30, help="seconds, half of them for each policy")
+    parser.add_argument("--slot-us", type=int, default=100_000, help="long slots forgive a loaded machine")
     arguments = parser.parse_args()
-    with TemporaryDirectory() as folder, Testbed(Path(folder), arguments.mbps, "--slots=20") as testbed:
+    frame = ("--slots=10", f"--slot-us={arguments.slot_us}", f"--guard-us={arguments.slot_us // 10}")
+    with TemporaryDirectory() as folder, Testbed(Path(folder), arguments.mbps, *frame) as testbed:
         experiment = fm.Experiment(fm.from_file(testbed.scenario), allocator="lmmba")
         experiment.set("adapt", False)  # a loaded machine loses frames, and new plans would shorten the windows
         experiment.traffic("saturating")

@@ -201,3 +201,13 @@ def test_a_mistake_is_raised_by_the_line_that_makes_it_and_changes_nothing(small
     experiment.save_scenario(tmp_path / "after.json")
     small().save_scenario(tmp_path / "before.json")
     assert (tmp_path / "after.json").read_text() == (tmp_path / "before.json").read_text()
+
+
+def test_a_script_makes_a_link_lossy():
+    experiment = fm.Experiment(fm.line(2), fm.channels([10]))
+    experiment.set("adapt", False)
+    experiment.at(2).link("n0", "n1", 0.5)
+    with pytest.raises(fm.InputError, match="n7"):
+        experiment.at(2).link("n0", "n7", 0.5)
+    delivery = {row["t"] // 1: row["delivery"] for row in experiment.run(6, interval_s=1).links}
+    assert (delivery[1], delivery[5]) == (1, pytest.approx(0.5, abs=0.15))

@@ -319,7 +319,7 @@ def _caveats(
         yield f"unmeasured, and given no traffic, for some or all of the run: {routers}. At {blamed}, {cause}"
     asked = {router for router, _ in orders}
     if unasked := [n.id for n in report.scenario.nodes if not n.gateway and n.id not in asked and n.up.kind is None]:
-        yield f"no traffic() was asked for, so the figures are of whatever else the mesh carried, for {_some(unasked)}"
+        yield f"the script gives {_some(unasked)} no traffic(), so only what programs on the nodes sent is counted"
     short = [
         flow[0]
         for flow, order in orders.items()
