@@ -196,3 +196,11 @@ def test_what_was_observed_of_a_mesh_that_has_changed_since_can_be_planned():
     ]
     plan = verified_plan(with_observed(mesh, Observed(links=links, demands_mbps={"b": 1e-9})))
     assert plan.ideal.bandwidth_mbps["a"] == pytest.approx(6, abs=0.01)
+
+
+@pytest.mark.parametrize("demand_mbps", [0.05, 0.2, 1])
+def test_following_demand_a_replan_gives_the_busy_routers_what_an_idle_one_leaves(demand_mbps):
+    policy, before = Policy(slots=50, follow_demand=True), listed("G-a a-b")
+    planner, free = Planner(listed("G-a a-b", a={"demand_mbps": demand_mbps})), before.free_channels()
+    plan = planner.plan(policy, free, Planner(before).plan(policy, free), on_plan=lambda _: None)
+    assert plan.frame.bandwidth_mbps["b"] > 0.98 * planner.plan(policy, free).frame.bandwidth_mbps["b"]

@@ -23,7 +23,7 @@ from fairmesh.planning.frames.probes import Probes
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.allocators import Allocator
 from fairmesh.planning.policies.problem import AllocationProblem
-from fairmesh.planning.programs.traffic import LpModel, ModelSolution
+from fairmesh.planning.programs.traffic import NOTHING_MBPS, LpModel, ModelSolution
 from fairmesh_agent.common.errors import FairmeshError
 
 
@@ -109,7 +109,16 @@ class PlanSearch:
 
     def beats(self, new_mbps: Floats, old_mbps: Floats, margin: float = 0.0) -> bool:
         """Whether a figure of merit improves by the margin, while the earlier ones barely fall."""
-        for new, old in zip(self.merit(new_mbps), self.merit(old_mbps), strict=True):
+        merits = self.merit(new_mbps), self.merit(old_mbps)
+        if self.policy.follow_demand:
+            # Idle routers are the lowest levels in both frames, and would hide any gain of the busy ones.
+            routers = self.mesh.routers
+            busy = np.minimum(new_mbps, old_mbps) < np.array(self.mesh.demand_mbps)[routers] - NOTHING_MBPS
+            if busy.any():
+                weight = np.array(self.mesh.weight)[routers]
+                one, other = (self.allocator.merit(mbps, (mbps / weight)[busy]) for mbps in (new_mbps, old_mbps))
+                merits = one, other
+        for new, old in zip(*merits, strict=True):
             if new > old + (margin + 1e-9) * abs(old):
                 return True
             if new < old - max(margin / 2, 0.003) * abs(old):

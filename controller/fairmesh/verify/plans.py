@@ -54,6 +54,9 @@ class _PlanVerifier:
         if not frame.slots or not 0 <= frame.guard_us < frame.slot_us:
             yield "frame: it needs at least one slot, and a guard time shorter than the slot"
             return
+        if not 0 <= frame.turnaround_us < frame.slot_us - frame.guard_us:
+            yield "frame: its turnaround must lie from 0 to less than the slot without its guard time"
+            return
         shares = [mode.share for mode in plan.ideal.modes]
         if not (all(share >= 0 for share in shares) and sum(shares) <= 1 + 1e-7):
             yield "ideal: time shares are negative or add up to more than 1"

@@ -19,6 +19,9 @@ def frame_early(job: PlanSearch, relaxed: Relaxed) -> None:
     builder = job.builder(relaxed.bandwidth_mbps, job.policy.slots)
     if not job.repair_previous(builder, tuning.REPAIR_STEPS):
         builder.round(tuning.EJECTION_STEPS, job.deadline)
+    elif job.policy.follow_demand and builder.kept.of_ideal < tuning.GOOD_FRAME.of_floor:
+        # The busy routers are not the lowest level, yet they are what the re-plan is for.
+        builder.round(tuning.EJECTION_STEPS, job.deadline)
     if not builder.kept.reaches(tuning.GOOD_FRAME._replace(of_ideal=tuning.WORTH_AN_EARLY_PLAN.of_ideal)):
         job.on_progress("framing", None)
         builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
