@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fairmesh.interference.model import PairLike
 from fairmesh_agent.protocol.messages import Counters, FlowCounters, LinkCounters
 
-_SNAPSHOTS_KEPT = 8
+_SPARE_SNAPSHOTS, _MAX_SNAPSHOTS = 6, 128
 _MIN_WINDOW_US = 3_000_000
 _MAX_ENTRIES = 8192  # for one node, whatever its agent sends
 _AT_US = attrgetter("at_us")
@@ -49,7 +49,7 @@ class NodeCounters:
     links: dict[tuple[str, int], LinkCounters] = field(default_factory=dict)
     """By peer and channel."""
     by_peer: dict[str, dict[int, LinkCounters]] = field(default_factory=dict)
-    snapshots: deque[_Snapshot] = field(default_factory=lambda: deque(maxlen=_SNAPSHOTS_KEPT))
+    snapshots: deque[_Snapshot] = field(default_factory=deque)
     paired: dict[tuple[str, int], LinkCounters] = field(default_factory=dict)
     """Its counters when they were last paired with the peer's."""
 
@@ -63,6 +63,8 @@ class Collector:
 
     def __init__(self) -> None:
         self.nodes: dict[str, NodeCounters] = {}
+        self.periods_a_frame = 2
+        """Enough snapshots are kept to span a frame."""
 
     def take(self, node: str, boot: int, counters: Counters) -> list[LinkSample]:
         """Returns a sample for each pair whose other end has reported the same moment."""
@@ -83,6 +85,8 @@ class Collector:
                 samples += _pair_up(node, known, other, entry)
         flows = last.flows | {flow[:2]: flow for flow in counters.flows}
         known.snapshots.append(_Snapshot(counters.at_us, flows, received_bytes))
+        while len(known.snapshots) > min(self.periods_a_frame + _SPARE_SNAPSHOTS, _MAX_SNAPSHOTS):
+            known.snapshots.popleft()
         return samples
 
     def flow_rates(self, frame_us: int, since_us: int) -> dict[int, FlowRates]:

@@ -97,6 +97,8 @@ class Estimator:
         self.model = model
         self._stated: dict[Ends, dict[int, float]] = {}
         self.links: dict[Ends, dict[int, PairRecord]] = {}
+        self.frame_s = 0.0
+        """A link may have only one turn in this time, so a sample lasts longer if frames are long."""
         self.typical_ratio = 1.0
         """The ratio of the median link, which is assumed for links that have not been measured."""
         self.doubted: set[Ends] = set()
@@ -136,7 +138,7 @@ class Estimator:
     def update(self, now_s: float) -> None:
         """Forget what is stale, so that a shunned link is tried again, and work out the typical ratio."""
         for ends, records in list(self.links.items()):
-            if all(now_s > record.sampled_s + _FORGET_LINK_S for record in records.values()):
+            if all(now_s > record.sampled_s + max(_FORGET_LINK_S, 3 * self.frame_s) for record in records.values()):
                 del self.links[ends]
                 self.doubted.discard(ends)
             elif ends in self.doubted:
@@ -179,11 +181,14 @@ class Estimator:
 
     def current_ratio(self, ends: Ends, now_s: float) -> float | None:
         """The ratio on the channels that have just been used, where it is surely not 1. None if there are none."""
-        records = [one for one in self.links.get(ends, {}).values() if now_s < one.sampled_s + _CURRENT_S]
+        records = [one for one in self.links.get(ends, {}).values() if self._is_current(one, now_s)]
         if not records:
             return None
         frames, arrived, expected = _pooled(records)
         return arrived / expected if rules_out(expected / frames, frames, arrived) else 1.0
+
+    def _is_current(self, record: PairRecord, now_s: float) -> bool:
+        return now_s < record.sampled_s + max(_CURRENT_S, self.frame_s)
 
     def _add(self, ends: Ends, channel: int, frames: float, arrived: float, now_s: float) -> None:
         records = self.links.get(ends, {})
@@ -198,7 +203,7 @@ class Estimator:
             self.links[ends] = {
                 other: one
                 for other, one in records.items()
-                if now_s < one.sampled_s + _CURRENT_S
+                if self._is_current(one, now_s)
                 or abs(one.arrived / one.frames - after) < abs(one.arrived / one.frames - before)
             }
         if abs(arrived - record.stated * frames) > _MIN_DIFFERENCE * frames:

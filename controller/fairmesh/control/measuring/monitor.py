@@ -63,6 +63,8 @@ class Monitor:
     def plan_made(self, plan: Plan, mesh: Scenario, observed: Observed) -> None:
         self._plan, self._planned_for, self._planned_by = plan, mesh, observed
         self._loads = self._described = None
+        self._estimator.frame_s = plan.frame.duration_s
+        self.collector.periods_a_frame = math.ceil(plan.frame.duration_s / self._period_s)
 
     def take(self, report: Report, now_s: float) -> None:
         # Counters from the future would block all later ones. They come from before a change of the shared clock.
@@ -78,7 +80,7 @@ class Monitor:
         """
         self.next_deadline_s, self._described = math.inf, None
         self._estimator.update(now_s)
-        events = self._alarms.review_links(self._estimator, now_s)
+        events = self._alarms.review_links(self._estimator, self.collector, now_s)
         if (plan := self._plan) is None:
             return events
         self._rates = self._router_rates(plan, now_s)
@@ -139,6 +141,7 @@ class Monitor:
         counters = [*self.collector.counters_of(a, b), *self.collector.counters_of(b, a)]
         lately = [one for one in counters if one.channel in in_use] or counters
         current = [records[channel] for channel in in_use if channel in records] or list(records.values())
+        current = [] if None in ways else current
         frames, lossless_mbps = sum(one.frames for one in current), sum(in_use.values())
         totals = ("sent", "received", "repeated", "late")
         return {
