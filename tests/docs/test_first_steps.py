@@ -17,7 +17,7 @@ PRINTS = {
     (README, "Fairmesh"): r"dashboard is at http://127\.0\.0\.1:\d+/.*plan 1 in force",
     (README, "Your own mesh"): r"Jain's index.*dashboard is at http://.*town-hall.*\bmmba",
     (TUTORIAL, "Take flags"): rf"{SWAP}.*{SWAP} +Delivered Mb/s",
-    (TUTORIAL, "Go live"): rf"{SWAP}\n.*\nn5 ",
+    (TUTORIAL, "Go live"): rf"{SWAP} +Delivered Mb/s.*\nn5 ",
 }
 
 
