@@ -67,7 +67,7 @@ class Alarms:
                 continue
             since_s = self._short_since_s.setdefault(router, now_s)
             if now_s >= since_s + max((_PATIENCE_FRAMES + hops) * plan.frame.duration_s, 5.0):
-                text = f"router {router} gets {flow.delivered_mbps:.3g} of the {due_mbps:.3g} Mb/s that it is due"
+                text = f"router {router} gets {flow.delivered_mbps:.3g} of its planned {planned_mbps:.3g} Mb/s"
                 events += self._raise("router.starved", (router,), text, now_s)
         return events
 

@@ -12,7 +12,7 @@ from fairmesh_agent.protocol.messages import Counters, FlowCounters, LinkCounter
 _SPARE_SNAPSHOTS, _MAX_SNAPSHOTS = 6, 128
 _MIN_WINDOW_US = 3_000_000
 _MAX_ENTRIES = 8192  # for one node, whatever its agent sends
-_AT_US = attrgetter("at_us")
+_AT_US, _TURNS = attrgetter("at_us"), attrgetter("turns")
 _NO_FRAMES = LinkCounters("", 0, 0, 0, 0, 0, 0, 0)
 _NO_TRAFFIC = FlowCounters(0, False, 0, 0, 0, 0)
 
@@ -114,6 +114,15 @@ class Collector:
 
     def counters_of(self, node: str, peer: str) -> list[LinkCounters]:
         return list(self.nodes[node].by_peer.get(peer, {}).values()) if node in self.nodes else []
+
+    def airless_links(self) -> set[tuple[str, str]]:
+        """The nodes and peers that are scheduled and never had a turn, as emulated radios on two machines."""
+        return {
+            (node, peer)
+            for node, known in self.nodes.items()
+            for peer, by_channel in known.by_peer.items()
+            if not any(map(_TURNS, by_channel.values()))
+        }
 
     def has_rates(self, node: str, since_us: int) -> bool:
         known = self.nodes.get(node)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Container, Mapping
 from ipaddress import IPv4Address
+from itertools import pairwise
 from typing import Any
 
 from fairmesh.control.actions import ControllerEvent, MeshMeasured, PlanAdapted
@@ -161,11 +162,16 @@ class Monitor:
         """Both directions together, for the routers whose routes are measured from end to end."""
         since_us = self._fresh_from_us(now_s)
         measured = {node for node in self.collector.nodes if self.collector.has_rates(node, since_us)}
+        airless = self.collector.airless_links()
+
+        def is_measured(path: tuple[str, ...]) -> bool:
+            return measured.issuperset(path) and (not airless or airless.isdisjoint(pairwise(path)))
+
         by_address = self.collector.flow_rates(_frame_us(plan), since_us)
         return {
             router: by_address.get(self._addresses.get(router, 0)) or FlowRates()
             for router in (*plan.frame.bandwidth_mbps, *plan.unreachable)
-            if router in measured and all(measured.issuperset(route.path) for route in plan.routes.get(router, ()))
+            if router in measured and all(is_measured(route.path) for route in plan.routes.get(router, ()))
         }
 
     def _link_loads(self, plan: Plan) -> LinkLoads:
