@@ -120,9 +120,10 @@ class Estimator:
 
     def stated(self, ends: Ends) -> dict[int, float]:
         """The scenario's delivery by channel. Do not change it."""
-        if (found := self._stated.get(ends)) is None and (found := self.model.deliveries(*ends)):
+        # What is no link is not kept, since an agent may name any peer.
+        if ends not in self._stated and (found := self.model.deliveries(*ends)):
             self._stated[ends] = found
-        return found
+        return self._stated.get(ends, {})
 
     def seed(self, deliveries: Mapping[Ends, Mapping[int, float]], now_s: float) -> None:
         """Start from an earlier controller's estimates."""
