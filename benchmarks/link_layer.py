@@ -114,21 +114,25 @@ def measure_pair(stack, folder, mesh_file, agent_flags, seconds):
             break
     else:
         raise RuntimeError(f"no ping crossed the link:\n{(folder / 'log').read_text()}")
-    plan, shares = Operator(endpoint, timeout_s=60).status()["plan"], []
+    plan = Operator(endpoint, timeout_s=60).status()["plan"]
     planned_mbps = plan["bandwidth_mbps"]["b"]
-    for port, down in ((5201, False), (5202, True)):
-        common, report = (
-            ["iperf3", "--forceflush", "--format=k", f"--port={port}"],
-            stack.enter_context(TemporaryFile()),
-        )
-        start(stack, *inside["a"], *common, "--server", "--one-off", stdout=subprocess.DEVNULL if down else report)
-        time.sleep(1)
-        flags = [f"--client={GATEWAY}", "--udp", f"--length={FULL_UDP_BYTES}", f"--bitrate={planned_mbps * 1e6:.0f}"]
-        flags += [f"--time={SETTLE_S + seconds + 1}", *["--reverse"] * down]
-        client = start(stack, *inside["b"], *common, *flags, stdout=report if down else subprocess.DEVNULL)
-        client.wait(timeout=seconds + 120)
-        shares.append(Stream(report, lambda: True).mbps(SETTLE_S, SETTLE_S + seconds) / planned_mbps)
+    shares = [udp_mbps(inside, planned_mbps, seconds, down) / planned_mbps for down in (False, True)]
     return plan["slot_us"], planned_mbps, *shares
+
+
+def udp_mbps(inside, offered_mbps, seconds, down):
+    """A test that stalls counts as nothing from then on."""
+    with TemporaryFile() as report, ExitStack() as stack:
+        common = ["iperf3", "--forceflush", "--format=k", f"--port={5201 + down}"]
+        outputs = [{"stdout": file, "stderr": subprocess.DEVNULL} for file in (report, subprocess.DEVNULL)]
+        start(stack, *inside["a"], *common, "--server", "--one-off", **outputs[down])
+        time.sleep(SETTLE_S / 2)  # for the server to listen, and the queues to drain
+        flags = [f"--client={GATEWAY}", "--udp", f"--length={FULL_UDP_BYTES}", f"--bitrate={offered_mbps * 1e6:.0f}"]
+        flags += [f"--time={SETTLE_S + seconds + 1}", *["--reverse"] * down]
+        client = start(stack, *inside["b"], *common, *flags, **outputs[not down])
+        give_up_s = time.monotonic() + SETTLE_S + seconds + 30
+        stream = Stream(report, lambda: client.poll() is not None or time.monotonic() > give_up_s)
+        return stream.mbps(SETTLE_S, SETTLE_S + seconds)
 
 
 def judge(title, rows, least):
