@@ -29,6 +29,7 @@ GATEWAY = "10.77.1.1"
 PAYLOAD_SHARE = FULL_UDP_BYTES / 1500
 MIN_OF_DELIVERY, MIN_EMULATED, MIN_GNURADIO = 0.85, 0.9, 0.8
 SETTLE_S = 6
+EXAMPLE_MODEM = {"retune_us": 10_000, "latency_us": 30_000, "frame_overhead_us": 1280, "max_frame_bytes": 600}
 
 
 def loss(_):
@@ -38,7 +39,7 @@ def loss(_):
         row = [f"{mbps:g} Mb/s, {'ath9k' if radio else 'ideal'}"]
         for delivery in (1, 0.8, 0.5, 0.2):
             meshes = [Mesh(scenario("g-a", channels=1, mbps=mbps, g=radio, a=radio)) for _ in range(2)]
-            for_s = 30 if mbps > 11 else 60
+            for_s = 12 if mbps > 11 else 30
             shares = [m.carried_share([flow], for_s, delivery) for m, flow in zip(meshes, (UP, DOWN), strict=True)]
             row.append("{:.0%}, {:.0%}".format(*shares))
             met &= mbps < 6 or min(shares) >= MIN_OF_DELIVERY
@@ -48,12 +49,16 @@ def loss(_):
 
 
 def costs(_):
-    rows = []
-    for mbps in (6, 54):
-        meshes = [Mesh(scenario("g-a", channels=2, mbps=mbps, g=ath9k(mbps), a=ath9k(mbps))) for _ in range(2)]
-        shares = [mesh.carried_share([flow], 9) * PAYLOAD_SHARE for mesh, flow in zip(meshes, (UP, DOWN), strict=True)]
-        rows.append((f"{mbps} Mb/s", meshes[0].plan.frame.slot_us, meshes[0].planned_mbps["a"], *shares))
-    return judge("The ath9k profile's figures on a virtual clock", rows, MIN_EMULATED)
+    cards = [(f"{mbps} Mb/s", *model_pair(mbps, ath9k(mbps), 9)) for mbps in (6, 54)]
+    modem = [("0.25 Mb/s", *model_pair(0.25, {"radios": 1, "abilities": [EXAMPLE_MODEM]}, 60))]
+    cards_met = judge("The ath9k profile's figures on a virtual clock", cards, MIN_EMULATED)
+    return judge("The example flowgraph's figures on a virtual clock", modem, MIN_GNURADIO) and cards_met
+
+
+def model_pair(mbps, radio, for_s):
+    meshes = {flow: Mesh(scenario("g-a", channels=2, mbps=mbps, g=radio, a=radio)) for flow in (UP, DOWN)}
+    shares = [mesh.carried_share([flow], for_s) * PAYLOAD_SHARE for flow, mesh in meshes.items()]
+    return meshes[UP].plan.frame.slot_us, meshes[UP].planned_mbps["a"], *shares
 
 
 def emulated(seconds):

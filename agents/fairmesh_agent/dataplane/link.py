@@ -44,16 +44,16 @@ class _Redundancy:
     asked: int = 0
     """The frames that the follower was to send in the latest turn, or 0 if it had no chance."""
     heard: int = 0
-    heard_data: bool = False
+    saw_gap: bool = False
 
     def next_turn(self) -> int:
         if self.asked and not self.heard:
             self.tries = min(self.tries * _GROWTH, _MAX_TRIES)
         elif self.asked:
             # A turn also goes unanswered when an agent is late. Then all the repeats arrive, which shows them needless.
-            needless = self.heard >= self.asked > 2 and not self.heard_data
+            needless = self.heard >= self.asked > 2 and not self.saw_gap
             self.tries = max(1.0, self.tries * (_QUICK_DECAY if needless else _DECAY))
-        self.asked, self.heard, self.heard_data = 0, 0, False
+        self.asked, self.heard, self.saw_gap = 0, 0, False
         return math.ceil(self.tries)
 
 
@@ -153,6 +153,7 @@ class PeerLink:
     ) -> list[Packet]:
         """`turn` is the radio's present turn. A frame that is read late was `sent_in` the one before."""
         self._unanswered_turns = 0
+        packets = self._receiver.take(header, segment, at_s)
         current = turn if turn and turn.start_s <= at_s else None
         answered_on = current.radio if current and self._leads and current.due_s == math.inf else None
         self._sender.acknowledge(header, current.start_s if current else -math.inf, answered_on)
@@ -162,7 +163,7 @@ class PeerLink:
             if sent_in:
                 redundancy = self._redundancy[sent_in.channel]
                 redundancy.heard += 1
-                redundancy.heard_data |= bool(segment)
+                redundancy.saw_gap |= bool(self._receiver.held)
                 self._learn_patience(sent_in)
         elif turn:
             turn.send_from_s, turn.send_until_s = at_s + header.low / 1e6, at_s + header.high / 1e6
@@ -172,7 +173,6 @@ class PeerLink:
             latency_s = self._driver.latency_s if header.early_us else 0.0
             self._early_s = max(0.0, turn.send_until_s - turn.until_s + latency_s)
             self.wake(turn)
-        packets = self._receiver.take(header, segment, at_s)
         for packet in packets:
             self.queue.charge(packet)
         return packets
@@ -278,9 +278,9 @@ class PeerLink:
         turn.grants = max(1, min(turn.tries, round(worthwhile * (1.1 if grants_matter else 0.5))))
         turn.replies = max(1, min(turn.tries, round(worthwhile * 0.5)))
         # The last frame reaches the follower one latency late, and the reply takes another. A follower that misses
-        # that frame waits a third.
+        # that frame waits a third, which is worth allowing for only where that happens often.
         early_s = min(self._early_s, 2 * driver.latency_s + length_s * _MAX_EARLY_FRACTION)
-        turnaround_s = max(2 * driver.latency_s, early_s) + (driver.latency_s if turn.tries > 1 else 0.0)
+        turnaround_s = max(2 * driver.latency_s, early_s) + (driver.latency_s if turn.tries > 2 else 0.0)
         end_s = turn.until_s - turnaround_s - reply_s - HEADER_BYTES / turn.bytes_per_s
         size_bytes = max(0.0, (end_s - now_s) * turn.bytes_per_s)
         local_owed, peer_owed = self.queue.owed_bytes() + unfinished_bytes, self._peer_owed_bytes
