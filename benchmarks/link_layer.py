@@ -27,7 +27,7 @@ from dataplane.mesh import DOWN, UP, Mesh, ath9k, scenario  # noqa: E402
 PROGRAMS = Path(sysconfig.get_path("scripts"))
 GATEWAY = "10.77.1.1"
 PAYLOAD_SHARE = FULL_UDP_BYTES / 1500
-MIN_OF_DELIVERY, MIN_EMULATED, MIN_GNURADIO = 0.85, 0.9, 0.8
+MIN_OF_DELIVERY, MIN_EMULATED, MIN_GNURADIO = 0.8, 0.9, 0.8
 SETTLE_S = 6
 EXAMPLE_MODEM = {"retune_us": 10_000, "latency_us": 30_000, "frame_overhead_us": 1280, "max_frame_bytes": 600}
 

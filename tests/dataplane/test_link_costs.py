@@ -30,16 +30,16 @@ def test_a_lossy_link_carries_its_delivery_times_its_rate(delivery, flows):
 
 
 @settings(max_examples=10)
-@given(st.integers(0, 2**32), st.floats(0.2, 1), st.floats(-0.0009, 0.0009), st.sampled_from([0, 500]))
+@given(st.integers(0, 2**32), st.floats(0.2, 1), st.floats(-0.0009, 0.0009), st.sampled_from([0, 500, 3000]))
 def test_heavy_loss_costs_light_traffic_no_packet_no_order_and_no_collision(seed, delivery, skew_s, latency_us):
     radio = slow(latency_us)
     random, mesh = Random(seed), Mesh(scenario("g-a", channels=1, g=radio, a=radio), {"g": skew_s, "a": -skew_s / 2})
     mesh.medium.deliveries.change("g", "a", None, delivery)
-    mesh.run(1)
+    mesh.run(50 * mesh.plan.frame.slot_us / 1e6)
     for ends in (UP, DOWN):
         for count in range(40):
             mesh.air.timeline.at(mesh.now_s + count / 50, mesh.send, *ends, random.randrange(40, 1501))
-    mesh.run(2)
+    mesh.run(100 * mesh.plan.frame.slot_us / 1e6)
     assert mesh.numbers(*UP) == mesh.numbers(*DOWN) == list(range(1, 41))
     assert "collision" not in mesh.air.lost
 
@@ -77,6 +77,11 @@ def test_radios_with_latency_and_overhead_carry_their_plan(mbps, slow_ends, flow
     mesh = Mesh(scenario("g-a", channels=1, mbps=mbps, **dict.fromkeys(slow_ends, ath9k(mbps))))
     assert 0.92 < mesh.carried_share([flow], 2.4) < 1.15
     assert not mesh.air.lost
+
+
+def test_a_latency_longer_than_the_guard_does_not_carry_a_grant_into_the_next_slot():
+    mesh = Mesh(scenario("g-a", channels=1, mbps=0.25, g=slow(30_000), a=slow(30_000)))
+    assert (mesh.carried_share([UP], 20) > 0.9, dict(mesh.air.lost)) == (True, {})
 
 
 @pytest.mark.parametrize(

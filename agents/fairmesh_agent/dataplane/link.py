@@ -131,11 +131,14 @@ class PeerLink:
         self.queue.credit(turn.size_bytes)
         if self._leads:
             turn.due_s = start_s
-        elif last and last.link is self and last.channel == channel and last.send_until_s > start_s:
-            # A long slot is cut into windows as sensing goes stale, at different times at each end.
-            turn.send_from_s, turn.send_until_s = last.send_from_s, last.send_until_s
-            turn.owed_frames, turn.tries = last.owed_frames, last.tries
-            self.wake(turn)
+        elif last and last.link is self and last.channel == channel:
+            # A long slot is cut into windows as sensing goes stale, at different times at each end. The grant came
+            # late and frames leave late, and without that allowance it would reach into the leader's next turn.
+            granted_until_s = last.send_until_s - 2 * self._driver.latency_s
+            if granted_until_s > start_s:
+                turn.send_from_s, turn.send_until_s = last.send_from_s, granted_until_s
+                turn.owed_frames, turn.tries = last.owed_frames, last.tries
+                self.wake(turn)
         return turn
 
     def close(self, now_s: float) -> list[Packet]:
