@@ -10,7 +10,7 @@ from fairmesh.model.plan import Plan
 
 _RAISE_BELOW, _CLEAR_ABOVE = 0.6, 0.75
 """Shares of what is expected. The gap between them keeps an alarm from flapping."""
-_OFTEN_LATE = 0.1
+_OFTEN_LATE, _FEW_LATE_FRAMES = 0.1, 50
 _PATIENCE_FRAMES = 2
 _MIN_QUEUED_MBIT = 0.001
 
@@ -44,8 +44,8 @@ class Alarms:
                 for node, peer in ((a, b), (b, a)):
                     counters = collector.counters_of(node, peer)
                     late, sent = sum(one.late for one in counters), sum(one.sent for one in counters)
-                    if sent and late > _OFTEN_LATE * sent:
-                        text += f"; {late / sent:.0%} of {node}'s frames missed their slot, so try a longer guard"
+                    if late > max(_FEW_LATE_FRAMES, _OFTEN_LATE * sent):
+                        text += f"; {late} of {node}'s frames have missed their slot, so try a longer guard"
                 events += self._raise(name, (a, b), text, now_s)
         return events
 
