@@ -36,6 +36,9 @@ def mesh(line_testbed, discovered):
     path = line_testbed.write_scenario(overrides, dict.fromkeys(NEAR_MHZ + FAR_MHZ, 6), links=scenario["links"])
     line_testbed.start_controller(path)
     line_testbed.await_frame()
+    # Frames are compared with one plan, which probes and a busy machine's losses would keep replacing.
+    line_testbed.set_policy(adapt=False)
+    line_testbed.await_frame()
     return line_testbed
 
 
@@ -128,6 +131,7 @@ def test_links_are_measured_and_traffic_goes_round_one_that_falls_deaf(mesh):
     triangle = [{"a": a, "b": b} for a, b in ("ab", "bc", "ac")]
     mesh.write_scenario({node: {} for node in "abc"}, {NEAR_MHZ[0]: 6}, links=triangle)
     mesh.reload()
+    mesh.set_policy(adapt=True)
     mesh.until(lambda: ways_from_c() == {"ca"})
     mesh.ping("c", "a", count=2)
     direct = mesh.until(lambda: (link := links().get("ac")) and link["delivery"] and link["delivered_mbps"] and link)

@@ -92,6 +92,9 @@ class Testbed:
     def status(self):
         return self._operator.status()
 
+    def set_policy(self, **changes):
+        self._operator.set_policy(changes)
+
     def reload(self):
         self._operator.reload()
 
