@@ -145,6 +145,8 @@ def _pair_up(node: str, known: NodeCounters, other: NodeCounters, ours: LinkCoun
     # What one end sent while the other was not tuned was not lost to the air, so only the other way may count.
     if turns == other_turns:
         sent, received = sent + other_sent, received + heard
+    elif ours_before is _NO_FRAMES or theirs_before is _NO_FRAMES:
+        return []  # one end may have restarted, and have lost its count of what it received
     if not (heard or received):
         # The leading end owes a frame in every turn, so a radio that sends nothing counts as losing those.
         sent = max(sent, turns)

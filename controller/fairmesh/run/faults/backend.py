@@ -184,7 +184,13 @@ class StormBackend(VirtualBackend):
 
     def _solve(self, job: PlanningJob, on_plan: Callable[[Plan], None]) -> Plan:
         """Cache plans by request, since planning is most of a seed's cost."""
-        key = (job.scenario, job.request.policy.model_dump_json(), *job.request.free.items())
+        request = job.request
+        key = (
+            job.scenario,
+            request.policy.model_dump_json(),
+            request.observed.model_dump_json(),
+            *request.free.items(),
+        )
         if key not in self._solved:
             found: list[Plan] = []
             self._solved[key] = (found, super()._solve(job, found.append))
