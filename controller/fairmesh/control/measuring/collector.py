@@ -71,8 +71,8 @@ class Collector:
         known = self.nodes.get(node)
         if known is None or known.boot != boot or len(known.links) + len(known.flows) > _MAX_ENTRIES:
             known = self.nodes[node] = NodeCounters(boot)
-        last = known.snapshots[-1] if known.snapshots else _Snapshot(-1, {}, {})
-        if counters.at_us <= last.at_us:
+        last = known.snapshots[-1] if known.snapshots else _Snapshot(0, {}, {})
+        if known.snapshots and counters.at_us <= last.at_us:
             return []
         samples, received_bytes = [], last.received_bytes.copy()
         for entry in counters.links:
