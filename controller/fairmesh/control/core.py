@@ -270,7 +270,7 @@ class ControllerCore:
             "alarms": self._monitor.alarms(self._unlisted.addresses, now_s),
             "nodes": [
                 describe_node(node, self._unlisted.addresses[node.id], self._roster, accounts[node.id], now_s)
-                | {"measured": self._monitor.is_measured(node.id, now_s)}
+                | {"measured": self._monitor.is_measured(node.id)}
                 for node in self._unlisted.scenario.nodes
             ],
         }

@@ -35,6 +35,7 @@ class Monitor:
         self._plan: Plan | None = None
         self._planned_for, self._planned_by = model.scenario, observed
         self._loads: LinkLoads | None = None
+        self._measured: set[str] = set()
         self._rates: dict[str, FlowRates] = {}
         self._described: dict[str, Any] | None = None
         self._traced_s = now_s
@@ -81,10 +82,10 @@ class Monitor:
         """
         self.next_deadline_s, self._described = math.inf, None
         self._estimator.update(now_s)
+        self._read_rates(now_s)
         events = self._alarms.review_links(self._estimator, self.collector, now_s)
         if (plan := self._plan) is None:
             return events
-        self._rates = self._router_rates(plan, now_s)
         events += self._alarms.review_routers(plan, self._rates, now_s)
         demands: dict[str, float] = {}
         if policy.follow_demand:
@@ -100,8 +101,9 @@ class Monitor:
             events.append(MeshMeasured(lambda: self.describe(now_s)))
         return events
 
-    def is_measured(self, node: str, now_s: float) -> bool:
-        return self.collector.has_rates(node, self._fresh_from_us(now_s))
+    def is_measured(self, node: str) -> bool:
+        """This is as of the last description, so that the two agree."""
+        return node in self._measured
 
     def alarms(self, listed: Container[str], now_s: float) -> list[dict[str, Any]]:
         return [
@@ -122,8 +124,10 @@ class Monitor:
         is_quiet = self.next_deadline_s == math.inf
         if self._described is None or (is_quiet and now_s > self._described["at_s"] + self._period_s):
             plan, routers, links = self._plan, {}, []
+            if is_quiet:
+                self._read_rates(now_s)
             if plan:
-                rates, loads = self._router_rates(plan, now_s) if is_quiet else self._rates, self._link_loads(plan)
+                rates, loads = self._rates, self._link_loads(plan)
                 for router in (*plan.frame.bandwidth_mbps, *plan.unreachable):
                     flow = rates.get(router)
                     routers[router] = {"planned_mbps": plan.frame.bandwidth_mbps.get(router, 0.0)} | {
@@ -142,7 +146,7 @@ class Monitor:
         counters = [*self.collector.counters_of(a, b), *self.collector.counters_of(b, a)]
         lately = [one for one in counters if one.channel in in_use] or counters
         current = [records[channel] for channel in in_use if channel in records] or list(records.values())
-        current = [] if None in ways else current
+        current = current if self._measured.issuperset(ends) else []
         frames, lossless_mbps = sum(one.frames for one in current), sum(in_use.values())
         totals = ("sent", "received", "repeated", "late")
         return {
@@ -158,17 +162,19 @@ class Monitor:
             "rate_mbps": min((one.rate_mbps for one in lately if one.rate_mbps), default=None),
         }
 
-    def _router_rates(self, plan: Plan, now_s: float) -> dict[str, FlowRates]:
-        """Both directions together, for the routers whose routes are measured from end to end."""
+    def _read_rates(self, now_s: float) -> None:
+        """Work out both directions together, for the routers whose routes are measured from end to end."""
         since_us = self._fresh_from_us(now_s)
-        measured = {node for node in self.collector.nodes if self.collector.has_rates(node, since_us)}
+        self._measured = measured = {node for node in self.collector.nodes if self.collector.has_rates(node, since_us)}
+        if (plan := self._plan) is None:
+            return
         airless = self.collector.airless_links()
 
         def is_measured(path: tuple[str, ...]) -> bool:
             return measured.issuperset(path) and (not airless or airless.isdisjoint(pairwise(path)))
 
         by_address = self.collector.flow_rates(_frame_us(plan), since_us)
-        return {
+        self._rates = {
             router: by_address.get(self._addresses.get(router, 0)) or FlowRates()
             for router in (*plan.frame.bandwidth_mbps, *plan.unreachable)
             if router in measured and all(is_measured(route.path) for route in plan.routes.get(router, ()))
