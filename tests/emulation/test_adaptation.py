@@ -58,6 +58,13 @@ def test_a_failed_link_is_named_avoided_and_taken_back(delivery, alarm):
     assert run.mbps("far", 55, 65) == pytest.approx(run.mbps("far", 4, 10), rel=0.05)
 
 
+@pytest.mark.parametrize("delivery", [0.75, 0.88])
+def test_a_mild_loss_is_forgotten_as_soon_as_it_has_passed(delivery):
+    run = Run(mesh(DIAMOND, link(5, delivery), link(8, 1)), 18)
+    assert any(record["observed"] for record in run.records["planning.started"])
+    assert not run.records["planning.started"][-1]["observed"]
+
+
 def test_with_adaptation_off_alarms_are_raised_and_the_plan_stays():
     run = Run(mesh(DIAMOND, link(5, 0)), 25, adapt=False)
     assert {("link.dead", "far", "g"), ("router.starved", "far")} <= run.alarms().keys()

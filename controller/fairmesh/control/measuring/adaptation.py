@@ -160,7 +160,9 @@ class Adaptation:
                 gains = {channel: now[channel] / max(then[channel], DEAD_DELIVERY) for channel in now}
                 records = self._estimator.links.get(ends, {})
                 seen_gain = max((gain for channel, gain in gains.items() if channel in records), default=0.0)
-                if seen_gain >= _LARGE_GAIN:
+                # Leases that lapse at the two ends in turn can look like loss, which must not outlast its disproof.
+                is_whole = any(gains[c] > 1 / _SHORTFALL and now[c] == stated[c] for c in gains if c in records)
+                if seen_gain >= _LARGE_GAIN or is_whole:
                     return f"link {name} has recovered", True
                 if seen_gain >= _GAIN:
                     reason = reason or f"link {name} delivers more than was planned"
