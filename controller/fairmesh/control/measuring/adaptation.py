@@ -162,7 +162,8 @@ class Adaptation:
                 seen_gain = max((gain for channel, gain in gains.items() if channel in records), default=0.0)
                 # Leases that lapse at the two ends in turn can look like loss, which must not outlast its disproof.
                 is_whole = any(gains[c] > 1 / _SHORTFALL and now[c] == stated[c] for c in gains if c in records)
-                if seen_gain >= _LARGE_GAIN or is_whole:
+                # Where many links are poor, one or another is always getting better, so that is no reason to hurry.
+                if seen_gain >= _LARGE_GAIN or (is_whole and len(loads.deliveries) == 1):
                     return f"link {name} has recovered", True
                 if seen_gain >= _GAIN:
                     reason = reason or f"link {name} delivers more than was planned"
