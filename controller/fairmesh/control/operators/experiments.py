@@ -145,12 +145,7 @@ class Experiments:
     def _unmeasured(self, plan: Plan, uncounted: set[str]) -> dict[str, str]:
         """For each router whose traffic cannot be counted all the way, a node that is to blame."""
         blamed = {router: router for router in plan.unreachable if router in uncounted}
-        had_turns = defaultdict[tuple[str, str], bool](bool)
-        for node, known in self._monitor.collector.nodes.items():
-            for link in known.links.values():
-                had_turns[node, link.peer] |= link.turns > 0
-        # A driver that has no air to a peer, as an emulated one on another machine, opens no turn with it.
-        airless = {hop for hop, had in had_turns.items() if not had and hop[1] in self._roster.free}
+        airless = {hop for hop in self._monitor.collector.airless_links() if hop[1] in self._roster.free}
         for router, routes in plan.routes.items() if uncounted or airless else ():
             culprits = [node for route in routes for node in route.path if node in uncounted]
             culprits += [hop[1] for route in routes for hop in pairwise(route.path) if hop in airless]
