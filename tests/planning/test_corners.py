@@ -4,16 +4,9 @@ import random
 
 import pytest
 
+from fairmesh.model.fields import MAX_LIMIT_MBPS, MAX_MBPS, MAX_RATIO, MAX_WEIGHT, MIN_MBPS, MIN_WEIGHT
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import (
-    MAX_LIMIT_MBPS,
-    MAX_MBPS,
-    MAX_RATIO,
-    MAX_WEIGHT,
-    MIN_MBPS,
-    MIN_WEIGHT,
-    Scenario,
-)
+from fairmesh.model.scenario import Scenario
 from fairmesh.planning.planner import Planner
 from fairmesh.planning.policies.allocators import Allocator
 from fairmesh.planning.policies.loading import with_plugin

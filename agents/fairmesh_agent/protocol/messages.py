@@ -38,6 +38,8 @@ class Turns(NamedTuple):
     channel: int
     peer: str
     slots: SlotWords
+    mbps: Amount | None = None
+    """The rate on the air, under summed power. Slots at another rate are in another entry."""
 
 
 def to_words(slots: int) -> tuple[int, ...]:
@@ -161,6 +163,8 @@ class Ability(NamedTuple):
     latency_us: Annotated[int, Within(0, 10**8)] = 0
     frame_overhead_us: Annotated[int, Within(0, 10**8)] = 0
     max_frame_bytes: Annotated[int, Within(0, 10**8)] = 0
+    rates_mbps: tuple[Amount, ...] | None = None
+    """The rates that it can switch between from slot to slot. Empty: any. None: it cannot change its rate."""
 
 
 class QuietPeriod(NamedTuple):

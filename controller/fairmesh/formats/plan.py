@@ -13,7 +13,7 @@ from fairmesh.formats.files.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
 from fairmesh.formats.files.source import OnNotice, Source
 from fairmesh.model.bounds import brought_within_bounds
 from fairmesh.model.consistency import contradictions
-from fairmesh.model.plan import PLAN_VERSION, Frame, Plan, Route, file_fields
+from fairmesh.model.plan import PLAN_VERSION, Cell, Frame, Pair, Plan, Route, file_fields
 from fairmesh.model.scenario import Scenario
 
 _PLAN_KEY = re.compile(rb'"(?:ideal|frame)"\s*:\s*\{')
@@ -37,6 +37,8 @@ def _file_type(kind: Any) -> Any:
     for key, field in file_fields(kind).items():
         default = {} if field.default is field.empty else {"default": field.default}
         fields[key] = _file_type(field.annotation), Field(**default | _FILE_RULES.get((kind, field.name), {}))
+    if kind in (Pair, Cell):
+        fields["mbps"] = float | None, None
     return create_model(kind.__name__, **fields) if fields else kind
 
 

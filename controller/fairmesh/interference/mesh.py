@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fairmesh.interference.model import Ends, InterferenceModel
+from fairmesh.interference.model import InterferenceModel
+from fairmesh.interference.power import Ends
 from fairmesh.model.bitsets import bitset, lowest, members, to_flags, to_matrix
 from fairmesh.model.plan import Cell, Pair
 from fairmesh.model.scenario import FreeChannels, Radio

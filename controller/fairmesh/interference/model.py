@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from fairmesh.interference.power import Ends, SummedPower
 from fairmesh.model.bitsets import bitset, from_flags, members
 from fairmesh.model.plan import Cell
 from fairmesh.model.scenario import MIN_DELIVERY, Channel, Node, Scenario, distance_m
@@ -18,7 +19,6 @@ from fairmesh_agent.protocol.messages import Band
 _MAX_UNEVEN_SHARE = 0.2
 """Of a class's pairs. Dividing a class multiplies the lanes of every link, so a few uneven links do not do it."""
 
-Ends = tuple[int, int]
 PairLike = tuple[str, str, int]
 """The ids of a link's two ends and of a channel."""
 
@@ -49,12 +49,17 @@ class _Footprint:
 
 
 class InterferenceModel:
-    """Two links on one channel conflict if an end of one hears an end of the other."""
+    """Two links on one channel conflict if an end of one hears an end of the other.
+
+    Under summed power, links that do not conflict still lower each other's rates, and a link's own rate is that
+    with no disturbance.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.index = {node.id: number for number, node in enumerate(scenario.nodes)}
         self.channel_index = {channel.id: number for number, channel in enumerate(scenario.channels)}
+        self.power = SummedPower(scenario, scenario.radio) if scenario.radio else None
         self._allowed = [scenario.allowed_channels(node) for node in scenario.nodes]
         placed = [(n, node.x, node.y, node.z) for n, node in enumerate(scenario.nodes) if node.x is not None]
         table = np.array(placed, dtype=float).reshape(-1, 4)
@@ -68,9 +73,10 @@ class InterferenceModel:
         }
         self._measured = {self._ends(link.a, link.b): link.delivery for link in scenario.measured_links}
 
-        alike: dict[tuple[float | None, ...], list[int]] = {}
+        alike: dict[object, list[int]] = {}
         for number, channel in enumerate(scenario.channels):
-            alike.setdefault((channel.capacity_mbps, channel.range_m, channel.interference_range_m), []).append(number)
+            reach = self.power.table_key(channel.id) if self.power else (channel.range_m, channel.interference_range_m)
+            alike.setdefault((channel.capacity_mbps, reach), []).append(number)
         self.channel_classes = [part for numbers in alike.values() for part in self._divided(self._new_class(numbers))]
         self.class_of_channel = _class_numbers(self.channel_classes)
 
@@ -101,7 +107,7 @@ class InterferenceModel:
 
     def cell_mbps(self, cell: Cell, nodes: Mapping[str, Node] | None = None) -> float:
         """Return the link's rate with the cell's two radios. `nodes` replace the scenario's, for announced radios."""
-        mbps = self.link_mbps(cell.a, cell.b, cell.channel)
+        mbps = cell.mbps or self.link_mbps(cell.a, cell.b, cell.channel)
         for end, radio in ((cell.a, cell.radio_a), (cell.b, cell.radio_b)):
             if radios := (nodes[end] if nodes else self.scenario.nodes[self.index[end]]).abilities:
                 mbps = min(mbps, radios[radio].rate_mbps or mbps)
@@ -109,7 +115,7 @@ class InterferenceModel:
 
     def carried_mbps(self, cell: Cell, nodes: Mapping[str, Node] | None = None) -> float:
         """Like `cell_mbps`, less each frame's overhead. Plans count on this times the delivery."""
-        mbps = link_mbps = self.link_mbps(cell.a, cell.b, cell.channel)
+        mbps = link_mbps = cell.mbps or self.link_mbps(cell.a, cell.b, cell.channel)
         for end, radio in ((cell.a, cell.radio_a), (cell.b, cell.radio_b)):
             if radios := (nodes[end] if nodes else self.scenario.nodes[self.index[end]]).abilities:
                 mbps = min(mbps, radios[radio].carried_mbps(link_mbps))
@@ -163,10 +169,27 @@ class InterferenceModel:
     def rates_mbps(self, pairs: Sequence[PairLike]) -> list[float]:
         """Return each pair's rate while all are on the air, or 0 if it is jammed."""
         footprints = [self._footprint(pair) for pair in pairs]
-        return [
+        rates = [
             0.0 if any(n != m and one.disturbs(other) for m, other in enumerate(footprints)) else one.mbps
             for n, one in enumerate(footprints)
         ]
+        if power := self.power:
+            return [min(mbps, power.rate_mbps(db)) for mbps, db in zip(rates, self.sinr_db(pairs), strict=True)]
+        return rates
+
+    def sinr_db(self, pairs: Sequence[PairLike]) -> list[float]:
+        """Return each pair's SINR while all are on the air. It is only for scenarios that sum power."""
+        assert self.power
+        found = np.zeros(len(pairs))
+        for channel in {pair[2] for pair in pairs}:
+            on = [number for number, pair in enumerate(pairs) if pair[2] == channel]
+            found[on] = self.power.sinr_db([self._ends(*pairs[number][:2]) for number in on], channel)
+        return list(found.tolist())
+
+    def signal_dbm(self, sender: str, receiver: str, channel: int) -> float:
+        """Return the power that one node receives from another. It is only for scenarios that sum power."""
+        assert self.power
+        return float(self.power.received_dbm(channel)[self.index[sender], self.index[receiver]])
 
     def conflict(self, one: PairLike, other: PairLike) -> bool:
         """Whether two pairs can never be on the air together, whatever else is."""
@@ -196,6 +219,9 @@ class InterferenceModel:
 
     def _new_class(self, numbers: list[int]) -> ChannelClass:
         sample = self.scenario.channels[numbers[0]]
+        if self.power:
+            hearing = self._heard_among(self.power.sensing_each_other(sample.id), self.scenario.hears)
+            return ChannelClass(bitset(numbers), self._links(sample), hearing)
         return ChannelClass(bitset(numbers), self._links(sample), self._hears(sample.interference_range_m or 0))
 
     def _divided(self, whole: ChannelClass) -> list[ChannelClass]:
@@ -210,30 +236,39 @@ class InterferenceModel:
         return [replace(whole, channels=1 << number) for number in members(whole.channels)]
 
     def _links(self, channel: Channel) -> dict[Ends, float]:
-        if self.scenario.links is None:
-            return dict.fromkeys(map(tuple, self._within(channel.range_m or 0).tolist()), channel.capacity_mbps)
-        return {
-            self._ends(link.a, link.b): min(channel.capacity_mbps, link.capacity_mbps or math.inf)
-            for link in self.scenario.links
-            if link.a != link.b
-        }
+        alone_mbps = self.power.links(channel.id) if self.power else None
+        if self.scenario.links is not None:
+            limits = {
+                self._ends(link.a, link.b): min(channel.capacity_mbps, link.capacity_mbps or math.inf)
+                for link in self.scenario.links
+                if link.a != link.b
+            }
+        elif alone_mbps is not None:
+            limits = dict.fromkeys(alone_mbps, channel.capacity_mbps)
+        else:
+            limits = dict.fromkeys(map(tuple, self._within(channel.range_m or 0).tolist()), channel.capacity_mbps)
+        if alone_mbps is None:
+            return limits
+        return {ends: min(mbps, alone_mbps[ends]) for ends, mbps in limits.items() if ends in alone_mbps}
 
     def _hears(self, reach_m: float) -> list[int]:
         if reach_m not in self._hearing:
-            count = len(self.index)
-            listed = [self._ends(link.a, link.b) for link in self.scenario.links or ()]
-            listed += [self._ends(a, b) for a, b in self.scenario.hears]
-            one_way = np.concatenate([self._within(reach_m), np.array(listed, dtype=int).reshape(-1, 2)])
-            both_ways = np.concatenate([one_way, one_way[:, ::-1]])
-            both_ways = both_ways[np.argsort(both_ways[:, 0])]
-            starts = np.searchsorted(both_ways[:, 0], np.arange(count + 1)).tolist()
-            rows = []
-            for node in range(count):
-                flags = np.zeros(count, dtype=bool)
-                flags[both_ways[starts[node] : starts[node + 1], 1]] = True
-                rows.append(from_flags(flags) | 1 << node)
-            self._hearing[reach_m] = rows
+            listed = [(link.a, link.b) for link in self.scenario.links or ()]
+            self._hearing[reach_m] = self._heard_among(self._within(reach_m), [*listed, *self.scenario.hears])
         return self._hearing[reach_m]
+
+    def _heard_among(self, near: NDArray[np.int_], listed: Iterable[tuple[str, str]]) -> list[int]:
+        count = len(self.index)
+        one_way = np.concatenate([near, np.array([self._ends(a, b) for a, b in listed], dtype=int).reshape(-1, 2)])
+        both_ways = np.concatenate([one_way, one_way[:, ::-1]])
+        both_ways = both_ways[np.argsort(both_ways[:, 0])]
+        starts = np.searchsorted(both_ways[:, 0], np.arange(count + 1)).tolist()
+        rows = []
+        for node in range(count):
+            flags = np.zeros(count, dtype=bool)
+            flags[both_ways[starts[node] : starts[node + 1], 1]] = True
+            rows.append(from_flags(flags) | 1 << node)
+        return rows
 
     def _ends(self, a: str, b: str) -> Ends:
         u, v = self.index[a], self.index[b]

@@ -5,7 +5,8 @@ from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
 
 from fairmesh.model.addresses import backbone_endpoint, node_range
-from fairmesh.model.scenario import MAX_MBPS, MAX_RATIO, MIN_MBPS, Scenario, link_channels
+from fairmesh.model.fields import MAX_MBPS, MAX_RATIO, MIN_MBPS
+from fairmesh.model.scenario import Scenario, link_channels
 from fairmesh_agent.common.errors import suggest
 
 KeyPath = tuple[str | int, ...]
@@ -120,7 +121,7 @@ def _channel_faults(scenario: Scenario) -> Faults:
         yield Place(("channels",)), "there are no channels"
     for index, first in _repeats(channel.id for channel in scenario.channels):
         yield Place(("channels", index, "id")), f"duplicate id: channels[{first}] is {scenario.channels[first].id} too"
-    if scenario.links is None:
+    if scenario.links is None and not scenario.radio:
         for index, channel in enumerate(scenario.channels):
             for field in ("range_m", "interference_range_m"):
                 if getattr(channel, field) is None:
@@ -137,7 +138,7 @@ def _node_faults(scenario: Scenario) -> Faults:
         place = Place(("nodes", index), node.id)
         if (node.x is None) != (node.y is None):
             yield place, "has y but no x" if node.x is None else "has x but no y"
-        elif node.x is None and scenario.links is None:
+        elif node.x is None and scenario.links is None and not scenario.signals:
             yield place, "has no position; x and y are needed where no links are listed"
         for position, channel in enumerate(node.channels or ()):
             if channel not in channel_ids:

@@ -4,7 +4,7 @@ These records are the only definition of a plan. Its JSON form, and the checks o
 annotations. Give a new field a default and put it last, so that older files and stores can still be read.
 """
 
-from collections import defaultdict
+from collections import defaultdict, namedtuple
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, is_dataclass
 from functools import cache, lru_cache, partial
@@ -25,6 +25,14 @@ class Pair(NamedTuple):
     b: str
     channel: int
 
+    @property
+    def mbps(self) -> float | None:
+        """The rate on the air. It is None unless the scenario sums power."""
+        return None
+
+    def at(self, mbps: float) -> "Pair":
+        return _RatedPair._make((*self[:3], mbps))
+
 
 class Cell(NamedTuple):
     """A pair in one slot, with the radio that each end uses."""
@@ -34,6 +42,26 @@ class Cell(NamedTuple):
     channel: int
     radio_a: int
     radio_b: int
+
+    @property
+    def mbps(self) -> float | None:
+        """The rate on the air. It is None unless the scenario sums power."""
+        return None
+
+    def at(self, mbps: float) -> "Cell":
+        return _RatedCell._make((*self[:5], mbps))
+
+
+# The rate is a further field only where there is one, so that scripts can still unpack any other pair or cell.
+class _RatedPair(namedtuple("Pair", (*Pair._fields, "mbps")), Pair):  # type: ignore[misc]
+    __slots__ = ()
+
+
+class _RatedCell(namedtuple("Cell", (*Cell._fields, "mbps")), Cell):  # type: ignore[misc]
+    __slots__ = ()
+
+
+_RATED: dict[type, Any] = {Pair: _RatedPair, Cell: _RatedCell}
 
 
 class Flow(NamedTuple):
@@ -191,7 +219,8 @@ def _writer(kind: Any) -> Callable[[Any], Any]:
         return _unchanged
     writers = [(key, field.name, _writer(field.annotation)) for key, field in fields.items()]
     if issubclass(kind, tuple) and all(write is _unchanged for *_, write in writers):
-        return lambda record: dict(zip(fields, record))  # noqa: B905 - the keyword would slow each cell
+        keys = _RATED[kind]._fields if kind in _RATED else fields
+        return lambda record: dict(zip(keys, record))  # noqa: B905 - the keyword would slow each cell
     return lambda record: {key: write(getattr(record, name)) for key, name, write in writers}
 
 
@@ -219,7 +248,11 @@ def _rows_reader(kind: Any, read_one: Callable[[Any], Any]) -> Callable[[Any], A
     # A cell recurs in many slots. One object for all of them makes a large plan a fraction of the size.
     shared = lru_cache(maxsize=None, typed=True)(kind) if kind in (Cell, Pair) else None
 
+    rated = lru_cache(maxsize=None, typed=True)(_RATED[kind]) if shared else None
+
     def read(items: Any) -> tuple[Any, ...]:
+        if rated and items and items[0].get("mbps") is not None:
+            return tuple(rated(*values(item), item.get("mbps")) for item in items)
         rows = map(values, items)
         try:
             if not is_flat:

@@ -4,31 +4,31 @@ import math
 from collections.abc import Callable, Mapping, Set
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from fairmesh.model.bounds import MAX_NAME_LENGTH, MAX_SECONDS, MAX_TEXT_LENGTH, MAX_WHOLE_NUMBER, checked_delivery
-from fairmesh_agent.protocol.messages import MAX_METRES, Band
+from fairmesh.model.bounds import MAX_SECONDS, MAX_TEXT_LENGTH, checked_delivery
+from fairmesh.model.fields import (
+    MAX_LIMIT_MBPS,
+    MAX_RATIO,
+    MAX_WEIGHT,
+    MIN_MBPS,
+    MIN_WEIGHT,
+    ChannelId,
+    Instant,
+    Mbps,
+    Megahertz,
+    Metres,
+    Name,
+    NodeId,
+    Probability,
+    RangeMetres,
+    Record,
+    Seconds,
+    Text,
+)
+from fairmesh.model.signals import MAX_RATES, RadioModel, Signal
+from fairmesh_agent.protocol.messages import Band
 
-MIN_MBPS, MAX_MBPS = 1e-4, 1e6
-"""Plans are exact to about 1 b/s, so far slower links could not be shared out."""
-MIN_WEIGHT, MAX_WEIGHT = 1e-6, 1e6
-MAX_RATIO = 1e6
-"""The most that a mesh's fastest link may exceed its finest share by. Airtime is exact to about 1e-7."""
-MAX_LIMIT_MBPS = 1e12
-"""Demands and uplinks are only limits, so they may exceed what any mesh carries."""
-
-NodeId = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
-Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH)]
-Text = Annotated[str, Field(max_length=MAX_TEXT_LENGTH)]
-ChannelId = Annotated[int, Field(ge=-MAX_WHOLE_NUMBER, le=MAX_WHOLE_NUMBER)]
-Megahertz = Annotated[float, Field(gt=0, le=1e12)]
-Seconds = Annotated[float, Field(ge=0, le=MAX_SECONDS)]
-Instant = Annotated[float, Field(ge=-1e18, le=1e18)]
-"""A time that is only compared with others, so that a huge one can stand for never."""
-Metres = Annotated[float, Field(ge=-MAX_METRES, le=MAX_METRES)]
-RangeMetres = Annotated[float, Field(gt=0, le=10 * MAX_METRES)]
-Mbps = Annotated[float, Field(ge=MIN_MBPS, le=MAX_MBPS)]
-Probability = Annotated[float, Field(ge=0, le=1)]
 _Chance = Annotated[float, Field(gt=0, le=1)]
 _BY_CHANNEL = Field(min_length=1, json_schema_extra={"propertyNames": {"pattern": "^(0|-?[1-9][0-9]*)$"}})
 _Delivery = Annotated[
@@ -51,11 +51,7 @@ FreeChannels = Mapping[str, frozenset[int]]
 """The channels that each node may send on. A node that is left out is down."""
 
 
-class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class Channel(_Record):
+class Channel(Record):
     """A radio channel. It takes its attributes as keywords, and is immutable.
 
     Attributes:
@@ -86,7 +82,7 @@ class Channel(_Record):
         return Band(self.id, self.frequency_mhz, self.width_mhz) if self.frequency_mhz and self.width_mhz else None
 
 
-class TrafficModel(_Record):
+class TrafficModel(Record):
     """What an emulated router sends or is sent. The planner never sees it."""
 
     kind: Literal["none", "saturating", "constant", "poisson", "on_off"] | None = Field(
@@ -98,7 +94,7 @@ class TrafficModel(_Record):
     mean_off_s: PeriodSeconds = Field(default=1.0, description="The mean of on_off's exponential off times.")
 
 
-class Sensing(_Record):
+class Sensing(Record):
     """The errors of an emulated sensor, drawn for each channel and period."""
 
     miss: Probability = Field(default=0.0, description="The chance that a taken channel seems free.")
@@ -106,7 +102,7 @@ class Sensing(_Record):
     period_s: PeriodSeconds = Field(default=1.0, description="How long each draw holds.")
 
 
-class Radio(_Record):
+class Radio(Record):
     """What one radio can do."""
 
     channels: tuple[ChannelId, ...] | None = Field(
@@ -118,6 +114,9 @@ class Radio(_Record):
     latency_us: int = Field(default=0, ge=0, le=10**8, description="How long a frame takes to pass through its driver.")
     frame_overhead_us: int = Field(default=0, ge=0, le=10**8, description="The air time that each frame costs besides.")
     max_frame_bytes: int = Field(default=0, ge=0, le=10**8, description="Its longest frame. 0: not known.")
+    rates_mbps: tuple[Mbps, ...] | None = Field(
+        default=None, max_length=MAX_RATES, description="Under summed power, its only rates on the air. Unset: any."
+    )
 
     def carried_mbps(self, link_mbps: float) -> float:
         """What the radio carries on a link of this capacity, within a turn."""
@@ -131,21 +130,21 @@ class Radio(_Record):
         return self.channels is None or channel in self.channels
 
 
-class QuietPeriodSpec(_Record):
+class QuietPeriodSpec(Record):
     """The silence that a node's sensors need of the whole mesh."""
 
     length_us: int = Field(ge=1, le=10**8, description="How long each quiet period lasts.")
     every_us: int = Field(ge=1, le=10**10, description="The longest time from one period's start to the next's.")
 
 
-class Origin(_Record):
+class Origin(Record):
     """Where x = y = 0 lies on Earth (WGS 84): the centre of an azimuthal equidistant projection."""
 
     lat: float = Field(ge=-90, le=90, description="Degrees north.")
     lon: float = Field(ge=-180, le=180, description="Degrees east.")
 
 
-class Node(_Record):
+class Node(Record):
     id: NodeId = Field(description="Its name.")
     label: Text | None = Field(default=None, description="What people call it, where that is not its id.")
     x: Metres | None = Field(default=None, description="Metres east.")
@@ -179,7 +178,7 @@ class Node(_Record):
         return self
 
 
-class _Between(_Record):
+class _Between(Record):
     a: NodeId = Field(description="One end.")
     b: NodeId = Field(description="The other end.")
 
@@ -213,7 +212,7 @@ class MeasuredLink(_Between):
         return self.model_copy(update=kept) if channels and delivery != {} else None
 
 
-class PrimaryUser(_Record):
+class PrimaryUser(Record):
     x: Metres = Field(description="Metres east.")
     y: Metres = Field(description="Metres north.")
     z: Metres = Field(default=0.0, description="Metres up.")
@@ -237,7 +236,7 @@ class PrimaryUser(_Record):
         return self.active_s is None or any(start <= at_s < end for start, end in self.active_s)
 
 
-class Event(_Record):
+class Event(Record):
     at_s: Seconds = Field(description="When it happens.")
     do: Literal[
         "policy", "node_down", "node_up", "partition", "heal", "controller_down", "controller_up", "move", "link"
@@ -254,7 +253,7 @@ class Event(_Record):
     channel: ChannelId | None = Field(default=None, description="The channel on which it changes. Unset: all.")
 
 
-class NetworkFaults(_Record):
+class NetworkFaults(Record):
     """Faults of the emulated control network. The last three are bounds of a seeded draw."""
 
     loss: Probability = Field(default=0.0, description="The chance that a control message is lost.")
@@ -264,7 +263,7 @@ class NetworkFaults(_Record):
     clock_drift_ppm: float = Field(default=0.0, ge=0, le=500_000, description="The most that a node's clock drifts.")
 
 
-class Scenario(_Record):
+class Scenario(Record):
     version: Literal[1] = 1
     name: Text = Field(default="", description="Shown in results.")
     origin: Origin | None = None
@@ -273,6 +272,8 @@ class Scenario(_Record):
     links: tuple[Link, ...] | None = None
     measured_links: tuple[MeasuredLink, ...] = ()
     hears: tuple[tuple[NodeId, NodeId], ...] = ()
+    radio: RadioModel | None = None
+    signals: tuple[Signal, ...] = ()
     primary_users: tuple[PrimaryUser, ...] = ()
     events: tuple[Event, ...] = ()
     network: NetworkFaults = NetworkFaults()
@@ -323,6 +324,8 @@ def link_channels(scenario: Scenario) -> Callable[[str, str], Set[int]]:
 
     def channels_of(a: str, b: str) -> Set[int]:
         if scenario.links is None and a != b and a in nodes and b in nodes:
+            if scenario.radio:
+                return ids  # Signals change with measurements, so any pair may have a link.
             apart_m = distance_m(nodes[a], nodes[b])
             return {channel.id for channel in scenario.channels if apart_m <= (channel.range_m or 0)}
         delivery = listed.get(frozenset((a, b)), {})
@@ -331,7 +334,7 @@ def link_channels(scenario: Scenario) -> Callable[[str, str], Set[int]]:
     return channels_of
 
 
-class AnnouncedHardware(_Record):
+class AnnouncedHardware(Record):
     """One node's hardware. For a field that is None, the scenario's value holds."""
 
     abilities: tuple[Radio, ...] | None = None
@@ -354,12 +357,14 @@ def with_announced(scenario: Scenario, announced: Announced) -> Scenario:
     return scenario.model_copy(update={"nodes": tuple(nodes)})
 
 
-class Observed(_Record):
+class Observed(Record):
     """What a controller has measured, and its plans go by."""
 
     links: tuple[MeasuredLink, ...] = ()
     """If a frame has no room for all their probes, the first go first."""
-    demands_mbps: dict[NodeId, Annotated[float, Field(ge=0, le=MAX_LIMIT_MBPS)]] = {}
+    demands_mbps: dict[NodeId, Annotated[float, Field(ge=0, le=MAX_LIMIT_MBPS)]] = Field(default={})
+    signals: tuple[Signal, ...] = ()
+    """Each replaces the scenario's entry for the same sender, receiver and channel."""
 
 
 NOTHING_OBSERVED = Observed()
@@ -380,7 +385,12 @@ def with_observed(scenario: Scenario, observed: Observed) -> Scenario:
             limit_mbps = math.inf if node.demand_mbps is None else node.demand_mbps
             node = node.model_copy(update={"demand_mbps": min(mbps and max(mbps, min_mbps), limit_mbps)})
         nodes.append(node)
-    return scenario.model_copy(update={"nodes": tuple(nodes), "measured_links": tuple(links)})
+    ids = {node.id for node in nodes} if scenario.radio else set()
+    heard = [signal for signal in observed.signals if {signal.sender, signal.receiver} <= ids]
+    signals = {(one.sender, one.receiver, one.channel): one for one in (*scenario.signals, *heard)}
+    return scenario.model_copy(
+        update={"nodes": tuple(nodes), "measured_links": tuple(links), "signals": tuple(signals.values())}
+    )
 
 
 def announced_to_dict(announced: Announced) -> dict[str, Any]:

@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from fairmesh.model.bounds import MAX_TEXT_LENGTH
+from fairmesh.model.fields import Metres, RangeMetres
 from fairmesh.model.plan import Status
-from fairmesh.model.scenario import Channel, Metres, RangeMetres
+from fairmesh.model.scenario import Channel
 
 
 class _Document(BaseModel):

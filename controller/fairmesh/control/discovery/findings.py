@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from itertools import combinations
 from typing import NamedTuple
 
-from fairmesh.model.scenario import MAX_RATIO, MIN_MBPS, Link, Scenario, link_channels
+from fairmesh.model.fields import MAX_RATIO, MIN_MBPS
+from fairmesh.model.scenario import Link, Scenario, link_channels
 
 _MIN_DELIVERY = 0.5
 """The share of probes that must arrive, in each direction, for two nodes to have a link."""

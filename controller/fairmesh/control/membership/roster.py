@@ -13,7 +13,8 @@ from fairmesh.control.actions import (
     NodeJoined,
     NodeLost,
 )
-from fairmesh.model.scenario import MAX_MBPS, MAX_RADIOS, AnnouncedHardware, QuietPeriodSpec, Radio, Scenario
+from fairmesh.model.fields import MAX_MBPS
+from fairmesh.model.scenario import MAX_RADIOS, AnnouncedHardware, QuietPeriodSpec, Radio, Scenario
 from fairmesh_agent.protocol.messages import Ability, Report
 
 _MIN_RATE_MBPS = 0.001  # far slower links are lost in the solver's tolerances

@@ -13,7 +13,8 @@ from fairmesh.formats.importing.choices import Choices
 from fairmesh.formats.importing.nodes import NodeCatalog
 from fairmesh.formats.importing.samples import SampledLinks
 from fairmesh.formats.readers import FoundLink, FoundMesh
-from fairmesh.model.scenario import MAX_MBPS, MAX_RATIO, MIN_MBPS, Channel
+from fairmesh.model.fields import MAX_MBPS, MAX_RATIO, MIN_MBPS
+from fairmesh.model.scenario import Channel
 
 _POSSIBLE = {
     "delivery": (0, 1),

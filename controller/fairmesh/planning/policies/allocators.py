@@ -8,7 +8,7 @@ from pulp import lpSum
 from pydantic import BaseModel, ConfigDict, Field
 
 from fairmesh.interference.mesh import Floats
-from fairmesh.model.scenario import MAX_MBPS
+from fairmesh.model.fields import MAX_MBPS
 from fairmesh.planning import tuning
 from fairmesh.planning.policies.problem import AllocationProblem
 from fairmesh_agent.common.plugins import Registry

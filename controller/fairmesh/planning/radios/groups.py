@@ -15,9 +15,10 @@ from scipy.sparse.csgraph import connected_components
 from fairmesh.interference.mesh import Mesh, RadioGroup
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.bitsets import bitset, members
+from fairmesh.model.fields import MIN_MBPS
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import MIN_MBPS, FreeChannels, Radio
+from fairmesh.model.scenario import FreeChannels, Radio
 from fairmesh.planning.radios.timing import can_hop, what_hopping_needs
 
 _POOR_CHANNEL = 0.8

@@ -1,0 +1,68 @@
+"""The settings for interference by summed power: noise, rates, path loss and measured signals."""
+
+from typing import Annotated
+
+from pydantic import BeforeValidator, ConfigDict, Field
+
+from fairmesh.model.fields import ChannelId, Dbm, Mbps, NodeId, Record
+from fairmesh_agent.common.errors import suggest
+
+MAX_RATES = 64
+
+RATE_TABLES: dict[str, dict[float, float]] = {
+    # The SNR at which ns-3's NIST model loses 1 % of 1,500-byte frames.
+    "802.11a": {6: 4.6, 9: 7.5, 12: 7.6, 18: 10.5, 24: 14.2, 36: 17.3, 48: 22.1, 54: 23.4},
+}
+"""By name, the SINR in dB that each rate in Mb/s needs."""
+
+
+class PhyRate(Record):
+    mbps: Mbps = Field(description="A rate on the air.")
+    sinr_db: float = Field(ge=-100, le=100, description="The SINR that it needs.")
+
+
+def _named_table(rates: object) -> object:
+    if not isinstance(rates, str):
+        return rates
+    if rates not in RATE_TABLES:
+        raise ValueError(f"there is no rate table {rates!r}; {suggest(rates, RATE_TABLES)}")
+    return tuple(PhyRate(mbps=mbps, sinr_db=sinr_db) for mbps, sinr_db in RATE_TABLES[rates].items())
+
+
+class PathLoss(Record):
+    exponent: float = Field(gt=0, le=10, description="2 in free space, and 3 to 4 among buildings.")
+    reference_db: float | None = Field(
+        default=None, gt=0, le=200, description="The loss at 1 m. Unset: that of free space at the channel's frequency."
+    )
+
+
+class RadioModel(Record):
+    """What all the mesh's radios need of the air."""
+
+    noise_dbm: Dbm = Field(description="The noise at every receiver.")
+    margin_db: float = Field(default=3.0, ge=0, le=100, description="The SINR that plans keep to spare.")
+    rates: Annotated[tuple[PhyRate, ...], BeforeValidator(_named_table)] = Field(
+        min_length=1, max_length=MAX_RATES, description="The rates with the SINR that each needs, or a table's name."
+    )
+    power_dbm: Dbm | None = Field(default=None, description="What each radio sends with. It goes with path_loss.")
+    path_loss: PathLoss | None = Field(default=None, description="For pairs of nodes that signals leaves out.")
+    carrier_sense_dbm: Dbm | None = Field(
+        default=None, description="Links whose ends receive each other this loud never share a channel in a slot."
+    )
+
+    def fastest_mbps(self, spare_db: float) -> float:
+        """Return the fastest rate that needs at most this SINR, or 0."""
+        return max((rate.mbps for rate in self.rates if rate.sinr_db <= spare_db), default=0.0)
+
+    def needed_sinr_db(self, mbps: float) -> float:
+        """Return the least SINR at which a link can send this fast, margin aside. It is infinite past the table."""
+        return min((rate.sinr_db for rate in self.rates if rate.mbps >= mbps), default=float("inf"))
+
+
+class Signal(Record):
+    model_config = ConfigDict(validate_by_name=True, serialize_by_alias=True)
+
+    sender: NodeId = Field(alias="from", description="The node that sends.")
+    receiver: NodeId = Field(alias="to", description="The node that receives.")
+    dbm: Dbm = Field(description="The power that it receives.")
+    channel: ChannelId | None = Field(default=None, description="The channel on which it holds. Unset: all.")
