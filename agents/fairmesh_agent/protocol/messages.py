@@ -189,6 +189,8 @@ class Probes(NamedTuple):
     sender: str
     channel: int
     number: Count
+    signal_dbm: Annotated[float, Within(-200, 100)] | None = None
+    """The mean, in dBm, over the probes heard, if the driver reports strength."""
 
 
 class LinkCounters(NamedTuple):

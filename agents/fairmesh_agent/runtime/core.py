@@ -280,8 +280,11 @@ class AgentCore:
         self._slot_due_s = max(now_s, until_s)
         if start_s < until_s:
             self._on_air = cells
-            for cell in cells:
-                self._driver.activate(*cell, start_s, until_s)
+            for radio, channel, peer, mbps in cells:
+                if mbps is None:
+                    self._driver.activate(radio, channel, peer, start_s, until_s)
+                else:
+                    self._driver.activate_at_rate(radio, channel, peer, start_s, until_s, mbps)
 
     def _debounce_clock(self, fit: bool, now_s: float) -> None:
         if fit != self._clock_fit:

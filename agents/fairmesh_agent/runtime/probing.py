@@ -39,6 +39,8 @@ class Prober(RadioDriver):
         self._radio = 0
         self._channel: int | None = None
         self._counts = Counter[str]()
+        self._signals: dict[str, tuple[int, float]] = {}
+        """By sender, how many probes came with a strength, and the mean in dBm."""
         self._burst: _Burst | None = None
         self._poll_s = math.inf
         self._polling_until_s = -math.inf
@@ -47,7 +49,10 @@ class Prober(RadioDriver):
         """Return the probes counted since discovery came to its current channel."""
         if self._channel is None:
             return None
-        return tuple(Probes(sender, self._channel, number) for sender, number in self._counts.items())
+        means_dbm = {sender: round(mean_dbm, 1) for sender, (_, mean_dbm) in self._signals.items()}
+        return tuple(
+            Probes(sender, self._channel, number, means_dbm.get(sender)) for sender, number in self._counts.items()
+        )
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         self._inner.activate(radio, channel, peer, start_s, until_s)
@@ -56,10 +61,16 @@ class Prober(RadioDriver):
             self._channel = None
             return
         if channel != self._channel:
-            self._channel, self._counts = channel, Counter()
+            self._channel, self._counts, self._signals = channel, Counter(), {}
         self._radio, self._poll_s, self._polling_until_s = radio, min(self._poll_s, start_s), until_s + 1
         if peer == PROBING:
             self._burst = self._plan_burst(channel, start_s, until_s)
+
+    def activate_at_rate(
+        self, radio: int, channel: int, peer: str, start_s: float, until_s: float, mbps: float
+    ) -> None:
+        self._inner.activate_at_rate(radio, channel, peer, start_s, until_s, mbps)
+        self._burst = self._channel = None  # only the cells of plans have rates
 
     def silence(self, radio: int) -> None:
         self._burst = None
@@ -73,6 +84,9 @@ class Prober(RadioDriver):
         room = sender in self._counts or len(self._counts) < _MAX_SENDERS
         if room and len(name) <= _MAX_ID_BYTES and sender != self._node:
             self._counts[sender] += 1
+            if received.signal_dbm is not None:
+                count, mean_dbm = self._signals.get(sender, (0, 0.0))
+                self._signals[sender] = count + 1, mean_dbm + (received.signal_dbm - mean_dbm) / (count + 1)
 
     def sockets(self) -> list[int]:
         """Return none: a driver's sockets may need privileges that an agent without --tun lacks."""

@@ -1,5 +1,6 @@
 """Holds a node's schedule revisions, for a quick look-up of each slot's cells."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ class LocalCell(NamedTuple):
     radio: int
     channel: int
     peer: str
+    mbps: float | None = None
 
 
 class Revision:
@@ -30,7 +32,10 @@ class Revision:
         self.guard_s = guard_us / 1e6
         unplanned = schedule.epoch == 0 and not schedule.turns
         self._quiet = -1 if unplanned else from_words(schedule.quiet or ())
-        self._granted = [(LocalCell(*turns[:3]), from_words(turns.slots) & ~self._quiet) for turns in schedule.turns]
+        self._granted = [
+            (LocalCell(*turns[:3], turns.mbps or None), from_words(turns.slots) & ~self._quiet)
+            for turns in schedule.turns
+        ]
         self._usable = self._granted
         self.routing = schedule.routing
         self.forwarding: dict[str, tuple[Hop, ...]] = {}
@@ -59,11 +64,16 @@ class Revision:
         self._usable = [turns for turns in self._usable if turns[0].channel not in channels]
 
     def confine_to(self, other: "Revision | None") -> None:
-        """Use only the cells that `other` may use."""
-        held: dict[tuple[int, str], int] = {}
+        """Use only the cells that `other` may use, and no faster: a higher rate needs an SINR that nobody promised."""
+        held = defaultdict[tuple[int, str], defaultdict[float | None, int]](lambda: defaultdict(int))
         for cell, slots in other._usable if other and other._grid == self._grid else ():
-            held[cell[1:]] = held.get(cell[1:], 0) | slots
-        self._usable = [(cell, both) for cell, slots in self._granted if (both := slots & held.get(cell[1:], 0))]
+            held[cell.channel, cell.peer][cell.mbps] |= slots
+        self._usable = [
+            (cell._replace(mbps=min(cell.mbps, mbps)) if cell.mbps and mbps else cell, both)
+            for cell, slots in self._granted
+            for mbps, held_slots in held[cell.channel, cell.peer].items()
+            if (both := slots & held_slots) and (mbps is None) == (cell.mbps is None)
+        ]
 
     def release(self) -> None:
         self._usable = self._granted

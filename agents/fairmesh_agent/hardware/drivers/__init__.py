@@ -42,11 +42,14 @@ class RadioDriver(ABC):
         physical: Whether the radios may reach the air. If so, they get only the operator's listed channels.
         capabilities: Which of `CAP_NET_ADMIN` and `CAP_NET_RAW` the process needs.
         radio_count: The number of radios, or None if the device does not decide that.
+        slot_rates_mbps: The rates in Mbit/s that `activate_at_rate` can choose from, or an empty tuple for any. None,
+            the default, means that the radios cannot change their rate, so they are planned at the one that they have.
     """
 
     physical: bool = True
     capabilities: tuple[str, ...] = ()
     radio_count: int | None = None
+    slot_rates_mbps: tuple[float, ...] | None = None
 
     def configure(self, bands: Mapping[int, Band], power_dbm: float | None) -> frozenset[int] | None:
         """Set up the channels and the power. It is called with the radios silent, also to retry a failed radio.
@@ -89,6 +92,23 @@ class RadioDriver(ABC):
             OverrunError: The radio was not tuned by `start_s`.
             DriverError: The device has failed.
         """
+
+    def activate_at_rate(
+        self, radio: int, channel: int, peer: str, start_s: float, until_s: float, mbps: float
+    ) -> None:
+        """Like `activate`, for a cell that has a rate. The rate holds for this transmit window only.
+
+        By default it calls `activate`. A driver that overrides it also sets `slot_rates_mbps`.
+
+        Args:
+            radio: The radio's number.
+            channel: The channel's id.
+            peer: The other node's id.
+            start_s: When the window starts.
+            until_s: When the window ends.
+            mbps: The rate on the air in Mbit/s at which to send. Frames are still received at any rate.
+        """
+        self.activate(radio, channel, peer, start_s, until_s)
 
     @abstractmethod
     def silence(self, radio: int) -> None:
