@@ -121,7 +121,7 @@ class Mesh:
         return sum(station.forwarder.drops[reason] for station in self.stations.values())
 
     def _tune(self, node, share, start_s, until_s):
-        for radio, channel, peer, slots in share.radios:
+        for radio, (channel, peer, _), slots in share.radios:
             if slots >> self._slot % share.grid.frame_slots & 1 and node not in self.silent:
                 self.stations[node].activate(radio, self.mistuned.get(node, channel), peer, start_s, until_s)
         self.air.on_deadline()

@@ -29,7 +29,7 @@ def total(mesh, router, down):
 def test_received_over_sent_is_each_channels_delivery(mbps):
     random, mesh, delivery = Random(1), Mesh(scenario("g-a", channels=2)), {1: 0.9, 2: 0.4}
     for node, station in mesh.stations.items():
-        chance = {radio: delivery[channel] for radio, channel, *_ in mesh.shares[node].radios}
+        chance = {radio: delivery[channel] for radio, (channel, *_), _ in mesh.shares[node].radios}
         station.from_radio = lambda radio, *rest, hear=station.from_radio, chance=chance: (
             random.random() < chance[radio] and hear(radio, *rest)
         )

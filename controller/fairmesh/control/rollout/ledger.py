@@ -129,8 +129,8 @@ class Ledger:
 
         def kept(node: str, plan: NodePlan) -> NodePlan:
             cells = {
-                (channel, peer): slots
-                for (channel, peer), slots in plan.cells.items()
+                (channel, peer, mbps): slots
+                for (channel, peer, mbps), slots in plan.cells.items()
                 if channel in channels.get(node, ()) and channel in channels.get(peer, ())
             }
             return plan._replace(cells=cells)
@@ -177,8 +177,8 @@ class Ledger:
             elif first_end_us < math.inf:
                 new = account.sent.lacks(self.grid, node_plan.cells)
                 withheld = {
-                    (channel, peer): slots & occupancy.blocked_slots(node, peer, channel)
-                    for (channel, peer), slots in new.items()
+                    (channel, peer, mbps): slots & occupancy.blocked_slots(node, peer, channel)
+                    for (channel, peer, mbps), slots in new.items()
                 }
                 node_plan = node_plan._replace(cells=without(node_plan.cells, withheld))
             if node_plan != account.sent:
@@ -201,7 +201,7 @@ class Ledger:
                 cells = (
                     account.wanted.lacks(entry.grid, entry.cells) if entry.model is self._planned_by else entry.cells
                 )
-                for (channel, peer), slots in cells.items():
+                for (channel, peer, _), slots in cells.items():
                     occupied.append((entry.model, (node, peer, channel), _overlapped(slots, entry.grid, self.grid)))
                     first_end_us = min(first_end_us, entry.lease_until_us, entry.given_up_us)
         return Handover(self._planned_by, occupied), first_end_us

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from ipaddress import IPv4Network
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.addresses import addresses, backbone_endpoint
@@ -33,16 +33,18 @@ _MIN_HOLD_S = 0.5
 _SPARE_HOPS = 4
 _NextHops = defaultdict[str, defaultdict[tuple[str, str], float]]
 
-Cells = Mapping[tuple[int, str], int]
-"""One node's ends of cells: for a channel and a peer, a bit set of slots. No entry is 0."""
+CellEnd = tuple[int, str, float | None]
+"""A channel, a peer, and the rate on the air if the scenario sums power. At another rate it is another cell."""
+Cells = Mapping[CellEnd, int]
+"""One node's ends of cells, each with a bit set of slots. No entry is 0."""
 
 
 class NodePlan(NamedTuple):
     epoch: int
     grid: Grid
     cells: Cells
-    radios: tuple[tuple[int, int, str, int], ...] = ()
-    """Radio, channel, peer and slots, for at least all of `cells`. Radios do not affect interference."""
+    radios: tuple[tuple[int, CellEnd, int], ...] = ()
+    """Radio, end and slots, for at least all of `cells`. Radios do not affect interference."""
     forwarding: tuple[Hop, ...] = ()
     routing: Callable[[], Routing] | None = None
     quiet: tuple[int, ...] | None = None
@@ -59,11 +61,13 @@ class NodePlan(NamedTuple):
         return without(cells, self.cells) if grid == self.grid else cells
 
     def turns(self) -> tuple[Turns, ...]:
-        return tuple(
-            Turns(radio, channel, peer, to_words(granted))
-            for radio, channel, peer, slots in self.radios
-            if (granted := slots & self.cells.get((channel, peer), 0))
-        )
+        """As they are sent: where there is no rate, its field is left out."""
+        turns = [
+            Turns(radio, channel, peer, to_words(granted), mbps)
+            for radio, (channel, peer, mbps), slots in self.radios
+            if (granted := slots & self.cells.get((channel, peer, mbps), 0))
+        ]
+        return tuple(one if one.mbps else cast(Turns, one[:-1]) for one in turns)
 
 
 def bands_of(scenario: Scenario) -> tuple[Band, ...] | None:
@@ -84,12 +88,13 @@ def node_plans(
         bit = 1 << number
         for cell in slot:
             slots_of[cell] |= bit
-    cells: defaultdict[str, dict[tuple[int, str], int]] = defaultdict(dict)
-    radios: defaultdict[str, dict[tuple[int, int, str], int]] = defaultdict(dict)
-    for (a, b, channel, radio_a, radio_b), slots in slots_of.items():
-        for node, radio, peer in ((a, radio_a, b), (b, radio_b, a)):
-            cells[node][channel, peer] = cells[node].get((channel, peer), 0) | slots
-            radios[node][radio, channel, peer] = radios[node].get((radio, channel, peer), 0) | slots
+    cells: defaultdict[str, dict[CellEnd, int]] = defaultdict(dict)
+    radios: defaultdict[str, dict[tuple[int, CellEnd], int]] = defaultdict(dict)
+    for cell, slots in slots_of.items():
+        for node, radio, peer in ((cell.a, cell.radio_a, cell.b), (cell.b, cell.radio_b, cell.a)):
+            end = cell.channel, peer, cell.mbps
+            cells[node][end] = cells[node].get(end, 0) | slots
+            radios[node][radio, end] = radios[node].get((radio, end), 0) | slots
     mbps: defaultdict[str, defaultdict[tuple[str, str], float]] = defaultdict(lambda: defaultdict(float))
     for origin, routes in plan.routes.items():
         for route in routes:
@@ -138,8 +143,8 @@ class PlanRouting:
         self._grid = grid
         self._interference = interference
 
-    def of(self, node: str, cells: Mapping[tuple[int, str], int]) -> Routing:
-        """`cells` are all that the plan has for the node: by channel and peer, a bit set of slots."""
+    def of(self, node: str, cells: Cells) -> Routing:
+        """`cells` are all that the plan has for the node."""
         scenario = self._interference.scenario
         gateway = scenario.nodes[self._interference.index[node]].gateway
         up, down = self._next_hops
@@ -205,20 +210,20 @@ class PlanRouting:
         address = self._addresses
         return tuple(NextHop(address[router], address[via], max(mbps, 0.0)) for (router, via), mbps in hops.items())
 
-    def _neighbours(self, node: str, cells: Mapping[tuple[int, str], int]) -> tuple[Neighbour, ...]:
-        rates = defaultdict[str, list[Rate]](list)
+    def _neighbours(self, node: str, cells: Cells) -> tuple[Neighbour, ...]:
+        rates = defaultdict[str, dict[int, Rate]](dict)
         slot_mbps = defaultdict[str, list[float]](lambda: [0.0] * self._grid.frame_slots)
-        for (channel, peer), slots in cells.items():
-            mbps = self._rates_mbps[node, peer, channel]
-            rates[peer].append(Rate(channel, mbps))
+        for (channel, peer, own_mbps), slots in cells.items():
+            slowest_mbps = self._rates_mbps[node, peer, channel]
+            rates[peer][channel] = Rate(channel, slowest_mbps)
             for slot in members(slots):
-                slot_mbps[peer][slot] += mbps
+                slot_mbps[peer][slot] += own_mbps or slowest_mbps
         lag_s = {peer: _lag_slots(mbps) * self._grid.slot_us / 1e6 for peer, mbps in slot_mbps.items()}
         # A packet may come early in the most uneven link's burst, and then meet this link's longest pause.
         worst_s = max(lag_s.values(), default=0.0)
         return tuple(
-            Neighbour(peer, self._addresses[peer], max(_MIN_HOLD_S, 2 * (lag_s[peer] + worst_s)), tuple(rates[peer]))
-            for peer in rates
+            Neighbour(peer, self._addresses[peer], max(_MIN_HOLD_S, 2 * (lag_s[peer] + worst_s)), (*its.values(),))
+            for peer, its in rates.items()
         )
 
 
