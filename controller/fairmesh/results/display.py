@@ -7,9 +7,11 @@ import json
 import math
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache
 from io import StringIO
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from fairmesh_agent.common.text import printable
@@ -18,7 +20,10 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
+    from fairmesh.interference.budget import LinkBudget
+
 _UNWRAPPED_WIDTH = 10_000
+_MAX_LINK_ROWS = 40
 _SLOW_MBPS, _NOTHING_MBPS = 0.1, 1e-6
 
 
@@ -112,6 +117,27 @@ def bandwidth_table(
         )
         result.add_row(label, *cells, style="bold")
     return result
+
+
+def print_link_budgets(links: Collection["LinkBudget"], max_rows: int | None = _MAX_LINK_ROWS) -> None:
+    """Print a row for each of the first links, and a blank line. Nothing is printed if there are none."""
+    if not links:
+        return
+    rows = table("Link", "Mb/s (cells)", "Channels", numbers=("Signal dBm", "SINR dB", "Margin dB"))
+    for link in islice(links, max_rows):
+        cells = Counter[float]()
+        for rate in link.rates:
+            cells[rate.mbps] += rate.cells
+        rows.add_row(
+            printable(f"{link.a} - {link.b}"),
+            ", ".join(f"{mbps:g} ({count})" for mbps, count in cells.items()),
+            ", ".join(map(str, sorted({rate.channel for rate in link.rates}))),
+            *(figure(db, 1) for db in (link.signal_dbm, link.sinr_db, link.margin_db)),
+        )
+    stdout().print(rows)
+    if hidden := len(links) - rows.row_count:
+        stdout().print(f"and {counted(hidden, 'more link')}, with no less margin")
+    stdout().print()
 
 
 def plain_lines(rows: "Table") -> list[str]:
