@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from typing import NamedTuple
 
 import pytest
@@ -43,6 +44,33 @@ def test_a_plan_reads_back_whatever_its_encoding_and_extra_fields(read):
 )
 def test_a_malformed_plan_is_refused_with_place_and_cause(refusal, right, wrong, message):
     assert message in refusal(TEXT.replace(right, wrong), reader=read_plan)
+
+
+RATED = replace(
+    PLAN,
+    ideal=replace(PLAN.ideal, modes=(TimeShare(1.0, (Pair("roof", "shed", 1).at(54.0),)),)),
+    frame=replace(PLAN.frame, slots=((), tuple(Cell("roof", "shed", n, n, n).at(6.5 * n) for n in (1, 2)))),
+)
+RATED_TEXT = json.dumps(RATED.to_dict(), indent=1)
+
+
+def test_rates_read_back_and_a_plan_without_them_is_written_without_them(read):
+    assert read(RATED_TEXT, reader=read_plan) == RATED
+    assert read(TEXT, reader=read_plan).to_dict()["frame"]["slots"][0][0].keys() == set(Cell._fields)
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ('"mbps": 6.5', '"mbps": null', "frame.slots[1][0].mbps: is missing, and other links of the plan have a rate"),
+        ('"mbps": 13.0', '"rate": 13.0', "frame.slots[1][1].mbps: is missing"),
+        ('"mbps": 54.0', '"rate": 54.0', "ideal.modes[0].links[0].mbps: is missing"),
+        ('"mbps": 6.5', '"mbps": 0', "frame.slots[1][0].mbps: must be more than 0, not 0"),
+        ('"mbps": 54.0', '"mbps": "54"', "ideal.modes[0].links[0].mbps: must be a number"),
+    ],
+)
+def test_a_malformed_rate_is_refused_with_place_and_cause(refusal, right, wrong, message):
+    assert message in refusal(RATED_TEXT.replace(right, wrong), reader=read_plan)
 
 
 def test_a_new_field_with_a_default_needs_no_other_edit():

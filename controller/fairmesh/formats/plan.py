@@ -12,7 +12,7 @@ from fairmesh.formats.files.document import Document, parse_document, validated
 from fairmesh.formats.files.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
 from fairmesh.formats.files.source import OnNotice, Source
 from fairmesh.model.bounds import brought_within_bounds
-from fairmesh.model.consistency import contradictions
+from fairmesh.model.consistency import KeyPath, contradictions
 from fairmesh.model.plan import PLAN_VERSION, Cell, Frame, Pair, Plan, Route, file_fields
 from fairmesh.model.scenario import Scenario
 
@@ -38,7 +38,7 @@ def _file_type(kind: Any) -> Any:
         default = {} if field.default is field.empty else {"default": field.default}
         fields[key] = _file_type(field.annotation), Field(**default | _FILE_RULES.get((kind, field.name), {}))
     if kind in (Pair, Cell):
-        fields["mbps"] = float | None, None
+        fields["mbps"] = float | None, Field(default=None, gt=0)
     return create_model(kind.__name__, **fields) if fields else kind
 
 
@@ -79,5 +79,18 @@ def plan_and_scenario(document: Document, on_notice: OnNotice | None) -> tuple[P
 def _plan_in(document: Document, on_notice: OnNotice | None) -> Plan:
     document.check(PLAN_VERSION)
     checked = validated(_file_type(Plan), document, document.data)
+    data = checked.model_dump()
+    _check_rates(document, data)
     document.source.tell_notices(on_notice)
-    return Plan.from_dict(checked.model_dump())
+    return Plan.from_dict(data)
+
+
+def _check_rates(document: Document, data: dict[str, Any]) -> None:
+    """Either every link of a plan has a rate, or none has."""
+    lists: list[tuple[KeyPath, Any]] = [(("frame", "slots", n), slot) for n, slot in enumerate(data["frame"]["slots"])]
+    lists += [(("ideal", "modes", n, "links"), mode["links"]) for n, mode in enumerate(data["ideal"]["modes"])]
+    if any(link["mbps"] for _, links in lists for link in links):
+        for path, links in lists:
+            for number, link in enumerate(links):
+                if link["mbps"] is None:
+                    raise document.error((*path, number, "mbps"), "is missing, and other links of the plan have a rate")

@@ -2,18 +2,22 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import islice, pairwise
 
-from fairmesh.model.plan import Cell, Frame, Ideal, Pair, Plan, TimeShare
-from fairmesh.model.policy import MAX_QUIET_RUN, MAX_QUIET_SHARE, Policy
-from fairmesh.model.scenario import MIN_DELIVERY, FreeChannels, Radio, Scenario, distance_m
+from fairmesh.model.plan import Cell, Frame, Ideal, Pair, Plan
+from fairmesh.model.policy import Policy
+from fairmesh.model.scenario import MIN_DELIVERY, FreeChannels, Scenario, distance_m
+from fairmesh.verify.power import PowerVerifier, describe
+from fairmesh.verify.radios import RadioVerifier
 
 _SLACK_MBPS = 2e-5
 _MAX_FAULTS = 100
 
 _Link = tuple[str, str]
 _PairKey = tuple[str, str, int]
+_ModeOrSlot = tuple[str, float, Sequence[Pair | Cell]]
+"""Its name, its share of the time, and its links."""
 
 
 def plan_faults(scenario: Scenario, plan: Plan, free: FreeChannels, policy: Policy | None = None) -> list[str]:
@@ -29,13 +33,25 @@ def _on_channel(delivery: float | dict[int, float], channel: int, otherwise: flo
     return delivery.get(channel, otherwise) if isinstance(delivery, dict) else delivery
 
 
-def _describe(use: Pair | Cell | _PairKey) -> str:
-    return f"{use[0]}-{use[1]} on channel {use[2]}"
+def _sharing_a_channel(
+    modes_or_slots: Sequence[_ModeOrSlot], usable: Container[_PairKey]
+) -> dict[tuple[Pair | Cell, ...], str]:
+    """Return each set of links that is on one channel at one time, with the first mode or slot that has it."""
+    first_use: dict[tuple[Pair | Cell, ...], str] = {}
+    for name, _, uses in modes_or_slots:
+        on_channel = defaultdict(list)
+        for use in uses:
+            if use[:3] in usable:
+                on_channel[use.channel].append(use)
+        for together in on_channel.values():
+            first_use.setdefault(tuple(together), name)
+    return first_use
 
 
 class _PlanVerifier:
     def __init__(self, scenario: Scenario, free: FreeChannels, frame: Frame, policy: Policy | None) -> None:
-        self._radios = _RadioVerifier(scenario, free, frame, policy)
+        self._radios = RadioVerifier(scenario, free, frame, policy)
+        self._power = PowerVerifier(scenario, scenario.radio) if scenario.radio else None
         self._stated = {_link(link.a, link.b): link.delivery for link in scenario.links or ()}
         self._measured = {_link(link.a, link.b): link.delivery for link in scenario.measured_links}
         self._nodes = {node.id: node for node in scenario.nodes}
@@ -75,7 +91,7 @@ class _PlanVerifier:
     def _schedule_faults(
         self,
         part: Ideal | Frame,
-        modes_or_slots: Sequence[tuple[str, float, Sequence[Pair | Cell]]],
+        modes_or_slots: Sequence[_ModeOrSlot],
         unreachable: Sequence[str],
     ) -> Iterator[str]:
         # Each pair gets a bit for every mode or slot that it is in, so two pairs are compared only once.
@@ -86,7 +102,7 @@ class _PlanVerifier:
             for use in uses:
                 pair = use[:3]
                 if used_in[pair] & bit:
-                    yield f"{name} has {_describe(pair)} twice"
+                    yield f"{name} has {describe(pair)} twice"
                 used_in[pair] |= bit
                 share_of[use] += share
 
@@ -100,7 +116,7 @@ class _PlanVerifier:
         for pair, when in used_in.items():
             a, b, channel = pair
             if reason := self._why_unusable(a, b, channel):
-                yield f"{first(when)} has {_describe(pair)}, but {reason}"
+                yield f"{first(when)} has {describe(pair)}, but {reason}"
                 continue
             capacity_mbps[pair] = self._capacity_mbps(a, b, channel)
             on_channel[channel].append((pair, when))
@@ -113,12 +129,35 @@ class _PlanVerifier:
                 if carry:
                     yield f"{first(carry)} needs more than the {len(layers)} radios of {end}"
         for use, share in share_of.items():
-            carried_mbps = self._radios.carried_mbps(use, capacity_mbps.get(use[:3], 0))
+            link_mbps = capacity_mbps.get(use[:3], 0)
+            if link_mbps and (fault := self._rate_fault(use)):
+                yield f"{next(name for name, _, uses in modes_or_slots if use in uses)} has {describe(use)}{fault}"
+            carried_mbps = self._radios.carried_mbps(use, min(link_mbps, use.mbps or link_mbps))
             supply_mbps[_link(use.a, use.b)] += share * carried_mbps * self._delivery(*use[:3])
-        for channel, users in on_channel.items():
-            for one, other, when in self._interfering(users, self._channels[channel].interference_range_m or 0.0):
-                yield f"{first(when)} has {_describe(one)} and {other[0]}-{other[1]}, which interfere"
+        if self._power:
+            for together, name in _sharing_a_channel(modes_or_slots, capacity_mbps).items():
+                yield from (f"{name} has {fault}" for fault in self._power.faults(together))
+        else:
+            for channel, users in on_channel.items():
+                for one, other, when in self._interfering(users, self._channels[channel].interference_range_m or 0.0):
+                    yield f"{first(when)} has {describe(one)} and {other[0]}-{other[1]}, which interfere"
         yield from self._traffic_faults(part, supply_mbps, set(unreachable))
+
+    def _rate_fault(self, use: Pair | Cell) -> str | None:
+        """Check all that limits a rate, except the SINR."""
+        if use.mbps is None:
+            return " with no mbps, and under summed power each link needs its rate" if self._power else None
+        if not self._power:
+            why: str | None = "the scenario has no radio, so links have no rates"
+        elif not use.mbps > 0:
+            why = "a rate must be above 0"
+        elif use.mbps > (most_mbps := self._channels[use.channel].capacity_mbps):
+            why = f"the channel's capacity_mbps is {most_mbps:g}"
+        elif self._listed and use.mbps > (most_mbps := self._listed[_link(use.a, use.b)]):
+            why = f"the link's capacity_mbps is {most_mbps:g}"
+        else:
+            why = self._radios.rate_fault(use)
+        return why and f" at {use.mbps:g} Mb/s, but {why}"
 
     def _interfering(
         self, users: list[tuple[_PairKey, int]], reach_m: float
@@ -150,12 +189,17 @@ class _PlanVerifier:
                 return f"there is no node {end}"
             if channel not in self._free[end]:
                 return f"that channel is not free at {end}"
+        if self._power and a != b and not self._power.alone_mbps(a, b, channel):
+            return "its signal is too weak for any rate, even with no disturbance"
         return None if self._capacity_mbps(a, b, channel) else "there is no such link"
 
     def _capacity_mbps(self, a: str, b: str, channel_id: int) -> float:
         channel = self._channels[channel_id]
         if a == b or not _on_channel(self._stated.get(_link(a, b), 1.0), channel_id, 0.0):
             return 0.0
+        if self._power:
+            listed_mbps = math.inf if self._listed is None else self._listed.get(_link(a, b), 0.0)
+            return min(channel.capacity_mbps, listed_mbps, self._power.alone_mbps(a, b, channel_id))
         if self._listed is not None:
             return min(channel.capacity_mbps, self._listed.get(_link(a, b), 0.0))
         return channel.capacity_mbps if distance_m(self._nodes[a], self._nodes[b]) <= (channel.range_m or 0) else 0.0
@@ -241,112 +285,12 @@ class _PlanVerifier:
 
     def _has_link(self, a: str, b: str) -> bool:
         shared = self._radios.surely_served(b, self._radios.surely_served(a, self._free[a] & self._free[b]))
-        if self._listed is None:
+        if self._listed is not None and _link(a, b) not in self._listed:
+            return False
+        if self._power:
+            share_a_rate = self._radios.surely_share_a_rate
+            shared = frozenset(c for c in shared if share_a_rate(a, b, c, self._capacity_mbps(a, b, c)))
+        elif self._listed is None:
             apart_m = distance_m(self._nodes[a], self._nodes[b])
             shared = frozenset(channel for channel in shared if apart_m <= (self._channels[channel].range_m or 0))
-        elif _link(a, b) not in self._listed:
-            return False
         return any(self._capacity_mbps(a, b, channel) and self._delivery(a, b, channel) for channel in shared)
-
-
-class _RadioVerifier:
-    def __init__(self, scenario: Scenario, free: FreeChannels, frame: Frame, policy: Policy | None) -> None:
-        self._frame = frame
-        self._policy = policy
-        self._abilities = {node.id: node.abilities for node in scenario.nodes if node.abilities}
-        self._quiet_periods = {node.id: node.hush for node in scenario.nodes if node.hush and node.id in free}
-        self._tuned = frame.channels_by_radio() if self._abilities else {}
-        self._probed = {(end, link.probe_channel) for link in scenario.measured_links for end in (link.a, link.b)}
-
-    def carried_mbps(self, use: Pair | Cell, link_mbps: float) -> float:
-        """Return what the slower end carries. A pair names no radio, so it may use the fastest."""
-        mbps = link_mbps
-        for side, end in enumerate(use[:2]):
-            if radios := self._abilities.get(end):
-                if isinstance(use, Cell):
-                    radios = radios[use[3:][side] :][:1]
-                rates = (radio.carried_mbps(link_mbps) for radio in radios if radio.can_use(use.channel))
-                mbps = min(mbps, max(rates, default=0.0))
-        return mbps
-
-    def surely_served(self, node: str, channels: frozenset[int]) -> frozenset[int]:
-        """Return the channels on which the node could take another link, whichever ones its slow radios keep."""
-        if node not in self._abilities:
-            return channels
-        served: set[int] = set()
-        for number, radio in enumerate(self._abilities[node]):
-            tuned = self._tuned.get((node, number), set())
-            if len(tuned) > 1 or (radio.min_slot_us <= self._frame.slot_us and not radio.retune_us):
-                served.update(filter(radio.can_use, channels))
-            # A probe may borrow a slow radio that the plan leaves idle.
-            served.update(channel for channel in tuned if (node, channel) not in self._probed)
-        return channels & served
-
-    def frame_faults(self) -> Iterator[str]:
-        frame, policy = self._frame, self._policy
-        if policy:
-            as_asked = (frame.slot_us, frame.guard_us) == (policy.slot_us, policy.guard_us)
-            within = policy.slot_us <= frame.slot_us <= policy.longest_slot_us and policy.guard_us <= frame.guard_us
-            if not (within if self._abilities else as_asked):
-                yield "its slot or guard time is not the policy's"
-        for (node, number), channels in sorted(self._tuned.items()):
-            if 0 <= number < len(radios := self._abilities.get(node, ())):
-                yield from (f"radio {number} of {node} {fault}" for fault in self._faults_of(radios[number], channels))
-        for number in frame.quiet:
-            if not 0 <= number < len(frame.slots) or frame.slots[number]:
-                yield f"slot {number} is listed as quiet, but is no empty slot"
-        yield from self._quiet_period_faults()
-
-    def mode_faults(self, modes: Sequence[TimeShare]) -> Iterator[str]:
-        for number, mode in enumerate(modes if self._abilities else ()):
-            wanted = defaultdict(list)
-            for a, b, channel in mode.links:
-                wanted[a].append(channel)
-                wanted[b].append(channel)
-            for node, channels in wanted.items():
-                holders: dict[int, int] = {}
-                radios = self._abilities.get(node)
-                if radios and not all(_match_radio(c, radios, holders, set()) for c in channels):
-                    yield f"mode {number} needs channels {sorted(channels)} at once: the radios of {node} cannot"
-
-    def _faults_of(self, radio: Radio, channels: set[int]) -> Iterator[str]:
-        frame, policy = self._frame, self._policy
-        for channel in sorted(channels):
-            if not radio.can_use(channel):
-                yield f"cannot use channel {channel}"
-        if frame.slot_us < radio.min_slot_us:
-            yield f"needs slots of at least {radio.min_slot_us} us"
-        if len(channels) > 1:
-            if frame.guard_us < radio.retune_us + (policy.guard_us if policy else 0):
-                yield f"changes channel, and the guard time is too short for its retune of {radio.retune_us} us"
-            elif policy and radio.retune_us > policy.max_retune_us:
-                yield "changes channel, and is too slow for that by max_retune_us"
-
-    def _quiet_period_faults(self) -> Iterator[str]:
-        frame, count, quiet = self._frame, len(self._frame.slots), set(self._frame.quiet)
-        needs = {
-            node: (-(-(need.length_us + frame.guard_us) // frame.slot_us), need.every_us // frame.slot_us)
-            for node, need in self._quiet_periods.items()
-        }
-        shares = {(run, period): run / period for run, period in needs.values() if period and run <= MAX_QUIET_RUN}
-        unmet = set()
-        for (run, period), share in shares.items():
-            # A request may be refused only if it and the smaller ones together reach the limit.
-            if sum(other for other in shares.values() if other <= share) < MAX_QUIET_SHARE + 1e-12:
-                starts = [n for n in sorted(quiet) if all((n + step) % count in quiet for step in range(run))]
-                if not starts or max(b - a for a, b in pairwise([*starts, starts[0] + count])) > period:
-                    unmet.add((run, period))
-        for node, need in needs.items():
-            if need in unmet:
-                yield f"{node} needs {need[0]} quiet slots in a row in every {need[1]}"
-
-
-def _match_radio(channel: int, radios: Sequence[Radio], holders: dict[int, int], tried: set[int]) -> bool:
-    """Find the channel a radio by an augmenting path, as in bipartite matching."""
-    for number, radio in enumerate(radios):
-        if number not in tried and radio.can_use(channel):
-            tried.add(number)
-            if number not in holders or _match_radio(holders[number], radios, holders, tried):
-                holders[number] = channel
-                return True
-    return False
