@@ -21,6 +21,8 @@ Text = Annotated[str, Field(max_length=MAX_TEXT_LENGTH)]
 ChannelId = Annotated[int, Field(ge=-MAX_WHOLE_NUMBER, le=MAX_WHOLE_NUMBER)]
 Megahertz = Annotated[float, Field(gt=0, le=1e12)]
 Seconds = Annotated[float, Field(ge=0, le=MAX_SECONDS)]
+PeriodSeconds = Annotated[float, Field(ge=0.001, le=MAX_SECONDS)]
+"""The time between random changes. It has a minimum because each change costs work."""
 Instant = Annotated[float, Field(ge=-1e18, le=1e18)]
 """A time that is only compared with others, so that a huge one can stand for never."""
 Metres = Annotated[float, Field(ge=-MAX_METRES, le=MAX_METRES)]

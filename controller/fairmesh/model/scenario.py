@@ -20,6 +20,7 @@ from fairmesh.model.fields import (
     Metres,
     Name,
     NodeId,
+    PeriodSeconds,
     Probability,
     RangeMetres,
     Record,
@@ -39,8 +40,6 @@ _MeasuredDelivery = Annotated[
     Probability | Annotated[dict[ChannelId, Probability], _BY_CHANNEL],
     BeforeValidator(lambda value: checked_delivery(value, may_be_zero=True)),
 ]
-PeriodSeconds = Annotated[float, Field(ge=0.001, le=MAX_SECONDS)]
-"""The time between random changes. It has a minimum because each change costs work."""
 
 MAX_RADIOS = 64
 MIN_DELIVERY = 1e-3

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
-from fairmesh.model.fields import ChannelId, Dbm, Mbps, NodeId, Record
+from fairmesh.model.fields import ChannelId, Dbm, Mbps, NodeId, PeriodSeconds, Record
 from fairmesh_agent.common.errors import suggest
 
 MAX_RATES = 64
@@ -36,6 +36,13 @@ class PathLoss(Record):
     )
 
 
+class Fading(Record):
+    """Log-normal fading of the emulated air, drawn for each pair and channel. The planner never sees it."""
+
+    sigma_db: float = Field(gt=0, le=30, description="The standard deviation of each signal about its mean.")
+    coherence_s: PeriodSeconds = Field(default=0.1, description="How long each draw holds.")
+
+
 class RadioModel(Record):
     """What all the mesh's radios need of the air."""
 
@@ -49,6 +56,7 @@ class RadioModel(Record):
     carrier_sense_dbm: Dbm | None = Field(
         default=None, description="Links whose ends receive each other this loud never share a channel in a slot."
     )
+    fading: Fading | None = None
 
     def fastest_mbps(self, spare_db: float) -> float:
         """Return the fastest rate that needs at most this SINR, or 0."""
