@@ -7,6 +7,7 @@ from itertools import chain
 
 from fairmesh.control.measuring.estimator import DEAD_DELIVERY, Ends, Estimator, PairRecord
 from fairmesh.interference.model import InterferenceModel
+from fairmesh.model.links import ends_of
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, MeasuredLink, Observed, Scenario
@@ -25,10 +26,6 @@ _HEADROOM, _BUSY, _IDLE = 1.5, 0.9, 0.6
 _DEMAND_PERIODS = 4
 
 Deliveries = Mapping[Ends, Mapping[int, float]]
-
-
-def ends_of(a: str, b: str) -> Ends:
-    return (a, b) if a < b else (b, a)
 
 
 class LinkLoads:

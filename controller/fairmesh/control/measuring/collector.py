@@ -92,8 +92,8 @@ class Collector:
     def flow_rates(self, frame_us: int, since_us: int) -> dict[int, FlowRates]:
         """By router's address, its recent rates in both directions, from the nodes that have reported since then."""
         rates = defaultdict[int, FlowRates](FlowRates)
-        for known in self.nodes.values():
-            if window := _window(known, frame_us, since_us):
+        for node in self.nodes:
+            if window := self._window(node, frame_us, since_us):
                 first, last = window
                 mbps_a_byte = 8 / (last.at_us - first.at_us)
                 for key, now in last.flows.items():
@@ -106,7 +106,7 @@ class Collector:
 
     def received_mbps(self, node: str, peer: str, frame_us: int, since_us: int) -> float | None:
         """The recent rate of the packets that a node got from a peer, or None if the node does not count."""
-        if not (node in self.nodes and (window := _window(self.nodes[node], frame_us, since_us))):
+        if not (window := self._window(node, frame_us, since_us)):
             return None
         first, last = window
         grown = last.received_bytes.get(peer, 0) - first.received_bytes.get(peer, 0)
@@ -124,9 +124,17 @@ class Collector:
             if not any(map(_TURNS, by_channel.values()))
         }
 
+    def is_fresh(self, node: str, since_us: int) -> bool:
+        return node in self.nodes and self.nodes[node].snapshots[-1].at_us >= since_us
+
     def has_rates(self, node: str, since_us: int) -> bool:
-        known = self.nodes.get(node)
-        return known is not None and len(known.snapshots) > 1 and known.snapshots[-1].at_us >= since_us
+        return self.is_fresh(node, since_us) and len(self.nodes[node].snapshots) > 1
+
+    def _window(self, node: str, frame_us: int, since_us: int) -> tuple[_Snapshot, _Snapshot] | None:
+        if not self.has_rates(node, since_us):
+            return None
+        snapshots = self.nodes[node].snapshots
+        return snapshots[_best_start(tuple(map(_AT_US, snapshots)), frame_us)], snapshots[-1]
 
 
 def _pair_up(node: str, known: NodeCounters, other: NodeCounters, ours: LinkCounters) -> list[LinkSample]:
@@ -154,13 +162,6 @@ def _pair_up(node: str, known: NodeCounters, other: NodeCounters, ours: LinkCoun
         return []
     pair = (node, peer, channel) if node < peer else (peer, node, channel)
     return [LinkSample(pair, turns, sent, max(0, min(received, sent)))]
-
-
-def _window(known: NodeCounters, frame_us: int, since_us: int) -> tuple[_Snapshot, _Snapshot] | None:
-    snapshots = known.snapshots
-    if len(snapshots) < 2 or snapshots[-1].at_us < since_us:
-        return None
-    return snapshots[_best_start(tuple(map(_AT_US, snapshots)), frame_us)], snapshots[-1]
 
 
 @lru_cache(maxsize=1024)  # most nodes have the same times

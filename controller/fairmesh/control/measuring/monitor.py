@@ -101,6 +101,11 @@ class Monitor:
             events.append(MeshMeasured(lambda: self.describe(now_s)))
         return events
 
+    def is_counting(self, report: Report, now_s: float) -> bool:
+        """Whether the agent that sent this has sent counters lately."""
+        is_fresh = self.collector.is_fresh(report.node, self._fresh_from_us(now_s))
+        return is_fresh and self.collector.nodes[report.node].boot == report.boot
+
     def is_measured(self, node: str) -> bool:
         """This is as of the last description, so that the two agree."""
         return node in self._measured

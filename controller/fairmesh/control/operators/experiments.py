@@ -3,7 +3,8 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from itertools import pairwise
+from itertools import chain, pairwise
+from statistics import fmean
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, Strict, ValidationError
@@ -11,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, Strict, ValidationError
 from fairmesh.control.measuring.monitor import Monitor
 from fairmesh.control.membership.roster import Roster
 from fairmesh.control.rollout.rollout import Rollout, to_us
-from fairmesh.interference.model import InterferenceModel
+from fairmesh.interference.model import InterferenceModel, PairLike
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import PeriodSeconds
 from fairmesh_agent.common.errors import FairmeshError, InputError
@@ -133,14 +134,8 @@ class Experiments:
 
     def _uncounted(self, now_s: float) -> set[str]:
         """The nodes that are up, and whose agents do not both forward packets and count them."""
-        known, stale_us = self._monitor.collector.nodes, to_us(now_s - 5 * self._period_s)
-        return {
-            node
-            for node in self._roster.free
-            if not ((report := self._roster.members[node].report).forwards and node in known)
-            or known[node].boot != report.boot
-            or known[node].snapshots[-1].at_us < stale_us
-        }
+        reports = (self._roster.members[node].report for node in self._roster.free)
+        return {one.node for one in reports if not (one.forwards and self._monitor.is_counting(one, now_s))}
 
     def _unmeasured(self, plan: Plan, uncounted: set[str]) -> dict[str, str]:
         """For each router whose traffic cannot be counted all the way, a node that is to blame."""
@@ -175,8 +170,12 @@ class Experiments:
         """What turns a node's counters into those of its links: the routes, and the megabits of one turn."""
         model, frame = self._model(), plan.frame
         turn_s = (frame.slot_us - frame.guard_us) / 1e6
-        pairs = {cell[:3] for slot in frame.slots for cell in slot}
-        turns = [(*pair, model.link_mbps(*pair) * turn_s) for pair in pairs if {*pair[:2]} <= model.index.keys()]
+        rates_mbps = defaultdict[PairLike, list[float]](list)
+        for cell in chain.from_iterable(frame.slots):
+            if cell.a in model.index and cell.b in model.index:
+                rates_mbps[cell[:3]].append(cell.mbps or model.link_mbps(*cell[:3]))
+        # Agents count a pair's turns together, whatever their rates.
+        turns = [(*pair, fmean(mbps) * turn_s) for pair, mbps in rates_mbps.items()]
         return {"epoch": epoch, "frame_s": frame.duration_s, "routes": dict(plan.routes), "turn_mbit": turns}
 
 
