@@ -5,8 +5,10 @@ from functools import partial
 from pathlib import Path
 
 from fairmesh.figures.bandwidth import MERIT_TITLES, draw_bandwidths
+from fairmesh.figures.frame import draw_frame
 from fairmesh.figures.history import RunHistory, history_of_results, history_of_trace, is_trace
-from fairmesh.figures.plan import draw_frame, draw_mesh
+from fairmesh.figures.links import LINK_FIGURES, link_drawings
+from fairmesh.figures.plan import draw_mesh
 from fairmesh.figures.run import draw_routers, draw_spectrum, draw_timeline
 from fairmesh.figures.sheet import Drawing
 from fairmesh.figures.sweep import draw_distribution, draw_metrics
@@ -45,6 +47,8 @@ def choose_drawing(
         drawings = _of_document(parse_document(source, "JSON", MAX_PLAN_VALUES), on_notice)
     if metrics or against:
         raise InputError(f"{path}: is no sweep, and {'--metric' if metrics else '--against'} is for sweeps")
+    if figure in LINK_FIGURES and figure not in drawings:
+        raise InputError(f"{path}: has no figure {figure!r}, which needs a plan with cells for a scenario with `radio`")
     return drawings[_chosen(path, "figure", figure, drawings)]
 
 
@@ -61,6 +65,7 @@ def _of_document(document: Document, on_notice: OnNotice) -> dict[str, Drawing]:
         return drawings
     if faults := plan_faults(scenario, plan, scenario.free_channels()):
         raise document.source.error(f"is no valid plan for its scenario: {faults[0]}")
+    drawings |= link_drawings(scenario, plan)
     return {"mesh": partial(draw_mesh, scenario, plan), "frame": partial(draw_frame, scenario, plan)} | drawings
 
 

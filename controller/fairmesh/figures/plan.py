@@ -1,17 +1,16 @@
-"""Draw a plan: its links and routers on a map, and its frame as radios against slots."""
+"""Draw a plan's links and routers on a map."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
-from itertools import groupby
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fairmesh.figures.bandwidth import BANDWIDTH_AXIS
 from fairmesh.figures.layout import lay_out
-from fairmesh.figures.sheet import DARK, GREY, PALE, ROW_CM, SCALE, SMALL_PT, VERMILION, Sheet
+from fairmesh.figures.sheet import DARK, GREY, PALE, SCALE, SMALL_PT, VERMILION, Sheet
 from fairmesh.interference.model import InterferenceModel
-from fairmesh.model.plan import Frame, Plan
+from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import Scenario
 
 _Points = Mapping[str, tuple[float, float]]
@@ -22,14 +21,17 @@ _FEW = 12
 _MAX_IDLE_LINKS = 5000
 _KM_FROM_M = 5000
 _SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))
-_MAX_HEIGHT_CM = 20
-_MAX_VECTOR_BOXES = 5000
-_MAX_NUMBERS = 1500
-_MAX_IN_LEGEND = 6
-_DIGIT_PT = 5.5
 
 
-def draw_mesh(scenario: Scenario, plan: Plan, sheet: Sheet) -> None:
+class LinkShades(NamedTuple):
+    """A figure of each link, by its ends in alphabetical order."""
+
+    label: str
+    values: Mapping[tuple[str, str], float]
+
+
+def draw_mesh(scenario: Scenario, plan: Plan, sheet: Sheet, shades: LinkShades | None = None) -> None:
+    """Routers are shaded by their bandwidth, unless links are given `shades`."""
     layout, count = lay_out(scenario), len(scenario.nodes)
     to_scale = len(layout.guessed) < count
     span = np.ptp(list(layout.points.values()), axis=0)
@@ -39,7 +41,8 @@ def draw_mesh(scenario: Scenario, plan: Plan, sheet: Sheet) -> None:
     map_cm = (sheet.width_cm(wide) - 3) * float(np.clip((span[1] + 1) / (span[0] + 1), 0.55, 0.9))
     axes = sheet.begin(map_cm + 2.4, wide).add_subplot()
     dot_pt = float(np.clip(8 * map_cm / count**0.5, 2, 7))
-    handles = _draw_nodes(axes, scenario, plan, points, dot_pt) | _draw_links(axes, scenario, plan, points, dot_pt)
+    handles = _draw_nodes(axes, scenario, plan, points, dot_pt, shaded=not shades)
+    handles |= _draw_links(axes, scenario, plan, points, dot_pt, shades)
     # Pad the data limits, since an equal aspect ratio can use up ordinary margins.
     axes.update_datalim(axes.dataLim.padded(max(axes.dataLim.size) * (0.07 if count <= _MAX_NAMED else 0.02)).corners())
     axes.margins(0.02)
@@ -60,10 +63,13 @@ def draw_mesh(scenario: Scenario, plan: Plan, sheet: Sheet) -> None:
     _name_nodes(sheet, axes, points, named, dot_pt, [(flow.source, flow.target) for flow in plan.frame.flows])
 
 
-def _draw_nodes(axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_pt: float) -> dict[str, Any]:
+def _draw_nodes(
+    axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_pt: float, shaded: bool
+) -> dict[str, Any]:
     handles = {}
     mbps = plan.frame.bandwidth_mbps
-    if served := [node for node in mbps if mbps[node] > _ZERO_MBPS]:
+    served = [node for node in mbps if mbps[node] > _ZERO_MBPS]
+    if served and shaded:
         values = [mbps[node] for node in served]
         # A few routers beside a gateway can get so much that all others would have one colour.
         top = min(max(values), 2 * float(np.quantile(values, 0.9)))
@@ -75,6 +81,7 @@ def _draw_nodes(axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_
     idle = [node for node in mbps if mbps[node] <= _ZERO_MBPS]
     for label, nodes, marker, fill in (
         ("Gateway", [node.id for node in scenario.nodes if node.gateway], "s", "black"),
+        ("Router", [] if shaded else served, "o", PALE),
         ("Starved", [node for node in idle if node not in no_demand], "X", VERMILION),
         ("No demand", [node for node in idle if node in no_demand], "o", "white"),
         ("Unreachable", plan.unreachable, "v", "white"),
@@ -86,7 +93,9 @@ def _draw_nodes(axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_
     return handles
 
 
-def _draw_links(axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_pt: float) -> dict[str, Any]:
+def _draw_links(
+    axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_pt: float, shades: LinkShades | None
+) -> dict[str, Any]:
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
@@ -99,11 +108,17 @@ def _draw_links(axes: Any, scenario: Scenario, plan: Plan, points: _Points, dot_
     possible = {
         tuple(sorted((ids[a], ids[b]))) for kind in InterferenceModel(scenario).channel_classes for a, b in kind.links
     }
-    if 0 < len(idle := sorted(possible - load_mbps.keys())) <= _MAX_IDLE_LINKS:
+    if 0 < len(idle := sorted(possible.difference(shades.values if shades else load_mbps))) <= _MAX_IDLE_LINKS:
         style: dict[str, Any] = {"color": PALE, "linewidth": 0.4}
         axes.add_collection(LineCollection([[points[end] for end in ends] for ends in idle], zorder=1, **style))
         handles["Idle link"] = Line2D([], [], **style)
-    if load_mbps:
+    if shades:
+        lines = [[points[end] for end in ends] for ends in shades.values]
+        # The dark edge keeps the scale's lightest end visible on white paper.
+        axes.add_collection(LineCollection(lines, linewidths=0.3 * dot_pt + 0.9, color=DARK))
+        shaded = LineCollection(lines, linewidths=0.3 * dot_pt + 0.4, array=[*shades.values.values()], cmap=SCALE)
+        axes.figure.colorbar(axes.add_collection(shaded), label=shades.label, shrink=0.8, aspect=30, pad=0.02)
+    elif load_mbps:
         max_mbps = max(load_mbps.values())
 
         def width_pt(mbps: float) -> float:
@@ -174,82 +189,3 @@ def _place_label(text: Any, side: tuple[int, int], dot_pt: float) -> Any:
     text.xyann = (across * (dot_pt / 2 + 1.5), up * (dot_pt / 2 + 1.5))
     text.set(ha=("center", "left", "right")[across], va=("center", "bottom", "top")[up])
     return text.get_window_extent()
-
-
-class _Box(NamedTuple):
-    """Consecutive slots that one radio spends on one channel."""
-
-    row: int
-    first_slot: int
-    slots: int
-    channel: int
-
-
-def draw_frame(scenario: Scenario, plan: Plan, sheet: Sheet) -> None:
-    from matplotlib.collections import PolyCollection
-    from matplotlib.patches import Patch
-
-    frame = plan.frame
-    order = {node.id: (not node.gateway, number) for number, node in enumerate(scenario.nodes)}
-    radios = sorted(frame.channels_by_radio(), key=lambda radio: (order[radio[0]], radio[1]))
-    boxes = list(_boxes(frame, radios))
-    height_cm = float(np.clip(len(radios) * ROW_CM, 2, _MAX_HEIGHT_CM))
-    axes = sheet.begin(height_cm + 2, wide=True).add_subplot()
-    colours, handles = _channel_colours(axes, sorted({box.channel for box in boxes}))
-    roomy = height_cm >= 0.8 * ROW_CM * len(radios)
-    half = 0.44 if roomy else 0.5
-    outlines = [
-        [(first, row - half), (first + slots, row - half), (first + slots, row + half), (first, row + half)]
-        for row, first, slots, _ in boxes
-    ]
-    fills = [colours[box.channel] for box in boxes]
-    axes.add_collection(
-        PolyCollection(outlines, facecolors=fills, linewidths=0, rasterized=len(outlines) > _MAX_VECTOR_BOXES)
-    )
-    if frame.quiet:
-        style: dict[str, Any] = {"facecolor": "none", "edgecolor": GREY, "hatch": "//////", "linewidth": 0}
-        axes.broken_barh([(slot, 1) for slot in frame.quiet], (-0.5, max(len(radios), 1)), **style)
-        handles["Quiet, for sensing"] = Patch(**style)
-    sheet.name_rows(axes, [f"{node} / {radio}" for node, radio in radios], height_cm * (1.25 if roomy else 1))
-    axes.set(xlim=(0, len(frame.slots)), xlabel=f"Slot ({frame.slot_us / 1000:g} ms each)", ylabel="Node / radio")
-    axes.locator_params(axis="x", integer=True)
-    sheet.legend(handles)
-    if roomy:
-        sheet.settle()
-        _label_channels(axes, boxes, colours, axes.bbox.width * 72 / sheet.figure.dpi / len(frame.slots))
-
-
-def _boxes(frame: Frame, radios: list[tuple[str, int]]) -> Iterator[_Box]:
-    channels = defaultdict[tuple[str, int], dict[int, int]](dict)
-    for number, slot in enumerate(frame.slots):
-        for cell in slot:
-            channels[cell.a, cell.radio_a][number] = channels[cell.b, cell.radio_b][number] = cell.channel
-    for row, radio in enumerate(radios):
-        for channel, run in groupby(range(len(frame.slots)), channels[radio].get):
-            if channel is not None:
-                slots = list(run)
-                yield _Box(row, slots[0], len(slots), channel)
-
-
-def _channel_colours(axes: Any, channels: list[int]) -> tuple[dict[int, Any], dict[str, Any]]:
-    """Return each channel's colour and the legend's entries. Many channels get a colour bar instead."""
-    from matplotlib import cm, colormaps, colors, patches
-
-    shades = colormaps[SCALE](np.linspace(0.08, 0.95, len(channels)))
-    colours = dict(zip(channels, shades, strict=True))
-    if len(channels) <= _MAX_IN_LEGEND:
-        return colours, {f"Channel {channel}": patches.Patch(color=colour) for channel, colour in colours.items()}
-    scale = cm.ScalarMappable(colors.Normalize(-0.5, len(channels) - 0.5), colors.ListedColormap(shades))
-    bar = axes.figure.colorbar(scale, ax=axes, label="Channel", location="top", aspect=60, pad=0.01)
-    ticks = range(0, len(channels), 1 + len(channels) // 25)
-    bar.set_ticks(ticks, labels=[str(channels[tick]) for tick in ticks])
-    return colours, {}
-
-
-def _label_channels(axes: Any, boxes: list[_Box], colours: dict[int, Any], slot_pt: float) -> None:
-    """Write the channel into each box with room for it, since shades are hard to tell apart."""
-    fitting = [box for box in boxes if box.slots * slot_pt >= 0.66 * _DIGIT_PT * len(str(box.channel))]
-    for row, first, slots, channel in sorted(fitting, key=lambda box: -box.slots)[:_MAX_NUMBERS]:
-        ink = "black" if colours[channel][1] > 0.55 else "white"
-        middle = first + slots / 2
-        axes.text(middle, row, str(channel), color=ink, fontsize=_DIGIT_PT, ha="center", va="center_baseline")

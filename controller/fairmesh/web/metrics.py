@@ -9,8 +9,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from fairmesh.control.operators.status_text import links_worst_first
-from fairmesh.web.measured import delivered_mbps, router_figures
+from fairmesh.web.measured import delivered_mbps, link_figures, router_figures
 from fairmesh.web.mirror import Mirror
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -52,6 +51,10 @@ _LINK_GAUGES = {
     "delivery_ratio": ("delivery", "The share of frames that arrive."),
     "signal_dbm": ("signal_dbm", "The weakest signal that a driver reports."),
     "rate_mbps": ("rate_mbps", "The slowest rate that a driver has seen on the air."),
+    "planned_signal_dbm": ("planned_signal_dbm", "The weakest signal that the plan counts on."),
+    "planned_rate_mbps": ("planned_rate_mbps", "The planned rate on the air, averaged over the link's cells."),
+    "sinr_db": ("sinr_db", "The least SINR that the plan expects in any slot."),
+    "margin_db": ("margin_db", "The least by which a cell's planned SINR is above what its rate needs."),
 }
 _FRAME_COUNTS = ("sent", "received", "repeated", "late")
 _ALARM_NAMES = ("link.dead", "link.lossy", "router.starved")
@@ -73,7 +76,7 @@ class _MeshCollector(Collector):
         if mirror.controller_up:
             yield from self._controller_metrics()
             yield from _alarm_metrics(mirror.status["alarms"])
-            yield from _link_metrics(links_worst_first(mirror.status))
+            yield from _link_metrics(link_figures(mirror))
         yield _by_node("delivered_mbps", "What the router has lately delivered.", delivered_mbps(mirror))
         if emulation := mirror.emulation:
             yield CounterMetricFamily("fairmesh_collisions", "Overlaps of interfering radios.", emulation["collisions"])
@@ -144,6 +147,12 @@ def _link_metrics(links: list[dict[str, Any]]) -> Iterator[Metric]:
     for labels, share in islice(samples, MAX_LINK_CHANNELS):
         channels.add_metric(labels, share)
     yield channels
+    text = "The link's cells in a frame, on this channel at this rate."
+    cells = GaugeMetricFamily("fairmesh_link_cells", text, labels=["a", "b", "channel", "mbps"])
+    uses = ((link["a"], link["b"], rate) for link in links for rate in link["rates"])
+    for a, b, rate in islice(uses, MAX_LINK_CHANNELS):
+        cells.add_metric([a, b, str(rate["channel"]), f"{rate['mbps']:.12g}"], rate["cells"])
+    yield cells
 
 
 def _gauge(name: str, text: str, value: float | None) -> Metric:

@@ -14,6 +14,7 @@ from fairmesh.formats.measured import measured_scenario_file
 from fairmesh.model.bounds import MAX_WHOLE_NUMBER
 from fairmesh.model.policy import Policy
 from fairmesh.web import measured, schemas
+from fairmesh.web.link_schemas import Links
 from fairmesh.web.mirror import ControllerPipe, Mirror
 from fairmesh.web.views import figures_of
 
@@ -62,9 +63,10 @@ def reading_routes(mirror: Mirror, pipe: ControllerPipe) -> APIRouter:
         async with drawing:
             return _json(await asyncio.to_thread(getattr, plan, "document"))
 
-    @router.get("/links", response_model=schemas.Links)
+    @router.get("/links", response_model=Links)
     async def get_links() -> Response:
         """Planned beside measured, for each link."""
+        await measured.prepare_links(mirror)
         return _json(measured.links_of(mirror))
 
     @router.get("/measured-scenario", response_model=dict[str, Any])

@@ -8,22 +8,23 @@ from fairmesh.model.bounds import MAX_TEXT_LENGTH
 from fairmesh.model.fields import Metres, RangeMetres
 from fairmesh.model.plan import Status
 from fairmesh.model.scenario import Channel
+from fairmesh.model.signals import RadioModel
 
 
-class _Document(BaseModel):
+class Document(BaseModel):
     model_config = ConfigDict(use_attribute_docstrings=True)
 
 
-class Failure(_Document):
+class Failure(Document):
     error: str
     """One sentence for the user."""
 
 
-class MeshNode(_Document):
+class MeshNode(Document):
     id: str
     label: str | None
     x: float
-    """East, in metres; in hops if no node has a position."""
+    """East, in metres; in hops, or lengths of a strong link, if no node has a position."""
     y: float
     """North."""
     placed: bool
@@ -35,16 +36,18 @@ class MeshNode(_Document):
     demand_mbps: float | None
 
 
-class Mesh(_Document):
+class Mesh(Document):
     revision: str
     name: str
     channels: list[Channel]
     nodes: list[MeshNode]
     links: list[tuple[str, str]]
     """Every two nodes that reach each other on some channel."""
+    radio: RadioModel | None
+    """The noise, margin and rates of a scenario that sums power."""
 
 
-class Figures(_Document):
+class Figures(Document):
     """Figures over routers. A plan omits those that are down or unreachable; delivery counts all that are measured."""
 
     min_mbps: float
@@ -52,7 +55,7 @@ class Figures(_Document):
     jain_index: float
 
 
-class Comparison(_Document):
+class Comparison(Document):
     """Planned beside delivered, over the same routers: those that the plan reaches and that are measured."""
 
     routers: int
@@ -80,7 +83,7 @@ class PlanSummary(Figures):
     notes: list[str]
 
 
-class LinkLoad(_Document):
+class LinkLoad(Document):
     source: str
     target: str
     mbps: float
@@ -89,24 +92,26 @@ class LinkLoad(_Document):
     """The link's cells over the frame's slots. Above 1 if it uses several radios at once."""
 
 
-class Route(_Document):
+class Route(Document):
     path: list[str]
     """The nodes from the router to a gateway."""
     mbps: float
 
 
-class Turns(_Document):
-    """The slots in which two radios meet on a channel."""
+class Turns(Document):
+    """The slots in which two radios meet on a channel, at one rate."""
 
     a: str
     b: str
     channel: int
     radio_a: int
     radio_b: int
+    mbps: float | None = None
+    """The rate on the air. Null unless the scenario sums power."""
     slots: list[int]
 
 
-class Frame(_Document):
+class Frame(Document):
     """At shared time t the slot is floor(t * 1e6 / slot_us) % slots."""
 
     slots: int
@@ -126,7 +131,7 @@ class Plan(PlanSummary):
     frame: Frame
 
 
-class NodeState(_Document):
+class NodeState(Document):
     id: str
     up: bool
     """Whether the controller can plan for it."""
@@ -154,42 +159,7 @@ class NodeState(_Document):
     clock_uncertainty_s: float | None
 
 
-class ChannelDelivery(_Document):
-    channel: int
-    delivery: float
-
-
-class MeasuredLink(_Document):
-    """Both directions together. What is not measured is null."""
-
-    a: str
-    b: str
-    alarm: str | None
-    planned_mbps: float
-    delivered_mbps: float | None
-    planned_delivery: float | None
-    """The share of frames that the plan expects to arrive. Null if the link has no cell."""
-    delivery: float | None
-    """The share that did arrive, on the channels in use."""
-    channels: list[ChannelDelivery]
-    sent: int | None
-    """Frames since the agents started, like the next three."""
-    received: int | None
-    repeated: int | None
-    late: int | None
-    signal_dbm: float | None
-    """The weakest that a driver reports."""
-    rate_mbps: float | None
-    """The slowest that a driver has seen on the air."""
-
-
-class Links(_Document):
-    revision: str
-    links: list[MeasuredLink]
-    """Those that have cells or were measured unlike the scenario. Alarms come first, then the lowest delivery."""
-
-
-class Alarm(_Document):
+class Alarm(Document):
     name: str
     """link.dead, link.lossy or router.starved."""
     nodes: list[str]
@@ -210,7 +180,7 @@ class NewPrimaryUser(BaseModel):
     """Defaults to the channel's interference range."""
 
 
-class PrimaryUser(_Document):
+class PrimaryUser(Document):
     id: str
     channel: int
     x: float
@@ -224,14 +194,14 @@ class PrimaryUser(_Document):
     """True if it was placed through this API, and is not the scenario's."""
 
 
-class Emulation(_Document):
+class Emulation(Document):
     duration_s: float
     collisions: int
     longest_exposure_s: float
     primary_users: list[PrimaryUser]
 
 
-class Event(_Document):
+class Event(Document):
     number: int
     """Counts up from 1."""
     at_s: float
@@ -242,7 +212,7 @@ class Event(_Document):
     text: str
 
 
-class Trial(_Document):
+class Trial(Document):
     """A requested policy that has yielded no plan yet. The policy in force goes on planning meanwhile."""
 
     policy: dict[str, Any]
@@ -250,7 +220,7 @@ class Trial(_Document):
     """How long it has been on trial."""
 
 
-class State(_Document):
+class State(Document):
     now_s: float
     """The shared time when this answer was sent."""
     age_s: float
@@ -288,32 +258,32 @@ class State(_Document):
     """Null on a testbed, where primary users are known only by the channels that nodes lose."""
 
 
-class SpectrumChange(_Document):
+class SpectrumChange(Document):
     at_s: float
     taken_channels: list[int] | None
     """The taken channels until the next change. Null while the node is down."""
 
 
-class Spectrum(_Document):
+class Spectrum(Document):
     revision: str
     nodes: dict[str, list[SpectrumChange]]
     """Each node's latest changes as the controller heard of them, oldest first. Nothing is known before the first."""
 
 
-class Explanation(_Document):
+class Explanation(Document):
     plan_revision: str | None
     node: str
     reasons: list[str]
     """Why the node gets no more, most important first."""
 
 
-class PluginSetting(_Document):
+class PluginSetting(Document):
     required: bool
     default: Any
     help: str
 
 
-class Plugin(_Document):
+class Plugin(Document):
     name: str
     summary: str
     settings: dict[str, PluginSetting]
@@ -321,7 +291,7 @@ class Plugin(_Document):
     """Why it cannot be used."""
 
 
-class Policies(_Document):
+class Policies(Document):
     allocators: list[Plugin]
     mode_finders: list[Plugin]
 
@@ -331,13 +301,13 @@ _Value = bool | int | float | Annotated[str, Field(max_length=MAX_TEXT_LENGTH)]
 PolicyChanges = dict[str, _Value | dict[str, _Value]]
 
 
-class PreviewNode(_Document):
+class PreviewNode(Document):
     id: str
     now_mbps: float
     then_mbps: float
 
 
-class Preview(_Document):
+class Preview(Document):
     policy: dict[str, Any]
     status: Status
     notes: list[str]
@@ -346,7 +316,7 @@ class Preview(_Document):
     nodes: list[PreviewNode]
 
 
-class Cancellation(_Document):
+class Cancellation(Document):
     cancelled: int
     """The number of changes of policy that were ended: 0 if none was on trial or waiting."""
 
@@ -358,7 +328,7 @@ class ReloadOptions(BaseModel):
     """Only list what differs."""
 
 
-class ScenarioChange(_Document):
+class ScenarioChange(Document):
     kind: str
     """node, channel, link, hears, or the name of another top-level key."""
     id: str
@@ -366,7 +336,7 @@ class ScenarioChange(_Document):
     details: str
 
 
-class Reload(_Document):
+class Reload(Document):
     applied: bool
     """False after a dry run."""
     changes: list[ScenarioChange]

@@ -24,6 +24,7 @@ from fairmesh.planning.execution.processes import die_with_parent
 from fairmesh.web import metrics, schemas
 from fairmesh.web.access import is_loopback
 from fairmesh.web.guard import Guard
+from fairmesh.web.measured import prepare_links
 from fairmesh.web.mirror import ControllerPipe, InternalError, Mirror, NoAnswerError
 from fairmesh.web.routes import emulation_routes, policy_routes, reading_routes, scenario_routes
 from fairmesh_agent.common.errors import FairmeshError, InputError
@@ -68,6 +69,7 @@ def build_app(mirror: Mirror, pipe: ControllerPipe) -> FastAPI:
     async def get_metrics() -> Response:
         """The state, in Prometheus's text format."""
         await mirror.refresh()
+        await prepare_links(mirror)
         return Response(metrics.render_metrics(mirror), media_type=metrics.CONTENT_TYPE)
 
     @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)

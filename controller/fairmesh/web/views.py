@@ -7,6 +7,7 @@ from typing import Any
 
 from fairmesh.control.storage.records import StoredPlan, unpack_plan
 from fairmesh.figures.layout import MapLayout, lay_out
+from fairmesh.interference.budget import LinkBudget, link_budgets
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Cell, jain_index
 from fairmesh.model.policy import Policy
@@ -49,6 +50,7 @@ class MeshView:
             channels=list(scenario.channels),
             nodes=nodes,
             links=[(nodes[a].id, nodes[b].id) for a, b in ends],
+            radio=scenario.radio,
         ).model_dump_json()
 
 
@@ -66,6 +68,7 @@ class PlanView:
         self.revision = revision
         self._scenario, self._plan_status, self._packed, self._policy = scenario, plan_status, packed, policy
         self.bandwidth_mbps: dict[str, float] = plan_status["bandwidth_mbps"]
+        self.sums_power = scenario.radio is not None
 
     @cached_property
     def summary(self) -> schemas.PlanSummary:
@@ -110,6 +113,10 @@ class PlanView:
             ),
         ).model_dump_json()
 
+    @cached_property
+    def budgets(self) -> dict[tuple[str, str], LinkBudget]:
+        return link_budgets(self._planned_mesh, self._stored.plan.frame) if self.sums_power else {}
+
     def reasons(self, router: str) -> list[str]:
         """Explain why the router gets no more. The first call that needs the solver may take seconds."""
         free = self._stored.free
@@ -134,15 +141,19 @@ class PlanView:
         return unpack_plan(self._packed)
 
     @cached_property
+    def _planned_mesh(self) -> Scenario:
+        """The mesh as the planner saw it, with the radios that were announced and all that was measured."""
+        return with_observed(with_announced(self._scenario, self._stored.announced), self._stored.observed)
+
+    @cached_property
     def _explained(self) -> dict[str, list[str]]:
         from fairmesh.planning.explain.levels import explain_plan
         from fairmesh.planning.explain.text import weightiest_causes
 
-        _, plan, free, announced, observed = self._stored
+        plan, free = self._stored.plan, self._stored.free
         limit_s = min(self._policy["time_limit_s"], _MAX_EXPLANATION_S)
         policy = Policy.model_validate(self._policy | {"time_limit_s": limit_s})
-        mesh = with_observed(with_announced(self._scenario, announced), observed)
-        explanation = explain_plan(mesh, free, plan, policy)
+        explanation = explain_plan(self._planned_mesh, free, plan, policy)
         if explanation.why_unexplained:
             otherwise = f"not explained, since {explanation.why_unexplained}"
         else:

@@ -10,14 +10,17 @@ from rich import progress
 from rich.table import Table
 
 from fairmesh.emulation.netns.mesh import PacketMesh
+from fairmesh.interference.budget import link_budgets
 from fairmesh.model.plan import Plan, jain_index
 from fairmesh.model.round_trip import round_trip_bounds_s
+from fairmesh.model.scenario import Scenario
 from fairmesh.results.display import (
     bandwidth_table,
     counted,
     decimals_for,
     figure,
     print_facts,
+    print_link_budgets,
     print_notice,
     stderr,
     stdout,
@@ -30,7 +33,7 @@ from fairmesh.run.emulation import Emulation
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.protocol.endpoints import resolve_endpoint
 
-_MAX_PLAN_ROWS = 12
+_MAX_PLAN_ROWS = _MAX_LINK_ROWS = 12
 _FLOOD_LINES, _FLOOD_WINDOW_S = 12, 300
 
 
@@ -114,6 +117,17 @@ def _plans_table(periods: Sequence[Period]) -> Table:
     return result
 
 
+def _print_links(scenario: Scenario, period: Period) -> None:
+    if not (scenario.radio and period.plan):
+        return
+    for event in sorted(scenario.events, key=lambda event: event.at_s):
+        if event.do == "move" and event.at_s <= period.from_s:
+            scenario = scenario.moved(event)
+    if links := link_budgets(scenario, period.plan.frame):
+        stdout().print(f"The links of plan {period.epoch}, by the scenario's signals:")
+        print_link_budgets(links.values(), _MAX_LINK_ROWS)
+
+
 def print_result(result: RunReport) -> None:
     console, period, window = stdout(), result.reported, result.window
     title = (
@@ -135,6 +149,8 @@ def print_result(result: RunReport) -> None:
     if planned and (left_out := len(result.mean_mbps.keys() - planned.keys())):
         console.print(f"The last three rows leave out {counted(left_out, 'router')} that the plan does not reach")
     console.print()
+    if period:
+        _print_links(result.scenario, period)
     frames = {0: "the whole run", 1: "1 whole frame"}.get(window.frames, f"{window.frames} whole frames")
     facts = {
         "Planned": f"plan {period.epoch}, {period.allocator} with {period.mode_finder}" if period else "none",

@@ -34,7 +34,8 @@ def plot(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="For a plan: mesh, frame, bandwidth. For a run: timeline, bandwidth, routers, spectrum."
+            help="For a plan: mesh, frame, bandwidth; if its scenario has radio, also links, signal, rate, margin."
+            " For a run: timeline, bandwidth, routers, spectrum."
             " For a sweep: metrics, distribution. Default: the first that suits the file.",
         ),
     ] = None,

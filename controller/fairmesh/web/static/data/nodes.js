@@ -82,6 +82,7 @@ export function matches(node) {
   return !query || node.id.toLowerCase().includes(query) || !!node.label?.toLowerCase().includes(query);
 }
 
+export const linkMatches = ({ a, b }) => [a, b].some((id) => store.nodes.has(id) && matches(store.nodes.get(id)));
 export const matchingNodes = () => [...store.nodes.values()].filter(matches);
 
 /** Returns `then` minus `now`, or 0 if they differ only by rounding. */

@@ -20,6 +20,8 @@ export const store = {
   channel: null,
   /** A link's two ends, as JSON. */
   link: null,
+  /** The figure that the map shades links by. */
+  shading: "load",
   query: "",
   tool: "choose",
   colours: null,

@@ -165,7 +165,7 @@ function followChosen() {
 export function startMap() {
   watchMesh([], () => camera.enclose(store.mesh.nodes));
   watchMesh(["chosen"], followChosen);
-  watchMesh(["nodes", "chosen", "channel", "link", "query", "preview", "tool", "colours"], draw);
+  watchMesh(["nodes", "chosen", "channel", "link", "shading", "query", "preview", "tool", "colours"], draw);
   onResize(canvas, draw);
   canvas.addEventListener("keydown", onKey);
   canvas.addEventListener("pointermove", onPointerMove);

@@ -1,6 +1,7 @@
 // The shapes and labels on the map, and its key. A label that does not fit is left out, so add the important first.
 
 import { VERDICTS } from "../data/nodes.js";
+import { SHADES } from "../data/signals.js";
 import { store } from "../data/store.js";
 import { byId, element, font, setChildren, surface } from "../widgets/dom.js";
 
@@ -67,8 +68,8 @@ export function paintUser(pen, { x, y }, active) {
   }
 }
 
-/** `lostChannel` is the one whose loss the map rings, and `heaviest` says what the widest link carries. */
-export function drawKey(lostChannel, heaviest) {
+/** `lostChannel` is the one whose loss the map rings. `heaviest` says what the widest link carries, or `shades` what links' shades mean. */
+export function drawKey(lostChannel, heaviest, shades) {
   const middle = { x: 8, y: 8 };
   const node = (verdict, gateway = false) => (pen) => paintNode(pen, { gateway, verdict }, middle, 4.5);
   const present = new Set([...store.nodes.values()].map(({ verdict }) => verdict));
@@ -77,6 +78,7 @@ export function drawKey(lostChannel, heaviest) {
     ["gateway", node(VERDICTS.fine, true)],
     ["router", node(VERDICTS.fine)],
     heaviest && [heaviest, (pen) => Object.assign(pen, { fillStyle: store.colours.link }).fillRect(0, 5, 16, 6)],
+    shades && [shades, (pen) => SHADES.forEach((fillStyle, at) => Object.assign(pen, { fillStyle }).fillRect(3 * at, 3, 3, 10))],
     store.state.emulation?.primary_users.length && ["primary user", (pen) => paintUser(pen, middle, true)],
     lostChannel != null && [`lacks ${lostChannel}`, (pen) => paintLoss(pen, middle, 6.5)],
     store.state.alarms.some(({ nodes }) => nodes.length > 1) && ["link alarm", (pen) => paintAlarm(pen, { x: 1, y: 8 }, { x: 15, y: 8 })],
@@ -135,8 +137,21 @@ export class Labels {
     const clearOf = (taken) => (corner) => !squares(corner).some((square) => taken.has(square));
     const free = corners.filter(clearOf(this.#used));
     const corner = free.find(clearOf(this.#crossed)) ?? free[0] ?? (vital && corners[0]);
-    if (!corner) return;
-    for (const square of squares(corner)) this.#used.add(square);
+    if (corner) this.#write(text, corner, width, colour);
+  }
+
+  /** Writes the label over the point or not at all, since beside a link it could be taken for another's. */
+  offerOn(text, { x, y }, colour) {
+    this.pen.font = font(10);
+    const width = this.pen.measureText(text).width;
+    const corner = { x: x - width / 2, y: y - HEIGHT_PX / 2 };
+    const isFree = () => ![...this.#squares(corner.x, corner.y, width, HEIGHT_PX)].some((square) => this.#used.has(square));
+    if (this.camera.shows(corner) && isFree()) this.#write(text, corner, width, colour);
+  }
+
+  #write(text, corner, width, colour) {
+    const { pen } = this;
+    for (const square of this.#squares(corner.x, corner.y, width, HEIGHT_PX)) this.#used.add(square);
     Object.assign(pen, { fillStyle: colour, strokeStyle: store.colours.panel, lineWidth: 3.5, lineJoin: "round" });
     pen.strokeText(text, corner.x, corner.y + HEIGHT_PX / 2);
     pen.fillText(text, corner.x, corner.y + HEIGHT_PX / 2);

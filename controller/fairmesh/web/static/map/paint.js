@@ -1,6 +1,7 @@
 // Paints the map, from the back to the front.
 
 import { changeText, changeTone, lastTaken, matches, previewed, VERDICTS } from "../data/nodes.js";
+import { shadedLinks } from "../data/signals.js";
 import { remembered, store } from "../data/store.js";
 import { channelColour } from "../widgets/channels.js";
 import { font, mbps, roundStep, shortened, surface } from "../widgets/dom.js";
@@ -11,6 +12,7 @@ const MAX_REACHES = 3;
 const MAX_LABELS = 80;
 const MAX_URGENT_LABELS = 15;
 const LONGEST_NAME = 30;
+const MIN_LABELLED_LINK_PX = 45;
 const MIN_CHANGE_LABELLED = 0.05;
 
 const heaviestMbps = remembered((plan) => plan?.links.reduce((most, link) => Math.max(most, link.mbps), 0) ?? 0);
@@ -29,7 +31,7 @@ function paintReaches({ pen, camera, users }) {
   }
 }
 
-function paintLinks({ pen, camera, points, radius, planned }) {
+function paintLinks({ pen, camera, points, radius, planned, shaded }) {
   const inView = (ends) => ends.every(Boolean) && ends.some((end) => camera.shows(end));
   const idle = store.mesh.links.map((ends) => ends.map((id) => points.get(id))).filter(inView);
   pen.lineCap = "round";
@@ -38,8 +40,13 @@ function paintLinks({ pen, camera, points, radius, planned }) {
     for (const ends of idle) line(pen, ...ends);
     Object.assign(pen, { strokeStyle: store.colours.line, lineWidth: idle.length < 100 ? 1.25 : 0.75 }).stroke();
   }
+  for (const { ends, shade } of shaded?.toReversed() ?? []) {
+    pen.beginPath();
+    line(pen, ...ends);
+    Object.assign(pen, { strokeStyle: shade, lineWidth: 1.5 + 0.3 * radius }).stroke();
+  }
   pen.strokeStyle = store.colours.link;
-  for (const { ends, rate } of planned) {
+  for (const { ends, rate } of shaded ? [] : planned) {
     pen.beginPath();
     line(pen, ...ends);
     pen.lineWidth = 0.8 + (1.1 * radius * rate) / heaviestMbps(store.plan);
@@ -98,7 +105,7 @@ function paintNodes({ pen, visible, points, radius, lostChannel }) {
   if (points.has(store.chosen)) paintRing(pen, points.get(store.chosen), radius * 1.5 + 5.5, store.colours.accent, 2.5);
 }
 
-function paintLabels({ pen, camera, visible, points, radius, users, planned, hops }, pointedAt) {
+function paintLabels({ pen, camera, visible, points, radius, users, planned, shaded, hops }, pointedAt) {
   const { colours } = store;
   const labels = new Labels(pen, camera);
   const preview = previewed(store.preview);
@@ -130,13 +137,17 @@ function paintLabels({ pen, camera, visible, points, radius, users, planned, hop
   for (const { from, to, middle, rate } of hops) {
     if (Math.hypot(to.x - from.x, to.y - from.y) > 50) labels.offer(mbps(rate), middle, 5, colours.accent);
   }
+  for (const { ends: [from, to], label } of shaded ?? []) {
+    const middle = { x: (from.x + to.x) / 2, y: (from.y + to.y) / 2 };
+    if (Math.hypot(to.x - from.x, to.y - from.y) > MIN_LABELLED_LINK_PX) labels.offerOn(label, middle, colours.muted);
+  }
 }
 
 function paintScale({ pen, camera }) {
   const placed = store.mesh.nodes.filter((node) => node.placed).length;
   const y = camera.height - 10;
   Object.assign(pen, { fillStyle: store.colours.muted, font: font(11) });
-  if (!placed) return pen.fillText("No positions: laid out by links", 12, y);
+  if (!placed) return pen.fillText(`No positions: laid out by ${store.mesh.radio ? "signals" : "links"}`, 12, y);
   const metres = roundStep(40 / camera.scale);
   const guessed = store.mesh.nodes.length - placed;
   const length = metres >= 1000 ? `${metres / 1000} km` : `${Number(metres.toPrecision(1))} m`;
@@ -156,13 +167,16 @@ export function paintMap(canvas, camera, pointedAt) {
   const planned = (store.plan?.links ?? [])
     .map((link) => ({ ends: [points.get(link.source), points.get(link.target)], rate: link.mbps }))
     .filter(({ ends }) => ends.every(Boolean));
-  const hops = chosenHops(store.plan, store.chosen).filter(({ ends }) => ends.every((id) => points.has(id))).map(({ ends, rate }) => {
+  const shading = store.mesh.radio && shadedLinks(store.links, store.shading);
+  const shaded = shading?.links.map((link) => ({ ...link, ends: link.ids.map((id) => points.get(id)) })).filter(({ ends }) => ends.every(Boolean));
+  // Routes would cover the shades of just the links that matter to the chosen node.
+  const hops = (shading ? [] : chosenHops(store.plan, store.chosen)).filter(({ ends }) => ends.every((id) => points.has(id))).map(({ ends, rate }) => {
     const [from, to] = ends.map((id) => points.get(id));
     return { from, to, rate, middle: { x: (from.x + to.x) / 2, y: (from.y + to.y) / 2 } };
   });
   const last = lastTaken(store.spectrum);
   const lostChannel = store.channel ?? (last?.nodes.length ? last.channel : null);
-  const scene = { pen, camera, points, visible, radius, users, planned, hops, lostChannel };
+  const scene = { pen, camera, points, visible, radius, users, planned, shaded, hops, lostChannel };
   paintReaches(scene);
   paintLinks(scene);
   paintRoutes(scene);
@@ -172,6 +186,6 @@ export function paintMap(canvas, camera, pointedAt) {
   paintLabels(scene, pointedAt);
   paintScale(scene);
   const heaviest = heaviestMbps(store.plan);
-  drawKey(lostChannel == null ? null : `channel ${lostChannel}`, heaviest && `load, up to ${mbps(heaviest)} Mb/s`);
+  drawKey(lostChannel == null ? null : `channel ${lostChannel}`, !shading && heaviest && `load, up to ${mbps(heaviest)} Mb/s`, shading?.key);
   return points;
 }

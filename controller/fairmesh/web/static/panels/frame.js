@@ -1,12 +1,15 @@
 // The frame: a row for each radio, a column for each slot, and a marker on the slot that is on the air.
 
 import { matches } from "../data/nodes.js";
+import { rate } from "../data/signals.js";
 import { remembered, sharedTimeS, store, watchMesh } from "../data/store.js";
 import { paintChannel } from "../widgets/channels.js";
 import { byId, counted, element, onResize, ranges, roundStep, runsOf, setText, setUsable, surface } from "../widgets/dom.js";
 import { List } from "../widgets/list.js";
 
 const ROW_PX = 18;
+const MIN_TURN_PX = 2;
+const MIN_LABELLED_PX = 10;
 const MIN_SLOTS_SHOWN = 10;
 const MARKER_PAUSE_MS = matchMedia("(prefers-reduced-motion: reduce)").matches ? 1000 : 60;
 
@@ -19,14 +22,18 @@ let view = { first: 0, count: 1, left: 0, width: 0 };
 /** For each node, the turns of each of its radios that has any. */
 const turnsByRadio = remembered((plan) => {
   const nodes = new Map();
-  for (const { a, b, radio_a: radioA, radio_b: radioB, channel, slots } of plan.frame.turns) {
+  for (const { a, b, radio_a: radioA, radio_b: radioB, channel, mbps, slots } of plan.frame.turns) {
     for (const [node, radio, peer] of [[a, radioA, b], [b, radioB, a]]) {
       if (!nodes.has(node)) nodes.set(node, []);
-      (nodes.get(node)[radio] ??= []).push({ peer, channel, slots });
+      (nodes.get(node)[radio] ??= []).push({ peer, channel, mbps, slots });
     }
   }
   return nodes;
 });
+
+/** It is 0 if cells have no rates. */
+const fastestMbps = remembered((plan) => plan.frame.turns.reduce((most, { mbps }) => Math.max(most, mbps ?? 0), 0));
+const atRate = (mbps) => (mbps ? ` at ${rate(mbps)} Mb/s` : "");
 
 const radiosOf = remembered((plan, mesh, _query) => {
   const nodes = [...store.nodes.values()].filter(matches).sort((a, b) => b.gateway - a.gateway);
@@ -48,11 +55,12 @@ function paintRadio(canvas, turns) {
   pen.fillRect(0, 1, width, height - 2);
   pen.fillStyle = store.colours.muted;
   for (const [x, length] of blocks(store.plan.frame.quiet)) pen.fillRect(x, height / 2 - 1, length, 2);
-  for (const { channel, peer, slots } of turns) {
-    const full = `${channel} · ${peer}`;
-    const fullPx = pen.measureText(full).width + 12;
+  for (const { channel, peer, mbps, slots } of turns) {
+    const tall = mbps ? Math.max(MIN_TURN_PX, ((height - 2) * mbps) / fastestMbps(store.plan)) : height - 2;
+    const labels = [`${channel} · ${peer}${atRate(mbps)}`, `${channel} · ${peer}`].map((text) => [text, pen.measureText(text).width + 12]);
     for (const [x, length] of blocks(slots)) {
-      paintChannel(pen, channel, x, 1, length, height - 2, length > fullPx ? full : String(channel));
+      const label = labels.find(([, px]) => length > px)?.[0] ?? String(channel);
+      paintChannel(pen, channel, x, (height - tall) / 2, length, tall, tall < MIN_LABELLED_PX ? "" : label);
     }
   }
 }
@@ -67,7 +75,7 @@ const list = new List(byId("frame-list"), {
     setText(name.lastChild, String(radio));
     paintRadio(canvas, turns);
     setText(used, [...new Set(turns.map(({ channel }) => channel))].sort((a, b) => a - b).join(" ") || "idle");
-    const lines = turns.map(({ channel, peer, slots }) => `channel ${channel} with ${peer} in slots ${ranges(slots)}`);
+    const lines = turns.map(({ channel, peer, mbps, slots }) => `channel ${channel} with ${peer}${atRate(mbps)} in slots ${ranges(slots)}`);
     return `${id}, radio ${radio}: ${lines.join("\n") || "idle"}`;
   },
 });
@@ -98,7 +106,8 @@ function draw() {
   setUsable(byId("frame-in"), zoom < maxZoom);
   view = { first: start.valueAsNumber, count, left: axis.offsetLeft, width: axis.clientWidth };
   const quiet = frame.quiet.length ? `, ${frame.quiet.length} quiet (—)` : "";
-  setText(byId("frame-shape"), `${counted(frame.slots, "slot")} of ${frame.slot_us / 1000} ms${quiet}`);
+  const heights = fastestMbps(store.plan) ? `; full height is ${rate(fastestMbps(store.plan))} Mb/s` : "";
+  setText(byId("frame-shape"), `${counted(frame.slots, "slot")} of ${frame.slot_us / 1000} ms${quiet}${heights}`);
   paintAxis();
   list.show(radiosOf(store.plan, store.mesh, store.query), "", true);
 }

@@ -1,6 +1,6 @@
 // Each link: its planned load and delivery beside what was measured. The API lists the worst first.
 
-import { channelsText, linkName, matches } from "../data/nodes.js";
+import { channelsText, linkMatches, linkName } from "../data/nodes.js";
 import { store, watchMesh } from "../data/store.js";
 import { byId, counted, element, fixed, mbps, NONE, setText, share } from "../widgets/dom.js";
 import { List } from "../widgets/list.js";
@@ -44,8 +44,7 @@ function draw(reorder) {
   const { links } = store.links;
   const unmeasured = links.filter(({ delivery }) => delivery == null).length;
   setText(byId("links-count"), counted(links.length, "link") + (unmeasured ? `, ${unmeasured} unmeasured` : ""));
-  const isFound = ({ a, b }) => [a, b].some((id) => store.nodes.has(id) && matches(store.nodes.get(id)));
-  list.show(links.filter(isFound), "No link is scheduled.", reorder);
+  list.show(links.filter(linkMatches), "No link is scheduled.", reorder);
 }
 
 export function startLinks() {

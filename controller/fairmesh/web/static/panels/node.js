@@ -2,6 +2,7 @@
 
 import { read } from "../data/api.js";
 import { channelsText, verdictText } from "../data/nodes.js";
+import { decibels, ratesText, tightestFirst } from "../data/signals.js";
 import { store, watchMesh } from "../data/store.js";
 import { byId, counted, element, mbps, ranges, setChildren, setText } from "../widgets/dom.js";
 import { placeUser, switchNode } from "./emulation.js";
@@ -57,6 +58,14 @@ function links({ id }) {
   return own.map((link) => `${link.a === id ? link.b : link.a}: ${link.alarm ? `! ${link.alarm}; ` : ""}${channelsText(link)}`).join("\n");
 }
 
+function signals({ id }) {
+  const lines = tightestFirst(store.links).filter(({ a, b }) => a === id || b === id).map((link) => {
+    const measured = link.signal_dbm == null ? "" : ` (${decibels(link.signal_dbm)} measured)`;
+    return `${link.a === id ? link.b : link.a}: ${decibels(link.planned_signal_dbm)} dBm${measured}, margin ${decibels(link.margin_db)} dB; ${ratesText(link)}`;
+  });
+  return lines.join("\n");
+}
+
 function facts(node) {
   const delivered = node.delivered_mbps == null ? ", unmeasured" : `, ${mbps(node.delivered_mbps)} delivered`;
   return Object.entries({
@@ -70,6 +79,7 @@ function facts(node) {
     Traffic: node.offered_mbps != null && `${mbps(node.offered_mbps)} Mb/s offered, ${mbps(node.dropped_mbps)} dropped; ${mbps(node.queued_mbit)} Mbit queued`,
     Counters: node.up && !node.measured && "unmeasured: its agent reports none",
     Links: links(node),
+    Signals: signals(node),
     Channels: node.up && `free ${ranges(node.free_channels)}; taken ${ranges(node.taken_channels)}`,
   }).filter(([, text]) => text);
 }
