@@ -19,6 +19,7 @@ _SCENARIO_EVENTS = {
     "controller_down": "the controller stops",
     "controller_up": "the controller starts",
 }
+_AIR_CHANGES = {"delivery": "delivers {:.0%} of the frames", "dbm": "carries a signal of {:g} dBm"}
 _NOTABLE_FRACTION = 0.02
 
 
@@ -53,9 +54,10 @@ def narrate(record: Record) -> str | None:
             least, total = (figure(record[key], decimals_for([record[key]], 2)) for key in ("min_mbps", "total_mbps"))
             text = f"plan {record['epoch']} in force ({record['allocator']}): minimum {least} Mb/s, total {total} Mb/s"
             return text + (f"; unreachable: {name_nodes(unreachable)}" if unreachable else "")
-        case {"event": "scenario.event", "do": "link", "a": a, "b": b, "delivery": delivery}:
+        case {"event": "scenario.event", "do": "link", "a": a, "b": b}:
             where = "" if record.get("channel") is None else f" on channel {record['channel']}"
-            return f"the emulated air now delivers {delivery:.0%} of the frames between {a} and {b}{where}"
+            changes = (text.format(record[key]) for key, text in _AIR_CHANGES.items() if record.get(key) is not None)
+            return f"the emulated air now {' and '.join(changes)} between {a} and {b}{where}"
         case {"event": "alarm.raised", "alarm": alarm, "text": text}:
             return f"alarm {alarm}: {text}"
         case {"event": "alarm.cleared", "alarm": alarm, "nodes": nodes}:
