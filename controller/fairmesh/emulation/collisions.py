@@ -33,6 +33,10 @@ class RadioTransmission:
     """Tells apart two machines that use the same node id."""
     degraded: tuple[tuple[float, float, float], ...] = ()
     """The start, end and remaining Mb/s of each span of interference. Where spans overlap, the lowest rate holds."""
+    mbps: float | None = None
+    """The rate that the radio sends at. Only summed power goes by it."""
+    overlaps: tuple[tuple[float, float, tuple[str, str]], ...] = ()
+    """Under summed power: the start, end, node and peer of each other transmission that met it on its channel."""
 
     @property
     def pair(self) -> PairLike:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from fairmesh.emulation.random_streams import Seed, random_stream
 from fairmesh.interference.model import InterferenceModel
+from fairmesh.model.links import ends_of
 
 DeliveryChange = tuple[float, str, str, int | None, float]
 """A time, a link's two ends, a channel or None for all, and the delivery from then on."""
@@ -19,10 +20,6 @@ class FrameTally:
     arrived: int = 0
 
 
-def ends_of(a: str, b: str) -> tuple[str, str]:
-    return (a, b) if a < b else (b, a)
-
-
 class Deliveries:
     """Starts from the scenario's figures. A change outlasts a move, even one that takes the link out of range."""
 
@@ -30,22 +27,22 @@ class Deliveries:
         self.tallies = defaultdict[tuple[str, str], FrameTally](FrameTally)
         """By a link's ends, in alphabetical order."""
         self.draw = random_stream(seed, "frame losses").random
-        self._model = model
         self._changed = defaultdict[tuple[str, str], dict[int | None, float]](dict)
         self._known: dict[tuple[str, str], dict[int, float]] = {}
+        self.follow(model)
 
     def of(self, a: str, b: str, channel: int) -> float:
         """Return 0 where there is no link."""
         ends = (a, b) if a < b else (b, a)
         if (known := self._known.get(ends)) is None:
             changed = self._changed.get(ends, {})
-            stated = self._model.deliveries(a, b)
+            stated = self._stated(a, b)
             known = self._known[ends] = {c: changed.get(c, changed.get(None, own)) for c, own in stated.items()}
         return known.get(channel, 0.0)
 
-    def arrives(self, a: str, b: str, channel: int) -> bool:
-        """Draw the fate of one frame."""
-        delivery, tally = self.of(a, b, channel), self.tallies[ends_of(a, b)]
+    def arrives(self, a: str, b: str, channel: int, chance: float = 1.0) -> bool:
+        """Draw the fate of one frame, which has this chance of being decoded."""
+        delivery, tally = self.of(a, b, channel) * chance, self.tallies[ends_of(a, b)]
         has_arrived = delivery == 1 or self.draw() < delivery
         tally.sent += 1
         tally.arrived += has_arrived
@@ -63,6 +60,16 @@ class Deliveries:
     def follow(self, model: InterferenceModel) -> None:
         """Switch to the links that exist after a move."""
         self._model, self._known = model, {}
+        scenario = model.scenario
+        self._listed = {ends_of(link.a, link.b): link.delivery for link in scenario.links or ()}
+
+    def _stated(self, a: str, b: str) -> dict[int, float]:
+        stated, scenario = self._model.deliveries(a, b), self._model.scenario
+        if not scenario.radio:
+            return stated
+        # A signal that is too weak to plan with may still carry frames. The SINR decides that.
+        listed = self._listed.get(ends_of(a, b), float(scenario.links is None))
+        return (listed if isinstance(listed, dict) else dict.fromkeys(self._model.channel_index, listed)) | stated
 
 
 class Playback:

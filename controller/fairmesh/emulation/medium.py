@@ -1,26 +1,41 @@
 """The emulated air, and each node's radios and sensor on it. It knows only what radios did, and never sees a plan."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 from operator import attrgetter
+from typing import NamedTuple, Protocol
 
 from fairmesh.emulation.clocks import NodeClock
 from fairmesh.emulation.collisions import CollisionRule, RadioTransmission
 from fairmesh.emulation.deliveries import Deliveries
 from fairmesh.emulation.random_streams import Seed, random_stream
+from fairmesh.emulation.reception import PowerRule, Reception, Shortfall
 from fairmesh.emulation.spectrum import SpectrumTruth, merged, spectrum_by_node
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.round_trip import turnaround_us
-from fairmesh.model.scenario import Scenario, Sensing
+from fairmesh.model.scenario import Event, Scenario, Sensing
+from fairmesh.model.signals import Signal
 from fairmesh.results.trace import Trace
 from fairmesh_agent.hardware.drivers import RadioDriver
 from fairmesh_agent.hardware.sensors import Reading, Sensor
 
-Carrier = Callable[[str, str, int, float, float], object]
-"""Called for each turn of a link with its ends, its channel, the megabits that it could send, and its end time."""
+
+class Carrier(Protocol):
+    def __call__(self, a: str, b: str, channel: int, mbit: float, at_s: float, /, *ways: Reception) -> object:
+        """Take a link's turn, which could send `mbit` and ended at `at_s`.
+
+        Under summed power, `ways` has the reception at `b` and that at `a`.
+        """
+
+
+class Fate(NamedTuple):
+    lost: str | None
+    """Why the frame was lost, or None if it arrived."""
+    signal_dbm: float | None = None
 
 
 def _ignore(*_: object) -> None:
@@ -39,15 +54,18 @@ class TransmitWindow(RadioTransmission):
 class Medium:
     """A window can be cut short until it ends, so `settle` judges it only once it lies in the past."""
 
-    def __init__(self, scenario: Scenario, trace: Trace, carry: Carrier = _ignore, seed: Seed = 0) -> None:
+    def __init__(
+        self, scenario: Scenario, trace: Trace, carry: Carrier = _ignore, seed: Seed = 0, air: Scenario | None = None
+    ) -> None:
+        """With `air`, frames arrive as that scenario's signals and links allow. The radios stay those of the first."""
+        self._seed = seed
         self.spectrum = spectrum_by_node(scenario, seed)
         self.collisions = 0
         self.on_air_s = 0.0
         """Summed over all radios."""
         self.longest_exposure_s = 0.0
         self.interference = InterferenceModel(scenario)
-        self.rule = CollisionRule(self.interference)
-        self.deliveries = Deliveries(self.interference, seed)
+        self.deliveries = Deliveries(self._follow(air), seed)
         self.carry = carry
         self.unanswered: Callable[[str, str, int], object] = _ignore
         """Called with the node, peer and channel of each window in which nothing could cross."""
@@ -63,18 +81,63 @@ class Medium:
         """Call `watcher` with each window that overlapped a primary user, and its exposure in seconds."""
         self._watchers.append(watcher)
 
-    def rearrange(self, scenario: Scenario, now_s: float) -> None:
+    def rearrange(self, scenario: Scenario, now_s: float, move: Event) -> None:
         """Use the nodes' new positions from now on. `spectrum` already allows for every move."""
         self.settle(now_s)
         self.interference = InterferenceModel(scenario)
-        self.rule = CollisionRule(self.interference)
-        self.deliveries.follow(self.interference)
+        self.deliveries.follow(self._follow(self._air and self._air.moved(move)))
+
+    def change_signal(self, a: str, b: str, channel: int | None, dbm: float, now_s: float) -> None:
+        """Set the signal between two nodes, both ways, on one channel or on all."""
+        self.settle(now_s)
+        air = self._air or self.interference.scenario
+        kept = [
+            one for one in air.signals if {one.sender, one.receiver} != {a, b} or channel not in (None, one.channel)
+        ]
+        new = [Signal.model_validate({"from": u, "to": v, "dbm": dbm, "channel": channel}) for u, v in ((a, b), (b, a))]
+        self.deliveries.follow(self._follow(air.model_copy(update={"signals": (*kept, *new)})))
+
+    def _follow(self, air: Scenario | None) -> InterferenceModel:
+        """Judge by this air from now on, or by the scenario for None. Return its model."""
+        self._air = air
+        model = InterferenceModel(air) if air else self.interference
+        self._power = PowerRule(model, self._seed, is_known=air is None) if model.power else None
+        self.rule = self._power or CollisionRule(model)
+        self._own_mbps = cache(self._work_out_own_mbps)
+        return model
+
+    def hears(self, a: str, b: str, channel: int) -> bool:
+        """Under summed power, a node also hears whatever it receives above the noise."""
+        return self.interference.hears(a, b, channel) or bool(self._power and self._power.is_audible(a, b, channel))
+
+    def rate_mbps(self, window: RadioTransmission) -> float:
+        """Return the rate that a radio sends at, or 0 if its peer is out of range."""
+        if self._power:
+            return window.mbps or self._own_mbps(window.node, window.radio, window.peer, window.channel)
+        return self.rule.capacity_mbps(window.node, window.peer, window.channel)
+
+    def fate(self, sent: RadioTransmission) -> Fate:
+        """Draw the fate of a frame that `rule` has judged, and that its peer was listening for."""
+        link = sent.node, sent.peer, sent.channel
+        if not self._power:
+            if sent.degraded:  # it was sent at the link's full rate
+                return Fate("collision")
+            return Fate(None if self.deliveries.arrives(*link) else "lossy link")
+        chance, signal_dbm, _ = self._power.reception(sent, sent, sent.start_s)
+        if self.deliveries.arrives(*link, chance):
+            return Fate(None, signal_dbm)
+        alone = self._power.chance_alone(sent)
+        odds = {"weak signal": 1 - alone, "collision": alone - chance}
+        odds["lossy link"] = chance * (1 - self.deliveries.of(*link))
+        return Fate(max(odds, key=odds.__getitem__))
 
     def tune(self, window: TransmitWindow, now_s: float) -> None:
         """Begin a window, which ends the radio's previous one. Any part of it that has already passed is lost."""
         self.silence(window.node, window.radio, now_s, window.host)
         if window.start_s < now_s:
             window.start_s = now_s
+        if self._power and not window.mbps:
+            window.mbps = self.rate_mbps(window)
         self._latest[window.node, window.host, window.radio] = window
         self._unsettled.append(window)
 
@@ -113,6 +176,8 @@ class Medium:
                 for other in reversed(others):
                     if other.node == window.peer and other.peer == window.node and self._carry_turn(window, other):
                         break
+            if self._power and (shortfall := self._power.shortfall(window)):
+                self._note_shortfall(window, shortfall)
             if not window.has_carried and window.host == window.node:
                 self.unanswered(window.node, window.peer, window.channel)
             self.on_air_s += window.until_s - window.start_s
@@ -120,6 +185,8 @@ class Medium:
                 self._note_exposure(window)
             if traced:
                 radio = {"node": window.node, "radio": window.radio, "peer": window.peer, "channel": window.channel}
+                if self._power:
+                    radio["mbps"] = window.mbps
                 self._trace.emit(window.start_s, "radio.active", until=round(window.until_s, 9), **radio)
 
     def _carry_turn(self, window: TransmitWindow, partner: TransmitWindow) -> bool:
@@ -127,7 +194,11 @@ class Medium:
         start_s, until_s = max(window.start_s, partner.start_s), window.until_s
         if partner.start_s >= until_s - window.TOUCH_S:
             return False
-        if capacity_mbps := self.rule.capacity_mbps(window.node, window.peer, window.channel):
+        if power := self._power:
+            capacity_mbps = min(window.mbps or 0.0, partner.mbps or 0.0)
+        else:
+            capacity_mbps = self.rule.capacity_mbps(window.node, window.peer, window.channel)
+        if capacity_mbps:
             full_rate_s = until_s - start_s
             if degraded := window.degraded + partner.degraded:
                 # Each step down in rate costs its share of the time that is spent at or below that step.
@@ -140,8 +211,18 @@ class Medium:
                 full_rate_s -= turnaround_s
             if full_rate_s > window.TOUCH_S:
                 window.has_carried = partner.has_carried = True
-                self.carry(window.node, window.peer, window.channel, full_rate_s * capacity_mbps, until_s)
+                ways = [power.reception(end, window, start_s) for end in (window, partner)] if power else ()
+                self.carry(window.node, window.peer, window.channel, full_rate_s * capacity_mbps, until_s, *ways)
         return True
+
+    def _work_out_own_mbps(self, node: str, radio: int, peer: str, channel: int) -> float:
+        """Return the rate of a radio that is told none: the capacity in a scenario of ranges, or else its slowest."""
+        model = self.interference
+        if not model.power:
+            return model.capacity_mbps(node, peer, channel)
+        own = [mbps for one in self._abilities.get(node, ())[radio : radio + 1] for mbps in one.rates_mbps or ()]
+        slowest_mbps = min(own or [rate.mbps for rate in model.power.radio.rates])
+        return min(slowest_mbps, model.capacity_mbps(node, peer, channel) or math.inf)
 
     def _work_out_costs(self, ends: tuple[tuple[str, int], ...], capacity_mbps: float) -> tuple[float, float]:
         """Return the seconds that these nodes' radios lose in a turn, and what they carry in the rest."""
@@ -156,6 +237,18 @@ class Medium:
             start_s, "radio.collision", until=round(window.until_s, 9), channel=window.channel, links=links
         )
 
+    def _note_shortfall(self, window: TransmitWindow, shortfall: Shortfall) -> None:
+        self.collisions += 1
+        self._trace.emit(
+            shortfall.start_s,
+            "radio.collision",
+            until=round(window.until_s, 9),
+            channel=window.channel,
+            links=[[window.node, window.peer], *map(list, shortfall.beside)],
+            mbps=window.mbps,
+            sinr_db=round(shortfall.sinr_db, 3) if shortfall.sinr_db > -math.inf else None,
+        )
+
     def _note_exposure(self, window: TransmitWindow) -> None:
         if exposure_s := self.spectrum[window.node].exposure_s(window.channel, window.start_s, window.until_s):
             self.longest_exposure_s = max(self.longest_exposure_s, exposure_s)
@@ -164,6 +257,8 @@ class Medium:
 
 
 class MediumRadios(RadioDriver):
+    slot_rates_mbps = ()
+
     def __init__(self, medium: Medium, node: str, host: str, clock: NodeClock, true_now_s: Callable[[], float]) -> None:
         self._medium = medium
         self._node = node
@@ -174,6 +269,14 @@ class MediumRadios(RadioDriver):
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         true_s = self._clock.true_s
         window = TransmitWindow(self._node, radio, channel, peer, true_s(start_s), true_s(until_s), self._host)
+        self._medium.tune(window, self._true_now_s())
+
+    def activate_at_rate(
+        self, radio: int, channel: int, peer: str, start_s: float, until_s: float, mbps: float
+    ) -> None:
+        true_s = self._clock.true_s
+        window = TransmitWindow(self._node, radio, channel, peer, true_s(start_s), true_s(until_s), self._host)
+        window.mbps = mbps
         self._medium.tune(window, self._true_now_s())
 
     def silence(self, radio: int) -> None:

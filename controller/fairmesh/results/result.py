@@ -134,6 +134,8 @@ class RunReport:
     nodes: tuple[Record, ...] = field(default=(), repr=False)
     links: tuple[Record, ...] = field(default=(), repr=False)
     events: tuple[Record, ...] = field(default=(), repr=False)
+    air: Scenario | None = field(default=None, repr=False)
+    """The scenario that the emulated air followed, if it was another than the controller's."""
 
     @property
     def reported(self) -> Period | None:
@@ -192,8 +194,8 @@ class RunReport:
         """All that it takes to repeat the run."""
         versions = {name: version(name) for name in ("fairmesh", "numpy", "scipy", "highspy")}
         return {
-            "scenario": {"version": self.scenario.version}
-            | self.scenario.model_dump(mode="json", exclude_defaults=True),
+            "scenario": _whole(self.scenario),
+            **({"air": _whole(self.air)} if self.air else {}),
             "policy": self.policy,
             "versions": versions | {"python": platform.python_version()},
             "seed": self.seed,
@@ -211,6 +213,10 @@ class RunReport:
     def write(self, file: TextIO) -> None:
         json.dump(self.to_saved(), file, separators=(",", ":"), allow_nan=False)
         file.write("\n")
+
+
+def _whole(scenario: Scenario) -> dict[str, Any]:
+    return {"version": scenario.version} | scenario.model_dump(mode="json", exclude_defaults=True)
 
 
 class Result:
@@ -284,7 +290,7 @@ class Result:
 
     @property
     def setup(self) -> dict[str, Any]:
-        """What was run: `scenario`, `policy`, `versions`, `seed`, `run`, `clock` and `duration_s`."""
+        """What was run: `scenario`, `policy`, `versions`, `seed`, `run`, `clock`, `duration_s` and any `air`."""
         return self._report.setup()
 
     def save(self, path: str | Path) -> None:

@@ -26,7 +26,7 @@ _MEASURES = "throughput_mbps delay_s loss lost_mbit queue_mbit"
 TRACE_SOURCES = {
     "run.start": _source(
         "The run's settings, its whole scenario and the version of the trace format.",
-        "version scenario clock seed run duration_s interval_s policy mesh",
+        "version scenario clock seed run duration_s interval_s policy mesh air",
     ),
     "run.progress": _source("What the gateways have received so far, twice a second.", "delivered_mbit collisions"),
     "run.behind": _source("With real packets: the machine has begun to fall behind the real clock.", "late_fraction"),
@@ -41,9 +41,13 @@ TRACE_SOURCES = {
         f"interval_s node peer capacity_mbps {_MEASURES} delivery",
     ),
     "radio.active": _source(
-        "A transmit window in which a radio really was tuned and free to send.", "until node radio peer channel"
+        "A transmit window in which a radio really was tuned and free to send. Summed power adds its rate.",
+        "until node radio peer channel mbps",
     ),
-    "radio.collision": _source("Two interfering radios were on the air together.", "until channel links"),
+    "radio.collision": _source(
+        "Two interfering radios were on the air together or, under summed power, the first link was below its rate.",
+        "until channel links mbps sinr_db",
+    ),
     "primary_user.arrive": _source("A primary user took its channel.", "channel nodes cells"),
     "primary_user.exposure": _source(
         "How long the radios that were using that channel took to leave it.", "channel radios exposure_s"

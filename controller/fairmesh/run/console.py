@@ -133,7 +133,7 @@ class Console:
     def _nodes_near(self, placed: _Placed) -> list[str]:
         if placed.anchor is None:
             return self.scenario.nodes_near(placed.user)
-        hears = self._medium.interference.hears
+        hears = self._medium.hears
         return [node.id for node in self.scenario.nodes if hears(placed.anchor, node.id, placed.user.channel)]
 
     def _set_reach(self, placed: _Placed, nodes: list[str]) -> float:

@@ -19,6 +19,7 @@ from fairmesh.planning.planner import check_policy
 from fairmesh.results.result import KEPT_EVENTS, MAX_EVENTS, RunReport
 from fairmesh.results.trace import Record, run_start
 from fairmesh.results.wording import lateness_note, notes_on, packet_notes
+from fairmesh.run.air_scenario import air_notes, check_air
 from fairmesh.run.backend import Backend
 from fairmesh.run.console import Console
 from fairmesh.run.loopback import RealBackend
@@ -61,6 +62,7 @@ class Emulation:
     result. `keep_time_limit` holds a virtual run's planner to the policy's limit, at the cost of repeatability.
     With `netns` the mesh carries the packets of real programs instead of the scenario's traffic, one run at a time.
     `air` changes links' deliveries as `link` events do, but is not recorded. `air_source` names it in a note.
+    With `air_scenario`, frames arrive as its `radio` and `signals` allow, while the controller knows only `scenario`.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class Emulation:
         netns: NetnsOptions | None = None,
         air: Iterable[DeliveryChange] = (),
         air_source: str | None = None,
+        air_scenario: Scenario | None = None,
     ) -> None:
         if not 0 < duration_s <= MAX_DURATION_S:
             raise InputError(f"the duration must be above 0 and at most {MAX_DURATION_S:,.0f} s, not {duration_s:g}")
@@ -91,10 +94,15 @@ class Emulation:
         for place, cause in scenario_faults(scenario):
             raise InputError(f"scenario {scenario.name!r}, {place}: {cause}")
         _check_policies(scenario, policy)
+        notes = []
+        if air_scenario:
+            check_air(scenario, air_scenario)
+            notes = list(air_notes(scenario, air_scenario))
         if netns:
             if clock != "real":
                 raise InputError("--netns needs --clock real, since real programs keep real time")
-            scenario = netns.scaled(scenario)
+            scenario, air_scenario = netns.scaled(scenario), air_scenario and netns.scaled(air_scenario)
+        self._air = air_scenario
         self._scenario, self._policy, self._duration_s = scenario, policy, duration_s
         self._clock, self._seed, self._run = clock, seed, run
         draws = seed_of_run(seed, run)
@@ -102,7 +110,7 @@ class Emulation:
         self._backend: Backend = backend(scenario, policy, draws, self._on_controller_event)
         self._backend.keep_time_limit = keep_time_limit
         self._timeline = self._backend.timeline
-        self._testbed = testbed = Testbed(scenario, policy, draws, self._backend, overrides, netns)
+        self._testbed = testbed = Testbed(scenario, policy, draws, self._backend, overrides, netns, air=air_scenario)
         self.trace, self.packets = testbed.trace, testbed.packets
         self._medium, self._traffic = testbed.medium, testbed.traffic
         self._meter = DeliveryMeter(self._timeline, testbed.count_delivered_mbit)
@@ -115,7 +123,7 @@ class Emulation:
             self.trace.subscribe(lambda record: self._rows[record.pop("event")].append(record), *self._rows)
         self._pending_changes: list[dict[str, str]] = []
         """Changes of policy that the controller is still planning for."""
-        self._incidents: dict[str, None] = {}
+        self._incidents: dict[str, None] = dict.fromkeys(notes)
         """Notes on what went wrong or was changed by hand, each once and in order."""
         if air_source:
             self._incidents[f"the air followed {air_source}, so the scenario alone does not repeat this run"] = None
@@ -198,6 +206,7 @@ class Emulation:
             nodes=tuple(self._rows["node.sample"]),
             links=tuple(self._rows["link.sample"]),
             events=tuple(self._events),
+            air=self._air,
         )
 
     def _open_packets(self, packets: PacketMesh) -> None:
@@ -235,6 +244,8 @@ class Emulation:
         self._testbed.controller_up()
         timing = {"duration_s": self._duration_s, "interval_s": self._interval_s}
         start = run_start(self._scenario, self._policy, self._clock, seed=self._seed, run=self._run, **timing)
+        if self._air:
+            start["air"] = self._air.model_dump(mode="json", exclude_defaults=True)
         self.trace.emit(0.0, "run.start", **start)
         for node in self._scenario.nodes:
             self._testbed.node_up(node.id)

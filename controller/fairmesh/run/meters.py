@@ -6,9 +6,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from fairmesh.emulation.clocks import Timeline
-from fairmesh.emulation.deliveries import FrameTally, ends_of
+from fairmesh.emulation.deliveries import FrameTally
 from fairmesh.emulation.fluid.traffic import FluidTraffic
 from fairmesh.emulation.netns.counts import PacketCounts
+from fairmesh.model.links import ends_of
 from fairmesh.model.plan import Plan
 from fairmesh.results.counters import TrafficCounters
 from fairmesh.results.result import DeliveryWindow, Period

@@ -31,6 +31,8 @@ class RunRequest:
     agents: Mapping[str, AgentSettings]
     calls: tuple[Call, ...]
     subscribers: tuple[tuple[Subscriber, tuple[str, ...]], ...]
+    air: Scenario | None = None
+    """What the emulated air follows, while the controller knows only `scenario`."""
 
 
 def run_emulated(
@@ -47,6 +49,7 @@ def run_emulated(
         series=True,
         overrides=NodeOverrides(agents=request.agents),
         netns=NetnsOptions() if backend == "netns" else None,
+        air_scenario=request.air,
     )
     for subscriber, sources in request.subscribers:
         emulation.trace.subscribe(subscriber, *sources)

@@ -20,6 +20,7 @@ from fairmesh.emulation.netns.mesh import PacketMesh
 from fairmesh.emulation.netns.options import NetnsOptions
 from fairmesh.emulation.primary_users import PrimaryUserReporter
 from fairmesh.emulation.random_streams import Seed, random_stream
+from fairmesh.emulation.reception import Reception
 from fairmesh.model.addresses import addresses
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
@@ -69,6 +70,7 @@ class Testbed:
         overrides: NodeOverrides | None = None,
         netns: NetnsOptions | None = None,
         settings: tuple[ControllerSettings, AgentSettings] | None = None,
+        air: Scenario | None = None,
     ) -> None:
         self._initial, self._policy, self._seed, self._backend = scenario, policy, seed, backend
         self._overrides = overrides or NodeOverrides()
@@ -77,7 +79,7 @@ class Testbed:
         self.traffic: FluidTraffic | PacketCounts
         self._carrier: FluidTraffic | PacketMesh
         scenario = self.packets.scenario if self.packets else scenario
-        self.medium = Medium(scenario, self.trace, seed=seed)
+        self.medium = Medium(scenario, self.trace, seed=seed, air=air)
         self._addressed, self._addresses = scenario, _numbered(scenario)
         if self.packets:
             self._carrier, self.traffic = self.packets, self.packets.counts
@@ -167,7 +169,7 @@ class Testbed:
         if self.controller is None:
             self._incarnation += 1
             self.controller = ControllerCore(
-                self.scenario.model_copy(update={"primary_users": (), "events": ()}),
+                _as_known(self.scenario),
                 self._policy,
                 self._incarnation,
                 self._backend.controller_now_s(),
@@ -215,14 +217,21 @@ class Testbed:
         self._counters = FluidCounters(traffic, links, twins, self._present_addresses, self._backend.now_s)
         return traffic
 
-    def _offer_turn(self, a: str, b: str, channel: int, mbit: float, at_s: float) -> None:
-        self.traffic.carry(a, b, mbit * self.medium.deliveries.of(a, b, channel), at_s)
+    def _offer_turn(self, a: str, b: str, channel: int, mbit: float, at_s: float, *ways: Reception) -> None:
+        chance = min((way.chance for way in ways), default=1.0)
+        self.traffic.carry(a, b, mbit * chance * self.medium.deliveries.of(a, b, channel), at_s)
 
     def _present_addresses(self) -> dict[str, int]:
         """A real agent has the addresses from its controller, which may have reloaded its scenario."""
         if self.controller and self.controller.scenario is not self._addressed:
             self._addressed, self._addresses = self.controller.scenario, _numbered(self.controller.scenario)
         return self._addresses
+
+
+def _as_known(scenario: Scenario) -> Scenario:
+    """Leave out what a controller can learn only from its agents."""
+    radio = scenario.radio and scenario.radio.model_copy(update={"fading": None})
+    return scenario.model_copy(update={"primary_users": (), "events": (), "radio": radio})
 
 
 def _numbered(scenario: Scenario) -> dict[str, int]:
@@ -251,7 +260,8 @@ class Mover:
         testbed.scenario = testbed.scenario.moved(event)
         was_running = testbed.controller is not None
         testbed.controller_down()
-        self._backend.timeline.at(self._backend.now_s() + testbed.lease_s, self._arrive, node, testbed.scenario)
+        arrival_s = self._backend.now_s() + testbed.lease_s
+        self._backend.timeline.at(arrival_s, self._arrive, node, testbed.scenario, event)
         if was_running:
             testbed.controller_up()
 
@@ -265,8 +275,8 @@ class Mover:
         self._start_on_arrival.discard(node)
         self._testbed.node_down(node)
 
-    def _arrive(self, node: str, mesh: Scenario) -> None:
-        self._testbed.medium.rearrange(mesh, self._backend.timeline.now_s)
+    def _arrive(self, node: str, mesh: Scenario, move: Event) -> None:
+        self._testbed.medium.rearrange(mesh, self._backend.timeline.now_s, move)
         self._moves_under_way[node] -= 1
         if not self._moves_under_way[node] and node in self._start_on_arrival:
             self._start_on_arrival.remove(node)

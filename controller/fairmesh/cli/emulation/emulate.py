@@ -41,6 +41,14 @@ def emulate(
         float | None, typer.Option("--interval", metavar="S", help="Seconds between samples.", show_default="a frame")
     ] = None,
     trace: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every event, as JSON Lines.")] = None,
+    air_path: Annotated[
+        Path | None,
+        typer.Option(
+            "--air",
+            metavar="FILE",
+            help="A scenario whose radio and signals the air follows, unknown to the controller.",
+        ),
+    ] = None,
     netns: Annotated[
         bool, typer.Option("--netns", help="Carry real programs' packets, with a network namespace a node. Needs root.")
     ] = False,
@@ -59,7 +67,9 @@ def emulate(
     """Run a whole mesh on this machine, with emulated radios, and measure what it delivers."""
     from fairmesh.cli.emulation.display import narrating, print_result
     from fairmesh.emulation.netns.options import NetnsOptions
+    from fairmesh.formats.importing.mesh import read_scenario
     from fairmesh.results.trace import json_lines
+    from fairmesh.run.air_scenario import AirError
     from fairmesh.run.emulation import Emulation, EventError
     from fairmesh_agent.common.logs import configure_logging
 
@@ -68,6 +78,8 @@ def emulate(
     for flag, path in (("--trace", trace), ("--results", results)):
         if path and os.path.realpath(path) == os.path.realpath(source):
             raise InputError(f"{path}: {flag} would overwrite the scenario")
+        if path and air_path and os.path.realpath(path) == os.path.realpath(air_path):
+            raise InputError(f"{path}: {flag} would overwrite the scenario of --air")
     if trace and results and os.path.realpath(trace) == os.path.realpath(results):
         raise InputError(f"{trace}: --trace and --results need a file each")
     if not netns and (capture or rate_scale is not None):
@@ -87,7 +99,10 @@ def emulate(
             netns=NetnsOptions(1.0 if rate_scale is None else rate_scale, capture) if netns else None,
             air=air.changes if air else (),
             air_source=air.name if air else None,
+            air_scenario=read_scenario(air_path, on_notice=print_notice) if air_path else None,
         )
+    except AirError as error:
+        raise InputError(f"{air_path}: {error}") from None
     except EventError as error:
         raise InputError(f"{source}: {error}") from None
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -5,8 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from fairmesh.emulation.deliveries import Deliveries, FrameTally, ends_of
+from fairmesh.emulation.deliveries import Deliveries, FrameTally
 from fairmesh.emulation.fluid.traffic import FluidTraffic
+from fairmesh.emulation.reception import Reception
+from fairmesh.model.links import ends_of
 from fairmesh_agent.protocol.messages import LinkCounters
 
 BYTES_PER_MBIT = 125_000
@@ -15,6 +17,8 @@ _FRAME_MBIT = 1500 / BYTES_PER_MBIT
 _MIN_FRAMES, _MAX_FRAMES = 2, 64
 """In a full turn. Like the forwarder, a slow link sends shorter frames and a fast one longer."""
 _ROUNDING = 1e-6
+_MIN_DBM, _MAX_DBM = -200.0, 100.0
+"""What a report can carry."""
 
 
 @dataclass(slots=True)
@@ -24,6 +28,8 @@ class _End:
     received: int = 0
     repeated: int = 0
     received_mbit: float = 0.0
+    heard: Reception | None = None
+    """Of the last turn in which a frame arrived, since a real agent averages over only its last few frames."""
 
 
 class FluidLinks:
@@ -41,7 +47,11 @@ class FluidLinks:
     def counters(self, node: str) -> Iterator[LinkCounters]:
         for (peer, channel), end in self._ends[node].items():
             received_bytes = round(end.received_mbit * BYTES_PER_MBIT)
-            yield LinkCounters(peer, channel, end.turns, end.sent, end.received, end.repeated, 0, received_bytes)
+            counts = LinkCounters(peer, channel, end.turns, end.sent, end.received, end.repeated, 0, received_bytes)
+            if heard := end.heard:
+                signal_dbm = round(min(max(heard.signal_dbm, _MIN_DBM), _MAX_DBM), 1)
+                counts = counts._replace(signal_dbm=signal_dbm, rate_mbps=heard.mbps)
+            yield counts
 
     def start_over(self, node: str) -> None:
         self._ends.pop(node, None)
@@ -53,13 +63,16 @@ class FluidLinks:
         end.turns += 1
         end.sent += self._addresses[node] < self._addresses[peer]
 
-    def carry(self, a: str, b: str, channel: int, budget_mbit: float, at_s: float) -> None:
+    def carry(self, a: str, b: str, channel: int, budget_mbit: float, at_s: float, *heard: Reception) -> None:
         """An end with no data sends a bare header: the leader always, and the follower if it has heard the leader."""
         ours, theirs, tally = self._pairs.get((a, b, channel)) or self._pair_up(a, b, channel)
         frames = round(budget_mbit / _FRAME_MBIT)
         room = _MIN_FRAMES if frames < _MIN_FRAMES else _MAX_FRAMES if frames > _MAX_FRAMES else frames
         frame_mbit = budget_mbit / room
-        if (delivery := self._deliveries.of(a, b, channel)) == 1:
+        delivery = self._deliveries.of(a, b, channel)
+        if heard:  # data needs its acknowledgement, so the worse end decides
+            delivery *= min(heard[0].chance, heard[1].chance)
+        if delivery == 1:
             there_mbit, back_mbit = self._traffic.carry(a, b, budget_mbit, at_s)
             sent_there = there = math.ceil(there_mbit / frame_mbit - _ROUNDING) or 1
             sent_back = back = math.ceil(back_mbit / frame_mbit - _ROUNDING) or 1
@@ -86,6 +99,9 @@ class FluidLinks:
         theirs.sent += sent_back
         theirs.received += there
         theirs.received_mbit += there_mbit
+        if heard:
+            theirs.heard = heard[0] if there else theirs.heard
+            ours.heard = heard[1] if back else ours.heard
         tally.sent += sent_there + sent_back
         tally.arrived += there + back
 
