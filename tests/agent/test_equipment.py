@@ -9,7 +9,8 @@ from control.rig import Rig
 from fairmesh.planning.execution.executor import Executor
 from fairmesh_agent.hardware.drivers import DriverError, OverrunError
 from fairmesh_agent.hardware.frequencies import Ranges, parse_ranges
-from fairmesh_agent.hardware.radios import Limits, OpenDriver, RadioBank
+from fairmesh_agent.hardware.limits import Limits, OpenDriver
+from fairmesh_agent.hardware.radios import RadioBank
 from fairmesh_agent.hardware.sensors.combined import CombinedSensor, SensorMember
 from fairmesh_agent.protocol.messages import QuietPeriod
 from fairmesh_agent.runtime.core import AgentCore

@@ -8,8 +8,10 @@ import pytest
 from agent.devices import BANDS, CHANNELS, Card
 from fairmesh_agent.hardware.drivers import DriverError, OverrunError, Received
 from fairmesh_agent.hardware.frequencies import Range, Ranges
+from fairmesh_agent.hardware.limits import Limits, OpenDriver
 from fairmesh_agent.hardware.profile import Profile
-from fairmesh_agent.hardware.radios import OVERRUNS_IN_A_ROW, Limits, OpenDriver, RadioBank
+from fairmesh_agent.hardware.radios import RadioBank
+from fairmesh_agent.hardware.supervisor import OVERRUNS_IN_A_ROW
 from fairmesh_agent.protocol.messages import Band
 
 ANYWHERE = Ranges([Range(0, 6000)])
@@ -196,10 +198,10 @@ def test_the_frames_of_an_overrun_slot_count_as_late():
 
 def test_every_radio_announces_the_costs_by_which_frames_are_paced():
     node = Node()
-    assert {ability[-3:] for ability in node.bank.abilities} == {(0, 0, 0)}
+    assert {ability[5:8] for ability in node.bank.abilities} == {(0, 0, 0)}
     node.card.latency_s, node.other.frame_overhead_s, node.other.max_frame_bytes = 0.002, 135e-6, 1400
     node.bank.set_channels(CHANNELS, BANDS)
-    assert {ability[-3:] for ability in node.bank.abilities} == {(2000, 135, 1400)}
+    assert {ability[5:8] for ability in node.bank.abilities} == {(2000, 135, 1400)}
 
 
 @pytest.mark.parametrize(

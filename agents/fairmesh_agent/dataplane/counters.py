@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from fairmesh_agent.protocol.messages import FlowCounters, LinkCounters
 
 MAX_LINKS, MAX_FLOWS = 2048, 4096
-_SIGNAL_WEIGHT = 1 / 16
 
 
 @dataclass(slots=True)
@@ -19,7 +18,8 @@ class LinkTally:
     late: int = 0
     received_bytes: int = 0
     signal_dbm: float | None = None
-    """A moving average over the last few frames."""
+    signal_frames: int = 0
+    """`signal_dbm` is the mean of this many frames, heard since the last reading. With none it keeps its value."""
     rate_mbps: float | None = None
     radio: int = -1
     radio_since_s: float = -math.inf
@@ -29,8 +29,9 @@ class LinkTally:
         self.received += 1
         # A driver's figure that the protocol cannot carry would spoil the whole report.
         if signal_dbm is not None and -200 <= signal_dbm <= 100:
-            mean_dbm = signal_dbm if self.signal_dbm is None else self.signal_dbm
-            self.signal_dbm = mean_dbm + (signal_dbm - mean_dbm) * _SIGNAL_WEIGHT
+            self.signal_frames += 1
+            mean_dbm = self.signal_dbm or 0.0
+            self.signal_dbm = mean_dbm + (signal_dbm - mean_dbm) / self.signal_frames
         if rate_mbps is not None and 0 < rate_mbps <= 1e6:
             self.rate_mbps = float(rate_mbps)
 
@@ -84,6 +85,8 @@ class Tallies:
             )
             for key, t in self._links.items()
         ]
+        for tally in self._links.values():
+            tally.signal_frames = 0
         flows = [
             FlowCounters(*key, t.offered_bytes, t.delivered_bytes, t.dropped_bytes, t.queued_bytes, t.waited_byte_s)
             for key, t in self._flows.items()

@@ -39,7 +39,7 @@ class Forwarder(RadioDriver):
         self._routes: Routes | None = None
         self._links: dict[int, PeerLink] = {}
         self._addresses: dict[str, int] = {}
-        self._granted: dict[int, tuple[int, str, float, float]] = {}
+        self._granted: dict[int, tuple[int, str, float, float, float | None]] = {}
         """Windows that become turns at the next call, once their routing is known."""
         self._turns: dict[int, Turn] = {}
         self._earlier_turns: dict[int, Turn] = {}
@@ -66,7 +66,13 @@ class Forwarder(RadioDriver):
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         self._driver.activate(radio, channel, peer, start_s, until_s)
-        self._granted[radio] = (channel, peer, start_s, until_s)
+        self._granted[radio] = (channel, peer, start_s, until_s, None)
+
+    def activate_at_rate(
+        self, radio: int, channel: int, peer: str, start_s: float, until_s: float, mbps: float
+    ) -> None:
+        self._driver.activate_at_rate(radio, channel, peer, start_s, until_s, mbps)
+        self._granted[radio] = (channel, peer, start_s, until_s, mbps)
 
     def silence(self, radio: int) -> None:
         self._granted.pop(radio, None)
@@ -196,13 +202,15 @@ class Forwarder(RadioDriver):
 
     def _open_turns(self) -> None:
         while self._granted:
-            radio, (channel, peer, start_s, until_s) = self._granted.popitem()
+            radio, (channel, peer, start_s, until_s, mbps) = self._granted.popitem()
             last, link = self._end_turn(radio), self._links.get(self._addresses.get(peer, -1))
             if link is None:
                 continue
             # An entry with no turns tells the controller that this driver has no air to the peer.
             tally = self._tallies.link(peer, channel)
-            if self._driver.reaches(peer) and (turn := link.open_turn(radio, channel, start_s, until_s, tally, last)):
+            if self._driver.reaches(peer) and (
+                turn := link.open_turn(radio, channel, start_s, until_s, mbps, tally, last)
+            ):
                 self._turns[radio] = turn
 
     def _take_in(self, routes: Routes, peer: int, packet: Packet, now_s: float, flow: FlowTally | None) -> None:

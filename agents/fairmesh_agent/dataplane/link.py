@@ -1,7 +1,8 @@
 """The link layer: divides each turn between a link's two directions, and resends what is lost.
 
 The end with the lower address leads. It sends first, and each of its frames says when the follower's part of the turn
-begins. A follower that hears none stays silent, so the two never send at once, whatever is lost.
+begins. A follower that hears none stays silent, so the two never send at once, whatever is lost. Grants are in time
+and not in bytes, so that also holds while a change of plan leaves the two ends with different rates.
 
 A lost grant would so waste a turn, and a lost acknowledgement would delay every repair. On a channel where turns go
 unanswered, both ends therefore send enough frames in each turn that one is likely to arrive.
@@ -67,6 +68,8 @@ class Turn:
     start_s: float
     until_s: float
     bytes_per_s: float
+    overhead_s: float
+    """Each frame's air time besides that of its bytes."""
     tally: LinkTally
     due_s: float = math.inf
     """When this end next has something to do."""
@@ -103,7 +106,7 @@ class PeerLink:
         self.address, self.peer = address, peer
         self.queue = queue
         self.mbps: dict[int, float] = {}
-        """The rate on the air on each channel."""
+        """The rate on the air on each channel: where cells have rates of their own, that of the slowest."""
         self.tally = LinkTally()
         """That of the latest turn."""
         self._leads = address < peer
@@ -120,12 +123,23 @@ class PeerLink:
         """Whether the follower had packets queued as the latest turn began."""
 
     def open_turn(
-        self, radio: int, channel: int, start_s: float, until_s: float, tally: LinkTally, last: Turn | None
+        self,
+        radio: int,
+        channel: int,
+        start_s: float,
+        until_s: float,
+        cell_mbps: float | None,
+        tally: LinkTally,
+        last: Turn | None,
     ) -> Turn | None:
-        mbps = min(self.mbps.get(channel, 0.0), self._driver.rate_mbps(channel))
+        driver = self._driver
+        if cell_mbps is None:
+            mbps, overhead_s = min(self.mbps.get(channel, 0.0), driver.rate_mbps(channel)), driver.frame_overhead_s
+        else:
+            mbps, overhead_s = driver.pace_at_rate(radio, channel, cell_mbps)
         if mbps <= 0:
             return None
-        turn = Turn(self, radio, channel, start_s, until_s, mbps * 1e6 / 8, tally)
+        turn = Turn(self, radio, channel, start_s, until_s, mbps * 1e6 / 8, overhead_s, tally)
         tally.turns += 1
         tally.radio, tally.radio_since_s, self.tally = radio, start_s, tally
         self.queue.credit(turn.size_bytes)
@@ -184,7 +198,7 @@ class PeerLink:
         """Send the next frame, at `turn.due_s` or later."""
         turn.due_s = math.inf
         driver, sender, held = self._driver, self._sender, self._receiver.held
-        header_s = driver.frame_overhead_s + header_bytes(held) / turn.bytes_per_s
+        header_s = turn.overhead_s + header_bytes(held) / turn.bytes_per_s
         if not turn.begun:
             turn.begun = True
             # A loss is noticed in the next turn and repaired in the one after, so segments wait longer than packets.
@@ -275,7 +289,7 @@ class PeerLink:
         grants_matter = self._peer_waits or not (self.queue.queued_bytes or unfinished_bytes)
         # After a loss, a reply lists the later segments, one bit each.
         listed_bytes = math.ceil(self._sender.span / 8) if turn.tries > 1 else 0
-        reply_s = driver.frame_overhead_s + (HEADER_BYTES + listed_bytes) / turn.bytes_per_s
+        reply_s = turn.overhead_s + (HEADER_BYTES + listed_bytes) / turn.bytes_per_s
         # More repeats than about the root of the number that would fill the turn cost more time than they save.
         worthwhile = math.sqrt(length_s / header_s)
         turn.grants = max(1, min(turn.tries, round(worthwhile * (1.1 if grants_matter else 0.5))))

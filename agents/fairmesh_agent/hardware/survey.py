@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.hardware.frequencies import ROUNDING_MHZ, Range, Ranges
+from fairmesh_agent.hardware.limits import Limits
 from fairmesh_agent.hardware.profile import Profile
-from fairmesh_agent.hardware.radios import Limits
 from fairmesh_agent.hardware.sensors.combined import CombinedSensor
 from fairmesh_agent.protocol.messages import Band
 

@@ -270,6 +270,8 @@ class Report(NamedTuple):
     overruns: Count | None = None
     probes: tuple[Probes, ...] | None = None
     counters: Counters | None = None
+    rates_mbps: tuple[Amount, ...] | None = None
+    """Without `radios`: as in `Ability`, for all the radios that the scenario gives the node."""
 
 
 class Lease(NamedTuple):

@@ -353,5 +353,6 @@ class AgentCore:
             overruns=self._bank.overruns or None if self._bank else None,
             probes=self._probes(),
             counters=self._counters.take(),
+            rates_mbps=self._bank.slot_rates_mbps if self._bank else (),
         )
         return encode(report)

@@ -4,10 +4,11 @@ from functools import cache
 from pathlib import Path
 
 from fairmesh.model.consistency import Place
+from fairmesh.model.radio_rates import with_rates
 from fairmesh.model.scenario import MAX_RADIOS, Channel, Node, Radio, Scenario
 from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.hardware.limits import Limits
 from fairmesh_agent.hardware.profile import Profile, named_profiles
-from fairmesh_agent.hardware.radios import Limits
 
 
 class ProfileError(InputError):
@@ -29,7 +30,13 @@ def with_profiles_read(scenario: Scenario, folder: Path = Path()) -> Scenario:
         if not parts:
             raise InputError(f"profile {profile} has no radios")
         costs = _worst([part.frame_costs() for part in parts])
-        return [(part.limits.count, _radio(part.limits, costs, scenario.channels)) for part in parts]
+        return [
+            (
+                part.limits.count,
+                with_rates(_radio(part.limits, costs, scenario.channels), part.slot_rates_mbps(), scenario.radio),
+            )
+            for part in parts
+        ]
 
     nodes = []
     for index, node in enumerate(scenario.nodes):

@@ -9,8 +9,8 @@ from statistics import median
 from fairmesh_agent.common.errors import InputError, cause_of
 from fairmesh_agent.hardware.doctor import Finding
 from fairmesh_agent.hardware.drivers import FrameDriver
+from fairmesh_agent.hardware.limits import OpenDriver
 from fairmesh_agent.hardware.profile import Profile
-from fairmesh_agent.hardware.radios import OpenDriver
 from fairmesh_agent.hardware.survey import Survey
 from fairmesh_agent.protocol.messages import Band
 

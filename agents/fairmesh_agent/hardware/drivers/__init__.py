@@ -209,6 +209,22 @@ class FrameDriver(RadioDriver):
         """
         return math.inf
 
+    def pace_at_rate(self, radio: int, channel: int, mbps: float) -> tuple[float, float]:
+        """Tell the agent how fast to hand over the frames of a cell that has a rate.
+
+        Args:
+            radio: The radio's number.
+            channel: The channel's id.
+            mbps: The cell's rate in Mbit/s.
+
+        Returns:
+            The rate in Mbit/s and each frame's overhead in seconds. By default they are `mbps` and `frame_overhead_s`,
+            and radios that cannot change their rate keep to `rate_mbps` if that is lower.
+        """
+        if self.slot_rates_mbps is None:
+            mbps = min(mbps, self.rate_mbps(channel))
+        return mbps, self.frame_overhead_s
+
     def late_frames(self) -> Mapping[tuple[str, int], int]:
         """Count the frames that left after their transmit window, or were dropped because they would have.
 

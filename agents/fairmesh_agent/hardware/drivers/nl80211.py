@@ -24,6 +24,7 @@ class Nl80211Driver(FrameDriver):
 
     capabilities = ("CAP_NET_ADMIN", "CAP_NET_RAW")
     max_frame_bytes = frames.MAX_FRAME_BYTES
+    slot_rates_mbps = frames.RATES_MBPS
 
     def __init__(
         self,
@@ -46,6 +47,8 @@ class Nl80211Driver(FrameDriver):
         self._bands: dict[int, Band] = {}
         self._power_dbm = math.inf
         self._granted: dict[int, tuple[int, Setting]] = {}
+        self._cell_mbps: dict[int, float] = {}
+        """By radio, the rate of a transmit window that has its own."""
         with ExitStack() as stack:
             self._watch = stack.enter_context(closing(RuleWatcher(names)))
             self._radios = [
@@ -75,7 +78,17 @@ class Nl80211Driver(FrameDriver):
         elif time.monotonic() > self._watch.changed_s + _NOTICE_S:
             raise DriverError(verdict, radio=radio)
 
+    def activate_at_rate(
+        self, radio: int, channel: int, peer: str, start_s: float, until_s: float, mbps: float
+    ) -> None:
+        if mbps not in frames.RATES_MBPS:  # the kernel would silently choose another
+            self.silence(radio)
+            raise DriverError(f"{self._radios[radio].name} has no rate of {mbps:g} Mb/s", radio=radio)
+        self.activate(radio, channel, peer, start_s, until_s)
+        self._cell_mbps[radio] = mbps
+
     def silence(self, radio: int) -> None:
+        self._cell_mbps.pop(radio, None)
         self._granted.pop(radio, None)
         self._radios[radio].silence()
 
@@ -95,8 +108,9 @@ class Nl80211Driver(FrameDriver):
             return
         channel, setting = self._granted[radio]
         if self._judge(radio, channel) == setting:  # radar and new rules do not wait for the next slot
-            air_s = self.frame_overhead_s + len(frame) * 8e-6 / self._rate_mbps
-            self._radios[radio].send(frame, frames.wrap(frame, self._address, setting.mhz, self._rate_mbps), air_s)
+            mbps = self._cell_mbps.get(radio, self._rate_mbps)
+            air_s = frames.overhead_s(mbps) + len(frame) * 8e-6 / mbps
+            self._radios[radio].send(frame, frames.wrap(frame, self._address, setting.mhz, mbps), air_s)
 
     def receive(self) -> list[Received]:
         return [received for radio in self._radios for received in radio.receive(self._address)]
@@ -106,6 +120,9 @@ class Nl80211Driver(FrameDriver):
 
     def rate_mbps(self, channel: int) -> float:
         return self._rate_mbps
+
+    def pace_at_rate(self, radio: int, channel: int, mbps: float) -> tuple[float, float]:
+        return mbps, frames.overhead_s(mbps)
 
     def late_frames(self) -> Counter[tuple[str, int]]:
         return sum((radio.late for radio in self._radios), Counter())

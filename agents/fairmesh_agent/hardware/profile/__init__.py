@@ -7,9 +7,10 @@ from typing import Any
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.hardware.frequencies import Ranges
+from fairmesh_agent.hardware.limits import OpenDriver
 from fairmesh_agent.hardware.profile.files import FlagValue, RawProfile, RawTable, errors_at, load, named_profiles
 from fairmesh_agent.hardware.profile.parts import RadioPart, build, radio_part, ranges_in, sensor_part
-from fairmesh_agent.hardware.radios import OpenDriver, RadioBank
+from fairmesh_agent.hardware.radios import RadioBank
 from fairmesh_agent.hardware.sensors.combined import CombinedSensor, SensorMember
 from fairmesh_agent.runtime.clock import SystemClock
 

@@ -10,8 +10,9 @@ from fairmesh_agent.hardware import check_number
 from fairmesh_agent.hardware.drivers import DRIVERS, RadioDriver
 from fairmesh_agent.hardware.drivers.emulated import EmulatedDriver
 from fairmesh_agent.hardware.frequencies import MAX_MHZ, ROUNDING_MHZ, Ranges, checked_range, parse_ranges
+from fairmesh_agent.hardware.limits import MAX_RATES, Limits
 from fairmesh_agent.hardware.profile.files import RawTable, errors_at
-from fairmesh_agent.hardware.radios import MAX_RADIOS, Limits, announced_costs
+from fairmesh_agent.hardware.radios import MAX_RADIOS, announced_costs
 from fairmesh_agent.hardware.sensors import SENSORS, Sensor
 from fairmesh_agent.hardware.wifi import frames
 
@@ -25,7 +26,12 @@ _BOUNDS = {
     "max_power_dbm": (-100, 100),
 }
 _WHOLE = ("count", "retune_us", "min_slot_us")
-_LISTS = ("widths_mhz", "centres_mhz")
+_LISTS = {
+    "widths_mhz": (ROUNDING_MHZ, MAX_MHZ),
+    "centres_mhz": (ROUNDING_MHZ, MAX_MHZ),
+    "rates_mbps": (0.001, 1e6),
+}
+_BUILT_IN = ("emulated", "gnuradio", "nl80211")
 
 
 @dataclass(frozen=True)
@@ -48,15 +54,24 @@ class RadioPart(Part):
 
     def open(self) -> RadioDriver:
         kind = self.kind()
+        self.slot_rates_mbps()  # to refuse a wrong rate before any device is touched
         with errors_at(f"{self.place}: driver"):
             return build(kind, self.settings)
+
+    def slot_rates_mbps(self) -> tuple[float, ...] | None:
+        """Return the rates that an agent would announce. Of an outside driver, only the profile's word is known."""
+        if self.name not in _BUILT_IN:
+            return self.limits.rates_mbps
+        offered = self.kind().slot_rates_mbps
+        with errors_at(self.place):
+            return self.limits.slot_rates_mbps(offered)
 
     def frame_costs(self) -> tuple[int, int, int]:
         """Return what an agent would announce, as far as the settings tell without a device.
 
         That leaves out a flowgraph's overhead, and all the figures of an outside driver.
         """
-        if self.name not in ("emulated", "gnuradio", "nl80211"):
+        if self.name not in _BUILT_IN:
             return 0, 0, 0
         defaults = {key: one.default for key, one in inspect.signature(self.kind()).parameters.items()}
 
@@ -137,7 +152,9 @@ def _figure(key: str, value: Any) -> Any:
         if value == []:
             raise InputError(f"{key} is empty; leave it out to allow any")
         values = value if type(value) is list else [value]
-        return tuple(check_number(key, mhz, ROUNDING_MHZ, MAX_MHZ) for mhz in values)
+        if key == "rates_mbps" and len(values) > MAX_RATES:
+            raise InputError(f"{key} has {len(values)} rates, and may have {MAX_RATES}")
+        return tuple(check_number(key, one, *_LISTS[key]) for one in values)
     if key not in _BOUNDS:
         raise InputError(f"unknown key {key!r}; {suggest(key, (*_BOUNDS, *_LISTS, 'bands_mhz', 'driver', 'sources'))}")
     number = check_number(key, value, *_BOUNDS[key])

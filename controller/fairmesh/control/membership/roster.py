@@ -14,18 +14,26 @@ from fairmesh.control.actions import (
     NodeLost,
 )
 from fairmesh.model.fields import MAX_MBPS
-from fairmesh.model.scenario import MAX_RADIOS, AnnouncedHardware, QuietPeriodSpec, Radio, Scenario
+from fairmesh.model.radio_rates import with_rates
+from fairmesh.model.scenario import MAX_RADIOS, AnnouncedHardware, Node, QuietPeriodSpec, Radio, Scenario
+from fairmesh.model.signals import RadioModel
 from fairmesh_agent.protocol.messages import Ability, Report
 
 _MIN_RATE_MBPS = 0.001  # far slower links are lost in the solver's tolerances
 
 
-def hardware_of(report: Report, allowed: frozenset[int]) -> AnnouncedHardware | None:
-    if report.radios is None and report.hush is None:
-        return None
+def hardware_of(
+    report: Report, node: Node, allowed: frozenset[int], model: RadioModel | None
+) -> AnnouncedHardware | None:
     abilities = None
     if report.radios is not None:
-        abilities = tuple(_radio(ability, allowed) for ability in report.radios[:MAX_RADIOS]) or (Radio(channels=()),)
+        radios = (with_rates(_radio(one, allowed), one.rates_mbps, model) for one in report.radios[:MAX_RADIOS])
+        abilities = tuple(radios) or (Radio(channels=()),)
+    elif model and report.rates_mbps != ():
+        listed = node.abilities or (Radio(),) * node.radios
+        abilities = tuple(with_rates(radio, report.rates_mbps, model) for radio in listed)
+    if abilities is None and report.hush is None:
+        return None
     return AnnouncedHardware(
         abilities=abilities, hush=QuietPeriodSpec(**report.hush._asdict()) if report.hush else None
     )
@@ -44,7 +52,11 @@ def _radio(ability: Ability, allowed: frozenset[int]) -> Radio:
     usable = tuple(sorted(allowed.intersection(ability.channels)))
     rate_mbps = rate_mbps and min(rate_mbps, MAX_MBPS)
     figures = {name: value for name, value in ability._asdict().items() if name in Radio.model_fields}
-    return Radio(**figures | {"channels": usable, "rate_mbps": rate_mbps})
+    return Radio(**figures | {"channels": usable, "rate_mbps": rate_mbps, "rates_mbps": None})
+
+
+def _told(report: Report) -> tuple[object, ...]:
+    return report.radios, report.hush, report.rates_mbps
 
 
 @dataclass
@@ -78,6 +90,8 @@ class Roster:
         self.announced: dict[str, AnnouncedHardware] = {}
         """What those nodes have said of their hardware, if anything."""
         self._lease_s = lease_s
+        self._nodes: dict[str, Node] = {}
+        self._radio_model: RadioModel | None = None
         self._conflicts: dict[str, IdConflict] = {}
         self.departed: dict[str, frozenset[int]] = {}
         """The channels of members that the scenario no longer has, and that may still hold a lease."""
@@ -87,6 +101,8 @@ class Roster:
         """Switch to another version of the scenario. Returns what that changes in `free`."""
         before, everywhere = self.allowed, frozenset(channel.id for channel in scenario.channels)
         self.allowed = {n.id: everywhere if n.channels is None else frozenset(n.channels) for n in scenario.nodes}
+        nodes_before, model_before = self._nodes, self._radio_model
+        self._nodes, self._radio_model = {node.id: node for node in scenario.nodes}, scenario.radio
         events: list[ControllerEvent] = []
         known, self.departed = self.departed | before, {}
         for node, member in list(self.members.items()):
@@ -99,6 +115,8 @@ class Roster:
                     self._conflicts.pop(node, None)
             elif node in self.free and self.allowed[node] != before[node]:
                 events += self._note_channels(node, member.report.free or ())
+                self._note_abilities(member.report)
+            elif node in self.free and (self._nodes[node], self._radio_model) != (nodes_before[node], model_before):
                 self._note_abilities(member.report)
         return events
 
@@ -117,16 +135,21 @@ class Roster:
             self._conflicts.pop(node, None)
         self.live[node] = member
         last = was_live.report if was_live else None
-        if last and (last.free, last.radios, last.hush) == (report.free, report.radios, report.hush):
+        if last and last.free == report.free and _told(last) == _told(report):
             return []
         if report.free is None:
             return self._lose(node, report.silent or "it offers no channels")
-        told = (last.radios, last.hush) if last and node in self.free else (None, None)
+        told = _told(last) if last and node in self.free else (None, None, ())
         events = self._note_channels(node, report.free)
-        return events if told == (report.radios, report.hush) else [*events, self._note_abilities(report)]
+        if told == _told(report):
+            return events
+        planned_by = self.announced.get(node)
+        changed = self._note_abilities(report)
+        is_news = told[:2] != (report.radios, report.hush) or planned_by != self.announced.get(node)
+        return [*events, changed] if is_news else events
 
     def _note_abilities(self, report: Report) -> ControllerEvent:
-        if hardware := hardware_of(report, self.allowed[report.node]):
+        if hardware := hardware_of(report, self._nodes[report.node], self.allowed[report.node], self._radio_model):
             self.announced[report.node] = hardware
         else:
             self.announced.pop(report.node, None)

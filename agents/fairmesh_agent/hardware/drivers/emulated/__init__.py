@@ -33,6 +33,7 @@ class _EmulatedWindow:
     tuned_s: float
     start_s: float
     until_s: float
+    mbps: float
     free_s: float = -math.inf
     """When the air time of the frames handed over so far is used up."""
 
@@ -72,6 +73,7 @@ class EmulatedDriver(FrameDriver):
 
     physical = False
     max_frame_bytes = MAX_FRAME_BYTES
+    slot_rates_mbps = ()
 
     def __init__(
         self,
@@ -98,6 +100,8 @@ class EmulatedDriver(FrameDriver):
         if max_frame_bytes is not None:
             self.max_frame_bytes = int(check_number("max_frame_bytes", max_frame_bytes, 128, MAX_FRAME_BYTES))
         self._rate_mbps = math.inf if rate_mbps is None else check_number("rate_mbps", rate_mbps, 0.001, 1e6)
+        self._cell_mbps: float | None = None
+        """Set only while `activate_at_rate` calls `activate`, which a subclass may have overridden."""
         self._air_folder, self._node = air_folder, node
         self._mesh: int | None = None
         self._pipes: Pipes | MeshPipes | None = None
@@ -120,9 +124,21 @@ class EmulatedDriver(FrameDriver):
                 self._pipes.join(mesh)
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
-        self._current[radio] = _EmulatedWindow(radio, channel, peer, self._end_window(radio), start_s, until_s)
+        # An ideal radio's frames arrive at once, whatever their rate.
+        mbps = self._cell_mbps if self._cell_mbps and self._delays else self._rate_mbps
+        self._current[radio] = _EmulatedWindow(radio, channel, peer, self._end_window(radio), start_s, until_s, mbps)
         self._recent.appendleft(self._current[radio])
-        self._record(event="radio.active", t=start_s, until=until_s, radio=radio, channel=channel, peer=peer)
+        rate = {"mbps": self._cell_mbps} if self._cell_mbps else {}
+        self._record(event="radio.active", t=start_s, until=until_s, radio=radio, channel=channel, peer=peer, **rate)
+
+    def activate_at_rate(
+        self, radio: int, channel: int, peer: str, start_s: float, until_s: float, mbps: float
+    ) -> None:
+        self._cell_mbps = mbps
+        try:
+            self.activate(radio, channel, peer, start_s, until_s)
+        finally:
+            self._cell_mbps = None
 
     def silence(self, radio: int) -> None:
         self._record(event="radio.silenced", t=self._end_window(radio), radio=radio)
@@ -134,7 +150,7 @@ class EmulatedDriver(FrameDriver):
         if (start_s := max(now_s, window.free_s)) > window.until_s:
             self._late[window.peer, window.channel] += 1
             return
-        window.free_s = start_s + self.frame_overhead_s + len(frame) * 8e-6 / self._rate_mbps
+        window.free_s = start_s + self.frame_overhead_s + len(frame) * 8e-6 / window.mbps
         put = partial(self._put, self._open_pipes(), window, now_s, frame)
         if self._delays:
             self._delays.call_at(window.free_s + self.latency_s, put)
