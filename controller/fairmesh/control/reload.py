@@ -15,7 +15,7 @@ _LISTS = {"nodes": "node", "channels": "channel", "links": "link", "measured_lin
 
 class Change(NamedTuple):
     kind: str
-    """node, channel, link, measured link, hears, or the name of another top-level key."""
+    """node, channel, link, measured link, hears, signal, or the name of another top-level key."""
     id: str
     change: str
     """added, removed or changed."""
@@ -31,9 +31,13 @@ def compare(old: Scenario, new: Scenario) -> list[Change]:
     before, after = old.model_dump(mode="json"), new.model_dump(mode="json")
     changes: list[Change] = []
     if (old.links is None) != (new.links is None):
-        changes.append(Change("links", "", "changed", "now by range" if new.links is None else "now only those listed"))
+        how = "only those listed" if new.links is not None else "by signal" if new.radio else "by range"
+        changes.append(Change("links", "", "changed", f"now {how}"))
     for key, kind in _LISTS.items():
         changes += _compare_items(kind, _by_id(before.pop(key)), _by_id(after.pop(key)))
+    changes += _compare_items("signal", _by_direction(before.pop("signals")), _by_direction(after.pop("signals")))
+    if old.radio and new.radio:
+        changes += _compare_items("radio", {(): _radio(before.pop("radio"))}, {(): _radio(after.pop("radio"))})
     for key in (key for key in after if before[key] != after[key]):
         details = "only an emulation uses this" if key in _ONLY_EMULATED else _from_to(before[key], after[key])
         changes.append(Change(key, "", "changed", details))
@@ -48,6 +52,18 @@ def _by_id(items: list[Any] | None) -> dict[tuple[str, ...], dict[str, Any]]:
         else:
             found[(str(item.pop("id")),) if "id" in item else tuple(sorted((item.pop("a"), item.pop("b"))))] = item
     return found
+
+
+def _by_direction(signals: list[dict[str, Any]]) -> dict[tuple[str, ...], dict[str, Any]]:
+    found: dict[tuple[str, ...], dict[str, Any]] = {}
+    for signal in signals:
+        on = "" if signal["channel"] is None else f" on channel {signal['channel']}"
+        found[(f"{signal['from']} to {signal['to']}{on}",)] = {"dbm": signal["dbm"]}
+    return found
+
+
+def _radio(radio: dict[str, Any]) -> dict[str, Any]:
+    return radio | {"rates": sorted((rate["mbps"], rate["sinr_db"]) for rate in radio["rates"])}
 
 
 def _compare_items(kind: str, old: Mapping[Any, dict[str, Any]], new: Mapping[Any, dict[str, Any]]) -> Iterator[Change]:

@@ -1,10 +1,12 @@
 """Which slots are blocked by cells that were planned for another version of the scenario."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 
 from fairmesh.interference.model import InterferenceModel, Occupancy, PairLike
 from fairmesh.model.scenario import Scenario
+from fairmesh_agent.protocol.messages import Grid
 
 _Cells = list[tuple[PairLike, int]]
 
@@ -58,6 +60,11 @@ class Handover:
         for earlier in self._earlier:
             slots |= earlier.blocked_slots(a, b, channel)
         return slots
+
+
+def shared_period(one: Grid, other: Grid) -> int:
+    """Slots of two grids overlap, sooner or later, if their numbers agree modulo this."""
+    return math.gcd(one.frame_slots, other.frame_slots) if one.slot_us == other.slot_us else 1
 
 
 def same_channels(old: Scenario, new: Scenario) -> set[int]:

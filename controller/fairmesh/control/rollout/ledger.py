@@ -1,11 +1,13 @@
 """The record of which cells each node may be using, and until when. Every cell is granted through it."""
 
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-from fairmesh.control.rollout.node_plans import Cells, NodePlan, without
-from fairmesh.interference.handover import Handover
+from fairmesh.control.rollout.node_plans import CellEnd, Cells, NodePlan, without
+from fairmesh.interference.handover import Handover, shared_period
+from fairmesh.interference.mixes import Generation, RatedLink, withheld_slots
 from fairmesh.interference.model import InterferenceModel, PairLike
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.protocol.messages import Grid
@@ -85,13 +87,17 @@ def _overlapped(slots: int, own: Grid, other: Grid) -> int:
     """The slots of the `other` grid that sooner or later overlap the given slots of the `own` grid."""
     if own == other:
         return slots
-    # Slots of one length do so exactly when they agree modulo the greatest divisor of the frames' lengths.
-    period = math.gcd(own.frame_slots, other.frame_slots) if own.slot_us == other.slot_us else 1
+    period = shared_period(own, other)
     one_period, folded = (1 << period) - 1, 0
     while slots and folded != one_period:
         folded |= slots & one_period
         slots >>= period
     return folded * (((1 << other.frame_slots) - 1) // one_period)
+
+
+def _link(node: str, end: CellEnd) -> RatedLink:
+    channel, peer, mbps = end
+    return RatedLink(min(node, peer), max(node, peer), channel, mbps)
 
 
 class Ledger:
@@ -149,11 +155,18 @@ class Ledger:
             self._interference = InterferenceModel(self._scenario)
         return self._interference
 
+    def model_for(self, mesh: Scenario) -> InterferenceModel:
+        """Like `interference`, but with the signals of `mesh`, in which measured ones may replace the scenario's."""
+        if mesh.signals == self._scenario.signals:
+            return self.interference()
+        measured = self._scenario.model_copy(update={"signals": mesh.signals})
+        return self._planned_by if self._planned_by.scenario == measured else InterferenceModel(measured)
+
     def prepare(self, plans: dict[str, NodePlan], start_us: int, now_us: int) -> list[str]:
         """Aim for a new plan, and withdraw from `start_us` every cell that it lacks. Returns the nodes to tell."""
         revised = []
         first = next(iter(plans.values()))
-        self.grid, self._planned_by = first.grid, self.interference()
+        self.grid, self._planned_by = first.grid, first.model or self.interference()
         for node, account in self.accounts.items():
             account.forget_ended(now_us)
             account.wanted = plans.get(node) or NodePlan(first.epoch, first.grid, {})
@@ -167,7 +180,7 @@ class Ledger:
         """Grant, from `start_us`, every wanted cell that no retiring cell blocks. Returns the nodes to tell."""
         occupancy, first_end_us = self._retiring_cells(start_us, now_us)
         retry_at_us = first_end_us
-        revised = []
+        grants: dict[str, NodePlan] = {}
         for node in self.incomplete:
             account = self.accounts[node]
             node_plan = account.wanted
@@ -181,27 +194,56 @@ class Ledger:
                     for (channel, peer, mbps), slots in new.items()
                 }
                 node_plan = node_plan._replace(cells=without(node_plan.cells, withheld))
-            if node_plan != account.sent:
-                account.issue(node_plan, "commit", start_us)
-                revised.append(node)
+            grants[node] = node_plan
+        if first_end_us < math.inf:
+            grants = self._keeping_rates(grants, start_us, now_us)
+        revised = [node for node, node_plan in grants.items() if node_plan != self.accounts[node].sent]
+        for node in revised:
+            self.accounts[node].issue(grants[node], "commit", start_us)
         self.incomplete = [node for node in self.incomplete if self.accounts[node].sent != self.accounts[node].wanted]
         self.retry_at_us = retry_at_us if self.incomplete else math.inf
         return revised
 
-    def _retiring_cells(self, start_us: int, now_us: int) -> tuple[Handover, float]:
-        """The retiring cells that may be on the air from `start_us` on, and when the first of them ends."""
-        occupied: list[tuple[InterferenceModel, PairLike, int]] = []
-        first_end_us = math.inf
+    def _retiring(self, start_us: int, now_us: int) -> Iterator[tuple[str, RetiringCells]]:
+        """The retiring cells that may be on the air from `start_us` on, each with its holder."""
         for node, account in self.accounts.items():
             for entry in account.retiring:
                 # A lease that is about to end does not count as ended: a successor may yet carry its cells over.
-                if entry.lease_until_us <= now_us or entry.given_up_us <= start_us:
-                    continue
-                # A cell that the plan has again is no obstacle, unless a reload may have moved its channel.
-                cells = (
-                    account.wanted.lacks(entry.grid, entry.cells) if entry.model is self._planned_by else entry.cells
-                )
-                for (channel, peer, _), slots in cells.items():
-                    occupied.append((entry.model, (node, peer, channel), _overlapped(slots, entry.grid, self.grid)))
-                    first_end_us = min(first_end_us, entry.lease_until_us, entry.given_up_us)
+                if entry.lease_until_us > now_us and entry.given_up_us > start_us:
+                    yield node, entry
+
+    def _retiring_cells(self, start_us: int, now_us: int) -> tuple[Handover, float]:
+        """The retiring cells that may be in a new cell's way, and when the first of them ends."""
+        occupied: list[tuple[InterferenceModel, PairLike, int]] = []
+        first_end_us = math.inf
+        for node, entry in self._retiring(start_us, now_us):
+            # A cell that the plan has again is no obstacle, unless a reload may have moved its channel.
+            wanted = self.accounts[node].wanted
+            cells = wanted.lacks(entry.grid, entry.cells) if entry.model is self._planned_by else entry.cells
+            for (channel, peer, _), slots in cells.items():
+                occupied.append((entry.model, (node, peer, channel), _overlapped(slots, entry.grid, self.grid)))
+                first_end_us = min(first_end_us, entry.lease_until_us, entry.given_up_us)
         return Handover(self._planned_by, occupied), first_end_us
+
+    def _keeping_rates(self, grants: dict[str, NodePlan], start_us: int, now_us: int) -> dict[str, NodePlan]:
+        """The grants, less the new cells that under summed power would cost a cell its rate, their own included."""
+        newest = Generation(self._planned_by, self.grid)
+        holdings = [(n, Generation(one.model, one.grid), one.cells) for n, one in self._retiring(start_us, now_us)]
+        if not newest.model.power and not any(generation.model.power for _, generation, _ in holdings):
+            return grants
+        holdings += [(node, newest, account.sent.cells) for node, account in self.accounts.items()]
+        held = defaultdict[Generation, defaultdict[RatedLink, int]](lambda: defaultdict(int))
+        for node, generation, cells in holdings:
+            for end, slots in cells.items():
+                held[generation][_link(node, end)] |= slots
+        added = {node: without(grant.cells, self.accounts[node].sent.cells) for node, grant in grants.items()}
+        new = defaultdict[RatedLink, int](int)
+        for node, cells in added.items():
+            for end, slots in cells.items():
+                new[_link(node, end)] |= slots
+        waiting = withheld_slots(newest, held, new)
+        kept = {}
+        for node, grant in grants.items():
+            withheld = {end: slots & waiting.get(_link(node, end), 0) for end, slots in added[node].items()}
+            kept[node] = grant._replace(cells=without(grant.cells, withheld))
+        return kept

@@ -80,11 +80,11 @@ class Rollout:
     def resume(self, plan: Plan, epoch: int, mesh: Scenario, now_s: float) -> None:
         """Start from an earlier controller's plan. Agents use only what they hold of it, until the wait is over."""
         self.epoch, self.active = epoch, PlanActive(epoch, plan.allocator, plan)
-        self._ledger.prepare(node_plans(plan, epoch, self._ledger.interference(), mesh), 0, to_us(now_s))
+        self._ledger.prepare(node_plans(plan, epoch, self._ledger.model_for(mesh), mesh), 0, to_us(now_s))
         self._ledger.commit(0, to_us(now_s))
 
     def begin(self, plan: Plan, mesh: Scenario, now_s: float) -> list[Action]:
-        plans = node_plans(plan, self.last_epoch + 1, self._ledger.interference(), mesh)
+        plans = node_plans(plan, self.last_epoch + 1, self._ledger.model_for(mesh), mesh)
         self.epoch = self.last_epoch = self.last_epoch + 1
         self._preparing, self._outdated = plan, False
         self._timing = RolloutTiming(self._settings, len(self._ledger.accounts))

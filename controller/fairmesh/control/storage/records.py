@@ -110,13 +110,21 @@ def unpack_plan(data: bytes) -> StoredPlan:
     ideal, frame = plan["ideal"], plan["frame"]
     for part in (ideal, frame):
         part["flows"] = tuple(map(Flow._make, part["flows"]))
-    ideal["modes"] = tuple(TimeShare(node_plan, tuple(map(Pair._make, links))) for node_plan, links in ideal["modes"])
-    frame["slots"] = tuple(tuple(map(Cell._make, slot)) for slot in frame["slots"])
+    ideal["modes"] = tuple(TimeShare(share, tuple(map(_pair, links))) for share, links in ideal["modes"])
+    frame["slots"] = tuple(tuple(map(_cell, slot)) for slot in frame["slots"])
     routes = {node: tuple(map(Route._make, routes)) for node, routes in plan["routes"].items()}
     plan |= {"ideal": Ideal(**ideal), "frame": Frame(**frame), "routes": routes}
     free = {node: frozenset(channels) for node, channels in found["free"].items()}
     announced, observed = announced_from_dict(found.get("announced", {})), found.get("observed", {})
     return StoredPlan(int(found["epoch"]), Plan(**plan), free, announced, Observed.model_validate(observed))
+
+
+def _pair(row: tuple[Any, ...]) -> Pair:
+    return Pair._make(row) if len(row) == len(Pair._fields) else Pair._make(row[:-1]).at(row[-1])
+
+
+def _cell(row: tuple[Any, ...]) -> Cell:
+    return Cell._make(row) if len(row) == len(Cell._fields) else Cell._make(row[:-1]).at(row[-1])
 
 
 def _policy(data: object) -> Policy:

@@ -25,7 +25,8 @@ class Resumed:
 
 
 def digest(scenario: Scenario) -> str:
-    planned_from = scenario.model_dump(include={"channels", "nodes", "links", "measured_links", "hears"})
+    keys = {"channels", "nodes", "links", "measured_links", "hears"}
+    planned_from = scenario.model_dump(include=keys | {"radio", "signals"} if scenario.radio else keys)
     return hashlib.sha256(ascii(planned_from).encode()).hexdigest()
 
 
