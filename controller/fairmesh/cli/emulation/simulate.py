@@ -28,6 +28,9 @@ def simulate(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where a replay writes. [default: fairmesh-seed-N]")
     ] = None,
+    summed_power: Annotated[
+        bool, typer.Option("--summed-power", help="Draw meshes with signals, and check that each cell keeps its rate.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Put the controller and agents through seeded storms of faults, and check that they stay safe and recover."""
@@ -38,11 +41,11 @@ def simulate(
         raise InputError("--out needs --seed: only a replay writes files")
     configure_logging("critical")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    report = CampaignReport()
+    report = CampaignReport(summed_power)
     if seed is None:
         _run_all(report, range(first, first + seeds), min(jobs, seeds))
     else:
-        _add_outcome(report, _replay(seed, out or Path(f"fairmesh-seed-{seed}")))
+        _add_outcome(report, _replay(seed, summed_power, out or Path(f"fairmesh-seed-{seed}")))
     if as_json:
         print_json(report.to_dict())
     else:
@@ -66,7 +69,7 @@ def _run_all(report: "CampaignReport", seeds: range, jobs: int) -> None:
         disable=not sys.stderr.isatty(),
     )
     task = bar.add_task("0 failed", total=len(seeds))
-    with bar, closing(run_seeds(seeds, jobs)) as outcomes:
+    with bar, closing(run_seeds(seeds, jobs, report.summed_power)) as outcomes:
         for outcome in outcomes:
             _add_outcome(report, outcome)
             bar.update(task, advance=1, description=f"{len(report.failures)} failed")
@@ -76,10 +79,11 @@ def _add_outcome(report: "CampaignReport", outcome: "TrialOutcome") -> None:
     report.add(outcome)
     if outcome.failures:
         seed, reasons = outcome.seed, "; ".join(outcome.failures)
-        print_error(f"seed {seed}: {reasons}. Replay it with `fairmesh simulate --seed {seed}`")
+        flag = " --summed-power" if report.summed_power else ""
+        print_error(f"seed {seed}: {reasons}. Replay it with `fairmesh simulate{flag} --seed {seed}`")
 
 
-def _replay(seed: int, folder: Path) -> "TrialOutcome":
+def _replay(seed: int, summed_power: bool, folder: Path) -> "TrialOutcome":
     from fairmesh.formats.files.output import write_whole
     from fairmesh.results.trace import json_lines
     from fairmesh.run.faults.trial import Trial
@@ -88,7 +92,7 @@ def _replay(seed: int, folder: Path) -> "TrialOutcome":
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot be made a folder: {error.strerror}") from None
-    trial = Trial(seed)
+    trial = Trial(seed, summed_power)
     with write_whole(folder / "scenario.json") as scenario, write_whole(folder / "trace.jsonl") as trace:
         json.dump(trial.storm.scenario.model_dump(mode="json", exclude_none=True), scenario, indent=1)
         trial.trace.subscribe(json_lines(trace))
@@ -107,7 +111,7 @@ def _print_report(report: dict[str, Any]) -> None:
     failed = ", ".join(str(failure["seed"]) for failure in report["failures"])
     facts = {
         "Ran": f"{counted(report['seeds'], 'seed')}, on emulated radios",
-        "Collisions": report["collisions"],
+        "Below their rate" if report["summed_power"] else "Collisions": report["collisions"],
         "Longest exposure": f"{report['longest_exposure_s'] * 1000:.1f} ms on a primary user's channel",
         "Recovered": f"{report['recovered']} to the optimal plan{slowest}",
         "Failed seeds": failed or "none",

@@ -7,6 +7,7 @@ from collections.abc import Generator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, field
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -16,19 +17,20 @@ from fairmesh_agent.common.errors import FairmeshError
 REPORT_VERSION = 1
 
 
-def _run_seed(seed: int) -> TrialOutcome:
-    return Trial(seed).run()
+def _run_seed(seed: int, summed_power: bool) -> TrialOutcome:
+    return Trial(seed, summed_power).run()
 
 
-def run_seeds(seeds: range, jobs: int = 1) -> Generator[TrialOutcome, None, None]:
+def run_seeds(seeds: range, jobs: int = 1, summed_power: bool = False) -> Generator[TrialOutcome, None, None]:
     """Yield outcomes in the order of the seeds. The number of jobs does not change them."""
+    run_seed = partial(_run_seed, summed_power=summed_power)
     if jobs == 1:
-        yield from map(_run_seed, seeds)
+        yield from map(run_seed, seeds)
         return
     context = multiprocessing.get_context("spawn")
     pool = ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
     try:
-        yield from pool.map(_run_seed, seeds)
+        yield from pool.map(run_seed, seeds)
     except BrokenProcessPool:
         raise FairmeshError("one of the simulator's processes was killed; try fewer --jobs") from None
     finally:
@@ -37,6 +39,7 @@ def run_seeds(seeds: range, jobs: int = 1) -> Generator[TrialOutcome, None, None
 
 @dataclass
 class CampaignReport:
+    summed_power: bool = False
     seeds: int = 0
     failures: dict[int, tuple[str, ...]] = field(default_factory=dict)
     collisions: int = 0
@@ -59,6 +62,7 @@ class CampaignReport:
             "version": REPORT_VERSION,
             "fairmesh_version": version("fairmesh"),
             "seeds": self.seeds,
+            "summed_power": self.summed_power,
             "failures": [{"seed": seed, "reasons": list(reasons)} for seed, reasons in self.failures.items()],
             "collisions": self.collisions,
             "longest_exposure_s": round(self.longest_exposure_s, 6),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from fairmesh.emulation.random_streams import random_stream
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import NetworkFaults, Node, PrimaryUser, Scenario
-from fairmesh.run.faults.mesh import RANGE_M, Edit, draw_mesh
+from fairmesh.run.faults.mesh import RANGE_M, Edit, draw_mesh, draw_summed_power_mesh
 
 STORM_S = 10.0
 HUNG_ALLOCATOR = "hung"
@@ -45,10 +45,12 @@ class Storm:
         return _is_large(self.scenario)
 
 
-def draw_storm(seed: int) -> Storm:
+def draw_storm(seed: int, summed_power: bool = False) -> Storm:
     random = random_stream(seed, "storm")
     lease_s = random.choice((1.0, 1.0, 1.5, 3.0))
-    mesh = draw_mesh(random, large=seed % _LARGE_EVERY == _LARGE_EVERY - 1)
+    mesh = (draw_summed_power_mesh if summed_power else draw_mesh)(
+        random, large=seed % _LARGE_EVERY == _LARGE_EVERY - 1
+    )
     users = tuple(_draw_user(random, mesh.nodes, len(mesh.channels)) for _ in range(random.randint(1, 2)))
     network = NetworkFaults(
         loss=0.2,
@@ -61,6 +63,8 @@ def draw_storm(seed: int) -> Storm:
     faults = [fault for _ in range(random.randint(7, 13)) for fault in _draw_episode(random, mesh, spare, lease_s)]
     if random.random() < 0.5:
         faults += _draw_unheard_removal(random, mesh, spare, lease_s)
+    if summed_power:
+        faults += [fault for _ in range(3) for fault in _draw_unheard_change(random, mesh, lease_s)]
     return Storm(
         mesh.model_copy(update={"name": f"seed-{seed}", "primary_users": users, "network": network}),
         (Edit("remove", spare),) if random.random() < 0.6 else (),
@@ -128,6 +132,19 @@ def _draw_unheard_removal(random: Random, mesh: Scenario, spare: str, lease_s: f
     yield Fault(at_s, "reload", {"edits": [Edit("add", spare), Edit("remove", node)], "by_signal": False})
     yield Fault(at_s + lease_s, "heal", {"node": node})
     yield Fault(at_s + random.uniform(0.5, 2) * lease_s, "reload", {"edits": [Edit("add", node)], "by_signal": False})
+
+
+def _draw_unheard_change(random: Random, mesh: Scenario, lease_s: float) -> Iterator[Fault]:
+    """Change the plan or its rates while a node cannot be told, so that old cells stay on the air beside new ones."""
+    at_s, node = random.uniform(1, STORM_S), random.choice(mesh.nodes).id
+    yield Fault(at_s - 0.01, "partition", {"node": node, "way": random.choice(("down", "both"))})
+    yield Fault(at_s + random.uniform(0.4, 1) * lease_s, "heal", {"node": node})
+    if random.random() < 0.5:
+        yield _draw_swap(random, mesh, at_s)
+    else:
+        db = random.choice((0, 1, 3))
+        edit = random.choice((Edit("noise_dbm", "radio", db), Edit("margin_db", "radio", db)))
+        yield Fault(at_s, "reload", {"edits": [edit], "by_signal": False})
 
 
 def _draw_episode(random: Random, mesh: Scenario, spare: str, lease_s: float) -> Iterator[Fault]:

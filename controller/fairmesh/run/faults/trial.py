@@ -48,8 +48,8 @@ class TrialOutcome:
 class Trial:
     """Subscribe to `trace`, then call `run` once."""
 
-    def __init__(self, seed: int) -> None:
-        self.storm = storm = draw_storm(seed)
+    def __init__(self, seed: int, summed_power: bool = False) -> None:
+        self.storm = storm = draw_storm(seed, summed_power)
         scenario, policy = storm.scenario, storm.policy
         self._seed = seed
         self._give_up_s = STORM_S + _RECOVERY_LEASES * storm.lease_s + _RECOVERY_S
@@ -205,7 +205,8 @@ class Trial:
     def _watch(self, record: Record) -> None:
         if record["event"] == "radio.collision":
             links = " and ".join("-".join(link) for link in record["links"])
-            self._fail("collision", f"collision of {links} on channel {record['channel']}")
+            harm = f", which leaves {record['sinr_db']} dB for {record['mbps']} Mb/s" if "sinr_db" in record else ""
+            self._fail("collision", f"collision of {links} on channel {record['channel']}{harm}")
         else:
             self._counts["primary_user_arrivals"] += 1
             self._counts["primary_user_arrivals_on_a_channel_in_use"] += record["cells"] > 0
