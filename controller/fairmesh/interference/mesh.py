@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,12 +11,15 @@ from numpy.typing import NDArray
 
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.interference.power import Ends
-from fairmesh.model.bitsets import bitset, lowest, members, to_flags, to_matrix
+from fairmesh.interference.rates import LaneRates, common_rate_mbps
+from fairmesh.model.bitsets import bitset, from_flags, lowest, members, to_flags, to_matrix
 from fairmesh.model.plan import Cell, Pair
 from fairmesh.model.scenario import FreeChannels, Radio
 
 if TYPE_CHECKING:
     import networkx
+
+    from fairmesh.interference.link_sets import ChannelGroup
 
 
 class RadioGroup(NamedTuple):
@@ -47,6 +51,9 @@ class Mesh:
     A *pair* is a lane with one of its free channels, numbered `lane * channel_count + channel`. A *mode* is a sorted
     tuple of pairs that can be on the air together. Each end of a lane takes a radio from one *radio group*; group n
     is node n's first, and its only one unless its radios differ.
+
+    Under summed power, each pair of a mode has the fastest rate that the others leave it, and `lane_mbps` is what a
+    lane supplies alone. Pairs with no conflict may still drown each other; the planner splits such a mode.
 
     Attributes:
         node_ids: Each node's id.
@@ -110,6 +117,8 @@ class Mesh:
             for delivery, alike in interference.channels_by_delivery(ends, channel_class.channels)
             if shared & alike
         ]
+        if interference.power and radio_groups:
+            lanes = [(*lane[:2], mbps, *lane[3:]) for lane in lanes if (mbps := self._common_mbps(*lane[:4]))]
         self.hops = _hops_from(self.gateways, {lane[0] for lane in lanes}, len(nodes))
         lanes = [lane for lane in lanes if self.hops[lane[0][0]] >= 0]
         self.routers = [n for n, node in enumerate(nodes) if not node.gateway and self.hops[n] >= 0]
@@ -142,6 +151,31 @@ class Mesh:
         self.link_a, self.link_b = np.divmod(link_keys, len(nodes))
         self.link_count = len(link_keys)
         self._near_cache: dict[tuple[int, int], int] = {}
+        self.rates = LaneRates(self, interference.power, [lane[2] for lane in lanes]) if interference.power else None
+
+    def _common_mbps(self, ends: Ends, _: int, mbps: float, channels: int) -> float:
+        return common_rate_mbps(mbps, *(self.radio_groups[self.group_of(end, channels)].ability for end in ends))
+
+    @cached_property
+    def channel_groups(self) -> "list[ChannelGroup]":
+        """Under summed power, the link sets that are known for each channel."""
+        from fairmesh.interference.link_sets import channel_groups
+
+        assert self.rates
+        return channel_groups(self, self.rates)
+
+    def supplies_mbps(self, modes: Sequence[Mode]) -> Floats:
+        """Find what each pair supplies in its mode.
+
+        Args:
+            modes: Tuples of `pairs`.
+
+        Returns:
+            The Mb/s of all their pairs, in one row. It is 0 for a pair that summed power drowns.
+        """
+        if self.rates:
+            return self.rates.of_modes(modes)[1]
+        return self.lane_mbps[np.fromiter(chain.from_iterable(modes), np.intp) // self.channel_count]
 
     @cached_property
     def pairs(self) -> list[int]:
@@ -221,6 +255,8 @@ class Mesh:
         Returns:
             An integer with bit n set for each such lane n, the lane itself included.
         """
+        if self.rates:
+            return from_flags(self.rates.conflict_matrix(np.array([lane]), np.arange(self.lane_count))[0])
         a, b = self.lane_ends[lane]
         channel_class = self.lane_class[lane]
         return self._lanes_near(a, channel_class) | self._lanes_near(b, channel_class)
@@ -235,6 +271,8 @@ class Mesh:
 
     def conflict_matrix(self, lanes: list[int]) -> NDArray[np.bool_]:
         """Return `conflicts` as a square table, for a few lanes of one class."""
+        if self.rates:
+            return self.rates.conflict_matrix(np.array(lanes), np.array(lanes))
         hearing = self.interference.channel_classes[self.lane_class[lanes[0]]].hearing
         heard = to_matrix([hearing[a] | hearing[b] for a, b in (self.lane_ends[n] for n in lanes)], len(self.node_ids))
         return heard[:, self.lane_a[lanes]] | heard[:, self.lane_b[lanes]]
@@ -250,6 +288,8 @@ class Mesh:
 
     def parts(self) -> list[int]:
         """Number the mesh's independent parts, by lane. Lanes of different parts share no node and cannot interfere."""
+        if self.rates:
+            return [0] * self.lane_count
         active = [0] * len(self.interference.channel_classes)
         near = [0] * len(self.node_ids)
         for (a, b), number in zip(self.lane_ends, self.lane_class, strict=True):

@@ -48,6 +48,7 @@ class ModeBuilder:
         self._pair_at = np.zeros((mesh.channel_count, mesh.link_count), np.intp)
         self._pair_at[pairs % mesh.channel_count, mesh.lane_link[pairs // mesh.channel_count]] = pairs
         self._links_heard = cache(self._find_links_heard)
+        self._links_drowned = cache(lambda lane: mesh.lane_link[to_flags(mesh.conflicts(lane), mesh.lane_count)])
         self._places_at = cache(self._find_places_at)
 
     def grow(self, pair: int, scores: Floats) -> Mode:
@@ -61,6 +62,8 @@ class ModeBuilder:
             mode.append(pair)
             lane, channel = divmod(pair, mesh.channel_count)
             on_channel = scores[channel]
+            if mesh.rates:
+                on_channel[self._links_drowned(lane)] = -np.inf
             for end, group in zip(mesh.lane_ends[lane], mesh.lane_radio_groups[lane], strict=True):
                 on_channel[self._links_heard(end, mesh.lane_class[lane])] = -np.inf
                 radios[group] -= 1

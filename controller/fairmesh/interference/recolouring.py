@@ -1,8 +1,12 @@
 """Move cells between channels of one class, within their slots, so that each node uses few channels."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
-from fairmesh.interference.mesh import Mesh
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from fairmesh.interference.mesh import Mesh, Mode
 from fairmesh.model.bitsets import from_matrix, members
 
 _MAX_CHAIN = 40
@@ -19,6 +23,24 @@ def consolidate_channels(mesh: Mesh, slots_of_pair: dict[int, int]) -> dict[int,
     for lanes in by_class.values():
         settled |= _Recolouring(mesh, lanes).run()
     return settled
+
+
+def consolidate_sets(mesh: Mesh, modes: Sequence[Mode]) -> dict[int, int]:
+    """Do the same under summed power, where only whole link sets can change places. Return the slots of each pair."""
+    count = mesh.channel_count
+    cells_at = np.zeros((len(mesh.node_ids), count))
+    slots_of_pair: dict[int, int] = defaultdict(int)
+    for slot, mode in enumerate(modes):
+        for group in mesh.channel_groups:
+            sets = [[pair // count for pair in mode if pair % count == channel] for channel in group.channels]
+            ends = [[end for lane in lanes for end in mesh.lane_ends[lane]] for lanes in sets]
+            shares = cells_at[:, group.channels] / (cells_at.sum(axis=1, keepdims=True) + 1)
+            _, chosen = linear_sum_assignment([shares[nodes].sum(axis=0) for nodes in ends], maximize=True)
+            for lanes, nodes, number in zip(sets, ends, chosen.tolist(), strict=True):
+                cells_at[nodes, group.channels[number]] += 1
+                for lane in lanes:
+                    slots_of_pair[lane * count + group.channels[number]] |= 1 << slot
+    return slots_of_pair
 
 
 class _Recolouring:

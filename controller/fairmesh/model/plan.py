@@ -31,7 +31,7 @@ class Pair(NamedTuple):
         return None
 
     def at(self, mbps: float) -> "Pair":
-        return _RatedPair._make((*self[:3], mbps))
+        return cast(Pair, _RATED[Pair](*self[:3], mbps))
 
 
 class Cell(NamedTuple):
@@ -49,7 +49,7 @@ class Cell(NamedTuple):
         return None
 
     def at(self, mbps: float) -> "Cell":
-        return _RatedCell._make((*self[:5], mbps))
+        return cast(Cell, _RATED[Cell](*self[:5], mbps))
 
 
 # The rate is a further field only where there is one, so that scripts can still unpack any other pair or cell.

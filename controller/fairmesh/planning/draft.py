@@ -43,6 +43,9 @@ def ideal_of(mesh: Mesh, draft: PlanDraft) -> Ideal:
     routes = _routes_within_limits(mesh, traffic, schedule)
     names = {pair: mesh.named(pair) for pair in {pair for _, mode in schedule for pair in mode}}
     shares = tuple(TimeShare(share, tuple(names[pair] for pair in mode)) for share, mode in schedule)
+    if mesh.rates:
+        air_mbps = iter(mesh.rates.of_modes([mode for _, mode in schedule])[0].tolist())
+        shares = tuple(TimeShare(share, tuple(pair.at(next(air_mbps)) for pair in links)) for share, links in shares)
     return Ideal(_totals(routes), flows_along(routes), shares)
 
 

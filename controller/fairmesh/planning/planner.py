@@ -27,6 +27,7 @@ from fairmesh.planning.radios.timing import Timing, timing_of
 from fairmesh.planning.stages.framing import frame_early, frame_ideal
 from fairmesh.planning.stages.ideal import relax, share_time
 from fairmesh.planning.stages.large import frame_large
+from fairmesh.planning.stages.power import frame_by_covering, relax_by_link_sets
 from fairmesh.verify.plans import plan_faults
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
@@ -137,6 +138,12 @@ def make_draft(job: PlanSearch) -> PlanDraft:
     """Run the stages in order. If the time runs out, return the best frame so far."""
     ideal, proven, framed = None, False, None
     try:
+        if job.mesh.rates:
+            job.consider(tree_frame(job.mesh, job.policy.slots), False)
+            relaxed = relax_by_link_sets(job, job.best.modes) if job.finder.guided else None
+            ideal, proven = share_time(job, relaxed)
+            framed = frame_by_covering(job, ideal.schedule, ideal.traffic.bandwidth_mbps, 60, job.deadline)
+            return PlanDraft(framed, ideal, "optimal" if proven else "heuristic", job.proven_bound_mbps)
         if job.is_large:
             job.reserve_for_probes(None)  # There is no time to frame twice.
         if job.is_large and not job.finder.complete:

@@ -1,6 +1,6 @@
 """Build a frame: round each lane's airtime to whole slots, pack them, and route again over what was packed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -86,8 +86,8 @@ class RawFrame(NamedTuple):
     """The traffic as if slots had no guard time."""
 
 
-class FrameBuilder:
-    """Improves a frame, and keeps the best result."""
+class FrameKeeper:
+    """Routes over the frames that a search tries, and keeps the best."""
 
     def __init__(self, mesh: Mesh, slot_count: int, cliques: Cliques, solver: str, target: FrameTarget) -> None:
         self.target = target
@@ -95,14 +95,44 @@ class FrameBuilder:
         self._mesh = mesh
         self._solver = solver
         self._cliques = cliques
-        self._table = SlotTable(mesh, slot_count)
         self._model = target.lp_model()
-        self._favoured = np.zeros(mesh.lane_count)
-        self._congestion_penalty = np.zeros(mesh.lane_count)
-        self._failures = np.zeros(mesh.lane_count)
         self._best_score = (-1.0, 0.0)
         self.best = RawFrame([()] * slot_count, Traffic(np.zeros(len(mesh.routers)), np.zeros(mesh.link_count)))
         self.kept = KeptShares(0.0, 0.0)
+
+    @cached_property
+    def _sizing_program(self) -> AirtimeProgram:
+        return AirtimeProgram(self._mesh, self._solver, self._cliques, self.target.usable)
+
+    @cached_property
+    def _routing_program(self) -> AirtimeProgram:
+        program = AirtimeProgram(self._mesh, self._solver, Cliques(self._mesh), self.target.usable, closed=True)
+        program.charge_airtime(tuning.AIRTIME_COST)
+        program.follow(self._model)
+        return program
+
+    def _consider(self, traffic: Traffic, airtime: Floats, modes: Callable[[], list[Mode]]) -> None:
+        mesh = self._mesh
+        # The solver's tolerance lets a trickle cross a link with no slot, which is not service.
+        has_slots = np.bincount(mesh.lane_link, airtime, mesh.link_count) > 0
+        if np.abs(traffic.flow_mbps[~has_slots]).max(initial=0.0) > NOTHING_MBPS / 2:
+            return
+        score = self.target.score(traffic.bandwidth_mbps)
+        if score > self._best_score:
+            self._best_score = score
+            self.best = RawFrame(modes(), traffic)
+            self.kept = self.target.kept(traffic.bandwidth_mbps)
+
+
+class FrameBuilder(FrameKeeper):
+    """Improves a frame where conflicts are pairwise."""
+
+    def __init__(self, mesh: Mesh, slot_count: int, cliques: Cliques, solver: str, target: FrameTarget) -> None:
+        super().__init__(mesh, slot_count, cliques, solver, target)
+        self._table = SlotTable(mesh, slot_count)
+        self._favoured = np.zeros(mesh.lane_count)
+        self._congestion_penalty = np.zeros(mesh.lane_count)
+        self._failures = np.zeros(mesh.lane_count)
 
     def start_from(self, modes: Sequence[Mode], airtime: Floats) -> None:
         """Make the next round stay close to these slots and this airtime per lane."""
@@ -133,7 +163,7 @@ class FrameBuilder:
         if missing.any() or cap:
             self._route(deadline)
         else:
-            self._consider(planned)
+            self._consider(planned, table.airtime(), table.modes)
         # Cells that fitted stay. The rest are rerouted, with a congestion penalty near the full places.
         self._favoured = table.airtime()
         for row in np.flatnonzero(missing).tolist():
@@ -163,17 +193,6 @@ class FrameBuilder:
         self._table.load(modes)
         self._route(Deadline())
 
-    @cached_property
-    def _sizing_program(self) -> AirtimeProgram:
-        return AirtimeProgram(self._mesh, self._solver, self._cliques, self.target.usable)
-
-    @cached_property
-    def _routing_program(self) -> AirtimeProgram:
-        program = AirtimeProgram(self._mesh, self._solver, Cliques(self._mesh), self.target.usable, closed=True)
-        program.charge_airtime(tuning.AIRTIME_COST)
-        program.follow(self._model)
-        return program
-
     def _pack(self, counts: Counts, needed_airtime: Floats, steps: int, deadline: Deadline) -> None:
         table = self._table
         wanted = table.trim_to(counts)
@@ -183,16 +202,4 @@ class FrameBuilder:
     def _route(self, deadline: Deadline) -> None:
         self._routing_program.reserve_cells(self._table)
         self._routing_program.solve_as_it_stands(deadline)
-        self._consider(self._routing_program.traffic())
-
-    def _consider(self, traffic: Traffic) -> None:
-        mesh = self._mesh
-        # The solver's tolerance lets a trickle cross a link with no slot, which is not service.
-        has_slots = np.bincount(mesh.lane_link, self._table.airtime(), mesh.link_count) > 0
-        if np.abs(traffic.flow_mbps[~has_slots]).max(initial=0.0) > NOTHING_MBPS / 2:
-            return
-        score = self.target.score(traffic.bandwidth_mbps)
-        if score > self._best_score:
-            self._best_score = score
-            self.best = RawFrame(self._table.modes(), traffic)
-            self.kept = self.target.kept(traffic.bandwidth_mbps)
+        self._consider(self._routing_program.traffic(), self._table.airtime(), self._table.modes)

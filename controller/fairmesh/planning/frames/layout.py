@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmesh.interference.mesh import Mesh, Mode
-from fairmesh.interference.recolouring import consolidate_channels
+from fairmesh.interference.recolouring import consolidate_channels, consolidate_sets
 from fairmesh.model.bitsets import members, to_matrix
 from fairmesh.model.plan import Cell
 from fairmesh.planning import tuning
@@ -49,7 +49,7 @@ def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
     earlier = _slots_of([previous[time] for time in times]) if len(previous) == len(modes) else {}
     if 2 * _count_kept(mesh, slots_of_pair, earlier) < sum(map(len, modes)):
         earlier = {}
-        slots_of_pair = consolidate_channels(mesh, slots_of_pair)
+        slots_of_pair = consolidate_sets(mesh, modes) if mesh.rates else consolidate_channels(mesh, slots_of_pair)
         times = _even_times(mesh, slots_of_pair, times)
     uses = [(*divmod(pair, mesh.channel_count), slots) for pair, slots in sorted(slots_of_pair.items())]
     radio_slots = _assign_radios(mesh, uses, earlier)
@@ -62,7 +62,14 @@ def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
                     cell = Cell(mesh.node_ids[a], mesh.node_ids[b], mesh.channel_ids[channel], radio_a, radio_b)
                     for slot in members(together):
                         frame[times[slot]].append(cell)
-    return tuple(map(tuple, frame))
+    return _with_rates(mesh, frame) if mesh.rates else tuple(map(tuple, frame))
+
+
+def _with_rates(mesh: Mesh, frame: list[list[Cell]]) -> Slots:
+    assert mesh.rates
+    air_mbps = iter(mesh.rates.of_modes(mesh.surviving_modes(frame))[0].tolist())
+    rated = cache(Cell.at)
+    return tuple(tuple(rated(cell, next(air_mbps)) for cell in slot) for slot in frame)
 
 
 def _count_kept(mesh: Mesh, slots_of_pair: dict[int, int], earlier: dict[Cell, int]) -> int:

@@ -64,8 +64,11 @@ def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, ra
 
 
 def airtime_of(mesh: Mesh, schedule: Schedule) -> Floats:
+    """Return each lane's share of the time. Under summed power, time at a lower rate counts for that much less."""
     lanes = np.array([pair for _, mode in schedule for pair in mode], np.intp) // mesh.channel_count
     shares = np.repeat([share for share, _ in schedule], [len(mode) for _, mode in schedule])
+    if mesh.rates:
+        shares = shares * mesh.supplies_mbps([mode for _, mode in schedule]) / mesh.lane_mbps[lanes]
     return np.asarray(np.bincount(lanes, shares, mesh.lane_count), dtype=np.float64)
 
 

@@ -5,9 +5,11 @@ import math
 
 import numpy as np
 
-from fairmesh.interference.mesh import Floats, Mesh
+from fairmesh.interference.mesh import Floats, Mesh, Mode
+from fairmesh.interference.power_table import PowerTable
 from fairmesh.interference.slot_table import SlotTable
 from fairmesh.model.policy import MAX_SLOTS
+from fairmesh.planning import tuning
 from fairmesh.planning.frames.builder import RawFrame
 from fairmesh.planning.frames.packing import first_fit
 from fairmesh.planning.programs.traffic import Traffic
@@ -32,6 +34,22 @@ def tree_frame(mesh: Mesh, slot_count: int) -> RawFrame:
     branches = [branch for branch in branches if carried[branch[0]]]
     routers, _, lanes = map(list, zip(*branches, strict=True))
     airtime = carried[routers] / mesh.lane_mbps[lanes]
+    modes, given = (_fill_by_power if mesh.rates else _fill)(mesh, lanes, airtime, slot_count)
+
+    level = [mesh.uplink_mbps[n] / carried[n] if carried[n] else math.inf for n in range(len(sourced))]
+    for (router, parent, _), reachable in zip(branches, given / airtime, strict=True):
+        level[router] = min(level[parent], reachable)
+    mbps = np.zeros(len(sourced))
+    mbps[routers] = np.minimum(np.array(level)[routers] * sourced[routers], np.array(mesh.demand_mbps)[routers])
+    flow_mbps = np.zeros(mesh.link_count)
+    flow_mbps[mesh.lane_link[lanes]] = _carried(branches, mbps)[routers] * np.where(
+        mesh.lane_a[lanes] == routers, 1, -1
+    )
+    return RawFrame(modes, Traffic(mbps[mesh.routers], flow_mbps))
+
+
+def _fill(mesh: Mesh, lanes: list[int], airtime: Floats, slot_count: int) -> tuple[list[Mode], Floats]:
+    """Give the lanes slots in proportion to `airtime`. Return the slots, and each lane's share of them."""
     while True:
         table = SlotTable(mesh, slot_count)
         table.enrol(lanes)
@@ -46,17 +64,36 @@ def tree_frame(mesh: Mesh, slot_count: int) -> RawFrame:
     busiest = np.maximum(at_groups[table.ends].max(axis=1), crowding)
     for load in (busiest.max(), busiest):
         first_fit(table, np.maximum(table.counts(), airtime / load * slot_count).astype(np.intp))
+    return table.modes(), table.counts() / slot_count
 
-    level = [mesh.uplink_mbps[n] / carried[n] if carried[n] else math.inf for n in range(len(sourced))]
-    for (router, parent, _), reachable in zip(branches, table.counts() / slot_count / airtime, strict=True):
-        level[router] = min(level[parent], reachable)
-    mbps = np.zeros(len(sourced))
-    mbps[routers] = np.minimum(np.array(level)[routers] * sourced[routers], np.array(mesh.demand_mbps)[routers])
-    flow_mbps = np.zeros(mesh.link_count)
-    flow_mbps[mesh.lane_link[lanes]] = _carried(branches, mbps)[routers] * np.where(
-        mesh.lane_a[lanes] == routers, 1, -1
-    )
-    return RawFrame(table.modes(), Traffic(mbps[mesh.routers], flow_mbps))
+
+def _fill_by_power(mesh: Mesh, lanes: list[int], airtime: Floats, slot_count: int) -> tuple[list[Mode], Floats]:
+    rates = mesh.rates
+    assert rates
+    # A lane counts on the rate that it keeps if the others are as loud as the noise, or else on its slowest.
+    every = np.arange(rates.nothing + 1)
+    slowest_mbps = np.where(rates.supply_mbps > 0, rates.supply_mbps, rates.supply_mbps[:, -1:]).min(axis=1)
+    floor_mbps = np.maximum(rates.supplied_mbps(every, np.full(2, rates.noise_mw)), slowest_mbps)
+    while True:
+        table = PowerTable(mesh, rates, slot_count)
+        for lane in lanes:
+            table.fit(lane, floor_mbps[lane], floor_mbps)
+        if table.airtime()[lanes].all():
+            break
+        slot_count = doubled_slot_count(slot_count)
+
+    # This load fits even if no two lanes share a slot. It grows until some lane finds no room.
+    cells = airtime * mesh.lane_mbps[lanes] / floor_mbps[lanes]
+    cells *= slot_count / cells.sum()
+    has_room = True
+    while has_room:
+        counts = np.bincount(table.lanes.ravel())[lanes]
+        for lane, missing in zip(lanes, np.floor(cells) - counts, strict=True):
+            if missing > 0:
+                table.fit(lane, missing * floor_mbps[lane], floor_mbps)
+        has_room = bool((np.bincount(table.lanes.ravel())[lanes] >= np.floor(cells)).all())
+        cells *= tuning.TREE_LOAD_GROWTH
+    return table.modes(), table.airtime()[lanes]
 
 
 def _carried(branches: list[_Branch], sourced: Floats) -> Floats:

@@ -56,6 +56,8 @@ class ModeFinder(BaseModel, ABC):
     """Whether `initial_modes` gives every mode that could matter."""
     guided: ClassVar[bool] = False
     """Whether to solve the relaxed program first, for a ceiling, for first modes and for early plans."""
+    sums_power: ClassVar[bool] = False
+    """Whether its modes allow for summed power. If not, the planner splits them, and `complete` proves nothing."""
 
     @abstractmethod
     def initial_modes(self, mesh: Mesh) -> Iterable[Mode]:

@@ -12,6 +12,7 @@ from fairmesh.interference.slot_table import SlotTable
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.modes import ModeFinder, Prices, PricingResult
+from fairmesh.planning.modes.power_pricing import PowerPricing
 from fairmesh.planning.programs.solver import Entries, LinearProgram
 
 _TIE = 1e-6
@@ -91,13 +92,20 @@ class ColumnGeneration(ModeFinder):
     """Optimal: generates only the modes that improve the plan, and proves that there are no more."""
 
     guided: ClassVar[bool] = True
+    sums_power: ClassVar[bool] = True
     _searches: list[LocalSearch] = PrivateAttr(default_factory=list)
+    _pricing: list[PowerPricing] = PrivateAttr(default_factory=list)
 
     def initial_modes(self, mesh: Mesh) -> list[Mode]:
-        self._searches[:] = [LocalSearch(mesh, seed) for seed in range(2)]
+        if mesh.rates:
+            self._pricing[:] = [PowerPricing(mesh, mesh.channel_groups)]
+        else:
+            self._searches[:] = [LocalSearch(mesh, seed) for seed in range(2)]
         return []
 
     def more_modes(self, mesh: Mesh, prices: Prices) -> PricingResult:
+        if mesh.rates:
+            return self._pricing[0].more_modes(prices)
         # Degenerate duals put prices on many lanes that no optimum needs, so the promising ones are tried alone first.
         for search, lanes in zip(self._searches, (prices.promising, prices.lane_weight > 0), strict=True):
             if modes := search.heavier_modes(prices, lanes | prices.promising):

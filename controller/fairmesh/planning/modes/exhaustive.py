@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+from fairmesh.interference.link_sets import all_modes
 from fairmesh.interference.mesh import Mesh, Mode
 from fairmesh.interference.modes import maximal_modes
 from fairmesh.planning import tuning
@@ -13,10 +14,12 @@ class Exhaustive(ModeFinder):
     """All maximal modes. Exact, for small meshes only."""
 
     complete: ClassVar[bool] = True
+    sums_power: ClassVar[bool] = True
 
     def initial_modes(self, mesh: Mesh) -> list[Mode]:
         if mesh.lane_count <= tuning.MAX_EXHAUSTIVE_LANES:
-            modes = maximal_modes(mesh, tuning.MAX_EXHAUSTIVE_STEPS)
+            steps = tuning.MAX_EXHAUSTIVE_STEPS
+            modes = all_modes(mesh, mesh.rates, steps) if mesh.rates else maximal_modes(mesh, steps)
             if modes is not None:
                 return modes
         raise InputError(

@@ -45,33 +45,41 @@ class ModeProgram(TrafficProgram):
         self._known: set[tuple[int, ...]] = set()
 
     def add_modes(self, modes: Iterable[Mode]) -> int:
-        """Return how many were new. Modes with the same lanes share one column."""
+        """Return how many were new. Modes with the same lanes share one column, unless their rates may differ."""
         mesh = self.mesh
+        if mesh.rates:
+            modes = mesh.rates.without_drowned(list(modes))
         new = []
         for mode in chain.from_iterable(map(self._split, modes)):
-            lanes = tuple(sorted(pair // mesh.channel_count for pair in mode))
-            if lanes and lanes not in self._known:
-                self._known.add(lanes)
-                self.modes.append(mode)
-                new.append(lanes)
+            key = tuple(sorted(mode if mesh.rates else (pair // mesh.channel_count for pair in mode)))
+            if key and key not in self._known:
+                self._known.add(key)
+                new.append(mode)
         if new:
-            lane = np.fromiter(chain.from_iterable(new), np.intp)
-            column = np.repeat(np.arange(len(new)), [len(lanes) for lanes in new])
+            self.modes += new
+            new = [tuple(sorted(mode)) for mode in new]
+            lane = np.fromiter(chain.from_iterable(new), np.intp) // mesh.channel_count
+            column = np.repeat(np.arange(len(new)), [len(mode) for mode in new])
+            limit_columns, limit_rows = self._limit_entries(new, column, lane)
             places, place_of = np.unique(column * mesh.link_count + mesh.lane_link[lane], return_inverse=True)
             column, link = np.divmod(places, mesh.link_count)
             self._add_links(np.unique(link[self._link_capacity_rows[link] < 0]))
+            factors = [-np.bincount(place_of, mesh.supplies_mbps(new)), np.ones(len(limit_rows))]
             entries = Entries.scattered(
                 len(new),
-                np.concatenate([column, np.arange(len(new))]),
-                np.concatenate(
-                    [self._link_capacity_rows[link], self._time_share_rows[[self._part_of_lane[n[0]] for n in new]]]
-                ),
-                np.concatenate([-np.bincount(place_of, mesh.lane_mbps[lane]), np.ones(len(new))]) * self._column_share,
+                np.concatenate([column, limit_columns]),
+                np.concatenate([self._link_capacity_rows[link], limit_rows]),
+                np.concatenate(factors) * self._column_share,
             )
             self._mode_columns += self._lp.add_columns(np.full(len(new), np.inf), entries).tolist()
             if self._in_whole_slots:
                 self._lp.make_integer(self._mode_columns[-len(new) :])
         return len(new)
+
+    def _limit_entries(self, modes: list[Mode], columns: Indexes, lanes: Indexes) -> tuple[Indexes, Indexes]:
+        """Return the columns and rows at which new modes use up time. `columns` and `lanes` are by pair."""
+        parts = [self._part_of_lane[mode[0] // self.mesh.channel_count] for mode in modes]
+        return np.arange(len(modes)), self._time_share_rows[parts].astype(np.intp)
 
     @contextmanager
     def dropping_allowed(self) -> Iterator[None]:

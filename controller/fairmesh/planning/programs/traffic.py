@@ -9,7 +9,7 @@ import numpy as np
 from fairmesh.interference.mesh import Floats, Mesh
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.programs.solver import MIN_FACTOR, Entries, LinearProgram, Solution
+from fairmesh.planning.programs.solver import MIN_FACTOR, Entries, LinearProgram, NoSolution, Solution
 
 NOTHING_MBPS = 1e-6
 """A smaller flow is only the solver's tolerance."""
@@ -124,6 +124,15 @@ class TrafficProgram:
     def solve(self, deadline: Deadline) -> Solution:
         self.solution = self._lp.solve(deadline)
         return self.solution
+
+    def solve_easing(self, deadline: Deadline) -> Solution:
+        """Solve with the columns at hand, holding the routers a little lower if rounding asks for that."""
+        while True:
+            try:
+                return TrafficProgram.solve(self, deadline)
+            except NoSolution:
+                if not self.ease():
+                    raise
 
     def ease(self) -> bool:
         """Hold the routers a little lower, since rounding can fix a level just too high. False: that was tried."""

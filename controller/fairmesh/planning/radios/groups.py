@@ -207,7 +207,9 @@ def _usable_radios(interference: InterferenceModel, node: int, free: FreeChannel
         if channels and radio.min_slot_us <= policy.longest_slot_us:
             ability = radio.model_copy(update={"channels": None, "retune_us": 0, "min_slot_us": 0, "latency_us": 0})
             if not radio.frame_overhead_us:
-                ability = Radio(rate_mbps=radio.rate_mbps)
+                ability = Radio(rate_mbps=radio.rate_mbps, rates_mbps=radio.rates_mbps)
+            if not interference.power:
+                ability = ability.model_copy(update={"rates_mbps": None})
             usable_radios.append(UsableRadio(number, channels, ability, not can_hop(radio, policy)))
     return usable_radios
 
@@ -271,6 +273,7 @@ def _loses_nothing(usable_radios: list[UsableRadio], radio_groups: list[RadioGro
             always_served = group.channels.bit_count() <= len(group.radios) and all(
                 group.ability.carried_mbps(mbps) >= usable.ability.carried_mbps(mbps) for mbps in (MIN_MBPS, math.inf)
             )
+            always_served &= group.ability.rates_mbps in (None, usable.ability.rates_mbps)
             if usable.radio not in group.radios and not always_served:
                 return False
     return True

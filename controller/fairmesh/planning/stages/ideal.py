@@ -18,15 +18,18 @@ from fairmesh.planning.frames.tree import tree_frame
 from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.modes import Prices
 from fairmesh.planning.programs.airtime import AirtimeProgram
-from fairmesh.planning.programs.modes import ModeProgram, side_by_side
+from fairmesh.planning.programs.modes import ModeProgram, Schedule, side_by_side
 from fairmesh.planning.programs.solver import MIN_FACTOR, NoSolution, Solution
-from fairmesh.planning.programs.traffic import LpModel, ModelSolution
+from fairmesh.planning.programs.traffic import LpModel, ModelSolution, TrafficProgram
 
 
 class Relaxed(NamedTuple):
-    program: AirtimeProgram
+    program: TrafficProgram | None
+    """None if its optimum is no ceiling."""
     bandwidth_mbps: Floats
     airtime: Floats
+    schedule: Schedule | None = None
+    """Under summed power, modes that come close to it."""
 
 
 class _StopAllocator(BaseException):
@@ -78,7 +81,7 @@ def relax(job: PlanSearch, deadline: Deadline, first_only: bool = False) -> Rela
 class ModeSearch:
     """Solves an allocator's programs over modes, asking the mode finder for more until none would help."""
 
-    def __init__(self, job: PlanSearch, relaxed: AirtimeProgram | None) -> None:
+    def __init__(self, job: PlanSearch, relaxed: TrafficProgram | None) -> None:
         mesh = self._mesh = job.mesh
         finder = self._finder = job.finder
         self._solver = job.policy.solver
@@ -90,7 +93,7 @@ class ModeSearch:
         self.ceilings: list[float] = []
         """For each program solved, a proven ceiling on its objective, or infinity."""
         self.last: Solution | None = None
-        self._is_complete = finder.complete
+        self._is_complete = finder.complete and (finder.sums_power or not mesh.rates)
         self.proven = True
         self.cut_short = False
 
@@ -99,7 +102,10 @@ class ModeSearch:
         pieces = [self._mesh.split_to_fit_radios(mode) for mode in modes]
         if self._finder.complete and any(len(split) > 1 for split in pieces):
             self._is_complete = False
-        return self.program.add_modes(piece for split in pieces for piece in split)
+        found = [piece for split in pieces for piece in split]
+        if (rates := self._mesh.rates) and not self._finder.sums_power:
+            found += [piece for mode in found for piece in rates.split_to_share(mode)]
+        return self.program.add_modes(found)
 
     def solve(self, model: LpModel, search_until: Deadline, deadline: Deadline) -> ModelSolution:
         program, relaxed = self.program, self._relaxed
@@ -107,7 +113,7 @@ class ModeSearch:
         if relaxed and not search_until.passed:
             relaxed.follow(model)
             try:
-                ceiling = relaxed.solve(search_until).objective
+                ceiling = relaxed.solve(search_until).ceiling
             except OutOfTime:
                 self.cut_short = True
             except NoSolution:
@@ -120,7 +126,7 @@ class ModeSearch:
                 program.solve(deadline)
                 self._improve(0.0, search_until, deadline)
             program.follow(model)
-            self._solve_easing(deadline)
+            program.solve_easing(deadline)
         self.ceilings.append(self._improve(ceiling, search_until, deadline))
         self.last = program.solution
         answer = program.answer()
@@ -166,17 +172,8 @@ class ModeSearch:
             if not added:
                 self.cut_short |= search_until.passed
                 break
-            self._solve_easing(deadline)
+            program.solve_easing(deadline)
         return ceiling
-
-    def _solve_easing(self, deadline: Deadline) -> None:
-        while True:
-            try:
-                self.program.solve(deadline)
-                return
-            except NoSolution:
-                if not self.program.ease():
-                    raise
 
     def _ask_for_modes(self, deadline: Deadline) -> tuple[int, float]:
         """Return how many modes were added, and an upper bound on what any others could gain."""
@@ -207,6 +204,9 @@ def share_time(job: PlanSearch, relaxed: Relaxed | None) -> tuple[IdealShares, b
     job.on_progress("finding modes", None)
     search = ModeSearch(job, relaxed.program if relaxed else None)
     search.add_found(_initial_modes(job))
+    if job.mesh.rates and job.best:
+        # Modes that were chosen with no regard to summed power may leave a router with nothing.
+        search.program.add_modes(job.best.modes)
     if relaxed:
         search.promising = relaxed.airtime > 1e-9
         search.program.add_modes(
@@ -214,6 +214,7 @@ def share_time(job: PlanSearch, relaxed: Relaxed | None) -> tuple[IdealShares, b
         )
         # All levels at once is quicker than one by one, and the relaxed optimum is usually the true one.
         if job.allocator.proven_by_relaxation and search.reach(relaxed.bandwidth_mbps, job.deadline.part(0.5)):
+            search.proven = relaxed.program is not None
             return _outcome(search)
     search_until, solve_until = job.deadline.part(0.8), job.deadline.part(0.9)
     try:
@@ -246,6 +247,8 @@ def _initial_modes(job: PlanSearch) -> list[Mode]:
 
 def _seed_modes(job: PlanSearch, relaxed: Relaxed) -> list[Mode]:
     """Return the slots of a rough frame for the relaxed optimum."""
+    if relaxed.schedule is not None:
+        return [mode for _, mode in relaxed.schedule]
     table = SlotTable(job.mesh, tuning.SEED_SLOTS)
     slots = relaxed.airtime * tuning.SEED_SLOTS
     # Round down first: that fits the radios, so the ejection search has a reachable goal.
