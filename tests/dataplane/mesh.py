@@ -52,6 +52,7 @@ class Mesh:
         self.exits = set()
         """The nodes that have handed a packet to their kernel."""
         self.silent, self.mistuned = set(), {}
+        self.told_mbps = lambda node, slot, planned_mbps: planned_mbps
         self._sent = defaultdict(int)
         self._skews_s = skews_s or {}
         self._slot = 1
@@ -121,9 +122,10 @@ class Mesh:
         return sum(station.forwarder.drops[reason] for station in self.stations.values())
 
     def _tune(self, node, share, start_s, until_s):
-        for radio, (channel, peer, _), slots in share.radios:
+        for radio, (channel, peer, mbps), slots in share.radios:
             if slots >> self._slot % share.grid.frame_slots & 1 and node not in self.silent:
-                self.stations[node].activate(radio, self.mistuned.get(node, channel), peer, start_s, until_s)
+                window = radio, self.mistuned.get(node, channel), peer, start_s, until_s
+                self.stations[node].activate_at_rate(*window, self.told_mbps(node, self._slot, mbps))
         self.air.on_deadline()
 
     def _wire(self, gateway, datagram):

@@ -22,6 +22,8 @@ from fairmesh_agent.dataplane.queues import FairQueue
 from fairmesh_agent.hardware.drivers import FrameDriver
 
 _SMALL_SEGMENT_BYTES = 2304
+_SEGMENTS_PER_TURN, _SEGMENTS_PER_RATED_TURN = 3, 12
+"""A cell's rate may fall, ninefold in 802.11a, and a lost segment that fits no later turn holds up all behind it."""
 _MAX_UINT32 = 2**32 - 1
 _ROUNDING_S = 1e-7
 
@@ -71,6 +73,7 @@ class Turn:
     overhead_s: float
     """Each frame's air time besides that of its bytes."""
     tally: LinkTally
+    is_rated: bool
     due_s: float = math.inf
     """When this end next has something to do."""
     send_from_s: float = math.inf
@@ -139,7 +142,7 @@ class PeerLink:
             mbps, overhead_s = driver.pace_at_rate(radio, channel, cell_mbps)
         if mbps <= 0:
             return None
-        turn = Turn(self, radio, channel, start_s, until_s, mbps * 1e6 / 8, overhead_s, tally)
+        turn = Turn(self, radio, channel, start_s, until_s, mbps * 1e6 / 8, overhead_s, tally, cell_mbps is not None)
         tally.turns += 1
         tally.radio, tally.radio_since_s, self.tally = radio, start_s, tally
         self.queue.credit(turn.size_bytes)
@@ -278,7 +281,8 @@ class PeerLink:
 
     def _segment_bytes(self, turn: Turn) -> int:
         """Keep segments small enough that a lost one fits this end's part of a later turn."""
-        wanted = max(turn.size_bytes / 3, min(turn.size_bytes / 2, _SMALL_SEGMENT_BYTES), MIN_SEGMENT_BYTES)
+        count = _SEGMENTS_PER_RATED_TURN if turn.is_rated else _SEGMENTS_PER_TURN
+        wanted = max(turn.size_bytes / count, min(turn.size_bytes / 2, _SMALL_SEGMENT_BYTES), MIN_SEGMENT_BYTES)
         return int(min(wanted, MAX_SEGMENT_BYTES))
 
     def _divide(self, turn: Turn, header_s: float, now_s: float) -> None:

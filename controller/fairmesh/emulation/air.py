@@ -29,7 +29,6 @@ class _FrameOnAir(RadioTransmission):
 
     window: TransmitWindow
     frame: bytes
-    mbps: float
 
 
 class Air:
@@ -98,7 +97,7 @@ class Air:
 
     def transmit(self, window: TransmitWindow, frame: bytes, start_s: float, overhead_s: float = 0.0) -> float:
         """Put a frame on the air, and return the time at which it ends."""
-        mbps = self.medium.rule.capacity_mbps(window.node, window.peer, window.channel)
+        mbps = self.medium.rate_mbps(window)
         if not mbps:
             self.lost["out of range"] += 1
             return start_s
@@ -122,13 +121,11 @@ class Air:
             self._lose_late(sent.window)
         elif peer is None or radio is None:
             self.lost["off channel"] += 1
-        elif sent.degraded:  # it was sent at the link's full rate
-            self.lost["collision"] += 1
-        elif not self.medium.deliveries.arrives(sent.node, sent.peer, sent.channel):
-            self.lost["lossy link"] += 1
+        elif (fate := self.medium.fate(sent)).lost:
+            self.lost[fate.lost] += 1
         else:
             self.carried_bytes += len(sent.frame)
-            peer.from_radio(radio, sent.frame, sent.mbps)
+            peer.from_radio(radio, sent.frame, sent.mbps, fate.signal_dbm)
 
     def _lose_late(self, window: TransmitWindow) -> None:
         self.lost[_OUTSIDE_WINDOW] += 1
@@ -152,6 +149,7 @@ class _Transceivers(FrameDriver):
 
     max_frame_bytes = 2**15
     lead_s = 0.0
+    slot_rates_mbps = ()
 
     def __init__(self, air: Air, abilities: Sequence[Radio]) -> None:
         self.radios: dict[int, _TunedRadio] = {}
@@ -206,7 +204,18 @@ class Station(RadioDriver):
         self._wake_s = math.inf
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
-        self._radios.activate(radio, channel, peer, start_s, until_s)
+        self.activate_at_rate(radio, channel, peer, start_s, until_s, None)
+
+    def activate_at_rate(
+        self, radio: int, channel: int, peer: str, start_s: float, until_s: float, mbps: float | None
+    ) -> None:
+        def tune(driver: RadioDriver) -> None:
+            if mbps is None:
+                driver.activate(radio, channel, peer, start_s, until_s)
+            else:
+                driver.activate_at_rate(radio, channel, peer, start_s, until_s, mbps)
+
+        tune(self._radios)
         # An injected fault can make the medium's window differ from the one asked for.
         window = self._air.medium.latest(self._node, radio)
 
@@ -216,7 +225,7 @@ class Station(RadioDriver):
                 last = radios.get(radio)
                 tuned_s = last.tuned_s if last and last.window.channel == window.channel else now_s
                 radios[radio] = _TunedRadio(window, tuned_s, now_s)
-            self.forwarder.activate(radio, channel, peer, start_s, until_s)
+            tune(self.forwarder)
             self._now_s()
             self._schedule_wake()
 
@@ -237,8 +246,10 @@ class Station(RadioDriver):
         self.forwarder.from_backbone(datagram, self._now_s())
         self._schedule_wake()
 
-    def from_radio(self, radio: int, frame: bytes, rate_mbps: float | None = None) -> None:
-        self.forwarder.from_radio(radio, frame, self._now_s(), None, rate_mbps)
+    def from_radio(
+        self, radio: int, frame: bytes, rate_mbps: float | None = None, signal_dbm: float | None = None
+    ) -> None:
+        self.forwarder.from_radio(radio, frame, self._now_s(), signal_dbm, rate_mbps)
         self._schedule_wake()
 
     def counters(self) -> tuple[Iterable[LinkCounters], Iterable[FlowCounters]] | None:

@@ -147,6 +147,23 @@ def test_links_are_measured_and_traffic_goes_round_one_that_falls_deaf(mesh):
     assert dead_links() == {"ac"}
 
 
+def test_each_frame_goes_at_the_rate_that_its_cell_was_planned_at(mesh):
+    def rates(frame):
+        return {(frozenset((cell.a, cell.b)), cell.mbps) for slot in frame.slots for cell in slot}
+
+    planned = {(frozenset("ab"), 54), (frozenset("bc"), 12)}
+    mesh.set_groups(0b01, 0b11, 0b10)
+    mesh.set_policy(adapt=False)  # or hwsim's own signals would replace these
+    signals = [{"from": "a", "to": "b", "dbm": -60}, {"from": "b", "to": "c", "dbm": -82}]
+    radio = {"noise_dbm": -94, "rates": "802.11a"}
+    mesh.write_scenario({node: {} for node in "abc"}, {NEAR_MHZ[0]: 54}, radio=radio, signals=signals)
+    mesh.reload()
+    mesh.until(lambda: rates(mesh.await_frame()) == planned)
+    _, heard = overhear_pings(mesh)
+    assert {one.sender for one in heard} == set("abc")
+    assert {(frozenset((one.sender, one.receiver)), one.mbps) for one in heard} == planned
+
+
 def test_cards_are_given_back_as_they_were_even_after_a_kill(mesh):
     assert all(card_state(mesh, node) != mesh.before[node] for node in "abc")
     assert [mesh.stop_agent(node) for node in "ab"] == [0, 0]

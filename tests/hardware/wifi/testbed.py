@@ -36,6 +36,7 @@ class Heard(NamedTuple):
     mhz: int
     sender: str | None
     receiver: str | None
+    mbps: float
 
 
 def guest_script(name):
@@ -146,10 +147,10 @@ class Testbed:
         """A data frame names its link in the nine bytes that follow the driver's 36. A probe names none."""
         nodes = {bytes(map(int, address.split("."))): node for node, address in ADDRESSES.items()}
         rows = (line.split() for line in (self.folder / "heard.txt").read_text().split("\n")[:-1])
-        frames = ((float(at_s), int(mhz), bytes.fromhex(start)) for at_s, mhz, start in rows)
+        frames = ((float(at_s), int(mhz), float(mbps), bytes.fromhex(start)) for at_s, mhz, mbps, start in rows)
         return [
-            Heard(at_s, mhz, nodes.get(start[37:41]), nodes.get(start[41:45]))
-            for at_s, mhz, start in frames
+            Heard(at_s, mhz, nodes.get(start[37:41]), nodes.get(start[41:45]), mbps)
+            for at_s, mhz, mbps, start in frames
             if at_s >= since_s
         ]
 
