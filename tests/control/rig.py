@@ -63,6 +63,10 @@ class Station(Sensor, RadioDriver):
         self.rig.windows.append(self.last[radio])
         self.rig.frequencies[self.last[radio]] = self.mhz.get(channel, channel)
 
+    def activate_at_rate(self, radio, channel, peer, start_s, until_s, mbps):
+        self.activate(radio, channel, peer, start_s, until_s)
+        self.rig.rates_mbps[self.last[radio]] = mbps
+
     def configure(self, bands, power_dbm=None):
         self.mhz = {channel: band.centre_mhz for channel, band in bands.items()}
 
@@ -74,11 +78,11 @@ class Station(Sensor, RadioDriver):
 
 
 class Rig:
-    def __init__(self, length=4, seed=0, min_delay_s=0.0, store=None, wall_error_s=None):
+    def __init__(self, length=4, seed=0, min_delay_s=0.0, store=None, wall_error_s=None, scenario=None):
         self.store, self.flags, self.wall_error_s = store, Policy(slots=4), wall_error_s
         self.steps_s, self.hidden_delay_s = defaultdict(float), 0.0
         self.random, self.numbers = Random(seed), count(1)
-        self.scenario, self.settings = chain(length), ControllerSettings(min_delay_s=min_delay_s)
+        self.scenario, self.settings = scenario or chain(length), ControllerSettings(min_delay_s=min_delay_s)
         self.now_s = 0.0
         self.loss = self.late = 0.0
         self.deaf, self.mute, self.taken = set(), set(), defaultdict(set)
@@ -87,6 +91,8 @@ class Rig:
         """If set, the plan comes early, and again as optimal this much later."""
         self.frequencies = {}
         """By transmit window: its frequency, or its channel's id if that has none."""
+        self.rates_mbps = {}
+        """By transmit window, under summed power."""
         self.write_s = 0.0
         """How long each write to the store takes."""
         self.windows, self.events, self.requests, self.replies, self._queue = [], [], [], [], []
