@@ -137,6 +137,7 @@ class FaultInjector:
             "changing_a_weight_or_demand": ("node", "changed") in made,
             "changing_links_or_hears": any(kind in ("link", "hears") for kind, _ in made),
             "changing_the_noise_or_margin": ("radio", "changed") in made,
+            "changing_signals": ("signal", "changed") in made,
             "amid_a_plan_change": bool(status["plan"]) and status["plan"]["epoch"] != controller.epoch,
             "amid_a_trial": bool(status["trial"]),
             "amid_a_partition": bool(self._backend.network.cut),

@@ -1,7 +1,7 @@
 """A storm's true mesh, and the changing part of it that the controller's scenario file describes."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import combinations, permutations
 from random import Random
 from typing import Any, Literal, NamedTuple
@@ -12,16 +12,17 @@ from fairmesh.model.signals import PathLoss, RadioModel, Signal
 RANGE_M = 250
 _NODES_PER_GATEWAY = 7
 _NOISE_DBM = -94.0
+_NO_LINK_DBM = _NOISE_DBM + 7
 _REFERENCE_DB = 20.0
 _SHADOWING_DB = 3
 
 
 class Edit(NamedTuple):
-    do: Literal["remove", "add", "weight", "demand_mbps", "noise_dbm", "margin_db"]
+    do: Literal["remove", "add", "weight", "demand_mbps", "noise_dbm", "margin_db", "dbm"]
     subject: str | int | tuple[str, str]
-    """A node's id, a channel's id, the two ends of a link, or "radio"."""
+    """A node's id, a channel's id, the two ends of a link, "radio" or "signals"."""
     value: float | None = None
-    """For the radio, it is how many dB the file adds to the truth."""
+    """For the radio and the signals, it is how many dB the file adds to the truth."""
 
 
 def draw_mesh(random: Random, large: bool) -> Scenario:
@@ -87,14 +88,15 @@ def _draw_nodes(random: Random, count: int, spread: bool) -> tuple[Node, ...]:
 class ScenarioFile:
     """Every version is valid, and says truly which of its own nodes hear each other. It says nothing of the rest.
 
-    Under summed power it may overstate the noise or the margin, so that plans differ in their rates and still hold.
+    Under summed power it may overstate the noise, the margin or the signals that are too faint for a link, so that
+    plans differ in their rates and all hold.
     """
 
     def __init__(self, mesh: Scenario) -> None:
         self._mesh = mesh
         self._left_out: set[object] = set()
         self._values: dict[object, dict[str, Any]] = {node.id: {} for node in mesh.nodes}
-        self._values["radio"] = {}
+        self._values.update(radio={}, signals={"dbm": 0})
         self.scenario = self._describe()
 
     def edit(self, edits: Iterable[Edit]) -> None:
@@ -121,10 +123,16 @@ class ScenarioFile:
             "channels": tuple(channel for channel in mesh.channels if channel.id not in left_out),
             "links": mesh.links and tuple(link for link in links if (link.a, link.b) not in unused),
             "hears": (*(ends for ends in mesh.hears if left_out.isdisjoint(ends)), *unused),
-            "signals": tuple(s for s in mesh.signals if left_out.isdisjoint((s.sender, s.receiver, s.channel))),
+            "signals": tuple(self._signals()),
             "primary_users": (),
         }
         if radio := mesh.radio:
             overstated = {key: getattr(radio, key) + db for key, db in self._values["radio"].items()}
             parts["radio"] = radio.model_copy(update=overstated)
         return mesh.model_copy(update=parts)
+
+    def _signals(self) -> Iterator[Signal]:
+        for signal in self._mesh.signals:
+            if self._left_out.isdisjoint((signal.sender, signal.receiver, signal.channel)):
+                dbm = signal.dbm + self._values["signals"]["dbm"]
+                yield signal.model_copy(update={"dbm": dbm}) if dbm < _NO_LINK_DBM else signal

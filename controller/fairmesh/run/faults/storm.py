@@ -143,7 +143,8 @@ def _draw_unheard_change(random: Random, mesh: Scenario, lease_s: float) -> Iter
         yield _draw_swap(random, mesh, at_s)
     else:
         db = random.choice((0, 1, 3))
-        edit = random.choice((Edit("noise_dbm", "radio", db), Edit("margin_db", "radio", db)))
+        edits = [Edit("noise_dbm", "radio", db), Edit("margin_db", "radio", db)]
+        edit = Edit("dbm", "signals", 2 * db) if mesh.signals and random.random() < 0.6 else random.choice(edits)
         yield Fault(at_s, "reload", {"edits": [edit], "by_signal": False})
 
 
