@@ -174,6 +174,7 @@ class Replanner:
         observed = Observed(
             links=mesh.observed.links if policy.adapt else (),
             demands_mbps=mesh.observed.demands_mbps if policy.follow_demand else {},
+            signals=mesh.observed.signals if policy.adapt else (),
         )
         fitted = self._settings.fitted(policy)
         return PlanRequest(fitted, free, self._plan, mesh.unlisted_nodes, announced=announced, observed=observed)

@@ -57,7 +57,12 @@ def print_links(state: dict[str, Any], max_rows: int | None) -> None:
     deliveries = table("Link", "By channel", numbers=rates)
     for column in deliveries.columns[2:]:
         column.max_width = 10  # headings take two lines, which leaves a terminal room for the channels
-    frames = table("Link", numbers=("Frames sent", "Received", "Repeated", "Late", "Signal dBm", "Rate Mb/s"))
+    radio = {"Signal dBm": ("signal_dbm", ".0f"), "Rate Mb/s": ("rate_mbps", "g")}
+    if any(link.get("planned_rate_mbps") for link in links):
+        radio |= {"Planned dBm": ("planned_signal_dbm", ".0f"), "Planned rate": ("planned_rate_mbps", ".3g")}
+    frames = table("Link", numbers=("Frames sent", "Received", "Repeated", "Late", *radio))
+    for column in frames.columns[1:] if len(radio) > 2 else ():
+        column.max_width = 11
     decimals = decimals_for(link["planned_mbps"] for link in links[:max_rows])
     for link in links[:max_rows]:
         name, style = printable(f"{link['a']} - {link['b']}"), "bold red" if link["alarm"] else None
@@ -70,9 +75,7 @@ def print_links(state: dict[str, Any], max_rows: int | None) -> None:
         )
         if link["sent"] is not None:
             counts = (f"{link[key]:,}" for key in ("sent", "received", "repeated", "late"))
-            frames.add_row(
-                name, *counts, _number(link["signal_dbm"], ".0f"), _number(link["rate_mbps"], "g"), style=style
-            )
+            frames.add_row(name, *counts, *(_number(link[key], layout) for key, layout in radio.values()), style=style)
     for listing in (deliveries, frames):
         stdout().print()
         stdout().print(listing)

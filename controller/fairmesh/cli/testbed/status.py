@@ -26,7 +26,7 @@ def status(
     every_node: Annotated[bool, typer.Option("--all", help="List every node, link, channel and alarm.")] = False,
     scenario_path: Annotated[
         Path | None,
-        typer.Option("--save-scenario", metavar="FILE", help="Also write the scenario with the measured deliveries."),
+        typer.Option("--save-scenario", metavar="FILE", help="Also write the scenario with what was measured."),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -86,7 +86,8 @@ def _save_scenario(document: dict[str, Any], path: Path) -> None:
 
     with write_whole(path) as file:
         file.write(measured_scenario_file(document))
-    print_notice(f"wrote {path}, with new deliveries for {counted(len(document.get('measured_links', ())), 'link')}")
+    links = counted(len(document.get("measured_links", ())), "link")
+    print_notice(f"wrote {path}, with {'the present signals, and ' * ('radio' in document)}new deliveries for {links}")
 
 
 def _print_radios(nodes: list[dict[str, Any]]) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from itertools import chain
 
 from fairmesh.control.measuring.estimator import DEAD_DELIVERY, Ends, Estimator, PairRecord
+from fairmesh.control.measuring.signals import STEP_DB, Levels, SignalTable
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.links import ends_of
 from fairmesh.model.plan import Plan
@@ -31,11 +32,17 @@ Deliveries = Mapping[Ends, Mapping[int, float]]
 class LinkLoads:
     """What a plan asks of each link."""
 
-    def __init__(self, plan: Plan, mesh: Scenario, model: InterferenceModel, deliveries: Deliveries) -> None:
+    def __init__(
+        self, plan: Plan, mesh: Scenario, model: InterferenceModel, deliveries: Deliveries, levels: Mapping[Ends, Levels]
+    ) -> None:
         """`mesh` has the radios that the plan was made for."""
         frame, nodes = plan.frame, {node.id: node for node in mesh.nodes}
         self.deliveries = deliveries
         """The estimates that the plan was made with."""
+        self.levels = levels
+        """The signals that it was made with, where they differ from the scenario's."""
+        self.rates_mbps = defaultdict[Ends, list[float]](list)
+        """Under summed power, the rate of each of a link's cells."""
         self.load_mbps = defaultdict[Ends, float](float)
         for flow in frame.flows:
             self.load_mbps[ends_of(flow.source, flow.target)] += flow.mbps
@@ -46,6 +53,8 @@ class LinkLoads:
             # After a reload, the plan may have nodes and channels that the model lacks.
             if not (cell.a in model.index and cell.b in model.index and cell.channel in model.channel_index):
                 continue
+            if cell.mbps:
+                self.rates_mbps[ends_of(cell.a, cell.b)] += [cell.mbps] * count
             if mbps := model.carried_mbps(cell, nodes):
                 by_channel = self.lossless_mbps[ends_of(cell.a, cell.b)]
                 by_channel[cell.channel] = by_channel.get(cell.channel, 0.0) + count * share * mbps
@@ -82,10 +91,10 @@ def measured_links(deliveries: Deliveries, probes: Mapping[Ends, int]) -> tuple[
 class Adaptation:
     """Small changes wait longer each time that one follows another, so a restless air cannot make plans flap."""
 
-    def __init__(self, estimator: Estimator, observed: Observed) -> None:
+    def __init__(self, estimator: Estimator, signals: SignalTable, observed: Observed) -> None:
         self.observed = observed
         """What plans are to go by. It is replaced only when that is worth a re-plan."""
-        self._estimator = estimator
+        self._estimator, self._signals = estimator, signals
         self._changed_s = -math.inf
         self._gap_s = _USUAL_GAP_S
         self._burst_ends_s = -math.inf
@@ -100,9 +109,15 @@ class Adaptation:
         now_s: float,
     ) -> str | None:
         """Replace `observed` if that matters to someone, and then say why."""
-        estimates = self._estimator.estimates() if policy.adapt else {}
+        estimates = self.estimates(loads, now_s) if policy.adapt else {}
+        levels = self._signals.for_plans() if policy.adapt else {}
         probes = self._probes(estimates, free)
-        since_s, (reason, is_urgent) = now_s - self._changed_s, self._why_links_matter(loads, estimates)
+        for ends, channel in self._signals.probes(levels, free).items():
+            if ends not in probes and len(probes) < _MAX_PROBES:
+                probes[ends] = channel
+        findings = self._why_signals_matter(loads, levels), self._why_links_matter(loads, estimates)
+        reason, is_urgent = max(findings, key=lambda finding: (finding[1], bool(finding[0])))
+        since_s = now_s - self._changed_s
         may_hurry = self._burst_ends_s < now_s + (_URGENT_BURST - 1) * _URGENT_STEADY_GAP_S
         if is_urgent and may_hurry and since_s >= _URGENT_GAP_S:
             self._burst_ends_s = max(self._burst_ends_s, now_s) + _URGENT_STEADY_GAP_S
@@ -114,11 +129,24 @@ class Adaptation:
             reason = "other links or channels are due to be probed"
         else:
             return None
-        observed = Observed(links=measured_links(estimates, probes), demands_mbps=dict(demands_mbps))
+        links = measured_links({ends: self._estimator.stated(ends) for ends in probes} | estimates, probes)
+        observed = Observed(links=links, demands_mbps=dict(demands_mbps), signals=self._signals.as_signals(levels))
         if observed == self.observed:
             return None
         self.observed, self._changed_s = observed, now_s
         return reason
+
+    def estimates(self, loads: LinkLoads | None, now_s: float) -> dict[Ends, dict[int, float]]:
+        """The deliveries, without the loss of links that send too fast for their signal. Their rates will pay for it."""
+        estimates = self._estimator.estimates()
+        if loads and self._estimator.model.power:
+            for ends in self._signals.weakened(self._signals.for_plans(), loads.levels):
+                estimates.pop(ends, None)
+            for ends in [ends for ends in estimates if self._signals.may_be_falling(ends, now_s)]:
+                # A rise is no such loss, and under fading it would never be let through.
+                planned = loads.deliveries.get(ends, self._estimator.stated(ends))
+                estimates[ends] = {channel: max(one, planned[channel]) for channel, one in estimates[ends].items()}
+        return {ends: of for ends, of in estimates.items() if of != self._estimator.stated(ends)}
 
     def demands(
         self, offered_mbps: Mapping[str, float], planned_mbps: Mapping[str, float], floor_mbps: float
@@ -140,6 +168,29 @@ class Adaptation:
             elif limit_mbps is not None:
                 demands[router] = limit_mbps
         return demands
+
+    def _why_signals_matter(self, loads: LinkLoads, levels: Mapping[Ends, Levels]) -> tuple[str | None, bool]:
+        """The reason, if any, and whether it is urgent."""
+        reason, table, radio = None, self._signals, self._estimator.model.scenario.radio
+        if radio is None:
+            return None, False
+        for ends in sorted({*levels, *loads.levels}):
+            now, then = levels.get(ends, table.stated(ends)), loads.levels.get(ends, table.stated(ends))
+            name, in_use = " - ".join(ends), loads.lossless_mbps.get(ends, {})
+            drop_db = max((then[key] - now[key] for key in now if key[1] in in_use), default=0.0)
+            if drop_db > 0 and ends in table.weakened({ends: now}, {ends: then}):
+                reason = f"the signal of link {name} has dropped by {drop_db:.0f} dB"
+                if drop_db >= radio.margin_db:
+                    return reason, True
+            elif (rise_db := max(now[key] - then[key] for key in now)) > STEP_DB:
+                gain = max(table.alone_mbps(now, c) / (table.alone_mbps(then, c) or math.inf) for _, c in now)
+                # A link that is fast enough alone may still be slowed by others in its slots.
+                is_slowed = any(mbps < table.alone_mbps(now, c) for mbps in loads.rates_mbps.get(ends, ()) for c in in_use)
+                if gain >= _LARGE_GAIN:
+                    return f"the signal of link {name} has risen by {rise_db:.0f} dB", True
+                if gain > 1 or is_slowed:
+                    reason = reason or f"the signal of link {name} has risen by {rise_db:.0f} dB"
+        return reason, False
 
     def _why_links_matter(self, loads: LinkLoads, estimates: Deliveries) -> tuple[str | None, bool]:
         """The reason, if any, and whether it is urgent."""
@@ -185,7 +236,9 @@ class Adaptation:
         """A poor link that traffic depends on has its untried channels searched sooner."""
         before = probes_of(self.observed)
         is_searching = any(
-            ends in loads.load_mbps and channel != before.get(ends) and channel not in self._estimator.links[ends]
+            ends in loads.load_mbps
+            and channel != before.get(ends)
+            and channel not in self._estimator.links.get(ends, {})
             for ends, channel in probes.items()
         )
         return _USUAL_GAP_S if is_searching else _PROBE_GAP_S

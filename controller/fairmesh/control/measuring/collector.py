@@ -7,6 +7,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from fairmesh.interference.model import PairLike
+from fairmesh.model.links import ends_of
 from fairmesh_agent.protocol.messages import Counters, FlowCounters, LinkCounters
 
 _SPARE_SNAPSHOTS, _MAX_SNAPSHOTS = 6, 128
@@ -27,6 +28,8 @@ class LinkSample(NamedTuple):
     turns: int
     sent: int
     received: int
+    signals_dbm: tuple[float | None, float | None] = (None, None)
+    """The strength of the first node's frames and of the second's, where some arrived and the driver can tell."""
 
 
 @dataclass(slots=True)
@@ -160,8 +163,9 @@ def _pair_up(node: str, known: NodeCounters, other: NodeCounters, ours: LinkCoun
         sent = max(sent, turns)
     if turns <= 0 or sent <= 0:
         return []
-    pair = (node, peer, channel) if node < peer else (peer, node, channel)
-    return [LinkSample(pair, turns, sent, max(0, min(received, sent)))]
+    from_peer, from_node = (now.signal_dbm if now.received > then.received else None for now, then in grown)
+    signals_dbm = (from_node, from_peer) if node < peer else (from_peer, from_node)
+    return [LinkSample((*ends_of(node, peer), channel), turns, sent, max(0, min(received, sent)), signals_dbm)]
 
 
 @lru_cache(maxsize=1024)  # most nodes have the same times

@@ -132,16 +132,19 @@ class Estimator:
                 self._add(ends, channel, _SEEDED_FRAMES, _SEEDED_FRAMES * delivery, now_s - _CURRENT_S)
 
     def take(self, samples: Iterable[LinkSample], now_s: float) -> None:
-        for (a, b, channel), turns, sent, received in samples:
+        for (a, b, channel), turns, sent, received, _ in samples:
             frames = min(sent, _MAX_FRAMES_A_TURN * turns)
             self._add((a, b), channel, frames, frames * received / sent, now_s)
+
+    def forget(self, ends: Ends) -> None:
+        self.links.pop(ends, None)
+        self.doubted.discard(ends)
 
     def update(self, now_s: float) -> None:
         """Forget what is stale, so that a shunned link is tried again, and work out the typical ratio."""
         for ends, records in list(self.links.items()):
             if all(now_s > record.sampled_s + max(_FORGET_LINK_S, 3 * self.frame_s) for record in records.values()):
-                del self.links[ends]
-                self.doubted.discard(ends)
+                self.forget(ends)
             elif ends in self.doubted:
                 for channel in [c for c, record in records.items() if now_s > record.sampled_s + _FORGET_CHANNEL_S]:
                     del records[channel]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Container, Mapping
 from ipaddress import IPv4Address
 from itertools import pairwise
+from statistics import fmean
 from typing import Any
 
 from fairmesh.control.actions import ControllerEvent, MeshMeasured, PlanAdapted
@@ -11,6 +12,7 @@ from fairmesh.control.measuring.adaptation import Adaptation, LinkLoads, deliver
 from fairmesh.control.measuring.alarms import Alarms
 from fairmesh.control.measuring.collector import Collector, FlowRates
 from fairmesh.control.measuring.estimator import Ends, Estimator
+from fairmesh.control.measuring.signals import SignalTable
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
@@ -19,6 +21,7 @@ from fairmesh_agent.protocol.messages import Report
 
 _TRACE_GAP_S = 5.0
 _STALE_PERIODS = 5
+_ROLLOUT_REVIEWS = 3
 
 
 class Monitor:
@@ -30,7 +33,11 @@ class Monitor:
         self._period_s = period_s
         self._estimator = Estimator(model)
         self._estimator.seed(deliveries_of(observed, model), now_s)
-        self._adaptation = Adaptation(self._estimator, observed)
+        self._signals = SignalTable(self._estimator)
+        self._signals.seed(observed.signals, now_s)
+        self._slowing: dict[Ends, int] = {}
+        """The links that a new plan slows down, with the reviews for which their samples may be from before it."""
+        self._adaptation = Adaptation(self._estimator, self._signals, observed)
         self._alarms = Alarms()
         self._plan: Plan | None = None
         self._planned_for, self._planned_by = model.scenario, observed
@@ -55,14 +62,21 @@ class Monitor:
         self.node_at = {address: node for node, address in self._addresses.items()}
         if model is not self._estimator.model:
             self._estimator.follow(model)
+            self._signals.follow()
+        levels, kept = self._signals.levels_of(self.observed.signals), self._signals.measured()
         self.collector.nodes = {node: one for node, one in self.collector.nodes.items() if node in addresses}
         self._adaptation.observed = Observed(
             links=measured_links(deliveries_of(self.observed, model), probes_of(self.observed)),
             demands_mbps={node: mbps for node, mbps in self.observed.demands_mbps.items() if node in addresses},
+            signals=self._signals.as_signals({ends: of for ends, of in levels.items() if ends in kept}),
         )
         self._loads = self._described = None
 
     def plan_made(self, plan: Plan, mesh: Scenario, observed: Observed) -> None:
+        if self._plan:
+            now, then = (self._signals.levels_of(one.signals) for one in (observed, self._planned_by))
+            self._slowing |= dict.fromkeys(self._signals.weakened(now, then), _ROLLOUT_REVIEWS)
+        self._signals.fit_radios(mesh)
         self._plan, self._planned_for, self._planned_by = plan, mesh, observed
         self._loads = self._described = None
         self._estimator.frame_s = plan.frame.duration_s
@@ -71,7 +85,9 @@ class Monitor:
     def take(self, report: Report, now_s: float) -> None:
         # Counters from the future would block all later ones. They come from before a change of the shared clock.
         if report.counters and report.counters.at_us / 1e6 < now_s + self._period_s:
-            self._estimator.take(self.collector.take(report.node, report.boot, report.counters), now_s)
+            samples = self.collector.take(report.node, report.boot, report.counters)
+            self._estimator.take(samples, now_s)
+            self._signals.take([one for one in samples if one.received or one.pair[:2] not in self._slowing], now_s)
             # The other agents' counters for that moment are on their way.
             self.next_deadline_s = min(self.next_deadline_s, now_s + 0.75 * self._period_s)
 
@@ -81,7 +97,11 @@ class Monitor:
         `is_planning` says that a plan is owed, so that the newest one is not worth judging.
         """
         self.next_deadline_s, self._described = math.inf, None
+        for ends in self._slowing:
+            self._estimator.forget(ends)  # what it lost at the faster rates says nothing of the slower ones
+        self._slowing = {ends: left - 1 for ends, left in self._slowing.items() if left > 1}
         self._estimator.update(now_s)
+        self._signals.update(now_s)
         self._read_rates(now_s)
         events = self._alarms.review_links(self._estimator, self.collector, now_s)
         if (plan := self._plan) is None:
@@ -89,8 +109,10 @@ class Monitor:
         events += self._alarms.review_routers(plan, self._rates, now_s)
         demands: dict[str, float] = {}
         if policy.follow_demand:
-            # One slot on the slowest channel is enough for a router to show that it wants more.
-            floor_mbps = min(one.capacity_mbps for one in self._estimator.model.scenario.channels) / policy.slots
+            # One slot at the slowest rate is enough for a router to show that it wants more.
+            scenario = self._estimator.model.scenario
+            rates_mbps = [rate.mbps for rate in scenario.radio.rates] if scenario.radio else []
+            floor_mbps = min([*rates_mbps, *(one.capacity_mbps for one in scenario.channels)]) / policy.slots
             offered_mbps = {router: rates.offered_mbps for router, rates in self._rates.items()}
             demands = self._adaptation.demands(offered_mbps, plan.frame.bandwidth_mbps, floor_mbps)
         if not is_planning:
@@ -117,11 +139,13 @@ class Monitor:
             if all(node in listed for node in alarm.nodes)
         ]
 
-    def measured_scenario(self, scenario: Scenario) -> Scenario:
+    def measured_scenario(self, scenario: Scenario, now_s: float) -> Scenario:
         """The scenario with the present estimates, for planning or emulating this mesh elsewhere."""
         ids = {node.id for node in scenario.nodes}
-        estimates = {ends: of for ends, of in self._estimator.estimates().items() if ids.issuperset(ends)}
-        return with_observed(scenario, Observed(links=measured_links(estimates, {})))
+        estimates = self._adaptation.estimates(self._link_loads(self._plan) if self._plan else None, now_s)
+        links = measured_links({ends: of for ends, of in estimates.items() if ids.issuperset(ends)}, {})
+        signals = self._signals.as_signals(self._signals.measured())
+        return with_observed(scenario, Observed(links=links, signals=signals))
 
     def describe(self, now_s: float) -> dict[str, Any]:
         """Planned beside measured, for each router and for each link that is planned or has been measured."""
@@ -153,6 +177,8 @@ class Monitor:
         current = [records[channel] for channel in in_use if channel in records] or list(records.values())
         current = current if self._measured.issuperset(ends) else []
         frames, lossless_mbps = sum(one.frames for one in current), sum(in_use.values())
+        levels, rates_mbps = loads.levels.get(ends, self._signals.stated(ends)), loads.rates_mbps.get(ends)
+        planned_dbm = [round(dbm, 1) for (_, channel), dbm in levels.items() if channel in in_use]
         totals = ("sent", "received", "repeated", "late")
         return {
             "a": a,
@@ -165,6 +191,8 @@ class Monitor:
             **{key: sum(getattr(one, key) for one in counters) if counters else None for key in totals},
             "signal_dbm": min((one.signal_dbm for one in lately if one.signal_dbm is not None), default=None),
             "rate_mbps": min((one.rate_mbps for one in lately if one.rate_mbps), default=None),
+            "planned_signal_dbm": min(planned_dbm, default=None),
+            "planned_rate_mbps": round(fmean(rates_mbps), 3) if rates_mbps else None,
         }
 
     def _read_rates(self, now_s: float) -> None:
@@ -187,8 +215,9 @@ class Monitor:
 
     def _link_loads(self, plan: Plan) -> LinkLoads:
         if self._loads is None:
-            model = self._estimator.model
-            self._loads = LinkLoads(plan, self._planned_for, model, deliveries_of(self._planned_by, model))
+            model, observed = self._estimator.model, self._planned_by
+            levels = self._signals.levels_of(observed.signals)
+            self._loads = LinkLoads(plan, self._planned_for, model, deliveries_of(observed, model), levels)
         return self._loads
 
     def _fresh_from_us(self, now_s: float) -> int:

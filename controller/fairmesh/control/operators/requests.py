@@ -61,7 +61,7 @@ class Operators:
                 case "status":
                     return [reply(requester, self._status(now_s))]
                 case "measured_scenario":
-                    scenario = self._monitor.measured_scenario(self._mesh().scenario)
+                    scenario = self._monitor.measured_scenario(self._mesh().scenario, now_s)
                     return [reply(requester, {"scenario": scenario.model_dump(mode="json", exclude_defaults=True)})]
                 case "counters":
                     return [reply(requester, self._experiments.counters(arguments, now_s))]

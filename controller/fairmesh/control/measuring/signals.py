@@ -1,0 +1,278 @@
+"""Keeps the table of signals up to date, from the strengths that agents report.
+
+A signal stays where it is until the readings rule that out, so fading and a steady air change nothing.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from statistics import fmean, median
+
+from fairmesh.control.measuring.collector import LinkSample
+from fairmesh.control.measuring.estimator import Ends, Estimator, rules_out
+from fairmesh.model.links import ends_of
+from fairmesh.model.scenario import FreeChannels, Scenario
+from fairmesh.model.signals import Signal
+
+STEP_DB = 1.5
+"""Smaller changes are left to the margin."""
+_DEVIATIONS = 4
+_LASTING, _WINDOW = 3, 60
+"""In readings, of which a link in use has one each counting period."""
+_MIN_UNHEARD_FRAMES = 5
+_CURRENT_S = 10.0
+_UNCONFIRMED_S, _NO_FALLBACK_S = 600.0, 120.0
+_ROUNDING_DB = 0.01
+
+Levels = Mapping[tuple[str, int], float]
+"""A link's signals in dBm, by sender and channel."""
+
+
+@dataclass(slots=True)
+class _Track:
+    """One direction of a link on one channel, since its last change."""
+
+    heard_s: float
+    held_dbm: float | None = None
+    """What plans are to go by. With no readings it is a guess, or an earlier controller's."""
+    readings: deque[float] = field(default_factory=lambda: deque(maxlen=_WINDOW))
+
+    def add(self, dbm: float, assumed_dbm: float) -> bool:
+        """Returns whether `held_dbm` has changed."""
+        self.readings.append(dbm)
+        before = self.held_dbm
+        if len(self.readings) < _LASTING or (before is not None and abs(dbm - before) <= STEP_DB):
+            return False
+        values = list(self.readings)
+        older, latest = values[:-_LASTING], values[-_LASTING:]
+        if len(older) >= _LASTING:
+            usual_dbm, band_db = median(older), max(STEP_DB, _DEVIATIONS * _spread_db(older))
+            if max(latest) < usual_dbm - band_db or min(latest) > usual_dbm + band_db:
+                values, self.readings = latest, deque(latest, _WINDOW)
+        level_dbm, self.held_dbm = median(values), assumed_dbm if before is None else before
+        if abs(level_dbm - self.held_dbm) > STEP_DB + _DEVIATIONS * _spread_db(values) / math.sqrt(len(values)):
+            self.held_dbm = level_dbm
+        return self.held_dbm != before
+
+
+def _spread_db(values: list[float]) -> float:
+    """The standard deviation."""
+    mean = fmean(values)
+    return math.sqrt(sum((value - mean) ** 2 for value in values) / (len(values) - 1))
+
+
+class SignalTable:
+    """Only links are measured, so what other pairs receive of each other stays as the scenario has it."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self._tracks: dict[Ends, dict[tuple[str, int], _Track]] = {}
+        self._stated: dict[Ends, Levels] = {}
+        self._levels: dict[Ends, Levels] = {}
+        self._unheard: dict[Ends, dict[int, list[tuple[float, int]]]] = {}
+        """By link and channel, the time and the frames of each sample since one last arrived."""
+        self._no_fallback_until_s: dict[Ends, float] = {}
+        self._slowest_mbps: dict[str, float] = {}
+
+    def follow(self) -> None:
+        """Switch to the estimator's new scenario. Where that gives a link other signals, it knows better."""
+        old, self._stated, self._levels, self._unheard = self._stated, {}, {}, {}
+        self._tracks = {ends: tracks for ends, tracks in self._tracks.items() if self.stated(ends) == old[ends]}
+
+    def fit_radios(self, mesh: Scenario) -> None:
+        """Take the radios that a plan was made for."""
+        self._slowest_mbps = {
+            node.id: min(min(radio.rates_mbps or (0.0,)) for radio in node.abilities)
+            for node in mesh.nodes
+            if node.abilities
+        }
+
+    def stated(self, ends: Ends) -> Levels:
+        """The scenario's signals, on the channels on which it has this link."""
+        model = self._estimator.model
+        if ends not in self._stated and model.power and (channels := self._estimator.stated(ends)):
+            self._stated[ends] = {(u, c): model.signal_dbm(u, v, c) for u, v in (ends, ends[::-1]) for c in channels}
+        return self._stated.get(ends, {})
+
+    def levels_of(self, signals: Iterable[Signal]) -> dict[Ends, Levels]:
+        """The inverse of `as_signals`."""
+        given = {(one.sender, one.receiver, one.channel): one.dbm for one in signals}
+        found: dict[Ends, Levels] = {}
+        for ends in sorted({ends_of(sender, receiver) for sender, receiver, _ in given}):
+            if stated := self.stated(ends):
+                peer = dict((ends, ends[::-1]))
+                found[ends] = {
+                    (u, c): given.get((u, peer[u], c), given.get((u, peer[u], None), dbm))
+                    for (u, c), dbm in stated.items()
+                }
+        return found
+
+    def as_signals(self, levels: Mapping[Ends, Levels]) -> tuple[Signal, ...]:
+        """Channels share an entry where they can, since each one that differs makes more work for the planner."""
+        scenario, signals = self._estimator.model.scenario, []
+        by_channel = {(one.sender, one.receiver) for one in scenario.signals if one.channel is not None}
+        for ends, of_link in levels.items():
+            for u, v in (ends, ends[::-1]):
+                dbm: dict[int | None, float] = {c: level for (sender, c), level in of_link.items() if sender == u}
+                is_even = len(dbm) == len(scenario.channels) and len(set(dbm.values())) == 1
+                if is_even and (u, v) not in by_channel:
+                    dbm = {None: min(dbm.values())}
+                signals += [Signal(sender=u, receiver=v, dbm=level, channel=c) for c, level in dbm.items()]
+        return tuple(signals)
+
+    def seed(self, signals: Iterable[Signal], now_s: float) -> None:
+        """Start from an earlier controller's table."""
+        for ends, levels in self.levels_of(signals).items():
+            self._tracks[ends] = {key: _Track(now_s - _CURRENT_S, dbm) for key, dbm in levels.items()}
+
+    def take(self, samples: Iterable[LinkSample], now_s: float) -> None:
+        for sample in samples:
+            ends, channel = sample.pair[:2], sample.pair[2]
+            if (ends[0], channel) not in self.stated(ends):
+                continue
+            if sample.received:
+                self._unheard.get(ends, {}).pop(channel, None)
+            elif self._may_fall_back(ends, channel, now_s):
+                self._miss(ends, channel, sample.sent, now_s)
+            for sender, dbm in zip(ends, sample.signals_dbm, strict=True):
+                if dbm is not None:
+                    self._hear(ends, sender, channel, dbm, now_s)
+
+    def update(self, now_s: float) -> None:
+        """Forget the guesses that no reading has confirmed. What was measured stays until it is measured again."""
+        for ends, tracks in self._tracks.items():
+            self._drop(ends, [k for k, t in tracks.items() if not t.readings and now_s > t.heard_s + _UNCONFIRMED_S])
+
+    def measured(self) -> dict[Ends, Levels]:
+        """The links whose signals differ from the scenario's."""
+        return {ends: levels for ends in sorted(self._tracks) if (levels := self._of_link(ends)) != self.stated(ends)}
+
+    def for_plans(self) -> dict[Ends, Levels]:
+        """Like `measured`, but every link keeps its slowest rate. What it loses at that rate is its delivery's affair.
+
+        A link that plans lacked could never be measured again, and one that is short of its margin still works.
+        """
+        found = {
+            ends: {key: max(dbm, self._floor_dbm(ends, key)) for key, dbm in levels.items()}
+            for ends, levels in self.measured().items()
+        }
+        return {ends: levels for ends, levels in found.items() if levels != self.stated(ends)}
+
+    def weakened(self, now: Mapping[Ends, Levels], then: Mapping[Ends, Levels]) -> list[Ends]:
+        """The links that have a clearly weaker signal in the first table than in the second."""
+        return [
+            ends
+            for ends in {*now, *then}
+            for stated in [self.stated(ends)]
+            if any(now.get(ends, stated)[key] < then.get(ends, stated)[key] - STEP_DB for key in stated)
+        ]
+
+    def may_be_falling(self, ends: Ends, now_s: float) -> bool:
+        """Whether the latest samples suggest a drop that has not lasted yet, and that a slower rate would mend."""
+        if any(now_s < at_s + self._current_s for one in self._unheard.get(ends, {}).values() for at_s, _ in one[-1:]):
+            return True
+        return any(
+            max(track.readings[-1], self._floor_dbm(ends, key)) < self._of_link(ends)[key] - STEP_DB
+            for key, track in self._tracks.get(ends, {}).items()
+            if track.readings and self._is_current(track, now_s)
+        )
+
+    def alone_mbps(self, levels: Levels, channel: int) -> float:
+        """A link's rate at these signals, with no disturbance."""
+        model = self._estimator.model
+        assert model.power
+        snr_db = min(dbm for (_, c), dbm in levels.items() if c == channel) - model.power.radio.noise_dbm
+        return min(model.power.rate_mbps(snr_db), model.scenario.channels[model.channel_index[channel]].capacity_mbps)
+
+    def probes(self, levels: Mapping[Ends, Levels], free: FreeChannels) -> dict[Ends, int]:
+        """For each link that has lost speed, a channel on which to listen for its recovery. The stalest comes first."""
+        probes = []
+        for (a, b), now in levels.items():
+            stated, tracks = self.stated((a, b)), self._tracks[a, b]
+            slowed = [
+                ((a, c) in tracks, self.alone_mbps(now, c), c)
+                for c in free.get(a, frozenset()) & free.get(b, frozenset())
+                if (a, c) in stated and self.alone_mbps(now, c) < self.alone_mbps(stated, c)
+            ]
+            if slowed:
+                probes.append((max(track.heard_s for track in tracks.values()), (a, b), min(slowed)[-1]))
+        return {ends: channel for _, ends, channel in sorted(probes)}
+
+    def _hear(self, ends: Ends, sender: str, channel: int, dbm: float, now_s: float) -> None:
+        assumed_dbm = self._of_link(ends)[sender, channel]
+        tracks = self._tracks.setdefault(ends, {})
+        if (track := tracks.get((sender, channel))) is None:
+            track = tracks[sender, channel] = _Track(now_s)
+        track.heard_s, was_held = now_s, track.held_dbm is not None
+        if track.add(dbm, assumed_dbm):
+            self._levels.pop(ends, None)
+            if was_held:
+                self._drop_stale(ends, now_s)
+
+    def _may_fall_back(self, ends: Ends, channel: int, now_s: float) -> bool:
+        levels, keys = self._of_link(ends), [(sender, channel) for sender in ends]
+        can_slow_down = all(levels[key] > self._floor_dbm(ends, key) for key in keys)
+        return can_slow_down and now_s >= self._no_fallback_until_s.get(ends, -math.inf)
+
+    def _miss(self, ends: Ends, channel: int, frames: int, now_s: float) -> None:
+        """Lost frames have no strength, so a link that loses them all is tried at its slowest rate, and heard there."""
+        unheard = self._unheard.setdefault(ends, {}).setdefault(channel, [])
+        unheard[:] = [*unheard[1 - _WINDOW :], (now_s, frames)]
+        frames = sum(count for _, count in unheard)
+        is_lasting = len(unheard) >= _LASTING and frames >= _MIN_UNHEARD_FRAMES
+        if is_lasting and rules_out(self._estimator.stated(ends)[channel], frames, 0):
+            self._drop_stale(ends, now_s)
+            silent = [c for c, samples in self._unheard.pop(ends).items() if len(samples) >= _LASTING - 1]
+            for key in product(ends, silent):
+                self._tracks.setdefault(ends, {})[key] = _Track(now_s, self._floor_dbm(ends, key))
+            # If the signal then proves to be as it was, the loss has another cause, and must count as loss.
+            self._no_fallback_until_s[ends] = now_s + _NO_FALLBACK_S
+            self._levels.pop(ends, None)
+
+    def _drop_stale(self, ends: Ends, now_s: float) -> None:
+        """Whatever changed one channel may have changed the link's others too."""
+        self._drop(ends, [key for key, one in self._tracks.get(ends, {}).items() if not self._is_current(one, now_s)])
+
+    def _drop(self, ends: Ends, keys: list[tuple[str, int]]) -> None:
+        for key in keys:
+            del self._tracks[ends][key]
+            self._levels.pop(ends, None)
+
+    def _is_current(self, track: _Track, now_s: float) -> bool:
+        return now_s < track.heard_s + self._current_s
+
+    @property
+    def _current_s(self) -> float:
+        return max(_CURRENT_S, self._estimator.frame_s)
+
+    def _of_link(self, ends: Ends) -> Levels:
+        if ends not in self._levels:
+            stated, tracks = self.stated(ends), self._tracks.get(ends, {})
+            shifts_db = {key: one.held_dbm - stated[key] for key, one in tracks.items() if one.held_dbm is not None}
+            levels = dict(stated)
+            for sender in ends:
+                # A direction whose driver reports no strength changes as the other does.
+                own = {c: db for (u, c), db in shifts_db.items() if u == sender}
+                own = own or {c: db for (_, c), db in shifts_db.items()}
+                if any(own.values()):
+                    levels |= _shifted({key: dbm for key, dbm in stated.items() if key[0] == sender}, own)
+            self._levels[ends] = levels
+        return self._levels[ends]
+
+    def _floor_dbm(self, ends: Ends, key: tuple[str, int]) -> float:
+        radio = self._estimator.model.scenario.radio
+        assert radio
+        needed_db = radio.needed_sinr_db(max(self._slowest_mbps.get(end, 0.0) for end in ends))
+        return min(radio.noise_dbm + needed_db + radio.margin_db + _ROUNDING_DB, self.stated(ends)[key])
+
+
+def _shifted(stated: Levels, shifts_db: Mapping[int, float]) -> Levels:
+    """What is in a signal's way is seldom choosy, so a channel that was not tried changes as the best one did."""
+    least_db, most_db = min(shifts_db.values()), max(shifts_db.values())
+    if most_db - least_db <= STEP_DB:
+        shifts_db, most_db = {}, least_db
+    levels = {key: min(max(round(dbm + shifts_db.get(key[1], most_db), 1), -200), 100) for key, dbm in stated.items()}
+    weakest_dbm = min(levels.values())
+    return dict.fromkeys(levels, weakest_dbm) if max(levels.values()) - weakest_dbm < STEP_DB / 3 else levels
