@@ -1,34 +1,30 @@
-"""The `controller` and `discover` commands, which both listen for agents."""
+"""The `controller` command, and the flags that it shares with `discover`."""
 
 import gc
-import json
 import signal
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing, redirect_stdout
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from fairmesh.cli.http import HttpOptions, build_http, serving
-from fairmesh.cli.options import KEYS_VARIABLE, AsJson, build_policy, built_from_flags, load_scenario
+from fairmesh.cli.options import KEYS_VARIABLE, build_policy, built_from_flags, load_scenario
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.processes import PLAN_MEMORY_MB
-from fairmesh.results.display import counted, print_json, print_notice, stderr, stdout, table
-from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh.results.display import print_notice
+from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.streams import streams_trouble
-from fairmesh_agent.common.text import printable
 from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP, resolve_endpoint
 from fairmesh_agent.runtime.clock import SystemClock
 
 if TYPE_CHECKING:
-    from fairmesh.control.discovery.core import Discovery
-    from fairmesh.control.discovery.findings import PairMeasurement
-    from fairmesh.control.transport.socket import ControlSocket
+    pass
 
 Bind = Annotated[str | None, typer.Option(metavar="ENDPOINT", help=f"{ENDPOINT_HELP} Port 0 picks a free port.")]
 Insecure = Annotated[bool, typer.Option("--insecure", help="Allow listening beyond loopback, with no keys.")]
@@ -52,7 +48,7 @@ TracePath = Annotated[
 ]
 
 
-def _build_settings(
+def build_settings(
     lease_s: Annotated[
         float, typer.Option("--lease", metavar="S", help="How long a node keeps its schedule without the controller.")
     ] = ControllerSettings.lease_s,
@@ -82,7 +78,7 @@ def _build_clock(
 
 
 @built_from_flags(
-    scenario=load_scenario, policy=build_policy, settings=_build_settings, clock=_build_clock, http=build_http
+    scenario=load_scenario, policy=build_policy, settings=build_settings, clock=_build_clock, http=build_http
 )
 def controller(
     scenario: Scenario,
@@ -175,92 +171,3 @@ def controller(
         )
         run_shells([shell, dashboard.shell] if dashboard else [shell], stopped)
     structlog.get_logger().info("controller.stopped")
-
-
-@built_from_flags(timing=_build_settings)
-def discover(
-    path: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The nodes and channels. It needs no positions.")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The scenario to write, as JSON.")],
-    timing: ControllerSettings,
-    bind: Bind = None,
-    keys: Keys = None,
-    insecure: Insecure = False,
-    first_start: FirstStart = False,
-    slot_us: Annotated[int, typer.Option(metavar="US", min=1000, help="The length of a probing slot.")] = 100_000,
-    guard_us: Annotated[int, typer.Option(metavar="US", min=1, help="The guard time in each slot.")] = 10_000,
-    rounds: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Probing slots per node and channel.")] = 4,
-    wait_s: Annotated[float, typer.Option("--wait", metavar="S", min=0, help="How long to wait for nodes.")] = 30,
-    as_json: AsJson = False,
-) -> None:
-    """Measure a testbed's links, in place of its controller.
-
-    Agents probe in turn on the channels that they find free. Writes the scenario with `links` and `hears` filled in.
-    """
-    from fairmesh.control.discovery.core import Discovery, DiscoverySettings
-    from fairmesh.control.discovery.findings import measured
-    from fairmesh.control.transport.keyring import Keyring
-    from fairmesh.control.transport.socket import ControlSocket
-    from fairmesh.formats import read_scenario
-    from fairmesh.formats.files.output import write_whole
-    from fairmesh.formats.scenario import scenario_to_dict
-    from fairmesh_agent.runtime.shell import new_boot_id
-
-    timing.check_fits(Policy().changed({"slot_us": slot_us, "guard_us": guard_us}))
-    scenario = read_scenario(path, links_unknown=True, on_notice=print_notice)
-    keyring = Keyring(keys) if keys else None
-    with (
-        write_whole(output) as file,  # first, so that a bad path fails before the wait
-        closing(
-            ControlSocket(resolve_endpoint(bind), len(scenario.nodes), keyring, insecure, lambda _: None)
-        ) as socket,
-    ):
-        print(f"Waiting for {counted(len(scenario.nodes), 'agent')} at {socket.endpoint}", file=sys.stderr, flush=True)
-        settings = DiscoverySettings(slot_us, guard_us, rounds, wait_s, first_start)
-        discovery = Discovery(scenario, settings, timing, new_boot_id(), time.monotonic())
-        _run_discovery(discovery, socket, len(scenario.channels))
-        pairs = discovery.findings.pairs(scenario)
-        unmeasured = [node.id for node in scenario.nodes if not discovery.findings.took_part(node.id)]
-        for node in unmeasured:
-            print_notice(f"node {node!r} gets no link and is taken to hear all: {discovery.excuse(node)}")
-        if not any(found.channels for found in pairs):
-            raise FairmeshError("no two nodes probed on one channel, so nothing was measured or written")
-        json.dump(scenario_to_dict(measured(scenario, pairs)), file, indent=1)
-        file.write("\n")
-    with redirect_stdout(sys.__stdout__):  # no lease depends on the result, so it waits for its reader
-        if as_json:
-            print_json({"version": 1, "pairs": [found._asdict() | {"verdict": found.verdict} for found in pairs]})
-        else:
-            _print_pairs(pairs, output)
-        sys.stdout.flush()
-
-
-def _run_discovery(discovery: "Discovery", socket: "ControlSocket", channel_count: int) -> None:
-    from rich.progress import Progress
-
-    from fairmesh.control.discovery.shell import DiscoveryShell
-    from fairmesh_agent.runtime.loop import run_shells, stop_signals
-
-    with (
-        stop_signals(lambda: print_notice("SIGHUP is ignored, and discovery goes on; Ctrl-C stops it")) as stopped,
-        Progress(console=stderr(), transient=True, disable=not sys.stderr.isatty()) as progress,
-    ):
-        task = progress.add_task("", total=channel_count)
-
-        def is_finished() -> bool:
-            agents, done = counted(len(discovery.roster.live), "agent"), discovery.channels_done
-            progress.update(task, description=f"{agents}, {counted(done, 'channel')} done", completed=done)
-            return discovery.done or stopped()
-
-        run_shells([DiscoveryShell(discovery, socket)], is_finished)
-    if not discovery.done:
-        raise KeyboardInterrupt
-
-
-def _print_pairs(pairs: list["PairMeasurement"], output: Path) -> None:
-    rows = table("Node A", "Node B", "Found", numbers=("A to B", "B to A", "Channels tried"))
-    for found in pairs:
-        if found.heard:
-            figures = f"{found.a_to_b:.0%}", f"{found.b_to_a:.0%}", str(len(found.channels))
-            rows.add_row(printable(found.a), printable(found.b), found.verdict, *figures)
-    stdout().print(rows)
-    stdout().print(printable(f"Wrote {output}, with {counted(sum(found.is_link for found in pairs), 'link')}."))

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -191,6 +191,19 @@ class Discovery:
         counts = {node: self._counts(node, channel) - before[node] for node in frame.slots}
         self.findings.counts[channel] = {node: counts[node] for node in self._boots}
         self.findings.overheard |= {frozenset((node, sender)) for node, heard in counts.items() for sender in heard}
+        self._note_strengths(frame, counts)
+
+    def _note_strengths(self, frame: ProbeFrame, counts: Mapping[str, Counter[str]]) -> None:
+        findings = self.findings
+        capacity_mbps = next(one.capacity_mbps for one in self._scenario.channels if one.id == frame.channel)
+        for node in self._boots:
+            report = self.roster.members[node].report
+            for probes in report.probes or ():
+                if probes.channel == frame.channel and probes.signal_dbm is not None and counts[node][probes.sender]:
+                    findings.signals_dbm[probes.sender, node, frame.channel] = probes.signal_dbm
+            radio = next(iter((report.radios or ())[frame.radios[node] :]), None)
+            probe_mbps = min((radio and radio.rate_mbps) or capacity_mbps, capacity_mbps)
+            findings.fastest_probe_mbps = max(findings.fastest_probe_mbps, probe_mbps)
 
     def _change(self, probing: bool, hold_s: float) -> Iterator[None]:
         """Waits until every live agent has reported from the new schedule, after it has run for `hold_s`."""
@@ -217,7 +230,7 @@ class Discovery:
 
     def _counts(self, node: str, channel: int) -> Counter[str]:
         probes = self.roster.members[node].report.probes or ()
-        return Counter({sender: number for sender, on, number in probes if on == channel})
+        return Counter({one.sender: one.number for one in probes if one.channel == channel})
 
     def _schedule(self, report: Report, until_us: int) -> Schedule:
         frame = self._frame

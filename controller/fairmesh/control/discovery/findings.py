@@ -28,6 +28,9 @@ class PairMeasurement(NamedTuple):
     heard: bool
     delivery: dict[int, float]
     """For each of `channels` on which they have a link."""
+    a_to_b_dbm: dict[int, float]
+    b_to_a_dbm: dict[int, float]
+    """The mean strength of the probes, for each of `channels` on which the listener's driver reported it."""
 
     @property
     def is_link(self) -> bool:
@@ -44,6 +47,12 @@ class ProbeCounts:
     """The probes counted, by channel, listener and sender. A node's entry for itself is the number that it sent."""
     overheard: set[frozenset[str]] = field(default_factory=set)
     """Pairs of nodes of which one heard the other, even if it then dropped out."""
+    signals_dbm: dict[tuple[str, str, int], float] = field(default_factory=dict)
+    """By sender, listener and channel."""
+    fastest_probe_mbps: float = 0.0
+
+    def arrived(self, sender: str, listener: str, channel: int) -> int:
+        return self.counts[channel][listener].get(sender, 0)
 
     def took_part(self, node: str) -> bool:
         return any(at.get(node, {}).get(node) for at in self.counts.values())
@@ -53,7 +62,7 @@ class ProbeCounts:
 
         def arrived(sender: str, listener: str, channels: Collection[int] = both) -> float:
             sent = sum(both[c][sender][sender] for c in channels)
-            return min(1.0, sum(both[c][listener].get(sender, 0) for c in channels) / sent) if sent else 0.0
+            return min(1.0, sum(self.arrived(sender, listener, c) for c in channels) / sent) if sent else 0.0
 
         def stands_out(sender: str, listener: str) -> bool:
             pooled = arrived(sender, listener)
@@ -68,7 +77,10 @@ class ProbeCounts:
             if min(there := arrived(a, b, channels), back := arrived(b, a, channels)) >= _MIN_DELIVERY:
                 delivery |= dict.fromkeys(channels, 1.0 if there * back >= _CLEAN_DELIVERY else round(there * back, 3))
         heard = frozenset((a, b)) in self.overheard
-        return PairMeasurement(a, b, arrived(a, b), arrived(b, a), tuple(both), heard, delivery)
+        ways = (
+            {c: self.signals_dbm[*way, c] for c in both if (*way, c) in self.signals_dbm} for way in ((a, b), (b, a))
+        )
+        return PairMeasurement(a, b, arrived(a, b), arrived(b, a), tuple(both), heard, delivery, *ways)
 
     def pairs(self, scenario: Scenario) -> list[PairMeasurement]:
         return [self.of(a.id, b.id) for a, b in combinations(scenario.nodes, 2)]

@@ -33,7 +33,12 @@ class LinkLoads:
     """What a plan asks of each link."""
 
     def __init__(
-        self, plan: Plan, mesh: Scenario, model: InterferenceModel, deliveries: Deliveries, levels: Mapping[Ends, Levels]
+        self,
+        plan: Plan,
+        mesh: Scenario,
+        model: InterferenceModel,
+        deliveries: Deliveries,
+        levels: Mapping[Ends, Levels],
     ) -> None:
         """`mesh` has the radios that the plan was made for."""
         frame, nodes = plan.frame, {node.id: node for node in mesh.nodes}
@@ -140,8 +145,8 @@ class Adaptation:
         """The deliveries, without the loss of links that send too fast for their signal. Their rates will pay for it."""
         estimates = self._estimator.estimates()
         if loads and self._estimator.model.power:
-            for ends in self._signals.weakened(self._signals.for_plans(), loads.levels):
-                estimates.pop(ends, None)
+            levels = self._signals.for_plans()
+            estimates = {ends: of for ends, of in estimates.items() if not self._drop_db(ends, loads, levels)}
             for ends in [ends for ends in estimates if self._signals.may_be_falling(ends, now_s)]:
                 # A rise is no such loss, and under fading it would never be let through.
                 planned = loads.deliveries.get(ends, self._estimator.stated(ends))
@@ -169,6 +174,13 @@ class Adaptation:
                 demands[router] = limit_mbps
         return demands
 
+    def _drop_db(self, ends: Ends, loads: LinkLoads, levels: Mapping[Ends, Levels]) -> float:
+        """How far a link's signal is below the plan's on the channels in use, or 0 if that is not worth a plan."""
+        stated, in_use = self._signals.stated(ends), loads.lossless_mbps.get(ends, {})
+        now, then = levels.get(ends, stated), loads.levels.get(ends, stated)
+        drop_db = max((then[key] - now[key] for key in now if key[1] in in_use), default=0.0)
+        return drop_db if drop_db > STEP_DB else 0.0
+
     def _why_signals_matter(self, loads: LinkLoads, levels: Mapping[Ends, Levels]) -> tuple[str | None, bool]:
         """The reason, if any, and whether it is urgent."""
         reason, table, radio = None, self._signals, self._estimator.model.scenario.radio
@@ -177,15 +189,16 @@ class Adaptation:
         for ends in sorted({*levels, *loads.levels}):
             now, then = levels.get(ends, table.stated(ends)), loads.levels.get(ends, table.stated(ends))
             name, in_use = " - ".join(ends), loads.lossless_mbps.get(ends, {})
-            drop_db = max((then[key] - now[key] for key in now if key[1] in in_use), default=0.0)
-            if drop_db > 0 and ends in table.weakened({ends: now}, {ends: then}):
+            if drop_db := self._drop_db(ends, loads, levels):
                 reason = f"the signal of link {name} has dropped by {drop_db:.0f} dB"
                 if drop_db >= radio.margin_db:
                     return reason, True
             elif (rise_db := max(now[key] - then[key] for key in now)) > STEP_DB:
                 gain = max(table.alone_mbps(now, c) / (table.alone_mbps(then, c) or math.inf) for _, c in now)
                 # A link that is fast enough alone may still be slowed by others in its slots.
-                is_slowed = any(mbps < table.alone_mbps(now, c) for mbps in loads.rates_mbps.get(ends, ()) for c in in_use)
+                is_slowed = any(
+                    mbps < table.alone_mbps(now, c) for mbps in loads.rates_mbps.get(ends, ()) for c in in_use
+                )
                 if gain >= _LARGE_GAIN:
                     return f"the signal of link {name} has risen by {rise_db:.0f} dB", True
                 if gain > 1 or is_slowed:

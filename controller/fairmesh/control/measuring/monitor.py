@@ -102,6 +102,7 @@ class Monitor:
         self._slowing = {ends: left - 1 for ends, left in self._slowing.items() if left > 1}
         self._estimator.update(now_s)
         self._signals.update(now_s)
+        self._signals.falls_back = policy.adapt
         self._read_rates(now_s)
         events = self._alarms.review_links(self._estimator, self.collector, now_s)
         if (plan := self._plan) is None:

@@ -68,6 +68,8 @@ class SignalTable:
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator = estimator
+        self.falls_back = True
+        """Whether plans follow this table, so that a guess at a signal will be put to the test."""
         self._tracks: dict[Ends, dict[tuple[str, int], _Track]] = {}
         self._stated: dict[Ends, Levels] = {}
         self._levels: dict[Ends, Levels] = {}
@@ -214,7 +216,7 @@ class SignalTable:
     def _may_fall_back(self, ends: Ends, channel: int, now_s: float) -> bool:
         levels, keys = self._of_link(ends), [(sender, channel) for sender in ends]
         can_slow_down = all(levels[key] > self._floor_dbm(ends, key) for key in keys)
-        return can_slow_down and now_s >= self._no_fallback_until_s.get(ends, -math.inf)
+        return self.falls_back and can_slow_down and now_s >= self._no_fallback_until_s.get(ends, -math.inf)
 
     def _miss(self, ends: Ends, channel: int, frames: int, now_s: float) -> None:
         """Lost frames have no strength, so a link that loses them all is tried at its slowest rate, and heard there."""
