@@ -1,6 +1,7 @@
 """Link discovery: real cores on a pretend clock and air, and then as separate processes."""
 
 import json
+import math
 import signal
 import subprocess
 from itertools import combinations
@@ -10,7 +11,10 @@ import pytest
 
 from fairmesh.control.discovery.core import Discovery, DiscoverySettings
 from fairmesh.control.discovery.findings import measured
+from fairmesh.control.discovery.strengths import surveyed
 from fairmesh.control.settings import ControllerSettings
+from fairmesh.interference.model import InterferenceModel
+from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.hardware.drivers import FrameDriver, Received
 from fairmesh_agent.hardware.sensors.static import StaticSensor
@@ -42,7 +46,9 @@ class Radio(FrameDriver):
             chance = field.delivery.get(self.node + node, 0)
             chance = chance.get(self.channel, 0) if isinstance(chance, dict) else chance
             if other.channel == self.channel and field.random.random() < chance:
-                other.inbox.append(Received(0, frame, field.now_s))
+                dbm = field.dbm.get(self.node + node)
+                dbm = dbm[self.channel] if isinstance(dbm, dict) else dbm
+                other.inbox.append(Received(0, frame, field.now_s, dbm))
 
     def receive(self):
         heard, self.inbox = self.inbox, []
@@ -53,9 +59,10 @@ class Radio(FrameDriver):
 
 
 class Field:
-    """`delivery` is by sender and listener, as in {"ab": 0.5}."""
+    """`delivery` and `dbm` are by sender and listener, as in {"ab": 0.5}."""
 
-    def __init__(self, ids, delivery, taken=None, absent="", loss=0.0, seed=1, rounds=4, **fields):
+    def __init__(self, ids, delivery, taken=None, absent="", loss=0.0, seed=1, rounds=4, dbm=None, **fields):
+        self.dbm = dbm or {}
         self.scenario = Scenario(**unknown_mesh(ids, links=[], **fields))
         self.delivery, self.random, self.now_s, self.turns = delivery, Random(seed), 0.0, []
         self.radios = {node: Radio(self, node) for node in ids if node not in absent}
@@ -78,9 +85,13 @@ class Field:
                     for answer in answers:
                         reports += agent.receive(answer, self.now_s) if self.random.random() >= loss else []
                 probers[node].on_deadline()
-        found = measured(self.scenario, discovery.findings.pairs(self.scenario))
+        self.findings = discovery.findings
+        self.plain = found = measured(self.scenario, discovery.findings.pairs(self.scenario))
         self.links = {link.a + link.b: link.delivery for link in found.links}
         self.hears = {a + b for a, b in found.hears}
+
+    def survey(self, faint_dbm=None, **choices):
+        return surveyed(self.scenario, self.findings, self.findings.pairs(self.scenario), choices, faint_dbm)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -112,6 +123,82 @@ def test_what_could_not_be_measured_or_was_known_counts_as_interference():
     field = Field("abcde", {"ab": 1, "ba": 1}, {"a": [1], "c": [2]}, absent="d", hears=[("e", "b")])
     assert field.links == {"ab": 1}
     assert field.hears == {"ac", "ad", "bd", "cd", "de", "be"}
+
+
+def heard_at(ids, dbm, **options):
+    return Field(ids, dict.fromkeys(dbm, 1) | options.pop("delivery", {}), dbm=dbm, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_signals_are_as_measured_and_no_faint_pair_is_taken_to_be_weaker_than_it_is(seed):
+    random = Random(seed)
+    places = {node: (random.uniform(0, 160), random.uniform(0, 160)) for node in "abcdef"}
+    truth = {
+        a + b: {c: round(-30 - 30 * math.log10(math.dist(p, q)) + random.gauss(0, 2), 1) for c in (1, 2)}
+        for a, p in places.items()
+        for b, q in places.items()
+        if a != b
+    }
+    arrives = {way: {c: int(dbm >= -89.4) for c, dbm in of.items()} for way, of in truth.items()}
+    survey = Field("abcdef", arrives, dbm=truth).survey()
+    assert not list(scenario_faults(survey.scenario))
+    assert not survey.scenario.hears
+    model = InterferenceModel(survey.scenario)
+    for way, of in truth.items():
+        for channel, dbm in of.items():
+            found_dbm = model.signal_dbm(*way, channel)
+            assert found_dbm == pytest.approx(dbm, abs=0.6) if arrives[way][channel] else found_dbm > dbm - 0.6
+
+
+def test_the_radio_fits_the_channels_unless_it_is_chosen_and_what_was_assumed_is_said():
+    field = heard_at("abc", {"ab": -60, "ba": -62, "bc": -80, "cb": -80})
+    scenario, notes, faint_dbm = field.survey()
+    assert (scenario.radio.noise_dbm, scenario.radio.carrier_sense_dbm) == (-94, -82)
+    assert scenario.links == field.plain.links
+    assert faint_dbm == -94 + 7.6  # these radios can only send at the channel's 10 Mb/s
+    assert any("1 of 3 pairs" in note and "-86.4 dBm" in note for note in notes)
+    scenario, notes, _ = field.survey(-100, noise_dbm=-90, margin_db=6)
+    assert InterferenceModel(scenario).signal_dbm("c", "a", 2) == -100
+    assert any("too weak" in note and "b - c" in note for note in notes)
+
+
+def test_a_scenarios_own_radio_and_what_it_knew_of_faint_pairs_are_kept():
+    radio = {"noise_dbm": -100, "margin_db": 1, "rates": [{"mbps": 10, "sinr_db": 9}]}
+    signals = [{"from": "a", "to": "c", "dbm": -110}, {"from": "a", "to": "b", "dbm": -30, "channel": 1}]
+    field = heard_at("abc", {"ab": -60, "ba": -60}, radio=radio, signals=signals, hears=[("b", "a")])
+    scenario = field.survey().scenario
+    assert (scenario.radio, scenario.hears) == (field.scenario.radio, (("a", "b"),))
+    assert [InterferenceModel(scenario).signal_dbm(*way, 1) for way in ("ab", "ca", "bc")] == [-60, -110, -91]
+
+
+def test_nodes_that_report_no_strength_or_took_no_part_stay_pairwise():
+    dbm = {"ab": -60, "ba": -60, "cb": -70}
+    scenario = heard_at("abcde", dbm, delivery={"bc": 1, "cd": 1, "dc": 1}, absent="e").survey().scenario
+    model = InterferenceModel(scenario)
+    assert model.signal_dbm("b", "c", 1) == -70
+    assert model.link_mbps("c", "d", 1) == 10
+    assert {a + b for a, b in scenario.hears} == {"cd", "ae", "be", "ce", "de"}
+
+
+def test_with_no_strengths_no_signals_are_written():
+    field = Field("abc", {"ab": 1, "ba": 1, "bc": 0.2})
+    assert field.survey(-100, noise_dbm=-90) == (field.plain, [], None)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--rates=802.11z"], "--rates: there is no rate table '802.11z'"),
+        (["--noise=nan"], "--noise: "),
+        (["--faint=500"], "--faint takes"),
+        (["--no-signals", "--margin=2"], "--margin cannot go with --no-signals"),
+    ],
+)
+def test_bad_flags_are_refused_before_the_wait(tmp_path, fairmesh, flags, cause):
+    (tmp_path / "nodes.json").write_text(json.dumps(unknown_mesh("ab")))
+    done = fairmesh("discover", tmp_path / "nodes.json", "-o", tmp_path / "out.json", "--bind=127.0.0.1:0", *flags)
+    assert done.returncode == 2
+    assert cause in done.stderr
 
 
 @pytest.fixture

@@ -29,7 +29,7 @@ _COMMANDS = {
     "export": ("planning.convert:export", "Write a plan for EMANE, a map or a spreadsheet."),
     "schema": ("planning.convert:schema", "Print the JSON Schema of scenarios, for an editor."),
     "controller": ("testbed.controller:controller", "Run the controller of a real testbed."),
-    "discover": ("testbed.controller:discover", "Measure a testbed's links."),
+    "discover": ("testbed.discover:discover", "Measure a testbed's links."),
     "status": ("testbed.status:status", "Show a running mesh."),
     "reload": ("testbed.reload:reload", "Have a running controller take in its edited scenario."),
     "history": ("testbed.history:history", "Show a controller's events from its store."),

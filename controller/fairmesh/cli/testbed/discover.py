@@ -173,6 +173,4 @@ def _print_pairs(pairs: list["PairMeasurement"], output: Path, has_signals: bool
     stdout().print(rows)
     stdout().print(printable(f"Wrote {output}, with {counted(sum(found.is_link for found in pairs), 'link')}."))
     if has_signals:
-        stdout().print(
-            "It is planned by `signals`, and `hears` has only what they cannot tell; --no-signals omits them."
-        )
+        stdout().print("It has `signals`, which replace most of `hears`; --no-signals writes it without them.")

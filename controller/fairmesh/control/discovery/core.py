@@ -70,6 +70,14 @@ def _radio_for(report: Report, channel: int) -> int:
     return next((number for number, radio in enumerate(report.radios or ()) if channel in radio.channels), 0)
 
 
+def _probe_mbps(report: Report, radio: int) -> float:
+    """A radio that names no rate probes at its slowest if it can choose, and may otherwise be as fast as any."""
+    ability = report.radios[radio] if report.radios else None
+    if ability and ability.rate_mbps:
+        return ability.rate_mbps
+    return math.inf if (ability or report).rates_mbps is None else 0.0
+
+
 _DECODER = Decoder[Report](Report, max_bytes=MAX_BYTES_TO_CONTROLLER)
 _HEARTBEAT_S = 0.15
 
@@ -201,8 +209,7 @@ class Discovery:
             for probes in report.probes or ():
                 if probes.channel == frame.channel and probes.signal_dbm is not None and counts[node][probes.sender]:
                     findings.signals_dbm[probes.sender, node, frame.channel] = probes.signal_dbm
-            radio = next(iter((report.radios or ())[frame.radios[node] :]), None)
-            probe_mbps = min((radio and radio.rate_mbps) or capacity_mbps, capacity_mbps)
+            probe_mbps = min(_probe_mbps(report, frame.radios[node]), capacity_mbps)
             findings.fastest_probe_mbps = max(findings.fastest_probe_mbps, probe_mbps)
 
     def _change(self, probing: bool, hold_s: float) -> Iterator[None]:

@@ -43,7 +43,8 @@ def surveyed(
     # A probe this loud would have arrived. Nothing shows that the signal is any weaker, and it disturbs all the same.
     fastest_probe_mbps = min(findings.fastest_probe_mbps, max(rate.mbps for rate in radio.rates))
     decodable_dbm = min(round(radio.noise_dbm + radio.needed_sinr_db(fastest_probe_mbps), 1), 100)
-    faint_dbm = decodable_dbm if faint_dbm is None else faint_dbm
+    cautious_dbm = min(decodable_dbm, _weakest_link_dbm(pairs))
+    faint_dbm = cautious_dbm if faint_dbm is None else faint_dbm
     stated = InterferenceModel(scenario) if scenario.radio else None
 
     signals: list[Signal] = []
@@ -82,7 +83,7 @@ def surveyed(
         notes.append(
             f"{faint} of {len(pairs)} pairs decoded none of each other's probes; they still disturb, and are taken "
             f"to receive {faint_dbm:g} dBm"
-            + (", just too little to decode; --faint sets another level" if faint_dbm == decodable_dbm else "")
+            + (", just too little to decode; --faint sets another level" if faint_dbm == cautious_dbm else "")
         )
     if unrated:
         notes.append(
@@ -120,16 +121,18 @@ def _fitted_radio(
         width_mhz = max(channel.width_mhz or usual_mhz for channel in scenario.channels)
         noise_dbm = round(_THERMAL_DBM_A_MHZ + 10 * math.log10(width_mhz) + _NOISE_FIGURE_DB)
         # Where most probes arrived, the noise was low enough for them.
-        ways = [(way, one.delivery) for one in pairs for way in (one.a_to_b_dbm, one.b_to_a_dbm)]
-        weakest_dbm = min((way[c] for way, channels in ways for c in channels if c in way), default=math.inf)
-        noise_dbm = max(-200, math.floor(min(noise_dbm, weakest_dbm - radio.needed_sinr_db(0) + _ALIKE_DB)))
+        most_dbm = _weakest_link_dbm(pairs) - radio.needed_sinr_db(0) + _ALIKE_DB
+        noise_dbm = max(-200, math.floor(min(noise_dbm, most_dbm)))
         radio = radio.model_copy(update={"noise_dbm": float(noise_dbm)})
         notes.append(f"the noise is not measured, and is taken to be {noise_dbm} dBm; --noise sets another level")
     if (top_mbps := max(rate.mbps for rate in radio.rates)) < capacity_mbps:
-        notes.append(
-            f"no link is planned faster than the rate table's {top_mbps:g} Mb/s, although a channel carries more"
-        )
+        notes.append(f"the rate table ends at {top_mbps:g} Mb/s, so no link is planned at its channel's capacity")
     return radio, notes
+
+
+def _weakest_link_dbm(pairs: list[PairMeasurement]) -> float:
+    ways = [(way, one.delivery) for one in pairs for way in (one.a_to_b_dbm, one.b_to_a_dbm)]
+    return min((way[c] for way, channels in ways for c in channels if c in way), default=math.inf)
 
 
 def _lost_links(scenario: Scenario) -> list[str]:

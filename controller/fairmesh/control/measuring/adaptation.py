@@ -142,7 +142,7 @@ class Adaptation:
         return reason
 
     def estimates(self, loads: LinkLoads | None, now_s: float) -> dict[Ends, dict[int, float]]:
-        """The deliveries, without the loss of links that send too fast for their signal. Their rates will pay for it."""
+        """The deliveries, without the loss of links that send too fast for their signal: their rates pay for that."""
         estimates = self._estimator.estimates()
         if loads and self._estimator.model.power:
             levels = self._signals.for_plans()
