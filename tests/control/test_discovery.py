@@ -155,8 +155,8 @@ def test_the_radio_fits_the_channels_unless_it_is_chosen_and_what_was_assumed_is
     scenario, notes, faint_dbm = field.survey()
     assert (scenario.radio.noise_dbm, scenario.radio.carrier_sense_dbm) == (-94, -82)
     assert scenario.links == field.plain.links
-    assert faint_dbm == -94 + 7.6  # these radios can only send at the channel's 10 Mb/s
-    assert any("1 of 3 pairs" in note and "-86.4 dBm" in note for note in notes)
+    assert faint_dbm == -94 + 4.6
+    assert any("1 of 3 pairs" in note and "-89.4 dBm" in note for note in notes)
     scenario, notes, _ = field.survey(-100, noise_dbm=-90, margin_db=6)
     assert InterferenceModel(scenario).signal_dbm("c", "a", 2) == -100
     assert any("too weak" in note and "b - c" in note for note in notes)
@@ -176,7 +176,7 @@ def test_nodes_that_report_no_strength_or_took_no_part_stay_pairwise():
     scenario = heard_at("abcde", dbm, delivery={"bc": 1, "cd": 1, "dc": 1}, absent="e").survey().scenario
     model = InterferenceModel(scenario)
     assert model.signal_dbm("b", "c", 1) == -70
-    assert model.link_mbps("c", "d", 1) == 10
+    assert model.link_mbps("c", "d", 1) == 6
     assert {a + b for a, b in scenario.hears} == {"cd", "ae", "be", "ce", "de"}
 
 
