@@ -13,8 +13,8 @@ from fairmesh.control.measuring.monitor import Monitor
 from fairmesh.control.membership.roster import Roster
 from fairmesh.control.rollout.rollout import Rollout, to_us
 from fairmesh.interference.model import InterferenceModel, PairLike
+from fairmesh.model.fields import PeriodSeconds
 from fairmesh.model.plan import Plan
-from fairmesh.model.scenario import PeriodSeconds
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.protocol.messages import TrafficOrder
 
