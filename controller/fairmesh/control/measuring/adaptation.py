@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from itertools import chain
 
 from fairmesh.control.measuring.estimator import DEAD_DELIVERY, Ends, Estimator, PairRecord
-from fairmesh.control.measuring.signals import STEP_DB, Levels, SignalTable
+from fairmesh.control.measuring.signals import Levels, SignalTable
+from fairmesh.control.measuring.tracks import STEP_DB
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.links import ends_of
 from fairmesh.model.plan import Plan

@@ -27,7 +27,7 @@ class LinkSample(NamedTuple):
     pair: PairLike
     turns: int
     sent: int
-    received: int
+    received: float
     signals_dbm: tuple[float | None, float | None] = (None, None)
     """The strength of the first node's frames and of the second's, where some arrived and the driver can tell."""
 

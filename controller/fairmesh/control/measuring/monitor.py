@@ -21,7 +21,6 @@ from fairmesh_agent.protocol.messages import Report
 
 _TRACE_GAP_S = 5.0
 _STALE_PERIODS = 5
-_ROLLOUT_REVIEWS = 3
 
 
 class Monitor:
@@ -35,8 +34,6 @@ class Monitor:
         self._estimator.seed(deliveries_of(observed, model), now_s)
         self._signals = SignalTable(self._estimator)
         self._signals.seed(observed.signals, now_s)
-        self._slowing: dict[Ends, int] = {}
-        """The links that a new plan slows down, with the reviews for which their samples may be from before it."""
         self._adaptation = Adaptation(self._estimator, self._signals, observed)
         self._alarms = Alarms()
         self._plan: Plan | None = None
@@ -73,10 +70,7 @@ class Monitor:
         self._loads = self._described = None
 
     def plan_made(self, plan: Plan, mesh: Scenario, observed: Observed) -> None:
-        if self._plan:
-            now, then = (self._signals.levels_of(one.signals) for one in (observed, self._planned_by))
-            self._slowing |= dict.fromkeys(self._signals.weakened(now, then), _ROLLOUT_REVIEWS)
-        self._signals.fit_radios(mesh)
+        self._signals.plan_made(mesh, observed.signals, self._planned_by.signals)
         self._plan, self._planned_for, self._planned_by = plan, mesh, observed
         self._loads = self._described = None
         self._estimator.frame_s = plan.frame.duration_s
@@ -86,8 +80,7 @@ class Monitor:
         # Counters from the future would block all later ones. They come from before a change of the shared clock.
         if report.counters and report.counters.at_us / 1e6 < now_s + self._period_s:
             samples = self.collector.take(report.node, report.boot, report.counters)
-            self._estimator.take(samples, now_s)
-            self._signals.take([one for one in samples if one.received or one.pair[:2] not in self._slowing], now_s)
+            self._estimator.take([self._signals.take(sample, now_s) for sample in samples], now_s)
             # The other agents' counters for that moment are on their way.
             self.next_deadline_s = min(self.next_deadline_s, now_s + 0.75 * self._period_s)
 
@@ -97,9 +90,6 @@ class Monitor:
         `is_planning` says that a plan is owed, so that the newest one is not worth judging.
         """
         self.next_deadline_s, self._described = math.inf, None
-        for ends in self._slowing:
-            self._estimator.forget(ends)  # what it lost at the faster rates says nothing of the slower ones
-        self._slowing = {ends: left - 1 for ends, left in self._slowing.items() if left > 1}
         self._estimator.update(now_s)
         self._signals.update(now_s)
         self._signals.falls_back = policy.adapt

@@ -1,66 +1,25 @@
-"""Keeps the table of signals up to date, from the strengths that agents report.
-
-A signal stays where it is until the readings rule that out, so fading and a steady air change nothing.
-"""
+"""Keeps the table of signals up to date, from the strengths that agents report."""
 
 import math
-from collections import deque
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from itertools import product
-from statistics import fmean, median
 
+from fairmesh.control.measuring.bursts import Bursts
 from fairmesh.control.measuring.collector import LinkSample
 from fairmesh.control.measuring.estimator import Ends, Estimator, rules_out
+from fairmesh.control.measuring.tracks import LASTING_READINGS, MAX_READINGS, STEP_DB, Track
 from fairmesh.model.links import ends_of
 from fairmesh.model.scenario import FreeChannels, Scenario
 from fairmesh.model.signals import Signal
 
-STEP_DB = 1.5
-"""Smaller changes are left to the margin."""
-_DEVIATIONS = 4
-_LASTING, _WINDOW = 3, 60
-"""In readings, of which a link in use has one each counting period."""
 _MIN_UNHEARD_FRAMES = 5
 _CURRENT_S = 10.0
 _UNCONFIRMED_S, _NO_FALLBACK_S = 600.0, 120.0
 _ROUNDING_DB = 0.01
+_ROLLOUT_REVIEWS = 3
 
 Levels = Mapping[tuple[str, int], float]
 """A link's signals in dBm, by sender and channel."""
-
-
-@dataclass(slots=True)
-class _Track:
-    """One direction of a link on one channel, since its last change."""
-
-    heard_s: float
-    held_dbm: float | None = None
-    """What plans are to go by. With no readings it is a guess, or an earlier controller's."""
-    readings: deque[float] = field(default_factory=lambda: deque(maxlen=_WINDOW))
-
-    def add(self, dbm: float, assumed_dbm: float) -> bool:
-        """Returns whether `held_dbm` has changed."""
-        self.readings.append(dbm)
-        before = self.held_dbm
-        if len(self.readings) < _LASTING or (before is not None and abs(dbm - before) <= STEP_DB):
-            return False
-        values = list(self.readings)
-        older, latest = values[:-_LASTING], values[-_LASTING:]
-        if len(older) >= _LASTING:
-            usual_dbm, band_db = median(older), max(STEP_DB, _DEVIATIONS * _spread_db(older))
-            if max(latest) < usual_dbm - band_db or min(latest) > usual_dbm + band_db:
-                values, self.readings = latest, deque(latest, _WINDOW)
-        level_dbm, self.held_dbm = median(values), assumed_dbm if before is None else before
-        if abs(level_dbm - self.held_dbm) > STEP_DB + _DEVIATIONS * _spread_db(values) / math.sqrt(len(values)):
-            self.held_dbm = level_dbm
-        return self.held_dbm != before
-
-
-def _spread_db(values: list[float]) -> float:
-    """The standard deviation."""
-    mean = fmean(values)
-    return math.sqrt(sum((value - mean) ** 2 for value in values) / (len(values) - 1))
 
 
 class SignalTable:
@@ -70,21 +29,29 @@ class SignalTable:
         self._estimator = estimator
         self.falls_back = True
         """Whether plans follow this table, so that a guess at a signal will be put to the test."""
-        self._tracks: dict[Ends, dict[tuple[str, int], _Track]] = {}
+        self._tracks: dict[Ends, dict[tuple[str, int], Track]] = {}
         self._stated: dict[Ends, Levels] = {}
         self._levels: dict[Ends, Levels] = {}
         self._unheard: dict[Ends, dict[int, list[tuple[float, int]]]] = {}
         """By link and channel, the time and the frames of each sample since one last arrived."""
         self._no_fallback_until_s: dict[Ends, float] = {}
         self._slowest_mbps: dict[str, float] = {}
+        self._bursts, self._dipped = Bursts(), set[Ends]()
+        self._slowing: dict[Ends, int] = {}
+        """The links that a new plan slows down, with the reviews for which their samples may be from before it."""
 
     def follow(self) -> None:
         """Switch to the estimator's new scenario. Where that gives a link other signals, it knows better."""
         old, self._stated, self._levels, self._unheard = self._stated, {}, {}, {}
         self._tracks = {ends: tracks for ends, tracks in self._tracks.items() if self.stated(ends) == old[ends]}
 
-    def fit_radios(self, mesh: Scenario) -> None:
-        """Take the radios that a plan was made for."""
+    def plan_made(self, mesh: Scenario, signals: Iterable[Signal], earlier: Iterable[Signal]) -> None:
+        """Take the radios and signals that a plan was made for, and the signals of the plan before."""
+        now, then = self.levels_of(signals), self.levels_of(earlier)
+        for ends in {*now, *then}:
+            stated = self.stated(ends)
+            if any(now.get(ends, stated)[key] < then.get(ends, stated)[key] - STEP_DB for key in stated):
+                self._slowing[ends] = _ROLLOUT_REVIEWS
         self._slowest_mbps = {
             node.id: min(min(radio.rates_mbps or (0.0,)) for radio in node.abilities)
             for node in mesh.nodes
@@ -127,23 +94,32 @@ class SignalTable:
     def seed(self, signals: Iterable[Signal], now_s: float) -> None:
         """Start from an earlier controller's table."""
         for ends, levels in self.levels_of(signals).items():
-            self._tracks[ends] = {key: _Track(now_s - _CURRENT_S, dbm) for key, dbm in levels.items()}
+            self._tracks[ends] = {key: Track(now_s - _CURRENT_S, dbm) for key, dbm in levels.items()}
 
-    def take(self, samples: Iterable[LinkSample], now_s: float) -> None:
-        for sample in samples:
-            ends, channel = sample.pair[:2], sample.pair[2]
-            if (ends[0], channel) not in self.stated(ends):
-                continue
-            if sample.received:
-                self._unheard.get(ends, {}).pop(channel, None)
-            elif self._may_fall_back(ends, channel, now_s):
-                self._miss(ends, channel, sample.sent, now_s)
-            for sender, dbm in zip(ends, sample.signals_dbm, strict=True):
-                if dbm is not None:
-                    self._hear(ends, sender, channel, dbm, now_s)
+    def take(self, sample: LinkSample, now_s: float) -> LinkSample:
+        """Returns the sample that the estimator is to get."""
+        ends, channel = sample.pair[:2], sample.pair[2]
+        if (ends[0], channel) not in self.stated(ends):
+            return sample
+        for sender, dbm in zip(ends, sample.signals_dbm, strict=True):
+            if dbm is not None:
+                self._hear(ends, sender, channel, dbm, now_s)
+        tracks = [one for key in product(ends, [channel]) if (one := self._tracks.get(ends, {}).get(key))]
+        is_fading = any(track.is_fading for track in tracks)
+        if sample.received:
+            self._unheard.get(ends, {}).pop(channel, None)
+        elif self._may_fall_back(ends, channel, now_s):
+            self._miss(ends, channel, sample.sent, (1 + is_fading) * LASTING_READINGS, now_s)
+        return self._bursts.evened(sample, self._estimator.stated(ends)[channel], is_fading)
 
     def update(self, now_s: float) -> None:
-        """Forget the guesses that no reading has confirmed. What was measured stays until it is measured again."""
+        """Call this at each review. What was measured stays until it is measured again, and a guess does not."""
+        self._dipped, self._bursts.dipped = self._bursts.dipped, set()
+        for ends in self._slowing:
+            # What it lost at the faster rates says nothing of the slower ones.
+            self._estimator.forget(ends)
+            self._bursts.forget(ends)
+        self._slowing = {ends: left - 1 for ends, left in self._slowing.items() if left > 1}
         for ends, tracks in self._tracks.items():
             self._drop(ends, [k for k, t in tracks.items() if not t.readings and now_s > t.heard_s + _UNCONFIRMED_S])
 
@@ -162,17 +138,10 @@ class SignalTable:
         }
         return {ends: levels for ends, levels in found.items() if levels != self.stated(ends)}
 
-    def weakened(self, now: Mapping[Ends, Levels], then: Mapping[Ends, Levels]) -> list[Ends]:
-        """The links that have a clearly weaker signal in the first table than in the second."""
-        return [
-            ends
-            for ends in {*now, *then}
-            for stated in [self.stated(ends)]
-            if any(now.get(ends, stated)[key] < then.get(ends, stated)[key] - STEP_DB for key in stated)
-        ]
-
     def may_be_falling(self, ends: Ends, now_s: float) -> bool:
         """Whether the latest samples suggest a drop that has not lasted yet, and that a slower rate would mend."""
+        if ends in self._dipped:
+            return True  # the strength reported with it may be from before the drop
         if any(now_s < at_s + self._current_s for one in self._unheard.get(ends, {}).values() for at_s, _ in one[-1:]):
             return True
         return any(
@@ -206,7 +175,7 @@ class SignalTable:
         assumed_dbm = self._of_link(ends)[sender, channel]
         tracks = self._tracks.setdefault(ends, {})
         if (track := tracks.get((sender, channel))) is None:
-            track = tracks[sender, channel] = _Track(now_s)
+            track = tracks[sender, channel] = Track(now_s)
         track.heard_s, was_held = now_s, track.held_dbm is not None
         if track.add(dbm, assumed_dbm):
             self._levels.pop(ends, None)
@@ -216,19 +185,20 @@ class SignalTable:
     def _may_fall_back(self, ends: Ends, channel: int, now_s: float) -> bool:
         levels, keys = self._of_link(ends), [(sender, channel) for sender in ends]
         can_slow_down = all(levels[key] > self._floor_dbm(ends, key) for key in keys)
-        return self.falls_back and can_slow_down and now_s >= self._no_fallback_until_s.get(ends, -math.inf)
+        is_due = ends not in self._slowing and now_s >= self._no_fallback_until_s.get(ends, -math.inf)
+        return self.falls_back and can_slow_down and is_due
 
-    def _miss(self, ends: Ends, channel: int, frames: int, now_s: float) -> None:
+    def _miss(self, ends: Ends, channel: int, frames: int, patience: int, now_s: float) -> None:
         """Lost frames have no strength, so a link that loses them all is tried at its slowest rate, and heard there."""
         unheard = self._unheard.setdefault(ends, {}).setdefault(channel, [])
-        unheard[:] = [*unheard[1 - _WINDOW :], (now_s, frames)]
+        unheard[:] = [*unheard[1 - MAX_READINGS :], (now_s, frames)]
         frames = sum(count for _, count in unheard)
-        is_lasting = len(unheard) >= _LASTING and frames >= _MIN_UNHEARD_FRAMES
+        is_lasting = len(unheard) >= patience and frames >= _MIN_UNHEARD_FRAMES
         if is_lasting and rules_out(self._estimator.stated(ends)[channel], frames, 0):
             self._drop_stale(ends, now_s)
-            silent = [c for c, samples in self._unheard.pop(ends).items() if len(samples) >= _LASTING - 1]
+            silent = [c for c, samples in self._unheard.pop(ends).items() if len(samples) >= patience - 1]
             for key in product(ends, silent):
-                self._tracks.setdefault(ends, {})[key] = _Track(now_s, self._floor_dbm(ends, key))
+                self._tracks.setdefault(ends, {})[key] = Track(now_s, self._floor_dbm(ends, key))
             # If the signal then proves to be as it was, the loss has another cause, and must count as loss.
             self._no_fallback_until_s[ends] = now_s + _NO_FALLBACK_S
             self._levels.pop(ends, None)
@@ -242,7 +212,7 @@ class SignalTable:
             del self._tracks[ends][key]
             self._levels.pop(ends, None)
 
-    def _is_current(self, track: _Track, now_s: float) -> bool:
+    def _is_current(self, track: Track, now_s: float) -> bool:
         return now_s < track.heard_s + self._current_s
 
     @property
