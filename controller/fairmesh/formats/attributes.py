@@ -14,6 +14,7 @@ from fairmesh.model.bounds import bounds_note
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.model.signals import PhyRate
 from fairmesh_agent.common.errors import InputError, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -30,6 +31,8 @@ _NOT_ATTRIBUTES = (
     "origin",
     "label",
     "measured_links",
+    "sender",
+    "receiver",
 )
 _TYPE_NAMES = {int: "integer", float: "number", bool: "true|false", str: "text"}
 _TOO_WIDE_TO_LIST = 1e18
@@ -149,7 +152,12 @@ def _scenario_paths() -> tuple[str, ...]:
 def _with_field(record: Model, path: str, value: Any) -> Model:
     name, _, rest = path.partition("/")
     if rest:
-        return record.model_copy(update={name: _with_field(getattr(record, name), rest, value)})
+        if (part := getattr(record, name)) is None:
+            if name == "radio":
+                raise InputError("the scenario has no radio; give it one, or import its strengths with --signals")
+            # Validation then says whether this one field is enough to make the part.
+            part = _without_none(type(record).model_fields[name].annotation).model_construct()
+        return record.model_copy(update={name: _with_field(part, rest, value)})
     causes = []
     for reading in _readings(value, type(record).model_fields[name].annotation):
         try:
@@ -176,6 +184,8 @@ def _readings(value: Any, annotation: Any) -> Iterator[Any]:
 
 def _cause(model: type[BaseModel], error: ValidationError) -> str:
     first = error.errors()[0]
+    if first["type"] == "missing":
+        return f"needs {first['loc'][-1]} as well"
     return first["msg"].removeprefix("Value error, ").replace("Input should", "must") + bounds_note(model, first)
 
 
@@ -185,7 +195,9 @@ def _attributes_of(model: type[BaseModel], prefix: str) -> Iterator[Attribute]:
             continue
         kind = _without_none(field.annotation)
         item = get_args(kind)[0] if get_origin(kind) is tuple else None
-        if isinstance(item, type) and issubclass(item, BaseModel):
+        if item is PhyRate:
+            yield Attribute(prefix + name, _type_name(kind), None, field.description or "")
+        elif isinstance(item, type) and issubclass(item, BaseModel):
             yield from _attributes_of(item, f"{prefix}{name}/*/")
         elif isinstance(kind, type) and issubclass(kind, BaseModel):
             yield from _attributes_of(kind, f"{prefix}{name}/")
@@ -207,6 +219,8 @@ def _type_name(annotation: Any, limits: Sequence[Any] = ()) -> str:
         return _type_name(arguments[0], [*limits, *arguments[1].metadata])
     if origin is Literal:
         return "|".join(map(str, arguments))
+    if origin is tuple and arguments[0] is PhyRate:
+        return "list of rates, or a name"
     if origin is tuple:
         return f"list of {_type_name(arguments[0])}s" if arguments[-1] is ... else "pair"
     bounds = [

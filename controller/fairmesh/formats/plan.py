@@ -12,7 +12,8 @@ from fairmesh.formats.files.document import Document, parse_document, validated
 from fairmesh.formats.files.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
 from fairmesh.formats.files.source import OnNotice, Source
 from fairmesh.model.bounds import brought_within_bounds
-from fairmesh.model.consistency import KeyPath, contradictions
+from fairmesh.model.consistency import contradictions
+from fairmesh.model.places import KeyPath
 from fairmesh.model.plan import PLAN_VERSION, Cell, Frame, Pair, Plan, Route, file_fields
 from fairmesh.model.scenario import Scenario
 

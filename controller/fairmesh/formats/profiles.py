@@ -3,7 +3,7 @@
 from functools import cache
 from pathlib import Path
 
-from fairmesh.model.consistency import Place
+from fairmesh.model.places import Place
 from fairmesh.model.radio_rates import with_rates
 from fairmesh.model.scenario import MAX_RADIOS, Channel, Node, Radio, Scenario
 from fairmesh_agent.common.errors import InputError

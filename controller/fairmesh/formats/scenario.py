@@ -12,6 +12,8 @@ from fairmesh.formats.files.source import Source
 from fairmesh.model.consistency import NO_GATEWAY, scenario_faults
 from fairmesh.model.random_mesh import paper_channels
 from fairmesh.model.scenario import Channel, Scenario
+from fairmesh.model.signal_checks import unused_settings
+from fairmesh.model.signals import RATE_TABLES
 from fairmesh_agent.common.errors import suggest
 
 SCENARIO_VERSION = 1
@@ -35,6 +37,7 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
         data["channels"] = [channel.model_dump() for channel in default_channels()]
         source.notice("names no channels, so it gets the 24 of the paper's scenarios 5-8")
     scenario = _with_named_gateways(validated(Scenario, document, data), gateways, source)
+    unused = list(unused_settings(scenario))
     if any(node.profile for node in scenario.nodes):
         from fairmesh.formats.profiles import ProfileError, with_profiles_read  # Late: it loads the agent's drivers.
 
@@ -48,7 +51,20 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
             raise document.error(place.path, cause)
     if scenario.primary_users and (unplaced := [quoted(node.id) for node in scenario.nodes if node.x is None]):
         source.notice(f"primary users never reach nodes that have no position: {examples(unplaced)}")
+    for kind, cases in unused:
+        source.skipped(kind, cases)
+    if scenario.radio and scenario.links:
+        found = set(links_by_signals(scenario))
+        weak = (f"{quoted(x.a)}-{quoted(x.b)}" for x in scenario.links if (min(x.a, x.b), max(x.a, x.b)) not in found)
+        source.assumed("links whose signal is too weak for any rate carry nothing", weak)
     return scenario
+
+
+def links_by_signals(scenario: Scenario) -> list[tuple[str, str]]:
+    from fairmesh.interference.model import InterferenceModel  # Late: it loads numpy and scipy.
+
+    model = InterferenceModel(scenario)
+    return [(a, b) for a, b in model.links() if any(model.link_mbps(a, b, one.id) for one in scenario.channels)]
 
 
 def check_entries(document: Document) -> None:
@@ -95,6 +111,11 @@ def scenario_schema() -> dict[str, Any]:
     properties["$schema"] = {"type": "string", "description": "Where an editor finds this schema."}
     for key, limit in MAX_ENTRIES.items():
         properties[key]["maxItems"] = limit
+    radio = schema["$defs"]["RadioModel"]["properties"]
+    radio["rates"] = {
+        "description": radio["rates"].pop("description"),
+        "anyOf": [{"enum": list(RATE_TABLES)}, radio["rates"]],
+    }
     # A file may omit these, since they are filled in before the model is built.
     schema["required"].remove("channels")
     properties["channels"]["description"] = "Unset: the 24 channels of the paper's scenarios 5-8."

@@ -1,15 +1,13 @@
 """Checks that a scenario's parts agree, whether it comes from a file or from Python."""
 
-from collections.abc import Collection, Hashable, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from ipaddress import IPv4Address, IPv4Network
-from typing import NamedTuple
 
 from fairmesh.model.addresses import backbone_endpoint, node_range
 from fairmesh.model.fields import MAX_MBPS, MAX_RATIO, MIN_MBPS
+from fairmesh.model.places import Faults, KeyPath, Place, repeats, unknown_node
 from fairmesh.model.scenario import Scenario, link_channels
-from fairmesh_agent.common.errors import suggest
-
-KeyPath = tuple[str | int, ...]
+from fairmesh.model.signal_checks import signal_faults, size_faults
 
 NO_GATEWAY = "no node is a gateway"
 
@@ -21,37 +19,27 @@ _EVENT_FIELDS = {
     "partition": ("node",),
     "heal": ("node",),
     "move": ("node", "x", "y", "z"),
-    "link": ("a", "b", "delivery", "channel"),
+    "link": ("a", "b", "delivery", "channel", "dbm"),
 }
-
-
-class Place(NamedTuple):
-    """Where in a document something is. It prints as `nodes[3].radios (node 'shed')`."""
-
-    path: KeyPath
-    node_id: str | None = None
-
-    def __str__(self) -> str:
-        path = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in self.path).removeprefix(".")
-        return path if self.node_id is None else f"{path} (node {self.node_id!r})"
-
-
-Faults = Iterator[tuple[Place, str]]
 
 
 def scenario_faults(scenario: Scenario) -> Faults:
     """Yield the place and cause of all that keeps a scenario from being planned."""
     yield from contradictions(scenario)
+    yield from size_faults(scenario)
     yield from _precision_faults(scenario)
 
 
 def contradictions(scenario: Scenario) -> Faults:
     """Yield each contradiction or omission. A stored scenario need only be free of these to be shown."""
     node_ids = {node.id for node in scenario.nodes}
+    if scenario.signals and not scenario.radio:
+        yield Place(("signals",)), "needs radio, which gives the noise and the rates"
     yield from _channel_faults(scenario)
     yield from _node_faults(scenario)
     yield from _address_faults(scenario)
     yield from _link_faults(scenario, node_ids)
+    yield from signal_faults(scenario)
     yield from _primary_user_faults(scenario)
     yield from _event_faults(scenario, node_ids)
     yield from _mentioned_link_faults(scenario, node_ids)
@@ -69,12 +57,14 @@ def _precision_faults(scenario: Scenario) -> Faults:
     highest_mbps = max(channel.capacity_mbps for channel in scenario.channels)
     if scenario.links:
         highest_mbps = min(highest_mbps, max(link.capacity_mbps or MAX_MBPS for link in scenario.links))
+    if scenario.radio:
+        highest_mbps = min(highest_mbps, max(rate.mbps for rate in scenario.radio.rates))
     lowest_mbps, place = min(_rates(scenario), key=lambda rate: rate[0])
     if lowest_mbps * _ROUNDING < (min_mbps := max(MIN_MBPS, highest_mbps / MAX_RATIO)):
         where = f" in a mesh whose fastest link carries {highest_mbps:g} Mb/s" if min_mbps > MIN_MBPS else ""
         yield place, f"must be at least {min_mbps:g}{where}, not {lowest_mbps:g}"
         return
-    slowest_mbps = min(mbps for mbps, place in _rates(scenario) if place.path[-1] == "capacity_mbps")
+    slowest_mbps = min(mbps for mbps, place in _rates(scenario) if place.path[-1] in ("capacity_mbps", "mbps"))
     for mbps, place in _lossy_rates(scenario):
         if mbps * _ROUNDING < min_mbps:
             yield place, f"leaves the link {mbps:g} Mb/s, and in this mesh a link must supply at least {min_mbps:g}"
@@ -92,7 +82,9 @@ def _precision_faults(scenario: Scenario) -> Faults:
 
 
 def _rates(scenario: Scenario) -> Iterator[tuple[float, Place]]:
-    """Yield each capacity, uplink and demand above 0."""
+    """Yield each capacity, rate on the air, uplink and demand above 0."""
+    for index, rate in enumerate(scenario.radio.rates if scenario.radio else ()):
+        yield rate.mbps, Place(("radio", "rates", index, "mbps"))
     for index, channel in enumerate(scenario.channels):
         yield channel.capacity_mbps, Place(("channels", index, "capacity_mbps"))
     for index, link in enumerate(scenario.links or ()):
@@ -106,10 +98,11 @@ def _rates(scenario: Scenario) -> Iterator[tuple[float, Place]]:
 
 def _lossy_rates(scenario: Scenario) -> Iterator[tuple[float, Place]]:
     """Yield the least that each lossy link supplies. What was measured is left out, since it cannot be refused."""
+    slowest_mbps = min(rate.mbps for rate in scenario.radio.rates) if scenario.radio else MAX_MBPS
     for index, link in enumerate(scenario.links or ()):
         if (delivery := link.delivery) != 1:
             supplied_mbps = [
-                min(channel.capacity_mbps, link.capacity_mbps or MAX_MBPS) * chance
+                min(channel.capacity_mbps, link.capacity_mbps or MAX_MBPS, slowest_mbps) * chance
                 for channel in scenario.channels
                 if (chance := delivery.get(channel.id) if isinstance(delivery, dict) else delivery)
             ]
@@ -119,7 +112,7 @@ def _lossy_rates(scenario: Scenario) -> Iterator[tuple[float, Place]]:
 def _channel_faults(scenario: Scenario) -> Faults:
     if not scenario.channels:
         yield Place(("channels",)), "there are no channels"
-    for index, first in _repeats(channel.id for channel in scenario.channels):
+    for index, first in repeats(channel.id for channel in scenario.channels):
         yield Place(("channels", index, "id")), f"duplicate id: channels[{first}] is {scenario.channels[first].id} too"
     if scenario.links is None and not scenario.radio:
         for index, channel in enumerate(scenario.channels):
@@ -131,14 +124,14 @@ def _channel_faults(scenario: Scenario) -> Faults:
 def _node_faults(scenario: Scenario) -> Faults:
     if not scenario.nodes:
         yield Place(("nodes",)), "there are no nodes"
-    for index, first in _repeats(node.id for node in scenario.nodes):
+    for index, first in repeats(node.id for node in scenario.nodes):
         yield Place(("nodes", index, "id"), scenario.nodes[index].id), f"duplicate id: nodes[{first}] has it too"
     channel_ids = {channel.id for channel in scenario.channels}
     for index, node in enumerate(scenario.nodes):
         place = Place(("nodes", index), node.id)
         if (node.x is None) != (node.y is None):
             yield place, "has y but no x" if node.x is None else "has x but no y"
-        elif node.x is None and scenario.links is None and not scenario.signals:
+        elif node.x is None and scenario.links is None and not scenario.radio:
             yield place, "has no position; x and y are needed where no links are listed"
         for position, channel in enumerate(node.channels or ()):
             if channel not in channel_ids:
@@ -188,17 +181,17 @@ def _address_faults(scenario: Scenario) -> Faults:
 def _link_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
     links, channel_ids = scenario.links or (), {channel.id for channel in scenario.channels}
     for index, link in enumerate(links):
-        yield from _unknown_node(("links", index, "a"), link.a, node_ids)
-        yield from _unknown_node(("links", index, "b"), link.b, node_ids)
+        yield from unknown_node(("links", index, "a"), link.a, node_ids)
+        yield from unknown_node(("links", index, "b"), link.b, node_ids)
         if link.a == link.b:
             yield Place(("links", index)), f"joins {link.a!r} to itself"
         for channel in sorted(link.delivery.keys() - channel_ids) if isinstance(link.delivery, dict) else ():
             yield Place(("links", index, "delivery")), f"there is no channel {channel}"
-    for index, first in _repeats(frozenset((link.a, link.b)) for link in links):
+    for index, first in repeats(frozenset((link.a, link.b)) for link in links):
         yield Place(("links", index)), f"duplicate link: links[{first}] joins the same nodes, and links work both ways"
     for index, pair in enumerate(scenario.hears):
         for end, node_id in enumerate(pair):
-            yield from _unknown_node(("hears", index, end), node_id, node_ids)
+            yield from unknown_node(("hears", index, end), node_id, node_ids)
 
 
 def _primary_user_faults(scenario: Scenario) -> Faults:
@@ -220,7 +213,7 @@ def _primary_user_faults(scenario: Scenario) -> Faults:
             yield Place((*path, "active_s")), "cannot be given with mean_on_s and mean_off_s, which draw the times"
         if user.repeat_s and user.active_s is None:
             yield Place((*path, "repeat_s")), "has no active_s to repeat"
-    for index, first in _repeats(user.id or index for index, user in enumerate(scenario.primary_users)):
+    for index, first in repeats(user.id or index for index, user in enumerate(scenario.primary_users)):
         yield Place(("primary_users", index, "id")), f"duplicate id: primary_users[{first}] has it too"
 
 
@@ -230,15 +223,15 @@ def _event_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
         given = list(event.model_dump(exclude={"at_s", "do"}, exclude_none=True))
         if event.do == "move" and not {"node", "x", "y"} <= set(given):
             yield Place(("events", index)), "a move event needs 'node', 'x' and 'y'"
-        elif event.do == "link" and not {"a", "b", "delivery"} <= set(given):
-            yield Place(("events", index)), "a link event needs 'a', 'b' and 'delivery'"
+        elif event.do == "link" and not ({"a", "b"} <= set(given) and {"delivery", "dbm"} & set(given)):
+            yield Place(("events", index)), "a link event needs 'a', 'b' and 'delivery', or 'dbm' in its place"
         elif fields and not set(fields) & set(given):
             yield Place(("events", index)), f"a {event.do} event needs {' or '.join(map(repr, fields))}"
         for field in given:
             if field not in fields:
                 yield Place(("events", index, field)), f"has no meaning in a {event.do} event"
         if event.node is not None:
-            yield from _unknown_node(("events", index, "node"), event.node, node_ids)
+            yield from unknown_node(("events", index, "node"), event.node, node_ids)
 
 
 def _mentioned_link_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
@@ -251,17 +244,19 @@ def _mentioned_link_faults(scenario: Scenario, node_ids: Collection[str]) -> Fau
     for index, link in enumerate(scenario.measured_links):
         given = [("delivery", channel) for channel in link.delivery] if isinstance(link.delivery, dict) else []
         mentions.append((("measured_links", index), link.a, link.b, [*given, ("probe_channel", link.probe_channel)]))
-    for index, first in _repeats(frozenset((link.a, link.b)) for link in scenario.measured_links):
+    for index, first in repeats(frozenset((link.a, link.b)) for link in scenario.measured_links):
         yield Place(("measured_links", index)), f"duplicate link: measured_links[{first}] joins the same nodes"
     if not mentions:
         return
     channels_of, channel_ids = link_channels(scenario), {channel.id for channel in scenario.channels}
     moving = {event.node for event in scenario.events if event.do == "move" and scenario.links is None}
     for path, a, b, named in mentions:
-        yield from _unknown_node((*path, "a"), a, node_ids)
-        yield from _unknown_node((*path, "b"), b, node_ids)
+        # Any two nodes have a signal, whether or not they have a link.
+        is_signal = path[0] == "events" and scenario.events[int(path[1])].delivery is None
+        yield from unknown_node((*path, "a"), a, node_ids)
+        yield from unknown_node((*path, "b"), b, node_ids)
         # A node that moves may be in range at another time.
-        channels = channel_ids if a != b and moving & {a, b} else channels_of(a, b)
+        channels = channel_ids if a != b and (is_signal or moving & {a, b}) else channels_of(a, b)
         if not channels and a in node_ids and b in node_ids:
             why = "they are out of range" if scenario.links is None else "it is not among the links"
             yield Place(path), f"joins {a!r} to itself" if a == b else f"there is no link from {a!r} to {b!r}: {why}"
@@ -269,16 +264,3 @@ def _mentioned_link_faults(scenario: Scenario, node_ids: Collection[str]) -> Fau
             if channel is not None and channel not in channels:
                 missing = f"link from {a!r} to {b!r} on channel" if channel in channel_ids else "channel"
                 yield Place((*path, field)), f"there is no {missing} {channel}"
-
-
-def _unknown_node(path: KeyPath, node_id: str, node_ids: Collection[str]) -> Faults:
-    if node_id not in node_ids:
-        yield Place(path), f"there is no node {node_id!r}; {suggest(node_id, node_ids)}"
-
-
-def _repeats(keys: Iterable[Hashable]) -> Iterator[tuple[int, int]]:
-    """Yield the index of each repeated key, and that of its first use."""
-    first_index: dict[Hashable, int] = {}
-    for index, key in enumerate(keys):
-        if (first := first_index.setdefault(key, index)) != index:
-            yield index, first

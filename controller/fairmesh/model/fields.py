@@ -14,6 +14,7 @@ MAX_RATIO = 1e6
 """The most that a mesh's fastest link may exceed its finest share by. Airtime is exact to about 1e-7."""
 MAX_LIMIT_MBPS = 1e12
 """Demands and uplinks are only limits, so they may exceed what any mesh carries."""
+MIN_DBM, MAX_DBM = -200.0, 100.0
 
 NodeId = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH)]
@@ -29,7 +30,7 @@ Metres = Annotated[float, Field(ge=-MAX_METRES, le=MAX_METRES)]
 RangeMetres = Annotated[float, Field(gt=0, le=10 * MAX_METRES)]
 Mbps = Annotated[float, Field(ge=MIN_MBPS, le=MAX_MBPS)]
 Probability = Annotated[float, Field(ge=0, le=1)]
-Dbm = Annotated[float, Field(ge=-200, le=100)]
+Dbm = Annotated[float, Field(ge=MIN_DBM, le=MAX_DBM)]
 
 
 class Record(BaseModel):

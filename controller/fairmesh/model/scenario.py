@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from fairmesh.model.bounds import MAX_SECONDS, MAX_TEXT_LENGTH, checked_delivery
+from fairmesh.model.bounds import MAX_TEXT_LENGTH, checked_delivery
 from fairmesh.model.fields import (
     MAX_LIMIT_MBPS,
     MAX_RATIO,
@@ -14,6 +14,7 @@ from fairmesh.model.fields import (
     MIN_MBPS,
     MIN_WEIGHT,
     ChannelId,
+    Dbm,
     Instant,
     Mbps,
     Megahertz,
@@ -27,7 +28,7 @@ from fairmesh.model.fields import (
     Seconds,
     Text,
 )
-from fairmesh.model.signals import MAX_RATES, RadioModel, Signal
+from fairmesh.model.signals import MAX_RATES, RadioModel, Signal, replaced_signals
 from fairmesh_agent.protocol.messages import Band
 
 _Chance = Annotated[float, Field(gt=0, le=1)]
@@ -250,6 +251,7 @@ class Event(Record):
     b: NodeId | None = Field(default=None, description="Its other end.")
     delivery: Probability | None = Field(default=None, description="Its delivery in the emulated air from now on.")
     channel: ChannelId | None = Field(default=None, description="The channel on which it changes. Unset: all.")
+    dbm: Dbm | None = Field(default=None, description="The signal from then on, both ways, in the emulated air only.")
 
 
 class NetworkFaults(Record):
@@ -384,12 +386,10 @@ def with_observed(scenario: Scenario, observed: Observed) -> Scenario:
             limit_mbps = math.inf if node.demand_mbps is None else node.demand_mbps
             node = node.model_copy(update={"demand_mbps": min(mbps and max(mbps, min_mbps), limit_mbps)})
         nodes.append(node)
-    ids = {node.id for node in nodes} if scenario.radio else set()
-    heard = [signal for signal in observed.signals if {signal.sender, signal.receiver} <= ids]
-    signals = {(one.sender, one.receiver, one.channel): one for one in (*scenario.signals, *heard)}
-    return scenario.model_copy(
-        update={"nodes": tuple(nodes), "measured_links": tuple(links), "signals": tuple(signals.values())}
-    )
+    ids, channels = {node.id for node in nodes} if scenario.radio else set(), {None, *(c.id for c in scenario.channels)}
+    heard = [one for one in observed.signals if len({one.sender, one.receiver} & ids) == 2 and one.channel in channels]
+    signals = replaced_signals(scenario.signals, heard)
+    return scenario.model_copy(update={"nodes": tuple(nodes), "measured_links": tuple(links), "signals": signals})
 
 
 def announced_to_dict(announced: Announced) -> dict[str, Any]:

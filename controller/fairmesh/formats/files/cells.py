@@ -104,3 +104,8 @@ def _is_at_risk(text: str) -> bool:
 
 def smallest_reading(cell: str) -> float | None:
     return min(number_readings(cell).values(), default=None)
+
+
+def decibels(cell: str) -> float | None:
+    """Read -71.5, -71,5 and -71.5 dBm alike. A level has no thousands, so either mark is a decimal mark."""
+    return min(number_readings(re.sub(r"(?i)dbm?$", "", cell).rstrip()).values(), key=abs, default=None)

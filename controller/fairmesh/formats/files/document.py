@@ -15,7 +15,7 @@ from fairmesh.formats.files.parsing import json_line, parse_json, parse_toml, to
 from fairmesh.formats.files.remarks import quoted, shortened
 from fairmesh.formats.files.source import Source
 from fairmesh.model.bounds import bounds_note
-from fairmesh.model.consistency import KeyPath, Place
+from fairmesh.model.places import KeyPath, Place
 from fairmesh_agent.common.errors import InputError, suggest
 
 Syntax = Literal["JSON", "TOML"]
@@ -115,7 +115,7 @@ def validated(model: type[Model], document: Document, data: object) -> Model:
 
 def _strictly(model: type[Model], data: object) -> Model:
     # Only from JSON does strict mode take a list for a tuple. TOML's dates become text.
-    return model.model_validate_json(json.dumps(data, default=str), strict=True)
+    return model.model_validate_json(json.dumps(data, default=str), strict=True, by_alias=True, by_name=False)
 
 
 def _with_short_lists(data: object) -> object:
@@ -128,7 +128,7 @@ def _cause(model: type[BaseModel], fault: ErrorDetails) -> str:
     kind, context = fault["type"], fault.get("ctx", {})
     if kind == "extra_forbidden":
         key = shortened(str(fault["loc"][-1])).lower()
-        known = _model_at(model, fault["loc"][:-1]).model_fields
+        known = [field.alias or name for name, field in _model_at(model, fault["loc"][:-1]).model_fields.items()]
         # A key without its unit, as `demand` for `demand_mbps`, is too short to count as similar.
         with_unit = [name for name in known if name.startswith(f"{key}_")]
         return "unknown key; " + (f"did you mean {with_unit[0]!r}?" if with_unit else suggest(key, known))
@@ -139,7 +139,7 @@ def _cause(model: type[BaseModel], fault: ErrorDetails) -> str:
     if kind == "string_too_long":
         return f"is longer than the limit of {context['max_length']} characters"
     if kind == "too_long":
-        return f"must have {context['max_length']} items"
+        return f"must have {'' if context['max_length'] == 2 else 'at most '}{context['max_length']} items"
     if kind in ("too_short", "string_too_short"):
         return "must not be empty"
     return "is missing" if kind == "missing" else fault["msg"].removeprefix("Value error, ")

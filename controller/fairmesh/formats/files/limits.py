@@ -21,6 +21,7 @@ MAX_ENTRIES = {
     "links": 200_000,
     "measured_links": 200_000,
     "hears": 500_000,
+    "signals": 250_000,
     "primary_users": 20_000,
     "events": 100_000,
 }

@@ -15,7 +15,7 @@ from typing import Any
 
 from fairmesh.formats.files.limits import MAX_NESTING, MAX_TOML_BYTES, MAX_WHOLE_NUMBER, MIB
 from fairmesh.formats.files.remarks import ParseError, quoted, shortened
-from fairmesh.model.consistency import KeyPath
+from fairmesh.model.places import KeyPath
 
 _NO_MARKS = bytes(set(range(256)) - set(b'[]{},"'))
 _SQUARED = bytes.maketrans(b"{}", b"[]")

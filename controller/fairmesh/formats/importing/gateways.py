@@ -8,7 +8,7 @@ from statistics import fmean
 
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.scenario import AUTO, with_gateways
+from fairmesh.formats.scenario import AUTO, links_by_signals, with_gateways
 from fairmesh.model.scenario import Scenario
 
 Hops = dict[int, int]
@@ -22,7 +22,7 @@ _SUGGESTED = 3
 class Islands:
     def __init__(self, scenario: Scenario) -> None:
         self._nodes = scenario.nodes
-        self._hops_from = _by_range(scenario) if scenario.links is None else _by_links(scenario)
+        self._hops_from = _by_range(scenario) if scenario.links is None and not scenario.radio else _by_links(scenario)
         self.members: list[list[int]] = []
         """Node indexes, with the largest island first. A node without links is an island of its own."""
         seen: set[int] = set()
@@ -56,8 +56,8 @@ def _by_links(scenario: Scenario) -> Callable[[int], Hops]:
     index = {node.id: number for number, node in enumerate(scenario.nodes)}
     usable = [None if node.channels is None else set(node.channels) for node in scenario.nodes]
     neighbours: list[list[int]] = [[] for _ in index]
-    for link in scenario.links or ():
-        a, b = index[link.a], index[link.b]
+    for ends in links_by_signals(scenario) if scenario.radio else ((link.a, link.b) for link in scenario.links or ()):
+        a, b = index[ends[0]], index[ends[1]]
         limits = [channels for channels in (usable[a], usable[b]) if channels is not None]
         if not limits or set.intersection(*limits):
             neighbours[a].append(b)
