@@ -98,6 +98,16 @@ def import_mesh(
             "a minute, and 0 takes its means. Default: auto for emulate, else 0.",
         ),
     ] = None,
+    signals: Annotated[
+        bool, _reading_option("--signals", "", "Plan by the signal strengths in a table of links or a k7 trace.")
+    ] = False,
+    rates: Annotated[
+        str | None,
+        _reading_option("--rates", "NAME", "With --signals: 802.11a, 802.11b, 802.11g or 802.15.4. Default: guessed."),
+    ] = None,
+    noise_dbm: Annotated[
+        float | None, _reading_option("--noise", "DBM", "With --signals: the noise. Default: the file's, or -94.")
+    ] = None,
     *,
     _run_s: float | None = None,
 ) -> "Imported":
@@ -118,6 +128,9 @@ def import_mesh(
         decimal=decimal,
         sheet=sheet,
         air_speed=None if air_speed is None else _speed(air_speed),
+        signals=signals,
+        rates=rates,
+        noise_dbm=noise_dbm,
     )
 
 

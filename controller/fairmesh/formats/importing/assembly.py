@@ -11,10 +11,12 @@ from fairmesh.formats.importing.choices import Choices
 from fairmesh.formats.importing.links import Links, assemble_links
 from fairmesh.formats.importing.nodes import ListedNode, NodeCatalog, place_nodes
 from fairmesh.formats.importing.samples import Air
+from fairmesh.formats.importing.signals import add_signals, radio_fields
 from fairmesh.formats.readers import FoundLink, FoundMesh, FoundNode
 from fairmesh.formats.scenario import build_scenario, check_entries, default_channels, scenario_to_dict
-from fairmesh.model.consistency import KeyPath, Place
+from fairmesh.model.places import KeyPath, Place
 from fairmesh.model.scenario import Scenario
+from fairmesh.model.signals import Signal
 from fairmesh_agent.common.errors import InputError
 
 Found = Sequence[tuple[Source, FoundMesh]]
@@ -40,6 +42,8 @@ def assemble(found: Found, choices: Choices) -> tuple[Document, list[str], Air |
     fields = {key: value for mesh in reversed(by_rank) for key, value in mesh.fields.items()}
     stated = {key for mesh in by_rank if not is_trace(mesh) for key in mesh.fields}
     fields.pop("links_by_range", None)
+    if choices.signals:
+        fields |= radio_fields(found, fields, choices)
     by_range = _ranges_decide(found, choices)
     settings = _settings(first, fields)
 
@@ -49,11 +53,11 @@ def assemble(found: Found, choices: Choices) -> tuple[Document, list[str], Air |
     gateways = [catalog.named(name) for name in choices.gateways]
     catalog.leave_out_absent(choices.keep, gateways)
     origin = place_nodes(catalog, settings.origin, exact=bool({"channels", "origin"} & stated))
-    if by_range:
+    if by_range and not settings.signals:
         catalog.leave_out([item for item in catalog.nodes.values() if item.node.x is None], "for want of a position")
         if not catalog.nodes:
             raise first.error("has no links, and no node has a usable position; add a file of links with --links")
-    else:
+    elif not fields.get("radio"):
         for source, nodes in catalog.by_source(item for item in catalog.nodes.values() if item.node.x is None):
             source.assumed("nodes with no position disturb only those they are linked to or heard by", nodes)
 
@@ -61,6 +65,10 @@ def assemble(found: Found, choices: Choices) -> tuple[Document, list[str], Air |
     _spread_uplinks(catalog, links, gateways)
 
     data = fields | {"nodes": [_node(item) for item in catalog.nodes.values()]}
+    if settings.signals:
+        data["signals"] = _signals_of_kept_nodes(first, settings.signals, catalog)
+    if choices.signals:
+        add_signals(data, links, [channel.id for channel in settings.channels])
     data |= {"links": None if by_range else links.usable, "hears": _hears(first, settings.hears, links, catalog)}
     _drop_mentions_of_lost_links(first, data, links, catalog)
     air = links.sampled.play(data) if links.sampled else None
@@ -75,8 +83,8 @@ def is_trace(mesh: FoundMesh) -> bool:
 
 def _settings(source: Source, fields: dict[str, Any]) -> Scenario:
     """Check the mesh-wide fields before the assembly relies on them."""
-    data: dict[str, Any] = {key: fields.get(key) or [] for key in ("channels", "hears")}
-    data |= {"nodes": [], "origin": fields.get("origin")}
+    data: dict[str, Any] = {key: fields.get(key) or [] for key in ("channels", "hears", "signals")}
+    data |= {"nodes": [], "origin": fields.get("origin"), "radio": fields.get("radio")}
     document = Document(source, data, lambda path: None)
     check_entries(document)
     return validated(Scenario, document, data)
@@ -105,9 +113,15 @@ def _hears(source: Source, stated: Sequence[tuple[str, str]], links: Links, cata
     return kept + [pair for pair in links.heard if frozenset(pair) not in known]
 
 
+def _signals_of_kept_nodes(source: Source, signals: Sequence[Signal], catalog: NodeCatalog) -> list[dict[str, Any]]:
+    is_lost = [not {one.sender, one.receiver}.isdisjoint(catalog.left_out) for one in signals]
+    source.skipped("signals of a node that is not kept", (f"signals[{n}]" for n, lost in enumerate(is_lost) if lost))
+    return [one.model_dump() for one, lost in zip(signals, is_lost, strict=True) if not lost]
+
+
 def _drop_mentions_of_lost_links(source: Source, data: dict[str, Any], links: Links, catalog: NodeCatalog) -> None:
     """A link that no file lists is left in, to be refused as a mistake."""
-    weak = set(map(frozenset, links.heard))
+    weak = set(map(frozenset, links.heard)) | links.only_in_signals
 
     def is_lost(entry: Any) -> bool:
         ends = frozenset(str(entry.get(end)) for end in "ab") if isinstance(entry, dict) and "a" in entry else None

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
@@ -32,6 +32,17 @@ class Links:
     wired: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     """Each node's neighbours by cable or tunnel."""
     sampled: SampledLinks | None = None
+    entries: dict[frozenset[str], list[tuple[Source, FoundLink]]] = field(default_factory=lambda: defaultdict(list))
+    """Each pair's entries for radio links, with their files."""
+    only_in_signals: set[frozenset[str]] = field(default_factory=set)
+    """The pairs that have a signal, and are too poor for a link."""
+
+
+class _Survey(NamedTuple):
+    """What any link of the files was measured on, and at."""
+
+    channels: set[int | None]
+    fastest_mbps: float
 
 
 def assemble_links(
@@ -39,7 +50,7 @@ def assemble_links(
 ) -> Links:
     links, fastest_mbps = Links(), max(channel.capacity_mbps for channel in channels)
     min_mbps = max(MIN_MBPS, fastest_mbps / MAX_RATIO)
-    pairs: dict[frozenset[str], list[tuple[Source, FoundLink]]] = defaultdict(list)
+    pairs = links.entries
     for source, mesh in found:
         for entry in mesh.links or ():
             if not (link := _between_kept_nodes(source, entry, catalog)):
@@ -65,6 +76,8 @@ def assemble_links(
 
     entries_of = [[link for _, link in listed] for listed in pairs.values()]
     directed = _measures_each_direction(entries_of)
+    every = [link for entries in entries_of for link in entries]
+    surveyed = _Survey({link.channel for link in every}, max((link.rate_mbps or 0 for link in every), default=0))
     for listed, entries in zip(pairs.values(), entries_of, strict=True):
         source, first = listed[0]
         sampled = links.sampled if any(link.samples is not None for link in entries) else None
@@ -83,6 +96,9 @@ def assemble_links(
                 other.skipped("qualities of links that a trace has samples of", [_shown(link)])
             fields["delivery"] = sampled.link(first.a, first.b, _shown(first))
             mbps = _worse_direction((link.a, link.capacity_mbps) for link in entries) if fields["delivery"] else 0
+        elif choices.signals:
+            mbps, delivery = _limits_beside_signals(entries, channels, surveyed, choices.min_delivery, directed)
+            fields = {"delivery": delivery} | fields
         else:
             mbps = _capacity_mbps(entries, fastest_mbps, choices.min_delivery, directed)
         if mbps and mbps < min_mbps:
@@ -173,6 +189,42 @@ def _capacity_mbps(
     if good.get(None) == 1:
         return None
     return float(f"{max((rate or fastest_mbps) * delivery for rate, delivery in good.items()):.6g}")
+
+
+def _limits_beside_signals(
+    entries: Sequence[FoundLink], channels: Sequence[Channel], survey: _Survey, min_delivery: float, directed: bool
+) -> tuple[float | None, float | dict[int, float]]:
+    """Return the link's capacity, as `_capacity_mbps` does, and its delivery.
+
+    The signal decides the rate. A measured rate caps it only where the survey shows that a faster one was possible.
+    """
+    entries = [link for link in entries if not link.interference_only]
+
+    def delivery_of(links: Sequence[FoundLink]) -> float:
+        delivery = _delivery(links, directed) if links else 0
+        return 1.0 if delivery is None else round(delivery, 6) * (round(delivery, 9) > min_delivery)
+
+    def by_channel(rate_mbps: float | None) -> dict[int, float]:
+        links = [link for link in entries if link.rate_mbps == rate_mbps]
+        elsewhere = delivery_of(links)
+        if survey.channels == {None}:
+            return dict.fromkeys((channel.id for channel in channels), elsewhere)
+        return {
+            c.id: delivery_of([link for link in links if link.channel in (c.id, None)])
+            if c.id in survey.channels
+            else elsewhere
+            for c in channels
+        }
+
+    at_rate = {rate: by_channel(rate) for rate in dict.fromkeys(link.rate_mbps for link in entries)}
+    best = max(at_rate, key=lambda rate: (rate or survey.fastest_mbps or 1) * sum(at_rate[rate].values()), default=None)
+    if not (delivery := {channel: share for channel, share in at_rate.get(best, {}).items() if share}):
+        return 0, 1.0
+    is_uniform = len(delivery) == len(channels) and len(set(delivery.values())) == 1
+    if (stated := _worse_direction((link.a, link.capacity_mbps) for link in entries)) is not None:
+        # What a link is stated to carry already allows for its losses.
+        return stated, 1.0 if len(delivery) == len(channels) else dict.fromkeys(delivery, 1.0)
+    return best if best and best < survey.fastest_mbps else None, delivery[channels[0].id] if is_uniform else delivery
 
 
 def _delivery(entries: Sequence[FoundLink], directed: bool) -> float | None:

@@ -45,6 +45,9 @@ class FileOptions(MeshOptions, total=False):
     sheet: str | None
     links_unknown: bool
     air_speed: float | Literal["auto"] | None
+    signals: bool
+    rates: str | None
+    noise_dbm: float | None
 
 
 @dataclass(frozen=True)
@@ -105,13 +108,18 @@ def import_files(
     if (air_speed := options.get("air_speed")) is not None or run_s is not None:
         speed = "auto" if air_speed is None else air_speed
         choices = replace(choices, air_speed=speed, run_s=run_s)
-    hints = Hints(options.get("columns"), options.get("link_columns"), options.get("decimal"), options.get("sheet"))
+    signals = bool(options.get("signals"))
+    choices = replace(choices, signals=signals, rates=options.get("rates"), noise_dbm=options.get("noise_dbm"))
+    hints = Hints(
+        options.get("columns"), options.get("link_columns"), options.get("decimal"), options.get("sheet"), signals
+    )
     files = []
     with _gc_paused():
         for path in dict.fromkeys(map(Path, paths)):
             source = Source.read(path, MAX_SCENARIO_BYTES, options.get("encoding"))
             files.append(_File(source, *read_content(source, options.get("format"), hints)))
-        if hints != Hints() and all(isinstance(f.content, Document) or f.source.is_structured for f in files):
+        has_no_table = all(isinstance(f.content, Document) or f.source.is_structured for f in files)
+        if has_no_table and hints != Hints(signals=signals):
             flags = "--columns, --link-columns, --decimal and --sheet"
             raise files[0].source.error(f"is read as {files[0].title}, and {flags} are for CSV and XLSX")
         if air_speed is not None and not any(isinstance(f.content, FoundMesh) and is_trace(f.content) for f in files):
@@ -130,7 +138,7 @@ def import_graph(graph: Any, **options: Unpack[MeshOptions]) -> Imported:
 def _imported(files: list[_File], choices: Choices) -> Imported:
     gateways: Sequence[str] = choices.gateways
     air = None
-    if len(files) == 1 and isinstance(document := files[0].content, Document):
+    if len(files) == 1 and isinstance(document := files[0].content, Document) and not choices.signals:
         if choices.links_unknown:
             document.data.setdefault("links", [])
     else:

@@ -64,6 +64,11 @@ class FoundLink:
         samples: A trace of the direction from `a` to `b`: by channel id, pairs of a time in seconds and a delivery.
             The mesh's `fields` must then name the channels.
         fields: Other fields of a scenario's link, such as its `delivery`.
+        signal_dbm: The power that `b` receives from `a`, or that power by channel id.
+        reverse_signal_dbm: The power that `a` receives from `b`.
+        snr_db: How far the signal at `b` lies over the noise, for a file that has no `signal_dbm`.
+        noise_dbm: The noise at `b`.
+        channel: The id of the channel on which the entry was measured. These last five count only with `--signals`.
     """
 
     a: str
@@ -79,6 +84,11 @@ class FoundLink:
     interference_only: bool = False
     samples: dict[int, list[tuple[float, float]]] | None = None
     fields: dict[str, Any] = field(default_factory=dict)
+    signal_dbm: float | dict[int, float] | None = None
+    reverse_signal_dbm: float | None = None
+    snr_db: float | None = None
+    noise_dbm: float | None = None
+    channel: int | None = None
 
 
 @dataclass(slots=True)
@@ -107,12 +117,14 @@ class Hints:
         link_columns: The names of a link table's columns, such as "from,to,delivery".
         decimal: The decimal mark, "point" or "comma".
         sheet: The sheets to read, separated by commas.
+        signals: Whether the user asks for signal strengths. It is False, and never None, if not.
     """
 
     columns: str | None = None
     link_columns: str | None = None
     decimal: DecimalMark | None = None
     sheet: str | None = None
+    signals: bool = False
 
 
 class Reader(ABC):

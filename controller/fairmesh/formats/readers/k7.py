@@ -14,13 +14,15 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
+from statistics import fmean
 from typing import Any
 
-from fairmesh.formats.files.cells import is_blank, smallest_reading
+from fairmesh.formats.files.cells import decibels, is_blank, smallest_reading
 from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_TRACE_SAMPLES
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundLink, FoundMesh, FoundNode, Hints, Reader
+from fairmesh.model.fields import MIN_DBM
 
 _RATE_MBPS, _WIDTH_MHZ = 0.25, 2
 _FREQUENCIES_MHZ = {channel: 2405 + 5 * (channel - 11) for channel in range(11, 27)}
@@ -29,6 +31,7 @@ _MAX_PDR = 1.5
 
 _SEPARATORS = ",;\t"
 _COLUMNS = ("datetime", "src", "dst", "channel", "pdr")
+_SIGNAL_COLUMNS = ("mean_rssi", "rssi")
 _START = re.compile(
     r"""(?P<titles>(?:\s*+(?!"?\{).*+\n){0,8}+)\s*+(?P<header>"?\{.*\}"?)[,;\t ]*+\n[\s,;]*+"""
     r"""(?P<columns>(?=.*?\bsrc\b)(?=.*?\bpdr\b)[\w\t ,;"]++)$""",
@@ -56,7 +59,7 @@ class K7Reader(Reader):
             raise source.error(f"a k7 trace begins with a line of JSON and a line such as {','.join(_COLUMNS)}")
         source.skipped("lines above the header", (quoted(line) for line in start["titles"].splitlines() if line))
         header = _header(source, start)
-        rows, lines = _rows(source, start)
+        rows, strengths, lines = _rows(source, start, hints.signals)
         channels = _all_channels(source, header, rows)
         nodes: dict[str, FoundNode] = {}
         links, room = [], MAX_TRACE_SAMPLES
@@ -68,6 +71,9 @@ class K7Reader(Reader):
             if room < 0:
                 raise source.error(f"has more than the limit of {MAX_TRACE_SAMPLES:,} samples")
             links.append(FoundLink(sender, receiver, where, samples=_by_channel(source, by_channels, channels, where)))
+            if readings := strengths.get((sender, receiver)):
+                by_channel = _by_channel(source, readings, channels, None)
+                links[-1].signal_dbm = {on: fmean(dbm for _, dbm in series) for on, series in by_channel.items()}
 
         if isinstance(count := header.get("node_count"), int) and count != len(nodes):
             source.notice(f"its header counts {count} nodes, and its rows name {len(nodes)}")
@@ -96,18 +102,20 @@ def _header(source: Source, start: re.Match[str]) -> dict[str, Any]:
     raise source.error("a k7 trace's header must be one JSON object", line=line)
 
 
-def _cells(source: Source, start: re.Match[str]) -> Iterator[tuple[int, list[str]]]:
-    """Yield each row's line, and its cells in the order of `_COLUMNS`."""
+def _cells(source: Source, start: re.Match[str], signals: bool) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's line, and its cells in the order of `_COLUMNS`. With `signals`, the strength comes last."""
     before = source.text.count("\n", 0, start.start("columns"))
     text = io.StringIO(source.text[start.start("columns") :])
     table = csv.reader(text, delimiter=max(_SEPARATORS, key=start["columns"].count), skipinitialspace=True, strict=True)
     try:
         heading = next(table)
         names = [name.strip().lower().replace("channels", "channel") for name in heading]
-        for name in _COLUMNS:
+        strength = next((name for name in _SIGNAL_COLUMNS if name in names), _SIGNAL_COLUMNS[0])
+        columns = (*_COLUMNS, strength) if signals else _COLUMNS
+        for name in columns:
             if names.count(name) != 1:
                 raise source.error(f"a k7 trace needs one column {name!r}, not {names.count(name)}", line=before + 1)
-        places = [names.index(name) for name in _COLUMNS]
+        places = [names.index(name) for name in columns]
         needed = max(places) + 1
         for row in table:
             line = before + table.line_num
@@ -123,19 +131,20 @@ def _cells(source: Source, start: re.Match[str]) -> Iterator[tuple[int, list[str
         raise source.error(f"is no valid CSV: {error}", line=before + table.line_num) from None
 
 
-def _rows(source: Source, start: re.Match[str]) -> tuple[Rows, dict[tuple[str, str], int]]:
-    """Return the samples, and the line of each direction's first."""
+def _rows(source: Source, start: re.Match[str], signals: bool) -> tuple[Rows, Rows, dict[tuple[str, str], int]]:
+    """Return the samples of delivery and of strength, and the line of each direction's first."""
+    strengths: Rows = defaultdict(lambda: defaultdict(list))
     rows: Rows = defaultdict(lambda: defaultdict(list))
     lines: dict[tuple[str, str], int] = {}
-    parsers = [cache(parser) for parser in (_seconds, _node_id, _node_id, _channels, _ratio)]
-    for line, cells in _cells(source, start):
+    parsers = [cache(parser) for parser in (_seconds, _node_id, _node_id, _channels, _ratio, _dbm)]
+    for line, cells in _cells(source, start, signals):
         values: list[Any] = []
-        for column, parse, cell in zip(_COLUMNS, parsers, cells, strict=True):
+        for column, parse, cell in zip((*_COLUMNS, _SIGNAL_COLUMNS[0]), parsers, cells, strict=False):
             try:
                 values.append(parse(cell))
             except ValueError as error:
                 raise source.error(f"{quoted(cell)} is {error}", line=line, place=column) from None
-        at_s, sender, receiver, channels, pdr = values
+        at_s, sender, receiver, channels, pdr = values[:5]
         if not (sender and receiver):
             source.skipped("rows that do not name one sender and one receiver", [f"line {line}"])
         elif pdr is None:
@@ -145,10 +154,16 @@ def _rows(source: Source, start: re.Match[str]) -> tuple[Rows, dict[tuple[str, s
                 source.assumed("a pdr above 1 counts repeated frames, and is 1", [f"line {line}"])
             lines.setdefault((sender, receiver), line)
             rows[sender, receiver][channels].append((at_s, min(pdr, 1.0)))
+            # The mean strength of no frames is a placeholder.
+            if signals and pdr and (dbm := values[5]) is not None:
+                if MIN_DBM <= dbm < 0:
+                    strengths[sender, receiver][channels].append((at_s, dbm))
+                else:
+                    source.skipped("impossible strengths", [f"{dbm:g} (line {line})"])
     if not rows:
         raise source.error("has no row with a sender, a receiver and a pdr, so there is no mesh to read")
     source.check_count("links", len(rows))
-    return rows, lines
+    return rows, strengths, lines
 
 
 def _all_channels(source: Source, header: dict[str, Any], rows: Rows) -> list[int]:
@@ -168,7 +183,7 @@ def _all_channels(source: Source, header: dict[str, Any], rows: Rows) -> list[in
 
 
 def _by_channel(
-    source: Source, by_channels: dict[tuple[int, ...], Series], channels: list[int], where: str
+    source: Source, by_channels: dict[tuple[int, ...], Series], channels: list[int], where: str | None
 ) -> dict[int, Series]:
     """A row for several channels, or for none, gives their mean. So rows for one channel are the better figure."""
     own = {named[0]: series for named, series in by_channels.items() if len(named) == 1}
@@ -177,7 +192,7 @@ def _by_channel(
         for channel in named or channels:
             if channel not in own:
                 shared[channel] += series
-    if len(own) < len(by_channels):
+    if where and len(own) < len(by_channels):
         source.assumed("a direction's rows for several channels, or none, hold for each that has no own rows", [where])
     return own | shared
 
@@ -214,6 +229,14 @@ def _channels(cell: str) -> tuple[int, ...]:
             raise ValueError("no channel such as 11, [11;12] or 11-26")
         channels.update(numbers)
     return tuple(sorted(channels))
+
+
+def _dbm(cell: str) -> float | None:
+    if not _items(cell):
+        return None
+    if (dbm := decibels(cell)) is None:
+        raise ValueError("no strength in dBm")
+    return dbm
 
 
 def _ratio(cell: str) -> float | None:

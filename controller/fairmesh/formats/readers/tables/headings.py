@@ -60,6 +60,16 @@ _LINK_WORDS = {
     "interference_only": "interferenceonly",
 }
 _LINK_MEANINGS = vocabulary(**_LINK_WORDS)
+_SIGNAL_WORDS = {
+    "signal": "rssi rss signal signalstrength signallevel sig strength rxpower receivedpower rxsignal rxlevel rsl "
+    "receivedsignal receivedsignalstrength rxrssi pegel signalstarke signalstaerke",
+    "reverse_signal": "",
+    "snr": "snr signaltonoise",
+    "noise": "noise noisefloor noiselevel nf rauschen",
+    "channel": "channel chan ch kanal",
+}
+_SIGNAL_MEANINGS = vocabulary(**_SIGNAL_WORDS)
+_SIGNAL_FILLERS = {"db", "dbm", "average", "median", "number", "no", "id"}
 _MEDIUM_WORDS: dict[Medium, str] = {
     "radio": "radio wireless wifi wlan wds mesh adhoc rf air funk",
     "cable": "cable wired wire ethernet eth lan fiber fibre kabel",
@@ -134,13 +144,28 @@ def parse_link_heading(cell: str) -> LinkHeading | None:
     return None
 
 
-def named_headings(table: InputTable, link_columns: str) -> list[LinkHeading | None]:
+def parse_signal_heading(cell: str) -> LinkHeading | None:
+    """Read `mean_rssi`, `Signal (dBm)` and `dbm` alike. Such columns are looked for only with --signals."""
+    for words in spellings(cell):
+        core = "".join(word for word in words if word not in _IGNORED and word not in _SIGNAL_FILLERS)
+        if meaning := _SIGNAL_MEANINGS.get(core or "signal" * ("dbm" in words)):
+            field, rank = meaning
+            if _REVERSE.intersection(words) and (field := f"reverse_{field}") not in _SIGNAL_WORDS:
+                return None
+            return LinkHeading(field, rank, "%" in cell or bool(_PERCENT.intersection(words)))
+    return None
+
+
+def named_headings(table: InputTable, link_columns: str, signals: bool = True) -> list[LinkHeading | None]:
     headings: list[LinkHeading | None] = []
     for name, _, codes in (part.strip().partition(":") for part in link_columns.split(",")):
         # Only the flag can name a condition, since a column with that heading may hold the weather.
         heading = LinkHeading(name) if name == "condition" else parse_link_heading(name)
+        if heading is None and (heading := parse_signal_heading(name)) and not signals:
+            raise table.source.error(f"the column {quoted(name)} is read only with --signals", place=_PLACE)
         if heading is None and name not in ("", "-"):
-            raise table.source.error(f"unknown column {quoted(name)}; {suggest(name, _LINK_WORDS)}", place=_PLACE)
+            known = _LINK_WORDS | _SIGNAL_WORDS if signals else _LINK_WORDS
+            raise table.source.error(f"unknown column {quoted(name)}; {suggest(name, known)}", place=_PLACE)
         if codes:
             if heading is None or heading.field != "rate":
                 raise table.source.error(f"only rate takes codes, and {quoted(name)} does not", place=_PLACE)

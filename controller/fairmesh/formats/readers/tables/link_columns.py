@@ -8,7 +8,13 @@ from itertools import combinations
 
 from fairmesh.formats.files.cells import is_blank, is_coordinate, smallest_reading
 from fairmesh.formats.files.remarks import quoted, shortened
-from fairmesh.formats.readers.tables.headings import MEDIA, LinkHeading, named_headings, parse_link_heading
+from fairmesh.formats.readers.tables.headings import (
+    MEDIA,
+    LinkHeading,
+    named_headings,
+    parse_link_heading,
+    parse_signal_heading,
+)
 from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, STATES, InputTable, Row
 from fairmesh_agent.common.errors import InputError
 
@@ -65,6 +71,11 @@ class _Columns:
             "rate": [index for index in conditions if self._holds_wifi_rates(index)],
             "number": [index for index in others if index not in conditions and not self._is_text(index)],
         }
+
+    def levels(self) -> list[int]:
+        """Columns that look like power in dBm."""
+        numbers = ([smallest_reading(cell) or 0 for cell in values] for values in self._values)
+        return [index for index, of in enumerate(numbers) if 2 * sum(-150 < dbm < -5 for dbm in of) > len(of)]
 
     def distinct(self, index: int) -> list[str]:
         return sorted(self._values[index])
@@ -137,18 +148,18 @@ class LinkLayout:
     rows: list[Row]
 
 
-def find_link_layout(table: InputTable, link_columns: str | None) -> LinkLayout:
+def find_link_layout(table: InputTable, link_columns: str | None, signals: bool) -> LinkLayout:
     header, start = _find_header(table)
     rows = table.body(start, header)
     if link_columns:
-        named = named_headings(table, link_columns)
+        named = named_headings(table, link_columns, signals)
         found = {index: heading for index, heading in enumerate(named) if heading}
         table.check_width(rows, max(len(named), len(header.cells) if header else 0), "--link-columns")
     elif header:
-        found = _header_headings(table, header, rows)
+        found = _header_headings(table, header, rows, signals)
         table.check_width(rows, len(header.cells), "--link-columns")
     else:
-        found = _guessed_headings(table, rows)
+        found = _guessed_headings(table, rows, signals)
     if not link_columns:
         found |= _condition(table, rows, found)
     table.tell_unused(header, found, rows)
@@ -197,8 +208,9 @@ def _find_header(table: InputTable) -> tuple[Row | None, int]:
     return None, start
 
 
-def _header_headings(table: InputTable, header: Row, rows: list[Row]) -> dict[int, LinkHeading]:
-    found = {index: heading for index, heading in enumerate(map(parse_link_heading, header.cells)) if heading}
+def _header_headings(table: InputTable, header: Row, rows: list[Row], signals: bool) -> dict[int, LinkHeading]:
+    parsed = ((signals and parse_signal_heading(cell)) or parse_link_heading(cell) for cell in header.cells)
+    found = {index: heading for index, heading in enumerate(parsed) if heading}
     chosen: dict[str, int] = {}
     for index, heading in sorted(found.items(), key=lambda item: item[1].rank):
         first = chosen.setdefault(heading.field, index)
@@ -221,7 +233,7 @@ def _ends(table: InputTable, columns: _Columns, row: Row) -> tuple[int, int]:
     return pairs[0]
 
 
-def _guessed_headings(table: InputTable, rows: list[Row]) -> dict[int, LinkHeading]:
+def _guessed_headings(table: InputTable, rows: list[Row], signals: bool) -> dict[int, LinkHeading]:
     columns = _Columns(rows)
     ends = _ends(table, columns, rows[0])
     candidates = columns.other_fields(ends)
@@ -241,6 +253,13 @@ def _guessed_headings(table: InputTable, rows: list[Row]) -> dict[int, LinkHeadi
         one, other = fractions[:2]
         cause = f"columns {one + 1} and {other + 1} could both be the delivery"
         raise ambiguous(cause, {one: "delivery", other: "reverse_delivery"}, {one: "delivery"})
+    if signals:
+        if len(levels := [index for index in columns.levels() if index not in fields]) != 1:
+            spare = levels or [index for index in range(columns.width) if index not in (*fields, *fractions)][-2:]
+            delivery = dict.fromkeys(fractions, "delivery")
+            reading = delivery | dict(zip(spare, ("signal", "noise"), strict=False))
+            raise ambiguous("it is unclear which column holds the signal", reading)
+        fields[levels[0]] = "signal"
     if fractions:
         fields[fractions[0]] = "delivery"
     elif unclear := [index for index in candidates["number"] if index > ends[0] and index not in fields]:

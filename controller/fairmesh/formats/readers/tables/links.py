@@ -9,6 +9,7 @@ from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.readers import FoundLink, Hints, Medium
 from fairmesh.formats.readers.tables.headings import MBPS_PER_UNIT, MEDIA
 from fairmesh.formats.readers.tables.link_columns import find_link_layout
+from fairmesh.formats.readers.tables.signals import SignalCells
 from fairmesh.formats.readers.tables.table import InputTable, Row, Values
 
 _FORWARD = ("delivery", "tq", "loss")
@@ -22,9 +23,10 @@ _WITH_UNIT = re.compile(r"(.{0,40}\d)\s*+([a-z]++)(?:/s)?", re.IGNORECASE)
 class LinkRows:
     def __init__(self, table: InputTable, hints: Hints) -> None:
         self._table = table
-        self._layout = layout = find_link_layout(table, hints.link_columns)
+        self._layout = layout = find_link_layout(table, hints.link_columns, hints.signals)
         table.source.check_count("links", len(layout.rows))
         self._values = Values(table, layout.columns, layout.rows, _NUMERIC, hints.decimal)
+        self._signals = SignalCells(table, layout, self._values) if hints.signals else None
         self._scales = {field: self._scale(field) for field in (*_FORWARD, *_REVERSE) if field in layout.columns}
 
     def links(self) -> list[FoundLink]:
@@ -63,6 +65,8 @@ class LinkRows:
             link.delivery = link.reverse_delivery = 0.0
         elif not is_blank(etx):
             link.etx = self._small_number(row, "etx", etx)
+        if self._signals:
+            self._signals.fill_in(link, row)
         return link
 
     def _medium(self, row: Row) -> Medium:
