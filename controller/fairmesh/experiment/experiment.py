@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar, overload
 from fairmesh.experiment.placement import Names, Placement, listed, positive, whole
 from fairmesh.experiment.recipe import AllocatorChoice, ModeFinderChoice, Moment, Recipe
 from fairmesh.experiment.script import exiting_on_failure, progress_bar, run_arguments
+from fairmesh.experiment.signals import with_path_loss, with_radio, with_signals
 from fairmesh.formats.activity import read_activity
 from fairmesh.formats.attributes import checked, select
 from fairmesh.formats.files.output import write_whole
@@ -98,6 +99,68 @@ class Experiment:
         if count is not None:
             self._set_on(nodes, {"radios": count})
         self._recipe.agents |= agents
+
+    def phy(
+        self, rates: str | Mapping[float, float] = "802.11a", *, noise_dbm: float = -94, margin_db: float = 3
+    ) -> None:
+        """Plan by summed power, in place of ranges. `path_loss` and `signals` then say what each node receives.
+
+        Args:
+            rates: `802.11a`, `802.11b`, `802.11g`, `802.15.4`, or the SINR in dB that each rate in Mb/s needs.
+            noise_dbm: The noise at every receiver.
+            margin_db: The SINR that plans keep to spare.
+
+        Raises:
+            InputError: There is no such table, or a value is out of range.
+        """
+        table = [{"mbps": m, "sinr_db": db} for m, db in rates.items()] if isinstance(rates, Mapping) else rates
+        self._recipe.edit(lambda scenario: with_radio(scenario, rates=table, noise_dbm=noise_dbm, margin_db=margin_db))
+
+    def path_loss(
+        self, exponent: float = 3, *, power_dbm: float = 16, reference_db: float | None = None, shadowing_db: float = 0
+    ) -> None:
+        """Derive signals from positions, by log-distance path loss, for the pairs that `signals` leaves out.
+
+        Args:
+            exponent: 2 in free space, and 3 to 4 among buildings.
+            power_dbm: What each radio sends with.
+            reference_db: The loss at 1 m. The default is that of free space, or 46.7 if no channel has a frequency.
+            shadowing_db: The standard deviation of each pair's log-normal shadowing, drawn for each seed and run.
+
+        Raises:
+            InputError: `phy` has not been called, or a value is out of range.
+        """
+        sigma_db = 0.0 if shadowing_db == 0 else positive("shadowing_db", shadowing_db)
+        self._recipe.edit(lambda scenario: with_path_loss(scenario, exponent, power_dbm, reference_db))
+        self._recipe.shadowing_db = sigma_db
+
+    def signals(self, dbm: Mapping[tuple[str, str], float], *, channel: int | None = None) -> None:
+        """Add measured signals. One direction stands in for the other, where that has none.
+
+        Args:
+            dbm: The power received, by sender and receiver, as in `{("n0", "n1"): -71.5}`.
+            channel: The id of the one channel on which they hold. The default is all.
+
+        Raises:
+            InputError: `phy` has not been called, there is no such node or channel, or a power is out of range.
+        """
+        if not isinstance(dbm, Mapping):
+            raise InputError(f"signals() needs a dict such as {{('n0', 'n1'): -71.5}}, not a {type(dbm).__name__}")
+        table = dict(dbm)
+        self._recipe.edit(lambda scenario: with_signals(scenario, table, channel))
+
+    def air(self, truth: "Experiment") -> None:
+        """Emulate the air of another experiment, while the controller plans by this one.
+
+        Args:
+            truth: An experiment with `phy` and the same nodes and channels. It is drawn with this one's seed and run.
+
+        Raises:
+            InputError: It is no experiment.
+        """
+        if not isinstance(truth, Experiment):
+            raise InputError(f"air() needs an Experiment that has phy(), not {truth!r}")
+        self._recipe.air = truth._recipe
 
     def primary_user(
         self,
@@ -267,6 +330,8 @@ class Experiment:
             raise InputError(
                 f"the backend is virtual, loopback, netns or an endpoint such as HOST:PORT, not {backend!r}"
             )
+        if backend not in CLOCKS and self._recipe.air:
+            raise InputError("air() is for an emulation; a live testbed has its own air")
         duration_s = positive("duration_s", duration_s)
         request = self._recipe.request(duration_s, whole("seed", seed, 0), whole("run", run, 0), attributes or {})
         with ExitStack() as stack:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 from fairmesh.experiment.placement import Placement, drawn
+from fairmesh.experiment.signals import shadowed
 from fairmesh.formats.attributes import check_scenario, checked, split_attributes, with_attribute
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.policy import Policy
@@ -32,6 +33,8 @@ class Recipe:
         self.agents: dict[str, AgentSettings] = {}
         self.calls: list[Call] = []
         self.subscribers: list[tuple[Subscriber, tuple[str, ...]]] = []
+        self.shadowing_db = 0.0
+        self.air: Recipe | None = None
         self._placement = placement
         self._steps: list[Step] = []
         self._plugins = plugins
@@ -69,16 +72,16 @@ class Recipe:
             scenario = step(scenario)
         scenario = _with_attributes(scenario, overrides)
         check_scenario(scenario)
-        return scenario
+        return shadowed(scenario, self.shadowing_db, seed, run) if self.shadowing_db else scenario
 
     def request(self, duration_s: float, seed: int, run: int, overrides: Mapping[str, Any]) -> RunRequest:
         of_scenario, of_policy = self._split(overrides)
         changes = self._policy_changes | of_policy
         scenario, policy = self.scenario(seed, run, of_scenario), self._plugins.changed(changes)
         calls = tuple(call for call in self.calls if call[0] < duration_s)
-        return RunRequest(
-            scenario, policy, changes, duration_s, seed, run, dict(self.agents), calls, tuple(self.subscribers)
-        )
+        agents, subscribers = dict(self.agents), tuple(self.subscribers)
+        air = self.air and self.air.scenario(seed, run, {})
+        return RunRequest(scenario, policy, changes, duration_s, seed, run, agents, calls, subscribers, air=air)
 
     def _split(self, values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         of_scenario, of_policy = split_attributes(values)
@@ -164,6 +167,20 @@ class Moment:
             InputError: There is no such link or channel, or the delivery is out of range.
         """
         self._add("link", a=a, b=b, delivery=delivery, channel=channel)
+
+    def signal(self, a: str, b: str, dbm: float, *, channel: int | None = None) -> None:
+        """Change the signal between two nodes, both ways, in the emulated air. The controller is not told.
+
+        Args:
+            a: The id of one node.
+            b: The id of the other.
+            dbm: The power that each receives from the other.
+            channel: The id of the one channel that changes. The default is all.
+
+        Raises:
+            InputError: There is no such node or channel, or the power is out of range.
+        """
+        self._add("link", a=a, b=b, dbm=dbm, channel=channel)
 
     def call(self, callback: Callable[..., object], *arguments: Any) -> None:
         """Call a function. An exception from it ends the run.
