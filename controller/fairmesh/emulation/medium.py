@@ -107,8 +107,7 @@ class Medium:
         return model
 
     def hears(self, a: str, b: str, channel: int) -> bool:
-        """Under summed power, a node also hears whatever it receives above the noise."""
-        return self.interference.hears(a, b, channel) or bool(self._power and self._power.is_audible(a, b, channel))
+        return (self._power or self.interference).hears(a, b, channel)
 
     def rate_mbps(self, window: RadioTransmission) -> float:
         """Return the rate that a radio sends at, or 0 if its peer is out of range."""

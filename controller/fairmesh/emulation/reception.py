@@ -116,8 +116,10 @@ class PowerRule(CollisionRule):
         signal_dbm = self.reception(sent, sent, sent.start_s).signal_dbm
         return arrival_chance(signal_dbm - self._power.radio.noise_dbm - self._needed_db(sent.mbps or 0.0))
 
-    def is_audible(self, sender: str, receiver: str, channel: int) -> bool:
-        return self._received_mw(sender, receiver, channel, None) >= self._power.noise_mw
+    def hears(self, a: str, b: str, channel: int) -> bool:
+        """A node also hears those that it has a link to, and whatever it receives above the noise."""
+        is_loud = self._received_mw(a, b, channel, None) >= self._power.noise_mw
+        return is_loud or self._model.hears(a, b, channel) or self._model.link_mbps(a, b, channel) > 0
 
     def _work_out_link_sinr_db(self, a: str, b: str, channel: int, senders: _Senders) -> float:
         senders |= {(peer, node) for node, peer in senders}

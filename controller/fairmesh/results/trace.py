@@ -55,7 +55,7 @@ TRACE_SOURCES = {
     "primary_user.leave": _source("A primary user gave its channel back.", "channel nodes"),
     "scenario.event": _source(
         "One of the scenario's events was carried out. It has only its own fields.",
-        "do allocator mode_finder node x y z a b delivery channel",
+        "do allocator mode_finder node x y z a b delivery dbm channel",
     ),
     "planning.started": _source(
         "The controller asked for a plan. Replay asks again.", "policy free guests announced observed previous job"

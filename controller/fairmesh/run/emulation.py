@@ -55,6 +55,12 @@ def _check_policies(scenario: Scenario, policy: Policy) -> None:
                 raise EventError(f"events[{index}]: {error}") from None
 
 
+def _check_signal_events(scenario: Scenario, air: Scenario) -> None:
+    for index, event in enumerate(scenario.events):
+        if event.dbm is not None and not air.radio:
+            raise EventError(f"events[{index}].dbm: the air has no signals; add `radio`, or use --air")
+
+
 class Emulation:
     """Subscribe to `trace`, then call `run` once. It shares nothing with other emulations.
 
@@ -94,10 +100,10 @@ class Emulation:
         for place, cause in scenario_faults(scenario):
             raise InputError(f"scenario {scenario.name!r}, {place}: {cause}")
         _check_policies(scenario, policy)
-        notes = []
         if air_scenario:
             check_air(scenario, air_scenario)
-            notes = list(air_notes(scenario, air_scenario))
+        _check_signal_events(scenario, air_scenario or scenario)
+        notes = list(air_notes(scenario, air_scenario)) if air_scenario else []
         if netns:
             if clock != "real":
                 raise InputError("--netns needs --clock real, since real programs keep real time")
@@ -269,9 +275,12 @@ class Emulation:
                 network.partition(node)
             case "heal", str(node):
                 network.heal(node)
-            case "link", _ if event.a and event.b and event.delivery is not None:
+            case "link", _ if event.a and event.b:
                 self._medium.settle(now_s)
-                self._medium.deliveries.change(event.a, event.b, event.channel, event.delivery)
+                if event.delivery is not None:
+                    self._medium.deliveries.change(event.a, event.b, event.channel, event.delivery)
+                if event.dbm is not None:
+                    self._medium.change_signal(event.a, event.b, event.channel, event.dbm, now_s)
             case "controller_down", _:
                 self._pending_changes.clear()
                 testbed.controller_down()
