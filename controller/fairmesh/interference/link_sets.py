@@ -44,16 +44,15 @@ class ChannelGroup:
     def pairs(self, lanes: Indexes, channel: int) -> Mode:
         return tuple(lane * self._channel_count + channel for lane in lanes.tolist() if lane != self._rates.nothing)
 
-    def list_all(self, max_sets: int, check_time: Callable[[], None]) -> None:
-        """List every link set, unless there are more than `max_sets`."""
-        if (found := self.sets_among(self.lanes, max_sets, check_time)) is not None:
-            self.sets, self.is_complete = found, True
+    def known_among(self, lanes: NDArray[np.bool_]) -> Sets:
+        """Return the known link sets that have only flagged lanes."""
+        return self.sets.take(np.flatnonzero(np.append(lanes, True)[self.sets.lanes].all(axis=1)))
 
-    def sets_among(self, lanes: Indexes, max_sets: int, check_time: Callable[[], None]) -> Sets | None:
-        """Return every link set of these lanes, or None if there are too many."""
+    def list_all(self, max_sets: int, check_time: Callable[[], None]) -> bool:
+        """List every link set. Return False if there are more than `max_sets`."""
+        rates, lanes = self._rates, self.lanes
         if len(lanes) ** 2 > 8 * max_sets:
-            return None
-        rates = self._rates
+            return False
         # A set grows only by later lanes, so that it is reached once.
         may_follow = np.triu(~rates.conflict_matrix(lanes, lanes))
         position = np.zeros(rates.nothing, np.intp)
@@ -64,17 +63,17 @@ class ChannelGroup:
             grown = []
             for part in np.array_split(parents, len(parents) * len(lanes) * 8 // _TRIALS_AT_ONCE + 1):
                 check_time()
-                grown.append(self._grown(part, lanes, may_follow[position[part]].all(axis=1))[1])
+                grown.append(self._grown(part, lanes, may_follow[position[part]])[1])
                 if (count := count + len(grown[-1].lanes)) > max_sets:
-                    return None
+                    return False
             found.append(self._joined(grown))
-        return self._joined(found)
+        self.sets, self.is_complete = self._joined(found), True
+        return True
 
-    def search(self, starts: Indexes, price: Floats, cost: Floats, rng: np.random.Generator) -> None:
-        """Add good sets at these prices: take one or two members from each start, and add the best lane while it pays."""
+    def search(self, starts: Indexes, price: Floats, cost: Floats, rng: np.random.Generator, max_lanes: int) -> None:
+        """Learn good sets at these prices: take a member or two from each start, and add the best lanes that pay."""
         rates, lanes = self._rates, self.lanes
-        alone = price[lanes] * rates.supply_mbps[lanes, -1] - cost[lanes]
-        lanes = lanes[alone > 0]
+        lanes = lanes[price[lanes] * rates.supply_mbps[lanes, -1] > cost[lanes]]
         if not len(lanes):
             return
         # Lanes with no worth only disturb.
@@ -83,17 +82,18 @@ class ChannelGroup:
             keys = rng.random(starts.shape) * (starts != rates.nothing)
             rows = np.flatnonzero(rng.random(len(starts)) < share)
             starts[rows, keys.argmax(axis=1)[rows]] = rates.nothing
-        seeds = np.full((min(len(lanes), len(starts) // 3 + 8), starts.shape[1]), rates.nothing)
-        seeds[:, 0] = rng.permutation(lanes)[: len(seeds)]
-        growing = np.unique(np.sort(np.concatenate([starts, seeds]), axis=1), axis=0)
         known = np.union1d(lanes, [rates.nothing])
+        lanes = rng.permutation(lanes)[:max_lanes]
+        seeds = np.full((min(len(lanes), len(starts) // 3 + 1), starts.shape[1]), rates.nothing)
+        seeds[:, 0] = lanes[: len(seeds)]
+        growing = np.unique(np.sort(np.concatenate([starts, seeds]), axis=1), axis=0)
         fits = ~rates.conflict_matrix(known, lanes)
         found = []
         while len(growing):
             growing = growing[:, : max((growing != rates.nothing).sum(axis=1).max(), 1)]
             now = Sets(growing, rates.set_mbps(growing))
             found.append(now)
-            parent, grown = self._grown(growing, lanes, fits[known.searchsorted(growing)].all(axis=1))
+            parent, grown = self._grown(growing, lanes, fits[known.searchsorted(growing)])
             gain = grown.worth(price, cost) - now.worth(price, cost)[parent]
             # Noise lets a start that was already the best go another way.
             order = np.lexsort((-gain * rng.uniform(0.8, 1, len(gain)), parent))
@@ -110,13 +110,17 @@ class ChannelGroup:
                 new.append(row)
         self.sets = self._joined([self.sets, sets.take(np.array(new, np.intp))])
 
-    def _grown(self, parents: Indexes, lanes: Indexes, may_join: NDArray[np.bool_]) -> tuple[Indexes, Sets]:
-        """Add each flagged lane to each parent. Return the sets in which all keep a rate, and their parents' rows."""
+    def _grown(self, parents: Indexes, lanes: Indexes, fits: NDArray[np.bool_]) -> tuple[Indexes, Sets]:
+        """Add each lane to each parent. Return the sets in which all keep a rate, and the rows of their parents.
+
+        `fits` flags, by parent, member and lane, those that are worth trying.
+        """
         rates = self._rates
-        row, column = np.nonzero(may_join)
+        row, column = np.nonzero(fits.all(axis=1))
         old, new = parents[row], lanes[column]
         new_mbps = rates.supplied_mbps(new, rates.loud_mw[old[:, :, None], rates.ends[new][:, None]].sum(axis=1))
-        row, old, new, new_mbps = (one[new_mbps > 0] for one in (row, old, new, new_mbps))
+        heard = new_mbps > 0
+        row, old, new, new_mbps = row[heard], old[heard], new[heard], new_mbps[heard]
         added_mw = rates.loud_mw[new[:, None, None], rates.ends[old]]
         old_mbps = rates.supplied_mbps(old, rates.disturbance_mw(parents)[row] + added_mw)
         kept = ((old_mbps > 0) | (old == rates.nothing)).all(axis=1)
@@ -151,10 +155,11 @@ def all_modes(mesh: Mesh, rates: LaneRates, max_steps: int) -> list[Mode] | None
     modes: dict[tuple[tuple[int, float], ...], Mode] = {(): ()}
     steps = 0
     for group in channel_groups(mesh, rates):
-        group.list_all(max_steps, lambda: None)
+        if not group.list_all(max_steps, lambda: None):
+            return None
         for channel in group.channels:
             steps += len(modes) * len(group.sets.lanes)
-            if steps > max_steps or not group.is_complete:
+            if steps > max_steps:
                 return None
             for key, mode in _extended(mesh, list(modes.items()), group, channel):
                 modes.setdefault(key, mode)

@@ -7,20 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmesh.interference.mesh import Floats, Indexes, Mesh, Mode
-from fairmesh.interference.rates import LaneRates
 from fairmesh.model.bitsets import members
 
 
 class Trial(NamedTuple):
     """A lane tried in many places. Option n first evicts the n members that clash most with it."""
 
-    places: Indexes
     lanes: Indexes
     """The members, by place."""
-    stays: NDArray[np.bool_]
-    """By option, place and member."""
     mbps: Floats
-    """What the members would supply, by option, place and member."""
+    """What the members would supply, by option, place and member. It is 0 for one that must go."""
     own_mbps: Floats
     """What the lane would supply, by option and place."""
 
@@ -35,9 +31,10 @@ class PowerTable:
         spare_radios: By slot and radio group.
     """
 
-    def __init__(self, mesh: Mesh, rates: LaneRates, slot_count: int) -> None:
+    def __init__(self, mesh: Mesh, slot_count: int) -> None:
         self.mesh = mesh
-        self.rates = rates
+        assert mesh.rates
+        self.rates = mesh.rates
         self.slot_count = slot_count
         self.lane_link = np.append(mesh.lane_link, mesh.link_count)
         self.lane_groups = np.array([*mesh.lane_radio_groups, (-1, -1)], np.intp)
@@ -48,7 +45,8 @@ class PowerTable:
         """Replace everything: slot n gets modes[n], less any pair that is drowned. Further slots stay empty."""
         mesh, count = self.mesh, self.slot_count * self.mesh.channel_count
         self.lanes = np.full((count, 1), self.rates.nothing)
-        self.mbps, self._disturbance_mw = np.zeros((count, 1)), np.zeros((count, 1, 2))
+        self.mbps: Floats = np.zeros((count, 1))
+        self._disturbance_mw: Floats = np.zeros((count, 1, 2))
         self.link_mbps = np.zeros(mesh.link_count + 1)
         self.spare_radios = np.tile([*mesh.group_radios, 0], (self.slot_count, 1))
         sets: list[list[int]] = [[] for _ in range(count)]
@@ -75,6 +73,13 @@ class PowerTable:
         disturbance_mw = self._disturbance_mw[places] = rates.disturbance_mw(sets)
         self.mbps[places] = rates.supplied_mbps(sets, disturbance_mw)
         self._count(places, 1)
+
+    def evict(self, place: int, flagged: NDArray[np.bool_]) -> None:
+        self.put(np.array([place]), np.where(flagged, self.rates.nothing, self.lanes[place])[None])
+
+    def uses(self, group: int, places: Indexes | slice | int) -> NDArray[np.bool_]:
+        """Flag the members of these places that have one of the radio group's radios."""
+        return np.asarray((self.lane_groups == group).any(axis=1)).take(self.lanes[places])
 
     def _count(self, places: Indexes, sign: int) -> None:
         lanes = self.lanes[places]
@@ -109,18 +114,18 @@ class PowerTable:
                 disturbance_mw[option] = np.maximum(disturbance_mw[option - 1] - relief_mw, 0.0)
         own_mw = (stays[:, :, None, :].astype(float) @ taken_mw)[:, :, 0]
         mbps = rates.supplied_mbps(lanes, disturbance_mw) * stays
-        return Trial(places, lanes, stays, mbps, rates.supplied_mbps(lane, own_mw))
+        return Trial(lanes, mbps, rates.supplied_mbps(lane, own_mw))
 
-    def fit(self, lane: int, wanted_mbps: float, floor_mbps: Floats) -> None:
-        """Add cells of the lane until they supply this much more, where every lane keeps its floor."""
+    def fit(self, lane: int, cells: int, floor_mbps: Floats) -> None:
+        """Add up to so many cells of the lane, where every lane keeps its floor."""
         places, count = self.places_of(lane), self.mesh.channel_count
         places = places[self.spare_radios[:, self.lane_groups[lane]].all(axis=1)[places // count]]
-        _, lanes, _, (mbps,), (own_mbps,) = self.trial(lane, places)
+        lanes, (mbps,), (own_mbps,) = self.trial(lane, places)
         fits = np.flatnonzero((mbps >= floor_mbps[lanes]).all(axis=1) & (own_mbps >= floor_mbps[lane]))
         # The fullest places come first, which keeps empty ones for the lanes that need them.
         fits = fits[np.argsort(-np.count_nonzero(mbps[fits], axis=1), kind="stable")]
         fits = fits[np.sort(np.unique(places[fits] // count, return_index=True)[1])]
-        fits = fits[: int(np.ceil(wanted_mbps / floor_mbps[lane] - 1e-9))]
+        fits = fits[:cells]
         self.put(places[fits], np.column_stack([lanes[fits], np.full(len(fits), lane)]))
 
     def airtime(self) -> Floats:

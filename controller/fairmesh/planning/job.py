@@ -20,6 +20,7 @@ from fairmesh.planning.draft import PlanDraft
 from fairmesh.planning.frames.builder import FrameBuilder, FrameTarget, RawFrame, levels_of
 from fairmesh.planning.frames.layout import Slots, lay_out, modes_of
 from fairmesh.planning.frames.probes import Probes
+from fairmesh.planning.frames.tree import tree_frame
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.allocators import Allocator
 from fairmesh.planning.policies.problem import AllocationProblem
@@ -62,12 +63,18 @@ class PlanSearch:
     def cliques(self) -> Cliques:
         return Cliques(self.mesh)
 
+    @cached_property
+    def tree(self) -> RawFrame:
+        return tree_frame(self.mesh, self.policy.slots)
+
     @property
     def is_large(self) -> bool:
         return len(self.mesh.routers) > tuning.LARGE_MESH_ROUTERS
 
-    def leave_time_to_finish(self) -> None:
-        """Reserve time to lay out and verify a large plan, judging the machine's speed by the first frame."""
+    def consider_tree(self) -> None:
+        """Secure a first frame for a large mesh, and reserve time to finish by how long that took."""
+        # A damaged plan in force serves better than a tree, and an unknown allocator may not want one.
+        self.consider(self.tree, self.previous_frame is None and self.allocator.spare_exponent is not None)
         spent_s = self.policy.time_limit_s - self.deadline.left_s
         self.deadline = Deadline(self.deadline.at_s - min(3 * spent_s, 0.15 * self.deadline.left_s))
 
@@ -82,7 +89,8 @@ class PlanSearch:
         self.policy = self.policy.model_copy(update={"slots": self.policy.slots - more})
         self.probe_slots += more
         self.best = self.published = None
-        vars(self).pop("previous_frame", None)
+        for stale in ("previous_frame", "tree"):
+            vars(self).pop(stale, None)
         return True
 
     def allocate(self, solve: Callable[[LpModel], ModelSolution]) -> None:

@@ -17,7 +17,6 @@ from fairmesh.planning.draft import PlanDraft, frame_of, ideal_of
 from fairmesh.planning.frames.builder import RawFrame
 from fairmesh.planning.frames.layout import Slots, lay_out
 from fairmesh.planning.frames.probes import Probes
-from fairmesh.planning.frames.tree import tree_frame
 from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.loading import load_plugins
@@ -25,7 +24,7 @@ from fairmesh.planning.programs.traffic import Traffic
 from fairmesh.planning.radios.groups import fit_radios
 from fairmesh.planning.radios.timing import Timing, timing_of
 from fairmesh.planning.stages.framing import frame_early, frame_ideal
-from fairmesh.planning.stages.ideal import relax, share_time
+from fairmesh.planning.stages.ideal import Relaxed, relax, share_time
 from fairmesh.planning.stages.large import frame_large
 from fairmesh.planning.stages.power import frame_by_covering, relax_by_link_sets
 from fairmesh.verify.plans import plan_faults
@@ -134,39 +133,39 @@ def _notes(timing: Timing, frame: Frame) -> tuple[str, ...]:
     return (*timing.notes, note)
 
 
+def _relax_by_cliques(job: PlanSearch) -> Relaxed | None:
+    """Run the allocator on the relaxed program if the mode finder wants that, and publish early frames on the way."""
+    if job.is_large and not job.finder.complete:
+        job.consider_tree()
+        if job.finder.guided:
+            frame_large(job)
+    relaxed = relax(job, job.deadline) if job.finder.guided else None
+    if relaxed and job.on_draft and not job.is_large:
+        frame_early(job, relaxed)
+    return relaxed
+
+
 def make_draft(job: PlanSearch) -> PlanDraft:
     """Run the stages in order. If the time runs out, return the best frame so far."""
     ideal, proven, framed = None, False, None
     try:
-        if job.mesh.rates:
-            job.consider(tree_frame(job.mesh, job.policy.slots), False)
-            relaxed = relax_by_link_sets(job, job.best.modes) if job.finder.guided else None
-            ideal, proven = share_time(job, relaxed)
-            framed = frame_by_covering(job, ideal.schedule, ideal.traffic.bandwidth_mbps, 60, job.deadline)
-            return PlanDraft(framed, ideal, "optimal" if proven else "heuristic", job.proven_bound_mbps)
         if job.is_large:
             job.reserve_for_probes(None)  # There is no time to frame twice.
-        if job.is_large and not job.finder.complete:
-            # A damaged plan in force serves better than a tree, and an unknown allocator may not want one.
-            publish = job.previous_frame is None and job.allocator.spare_exponent is not None
-            job.consider(tree_frame(job.mesh, job.policy.slots), publish)
-            job.leave_time_to_finish()
-            if job.finder.guided:
-                frame_large(job)
-        relaxed = relax(job, job.deadline) if job.finder.guided else None
-        if relaxed and job.on_draft and not job.is_large:
-            frame_early(job, relaxed)
+        if job.mesh.rates:
+            relaxed, frame = relax_by_link_sets(job) if job.finder.guided else None, frame_by_covering
+        else:
+            relaxed, frame = _relax_by_cliques(job), frame_ideal
         ideal, proven = share_time(job, relaxed)
-        framed = frame_ideal(job, ideal)
+        framed = frame(job, ideal)
         while job.reserve_for_probes(framed):
             framed = None  # It is too long now, even if the time runs out.
-            framed = frame_ideal(job, ideal)
+            framed = frame(job, ideal)
     except OutOfTime:
         job.cut_short = True
 
     unfinished = job.cut_short and not proven
     if framed is None or unfinished or job.is_large:
-        fallback = job.best or tree_frame(job.mesh, job.policy.slots)
+        fallback = job.best or job.tree
         if framed is None or job.beats(fallback.traffic.bandwidth_mbps, framed.traffic.bandwidth_mbps):
             framed = fallback
     if job.published and not job.is_worth_publishing(framed):

@@ -121,18 +121,41 @@ MAX_IDLE_TOP_UP_ROUNDS = 3
 
 # Summed power
 
+# Listing link sets takes about 2 s a million. A mesh of 40 nodes has some 20,000, and one of 60 too many.
 MAX_LISTED_SETS = 400_000
+# More new sets in a round make the next solve slower.
 MAX_NEW_SETS = 60
-SET_SEARCH_STARTS = 150
+# Where the sets cannot be listed, each search ends once so many rounds have gained less than its first figure. Its
+# second is its share of the time that is left.
 SET_ROUNDS_WATCHED = 10
-MIN_SET_GAIN = 1e-3
+SET_SEARCHES = ((0.1, 0.2), (0.001, 0.5))
+# A round's work grows with its starts, their members and the lanes that it tries.
+SEARCH_STARTS = (8, 150)
+MEMBERS_SEARCHED = 1200
+MAX_SEARCHED_LANES = 400
+# The search for modes tries only the best link sets. To escape a local optimum, a sweep first empties some channels,
+# and offers the first of them only a share of the sets.
 MAX_PRICED_SETS = 3000
-SET_SHAKES = (0, 2, 2, 3, 2, 3)
-SHAKEN_SHARE = 0.3
+CHANNELS_EMPTIED = (0, 2, 2, 3, 2, 3)
+SHARE_OF_SETS_OFFERED = 0.3
+# The tree's load grows in steps, and each is a pass over all its lanes.
 TREE_LOAD_GROWTH = 1.25
-COVERING_STEPS = 100
+# Covering asks for this share first. The last 2 % take most of the time, and a repair moves few cells.
+FIRST_COVERING_SHARE = 0.955
+GOOD_COVERING = KeptShares(0.975, 0.95)
+GOOD_REPAIR_BY_COVERING = KeptShares(0.96, 0.95)
+# It ends after so many rounds with no gain, or several times as many while the frame is below the first share.
+EARLY_COVERING_PATIENCE = 2
+COVERING_PATIENCE = 6
+POOR_FRAME_PATIENCE = 3
+# A round has two steps for each router, within these bounds.
+COVERING_STEPS = (40, 2000)
+# A step's work grows with its places, and with the members that it may evict from each.
+MAX_PLACES_TRIED = 600
 MAX_EVICTIONS = 3
-NEW_LINK_COST = 1.0
-SHORT_LINK_GROWTH = 1.3
-WEIGHT_MEMORY = 0.9
+# A link's urgency grows each time that no move serves it, and falls to this power after each round.
+URGENCY_GROWTH = 1.3
+MAX_URGENCY = 1e4
+URGENCY_MEMORY = 0.9
+# What supply beyond a link's need is worth, beside supply that it lacks.
 SURPLUS_WORTH = 0.1

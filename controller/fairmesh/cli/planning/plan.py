@@ -13,7 +13,7 @@ from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_sc
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.results.display import bandwidth_table, counted, print_facts, print_json, print_notice, stderr, stdout
+from fairmesh.results.display import bandwidth_table, print_link_budgets, counted, print_facts, print_json, print_notice, stderr, stdout
 from fairmesh_agent.common.text import printable
 
 if TYPE_CHECKING:
@@ -90,12 +90,15 @@ def _progress_bar(time_limit_s: float, title: str = "Planning") -> Iterator[Call
 
 
 def _print_plan(scenario: Scenario, result: Plan) -> None:
+    from fairmesh.interference.budget import link_budgets
+
     frame, console = result.frame, stdout()
     console.print(printable(f"{scenario.name or 'Plan'}: {result.allocator} with {result.mode_finder}"), style="bold")
     console.print()
     columns = {"Ideal Mb/s": result.ideal.bandwidth_mbps, "Frame Mb/s": frame.bandwidth_mbps}
     console.print(bandwidth_table(columns, frame.worst_wait_s()))
     console.print()
+    print_link_budgets(link_budgets(scenario, frame).values())
     facts = {
         "Status": f"{result.status} ({_STATUS_MEANINGS[result.status]}), in {result.solve_s:.2f} s",
         "Bound": "none proven" if result.bound_mbps is None else f"{result.bound_mbps:.3f} Mb/s on the first objective",

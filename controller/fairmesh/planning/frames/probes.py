@@ -3,6 +3,8 @@
 from collections import defaultdict
 
 from fairmesh.interference.model import InterferenceModel, Occupancy
+from fairmesh.interference.rates import common_rate_mbps
+from fairmesh.model.bitsets import members
 from fairmesh.model.plan import Cell, Pair
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Radio
@@ -58,24 +60,47 @@ class Probes:
             others = Occupancy(self._interference, (use for use in on_air.items() if use[0][2] == channel))
             quiet = (1 << len(frame)) - 1 & ~others.blocked_slots(a, b, channel)
             options = [
-                ((room & -room).bit_length() - 1, radio_a, radio_b)
+                ((room & -room).bit_length() - 1, cell)
                 for radio_a in self._radios_for(a, channel, tuned)
                 for radio_b in self._radios_for(b, channel, tuned)
-                if (room := quiet & ~busy[a, radio_a] & ~busy[b, radio_b])
+                if (cell := self._cell(a, b, channel, radio_a, radio_b)).mbps != 0
+                and (room := self._first_harmless(cell, frame, quiet & ~busy[a, radio_a] & ~busy[b, radio_b]))
             ]
             if options:
-                number, radio_a, radio_b = min(options, key=lambda option: option[0])
-                frame[number].append(Cell(a, b, channel, radio_a, radio_b))
-                note(frame[number][-1], number)
+                number, cell = min(options, key=lambda option: option[0])
+                frame[number].append(cell)
+                note(cell, number)
         return tuple(map(tuple, frame))
+
+    def _cell(self, a: str, b: str, channel: int, radio_a: int, radio_b: int) -> Cell:
+        """Under summed power a probe has its link's fastest rate, which is the one to test."""
+        cell, model = Cell(a, b, channel, radio_a, radio_b), self._interference
+        if not model.power:
+            return cell
+        one, other = self._abilities(a)[radio_a], self._abilities(b)[radio_b]
+        return cell.at(common_rate_mbps(model.link_mbps(a, b, channel), one, other))
+
+    def _first_harmless(self, probe: Cell, frame: list[list[Cell]], slots: int) -> int:
+        """Under summed power, narrow a bit set of slots to the first in which all keep their rates with the probe."""
+        if probe.mbps is None:
+            return slots
+        for number in members(slots):
+            cells = [*(cell for cell in frame[number] if cell.channel == probe.channel), probe]
+            rates_mbps = self._interference.rates_mbps([cell[:3] for cell in cells])
+            if all(mbps >= (cell.mbps or 0) for mbps, cell in zip(rates_mbps, cells, strict=True)):
+                return 1 << number
+        return 0
+
+    def _abilities(self, node: str) -> tuple[Radio, ...]:
+        spec = self._interference.scenario.nodes[self._interference.index[node]]
+        return spec.abilities or (Radio(),) * spec.radios
 
     def _radios_for(self, node: str, channel: int, tuned: dict[tuple[str, int], set[int]]) -> list[int]:
         """The radios that can take a turn on the channel within the frame's timing, those already on it first."""
-        spec = self._interference.scenario.nodes[self._interference.index[node]]
         retune_us = min(self._timing.guard_us - self._policy.guard_us, self._policy.max_retune_us)
         able = [
             number
-            for number, radio in enumerate(spec.abilities or [Radio()] * spec.radios)
+            for number, radio in enumerate(self._abilities(node))
             if radio.can_use(channel)
             and radio.min_slot_us <= self._timing.slot_us
             and (radio.retune_us <= retune_us or tuned[node, number] <= {channel})

@@ -75,9 +75,9 @@ def _fill_by_power(mesh: Mesh, lanes: list[int], airtime: Floats, slot_count: in
     slowest_mbps = np.where(rates.supply_mbps > 0, rates.supply_mbps, rates.supply_mbps[:, -1:]).min(axis=1)
     floor_mbps = np.maximum(rates.supplied_mbps(every, np.full(2, rates.noise_mw)), slowest_mbps)
     while True:
-        table = PowerTable(mesh, rates, slot_count)
+        table = PowerTable(mesh, slot_count)
         for lane in lanes:
-            table.fit(lane, floor_mbps[lane], floor_mbps)
+            table.fit(lane, 1, floor_mbps)
         if table.airtime()[lanes].all():
             break
         slot_count = doubled_slot_count(slot_count)
@@ -90,7 +90,7 @@ def _fill_by_power(mesh: Mesh, lanes: list[int], airtime: Floats, slot_count: in
         counts = np.bincount(table.lanes.ravel())[lanes]
         for lane, missing in zip(lanes, np.floor(cells) - counts, strict=True):
             if missing > 0:
-                table.fit(lane, missing * floor_mbps[lane], floor_mbps)
+                table.fit(lane, int(missing), floor_mbps)
         has_room = bool((np.bincount(table.lanes.ravel())[lanes] >= np.floor(cells)).all())
         cells *= tuning.TREE_LOAD_GROWTH
     return table.modes(), table.airtime()[lanes]

@@ -98,7 +98,7 @@ class ColumnGeneration(ModeFinder):
 
     def initial_modes(self, mesh: Mesh) -> list[Mode]:
         if mesh.rates:
-            self._pricing[:] = [PowerPricing(mesh, mesh.channel_groups)]
+            self._pricing[:] = [PowerPricing(mesh)]
         else:
             self._searches[:] = [LocalSearch(mesh, seed) for seed in range(2)]
         return []

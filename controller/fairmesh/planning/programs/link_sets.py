@@ -28,19 +28,20 @@ class LinkSetProgram(ModeProgram):
     def __init__(self, mesh: Mesh, solver: str, groups: list[ChannelGroup]) -> None:
         super().__init__(mesh, solver, [0] * mesh.lane_count)
         self._groups = groups
-        self._channel_rows = np.zeros(mesh.channel_count, np.intp)
-        counts = [len(group.channels) for group in groups]
-        self._channel_rows[[group.channels[0] for group in groups]] = self._lp.add_rows([-np.inf] * len(groups), counts)
+        self._channel_rows = self._lp.add_rows([-np.inf] * len(groups), [len(group.channels) for group in groups])
+        self._group_of = {channel: number for number, group in enumerate(groups) for channel in group.channels}
         self._radio_rows = self._lp.add_rows(np.full(len(mesh.radio_groups), -np.inf), mesh.group_radios)
         self._rng = np.random.default_rng(0)
         self._model = LpModel([])
         self.search_until = Deadline()
         """After this, solves make do with the link sets at hand."""
+        self.min_gain = 0.0
+        """Where link sets are not all listed, the search for more ends once it gains less than this share."""
         self.on_round: Callable[[], None] = lambda: None
 
     def add_sets_of(self, modes: list[Mode]) -> None:
         count = self.mesh.channel_count
-        first = {channel: group.channels[0] for group in self._groups for channel in group.channels}
+        first = {channel: self._groups[number].channels[0] for channel, number in self._group_of.items()}
         self.add_modes(
             tuple(pair - channel + first[channel] for pair in mode if pair % count == channel)
             for mode in modes
@@ -49,7 +50,7 @@ class LinkSetProgram(ModeProgram):
 
     def _limit_entries(self, modes: list[Mode], columns: Indexes, lanes: Indexes) -> tuple[Indexes, Indexes]:
         mesh = self.mesh
-        channel_rows = self._channel_rows[[mode[0] % mesh.channel_count for mode in modes]]
+        channel_rows = self._channel_rows[[self._group_of[mode[0] % mesh.channel_count] for mode in modes]]
         rows = [channel_rows, self._radio_rows[mesh.group_a[lanes]], self._radio_rows[mesh.group_b[lanes]]]
         return np.concatenate([np.arange(len(modes)), columns, columns]), np.concatenate(rows)
 
@@ -78,15 +79,13 @@ class LinkSetProgram(ModeProgram):
             added, headroom = self._add_best_sets()
             if is_complete:
                 ceiling = min(ceiling, values[-1] + headroom)
-                if not added:
-                    break
-            elif len(values) > tuning.SET_ROUNDS_WATCHED:
-                if values[-1] - values[-1 - tuning.SET_ROUNDS_WATCHED] <= tuning.MIN_SET_GAIN * abs(values[-1]):
-                    break
+            earlier = values[-1 - tuning.SET_ROUNDS_WATCHED] if len(values) > tuning.SET_ROUNDS_WATCHED else -math.inf
+            if not added if is_complete else values[-1] - earlier <= self.min_gain * abs(values[-1]):
+                break
             values.append(self.solve_easing(deadline).objective)
         return ceiling
 
-    def lane_prices(self) -> tuple[Floats, Floats]:
+    def _lane_prices(self) -> tuple[Floats, Floats]:
         """Return each lane's price per Mb/s, and the price of its two radios. A last entry stands for padding."""
         mesh, radio_price = self.mesh, np.maximum(self.solution.duals[self._radio_rows], 0.0)
         cost = radio_price[mesh.group_a] + radio_price[mesh.group_b]
@@ -94,14 +93,14 @@ class LinkSetProgram(ModeProgram):
 
     def _add_best_sets(self) -> tuple[int, float]:
         """Return how many sets were new, and the most that the known ones could gain."""
-        price, cost = self.lane_prices()
+        price, cost = self._lane_prices()
         min_gain = tuning.CLOSED_GAP * max(abs(self.solution.objective), 1e-2) / self.mesh.channel_count / 4
         new, headroom = [], 0.0
-        for group in self._groups:
-            if not group.is_complete:
-                best = np.argsort(-group.sets.worth(price, cost), kind="stable")[: tuning.SET_SEARCH_STARTS]
-                group.search(group.sets.lanes[best], price, cost, self._rng)
-            time_price = max(self.solution.duals[self._channel_rows[group.channels[0]]], 0.0)
+        for group, time_price in zip(self._groups, self.solution.duals[self._channel_rows].clip(0.0), strict=True):
+            if not group.is_complete and not self.search_until.passed:
+                starts = np.clip(tuning.MEMBERS_SEARCHED // group.sets.lanes.shape[1], *tuning.SEARCH_STARTS)
+                best = np.argsort(-group.sets.worth(price, cost), kind="stable")[:starts]
+                group.search(group.sets.lanes[best], price, cost, self._rng, tuning.MAX_SEARCHED_LANES)
             gain = group.sets.worth(price, cost) - time_price
             headroom += len(group.channels) * max(gain.max(), 0.0)
             rows = np.flatnonzero(gain > min_gain)
@@ -126,7 +125,7 @@ class LinkSetProgram(ModeProgram):
             # The radios with most work left go first.
             urgency = (uses * (left @ uses / mesh.group_radios) ** 4).sum(axis=1) + left * 1e-3
             spare = np.array(mesh.group_radios, float)
-            chosen, mode = [], list[int]()
+            chosen, mode = list[int](), list[int]()
             for group in self._groups:
                 for channel in group.channels:
                     taken = np.bincount(chosen, minlength=len(left))

@@ -14,7 +14,6 @@ from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import IdealShares
 from fairmesh.planning.frames.packing import ejection_search, first_fit
-from fairmesh.planning.frames.tree import tree_frame
 from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.modes import Prices
 from fairmesh.planning.programs.airtime import AirtimeProgram
@@ -204,9 +203,9 @@ def share_time(job: PlanSearch, relaxed: Relaxed | None) -> tuple[IdealShares, b
     job.on_progress("finding modes", None)
     search = ModeSearch(job, relaxed.program if relaxed else None)
     search.add_found(_initial_modes(job))
-    if job.mesh.rates and job.best:
+    if job.mesh.rates and not relaxed:
         # Modes that were chosen with no regard to summed power may leave a router with nothing.
-        search.program.add_modes(job.best.modes)
+        search.program.add_modes(job.tree.modes)
     if relaxed:
         search.promising = relaxed.airtime > 1e-9
         search.program.add_modes(
@@ -241,7 +240,7 @@ def _initial_modes(job: PlanSearch) -> list[Mode]:
         if deadline.passed and not job.finder.complete:
             job.cut_short = True
             # An unfinished list may miss a router altogether.
-            return modes + tree_frame(job.mesh, job.policy.slots).modes
+            return modes + job.tree.modes
     return modes
 
 

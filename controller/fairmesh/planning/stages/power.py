@@ -1,10 +1,11 @@
 """The stages under summed power, where link sets take the place of cliques."""
 
-import math
 from contextlib import suppress
 
 import numpy as np
 
+from fairmesh.interference.link_sets import ChannelGroup, regions
+from fairmesh.interference.mesh import Floats
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import IdealShares
@@ -14,28 +15,40 @@ from fairmesh.planning.frames.rounding import airtime_of, aligned, by_largest_re
 from fairmesh.planning.frames.tree import doubled_slot_count, tree_frame
 from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.programs.link_sets import LinkSetProgram
-from fairmesh.planning.programs.modes import Schedule
 from fairmesh.planning.programs.solver import NoSolution
-from fairmesh.planning.programs.traffic import LpModel, ModelSolution, Traffic
+from fairmesh.planning.programs.traffic import LpModel, ModelSolution
 from fairmesh.planning.stages.ideal import Relaxed, relax
 
 
-def relax_by_link_sets(job: PlanSearch, first_modes: list[tuple[int, ...]]) -> Relaxed:
-    """Run the allocator over link sets. Where they are too many to list, the ceiling comes from cliques."""
+def relax_by_link_sets(job: PlanSearch) -> Relaxed:
+    """Run the allocator over link sets, and publish early frames on the way."""
     mesh, groups = job.mesh, job.mesh.channel_groups
     job.on_progress("listing link sets", None)
-    for group in groups:
-        group.list_all(tuning.MAX_LISTED_SETS // min(len(groups), 4), job.deadline.check)
-        if not group.is_complete:
-            break
-    is_complete = all(group.is_complete for group in groups)
-    if not is_complete:
-        with suppress(OutOfTime):
-            relax(job, job.deadline.part(0.15), first_only=True)
-    program = LinearProgram = LinkSetProgram(mesh, job.policy.solver, groups)
-    program.add_sets_of([*first_modes, *job.previous_modes()])
-    program.search_until = job.deadline.part(0.5)
+    max_sets = tuning.MAX_LISTED_SETS // min(len(groups), 4)
+    is_listed = all(group.list_all(max_sets, job.deadline.check) for group in groups)
+    program = LinkSetProgram(mesh, job.policy.solver, groups)
     program.on_round = lambda: job.on_progress("relaxing", None)
+    program.add_sets_of([*job.tree.modes, *job.previous_modes()])
+    if is_listed:
+        shares = _allocate(job, program, job.deadline.part(0.6))
+        if job.on_draft:
+            _frame_early(job, shares)
+    else:
+        job.consider_tree()
+        with suppress(OutOfTime):  # Cliques give a loose ceiling, but a true one.
+            relax(job, job.deadline.part(0.1), first_only=True)
+        # Each search stops sooner than the next, so that a decent frame comes early.
+        for program.min_gain, time_share in tuning.SET_SEARCHES:
+            shares = _allocate(job, program, job.deadline.part(time_share))
+            _frame_early(job, shares)
+    job.cut_short |= program.search_until.passed
+    program.search_until = job.deadline
+    bounding = program if is_listed and not job.cut_short else None
+    return Relaxed(bounding, shares.traffic.bandwidth_mbps, airtime_of(mesh, shares.schedule), shares.schedule)
+
+
+def _allocate(job: PlanSearch, program: LinkSetProgram, search_until: Deadline) -> IdealShares:
+    program.search_until = search_until
     ceilings = []
 
     def solve(model: LpModel) -> ModelSolution:
@@ -45,52 +58,66 @@ def relax_by_link_sets(job: PlanSearch, first_modes: list[tuple[int, ...]]) -> R
         return program.answer()
 
     job.allocate(solve)
-    job.cut_short |= program.search_until.passed
-    program.search_until = job.deadline
-    schedule = program.schedule()
-    is_bound = all(map(math.isfinite, ceilings)) and not job.cut_short
-    return Relaxed(
-        program if is_bound else None, program.traffic().bandwidth_mbps, airtime_of(mesh, schedule), schedule
-    )
+    return IdealShares(program.schedule(), program.traffic())
 
 
-def frame_by_covering(
-    job: PlanSearch, schedule: Schedule, ideal_mbps: np.ndarray, effort: float, deadline: Deadline
-) -> RawFrame:
-    """Return a frame for these time shares. It is lengthened only if a router would otherwise get no turn."""
-    mesh, slot_count = job.mesh, job.policy.slots
-    target = FrameTarget(mesh, ideal_mbps, job.usable_fraction)
-    total = max(sum(share for share, _ in schedule), 1.0)
+def _frame_early(job: PlanSearch, shares: IdealShares) -> None:
+    framed = _cover(job, shares, job.policy.slots, tuning.EARLY_COVERING_PATIENCE, job.deadline.part(0.5))
+    if job.reserve_for_probes(framed):
+        _frame_early(job, shares)
+    elif not FrameTarget(job.mesh, shares.traffic.bandwidth_mbps, 1.0).starves(framed.traffic.bandwidth_mbps):
+        job.consider(framed)
+
+
+def frame_by_covering(job: PlanSearch, ideal: IdealShares) -> RawFrame:
+    """The frame is lengthened only if a router would otherwise get no turn."""
+    slot_count = job.policy.slots
+    target = FrameTarget(job.mesh, ideal.traffic.bandwidth_mbps, job.usable_fraction)
+    if job.best and target.kept(job.best.traffic.bandwidth_mbps).reaches(tuning.GOOD_COVERING):
+        return job.best
     while True:
-        search = CoveringSearch(mesh, slot_count, job.policy.solver, target)
-        modes = by_largest_remainder([(share / total, mode) for share, mode in schedule], slot_count)
-        search.start_from(modes, airtime_of(mesh, schedule))
-        with suppress(OutOfTime, NoSolution):
-            _approach(job, search, effort, deadline)
-        if not target.starves(search.best.traffic.bandwidth_mbps):
-            return search.best
-        plain = tree_frame(mesh, slot_count)
+        framed = _cover(job, ideal, slot_count, tuning.COVERING_PATIENCE, job.deadline)
+        if not target.starves(framed.traffic.bandwidth_mbps):
+            return framed
+        plain = tree_frame(job.mesh, slot_count)
         if len(plain.modes) == slot_count:
             return plain
         slot_count = doubled_slot_count(slot_count)
 
 
-def _approach(job: PlanSearch, search: CoveringSearch, effort: float, deadline: Deadline) -> None:
-    """Ask for a share of the target: more once it fits, and less while it does not."""
-    import os
+def _cover(job: PlanSearch, shares: IdealShares, slot_count: int, patience: int, deadline: Deadline) -> RawFrame:
+    """Mend the frame in force if that is good enough, and otherwise round the time shares."""
+    mesh, previous = job.mesh, job.previous_frame
+    target = FrameTarget(mesh, shares.traffic.bandwidth_mbps, job.usable_fraction)
+    search = CoveringSearch(mesh, slot_count, job.policy.solver, target)
+    total = max(sum(share for share, _ in shares.schedule), 1.0)
+    modes = by_largest_remainder([(share / total, mode) for share, mode in shares.schedule], slot_count)
+    with suppress(OutOfTime, NoSolution):
+        if previous and len(previous.modes) == slot_count:
+            search.start_from(previous.modes, previous.airtime)
+            _approach(job, search, tuning.EARLY_COVERING_PATIENCE, deadline)
+            if search.kept.reaches(tuning.GOOD_REPAIR_BY_COVERING):
+                return search.tidied()
+            if slot_count <= tuning.MAX_SLOTS_TO_ALIGN:
+                modes = aligned(modes, previous.modes)
+        search.start_from(modes, airtime_of(mesh, shares.schedule))
+        _approach(job, search, patience, deadline)
+    return search.tidied()
 
-    share, idle = 0.95, 0
-    for n in range(int(effort)):
-        if search.kept.reaches(tuning.GOOD_FRAME):
+
+def _approach(job: PlanSearch, search: CoveringSearch, patience: int, deadline: Deadline) -> None:
+    """Ask for a share of the target: more once it fits, and less while it does not."""
+    share, idle_rounds = tuning.FIRST_COVERING_SHARE, 0
+    steps = int(np.clip(2 * len(job.mesh.routers), *tuning.COVERING_STEPS))
+    while not search.kept.reaches(tuning.GOOD_COVERING):
+        before = min(search.kept)
+        if idle_rounds >= patience * (1 if before >= tuning.FIRST_COVERING_SHARE else tuning.POOR_FRAME_PATIENCE):
             return
         job.on_progress("framing", None)
-        before = min(search.kept)
-        done = search.round(share, tuning.COVERING_STEPS, deadline)
+        search.round(share, steps, deadline)
         reached = min(search.kept)
-        if os.environ.get("DBG"):
-            print(n, round(share, 3), done, search.kept, (search._need_mbps - search._table.link_mbps).clip(0).sum())
-        idle = 0 if reached > before + 1e-4 else idle + 1
-        if done or reached > share - 0.002:
-            share, idle = min(max(share, reached) + 0.01, 0.99), 0
-        elif idle >= 6:
-            share, idle = max(share - 0.01, (share + reached) / 2 + 0.002), 0
+        idle_rounds = 0 if reached > before + 1e-3 else idle_rounds + 1
+        if reached > share - 2e-3:
+            share = min(max(share, reached) + 0.015, 0.99)
+        elif idle_rounds % 3 == 2:
+            share = max(share - 0.05, (share + reached) / 2 + 2e-3)
