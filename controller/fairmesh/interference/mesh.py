@@ -175,7 +175,7 @@ class Mesh:
         """
         if self.rates:
             return self.rates.of_modes(modes)[1]
-        return self.lane_mbps.take(np.fromiter(chain.from_iterable(modes), np.intp) // self.channel_count)
+        return np.asarray(self.lane_mbps[np.fromiter(chain.from_iterable(modes), np.intp) // self.channel_count])
 
     @cached_property
     def pairs(self) -> list[int]:

@@ -44,7 +44,7 @@ class PowerTable:
     def load(self, modes: Sequence[Mode]) -> None:
         """Replace everything: slot n gets modes[n], less any pair that is drowned. Further slots stay empty."""
         mesh, count = self.mesh, self.slot_count * self.mesh.channel_count
-        self.lanes = np.full((count, 1), self.rates.nothing)
+        self.lanes: Indexes = np.full((count, 1), self.rates.nothing)
         self.mbps: Floats = np.zeros((count, 1))
         self._disturbance_mw: Floats = np.zeros((count, 1, 2))
         self.link_mbps = np.zeros(mesh.link_count + 1)
@@ -119,7 +119,7 @@ class PowerTable:
     def fit(self, lane: int, cells: int, floor_mbps: Floats) -> None:
         """Add up to so many cells of the lane, where every lane keeps its floor."""
         places, count = self.places_of(lane), self.mesh.channel_count
-        places = places[self.spare_radios[:, self.lane_groups[lane]].all(axis=1)[places // count]]
+        places = places[self.spare_radios[places[:, None] // count, self.lane_groups[lane]].all(axis=1)]
         lanes, (mbps,), (own_mbps,) = self.trial(lane, places)
         fits = np.flatnonzero((mbps >= floor_mbps[lanes]).all(axis=1) & (own_mbps >= floor_mbps[lane]))
         # The fullest places come first, which keeps empty ones for the lanes that need them.

@@ -13,7 +13,16 @@ from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_sc
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
-from fairmesh.results.display import bandwidth_table, print_link_budgets, counted, print_facts, print_json, print_notice, stderr, stdout
+from fairmesh.results.display import (
+    bandwidth_table,
+    counted,
+    print_facts,
+    print_json,
+    print_link_budgets,
+    print_notice,
+    stderr,
+    stdout,
+)
 from fairmesh_agent.common.text import printable
 
 if TYPE_CHECKING:

@@ -4,8 +4,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from fairmesh.interference.link_sets import ChannelGroup, regions
-from fairmesh.interference.mesh import Floats
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import IdealShares
