@@ -80,7 +80,7 @@ class Recipe:
         scenario, policy = self.scenario(seed, run, of_scenario), self._plugins.changed(changes)
         calls = tuple(call for call in self.calls if call[0] < duration_s)
         agents, subscribers = dict(self.agents), tuple(self.subscribers)
-        air = self.air and self.air.scenario(seed, run, {})
+        air = self.air.scenario(seed, run, {}) if self.air else None
         return RunRequest(scenario, policy, changes, duration_s, seed, run, agents, calls, subscribers, air=air)
 
     def _split(self, values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
