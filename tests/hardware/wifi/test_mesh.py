@@ -159,9 +159,9 @@ def test_each_frame_goes_at_the_rate_that_its_cell_was_planned_at(mesh):
     mesh.write_scenario({node: {} for node in "abc"}, {NEAR_MHZ[0]: 54}, radio=radio, signals=signals)
     mesh.reload()
     mesh.until(lambda: rates(mesh.await_frame()) == planned)
-    _, heard = overhear_pings(mesh)
-    assert {one.sender for one in heard} == set("abc")
-    assert {(frozenset((one.sender, one.receiver)), one.mbps) for one in heard} == planned
+    since_s = mesh.now_s() + 1
+    mesh.until(lambda: len({(one.sender, one.receiver) for one in mesh.heard(since_s)}) == 4)
+    assert {(frozenset((one.sender, one.receiver)), one.mbps) for one in mesh.heard(since_s)} == planned
 
 
 def test_cards_are_given_back_as_they_were_even_after_a_kill(mesh):
