@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from fairmesh.formats.importing.account import ImportAccount
 
 _STANDARD_OUTPUT = Path("-")
+_RUN_PLANS = {"emane": "EMANE", "ns3": "ns-3"}
 _NODES_SHOWN = 40
 _ISLANDS_SHOWN = 15
 
@@ -104,10 +105,11 @@ def _sizes(islands: list[int]) -> str:
 
 def export(
     path: Annotated[
-        Path, typer.Argument(metavar="PLAN", help="A plan from `fairmesh plan --json`, or a mesh (not for emane).")
+        Path,
+        typer.Argument(metavar="PLAN", help="A plan from `fairmesh plan --json`, or a mesh (not for emane or ns3)."),
     ],
     format_name: Annotated[
-        Literal["emane", "netjson", "geojson", "graphml", "csv"],
+        Literal["emane", "ns3", "netjson", "geojson", "graphml", "csv"],
         typer.Option("--format", case_sensitive=False, help="emane and csv write a second file beside the first."),
     ],
     output: Annotated[Path, typer.Option("-o", "--output", metavar="PATH", help="The file, or - for stdout.")],
@@ -121,24 +123,37 @@ def export(
         str | None, typer.Option(metavar="LAT,LON", help="The position of x = y = 0, in degrees.")
     ] = None,
     upload_share: Annotated[
-        float, typer.Option(metavar="SHARE", help="For emane: the share of a link's slots for uplink.")
+        float, typer.Option(metavar="SHARE", help="For emane and ns3: the share of a link's time for uplink.")
     ] = 0.5,
     power_dbm: Annotated[int, typer.Option(metavar="DBM", min=-100, max=100, help="For emane: transmit power.")] = 20,
+    air_path: Annotated[
+        Path | None,
+        typer.Option("--air", metavar="FILE", help="For ns3: a scenario whose radio and signals the air follows."),
+    ] = None,
 ) -> None:
-    """Write a plan and its mesh for EMANE, or as NetJSON, GeoJSON, GraphML or CSV."""
+    """Write a plan and its mesh for EMANE or ns-3, or as NetJSON, GeoJSON, GraphML or CSV."""
+    from fairmesh.formats import read_scenario
     from fairmesh.formats.exporters import Export, render
 
     if not 0.05 <= upload_share <= 0.95:
         raise InputError(f"--upload-share must be from 0.05 to 0.95, not {upload_share:g}")
+    if air_path and format_name != "ns3":
+        raise InputError(f"--air is for --format ns3; {format_name} has no place for it")
     new_origin = {} if origin is None else {"origin": _parse_origin(origin)}
     notices: list[str] = []
     scenario, plan = _read_plan_or_mesh(path, scenario_path, gateways or [], notices)
-    if plan is None and format_name == "emane":
-        raise InputError(f"{path}: is a mesh, and EMANE needs a plan; make one with `fairmesh plan --json`")
-    job = Export(scenario.model_copy(update=new_origin), plan, output, notices.append, upload_share, power_dbm)
-    files = render(job, format_name)
+    if plan is None and (tool := _RUN_PLANS.get(format_name)):
+        raise InputError(f"{path}: is a mesh, and {tool} needs a plan; make one with `fairmesh plan --json`")
+    air = read_scenario(air_path, on_notice=notices.append) if air_path else None
+    job = Export(scenario.model_copy(update=new_origin), plan, output, notices.append, upload_share, power_dbm, air)
+    try:
+        files = render(job, format_name)
+    except InputError as error:
+        if format_name != "ns3":
+            raise
+        raise InputError(f"{path}{f' on {air_path}' if air_path else ''}: {error}") from None
     if output != _STANDARD_OUTPUT:
-        write_together(files, inputs=[path, scenario_path or path])
+        write_together(files, inputs=[path, scenario_path or path, air_path or path])
         print(printable(f"Wrote {' and '.join(map(str, files))}"), file=sys.stderr)
     elif len(files) == 1:
         sys.stdout.buffer.write(files[output].encode())

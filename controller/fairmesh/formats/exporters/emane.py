@@ -94,6 +94,7 @@ def render_emane(export: Export) -> Files:
     nems = {radio: nem for nem, radio in enumerate(radios, start=1)}
     hertz, width_hz = _spectrum(export, {cell.channel for slot in plan.frame.slots for cell in slot})
     export.notice_lost_delivery("a schedule holds no losses; the plan's turns allow for them")
+    export.notice_lost_signals("a schedule holds only each turn's rate; give EMANE the same path losses and noise")
     rates = InterferenceModel(scenario)
     frames = _directed_frames(plan.frame, lambda cell: _millions(rates.cell_mbps(cell)), export.upload_share)
 

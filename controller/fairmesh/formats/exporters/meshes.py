@@ -118,7 +118,7 @@ def render_graphml(export: Export) -> Files:
     def describe(element: ElementTree.Element, properties: Properties) -> None:
         for name, value in properties.items():
             if (key := f"{element.tag}_{name}") not in keys:
-                kind = "double" if name.endswith("_mbps") else _TYPES[type(value)]
+                kind = "double" if name.endswith("_mbps") and not isinstance(value, str) else _TYPES[type(value)]
                 declared = {"id": key, "for": element.tag, "attr.name": name, "attr.type": kind}
                 keys[key] = ElementTree.SubElement(root, "key", declared)
             text = _escaped(value) if isinstance(value, str) else json.dumps(value)
@@ -149,6 +149,7 @@ def _graphml_properties(node: ShownNode, xml_id: str) -> Properties:
 def render_csv(export: Export) -> Files:
     view, ids = view_of(export), _escaped_ids(export)
     export.notice_lost_delivery("these tables have no place for it; NetJSON, GeoJSON and GraphML keep it")
+    export.notice_lost_signals("these tables have no place for them; NetJSON, GeoJSON and GraphML keep them")
     nodes = [
         {"id": ids[node.id], **dict(zip(("lon", "lat"), node.lon_lat or (), strict=False)), **node.properties}
         for node in view.nodes
@@ -177,6 +178,6 @@ def _table(rows: Sequence[Properties], first_columns: list[str]) -> str:
 def _cell(value: object, column: str) -> object:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, str) and (column != "plan_channels" or is_formula(value)):
+    if isinstance(value, str) and (column not in ("plan_channels", "plan_rates_mbps") or is_formula(value)):
         return name_cell(_escaped(value))
     return value

@@ -36,12 +36,18 @@ class Export:
     path: Path
     on_notice: Callable[[str], None]
     upload_share: float = 0.5
-    """For EMANE: the part of each link's time that goes towards the gateways."""
+    """For EMANE and ns-3: the part of each link's time that goes towards the gateways."""
     power_dbm: int = 20
+    air: Scenario | None = None
+    """For ns-3: the scenario whose signals the plan meets, if not its own."""
 
     def notice_lost_delivery(self, reason: str) -> None:
         if self.scenario.measured_links or any(link.delivery != 1 for link in self.scenario.links or ()):
             self.on_notice(f"the links' delivery is left out, since {reason}")
+
+    def notice_lost_signals(self, reason: str) -> None:
+        if self.scenario.radio:
+            self.on_notice(f"the mesh's radio and signals are left out, since {reason}")
 
     def beside(self, suffix: str) -> Path:
         """Return the path of a second file, next to the first."""
@@ -164,8 +170,13 @@ def _plan_at_links(frame: Frame, cells: Counter[Cell], interference: Interferenc
             "plan_turns": sum(cells[cell] for cell in group),
             "plan_channels": _listed({cell.channel for cell in group}),
         }
+        | ({"plan_rates_mbps": _listed_rates(group)} if interference.power else {})
         for ends, group in cells_of.items()
     }
+
+
+def _listed_rates(cells: list[Cell]) -> str:
+    return " ".join(f"{mbps:g}" for mbps in sorted({cell.mbps for cell in cells if cell.mbps}))
 
 
 def _listed(channels: set[int]) -> str:
