@@ -17,7 +17,8 @@ PYTEST := python -m pytest --numprocesses $(WORKERS) --dist worksteal --duration
 unexport PYTHONDONTWRITEBYTECODE
 test-suite test-hardware test-planning: export OPENBLAS_NUM_THREADS := 1
 
-SYSTEM_PACKAGES := chromium curl fonts-dejavu-core gcc libc6-dev iperf3 iproute2 iputils-ping nftables procps tcpdump
+SYSTEM_PACKAGES := chromium curl fonts-dejavu-core g++ gcc libc6-dev libns3-dev \
+	iperf3 iproute2 iputils-ping nftables procps tcpdump
 # Without xterm, GNU Radio brings a whole desktop terminal along.
 HARDWARE_PACKAGES := busybox-static iproute2 iputils-ping iw kmod qemu-system-x86 \
 	gnuradio xterm libsoapysdr0.8 python3-soapysdr soapysdr0.8-module-redpitaya
