@@ -25,8 +25,8 @@ _MEASURES = "throughput_mbps delay_s loss lost_mbit queue_mbit"
 
 TRACE_SOURCES = {
     "run.start": _source(
-        "The run's settings, its whole scenario and the version of the trace format.",
-        "version scenario clock seed run duration_s interval_s policy mesh air",
+        "The run's settings, its whole scenario and the version of the trace format. --air adds `air`.",
+        "version scenario clock seed run duration_s interval_s policy mesh",
     ),
     "run.progress": _source("What the gateways have received so far, twice a second.", "delivered_mbit collisions"),
     "run.behind": _source("With real packets: the machine has begun to fall behind the real clock.", "late_fraction"),
@@ -41,12 +41,13 @@ TRACE_SOURCES = {
         f"interval_s node peer capacity_mbps {_MEASURES} delivery",
     ),
     "radio.active": _source(
-        "A transmit window in which a radio really was tuned and free to send. Summed power adds its rate.",
-        "until node radio peer channel mbps",
+        "A transmit window in which a radio really was tuned and free to send. Summed power adds `mbps`.",
+        "until node radio peer channel",
     ),
     "radio.collision": _source(
-        "Two interfering radios were on the air together or, under summed power, the first link was below its rate.",
-        "until channel links mbps sinr_db",
+        "Two interfering radios were on the air together. Under summed power the first link was below its rate, "
+        "which adds `mbps` and `sinr_db`.",
+        "until channel links",
     ),
     "primary_user.arrive": _source("A primary user took its channel.", "channel nodes cells"),
     "primary_user.exposure": _source(
