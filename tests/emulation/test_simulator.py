@@ -10,6 +10,7 @@ import pytest
 from fairmesh.control.core import ControllerCore
 from fairmesh.control.operators.requests import Operators
 from fairmesh.control.replanner import Replanner
+from fairmesh.control.rollout import ledger
 from fairmesh.control.storage.journal import Journal
 from fairmesh.emulation.fluid.traffic import FluidTraffic
 from fairmesh.emulation.medium import MediumSensor
@@ -67,6 +68,22 @@ def test_every_version_of_a_scenario_is_valid_and_true_about_who_hears_whom():
                 for a, b in combinations(told.index, 2):
                     assert told.hears(a, b, channel) == truth.hears(a, b, channel)
                     assert told.link_mbps(a, b, channel) in (0, truth.link_mbps(a, b, channel))
+
+
+def test_storms_on_summed_power_leave_no_cell_below_its_rate():
+    report = CampaignReport(summed_power=True)
+    for outcome in run_seeds(range(6), summed_power=True):
+        report.add(outcome)
+    assert report.failures == {}, "replay one with `fairmesh simulate --summed-power --seed N`"
+    assert report.counts["plan_changes"] > 2 * report.seeds
+    assert report.counts["reloads_changing_signals"] and report.counts["reloads_changing_the_noise_or_margin"]
+
+
+def test_the_simulator_finds_a_drowned_cell_without_the_test_of_mixes(monkeypatch):
+    def with_only_the_pairwise_test(patch):
+        patch.setattr(ledger, "withheld_slots", lambda *_: {})
+
+    assert_found(monkeypatch, with_only_the_pairwise_test, "which leaves", range(19), summed_power=True)
 
 
 def without_the_commit_rule(patch):
@@ -191,12 +208,12 @@ def test_the_simulator_finds_a_replan_that_waits_for_a_hung_trial(monkeypatch):
     assert_found(monkeypatch, without_replanning_beside_a_trial, "no recovery", filter(ends_hung, SMALL_SEEDS))
 
 
-def assert_found(monkeypatch, sabotage, verdict, seeds):
+def assert_found(monkeypatch, sabotage, verdict, seeds, summed_power=False):
     with monkeypatch.context() as patch:
         sabotage(patch)
-        seed = next((seed for seed in seeds if verdict in " ".join(Trial(seed).run().failures)), None)
+        seed = next((seed for seed in seeds if verdict in " ".join(Trial(seed, summed_power).run().failures)), None)
     assert seed is not None
-    assert Trial(seed).run().failures == ()
+    assert Trial(seed, summed_power).run().failures == ()
 
 
 def test_a_failure_prints_the_seed_that_replays_it():
@@ -227,7 +244,8 @@ def test_a_replay_is_the_same_run_and_writes_a_scenario_that_can_be_planned(fair
     assert fairmesh("plan", tmp_path / "fairmesh-seed-3/scenario.json").returncode == 0
 
 
-def test_an_outside_judge_passes_a_replay(fairmesh, shared, tmp_path):
-    assert "Failed seeds:     none" in fairmesh("simulate", "--seed", 4, "--out", tmp_path).stdout
+@pytest.mark.parametrize("flags", [(), ("--summed-power",)])
+def test_an_outside_judge_passes_a_replay(fairmesh, shared, tmp_path, flags):
+    assert "Failed seeds:     none" in fairmesh("simulate", *flags, "--seed", 4, "--out", tmp_path).stdout
     files = [tmp_path / "scenario.json", tmp_path / "trace.jsonl"]
     subprocess.run([sys.executable, shared / "check.py", "trace", *files], check=True)
