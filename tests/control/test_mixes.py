@@ -159,6 +159,15 @@ def test_the_cell_of_a_removed_node_is_heard_as_its_own_table_says():
     assert changes.to({"45": 54, "67": 54}, deaf="3", reloaded=mesh(signals, "01245679")) == {"45": [0]}
 
 
+def test_a_node_is_out_of_step_from_a_missed_change_until_it_acknowledges():
+    changes = Changes(mesh(LINKS), {"01": 54})
+    changes.to({"23": 54}, deaf="0")
+    changes.after(500)
+    changes.deaf = ""
+    changes.after(500)
+    assert [changes.ledger.accounts[node].out_of_step_until_us(9000) for node in "012"] == [500, 0, 0]
+
+
 def row(length=8):
     """Nodes in a row, whose signals fade slowly enough for several distant links to matter."""
     nodes = "".join(map(str, range(length)))

@@ -43,6 +43,9 @@ class Account:
     blocked_until_us: int = 0
     """An earlier agent of the node may be sending until then, so this one gets no cell."""
     retiring: list[RetiringCells] = field(default_factory=list)
+    _unconfirmed_from_us: float = math.inf
+    """The start of the first revision that dropped cells, while the node has yet to give them up."""
+    _confirmed_late_us: int = 0
 
     def issue(self, node_plan: NodePlan, phase: str, start_us: int) -> None:
         assert start_us >= self.start_us, "cells that are kept were cleared only from the last start on"
@@ -52,12 +55,20 @@ class Account:
             self.retiring.append(
                 RetiringCells(self.sent.model, self.sent.grid, dropped, self.lease_until_us, self.revision)
             )
+            self._unconfirmed_from_us = min(self._unconfirmed_from_us, start_us)
         self.sent, self.phase, self.start_us = node_plan, phase, start_us
 
     def confirm(self, revision: int, now_us: int) -> None:
         """Note that the agent holds this revision. Earlier ones end at its start, or now if that is past."""
         self.confirmed = revision
         self._end_retiring(revision, max(self.start_us, now_us))
+        self._confirmed_late_us = self.out_of_step_until_us(now_us)
+        if all(entry.given_up_us < math.inf or entry.ended_by is None for entry in self.retiring):
+            self._unconfirmed_from_us = math.inf
+
+    def out_of_step_until_us(self, now_us: int) -> int:
+        """The last time at which the node may have used cells that its peers had left, or 0."""
+        return now_us if self._unconfirmed_from_us < now_us else self._confirmed_late_us
 
     def vacate(self, now_us: int) -> None:
         """Note that the agent has stopped, with its radios silent."""
