@@ -109,8 +109,7 @@ def _fitted_radio(
     fields = (scenario.radio.model_dump(exclude_unset=True) if scenario.radio else {}) | dict(choices)
     capacity_mbps, notes = max(channel.capacity_mbps for channel in scenario.channels), []
     if "rates" not in fields:
-        fast_enough = [name for name, table in RATE_TABLES.items() if max(table) >= capacity_mbps]
-        fields["rates"] = min(fast_enough, key=lambda name: max(RATE_TABLES[name]), default=_WIFI)
+        fields["rates"] = next((name for name, table in RATE_TABLES.items() if capacity_mbps in table), _WIFI)
         notes.append(f"the radios are taken to need the SINRs of {fields['rates']}; --rates names another table")
     is_wifi = str(fields["rates"]).startswith("802.11")
     if is_wifi and not scenario.radio:
