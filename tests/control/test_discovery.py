@@ -4,6 +4,7 @@ import json
 import math
 import signal
 import subprocess
+import sys
 from itertools import combinations
 from random import Random
 
@@ -13,6 +14,7 @@ from fairmesh.control.discovery.core import Discovery, DiscoverySettings
 from fairmesh.control.discovery.findings import measured
 from fairmesh.control.discovery.strengths import surveyed
 from fairmesh.control.settings import ControllerSettings
+from fairmesh.formats.scenario import scenario_to_dict
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.scenario import Scenario
@@ -129,8 +131,8 @@ def heard_at(ids, dbm, **options):
     return Field(ids, dict.fromkeys(dbm, 1) | options.pop("delivery", {}), dbm=dbm, **options)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_signals_are_as_measured_and_no_faint_pair_is_taken_to_be_weaker_than_it_is(seed):
+def scattered(seed):
+    """A survey of nodes at random places, with the true signals, and whether each can be decoded."""
     random = Random(seed)
     places = {node: (random.uniform(0, 160), random.uniform(0, 160)) for node in "abcdef"}
     truth = {
@@ -140,7 +142,12 @@ def test_signals_are_as_measured_and_no_faint_pair_is_taken_to_be_weaker_than_it
         if a != b
     }
     arrives = {way: {c: int(dbm >= -89.4) for c, dbm in of.items()} for way, of in truth.items()}
-    survey = Field("abcdef", arrives, dbm=truth).survey()
+    return Field("abcdef", arrives, dbm=truth).survey(), truth, arrives
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_signals_are_as_measured_and_no_faint_pair_is_taken_to_be_weaker_than_it_is(seed):
+    survey, truth, arrives = scattered(seed)
     assert not list(scenario_faults(survey.scenario))
     assert not survey.scenario.hears
     model = InterferenceModel(survey.scenario)
@@ -148,6 +155,22 @@ def test_signals_are_as_measured_and_no_faint_pair_is_taken_to_be_weaker_than_it
         for channel, dbm in of.items():
             found_dbm = model.signal_dbm(*way, channel)
             assert found_dbm == pytest.approx(dbm, abs=0.6) if arrives[way][channel] else found_dbm > dbm - 0.6
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_outside_judge_passes_a_plan_of_the_survey_on_the_true_air_too(seed, shared, tmp_path, fairmesh):
+    survey, truth, _ = scattered(seed)
+    found = scenario_to_dict(survey.scenario)
+    signals = [{"from": a, "to": b, "dbm": of[c], "channel": c} for (a, b), of in truth.items() for c in of]
+    # Channels that share an entry are up to half a decibel from it.
+    true = found | {"signals": signals, "radio": found["radio"] | {"margin_db": 2, "carrier_sense_dbm": None}}
+    for name, document in {"found.json": found, "true.json": true}.items():
+        (tmp_path / name).write_text(json.dumps(document))
+    plan = fairmesh("plan", tmp_path / "found.json", "--slots=20", "--json").stdout
+    assert min(json.loads(plan)["frame"]["bandwidth_mbps"].values()) > 0
+    (tmp_path / "plan.json").write_text(plan)
+    for name in ("found.json", "true.json"):
+        subprocess.run([sys.executable, shared / "check.py", "plan", name, "plan.json"], cwd=tmp_path, check=True)
 
 
 def test_the_radio_fits_the_channels_unless_it_is_chosen_and_what_was_assumed_is_said():

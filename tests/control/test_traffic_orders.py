@@ -3,16 +3,19 @@
 import msgpack
 import pytest
 
-from control.rig import OPERATOR, Rig, chain
+from control.rig import OPERATOR, Rig, chain, plan_of
 from fairmesh.control.operators.experiments import ORDERS_LAST_S
 from fairmesh.control.operators.messages import Request
 from fairmesh.model.addresses import addresses
+from fairmesh.model.plan import Cell
+from fairmesh.model.signals import PathLoss, RadioModel
 from fairmesh.planning.planner import Planner
 from fairmesh_agent.protocol.codec import encode
 from fairmesh_agent.protocol.messages import LinkCounters, TrafficOrder
 from fairmesh_agent.runtime.core import AgentCore
 
 ADDRESS = {node: int(address) for node, address in addresses(chain(4)).items()}
+RADIO = RadioModel(noise_dbm=-94, rates="802.11a", power_dbm=20, path_loss=PathLoss(exponent=2, reference_db=40))
 
 
 def order(router, down=False):
@@ -107,3 +110,14 @@ def test_bad_arguments_are_refused_and_reserve_nothing():
         reply = ask(rig, command, **arguments)
         assert reply["bad_input"] and reply["error"].startswith(command), arguments
     assert not ask(rig, "counters")["result"]["traffic"]
+
+
+def test_a_turn_is_worth_the_mean_of_its_pairs_rates():
+    rig = Rig(2)
+    rig.scenario = rig.scenario.model_copy(update={"radio": RADIO})
+    rig.restart_controller()
+    rig.planner = lambda request: plan_of(
+        [[Cell("0", "1", 1, 0, 0).at(mbps)] for mbps in (6, 6, 6, 10)], request.policy
+    )
+    (turn,) = ask(rig.run(2), "counters")["result"]["plan"]["turn_mbit"]
+    assert turn == ["0", "1", 1, pytest.approx(7 * 0.018)]
