@@ -34,8 +34,8 @@ def link(at_s, **change):
 
 
 class Run:
-    def __init__(self, scenario, duration_s, air=None, seed=0, file=None, **policy):
-        emulation = Emulation(scenario, Policy(slots=20, **policy), duration_s, seed=seed, air_scenario=air)
+    def __init__(self, scenario, duration_s, air=None, seed=0, file=None, slots=50, **policy):
+        emulation = Emulation(scenario, Policy(slots=slots, **policy), duration_s, seed=seed, air_scenario=air)
         self.records = defaultdict(list)
         sources = ("node.sample", "alarm.raised", "planning.started", "planning.adapted", "mesh.measured")
         emulation.trace.subscribe(lambda record: self.records[record["event"]].append(record), *sources)
@@ -73,6 +73,11 @@ def test_a_link_that_plans_have_left_is_taken_back_when_its_signal_returns():
     run = Run(mesh(DIAMOND, link(10, dbm=-85), link(35, dbm=-66)), 50)
     assert run.mbps(25, 35) > 0.45 * run.mbps(3, 10)
     assert run.mbps(43, 50) == pytest.approx(run.mbps(3, 10), rel=0.03)
+
+
+def test_a_link_that_no_probe_has_room_for_is_tried_again_in_the_end():
+    run = Run(mesh(DIAMOND, link(10, dbm=-85), link(35, dbm=-66)), 660, slots=4, slot_us=250_000)
+    assert run.mbps(500, 600) < 0.7 * run.mbps(640, 660)
 
 
 @pytest.mark.parametrize(("told_dbm", "true_dbm"), [(-66, -79), (-79, -66)])

@@ -113,7 +113,7 @@ class SignalTable:
         return self._bursts.evened(sample, self._estimator.stated(ends)[channel], is_fading)
 
     def update(self, now_s: float) -> None:
-        """Call this at each review. What was measured stays until it is measured again, and a guess does not."""
+        """Call this at each review."""
         self._dipped, self._bursts.dipped = self._bursts.dipped, set()
         for ends in self._slowing:
             # What it lost at the faster rates says nothing of the slower ones.
@@ -121,7 +121,10 @@ class SignalTable:
             self._bursts.forget(ends)
         self._slowing = {ends: left - 1 for ends, left in self._slowing.items() if left > 1}
         for ends, tracks in self._tracks.items():
-            self._drop(ends, [k for k, t in tracks.items() if not t.readings and now_s > t.heard_s + _UNCONFIRMED_S])
+            old = [key for key, track in tracks.items() if now_s > track.heard_s + _UNCONFIRMED_S]
+            # A slowed link for which no probe has found room must be tried again some time.
+            is_shunned = old and len(old) == len(tracks) and self._slowed_channels(ends, self._of_link(ends))
+            self._drop(ends, [key for key in old if is_shunned or not tracks[key].readings])
 
     def measured(self) -> dict[Ends, Levels]:
         """The links whose signals differ from the scenario's."""
@@ -161,15 +164,17 @@ class SignalTable:
         """For each link that has lost speed, a channel on which to listen for its recovery. The stalest comes first."""
         probes = []
         for (a, b), now in levels.items():
-            stated, tracks = self.stated((a, b)), self._tracks[a, b]
+            tracks, usable = self._tracks[a, b], free.get(a, frozenset()) & free.get(b, frozenset())
             slowed = [
-                ((a, c) in tracks, self.alone_mbps(now, c), c)
-                for c in free.get(a, frozenset()) & free.get(b, frozenset())
-                if (a, c) in stated and self.alone_mbps(now, c) < self.alone_mbps(stated, c)
+                ((a, c) in tracks, self.alone_mbps(now, c), c) for c in self._slowed_channels((a, b), now) & usable
             ]
             if slowed:
                 probes.append((max(track.heard_s for track in tracks.values()), (a, b), min(slowed)[-1]))
         return {ends: channel for _, ends, channel in sorted(probes)}
+
+    def _slowed_channels(self, ends: Ends, levels: Levels) -> set[int]:
+        stated = self.stated(ends)
+        return {c for c in self._estimator.stated(ends) if self.alone_mbps(levels, c) < self.alone_mbps(stated, c)}
 
     def _hear(self, ends: Ends, sender: str, channel: int, dbm: float, now_s: float) -> None:
         assumed_dbm = self._of_link(ends)[sender, channel]
