@@ -200,10 +200,13 @@ class SignalTable:
         frames = sum(count for _, count in unheard)
         is_lasting = len(unheard) >= patience and frames >= _MIN_UNHEARD_FRAMES
         if is_lasting and rules_out(self._estimator.stated(ends)[channel], frames, 0):
+            levels = self._of_link(ends)
             self._drop_stale(ends, now_s)
             silent = [c for c, samples in self._unheard.pop(ends).items() if len(samples) >= patience - 1]
             for key in product(ends, silent):
-                self._tracks.setdefault(ends, {})[key] = Track(now_s, self._floor_dbm(ends, key))
+                # One weak direction slows a link. The other stays, since the two may disturb each other as before.
+                dbm = self._floor_dbm(ends, key) if key[0] == ends[0] else levels[key]
+                self._tracks.setdefault(ends, {})[key] = Track(now_s, dbm)
             # If the signal then proves to be as it was, the loss has another cause, and must count as loss.
             self._no_fallback_until_s[ends] = now_s + _NO_FALLBACK_S
             self._levels.pop(ends, None)
