@@ -104,7 +104,7 @@ def _print_radios(nodes: list[dict[str, Any]]) -> None:
                 channel_ranges(radio["channels"]) or "-",
                 f"{radio['retune_us'] / 1000:g}",
                 f"{radio['min_slot_us'] / 1000:g}",
-                "-" if radio["rate_mbps"] is None else f"{radio['rate_mbps']:g}",
+                _rates(radio),
             )
         if (count := len(node["radios"])) != node["listed_radios"]:
             remarks.append(f"{node['id']} has {counted(count, 'radio')}, not the scenario's {node['listed_radios']}")
@@ -114,6 +114,13 @@ def _print_radios(nodes: list[dict[str, Any]]) -> None:
     stdout().print(radios)
     for remark in remarks:
         stdout().print(printable(remark))
+
+
+def _rates(radio: dict[str, Any]) -> str:
+    """Its usual rate, and the range of those that it can switch between."""
+    usual = "-" if radio["rate_mbps"] is None else f"{radio['rate_mbps']:g}"
+    rates_mbps = radio.get("rates_mbps") or ()
+    return f"{usual} ({min(rates_mbps):g}-{max(rates_mbps):g})" if len(rates_mbps) > 1 else usual
 
 
 def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None:

@@ -150,7 +150,7 @@ class SignalTable:
         return any(
             max(track.readings[-1], self._floor_dbm(ends, key)) < self._of_link(ends)[key] - STEP_DB
             for key, track in self._tracks.get(ends, {}).items()
-            if track.readings and self._is_current(track, now_s)
+            if track.readings and now_s < track.heard_s + self._current_s
         )
 
     def alone_mbps(self, levels: Levels, channel: int) -> float:
@@ -165,8 +165,11 @@ class SignalTable:
         probes = []
         for (a, b), now in levels.items():
             tracks, usable = self._tracks[a, b], free.get(a, frozenset()) & free.get(b, frozenset())
+            # A second channel tells whether the drop is on all of them. After that, the probe can stay where it is.
+            tried = {channel for _, channel in tracks}
             slowed = [
-                ((a, c) in tracks, self.alone_mbps(now, c), c) for c in self._slowed_channels((a, b), now) & usable
+                ((c in tried) == (len(tried) == 1), self.alone_mbps(now, c), c if len(tried) == 1 else -c, c)
+                for c in self._slowed_channels((a, b), now) & usable
             ]
             if slowed:
                 probes.append((max(track.heard_s for track in tracks.values()), (a, b), min(slowed)[-1]))
@@ -181,11 +184,11 @@ class SignalTable:
         tracks = self._tracks.setdefault(ends, {})
         if (track := tracks.get((sender, channel))) is None:
             track = tracks[sender, channel] = Track(now_s)
-        track.heard_s, was_held = now_s, track.held_dbm is not None
+        before_s, track.heard_s, was_held = track.heard_s, now_s, track.held_dbm is not None
         if track.add(dbm, assumed_dbm):
             self._levels.pop(ends, None)
             if was_held:
-                self._drop_stale(ends, now_s)
+                self._drop_stale(ends, now_s - LASTING_READINGS * (now_s - before_s))
 
     def _may_fall_back(self, ends: Ends, channel: int, now_s: float) -> bool:
         levels, keys = self._of_link(ends), [(sender, channel) for sender in ends]
@@ -201,7 +204,7 @@ class SignalTable:
         is_lasting = len(unheard) >= patience and frames >= _MIN_UNHEARD_FRAMES
         if is_lasting and rules_out(self._estimator.stated(ends)[channel], frames, 0):
             levels = self._of_link(ends)
-            self._drop_stale(ends, now_s)
+            self._drop_stale(ends, now_s - self._current_s)
             silent = [c for c, samples in self._unheard.pop(ends).items() if len(samples) >= patience - 1]
             for key in product(ends, silent):
                 # One weak direction slows a link. The other stays, since the two may disturb each other as before.
@@ -211,17 +214,14 @@ class SignalTable:
             self._no_fallback_until_s[ends] = now_s + _NO_FALLBACK_S
             self._levels.pop(ends, None)
 
-    def _drop_stale(self, ends: Ends, now_s: float) -> None:
+    def _drop_stale(self, ends: Ends, since_s: float) -> None:
         """Whatever changed one channel may have changed the link's others too."""
-        self._drop(ends, [key for key, one in self._tracks.get(ends, {}).items() if not self._is_current(one, now_s)])
+        self._drop(ends, [key for key, one in self._tracks.get(ends, {}).items() if one.heard_s < since_s])
 
     def _drop(self, ends: Ends, keys: list[tuple[str, int]]) -> None:
         for key in keys:
             del self._tracks[ends][key]
             self._levels.pop(ends, None)
-
-    def _is_current(self, track: Track, now_s: float) -> bool:
-        return now_s < track.heard_s + self._current_s
 
     @property
     def _current_s(self) -> float:
