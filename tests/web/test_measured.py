@@ -87,6 +87,7 @@ def test_the_page_shows_alarms_and_links_and_switches_adaptation(site, browser):
     with opened(browser, site.port, f"#token={site.token}") as page:
         expect(page.locator("#alarm-count")).to_contain_text("2 alarms")
         assert clipped_headings(page) == []
+        expect(page.locator("#signals")).to_be_hidden()
         button(page, "link.dead").click()
         expect(rows(page, "links", "alarm link.dead")).to_have_attribute("aria-selected", "true")
         expect(page.locator("#node-facts")).to_contain_text("gate: ! link.dead")

@@ -48,7 +48,7 @@ def _draw_rows(radio: RadioModel, links: Sequence[LinkBudget], sheet: Sheet) -> 
 
     signal.barh(rows, [link.signal_dbm - radio.noise_dbm for link in links], 0.7, radio.noise_dbm, color=SKY)
     signal.set_xlabel("Signal (dBm)")
-    signal.use_sticky_edges = False
+    signal.set_xlim(left=min(radio.noise_dbm, *(link.signal_dbm for link in links)) - 2)
     handles = {"Noise": signal.axvline(radio.noise_dbm, linestyle=":", **line)}
     margin.barh(rows, [link.margin_db for link in links], 0.7, color=SKY)
     margin.set_xlabel("Margin (dB)")
