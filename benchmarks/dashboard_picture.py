@@ -28,6 +28,7 @@ def take_picture(address, path, wait_s):
         page.locator("#search").blur()
         expect(page.locator("#node-facts")).to_contain_text("Limits", timeout=60_000)
         expect(page.locator("#node-facts")).not_to_contain_text("Working it out", timeout=60_000)
+        expect(page.locator("#allocator-summary")).not_to_be_empty(timeout=60_000)
         page.screenshot(path=path, full_page=True)
         print(page.inner_text("#summary").replace("\n", " | "))
 
