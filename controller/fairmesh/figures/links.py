@@ -22,6 +22,7 @@ _MAPS = {
 LINK_FIGURES = ("links", *_MAPS)
 _MAX_HEIGHT_CM = 22
 _MAX_TICKS = 8
+_MIN_LEVEL_TICKS_CM = 14
 _DOT_PT = 7.0
 
 
@@ -65,6 +66,9 @@ def _draw_rows(radio: RadioModel, links: Sequence[LinkBudget], sheet: Sheet) -> 
         axes.grid(axis="y" if axes in (rate, channel) else "x", linewidth=0.3)
         axes.tick_params(axis="y", length=0)
         axes.tick_params(axis="x", labelsize=SMALL_PT)
+    if sheet.width_cm() < _MIN_LEVEL_TICKS_CM:
+        for axes in (rate, channel):
+            axes.tick_params(axis="x", labelrotation=90)
     sheet.name_rows(signal, [f"{link.a} - {link.b}" for link in links], height_cm)
     sheet.legend(handles)
 
