@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from control.deployment import until
 from web.api_client import emulating
 from web.test_measured import samples_of
-from web.test_page import HOSTILE, POLICY, browser, clipped_headings, opened, rows, tile  # noqa: F401
+from web.test_page import HOSTILE, POLICY, browser, clipped_headings, opened, rows  # noqa: F401
 
 MESH = {
     "radio": {"noise_dbm": -90, "rates": [{"mbps": 6, "sinr_db": 5}, {"mbps": 54, "sinr_db": 23}]},
@@ -47,7 +47,6 @@ def test_the_api_and_the_metrics_give_planned_beside_measured(site):
 
 def test_the_page_lists_the_tightest_link_first_and_shades_the_map(site, browser):  # noqa: F811
     with opened(browser, site.port) as page:
-        expect(tile(page, "Least margin")).to_have_text("5.0 dB")
         expect(rows(page, "signals")).to_have_text(
             [re.compile(r"gate - near.62.0.62.028.05.054.*54 Mb/s . \d+ on 1"), re.compile(re.escape(HOSTILE))]
         )

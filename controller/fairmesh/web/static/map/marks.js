@@ -146,7 +146,9 @@ export class Labels {
     const width = this.pen.measureText(text).width;
     const corner = { x: x - width / 2, y: y - HEIGHT_PX / 2 };
     const isFree = () => ![...this.#squares(corner.x, corner.y, width, HEIGHT_PX)].some((square) => this.#used.has(square));
-    if (this.camera.shows(corner) && isFree()) this.#write(text, corner, width, colour);
+    if (!this.camera.shows(corner) || !isFree()) return;
+    Object.assign(this.pen, { fillStyle: store.colours.panel }).fillRect(corner.x, corner.y + 1, width, HEIGHT_PX - 2);
+    this.#write(text, corner, width, colour);
   }
 
   #write(text, corner, width, colour) {

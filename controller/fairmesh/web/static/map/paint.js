@@ -139,7 +139,7 @@ function paintLabels({ pen, camera, visible, points, radius, users, planned, sha
   }
   for (const { ends: [from, to], label } of shaded ?? []) {
     const middle = { x: (from.x + to.x) / 2, y: (from.y + to.y) / 2 };
-    if (Math.hypot(to.x - from.x, to.y - from.y) > MIN_LABELLED_LINK_PX) labels.offerOn(label, middle, colours.muted);
+    if (Math.hypot(to.x - from.x, to.y - from.y) > MIN_LABELLED_LINK_PX) labels.offerOn(label, middle, colours.ink);
   }
 }
 

@@ -13,7 +13,7 @@ const FIGURES = {
   "SINR dB": (link) => decibels(link.sinr_db),
   "margin dB": (link) => decibels(link.margin_db),
   "mean Mb/s": (link) => rate(link.planned_rate_mbps),
-  "slowest seen": (link) => (link.rate_mbps == null ? NONE : rate(link.rate_mbps)),
+  "seen Mb/s": (link) => (link.rate_mbps == null ? NONE : rate(link.rate_mbps)),
 };
 
 /** Whether the signal has fallen so far below the plan's that it alone would use up the margin. */

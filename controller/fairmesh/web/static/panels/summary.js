@@ -1,7 +1,6 @@
 // The row of headline figures.
 
-import { lastTaken, linkName, RECENT_S, VERDICTS, worstFirst } from "../data/nodes.js";
-import { decibels, tightestFirst } from "../data/signals.js";
+import { lastTaken, RECENT_S, VERDICTS, worstFirst } from "../data/nodes.js";
 import { store, watchMesh } from "../data/store.js";
 import { byId, counted, duration, element, fixed, mbps, NONE, percent, setChildren, setText, setTone, share } from "../widgets/dom.js";
 
@@ -40,12 +39,6 @@ function gapTile({ plan }) {
   };
 }
 
-function marginTile() {
-  const [link] = tightestFirst(store.links);
-  if (!link) return { figure: NONE, detail: "no link is scheduled" };
-  return { figure: `${decibels(link.margin_db)} dB`, detail: `planned, on ${linkName(link)}` };
-}
-
 function takenTile() {
   const last = lastTaken(store.spectrum);
   if (!last) return { figure: "None", detail: "while watching" };
@@ -73,7 +66,6 @@ function draw() {
     "Total, planned": planTile("total_mbps", mbps, " Mb/s"),
     "Jain's index, planned": planTile("jain_index", (index) => fixed(index, 3)),
     "Proven gap": gapTile(store.state),
-    ...(store.mesh.radio && { "Least margin": marginTile() }),
     "Last taken": takenTile(),
     "Nodes up": upTile(nodes),
   });
