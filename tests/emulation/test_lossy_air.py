@@ -42,9 +42,9 @@ def readings(monkeypatch):
     """The counters that the controller is sent, by time and node."""
     found, take = defaultdict(dict), Collector.take
 
-    def note(collector, node, boot, counters):
+    def note(collector, node, boot, counters, *rest):
         found[counters.at_us][node] = counters
-        return take(collector, node, boot, counters)
+        return take(collector, node, boot, counters, *rest)
 
     monkeypatch.setattr(Collector, "take", note)
     return found

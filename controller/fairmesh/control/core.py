@@ -343,7 +343,7 @@ class ControllerCore:
             else:
                 self._rollout.replace_agent(node, now_s)
         events = self._roster.record(address, report, now_s)
-        self._monitor.take(report, now_s)
+        self._monitor.take(report, now_s, self._rollout.out_of_step_until_us(node, now_s))
         actions += self._rollout.answer(address, report, self._experiments.orders_for(node, now_s), now_s)
         return actions + self._mesh_changed(events, now_s)
 

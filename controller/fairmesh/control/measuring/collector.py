@@ -55,6 +55,9 @@ class NodeCounters:
     snapshots: deque[_Snapshot] = field(default_factory=deque)
     paired: dict[tuple[str, int], LinkCounters] = field(default_factory=dict)
     """Its counters when they were last paired with the peer's."""
+    paired_at_us: dict[tuple[str, int], int] = field(default_factory=dict)
+    out_of_step_until_us: int = 0
+    """Until then it may have followed another plan than its peers, and have missed them on a good link."""
 
     @property
     def flows(self) -> dict[FlowKey, FlowCounters]:
@@ -69,11 +72,12 @@ class Collector:
         self.periods_a_frame = 2
         """Enough snapshots are kept to span a frame."""
 
-    def take(self, node: str, boot: int, counters: Counters) -> list[LinkSample]:
+    def take(self, node: str, boot: int, counters: Counters, out_of_step_until_us: int = 0) -> list[LinkSample]:
         """Returns a sample for each pair whose other end has reported the same moment."""
         known = self.nodes.get(node)
         if known is None or known.boot != boot or len(known.links) + len(known.flows) > _MAX_ENTRIES:
             known = self.nodes[node] = NodeCounters(boot)
+        known.out_of_step_until_us = out_of_step_until_us
         last = known.snapshots[-1] if known.snapshots else _Snapshot(0, {}, {})
         if known.snapshots and counters.at_us <= last.at_us:
             return []
@@ -85,7 +89,10 @@ class Collector:
             known.by_peer.setdefault(peer, {})[entry.channel] = entry
             other = self.nodes.get(peer)
             if other and other is not known and other.snapshots[-1].at_us == counters.at_us:
-                samples += _pair_up(node, known, other, entry)
+                paired, since_us = _pair_up(node, known, other, entry), known.paired_at_us.get(key, 0)
+                known.paired_at_us[key] = other.paired_at_us[node, entry.channel] = counters.at_us
+                if since_us >= max(known.out_of_step_until_us, other.out_of_step_until_us):
+                    samples += paired
         flows = last.flows | {flow[:2]: flow for flow in counters.flows}
         known.snapshots.append(_Snapshot(counters.at_us, flows, received_bytes))
         while len(known.snapshots) > min(self.periods_a_frame + _SPARE_SNAPSHOTS, _MAX_SNAPSHOTS):

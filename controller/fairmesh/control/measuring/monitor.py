@@ -76,10 +76,10 @@ class Monitor:
         self._estimator.frame_s = plan.frame.duration_s
         self.collector.periods_a_frame = math.ceil(plan.frame.duration_s / self._period_s)
 
-    def take(self, report: Report, now_s: float) -> None:
+    def take(self, report: Report, now_s: float, out_of_step_until_us: int = 0) -> None:
         # Counters from the future would block all later ones. They come from before a change of the shared clock.
         if report.counters and report.counters.at_us / 1e6 < now_s + self._period_s:
-            samples = self.collector.take(report.node, report.boot, report.counters)
+            samples = self.collector.take(report.node, report.boot, report.counters, out_of_step_until_us)
             self._estimator.take([self._signals.take(sample, now_s) for sample in samples], now_s)
             # The other agents' counters for that moment are on their way.
             self.next_deadline_s = min(self.next_deadline_s, now_s + 0.75 * self._period_s)
