@@ -77,9 +77,9 @@ def test_a_move_changes_the_other_air_too():
 def test_a_changed_signal_and_a_changed_delivery_multiply_and_agents_report_what_they_hear(monkeypatch):
     heard, take = set(), Collector.take
 
-    def note(collector, node, boot, counters):
+    def note(collector, node, boot, counters, *rest):
         heard.update((link.signal_dbm, link.rate_mbps) for link in counters.links if node == "g" and link.received)
-        return take(collector, node, boot, counters)
+        return take(collector, node, boot, counters, *rest)
 
     monkeypatch.setattr(Collector, "take", note)
     link = {"do": "link", "a": "r", "b": "g"}
