@@ -1,8 +1,11 @@
 """Scenarios with `radio` and `signals`: what is refused, what is noted, and what is written."""
 
+import json
+
 import pytest
 from jsonschema import Draft202012Validator
 
+from fairmesh.formats import read_scenario
 from fairmesh.formats.attributes import apply_attributes
 from fairmesh.formats.scenario import scenario_schema, scenario_to_dict
 from fairmesh.model.consistency import scenario_faults
@@ -93,6 +96,14 @@ def test_a_setting_that_has_no_effect_is_noted(read, notices, mesh, notice):
     read(mesh)
     assert len(notices) == 1
     assert notice in notices[0]
+
+
+def test_positions_and_signals_may_come_from_different_files(tmp_path, notices):
+    (tmp_path / "mesh.json").write_text(json.dumps(MESH | radio(**LOSS)))
+    (tmp_path / "nodes.csv").write_text("id,x,y\nroof,0,0\nshed,30,0\n")
+    scenario = read_scenario(tmp_path / "mesh.json", tmp_path / "nodes.csv", on_notice=notices.append)
+    assert ([node.x for node in scenario.nodes], len(scenario.signals), scenario.links) == ([0, 30], 1, None)
+    assert not any("no position" in notice for notice in notices)
 
 
 def test_an_interference_range_still_serves_primary_users(read, notices):

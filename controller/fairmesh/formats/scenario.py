@@ -37,7 +37,6 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
         data["channels"] = [channel.model_dump() for channel in default_channels()]
         source.notice("names no channels, so it gets the 24 of the paper's scenarios 5-8")
     scenario = _with_named_gateways(validated(Scenario, document, data), gateways, source)
-    unused = list(unused_settings(scenario))
     if any(node.profile for node in scenario.nodes):
         from fairmesh.formats.profiles import ProfileError, with_profiles_read  # Late: it loads the agent's drivers.
 
@@ -51,13 +50,17 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
             raise document.error(place.path, cause)
     if scenario.primary_users and (unplaced := [quoted(node.id) for node in scenario.nodes if node.x is None]):
         source.notice(f"primary users never reach nodes that have no position: {examples(unplaced)}")
-    for kind, cases in unused:
+    return scenario
+
+
+def tell_unused(scenario: Scenario, source: Source) -> None:
+    """Note what has no effect. The scenario must be whole, since another file may give what one lacks."""
+    for kind, cases in unused_settings(scenario):
         source.skipped(kind, cases)
     if scenario.radio and scenario.links:
         found = set(links_by_signals(scenario))
         weak = (f"{quoted(x.a)}-{quoted(x.b)}" for x in scenario.links if (min(x.a, x.b), max(x.a, x.b)) not in found)
         source.assumed("links whose signal is too weak for any rate carry nothing", weak)
-    return scenario
 
 
 def links_by_signals(scenario: Scenario) -> list[tuple[str, str]]:

@@ -32,6 +32,7 @@ from fairmesh.model.signals import MAX_RATES, RadioModel, Signal, replaced_signa
 from fairmesh_agent.protocol.messages import Band
 
 _Chance = Annotated[float, Field(gt=0, le=1)]
+_Rates = Annotated[tuple[Mbps, ...], Field(max_length=MAX_RATES)]
 _BY_CHANNEL = Field(min_length=1, json_schema_extra={"propertyNames": {"pattern": "^(0|-?[1-9][0-9]*)$"}})
 _Delivery = Annotated[
     _Chance | Annotated[dict[ChannelId, _Chance], _BY_CHANNEL],
@@ -114,9 +115,7 @@ class Radio(Record):
     latency_us: int = Field(default=0, ge=0, le=10**8, description="How long a frame takes to pass through its driver.")
     frame_overhead_us: int = Field(default=0, ge=0, le=10**8, description="The air time that each frame costs besides.")
     max_frame_bytes: int = Field(default=0, ge=0, le=10**8, description="Its longest frame. 0: not known.")
-    rates_mbps: tuple[Mbps, ...] | None = Field(
-        default=None, max_length=MAX_RATES, description="Under summed power, its only rates on the air. Unset: any."
-    )
+    rates_mbps: _Rates | None = Field(default=None, description="Under summed power, its only rates. Unset: any.")
 
     def carried_mbps(self, link_mbps: float) -> float:
         """What the radio carries on a link of this capacity, within a turn."""

@@ -20,7 +20,7 @@ from fairmesh.formats.importing.gateways import Islands, with_enough_gateways
 from fairmesh.formats.importing.recognition import read_content
 from fairmesh.formats.importing.samples import Air
 from fairmesh.formats.readers import FoundMesh, Hints
-from fairmesh.formats.scenario import build_scenario
+from fairmesh.formats.scenario import build_scenario, tell_unused
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.common.errors import InputError
 
@@ -147,6 +147,7 @@ def _imported(files: list[_File], choices: Choices) -> Imported:
         ]
         document, gateways, air = assemble(found, choices)
     scenario = with_enough_gateways(build_scenario(document, gateways), gateways, document.source)
+    tell_unused(scenario, document.source)
     remarks = [remark for file in files for remark in file.source.remarks.values()]
     return Imported(scenario, {str(file.source.path): file.title for file in files}, remarks, air)
 

@@ -31,7 +31,7 @@ _MAX_PDR = 1.5
 
 _SEPARATORS = ",;\t"
 _COLUMNS = ("datetime", "src", "dst", "channel", "pdr")
-_SIGNAL_COLUMNS = ("mean_rssi", "rssi")
+_SIGNAL_COLUMN, _SIGNAL_HEADING = "mean_rssi", re.compile("(?:mean[_ ]?)?rssi")
 _START = re.compile(
     r"""(?P<titles>(?:\s*+(?!"?\{).*+\n){0,8}+)\s*+(?P<header>"?\{.*\}"?)[,;\t ]*+\n[\s,;]*+"""
     r"""(?P<columns>(?=.*?\bsrc\b)(?=.*?\bpdr\b)[\w\t ,;"]++)$""",
@@ -110,7 +110,7 @@ def _cells(source: Source, start: re.Match[str], signals: bool) -> Iterator[tupl
     try:
         heading = next(table)
         names = [name.strip().lower().replace("channels", "channel") for name in heading]
-        strength = next((name for name in _SIGNAL_COLUMNS if name in names), _SIGNAL_COLUMNS[0])
+        strength = next((name for name in names if _SIGNAL_HEADING.fullmatch(name)), _SIGNAL_COLUMN)
         columns = (*_COLUMNS, strength) if signals else _COLUMNS
         for name in columns:
             if names.count(name) != 1:
@@ -139,7 +139,7 @@ def _rows(source: Source, start: re.Match[str], signals: bool) -> tuple[Rows, Ro
     parsers = [cache(parser) for parser in (_seconds, _node_id, _node_id, _channels, _ratio, _dbm)]
     for line, cells in _cells(source, start, signals):
         values: list[Any] = []
-        for column, parse, cell in zip((*_COLUMNS, _SIGNAL_COLUMNS[0]), parsers, cells, strict=False):
+        for column, parse, cell in zip((*_COLUMNS, _SIGNAL_COLUMN), parsers, cells, strict=False):
             try:
                 values.append(parse(cell))
             except ValueError as error:
