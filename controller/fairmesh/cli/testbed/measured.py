@@ -61,8 +61,8 @@ def print_links(state: dict[str, Any], max_rows: int | None) -> None:
     if any(link.get("planned_rate_mbps") for link in links):
         radio |= {"Planned dBm": ("planned_signal_dbm", ".0f"), "Planned rate": ("planned_rate_mbps", ".3g")}
     frames = table("Link", numbers=("Frames sent", "Received", "Repeated", "Late", *radio))
-    for column in frames.columns[1:] if len(radio) > 2 else ():
-        column.max_width = 11
+    for column in frames.columns[-4:] if len(radio) > 2 else ():
+        column.max_width = 7
     decimals = decimals_for(link["planned_mbps"] for link in links[:max_rows])
     for link in links[:max_rows]:
         name, style = printable(f"{link['a']} - {link['b']}"), "bold red" if link["alarm"] else None
