@@ -52,6 +52,7 @@ def test_the_page_lists_the_tightest_link_first_and_shades_the_map(site, browser
         )
         assert clipped_headings(page) == []
         expect(rows(page, "frame", "gate, radio 0")).to_have_attribute("title", re.compile("with near at 54 Mb/s"))
+        rows(page, "bandwidth", "near").click()
         expect(page.locator("#node-facts")).to_contain_text("measured), margin")
         for choice, key in (("Margin", "margin, 5.0 to 7.0 dB"), ("Rate", "rate, 6 to 54 Mb/s"), ("Load", "load, up")):
             page.get_by_label("What the map's links show").select_option(label=choice)
