@@ -24,6 +24,7 @@ from report import print_table, with_progress
 
 MESHES = ("signal-12", "signal-20", "signal-20-table", "signal-30-table", "signal-40", "signal-40-table")
 MIN_ARRIVED, MAX_DIFFERENCE = 0.98, 0.1
+BOTH_WAYS = "--uploadShare=0.5"
 SHADOWING_DB, AREA_EACH_M2 = 6, 2500
 
 
@@ -59,23 +60,15 @@ def beside_emulator(ns3, meshes, flags):
         plan = plan_of(scenario)
         result, emulated = ns3.run(scenario, plan, *flags), run_plan(plan, scenario).delivered_mbps
         ratios = [result["routers"][router]["mbps"] / mbps for router, mbps in emulated.items() if mbps]
-        arrived, lossiest = result["arrived"] / result["sent"], max(link["loss_percent"] for link in result["links"])
-        missed |= arrived < MIN_ARRIVED or max(abs(ratio - 1) for ratio in ratios) > MAX_DIFFERENCE
-        figures = (
-            f"{result['sent']:,}",
-            f"{100 * arrived:.2f} %",
-            f"{lossiest:.2f} %",
-            f"{worst_mbps(plan, result):.2f}",
-        )
-        rows.append((name, *figures, f"{100 * min(ratios):.1f} to {100 * max(ratios):.1f} %"))
-    heads = [
-        "Mesh",
-        "Frames",
-        "Arrived",
-        "Worst link's loss",
-        "Worst router, Mb/s",
-        "Routers, of the emulator's figure",
-    ]
+        runs = result, ns3.run(scenario, plan, BOTH_WAYS, *flags)
+        arrived = [run["arrived"] / run["sent"] for run in runs]
+        lossiest = max(link["loss_percent"] for run in runs for link in run["links"])
+        missed |= min(arrived) < MIN_ARRIVED or max(abs(ratio - 1) for ratio in ratios) > MAX_DIFFERENCE
+        shares = [f"{percent:.2f} %" for percent in (100 * arrived[0], 100 * arrived[1], lossiest)]
+        spread = f"{100 * min(ratios):.1f} to {100 * max(ratios):.1f} %"
+        rows.append((name, f"{result['sent']:,}", *shares, f"{worst_mbps(plan, result):.2f}", spread))
+    heads = ["Mesh", "Frames", "Arrived", "With traffic both ways", "Worst link's loss", "Worst router, Mb/s"]
+    heads.append("Each router, of the emulator's figure")
     print_table("Plans by signals in ns-3", heads, rows)
     return int(missed)
 
@@ -99,7 +92,7 @@ def beside_ranges(ns3, meshes, flags):
         air = mesh_named(name)
         plan = plan_of(told := view(air))
         promised_mbps = min(mbps for one, mbps in plan.frame.bandwidth_mbps.items() if one not in plan.unreachable)
-        mbps = worst_mbps(plan, ns3.run(told, plan, *flags, air=air))
+        mbps = worst_mbps(plan, ns3.run(told, plan, BOTH_WAYS, *flags, air=air))
         rows[name].append(f"{mbps:.2f} ({100 * mbps / promised_mbps:.0f} %)")
     print_table("The worst router in ns-3: Mb/s, and the share of its promise", ["Mesh", *VIEWS], rows.values())
     return 0

@@ -119,8 +119,9 @@ def test_an_export_runs_by_itself_and_keeps_any_name(program):
 def test_frames_arrive_and_routers_get_what_the_emulator_gives(ns3, checkout, case):
     scenario = with_wifi_overheads(read_scenario(checkout / f"benchmarks/cases/{case}.json"))
     plan = plan_of(scenario)
-    result = ns3.run(scenario, plan, "--frames=3")
-    assert result["arrived"] >= 0.98 * result["sent"] > 0
+    result, both_ways = (ns3.run(scenario, plan, "--frames=2", *flags) for flags in ([], ["--uploadShare=0.5"]))
+    assert all(run["arrived"] >= 0.98 * run["sent"] > 0 for run in (result, both_ways))
+    assert all(one["down_mbps"] == pytest.approx(one["up_mbps"], rel=0.3) for one in both_ways["routers"].values())
     delivered_mbps = {name: router["mbps"] for name, router in result["routers"].items()}
     assert delivered_mbps == pytest.approx(run_plan(plan, scenario).delivered_mbps, rel=0.1)
 
@@ -140,7 +141,7 @@ def test_signals_under_ns3s_default_sensitivity_add_up(ns3):
         others = [(f"r{number}", f"g{number}") for number in range(count)]
         signals = {("a", "g"): -69.5} | dict.fromkeys(others, -50) | {(sender, "g"): -102 for sender, _ in others}
         plan = by_hand([[("a", "g", 1, 54), *((*ends, 1, 6) for ends in others)]], ["a", "g"], *others)
-        return losses(ns3.run(scenario_of(signals), plan, "--uploadShare=1"))[0]
+        return losses(ns3.run(scenario_of(signals), plan))[0]
 
     assert loss_beside(1) < 3 and loss_beside(10) > 90
 
@@ -149,8 +150,8 @@ def test_signals_under_ns3s_default_sensitivity_add_up(ns3):
 def test_a_receiver_leaves_another_links_frame_which_still_interferes(ns3, sinr_db, least, most):
     scenario = scenario_of({("a", "g1"): -50, ("b", "g2"): -50, ("b", "g1"): -50 - sinr_db})
     plan = by_hand([[("a", "g1", 1, 54), ("b", "g2", 1, 6)]], ["a", "g1"], ["b", "g2"])
-    assert least <= losses(ns3.run(scenario, plan, "--uploadShare=1", "--frames=50"))[0] <= most
-    assert losses(ns3.run(scenario, plan, "--uploadShare=1", "--frames=50", "--captureUs=0"))[0] > 3
+    assert least <= losses(ns3.run(scenario, plan, "--frames=50"))[0] <= most
+    assert losses(ns3.run(scenario, plan, "--frames=50", "--captureUs=0"))[0] > 3
 
 
 def test_a_relay_passes_on_only_what_it_got_on_that_channel(ns3):
@@ -159,7 +160,8 @@ def test_a_relay_passes_on_only_what_it_got_on_that_channel(ns3):
         ns3.run(scenario, by_hand([[("a", "b", channel, 54)], [("b", "g", 1, 54)]], "abg")) for channel in (1, 2)
     )
     assert good["min_mbps"] > 15
-    assert bad["routers"]["a"]["mbps"] == 0 and losses(bad) == [100, 0]
+    assert bad["routers"]["a"]["mbps"] == 0
+    assert [(link["sent"] > 0, link["loss_percent"]) for link in bad["links"]] == [(True, 100), (False, 0)]
 
 
 @pytest.mark.parametrize(("retune_us", "share"), [(0, 1 - 250 / 20_000), (5000, 0.75)])
@@ -207,7 +209,8 @@ RANGES = {"channels": CHANNELS, "nodes": PAIR["nodes"], "links": [{"a": "a", "b"
 
 
 def test_the_air_of_another_scenario_is_exported(export):
-    export(RANGES, air=mesh({("a", "g"): -61.5}))
+    export(RANGES, "--upload-share", "0.25", air=mesh({("a", "g"): -61.5}))
+    assert "uploadShare = 0.25," in Path("plan.cc").read_text()
     assert "signal 0 g a -61.500" in Path("plan.cc").read_text()
 
 

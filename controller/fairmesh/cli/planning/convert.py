@@ -123,8 +123,11 @@ def export(
         str | None, typer.Option(metavar="LAT,LON", help="The position of x = y = 0, in degrees.")
     ] = None,
     upload_share: Annotated[
-        float, typer.Option(metavar="SHARE", help="For emane and ns3: the share of a link's time for uplink.")
-    ] = 0.5,
+        float | None,
+        typer.Option(
+            metavar="SHARE", help="The share of a link's time for uplink.", show_default="0.5 for emane, 1 for ns3"
+        ),
+    ] = None,
     power_dbm: Annotated[int, typer.Option(metavar="DBM", min=-100, max=100, help="For emane: transmit power.")] = 20,
     air_path: Annotated[
         Path | None,
@@ -135,8 +138,9 @@ def export(
     from fairmesh.formats import read_scenario
     from fairmesh.formats.exporters import Export, render
 
-    if not 0.05 <= upload_share <= 0.95:
-        raise InputError(f"--upload-share must be from 0.05 to 0.95, not {upload_share:g}")
+    max_share = 1 if format_name == "ns3" else 0.95
+    if upload_share is not None and not 0.05 <= upload_share <= max_share:
+        raise InputError(f"--upload-share must be from 0.05 to {max_share}, not {upload_share:g}")
     if air_path and format_name != "ns3":
         raise InputError(f"--air is for --format ns3; {format_name} has no place for it")
     new_origin = {} if origin is None else {"origin": _parse_origin(origin)}

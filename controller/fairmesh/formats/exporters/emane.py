@@ -96,7 +96,7 @@ def render_emane(export: Export) -> Files:
     export.notice_lost_delivery("a schedule holds no losses; the plan's turns allow for them")
     export.notice_lost_signals("a schedule holds only each turn's rate; give EMANE the same path losses and noise")
     rates = InterferenceModel(scenario)
-    frames = _directed_frames(plan.frame, lambda cell: _millions(rates.cell_mbps(cell)), export.upload_share)
+    frames = _directed_frames(plan.frame, lambda cell: _millions(rates.cell_mbps(cell)), export.upload_share or 0.5)
 
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',

@@ -3,8 +3,9 @@
 //   g++ -std=c++17 -O1 plan.cc -o plan -lns3-wifi -lns3-network -lns3-propagation -lns3-mobility -lns3-core
 //   ./plan --help
 //
-// Every route is saturated. In a link's turn its two ends send one at a time, back to back, and share the time among
-// the routes by their planned rates. ns-3 alone decides which frames arrive, and a relay passes on only what it got.
+// Every route is saturated towards its gateway; with --uploadShare=0.5, both ways. In a link's turn, frames go back to
+// back, and the routes share the time by their planned rates. ns-3 alone decides which frames arrive, and a relay
+// passes on only what it got.
 // A lost frame is sent again. Acknowledgements take the plan's turnaround time, but are not put on the air.
 //
 // These settings differ from those of ns-3's YansWifiPhyHelper:

@@ -35,7 +35,7 @@ def render_ns3(export: Export) -> Files:
     if export.plan is None:
         raise InputError("an ns-3 program needs a plan; make one with `fairmesh plan SCENARIO --json`")
     program = files(__package__).joinpath("ns3.cc").read_text(encoding="utf-8")
-    program = program.replace("@UPLOAD_SHARE@", f"{export.upload_share:g}")
+    program = program.replace("@UPLOAD_SHARE@", f"{export.upload_share or 1:g}")
     return {export.path: program.replace("@PLAN@", "\n".join(_records(export, export.plan)))}
 
 

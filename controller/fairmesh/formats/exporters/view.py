@@ -35,8 +35,8 @@ class Export:
     """The plan must be valid for the scenario."""
     path: Path
     on_notice: Callable[[str], None]
-    upload_share: float = 0.5
-    """For EMANE and ns-3: the part of each link's time that goes towards the gateways."""
+    upload_share: float | None = None
+    """For EMANE and ns-3: the part of each link's time that goes towards the gateways. Unset: 0.5 and 1."""
     power_dbm: int = 20
     air: Scenario | None = None
     """For ns-3: the scenario whose signals the plan meets, if not its own."""
