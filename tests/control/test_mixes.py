@@ -159,6 +159,16 @@ def test_the_cell_of_a_removed_node_is_heard_as_its_own_table_says():
     assert changes.to({"45": 54, "67": 54}, deaf="3", reloaded=mesh(signals, "01245679")) == {"45": [0]}
 
 
+@pytest.mark.parametrize("to_signals", [True, False])
+def test_a_reload_between_ranges_and_signals_still_guards_the_rated_cells(to_signals):
+    summed = mesh(LINKS | {"12": -70})
+    links = [{"a": a, "b": b} for a, b in LINKS]
+    ranged = Scenario.model_validate(summed.model_dump(exclude={"radio", "signals"}) | {"links": links})
+    old, new, old_mbps, new_mbps = (ranged, summed, None, 54) if to_signals else (summed, ranged, 54, None)
+    changes = Changes(old, {"01": old_mbps})
+    assert changes.to({"23": new_mbps, "45": new_mbps}, deaf="0", reloaded=new) == {"23": [0]}
+
+
 def test_a_node_is_out_of_step_from_a_missed_change_until_it_acknowledges():
     changes = Changes(mesh(LINKS), {"01": 54})
     changes.to({"23": 54}, deaf="0")
