@@ -26,6 +26,7 @@ FRAME_OVERHEAD_US = 50
 _NIST_SINR_DB = RATE_TABLES["802.11a"]
 _WIFI_CHANNELS = (*range(36, 65, 4), *range(100, 145, 4), *range(149, 162, 4))
 """The program keeps channel 165 for idle radios."""
+_SOURCES = ("ns3.cc", "ns3_results.cc")
 _WIDTH_MHZ = 20
 _FRAME_BYTES = 1500
 _RETUNE_US = 250
@@ -34,8 +35,8 @@ _RETUNE_US = 250
 def render_ns3(export: Export) -> Files:
     if export.plan is None:
         raise InputError("an ns-3 program needs a plan; make one with `fairmesh plan SCENARIO --json`")
-    program = files(__package__).joinpath("ns3.cc").read_text(encoding="utf-8")
-    program = program.replace("@UPLOAD_SHARE@", f"{export.upload_share or 1:g}")
+    program, results = ((files(__package__) / name).read_text(encoding="utf-8") for name in _SOURCES)
+    program = program.replace("@RESULTS@", results).replace("@UPLOAD_SHARE@", f"{export.upload_share or 1:g}")
     return {export.path: program.replace("@PLAN@", "\n".join(_records(export, export.plan)))}
 
 
