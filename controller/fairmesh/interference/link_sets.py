@@ -28,6 +28,15 @@ class Sets(NamedTuple):
         return np.asarray((price[self.lanes] * self.mbps - cost[self.lanes]).sum(axis=1))
 
 
+class SearchEffort(NamedTuple):
+    """How many link sets a search starts from, how many members those have together, and how many lanes it tries."""
+
+    min_starts: int
+    max_starts: int
+    members: int
+    lanes: int
+
+
 class ChannelGroup:
     """Channels on which the same lanes are free, and so the same link sets."""
 
@@ -70,26 +79,30 @@ class ChannelGroup:
         self.sets, self.is_complete = self._joined(found), True
         return True
 
-    def search(self, starts: Indexes, price: Floats, cost: Floats, rng: np.random.Generator, max_lanes: int) -> None:
-        """Learn good sets at these prices: take a member or two from each start, and add the best lanes that pay."""
+    def search(
+        self, price: Floats, cost: Floats, effort: SearchEffort, rng: np.random.Generator, stop: Callable[[], bool]
+    ) -> None:
+        """Learn good sets at these prices: take a member or two from the best known, and add the best lanes that pay."""
         rates, lanes = self._rates, self.lanes
         lanes = lanes[price[lanes] * rates.supply_mbps[lanes, -1] > cost[lanes]]
         if not len(lanes):
             return
+        count = np.clip(effort.members // self.sets.lanes.shape[1], effort.min_starts, effort.max_starts)
+        starts = self.sets.lanes[np.argsort(-self.sets.worth(price, cost), kind="stable")[:count]]
         # Lanes with no worth only disturb.
         starts = np.where(np.isin(starts, lanes), starts, rates.nothing)
         for share in (1.0, 0.5):
             keys = rng.random(starts.shape) * (starts != rates.nothing)
             rows = np.flatnonzero(rng.random(len(starts)) < share)
             starts[rows, keys.argmax(axis=1)[rows]] = rates.nothing
-        known = np.union1d(lanes, [rates.nothing])
-        lanes = rng.permutation(lanes)[:max_lanes]
+        lanes = rng.permutation(lanes)[: effort.lanes]
+        known = np.union1d(lanes, np.append(starts, rates.nothing))
         seeds = np.full((min(len(lanes), len(starts) // 3 + 1), starts.shape[1]), rates.nothing)
         seeds[:, 0] = lanes[: len(seeds)]
         growing = np.unique(np.sort(np.concatenate([starts, seeds]), axis=1), axis=0)
         fits = ~rates.conflict_matrix(known, lanes)
-        found = []
-        while len(growing):
+        found: list[Sets] = []
+        while len(growing) and not (found and stop()):
             growing = growing[:, : max((growing != rates.nothing).sum(axis=1).max(), 1)]
             now = Sets(growing, rates.set_mbps(growing))
             found.append(now)

@@ -90,7 +90,7 @@ class PowerTable:
         """Return the places whose channel is free for the lane."""
         if (channels := self.mesh.lane_channels[lane]) not in self._places:
             starts = np.arange(self.slot_count)[:, None] * self.mesh.channel_count
-            self._places[channels] = (starts + list(members(channels))).ravel()
+            self._places[channels] = (starts + np.array(list(members(channels)), np.intp)).ravel()
         return self._places[channels]
 
     def trial(self, lane: int, places: Indexes, max_evictions: int = 0) -> Trial:

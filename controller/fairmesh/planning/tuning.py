@@ -130,9 +130,7 @@ MAX_NEW_SETS = 60
 SET_ROUNDS_WATCHED = 10
 SET_SEARCHES = ((0.1, 0.2), (0.001, 0.5))
 # A round's work grows with its starts, their members and the lanes that it tries.
-SEARCH_STARTS = (8, 150)
-MEMBERS_SEARCHED = 1200
-MAX_SEARCHED_LANES = 400
+SET_SEARCH_EFFORT = (8, 150, 1200, 400)
 # The search for modes tries only the best link sets. To escape a local optimum, a sweep first empties some channels,
 # and offers the first of them only a share of the sets.
 MAX_PRICED_SETS = 3000
@@ -140,6 +138,11 @@ CHANNELS_EMPTIED = (0, 2, 2, 3, 2, 3)
 SHARE_OF_SETS_OFFERED = 0.3
 # The tree's load grows in steps, and each is a pass over all its lanes.
 TREE_LOAD_GROWTH = 1.25
+# A tree frame is asked for this much more in each round, and for less once a round gains under half of that.
+FIRST_GROWTH = 0.25
+GROWTH_DECAY = 0.7
+LAST_GROWTH = 0.1
+LAST_GROWTH_IF_LARGE = 0.01
 # Covering asks for this share first. The last 2 % take most of the time, and a repair moves few cells.
 FIRST_COVERING_SHARE = 0.955
 GOOD_COVERING = KeptShares(0.975, 0.95)

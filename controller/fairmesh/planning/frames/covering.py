@@ -40,7 +40,7 @@ class CoveringSearch(FrameKeeper):
         self._urgency[:] = 1
         self._route(Deadline())
 
-    def round(self, share: float, steps: int, deadline: Deadline) -> None:
+    def round(self, share: float, deadline: Deadline) -> None:
         """Aim for this share of the target."""
         mesh, program, table = self._mesh, self._sizing_program, self._table
         program.follow(self.target.lp_model(KeptShares(share, share)))
@@ -51,7 +51,7 @@ class CoveringSearch(FrameKeeper):
         program.charge_airtime(tuning.AIRTIME_COST * cost / cost.mean())
         program.solve(deadline, find_cliques=False)
         self._need_mbps[:-1] = np.abs(program.traffic().flow_mbps) * self.slot_count
-        for _ in range(steps):
+        for _ in range(np.clip(2 * len(mesh.routers), *tuning.COVERING_STEPS)):
             short = np.flatnonzero(self._need_mbps - table.link_mbps > _COVERED_MBPS)
             if not len(short) or deadline.passed:
                 break

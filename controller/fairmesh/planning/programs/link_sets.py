@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fairmesh.interference.link_sets import ChannelGroup
+from fairmesh.interference.link_sets import ChannelGroup, SearchEffort
 from fairmesh.interference.mesh import Floats, Indexes, Mesh, Mode
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
@@ -74,7 +74,7 @@ class LinkSetProgram(ModeProgram):
     def _improve(self, deadline: Deadline) -> float:
         is_complete = all(group.is_complete for group in self._groups)
         ceiling, values = math.inf, [self.solution.objective]
-        while not self.search_until.passed:
+        while not self._is_late():
             self.on_round()
             added, headroom = self._add_best_sets()
             if is_complete:
@@ -84,6 +84,9 @@ class LinkSetProgram(ModeProgram):
                 break
             values.append(self.solve_easing(deadline).objective)
         return ceiling
+
+    def _is_late(self) -> bool:
+        return self.search_until.passed
 
     def _lane_prices(self) -> tuple[Floats, Floats]:
         """Return each lane's price per Mb/s, and the price of its two radios. A last entry stands for padding."""
@@ -97,10 +100,8 @@ class LinkSetProgram(ModeProgram):
         min_gain = tuning.CLOSED_GAP * max(abs(self.solution.objective), 1e-2) / self.mesh.channel_count / 4
         new, headroom = [], 0.0
         for group, time_price in zip(self._groups, self.solution.duals[self._channel_rows].clip(0.0), strict=True):
-            if not group.is_complete and not self.search_until.passed:
-                starts = np.clip(tuning.MEMBERS_SEARCHED // group.sets.lanes.shape[1], *tuning.SEARCH_STARTS)
-                best = np.argsort(-group.sets.worth(price, cost), kind="stable")[:starts]
-                group.search(group.sets.lanes[best], price, cost, self._rng, tuning.MAX_SEARCHED_LANES)
+            if not group.is_complete and not self._is_late():
+                group.search(price, cost, SearchEffort(*tuning.SET_SEARCH_EFFORT), self._rng, self._is_late)
             gain = group.sets.worth(price, cost) - time_price
             headroom += len(group.channels) * max(gain.max(), 0.0)
             rows = np.flatnonzero(gain > min_gain)

@@ -31,7 +31,7 @@ class Relaxed(NamedTuple):
     """Under summed power, modes that come close to it."""
 
 
-class _StopAllocator(BaseException):
+class StopAllocator(BaseException):
     """Ends an allocator after its first program."""
 
 
@@ -47,14 +47,14 @@ def relax(job: PlanSearch, deadline: Deadline, first_only: bool = False) -> Rela
             job.bound_mbps = min(job.bound_mbps, objective)
         held[:] = [model.holding(objective)]
         if first_only:
-            raise _StopAllocator
+            raise StopAllocator
         return program.answer()
 
     while True:
         known_cliques = len(job.cliques.found)
         held.clear()
         try:
-            with suppress(_StopAllocator):
+            with suppress(StopAllocator):
                 job.allocate(solve)
             break
         except NoSolution:

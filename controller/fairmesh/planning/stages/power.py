@@ -2,8 +2,8 @@
 
 from contextlib import suppress
 
-import numpy as np
-
+from fairmesh.interference.cliques import Cliques
+from fairmesh.interference.mesh import Mode
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import IdealShares
@@ -12,10 +12,11 @@ from fairmesh.planning.frames.covering import CoveringSearch
 from fairmesh.planning.frames.rounding import airtime_of, aligned, by_largest_remainder
 from fairmesh.planning.frames.tree import doubled_slot_count, tree_frame
 from fairmesh.planning.job import PlanSearch
+from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.link_sets import LinkSetProgram
 from fairmesh.planning.programs.solver import NoSolution
 from fairmesh.planning.programs.traffic import LpModel, ModelSolution
-from fairmesh.planning.stages.ideal import Relaxed, relax
+from fairmesh.planning.stages.ideal import Relaxed, StopAllocator
 
 
 def relax_by_link_sets(job: PlanSearch) -> Relaxed:
@@ -33,8 +34,7 @@ def relax_by_link_sets(job: PlanSearch) -> Relaxed:
             _frame_early(job, shares)
     else:
         job.consider_tree()
-        with suppress(OutOfTime):  # Cliques give a loose ceiling, but a true one.
-            relax(job, job.deadline.part(0.1), first_only=True)
+        program.add_sets_of(_grow_tree(job))
         # Each search stops sooner than the next, so that a decent frame comes early.
         for program.min_gain, time_share in tuning.SET_SEARCHES:
             shares = _allocate(job, program, job.deadline.part(time_share))
@@ -43,6 +43,36 @@ def relax_by_link_sets(job: PlanSearch) -> Relaxed:
     program.search_until = job.deadline
     bounding = program if is_listed and not job.cut_short else None
     return Relaxed(bounding, shares.traffic.bandwidth_mbps, airtime_of(mesh, shares.schedule), shares.schedule)
+
+
+def _grow_tree(job: PlanSearch) -> list[Mode]:
+    """Raise the tree frame towards a loose ceiling, with no link sets. For a large mesh there is time for no more."""
+    program = AirtimeProgram(job.mesh, job.policy.solver, Cliques(job.mesh))
+
+    def solve(model: LpModel) -> ModelSolution:
+        job.on_progress("relaxing", None)
+        program.follow(model)
+        job.bound_mbps = min(job.bound_mbps, program.solve(job.deadline, find_cliques=False).objective)
+        raise StopAllocator
+
+    with suppress(StopAllocator):
+        job.allocate(solve)
+    if job.allocator.spare_exponent is None:
+        return []
+    target = FrameTarget(job.mesh, program.traffic().bandwidth_mbps, job.usable_fraction)
+    search = CoveringSearch(job.mesh, len(job.tree.modes), job.policy.solver, target)
+    previous = job.previous_frame
+    modes = previous.modes if previous and len(previous.modes) == search.slot_count else job.tree.modes
+    search.start_from(modes, airtime_of(job.mesh, [(1 / len(modes), mode) for mode in modes]))
+    least, growth = min(target.kept(job.tree.traffic.bandwidth_mbps)), tuning.FIRST_GROWTH
+    while growth > (tuning.LAST_GROWTH_IF_LARGE if job.is_large else tuning.LAST_GROWTH) and not job.deadline.passed:
+        job.on_progress("filling slots", None)
+        before = max(min(search.kept), least, 0.01)
+        search.round(min(before * (1 + growth), 1.0), job.deadline)
+        if min(search.kept) < before * (1 + growth / 2):
+            growth *= tuning.GROWTH_DECAY
+        job.consider(search.tidied())
+    return search.best.modes
 
 
 def _allocate(job: PlanSearch, program: LinkSetProgram, search_until: Deadline) -> IdealShares:
@@ -106,13 +136,12 @@ def _cover(job: PlanSearch, shares: IdealShares, slot_count: int, patience: int,
 def _approach(job: PlanSearch, search: CoveringSearch, patience: int, deadline: Deadline) -> None:
     """Ask for a share of the target: more once it fits, and less while it does not."""
     share, idle_rounds = tuning.FIRST_COVERING_SHARE, 0
-    steps = int(np.clip(2 * len(job.mesh.routers), *tuning.COVERING_STEPS))
     while not search.kept.reaches(tuning.GOOD_COVERING):
         before = min(search.kept)
         if idle_rounds >= patience * (1 if before >= tuning.FIRST_COVERING_SHARE else tuning.POOR_FRAME_PATIENCE):
             return
         job.on_progress("framing", None)
-        search.round(share, steps, deadline)
+        search.round(share, deadline)
         reached = min(search.kept)
         idle_rounds = 0 if reached > before + 1e-3 else idle_rounds + 1
         if reached > share - 2e-3:
