@@ -1,4 +1,4 @@
-"""Planning where powers add up: against brute force, against known answers, and with plugins that know nothing of it."""
+"""Planning where powers add up: against brute force and known answers, and with plugins that know nothing of it."""
 
 import json
 import math
@@ -184,7 +184,9 @@ class FromTheConflictGraph(ModeFinder):
 
 
 def plan_with(plugin, scenario, **changes):
-    plan = Planner(scenario).plan(with_plugin(Policy(**changes), plugin)[0], scenario.free_channels())
+    policy, name = with_plugin(Policy(**changes), plugin)
+    policy = policy.changed({"allocator" if isinstance(plugin, Guarantee) else "mode_finder": name})
+    plan = Planner(scenario).plan(policy, scenario.free_channels())
     assert plan_faults(scenario, plan, scenario.free_channels()) == []
     return plan
 

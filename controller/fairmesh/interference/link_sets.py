@@ -82,7 +82,7 @@ class ChannelGroup:
     def search(
         self, price: Floats, cost: Floats, effort: SearchEffort, rng: np.random.Generator, stop: Callable[[], bool]
     ) -> None:
-        """Learn good sets at these prices: take a member or two from the best known, and add the best lanes that pay."""
+        """Learn good sets at these prices: take a member or two from the best known, and add lanes that pay."""
         rates, lanes = self._rates, self.lanes
         lanes = lanes[price[lanes] * rates.supply_mbps[lanes, -1] > cost[lanes]]
         if not len(lanes):

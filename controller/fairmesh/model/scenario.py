@@ -115,7 +115,11 @@ class Radio(Record):
     latency_us: int = Field(default=0, ge=0, le=10**8, description="How long a frame takes to pass through its driver.")
     frame_overhead_us: int = Field(default=0, ge=0, le=10**8, description="The air time that each frame costs besides.")
     max_frame_bytes: int = Field(default=0, ge=0, le=10**8, description="Its longest frame. 0: not known.")
-    rates_mbps: _Rates | None = Field(default=None, description="Under summed power, its only rates. Unset: any.")
+    rates_mbps: _Rates | None = Field(
+        default=None,
+        exclude_if=lambda rates: rates is None,
+        description="Under summed power, its only rates. Unset: any.",
+    )
 
     def carried_mbps(self, link_mbps: float) -> float:
         """What the radio carries on a link of this capacity, within a turn."""

@@ -151,7 +151,7 @@ GOOD_REPAIR_BY_COVERING = KeptShares(0.96, 0.95)
 EARLY_COVERING_PATIENCE = 2
 COVERING_PATIENCE = 6
 POOR_FRAME_PATIENCE = 3
-# A round has two steps for each router, within these bounds.
+# A round has two steps for each router, within these bounds, or fewer in a very short frame.
 COVERING_STEPS = (40, 2000)
 # A step's work grows with its places, and with the members that it may evict from each.
 MAX_PLACES_TRIED = 600

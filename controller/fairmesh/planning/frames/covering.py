@@ -51,7 +51,8 @@ class CoveringSearch(FrameKeeper):
         program.charge_airtime(tuning.AIRTIME_COST * cost / cost.mean())
         program.solve(deadline, find_cliques=False)
         self._need_mbps[:-1] = np.abs(program.traffic().flow_mbps) * self.slot_count
-        for _ in range(np.clip(2 * len(mesh.routers), *tuning.COVERING_STEPS)):
+        steps = np.clip(2 * len(mesh.routers), *tuning.COVERING_STEPS)
+        for _ in range(min(steps, len(mesh.routers) * self.slot_count // 10 + 1)):
             short = np.flatnonzero(self._need_mbps - table.link_mbps > _COVERED_MBPS)
             if not len(short) or deadline.passed:
                 break
