@@ -21,7 +21,7 @@ def _without_rates(plan: Plan) -> Plan:
     """Check the rates, and take them out: they are no declared field of a cell."""
     frame, ideal = plan.frame, plan.ideal
     # Only the first of a slot or mode decides whether `Plan.from_dict` reads its rates.
-    groups = (*frame.slots, *(mode.links for mode in ideal.modes))
+    groups: tuple[tuple[Cell | Pair, ...], ...] = (*frame.slots, *(mode.links for mode in ideal.modes))
     rates = [use.mbps for uses in groups if uses and uses[0].mbps is not None for use in uses]
     if not rates:
         return plan
