@@ -25,14 +25,19 @@ class NotTextError(ValueError):
         self.line = line
 
 
-def decode_text(content: bytes, encoding: str | None = None, declared: str | None = None) -> tuple[str, str | None]:
+def decode_text(
+    content: bytes, encoding: str | None = None, declared: str | None = None, keep_returns: bool = False
+) -> tuple[str, str | None]:
     """Return the text, with no byte-order mark and with Unix line ends, and a notice if the encoding was guessed.
 
     `encoding` is the user's choice. `declared` is what the file claims, which editors keep when they save as UTF-8.
+    With `keep_returns`, a carriage return that no line feed follows is left as it is.
     """
     text, notice = (_decode_as(content, encoding), None) if encoding else _decode(content, declared)
     # Ctrl-Z is how old Windows tools end a file.
-    text = text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n")
+    if not keep_returns:
+        text = text.replace("\r", "\n")
     if (at := _first_binary(text)) is not None:
         line = text.count("\n", 0, at) + 1
         raise NotTextError(f"is not text: line {line} holds the byte {ord(text[at]):#04x}, as binary files do")
