@@ -147,11 +147,16 @@ def test_the_command_shows_a_file(saved, fairmesh):
 
 
 @pytest.mark.parametrize(
-    ("name", "covered"), [("rtl_power_multihop_generated", range(596, 604)), ("soapy_power_generated", range(598, 602))]
+    ("name", "covered", "raised"),
+    [
+        # The carrier leaks into its whole hop, by 3 dB and more, and a weak signal would look the same.
+        ("rtl_power_multihop_generated", range(596, 604), range(598, 602)),
+        ("soapy_power_generated", range(598, 602), [600]),
+    ],
 )
-def test_real_tools_show_the_carrier_at_600_3_mhz_and_free_channels_beside_it(shared, name, covered):
+def test_real_tools_show_the_carrier_at_600_3_mhz_and_free_channels_beside_it(shared, name, covered, raised):
     free, reasons = judged(shared / "spectrum" / f"{name}.csv", range(594, 606))
-    assert free == [low for low in covered if low != 600]
+    assert free == [low for low in covered if low not in raised]
     assert [low for low, why in reasons.items() if "unsensed" not in why] == list(covered)
 
 

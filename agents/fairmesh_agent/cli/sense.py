@@ -12,7 +12,9 @@ from fairmesh_agent.common.errors import INTERRUPTED_EXIT_CODE, InputError
 from fairmesh_agent.common.logs import configure_logging
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.hardware.frequencies import Range, Ranges
+from fairmesh_agent.hardware.sensors.sweep import SweepSensor
 from fairmesh_agent.hardware.sensors.sweep.lines import read_recording
+from fairmesh_agent.hardware.sensors.sweep.picture import draw
 from fairmesh_agent.hardware.survey import Survey, cut, numbered, round_width_mhz
 from fairmesh_agent.hardware.wifi.recording import is_from_iw
 from fairmesh_agent.protocol.messages import Band
@@ -37,10 +39,14 @@ def main(argv: list[str]) -> int:
         raise InputError("no channel to sense; name some, as in --channels 600.3:0.2 or --channels 470-790 --width 8")
     with stop_signals() as stopped, ExitStack() as stack:
         survey = Survey(profile.open_sensors(stack), bands)
+        drawn = _sweep_sensor_of(survey) if arguments.plot else None
         if sys.stderr.isatty() and not recorded:
             print(f"sensing {len(bands)} channels, for up to {arguments.wait:g} s", file=sys.stderr)
         free = survey.first(0 if recorded else arguments.wait, stopped)
         while not stopped():
+            if drawn:
+                title = Path(arguments.file).name if arguments.file else profile.name
+                _save(arguments.plot, draw(title, *drawn.judged(), bands, free))
             _show(survey, free, arguments.json, with_time=bool(arguments.watch))
             if not arguments.watch:
                 return 1 if survey.sensor.faults() else 0
@@ -63,6 +69,26 @@ def _channels_in(sensor: dict[str, str], width_mhz: float | None) -> dict[int, B
     return numbered(cut(swept, width_mhz or round_width_mhz(swept)))
 
 
+def _sweep_sensor_of(survey: Survey) -> SweepSensor:
+    sweeps = [member.sensor for member in survey.sensor.members if isinstance(member.sensor, SweepSensor)]
+    if len(sweeps) != 1:
+        raise InputError("--plot draws one sweep: give a file from a sweep tool, or a profile with one `sweep` sensor")
+    return sweeps[0]
+
+
+def _svg_path(text: str) -> Path:
+    if Path(text).suffix.lower() != ".svg":
+        raise argparse.ArgumentTypeError(f"the picture is SVG, so its name must end in .svg, unlike {text!r}")
+    return Path(text)
+
+
+def _save(path: Path, picture: str) -> None:
+    try:
+        path.write_text(picture, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"--plot {path}: {error.strerror}") from None
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="fairmesh-agent sense", description=__doc__)
     file = "Output of rtl_power, hackrf_sweep, soapy_power or iw. It replaces the profile's sensors."
@@ -72,6 +98,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--node", metavar="ID", type=options.node_id, default="node", help="For {node} in a profile.")
     watch = "Go on until Ctrl-C, and show the channels every S seconds (1 if none is given)."
     parser.add_argument("--watch", metavar="S", type=options.positive, nargs="?", const=1.0, help=watch)
+    plot = "Draw a sweep with its noise floor, thresholds and verdicts in this SVG file."
+    parser.add_argument("--plot", metavar="FILE.svg", type=_svg_path, help=plot)
     options.add_json_flag(parser)
     return parser
 

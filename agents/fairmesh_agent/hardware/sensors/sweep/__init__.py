@@ -15,13 +15,16 @@ from pathlib import Path
 import structlog
 
 from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.common.terminal import split_line
 from fairmesh_agent.hardware import check_number
 from fairmesh_agent.hardware.sensors import Reading
 from fairmesh_agent.hardware.sensors.listening import MISSED_VISITS, ListeningSensor, unsensed
-from fairmesh_agent.hardware.sensors.sweep.lines import MAX_LINE_BYTES, SweepLine, is_blank, parse, read_recording
-from fairmesh_agent.hardware.sensors.sweep.spectrum import Judge, Panorama, loudest
+from fairmesh_agent.hardware.sensors.sweep.judge import Judge, Verdict
+from fairmesh_agent.hardware.sensors.sweep.lines import MAX_LINE_BYTES, SweepLine, parse, read_recording
+from fairmesh_agent.hardware.sensors.sweep.spectrum import Panorama, SweepHop, recorded
 from fairmesh_agent.protocol.messages import Band, QuietPeriod
 
+_FALSE_ALARM_RATE = 0.01
 _JUDGING_GAP_S = 0.1
 _START_UP_S = 10.0
 _CLOCK_SLACK_S = 0.05
@@ -45,27 +48,34 @@ class SweepSensor(ListeningSensor):
         file: str | None = None,
         recording: str | None = None,
         noise_floor_db: float | None = None,
-        threshold_db: float = 6.0,
-        peak_db: float = 10.0,
+        threshold_db: float | None = None,
+        peak_db: float | None = None,
         sweep_s: float = 1.0,
         hears_mesh: bool = True,
         revisit_s: float = 30.0,
         trust_for_s: float = 60.0,
+        false_alarm_rate: float | None = None,
+        margin_db: float | None = None,
     ) -> None:
         super().__init__()
         _check_source(command, file, recording)
         if noise_floor_db is not None:
             check_number("noise_floor_db", noise_floor_db, -300, 300)
-        check_number("threshold_db", threshold_db, 0, 100)
-        check_number("peak_db", peak_db, 0, 100)
+        for name, level_db in (("threshold_db", threshold_db), ("peak_db", peak_db), ("margin_db", margin_db)):
+            if level_db is not None:
+                check_number(name, level_db, 0, 100)
+        if false_alarm_rate is not None:
+            check_number("false_alarm_rate", false_alarm_rate, 1e-9, 0.5)
+        if threshold_db is not None and (margin_db is not None or false_alarm_rate is not None):
+            raise InputError("margin_db and false_alarm_rate have no meaning beside a fixed threshold_db")
         check_number("sweep_s", sweep_s, 0.01, 45)
         check_number("revisit_s", revisit_s, 0.1, 3600)
         check_number("trust_for_s", trust_for_s, 0, 86_400)
         if not isinstance(hears_mesh, bool):
             raise InputError(f"hears_mesh must be true or false, not {hears_mesh!r}")
         self._command, self._path, self._sweep_s = command, Path(file or recording or ""), sweep_s
-        self._judge = Judge(noise_floor_db, threshold_db, peak_db)
-        self._recorded = loudest(read_recording(self._path)) if recording else None
+        self._judge = Judge(noise_floor_db, threshold_db, peak_db, false_alarm_rate or _FALSE_ALARM_RATE, margin_db)
+        self._recorded = recorded(read_recording(self._path)) if recording else None
         self._trust_for_s, self._expires_s = trust_for_s, math.inf
 
         # Sweeps are not aligned with quiet periods, so a period must hold two. A stamp may also be a second out.
@@ -93,6 +103,10 @@ class SweepSensor(ListeningSensor):
                 self._fail(FairmeshError(f"the recording's trust_for_s of {self._trust_for_s:g} s has run out"))
         return super().read(channels, now_s)
 
+    def judged(self) -> tuple[Sequence[SweepHop], Mapping[int, Verdict]]:
+        """Return the last hops that were judged, and each channel's verdict."""
+        return self._judge.last
+
     def _listen(self) -> None:
         feed = Tool(self._command, _START_UP_S + 3 * self._sweep_s) if self._command else GrowingFile(self._path)
         panorama, unfinished = Panorama(), b""
@@ -103,7 +117,7 @@ class SweepSensor(ListeningSensor):
                 if len(unfinished) > MAX_LINE_BYTES:
                     raise InputError(f"a line of the sweep is longer than the limit of {MAX_LINE_BYTES >> 20} MB")
                 for data in whole:
-                    if is_blank(text := data.decode("utf-8-sig", errors="replace")):
+                    if not (text := split_line(data.decode("utf-8-sig", errors="replace"))[1]).strip():
                         continue
                     try:
                         line = parse(text)

@@ -1,20 +1,24 @@
 """Parses the lines of rtl_power, hackrf_sweep and soapy_power: date, time, low, high, step, samples, dB..."""
 
-import codecs
 import math
 import re
 from collections.abc import Iterator
 from datetime import datetime
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.terminal import terminal_lines
+from fairmesh_agent.common.text import NotTextError
 
 MAX_LINE_BYTES = 2**21
 MAX_RECORDING_BYTES = 2**26
-_MAX_HEADING_LINES = 10
 _MAX_DB = 300
 _NO_VALUE = re.compile(r"[-+]?(nan\(\w*\)|1\.#\w*)", re.IGNORECASE)  # as Windows prints nan and inf
+_NUMBER = re.compile(r"[-+]?\d[\d.e+]*", re.IGNORECASE)
+_STAMP = re.compile(r'[\s"]*\d{4}-\d\d-\d\d[\s",;]+\d\d:\d\d:[\d.]+[\s",;]+\d')
+_INTERRUPTION = re.compile(r"\^C|[$#>] |[$#>]$|Signal caught|Caught signal|User cancel|Exiting")
 _FORMAT = "expected date, time, low, high, step, samples, dB..., as rtl_power prints them"
 
 
@@ -58,42 +62,51 @@ def parse(text: str) -> SweepLine:
     return SweepLine(f"{cells[0]} {cells[1]}", low_hz - beyond_hz, high_hz + beyond_hz, powers, single_fft)
 
 
-def is_blank(text: str) -> bool:
-    return text.lstrip().startswith(("#", "```")) or not text.strip(' \t\r\n,;"\x1a\xa0')
+def is_sweep_line(text: str) -> bool:
+    """Tell a line of a sweep, whole or damaged, from titles, headers and what the tools say as they start and end."""
+    if _STAMP.match(text):
+        return True
+    return not text.lstrip().startswith("#") and sum(bool(_NUMBER.fullmatch(c)) for c in _cells(text)[2:6]) >= 3
 
 
 def read_recording(path: Path) -> Iterator[SweepLine]:
-    """Yield a file's lines, skipping any title or header and an unfinished last line."""
+    """Yield a file's lines, passing over all other text, and a last line that was cut short."""
+    found, cut_short = False, None
+    for number, text, is_last in _printed(path):
+        if not is_sweep_line(text):
+            continue
+        if cut_short:
+            raise cut_short
+        try:
+            yield parse(text)
+            found = True
+        except InputError as error:
+            cut_short = InputError(f"{path}, line {number}: {error}")
+            if not (found and (is_last or _INTERRUPTION.search(text))):
+                raise cut_short from None
+    if not found:
+        raise InputError(f"{path} holds no sweep: {_FORMAT}")
+
+
+def _printed(path: Path) -> Iterator[tuple[int, str, bool]]:
+    """Yield each line's number and text, and whether the file ends within it."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is no plain file; a pipe goes under `file`")
         if path.stat().st_size > MAX_RECORDING_BYTES:
             raise InputError(f"{path} is larger than the limit of {MAX_RECORDING_BYTES >> 20} MB: keep its last lines")
-        with path.open("rb") as file:
-            start = file.read(4)
-        with path.open(encoding=_encoding(start), errors="replace") as file:
-            found = False
-            for number, text in enumerate(iter(lambda: file.readline(MAX_LINE_BYTES + 1), ""), 1):
-                if len(text) > MAX_LINE_BYTES:
-                    raise InputError(f"{path}, line {number}: longer than the limit of {MAX_LINE_BYTES >> 20} MB")
-                if is_blank(text) or (not found and number <= _MAX_HEADING_LINES and _is_heading(text)):
-                    continue
-                try:
-                    yield parse(text)
-                    found = True
-                except InputError as error:
-                    if text.endswith("\n") or not found:
-                        raise InputError(f"{path}, line {number}: {error}") from None
+        # A logger that loses power leaves zeros at the end of its file.
+        content = re.sub(rb"(?<!\0)\0{8,}", b"", path.read_bytes())
+        lines = terminal_lines(content, _STAMP.match)
+        for line, following in pairwise(chain(lines, [None])):
+            assert line
+            if len(line.text) > MAX_LINE_BYTES:
+                raise InputError(f"{path}, line {line.number}: longer than the limit of {MAX_LINE_BYTES >> 20} MB")
+            yield line.number, line.text, following is None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    if not found:
-        raise InputError(f"{path} holds no sweep: {_FORMAT}")
-
-
-def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    return "utf-16-le" if start[1:2] == b"\0" else "utf-16-be" if start[:1] == b"\0" else "utf-8-sig"
+    except NotTextError as error:
+        raise InputError(f"{path} {error}") from None
 
 
 def _cells(text: str) -> list[str]:
@@ -104,10 +117,6 @@ def _cells(text: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
-
-
-def _is_heading(text: str) -> bool:
-    return not any(re.fullmatch(r"[-+]?\d[\d.e+]*", cell, re.IGNORECASE) for cell in _cells(text)[2:5])
 
 
 def _number(cell: str) -> float:

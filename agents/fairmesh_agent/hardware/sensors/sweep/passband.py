@@ -1,0 +1,71 @@
+"""Finds the shape that a receiver gives to every hop: drooping edges, ripple, and a spike at the centre."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import fmean, median, pstdev
+
+from fairmesh_agent.hardware.sensors.listening import decibels
+from fairmesh_agent.hardware.sensors.sweep.spectrum import SweepHop
+
+_MIN_HOPS, _MAX_HOPS = 3, 100
+_MIN_BINS, _SEGMENTS = 8, 32
+_MAX_CREST_DB, _MAX_DROOP_DB = 3, 12
+_SIGNIFICANT = 2  # standard errors
+
+
+def gains_of(hops: Sequence[SweepHop]) -> list[Sequence[float]]:
+    """Return the linear gain of each hop's bins. A shape that most hops share is the receiver's, and not the air's."""
+    alike: dict[tuple[int, int], list[SweepHop]] = defaultdict(list)
+    for hop in hops:
+        alike[_kind(hop)].append(hop)
+    shapes = {kind: _gains(group) for kind, group in alike.items()}
+    return [shapes[_kind(hop)] for hop in hops]
+
+
+def _kind(hop: SweepHop) -> tuple[int, int]:
+    return hop.bins, round((hop.high_hz - hop.low_hz) / 1e4)
+
+
+def _gains(hops: list[SweepHop]) -> list[float]:
+    bins = hops[0].bins
+    lines = [hop.mean for hop in hops[:: 1 + len(hops) // _MAX_HOPS] if not math.isnan(sum(hop.mean))]
+    if bins < _MIN_BINS or len(lines) < _MIN_HOPS:
+        return [1.0] * bins
+    segments = min(bins, _SEGMENTS)
+    spans = list(pairwise(bins * n // segments for n in range(segments + 1)))
+    levels_db = [[decibels(median(line[first:last])) for first, last in spans] for line in lines]
+    middles_db = [median(levels) for levels in levels_db]
+    columns = [[levels[n] - mid for levels, mid in zip(levels_db, middles_db, strict=True)] for n in range(segments)]
+    shape_db = [median(column) for column in columns]
+    # A filter is smooth, so carriers on a raster that matches the hops stay signals.
+    shape_db[1:-1] = [median(shape_db[n - 1 : n + 2]) for n in range(1, segments - 1)]
+    for end, inner in ((0, 1), (-1, -2)):
+        shape_db[end] = min(shape_db[end], shape_db[inner] + 1)
+    spread_db = median(abs(a - b) for column in columns for a, b in pairwise(column))
+    significant = pstdev(shape_db) > _SIGNIFICANT * 1.25 * spread_db / math.sqrt(len(lines))
+    if significant and -_MAX_DROOP_DB <= min(shape_db) <= max(shape_db) <= _MAX_CREST_DB:
+        gains = [10 ** (_between(shape_db, (n + 0.5) * segments / bins - 0.5) / 10) for n in range(bins)]
+    else:
+        gains = [1.0] * bins
+    _add_spike(gains, lines)
+    return gains
+
+
+def _between(values: list[float], at: float) -> float:
+    n = min(max(0, math.floor(at)), len(values) - 2)
+    return values[n] + (values[n + 1] - values[n]) * (at - n)
+
+
+def _add_spike(gains: list[float], lines: list[list[float]]) -> None:
+    """Allow for the receiver's own carrier. It is at the centre of every hop, and about as strong in each."""
+    middle = len(gains) // 2
+    reach = 1 if len(gains) < 64 else 2
+    around = [*range(max(0, middle - reach - 8), middle - reach), *range(middle + reach + 1, len(gains))[:8]]
+    floors = [median(line[n] / gains[n] for n in around) for line in lines]
+    quiet = sorted(zip(floors, lines, strict=True))[: max(_MIN_HOPS, len(lines) // 5)]  # a signal would cover it
+    for n in range(middle - reach, middle + reach + 1):
+        rises = [line[n] / floor for floor, line in quiet]
+        if min(rises) > 1.25 * gains[n] and max(rises) < 4 * min(rises):
+            gains[n] = fmean(rises)

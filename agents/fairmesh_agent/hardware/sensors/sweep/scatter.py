@@ -1,0 +1,83 @@
+"""Measures how much a sweep's noise scatters.
+
+The mean of k independent powers of noise follows a gamma distribution of shape k. That k, the number of looks, is
+measured, because what the tools print under `samples` means something else in each of them.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from statistics import NormalDist, median
+from typing import NamedTuple
+
+from fairmesh_agent.hardware.sensors.listening import decibels
+from fairmesh_agent.hardware.sensors.sweep.spectrum import SweepHop
+
+DB_PER_NEPER = 10 / math.log(10)
+"""The mean of many looks has a standard deviation of this many dB, over the root of their number."""
+
+_MAX_LOOKS = 1e6
+_HANN_BINS_PER_LOOK = 1.94  # hackrf_sweep's window makes neighbouring bins alike
+_PATTERN_LOOKS = (DB_PER_NEPER / 0.5) ** 2  # a lasting pattern of more than 0.5 dB is signals
+_MAX_PAIRS, _MIN_PAIRS = 4000, 16
+
+
+class Scatter(NamedTuple):
+    sweep_looks: float
+    """The looks in one bin of one sweep."""
+    mean_looks: float
+    """The looks in one bin's mean over `sweeps`."""
+    time_looks: float
+    """The looks in one bin from sweep to sweep, to which no lasting pattern adds."""
+    sweeps: int
+    bins_per_look: float
+
+    def independent(self, bins: int) -> float:
+        """Return how many independent bins some neighbours are worth."""
+        return 1 + (bins - 1) / self.bins_per_look
+
+
+def scatter_of(hops: Sequence[SweepHop], gains: Sequence[Sequence[float]]) -> Scatter:
+    """Measure the scatter of hops in rising order, each divided by the receiver's gain in its bins."""
+    sweeps = round(median(len(hop.lines) for hop in hops))
+    if all(hop.single_fft for hop in hops):
+        return Scatter(1, sweeps, 1, sweeps, _HANN_BINS_PER_LOOK)
+
+    def joined(lines: Sequence[Sequence[float]]) -> list[float]:
+        return [p / g for line, gain in zip(lines, gains, strict=True) for p, g in zip(line, gain, strict=True)]
+
+    means = joined([hop.mean for hop in hops])
+    last = joined([hop.sweeps[-1] for hop in hops]) if sweeps > 1 else means
+    # A window makes neighbours alike, so the scatter shows only between bins that are two apart.
+    adjacent, sweep_looks = _looks(last, last[1:]), _looks(last, last[2:])
+    bins_per_look = min(_HANN_BINS_PER_LOOK, max(1, 3 - 2 * sweep_looks / adjacent))
+    if sweeps == 1:
+        return Scatter(sweep_looks, sweep_looks, sweep_looks, 1, bins_per_look)
+    # A ragged band of signals must not pass for noisy noise: noise differs from sweep to sweep, and they do not.
+    in_time = _looks(last, joined([hop.sweeps[(len(hop.lines) - 1) // 2] for hop in hops]))
+    sweep_looks = max(sweep_looks, 1 / (1 / in_time + 1 / _PATTERN_LOOKS))
+    mean_looks = max(_looks(means, means[2:]), 1 / (1 / (in_time * sweeps) + 1 / _PATTERN_LOOKS))
+    return Scatter(sweep_looks, mean_looks, in_time, sweeps, bins_per_look)
+
+
+@lru_cache(maxsize=1024)
+def exceeded_db(looks: float, chance: float) -> float:
+    """Return the level over its mean that noise exceeds with this chance, by Wilson and Hilferty's approximation."""
+    deviations = -NormalDist().inv_cdf(chance)
+    return 3 * decibels(max(1, 1 - 1 / (9 * looks) + deviations / (3 * math.sqrt(looks))))
+
+
+def _looks(left: Sequence[float], right: Sequence[float]) -> float:
+    """Estimate the looks from the ratios of pairs of powers.
+
+    The ratio of two gamma variables is independent of their sum. So the quietest pairs, which hold no signal, can be
+    picked without bias.
+    """
+    step = 1 + len(left) // _MAX_PAIRS
+    pairs = sorted((a + b, a / b) for a, b in zip(left[::step], right[::step], strict=False) if not math.isnan(a + b))
+    quiet = pairs[: max(len(pairs) // 4, min(_MIN_PAIRS, (len(pairs) + 1) // 2))]
+    if not quiet:
+        return _MAX_LOOKS
+    # The median of |ln F(2k, 2k)| is close to 0.954 / sqrt(k - 1/4). Its estimate is raised by one standard error.
+    typical = median(abs(math.log(ratio)) for _, ratio in quiet) * (1 + 1.2 / math.sqrt(len(quiet)))
+    return min(_MAX_LOOKS, max(1, 0.25 + (0.954 / max(typical, 1e-9)) ** 2))
