@@ -29,6 +29,8 @@ _ROUNDING_S = 1e-7
 
 _REPLY_FRACTION = 0.015
 """The part of each turn kept for a follower that asked for nothing, to acknowledge and send a few small packets."""
+_UNPROVEN_FRACTION = 0.8
+"""A radio that turns out slower than asked also has more overhead for each frame."""
 _MAX_EARLY_FRACTION = 0.125
 _PATIENCE = 3
 """In turns for each try that a frame needs. After so many with no answer, packets stay queued, so that a new plan can
@@ -140,6 +142,8 @@ class PeerLink:
             mbps, overhead_s = min(self.mbps.get(channel, 0.0), driver.rate_mbps(channel)), driver.frame_overhead_s
         else:
             mbps, overhead_s = driver.pace_at_rate(radio, channel, cell_mbps)
+        if (proven_mbps := driver.proven_mbps(radio, channel)) < mbps:
+            mbps = proven_mbps * _UNPROVEN_FRACTION
         if mbps <= 0:
             return None
         turn = Turn(self, radio, channel, start_s, until_s, mbps * 1e6 / 8, overhead_s, tally, cell_mbps is not None)

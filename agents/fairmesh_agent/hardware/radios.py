@@ -86,7 +86,7 @@ class RadioBank(FrameDriver):
             supervisor.guard_s = guard_s
 
     def poll(self, now_s: float) -> bool:
-        """Check for faults and retry failed radios. Return whether any failed or recovered since the last call."""
+        """Check for faults and retry failed radios. Return whether their abilities changed since the last call."""
         for supervisor in self._supervisors:
             supervisor.poll(now_s)
         if changed := any(supervisor.changed for supervisor in self._supervisors):
@@ -145,6 +145,16 @@ class RadioBank(FrameDriver):
             return 0.0, 0.0
         supervisor, state = self._radios[radio]
         return supervisor.pace(state, channel, mbps)
+
+    def proven_mbps(self, radio: int, channel: int) -> float:
+        if radio in self._radios:
+            supervisor, state = self._radios[radio]
+            try:
+                if driver := self._senders.get(supervisor):
+                    return float(driver.proven_mbps(state.number, channel))
+            except Exception as error:
+                supervisor.blame(error, state)
+        return math.inf
 
     def late_frames(self) -> Counter[tuple[str, int]]:
         late = self._overrun_frames.copy()

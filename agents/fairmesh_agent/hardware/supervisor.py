@@ -16,6 +16,7 @@ OVERRUNS_IN_A_ROW = 8
 _FIRST_BACK_OFF_S, _MAX_BACK_OFF_S = 1.0, 60.0
 _MIN_BLOCKING_S = 0.005  # a shorter call may only have lost the processor
 _OVERRUN_LOG_GAP_S = 10.0
+_RETUNE_MARGIN, _MAX_RETUNE_S = 1.5, 100.0
 
 
 @dataclass(slots=True)
@@ -50,12 +51,15 @@ class DriverSupervisor:
         self.channels = self.permitted
         """The permitted channels that the driver also allows."""
         self.changed = False
-        """Set when a radio fails or recovers."""
+        """Set when a radio fails, recovers, or turns out to do less than its profile says."""
         self.overruns = 0
         self.guard_s = math.inf
         self._driver = opened.driver
         self._rates_mbps = opened.limits.slot_rates_mbps(opened.driver.slot_rates_mbps)
         self._retune_s = opened.limits.retune_us / 1e6
+        self._legal = self.permitted
+        self._slowed_mbps: dict[tuple[int, int], float] = {}
+        self._mute: dict[int, str] = {}
         self._allowed = allowed
         self._clock = clock
         self._bands: dict[int, Band] = {}
@@ -66,9 +70,18 @@ class DriverSupervisor:
 
     def ability(self, radio: RadioState, costs: tuple[int, int, int]) -> Ability:
         limits, channels = self.opened.limits, () if radio.fault else tuple(sorted(self.channels))
-        return Ability(
-            channels, limits.retune_us, limits.min_slot_us, limits.rate_mbps, radio.fault, *costs, self.rates_mbps()
-        )
+        rate_mbps, rates_mbps = limits.rate_mbps, self.rates_mbps()
+        # A radio announces one figure for all its channels, so the slowest decides.
+        true_mbps = min((self._slowed_mbps.get((radio.number, c), math.inf) for c in channels), default=math.inf)
+        if true_mbps < math.inf:
+            rate_mbps = min(true_mbps, rate_mbps or math.inf)
+            rates_mbps = rates_mbps and (tuple(mbps for mbps in rates_mbps if mbps <= true_mbps) or (true_mbps,))
+        retune_us = round(self._retune_s * 1e6)
+        ability = Ability(channels, retune_us, limits.min_slot_us, rate_mbps, radio.fault, *costs, rates_mbps)
+        if channels and rates_mbps and self._rates_mbps and ability.frame_overhead_us:
+            overheads_s = (max(self.pace(radio, channel, mbps)[1] for channel in channels) for mbps in rates_mbps)
+            return ability._replace(overheads_us=tuple(round(one * 1e6) for one in overheads_s))
+        return ability
 
     def rates_mbps(self) -> tuple[float, ...] | None:
         """Return the rates to announce. Radios that cannot change rate have one, if the profile or driver knows it."""
@@ -109,10 +122,13 @@ class DriverSupervisor:
 
     def poll(self, now_s: float) -> None:
         self._check()
+        self._learn_shortfalls()
         if now_s >= self._retry_s:
             self._retry_s, self._revived_s, self.changed = math.inf, now_s, True
             failed = [radio for radio in self.radios if radio.fault]
             for radio in failed:
+                if radio.overruns_in_a_row >= OVERRUNS_IN_A_ROW:
+                    self._learn_retune(radio)
                 radio.fault, radio.overruns_in_a_row, radio.overran = None, 0, False
             self._set_up()
             self._check()
@@ -171,13 +187,54 @@ class DriverSupervisor:
             radio.channel = None
         try:
             legal = self._driver.configure(dict(self._bands), self.opened.limits.max_power_dbm)
-            self.channels = self.permitted if legal is None else self.permitted.intersection(legal)
+            self._legal = self.permitted if legal is None else self.permitted.intersection(legal)
+            self.channels = self._legal.difference(self._mute)
         except Exception as error:  # no channel is known to be legal, for any of its radios
-            self.channels = frozenset()
+            self.channels = self._legal = frozenset()
             for radio in self.radios:
                 self._fail(radio, cause_of(error))
             return False
         return True
+
+    def _learn_shortfalls(self) -> None:
+        if not isinstance(self._driver, FrameDriver):
+            return
+        try:
+            slowed_mbps = {key: float(mbps) for key, mbps in self._driver.slowed_mbps().items() if 0 < mbps <= 1e6}
+            mute = dict(self._driver.mute_channels())
+        except Exception as error:
+            self.blame(error)
+            return
+        if (slowed_mbps, mute) == (self._slowed_mbps, self._mute):
+            return
+        for channel in mute.keys() - self._mute.keys():
+            self._log.warning("radio.channel_mute", channel=channel, reason=mute[channel])
+        news = slowed_mbps.items() - self._slowed_mbps.items()
+        self._slowed_mbps, self._mute, self.changed = slowed_mbps, mute, True
+        self.channels = self._legal.difference(mute)
+        for radio in self.radios:
+            if found := {channel: mbps for (number, channel), mbps in news if number == radio.number}:
+                self._log.warning(
+                    "radio.slower_than_asked",
+                    radio=radio.label,
+                    true_mbps=min(found.values()),
+                    channels=sorted(found),
+                    reason="it is now planned at its slowest true rate on all its channels; "
+                    "if others are faster, leave these out of --allow-mhz",
+                )
+
+    def _learn_retune(self, radio: RadioState) -> None:
+        """Or a radio that is slower than its profile would be given the same plan, and fail again."""
+        try:
+            measured_s = float(self._driver.measured_retune_s(radio.number) or 0)
+        except Exception:  # the radio has failed already, and is checked next
+            return
+        if measured_s > self._retune_s:
+            self._retune_s = min(_RETUNE_MARGIN * measured_s, _MAX_RETUNE_S)
+            reason = f"to plan so from the start, give --set radios.retune_us={round(self._retune_s * 1e6)}"
+            self._log.warning(
+                "radio.retunes_slowly", radio=radio.label, measured_us=round(measured_s * 1e6), reason=reason
+            )
 
     def _check(self) -> None:
         try:

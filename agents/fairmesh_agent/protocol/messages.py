@@ -165,6 +165,8 @@ class Ability(NamedTuple):
     max_frame_bytes: Annotated[int, Within(0, 10**8)] = 0
     rates_mbps: tuple[Amount, ...] | None = None
     """The rates that it can switch between from slot to slot. Empty: any. None: it cannot change its rate."""
+    overheads_us: tuple[Annotated[int, Within(0, 10**8)], ...] | None = None
+    """Each frame's overhead at each of `rates_mbps`. None: it is `frame_overhead_us` at all."""
 
 
 class QuietPeriod(NamedTuple):

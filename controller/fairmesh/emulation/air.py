@@ -158,10 +158,18 @@ class _Transceivers(FrameDriver):
             self.latency_s = max(self.latency_s, radio.latency_us / 1e6)
             self.frame_overhead_s = max(self.frame_overhead_s, radio.frame_overhead_us / 1e6)
             self.max_frame_bytes = min(self.max_frame_bytes, radio.max_frame_bytes or self.max_frame_bytes)
-        self._air = air
+        self._air, self._abilities = air, abilities
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         pass
+
+    def pace_at_rate(self, radio: int, channel: int, mbps: float) -> tuple[float, float]:
+        return mbps, self._overhead_s(radio, mbps)
+
+    def _overhead_s(self, radio: int, mbps: float | None) -> float:
+        if mbps and radio < len(self._abilities) and self._abilities[radio].overheads_us:
+            return self._abilities[radio].overhead_us_at(mbps) / 1e6
+        return self.frame_overhead_s
 
     def silence(self, radio: int) -> None:
         pass
@@ -169,7 +177,8 @@ class _Transceivers(FrameDriver):
     def send(self, radio: int, frame: bytes) -> None:
         if tuned := self.radios.get(radio):
             start_s = max(self._air.timeline.now_s + self.latency_s, tuned.busy_until_s)
-            tuned.busy_until_s = self._air.transmit(tuned.window, frame, start_s, self.frame_overhead_s)
+            overhead_s = self._overhead_s(radio, tuned.window.mbps)
+            tuned.busy_until_s = self._air.transmit(tuned.window, frame, start_s, overhead_s)
 
     def receive(self) -> list[Received]:
         return []

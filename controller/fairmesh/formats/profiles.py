@@ -33,7 +33,12 @@ def with_profiles_read(scenario: Scenario, folder: Path = Path()) -> Scenario:
         return [
             (
                 part.limits.count,
-                with_rates(_radio(part.limits, costs, scenario.channels), part.slot_rates_mbps(), scenario.radio),
+                with_rates(
+                    _radio(part.limits, costs, scenario.channels),
+                    part.slot_rates_mbps(),
+                    scenario.radio,
+                    part.overheads_us(),
+                ),
             )
             for part in parts
         ]

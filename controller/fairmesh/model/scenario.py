@@ -120,6 +120,23 @@ class Radio(Record):
         exclude_if=lambda rates: rates is None,
         description="Under summed power, its only rates. Unset: any.",
     )
+    overheads_us: tuple[Annotated[int, Field(ge=0, le=10**8)], ...] | None = Field(
+        default=None,
+        exclude_if=lambda overheads: overheads is None,
+        description="Each frame's overhead at each of `rates_mbps`. Unset: `frame_overhead_us` at all.",
+    )
+
+    @model_validator(mode="after")
+    def _check_overheads(self) -> Self:
+        if self.overheads_us is not None and len(self.overheads_us) != len(self.rates_mbps or ()):
+            raise ValueError("overheads_us must have one figure for each of rates_mbps")
+        return self
+
+    def overhead_us_at(self, mbps: float) -> int:
+        """Each frame's overhead at this rate on the air, in microseconds."""
+        if self.overheads_us and self.rates_mbps and mbps in self.rates_mbps:
+            return self.overheads_us[self.rates_mbps.index(mbps)]
+        return self.frame_overhead_us
 
     def carried_mbps(self, link_mbps: float) -> float:
         """What the radio carries on a link of this capacity, within a turn."""
@@ -127,7 +144,7 @@ class Radio(Record):
         if not (self.frame_overhead_us and mbps):
             return mbps
         frame_bits = 8 * min(self.max_frame_bytes or _PACKET_BYTES, _PACKET_BYTES)
-        return frame_bits / (frame_bits / mbps + self.frame_overhead_us)
+        return frame_bits / (frame_bits / mbps + self.overhead_us_at(mbps))
 
     def can_use(self, channel: int) -> bool:
         return self.channels is None or channel in self.channels

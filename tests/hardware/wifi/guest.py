@@ -42,9 +42,9 @@ class Guest:
         self.folder = folder
         self._nodes = nodes
         self.forward_to(None)
-        self._qemu = subprocess.Popen(
-            self._command_line(self._pack_initrd(hwsim)), stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
-        )
+        # Linux shares processors out by session, so a guest in its own is not starved by the tests around it.
+        line, pipe = self._command_line(self._pack_initrd(hwsim)), subprocess.PIPE
+        self._qemu = subprocess.Popen(line, stdin=pipe, stdout=pipe, bufsize=0, start_new_session=True)
 
     def set_up(self, country):
         self._read_answer(120)

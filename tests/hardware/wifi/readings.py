@@ -1,6 +1,7 @@
 """Runs in the guest: prints as JSON what the sensor reads, live and from iw's text, and what the driver refuses."""
 
 import json
+import re
 import subprocess
 import sys
 import time
@@ -42,12 +43,13 @@ def survey_of_a_monitor():
         return sorted(found), sensor.explain()[1]
 
 
-def power_after_limit(dbm):
-    """Set the limit once the card has a channel, since it reports the domain's maximum until then."""
-    while "Joined" not in iw(f"{NAME} link").read_text():
-        time.sleep(0.1)
-    kernel.limit_power(kernel.find(NAME), dbm)
-    return kernel.find(NAME).power_dbm
+def power_dbm():
+    return float(re.search(r"txpower (\S+)", iw(f"{NAME} info").read_text())[1])
+
+
+def power_after_limit(mhz, dbm):
+    driver.configure({1: Band(1, mhz, 20)}, dbm)
+    return complaint(lambda: driver.time_retune(0, 1) and power_dbm())
 
 
 def complaint(action):
@@ -67,12 +69,11 @@ kernel = Nl80211()
 recorded = {int(mhz): counters for (_, mhz), counters in IwRecording([iw(f"{NAME} survey dump")]).surveys.items()}
 results["survey"] = [kernel.survey(kernel.find(NAME)), recorded]
 results["monitor"] = survey_of_a_monitor()
+subprocess.run(f"ip link set {NAME} down; iw {NAME} set type monitor; ip link set {NAME} up", shell=True, check=True)
+iw(f"{NAME} set freq 2412")
+results["power"] = [power_dbm()]
 with closing(Nl80211Driver([NAME])) as driver:
-    driver.configure({1: Band(1, 2412, 20)}, 11)
-    results["too loud"] = complaint(lambda: driver.time_retune(0, 1))
+    results["power"] += [power_after_limit(*step) for step in ((2412, 11), (2412, 7), (2437, 15), (2412, 9))]
     results["twice"] = complaint(lambda: Nl80211Driver([NAME]))
-iw(f"{NAME} set type ibss")
-iw(f"{NAME} ibss join test 2412 fixed-freq 02:00:00:00:00:99")
-results["power"] = [power_after_limit(11), power_after_limit(None)]
-iw(f"{NAME} ibss leave")
+results["power"].append(power_dbm())
 print(json.dumps(results))

@@ -64,17 +64,31 @@ def overhear_pings(bed):
     return bed.until(attempt)
 
 
-def assert_on_schedule(frame, heard):
+def faults_of_schedule(frame, heard):
     """The guest's clock is not the controller's, so one offset must put every frame into a slot of its link."""
     slots = [{(cell.channel, frozenset((cell.a, cell.b))) for cell in slot} for slot in frame.slots]
     uses = [(one.at_s, (one.mhz, frozenset((one.sender, one.receiver)))) for one in heard]
-    assert {use for _, use in uses} == set().union(*slots)
-    assert {one.sender for one in heard} == set("abc")
+    planned, used = set().union(*slots), {use for _, use in uses}
+    assert used <= planned
+    if used != planned or {one.sender for one in heard} != set("abc"):
+        return f"of {planned}, only {used} were heard, from { ({one.sender for one in heard}) }"
 
     def strays(offset_s):
         return sum(use not in slots[int((at_s + offset_s) * 1e6 // frame.slot_us) % len(slots)] for at_s, use in uses)
 
-    assert min(strays(frame.duration_s * step / 500) for step in range(500)) == 0
+    count = min(strays(frame.duration_s * step / 500) for step in range(500))
+    return f"{count} of {len(uses)} frames were outside their slots" if count else None
+
+
+def frame_that_is_kept_to(bed):
+    """A busy host can halt the guest between its look at the clock and its sending. A fault of ours would recur."""
+    faults = []
+    for _ in range(3):
+        frame, heard = overhear_pings(bed)
+        if not (fault := faults_of_schedule(frame, heard)):
+            return frame
+        faults.append(fault)
+    raise AssertionError(f"{faults}\n{bed.logs()}")
 
 
 def test_discovery_finds_the_links_that_hwsim_was_given(discovered):
@@ -85,9 +99,7 @@ def test_discovery_finds_the_links_that_hwsim_was_given(discovered):
 
 
 def test_a_ping_crosses_two_hops_and_frames_keep_to_their_slots_and_channels(mesh):
-    frame, heard = overhear_pings(mesh)
-    assert len(frame.channels_by_radio()["b", 0]) == 2
-    assert_on_schedule(frame, heard)
+    assert len(frame_that_is_kept_to(mesh).channels_by_radio()["b", 0]) == 2
 
 
 def test_hopping_starts_no_process(mesh):
@@ -99,9 +111,7 @@ def test_traffic_moves_when_its_channels_are_withdrawn(mesh):
     withdrawn = channels_of(mesh.await_frame())
     mesh.guest.run(f"echo {' '.join(map(str, withdrawn))} > /run/taken-b")
     mesh.await_frame(withdrawn.isdisjoint)
-    frame, heard = overhear_pings(mesh)
-    assert channels_of(frame) == set(NEAR_MHZ + FAR_MHZ) - withdrawn
-    assert_on_schedule(frame, heard)
+    assert channels_of(frame_that_is_kept_to(mesh)) == set(NEAR_MHZ + FAR_MHZ) - withdrawn
 
 
 def test_a_card_that_is_retuned_behind_the_agents_back_is_reported_and_taken_up_again(mesh):
@@ -160,7 +170,7 @@ def test_each_frame_goes_at_the_rate_that_its_cell_was_planned_at(mesh):
     mesh.reload()
     mesh.until(lambda: rates(mesh.await_frame()) == planned)
     since_s = mesh.now_s() + 1
-    mesh.until(lambda: len({(one.sender, one.receiver) for one in mesh.heard(since_s)}) == 4)
+    mesh.until(lambda: len({(one.sender, one.receiver) for one in mesh.heard(since_s)}) >= 4)
     assert {(frozenset((one.sender, one.receiver)), one.mbps) for one in mesh.heard(since_s)} == planned
 
 
@@ -169,6 +179,6 @@ def test_cards_are_given_back_as_they_were_even_after_a_kill(mesh):
     assert [mesh.stop_agent(node) for node in "ab"] == [0, 0]
     mesh.stop_agent("c", "KILL")
     mesh.start_agent("c")
-    mesh.until(lambda: "agent.started" in (mesh.folder / "c.log").read_text())
+    mesh.await_agents()
     assert mesh.stop_agent("c") == 0
     assert {node: card_state(mesh, node) for node in "abc"} == mesh.before

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from hardware.wifi.testbed import channels_of
+from hardware.wifi.testbed import AGENT, channels_of, guest_script
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -20,7 +20,13 @@ def readings(radar_testbed):
 
 
 @pytest.fixture(scope="module")
-def pair(radar_testbed, readings):
+def radar_channel(radar_testbed, readings):
+    command = f"{guest_script('radar_channel.py')} wlan3 {EVERYWHERE_MHZ} {CHECKED_MHZ}"
+    return json.loads(radar_testbed.guest.run(command, timeout_s=300).splitlines()[-1])
+
+
+@pytest.fixture(scope="module")
+def pair(radar_testbed, radar_channel):
     """Two agents. A channel is the faster the less it is allowed, so the planner would take it if it could."""
     bed = radar_testbed
     capacities_mbps = {UNCHECKED_MHZ: 6, CHECKED_MHZ: 5, NOT_IN_THE_US_MHZ: 3, EVERYWHERE_MHZ: 1}
@@ -28,8 +34,8 @@ def pair(radar_testbed, readings):
     return bed
 
 
-def planned_mhz(bed, after_epoch=0):
-    return set().union(*(channels_of(plan.frame) for epoch, plan in bed.plans().items() if epoch > after_epoch))
+def planned_mhz(bed):
+    return set().union(*(channels_of(plan.frame) for plan in bed.plans().values()))
 
 
 def simulate_radar(bed, mhz, enter=""):
@@ -65,36 +71,43 @@ def test_a_wrong_interface_is_told_with_the_right_ones(readings):
     assert "wlan3" in readings["missing"]
 
 
-def test_a_card_that_does_not_take_its_power_limit_is_not_used(readings):
-    assert "was limited to 11 dBm, but reports 20" in readings["too loud"]
-
-
-def test_a_power_limit_is_set_and_lifted_where_the_kernel_applies_it(readings):
-    assert readings["power"] == [11, 20]
+def test_a_monitor_takes_its_power_limit_with_or_without_a_change_of_channel_and_is_given_back_without(readings):
+    assert readings["power"] == [20, 11, 7, 15, 9, 20]
 
 
 def test_a_card_serves_one_driver(readings):
     assert "in use by an agent" in readings["twice"]
 
 
-def test_radar_and_then_a_new_domain_take_channels_out_of_the_plan(pair):
-    pair.await_frame(lambda channels: channels == {CHECKED_MHZ})
-    assert pair.free_mhz("b") == [EVERYWHERE_MHZ, NOT_IN_THE_US_MHZ, CHECKED_MHZ]
+def test_a_lawful_radar_channel_is_not_offered_since_this_kernel_sends_nothing_there(radar_channel):
+    """Nothing is echoed there, and that shows it even if the kernel's version does not."""
+    assert radar_channel == {"lawful": True, "offered": [EVERYWHERE_MHZ], "mute": [CHECKED_MHZ]}
 
-    simulate_radar(pair, CHECKED_MHZ)
+
+def test_only_a_channel_that_carries_traffic_is_planned(pair):
     pair.await_frame(lambda channels: channels == {NOT_IN_THE_US_MHZ})
-    for node in "ab":
-        pair.until(lambda node=node: pair.free_mhz(node) == [EVERYWHERE_MHZ, NOT_IN_THE_US_MHZ])
+    assert pair.free_mhz("b") == [EVERYWHERE_MHZ, NOT_IN_THE_US_MHZ]
+    assert "silently drops frames injected on radar channels" in (pair.folder / "b.log").read_text()
     pair.ping("b", "a")
-    after_radar = max(pair.plans())
 
+
+def test_radar_closes_a_channel_that_had_passed_its_check(radar_testbed, radar_channel):
+    def verdict():
+        flags = f"--profile hwsim --set interfaces=wlan3 --set radar_watched=true --channels {CHECKED_MHZ}:20"
+        return radar_testbed.guest.run(f"{AGENT} sense {flags}")
+
+    simulate_radar(radar_testbed, CHECKED_MHZ)
+    radar_testbed.until(lambda: "closed for radar by the kernel" in verdict())
+
+
+def test_a_new_domain_takes_a_channel_out_of_the_plan(pair):
+    pair.await_frame(lambda channels: channels == {NOT_IN_THE_US_MHZ})
     pair.guest.run("iw reg set US")
     pair.await_frame(lambda channels: channels == {EVERYWHERE_MHZ})
     for node in "ab":
         pair.until(lambda node=node: pair.free_mhz(node) == [EVERYWHERE_MHZ])
     pair.ping("b", "a")
-    assert planned_mhz(pair, after_radar) <= {NOT_IN_THE_US_MHZ, EVERYWHERE_MHZ}
-    assert planned_mhz(pair) == {CHECKED_MHZ, NOT_IN_THE_US_MHZ, EVERYWHERE_MHZ}
+    assert planned_mhz(pair) == {NOT_IN_THE_US_MHZ, EVERYWHERE_MHZ}
 
 
 def test_radar_closes_even_a_channel_that_the_kernel_leaves_open(pair):

@@ -68,12 +68,18 @@ class Testbed:
         options = f"--node {node} --controller {CONTROLLER} --profile node.toml --tun {flags}"
         self.agents[node] = self.guest.start(f"ip netns exec {node} {AGENT} {options}", f"{node}.log")
 
+    def await_agents(self):
+        """Starting takes longest on a busy machine, and should not use up the wait for what follows."""
+        for node in self.agents:
+            self.until(lambda node=node: "agent.started" in (self.folder / f"{node}.log").read_text())
+
     def stop_agent(self, node, signal="TERM"):
         """Gives its exit status."""
         pid = self.agents.pop(node)
         return int(self.guest.run(f"kill -{signal} {pid}; wait {pid}; echo $?").split()[-1])
 
     def discover(self, scenario, output):
+        self.await_agents()
         flags = ["-o", output, "--json", "--rounds=2", f"--wait={_TIMEOUT_S}", *TIMING]
         process = self._start("discover", scenario, *flags, stderr=subprocess.PIPE)
         self._lead_agents_to(process.stderr.readline().split()[-1])
@@ -83,6 +89,7 @@ class Testbed:
         return json.loads(found)["pairs"]
 
     def start_controller(self, scenario):
+        self.await_agents()
         with (self.folder / "controller.log").open("w") as log:
             flags = ["--store", self.folder / "store.db", "--slots=2", *TIMING]
             endpoint = self._start("controller", scenario, *flags, stderr=log).stdout.readline().strip()

@@ -75,6 +75,17 @@ class RadioDriver(ABC):
         """
         return None
 
+    def measured_retune_s(self, radio: int) -> float | None:
+        """Tell how long retunes have lately taken. A radio that keeps overrunning is then planned by that.
+
+        Args:
+            radio: The radio's number.
+
+        Returns:
+            The usual time in seconds, or None if the driver cannot tell.
+        """
+        return None
+
     @abstractmethod
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
         """Tune a radio now, and let it send during a transmit window, which may be empty.
@@ -230,6 +241,38 @@ class FrameDriver(RadioDriver):
 
         Returns:
             The counts since the driver was opened, by peer id and channel id. None are known by default.
+        """
+        return {}
+
+    def proven_mbps(self, radio: int, channel: int) -> float:
+        """Tell how fast a radio that might ignore its rate is known to send. Frames are handed over no faster.
+
+        Args:
+            radio: The radio's number.
+            channel: The channel's id.
+
+        Returns:
+            The rate in Mbit/s. By default it is infinite: the radio is trusted.
+        """
+        return math.inf
+
+    def slowed_mbps(self) -> Mapping[tuple[int, int], float]:
+        """Tell where radios were seen to send more slowly than asked. The agent warns, and announces the true rate.
+
+        `rate_mbps` and `pace_at_rate` must keep to it too. This is called often, and must be quick.
+
+        Returns:
+            The true top rates in Mbit/s, by radio number and channel id. None are known by default.
+        """
+        return {}
+
+    def mute_channels(self) -> Mapping[int, str]:
+        """Tell on which channels frames are silently dropped. The agent warns, and no longer offers them.
+
+        This is called often, and must be quick.
+
+        Returns:
+            What shows it, by channel id. None are known by default.
         """
         return {}
 

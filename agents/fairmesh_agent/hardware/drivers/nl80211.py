@@ -1,11 +1,14 @@
 """The driver for Linux Wi-Fi cards, which injects frames in monitor mode."""
 
 import math
-import secrets
+import platform
+import re
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
+
+import structlog
 
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.hardware import check_number
@@ -17,6 +20,11 @@ from fairmesh_agent.hardware.wifi.watch import RuleWatcher, interface_names
 from fairmesh_agent.protocol.messages import Band
 
 _NOTICE_S = 2.0  # how long the agent may take to learn from its sensor what the driver already knows
+_INJECTS_BESIDE_RADAR = (6, 12)  # 6.1 drops all that a monitor sends on a radar channel; those between were not read
+
+
+def _kernel_drops_on_radar_channels() -> bool:
+    return tuple(map(int, re.findall(r"\d+", platform.release())[:2])) < _INJECTS_BESIDE_RADAR
 
 
 class Nl80211Driver(FrameDriver):
@@ -43,7 +51,6 @@ class Nl80211Driver(FrameDriver):
         self.frame_overhead_s = frames.overhead_s(rate_mbps)
         self._rate_mbps = rate_mbps
         self._installation = Installation(outdoor, radar_watched).checked()
-        self._address = b"\x02" + secrets.token_bytes(5)  # a local one, since cheap cards may share their MAC
         self._bands: dict[int, Band] = {}
         self._power_dbm = math.inf
         self._granted: dict[int, tuple[int, Setting]] = {}
@@ -56,6 +63,7 @@ class Nl80211Driver(FrameDriver):
                 for number, name in enumerate(names)
             ]
             self._resources = stack.pop_all()
+        self._evidence = {radio.card_id: radio.evidence for radio in self._radios}
 
     def configure(self, bands: Mapping[int, Band], power_dbm: float | None) -> frozenset[int]:
         self._power_dbm = math.inf if power_dbm is None else power_dbm
@@ -67,6 +75,12 @@ class Nl80211Driver(FrameDriver):
             if band.width_mhz == WIDTH_MHZ
             and all(self._may_come_free(rule_of_card(card, band), band) for card in cards)
         }
+        if _kernel_drops_on_radar_channels():
+            rules = ((channel, rule_of_card(card, band)) for channel, band in self._bands.items() for card in cards)
+            if radar := {channel for channel, rule in rules if rule and rule.dfs and self._installation.radar_watched}:
+                reason = f"Linux {platform.release()} silently drops frames injected on radar channels; 6.12 does not"
+                mhz = sorted(self._bands.pop(channel).centre_mhz for channel in radar)
+                structlog.get_logger().warning("wifi.radar_channels_barred", mhz=mhz, reason=reason)
         return frozenset(self._bands)
 
     def activate(self, radio: int, channel: int, peer: str, start_s: float, until_s: float) -> None:
@@ -99,6 +113,9 @@ class Nl80211Driver(FrameDriver):
             raise DriverError(verdict, radio=radio)
         return self._radios[radio].time_retune(verdict)
 
+    def measured_retune_s(self, radio: int) -> float | None:
+        return self._radios[radio].usual_retune_s()
+
     def check(self) -> None:
         for radio in self._radios:
             radio.check()
@@ -108,27 +125,54 @@ class Nl80211Driver(FrameDriver):
             return
         channel, setting = self._granted[radio]
         if self._judge(radio, channel) == setting:  # radar and new rules do not wait for the next slot
-            mbps = self._cell_mbps.get(radio, self._rate_mbps)
-            air_s = frames.overhead_s(mbps) + len(frame) * 8e-6 / mbps
-            self._radios[radio].send(frame, frames.wrap(frame, self._address, setting.mhz, mbps), air_s)
+            self._radios[radio].send(frame, self._cell_mbps.get(radio, self._rate_mbps))
 
     def receive(self) -> list[Received]:
-        return [received for radio in self._radios for received in radio.receive(self._address)]
+        heard = [received for radio in self._radios for received in radio.receive(self._evidence)]
+        slowest_mbps = min(self._rate_mbps, *(radio.evidence.slowest_mbps for radio in self._radios))
+        self.frame_overhead_s = frames.overhead_s(slowest_mbps)
+        return heard
 
     def sockets(self) -> list[int]:
         return [radio.socket.fileno() for radio in self._radios]
 
     def rate_mbps(self, channel: int) -> float:
-        return self._rate_mbps
+        return min(self._rate_mbps, *(self._top_mbps(radio, channel) for radio in self._radios))
 
     def pace_at_rate(self, radio: int, channel: int, mbps: float) -> tuple[float, float]:
+        mbps = min(mbps, self._top_mbps(self._radios[radio], channel))
         return mbps, frames.overhead_s(mbps)
+
+    def proven_mbps(self, radio: int, channel: int) -> float:
+        band = self._bands.get(channel)
+        return self._radios[radio].evidence.proven_mbps(band.centre_mhz) if band else math.inf
+
+    def slowed_mbps(self) -> dict[tuple[int, int], float]:
+        return {
+            (number, channel): mbps
+            for number, radio in enumerate(self._radios)
+            if radio.evidence.slowest_mbps < math.inf
+            for channel in self._bands
+            if (mbps := self._top_mbps(radio, channel)) < math.inf
+        }
+
+    def mute_channels(self) -> dict[int, str]:
+        return {
+            channel: f"{radio.name} reports sending on other channels, and has sent none of its frames on {mhz} MHz"
+            for radio in self._radios
+            for mhz in radio.evidence.mute_mhz(time.monotonic())
+            for channel, band in self._bands.items()
+            if band.centre_mhz == mhz
+        }
 
     def late_frames(self) -> Counter[tuple[str, int]]:
         return sum((radio.late for radio in self._radios), Counter())
 
     def close(self) -> None:
         self._resources.close()
+
+    def _top_mbps(self, radio: WifiRadio, channel: int) -> float:
+        return radio.evidence.top_mbps(band.centre_mhz) if (band := self._bands.get(channel)) else math.inf
 
     def _may_come_free(self, rule: Rule | None, band: Band) -> bool:
         """Check the rule but ignore radar, which comes and goes and is checked at each use."""

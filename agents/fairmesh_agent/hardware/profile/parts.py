@@ -66,6 +66,12 @@ class RadioPart(Part):
         with errors_at(self.place):
             return self.limits.slot_rates_mbps(offered)
 
+    def overheads_us(self) -> tuple[int, ...] | None:
+        """Return each frame's overhead at each of `slot_rates_mbps`, if it is known to depend on the rate."""
+        if self.name != "nl80211":
+            return None
+        return tuple(round(frames.overhead_s(mbps) * 1e6) for mbps in self.slot_rates_mbps() or ())
+
     def frame_costs(self) -> tuple[int, int, int]:
         """Return what an agent would announce, as far as the settings tell without a device.
 

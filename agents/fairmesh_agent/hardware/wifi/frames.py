@@ -1,6 +1,7 @@
 """Wraps Fairmesh frames in 802.11 broadcast frames with a radiotap header, and sends them on a packet socket."""
 
 import errno
+import secrets
 import socket
 import struct
 import time
@@ -17,6 +18,11 @@ _DATA_TO_ALL = b"\x08\x00\x00\x00" + b"\xff" * 6
 _EXPERIMENTAL_ETHERTYPE = b"\xaa\xaa\x03\x00\x00\x00\x88\xb5"
 _HEADER = struct.Struct("!10s6s6s2x8sHH")
 _INJECTION = struct.Struct("<BxHIBxH")
+_RECEIPT = struct.Struct("!c6sHB")
+_RECEIPT_MARK = b"R"
+_STATES_RATE = b"\x06"
+"""Begins a local address whose last byte is the rate asked of the card. Release 0.1.0's addresses begin with 2."""
+_DSSS_RATES_MBPS = (1, 2, 5.5, 11)
 _HAS_FLAGS, _HAS_RATE, _HAS_SIGNAL, _HAS_SEND_FLAGS, _HAS_MORE = 1 << 1, 1 << 2, 1 << 5, 1 << 15, 1 << 31
 _FIELDS = ((8, 8), (1, 1), (1, 1), (2, 4), (2, 2), (1, 1))
 """The alignment and size of radiotap's first fields: time, flags, rate, channel, hopping and signal."""
@@ -57,8 +63,55 @@ class Heard(NamedTuple):
     """Whether this is the kernel's report that a card has sent the frame."""
 
 
+class Receipt(NamedTuple):
+    """Tells a frame's sender at what rate it was heard. It follows a frame's bytes, where older agents ignore it."""
+
+    sender: bytes
+    mhz: int
+    rate_mbps: float
+
+
+def new_card_id() -> bytes:
+    """Return the first five bytes of a local address, since cheap cards may share their MAC."""
+    return _STATES_RATE + secrets.token_bytes(4)
+
+
+def address(card_id: bytes, asked_mbps: float) -> bytes:
+    return card_id + bytes([round(2 * asked_mbps)])
+
+
+def split_address(sender: bytes) -> tuple[bytes, float]:
+    """Return the card's id, and the rate that was asked of it."""
+    return sender[:-1], sender[-1] / 2
+
+
+def receipt_for(heard: Heard) -> Receipt | None:
+    if heard.rate_mbps and heard.sender.startswith(_STATES_RATE):
+        return Receipt(heard.sender, heard.mhz, heard.rate_mbps)
+    return None
+
+
+def has_room_for_receipt(frame: bytes) -> bool:
+    return len(frame) + _RECEIPT.size <= MAX_FRAME_BYTES
+
+
+def pack_receipt(receipt: Receipt) -> bytes:
+    return _RECEIPT.pack(_RECEIPT_MARK, receipt.sender, receipt.mhz, round(2 * receipt.rate_mbps))
+
+
+def receipt_in(data: bytes, heard: Heard) -> Receipt | None:
+    """`heard` is what `unwrap` made of `data`. A checksum may follow, but is shorter than a receipt."""
+    at = int.from_bytes(data[2:4], "little") + _HEADER.size + len(heard.frame)
+    if len(data) < at + _RECEIPT.size:
+        return None
+    mark, sender, mhz, half_mbps = _RECEIPT.unpack_from(data, at)
+    return Receipt(sender, mhz, half_mbps / 2) if mark == _RECEIPT_MARK else None
+
+
 def overhead_s(rate_mbps: float) -> float:
     """Add up DIFS, the mean back-off, preamble, one padding symbol, and the header, FCS, service and tail bits."""
+    if rate_mbps in _DSSS_RATES_MBPS:  # never asked for, but some cards use them anyway
+        return (50 + 310 + 192 + 8 * (_HEADER.size + 4) / rate_mbps) * 1e-6
     return (34 + 68 + 20 + 4 + (8 * (_HEADER.size + 4) + 22) / rate_mbps) * 1e-6
 
 

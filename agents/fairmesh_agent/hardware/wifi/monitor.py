@@ -22,6 +22,7 @@ from fairmesh_agent.hardware.wifi.rules import SurveyCounters
 _LINK = struct.Struct("=BxHiII")
 _GET_LINK, _SET_LINK, _ALIAS, _UP = 18, 19, 20, 1
 _MAX_ALIAS_BYTES = 255
+_PLAIN, _HT20 = 0, 1
 _NOTE = b"fairmesh/1 mode=%d up=%d channel=%d,%d,%d dbm=%d;%s"
 _NOTE_PATTERN = re.compile(_NOTE.replace(b"%d", rb"(\d{1,6})").replace(b"%s", b"(.*)"), re.DOTALL)
 _ADVICE = {
@@ -50,6 +51,7 @@ class Monitor:
         self.name = name
         self._before: _OriginalState | None = None
         self._limit_dbm: int | None = None
+        self._mhz: int | None = None
         self._warned_of_power = False
         with ExitStack() as stack, self.attempt("use it"):
             self._kernel = stack.enter_context(closing(Nl80211()))
@@ -78,25 +80,38 @@ class Monitor:
                 self._kernel.set_mode(interface, MONITOR)
             self._set_link(up=True)
 
-    def tune(self, mhz: int, limit_dbm: int | None = None) -> None:
-        with self.attempt(f"tune to {mhz} MHz"):
-            self._kernel.tune(self._interface, WifiTuning.plain(mhz))
-        if limit_dbm is not None and limit_dbm != self._limit_dbm:
+    def tune(self, mhz: int, limit_dbm: int | None = None) -> bool:
+        """Return whether that is another channel than the last."""
+        if is_new_limit := limit_dbm is not None and limit_dbm != self._limit_dbm:
             with self.attempt(f"limit the power to {limit_dbm} dBm"):
                 self._kernel.limit_power(self._interface, limit_dbm)
-            self._limit_dbm = limit_dbm
+        with self.attempt(f"tune to {mhz} MHz"):
+            if is_new_limit:
+                self._force_tuning(WifiTuning.plain(mhz))
+                self._limit_dbm = limit_dbm
+            else:
+                self._kernel.tune(self._interface, WifiTuning.plain(mhz))
         self.confirm(mhz)
+        last_mhz, self._mhz = self._mhz, mhz
+        return mhz != last_mhz
 
     def confirm(self, mhz: int) -> None:
         with self.attempt("read its channel back"):
             found = self._kernel.read_back(self._interface)
+        if found.mode == MONITOR and found.tuning is None:
+            raise DriverError(
+                f"{self.name} was set to {mhz} MHz, but the kernel reports no channel for it, so it is not used. "
+                "Either it is down, or another interface of its card is up (see `iw dev`), or its driver has a fault "
+                "in this kernel, as is reported of some mt7921au"
+            )
         if found.mode != MONITOR or found.tuning != WifiTuning.plain(mhz):
-            state = f"on {found.tuning.mhz} MHz" if found.mode == MONITOR and found.tuning else "no tuned monitor"
+            state = f"on {found.tuning.mhz} MHz" if found.mode == MONITOR and found.tuning else "no longer a monitor"
             raise DriverError(f"{self.name} was set to {mhz} MHz, but is {state}; does another program use it?")
         if self._limit_dbm is not None and (found.power_dbm or 0) > self._limit_dbm:
             raise DriverError(
-                f"{self.name} was limited to {self._limit_dbm} dBm, but reports {found.power_dbm:g}; some cards take "
-                "no limit as monitors: if that power is lawful with your antenna, raise the profile's max_power_dbm"
+                f"{self.name} was limited to {self._limit_dbm} dBm, but the kernel reports {found.power_dbm:g} even "
+                "after a retune. If no other program sets its power, and that much is lawful with your antenna, "
+                "raise the profile's max_power_dbm"
             )
         if self._limit_dbm is not None and not found.power_dbm and not self._warned_of_power:
             self._warned_of_power = True
@@ -117,6 +132,17 @@ class Monitor:
             advice = f"; {_ADVICE[error.errno]}" if error.errno in _ADVICE else ""
             raise DriverError(f"{self.name}: cannot {action}: {error.strerror}{advice}") from None
 
+    def _force_tuning(self, tuning: WifiTuning) -> None:
+        """Linux 6.1 applies a lone monitor's power limit only as it retunes, and skips a retune that changes nothing.
+
+        The way round is the same channel in another mode, which no rule forbids.
+        """
+        if self._kernel.read_back(self._interface).tuning == tuning:
+            with suppress(OSError):  # a card without 802.11n; reading the power back tells whether that matters
+                width = _PLAIN if tuning.width else _HT20
+                self._kernel.tune(self._interface, WifiTuning(tuning.mhz, width, tuning.mhz))
+        self._kernel.tune(self._interface, tuning)
+
     def _recall(self, link: bytes) -> _OriginalState:
         alias = unpack(link[_LINK.size :]).get(_ALIAS, b"").rstrip(b"\0")
         if note := _NOTE_PATTERN.fullmatch(alias):
@@ -135,11 +161,11 @@ class Monitor:
             return
         kernel, interface = self._kernel, self._interface
         try:
-            if before.mhz and before.mode == MONITOR:  # other modes choose their own channel
-                with suppress(OSError):  # the rules may have closed it since
-                    kernel.tune(interface, WifiTuning(before.mhz, before.width, before.centre_mhz))
             with suppress(OSError):  # then it was never limited either
                 kernel.limit_power(interface, before.limit_dbm or None)
+            if before.mhz and before.mode == MONITOR:  # other modes choose their own channel
+                with suppress(OSError):  # the rules may have closed it since
+                    self._force_tuning(WifiTuning(before.mhz, before.width, before.centre_mhz))
             if before.mode != MONITOR:
                 self._set_link(up=False)
                 kernel.set_mode(interface, before.mode)

@@ -2,16 +2,19 @@
 
 import errno
 import math
+import statistics
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from fairmesh_agent.hardware.drivers import DriverError, OverrunError, Received
-from fairmesh_agent.hardware.wifi.frames import PacketSocket, unwrap
+from fairmesh_agent.hardware.wifi import frames
+from fairmesh_agent.hardware.wifi.evidence import CardEvidence
+from fairmesh_agent.hardware.wifi.frames import PacketSocket
 from fairmesh_agent.hardware.wifi.monitor import Monitor
 
 _REMEMBERED_TUNINGS = 16  # a frame is judged by the tuning when it arrived, however late it is read
@@ -44,7 +47,13 @@ class WifiRadio:
     def __init__(self, number: int, name: str, report_s: float) -> None:
         self.name = name
         self.late = Counter[tuple[str, int]]()
+        self.card_id = frames.new_card_id()
+        self.evidence = CardEvidence()
         self._report_s = report_s
+        self._link: tuple[str, int] | None = None
+        self._receipts: dict[tuple[str, int] | None, frames.Receipt] = {}
+        """By link, the receipt for the latest frame heard, until it is sent."""
+        self._retunes_s = deque[float](maxlen=_REMEMBERED_TUNINGS)
         self._unreported: dict[int, _CardWindow] = {}
         """By the hash of each frame that the card has been given."""
         self._number = number
@@ -76,7 +85,7 @@ class WifiRadio:
             # A window that is granted after its start, as in the middle of a slot, begins when the card is ready.
             due_s = start_s if now_s < start_s else until_s
             self._window = _CardWindow(setting, link, start_s, until_s, due_s, now_s if self._tuned else math.inf)
-            self._wanted = setting
+            self._wanted, self._link = setting, link
             self._changed.notify_all()
 
     def silence(self) -> None:
@@ -92,6 +101,10 @@ class WifiRadio:
         self.check()
         return time.monotonic() - began_s
 
+    def usual_retune_s(self) -> float | None:
+        with self._changed:
+            return statistics.median_low(self._retunes_s) if self._retunes_s else None
+
     def check(self) -> None:
         with self._changed:
             fault, self._fault = self._fault, None
@@ -102,12 +115,15 @@ class WifiRadio:
             self.silence()
             raise OverrunError(f"{self.name} was not on {window.setting.mhz} MHz in time", radio=self._number)
 
-    def send(self, frame: bytes, data: bytes, air_s: float) -> None:
-        """Send `data`, which wraps `frame`."""
+    def send(self, frame: bytes, asked_mbps: float) -> None:
         window, now_s = self._window, time.monotonic()
         if not window:
             return
-        end_s = max(now_s, window.free_s) + air_s
+        mhz = window.setting.mhz
+        receipt = self._receipts.get(window.link) if frames.has_room_for_receipt(frame) else None
+        trailer = frames.pack_receipt(receipt) if receipt else b""
+        mbps = min(asked_mbps, self.evidence.top_mbps(mhz))
+        end_s = max(now_s, window.free_s) + frames.overhead_s(mbps) + (len(frame) + len(trailer)) * 8e-6 / mbps
         if end_s > window.until_s or self._tuned != window.setting or window.ready_s > window.due_s:
             self._count_late(window)
         elif window.start_s <= now_s:
@@ -115,22 +131,31 @@ class WifiRadio:
             self._unreported[hash(frame)] = window
             if len(self._unreported) > _REMEMBERED_FRAMES:
                 del self._unreported[next(iter(self._unreported))]
+            if receipt:
+                del self._receipts[window.link]
             try:
-                self.socket.send(data)
+                sender = frames.address(self.card_id, asked_mbps)
+                self.socket.send(frames.wrap(frame, sender, mhz, asked_mbps) + trailer)
+                self.evidence.sent(mhz, now_s)
             except OSError as error:
                 self._note(error)
 
-    def receive(self, own_address: bytes) -> Iterator[Received]:
+    def receive(self, own_cards: Mapping[bytes, CardEvidence]) -> Iterator[Received]:
+        """`own_cards` are all of the node's, by id, since a link may move between them."""
         try:
             for data, at_s, is_exact in self.socket.read():
-                if (heard := unwrap(data)) is None:
+                if (heard := frames.unwrap(data)) is None:
                     continue
-                if heard.sender == own_address:
-                    window = self._unreported.pop(hash(heard.frame), None) if heard.is_status else None
-                    if window and is_exact and at_s > window.until_s + self._report_s:
-                        self._count_late(window)
+                card_id, asked_mbps = frames.split_address(heard.sender)
+                if card_id in own_cards:
+                    if heard.is_status and card_id == self.card_id:
+                        self.evidence.echoed(heard.mhz, asked_mbps, heard.rate_mbps)
+                        window = self._unreported.pop(hash(heard.frame), None)
+                        if window and is_exact and at_s > window.until_s + self._report_s:
+                            self._count_late(window)
                 # A card also hears the channels next to its own, so each frame says which it was sent on.
                 elif heard.mhz == next((mhz for since_s, mhz in self._tunings if since_s <= at_s), None):
+                    self._exchange_receipts(data, heard, own_cards)
                     yield Received(self._number, heard.frame, at_s, heard.signal_dbm, heard.rate_mbps)
         except OSError as error:
             self._note(error)
@@ -141,6 +166,15 @@ class WifiRadio:
             self._changed.notify_all()
         self._thread.join(_TIMEOUT_S)
         self._resources.close()
+
+    def _exchange_receipts(self, data: bytes, heard: frames.Heard, own_cards: Mapping[bytes, CardEvidence]) -> None:
+        self.evidence.answered(heard.mhz)
+        if owed := frames.receipt_for(heard):
+            self._receipts[self._link] = owed
+        if receipt := frames.receipt_in(data, heard):
+            card_id, asked_mbps = frames.split_address(receipt.sender)
+            if evidence := own_cards.get(card_id):
+                evidence.heard(receipt.mhz, asked_mbps, receipt.rate_mbps)
 
     def _count_late(self, window: _CardWindow) -> None:
         if window.link:
@@ -180,7 +214,10 @@ class WifiRadio:
         elif is_tuned:
             self._monitor.confirm(setting.mhz)
             return
-        self._monitor.tune(*setting)
+        began_s = time.monotonic()
+        if self._monitor.tune(*setting):
+            with self._changed:
+                self._retunes_s.append(time.monotonic() - began_s)
 
     def _publish(self, setting: Setting) -> None:
         with self._changed:

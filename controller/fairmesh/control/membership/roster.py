@@ -27,7 +27,8 @@ def hardware_of(
 ) -> AnnouncedHardware | None:
     abilities = None
     if report.radios is not None:
-        radios = (with_rates(_radio(one, allowed), one.rates_mbps, model) for one in report.radios[:MAX_RADIOS])
+        told = report.radios[:MAX_RADIOS]
+        radios = (with_rates(_radio(one, allowed), one.rates_mbps, model, one.overheads_us) for one in told)
         abilities = tuple(radios) or (Radio(channels=()),)
     elif model and report.rates_mbps != ():
         listed = node.abilities or (Radio(),) * node.radios
@@ -52,7 +53,7 @@ def _radio(ability: Ability, allowed: frozenset[int]) -> Radio:
     usable = tuple(sorted(allowed.intersection(ability.channels)))
     rate_mbps = rate_mbps and min(rate_mbps, MAX_MBPS)
     figures = {name: value for name, value in ability._asdict().items() if name in Radio.model_fields}
-    return Radio(**figures | {"channels": usable, "rate_mbps": rate_mbps, "rates_mbps": None})
+    return Radio(**figures | {"channels": usable, "rate_mbps": rate_mbps, "rates_mbps": None, "overheads_us": None})
 
 
 def _told(report: Report) -> tuple[object, ...]:

@@ -85,7 +85,8 @@ def _records(export: Export, plan: Plan) -> Iterator[str]:
             size = min(_FRAME_BYTES, *(radio.max_frame_bytes or _FRAME_BYTES for radio in pair))
             yield (
                 f"cell {number} {_word(cell.a)} {cell.radio_a} {_word(cell.b)} {cell.radio_b} {cell.channel} "
-                f"{phy_mbps[cell]:g} {mbps[cell]:g} {size} {max(radio.frame_overhead_us for radio in pair)}"
+                f"{phy_mbps[cell]:g} {mbps[cell]:g} {size} "
+                f"{max(radio.overhead_us_at(phy_mbps[cell]) for radio in pair)}"
             )
     yield "\n# signal TABLE FROM TO DBM"
     active = [(number, _word(node.id)) for number, node in enumerate(air.nodes) if node.id in ends]

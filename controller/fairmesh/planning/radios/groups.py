@@ -209,7 +209,7 @@ def _usable_radios(interference: InterferenceModel, node: int, free: FreeChannel
             if not radio.frame_overhead_us:
                 ability = Radio(rate_mbps=radio.rate_mbps, rates_mbps=radio.rates_mbps)
             if not interference.power:
-                ability = ability.model_copy(update={"rates_mbps": None})
+                ability = ability.model_copy(update={"rates_mbps": None, "overheads_us": None})
             usable_radios.append(UsableRadio(number, channels, ability, not can_hop(radio, policy)))
     return usable_radios
 
