@@ -35,6 +35,30 @@ def test_a_carrier_is_found_anywhere_in_a_channel_of_any_width(width_mhz, place)
     assert free_after(Detector(bands, SETTINGS), 22, carrier_hz=carrier_hz) == {2}
 
 
+def tv_channel_is_free(seed, carrier_hz=0.0, amplitude=0.0, limit=np.inf):
+    """Judge 8 MHz as the dongle's profile does, in noise at -40 dBFS. A carrier's amplitude is relative to that."""
+    dongle, chance = SoapySettings("none"), np.random.default_rng(seed)
+    detector = Detector({1: Band(1, 498, 8)}, dongle)
+    for tuning in islice(detector.tunings(), 12):
+        samples = chance.standard_normal(2 * dongle.samples).view(complex) / np.sqrt(2)
+        if abs(cycles := (carrier_hz - tuning.centre_hz) / dongle.rate_hz) < 0.5:
+            samples += amplitude * np.exp(2j * np.pi * cycles * np.arange(dongle.samples))
+        detector.hear(tuning, tuning.centre_hz, np.clip(samples.view(float) / 100, -limit, limit).view(complex), 0)
+    return detector.findings()[1].free
+
+
+@settings(max_examples=25)
+@given(seed=st.integers(0, 1000), carrier_mhz=st.floats(494.01, 501.99))
+def test_a_narrow_signal_that_hardly_moves_a_wide_channels_mean_takes_it(seed, carrier_mhz):
+    assert tv_channel_is_free(seed)
+    assert not tv_channel_is_free(seed, carrier_mhz * 1e6, 0.45)  # about 1 dB on the mean of a tuning
+
+
+def test_a_channel_is_not_free_while_a_neighbour_drives_the_receiver_to_full_scale():
+    assert tv_channel_is_free(1, 493.9e6, 50, limit=1)
+    assert not tv_channel_is_free(1, 493.9e6, 98, limit=1)
+
+
 def test_a_signal_that_fills_every_channel_is_not_taken_for_noise():
     assert not free_after(Detector(PAIR, SETTINGS), 12, lambda hz: -50 if 99e6 < hz < 102e6 else -60)
 

@@ -13,7 +13,7 @@ from fairmesh.testing import check_sensor
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.hardware.sensors import SENSORS
 from fairmesh_agent.hardware.sensors.listening import QuietPeriods
-from fairmesh_agent.hardware.sensors.soapy.library import Device
+from fairmesh_agent.hardware.sensors.soapy.library import Device, load
 from fairmesh_agent.hardware.sensors.soapy.receiver import SoapyReceiver
 from fairmesh_agent.hardware.sensors.soapy.settings import SoapySettings
 from fairmesh_agent.protocol.messages import Band
@@ -84,6 +84,21 @@ def test_a_frequency_that_the_device_silently_ignores_is_unsensed(radio, sense):
     sensor = sense(radio, {1: Band(1, 59, 0.05), 2: Band(2, 61, 0.05)})
     until(lambda: "does not tune" in sensor.explain()[2])
     assert until(lambda: free_now(sensor)) == {1}
+
+
+def test_a_frequency_that_the_device_refuses_and_yet_reads_back_is_unsensed(radio, sense, monkeypatch):
+    tune = load()["Device_setFrequency"]
+    monkeypatch.setitem(load(), "Device_setFrequency", lambda *words: tune(*words) or -(19e6 < words[3] < 20.1e6))
+    sensor = sense(radio)
+    until(lambda: "does not tune" in sensor.explain()[2])
+    assert until(lambda: free_now(sensor)) == {1}
+
+
+def test_a_device_that_holds_samples_for_longer_than_buffer_us_frees_nothing(radio, sense, monkeypatch):
+    monkeypatch.setitem(load(), "Device_getStreamMTU", lambda *_: 16384)
+    sensor = sense(radio)
+    with pytest.raises(FairmeshError, match=r"holds samples for 65536 us.*buffer_us=131072"):
+        until(lambda: free_now(sensor))
 
 
 def test_only_what_is_heard_in_quiet_periods_counts(radio, sense):

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
-from itertools import cycle
+from itertools import cycle, pairwise
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -24,6 +24,10 @@ _LOUDEST_FLOOR_DBFS = -15
 _DEAF_DB = 6  # this far under a calibrated floor, the gain is not what it was
 _MIN_EFFECTIVE_BINS = 30  # for a level to serve as the noise floor
 
+_SLICE_HZ, _MIN_SLICE_BINS = 100e3, 64
+_SLICES_SHARE = 0.01  # of the false alarms
+_FULL_SCALE, _MAX_CLIPPED = 0.98, 0.001
+
 
 class PowerLevel(NamedTuple):
     power: float
@@ -36,6 +40,7 @@ class Periodogram:
     def __init__(self, samples: NDArray[np.complex64], centre_hz: float, rate_hz: float) -> None:
         if not np.isfinite(samples).all() or (samples == samples[0]).all():
             raise FairmeshError("the receiver sends samples that are constant or no numbers")
+        self.is_clipped = np.mean(np.maximum(abs(samples.real), abs(samples.imag)) >= _FULL_SCALE) > _MAX_CLIPPED
         window = np.hanning(len(samples) + 1)[:-1]
         self._powers = np.abs(np.fft.fftshift(np.fft.fft(samples * window))) ** 2 / (window @ window)
         self._bin_hz = rate_hz / len(samples)
@@ -49,6 +54,13 @@ class Periodogram:
         bins = int(chosen.sum())
         overlap = sum(2 * share * int((chosen[apart:] & chosen[:-apart]).sum()) for apart, share in _NEIGHBOURS)
         return PowerLevel(float(self._powers[chosen].mean()), bins**2 / (bins + overlap))
+
+    def slices(self, spans: Iterable[Span]) -> list[PowerLevel]:
+        """Cut up spans so wide that their mean would drown a narrow signal, such as a wireless microphone's."""
+        width_hz = max(_SLICE_HZ, _MIN_SLICE_BINS * self._bin_hz)
+        edges = (np.linspace(low, high, int((high - low) / width_hz) + 1) for low, high in spans)
+        levels = [self.level([span]) for edges_hz in edges for span in pairwise(edges_hz)]
+        return levels if len(levels) > 1 else []
 
 
 def threshold(level: PowerLevel, floor: PowerLevel, false_alarm_rate: float) -> float:
@@ -133,7 +145,10 @@ class Detector:
         for channel, level in levels.items():
             self._check_floor((tuning.centre_hz, "channel", channel), level)
         for channel, level in levels.items():
-            self._parts[channel][tuning.centre_hz] = self._judge(level, len(self._parts[channel]), at_s)
+            found = self._judge(level, heard.slices(tuning.parts[channel]), len(self._parts[channel]), at_s)
+            if found.free and heard.is_clipped:
+                found = EnergyFinding(False, at_s, "the receiver is overloaded, which hides signals: lower gain_db")
+            self._parts[channel][tuning.centre_hz] = found
 
     def _check_floor(self, place: tuple[float, str, int], level: PowerLevel) -> None:
         """Use a channel as a noise reference if it is quieter than the floor: the references must hold signals."""
@@ -145,7 +160,7 @@ class Detector:
         if disproved:
             self._forget()
 
-    def _judge(self, level: PowerLevel, parts: int, at_s: float) -> EnergyFinding:
+    def _judge(self, level: PowerLevel, slices: list[PowerLevel], parts: int, at_s: float) -> EnergyFinding:
         calibrated_dbfs = self._settings.noise_floor_dbfs
         floor = self._floor.level if calibrated_dbfs is None else PowerLevel(10 ** (calibrated_dbfs / 10), math.inf)
         if floor is None:
@@ -159,6 +174,13 @@ class Detector:
         part_rate = 1 - (1 - self._settings.false_alarm_rate) ** (1 / parts)
         limit_db = decibels(threshold(level, floor, part_rate) * self._margin)
         reason = f"{above_db:+.1f} dB from a noise floor of {floor_dbfs:.1f} dBFS; the threshold is {limit_db:+.1f} dB"
+        if above_db <= limit_db and slices:
+            loudest, slice_rate = max(slices), _SLICES_SHARE * part_rate / len(slices)
+            # The margin counts twice, since the filter's ripple does not average out in a slice.
+            peak_limit_db = decibels(threshold(loudest, floor, slice_rate) * self._margin**2)
+            if (peak_db := decibels(loudest.power / floor.power)) > peak_limit_db:
+                reason = f"a narrow signal is {peak_db:+.1f} dB from a noise floor of {floor_dbfs:.1f} dBFS"
+                return EnergyFinding(False, at_s, f"{reason}; its threshold is {peak_limit_db:+.1f} dB")
         return EnergyFinding(above_db <= limit_db, at_s, reason)
 
     def _forget(self) -> None:

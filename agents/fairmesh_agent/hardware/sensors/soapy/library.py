@@ -2,6 +2,7 @@
 
 import ctypes
 import ctypes.util
+import math
 from ctypes import POINTER, byref, c_bool, c_char_p, c_double, c_int, c_long, c_longlong, c_size_t, c_void_p
 from functools import cache
 from typing import Any
@@ -10,6 +11,7 @@ from fairmesh_agent.common.errors import FairmeshError, InputError
 
 _RX = 1
 _TIMEOUT, _OVERFLOW = -1, -4
+_UNSTATED_MTU = 1024  # SoapySDR's answer for a module that gives none
 
 
 class _Kwargs(ctypes.Structure):
@@ -36,6 +38,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "Device_setFrequency": (c_int, *_CHANNEL, c_double, c_void_p),
     "Device_getFrequency": (c_double, *_CHANNEL),
     "Device_setupStream": (c_void_p, c_void_p, c_int, c_char_p, c_void_p, c_size_t, c_void_p),
+    "Device_getStreamMTU": (c_size_t, c_void_p, c_void_p),
     "Device_activateStream": (c_int, c_void_p, c_void_p, c_int, c_longlong, c_size_t),
     "Device_deactivateStream": (c_int, c_void_p, c_void_p, c_int, c_longlong),
     "Device_closeStream": (c_int, c_void_p, c_void_p),
@@ -89,9 +92,18 @@ class Device:
             self._functions["Kwargs_clear"](byref(options))
         self._check(self._call("activateStream", self._stream, 0, 0, 0))
 
+    def buffer_samples(self) -> int:
+        """Return how many samples the module gathers before any can be read, or 0 if it does not say."""
+        count: int = self._call("getStreamMTU", self._stream)
+        return 0 if count == _UNSTATED_MTU else count
+
     def tune(self, centre_hz: float) -> float:
-        """Tune, and return the frequency read back, since some devices ignore one that is out of range."""
-        self._functions["Device_setFrequency"](self._handle, _RX, 0, centre_hz, None)  # and others refuse it
+        """Tune, and return the frequency read back, since some devices ignore one that is out of range.
+
+        Others refuse it, and may still read back what they were asked. The answer is then not a number.
+        """
+        if self._functions["Device_setFrequency"](self._handle, _RX, 0, centre_hz, None):
+            return math.nan
         return float(self._call("getFrequency", _RX, 0))
 
     def read(self, address: int, count: int, timeout_us: int) -> int | None:

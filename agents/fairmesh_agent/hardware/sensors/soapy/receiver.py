@@ -1,5 +1,6 @@
 """Reads samples known to come from one frequency, within a quiet period."""
 
+import math
 import threading
 import time
 
@@ -21,6 +22,12 @@ _TUNING_ERROR = 0.002  # of the sample rate
 
 class SoapyReceiver:
     def __init__(self, device: Device, settings: SoapySettings, quiet: QuietPeriods, closed: threading.Event) -> None:
+        # Samples of the channel before would be judged as this one's.
+        if (held_us := math.ceil(device.buffer_samples() / settings.sample_rate_mhz)) > settings.buffer_us:
+            raise FairmeshError(
+                f"SoapySDR device {settings.device!r} holds samples for {held_us} us, longer than buffer_us: shorten"
+                f" its buffers with stream_args, or try --set sensors.soapy.buffer_us={2 * held_us}"
+            )
         self._device = device
         self._settings = settings
         self._quiet = quiet
