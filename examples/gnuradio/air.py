@@ -31,7 +31,7 @@ class Air(Radio):
         self._own = folder / f"{os.getpid()}.air"
         self._out = zmq.Context.instance().socket(zmq.PUB)
         self._out.bind(f"ipc://{self._own}")
-        threading.Thread(target=self._listen, daemon=True).start()
+        threading.Thread(target=self._listen, name="the receiver", daemon=True).start()
 
     def attach(self, graph):
         return self._feed

@@ -2,6 +2,7 @@
 """A packet radio for fairmesh-agent's gnuradio driver. Run it with the Python that has GNU Radio 3.10."""
 
 import argparse
+import faulthandler
 import itertools
 import math
 import signal
@@ -11,8 +12,13 @@ from contextlib import closing
 from pathlib import Path
 
 import modem
-from gate import Gate
+import pmt
+from gate import VERSION, Gate
 from gnuradio import gr, zeromq
+from watch import Watch
+
+_WATCH_GAP_S = 0.1
+_ENDING_S = 5
 
 
 class PacketRadio(gr.top_block):
@@ -25,7 +31,7 @@ class PacketRadio(gr.top_block):
             "overhead": 8 * modem.OVERHEAD_BYTES / bit_rate,
         }
         from_agent = bound(zeromq.pull_msg_source, to_flowgraph)
-        to_agent = bound(zeromq.pub_msg_sink, from_flowgraph)
+        to_agent = self._to_agent = bound(zeromq.pub_msg_sink, from_flowgraph)
         # GNU Radio does not keep blocks that are written in Python alive.
         self.framer, self.gate = modem.Framer(), Gate(radio, samples_per_bit, facts)
         self.deframer = modem.Deframer(bit_rate, self.gate.heard)
@@ -38,6 +44,12 @@ class PacketRadio(gr.top_block):
         for chain in (self.sender, self.receiver):
             for source, sink in itertools.pairwise(chain):
                 self.connect(source, sink)
+
+    def report_death(self, cause):
+        """Tell the agent without waiting for its question, since the thread that answers may be the dead one."""
+        self.gate.death = cause
+        self._to_agent.to_basic_block()._post(pmt.intern("in"), pmt.to_pmt({"version": VERSION, "error": cause}))
+        time.sleep(2 * _WATCH_GAP_S)  # for the message to leave
 
 
 def bound(block, endpoint):
@@ -63,6 +75,8 @@ def parse_flags():
     add("--bit-rate", type=number, default=250e3, help="a second; a channel must be twice as many hertz wide")
     add("--device", default="", help="uhd, soapy: such as addr=192.168.10.2 or driver=hackrf")
     add("--rx-gain-db", type=number, default=20, help="uhd, soapy: the agent sets only the transmit gain")
+    add("--rx-antenna", help="uhd, soapy: the port to receive on; a USRP's TX/RX unless given")
+    add("--lead-ms", type=number, default=10, help="uhd: how early a burst is handed over; raise it if many are late")
     add("--air", type=Path, metavar="FOLDER", help="air: flowgraphs that share it hear each other")
     add("--air-centre-mhz", type=number, default=915, help="air: the same for all")
     add("--snr-db", type=number, default=25, help="air: over its whole width, from a sender with a gain of 0 dB")
@@ -74,6 +88,10 @@ def parse_flags():
         parser.error("--sample-rate must be a whole multiple of --bit-rate, and at least 4 times it")
     if flags.radio == "air" and not flags.air:
         parser.error("--radio air needs --air FOLDER")
+    if flags.radio == "air" and flags.rx_antenna:
+        parser.error("--radio air has no --rx-antenna")
+    if not 0 < flags.lead_ms <= 500:
+        parser.error("--lead-ms must be above 0, and at most 500")
     return flags
 
 
@@ -86,25 +104,30 @@ def open_radio(flags):
     if flags.radio == "uhd":
         from usrp import Usrp
 
-        return Usrp(flags.device, flags.sample_rate, flags.rx_gain_db)
+        return Usrp(flags.device, flags.sample_rate, flags.rx_gain_db, flags.rx_antenna, flags.lead_ms / 1e3)
     from soapy import Soapy
 
-    return Soapy(flags.device, flags.sample_rate, flags.rx_gain_db)
+    return Soapy(flags.device, flags.sample_rate, flags.rx_gain_db, flags.rx_antenna)
 
 
 def main():
     flags = parse_flags()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    sys.setswitchinterval(0.001)  # a burst passes through several threads, and each would wait 5 ms for its turn
+    watch = Watch()
     try:
         with closing(open_radio(flags)) as radio:
             graph = PacketRadio(radio, flags.bit_rate, flags.to_flowgraph, flags.from_flowgraph)
-            graph.start()
+            watch.start(graph)
             try:
                 print("ready", flush=True)
-                while True:
-                    time.sleep(1)
+                while not (cause := watch.death()):
+                    time.sleep(_WATCH_GAP_S)
+                graph.report_death(cause)
+                raise RuntimeError(cause)
             finally:
+                faulthandler.dump_traceback_later(_ENDING_S, exit=True)  # a broken device may never let go
                 graph.stop()
                 graph.wait()
     except KeyboardInterrupt:

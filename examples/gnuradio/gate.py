@@ -4,6 +4,7 @@ Tuning and sending both happen in this block's thread, so neither can come betwe
 """
 
 import time
+from collections import Counter, deque
 
 import numpy as np
 import pmt
@@ -26,6 +27,10 @@ class Gate(gr.sync_block):
         self._tuning = {"freq": 0.0, "rx_freq": 0.0, "gain": 0.0, "since": 0.0}
         self._busy_until_s = 0.0
         self._label, self._pieces, self._missing = None, [], 0
+        self.death = None
+        """Why the flowgraph is ending. Nothing more is sent then."""
+        self._recent, self._late = deque(maxlen=256), deque(maxlen=4096)
+        radio.on_late = self._count_late
         self.message_port_register_in(IN)
         self.message_port_register_out(OUT)
         self.set_msg_handler(IN, self.answer)
@@ -38,7 +43,9 @@ class Gate(gr.sync_block):
             self._tune(command)
         low_hz, high_hz = self._radio.range_hz
         status = {"version": VERSION, "asked": asked["asked"], "min_freq": low_hz, "max_freq": high_hz}
-        status |= self._tuning | self._modem | {"error": self._error or self._radio.error, "time": time.monotonic()}
+        status |= self._tuning | self._modem | {"error": self.death or self._error or self._radio.error}
+        status |= {"max_gain": self._radio.max_gain_db, "hop_span": self._radio.hop_span_hz, "time": time.monotonic()}
+        status["late"] = dict(Counter(self._late.popleft() for _ in range(len(self._late))))
         status["overhead"] += self._radio.overhead_s
         self._error = None
         self.message_port_pub(OUT, pmt.to_pmt(status))
@@ -60,11 +67,15 @@ class Gate(gr.sync_block):
         self._pieces.append(piece)
         self._missing -= len(piece)
         if not self._missing:
-            self._release(np.concatenate(self._pieces), self._label.get("freq"), self._label.get("deadline"))
+            self._release(np.concatenate(self._pieces), self._label)
         return len(piece)
 
-    def _release(self, burst, freq_hz, deadline_s):
-        if not self._command or freq_hz != self._tuning["freq"] or not isinstance(deadline_s, float):
+    def _release(self, burst, label):
+        deadline_s, link = label.get("deadline"), str(label.get("link"))
+        if self.death or not self._command or not isinstance(deadline_s, float):
+            return
+        if label.get("freq") != self._tuning["freq"]:  # the next window's command has overtaken it
+            self._late.append(link)
             return
         length_s = len(burst) / self._radio.sample_rate + self._radio.overhead_s
         # Bursts wait here, where they can still be dropped, and not in the device.
@@ -72,7 +83,13 @@ class Gate(gr.sync_block):
         start_s = max(time.monotonic() + self._radio.lead_s, self._busy_until_s)
         if start_s + length_s <= deadline_s:
             self._busy_until_s = start_s + length_s
+            self._recent.append((start_s, link))
             self._radio.transmit(burst, start_s, deadline_s)
+        else:
+            self._late.append(link)
+
+    def _count_late(self, start_s):
+        self._late.extend(link for began_s, link in self._recent.copy() if began_s == start_s)
 
     def _tune(self, command):
         self._command = None

@@ -1,51 +1,59 @@
-"""A HackRF, or another half-duplex radio, through SoapySDR. It has run only on a simulated Red Pitaya.
+"""A HackRF, or another half-duplex radio, through SoapySDR. It has run only on simulated devices.
 
 GNU Radio's own Soapy source never stops reading, and each read turns a HackRF back into a receiver. So this works the
 streams itself, one at a time.
 """
 
+import math
 import threading
 import time
 
 import numpy as np
 import SoapySDR
-from radios import Feed, Radio
+from radios import SILENCE_S, Feed, Radio
 from SoapySDR import SOAPY_SDR_CF32, SOAPY_SDR_OVERFLOW, SOAPY_SDR_RX, SOAPY_SDR_TIMEOUT, SOAPY_SDR_TX
 
 _AMPLITUDE = 0.7
 _BUFFERS_IN_FLIGHT = 4
 """The number of USB transfers queued between a HackRF's library and its antenna."""
 _TURNING_S = 0.01
-_DEAF_S = 5
+_READ_S = 0.02
 
 
 class Soapy(Radio):
-    def __init__(self, device, sample_rate, rx_gain_db):
+    def __init__(self, device, sample_rate, rx_gain_db, rx_antenna=None):
         self._device = SoapySDR.Device(device)
         for direction in (SOAPY_SDR_RX, SOAPY_SDR_TX):
             self._device.setSampleRate(direction, 0, sample_rate)
             if abs((offered := self._device.getSampleRate(direction, 0)) - sample_rate) > 1:
                 raise RuntimeError(f"the device offers {offered:g} samples a second, not {sample_rate:g}")
-        self._device.setGain(SOAPY_SDR_RX, 0, rx_gain_db)
+        if rx_antenna:
+            if rx_antenna not in (offered := self._device.listAntennas(SOAPY_SDR_RX, 0)):
+                choices = ", ".join(offered)
+                raise RuntimeError(f"the device has no antenna {rx_antenna!r}: choose --rx-antenna from {choices}")
+            self._device.setAntenna(SOAPY_SDR_RX, 0, rx_antenna)
+        self._gains_db = {SOAPY_SDR_RX: rx_gain_db, SOAPY_SDR_TX: None}
         ranges = self._device.getFrequencyRange(SOAPY_SDR_TX, 0)
         self.range_hz = (min(one.minimum() for one in ranges), max(one.maximum() for one in ranges))
-        self._rx, self._tx = (
-            self._device.setupStream(direction, SOAPY_SDR_CF32) for direction in (SOAPY_SDR_RX, SOAPY_SDR_TX)
-        )
-        self._buffer_samples = self._device.getStreamMTU(self._tx)
+        self._streams = {way: self._device.setupStream(way, SOAPY_SDR_CF32) for way in (SOAPY_SDR_RX, SOAPY_SDR_TX)}
+        self._buffer_samples = self._device.getStreamMTU(self._streams[SOAPY_SDR_TX])
         self.sample_rate = sample_rate
         self.overhead_s = (1 + _BUFFERS_IN_FLIGHT) * self._buffer_samples / sample_rate + _TURNING_S
         self._feed = Feed()
         self._in_use, self._next_in_line = threading.Lock(), threading.Lock()
-        self._activate(self._rx)
-        threading.Thread(target=self._listen, daemon=True).start()
+        self._activate(SOAPY_SDR_RX)
+        threading.Thread(target=self._listen, name="the receiver", daemon=True).start()
 
     def attach(self, graph):
         return self._feed
 
     def tune(self, freq_hz, gain_db):
         with self._next_in_line, self._in_use:
-            self._device.setGain(SOAPY_SDR_TX, 0, gain_db)
+            if gain_db != self._gains_db[SOAPY_SDR_TX]:
+                self._deactivate(SOAPY_SDR_RX)
+                self._device.setGain(SOAPY_SDR_TX, 0, gain_db)
+                self._gains_db[SOAPY_SDR_TX] = gain_db
+                self._activate(SOAPY_SDR_RX)
             for direction in (SOAPY_SDR_TX, SOAPY_SDR_RX):
                 self._device.setFrequency(direction, 0, freq_hz)
             read_back = (self._device.getFrequency(direction, 0) for direction in (SOAPY_SDR_TX, SOAPY_SDR_RX))
@@ -54,32 +62,48 @@ class Soapy(Radio):
     def transmit(self, burst, start_s, deadline_s):
         # A buffer that is not full would stay behind, and go out with the next burst on whatever channel that has.
         padded = np.pad(burst * _AMPLITUDE, (0, -len(burst) % self._buffer_samples)).astype(np.complex64)
-        length_s = (len(padded) + _BUFFERS_IN_FLIGHT * self._buffer_samples) / self.sample_rate
+        in_flight_s = _BUFFERS_IN_FLIGHT * self._buffer_samples / self.sample_rate
         with self._next_in_line, self._in_use:
-            self._device.deactivateStream(self._rx)
-            self._activate(self._tx)
-            if (end_s := time.monotonic() + length_s) <= deadline_s:
-                self._write(padded, end_s)
-                time.sleep(max(0.0, end_s - time.monotonic()))
-            self._device.deactivateStream(self._tx)
-            self._activate(self._rx)
+            if self.error:
+                return
+            self._deactivate(SOAPY_SDR_RX)
+            self._activate(SOAPY_SDR_TX)
+            end_s = time.monotonic() + len(padded) / self.sample_rate + in_flight_s
+            if end_s <= deadline_s:
+                end_s = self._write(padded, deadline_s) + in_flight_s
+                time.sleep(max(0.0, min(end_s, deadline_s) - time.monotonic()))
+            self._deactivate(SOAPY_SDR_TX)
+            if end_s > deadline_s:
+                # Only closing the stream empties it.
+                self._device.closeStream(self._streams[SOAPY_SDR_TX])
+                self._streams[SOAPY_SDR_TX] = self._device.setupStream(SOAPY_SDR_TX, SOAPY_SDR_CF32)
+                self.on_late(start_s)
+            self._activate(SOAPY_SDR_RX)
 
     def close(self):
         with self._next_in_line, self._in_use:
             self.error = "closed"
-            for stream in (self._rx, self._tx):
+            for stream in self._streams.values():
                 self._device.deactivateStream(stream)
                 self._device.closeStream(stream)
 
-    def _write(self, samples, until_s):
-        while len(samples) and not self.error:
-            count = self._device.writeStream(self._tx, [samples], len(samples)).ret
-            if count < 0 or time.monotonic() > until_s + 1:
-                self.error = f"the device takes no samples ({count}), and may hold old ones: restart the flowgraph"
-            samples = samples[max(count, 0) :]
+    def _write(self, samples, deadline_s):
+        """Return when the module will have passed on the last sample: never, if the deadline comes first."""
+        taken_s = drained_s = time.monotonic()
+        while len(samples):
+            if self.error or time.monotonic() > deadline_s:
+                return math.inf
+            count = self._device.writeStream(self._streams[SOAPY_SDR_TX], [samples], len(samples)).ret
+            if count > 0:
+                taken_s = time.monotonic()
+                samples, drained_s = samples[count:], max(drained_s, taken_s) + count / self.sample_rate
+            elif count not in (0, SOAPY_SDR_TIMEOUT) or time.monotonic() > taken_s + SILENCE_S:
+                self.error = f"the device takes no samples ({SoapySDR.errToStr(count)}): restart the flowgraph"
+        return drained_s
 
     def _listen(self):
-        size, heard_s = self._device.getStreamMTU(self._rx), time.monotonic()  # some modules give no longer reads
+        stream = self._streams[SOAPY_SDR_RX]
+        size, silent_s = self._device.getStreamMTU(stream), 0.0  # some modules give no longer reads
         while True:
             samples = np.empty(size, np.complex64)
             with self._next_in_line:  # a plain lock would let this loop keep the device for ever
@@ -87,17 +111,25 @@ class Soapy(Radio):
             try:
                 if self.error:
                     return
-                count = self._device.readStream(self._rx, [samples], len(samples), timeoutUs=20_000).ret
+                asked_s = time.monotonic()
+                count = self._device.readStream(stream, [samples], size, timeoutUs=int(_READ_S * 1e6)).ret
             finally:
                 self._in_use.release()
+            # Only time spent waiting for the device counts, and not sending or a stall of this process.
+            silent_s = 0.0 if count > 0 else silent_s + min(time.monotonic() - asked_s, _READ_S)
             if count > 0:
                 self._feed.put(samples[:count])
-                heard_s = time.monotonic()
             elif count not in (0, SOAPY_SDR_TIMEOUT, SOAPY_SDR_OVERFLOW):
                 self.error = f"cannot receive: {SoapySDR.errToStr(count)}"
-            elif time.monotonic() > heard_s + _DEAF_S:
-                self.error = f"the device has given no samples for {_DEAF_S} s: restart the flowgraph"
+            elif silent_s > SILENCE_S + size / self.sample_rate:
+                self.error = "the device gives no samples: restart the flowgraph"
 
-    def _activate(self, stream):
-        if code := self._device.activateStream(stream):
+    def _activate(self, direction):
+        # One switch works both of a HackRF's amplifiers, and its module leaves it as the last gain of either direction
+        # set it. The receiving one is easily burnt out, and the sending one adds 14 dB that no read-back shows.
+        self._device.setGain(direction, 0, self._gains_db[direction])
+        if code := self._device.activateStream(self._streams[direction]):
             self.error = f"cannot start a stream: {SoapySDR.errToStr(code)}"
+
+    def _deactivate(self, direction):
+        self._device.deactivateStream(self._streams[direction])

@@ -1,11 +1,14 @@
 """The message format and the driver's settings. tests/hardware/gnuradio has what needs GNU Radio."""
 
+import time
 from contextlib import closing, suppress
 
 import pytest
+import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
+from control.deployment import until
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.hardware.drivers import DriverError
 from fairmesh_agent.hardware.drivers.gnuradio import GnuRadioDriver, pmt
@@ -51,6 +54,7 @@ def test_a_message_cannot_exhaust_the_stack():
         ("output_dbm", float("nan")),
         ("latency_s", 0),
         ("max_frame_bytes", True),
+        ("long_hops", "yes"),
     ],
 )
 def test_a_bad_setting_is_named(settings, key, value):
@@ -72,3 +76,23 @@ def test_a_flowgraph_has_one_agent_however_its_path_is_written(settings, tmp_pat
     with closing(GnuRadioDriver(**settings)), pytest.raises(DriverError, match="already has an agent"):
         GnuRadioDriver(**settings | {"to_flowgraph": "ipc://in"})
     GnuRadioDriver(**settings).close()
+
+
+def test_a_flowgraph_of_the_first_release_is_used_on_every_channel(settings):
+    status = {"version": 1, "since": 0.0, "freq": 0.0, "rx_freq": 0.0, "gain": 0.0, "min_freq": 1e6, "max_freq": 6e9}
+    status |= {"width": 5e5, "bit_rate": 25e4, "overhead": 0.001, "error": None}
+    bands = BANDS | {2: Band(2, 2440, 1)}
+    with zmq.Context() as context, context.socket(zmq.PULL) as questions, context.socket(zmq.PUB) as answers:
+        questions.bind(settings["to_flowgraph"])
+        answers.bind(settings["from_flowgraph"])
+
+        def channels():
+            while questions.poll(0):
+                asked = pmt.decode(questions.recv())["asked"]
+                answers.send(pmt.encode(status | {"asked": asked, "time": time.monotonic()}))
+            with suppress(DriverError):
+                return driver.configure(bands, None)
+
+        with closing(GnuRadioDriver(**settings)) as driver:
+            assert until(channels) == {1, 2}
+            assert not driver.late_frames()

@@ -33,10 +33,10 @@ def flowgraph(system_python, checkout, air):
     """Start a node's flowgraph: `flowgraph("a", "--snr-db=0")` gives a Popen once it is ready."""
     with ExitStack() as stack:
 
-        def launch(node, *flags):
+        def launch(node, *flags, through=()):
             sockets = [f"--to-flowgraph=ipc://{air}/{node}.in", f"--from-flowgraph=ipc://{air}/{node}.out"]
             script = checkout / "examples/gnuradio/flowgraph.py"
-            command = [*system_python, script, "--radio=air", f"--air={air}", *sockets, *flags]
+            command = [*system_python, *through, script, "--radio=air", f"--air={air}", *sockets, *flags]
             process = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
             stack.callback(process.kill)
             assert "ready\n" in iter(process.stdout.readline, "")

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 
+import structlog
 import zmq
 
 from fairmesh_agent.common.errors import InputError
@@ -17,13 +18,16 @@ from fairmesh_agent.protocol.messages import Band
 
 _TOLERANCE_HZ = 1000
 _TOLERANCE_DB = 0.01
+_GAIN_STEP_DB = 1
+_FAINT_DB = 70  # under the device's top gain
 
 
 class GnuRadioDriver(FrameDriver):
     """Each radio is a flowgraph on this machine, with one endpoint in `to_flowgraph` and one in `from_flowgraph`.
 
     `output_dbm` is the highest output at `gain_db`. Gain is not calibrated, so the driver never derives it from a
-    power: it refuses a power limit below `output_dbm`.
+    power: it refuses a power limit below `output_dbm`. With `long_hops`, the profile's `retune_us` must allow for a
+    device that recalibrates between distant channels.
     """
 
     def __init__(
@@ -35,6 +39,7 @@ class GnuRadioDriver(FrameDriver):
         latency_s: float = 0.03,
         timeout_s: float = 1.0,
         max_frame_bytes: int = 1600,
+        long_hops: bool = False,
     ) -> None:
         ins, outs = _endpoints("to_flowgraph", to_flowgraph), _endpoints("from_flowgraph", from_flowgraph)
         if len(ins) != len(outs) or len({*ins, *outs}) != 2 * len(ins):
@@ -44,6 +49,9 @@ class GnuRadioDriver(FrameDriver):
         self.latency_s = check_number("latency_s", latency_s, 0.0001, 10)
         self.max_frame_bytes = int(check_number("max_frame_bytes", max_frame_bytes, 128, 4000))
         timeout_s = check_number("timeout_s", timeout_s, 0.01, 60)
+        if not isinstance(long_hops, bool):
+            raise InputError(f"long_hops must be true or false, not {long_hops!r}")
+        self._long_hops = long_hops
         self.radio_count = len(ins)
         self._bands: dict[int, Band] = {}
         self._mbps = math.inf
@@ -73,6 +81,11 @@ class GnuRadioDriver(FrameDriver):
         self._mbps = min(status.bit_rate for status in known) / 1e6
         self.frame_overhead_s = max(status.overhead for status in known)
         self._bands = {c: band for c, band in bands.items() if all(status.supports(band) for status in known)}
+        if not self._long_hops:
+            self._keep_within(min(status.hop_span for status in known))
+        if (below_db := max(status.max_gain for status in known) - self._gain_db) > _FAINT_DB:
+            reason = f"gain_db is {below_db:.0f} dB under the device's highest, so its peers may hear nothing: raise it"
+            structlog.get_logger().warning("gnuradio.gain_low", reason=reason)
         return frozenset(self._bands)
 
     def time_retune(self, radio: int, channel: int) -> float:
@@ -95,8 +108,9 @@ class GnuRadioDriver(FrameDriver):
             radio.check()
 
     def send(self, radio: int, frame: bytes) -> None:
-        if len(frame) <= self.max_frame_bytes and not self._radios[radio].send(frame, self.latency_s):
-            self._late[self._links[radio]] += 1
+        link = self._links.get(radio)
+        if link and len(frame) <= self.max_frame_bytes and not self._radios[radio].send(frame, self.latency_s, link):
+            self._late[link] += 1
 
     def receive(self) -> list[Received]:
         return [
@@ -113,10 +127,24 @@ class GnuRadioDriver(FrameDriver):
         return self._mbps
 
     def late_frames(self) -> Counter[tuple[str, int]]:
-        return self._late
+        return sum((radio.flowgraph.late for radio in self._radios), self._late)
 
     def close(self) -> None:
         self._stack.close()
+
+    def _keep_within(self, span_hz: float) -> None:
+        """Keep the most channels that the radios can hop between without recalibrating, and of equals the lowest."""
+        centres_hz = {channel: band.centre_mhz * 1e6 for channel, band in self._bands.items()}
+        lows_hz = sorted(centres_hz.values())
+        groups = ({c for c, hz in centres_hz.items() if 0 <= hz - low_hz <= span_hz} for low_hz in lows_hz)
+        kept = max(groups, key=len, default=set())
+        if left_out := sorted(self._bands.keys() - kept):
+            reason = (
+                f"the device recalibrates on hops of over {span_hz / 1e6:g} MHz: allow only channels that close, or"
+                " set the driver's long_hops and the retune_us that `fairmesh-agent doctor` then measures"
+            )
+            structlog.get_logger().warning("gnuradio.channels_left_out", channels=left_out, reason=reason)
+            self._bands = {channel: self._bands[channel] for channel in kept}
 
     def _band(self, radio: int, channel: int) -> Band:
         if channel not in self._bands:
@@ -144,7 +172,7 @@ class FlowgraphRadio:
         """When the flowgraph was first told to tune to `_band`. Answers to earlier requests are ignored."""
         self._start_s, self._until_s = math.inf, -math.inf
         self._busy_until_s = -math.inf
-        self._fault_raised = False
+        self._fault_raised = self._gain_logged = False
 
     def reset(self) -> None:
         self.silence()
@@ -179,6 +207,10 @@ class FlowgraphRadio:
                 return f"{name} was told {wanted}, and reads back {freq_hz / 1e6:.9g} MHz"
         if status.gain > self._gain_db + _TOLERANCE_DB:
             return f"{name} was told a gain of {self._gain_db:g} dB, and reads back {status.gain:g} dB"
+        if status.gain < self._gain_db - _GAIN_STEP_DB and not self._gain_logged:
+            self._gain_logged = True
+            reason = f"{name} was told a gain of {self._gain_db:g} dB, and reads back {status.gain:g} dB"
+            structlog.get_logger().warning("gnuradio.gain_low", reason=reason)
         if status.width > band.width_mhz * 1e6:
             return f"{name} sends {status.width / 1e6:g} MHz wide, more than the channel at {wanted}"
         return None
@@ -199,7 +231,7 @@ class FlowgraphRadio:
     def is_on(self, freq_hz: float) -> bool:
         return self._band is not None and abs(freq_hz - self._band.centre_mhz * 1e6) <= _TOLERANCE_HZ
 
-    def send(self, frame: bytes, latency_s: float) -> bool:
+    def send(self, frame: bytes, latency_s: float, link: tuple[str, int]) -> bool:
         """Return False if the frame is dropped because it would end after the window."""
         now_s = time.monotonic()
         if now_s < self._start_s or self.fault() or not (status := self._tuned_in_time()):
@@ -208,7 +240,7 @@ class FlowgraphRadio:
         if end_s <= self._until_s:
             self._busy_until_s = end_s
             # The deadline is before the window's end, since by then it may be the peer's turn, or the channel taken.
-            self.flowgraph.send(frame, status.freq, min(end_s + latency_s, self._until_s))
+            self.flowgraph.send(frame, status.freq, min(end_s + latency_s, self._until_s), link)
         return end_s <= self._until_s
 
     def _read_back(self) -> Status | None:

@@ -5,6 +5,7 @@ import os
 import socket
 import time
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
@@ -35,6 +36,9 @@ class Status(NamedTuple):
     width: float
     bit_rate: float
     overhead: float
+    max_gain: float = -math.inf
+    hop_span: float = math.inf
+    """A flowgraph may leave out the fields that have defaults, as those of release 0.1.0 do."""
 
     def supports(self, band: Band) -> bool:
         return self.min_freq <= band.centre_mhz * 1e6 <= self.max_freq and self.width <= band.width_mhz * 1e6
@@ -44,6 +48,9 @@ class Flowgraph:
     def __init__(self, endpoint_in: str, endpoint_out: str, timeout_s: float) -> None:
         self.name = f"the flowgraph at {endpoint_in}"
         self.status: Status | None = None
+        self.late = Counter[tuple[str, int]]()
+        """The frames that the flowgraph or its device found late, by peer and channel."""
+        self._links: dict[str, tuple[str, int]] = {}
         self._timeout_s = timeout_s
         self._asked_s = -math.inf
         self._waiting_since_s = math.inf
@@ -65,8 +72,10 @@ class Flowgraph:
             self.status, self._waiting_since_s = None, math.inf
         return now_s
 
-    def send(self, frame: bytes, freq_hz: float, deadline_s: float) -> None:
-        self._post(({"freq": freq_hz, "deadline": deadline_s}, frame))
+    def send(self, frame: bytes, freq_hz: float, deadline_s: float, link: tuple[str, int]) -> None:
+        label = f"{link[1]} {link[0]}"
+        self._links[label] = link
+        self._post(({"freq": freq_hz, "deadline": deadline_s, "link": label}, frame))
 
     def fault(self) -> str | None:
         """Read answers, ask again when due, and return any fault. If there is none, `status` is set."""
@@ -107,7 +116,8 @@ class Flowgraph:
 
     def _take_answer(self, data: bytes) -> None:
         try:
-            status = self.status = _read_status(pmt.decode(data))
+            self._count_late(message := pmt.decode(data))
+            status = self.status = _read_status(message)
         except pmt.PmtError as error:
             self.status, self._error_text = None, f"sent a message that cannot be read: {error}"
         except DriverError as error:
@@ -116,17 +126,26 @@ class Flowgraph:
             self._error_text = None
             self._waiting_since_s = math.inf if status.asked >= self._asked_s else status.time
 
+    def _count_late(self, message: pmt.Value) -> None:
+        if isinstance(message, dict) and isinstance(late := message.get("late"), dict):
+            for label, count in late.items():
+                if label in self._links and isinstance(count, int) and count > 0:
+                    self.late[self._links[label]] += count
+
 
 def _read_status(message: pmt.Value) -> Status:
     if not isinstance(message, dict) or message.get("version") != _VERSION:
         raise DriverError(f"does not speak version {_VERSION} of the messages")
     if error := message.get("error"):
         raise DriverError(f"reports {str(error)[:200]!r}")
-    for field in Status._fields:
+    fields = [name for name in Status._fields if name not in Status._field_defaults or message.get(name) is not None]
+    numbers = {}
+    for field in fields:
         number = message.get(field)
         if not isinstance(number, int | float) or not math.isfinite(number):
             raise DriverError(f"gave no number for {field!r}")
-    status = Status._make(message[field] for field in Status._fields)
+        numbers[field] = number
+    status = Status(**numbers)
     if status.bit_rate < 1 or status.overhead < 0:
         raise DriverError("gave a bit_rate below 1 or an overhead below 0")
     if not status.asked <= status.time <= time.monotonic():
