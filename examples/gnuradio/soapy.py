@@ -71,7 +71,7 @@ class Soapy(Radio):
             end_s = time.monotonic() + len(padded) / self.sample_rate + in_flight_s
             if end_s <= deadline_s:
                 end_s = self._write(padded, deadline_s) + in_flight_s
-                time.sleep(max(0.0, min(end_s, deadline_s) - time.monotonic()))
+                time.sleep(0.0 if self.error else max(0.0, min(end_s, deadline_s) - time.monotonic()))
             self._deactivate(SOAPY_SDR_TX)
             if end_s > deadline_s:
                 # Only closing the stream empties it.
