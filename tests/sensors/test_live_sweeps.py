@@ -60,6 +60,15 @@ def test_a_pipe_is_read_and_a_line_waits_for_its_end(sense, tmp_path):
         assert until(lambda: free_now(sensor)) == {2}
 
 
+def test_a_signal_that_comes_to_fill_the_sweep_is_not_taken_for_a_new_floor(sense, log):
+    sensor = sense(file=log.name)
+    log.write(line(taken=1))
+    assert until(lambda: free_now(sensor)) == {2}
+    log.write(line(taken=1).replace("-60.00", "-54.00"))
+    until(lambda: "whole sweep has risen" in sensor.explain()[2])
+    assert not free_now(sensor)
+
+
 def test_findings_lapse_when_lines_stop(sense, log):
     log.write(line(taken=1))
     sensor = sense(file=log.name)

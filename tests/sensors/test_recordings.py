@@ -104,6 +104,7 @@ def test_the_unaveraged_noise_of_hackrf_sweep_is_no_signal(saved):
     assert judged(saved(line for levels in sweeps for line in sweep(levels, hackrf_sweep)))[0] == ALL_BUT_104
 
 
+BANNER = "Found 1 device(s):\n  0:  Realtek, RTL2838UHIDIR, SN: 00000001\n" + "Number of frequency hops: 4\n" * 12
 SAVINGS = {
     "windows": (lambda text: text.replace("\n", "\r\n"), "utf-8-sig"),
     "powershell": (lambda text: text, "utf-16"),
@@ -111,6 +112,17 @@ SAVINGS = {
     "tabs": (lambda text: text.replace(", ", "\t"), "utf-8"),
     "title and header": (lambda text: f"Roof\n\ndate,time,low,high,step,samples,dB\n{text},,,\n", "utf-8"),
     "cut off": (lambda text: text + text[:70], "utf-8"),
+    "terminal": (
+        lambda text: (
+            f"\x1b[32mpi@box\x1b[0m:~ $ rtl_power -i 1\n{BANNER}{text}^CSignal caught, finishing scan pass."
+            "\n\nUser cancel, exiting...\npi@box:~ $ "
+        ),
+        "utf-8",
+    ),
+    "progress between lines": (lambda text: text.replace("\n", "\n9 total sweeps completed, 9.00 sweeps/s\n"), "utf-8"),
+    "in the background": (lambda text: f"$ rtl_power &\n[1] 712\n$ {text}", "utf-8"),
+    "interrupted": (lambda text: f"{text}{text[:70]}^C\npi@box:~ $\n", "utf-8"),
+    "power lost": (lambda text: text + "\0" * 500, "utf-8"),
     "pasted": (lambda text: f"```csv\n{text}```\n", "utf-8"),
 }
 

@@ -19,9 +19,9 @@ from fairmesh_agent.protocol.messages import Band
 
 _MARGIN_DB, _CALIBRATED_MARGIN_DB = 0.5, 2.0  # a floor that was measured earlier has since drifted
 _NARROW_DB, _BRIEF_DB = 0.5, 0.5  # a floor is less even in single bins, and in single sweeps
-_RIPPLES = 2
+_RIPPLES = 1.5  # standard deviations: the crest of a sine
 _PEAK_DB = 10  # beside a fixed threshold_db
-_DOUBT_DB = 1
+_DOUBT_DB, _COARSE_DB = 1, 3
 _FLOOR_HZ, _FLOOR_BINS = 0.99e6, 4  # less could be a dip in a signal
 _CONTRAST_DB = 5
 _MAX_RISE_DB = 3
@@ -119,9 +119,15 @@ class Judge:
         decisive = max(comparisons, key=lambda one: one.excess_db)
         reason = f"{levels}, noise floor {floor_db:.1f} dB; "
         reason += f"{decisive.what} {decisive.level_db:+.1f} dB, threshold {decisive.limit_db:+.1f} dB"
-        if 0 < decisive.excess_db <= _DOUBT_DB and not any(one.fixed and one.excess_db > 0 for one in comparisons):
+        if decisive.excess_db > 0 and self.noise_floor_db is None and sweep.lowest_db > self._proven_db + _MAX_RISE_DB:
+            reason += f"; the whole sweep has risen: if the gain was changed, try {calibrate}"
+        elif 0 < decisive.excess_db <= _DOUBT_DB and not any(one.fixed and one.excess_db > 0 for one in comparisons):
             enough_db = math.ceil((margin_db + decisive.excess_db) * 10 + 0.01) / 10
             reason += f"; in doubt: if that is the receiver's own, try --set sensors.margin_db={enough_db:g}"
+        elif (
+            decisive.excess_db <= 0 and not (whole := comparisons[0]).fixed and whole.limit_db > margin_db + _COARSE_DB
+        ):
+            reason += f"; a signal under {whole.limit_db:.0f} dB would not show, so average more sweeps"
         return Verdict(EnergyFinding(decisive.excess_db <= 0, sensed_at_s, reason), tuple(parts), decisive)
 
     def _on_floor(self, part: Part, sweep: "_Sweep") -> Part:
@@ -170,6 +176,8 @@ class _Sweep:
     def shows_floor(self) -> bool:
         blocks = max(stretch.blocks for stretch in self.floor.stretches.values())
         if blocks * self.floor.block_hz < _FLOOR_HZ or blocks * self.floor.block_bins < _FLOOR_BINS:
+            return False
+        if self.scatter.ragged:
             return False
         swept = Ranges({Range(hop.low_hz / 1e6, hop.high_hz / 1e6) for hop in self._hops})
         low_mhz, high_mhz = self._lows_hz[0] / 1e6, self._reached_hz[-1] / 1e6

@@ -4,21 +4,21 @@ import math
 import re
 from collections.abc import Iterator
 from datetime import datetime
-from itertools import chain, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from fairmesh_agent.common.errors import InputError
-from fairmesh_agent.common.terminal import terminal_lines
+from fairmesh_agent.common.terminal import TerminalLine, terminal_lines
 from fairmesh_agent.common.text import NotTextError
 
 MAX_LINE_BYTES = 2**21
 MAX_RECORDING_BYTES = 2**26
 _MAX_DB = 300
+_BUFFER_SAMPLES = 8192
 _NO_VALUE = re.compile(r"[-+]?(nan\(\w*\)|1\.#\w*)", re.IGNORECASE)  # as Windows prints nan and inf
 _NUMBER = re.compile(r"[-+]?\d[\d.e+]*", re.IGNORECASE)
 _STAMP = re.compile(r'[\s"]*\d{4}-\d\d-\d\d[\s",;]+\d\d:\d\d:[\d.]+[\s",;]+\d')
-_INTERRUPTION = re.compile(r"\^C|[$#>] |[$#>]$|Signal caught|Caught signal|User cancel|Exiting")
+_INTERRUPTION = re.compile(r"[$#>] |[$#>]$|Signal caught|Caught signal|User cancel|Exiting")
 _FORMAT = "expected date, time, low, high, step, samples, dB..., as rtl_power prints them"
 
 
@@ -30,6 +30,8 @@ class SweepLine(NamedTuple):
     """The linear powers of equal bins from low to high, with nan for a missing value."""
     single_fft: bool
     """Whether the tool did no averaging, as with hackrf_sweep."""
+    least_looks: float
+    """The fewest FFTs that the tool can have averaged, whichever tool it was."""
 
     def ended(self, wall_s: float) -> tuple[float, float]:
         """Bound the wall time at which the measurement ended. Stamps are local, and some lack fractions of a second."""
@@ -59,10 +61,12 @@ def parse(text: str) -> SweepLine:
         raise InputError(f"{len(levels_db)} values, where low, high and step call for {round(bins)}")
     beyond_hz = extra * step_hz / 2 if extra > rounding else 0
     powers = [10 ** (level_db / 10) if abs(level_db) < _MAX_DB else math.nan for level_db in levels_db]
-    return SweepLine(f"{cells[0]} {cells[1]}", low_hz - beyond_hz, high_hz + beyond_hz, powers, single_fft)
+    # For bins of 1 MHz and more, rtl_power sums the power of a whole buffer, and counts that as one sample.
+    looks = _BUFFER_SAMPLES if len(powers) == 1 and step_hz >= 1e6 else max(1, samples / (4 * len(powers)))
+    return SweepLine(f"{cells[0]} {cells[1]}", low_hz - beyond_hz, high_hz + beyond_hz, powers, single_fft, looks)
 
 
-def is_sweep_line(text: str) -> bool:
+def _is_sweep_line(text: str) -> bool:
     """Tell a line of a sweep, whole or damaged, from titles, headers and what the tools say as they start and end."""
     if _STAMP.match(text):
         return True
@@ -71,25 +75,28 @@ def is_sweep_line(text: str) -> bool:
 
 def read_recording(path: Path) -> Iterator[SweepLine]:
     """Yield a file's lines, passing over all other text, and a last line that was cut short."""
-    found, cut_short = False, None
-    for number, text, is_last in _printed(path):
-        if not is_sweep_line(text):
+    found, damage, damaged, last = False, None, None, None
+    for last in _printed(path):
+        if len(last.text) > MAX_LINE_BYTES:
+            raise InputError(f"{path}, line {last.number}: longer than the limit of {MAX_LINE_BYTES >> 20} MB")
+        if not _is_sweep_line(last.text):
             continue
-        if cut_short:
-            raise cut_short
+        if damage:
+            raise damage
         try:
-            yield parse(text)
+            yield parse(last.text)
             found = True
         except InputError as error:
-            cut_short = InputError(f"{path}, line {number}: {error}")
-            if not (found and (is_last or _INTERRUPTION.search(text))):
-                raise cut_short from None
+            damage, damaged = InputError(f"{path}, line {last.number}: {error}"), last
+    if damage and damaged and last:
+        in_terminal = last.command is not None or _INTERRUPTION.search(damaged.text)
+        if not (found and (damaged is last or in_terminal)):
+            raise damage
     if not found:
         raise InputError(f"{path} holds no sweep: {_FORMAT}")
 
 
-def _printed(path: Path) -> Iterator[tuple[int, str, bool]]:
-    """Yield each line's number and text, and whether the file ends within it."""
+def _printed(path: Path) -> Iterator[TerminalLine]:
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is no plain file; a pipe goes under `file`")
@@ -97,12 +104,7 @@ def _printed(path: Path) -> Iterator[tuple[int, str, bool]]:
             raise InputError(f"{path} is larger than the limit of {MAX_RECORDING_BYTES >> 20} MB: keep its last lines")
         # A logger that loses power leaves zeros at the end of its file.
         content = re.sub(rb"(?<!\0)\0{8,}", b"", path.read_bytes())
-        lines = terminal_lines(content, _STAMP.match)
-        for line, following in pairwise(chain(lines, [None])):
-            assert line
-            if len(line.text) > MAX_LINE_BYTES:
-                raise InputError(f"{path}, line {line.number}: longer than the limit of {MAX_LINE_BYTES >> 20} MB")
-            yield line.number, line.text, following is None
+        yield from terminal_lines(content, _STAMP.match)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except NotTextError as error:

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
+from operator import sub
 from statistics import fmean, median, pstdev
 
 from fairmesh_agent.hardware.sensors.listening import decibels
@@ -31,26 +32,43 @@ def _kind(hop: SweepHop) -> tuple[int, int]:
 def _gains(hops: list[SweepHop]) -> list[float]:
     bins = hops[0].bins
     lines = [hop.mean for hop in hops[:: 1 + len(hops) // _MAX_HOPS] if not math.isnan(sum(hop.mean))]
-    if bins < _MIN_BINS or len(lines) < _MIN_HOPS:
+    if bins < _MIN_BINS or not lines:
         return [1.0] * bins
     segments = min(bins, _SEGMENTS)
     spans = list(pairwise(bins * n // segments for n in range(segments + 1)))
     levels_db = [[decibels(median(line[first:last])) for first, last in spans] for line in lines]
+    shape_db = _shared_db(levels_db) if len(lines) >= _MIN_HOPS else _droop_db(levels_db)
+    gains = [10 ** (_between(shape_db, (n + 0.5) * segments / bins - 0.5) / 10) for n in range(bins)]
+    if len(lines) >= _MIN_HOPS:
+        _add_spike(gains, lines)
+    return gains
+
+
+def _shared_db(levels_db: list[list[float]]) -> list[float]:
     middles_db = [median(levels) for levels in levels_db]
-    columns = [[levels[n] - mid for levels, mid in zip(levels_db, middles_db, strict=True)] for n in range(segments)]
+    columns = [list(map(sub, column, middles_db)) for column in zip(*levels_db, strict=True)]
     shape_db = [median(column) for column in columns]
     # A filter is smooth, so carriers on a raster that matches the hops stay signals.
-    shape_db[1:-1] = [median(shape_db[n - 1 : n + 2]) for n in range(1, segments - 1)]
+    shape_db[1:-1] = [median(shape_db[n - 1 : n + 2]) for n in range(1, len(shape_db) - 1)]
     for end, inner in ((0, 1), (-1, -2)):
         shape_db[end] = min(shape_db[end], shape_db[inner] + 1)
     spread_db = median(abs(a - b) for column in columns for a, b in pairwise(column))
-    significant = pstdev(shape_db) > _SIGNIFICANT * 1.25 * spread_db / math.sqrt(len(lines))
-    if significant and -_MAX_DROOP_DB <= min(shape_db) <= max(shape_db) <= _MAX_CREST_DB:
-        gains = [10 ** (_between(shape_db, (n + 0.5) * segments / bins - 0.5) / 10) for n in range(bins)]
-    else:
-        gains = [1.0] * bins
-    _add_spike(gains, lines)
-    return gains
+    significant = pstdev(shape_db) > _SIGNIFICANT * 1.25 * spread_db / math.sqrt(len(levels_db))
+    plausible = -_MAX_DROOP_DB <= min(shape_db) <= max(shape_db) <= _MAX_CREST_DB
+    return shape_db if significant and plausible else [0.0] * len(shape_db)
+
+
+def _droop_db(levels_db: list[list[float]]) -> list[float]:
+    """With too few hops to compare, believe only a gentle fall towards both edges, from the middle's lowest level."""
+    lowest_db = [min(column) for column in zip(*levels_db, *(levels[::-1] for levels in levels_db), strict=True)]
+    edge = len(lowest_db) // 4
+    middle_db = min(lowest_db[edge:-edge])
+    rising_db = [min(0, level_db - middle_db) for level_db in lowest_db[:edge]]
+    steps_db = [inner - outer for outer, inner in pairwise([*rising_db, 0])]
+    # A signal's edge is one step, and a filter's is many.
+    if not (-_MAX_DROOP_DB <= rising_db[0] <= -1 and -0.5 <= min(steps_db) <= max(steps_db) <= -0.6 * rising_db[0]):
+        return [0.0] * len(lowest_db)
+    return [*rising_db, *[0.0] * (len(lowest_db) - 2 * edge), *rising_db[::-1]]
 
 
 def _between(values: list[float], at: float) -> float:

@@ -7,7 +7,8 @@ measured, because what the tools print under `samples` means something else in e
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from statistics import NormalDist, median
+from itertools import pairwise
+from statistics import NormalDist, fmean, median, pvariance
 from typing import NamedTuple
 
 from fairmesh_agent.hardware.sensors.listening import decibels
@@ -19,6 +20,8 @@ DB_PER_NEPER = 10 / math.log(10)
 _MAX_LOOKS = 1e6
 _HANN_BINS_PER_LOOK = 1.94  # hackrf_sweep's window makes neighbouring bins alike
 _PATTERN_LOOKS = (DB_PER_NEPER / 0.5) ** 2  # a lasting pattern of more than 0.5 dB is signals
+_FEW_BINS, _EVEN_DB = 128, 1.5
+_RAGGED = 4  # times the variance that noise can have
 _MAX_PAIRS, _MIN_PAIRS = 4000, 16
 
 
@@ -31,6 +34,8 @@ class Scatter(NamedTuple):
     """The looks in one bin from sweep to sweep, to which no lasting pattern adds."""
     sweeps: int
     bins_per_look: float
+    ragged: bool = False
+    """Whether even the quietest bins differ by more than this receiver's noise can."""
 
     def independent(self, bins: int) -> float:
         """Return how many independent bins some neighbours are worth."""
@@ -51,13 +56,18 @@ def scatter_of(hops: Sequence[SweepHop], gains: Sequence[Sequence[float]]) -> Sc
     # A window makes neighbours alike, so the scatter shows only between bins that are two apart.
     adjacent, sweep_looks = _looks(last, last[1:]), _looks(last, last[2:])
     bins_per_look = min(_HANN_BINS_PER_LOOK, max(1, 3 - 2 * sweep_looks / adjacent))
+    # A ragged band of signals must not pass for noisy noise. Noise differs from sweep to sweep, and where bins are
+    # too few to tell, it is no noisier than the tool's averaging allows.
+    unsure = len(means) < _FEW_BINS and not _is_even_and_white(means)
+    least = min(_PATTERN_LOOKS, *(hop.least_looks for hop in hops)) if unsure else 1
     if sweeps == 1:
-        return Scatter(sweep_looks, sweep_looks, sweep_looks, 1, bins_per_look)
-    # A ragged band of signals must not pass for noisy noise: noise differs from sweep to sweep, and they do not.
-    in_time = _looks(last, joined([hop.sweeps[(len(hop.lines) - 1) // 2] for hop in hops]))
+        looks = max(sweep_looks, least)
+        return Scatter(looks, looks, looks, 1, bins_per_look, ragged=adjacent < least / _RAGGED)
+    in_time = max(least, _looks(last, joined([hop.sweeps[(len(hop.lines) - 1) // 2] for hop in hops])))
     sweep_looks = max(sweep_looks, 1 / (1 / in_time + 1 / _PATTERN_LOOKS))
-    mean_looks = max(_looks(means, means[2:]), 1 / (1 / (in_time * sweeps) + 1 / _PATTERN_LOOKS))
-    return Scatter(sweep_looks, mean_looks, in_time, sweeps, bins_per_look)
+    mean_looks, least = _looks(means, means[2:]), 1 / (1 / (in_time * sweeps) + 1 / _PATTERN_LOOKS)
+    ragged = _looks(means, means[1:]) < least / _RAGGED
+    return Scatter(sweep_looks, max(mean_looks, least), in_time, sweeps, bins_per_look, ragged)
 
 
 @lru_cache(maxsize=1024)
@@ -65,6 +75,13 @@ def exceeded_db(looks: float, chance: float) -> float:
     """Return the level over its mean that noise exceeds with this chance, by Wilson and Hilferty's approximation."""
     deviations = -NormalDist().inv_cdf(chance)
     return 3 * decibels(max(1, 1 - 1 / (9 * looks) + deviations / (3 * math.sqrt(looks))))
+
+
+def _is_even_and_white(powers: Sequence[float]) -> bool:
+    """Tell whether the levels are close, and neighbours no closer than any others: von Neumann's ratio is near 2."""
+    levels_db = [decibels(power) for power in powers if not math.isnan(power)]
+    variance = pvariance(levels_db)
+    return 0 < variance < _EVEN_DB**2 and fmean((a - b) ** 2 for a, b in pairwise(levels_db)) > 1.2 * variance
 
 
 def _looks(left: Sequence[float], right: Sequence[float]) -> float:

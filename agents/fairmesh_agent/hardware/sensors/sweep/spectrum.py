@@ -25,6 +25,7 @@ class SweepHop:
     high_hz: float
     lines: Sequence[Sequence[float]]
     single_fft: bool
+    least_looks: float
     sensed_at_s: float
 
     @property
@@ -85,7 +86,7 @@ class Panorama:
                 lines[:0] = before.lines[1 - _SINGLE_FFTS_AVERAGED :]
         else:
             self._bins = _checked_size(self._bins + len(line.powers), len(self.hops) + 1)
-        self.hops[key] = SweepHop(line.low_hz, line.high_hz, lines, line.single_fft, sensed_at_s)
+        self.hops[key] = SweepHop(line.low_hz, line.high_hz, lines, line.single_fft, line.least_looks, sensed_at_s)
 
     def forget(self, before_s: float) -> None:
         self.hops = {key: hop for key, hop in self.hops.items() if hop.sensed_at_s > before_s}
@@ -94,13 +95,15 @@ class Panorama:
 
 def recorded(lines: Iterable[SweepLine]) -> list[SweepHop]:
     """Keep every sweep, so that a user who is on for only part of a recording counts."""
-    kept: dict[tuple[_Key, bool], list[Sequence[float]]] = {}
+    hops: dict[tuple[_Key, bool], SweepHop] = {}
+    sweeps: dict[tuple[_Key, bool], list[Sequence[float]]] = {}
     bins = 0
     for line in lines:
-        if (key := (_key(line), line.single_fft)) not in kept:
-            bins = _checked_size(bins + len(line.powers), len(kept) + 1)
-        kept.setdefault(key, []).append(array("d", line.powers))
-    return [SweepHop(low, high, sweeps, single, math.inf) for ((low, high, _), single), sweeps in kept.items()]
+        if (key := (_key(line), line.single_fft)) not in hops:
+            bins, sweeps[key] = _checked_size(bins + len(line.powers), len(hops) + 1), []
+            hops[key] = SweepHop(line.low_hz, line.high_hz, sweeps[key], line.single_fft, line.least_looks, math.inf)
+        sweeps[key].append(array("d", line.powers))
+    return list(hops.values())
 
 
 def _key(line: SweepLine) -> _Key:
