@@ -22,8 +22,10 @@ SYSTEM_PACKAGES := chromium curl fonts-dejavu-core g++ gcc libc6-dev libns3-dev 
 # Without xterm, GNU Radio brings a whole desktop terminal along.
 HARDWARE_PACKAGES := busybox-static iproute2 iputils-ping iw kmod qemu-system-x86 \
 	gnuradio xterm libsoapysdr0.8 python3-soapysdr soapysdr0.8-module-redpitaya
+# Apart from the others, because Debian starts an SSH server that it installs. The tests use only their own.
+DEPLOY_PACKAGES := iproute2 openssh-client openssh-server python3 sudo systemd
 
-.PHONY: help demo docs test lint test-suite test-hardware test-planning system-packages hardware-packages which-python clean
+.PHONY: help demo docs test lint test-suite test-hardware test-planning system-packages hardware-packages deploy-packages which-python clean
 
 help:
 	@echo "make demo             emulate a mesh for 20 s: a primary user arrives, and the policy is swapped"
@@ -34,6 +36,7 @@ help:
 	@echo "make test-hardware    on Debian, install QEMU, GNU Radio and SoapySDR, and test the drivers against them"
 	@echo "make test-planning    run only the planning tests"
 	@echo "make system-packages  as root on Debian or Ubuntu, install the programs that the tests run"
+	@echo "make deploy-packages  the same for the test of fairmesh deploy; this installs an SSH server"
 	@echo "make clean            remove the environments that these targets set up, and the built manual"
 
 demo: .venv-demo/$(READY)
@@ -71,6 +74,9 @@ system-packages:
 hardware-packages:
 	@tests/install-packages $(HARDWARE_PACKAGES)
 	@"$(PYTHON)" tests/hardware/wifi/kernel.py
+
+deploy-packages:
+	@tests/install-packages $(DEPLOY_PACKAGES)
 
 which-python:
 	@echo "$(PYTHON)"

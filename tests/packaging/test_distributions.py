@@ -27,6 +27,8 @@ def test_a_wheel_holds_its_code_its_data_and_the_licence_and_nothing_else(checko
         page = (file for file in checkout.glob("controller/fairmesh/web/static/**/*") if file.is_file())
         data |= {str(file.relative_to(checkout / "controller")): file for file in page}
         data["fairmesh/demo.toml"] = checkout / "examples/demo.toml"
+        data["fairmesh/deploy/fairmesh-agent.service"] = checkout / "examples/systemd/fairmesh-agent.service"
+        data["fairmesh/deploy/playbook/nodes.yml"] = checkout / "controller/fairmesh/deploy/playbook/nodes.yml"
     expected = set(data)
     for package, source in PACKAGES[folder].items():
         modules = (file.relative_to(checkout / source) for file in (checkout / source).rglob("*.py"))

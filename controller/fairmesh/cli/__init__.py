@@ -35,6 +35,7 @@ _COMMANDS = {
     "history": ("testbed.history:history", "Show a controller's events from its store."),
     "policy": ("testbed.policy:app", "Change or list the policies of a running mesh."),
     "keys": ("testbed.keys:app", "Make, list and revoke a testbed's keys."),
+    "deploy": ("testbed.deploy:app", "Set up, upgrade or remove a testbed's nodes over SSH."),
     "plugins": ("planning.listings:plugins", "List the installed plugins, with their settings."),
     "attributes": ("planning.listings:attributes", "List what --set and Experiment.set can change."),
     "trace-sources": ("planning.listings:trace_sources", "List the events that a trace holds."),

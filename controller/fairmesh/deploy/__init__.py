@@ -1,0 +1,1 @@
+"""Sets up a testbed's nodes over SSH, through Ansible. See docs/how-to/deploy.md."""
