@@ -23,6 +23,11 @@ def altered(device, **members):
     return device
 
 
+def only_slow(radio, channel, peer, start_s, until_s, mbps):
+    if mbps > 6:
+        raise DriverError("too fast")
+
+
 def test_sound_ones_pass():
     check_driver(EmulatedDriver(), BANDS)
     check_driver(card := Card(forbidden_mhz=[5180]), BANDS)
@@ -38,6 +43,9 @@ def test_sound_ones_pass():
         ({"capabilities": ("root",)}, "capabilities"),
         ({"configure": lambda bands, _: frozenset(band.centre_mhz for band in bands.values())}, "was not given"),
         ({"configure": lambda *_: frozenset()}, "none of the channels"),
+        ({"slot_rates_mbps": (6, 54)}, "no activate_at_rate"),
+        ({"slot_rates_mbps": (6, 54), "activate_at_rate": only_slow}, "radio 0 at 54 Mb/s: too fast"),
+        ({"slot_rates_mbps": (6,), "activate_at_rate": only_slow, "pace_at_rate": lambda *_: (0, 0)}, "pace_at_rate"),
         ({"retune_s": 5000}, "time_retune gives 5000 s"),
         ({"faults": {"check": DriverError("on 2417 MHz")}}, "radio 0, channel 1: on 2417 MHz"),
     ],

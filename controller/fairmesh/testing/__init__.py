@@ -32,6 +32,7 @@ _QUIET_S = 0.05
 _SETTLING_S = 0.2
 _BLOCKING_S = 0.1
 _POLL_S = 0.02
+_ANY_MBPS = 6.0
 
 
 def check_allocator(allocator: Allocator | type[Allocator] | str, **settings: Any) -> None:
@@ -130,7 +131,9 @@ def _mesh(name: str, links: str, channel_count: int, **fields: dict[str, Any]) -
 
 
 def check_driver(driver: RadioDriver, bands: Mapping[int, Band], power_dbm: float | None = None) -> None:
-    """Check a driver by tuning each radio to each channel that it allows. No frame is sent.
+    """Check a driver by tuning each radio to each channel that it allows, and at each rate that it offers.
+
+    No frame is sent. `fairmesh-agent pair` measures whether the radios keep to those rates.
 
     Args:
         driver: An open driver.
@@ -162,7 +165,35 @@ def check_driver(driver: RadioDriver, bands: Mapping[int, Band], power_dbm: floa
                     driver.check()
             finally:
                 driver.silence(radio)
+        for mbps in _rates_to_try(driver):
+            _check_rate(driver, radio, channels[0], mbps)
     _require(driver.configure(dict(bands), power_dbm) == allowed, "a second configure", "it allows other channels")
+
+
+def _rates_to_try(driver: RadioDriver) -> tuple[float, ...]:
+    """A driver that offers no rates is given cells with rates too."""
+    rates_mbps = driver.slot_rates_mbps
+    if type(driver).activate_at_rate is RadioDriver.activate_at_rate and "activate_at_rate" not in vars(driver):
+        one_rate = rates_mbps is None or len(rates_mbps) == 1
+        _require(one_rate, "slot_rates_mbps", "it offers rates, and has no activate_at_rate to set them")
+        return ()
+    return rates_mbps or (_ANY_MBPS,)
+
+
+def _check_rate(driver: RadioDriver, radio: int, channel: int, mbps: float) -> None:
+    case = f"radio {radio} at {mbps:g} Mb/s"
+    _require(0 < mbps < math.inf, "slot_rates_mbps", f"{mbps:g} is no rate")
+    try:
+        with _no_error(case):
+            start_s = time.monotonic() + _TIMEOUT_S
+            driver.activate_at_rate(radio, channel, "peer", start_s, start_s + _QUIET_S, mbps)
+            _require(time.monotonic() < start_s, case, "activate_at_rate waits for the window")
+            driver.check()
+            if isinstance(driver, FrameDriver):
+                paced_mbps, overhead_s = driver.pace_at_rate(radio, channel, mbps)
+                _require(paced_mbps > 0 and overhead_s >= 0, case, f"pace_at_rate gives {paced_mbps, overhead_s}")
+    finally:
+        driver.silence(radio)
 
 
 def check_frame_driver(
