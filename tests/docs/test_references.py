@@ -16,7 +16,7 @@ from fairmesh.cli import application
 
 FLAG = re.compile(r"(?<![\w-])--?[a-z][a-z\d-]*")
 CALL = re.compile(r"(?:^|bin/|\bdo |--net )\s*(fairmesh(?:-agent)?) +([^\n;&>]*)", re.MULTILINE)
-AGENT_COMMANDS = ("doctor", "profiles", "sense")
+AGENT_COMMANDS = ("doctor", "pair", "profiles", "sense")
 SCRIPTS = ("examples/gnuradio/*.py", "benchmarks/*.py")
 
 

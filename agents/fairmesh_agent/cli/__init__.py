@@ -10,7 +10,7 @@ from fairmesh_agent.common.errors import InputError, exiting_cleanly, suggest
 from fairmesh_agent.common.streams import open_closed_streams, queue_streams
 from fairmesh_agent.common.text import printable
 
-_COMMANDS = ("doctor", "profiles", "sense")
+_COMMANDS = ("doctor", "pair", "profiles", "sense")
 
 
 def main() -> None:

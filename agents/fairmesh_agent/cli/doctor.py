@@ -27,13 +27,17 @@ def main(argv: list[str]) -> int:
     for finding in _examine(arguments):
         findings.append(finding)
         if not arguments.json:
-            print(f"{finding.verdict:8} {finding.check:{_CHECK_COLUMNS}} {printable(finding.detail)}", flush=True)
-            if finding.fix:
-                print(f"{'':8} {'':{_CHECK_COLUMNS}} fix: {printable(finding.fix)}")
+            print_finding(finding, _CHECK_COLUMNS)
     healthy = all(finding.verdict != "failed" for finding in findings)
     if arguments.json:
         print(json.dumps({"version": 1, "healthy": healthy, "findings": [finding._asdict() for finding in findings]}))
     return 0 if healthy else 1
+
+
+def print_finding(finding: Finding, check_columns: int) -> None:
+    print(f"{finding.verdict:8} {printable(finding.check):{check_columns}} {printable(finding.detail)}", flush=True)
+    if finding.fix:
+        print(f"{'':8} {'':{check_columns}} fix: {printable(finding.fix)}")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,6 +69,9 @@ def _examine(arguments: argparse.Namespace) -> Iterator[Finding]:
     yield check_permissions(profile, tun)
     yield from check_clock(profile)
     yield from check_devices(profile, bands, tun, arguments.wait)
+    if profile.radios:
+        detail = "nothing was sent, so a radio that carries nothing passes; `fairmesh-agent pair` checks that"
+        yield Finding("frames", "skipped", detail)
     if key_fault:
         yield Finding("key", "failed", key_fault)
     elif not arguments.no_controller:

@@ -35,11 +35,12 @@ def add_set_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--set", metavar="KEY=VALUE", action="append", default=[], help=change)
 
 
-def add_survey_flags(parser: argparse.ArgumentParser) -> None:
+def add_survey_flags(parser: argparse.ArgumentParser, wait_s: int = 10) -> None:
     channels = "The channels to try: CENTRE:WIDTH or LOW-HIGH in MHz, between commas. Default: the profile's."
     parser.add_argument("--channels", metavar="RANGES", type=ranges, action="extend", help=channels)
     parser.add_argument("--width", metavar="MHZ", type=positive, help="Cut each range into channels this wide.")
-    parser.add_argument("--wait", metavar="S", type=positive, default=10, help="The longest wait for an answer (10).")
+    wait = f"The longest wait for an answer ({wait_s})."
+    parser.add_argument("--wait", metavar="S", type=positive, default=wait_s, help=wait)
 
 
 def add_json_flag(parser: argparse.ArgumentParser) -> None:

@@ -84,8 +84,9 @@ def _log_hangup() -> None:
 
 def _parser() -> argparse.ArgumentParser:
     others = (
-        "Other commands, each with --help: `fairmesh-agent doctor` checks a node, `fairmesh-agent sense` shows which "
-        "channels look free, and `fairmesh-agent profiles` lists the firmware profiles."
+        "Other commands, each with --help: `fairmesh-agent doctor` checks a node, `fairmesh-agent pair` the radios "
+        "between two, `fairmesh-agent sense` shows which channels look free, and `fairmesh-agent profiles` lists "
+        "the firmware profiles."
     )
     parser = argparse.ArgumentParser(prog="fairmesh-agent", description=__doc__, epilog=others)
     add_link_flags(parser)

@@ -1,11 +1,14 @@
-"""The checks that `doctor` runs on a node. None of them transmits, or reports to the controller."""
+"""The checks that `doctor` runs on a node. None reports to the controller, and only those in `pair` transmit."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
+
+_Verdict = Literal["ok", "warning", "failed", "skipped"]
+VERDICTS: tuple[_Verdict, ...] = get_args(_Verdict)
 
 
 class Finding(NamedTuple):
     check: str
-    verdict: Literal["ok", "warning", "failed", "skipped"]
+    verdict: _Verdict
     detail: str
     fix: str | None = None
     figures: dict[str, float] | None = None

@@ -27,15 +27,19 @@ def check_devices(profile: Profile, bands: dict[int, Band], frames: bool, timeou
                 opened = OpenDriver(part.name, stack.enter_context(closing(part.open())), part.limits)
                 yield from _check_driver(number, opened, profile, bands, frames)
             except Exception as error:  # a driver is a plugin
-                yield _failure(f"driver {part.name}", error)
+                yield failure(f"driver {part.name}", error)
         if profile.sensors:
             try:
                 yield from _check_sensors(Survey(profile.open_sensors(stack), bands), timeout_s)
             except Exception as error:
-                yield _failure("sensors", error)
+                yield failure("sensors", error)
 
 
-def _failure(check: str, error: Exception) -> Finding:
+def with_headroom_us(measured_us: float) -> int:
+    return math.ceil(measured_us * _HEADROOM / 100) * 100
+
+
+def failure(check: str, error: Exception) -> Finding:
     if isinstance(error, InputError):
         return Finding(check, "failed", str(error))
     fix = "see that the device is there, and that no agent or other program is using it"
@@ -63,10 +67,10 @@ def _check_driver(
         fix = "a whole channel must lie inside --allow-mhz and the profile's bands, with one of the profile's widths"
         yield Finding(check, "failed", "no listed channel suits it", fix)
     for radio in range(count):
-        yield _check_retune(number, opened, radio, channels)
+        yield check_retune(number, opened, radio, channels)
 
 
-def _check_retune(number: int, opened: OpenDriver, radio: int, channels: list[int]) -> Finding:
+def check_retune(number: int, opened: OpenDriver, radio: int, channels: list[int]) -> Finding:
     check, declared_us = f"retune {opened.name} {radio}", opened.limits.retune_us
     if len(channels) < 2:
         return Finding(check, "skipped", "it takes two channels that the radio may use")
@@ -82,7 +86,7 @@ def _check_retune(number: int, opened: OpenDriver, radio: int, channels: list[in
     detail = f"median {usual_us:.0f} us, longest {longest_us:.0f} us of {_RETUNES}; the profile says {declared_us} us"
     if longest_us <= declared_us:
         return Finding(check, "ok", detail, None, figures)
-    fix = f"slots would be overrun; use --set radios.{number}.retune_us={math.ceil(longest_us * _HEADROOM / 100) * 100}"
+    fix = f"slots would be overrun; use --set radios.{number}.retune_us={with_headroom_us(longest_us)}"
     return Finding(check, "failed" if usual_us > declared_us else "warning", detail, fix, figures)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
+from pathlib import Path
 from typing import Any
 
 from fairmesh_agent.common.errors import InputError
@@ -34,9 +35,16 @@ class Profile:
     ) -> None:
         names = [names] if isinstance(names, str) else names
         self.name = " + ".join(names)
+        self.names = list(names)
+        self.files: list[Path] = []
+        """Every file that was read, with those that were extended."""
+        self.changes: dict[str, Any] = {}
+        """The `changes`, as a `[set]` table would have them."""
         raw = RawProfile()
         for name in names:
-            raw.add(load(name))
+            seen: list[Path] = []
+            raw.add(load(name, seen=seen))
+            self.files += seen
         if only_sensor:
             raw.sensors = [RawTable(f"sensor {only_sensor['name']}", dict(only_sensor))]
         for change in changes:
@@ -44,7 +52,8 @@ class Profile:
             with errors_at(f"--set {change}"):
                 if not equals:
                     raise InputError("expected KEY=VALUE")
-                raw.change(path.strip(), FlagValue(value.strip()), f"--set {change}")
+                self.changes.pop(path := path.strip(), None)
+                self.changes[path] = raw.change(path, FlagValue(value.strip()), f"--set {change}")
         self.description, self.tested_on, self.variables = raw.description, raw.tested_on, raw.variables
         for table in (*raw.radios, *raw.sensors):
             table.variables["node"] = node
@@ -74,10 +83,13 @@ class Profile:
                 "frequencies that you may use with --allow-mhz LOW-HIGH, or as allow_mhz in a profile of your own"
             )
 
-    def open_radios(self, stack: ExitStack) -> RadioBank:
+    def open_drivers(self, stack: ExitStack) -> list[OpenDriver]:
         for part in self.radios:
             self.require_allow_list(part)
-        opened = [OpenDriver(part.name, stack.enter_context(closing(part.open())), part.limits) for part in self.radios]
+        return [OpenDriver(part.name, stack.enter_context(closing(part.open())), part.limits) for part in self.radios]
+
+    def open_radios(self, stack: ExitStack) -> RadioBank:
+        opened = self.open_drivers(stack)
         with errors_at(f"profile {self.name}"):
             return RadioBank(opened, self.allowed)
 

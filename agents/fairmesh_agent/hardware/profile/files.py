@@ -112,8 +112,10 @@ class RawTable:
             return self.variables.get(whole[1], value)
         return _VARIABLE.sub(lambda match: str(self.variables.get(match[1], match[0])), value)
 
-    def put(self, keys: list[str], value: Any, origin: str) -> None:
+    def put(self, keys: list[str], value: Any, origin: str) -> Any:
         inner = self.values
+        if keys[0] == "driver" and keys[1:] and isinstance(inner.get("driver"), str):
+            inner["driver"] = {"name": inner["driver"]}
         for key in keys[:-1]:
             if not isinstance(inner := inner.setdefault(key, {}), dict):
                 raise InputError(f"{key} is no table")
@@ -122,6 +124,7 @@ class RawTable:
             sources[keys[0]] = origin
         if origin not in self.place:
             self.place += f", with {origin}"
+        return inner[keys[-1]]
 
 
 @dataclass
@@ -148,19 +151,22 @@ class RawProfile:
         self.description = "; ".join(filter(None, (self.description, other.description)))
         self.tested_on = " ".join(filter(None, (self.tested_on, other.tested_on)))
 
-    def change(self, path: str, value: Any, origin: str) -> None:
+    def change(self, path: str, value: Any, origin: str) -> Any:
+        """Return the value with the type that it was given."""
         first, *keys = path.split(".")
+        typed = _coerce(None, value)
         if first == "agent" and len(keys) == 1:
-            self.agent.append(RawTable(origin, {keys[0]: _coerce(None, value)}))
+            self.agent.append(RawTable(origin, {keys[0]: typed}))
         elif first in ("radios", "sensors") and 0 < len(keys) < _MAX_DEPTH:
-            _change_tables(self.radios if first == "radios" else self.sensors, first, keys, value, origin)
+            typed = _change_tables(self.radios if first == "radios" else self.sensors, first, keys, value, origin)
         elif path in self.variables:
             for table in (*self.radios, *self.sensors):
                 if path in table.variables:
-                    table.variables[path] = _coerce(table.variables[path], value)
+                    typed = table.variables[path] = _coerce(table.variables[path], value)
         else:
             known = (*self.variables, "radios.KEY", "sensors.KEY", "agent.KEY")
             raise InputError(f"nothing is called {path!r}; {suggest(path, known)}")
+        return typed
 
 
 def load(name_or_path: str, extended_by: tuple[Path, ...] = (), seen: list[Path] | None = None) -> RawProfile:
@@ -227,7 +233,7 @@ def _leaves(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
             yield key, value
 
 
-def _change_tables(tables: list[RawTable], kind: str, keys: list[str], value: Any, origin: str) -> None:
+def _change_tables(tables: list[RawTable], kind: str, keys: list[str], value: Any, origin: str) -> Any:
     """Set a key in the tables. The first of `keys` may select among them, by number or plugin name."""
     if chosen := [table for number, table in enumerate(tables) if keys[0] in (str(number), table.plugin)]:
         keys = keys[1:]
@@ -237,12 +243,11 @@ def _change_tables(tables: list[RawTable], kind: str, keys: list[str], value: An
         names = {name for number, table in enumerate(tables) for name in (str(number), table.plugin)}
         raise InputError(f"none of the {kind} is {keys[0]!r}; {suggest(keys[0], names)}")
     if keys:
-        for table in chosen or tables:
-            table.put(keys, value, origin)
-    elif _coerce(None, value) is False:
-        tables[:] = [table for table in tables if all(table is not one for one in chosen)]
-    else:
+        return [table.put(keys, value, origin) for table in chosen or tables][-1]
+    if _coerce(None, value) is not False:
         raise InputError("name one of its keys, or set it to false to leave it out")
+    tables[:] = [table for table in tables if all(table is not one for one in chosen)]
+    return False
 
 
 def _coerce(earlier: Any, value: Any) -> Any:

@@ -86,6 +86,7 @@ class EmulatedDriver(FrameDriver):
         latency_us: float = 0,
         frame_overhead_us: float = 0,
         max_frame_bytes: int | None = None,
+        signal_dbm: float | None = None,
     ) -> None:
         for name, value in (("air_folder", air_folder), ("node", node), ("delivery_file", delivery_file)):
             is_text = isinstance(value, str) and "\0" not in value and (value or name != "node")
@@ -100,6 +101,7 @@ class EmulatedDriver(FrameDriver):
         if max_frame_bytes is not None:
             self.max_frame_bytes = int(check_number("max_frame_bytes", max_frame_bytes, 128, MAX_FRAME_BYTES))
         self._rate_mbps = math.inf if rate_mbps is None else check_number("rate_mbps", rate_mbps, 0.001, 1e6)
+        self._signal_dbm = None if signal_dbm is None else check_number("signal_dbm", signal_dbm, -200, 100)
         self._cell_mbps: float | None = None
         """Set only while `activate_at_rate` calls `activate`, which a subclass may have overridden."""
         self._air_folder, self._node = air_folder, node
@@ -161,7 +163,7 @@ class EmulatedDriver(FrameDriver):
         heard = ((self._radio_hearing(signal), signal) for signal in self._open_pipes().read())
         now_s = time.monotonic()  # used as the frames' end, or waking up would use up a short reply's time
         return [
-            Received(radio, signal.frame, now_s)
+            Received(radio, signal.frame, now_s, self._signal_dbm)
             for radio, signal in heard
             if radio is not None and (not self._losses or self._losses.arrives(signal.sender, signal.channel))
         ]
