@@ -127,9 +127,10 @@ def measured(trial: Trial, trains: Sequence[Train], pace: tuple[float, float]) -
         reported_mbps=median_low(rates_mbps) if rates_mbps else None,
         signal_dbm=round(median(signals_dbm), 1) if signals_dbm else None,
     )
-    overhead_s = pace[1] if trial.overhead_us is None else trial.overhead_us / 1e6
-    # Frames too fast to time took no air time, whatever is claimed.
-    mbps = trial.true_mbps or (pace[0] if trial.overhead_us is None else math.inf)
+    mbps, overhead_s = trial.reported_mbps or pace[0], pace[1]
+    if trial.overhead_us is not None:  # in doubt take the shorter air time, so as never to understate the latency
+        mbps = trial.reported_mbps or trial.timed_high_mbps or math.inf
+        overhead_s = max(0.0, quantile(gaps_s(trains, SHORT_BYTES), 0.25) - air_s(SHORT_BYTES, mbps, 0))
     latencies_s, late = [], 0
     for train in trains:
         end_s, arrived = -math.inf, dict(train.arrived())

@@ -62,7 +62,7 @@ class Sender:
     def run(self, trials: list[Trial], tell: Callable[[str], None]) -> Steps[None]:
         for radio, peer_radio, channel in self._links:
             band, carried = self._station.bands[channel], False
-            tell(f"Sending on {band.centre_mhz:.10g} MHz")
+            tell(f"Radio {radio} sends on {band.centre_mhz:.10g} MHz")
             for n, asked_mbps in enumerate((None, *self._station.rates_mbps(radio))):
                 claimed_mbps = asked_mbps or self._claims_mbps[radio, channel]
                 trial = Trial(
@@ -137,6 +137,8 @@ class Sender:
                     raise _Stopped("no window stays open for a whole frame; raise agent.max_sensing_age_s")
                 if len(trains) >= _DEAD_AFTER_TRAINS and not any(one.arrived() for one in trains):
                     break
+            if self._serial - 1 in self._unheard:  # it may only be late, and no later train will tell
+                yield from self._ask(Collect(self._serial - 1, _FIRST_PATIENCE_S))
         except _Stopped as stopped:
             trial = trial._replace(trouble=str(stopped))
         finally:
