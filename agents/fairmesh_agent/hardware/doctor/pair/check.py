@@ -190,5 +190,5 @@ def _verdict(finding: Finding) -> Verdict:
 
 
 def _finding(one: Verdict) -> Finding:
-    verdict = next((known for known in VERDICTS if known == one.verdict), "failed")
-    return Finding(one.check, verdict, one.detail, one.fix, dict(one.figures) or None)
+    verdicts = {str(known): known for known in VERDICTS}
+    return Finding(one.check, verdicts.get(one.verdict, "failed"), one.detail, one.fix, dict(one.figures) or None)

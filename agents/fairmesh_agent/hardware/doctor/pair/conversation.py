@@ -76,7 +76,7 @@ class Conversation:
         """Listen wherever the peer asks and this node's rules allow, until its turn ends. Nothing is sent."""
         station, place = self.station, Listen(-1, -1)
         while True:
-            message: Listen | Collect | Results = yield from self.expect(Listen, Collect, Results)  # type: ignore[arg-type, assignment]
+            message: Listen | Collect | Results = yield from self.expect(Listen, Collect, Results)  # type: ignore[assignment]
             asked_s, arrivals = station.clock(), []
             if isinstance(message, Results):
                 station.silence()
