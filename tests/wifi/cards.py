@@ -26,6 +26,8 @@ from fairmesh_agent.protocol.messages import Band, Report
 RADAR_MHZ = 5280
 _RULES = {mhz: Rule(20, 20, dfs=mhz == RADAR_MHZ, checked=True) for mhz in (2412, 2437, 5180, RADAR_MHZ)}
 _STEP_S = 0.0005
+_LATENCY_S = 0.001
+"""With a step at each end, this is the 2 ms that the profile allows."""
 
 
 class Card:
@@ -51,7 +53,7 @@ class Card:
         asked, frame = data[8] / 2, data[data[2] :]
         mbps, bits = self.sends(asked), 8 * (len(frame) + 4)
         air_us = 552 + bits / mbps if mbps in (1, 2, 5.5, 11) else 126 + (bits + 22) / mbps
-        self.free_s = max(self.free_s, self.bed.now_s) + air_us / 1e6
+        self.free_s = max(self.free_s, self.bed.now_s + _LATENCY_S) + air_us / 1e6
         if echoed := self.echoes(asked):
             self.inbox.append((self.free_s, struct.pack("<xxHIBxH", 12, 0x8004, round(2 * echoed), 0) + frame))
         for other in self.bed.cards.values():
@@ -115,9 +117,9 @@ class Bed:
         self.frame = plan.frame
         return plan.frame
 
-    def run(self, slots):
-        """Overload the link upwards. Return for each slot whether a frame ended after its transmit window."""
-        ends = [int(addresses(self.scenario)[node]) for node in "ag"]
+    def run(self, slots, way="ag"):
+        """Overload the link one way. Return for each slot whether a frame ended after its transmit window."""
+        ends = [int(addresses(self.scenario)[node]) for node in way]
         packet = struct.pack("!BBHIBBHII", 0x45, 0, 1500, 0, 64, 17, 0, *ends).ljust(1500, b"\0")
         slot_s, guard_s, overran = self.frame.slot_us / 1e6, self.frame.guard_us / 1e6, []
         for _ in range(slots):
@@ -130,7 +132,7 @@ class Bed:
                     self.drivers[node].time_retune(number, channel)  # waits for the card's thread
                     forwarder.activate_at_rate(number, channel, peer, start_s, until_s, mbps)
             for _ in range(round(self.frame.bandwidth_mbps["a"] * slot_s * 1e6 / 8000) + 1):
-                self.forwarders["a"].from_host(packet, self.now_s)
+                self.forwarders[way[0]].from_host(packet, self.now_s)
             while self.now_s < next_s:
                 for node, forwarder in self.forwarders.items():
                     for heard in self.banks[node].receive():

@@ -51,6 +51,17 @@ def test_a_slow_card_is_noticed_and_planned_at_its_rate_and_then_keeps_to_its_sl
     assert len(bed.delivered) * 0.012 / (10 * frame.duration_s) > 0.85 * frame.bandwidth_mbps["a"]
 
 
+@pytest.mark.parametrize(("slow", "way"), [("a", "ga"), ("g", "ga"), ("g", "ag")])
+def test_a_link_with_one_slow_end_carries_its_plan_either_way(bed_of, slow, way):
+    bed = bed_of(*(Card(sends=lambda asked: 1) if node == slow else Card() for node in "ga"), [2412])
+    bed.plan()
+    assert not any(bed.run(6, way))
+    frame = bed.plan()
+    bed.delivered.clear()
+    assert not any(bed.run(20, way))
+    assert len(bed.delivered) * 0.012 / (20 * frame.duration_s) > 0.85 * frame.bandwidth_mbps["a"]
+
+
 @pytest.mark.parametrize(("true", "echoed", "late"), [(6, 6, False), (1, 1, False), (1, 6, True)])
 def test_with_a_peer_that_gives_no_receipts_the_echo_tells_the_rate_or_at_least_of_late_frames(
     bed_of, true, echoed, late
