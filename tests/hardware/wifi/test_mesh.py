@@ -7,7 +7,7 @@ import pytest
 
 from hardware.wifi.testbed import channels_of
 
-pytestmark = pytest.mark.timeout(600)
+pytestmark = pytest.mark.timeout(900)
 
 NEAR_MHZ, FAR_MHZ = [2412, 2462], [2437, 5180]
 

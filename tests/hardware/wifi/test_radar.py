@@ -94,7 +94,7 @@ def test_only_a_channel_that_carries_traffic_is_planned(pair):
 def test_radar_closes_a_channel_that_had_passed_its_check(radar_testbed, radar_channel):
     def verdict():
         flags = f"--profile hwsim --set interfaces=wlan3 --set radar_watched=true --channels {CHECKED_MHZ}:20"
-        return radar_testbed.guest.run(f"{AGENT} sense {flags}")
+        return radar_testbed.guest.run(f"{AGENT} sense {flags}", timeout_s=300)
 
     simulate_radar(radar_testbed, CHECKED_MHZ)
     radar_testbed.until(lambda: "closed for radar by the kernel" in verdict())

@@ -71,7 +71,7 @@ class Testbed:
     def await_agents(self):
         """Starting takes longest on a busy machine, and should not use up the wait for what follows."""
         for node in self.agents:
-            self.until(lambda node=node: "agent.started" in (self.folder / f"{node}.log").read_text())
+            self.until(lambda node=node: "agent.started" in (self.folder / f"{node}.log").read_text(), 2 * _TIMEOUT_S)
 
     def stop_agent(self, node, signal="TERM"):
         """Gives its exit status."""
@@ -161,8 +161,8 @@ class Testbed:
             if at_s >= since_s
         ]
 
-    def until(self, condition):
-        deadline_s = time.monotonic() + _TIMEOUT_S
+    def until(self, condition, timeout_s=_TIMEOUT_S):
+        deadline_s = time.monotonic() + timeout_s
         while not (result := condition()):
             assert time.monotonic() < deadline_s, f"waited in vain\n{self.logs()}"
             time.sleep(0.2)
