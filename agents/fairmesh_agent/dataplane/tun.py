@@ -18,7 +18,7 @@ _KERNEL_QUEUE_PACKETS = 1000  # only bridges the agent's late wake-ups: packets 
 _LAST_RESORT_METRIC = 50_000  # a default route that may lead to the controller must never be displaced
 
 # From linux/if.h, if_tun.h, netlink.h, rtnetlink.h, if_link.h and if_addr.h.
-_TUNSETIFF, _IFF_TUN, _IFF_NO_PI, _IFF_UP = 0x400454CA, 0x1, 0x1000, 0x1
+_IFF_TUN, _IFF_NO_PI, _IFF_UP = 0x1, 0x1000, 0x1
 _SET_LINK, _NEW_ADDRESS, _DELETE_ADDRESS, _NEW_ROUTE, _DELETE_ROUTE = 19, 20, 21, 24, 25
 _REQUEST_WITH_ACK, _CREATE = 0x5, 0x400
 _LINK_MTU, _LINK_QUEUE, _ADDRESS_LOCAL, _ROUTE_DEVICE, _ROUTE_METRIC = 4, 13, 2, 4, 6
@@ -112,6 +112,12 @@ class Tun:
             raise OSError(code, os.strerror(code))
 
 
+def set_interface_ioctl(machine: str) -> int:
+    """Return TUNSETIFF, which is _IOW('T', 202, int). Each processor's asm/ioctl.h says which bit means writing."""
+    write_bit = 31 if machine.startswith(("mips", "ppc", "powerpc", "sparc", "alpha", "parisc")) else 30
+    return 1 << write_bit | 4 << 16 | ord("T") << 8 | 202
+
+
 def _attach(name: str) -> int:
     try:
         fd = os.open(_CLONE_DEVICE, os.O_RDWR | os.O_NONBLOCK)
@@ -122,7 +128,9 @@ def _attach(name: str) -> int:
             ) from None
         raise _explained(name, error) from None
     try:
-        fcntl.ioctl(fd, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _IFF_TUN | _IFF_NO_PI))
+        fcntl.ioctl(
+            fd, set_interface_ioctl(os.uname().machine), struct.pack("16sH22x", name.encode(), _IFF_TUN | _IFF_NO_PI)
+        )
     except OSError as error:
         os.close(fd)
         raise _explained(name, error) from None
