@@ -108,6 +108,57 @@ def test_a_channel_across_two_rules_has_the_limits_of_both(saved):
     assert sense(saved(RULES), outdoor=True)[0] == LOW_MHZ[:5]
 
 
+WORLD = "global\ncountry 00: DFS-UNSET\n\t(2402 - 2427 @ 20), (6, 20)\n"
+OWN = "\nphy#0 (self-managed)\ncountry NL: DFS-UNSET\n\t(2402 - 2432 @ 20), (6, 22)\n"
+
+
+@pytest.mark.parametrize("other", ["phy#1\n\tInterface wlan1\n", "Wiphy phy1\n", "wlan1 (phy #1): scan started\n"])
+def test_the_global_domain_binds_only_cards_that_do_not_manage_their_own(saved, other):
+    assert sense(saved(WORLD + OWN))[0] == [2412, 2417, 2422]
+    free, reasons = sense(saved(WORLD + OWN + other))
+    assert free == [2412, 2417]
+    assert "global, country 00" in reasons[2422]
+
+
+def test_rules_that_are_printed_again_after_a_change_of_country_replace_the_old(saved):
+    assert sense(saved(f"$ iw reg get\n{WORLD}$ sudo iw reg set XX\n$ iw reg get\n{RULES}"))[0] == LOW_MHZ[:9]
+    assert sense(saved(WORLD + RULES))[0] == [2412, 2417]
+
+
+@pytest.mark.parametrize(
+    "prompt",
+    [
+        "pi@box:~$ ",
+        "\x1b[?2004h\x1b]0;pi@box: ~\x07\x1b[01;32mpi@box\x1b[00m:\x1b[01;34m~ $\x1b[00m ",
+        "(.venv) [ann@roof-2 my site]$ ",
+        "root@OpenWrt:/tmp# ",
+        "# ",
+        "/ # ",
+        "bash-5.2$ ",
+        "roof% ",
+        "ann@roof ~> ",
+        "┌──(kali㉿kali)-[~]\n└─$ ",
+        "PS C:\\Users\\ann> ",
+    ],
+)
+def test_a_whole_terminal_session_reads_as_the_output_in_it(saved, prompt):
+    radar = "wlan0 (phy #0): 2412 MHz: radar detected\n"
+    session = (
+        f"Script started on 2025-01-01 10:00:00+00:00 [TERM=xterm]\nWelcome to the roof\n{prompt}uname\nLinux\n"
+        f"{prompt}sudo iw reg ger\b \bt\n[sudo] password for pi: \n\x1b[?2004l\r{RULES}{prompt}ls\nsite.txt\n"
+        f"{prompt}iw list\nWiphy phy0\n\tBand 1:\n\t\t* 5260 MHz [52] (radar detection)\n"
+        f"{prompt}iw dev wlp3s0 survey d \rump\n{SURVEY}{prompt}iw event &\n[1] 412\n{prompt}{radar}^C\n"
+        f"{prompt}exit\nexit\n\nScript done on 2025-01-01 10:01:00+00:00 [COMMAND_EXIT_CODE=0]\n{prompt}"
+    )
+    assert sense(saved(session.replace("\n", "\r\n"))) == sense(saved(RULES + SURVEY + radar))
+
+
+@pytest.mark.parametrize("text", ["Wiphy phy0\n\tBand 1:\n", "phy#0\n\tInterface wlan0\n", "$ iw event\n^C\n"])
+def test_other_output_of_iw_is_refused_with_the_commands_that_are_read(saved, fairmesh, text):
+    done = fairmesh("sense", saved(text), program="fairmesh-agent")
+    assert (done.returncode, "`iw reg get`" in done.stderr) == (2, True)
+
+
 def test_a_cards_own_domain_has_a_say_too(saved):
     card_domain = "\nphy#0 (self-managed)\ncountry 00: DFS-UNSET\n\t(2402 - 2427 @ 20), (6, 22)\n"
     assert sense(saved(RULES + card_domain))[0] == [2412, 2417]

@@ -150,9 +150,10 @@ class Nl80211Sensor(Sensor):
     def _from_recording(self, recording: IwRecording, band: Band) -> Iterator[WifiFinding]:
         if any(span.overlaps(band) for span in recording.radar):
             yield WifiFinding(False, "radar was detected")
-        for rule in recording.rules(band):
+        for domain, rule in recording.rules(band):
             objection = self._installation.objection(rule, band)
-            yield WifiFinding(not objection, objection or f"{_ALLOWED}, up to {rule.max_power_dbm:g} dBm")
+            reason = objection or f"{_ALLOWED}, up to {rule.max_power_dbm:g} dBm"
+            yield WifiFinding(not objection, f"{reason} [{domain}]")
         if recording.surveys:
             covering: list[SurveyCounters | None] = [
                 counters

@@ -4,9 +4,11 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from fairmesh_agent.common.errors import InputError
-from fairmesh_agent.common.text import NotTextError, decode_text
+from fairmesh_agent.common.terminal import TerminalLine, terminal_lines
+from fairmesh_agent.common.text import NotTextError
 from fairmesh_agent.hardware.frequencies import Range, Ranges
 from fairmesh_agent.hardware.wifi.rules import WIDTH_MHZ, Rule, SurveyCounters
 from fairmesh_agent.protocol.messages import Band
@@ -15,7 +17,7 @@ MAX_FILE_BYTES = 2**20
 _MAX_RULES = 1000
 
 _NUMBER = r"\d{1,9}(?:\.\d{1,9})?"
-_COUNTRY = re.compile(r"country \w\w:")
+_COUNTRY = re.compile(r"country (\w\w):")
 _RULE = re.compile(
     rf"\(({_NUMBER}) - ({_NUMBER}) @ ({_NUMBER})\), \([^,()]+, (-?{_NUMBER})\)(?:, \([^()]+\))?((?:, [\w-]+)*)"
 )
@@ -29,11 +31,24 @@ _COUNTERS = {
     "noise": ("noise_dbm", _LEVEL),
 }
 _OTHER_COUNTER = re.compile(r"[\w ]+: -?\d+ \w+")
-_DOMAIN_OWNER = re.compile(r"global|phy#\d+( \(self-managed\))?")
-_EVENT = re.compile(r"phy #\d+\)?: (.*)")
+_DOMAIN_OWNER = re.compile(r"global|phy#(\d+)( \(self-managed\))?")
+_EVENT = re.compile(r"phy #(\d+)\)?: (.*)")
 _RADAR_EVENT = re.compile(rf"({_NUMBER}) MHz: (radar detected|NOP finished|CAC finished|PRE-CAC expired)")
-_COLOUR = re.compile(r"\x1b\[[\d;]*m")
-_PROMPT = re.compile(r"[$#] (sudo )?iw ")
+_OTHER_OUTPUT = re.compile(
+    r"[Ww]iphy (?:phy)?(\d+)|Wiphy \S+|(?:Unnamed/non-netdev i|I)nterface(?: \S+)?|Band \d:"
+    r"|\* [\d.]+ MHz \[\d+\].*|Not connected\.|Usage: iw .*"
+    r"|(?:BSS|Station|Connected to) (?:\w\w:){5}.*|command failed: .*|nl80211 not found\."
+)
+"""How the output of iw's other commands begins: list, dev, info, scan, link and station."""
+_IW_COMMAND = re.compile(r"\biw ")
+_SWEEP_LINE = re.compile(r"\d{4}-\d\d-\d\d[,;] ?\d\d:")
+_SAMPLE_BYTES = 2**15
+
+
+class _Domain(NamedTuple):
+    owner: str
+    country: str
+    rules: list[tuple[Range, Rule]]
 
 
 class IwRecording:
@@ -43,41 +58,79 @@ class IwRecording:
         self.surveys: dict[tuple[str, float], SurveyCounters] = {}
         """The counters, by interface and centre in MHz."""
         self.radar: set[Range] = set()
-        self.domains: list[list[tuple[Range, Rule]]] = []
+        self._domains: list[_Domain] = []
+        self._outdated = 0
+        """How many of the domains were printed before an `iw reg set`."""
+        self._cards: set[str] = set()
+        self._self_managed: set[str] = set()
         self._checked: set[Range] = set()
         self._rule_count = 0
         for path in paths:
             self._read(path)
 
-    def rules(self, band: Band) -> list[Rule]:
-        """Return the band's rule in each regulatory domain: the machine's, and those of self-managed cards."""
+    def rules(self, band: Band) -> list[tuple[str, Rule]]:
+        """Return the name of each regulatory domain that binds a card, and the band's rule in it.
+
+        The kernel does not apply the global domain to a self-managed card, so it counts only if the text names another.
+        """
         checked = Ranges(self._checked).hold(band)
-        return [_rule_in(domain, band)._replace(checked=checked) for domain in self.domains]
+        reprinted = {domain.owner for domain in self._domains[self._outdated :]}
+        domains = [one for n, one in enumerate(self._domains) if n >= self._outdated or one.owner not in reprinted]
+        if self._cards and self._cards <= self._self_managed:
+            domains = [domain for domain in domains if domain.owner != "global"]
+        return [
+            (f"{owner}, country {country}", _rule_in(rules, band)._replace(checked=checked))
+            for owner, country, rules in domains
+        ]
 
     def _read(self, path: Path) -> None:
         self._interface: str | None = None
         self._mhz: float | None = None
         self._domain: list[tuple[Range, Rule]] | None = None
-        lines = _lines(path)
-        if not any(map(_is_iw_line, lines)):
+        self._owner: re.Match[str] | None = None
+        self._is_ours = False
+        """Whether the last heading or command was one whose every line must be understood."""
+        lines, command = _lines(path), None
+        if not any(_is_iw_line(line.text) for line in lines):
             raise InputError(f"{path} holds no output of `iw reg get`, `iw dev NAME survey dump` or `iw event`")
-        for number, line in enumerate(lines, 1):
+        for number, line, typed in lines:
+            if typed is not None and typed != command:
+                self._take_command(command := typed)
             try:
                 self._take(line)
             except InputError as error:
-                raise InputError(f"{path}, line {number}: {error}: {line[:80]!r}") from None
+                # What other commands print is passed over, but never a piece of a rule or of a radar event.
+                if self._is_ours or "MHz: rad" in line or (command is None and _RULE.fullmatch(line)):
+                    raise InputError(f"{path}, line {number}: {error}: {line[:80]!r}") from None
+
+    def _take_command(self, command: str) -> None:
+        self._is_ours = False
+        if _IW_COMMAND.search(command) or "|" in command:  # anything else may be a comment within a table
+            self._interface = self._domain = None
+        if "iw reg set" in command:
+            self._outdated = len(self._domains)
 
     def _take(self, line: str) -> None:
-        if not line or line.startswith("#") or _DOMAIN_OWNER.fullmatch(line) or _PROMPT.search(line):
+        if not line or line.startswith("#"):
             return
+        self._is_ours |= _is_iw_line(line)
         if event := _EVENT.search(line):
-            self._take_event(event[1])
+            self._cards.add(event[1])
+            self._take_event(event[2])
         elif line.startswith(_SURVEY):
             self._interface, self._mhz, self._domain = line.removeprefix(_SURVEY), None, None
-        elif _COUNTRY.match(line):
-            self._interface, self._domain = None, []
-            self.domains.append(self._domain)
+        elif owner := _DOMAIN_OWNER.fullmatch(line):
+            self._owner = owner
+            self._cards.update(filter(None, [owner[1]]))
+        elif country := _COUNTRY.match(line):
+            owner, self._owner, self._interface, self._domain = self._owner, None, None, []
+            if owner and owner[2]:
+                self._self_managed.add(owner[1])
+            self._domains.append(_Domain(owner[0] if owner else "the machine", country[1], self._domain))
             self._rule_count += 1
+        elif other := _OTHER_OUTPUT.fullmatch(line):
+            self._interface, self._domain, self._is_ours = None, None, False
+            self._cards.update(filter(None, [other[1]]))
         elif self._domain is not None:
             self._domain.append(_parse_rule(line))
             self._rule_count += 1
@@ -86,6 +139,7 @@ class IwRecording:
         elif "regulatory domain change" not in line:
             raise InputError("not a line that iw prints here")
         if self._rule_count > _MAX_RULES:
+            self._is_ours = True
             raise InputError(f"more than the limit of {_MAX_RULES} regulatory rules")
 
     def _take_event(self, text: str) -> None:
@@ -122,17 +176,25 @@ def is_from_iw(path: Path) -> bool:
         if not path.is_file():
             return False
         with path.open("rb") as file:
-            start = file.read(4096).replace(b"\0", b"").decode("ascii", errors="ignore")
-    except OSError:
+            start = file.read(_SAMPLE_BYTES).replace(b"\0", b"").decode(errors="ignore")
+        lines = _printed(start.encode())
+    except (OSError, NotTextError):
         return False
-    return any(_is_iw_line(" ".join(line.split())) for line in _COLOUR.sub("", start).splitlines())
+    if any(_is_iw_line(line.text) for line in lines):
+        return True
+    has_other = any(_OTHER_OUTPUT.fullmatch(text) or _IW_COMMAND.search(typed or "") for _, text, typed in lines)
+    return has_other and not any(_SWEEP_LINE.search(line.text) for line in lines)
 
 
 def _is_iw_line(line: str) -> bool:
     return bool(line.startswith(_SURVEY) or _COUNTRY.match(line) or _EVENT.search(line))
 
 
-def _lines(path: Path) -> list[str]:
+def _printed(content: bytes) -> list[TerminalLine]:
+    return [line._replace(text=" ".join(line.text.split())) for line in terminal_lines(content, _is_iw_line)]
+
+
+def _lines(path: Path) -> list[TerminalLine]:
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file")
@@ -140,7 +202,7 @@ def _lines(path: Path) -> list[str]:
             content = file.read(MAX_FILE_BYTES + 1)
         if len(content) > MAX_FILE_BYTES:
             raise InputError(f"{path} is larger than the limit of {MAX_FILE_BYTES >> 20} MB")
-        return [" ".join(line.split()) for line in _COLOUR.sub("", decode_text(content)[0]).split("\n")]
+        return _printed(content)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except NotTextError as error:
