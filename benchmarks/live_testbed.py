@@ -4,7 +4,6 @@ The medium's figures come from a tap in each node's radio driver, whose frames a
 """
 
 import json
-import math
 import os
 import struct
 import subprocess
@@ -20,6 +19,7 @@ from typing import Any, Self
 import fairmesh as fm
 from fairmesh.control.operators.client import Operator
 from fairmesh_agent.dataplane.framing import unpack_frame, unpack_packets
+from fairmesh_agent.runtime.slew import steady_s
 
 _TIMEOUT_S = 120
 _RECORD = struct.Struct("<dH")
@@ -96,8 +96,10 @@ class Testbed:
         self.agents[node] = self._start(node, "fairmesh-agent", *flags)
 
     def run(self, experiment: fm.Experiment, duration_s: float, **options: Any) -> fm.Result:
-        # A run starts on a whole second of the controller's clock, which is this machine's.
-        experiment.on("run.start", lambda _: setattr(self, "_began_s", math.floor(time.monotonic() + 0.01)))
+        # A run starts on a whole second of the controller's clock, which is this machine's steady one.
+        experiment.on(
+            "run.start", lambda _: setattr(self, "_began_s", time.monotonic() + 0.01 - (steady_s() + 0.01) % 1)
+        )
         return experiment.run(duration_s, self.endpoint, **options)
 
     def compare(self, result: fm.Result) -> dict[tuple[str, str], tuple[float, float, float]]:

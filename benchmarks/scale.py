@@ -35,6 +35,7 @@ from fairmesh_agent.protocol.keys import read_key
 from fairmesh_agent.protocol.transport import has_message
 from fairmesh_agent.runtime.core import LEASE_ENDED, AgentCore
 from fairmesh_agent.runtime.shell import AgentShell, new_boot_id
+from fairmesh_agent.runtime.slew import read_clocks
 
 POLICY = ["--slot-us=1000000", "--guard-us=250000", "--time-limit=5", "--slots=40"]
 AGENTS_PER_HOST = 500  # ZeroMQ allows a process 1,023 sockets
@@ -66,7 +67,7 @@ def host(endpoint, key_files, lapses, stop, roving):
     for number, path in enumerate(key_files):
         key = read_key(path, "node")
         sensor = RovingUser(number) if roving else StaticSensor()
-        core = AgentCore(key.name, new_boot_id(), EmulatedDriver(), sensor, time.monotonic())
+        core = AgentCore(key.name, new_boot_id(), EmulatedDriver(), sensor, time.monotonic(), clocks=read_clocks)
         shell = AgentShell(core, endpoint, key=key)
         descriptor = shell.sockets()[0].get(zmq.FD)
         shells[descriptor] = shell

@@ -114,7 +114,9 @@ class Rig:
     def system_clock(self, name, monotonic_s):
         if self.wall_error_s:
             return SystemClock(
-                self.wall_error_s, lambda: (1.7e9 + self.now_s + self.steps_s[name] - monotonic_s(), None)
+                self.wall_error_s,
+                lambda: (1.7e9 + self.now_s + self.steps_s[name] - monotonic_s(), None),
+                lambda: (monotonic_s(), monotonic_s()),
             )
         return None
 

@@ -24,6 +24,7 @@ from fairmesh.control.storage.store import Store
 from fairmesh.model.policy import Policy
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.runtime.loop import run_shells
+from fairmesh_agent.runtime.slew import steady_s
 from system import need
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
@@ -214,7 +215,7 @@ def test_a_reload_adds_and_removes_nodes_and_channels_and_a_bad_file_changes_not
 
 def test_an_unexpected_error_costs_one_request(monkeypatch):
     events = []
-    core = ControllerCore(chain(2), Policy(), 1, time.monotonic(), first=True)
+    core = ControllerCore(chain(2), Policy(), 1, steady_s(), first=True)
     with closing(ControllerShell(core, "tcp://127.0.0.1:0", subscribers=[events.append])) as shell:
 
         def ask(question):

@@ -162,6 +162,15 @@ def test_agents_that_cannot_trust_their_clocks_are_reported(example):
     assert any("uncertainty exceeds the guard time" in note for note in result.notes)
 
 
+@pytest.mark.parametrize(("slew_ppm", "share"), [(5000, 0.98), (83_333, 0.9)])
+def test_slewed_clocks_cost_little_traffic_and_no_radio_leaves_its_slot(example, slew_ppm, share):
+    network = {"clock_offset_s": 99, "clock_slew_ppm": slew_ppm}
+    result, records = run(example("faults.toml", events=[], network=network), 12)
+    assert result.collisions == 0
+    assert min(shares_of_plan(result).values()) > share
+    assert {one["t"] // 0.02 == one["until"] // 0.02 for one in named(records, "radio.active")} == {True}
+
+
 def test_a_policy_event_with_no_controller_is_reported_and_the_run_goes_on(example):
     events = [{"at_s": 1, "do": "controller_down"}, {"at_s": 2, "do": "policy", "allocator": "mba"}]
     result, _ = run(example("demo.toml", events=events), 3)

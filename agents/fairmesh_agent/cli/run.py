@@ -24,6 +24,7 @@ from fairmesh_agent.runtime.guard import GuardedShell
 from fairmesh_agent.runtime.loop import run_shells, stop_signals
 from fairmesh_agent.runtime.probing import Prober
 from fairmesh_agent.runtime.shell import AgentShell, new_boot_id
+from fairmesh_agent.runtime.slew import read_clocks
 
 _TUN_AIR_FOLDER = "/run/fairmesh-air"  # where agents of release 0.1.0 listen
 
@@ -62,6 +63,7 @@ def main(argv: list[str]) -> None:
             bank=driver,
             probes=prober.counts,
             counters=data_plane.forwarder.counters if data_plane else lambda: None,
+            clocks=read_clocks,
         )
         shell = stack.enter_context(closing(AgentShell(core, endpoint, key=key, watched=True)))
         shells = [GuardedShell(shell, core.recover)]

@@ -61,7 +61,7 @@ class Site(NamedTuple):
 
 
 class WallTime(NamedTuple):
-    """A disciplined wall clock minus the same machine's monotonic clock, with an error bound."""
+    """A disciplined wall clock minus the same machine's steady clock, with an error bound."""
 
     offset_s: float
     error_s: Amount

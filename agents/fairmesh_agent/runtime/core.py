@@ -18,6 +18,7 @@ from fairmesh_agent.protocol.messages import Lease, Probes, Refusal, Report, Rou
 from fairmesh_agent.runtime.clock import SharedClock, SystemClock
 from fairmesh_agent.runtime.counting import CounterReader, ReadCounters
 from fairmesh_agent.runtime.equipment import Equipment, Spectrum, quiet_period_of
+from fairmesh_agent.runtime.slew import ReadClocks, Slew
 from fairmesh_agent.runtime.timetable import Forwarding, LocalCell, Revision, Timetable
 
 NO_CONTROLLER = "no schedule from a controller yet"
@@ -41,7 +42,7 @@ class AgentCore:
     Times are seconds on the node's monotonic clock, read after the message arrived. `boot` is positive, and differs at
     each start. `site` describes an unlisted node. An agent that `forwards` packets is sent `routing`. `bank` holds the
     radios behind `driver`, if the node announces them. `probes` returns link discovery's counts, and `counters` those
-    of frames and traffic.
+    of frames and traffic. Give `clocks` on a real machine, whose monotonic clock may be slewed.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class AgentCore:
         bank: RadioBank | None = None,
         probes: Callable[[], tuple[Probes, ...] | None] = lambda: None,
         counters: ReadCounters = lambda: None,
+        clocks: ReadClocks | None = None,
     ) -> None:
         settings = settings or AgentSettings()
         self.node = node
@@ -83,13 +85,16 @@ class AgentCore:
         self._forwards = forwards
         self._probes = probes
         self._counters = CounterReader(counters)
+        self._slew = Slew(clocks)
+        self._slew.update(now_s)
         self._clock = SharedClock(settings.max_drift_ppm, system_clock)
         self._clock_fit, self._clock_fit_confirmed_s = True, now_s
         self._incarnation = self._revision = 0
         self._min_revision = 0
         """After `recover`, a delayed schedule must not undo a newer one that was acknowledged."""
         self._timebase: int | None = None
-        self._following_since_s = now_s
+        self._following_since_s = self._sent_s = self._changed_s = self._slew.steady_s
+        """These are steady times, as a lease's echo is."""
         self._timetable: Timetable | None = None
         self._confined = False
         """While earlier controllers' leases may run, only the cells of `_carried` may be used."""
@@ -99,17 +104,19 @@ class AgentCore:
         self._on_air: list[LocalCell] = []
         self._slot_unfinished = False
         self._slot_us: tuple[int, int] | None = None
-        self._slot_due_s = math.inf
+        self._slot_due_s = self._slot_limit_s = math.inf
+        """When the window ends, and the steady time at which its true slot may."""
 
         self._jitter = Random(boot)
         self._seq = 0
-        self._report_due_s = self._reported_s = self._changed_s = now_s
+        self._report_due_s = self._reported_s = now_s
         self._unanswered = 0
         self._heartbeat_s = 0.5
         self._retry_s = _RETRY_S
         self._min_gap_s = 0.0
 
     def tick(self, now_s: float) -> list[bytes]:
+        self._slew.update(now_s)
         if now_s >= self._leased_s + self._lease_s:
             self.traffic = ()
         if self._timetable is not None:
@@ -118,14 +125,19 @@ class AgentCore:
                 self._leave_unusable(now_s)
             if self._spectrum.sense(now_s):
                 self._leave_unusable(now_s)
+            if self._on_air and self._slew.would_overrun(self._slot_due_s, self._slot_limit_s):
+                self._keep_on_air([])
+                self._slot_unfinished, self._slot_due_s = True, now_s
             if now_s >= self._slot_due_s:
                 self._begin_slot(self._timetable, now_s)
         reports = [self._report(now_s)] if now_s >= self._report_due_s else []
         sensing_due_s = math.inf if self._timetable is None else now_s + _SENSING_GAP_S
-        self.next_deadline_s = min(self._slot_due_s, self._report_due_s, sensing_due_s)
+        check_due_s = self._slew.next_check_s(self._slot_due_s, self._slot_limit_s) if self._on_air else math.inf
+        self.next_deadline_s = min(self._slot_due_s, self._report_due_s, sensing_due_s, check_due_s)
         return reports
 
     def receive(self, data: bytes, now_s: float) -> list[bytes]:
+        self._slew.update(now_s)
         try:
             message = _DECODER.decode(data)
         except VersionError as error:
@@ -147,6 +159,7 @@ class AgentCore:
 
     def leave(self, now_s: float) -> list[bytes]:
         """Silence the radios and tell the controller, so that others need not wait out the lease. Call this last."""
+        self._slew.update(now_s)
         self._drop_schedules("the agent has stopped")
         self.next_deadline_s = math.inf
         return [self._report(now_s, leaving=True)]
@@ -155,22 +168,23 @@ class AgentCore:
         """Call this if `tick` or `receive` raised. The schedule may be half applied, so fall silent and ask for it."""
         self._min_revision, self._carried = max(self._min_revision, self._revision), None
         self._drop_schedules(RECOVERING)
-        self.next_deadline_s = self._report_due_s = self._changed_s = now_s + _RECOVERY_S
+        self.next_deadline_s = self._report_due_s = now_s + _RECOVERY_S
+        self._changed_s = self._slew.steady_s + _RECOVERY_S
 
     def _take_lease(self, lease: Lease, now_s: float) -> None:
-        if lease.echo_s > self._reported_s:
+        if lease.echo_s > self._sent_s:
             return
         if lease.incarnation != self._incarnation:
             # A controller that has been replaced cannot have answered a report that was sent since.
             if lease.echo_s < self._following_since_s:
                 return
-            self._change_controller(lease, now_s)
+            self._change_controller(lease)
         self.refusal = None
         self._counters.period_us, self.traffic = lease.count_every_us, lease.traffic or ()
         self._heartbeat_s, self._min_gap_s = lease.heartbeat_s, lease.min_gap_s or 0.0
         self._retry_s = max(_RETRY_S + 2 * lease.min_delay_s, self._min_gap_s)
         self._lease_s, self._leased_s = min(max(lease.until_us / 1e6 - lease.time_s, 0), 3600), now_s
-        if not self._clock.take(lease, now_s):
+        if not self._clock.take(lease, self._slew.steady_s):
             self._keep_on_air([])
             self._slot_us = None
         if self._confined and lease.carry_from_us is None:
@@ -183,29 +197,29 @@ class AgentCore:
         newest.until_us = max(newest.until_us, lease.until_us)
         if lease.echo_s >= self._changed_s:
             self._unanswered = 0
-            self._report_due_s = self._reported_s + self._report_gap_s(newest, now_s) * self._jitter.uniform(0.8, 1)
+            self._report_due_s = self._reported_s + self._report_gap_s(newest) * self._jitter.uniform(0.8, 1)
             if self._confined and lease.wait_s is not None:
                 released_s = now_s + lease.wait_s + self._retry_s * self._jitter.random()
                 self._report_due_s = min(self._report_due_s, released_s)
 
-    def _change_controller(self, lease: Lease, now_s: float) -> None:
+    def _change_controller(self, lease: Lease) -> None:
         """Follow a new controller. If shared time is unchanged, the node's schedule runs on and may be carried over."""
         if lease.timebase is None or lease.timebase != self._timebase:
             self._drop_schedules(NO_CONTROLLER)
-            self._clock.forget()
+            self._clock.start_over()
         self._incarnation, self._timebase, self._revision = lease.incarnation, lease.timebase, 0
         self._min_revision = 0
         self._counters.start_over()
-        self._following_since_s = math.nextafter(now_s, math.inf)
+        self._following_since_s = math.nextafter(self._slew.steady_s, math.inf)
         carry_from_us = lease.carry_from_us
         self._confined, self._carried = carry_from_us is not None, None
         # Cells whose lease had ended by the controller's start may have gone to another node.
         if self._timetable and carry_from_us is not None and self._timetable.newest.until_us > carry_from_us:
             self._carried = self._timetable.newest
 
-    def _report_gap_s(self, revision: Revision, now_s: float) -> float:
+    def _report_gap_s(self, revision: Revision) -> float:
         """Every report is a clock probe, so they come faster as the uncertainty nears the guard time."""
-        uncertainty_s = self._clock.uncertainty_s(now_s + self._heartbeat_s)
+        uncertainty_s = self._clock.uncertainty_s(self._slew.steady_s + self._heartbeat_s)
         if uncertainty_s <= revision.guard_s / 2:
             return self._heartbeat_s
         return max(self._heartbeat_s / (4 if uncertainty_s <= revision.guard_s * 0.75 else 25), self._min_gap_s)
@@ -236,13 +250,13 @@ class AgentCore:
     def _begin_slot(self, timetable: Timetable, now_s: float) -> None:
         """Tune the radios for the next slot, or for more of this one. This runs as each transmit window ends."""
         self._on_air = []
-        offset_s = self._clock.offset_s
+        offset_s, slew = self._clock.offset_s, self._slew
         if offset_s is None:
             self._debounce_clock(False, now_s)
             self._set_silent(CLOCK_DISPROVED, now_s)
             self._slot_due_s = now_s + _SENSING_GAP_S
             return
-        at_us = math.ceil((now_s + offset_s) * 1e6)
+        at_us = math.ceil((slew.steady_s + offset_s) * 1e6)
         if self._slot_us is not None:
             at_us = max(at_us, self._slot_us[0 if self._slot_unfinished else 1])
         start_us, end_us = self._slot_us = timetable.slot_at(at_us)
@@ -253,14 +267,16 @@ class AgentCore:
             self.epoch = revision.epoch
             self._report_soon(now_s)
 
-        end_s = end_us / 1e6 - offset_s
+        start_s, end_s = start_us / 1e6 - offset_s, end_us / 1e6 - offset_s
         uncertainty_s = self._clock.uncertainty_s(end_s)
         unsure = uncertainty_s > revision.guard_s
         margin_s = revision.guard_s / 2 if unsure else max(revision.guard_s / 2, uncertainty_s)
         usable = self._spectrum.usable
         cells = [] if unsure else [cell for cell in revision.cells(start_us, end_us) if cell.channel in usable]
-        self._go_on_air(cells, max(now_s, start_us / 1e6 - offset_s + margin_s), end_s - margin_s, now_s)
-        self._equipment.tell_quiet(timetable, start_us, offset_s, uncertainty_s)
+        self._slot_limit_s = end_s - uncertainty_s
+        from_s = max(now_s, slew.start_s(start_s + margin_s, start_s + uncertainty_s))
+        self._go_on_air(cells, from_s, slew.end_s(end_s - margin_s), now_s)
+        self._equipment.tell_quiet(timetable, start_us, offset_s, uncertainty_s, slew)
 
         self._debounce_clock(not unsure, now_s)
         if end_us > timetable.newest.until_us:
@@ -318,18 +334,18 @@ class AgentCore:
 
     def _report_soon(self, now_s: float) -> None:
         """Report at once, and repeat until a report sent from now on is answered."""
-        self._report_due_s = self._changed_s = now_s
+        self._report_due_s, self._changed_s = now_s, self._slew.steady_s
         self._unanswered = 0
 
     def _report(self, now_s: float, leaving: bool = False) -> bytes:
         self._seq += 1
-        self._reported_s = now_s
+        self._reported_s, self._sent_s = now_s, self._slew.steady_s
         backoff = 2 ** min(max(self._unanswered - _QUICK_RETRIES, 0), 10)
         self._unanswered += 1
         wait_s = min(self._retry_s * backoff, self._heartbeat_s)
         if self._timetable and now_s - self._leased_s < self._heartbeat_s:
             # On a slow link, a clock probe cannot wait for the last one's answer.
-            wait_s = min(wait_s, self._report_gap_s(self._timetable.newest, now_s))
+            wait_s = min(wait_s, self._report_gap_s(self._timetable.newest))
         self._report_due_s = now_s + wait_s * self._jitter.uniform(1, 1.2)
         # A node that cannot hear the controller or keep time offers no channels, so that plans route around it.
         has_channels = self._timetable is not None and self._clock_fit and self.silent != (self.refusal or LEASE_ENDED)
@@ -337,13 +353,13 @@ class AgentCore:
             node=self.node,
             boot=self._boot,
             seq=self._seq,
-            sent_s=now_s,
+            sent_s=self._sent_s,
             incarnation=self._incarnation,
             revision=self._revision,
             epoch=self.epoch,
             free=tuple(sorted(self._spectrum.usable)) if has_channels else None,
             silent=self.silent,
-            uncertainty_s=None if self._clock.offset_s is None else max(0.0, self._clock.uncertainty_s(now_s)),
+            uncertainty_s=None if self._clock.offset_s is None else max(0.0, self._clock.uncertainty_s(self._sent_s)),
             leaving=leaving,
             lease_s=self._lease_s if now_s < self._leased_s + self._lease_s else None,
             site=self._site,

@@ -9,6 +9,7 @@ from fairmesh_agent.hardware.frequencies import bands_by_channel
 from fairmesh_agent.hardware.radios import RadioBank
 from fairmesh_agent.hardware.sensors import Sensor, reading_fault
 from fairmesh_agent.protocol.messages import Band, QuietPeriod, Schedule
+from fairmesh_agent.runtime.slew import Slew
 from fairmesh_agent.runtime.timetable import Timetable
 
 NO_CHANNEL = "no channel is free"
@@ -127,7 +128,9 @@ class Equipment:
             return self._bank.fault or NO_RADIO
         return self._spectrum.fault or self._sensor.trouble or NO_CHANNEL
 
-    def tell_quiet(self, timetable: Timetable, start_us: int, offset_s: float, uncertainty_s: float) -> None:
+    def tell_quiet(
+        self, timetable: Timetable, start_us: int, offset_s: float, uncertainty_s: float, slew: Slew
+    ) -> None:
         """Tell the sensor of consecutive quiet slots as one period, less the clock's uncertainty at each end."""
         if not (wanted := quiet_period_of(self._sensor)):
             return
@@ -138,6 +141,6 @@ class Equipment:
             self._quiet_us = (since_us, until_us)
             start_s, until_s = since_us / 1e6 - offset_s + uncertainty_s, until_us / 1e6 - offset_s - uncertainty_s
             if start_s < until_s:
-                self._sensor.quiet(start_s, until_s)
+                self._sensor.quiet(slew.expected_s(start_s), slew.expected_s(until_s))
         else:
             self._quiet_us = (0, 0)

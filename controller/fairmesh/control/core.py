@@ -49,7 +49,7 @@ _HIGHEST_LEARNT_EPOCH = 2**48
 class ControllerCore:
     """Call `tick` at `next_deadline_s` and `receive` for each message, and carry out the actions that come back.
 
-    Times are seconds on the controller's monotonic clock, which is the mesh's shared time; that of `receive` must be
+    Times are seconds on the controller's steady clock, which is the mesh's shared time; that of `receive` must be
     read after the message arrived. `incarnation` is a positive number that differs each time a controller starts, and
     `timebase` one that stays the same as long as that clock does (0 if unknown). `first` promises that no earlier
     controller's lease is running. `stored` is what the store held at the start, or None if there is no store.

@@ -3,7 +3,6 @@
 import math
 import secrets
 import socket
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -45,6 +44,7 @@ from fairmesh.planning.execution.request import PlanRequest
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.protocol.codec import Decoder, WireError
 from fairmesh_agent.protocol.messages import MAX_BYTES_TO_CONTROLLER
+from fairmesh_agent.runtime.slew import steady_s
 
 ScenarioReader = Callable[[Callable[[str], None]], Scenario]
 """Reads the scenario's files again. It is given a function to call with each notice."""
@@ -71,7 +71,7 @@ class ControllerShell:
         endpoint: str,
         insecure: bool = False,
         subscribers: Iterable[Callable[[ControllerEvent], None]] = (log_event,),
-        clock: Callable[[], float] = time.monotonic,
+        clock: Callable[[], float] = steady_s,
         keyring: Keyring | None = None,
         plan_memory_mb: int = PLAN_MEMORY_MB,
         store: Store | None = None,

@@ -41,17 +41,38 @@ class Timeline:
 
 @dataclass(frozen=True)
 class NodeClock:
-    """A node's monotonic clock, which is off by a fixed amount and runs at its own rate."""
+    """A node's monotonic clock, which is off by a fixed amount and runs at its own rate.
+
+    A time daemon may also `slew` it by a fraction. In phases of `phase_s`, it then runs fast, plain, slow and plain.
+    """
 
     offset_s: float = 0.0
     rate: float = 1.0
+    slew: float = 0.0
+    phase_s: float = 1.0
 
     @classmethod
-    def draw(cls, random: Random, max_offset_s: float, max_drift_ppm: float) -> "NodeClock":
-        return cls(random.uniform(-1, 1) * max_offset_s, 1 + random.uniform(-1, 1) * max_drift_ppm / 1e6)
+    def draw(cls, random: Random, max_offset_s: float, max_drift_ppm: float, slew_ppm: float = 0.0) -> "NodeClock":
+        offset_s, rate = random.uniform(-1, 1) * max_offset_s, 1 + random.uniform(-1, 1) * max_drift_ppm / 1e6
+        if not slew_ppm:
+            return cls(offset_s, rate)
+        return cls(offset_s, rate, random.choice((-1, 1)) * slew_ppm / 1e6, random.uniform(0.5, 5))
+
+    def readings(self, true_s: float) -> tuple[float, float]:
+        """Return the monotonic and the steady time."""
+        return self.local_s(true_s), self.offset_s + true_s * self.rate
 
     def local_s(self, true_s: float) -> float:
-        return self.offset_s + true_s * self.rate
+        steady_s = self.offset_s + true_s * self.rate
+        return steady_s + self._lead_s(steady_s, 0.0) if self.slew else steady_s
 
     def true_s(self, local_s: float) -> float:
-        return (local_s - self.offset_s) / self.rate
+        steady_s = local_s - self._lead_s(local_s, self.slew) if self.slew else local_s
+        return (steady_s - self.offset_s) / self.rate
+
+    def _lead_s(self, at_s: float, own_slew: float) -> float:
+        """Return the monotonic clock's lead at a time on the steady clock, or on the one that has `own_slew`."""
+        at_s %= 4 * self.phase_s
+        fast_s = min(at_s / (1 + own_slew), self.phase_s)
+        slow_s = min(max(at_s - (2 + own_slew) * self.phase_s, 0) / (1 - own_slew), self.phase_s)
+        return self.slew * (fast_s - slow_s)

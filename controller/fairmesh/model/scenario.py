@@ -275,13 +275,14 @@ class Event(Record):
 
 
 class NetworkFaults(Record):
-    """Faults of the emulated control network. The last three are bounds of a seeded draw."""
+    """Faults of the emulated control network. The jitter, offset and drift are bounds of a seeded draw."""
 
     loss: Probability = Field(default=0.0, description="The chance that a control message is lost.")
     delay_s: Seconds = Field(default=0.0, description="Added to every control message.")
     jitter_s: Seconds = Field(default=0.0, description="The most delay that is drawn besides.")
     clock_offset_s: Seconds = Field(default=0.0, description="The most that a node's clock is off.")
     clock_drift_ppm: float = Field(default=0.0, ge=0, le=500_000, description="The most that a node's clock drifts.")
+    clock_slew_ppm: float = Field(default=0.0, ge=0, le=100_000, description="How fast NTP slews each node's clock.")
 
 
 class Scenario(Record):

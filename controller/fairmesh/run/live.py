@@ -24,6 +24,7 @@ from fairmesh.run.live_traffic import FlowKey, LiveTraffic, orders_of
 from fairmesh.run.request import Call, RunRequest
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.protocol.messages import TrafficOrder
+from fairmesh_agent.runtime.slew import steady_s
 
 Status = dict[str, Any]
 
@@ -98,7 +99,7 @@ class _LiveRun:
         return replace(report, notes=tuple(self._notes))
 
     def _now_s(self) -> float:
-        return time.monotonic() - self._began_s
+        return steady_s() - self._began_s
 
     def _open_meter(self) -> LiveMeter | None:
         routers = {self._addresses[node.id]: node.id for node in self._request.scenario.nodes if not node.gateway}
@@ -122,7 +123,7 @@ class _LiveRun:
 
     def _start(self, policy: Policy, interval_s: float | None) -> None:
         """Time starts once the first policy is in force and the traffic flows."""
-        request, self._began_s = self._request, time.monotonic()
+        request, self._began_s = self._request, steady_s()
         if meter := self._meter:
             frame_s = policy.slots * policy.slot_us / 1e6
             saturating = {flow for flow, order in self._orders.items() if order.kind == "saturating"}
@@ -168,8 +169,8 @@ class _LiveRun:
             self._count()
 
     def _count(self) -> None:
-        if (meter := self._meter) and time.monotonic() >= self._counted_s + meter.period_s / _COUNTS_A_PERIOD:
-            self._counted_s = time.monotonic()
+        if (meter := self._meter) and steady_s() >= self._counted_s + meter.period_s / _COUNTS_A_PERIOD:
+            self._counted_s = steady_s()
             try:
                 meter.read()
             except FairmeshError as error:

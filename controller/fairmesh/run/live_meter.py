@@ -1,7 +1,6 @@
 """Measures a run on a live testbed: it polls the agents' counters, and makes of them the rows of an emulation."""
 
 import math
-import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from fairmesh.results.result import DeliveryWindow, Period, RunReport
 from fairmesh.results.trace import Record, Trace
 from fairmesh.run.live_counters import CounterTotals, Key
 from fairmesh.run.live_traffic import FlowKey
+from fairmesh_agent.runtime.slew import steady_s
 
 PATIENCE_PERIODS = 3
 """How long a node's counters are waited for, before the figures go on without them."""
@@ -38,7 +38,7 @@ class LiveMeter:
         self._reply = reply = operator.counters()
         self._period_us: int = reply["period_us"]
         self._counters = CounterTotals(routers, self._period_us)
-        self._clock_s: float = time.monotonic() - reply["now_us"] / 1e6
+        self._clock_s: float = steady_s() - reply["now_us"] / 1e6
         """The script's clock minus the first controller's."""
         self._shift_us = 0
         self._epoch: int | None = None
@@ -79,7 +79,7 @@ class LiveMeter:
     def begin(
         self, duration_s: float, interval_s: float, ordered: Collection[FlowKey], saturating: Collection[FlowKey]
     ) -> float:
-        """Return the monotonic time at which the run starts. By then every agent has had a lease with its orders."""
+        """Return the steady time at which the run starts. By then every agent has had a lease with its orders."""
         period_us = self._period_us
         self._origin_us = self._next_us = self._sampled_us = math.ceil(self._now_us() / period_us + 0.6) * period_us
         self._end_us = self._origin_us + max(1, round(duration_s * 1e6))
@@ -130,7 +130,7 @@ class LiveMeter:
         return self._since("flow", *flow, self._at_start).offered_mbit * 1e6 / (self._end_us - self._origin_us)
 
     def _now_us(self) -> int:
-        return round((time.monotonic() - self._clock_s) * 1e6)
+        return round((steady_s() - self._clock_s) * 1e6)
 
     def _take(self, reply: dict[str, Any]) -> None:
         self._reply = reply

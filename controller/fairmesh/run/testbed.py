@@ -129,7 +129,7 @@ class Testbed:
         self._boots[host] += 1
         random = random_stream(self._seed, "node", host, str(self._boots[host]))
         faults, now_s = self.scenario.network, self._backend.now_s
-        clock = NodeClock.draw(random, faults.clock_offset_s, faults.clock_drift_ppm)
+        clock = NodeClock.draw(random, faults.clock_offset_s, faults.clock_drift_ppm, faults.clock_slew_ppm)
         radios: RadioDriver = MediumRadios(self.medium, node, host, clock, now_s)
         spectrum, errors = self.medium.spectrum[node], self._sensing[node]
         errs = errors.miss or errors.false_alarm
@@ -145,13 +145,14 @@ class Testbed:
         if override := self._overrides.agents.get(node):
             settings = replace(override, max_drift_ppm=max(override.max_drift_ppm, settings.max_drift_ppm))
         traffic, started_s = self._carrier, clock.local_s(now_s())
+        new_core = partial(AgentCore, node, boot, clocks=(lambda: clock.readings(now_s())) if clock.slew else None)
         if isinstance(traffic, PacketMesh):
             station = traffic.attach(node, radios, clock, settings)
-            core = AgentCore(node, boot, station, sensor, started_s, settings, forwards=True, counters=station.counters)
+            core = new_core(station, sensor, started_s, settings, forwards=True, counters=station.counters)
             traffic.follow(core)
         else:
             counters = partial(self._counters.read, node) if host == node else lambda: None
-            core = AgentCore(node, boot, radios, sensor, started_s, settings, counters=counters)
+            core = new_core(radios, sensor, started_s, settings, counters=counters)
             if host == node:
                 self._counters.start_over(node)
                 traffic.connect(node, lambda: core.forwarding)

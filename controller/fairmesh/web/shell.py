@@ -22,6 +22,7 @@ from fairmesh.model.scenario import Node, Scenario
 from fairmesh.results.trace import FREQUENT_SOURCES, TRACE_SOURCES
 from fairmesh.web.supervisor import HELPER, Outbox, ServerRequest, Supervisor
 from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.runtime.slew import steady_s
 
 if TYPE_CHECKING:
     from fairmesh.run.console import Console
@@ -51,7 +52,7 @@ class WebShell:
         self._record_count = 0
         self._testbed: ControllerShell | None = None
         self._console: Console | None = None
-        self._now_s: Callable[[], float] = time.monotonic
+        self._now_s: Callable[[], float] = steady_s
         self._watched: ControllerShell | None = None
         self._sent = _Sent()
         self._errors, self._error_logged_s = 0, -math.inf

@@ -3,7 +3,6 @@
 import gc
 import signal
 import sys
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -22,6 +21,7 @@ from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.streams import streams_trouble
 from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP, resolve_endpoint
 from fairmesh_agent.runtime.clock import SystemClock
+from fairmesh_agent.runtime.slew import steady_s
 
 if TYPE_CHECKING:
     pass
@@ -134,7 +134,7 @@ def controller(
             scenario,
             policy,
             new_boot_id(),
-            time.monotonic(),
+            steady_s(),
             settings,
             stored=store.load() if store else None,
             timebase=machine_timebase(),

@@ -2,7 +2,6 @@
 
 import json
 import sys
-import time
 from contextlib import closing, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,6 +18,7 @@ from fairmesh.results.display import counted, print_json, print_notice, stderr, 
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.text import printable
 from fairmesh_agent.protocol.endpoints import resolve_endpoint
+from fairmesh_agent.runtime.slew import steady_s
 
 if TYPE_CHECKING:
     from fairmesh.control.discovery.core import Discovery
@@ -112,7 +112,7 @@ def discover(
     ):
         print(f"Waiting for {counted(len(scenario.nodes), 'agent')} at {socket.endpoint}", file=sys.stderr, flush=True)
         settings = DiscoverySettings(slot_us, guard_us, rounds, wait_s, first_start)
-        discovery = Discovery(scenario, settings, timing, new_boot_id(), time.monotonic())
+        discovery = Discovery(scenario, settings, timing, new_boot_id(), steady_s())
         _run_discovery(discovery, socket, len(scenario.channels))
         pairs = discovery.findings.pairs(scenario)
         unmeasured = [node.id for node in scenario.nodes if not discovery.findings.took_part(node.id)]

@@ -33,11 +33,12 @@ class RestartState:
 
 
 def machine_timebase() -> int:
-    """An id of this machine's monotonic clock, which changes at a reboot. It is 0 where the system does not tell."""
+    """An id of this machine's steady clock, which changes at a reboot. It is 0 where the system does not tell."""
     try:
         identity = Path("/proc/sys/kernel/random/boot_id").read_bytes()
     except OSError:
         return 0
     with suppress(OSError):  # a container may run on a shifted clock
         identity += Path("/proc/self/timens_offsets").read_bytes()
+    identity += b"steady"  # release 0.1.0 kept shared time on the monotonic clock, which reads differently
     return int.from_bytes(hashlib.sha256(identity).digest()[:7]) + 1
