@@ -122,6 +122,7 @@ SAVINGS = {
     "progress between lines": (lambda text: text.replace("\n", "\n9 total sweeps completed, 9.00 sweeps/s\n"), "utf-8"),
     "in the background": (lambda text: f"$ rtl_power &\n[1] 712\n$ {text}", "utf-8"),
     "interrupted": (lambda text: f"{text}{text[:70]}^C\npi@box:~ $\n", "utf-8"),
+    "garbled serial number": (lambda text: f"  0:  \x01\x81, \xff, SN: \x02\n{text}", "latin-1"),
     "power lost": (lambda text: text + "\0" * 500, "utf-8"),
     "pasted": (lambda text: f"```csv\n{text}```\n", "utf-8"),
 }

@@ -102,13 +102,15 @@ def _printed(path: Path) -> Iterator[TerminalLine]:
             raise InputError(f"{path} is no plain file; a pipe goes under `file`")
         if path.stat().st_size > MAX_RECORDING_BYTES:
             raise InputError(f"{path} is larger than the limit of {MAX_RECORDING_BYTES >> 20} MB: keep its last lines")
-        # A logger that loses power leaves zeros at the end of its file.
-        content = re.sub(rb"(?<!\0)\0{8,}", b"", path.read_bytes())
-        yield from terminal_lines(content, _STAMP.match)
+        content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    except NotTextError as error:
-        raise InputError(f"{path} {error}") from None
+    try:
+        yield from terminal_lines(content, _STAMP.match)
+    except NotTextError:
+        # A dongle's name may hold any bytes, and a logger that loses power leaves zeros in its file.
+        text = re.sub("[\0-\6]+", "", content.decode(errors="replace"))
+        yield from terminal_lines(text.encode(), _STAMP.match)
 
 
 def _cells(text: str) -> list[str]:

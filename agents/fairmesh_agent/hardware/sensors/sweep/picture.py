@@ -61,7 +61,8 @@ def draw(
             edged = [point for point in edged if band.low_mhz <= point[0] <= band.high_mhz]
             shapes.append(axes.curve(edged, _FLOOR))
             shapes.append(axes.curve([(mhz, db + decisive.limit_db) for mhz, db in edged], _THRESHOLD))
-            x, y = axes.x(band.centre_mhz), axes.y(points[len(points) // 2][1] + decisive.level_db)
+            mhz, db = edged[len(edged) // 2] if len(edged) > 2 else (band.centre_mhz, edged[0][1])
+            x, y = axes.x(mhz), axes.y(db + decisive.level_db)
             shapes.append(f'<circle cx="{x:.1f}" cy="{y:.1f}" r="2.5" fill="{_THRESHOLD}"/>')
     size = f'width="{_WIDTH}" height="{_HEIGHT}" viewBox="0 0 {_WIDTH} {_HEIGHT}"'
     start = f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="13">'
