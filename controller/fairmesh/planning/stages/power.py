@@ -53,6 +53,9 @@ def _grow_tree(job: PlanSearch) -> list[Mode]:
         job.on_progress("relaxing", None)
         program.follow(model)
         job.bound_mbps = min(job.bound_mbps, program.solve(job.deadline, find_cliques=False).objective)
+        if not job.is_large:
+            with suppress(OutOfTime):
+                job.bound_mbps = min(job.bound_mbps, program.solve(job.deadline.part(0.1)).objective)
         raise StopAllocator
 
     with suppress(StopAllocator):
