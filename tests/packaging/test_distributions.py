@@ -25,7 +25,8 @@ def test_a_wheel_holds_its_code_its_data_and_the_licence_and_nothing_else(checko
     assert data
     if folder == ".":
         page = (file for file in checkout.glob("controller/fairmesh/web/static/**/*") if file.is_file())
-        data |= {str(file.relative_to(checkout / "controller")): file for file in page}
+        ns3 = checkout.glob("controller/fairmesh/formats/exporters/*.cc")
+        data |= {str(file.relative_to(checkout / "controller")): file for file in (*page, *ns3)}
         data["fairmesh/demo.toml"] = checkout / "examples/demo.toml"
         data["fairmesh/deploy/fairmesh-agent.service"] = checkout / "examples/systemd/fairmesh-agent.service"
         data["fairmesh/deploy/playbook/nodes.yml"] = checkout / "controller/fairmesh/deploy/playbook/nodes.yml"
