@@ -108,10 +108,10 @@ def test_a_board_without_a_wheel_uses_its_own_library_only_if_that_is_new_enough
     def board(version):
         return Platform(BOARD.python, BOARD.machine, BOARD.libc, (f"pyzmq=={version}",))
 
-    with zipfile.ZipFile(Release().pack(board("26.4.0"), tmp_path, print)) as packed:
+    with zipfile.ZipFile(Release().pack(board("24.0.1"), tmp_path, print)) as packed:
         assert not [name for name in packed.namelist() if name.startswith("zmq/")]
     with pytest.raises(FairmeshError, match=r"no wheel of pyzmq.* on armv7l .*--wheels"):
-        Release().pack(board("24.0.1"), tmp_path, print)
+        Release().pack(board("20.0.0"), tmp_path, print)
 
 
 @pytest.mark.parametrize("name", ["fairmesh-agent.service", "fairmesh-controller.service"])

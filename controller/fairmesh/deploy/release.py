@@ -16,6 +16,7 @@ from pathlib import Path
 
 from packaging import tags
 from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
 from packaging.utils import InvalidWheelFilename, canonicalize_name, parse_wheel_filename
 
 import fairmesh_agent
@@ -25,6 +26,8 @@ Files = dict[str, bytes]
 """What goes into site-packages, by path."""
 
 _LIBRARIES = ("msgpack", "pyzmq", "structlog")
+_SYSTEM_VERSIONS = {"msgpack": ">=1.0", "pyzmq": ">=24", "structlog": ">=22.3"}
+"""Debian 12's, which run the agent though it asks for newer. 32-bit ARM and MIPS have no wheels on PyPI."""
 _OLD_MANYLINUX = {17: "manylinux2014", 12: "manylinux2010", 5: "manylinux1"}
 _OF_ONE_INSTALLATION = ("RECORD", "INSTALLER", "REQUESTED", "direct_url.json")
 
@@ -110,15 +113,15 @@ class Release:
         if wheel := _wheel_in(cache, pinned, platform):
             return _unpacked(wheel)
         for name, _, version in (text.partition("==") for text in platform.installed):
-            if name == need.name and version in need.specifier:
+            if name == need.name and version in SpecifierSet(_SYSTEM_VERSIONS[name]):
                 notice(f"found no wheel of {pinned} for {platform}; such nodes use their own {version}")
                 return {}
         if need.name == "msgpack" and own.files:
             notice(f"found no wheel of {pinned} for {platform}; such nodes get its slower form in pure Python")
             return {name: data for name, data in _installed(own).items() if not name.endswith((".so", ".pyd"))}
         raise FairmeshError(
-            f"found no wheel of {pinned} for {platform} (pip: {cause}); install {need} on the node, or put a wheel "
-            "for it into a folder and give --wheels DIR"
+            f"found no wheel of {pinned} for {platform} (pip: {cause}); install the node's own package, such as "
+            f"python3-{need.name.removeprefix('py')}, or put a wheel for it into a folder and give --wheels DIR"
         )
 
 

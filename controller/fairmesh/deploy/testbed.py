@@ -141,7 +141,7 @@ def _outcome(host: Host, answer: dict[str, Any]) -> Outcome:
     if outcome.good:
         return outcome
     detail = " ".join(outcome.detail.split()).removeprefix("Task failed: ")
-    detail = detail.removeprefix("Failed to connect to the host via ssh: ")
+    detail = re.sub(r"^(Failed to connect to the host via|Data could not be sent .*? over) ssh: ", "", detail)
     detail = re.sub(r"@{9,} .* (?=Host key for )", "", detail)  # ssh's banner about a changed key
     hints = [hint for sign, hint in _HINTS.items() if sign in detail]
     return replace(outcome, detail="; ".join([detail.rstrip("."), *hints]))

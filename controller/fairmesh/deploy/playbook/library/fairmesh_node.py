@@ -217,7 +217,7 @@ def _await_schedule(wait_s: float, fresh: bool) -> None:
                 return
         elif time.monotonic() >= due_s:
             reasons = re.findall(r"\] (agent\.(?:silent|refused|turned_away)\b.*)", log)
-            last = reasons[-1] if reasons else _last_line(log)
+            last = reasons[-1] if reasons else "the controller has not answered"
             raise NodeError(f"the agent follows no schedule after {wait_s:g} s: {last}")
         time.sleep(0.5)
 
