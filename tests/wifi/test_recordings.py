@@ -210,6 +210,7 @@ def test_text_that_was_pasted_or_saved_on_windows_reads_the_same(saved, encoding
         (RULES + "phy #0: 2412 MHz: unknown radar event", "line 8: expected a radar event"),
         (SURVEY.replace("820 ms", "-820 ms"), "line 5: expected a line"),
         (SURVEY.replace("2417 MHz", "2,417 MHz"), "line 10: expected a line"),
+        (SURVEY.replace("\tnoise:\t\t\t\t-95", "# roof\n\tnoise: -9,5"), "line 4: expected a line"),
         (RULES + "\x01", "is not text"),
         (RULES * 200, "limit of 1000"),
         (RULES + " " * 2**20, "limit of 1 MB"),

@@ -99,8 +99,9 @@ class IwRecording:
             try:
                 self._take(line)
             except InputError as error:
-                # What other commands print is passed over, but never a piece of a rule or of a radar event.
-                if self._is_ours or "MHz: rad" in line or (command is None and _RULE.fullmatch(line)):
+                # What other commands print is passed over, but never a damaged counter or radar event.
+                is_damaged = "MHz: rad" in line or (self._interface and line.startswith((*_COUNTERS, "frequency")))
+                if self._is_ours or is_damaged or (command is None and _RULE.fullmatch(line)):
                     raise InputError(f"{path}, line {number}: {error}: {line[:80]!r}") from None
 
     def _take_command(self, command: str) -> None:
