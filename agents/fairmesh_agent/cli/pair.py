@@ -32,6 +32,7 @@ from fairmesh_agent.hardware.drivers import FrameDriver
 from fairmesh_agent.hardware.profile import Profile
 from fairmesh_agent.protocol.endpoints import resolve_endpoint
 from fairmesh_agent.runtime.loop import stop_signals
+from fairmesh_agent.runtime.slew import read_clocks
 
 REPORT_VERSION = 1
 _MAX_NOTE_CHARS = 500
@@ -154,7 +155,8 @@ def _open_station(profile: Profile, stack: ExitStack) -> Station:
 
 
 def _slew_s() -> float:
-    return time.clock_gettime(time.CLOCK_MONOTONIC_RAW) - time.monotonic()
+    monotonic_s, steady_s = read_clocks()
+    return steady_s - monotonic_s
 
 
 def _trials(check: PairCheck) -> Iterator[tuple[str, str, Trial]]:
