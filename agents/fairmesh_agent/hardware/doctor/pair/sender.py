@@ -134,7 +134,7 @@ class Sender:
                     trains.append(train)
                 broken = 0 if train else broken + 1
                 if broken >= _BROKEN_IN_A_ROW:
-                    raise _Stopped("no window stays open for a whole frame; raise agent.max_sensing_age_s")
+                    raise _Stopped("windows keep closing early: a host is too busy, or max_sensing_age_s too short")
                 if len(trains) >= _DEAD_AFTER_TRAINS and not any(one.arrived() for one in trains):
                     break
             if self._serial - 1 in self._unheard:  # it may only be late, and no later train will tell
