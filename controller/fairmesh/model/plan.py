@@ -161,6 +161,10 @@ class Plan:
     routes: dict[str, tuple[Route, ...]]
     notes: tuple[str, ...] = ()
     """Messages for the user, such as that the frame was lengthened."""
+    state: str = "{}"
+    """What the policy keeps for its next plan, as JSON."""
+    again_s: float | None = None
+    """How soon the policy wants to run again."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the plan as its JSON file holds it."""

@@ -23,6 +23,7 @@ from fairmesh.planning.frames.probes import Probes
 from fairmesh.planning.frames.tree import tree_frame
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.allocators import Allocator
+from fairmesh.planning.policies.context import PolicyContext
 from fairmesh.planning.policies.problem import AllocationProblem
 from fairmesh.planning.programs.traffic import NOTHING_MBPS, LpModel, ModelSolution
 from fairmesh_agent.common.errors import FairmeshError
@@ -50,6 +51,7 @@ class PlanSearch:
     on_progress: Callable[[str, float | None], None]
     on_draft: Callable[[PlanDraft], None] | None
     probes: Probes
+    context: PolicyContext
 
     probe_slots: int = 0
     best: RawFrame | None = None
@@ -94,7 +96,7 @@ class PlanSearch:
         return True
 
     def allocate(self, solve: Callable[[LpModel], ModelSolution]) -> None:
-        problem = self._problem = AllocationProblem(self.mesh, solve)
+        problem = self._problem = AllocationProblem(self.mesh, solve, self.context)
         self.allocator.allocate(problem)
         if not problem.is_solved:
             raise FairmeshError("the allocator never called maximize()")

@@ -1,5 +1,6 @@
 """The planner's entry point, and the order of its stages."""
 
+import json
 import time
 from collections.abc import Callable
 from functools import cached_property
@@ -12,6 +13,7 @@ from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.plan import Frame, Plan, Route, Status
 from fairmesh.model.policy import MAX_SLOTS, Policy
 from fairmesh.model.scenario import FreeChannels, Scenario
+from fairmesh.model.view import MeshView
 from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import PlanDraft, frame_of, ideal_of
 from fairmesh.planning.frames.builder import RawFrame
@@ -19,6 +21,7 @@ from fairmesh.planning.frames.layout import Slots, lay_out
 from fairmesh.planning.frames.probes import Probes
 from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.modes import ModeFinder
+from fairmesh.planning.policies.context import PolicyContext
 from fairmesh.planning.policies.loading import load_plugins
 from fairmesh.planning.programs.traffic import Traffic
 from fairmesh.planning.radios.groups import fit_radios
@@ -63,6 +66,7 @@ class Planner:
         previous: Plan | None = None,
         on_progress: Callable[[Progress], None] | None = None,
         on_plan: Callable[[Plan], None] | None = None,
+        view: MeshView | None = None,
     ) -> Plan:
         """Return a verified plan that changes `previous` no more than it must.
 
@@ -77,6 +81,8 @@ class Planner:
         mesh, exact, notes = fit_radios(self._interference, free, policy, previous)
         timing = timing_of(mesh, free, policy)
         probes = Probes(self._interference, free, policy, timing)
+        is_same_policy = previous is not None and previous.allocator == policy.allocator
+        context = PolicyContext(self._scenario, view, previous.state if previous and is_same_policy else "{}")
         laid_out: tuple[RawFrame, Slots, Frame, dict[str, tuple[Route, ...]]] | None = None
 
         def finish(draft: PlanDraft) -> Plan:
@@ -99,6 +105,8 @@ class Planner:
                 frame=frame,
                 routes=routes,
                 notes=notes + _notes(timing, frame),
+                state=json.dumps(context.state),
+                again_s=context.again_s,
             )
             if faults := plan_faults(self._scenario, plan, free, policy):
                 raise FairmeshError(f"the verifier refused the plan: {faults[0]}")
@@ -111,7 +119,9 @@ class Planner:
         publish = (lambda draft: on_plan(finish(draft))) if on_plan else None
         working = policy.model_copy(update={"slots": timing.working_count})
         usable = timing.usable_fraction(timing.working_count)
-        job = PlanSearch(mesh, working, usable, allocator, self._finder, previous, deadline, report, publish, probes)
+        job = PlanSearch(
+            mesh, working, usable, allocator, self._finder, previous, deadline, report, publish, probes, context
+        )
         if not any(mesh.demand_mbps[router] for router in mesh.routers):
             nothing = Traffic(np.zeros(len(mesh.routers)), np.zeros(mesh.link_count))
             return finish(PlanDraft(RawFrame([()] * timing.working_count, nothing), status="optimal", bound_mbps=0.0))

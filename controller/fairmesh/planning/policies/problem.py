@@ -7,6 +7,7 @@ from typing import Any
 import pulp
 
 from fairmesh.interference.mesh import Mesh
+from fairmesh.planning.policies.context import Observer, PolicyContext
 from fairmesh.planning.programs.traffic import UNBOUNDED, LpModel, ModelSolution
 
 Expression = Any
@@ -35,7 +36,7 @@ class Constraint:
         self._problem._model.row_bounds[self._row] = UNBOUNDED
 
 
-class AllocationProblem:
+class AllocationProblem(Observer):
     """The linear program that an allocator completes. Flows, time shares, demands and uplinks are constrained.
 
     Attributes:
@@ -45,7 +46,10 @@ class AllocationProblem:
         demand_mbps: By id, each reachable router's demand in Mb/s, which may be infinite.
     """
 
-    def __init__(self, mesh: Mesh, solve: Callable[[LpModel], ModelSolution]) -> None:
+    def __init__(
+        self, mesh: Mesh, solve: Callable[[LpModel], ModelSolution], context: PolicyContext | None = None
+    ) -> None:
+        super().__init__(context or PolicyContext(mesh.interference.scenario))
         self._solve = solve
         self._model = LpModel([])
         self._pulp = pulp.LpProblem("allocation", pulp.LpMaximize)
