@@ -251,7 +251,10 @@ class Replanner:
         return [*actions, PlanningStarted(self.trial.job), self.trial.job]
 
     def _open(self, policy: Policy, mesh: MeshState, asked: PolicyRequest | None, now_s: float) -> OpenJob:
-        request = self.request(policy, mesh)._replace(is_trial=asked is not None)
+        request = self.request(policy, mesh)
+        if asked:
+            # A policy that kept parts of the frame in force would get another plan after each predecessor.
+            request = request._replace(is_trial=True, previous=None)
         # A change of policy takes plugin files as they are now, and a rollback takes them as they were.
         job = PlanningJob(next(self._job_ids), mesh.scenario, request, bool(asked and asked.changes is not None))
         return OpenJob(job, mesh._replace(free=request.free, announced=request.announced), policy, now_s, asked)

@@ -49,7 +49,9 @@ class Inquiries:
                 if inquiry.request is None:
                     plugins = executor.describe_plugins(policy)
                     return {"version": _VERSION, "policy": policy.model_dump(), "plugins": plugins}
-                return _comparison(inquiry.request, executor.plan(inquiry.request._replace(policy=policy)))
+                # As in a trial: afresh, and with early plans, since the last plan may keep an early frame.
+                plan = executor.plan(inquiry.request._replace(policy=policy, previous=None), lambda early: None)
+                return _comparison(inquiry.request, plan)
         finally:
             with self._lock:
                 self._executors.pop(inquiry.requester, None)
