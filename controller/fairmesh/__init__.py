@@ -11,6 +11,7 @@ __all__ = [
     "AllocationProblem",
     "Allocator",
     "Channel",
+    "ChannelView",
     "Constraint",
     "Experiment",
     "FairmeshError",
@@ -19,15 +20,19 @@ __all__ = [
     "FoundNode",
     "Hints",
     "InputError",
+    "LinkView",
     "Mesh",
+    "MeshView",
     "ModeFinder",
     "Moment",
     "Offer",
     "Placement",
     "Prices",
     "PricingResult",
+    "QueueView",
     "Reader",
     "Result",
+    "RouterView",
     "Source",
     "channels",
     "from_file",
@@ -57,6 +62,7 @@ if TYPE_CHECKING:
     from fairmesh.formats.readers import FoundLink, FoundMesh, FoundNode, Hints, Reader
     from fairmesh.interference.mesh import Mesh
     from fairmesh.model.scenario import Channel
+    from fairmesh.model.view import ChannelView, LinkView, MeshView, QueueView, RouterView
     from fairmesh.planning.modes import ModeFinder, Offer, Prices, PricingResult
     from fairmesh.planning.policies.allocators import Allocator
     from fairmesh.planning.policies.problem import AllocationProblem, Constraint
@@ -76,6 +82,7 @@ else:
             "fairmesh.formats.files.source": "Source",
             "fairmesh.interference.mesh": "Mesh",
             "fairmesh.model.scenario": "Channel",
+            "fairmesh.model.view": "ChannelView LinkView MeshView QueueView RouterView",
             "fairmesh.planning.policies.allocators": "Allocator",
             "fairmesh.planning.modes": "ModeFinder Offer Prices PricingResult",
             "fairmesh.planning.policies.problem": "AllocationProblem Constraint",

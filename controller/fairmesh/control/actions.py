@@ -11,6 +11,7 @@ from fairmesh.control.storage.records import Save
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.model.view import MeshView, view_to_rows
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.protocol.codec import MAX_TEXT_CHARS, encode
@@ -290,6 +291,18 @@ class PlanningStarted(ReplayEvent):
     def details(self) -> dict[str, Any]:
         previous = self.job.request.previous
         return self.job.request.to_dict() | {"previous": previous and plan_digest(previous), "job": self.job.id}
+
+
+@dataclass(frozen=True)
+class PlanningViewed(ReplayEvent):
+    """The view that a job's policy looked at, or may have looked at before it failed."""
+
+    name = "planning.viewed"
+    view: MeshView
+    job: int
+
+    def details(self) -> dict[str, Any]:
+        return {"view": view_to_rows(self.view), "job": self.job}
 
 
 @dataclass(frozen=True)

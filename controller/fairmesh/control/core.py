@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from fairmesh.control.actions import (
@@ -20,6 +21,7 @@ from fairmesh.control.actions import (
 )
 from fairmesh.control.gate import Gate
 from fairmesh.control.measuring.monitor import Monitor
+from fairmesh.control.measuring.viewing import ChannelHistory
 from fairmesh.control.membership.roster import Roster
 from fairmesh.control.membership.unlisted import NotAdmittedError, UnlistedNodes
 from fairmesh.control.operators.experiments import Experiments
@@ -90,8 +92,6 @@ class ControllerCore:
             self._unlisted.scenario, Grid(policy.slot_us, policy.guard_us, policy.slots), to_us(now_s)
         )
         self._rollout = Rollout(self._ledger, self._roster, settings, self._restart, state.epoch if state else 0)
-        self._replanner = Replanner(policy, settings, now_s, resumed.earlier_policy)
-        self._replanner.open_s = self._restart.open_s
         self._planned_for: FreeChannels = {}
         self._jobs: dict[int, PlanningJob] = {}
         """By epoch, the jobs that led to the plan in force and to any newer ones."""
@@ -99,6 +99,10 @@ class ControllerCore:
         self._monitor = Monitor(
             self._ledger.interference(), self._unlisted.addresses, settings.count_every_s, observed, now_s
         )
+        self._channels = ChannelHistory(self._roster, now_s)
+        view = partial(self._monitor.view, self._channels)
+        self._replanner = Replanner(policy, settings, now_s, resumed.earlier_policy, view, self._rollout.is_under_way)
+        self._replanner.open_s = self._restart.open_s
         if carried := resumed.plan:
             mesh = MeshState(scenario, resumed.unlisted_nodes, carried.free, carried.announced, carried.observed)
             request = self._replanner.request(policy, mesh)
@@ -279,9 +283,9 @@ class ControllerCore:
         if not (found := self._replanner.find(job_id)):
             return []
         job, asked = found.job, found.asked
-        request = job.request._replace(previous=None)
+        request = job.request._replace(previous=None, view=None)
         mesh = request.mesh(job.scenario)
-        actions = self._rollout.update(plan) or self._rollout.begin(plan, mesh, now_s)
+        actions = self._rollout.take(plan, mesh, request.is_repeat, now_s)
         actions += self._replanner.improved(found, plan, last, now_s)
         self._unlisted.hold(self._planned_for, now_s + self._settings.lease_s + 0.001)
         self._planned_for = request.free
@@ -317,7 +321,7 @@ class ControllerCore:
 
     def _follow(self, now_s: float) -> list[ControllerEvent]:
         self._ledger.follow(self._unlisted.scenario, math.floor(now_s * 1e6))
-        return self._roster.follow(self._unlisted.scenario, self._ledger.accounts)
+        return self._channels.note(self._roster.follow(self._unlisted.scenario, self._ledger.accounts), now_s)
 
     def _take_report(self, address: bytes, report: Report, now_s: float) -> list[Action]:
         node = report.node
@@ -389,7 +393,7 @@ class ControllerCore:
         if not events:
             return []
         self._replanner.mesh_changed(len(self._roster.free) == len(self._roster.allowed), now_s)
-        return self._in_history([*events], now_s)
+        return self._in_history([*self._channels.note(events, now_s)], now_s)
 
     def _mesh_now(self) -> MeshState:
         roster = self._roster

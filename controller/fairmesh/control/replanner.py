@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,15 +13,17 @@ from fairmesh.control.actions import (
     PlanningFailed,
     PlanningJob,
     PlanningStarted,
+    PlanningViewed,
     Requester,
     TrialCancelled,
     reply,
 )
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.model.plan import Plan
-from fairmesh.model.policy import LocalPlugins, Policy
+from fairmesh.model.policy import MIN_REPEAT_S, LocalPlugins, Policy
 from fairmesh.model.scenario import Announced, FreeChannels, Node, Observed, Scenario
-from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.model.view import MeshView
+from fairmesh.planning.execution.request import PlanRequest, ViewWantedError
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
 MAX_WAITING_POLICIES = 16
@@ -65,6 +67,13 @@ class OpenJob:
     started_s: float
     asked: PolicyRequest | None = None
     has_plan: bool = False
+    is_view_traced: bool = False
+
+    def trace_view(self) -> list[Action]:
+        if self.is_view_traced or not (view := self.job.request.view):
+            return []
+        self.is_view_traced = True
+        return [PlanningViewed(view, self.job.id)]
 
 
 class Replanner:
@@ -72,10 +81,19 @@ class Replanner:
 
     A trial's policy takes over with its first plan, and the trial then goes on as the re-plan. A re-plan gives way to
     a change of the mesh, but never twice running before its first plan, so plans keep coming under constant change.
+
+    A *repeat* is a re-plan that the policy has asked for by time alone. It waits until no re-plan is open and the last
+    plan is in force, so repeats never pile up, and never overtake a plan on its way to the nodes.
     """
 
     def __init__(
-        self, policy: Policy, settings: ControllerSettings, now_s: float, earlier_policy: Policy | None
+        self,
+        policy: Policy,
+        settings: ControllerSettings,
+        now_s: float,
+        earlier_policy: Policy | None,
+        view: Callable[[float], MeshView],
+        is_rolling_out: Callable[[], bool],
     ) -> None:
         self.policy = policy
         self.earlier_policy = earlier_policy
@@ -88,6 +106,8 @@ class Replanner:
         """Nothing is planned before then."""
         self.owed_since_s = math.inf
         """When the oldest change of the mesh came that no plan has taken in."""
+        self.view = view
+        self._is_rolling_out = is_rolling_out
         self._settings = settings
         self._job_ids = itertools.count(1)
         self._gathering_until_s = now_s + settings.lease_s
@@ -99,12 +119,23 @@ class Replanner:
         self._planned_for: MeshState | None = None
         self._last_yielded_nothing = False
         self._failures = 0
+        self._repeat_s = math.inf
+        self._observes: bool | None = None
+        """Whether the policy has ever looked at the view. None until a search has run to its end."""
 
     @property
     def next_deadline_s(self) -> float:
         trial_due_s = self._requested_s if self._waiting and not self.trial else math.inf
         must_finish = self.replan and not self.replan.has_plan and self._last_yielded_nothing
-        return max(self.open_s, self._gathering_until_s, min(trial_due_s, math.inf if must_finish else self._due_s))
+        due_s = min(trial_due_s, math.inf if must_finish else self._due_s, self._repeat_due_s)
+        return max(self.open_s, self._gathering_until_s, due_s)
+
+    @property
+    def _repeat_due_s(self) -> float:
+        # A re-plan that is due soon will do instead.
+        if self._repeat_s == math.inf or self.replan or self._due_s < math.inf or self._is_rolling_out():
+            return math.inf
+        return self._repeat_s
 
     @property
     def open_jobs(self) -> list[OpenJob]:
@@ -119,6 +150,8 @@ class Replanner:
         """Start from an earlier controller's plan, which stays if it is finished and the nodes are as they were."""
         self._plan, self._planned_for, self.finished_search = plan, mesh if finished else None, finished
         self._due_s = now_s
+        if plan.again_s is not None or self.policy.every_s:
+            self._repeat_s = now_s
 
     def mesh_changed(self, everyone_is_up: bool, now_s: float) -> None:
         if everyone_is_up:
@@ -193,10 +226,12 @@ class Replanner:
                 self.owed_since_s = math.inf if replan.has_plan else self.owed_since_s
                 return []
             actions.append(self._cancel_replan(replan))
-        if mesh.plans_like(self._planned_for) or not (mesh.free or self._plan):
-            self._last_yielded_nothing, self.owed_since_s, self.last_error = False, math.inf, None
-            return actions
-        self.replan = self._open(self.policy, mesh, None, now_s)
+        if is_repeat := mesh.plans_like(self._planned_for) or not (mesh.free or self._plan):
+            self.owed_since_s = math.inf
+            if now_s < self._repeat_s or self._is_rolling_out():
+                self._last_yielded_nothing, self.last_error = False, None
+                return actions
+        self.replan = self._open(self.policy, mesh, None, now_s, is_repeat)
         return [*actions, PlanningStarted(self.replan.job), self.replan.job]
 
     def find(self, job_id: int) -> OpenJob | None:
@@ -208,8 +243,9 @@ class Replanner:
             job.policy = job.policy.with_local_plugins(plugins)
 
     def improved(self, job: OpenJob, plan: Plan, last: bool, now_s: float) -> list[Action]:
-        actions: list[Action] = []
+        actions = job.trace_view() if plan.has_observed else []
         if job is self.trial:
+            self._observes, self._repeat_s = None, math.inf
             actions += [CancelPlanning(self.replan.job.id)] if self.replan else []
             if job.policy != self.policy:
                 self.earlier_policy = self.policy
@@ -220,6 +256,12 @@ class Replanner:
         self._plan, self._planned_for, self.finished_search = plan, job.mesh, last
         self.owed_since_s, self.last_error = self._changed_s, None
         self._last_yielded_nothing, self._failures = False, 0
+        waits_s = [wait_s for wait_s in (plan.again_s, self.policy.every_s or None) if wait_s is not None]
+        # An early plan may have been made before the policy was called.
+        if waits_s or last:
+            self._repeat_s = job.started_s + max(min(waits_s, default=math.inf), MIN_REPEAT_S)
+        if plan.has_observed or last:
+            self._observes = self._observes or plan.has_observed
         if last:
             self.replan = None
         return actions
@@ -227,15 +269,22 @@ class Replanner:
     def failed(self, job_id: int, error: FairmeshError, now_s: float) -> list[Action]:
         if not (job := self.find(job_id)):
             return []
+        if isinstance(error, ViewWantedError):
+            self.replan, self._observes, self._due_s = None, True, now_s
+            self._planned_for = None if job.has_plan else self._planned_for
+            return []
         if job is self.trial:
             # A re-plan may have been waiting for the trial.
             self.trial, self._due_s = None, min(self._due_s, now_s)
         else:
             self.replan, self.last_error, self._last_yielded_nothing = None, str(error), False
+            retry_s = now_s + _RETRY_WAITS_S[min(self._failures, len(_RETRY_WAITS_S) - 1)]
+            self._repeat_s = max(self._repeat_s, retry_s)
             if not job.has_plan:
-                self._due_s = min(self._due_s, now_s + _RETRY_WAITS_S[min(self._failures, len(_RETRY_WAITS_S) - 1)])
+                self._due_s = min(self._due_s, retry_s)
                 self._failures += 1
-        return _refusal(error, job.asked, job_id)
+        viewed = [] if isinstance(error, _CancelledError) else job.trace_view()
+        return viewed + _refusal(error, job.asked, job_id)
 
     def _start_trial(self, asked: PolicyRequest, mesh: MeshState, now_s: float) -> list[Action]:
         try:
@@ -250,8 +299,11 @@ class Replanner:
         self.trial = self._open(policy, mesh, asked, now_s)
         return [*actions, PlanningStarted(self.trial.job), self.trial.job]
 
-    def _open(self, policy: Policy, mesh: MeshState, asked: PolicyRequest | None, now_s: float) -> OpenJob:
-        request = self.request(policy, mesh)
+    def _open(
+        self, policy: Policy, mesh: MeshState, asked: PolicyRequest | None, now_s: float, is_repeat: bool = False
+    ) -> OpenJob:
+        view = self.view(now_s) if asked or self._observes is not False else None
+        request = self.request(policy, mesh)._replace(view=view, withholds_view=view is None, is_repeat=is_repeat)
         if asked:
             # A policy that kept parts of the frame in force would get another plan after each predecessor.
             request = request._replace(is_trial=True, previous=None)

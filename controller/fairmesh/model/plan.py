@@ -14,6 +14,8 @@ from operator import call, itemgetter
 from typing import Any, Literal, NamedTuple, cast, get_args, get_origin
 
 PLAN_VERSION = 1
+NO_STATE = "{}"
+MAX_STATE_BYTES = 2**20
 
 Status = Literal["optimal", "time_limit", "heuristic"]
 
@@ -161,10 +163,17 @@ class Plan:
     routes: dict[str, tuple[Route, ...]]
     notes: tuple[str, ...] = ()
     """Messages for the user, such as that the frame was lengthened."""
-    state: str = "{}"
+    state: str = NO_STATE
     """What the policy keeps for its next plan, as JSON."""
     again_s: float | None = None
     """How soon the policy wants to run again."""
+    has_observed: bool = False
+    """Whether the policy looked at the view."""
+
+    @property
+    def is_feedback(self) -> bool:
+        """Whether the policy may want another plan for the same mesh."""
+        return self.has_observed or self.state != NO_STATE or self.again_s is not None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the plan as its JSON file holds it."""
@@ -174,7 +183,11 @@ class Plan:
 
     def to_bare_dict(self) -> dict[str, Any]:
         """Return `to_dict` without the figures that follow from the rest."""
-        return {"version": PLAN_VERSION, **_writer(Plan)(self)}
+        document = {"version": PLAN_VERSION, **_writer(Plan)(self)}
+        for key in ("state", "again_s", "has_observed"):
+            if document[key] == getattr(Plan, key):
+                del document[key]
+        return document
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Plan":

@@ -26,6 +26,8 @@ MAX_QUIET_RUN = 250
 MAX_SLOT_US = 3_600_000_000
 """An hour, which is the longest lease."""
 MAX_SETTINGS = 100
+MIN_REPEAT_S = 0.1
+"""The least time from one plan's start to that of a plan for the same mesh."""
 
 
 def _storable(value: object) -> object:
@@ -88,6 +90,9 @@ class Policy(BaseModel):
     )
     adapt: bool = Field(True, description="Whether a controller plans by what links are measured to deliver.")
     follow_demand: bool = Field(False, description="Whether a controller plans for what routers are measured to offer.")
+    every_s: float = Field(
+        0.0, ge=0, le=MAX_SECONDS, description="How often a controller plans even if nothing changes; 0 for never."
+    )
     solver: _Name = Field("highs", description="highs, or the name of any solver that PuLP offers.")
     settings: dict[_Name, _Setting] = Field(
         {}, max_length=MAX_SETTINGS, description="Of the allocator and the mode finder."
@@ -96,13 +101,21 @@ class Policy(BaseModel):
     _local_plugins: LocalPlugins = PrivateAttr(LocalPlugins())
 
     @field_validator(
-        "slots", "slot_us", "guard_us", "max_retune_us", "max_slot_us", "time_limit_s", "margin", mode="before"
+        *("slots", "slot_us", "guard_us", "max_retune_us", "max_slot_us", "time_limit_s", "margin", "every_s"),
+        mode="before",
     )
     @classmethod
     def _is_no_flag(cls, value: object) -> object:
         if isinstance(value, bool):
             raise ValueError("Input should be a number")
         return value
+
+    @field_validator("every_s")
+    @classmethod
+    def _can_be_kept_up(cls, every_s: float) -> float:
+        if 0 < every_s < MIN_REPEAT_S:
+            raise ValueError(f"Input should be at least {MIN_REPEAT_S:g}, or 0 for never")
+        return every_s
 
     @model_validator(mode="after")
     def _guard_fits_slot(self) -> Self:

@@ -87,3 +87,33 @@ class MeshView:
     queues: Mapping[str, QueueView] = _empty()
     links: Mapping[tuple[str, str], LinkView] = _empty()
     channels: Mapping[int, ChannelView] = _empty()
+
+
+def view_to_rows(view: MeshView) -> dict[str, Any]:
+    """Plain data for a trace or another process. Each row has an id, and then the figures in their order above."""
+    return {
+        "time_s": view.time_s,
+        "routers": [
+            (node, one.offered_mbps, one.delivered_mbps, one.dropped_mbps, one.queued_mbit)
+            for node, one in view.routers.items()
+        ],
+        "queues": [(node, one.up_mbit, one.down_mbit) for node, one in view.queues.items()],
+        "links": [
+            (*ends, one.delivered_mbps, list(one.delivery.items()), one.signal_dbm) for ends, one in view.links.items()
+        ],
+        "channels": [
+            (channel, dict(one.times_taken), dict(one.taken_share), dict(one.changed_s))
+            for channel, one in view.channels.items()
+        ],
+    }
+
+
+def view_from_rows(rows: Mapping[str, Any]) -> MeshView:
+    """Undo `view_to_rows`. The data's shape is trusted."""
+    return MeshView(
+        rows["time_s"],
+        {node: RouterView(*figures) for node, *figures in rows["routers"]},
+        {node: QueueView(*figures) for node, *figures in rows["queues"]},
+        {(a, b): LinkView(mbps, MappingProxyType(dict(of)), dbm) for a, b, mbps, of, dbm in rows["links"]},
+        {channel: ChannelView(*map(MappingProxyType, figures)) for channel, *figures in rows["channels"]},
+    )

@@ -1,6 +1,5 @@
 """The planner's entry point, and the order of its stages."""
 
-import json
 import time
 from collections.abc import Callable
 from functools import cached_property
@@ -105,8 +104,9 @@ class Planner:
                 frame=frame,
                 routes=routes,
                 notes=notes + _notes(timing, frame),
-                state=json.dumps(context.state),
+                state=context.state_json(),
                 again_s=context.again_s,
+                has_observed=context.has_observed,
             )
             if faults := plan_faults(self._scenario, plan, free, policy):
                 raise FairmeshError(f"the verifier refused the plan: {faults[0]}")
@@ -119,6 +119,8 @@ class Planner:
         publish = (lambda draft: on_plan(finish(draft))) if on_plan else None
         working = policy.model_copy(update={"slots": timing.working_count})
         usable = timing.usable_fraction(timing.working_count)
+        if previous and (previous.is_feedback or policy.every_s):
+            previous = None  # What such a policy wanted last time must not hold back what it wants now.
         job = PlanSearch(
             mesh, working, usable, allocator, self._finder, previous, deadline, report, publish, probes, context
         )
@@ -178,7 +180,7 @@ def make_draft(job: PlanSearch) -> PlanDraft:
         fallback = job.best or job.tree
         if framed is None or job.beats(fallback.traffic.bandwidth_mbps, framed.traffic.bandwidth_mbps):
             framed = fallback
-    if job.published and not job.is_worth_publishing(framed):
+    if job.published and not job.context.is_feedback and not job.is_worth_publishing(framed):
         framed = job.published
     if unfinished and ideal and job.beats(framed.traffic.bandwidth_mbps, ideal.traffic.bandwidth_mbps):
         ideal = None

@@ -61,6 +61,7 @@ TRACE_SOURCES = {
     "planning.started": _source(
         "The controller asked for a plan. Replay asks again.", "policy free guests announced observed previous job"
     ),
+    "planning.viewed": _source("What a policy that observes saw of the mesh, for replay.", "view job"),
     "planning.yielded": _source("The planner gave a plan, early or final.", "digest final status bandwidth_mbps job"),
     "planning.failed": _source("Planning failed, and the plan in force stays.", "reason job"),
     "planning.adapted": _source("Measurements changed enough to be worth a new plan.", "reason"),

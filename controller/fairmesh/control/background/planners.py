@@ -65,7 +65,7 @@ class Planners:
 
     def start(self, job: PlanningJob) -> None:
         ahead, self._planned_ahead = self._planned_ahead, None
-        if ahead and ahead[0] == job.request:
+        if ahead and not ahead[1].has_observed and ahead[0] == job.request._replace(view=None):
             self._post(partial(self._core.plan_ready, job.id, ahead[1]))
             return
         self._runners.sort(key=lambda runner: runner.load)

@@ -122,6 +122,12 @@ class Collector:
         grown = last.received_bytes.get(peer, 0) - first.received_bytes.get(peer, 0)
         return max(0, grown) * 8 / (last.at_us - first.at_us)
 
+    def last_frame(self, node: str, frame_us: int) -> _Snapshot:
+        """The node's newest snapshot that is about a frame before its last, or else its oldest."""
+        snapshots = self.nodes[node].snapshots
+        latest_us = snapshots[-1].at_us - 0.95 * frame_us
+        return next((one for one in reversed(snapshots) if one.at_us < latest_us), snapshots[0])
+
     def counters_of(self, node: str, peer: str) -> list[LinkCounters]:
         return list(self.nodes[node].by_peer.get(peer, {}).values()) if node in self.nodes else []
 

@@ -13,10 +13,12 @@ from fairmesh.control.measuring.alarms import Alarms
 from fairmesh.control.measuring.collector import Collector, FlowRates
 from fairmesh.control.measuring.estimator import Ends, Estimator
 from fairmesh.control.measuring.signals import SignalTable
+from fairmesh.control.measuring.viewing import ChannelHistory, mesh_view
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Observed, Scenario, with_observed
+from fairmesh.model.view import MeshView
 from fairmesh_agent.protocol.messages import Report
 
 _TRACE_GAP_S = 5.0
@@ -137,6 +139,10 @@ class Monitor:
         links = measured_links({ends: of for ends, of in estimates.items() if ids.issuperset(ends)}, {})
         signals = self._signals.as_signals(self._signals.measured())
         return with_observed(scenario, Observed(links=links, signals=signals))
+
+    def view(self, history: ChannelHistory, now_s: float) -> MeshView:
+        window = _frame_us(self._plan) if self._plan else 0, self._fresh_from_us(now_s)
+        return mesh_view(self.collector, self._estimator, history, self.node_at, window, now_s)
 
     def describe(self, now_s: float) -> dict[str, Any]:
         """Planned beside measured, for each router and for each link that is planned or has been measured."""

@@ -80,6 +80,7 @@ class Operators:
                     return self._cancel(requester, asked, [one for one in self._inquirers if one[0] == address], now_s)
                 case "preview_policy":
                     job = replanner.request(replanner.resolve(arguments), mesh := self._mesh())
+                    job = job._replace(view=replanner.view(now_s))
                     return self._inquire(requester, Inquiry(requester, mesh.scenario, job.policy, job))
                 case "list_plugins":
                     return self._inquire(requester, Inquiry(requester, self._mesh().scenario, replanner.policy))

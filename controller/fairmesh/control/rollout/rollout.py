@@ -62,12 +62,21 @@ class Rollout:
             return False
         return all(self._roster.members[node].report.epoch == self.epoch for node in self._roster.free)
 
-    def update(self, plan: Plan) -> list[Action]:
-        """Replace the newest plan with this one if nodes could not tell them apart. Otherwise return nothing."""
+    def is_under_way(self) -> bool:
+        """Whether the newest plan is yet to take effect."""
+        return bool(self._preparing or self._coming)
+
+    def take(self, plan: Plan, mesh: Scenario, is_repeat: bool, now_s: float) -> list[Action]:
+        """Roll a plan out, unless nodes could not tell it from the newest one. From a repeat, that is no news."""
+        if not self._update(plan):
+            return self.begin(plan, mesh, now_s)
+        return [] if is_repeat else [PlanUpdated(self.epoch, plan.status, plan.bound_mbps)]
+
+    def _update(self, plan: Plan) -> bool:
         announced = self._coming[-1][1] if self._coming else self.active
         newest = self._preparing or (announced.plan if announced else None)
         if newest is None or self._outdated or _identity(newest) != _identity(plan):
-            return []
+            return False
         if self._preparing:
             self._preparing = plan
         elif self._coming:
@@ -75,7 +84,7 @@ class Rollout:
             self._coming[-1] = (start_s, replace(coming, plan=plan))
         elif self.active:
             self.active = replace(self.active, plan=plan)
-        return [PlanUpdated(self.epoch, plan.status, plan.bound_mbps)]
+        return True
 
     def resume(self, plan: Plan, epoch: int, mesh: Scenario, now_s: float) -> None:
         """Start from an earlier controller's plan. Agents use only what they hold of it, until the wait is over."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from fairmesh.control.reload import keep_unlisted
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.storage.records import StoredPlan, StoredState
+from fairmesh.model.plan import NO_STATE
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Node, Scenario, with_announced, with_observed
 from fairmesh.planning.policies.loading import missing_plugin
@@ -59,6 +60,8 @@ def resume(
         routers = [node.id for node in mesh.nodes if not node.gateway]
         down = {node for node in routers if node not in stored.free and node not in plan.frame.bandwidth_mbps}
         plan = replace(plan, unreachable=tuple(node for node in routers if node in down or node in plan.unreachable))
+        if resumed.policy != policy:
+            plan = replace(plan, state=NO_STATE, again_s=None)
         grid = flags.model_copy(update={"slot_us": plan.frame.slot_us, "guard_us": plan.frame.guard_us})
         if fault := _why_unfit(grid, settings) or next(iter(plan_faults(mesh, plan, stored.free)), None):
             resumed.notes.append(f"the stored plan is not used: {fault}")

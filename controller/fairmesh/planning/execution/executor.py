@@ -8,10 +8,11 @@ from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.planning.execution.processes import PLAN_MEMORY_MB
-from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.planning.execution.request import PlanRequest, ViewWantedError
 from fairmesh.planning.execution.worker import PlanningWorker
 from fairmesh.planning.planner import Planner, Progress
 from fairmesh.planning.policies.catalog import PluginEntry, describe_plugins
+from fairmesh.planning.policies.context import WITHHELD, ViewWanted
 from fairmesh.planning.policies.loading import needs_own_process, uses_objects
 from fairmesh_agent.common.errors import FairmeshError
 
@@ -93,7 +94,10 @@ class Executor:
             if self._planner is None or mesh != self._planner_for:
                 self._planner, self._planner_for = Planner(request.mesh(self.scenario)), mesh
             previous = request.previous_within(request.mesh(self.scenario))
-            return self._planner.plan(request.policy, request.free, previous, check, on_plan)
+            view, on_plan = WITHHELD if request.withholds_view else request.view, None if request.is_repeat else on_plan
+            return self._planner.plan(request.policy, request.free, previous, check, on_plan, view)
+        except ViewWanted:
+            raise ViewWantedError("the policy wants the view") from None
         except _Cancelled:
             return None
         except FairmeshError:

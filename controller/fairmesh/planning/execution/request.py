@@ -19,6 +19,12 @@ from fairmesh.model.scenario import (
     with_announced,
     with_observed,
 )
+from fairmesh.model.view import MeshView
+from fairmesh_agent.common.errors import FairmeshError
+
+
+class ViewWantedError(FairmeshError):
+    """The policy looked at the view, and the request withheld it. Ask again with one."""
 
 
 class PlanRequest(NamedTuple):
@@ -32,6 +38,12 @@ class PlanRequest(NamedTuple):
     """Whether the policy was just asked for, and so may name a package that was just installed."""
     announced: Announced = MappingProxyType({})
     observed: Observed = NOTHING_OBSERVED
+    view: MeshView | None = None
+    """None where no mesh runs, or if it is withheld."""
+    withholds_view: bool = False
+    """Whether no view was built, since the policy has never looked at one."""
+    is_repeat: bool = False
+    """Whether only time has passed since the previous plan. That still serves, so no early plans are made."""
 
     def mesh(self, scenario: Scenario) -> Scenario:
         """The scenario with the unlisted nodes, the hardware that agents have announced, and what was measured."""
@@ -52,13 +64,14 @@ class PlanRequest(NamedTuple):
         return replace(plan, frame=replace(plan.frame, slots=slots), ideal=replace(plan.ideal, modes=modes))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for a trace or another process, without the previous plan and the policy's local plugins."""
+        """Plain data for a trace or another process, without the previous plan, the view and local plugins."""
         return {
             "policy": self.policy.model_dump(),
             "free": {node: sorted(channels) for node, channels in self.free.items()},
             "guests": [node.model_dump(mode="json") for node in self.unlisted_nodes],
             "announced": announced_to_dict(self.announced),
             "observed": self.observed.model_dump(mode="json", exclude_defaults=True),
+            **({"repeat": True} if self.is_repeat else {}),
         }
 
     @classmethod
@@ -69,4 +82,5 @@ class PlanRequest(NamedTuple):
             unlisted_nodes=tuple(map(Node.model_validate, data["guests"])),
             announced=announced_from_dict(data["announced"]),
             observed=Observed.model_validate(data["observed"]),
+            is_repeat=data.get("repeat", False),
         )

@@ -11,8 +11,9 @@ import msgpack
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.model.view import view_to_rows
 from fairmesh.planning.execution.processes import HelperError, HelperProcess, describe_exit
-from fairmesh.planning.execution.request import PlanRequest
+from fairmesh.planning.execution.request import PlanRequest, ViewWantedError
 from fairmesh.planning.policies.catalog import PluginEntry
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
@@ -24,6 +25,7 @@ _DESCRIBE_LIMIT_S = 60.0
 ACCEPTED = "accepted"
 CANCEL = "cancel"
 OUT_OF_MEMORY = "out of memory"
+VIEW_WANTED = "view wanted"
 SHARED_PLAN = "held"
 """Sent in place of a previous plan that the worker already has, since it was the last to cross the pipe."""
 
@@ -99,9 +101,10 @@ class PlanningWorker:
         self._shared_plan = request.previous
         try:
             extras = {"files": policy.local_plugins.files, "previous": previous, "early": on_plan is not None}
-            self._planner.ask(scenario, job | extras)
+            view = {"view": request.view and view_to_rows(request.view), "withholds_view": request.withholds_view}
+            self._planner.ask(scenario, job | extras | view)
             return self._follow(scenario, job, 1.5 * policy.time_limit_s + _GRACE_S, on_plan, is_cancelled)
-        except InputError:
+        except (InputError, ViewWantedError):
             raise
         except FairmeshError:
             self._planner.stop()  # a plugin that failed may have spoilt anything in its process
@@ -132,6 +135,8 @@ class PlanningWorker:
                 continue
             if answer == CANCEL:
                 return None
+            if answer == VIEW_WANTED:
+                raise ViewWantedError("the policy wants the view")
             if "error" in answer:
                 raise (InputError if answer["bad_input"] else FairmeshError)(str(answer["error"]))
             if kill_s < math.inf:

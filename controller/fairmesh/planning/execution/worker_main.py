@@ -13,10 +13,11 @@ import msgpack
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import LocalPlugins, PluginFile, Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.model.view import view_from_rows
 from fairmesh.planning.execution.executor import Executor
 from fairmesh.planning.execution.processes import MessagePipe, serve
-from fairmesh.planning.execution.request import PlanRequest
-from fairmesh.planning.execution.worker import ACCEPTED, CANCEL, OUT_OF_MEMORY, SHARED_PLAN
+from fairmesh.planning.execution.request import PlanRequest, ViewWantedError
+from fairmesh.planning.execution.worker import ACCEPTED, CANCEL, OUT_OF_MEMORY, SHARED_PLAN, VIEW_WANTED
 from fairmesh.planning.policies.catalog import describe_plugins
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.logs import configure_logging
@@ -48,7 +49,8 @@ class _JobServer:
         try:
             if job["previous"] != SHARED_PLAN:
                 self._shared_plan = Plan.from_dict(job["previous"]) if job["previous"] else None
-            request = PlanRequest.from_dict(job)
+            view = view_from_rows(job["view"]) if job["view"] else None
+            request = PlanRequest.from_dict(job)._replace(view=view, withholds_view=job["withholds_view"])
             request = request._replace(policy=_with_files(request.policy, job["files"]), previous=self._shared_plan)
             if plan := self._executor.plan_unless(
                 self._is_cancelled, request, self._hand_over if job["early"] else None
@@ -56,6 +58,8 @@ class _JobServer:
                 self._hand_over(plan, final=True)
             else:
                 self._pipe.send(CANCEL)
+        except ViewWantedError:
+            self._pipe.send(VIEW_WANTED)
         except Exception as error:
             if isinstance(error.__cause__ or error, MemoryError):
                 self._pipe.send(OUT_OF_MEMORY)
