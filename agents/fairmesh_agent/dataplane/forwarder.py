@@ -1,7 +1,7 @@
 """Forwards a node's packets, with no device and no clock of its own."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
 from fairmesh_agent.common.settings import AgentSettings
@@ -44,6 +44,9 @@ class Forwarder(RadioDriver):
         self._turns: dict[int, Turn] = {}
         self._earlier_turns: dict[int, Turn] = {}
         """Each radio's turn before that, whose last frames may be read after the radio has moved on."""
+        self._queue_bytes: int | None = None
+        self._unrouted = deque[tuple[Packet, FlowTally]]()
+        """Packets that wait for a route, which they do only in queues of a set size."""
         self._tallies = Tallies()
         self._resequencer = Resequencer(self._hand_to_host)
 
@@ -57,8 +60,9 @@ class Forwarder(RadioDriver):
                 due_s = turn.due_s
         return due_s
 
-    def queued(self) -> Iterator[tuple[int, Packet]]:
-        return ((peer, packet) for peer, link in self._links.items() for packet in link.queue)
+    def queued(self) -> Iterator[tuple[int | None, Packet]]:
+        yield from ((peer, packet) for peer, link in self._links.items() for packet in link.queue)
+        yield from ((None, packet) for packet, _ in self._unrouted)
 
     def counters(self) -> tuple[list[LinkCounters], list[FlowCounters]]:
         """Return the totals since the start. A router's traffic counts from its first radio link to its last."""
@@ -91,12 +95,18 @@ class Forwarder(RadioDriver):
         queued = [packet for link in self._links.values() for packet in link.queue]
         self._addresses = {neighbour.peer: neighbour.address for neighbour in routing.neighbours}
         before, self._links = self._links, {}
+        unrouted, self._unrouted, self._queue_bytes = self._unrouted, deque(), routing.queue_bytes
+        max_delay_s = self._settings.max_queue_delay_s
         for _, peer, hold_s, rates in routing.neighbours:
             link = self._links[peer] = kept.get(peer) or self._new_link(routing.address, peer)
             link.mbps = dict(rates)
-            link.queue.reset(routes.mbps[peer], self._settings.max_queue_delay_s or hold_s)
+            link.queue.reset(routes.mbps[peer], max_delay_s or hold_s, bool(max_delay_s or not routing.queue_bytes))
         self._turns = {radio: t for radio, t in self._turns.items() if self._links.get(t.link.peer) is t.link}
         self._tallies.follow_plan(self._addresses, {hop.router for hop in (*routing.up, *routing.down)})
+        for _, flow in unrouted:
+            flow.queued_bytes = 0  # the table may have forgotten it
+        for packet, flow in unrouted:
+            self._route(routes, packet, now_s, flow)
         for packet in sorted(queued, key=lambda packet: packet.queued_s):
             self._route(routes, packet, now_s, self._flow_of(packet))
         for peer, link in before.items():
@@ -144,14 +154,22 @@ class Forwarder(RadioDriver):
         """
         if (routes := self._routes) is None:
             return 0
-        count = 0
-        for via, bytes_per_s in routes.hops_of(router, down).items():
+        count, hops, flow = 0, routes.hops_of(router, down), self._tallies.flow(router, down)
+        if self._queue_bytes and not hops:
+            room_bytes = min(self._queue_bytes, size_bytes * self._settings.max_queued_packets // 2) - flow.queued_bytes
+            count = max(0, min(most, room_bytes // size_bytes))
+            for _ in range(count):
+                flow.offered_bytes += size_bytes
+                self._await_route(self._test_packet(routes, router, down, size_bytes, now_s), flow)
+        for via, bytes_per_s in hops.items():
             if link := self._links.get(via):
                 share = routes.mbps[via][router] / sum(routes.mbps[via].values())
-                packets = min(
-                    bytes_per_s * link.queue.hold_s / 3 / size_bytes, share * self._settings.max_queued_packets / 2
-                )
-                while count < most and link.queue.bytes_of(router) < packets * (size_bytes + PACKET_HEADER_BYTES):
+                backlog_bytes = bytes_per_s * link.queue.hold_s / 3
+                if self._queue_bytes and not self._settings.max_queue_delay_s:
+                    backlog_bytes = self._queue_bytes * bytes_per_s / sum(hops.values())
+                packets = min(backlog_bytes / size_bytes, share * self._settings.max_queued_packets / 2)
+                full_bytes = packets * (size_bytes + PACKET_HEADER_BYTES)
+                while count < most and link.queue.bytes_of(router) < full_bytes and self._has_room(flow, size_bytes):
                     self._enqueue(link, self._test_packet(routes, router, down, size_bytes, now_s), None)
                     count += 1
         return count
@@ -244,10 +262,29 @@ class Forwarder(RadioDriver):
         ):
             self._cross_backbone(address, gateway, packet)
         else:
-            self._drop(packet, "no route", flow or self._refused(routes, packet))
+            flow = flow or self._refused(routes, packet)
+            # At a gateway, only a router can gain a route.
+            if self._queue_bytes and not (routes.is_gateway and routes.is_outside(packet.target)):
+                self._await_route(packet, flow)
+            else:
+                self._drop(packet, "no route", flow)
             return
         if flow:
             flow.delivered_bytes += size_bytes
+
+    def _has_room(self, flow: FlowTally, size_bytes: int) -> bool:
+        return not self._queue_bytes or flow.queued_bytes + size_bytes <= self._queue_bytes
+
+    def _await_route(self, packet: Packet, flow: FlowTally) -> None:
+        if not self._has_room(flow, len(packet.data)):
+            self._drop(packet, "queue full", flow)
+            return
+        flow.queued_bytes += len(packet.data)
+        self._unrouted.append((packet, flow))
+        if len(self._unrouted) > self._settings.max_queued_packets:
+            packet, flow = self._unrouted.popleft()
+            flow.queued_bytes -= len(packet.data)
+            self._drop(packet, "queue full", flow)
 
     def _enqueue(self, link: PeerLink, packet: Packet, flow: FlowTally | None) -> None:
         onward, size_bytes = self._flow_of(packet), len(packet.data)
@@ -256,6 +293,9 @@ class Forwarder(RadioDriver):
             onward.offered_bytes += size_bytes
             if flow:
                 flow.delivered_bytes += size_bytes
+        if self._queue_bytes and not self._has_room(onward, size_bytes):
+            self._drop(packet, "queue full", onward)
+            return
         onward.queued_bytes += size_bytes
         link.queue.put(packet)
         for turn in self._turns.values():

@@ -1,5 +1,6 @@
 """Queues the packets for one neighbour, fairly between routers and between each router's flows."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -35,7 +36,7 @@ def _relative_credit(share: _Share) -> float:
 class FairQueue:
     def __init__(self, max_packets: int, drop: Callable[[Packet, str], None]) -> None:
         self.queued_bytes = 0
-        self.hold_s = 0.0
+        self.hold_s = self._max_wait_s = 0.0
         self._max_packets = max_packets
         self._drop = drop
         self._packets = 0
@@ -46,8 +47,9 @@ class FairQueue:
     def __iter__(self) -> Iterator[Packet]:
         return (packet for share in self._waiting for flow in share.flows.values() for packet in flow)
 
-    def reset(self, mbps: Mapping[int, float], hold_s: float) -> None:
+    def reset(self, mbps: Mapping[int, float], hold_s: float, expires: bool = True) -> None:
         """Empty the queue, and share the link in proportion to these planned rates."""
+        self._max_wait_s = hold_s if expires else math.inf
         total_mbps = sum(mbps.values())
         self._shares = {router: _Share(rate / total_mbps) for router, rate in mbps.items()}
         self._shares[_UNPLANNED] = _Share(_UNPLANNED_FRACTION)
@@ -70,7 +72,7 @@ class FairQueue:
         share.queued_bytes += size
         self.queued_bytes += size
         self._packets += 1
-        if packet.queued_s - flow[0].queued_s > self.hold_s:
+        if packet.queued_s - flow[0].queued_s > self._max_wait_s:
             self._drop(self._remove(share, key), "waited too long")
         elif self._packets > self._max_packets:
             self._drop_from_longest_flow()
@@ -82,7 +84,7 @@ class FairQueue:
             if len(share.flows) > 1:
                 share.flows[key] = share.flows.pop(key)
             packet = self._remove(share, key)
-            if now_s - packet.queued_s <= self.hold_s:
+            if now_s - packet.queued_s <= self._max_wait_s:
                 share.credit_bytes -= len(packet.data) + PACKET_HEADER_BYTES
                 return packet
             self._drop(packet, "waited too long")

@@ -126,6 +126,8 @@ class Routing(NamedTuple):
     backbone: tuple[Backbone, ...]
     splits: tuple[Split, ...]
     """For a gateway, all routers with several routes. For a router, itself if it is one."""
+    queue_bytes: Count | None = None
+    """How much the node holds of each router's traffic in each direction, with or without a route."""
 
 
 class Band(NamedTuple):

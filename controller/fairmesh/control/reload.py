@@ -70,7 +70,9 @@ def _compare_items(kind: str, old: Mapping[Any, dict[str, Any]], new: Mapping[An
     for key, fields in new.items():
         if key not in old:
             yield Change(kind, " - ".join(key), "added")
-        elif details := [f"{name} {_from_to(old[key][name], v)}" for name, v in fields.items() if old[key][name] != v]:
+            continue
+        values = {name: (old[key].get(name), fields.get(name)) for name in fields | old[key]}
+        if details := [f"{name} {_from_to(was, now)}" for name, (was, now) in values.items() if was != now]:
             yield Change(kind, " - ".join(key), "changed", ", ".join(details))
     yield from (Change(kind, " - ".join(key), "removed") for key in old if key not in new)
 

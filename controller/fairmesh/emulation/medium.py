@@ -61,7 +61,7 @@ class Medium:
         self._seed = seed
         self.spectrum = spectrum_by_node(scenario, seed)
         self.collisions = 0
-        self.on_air_s = 0.0
+        self.on_air_s = self.settled_s = 0.0
         """Summed over all radios."""
         self.longest_exposure_s = 0.0
         self.interference = InterferenceModel(scenario)
@@ -163,7 +163,7 @@ class Medium:
                 (ended if window.until_s <= now_s else unsettled).append(window)
                 if window.start_s < now_s:
                     on_air[window.channel].append(window)
-        self._unsettled = unsettled
+        self._unsettled, self.settled_s = unsettled, now_s
         ended.sort(key=attrgetter("until_s"))
         traced = self._trace.wants("radio.active")
         for window in ended:

@@ -180,6 +180,13 @@ class Node(Record):
     uplink_mbps: float | None = Field(
         default=None, ge=MIN_MBPS, le=MAX_LIMIT_MBPS, description="The most that a gateway takes in."
     )
+    queue_mbit: float | None = Field(
+        default=None,
+        ge=0.012,
+        le=1e6,
+        exclude_if=lambda mbit: mbit is None,
+        description="What it holds of each router's traffic each way, even with no route. Unset: by the planned rate.",
+    )
     address: Name | None = Field(default=None, description="Its IPv4 address in the mesh. Unset: the next unused one.")
     backbone: Name | None = Field(default=None, description="A gateway's IP or IP:PORT on the wire between gateways.")
     up: TrafficModel = Field(default=TrafficModel(), description="A router's traffic to the gateways.")

@@ -33,6 +33,9 @@ from fairmesh_agent.hardware.drivers import RadioDriver
 from fairmesh_agent.hardware.sensors import Sensor
 from fairmesh_agent.runtime.core import AgentCore
 
+_MOST_QUEUED_PACKETS = 100_000
+"""The most that an agent allows. Its default spares a small board's memory, and would cut a larger `queue_mbit`."""
+
 
 @dataclass(frozen=True)
 class NodeOverrides:
@@ -94,6 +97,7 @@ class Testbed:
         self.store = Store()
         self.scenario = scenario
         """What the next controller to start is given: the mesh after any moves, or a storm's part of it."""
+        self._sized = {node.id for node in scenario.nodes if node.queue_mbit}
         self._sensing = {node.id: node.sensing for node in scenario.nodes}
         self._controller_settings, self._agent_settings = settings or declared_settings(scenario.network, policy)
         self.lease_s = self._controller_settings.lease_s
@@ -144,6 +148,8 @@ class Testbed:
         settings = self._agent_settings
         if override := self._overrides.agents.get(node):
             settings = replace(override, max_drift_ppm=max(override.max_drift_ppm, settings.max_drift_ppm))
+        elif node in self._sized:
+            settings = replace(settings, max_queued_packets=_MOST_QUEUED_PACKETS)
         traffic, started_s = self._carrier, clock.local_s(now_s())
         new_core = partial(AgentCore, node, boot, clocks=(lambda: clock.readings(now_s())) if clock.slew else None)
         if isinstance(traffic, PacketMesh):
@@ -155,7 +161,7 @@ class Testbed:
             core = new_core(radios, sensor, started_s, settings, counters=counters)
             if host == node:
                 self._counters.start_over(node)
-                traffic.connect(node, lambda: core.forwarding)
+                traffic.connect(node, lambda: core.forwarding, now_s())
         self.agents[host] = core
         self._backend.start_agent(host, core, clock)
 
@@ -215,7 +221,9 @@ class Testbed:
         up, down = default_sources(scenario, self._seed), default_sources(scenario, self._seed, "down")
         twins = {(router, False): source for router, source in up.items() if router not in self._overrides.sources}
         twins |= {(router, True): source for router, source in down.items()}
-        self._counters = FluidCounters(traffic, links, twins, self._present_addresses, self._backend.now_s)
+        self._counters = FluidCounters(
+            traffic, links, twins, self._present_addresses, self._backend.now_s, lambda: self.medium.settled_s
+        )
         return traffic
 
     def _offer_turn(self, a: str, b: str, channel: int, mbit: float, at_s: float, *ways: Reception) -> None:

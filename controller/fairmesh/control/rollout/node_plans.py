@@ -146,7 +146,8 @@ class PlanRouting:
     def of(self, node: str, cells: Cells) -> Routing:
         """`cells` are all that the plan has for the node."""
         scenario = self._interference.scenario
-        gateway = scenario.nodes[self._interference.index[node]].gateway
+        own = scenario.nodes[self._interference.index[node]]
+        gateway = own.gateway
         up, down = self._next_hops
         return Routing(
             address=self._addresses[node],
@@ -159,6 +160,7 @@ class PlanRouting:
             entries=self._entries if gateway else (),
             backbone=self._backbone if gateway else (),
             splits=tuple(split for router, split in self._splits.items() if gateway or router == node),
+            queue_bytes=round(own.queue_mbit * 1e6 / 8) if own.queue_mbit else None,
         )
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The counters that emulated agents report of fluid traffic. Reading them changes nothing in the run."""
+"""The counters that emulated agents report of fluid traffic. Reading them moves no traffic across a link."""
 
 import math
 from collections import defaultdict
@@ -32,9 +32,10 @@ class FluidCounters:
         twins: Mapping[tuple[str, bool], TrafficSource],
         addresses: Callable[[], Mapping[str, int]],
         true_now_s: Callable[[], float],
+        settled_s: Callable[[], float],
     ) -> None:
         self._traffic, self._links, self._twins = traffic, links, twins
-        self._addresses, self._true_now_s = addresses, true_now_s
+        self._addresses, self._true_now_s, self._settled_s = addresses, true_now_s, settled_s
         self._taken_s, self._offered_until_s = -math.inf, 0.0
         self._taken: dict[str, NodeCounters] = {}
         self._offered_mbit = defaultdict[Buffers, dict[str, float]](lambda: defaultdict(float))
@@ -52,6 +53,7 @@ class FluidCounters:
         if (now_s := self._true_now_s()) > self._taken_s + _SAME_MOMENT_S:
             self._taken_s, addresses = now_s, self._addresses()
             self._count_offers(now_s)
+            self._traffic.run_sized_sources(self._settled_s())
             self._taken = {one: (list(self._links.counters(one)), self._flows(one, addresses)) for one in self._taken}
         return self._taken[node]
 

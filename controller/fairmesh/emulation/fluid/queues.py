@@ -23,6 +23,7 @@ class Queue:
     mbps: float
     link: TrafficCounters
     down: bool = False
+    size_mbit: float = 0.0
     mbit: float = 0.0
     created_s: float = 0.0
     entered_s: float = 0.0
@@ -62,11 +63,21 @@ class Buffers:
 
     Traffic is stray if the table no longer lists its router. Going up it waits separately, in as much room as the
     queues ever had. Going down it is dropped. Losses are counted in `flows`, by router, and `links`, by hop.
+
+    With `size_mbit`, each router has that much room, whatever its rate. The node's `own` traffic and traffic going
+    down then wait for a route, and take no turn from others meanwhile.
     """
 
     def __init__(
-        self, flows: Mapping[str, TrafficCounters], links: defaultdict[str, TrafficCounters], down: bool = False
+        self,
+        flows: Mapping[str, TrafficCounters],
+        links: defaultdict[str, TrafficCounters],
+        down: bool = False,
+        size_mbit: float | None = None,
+        own: str | None = None,
     ) -> None:
+        self.size_mbit, self._own = size_mbit, own
+        self.unrouted: dict[str, Queue] = {}
         self.table: Forwarding = {}
         self.by_hop: dict[str, list[Queue]] = {}
         self.by_router: dict[str, tuple[float, list[Queue]]] = {}
@@ -81,21 +92,26 @@ class Buffers:
 
     def queues(self) -> Iterator[Queue]:
         yield from self.strays.values()
+        yield from self.unrouted.values()
         for queues in self.by_hop.values():
             yield from queues
 
     def clear(self) -> None:
-        self._stray_room_mbit = 0.0
+        self._stray_room_mbit, size_mbit, self.size_mbit = 0.0, self.size_mbit, None
         self.reroute({}, self._hold_s)
+        self.size_mbit = size_mbit
 
     def reroute(self, table: Forwarding, hold_s: float) -> None:
         """Move all traffic to the new table's queues, as far as it fits."""
         held = list(self.queues())
         self.table, self._hold_s, self.by_hop, self.by_router, self.strays = table, hold_s, {}, {}, {}
+        self.unrouted = {}
         for router, hops in table.items():
             if queues := [Queue(router, h.peer, h.mbps, self._links[h.peer], self._down) for h in hops if h.mbps > 0]:
                 self.by_router[router] = (sum(queue.mbps for queue in queues), queues)
             for queue in queues:
+                share = queue.mbps / self.by_router[router][0]
+                queue.size_mbit = self.size_mbit * share if self.size_mbit else queue.mbps * hold_s
                 self.by_hop.setdefault(queue.hop, []).append(queue)
         if not self._down:
             room_mbit = hold_s * sum(mbps for mbps, _ in self.by_router.values())
@@ -108,10 +124,10 @@ class Buffers:
 
         A saturating source, which offers infinitely much, loses nothing: it fills the room as soon as there is some.
         """
-        mbps, queues = self.by_router[router]
+        mbps, queues = self.by_router.get(router) or (1.0, [self._without_hop(router)])
         accepted_mbit = 0.0
         for queue in queues:
-            part_mbit, room_mbit = mbit * queue.mbps / mbps, queue.mbps * self._hold_s - queue.mbit
+            part_mbit, room_mbit = mbit * queue.mbps / mbps, queue.size_mbit - queue.mbit
             fits_mbit = part_mbit if part_mbit < room_mbit else room_mbit
             if fits_mbit > EPSILON_MBIT:
                 created_s = from_s + (until_s - from_s) * fits_mbit / part_mbit / 2
@@ -136,12 +152,12 @@ class Buffers:
 
     def relay(self, router: str, mbit: float, created_s: float, at_s: float) -> None:
         """Split the traffic over the router's next hops."""
-        if (entry := self.by_router.get(router)) is None:
+        if (entry := self.by_router.get(router)) is None and not self.size_mbit:
             self._keep_stray(router, mbit, created_s, at_s)
             return
-        mbps, queues = entry
+        mbps, queues = entry or (1.0, [self._without_hop(router)])
         for queue in queues:
-            part_mbit, room_mbit = mbit * queue.mbps / mbps, queue.mbps * self._hold_s - queue.mbit
+            part_mbit, room_mbit = mbit * queue.mbps / mbps, queue.size_mbit - queue.mbit
             if part_mbit > room_mbit:
                 queue.link.lost_mbit += part_mbit - room_mbit
                 self._drop(router, part_mbit - room_mbit)
@@ -160,6 +176,13 @@ class Buffers:
             budget_mbit -= mbit
             taken.append((queue, mbit))
         return taken
+
+    def _without_hop(self, router: str) -> Queue:
+        """Return the queue, of the set size, for a router that the table does not list."""
+        queues = self.unrouted if self._down or router == self._own else self.strays
+        if router not in queues:
+            queues[router] = Queue(router, "", 1.0, TrafficCounters(), self._down, self.size_mbit or 0.0)
+        return queues[router]
 
     def _keep_stray(self, router: str, mbit: float, created_s: float, at_s: float) -> None:
         kept_mbit = min(mbit, self._stray_room_mbit - sum(queue.mbit for queue in self.strays.values()))

@@ -30,7 +30,8 @@ class _RouterFlow:
     source: TrafficSource
     counters: TrafficCounters
     origin: Buffers
-    """Where it is offered, and lost, while it has no route."""
+    """Where it is offered while it has no route. It is lost there, unless that node is on and its queues have a size."""
+    origin_is_on: bool = True
     polled_until_s: float = 0.0
     entries: list[tuple[Buffers, float]] = field(default_factory=list)
     """The buffers where it enters the mesh, each with its share. Empty while there is no route."""
@@ -44,7 +45,8 @@ class _FluidNode:
         self.table: Forwarding = {}
         """The agent's table, as last read. A gateway's buffers add its uplink to it."""
         self.links = defaultdict[str, TrafficCounters](TrafficCounters)
-        self.up, self.down = Buffers(up, self.links), Buffers(down, self.links, down=True)
+        self.up = Buffers(up, self.links, size_mbit=node.queue_mbit, own=node.id)
+        self.down = Buffers(down, self.links, down=True, size_mbit=node.queue_mbit)
         self.uplink_run_until_s = 0.0
 
 
@@ -64,6 +66,7 @@ class FluidTraffic:
         gateway = self._stations[max(scenario.nodes, key=lambda node: node.gateway).id]
         self._up = {r: _RouterFlow(r, source, self.up[r], self._stations[r].up) for r, source in sources.items()}
         self._down = {r: _RouterFlow(r, s, self.down[r], gateway.down) for r, s in (down_sources or {}).items()}
+        self._sized = [flow for flow in (*self._up.values(), *self._down.values()) if flow.origin.size_mbit]
         self._relays = [station for station in self._stations.values() if not station.is_sink]
         self._capped = [self._stations[node.id] for node in scenario.nodes if node.gateway and node.uplink_mbps]
 
@@ -105,9 +108,14 @@ class FluidTraffic:
         flow = (self._down if down else self._up)[router]
         return flow.entries or [(flow.origin, 1.0)]
 
-    def connect(self, node: str, read_table: Callable[[], Forwarding]) -> None:
+    def connect(self, node: str, read_table: Callable[[], Forwarding], at_s: float = 0.0) -> None:
         """Forward at `node` by the table that its agent holds at each moment."""
-        self._stations[node].read_table = read_table
+        station = self._stations[node]
+        station.read_table = read_table
+        for flow in self._sized:
+            if flow.origin in (station.up, station.down) and not flow.origin_is_on:
+                self._poll_source(flow, at_s)
+                flow.origin_is_on = True
 
     def disconnect(self, node: str) -> None:
         """Switch the node off, which loses its queued traffic."""
@@ -115,6 +123,8 @@ class FluidTraffic:
         station.read_table, station.table = dict, {}
         station.up.clear()
         station.down.clear()
+        for flow in self._sized:
+            flow.origin_is_on &= flow.origin not in (station.up, station.down)
         if flow := self._up.get(node):
             flow.entries = []
         for flow in self._down.values():
@@ -167,6 +177,11 @@ class FluidTraffic:
         for station in self._relays:
             self._prepare(station, until_s)
         for flow in self._down.values():
+            self._poll_source(flow, until_s)
+
+    def run_sized_sources(self, until_s: float) -> None:
+        """Poll the sources whose queues have a size, so that one with no turn shows its backlog."""
+        for flow in self._sized:
             self._poll_source(flow, until_s)
 
     def _queues_between(self, one: _FluidNode, other: _FluidNode, at_s: float) -> list[Queue]:
@@ -224,6 +239,12 @@ class FluidTraffic:
         for node, table in tables.items():
             if table != self._stations[node].down.table:
                 self._stations[node].down.reroute(table, self._hold_s)
+        for station in self._stations.values():
+            # What waits at one gateway crosses the wire to those that now have a route.
+            for router in [r for r in station.down.unrouted if station.gateway and self._down[r].entries]:
+                queue = station.down.unrouted.pop(router)
+                for buffers, share in self._down[router].entries:
+                    buffers.relay(router, queue.mbit * share, queue.created_s, queue.entered_s)
 
     def _going_down(self, station: _FluidNode, hop: str, at_s: float) -> list[Queue]:
         queues = station.down.by_hop.get(hop, [])
@@ -242,8 +263,12 @@ class FluidTraffic:
         flow.counters.offered_mbit += offered_mbit
         for buffers, part in flow.entries:
             self.sent_mbit += buffers.admit(flow.router, offered_mbit * part, from_s, until_s)
+        if flow.entries:
+            return
+        if flow.origin.size_mbit and flow.origin_is_on:
+            self.sent_mbit += flow.origin.admit(flow.router, offered_mbit, from_s, until_s)
         # What a node makes while it has no route is never sent, or it would later seem to exceed its demand.
-        if not flow.entries and offered_mbit < math.inf:
+        elif offered_mbit < math.inf:
             flow.origin.refuse(flow.router, offered_mbit)
 
     def _move_strays(self, one: _FluidNode, other: _FluidNode, budget_mbit: float, at_s: float) -> float:

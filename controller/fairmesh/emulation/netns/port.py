@@ -25,10 +25,11 @@ _SENT_DROPS_COLUMN = 12
 class Uplink:
     """A gateway's `uplink_mbps`, shared in proportion to planned rates by self-clocked fair queueing."""
 
-    def __init__(self, mbps: float) -> None:
+    def __init__(self, mbps: float, queue_mbit: float | None = None) -> None:
         self.planned_mbps: Mapping[bytes, float] = {}
         """The planned rates, by the sender's address."""
         self._mbps = mbps
+        self._queue_bytes = queue_mbit and round(queue_mbit / MBIT_PER_BYTE)
         self._heap: list[tuple[float, int, bytes]] = []
         self._order = count()
         self._held_bytes = Counter[bytes]()
@@ -43,7 +44,8 @@ class Uplink:
     def admit(self, packet: bytes, now_s: float) -> bool:
         sender = packet[12:16]
         mbps = min(self._mbps, max(self.planned_mbps.get(sender, 0.0), _MIN_SHARE * self._mbps))
-        if self._held_bytes[sender] + len(packet) > max(_MIN_QUEUE_BYTES, mbps * _HOLD_S / MBIT_PER_BYTE):
+        size_bytes = self._queue_bytes or max(_MIN_QUEUE_BYTES, mbps * _HOLD_S / MBIT_PER_BYTE)
+        if self._held_bytes[sender] + len(packet) > size_bytes:
             return False
         if not self._heap:
             self._free_s = max(self._free_s, now_s)
@@ -77,7 +79,7 @@ class NodePort:
         """None while the node is off."""
         self.read_packets = 0
         self.capture: Capture | None = None
-        self.uplink = Uplink(node.uplink_mbps) if node.gateway and node.uplink_mbps else None
+        self.uplink = Uplink(node.uplink_mbps, node.queue_mbit) if node.gateway and node.uplink_mbps else None
         self._address = address.packed
         self._counts = counts
         self._drops = Counter[str]()
@@ -115,7 +117,7 @@ class NodePort:
             self._hand_over(packet)
 
     def queued(self) -> Iterator[tuple[int | None, bytes]]:
-        """Yield the next hop and bytes of each waiting packet. The uplink's next hop is None."""
+        """Yield the next hop and bytes of each waiting packet. It is None for the uplink, and with no route."""
         if self.station:
             yield from ((peer, packet.data) for peer, packet in self.station.forwarder.queued())
         if self.uplink:
