@@ -33,6 +33,8 @@ __all__ = [
     "Reader",
     "Result",
     "RouterView",
+    "Scheduler",
+    "SchedulingProblem",
     "Source",
     "channels",
     "from_file",
@@ -66,6 +68,8 @@ if TYPE_CHECKING:
     from fairmesh.planning.modes import ModeFinder, Offer, Prices, PricingResult
     from fairmesh.planning.policies.allocators import Allocator
     from fairmesh.planning.policies.problem import AllocationProblem, Constraint
+    from fairmesh.planning.schedulers.problem import SchedulingProblem
+    from fairmesh.planning.schedulers.scheduler import Scheduler
     from fairmesh.results.result import Result
     from fairmesh_agent.common.errors import FairmeshError, InputError
 else:
@@ -86,6 +90,8 @@ else:
             "fairmesh.planning.policies.allocators": "Allocator",
             "fairmesh.planning.modes": "ModeFinder Offer Prices PricingResult",
             "fairmesh.planning.policies.problem": "AllocationProblem Constraint",
+            "fairmesh.planning.schedulers.problem": "SchedulingProblem",
+            "fairmesh.planning.schedulers.scheduler": "Scheduler",
             "fairmesh_agent.common.errors": "FairmeshError InputError",
         },
     )

@@ -16,6 +16,8 @@ from typing import Any, Literal, NamedTuple, cast, get_args, get_origin
 PLAN_VERSION = 1
 NO_STATE = "{}"
 MAX_STATE_BYTES = 2**20
+NO_MODE_FINDER = "none"
+"""The mode finder of a plan that a scheduler made."""
 
 Status = Literal["optimal", "time_limit", "heuristic"]
 

@@ -40,7 +40,10 @@ def ideal_of(mesh: Mesh, draft: PlanDraft) -> Ideal:
         [(n / len(modes), m) for m, n in Counter(modes).items() if m],
         draft.framed.traffic,
     )
-    routes = _routes_within_limits(mesh, traffic, schedule)
+    return ideal_along(mesh, _routes_within_limits(mesh, traffic, schedule), schedule)
+
+
+def ideal_along(mesh: Mesh, routes: dict[str, tuple[Route, ...]], schedule: Schedule) -> Ideal:
     names = {pair: mesh.named(pair) for pair in {pair for _, mode in schedule for pair in mode}}
     shares = tuple(TimeShare(share, tuple(names[pair] for pair in mode)) for share, mode in schedule)
     if mesh.rates:
@@ -57,9 +60,13 @@ def frame_of(
     usable = timing.usable_fraction(len(working)) * (len(framed.modes) / len(working))
     schedule = [(usable / len(framed.modes), mode) for mode in framed.modes]
     routes = _routes_within_limits(mesh, Traffic(bandwidth_mbps * usable, flow_mbps * usable), schedule)
+    return timed_frame(routes, timing, working), routes
+
+
+def timed_frame(routes: dict[str, tuple[Route, ...]], timing: Timing, working: Slots) -> Frame:
     slots, quiet = timing.with_quiet(working)
     lengths = timing.slot_us, timing.guard_us
-    return Frame(_totals(routes), flows_along(routes), *lengths, slots, quiet, timing.turnaround_us), routes
+    return Frame(_totals(routes), flows_along(routes), *lengths, slots, quiet, timing.turnaround_us)
 
 
 def _routes_within_limits(mesh: Mesh, traffic: Traffic, schedule: Schedule) -> dict[str, tuple[Route, ...]]:

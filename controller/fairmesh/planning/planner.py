@@ -1,7 +1,8 @@
 """The planner's entry point, and the order of its stages."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,19 +18,17 @@ from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import PlanDraft, frame_of, ideal_of
 from fairmesh.planning.frames.builder import RawFrame
 from fairmesh.planning.frames.layout import Slots, lay_out
-from fairmesh.planning.frames.probes import Probes
+from fairmesh.planning.groundwork import Groundwork
 from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.modes import ModeFinder
-from fairmesh.planning.policies.context import PolicyContext
 from fairmesh.planning.policies.loading import load_plugins
 from fairmesh.planning.programs.traffic import Traffic
-from fairmesh.planning.radios.groups import fit_radios
-from fairmesh.planning.radios.timing import Timing, timing_of
+from fairmesh.planning.schedulers.problem import SchedulingProblem
+from fairmesh.planning.schedulers.scheduler import Scheduler, run_scheduler
 from fairmesh.planning.stages.framing import frame_early, frame_ideal
 from fairmesh.planning.stages.ideal import Relaxed, relax, share_time
 from fairmesh.planning.stages.large import frame_large
 from fairmesh.planning.stages.power import frame_by_covering, relax_by_link_sets
-from fairmesh.verify.plans import plan_faults
 from fairmesh_agent.common.errors import FairmeshError, InputError
 
 
@@ -73,15 +72,14 @@ class Planner:
         early frame, unless another beats it by that margin.
         """
         allocator, finder = load_plugins(policy)
+        deadline = Deadline.after(policy.time_limit_s)
+        ground = Groundwork(self._interference, policy, free, previous, view)
+        if isinstance(allocator, Scheduler):
+            with self._failing_as(policy.allocator):
+                return run_scheduler(allocator, SchedulingProblem(ground, deadline))
         if type(self._finder) is not type(finder) or self._finder.model_dump() != finder.model_dump():
             self._finder = finder
-        started_s = time.perf_counter()
-        deadline = Deadline.after(policy.time_limit_s)
-        mesh, exact, notes = fit_radios(self._interference, free, policy, previous)
-        timing = timing_of(mesh, free, policy)
-        probes = Probes(self._interference, free, policy, timing)
-        is_same_policy = previous is not None and previous.allocator == policy.allocator
-        context = PolicyContext(self._scenario, view, previous.state if previous and is_same_policy else "{}")
+        mesh, timing, probes, context = ground.mesh, ground.timing, ground.probes, ground.context
         laid_out: tuple[RawFrame, Slots, Frame, dict[str, tuple[Route, ...]]] | None = None
 
         def finish(draft: PlanDraft) -> Plan:
@@ -92,29 +90,13 @@ class Planner:
                 reserved = min(job.probe_slots * len(slots) // job.policy.slots, max(MAX_SLOTS - len(slots), 0))
                 laid_out = (draft.framed, slots, *frame_of(mesh, draft.framed, timing, probes.added(slots, reserved)))
             _, _, frame, routes = laid_out
-            ideal = ideal_of(mesh, draft)
-            plan = Plan(
-                allocator=policy.allocator,
-                mode_finder=policy.mode_finder,
-                status="heuristic" if draft.status == "optimal" and not exact else draft.status,
-                bound_mbps=draft.bound_mbps if exact else None,
-                solve_s=time.perf_counter() - started_s,
-                unreachable=tuple(mesh.node_ids[node] for node in mesh.unreachable),
-                ideal=ideal,
-                frame=frame,
-                routes=routes,
-                notes=notes + _notes(timing, frame),
-                state=context.state_json(),
-                again_s=context.again_s,
-                has_observed=context.has_observed,
+            return ground.verified(
+                draft.status, ideal_of(mesh, draft), frame, routes, draft.bound_mbps, policy.mode_finder
             )
-            if faults := plan_faults(self._scenario, plan, free, policy):
-                raise FairmeshError(f"the verifier refused the plan: {faults[0]}")
-            return plan
 
         def report(stage: str, gap: float | None) -> None:
             if on_progress:
-                on_progress(Progress(stage, time.perf_counter() - started_s, gap))
+                on_progress(Progress(stage, time.perf_counter() - ground.started_s, gap))
 
         publish = (lambda draft: on_plan(finish(draft))) if on_plan else None
         working = policy.model_copy(update={"slots": timing.working_count})
@@ -127,22 +109,20 @@ class Planner:
         if not any(mesh.demand_mbps[router] for router in mesh.routers):
             nothing = Traffic(np.zeros(len(mesh.routers)), np.zeros(mesh.link_count))
             return finish(PlanDraft(RawFrame([()] * timing.working_count, nothing), status="optimal", bound_mbps=0.0))
-        try:
+        with self._failing_as(f"{policy.allocator} with {policy.mode_finder}"):
             return finish(make_draft(job))
+
+    @contextmanager
+    def _failing_as(self, plugins: str) -> Iterator[None]:
+        try:
+            yield
         except InputError:
             raise
         except (Exception, SystemExit) as error:
             # Plugins can fail in any way, and a finder that did may have corrupted its state.
             self._finder = None
             cause = error if isinstance(error, FairmeshError) else f"{type(error).__name__}: {error}"
-            raise FairmeshError(f"planning by {policy.allocator} with {policy.mode_finder} failed: {cause}") from error
-
-
-def _notes(timing: Timing, frame: Frame) -> tuple[str, ...]:
-    if len(frame.slots) == timing.slot_count:
-        return timing.notes
-    note = f"the frame has {len(frame.slots)} slots, since with {timing.slot_count} a router was left with no turn"
-    return (*timing.notes, note)
+            raise FairmeshError(f"planning by {plugins} failed: {cause}") from error
 
 
 def _relax_by_cliques(job: PlanSearch) -> Relaxed | None:

@@ -51,6 +51,15 @@ def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
         earlier = {}
         slots_of_pair = consolidate_sets(mesh, modes) if mesh.rates else consolidate_channels(mesh, slots_of_pair)
         times = _even_times(mesh, slots_of_pair, times)
+    return _cells(mesh, slots_of_pair, times, earlier)
+
+
+def lay_out_in_order(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
+    """Only assign radios and rates. A cell that `previous` has in the same slot keeps its radios."""
+    return _cells(mesh, _slots_of(modes), range(len(modes)), _slots_of(previous[: len(modes)]))
+
+
+def _cells(mesh: Mesh, slots_of_pair: dict[int, int], times: Sequence[int], earlier: dict[Cell, int]) -> Slots:
     uses = [(*divmod(pair, mesh.channel_count), slots) for pair, slots in sorted(slots_of_pair.items())]
     radio_slots = _assign_radios(mesh, uses, earlier)
     frame: list[list[Cell]] = [[] for _ in times]

@@ -34,15 +34,16 @@ class Timing(NamedTuple):
     def usable_fraction(self, working_count: int) -> float:
         """Return the share of a frame with this many working slots that is left for sending."""
         sending = sending_fraction(self.slot_us, self.guard_us + self.turnaround_us)
-        return sending * (working_count / self._length(working_count))
+        return sending * (working_count / self.length(working_count))
 
     def with_quiet(self, working: Slots) -> tuple[Slots, tuple[int, ...]]:
         """Return the whole frame and its quiet slots. A lengthened frame repeats them, so they keep their times."""
-        numbers, rest = range(self._length(len(working))), iter(working)
+        numbers, rest = range(self.length(len(working))), iter(working)
         slots = tuple(() if n % self.slot_count in self.quiet else next(rest, ()) for n in numbers)
         return slots, tuple(n for n in numbers if n % self.slot_count in self.quiet)
 
-    def _length(self, working_count: int) -> int:
+    def length(self, working_count: int) -> int:
+        """Count all slots of a frame with this many working ones."""
         return math.ceil(working_count / self.working_count) * self.slot_count if self.quiet else working_count
 
 

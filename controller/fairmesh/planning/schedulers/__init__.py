@@ -1,0 +1,1 @@
+"""Schedulers: policies that give the cells themselves, with no linear program."""
