@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from hardware.wifi.testbed import AGENT, channels_of, guest_script
+from hardware.wifi.testbed import channels_of, guest_script
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -92,12 +92,9 @@ def test_only_a_channel_that_carries_traffic_is_planned(pair):
 
 
 def test_radar_closes_a_channel_that_had_passed_its_check(radar_testbed, radar_channel):
-    def verdict():
-        flags = f"--profile hwsim --set interfaces=wlan3 --set radar_watched=true --channels {CHECKED_MHZ}:20"
-        return radar_testbed.guest.run(f"{AGENT} sense {flags}", timeout_s=300)
-
+    command = f"{guest_script('verdict.py')} wlan3 {CHECKED_MHZ}"
     simulate_radar(radar_testbed, CHECKED_MHZ)
-    radar_testbed.until(lambda: "closed for radar by the kernel" in verdict())
+    radar_testbed.until(lambda: "closed for radar by the kernel" in radar_testbed.guest.run(command, timeout_s=300))
 
 
 def test_a_new_domain_takes_a_channel_out_of_the_plan(pair):
