@@ -130,10 +130,17 @@ def test_a_channel_on_which_frames_vanish_is_planned_no_more(bed_of, logs):
     assert {cell.channel for cell in bed.plan().slots[0]} == {2412}
 
 
-def test_a_card_that_keeps_overrunning_comes_back_with_the_retune_that_it_was_seen_to_need(bed_of, logs):
-    bed = bed_of(Card(), Card(retune_s=0.6), [2412, 2437])
+@pytest.mark.parametrize(
+    ("retunes_s", "announced_us"), [((0.6, 0.4, 0.8), 800_000), ((1.1, 0.001, 0.9), 5000), ((1.1,), 5000)]
+)
+def test_a_card_that_keeps_overrunning_is_planned_as_slow_only_if_all_its_retunes_were(
+    bed_of, logs, retunes_s, announced_us
+):
+    bed = bed_of(Card(), Card(), [2412, 2437])
     bank = bed.banks["a"]
-    bed.drivers["a"].time_retune(0, 2412)
+    for mhz, retune_s in zip((2412, 2437, 2412), retunes_s, strict=False):
+        bed.cards["a"].retune_s = retune_s
+        bed.drivers["a"].time_retune(0, mhz)
     bed.cards["a"].may_tune.clear()
     for _ in range(OVERRUNS_IN_A_ROW):
         bank.activate(0, 2437, "g", bed.now_s + 0.007, bed.now_s + 0.02)
@@ -142,6 +149,6 @@ def test_a_card_that_keeps_overrunning_comes_back_with_the_retune_that_it_was_se
     assert "overrun" in bank.fault
     bank.poll(bed.now_s + 1)
     assert bank.fault is None
-    assert 600_000 <= bank.abilities[0].retune_us <= 1_000_000
     bed.cards["a"].may_tune.set()
-    assert "--set radios.retune_us=" in logs("radio.retunes_slowly")[0]["reason"]
+    assert bank.abilities[0].retune_us == announced_us
+    assert len(logs("radio.retunes_slowly")) == (announced_us > 5000)

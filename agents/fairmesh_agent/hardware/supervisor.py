@@ -16,7 +16,7 @@ OVERRUNS_IN_A_ROW = 8
 _FIRST_BACK_OFF_S, _MAX_BACK_OFF_S = 1.0, 60.0
 _MIN_BLOCKING_S = 0.005  # a shorter call may only have lost the processor
 _OVERRUN_LOG_GAP_S = 10.0
-_RETUNE_MARGIN, _MAX_RETUNE_S = 1.5, 100.0
+_RETUNE_MARGIN, _MAX_RETUNE_S = 2.0, 100.0
 
 
 @dataclass(slots=True)
@@ -36,6 +36,12 @@ class RadioState:
     overruns_in_a_row: int = 0
     overran: bool = False
     """Whether it has overrun since its latest `activate`."""
+    was_slow_to_tune: bool = False
+    """Whether the device caused its latest overrun, and not an agent that was held up."""
+
+
+class _HeldUpError(OverrunError):
+    """The call to the driver took too long, as it also does on a busy processor."""
 
 
 class DriverSupervisor:
@@ -127,7 +133,7 @@ class DriverSupervisor:
             self._retry_s, self._revived_s, self.changed = math.inf, now_s, True
             failed = [radio for radio in self.radios if radio.fault]
             for radio in failed:
-                if radio.overruns_in_a_row >= OVERRUNS_IN_A_ROW:
+                if radio.overruns_in_a_row >= OVERRUNS_IN_A_ROW and radio.was_slow_to_tune:
                     self._learn_retune(radio)
                 radio.fault, radio.overruns_in_a_row, radio.overran = None, 0, False
             self._set_up()
@@ -157,7 +163,7 @@ class DriverSupervisor:
             else:
                 self._driver.activate_at_rate(radio.number, channel, peer, start_s, until_s, self._nearest_mbps(mbps))
             if (now_s := self._clock()) > max(start_s, radio.tuned_s, called_s + _MIN_BLOCKING_S):
-                raise OverrunError(f"tuning took {(now_s - called_s) * 1e3:.1f} ms, into the transmit window")
+                raise _HeldUpError(f"tuning took {(now_s - called_s) * 1e3:.1f} ms, into the transmit window")
         except Exception as error:  # a driver is a plugin
             self.silence(radio)
             self.blame(error, radio)
@@ -177,6 +183,7 @@ class DriverSupervisor:
         for suspect in suspects:
             if isinstance(error, OverrunError):
                 self.silence(suspect)
+                suspect.was_slow_to_tune = not isinstance(error, _HeldUpError)
                 self._overrun(suspect, cause_of(error))
             else:
                 self._fail(suspect, cause_of(error))

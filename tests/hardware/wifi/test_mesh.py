@@ -35,7 +35,6 @@ def mesh(line_testbed, discovered):
     overrides = {"a": {"channels": NEAR_MHZ}, "b": {}, "c": {"channels": FAR_MHZ}}
     path = line_testbed.write_scenario(overrides, dict.fromkeys(NEAR_MHZ + FAR_MHZ, 6), links=scenario["links"])
     line_testbed.start_controller(path)
-    line_testbed.await_frame()
     # Frames are compared with one plan, which probes and a busy machine's losses would keep replacing.
     line_testbed.set_policy(adapt=False)
     line_testbed.await_frame()

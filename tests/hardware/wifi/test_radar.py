@@ -14,7 +14,7 @@ NOT_IN_THE_US_MHZ, EVERYWHERE_MHZ = 2472, 2412
 
 @pytest.fixture(scope="module")
 def readings(radar_testbed):
-    said = radar_testbed.guest.run(f"wait {radar_testbed.readings_pid}; cat readings.log")
+    said = radar_testbed.guest.run(f"wait {radar_testbed.readings_pid}; cat readings.log", timeout_s=360)
     assert "Traceback" not in said, said
     return json.loads(said.splitlines()[-1])
 

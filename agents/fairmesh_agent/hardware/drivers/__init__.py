@@ -82,7 +82,7 @@ class RadioDriver(ABC):
             radio: The radio's number.
 
         Returns:
-            The usual time in seconds, or None if the driver cannot tell.
+            The shortest of several, in seconds, or None if the driver cannot tell.
         """
         return None
 

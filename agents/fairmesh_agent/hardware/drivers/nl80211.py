@@ -114,7 +114,7 @@ class Nl80211Driver(FrameDriver):
         return self._radios[radio].time_retune(verdict)
 
     def measured_retune_s(self, radio: int) -> float | None:
-        return self._radios[radio].usual_retune_s()
+        return self._radios[radio].quickest_retune_s()
 
     def check(self) -> None:
         for radio in self._radios:

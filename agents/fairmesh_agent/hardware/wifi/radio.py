@@ -2,7 +2,6 @@
 
 import errno
 import math
-import statistics
 import threading
 import time
 from collections import Counter, deque
@@ -20,6 +19,7 @@ from fairmesh_agent.hardware.wifi.monitor import Monitor
 _REMEMBERED_TUNINGS = 16  # a frame is judged by the tuning when it arrived, however late it is read
 _REMEMBERED_FRAMES = 512  # some cards report on none
 _TIMEOUT_S = 5.0
+_MIN_RETUNES = 3
 
 
 class Setting(NamedTuple):
@@ -101,9 +101,10 @@ class WifiRadio:
         self.check()
         return time.monotonic() - began_s
 
-    def usual_retune_s(self) -> float | None:
+    def quickest_retune_s(self) -> float | None:
+        """A busy processor lengthens some retunes, and only a slow card all."""
         with self._changed:
-            return statistics.median_low(self._retunes_s) if self._retunes_s else None
+            return min(self._retunes_s) if len(self._retunes_s) >= _MIN_RETUNES else None
 
     def check(self) -> None:
         with self._changed:
