@@ -70,6 +70,17 @@ def test_every_version_of_a_scenario_is_valid_and_true_about_who_hears_whom():
                     assert told.link_mbps(a, b, channel) in (0, truth.link_mbps(a, b, channel))
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(857, id="a reload raises the noise, and takes away a link of the plan in force"),
+        pytest.param(557, id="each end of a link sends alone in turn, which is no loss"),
+    ],
+)
+def test_a_rare_storm_on_summed_power_is_survived(seed):
+    assert Trial(seed, summed_power=True).run().failures == ()
+
+
 def test_storms_on_summed_power_leave_no_cell_below_its_rate():
     report = CampaignReport(summed_power=True)
     for outcome in run_seeds(range(6, 9), summed_power=True):

@@ -56,12 +56,12 @@ class LinkLoads:
         """By link and channel, what its cells would carry if no frame were lost."""
         share = frame.airtime_fraction / len(frame.slots)
         for cell, count in Counter(chain.from_iterable(frame.working_slots)).items():
-            # After a reload, the plan may have nodes and channels that the model lacks.
+            # After a reload, the plan may have nodes, channels and links that the model lacks.
             if not (cell.a in model.index and cell.b in model.index and cell.channel in model.channel_index):
                 continue
             if cell.mbps:
                 self.rates_mbps[ends_of(cell.a, cell.b)] += [cell.mbps] * count
-            if mbps := model.carried_mbps(cell, nodes):
+            if model.link_mbps(*cell[:3]) and (mbps := model.carried_mbps(cell, nodes)):
                 by_channel = self.lossless_mbps[ends_of(cell.a, cell.b)]
                 by_channel[cell.channel] = by_channel.get(cell.channel, 0.0) + count * share * mbps
 

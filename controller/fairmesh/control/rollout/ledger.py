@@ -44,7 +44,7 @@ class Account:
     """An earlier agent of the node may be sending until then, so this one gets no cell."""
     retiring: list[RetiringCells] = field(default_factory=list)
     _unconfirmed_from_us: float = math.inf
-    """The start of the first revision that dropped cells, while the node has yet to give them up."""
+    """The start of the first revision that changed cells, while the node has yet to confirm the newest."""
     _confirmed_late_us: int = 0
 
     def issue(self, node_plan: NodePlan, phase: str, start_us: int) -> None:
@@ -55,6 +55,7 @@ class Account:
             self.retiring.append(
                 RetiringCells(self.sent.model, self.sent.grid, dropped, self.lease_until_us, self.revision)
             )
+        if dropped or node_plan.cells != self.sent.cells:
             self._unconfirmed_from_us = min(self._unconfirmed_from_us, start_us)
         self.sent, self.phase, self.start_us = node_plan, phase, start_us
 
@@ -63,11 +64,11 @@ class Account:
         self.confirmed = revision
         self._end_retiring(revision, max(self.start_us, now_us))
         self._confirmed_late_us = self.out_of_step_until_us(now_us)
-        if all(entry.given_up_us < math.inf or entry.ended_by is None for entry in self.retiring):
+        if revision == self.revision:
             self._unconfirmed_from_us = math.inf
 
     def out_of_step_until_us(self, now_us: int) -> int:
-        """The last time at which the node may have used cells that its peers had left, or 0."""
+        """The last time at which the node may have had other cells than its peers, or 0."""
         return now_us if self._unconfirmed_from_us < now_us else self._confirmed_late_us
 
     def vacate(self, now_us: int) -> None:

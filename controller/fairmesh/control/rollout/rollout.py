@@ -127,12 +127,8 @@ class Rollout:
         return [self._schedule(node, now_s)] if report.revision < account.revision else []
 
     def out_of_step_until_us(self, node: str, now_s: float) -> int:
-        """Until then, frames to and from the node may have been missed though the air was good.
-
-        Without summed power it is 0, so that runs of release 0.1.0 can be repeated exactly.
-        """
-        account = self._ledger.accounts[node]
-        return account.out_of_step_until_us(to_us(now_s)) if self._ledger.interference().power else 0
+        """Until then, frames to and from the node may have been missed though the air was good."""
+        return self._ledger.accounts[node].out_of_step_until_us(to_us(now_s))
 
     def replace_agent(self, node: str, now_s: float) -> None:
         self._ledger.accounts[node].replace_agent(math.floor(now_s * 1e6))
