@@ -40,6 +40,11 @@ def named_users(scenario: Scenario) -> Iterator[tuple[tuple[str, ...], PrimaryUs
 
 def active_spans(user: PrimaryUser, seed: Seed, name: tuple[str, ...]) -> Iterator[Span]:
     """Yield the user's on times in order, perhaps endlessly. Every call yields the same."""
+    if (share := user.duty_cycle) is not None:
+        if share in (0, 1):
+            return iter([(0.0, math.inf)] if share else [])
+        mean_on_s = user.mean_on_s or 1.0
+        return on_spans(random_stream(seed, *name), mean_on_s, mean_on_s * (1 - share) / share)
     if user.mean_on_s and user.mean_off_s:
         return on_spans(random_stream(seed, *name), user.mean_on_s, user.mean_off_s)
     listed = [(0.0, math.inf)] if user.active_s is None else user.active_s

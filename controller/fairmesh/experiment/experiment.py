@@ -174,6 +174,7 @@ class Experiment:
         repeat_s: float | None = None,
         mean_on_s: float | None = None,
         mean_off_s: float | None = None,
+        duty_cycle: float | None = None,
         id: str | None = None,
     ) -> None:
         """Add a primary user. It is always on, unless it is given times, a recording, or mean times.
@@ -188,6 +189,7 @@ class Experiment:
             repeat_s: The period with which those times repeat.
             mean_on_s: The mean of its exponential on times.
             mean_off_s: The mean of its exponential off times.
+            duty_cycle: In place of `mean_off_s`, the share of time that it is on. `mean_on_s` is then 1 by default.
             id: Its name in attribute paths, which also names its random stream.
 
         Raises:
@@ -198,7 +200,7 @@ class Experiment:
                 raise InputError("give a primary user active_s or a recording, not both")
             active_s = read_activity(recording)
         times = {"active_s": active_s, "repeat_s": repeat_s, "mean_on_s": mean_on_s, "mean_off_s": mean_off_s}
-        user = checked(PrimaryUser, x=x, y=y, channel=channel, range_m=range_m, id=id, **times)
+        user = checked(PrimaryUser, x=x, y=y, channel=channel, range_m=range_m, duty_cycle=duty_cycle, id=id, **times)
         self._recipe.add("primary_users", user)
 
     def sensing(self, *, miss: float = 0, false_alarm: float = 0, period_s: float = 1, nodes: Names = "*") -> None:

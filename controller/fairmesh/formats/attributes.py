@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from fairmesh.model.bounds import bounds_note
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Scenario
+from fairmesh.model.scenario import SET_BY_DUTY_CYCLE, Scenario
 from fairmesh.model.signals import PhyRate
 from fairmesh_agent.common.errors import InputError, suggest
 
@@ -117,6 +117,8 @@ def with_attribute(scenario: Scenario, path: str, value: Any) -> Scenario:
         items = list(getattr(scenario, group) or ())
         for index in select(items, rest[: -len(field) - 1], group):
             items[index] = _with_field(items[index], field, value)
+            if field == "duty_cycle" and items[index].duty_cycle is not None:  # so that one flag suits any scenario
+                items[index] = items[index].model_copy(update=dict.fromkeys(SET_BY_DUTY_CYCLE))
         # Late, because it loads the agent's drivers, and every command loads this module.
         from fairmesh.formats.profiles import with_profiles_read
 

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv4Network
 from fairmesh.model.addresses import backbone_endpoint, node_range
 from fairmesh.model.fields import MAX_MBPS, MAX_RATIO, MIN_MBPS
 from fairmesh.model.places import Faults, KeyPath, Place, repeats, unknown_node
-from fairmesh.model.scenario import Scenario, link_channels
+from fairmesh.model.scenario import SET_BY_DUTY_CYCLE, Scenario, link_channels
 from fairmesh.model.signal_checks import signal_faults, size_faults
 
 NO_GATEWAY = "no node is a gateway"
@@ -207,7 +207,11 @@ def _primary_user_faults(scenario: Scenario) -> Faults:
                 yield Place((*path, "active_s", position)), f"ends at {end_s:g} s, before it starts at {start_s:g} s"
             elif user.repeat_s and end_s > user.repeat_s:
                 yield Place((*path, "active_s", position)), f"ends at {end_s:g} s, after repeat_s ({user.repeat_s:g})"
-        if (user.mean_on_s is None) != (user.mean_off_s is None):
+        if user.duty_cycle is not None:
+            for key in SET_BY_DUTY_CYCLE:
+                if getattr(user, key) is not None:
+                    yield Place((*path, key)), "cannot be given with duty_cycle, which draws the times"
+        elif (user.mean_on_s is None) != (user.mean_off_s is None):
             yield Place(path), "needs both mean_on_s and mean_off_s, or neither"
         elif user.mean_on_s and user.active_s is not None:
             yield Place((*path, "active_s")), "cannot be given with mean_on_s and mean_off_s, which draw the times"

@@ -239,6 +239,10 @@ class MeasuredLink(_Between):
         return self.model_copy(update=kept) if channels and delivery != {} else None
 
 
+SET_BY_DUTY_CYCLE = ("active_s", "repeat_s", "mean_off_s")
+"""The keys of a primary user whose place `duty_cycle` takes."""
+
+
 class PrimaryUser(Record):
     x: Metres = Field(description="Metres east.")
     y: Metres = Field(description="Metres north.")
@@ -254,9 +258,14 @@ class PrimaryUser(Record):
         default=None, description="The mean of its exponential off times. It starts off."
     )
     id: NodeId | None = Field(default=None, description="Names its random stream. Unset: its place and channel do.")
+    duty_cycle: Probability | None = Field(
+        default=None, description="The share of time that it is on, in random spells of mean_on_s (unset: 1 s)."
+    )
 
     def is_active(self, at_s: float) -> bool:
         """A user with random times counts as off, as at time 0. Only an emulation draws those times."""
+        if self.duty_cycle is not None:
+            return self.duty_cycle == 1
         if self.mean_on_s:
             return False
         at_s = at_s % self.repeat_s if self.repeat_s else at_s
