@@ -26,9 +26,17 @@ pytest.importorskip("matplotlib")
         ("results.json", ["--figure", "routers"], {"Time (s)", "Delivered (Mb/s)"}, True),
         ("trace.jsonl", [], {"Total (Mb/s)", "Delivered", "A channel is taken", "lmmba"}, False),
         ("trace.jsonl", ["--figure", "spectrum"], {"Channel 6", "Nodes that lack it"}, False),
-        ("sweep", [], {"nodes/*/radios", "Planned minimum (Mb/s)", "mba"}, False),
+        ("sweep", [], {"Radios per node", "Planned minimum (Mb/s)", "mba"}, False),
         ("sweep/summary.csv", ["--metric", "ideal_jain", "--against", "policy"], {"Jain's index, ideal"}, False),
-        ("sweep/nodes.csv", [], {"nodes/*/radios = 2", "lmmba"}, False),
+        (
+            "sweep",
+            ["--metric", "ideal_jain", "--title", "$a$ <b>", "--ylabel", "Fairness", "--label", "mba=Sum, a=0"],
+            {"$a$ <b>", "Fairness", "Sum, a=0", "lmmba"},
+            False,
+        ),
+        ("sweep/nodes.csv", ["--label", "nodes/*/radios=Cards", "--xlabel", "Rate"], {"Cards: 2", "Rate"}, False),
+        ("plan.json", ["--title", "Yard", "--xlabel", "x (m)", "--label", "gate=Hub"], {"Yard", "x (m)", "Hub"}, True),
+        ("sweep/nodes.csv", [], {"Radios per node: 2", "lmmba"}, False),
     ],
 )
 def test_each_figure_has_its_units_and_shows_names_as_text(
@@ -81,6 +89,9 @@ def test_a_character_that_no_font_has_is_spelled_out_with_a_note(run, files, tmp
         ("plan.json", ["--width", "nan"], "--width must be"),
         ("plan.json", ["-o", "figure.jpg"], "must end in"),
         ("sweep", ["--against", "radios"], "has no column 'radios'"),
+        ("sweep", ["--label", "lmba=Fair"], "did you mean 'lmmba'"),
+        ("sweep", ["--label", "lmmba"], "write NAME=TEXT"),
+        ("sweep", ["--ylabel", "Rate"], "give one for each of 'Planned minimum (Mb/s)', "),
         ("sweep/machines.csv", [], "has no results"),
     ],
 )

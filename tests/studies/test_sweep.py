@@ -161,8 +161,8 @@ def test_a_folder_is_refused_if_it_is_in_use_or_holds_anything_else(tmp_path, sm
     folder = tmp_path / "out"
     with closing(SweepFolder(folder, definition())), pytest.raises(InputError, match="another sweep is running"):
         SweepFolder(folder, definition())
-    with pytest.raises(InputError, match=r"different sweep \(other seeds\)"):
-        SweepFolder(folder, definition(seeds=3))
+    with pytest.raises(InputError, match=r"different sweep \(other seeds: 0 to 1\).*give --first 0 --seeds 2"):
+        SweepFolder(folder, definition(seeds=1))
     with pytest.raises(InputError, match=r"different sweep \(other scenarios\)"):
         SweepFolder(folder, definition(small_mesh | {"nodes": small_mesh["nodes"][:3]}))
     with pytest.raises(InputError, match="holds other files"):
@@ -176,6 +176,8 @@ def test_a_folder_is_refused_if_it_is_in_use_or_holds_anything_else(tmp_path, sm
         ({"policies": {"lmba": Policy(allocator="lmba")}}, "unknown allocator"),
         ({"attributes": {"nodes/*/radios": ("2", "0")}}, "radios=0"),
         ({"duration_s": float("nan")}, "--duration"),
+        ({"chosen_warm_up_s": 1.0}, "--warm-up needs --duration"),
+        ({"duration_s": 2.0, "chosen_warm_up_s": 2.0}, "less than the duration"),
         ({"seeds": range(10**6)}, "at most 200,000"),
     ],
 )

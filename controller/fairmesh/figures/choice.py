@@ -16,11 +16,12 @@ from fairmesh.formats.files.document import Document, parse_document
 from fairmesh.formats.files.limits import MAX_PLAN_BYTES, MAX_PLAN_VALUES
 from fairmesh.formats.files.source import OnNotice, Source
 from fairmesh.formats.plan import plan_and_scenario
-from fairmesh.studies.read_tables import read_sweep_table
+from fairmesh.studies.read_tables import SweepTable, read_sweep_table
 from fairmesh.verify.plans import plan_faults
 from fairmesh_agent.common.errors import InputError, suggest
 
 _SWEEP_FILES = {"metrics": "runs.csv", "distribution": "nodes.csv"}
+_AFTER_WARM_UP = ["throughput_total_mbps", "throughput_min_mbps", "mean_delay_s", "loss"]
 _UNKNOWN = (
     "is no plan, run or sweep's table (with the columns scenario and policy);"
     " for a scenario, make a plan first with `fairmesh plan --json`"
@@ -41,7 +42,7 @@ def choose_drawing(
     else:
         source = Source.read(path, MAX_PLAN_BYTES)
         if not source.text.lstrip().startswith("{"):
-            drawing = _of_sweep(source, figure, metrics, against)
+            drawing = _of_sweep(source, figure, metrics, against, on_notice)
             source.tell_notices(on_notice)
             return drawing
         drawings = _of_document(parse_document(source, "JSON", MAX_PLAN_VALUES), on_notice)
@@ -81,20 +82,33 @@ def _of_run(run: RunHistory) -> dict[str, Drawing]:
     return drawings
 
 
-def _of_sweep(source: Source, figure: str | None, metrics: Sequence[str], against: str | None) -> Drawing:
+def _of_sweep(
+    source: Source, figure: str | None, metrics: Sequence[str], against: str | None, on_notice: OnNotice
+) -> Drawing:
     if (table := read_sweep_table(source)) is None:
         raise source.error(_UNKNOWN)
     _chosen(source.path, "figure", figure, ["distribution" if table.by_router else "metrics"])
     for metric in metrics:
         _chosen(source.path, "metric", metric, table.metrics)
-    kind = "delivered" if any(metric.startswith("delivered_") for metric in table.metrics) else "planned"
-    usual = [name for merit in ("mbps", *MERIT_TITLES) if (name := f"{kind}_{merit}") in table.metrics]
-    metrics = metrics or usual or table.metrics[:1]
+    metrics = metrics or _usual_metrics(table)
+    rows = max(map(table.count, table.metrics))
+    for metric in metrics:
+        if lacking := rows - table.count(metric):
+            on_notice(f"{source.path}: {metric} is drawn without the {lacking} of {rows} rows that have none")
     if not table.by_router:
         return partial(draw_metrics, table, metrics, against and _chosen(source.path, "column", against, table.factors))
     if against or len(metrics) > 1:
         raise source.error("a distribution takes one --metric, and no --against")
     return partial(draw_distribution, table, metrics[0])
+
+
+def _usual_metrics(table: SweepTable) -> list[str]:
+    """Prefer the run less its warm-up, unless an earlier release made some of the runs, which lack it."""
+    kinds = [[f"{kind}_{merit}" for merit in ("mbps", *MERIT_TITLES)] for kind in ("mean", "delivered", "planned")]
+    if table.count("loss") >= max(map(table.count, kinds[0])):
+        kinds.insert(0, ["throughput_mbps"] if table.by_router else _AFTER_WARM_UP)
+    known = table.metrics
+    return next(filter(None, ([name for name in kind if name in known] for kind in kinds)), known[:1])
 
 
 def _chosen(path: Path, noun: str, wanted: str | None, offered: Collection[str]) -> str:

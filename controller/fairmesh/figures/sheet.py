@@ -6,17 +6,18 @@ import logging
 import math
 import re
 import string
+import textwrap
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rich.cells import cell_len
 
 from fairmesh.formats.files.output import refuse_overwriting, write_whole
 from fairmesh.formats.files.source import OnNotice
-from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.common.errors import FairmeshError, InputError, suggest
 from fairmesh_agent.common.text import printable
 
 COLUMN_CM = 8.5
@@ -64,6 +65,10 @@ _UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"Creation
 _CM_PER_INCH = 2.54
 _DEFAULT_FONT = "DejaVu Sans"
 _MAX_NAME = 36
+_MAX_LABEL = 200
+_TITLE_PT = 9
+_TITLE_LINE_CM = 0.5
+_TITLE_LETTERS_PER_CM, _LABEL_LETTERS_PER_CM = 5.3, 6.5
 ROW_CM = 0.28
 """The minimum height of a labelled row."""
 
@@ -102,13 +107,28 @@ def require_matplotlib() -> None:
         raise FairmeshError("figures need Matplotlib: pip install 'fairmesh[plots]'") from None
 
 
+class Captions(NamedTuple):
+    """The user's own words for a figure."""
+
+    title: str | None = None
+    x_labels: Sequence[str] = ()
+    y_labels: Sequence[str] = ()
+    """One for each different label that such axes have, in the order of the panels."""
+    renamings: Sequence[str] = ()
+    """Each is NAME=TEXT. It stays whole, since both a policy's name and the text may hold an equals sign."""
+
+
 class Sheet:
     """The canvas for a drawing function, which calls `begin` first and passes all user text through `name`."""
 
     figure: Any
 
-    def __init__(self, file_format: str, width_cm: float | None) -> None:
+    def __init__(self, file_format: str, width_cm: float | None, captions: Captions) -> None:
         self._format = file_format
+        self._captions = captions
+        self._names: dict[str, None] = {}
+        """All that could have been renamed."""
+        self._are_axes_labelled = False
         self._width_cm = width_cm
         self._fonts = Fonts()
         self._characters = set(string.printable + "\N{MINUS SIGN}")
@@ -121,11 +141,28 @@ class Sheet:
         from matplotlib.figure import Figure
 
         self._width_cm = self.width_cm(wide)
+        title = textwrap.wrap(self._captions.title or "", int(self._width_cm * _TITLE_LETTERS_PER_CM))
+        height_cm += _TITLE_LINE_CM * len(title)
         self.figure = Figure(figsize=(self._width_cm / _CM_PER_INCH, height_cm / _CM_PER_INCH), layout="constrained")
+        if title:
+            self.figure.suptitle("\n".join(self._shown(line, _MAX_LABEL) for line in title), fontsize=_TITLE_PT)
         return self.figure
 
     def name(self, text: str, longest: int = _MAX_NAME) -> str:
-        """Make text drawable. Long text loses its middle, since names tend to differ at their ends."""
+        """Make a name drawable, or give what the user calls it."""
+        return self.label(text, text, longest)
+
+    def label(self, name: str, default: str, longest: int = 48) -> str:
+        """Give what the user calls a thing, by its name or by its default label, or else that default."""
+        self._names |= dict.fromkeys((name, default))
+        for renaming in reversed(self._captions.renamings):
+            for old in (name, default):
+                if renaming.startswith(f"{old}="):
+                    return self._shown(renaming[len(old) + 1 :], _MAX_LABEL)
+        return self._shown(default, longest)
+
+    def _shown(self, text: str, longest: int) -> str:
+        """Long text loses its middle, since names tend to differ at their ends."""
         shown = "".join(map(self._drawable, printable(text)))
         if cell_len(shown) > longest:
             kept = max(1, len(shown) * (longest - 1) // cell_len(shown) // 2)
@@ -141,11 +178,12 @@ class Sheet:
         axes.tick_params(axis="y", length=2)
 
     def legend(self, handles: Mapping[str, Any]) -> None:
-        """Put a legend above the panels, in as many columns as fit."""
+        """Put a legend above the panels, or below if a title is there, in as many columns as fit."""
+        place = "outside lower center" if self._captions.title else "outside upper center"
         labels = [self.name(label, 48) for label in handles]
         placeholders = ["-"] * len(labels)  # Matplotlib would drop a label that begins with an underscore.
         for columns in range(len(labels), 0, -1):
-            legend = self.figure.legend(handles.values(), placeholders, loc="outside upper center", ncols=columns)
+            legend = self.figure.legend(handles.values(), placeholders, loc=place, ncols=columns)
             for text, label in zip(legend.get_texts(), labels, strict=True):
                 text.set(text=label, fontfamily=self._fonts.families)
             if columns == 1 or legend.get_window_extent().width < 0.98 * self.figure.bbox.width:
@@ -154,17 +192,45 @@ class Sheet:
 
     def settle(self) -> None:
         """Fix the panels' positions, so that they can be measured."""
+        self._label_axes()
         self._apply_fonts()
         self.figure.draw_without_rendering()
         self.figure.set_layout_engine("none")
 
     def render(self) -> bytes:
+        self._label_axes()
+        for renaming in self._captions.renamings:
+            if not any(renaming.startswith(f"{name}=") for name in self._names):
+                old = renaming.rpartition("=")[0]
+                raise InputError(f"--label {renaming}: the figure shows no {old!r}; {suggest(old, self._names)}")
         self._apply_fonts()
         self.figure.savefig(image := io.BytesIO(), format=self._format, metadata=_UNDATED[self._format])
         if self._format != "svg":
             return image.getvalue()
         svg = re.sub(rb"<!DOCTYPE[^>]*>\n", b"", image.getvalue(), count=1)  # The doctype names a remote host.
         return self._fonts.embed(svg, "".join(sorted(self._characters)))
+
+    def _label_axes(self) -> None:
+        if self._are_axes_labelled:
+            return
+        self._are_axes_labelled = True
+        panels = [axes for axes in self.figure.axes if axes.axison and axes.get_label() != "<colorbar>"]
+        for letter, texts in (("x", self._captions.x_labels), ("y", self._captions.y_labels)):
+            if not texts:
+                continue
+            labels = [getattr(axes, f"{letter}axis").label for axes in panels]
+            labels = [label for label in labels if label.get_text()] or labels[:1]
+            defaults = list(dict.fromkeys(label.get_text() for label in labels))
+            if len(texts) != len(defaults):
+                wanted = f"give one for each of {', '.join(map(repr, defaults))}" if defaults else "it has no axes"
+                raise InputError(f"--{letter}label: {len(texts)} given, which does not suit this figure; {wanted}")
+            for label in labels:
+                label.set_text(self._shown(texts[defaults.index(label.get_text())], _MAX_LABEL))
+        if self._captions.y_labels or self._captions.renamings:  # the panels were sized for the default labels
+            for axes in panels:
+                height_cm = axes.get_position().height * self.figure.get_figheight() * _CM_PER_INCH
+                letters = max(26, int(height_cm * _LABEL_LETTERS_PER_CM))
+                axes.yaxis.label.set_text(textwrap.fill(axes.get_ylabel(), letters))
 
     def _apply_fonts(self) -> None:
         import matplotlib
@@ -185,7 +251,9 @@ class Sheet:
 Drawing = Callable[[Sheet], None]
 
 
-def save_figure(draw: Drawing, path: Path, width_cm: float | None, on_notice: OnNotice) -> None:
+def save_figure(
+    draw: Drawing, path: Path, width_cm: float | None, on_notice: OnNotice, captions: Captions | None = None
+) -> None:
     """Draw and write a figure. This ignores the user's matplotlibrc, and restores Matplotlib's settings."""
     check_output(path)
     import matplotlib.style
@@ -193,7 +261,7 @@ def save_figure(draw: Drawing, path: Path, width_cm: float | None, on_notice: On
     with matplotlib.style.context(["default", SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         warnings.filterwarnings("error", "constrained_layout not applied")
-        sheet = Sheet(path.suffix[1:].lower(), width_cm)
+        sheet = Sheet(path.suffix[1:].lower(), width_cm, captions or Captions())
         try:
             draw(sheet)
             image = sheet.render()

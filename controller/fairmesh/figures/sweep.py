@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fairmesh.figures.bandwidth import MERIT_TITLES, scale_bandwidth_axis
+from fairmesh.figures.bandwidth import scale_bandwidth_axis
+from fairmesh.figures.labels import attribute_label, metric_label
 from fairmesh.figures.sheet import SMALL_PT, Sheet, bar_style, line_style, marker_style
 from fairmesh.formats.files.cells import number_readings
 from fairmesh.studies.read_tables import SweepTable
@@ -15,12 +16,6 @@ from fairmesh.studies.tables import Estimate
 _MAX_PANELS = 72
 _MAX_POLICIES = 24
 _PANEL_CM = 4.2
-_OTHER_TITLES = {
-    "unreachable": "Unreachable routers",
-    "collisions": "Collisions",
-    "dropped_mbit": "Dropped (Mbit)",
-    "longest_exposure_s": "Longest exposure (s)",
-}
 
 _Estimates = dict[tuple[str, ...], Estimate]
 """Estimates by policy and x value."""
@@ -33,10 +28,10 @@ def draw_metrics(table: SweepTable, metrics: Sequence[str], against: str | None,
     policies, places = table.levels("policy"), table.levels(against)
     numbers = [number_readings(place).get("point") for place in places]
     as_lines = len(places) > 1 and None not in numbers and against not in ("policy", "scenario")
-    panels = _panels(table, sheet, len(facets) * len(metrics), min(len(metrics), 3) if len(metrics) > 1 else 3)
+    panels = _panels(table, sheet, len(facets) * len(metrics), 2 if len(metrics) in (2, 4) else 3)
     handles: dict[str, Any] = {}
     for number, axes in enumerate(panels):
-        (title, part), metric = facets[number // len(metrics)], metrics[number % len(metrics)]
+        (facet, part), metric = facets[number // len(metrics)], metrics[number % len(metrics)]
         estimates = part.estimates(metric, ("policy", against))
         if as_lines:
             handles |= _lines(axes, estimates, policies, dict(zip(places, numbers, strict=True)))
@@ -45,14 +40,16 @@ def draw_metrics(table: SweepTable, metrics: Sequence[str], against: str | None,
             names = [sheet.name(place, 24) for place in places]
             slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if len("".join(names)) > 22 else {}
             axes.set_xticks(range(len(places)), names, **slanted)
-        axes.set(xlabel=sheet.name(against), ylabel=sheet.name(_title(metric)))
-        axes.set_title(sheet.name(title, 44), fontsize=SMALL_PT)
+        axes.set(
+            xlabel=sheet.label(against, attribute_label(against)), ylabel=sheet.label(metric, metric_label(metric))
+        )
+        axes.set_title(_title(sheet, facet), fontsize=SMALL_PT)
         axes.grid(axis="y")
         if number >= len(metrics):
             axes.sharey(panels[number % len(metrics)])
     for axes, metric in zip(panels, metrics, strict=False):
         axes.autoscale(axis="y")
-        axes.set_ylim(0, 1.05 if metric.endswith("jain") else None)
+        axes.set_ylim(0, 1.05 if metric.endswith("jain") or (metric == "loss" and axes.get_ylim()[1] > 1) else None)
     if against != "policy":
         sheet.legend({policy: handles[policy] for policy in policies if policy in handles})
 
@@ -62,17 +59,19 @@ def draw_distribution(table: SweepTable, metric: str, sheet: Sheet) -> None:
     facets = table.facets([name for name in table.factors if name != "policy" and len(table.levels(name)) > 1])
     everything = [value for values in table.values(metric, ()).values() for value in values]
     handles = {}
-    for axes, (title, part) in zip(_panels(table, sheet, len(facets), 3), facets, strict=True):
+    for axes, (facet, part) in zip(_panels(table, sheet, len(facets), 3), facets, strict=True):
         by_policy = part.values(metric, ("policy",))
         for number, policy in enumerate(table.levels("policy")):
             if values := by_policy.get((policy,)):
                 mbps, counts = np.unique(values, return_counts=True)
                 shares = [0, *100 * np.cumsum(counts) / len(values)]
                 (handles[policy],) = axes.step([mbps[0], *mbps], shares, where="post", **line_style(number))
-        scale_bandwidth_axis(axes, "x", everything)
-        kind = metric.removesuffix("_mbps").capitalize()
-        axes.set(xlabel=axes.get_xlabel().replace("Bandwidth", sheet.name(kind)), ylabel="Routers with no more (%)")
-        axes.set_title(sheet.name(title, 44), fontsize=SMALL_PT)
+        label = metric_label(metric)
+        if metric.endswith("_mbps"):
+            scale_bandwidth_axis(axes, "x", everything)
+            label = axes.get_xlabel().replace("Bandwidth", label.removesuffix(" (Mb/s)"))
+        axes.set(xlabel=sheet.label(metric, label), ylabel="Routers with no more (%)")
+        axes.set_title(_title(sheet, facet), fontsize=SMALL_PT)
         axes.grid()
     sheet.legend(handles)
 
@@ -120,10 +119,9 @@ def _bars(
     return handles
 
 
-def _title(metric: str) -> str:
-    kind, _, merit = metric.partition("_")
-    if merit not in MERIT_TITLES:
-        return _OTHER_TITLES.get(metric, metric)
-    if merit == "jain":
-        return f"Jain's index, {kind}"
-    return f"{kind.capitalize()} {MERIT_TITLES[merit].lower()}".replace("mb/s", "Mb/s")
+def _title(sheet: Sheet, facet: dict[str, str]) -> str:
+    """A line for each factor that this panel holds fixed."""
+    return "\n".join(
+        ("" if name == "scenario" else f"{sheet.label(name, attribute_label(name))}: ") + sheet.name(value, 44)
+        for name, value in facet.items()
+    )

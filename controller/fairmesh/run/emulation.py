@@ -155,6 +155,10 @@ class Emulation:
         """Call back at that time of the run, or at once if it has passed."""
         self._timeline.at(at_s, callback)
 
+    def end_interval_at(self, at_s: float) -> None:
+        """Also sample routers and links at this slot boundary, so that no interval spans it."""
+        self._timeline.at(at_s + self._policy.slot_us / 2e6, self._sample)
+
     def console(self) -> Console:
         """Make the dashboard's handle for watching and changing the run. Call it once, before `run`."""
         if not isinstance(self._backend, RealBackend):

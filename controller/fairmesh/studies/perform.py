@@ -17,6 +17,7 @@ from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.planning.policies.loading import with_files
 from fairmesh.run.emulation import Emulation
 from fairmesh.studies.tables import Entry, merits, rounded
+from fairmesh.studies.traffic import Figures, TrafficSums
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.common.logs import configure_logging
 
@@ -46,15 +47,17 @@ def _measure(order: Order) -> Entry:
     scenario = Scenario.model_validate_json(order["scenario"])
     policy = with_files(Policy.model_validate(order["policy"]), [Path(path) for path in order["plugin_files"]])
     if order["duration_s"] is not None:
-        return _emulate(scenario, policy, order["duration_s"], order["seed"])
+        return _emulate(scenario, policy, order["duration_s"], order["warm_up_s"], order["seed"])
     with closing(Executor(scenario)) as executor:
         plan = executor.plan(PlanRequest(policy, scenario.free_channels(), None))
     rates = {"ideal": plan.ideal.bandwidth_mbps, "planned": plan.frame.bandwidth_mbps}
     return _entry(plan.status, rates, {"unreachable": len(plan.unreachable)}, plan.status != "time_limit")
 
 
-def _emulate(scenario: Scenario, policy: Policy, duration_s: float, seed: int) -> Entry:
-    result = Emulation(scenario, policy, duration_s, "virtual", seed).run()
+def _emulate(scenario: Scenario, policy: Policy, duration_s: float, warm_up_s: float, seed: int) -> Entry:
+    emulation = Emulation(scenario, policy, duration_s, "virtual", seed)
+    sums = TrafficSums(emulation, warm_up_s, policy.slot_us / 1e6)
+    result = emulation.run()
     if not (plan := result.reported and result.reported.plan):
         raise FairmeshError("the run ended before a plan took effect")
     rates = {"planned": plan.frame.bandwidth_mbps, "delivered": result.window.mbps, "mean": result.mean_mbps}
@@ -64,7 +67,18 @@ def _emulate(scenario: Scenario, policy: Policy, duration_s: float, seed: int) -
         "dropped_mbit": rounded(result.dropped_mbit),
         "longest_exposure_s": rounded(result.longest_exposure_s),
     }
-    return _entry(plan.status, rates, counts, result.repeatable)
+    entry = _entry(plan.status, rates, counts, result.repeatable)
+    # These come last, so that the older columns keep their places.
+    mbps = sums.throughput_mbps()
+    entry["metrics"] |= {f"throughput_{name}": value for name, value in merits(mbps.values()).items()}
+    entry["metrics"] |= _rounded(sums.overall())
+    for node, figures in sums.by_router().items():
+        entry["nodes"].setdefault(node, {}).update(_rounded({"throughput_mbps": mbps[node], **figures}))
+    return entry
+
+
+def _rounded(figures: Figures) -> Figures:
+    return {name: None if value is None else rounded(value) for name, value in figures.items()}
 
 
 def _entry(status: str, rates: dict[str, dict[str, float]], counts: dict[str, float], repeatable: bool) -> Entry:

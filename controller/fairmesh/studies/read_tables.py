@@ -1,5 +1,6 @@
 """Read back a sweep's runs.csv, summary.csv or nodes.csv, even after a spreadsheet has saved it."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from fairmesh.studies.tables import Estimate, estimate
 
 _BOOKKEEPING = {"seed", "status", "error", "node", "runs", "failed", "metric"}
 _METRIC_ENDINGS = ("_mbps", "_jain", "_mbit", "_exposure_s", "unreachable", "collisions")
+_DELAY_OR_LOSS = re.compile(r"mean_delay_s|p\d+_interval_delay_s|loss")
 _SUMMARY = ("mean", "ci95_high")
 
 _Key = tuple[str, ...]
@@ -39,13 +41,15 @@ class SweepTable:
     def levels(self, factor: str) -> list[str]:
         return list(dict.fromkeys(reading.labels[factor] for reading in self.readings))
 
-    def facets(self, factors: Sequence[str]) -> list[tuple[str, "SweepTable"]]:
-        """Split the table into a titled part for each combination of these factors."""
+    def count(self, metric: str) -> int:
+        return sum(reading.metric == metric for reading in self.readings)
+
+    def facets(self, factors: Sequence[str]) -> list[tuple[dict[str, str], "SweepTable"]]:
+        """Split the table into a part for each combination of these factors' values."""
         parts = defaultdict(list)
         for reading in self.readings:
-            words = (f"{'' if name == 'scenario' else f'{name} = '}{reading.labels[name]}" for name in factors)
-            parts[", ".join(words)].append(reading)
-        return [(title, replace(self, readings=readings)) for title, readings in parts.items()]
+            parts[tuple((name, reading.labels[name]) for name in factors)].append(reading)
+        return [(dict(labels), replace(self, readings=readings)) for labels, readings in parts.items()]
 
     def values(self, metric: str, factors: _Key) -> dict[_Key, list[float]]:
         return {key: [reading.value for reading in group] for key, group in self._grouped(metric, factors).items()}
@@ -84,8 +88,7 @@ def _read(table: InputTable, start: int, names: list[str]) -> SweepTable:
         if len(row.cells) > len(names):
             raise table.error(f"has {len(row.cells)} cells for {len(names)} columns", row)
     is_summary = {"metric", "mean"} <= columns.keys()
-    # An attribute such as nodes/*/demand_mbps differs from a metric by its slash.
-    metrics = [name for name in columns if name.endswith(_METRIC_ENDINGS) and "/" not in name]
+    metrics = [name for name in columns if _is_metric(name)]
     numeric = [name for name in _SUMMARY if name in columns] if is_summary else metrics
     factors = [name for name in columns if name not in {*_BOOKKEEPING, *numeric, "ci95_low"}]
     if names[0] == "scenario":  # In the original column order, a column added at the end is a user's note.
@@ -102,12 +105,17 @@ def _read(table: InputTable, start: int, names: list[str]) -> SweepTable:
     return SweepTable(table.source, factors, "node" in columns, readings)
 
 
+def _is_metric(column: str) -> bool:
+    # An attribute such as nodes/*/demand_mbps differs from a metric by its slash.
+    return (column.endswith(_METRIC_ENDINGS) and "/" not in column) or bool(_DELAY_OR_LOSS.fullmatch(column))
+
+
 def _readings(
     source: Source, values: Values, row: Row, factors: list[str], numeric: list[str], is_summary: bool
 ) -> Iterator[_Reading]:
     labels = {name: unguarded(values.cell(row, name)) for name in factors}
     numbers = {name: values.number(row, name, cell) for name in numeric if not is_blank(cell := values.cell(row, name))}
-    if len(numbers) < len(numeric) and not (is_summary and "mean" in numbers):
+    if not numbers or (is_summary and "mean" not in numbers):
         source.skipped("empty figures, as of failed runs", [f"line {row.line}"])
     if not is_summary:
         yield from (_Reading(labels, metric, number) for metric, number in numbers.items())

@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable, Generator, Iterator
 from concurrent import futures
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -30,6 +31,21 @@ _WORKERS_DIED = "every worker that took this run died"
 _MIN_QUEUED = 64
 _DEFINITION = "sweep.json"
 _JOURNAL = "journal.jsonl"
+
+
+def with_stored_seeds(sweep: Sweep, path: Path) -> Sweep:
+    """Add the folder's seeds to those that carry on from them. `SweepFolder` refuses whatever else does not fit."""
+    try:
+        stored = _seeds_of(json.loads((path / _DEFINITION).read_bytes())["seeds"])
+    except (OSError, ValueError, TypeError, KeyError):
+        return sweep
+    if stored.start < sweep.seeds.start <= stored.stop <= sweep.seeds.stop:
+        return replace(sweep, seeds=range(stored.start, sweep.seeds.stop))
+    return sweep
+
+
+def _seeds_of(stored: dict[str, int]) -> range:
+    return range(stored["first"], stored["first"] + stored["count"])
 
 
 def run_sweep(
@@ -69,6 +85,7 @@ class SweepFolder:
 
     def __init__(self, path: Path, definition: dict[str, Any]) -> None:
         self._path = path
+        self._seeds = self._first_seeds = _seeds_of(definition["seeds"])
         try:
             path.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(path, os.O_RDONLY)
@@ -83,7 +100,8 @@ class SweepFolder:
 
     def add(self, index: int, entry: Entry) -> None:
         with (self._path / _JOURNAL).open("a", encoding="utf-8") as journal:
-            journal.write(json.dumps({"run": index, **entry}) + "\n")
+            group, place = divmod(index, len(self._seeds))
+            journal.write(json.dumps({"run": index, "group": group, "seed": self._seeds[place], **entry}) + "\n")
         self.entries[index] = entry
 
     def close(self) -> None:
@@ -98,19 +116,40 @@ class SweepFolder:
         if not file.exists():
             if any(not other.name.startswith(".") for other in self._path.iterdir()):
                 raise InputError(f"{self._path}: holds other files and no sweep; give --out a new or empty folder")
-            with write_whole(file) as stream:
-                json.dump(definition, stream, indent=1)
+            self._define(definition)
             return
         try:
             stored = dict(json.loads(file.read_bytes()))
             # An earlier release's policies lack the settings that were added since.
             stored["policies"] = [[name, Policy().model_dump() | one] for name, one in stored.get("policies", ())]
-        except (ValueError, TypeError):
+            seeds, first_seeds = _seeds_of(stored["seeds"]), stored.get("first_seeds", stored["seeds"])
+            self._first_seeds = _seeds_of(first_seeds)
+        except (ValueError, TypeError, KeyError):
             raise InputError(f"{file}: not a sweep's definition; give --out another folder") from None
-        if differing := [key for key, value in definition.items() if stored.get(key) != value]:
+        # An earlier release's runs have no figure that depends on the warm-up, so any suits them.
+        agreed = {"warm_up_s": definition["warm_up_s"]} | stored | {"seeds": definition["seeds"]}
+        if differing := [key for key, value in definition.items() if agreed.get(key) != value]:
             raise InputError(
                 f"{self._path}: holds a different sweep (other {', '.join(differing)}); give --out another folder"
             )
+        if seeds.start < self._seeds.start or seeds.stop > self._seeds.stop:
+            first, stop = min(seeds.start, self._seeds.start), max(seeds.stop, self._seeds.stop)
+            raise InputError(
+                f"{self._path}: holds a different sweep (other seeds: {seeds.start} to {seeds[-1]}), and seeds can only"
+                f" be added; give --first {first} --seeds {stop - first}, or give --out another folder"
+            )
+        if agreed != stored:
+            self._define(definition | {"first_seeds": first_seeds})
+
+    def _define(self, definition: dict[str, Any]) -> None:
+        with write_whole(self._path / _DEFINITION) as stream:
+            json.dump(definition, stream, indent=1)
+
+    def _index_of(self, record: dict[str, Any]) -> int:
+        """More seeds renumber the runs. An earlier release wrote only the number, among the folder's first seeds."""
+        group, place = divmod(record["run"], len(self._first_seeds))
+        seed = record.get("seed", self._first_seeds[place])
+        return int(record.get("group", group)) * len(self._seeds) + self._seeds.index(seed)
 
     def _read_journal(self) -> dict[int, Entry]:
         """Read the finished runs. A line cut short by a crash is dropped, so its run is repeated."""
@@ -121,8 +160,8 @@ class SweepFolder:
             for line in journal:
                 try:
                     record = json.loads(line)
-                    entries[record["run"]] = {key: record[key] for key in failed("")}
-                except (ValueError, TypeError, KeyError):
+                    entries[self._index_of(record)] = {key: record[key] for key in failed("")}
+                except (ValueError, TypeError, KeyError, ZeroDivisionError):
                     continue
             if not line.endswith(b"\n"):
                 journal.write(b"\n")

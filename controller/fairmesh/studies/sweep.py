@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from fairmesh_agent.common.errors import InputError
 
 SWEEP_VERSION = 1
 MAX_RUNS = 200_000
+_WARM_UP_SHARE = 0.2
 
 
 class Point(NamedTuple):
@@ -40,6 +42,17 @@ class Sweep:
     duration_s: float | None = None
     """With None, a run only plans for time 0."""
     plugin_files: tuple[Path, ...] = ()
+    chosen_warm_up_s: float | None = None
+
+    @cached_property
+    def warm_up_s(self) -> float | None:
+        """The time that is left out of each run. It is one for all, so that all meet the same primary users."""
+        if self.duration_s is None or self.chosen_warm_up_s is not None:
+            return self.chosen_warm_up_s
+        # Turns cluster within a frame, so whole frames give the fairest rates.
+        frame_s = max(policy.slots * policy.slot_us for policy in self._checked_policies) / 1e6
+        frames = math.ceil(_WARM_UP_SHARE * self.duration_s / frame_s - 1e-9)
+        return round(min(frames * frame_s, self.duration_s / 2), 9)
 
     def __len__(self) -> int:
         return math.prod(map(len, (self.scenarios, self.policies, self.seeds, *self.attributes.values())))
@@ -54,11 +67,24 @@ class Sweep:
             raise InputError(f"that makes {len(self):,} runs, and a sweep has at most {MAX_RUNS:,}")
         if self.duration_s is not None and not 0 < self.duration_s <= MAX_DURATION_S:
             raise InputError(f"--duration must be above 0 and at most {MAX_DURATION_S:,.0f} s")
+        if self.chosen_warm_up_s is not None:
+            if self.duration_s is None:
+                raise InputError("--warm-up needs --duration, since a sweep without it only plans")
+            if not 0 <= self.chosen_warm_up_s < self.duration_s:
+                raise InputError(f"--warm-up must be at least 0 and less than the duration, {self.duration_s:g} s")
+        if not self._checked_policies:
+            raise InputError("the sweep has no runs")
+
+    @cached_property
+    def _checked_policies(self) -> list[Policy]:
+        policies = []
         for point in self.points(self.seeds[:1]):
             try:
-                check_policy(self._scenario_and_policy(point)[1])
+                policies.append(self._scenario_and_policy(point)[1])
+                check_policy(policies[-1])
             except InputError as error:
                 raise InputError(f"{point.scenario} with {point.policy}: {error}") from None
+        return policies
 
     def order(self, point: Point) -> dict[str, Any]:
         """Describe one run as plain data, for `perform`."""
@@ -69,6 +95,7 @@ class Sweep:
             "policy": policy.model_dump(),
             "plugin_files": [str(path.resolve()) for path in self.plugin_files],
             "duration_s": self.duration_s,
+            "warm_up_s": self.warm_up_s,
             "seed": point.seed,
         }
 
@@ -85,6 +112,7 @@ class Sweep:
             "attributes": [[path, list(values)] for path, values in self.attributes.items()],
             "seeds": {"first": self.seeds.start, "count": len(self.seeds)},
             "duration_s": self.duration_s,
+            "warm_up_s": self.warm_up_s,
             "plugins": [hashlib.sha256(path.read_bytes()).hexdigest() for path in self.plugin_files],
         }
 

@@ -56,16 +56,19 @@ class SeedGroup(NamedTuple):
     runs: int
     failed: int
     estimates: dict[str, Estimate]
+    counts: dict[str, int]
+    """How many runs have each metric. One in which nothing arrived has no delay."""
 
 
 def seed_groups(sweep: Sweep, runs: Runs) -> Iterator[SeedGroup]:
     for first in range(0, len(runs), len(sweep.seeds)):
         members = runs[first : first + len(sweep.seeds)]
         succeeded = [entry["metrics"] for _, entry in members if entry["status"] != "failed"]
-        estimates = {
-            name: estimate([metrics[name] for metrics in succeeded]) for name in (succeeded[0] if succeeded else ())
-        }
-        yield SeedGroup(_labels(sweep, members[0][0]), len(succeeded), len(members) - len(succeeded), estimates)
+        names = dict.fromkeys(name for metrics in succeeded for name in metrics)
+        values = {name: [one[name] for one in succeeded if one.get(name) is not None] for name in names}
+        estimates = {name: estimate(found) for name, found in values.items() if found}
+        counts = {name: len(found) for name, found in values.items()}
+        yield SeedGroup(_labels(sweep, members[0][0]), len(succeeded), len(members) - len(succeeded), estimates, counts)
 
 
 def summary_rows(sweep: Sweep, runs: Runs) -> Iterator[Row]:
@@ -74,7 +77,7 @@ def summary_rows(sweep: Sweep, runs: Runs) -> Iterator[Row]:
         if not group.estimates:
             yield counts | dict.fromkeys(("metric", "mean", "ci95_low", "ci95_high"))
         for metric, figure in group.estimates.items():
-            yield counts | {"metric": metric} | interval(figure)
+            yield counts | {"runs": group.counts[metric], "metric": metric} | interval(figure)
 
 
 def interval(figure: Estimate) -> Row:

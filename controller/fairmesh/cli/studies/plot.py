@@ -12,7 +12,7 @@ from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import printable
 
 if TYPE_CHECKING:
-    from fairmesh.figures.sheet import Drawing
+    from fairmesh.figures.sheet import Captions, Drawing
 
 _MIN_WIDTH_CM, _MAX_WIDTH_CM = 6, 60
 
@@ -47,16 +47,31 @@ def plot(
     against: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="A sweep's x axis: scenario, policy or an attribute.")
     ] = None,
+    title: Annotated[str | None, typer.Option(metavar="TEXT", help="A title above the figure.")] = None,
+    x_labels: Annotated[list[str] | None, typer.Option("--xlabel", metavar="TEXT", help="The x axis's label.")] = None,
+    y_labels: Annotated[
+        list[str] | None,
+        typer.Option("--ylabel", metavar="TEXT", help="The y axis's label. Repeat it for each quantity drawn."),
+    ] = None,
+    renamings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--label", metavar="NAME=TEXT", help="What to call a policy, metric, attribute or node. Repeatable."
+        ),
+    ] = None,
 ) -> None:
     """Draw a plan, a run or a sweep, as publication-quality SVG, PDF or PNG."""
     from fairmesh.figures.choice import choose_drawing
-    from fairmesh.figures.sheet import check_output
+    from fairmesh.figures.sheet import Captions, check_output
 
+    for renaming in renamings or ():
+        if "=" not in renaming:
+            raise InputError(f"--label {renaming}: write NAME=TEXT, such as 'lmmba=Max-min fair'")
     width_cm = parse_width_cm(width)
     check_output(output, [path])
     with stderr().status("Reading"):
         drawing = choose_drawing(path, figure, metrics or (), against, print_notice)
-    write_figure(drawing, output, width_cm)
+    write_figure(drawing, output, width_cm, Captions(title, x_labels or (), y_labels or (), renamings or ()))
 
 
 def parse_width_cm(text: str | None) -> float | None:
@@ -73,9 +88,9 @@ def parse_width_cm(text: str | None) -> float | None:
     return width_cm
 
 
-def write_figure(drawing: "Drawing", output: Path, width_cm: float | None) -> None:
+def write_figure(drawing: "Drawing", output: Path, width_cm: float | None, captions: "Captions | None" = None) -> None:
     from fairmesh.figures.sheet import save_figure
 
     with stderr().status("Drawing"):
-        save_figure(drawing, output, width_cm, print_notice)
+        save_figure(drawing, output, width_cm, print_notice, captions)
     print(printable(f"Wrote {output}"), file=sys.stderr)

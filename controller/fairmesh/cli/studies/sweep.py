@@ -4,7 +4,7 @@ import functools
 import os
 import re
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -27,9 +27,12 @@ Value = TypeVar("Value")
 
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[]*\])")
 _METRIC_HEADINGS = {"min_mbps": "Minimum Mb/s", "total_mbps": "Total Mb/s", "jain": "Jain's index"}
+_TRAFFIC_HEADINGS = {"mean_delay_s": "Delay s", "loss": "Loss"}
 _DEFAULT_TIME_LIMIT_S = Policy().time_limit_s
 
-Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The results folder. A sweep in it is resumed.")]
+Out = Annotated[
+    Path, typer.Option("--out", metavar="DIR", help="The results folder. A sweep in it is resumed, or gets more seeds.")
+]
 Seeds = Annotated[int, typer.Option("--seeds", metavar="N", min=1, max=100_000, help="How many seeds to run.")]
 FirstSeed = Annotated[int, typer.Option("--first", metavar="N", min=0, max=2**32, help="The first seed.")]
 
@@ -51,13 +54,14 @@ def _choose_workers(
     return scheduler
 
 
-def _run_with_progress(sweep: "Sweep", out: Path, workers: int | str) -> "Runs":
-    from fairmesh.studies.runner import run_sweep
+def _run_with_progress(sweep: "Sweep", out: Path, workers: int | str) -> "tuple[Sweep, Runs]":
+    from fairmesh.studies.runner import run_sweep, with_stored_seeds
 
+    sweep = with_stored_seeds(sweep, out)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with progress_bar(len(sweep), "runs") as on_progress:
-            return run_sweep(sweep, out, workers, on_progress, print_notice)
+            return sweep, run_sweep(sweep, out, workers, on_progress, print_notice)
     except KeyboardInterrupt:
         print_notice("interrupted; the same command resumes the sweep")
         raise
@@ -91,6 +95,10 @@ def sweep(
         float | None,
         typer.Option("--duration", metavar="S", help="Emulate this long in virtual time. Default: only plan."),
     ] = None,
+    warm_up_s: Annotated[
+        float | None,
+        typer.Option("--warm-up", metavar="S", help="Leave out this much of each run. Default: about a fifth."),
+    ] = None,
     gateways: Annotated[
         list[str] | None, typer.Option("--gateway", metavar="ID", help="Make this node a gateway in each file.")
     ] = None,
@@ -112,14 +120,18 @@ def sweep(
         _unique(attributes, "attribute"),
         duration_s,
         tuple(map(Path, context.params["plugin_files"] or ())),
+        warm_up_s,
     )
-    runs = _run_with_progress(grid, out, workers)
+    grid, runs = _run_with_progress(grid, out, workers)
     failures = sum(entry["status"] == "failed" for _, entry in runs)
     if as_json:
         summary = list(summary_rows(grid, runs))
-        print_json({"version": SWEEP_VERSION, "runs": len(runs), "failed": failures, "summary": summary})
+        counts = {"runs": len(runs), "failed": failures}
+        print_json({"version": SWEEP_VERSION, **counts, "warm_up_s": grid.warm_up_s, "summary": summary})
     else:
         _print_summary(grid, runs)
+    for caveat in _caveats(grid, runs):
+        print_notice(caveat)
     print_notice(f"wrote runs.csv, nodes.csv, summary.csv and machines.csv in {out}")
     if failures:
         raise FairmeshError(f"{failures} of {counted(len(runs), 'run')} failed; the same command tries them again")
@@ -153,14 +165,46 @@ def _parse_vary(assignment: str) -> tuple[str, tuple[str, ...]]:
 def _print_summary(grid: "Sweep", runs: "Runs") -> None:
     from fairmesh.studies.tables import seed_groups
 
-    kind = "planned" if grid.duration_s is None else "delivered"
-    rows = table("Scenario", "Policy", *grid.attributes, numbers=("Runs", "Failed", *_METRIC_HEADINGS.values()))
+    if grid.duration_s is None:
+        kind, subject = "planned", "Planned bandwidth"
+    elif _older_runs(runs):
+        kind, subject = "mean", "Throughput over the whole run"
+    else:
+        kind, subject = "throughput", f"Throughput, delay and loss from {grid.warm_up_s:g} to {grid.duration_s:g} s"
+    headings = {f"{kind}_{name}": heading for name, heading in _METRIC_HEADINGS.items()}
+    headings |= _TRAFFIC_HEADINGS if kind == "throughput" else {}
+    rows = table("Scenario", "Policy", *grid.attributes, numbers=("Runs", "Failed", *headings.values()))
     for group in seed_groups(grid, runs):
-        figures = [group.estimates[f"{kind}_{name}"].text(3) if group.runs else "-" for name in _METRIC_HEADINGS]
+        figures = [group.estimates[name].text(3) if name in group.estimates else "-" for name in headings]
         rows.add_row(*map(printable, group.labels.values()), str(group.runs), str(group.failed), *figures)
     stdout().print(rows)
     intervals = ", with 95 % confidence intervals" if len(grid.seeds) > 1 else ""
-    stdout().print(f"\n{kind.capitalize()} bandwidth: means over {counted(len(grid.seeds), 'seed')}{intervals}.")
+    stdout().print(f"\n{subject}: means over {counted(len(grid.seeds), 'seed')}{intervals}.")
+
+
+def _older_runs(runs: "Runs") -> int:
+    """Count the emulations that a release without a warm-up made."""
+    return sum("mean_jain" in entry["metrics"] and "loss" not in entry["metrics"] for _, entry in runs)
+
+
+def _caveats(grid: "Sweep", runs: "Runs") -> Iterator[str]:
+    if grid.duration_s is None:
+        if timed := [path for path in grid.attributes if path.endswith(("/duty_cycle", "/mean_on_s", "/mean_off_s"))]:
+            yield f"{timed[0]} acts over time, and without --duration a run only plans for time 0"
+        return
+    if older := _older_runs(runs):
+        yield (
+            f"an earlier release made {older} of the runs, which lack delay, loss and throughput after the warm-up;"
+            " a new folder gives them for all"
+        )
+    measured = [entry["metrics"] for _, entry in runs if "loss" in entry["metrics"]]
+    if any(metrics["offered_total_mbps"] is None for metrics in measured):
+        yield (
+            "a saturating source keeps its queue full and loses nothing there, so its delay shows that queue's size;"
+            " to compare delay and loss, give a load, such as --set 'nodes/*/up/mbps=1'"
+        )
+    if silent := sum(metrics["mean_delay_s"] is None for metrics in measured):
+        yield f"nothing arrived after the warm-up in {silent} of the runs, so the means of delay leave them out"
 
 
 @built_from_flags(workers=_choose_workers)
@@ -185,7 +229,7 @@ def paper(
 
     grid = paper_sweep(paper_kinds(kinds), range(first, first + seeds), time_limit_s)
     require_matplotlib()  # a missing library should show before the long wait
-    runs = _run_with_progress(grid, out, workers)
+    grid, runs = _run_with_progress(grid, out, workers)
     results = PaperResults(grid, runs)
     lines = list(results.comparison())
     rows = [
