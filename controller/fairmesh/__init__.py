@@ -48,6 +48,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from fairmesh.experiment.experiment import Experiment
+    from fairmesh.experiment.moment import Moment
     from fairmesh.experiment.placement import (
         Placement,
         channels,
@@ -59,7 +60,6 @@ if TYPE_CHECKING:
         paper_scenario,
         random_mesh,
     )
-    from fairmesh.experiment.recipe import Moment
     from fairmesh.formats.files.source import Source
     from fairmesh.formats.readers import FoundLink, FoundMesh, FoundNode, Hints, Reader
     from fairmesh.interference.mesh import Mesh
@@ -81,7 +81,7 @@ else:
                 "Placement channels from_file from_networkx grid line paper_channels paper_scenario random_mesh"
             ),
             "fairmesh.results.result": "Result",
-            "fairmesh.experiment.recipe": "Moment",
+            "fairmesh.experiment.moment": "Moment",
             "fairmesh.formats.readers": "FoundLink FoundMesh FoundNode Hints Reader",
             "fairmesh.formats.files.source": "Source",
             "fairmesh.interference.mesh": "Mesh",

@@ -29,7 +29,7 @@ def test_a_script_follows_a_testbed_and_leaves_it_as_it_was(testbed, tmp_path, c
     experiment.traffic("poisson", 1)
     experiment.on("radio.active", heard.append)
     experiment.at(0.1).node_down("1")
-    experiment.at(0.2).swap_policy("no-such-allocator")
+    experiment.at(0.2).swap_policy("raises")
     experiment.at(0.3).swap_policy("mba")
     experiment.at(0.4).call((tmp_path / "taken-2.txt").write_text, "1")
     experiment.at(0.5).call(testbed.agents[1].terminate)
@@ -49,7 +49,7 @@ def test_a_script_follows_a_testbed_and_leaves_it_as_it_was(testbed, tmp_path, c
     assert (last["channels.changed"]["node"], last["channels.changed"]["lost"]) == ("2", (1,))
     assert testbed.status()["policy"] == found
     notices = capsys.readouterr().err
-    for words in ("provide them: node_down events", "does not report radio.active", "no-such-allocator"):
+    for words in ("provide them: node_down events", "does not report radio.active", "my own bug"):
         assert words in notices
 
     # With the same plugins, only an exact restoration takes a setting away again.
@@ -73,4 +73,9 @@ def test_what_does_not_fit_is_refused_before_anything_changes(testbed):
     with_object.at(1).swap_policy(Mine)
     with pytest.raises(fm.InputError, match="--plugin FILE"):
         run_on(testbed, with_object)
+    for allocator, settings, words in (("no-such", None, "unknown allocator"), ("idles", {"pp": 2}, "setting 'pp'")):
+        mistaken = fm.Experiment(fm.from_file(testbed.scenario), allocator="mba")
+        mistaken.at(50).swap_policy(allocator, settings=settings)
+        with pytest.raises(fm.InputError, match=rf"events\[0\].*{words}"):
+            run_on(testbed, mistaken)
     assert testbed.status()["plan"]["epoch"] == epoch

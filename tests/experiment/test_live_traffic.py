@@ -55,6 +55,39 @@ def test_two_policies_deliver_what_the_medium_counts(testbed, tmp_path):
     assert not testbed.operator.counters()["traffic"]
 
 
+def test_callbacks_act_on_a_live_testbed_and_calls_wait_for_samples(testbed):
+    experiment, heard = script(testbed), []
+    found = testbed.operator.status()["policy"]
+    experiment.traffic("constant", 0.05)
+    experiment.at(0.1).swap_policy(settings={"p": 2, "slots": 12})
+    experiment.on("node.sample", lambda sample: heard.append(sample["t"]))
+    experiment.at(1.01).call(heard.append, 1.01)
+
+    @experiment.on("policy.changed")
+    def swap_again(record):
+        if record["allocator"] == "mba":
+            assert (record["policy"]["slots"], record["policy"]["settings"]) == (12, {"p": 3})
+            experiment.at(1.02).call(finish)
+            return
+        assert record["policy"]["settings"] == {"p": 2}
+        with pytest.raises(fm.InputError, match="only an emulation"):
+            experiment.at(0).node_down("d")
+        with pytest.raises(fm.InputError, match=r"does not report radio\.active"):
+            experiment.on("radio.active", print)
+        with pytest.raises(fm.InputError, match="setting 'pp'"):
+            experiment.set("pp", 3)
+        experiment.at(record["t"]).swap_policy("mba", settings={"p": 3})
+
+    def finish():
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        experiment.run(60, testbed.endpoint, interval_s=1)
+    assert heard == sorted(heard)
+    assert {1, 1.01} <= set(heard)
+    assert testbed.operator.status()["policy"] == found
+
+
 def test_a_node_that_carries_no_frames_leaves_only_its_routers_unmeasured(testbed):
     testbed.agents["c"].terminate()
     testbed.agents["c"].wait()

@@ -10,8 +10,9 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, TypeVar, overload
 
+from fairmesh.experiment.moment import Moment
 from fairmesh.experiment.placement import Names, Placement, listed, positive, whole
-from fairmesh.experiment.recipe import AllocatorChoice, ModeFinderChoice, Moment, Recipe
+from fairmesh.experiment.recipe import AllocatorChoice, ModeFinderChoice, Recipe
 from fairmesh.experiment.script import exiting_on_failure, progress_bar, run_arguments
 from fairmesh.experiment.signals import with_path_loss, with_radio, with_signals
 from fairmesh.formats.activity import read_activity
@@ -24,7 +25,7 @@ from fairmesh.planning.policies.loading import with_files
 from fairmesh.results.result import Result
 from fairmesh.results.trace import TRACE_SOURCES, json_lines
 from fairmesh.run.live import run_live
-from fairmesh.run.request import CLOCKS, run_emulated
+from fairmesh.run.request import CLOCKS, check_backend, run_emulated
 from fairmesh_agent.common.errors import InputError, suggest
 from fairmesh_agent.hardware.profile import Profile
 
@@ -37,7 +38,8 @@ _DIRECTIONS = {"up": ("up",), "down": ("down",), "both": ("up", "down")}
 class Experiment:
     """A mesh, a policy, and what happens to them. Each run builds a fresh mesh, so it can be run many times.
 
-    Where a method takes `nodes`, give an id, a pattern such as `"n1*"`, or a list of those.
+    Where a method takes `nodes`, give an id, a pattern such as `"n1*"`, or a list of those. A callback can act on its
+    own run with `at`, `on` and `set`; the methods that describe the mesh raise `InputError` there.
 
     Args:
         placement: The nodes, as from `grid` or `from_file`.
@@ -70,8 +72,13 @@ class Experiment:
                 raise InputError("channels must be Channel objects, such as channels([54, 36]) makes")
             self._recipe.edit(lambda scenario: scenario.model_copy(update={"channels": chosen}))
 
+    @property
+    def now_s(self) -> float:
+        """In a callback, the seconds since its run began. Otherwise 0."""
+        return self._recipe.now_s
+
     def set(self, path: str, value: Any) -> None:
-        """Set an attribute of the mesh or the policy. `fairmesh attributes` lists them.
+        """Set an attribute of the mesh or the policy. `fairmesh attributes` lists them. In a run, only the policy's.
 
         Args:
             path: The attribute, such as `"nodes/*/radios"` or `"policy/slots"`.
@@ -93,6 +100,7 @@ class Experiment:
         Raises:
             InputError: No node matches, or the count or profile is invalid.
         """
+        self._recipe.check_idle("the radios")
         known = self._recipe.sample.nodes
         ids = [known[index].id for pattern in listed(nodes) for index in select(known, pattern, "nodes")]
         agents = {node: Profile(str(profile), node).settings for node in ids} if profile else {}
@@ -160,6 +168,7 @@ class Experiment:
         """
         if not isinstance(truth, Experiment):
             raise InputError(f"air() needs an Experiment that has phy(), not {truth!r}")
+        self._recipe.check_idle("the air")
         self._recipe.air = truth._recipe
 
     def primary_user(
@@ -290,7 +299,7 @@ class Experiment:
         def connect(function: Callback) -> Callback:
             if not callable(function):
                 raise InputError(f"on() needs a function, not {function!r}")
-            self._recipe.subscribers.append((function, names))
+            self._recipe.subscribe(function, names)
             return function
 
         return connect if callback is None else connect(callback)
@@ -328,15 +337,10 @@ class Experiment:
             FairmeshError: The first plan fails, the controller cannot be reached, or another script is running
                 traffic on it.
         """
-        if backend not in CLOCKS and ":" not in str(backend):
-            raise InputError(
-                f"the backend is virtual, loopback, netns or an endpoint such as HOST:PORT, not {backend!r}"
-            )
-        if backend not in CLOCKS and self._recipe.air:
-            raise InputError("air() is for an emulation; a live testbed has its own air")
+        check_backend(backend, has_air=self._recipe.air is not None)
         duration_s = positive("duration_s", duration_s)
         request = self._recipe.request(duration_s, whole("seed", seed, 0), whole("run", run, 0), attributes or {})
-        with ExitStack() as stack:
+        with self._recipe.running(request) as request, ExitStack() as stack:
             if trace is not None:
                 writer = json_lines(stack.enter_context(write_whole(Path(trace))))
                 request = replace(request, subscribers=((writer, ()), *request.subscribers))

@@ -1,9 +1,14 @@
 """Keeps a script's changes and events as steps, so that its mesh can be built again for any seed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+
 from fairmesh.experiment.placement import Placement, drawn
+from fairmesh.experiment.running import ActiveRun, ActiveRuns
 from fairmesh.experiment.signals import shadowed
 from fairmesh.formats.attributes import check_scenario, checked, split_attributes, with_attribute
 from fairmesh.model.consistency import scenario_faults
@@ -35,35 +40,86 @@ class Recipe:
         self.subscribers: list[tuple[Subscriber, tuple[str, ...]]] = []
         self.shadowing_db = 0.0
         self.air: Recipe | None = None
+        self._runs = ActiveRuns()
         self._placement = placement
         self._steps: list[Step] = []
         self._plugins = plugins
         self._policy_changes: dict[str, Any] = {}
 
-    def edit(self, step: Step) -> None:
+    @property
+    def now_s(self) -> float:
+        run = self._runs.current()
+        return run.running.now_s if run else 0.0
+
+    @contextmanager
+    def running(self, request: RunRequest) -> Iterator[RunRequest]:
+        """Meanwhile a change goes to that run or raises, and leaves the recipe as it is."""
+        with ExitStack() as stack:
+            if self.air:
+                stack.enter_context(self.air._runs.during(ActiveRun(request.scenario, request.policy)))
+            run = stack.enter_context(self._runs.during(ActiveRun(request.scenario, request.policy)))
+            yield replace(request, on_start=run.attach)
+
+    def check_idle(self, what: str) -> None:
+        if self._runs.current():
+            raise InputError(
+                f"{what} cannot change during a run; a callback can schedule events and calls with at(), "
+                "set the policy's attributes, and call on()"
+            )
+
+    def edit(self, step: Step, what: str = "the mesh") -> None:
+        self.check_idle(what)
         self.sample = step(self.sample)
         self._steps.append(step)
 
     def set(self, values: Mapping[str, Any]) -> None:
         """Set all of the attributes, or none if one is invalid."""
+        if self._runs.current():
+            of_scenario, of_policy = split_attributes(values)
+            for path in of_scenario:
+                self.check_idle(path)
+            self.swap(0.0, of_policy.pop("allocator", None), of_policy.pop("mode_finder", None), of_policy or None)
+            return
         of_scenario, of_policy = self._split(values)
-        for key, value in of_policy.items():
-            if key not in _CHECKED_TOGETHER:
-                self._plugins.changed({key: value})
+        self._check_each(of_policy)
         self.edit(lambda scenario: _with_attributes(scenario, of_scenario))
         self._policy_changes |= of_policy
 
     def add(self, group: Literal["events", "primary_users"], item: Event | PrimaryUser) -> None:
-        for place, cause in scenario_faults(self.sample.model_copy(update={group: (item,)})):
-            if place.path[0] == group:
-                raise InputError(": ".join([*map(str, place.path[2:3]), cause]))
-        self.edit(lambda scenario: scenario.model_copy(update={group: (*getattr(scenario, group), item)}))
+        if isinstance(item, Event) and (run := self._runs.current()):
+            self._add_to(run, item)
+            return
+        _check_last(self.sample, group, (item,))
+        what = "the primary users"
+        self.edit(lambda scenario: scenario.model_copy(update={group: (*getattr(scenario, group), item)}), what)
+
+    def swap(self, at_s: float, allocator: object, mode_finder: object, settings: Mapping[str, Any] | None) -> None:
+        if isinstance(settings, Mapping):
+            settings = {key: one.item() if isinstance(one, np.generic) else one for key, one in settings.items()}
+            self._check_each(settings)
+        if run := self._runs.current():
+            run.plugins, allocator = _named(run.plugins, allocator)
+            run.plugins, mode_finder = _named(run.plugins, mode_finder)
+        else:
+            allocator, mode_finder = self.name_of(allocator), self.name_of(mode_finder)
+        fields = {"allocator": allocator, "mode_finder": mode_finder, "settings": settings or None}
+        self.add("events", checked(Event, at_s=at_s, do="policy", **fields))
+
+    def call(self, at_s: float, callback: Callable[[], object]) -> None:
+        if run := self._runs.current():
+            run.call(at_s, callback)
+        else:
+            self.calls.append((at_s, callback))
+
+    def subscribe(self, subscriber: Subscriber, sources: tuple[str, ...]) -> None:
+        if run := self._runs.current():
+            run.running.subscribe(subscriber, sources)
+        else:
+            self.subscribers.append((subscriber, sources))
 
     def name_of(self, plugin: object) -> str | None:
         """Register a plugin class or object with the policy, and return its name."""
-        if plugin is None or isinstance(plugin, str):
-            return plugin
-        self._plugins, name = with_plugin(self._plugins, plugin)
+        self._plugins, name = _named(self._plugins, plugin)
         return name
 
     def scenario(self, seed: int, run: int, overrides: Mapping[str, Any]) -> Scenario:
@@ -83,6 +139,21 @@ class Recipe:
         air = self.air.scenario(seed, run, {}) if self.air else None
         return RunRequest(scenario, policy, changes, duration_s, seed, run, agents, calls, subscribers, air=air)
 
+    def _add_to(self, run: ActiveRun, event: Event) -> None:
+        event = event.model_copy(update={"at_s": max(event.at_s, run.running.now_s)})
+        moves = tuple(one for one in run.scenario.events if one.do == "move")
+        _check_last(run.scenario, "events", (*moves, event))
+        if event.do == "move" and self.shadowing_db:
+            raise InputError(f"{event.node!r} cannot move in a mesh with shadowing, whose signals are drawn once")
+        run.running.add_event(event, run.plugins.local_plugins)
+        if event.do == "move":
+            run.scenario = run.scenario.model_copy(update={"events": (*moves, event)})
+
+    def _check_each(self, changes: Mapping[str, Any]) -> None:
+        for key, value in changes.items():
+            if key not in _CHECKED_TOGETHER:
+                self._plugins.changed({key: value})
+
     def _split(self, values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         of_scenario, of_policy = split_attributes(values)
         for key in ("allocator", "mode_finder"):
@@ -91,110 +162,17 @@ class Recipe:
         return of_scenario, of_policy
 
 
+def _named(plugins: Policy, plugin: object) -> tuple[Policy, str | None]:
+    return (plugins, plugin) if plugin is None or isinstance(plugin, str) else with_plugin(plugins, plugin)
+
+
+def _check_last(scenario: Scenario, group: str, items: tuple[Event | PrimaryUser, ...]) -> None:
+    for place, cause in scenario_faults(scenario.model_copy(update={group: items})):
+        if place.path[:2] == (group, len(items) - 1):
+            raise InputError(": ".join([*map(str, place.path[2:]), cause]))
+
+
 def _with_attributes(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
     for path, value in values.items():
         scenario = with_attribute(scenario, path, value)
     return scenario
-
-
-class Moment:
-    """A time in a run, from `Experiment.at`. Each method schedules an event, which happens unless the run has ended."""
-
-    def __init__(self, recipe: Recipe, at_s: float) -> None:
-        self._recipe, self._at_s = recipe, at_s
-
-    def swap_policy(
-        self, allocator: AllocatorChoice | None = None, *, mode_finder: ModeFinderChoice | None = None
-    ) -> None:
-        """Change the allocator, the mode finder or both. The old plugins' settings are dropped.
-
-        Args:
-            allocator: A name, a class, or an object that carries its settings.
-            mode_finder: Given likewise.
-
-        Raises:
-            InputError: Neither is given, or one is no plugin.
-        """
-        name = self._recipe.name_of
-        self._add("policy", allocator=name(allocator), mode_finder=name(mode_finder))
-
-    def node_down(self, node: str) -> None:
-        """Cut a node's power.
-
-        Args:
-            node: The node's id.
-
-        Raises:
-            InputError: There is no such node.
-        """
-        self._add("node_down", node=node)
-
-    def node_up(self, node: str) -> None:
-        """Restore a node's power.
-
-        Args:
-            node: The node's id.
-
-        Raises:
-            InputError: There is no such node.
-        """
-        self._add("node_up", node=node)
-
-    def move(self, node: str, x: float, y: float, z: float | None = None) -> None:
-        """Move a node. It is off for one lease, and the controller restarts.
-
-        Args:
-            node: The node's id.
-            x: Metres east.
-            y: Metres north.
-            z: Metres up. The default is its present height.
-
-        Raises:
-            InputError: There is no such node, or the position is invalid.
-        """
-        self._add("move", node=node, x=x, y=y, z=z)
-
-    def link(self, a: str, b: str, delivery: float, *, channel: int | None = None) -> None:
-        """Change what a link delivers in the emulated air. The controller is not told, and has to measure it.
-
-        Args:
-            a: The id of one end.
-            b: The id of the other.
-            delivery: The chance that a frame arrives, from 0 to 1.
-            channel: The id of the one channel that changes. The default is all.
-
-        Raises:
-            InputError: There is no such link or channel, or the delivery is out of range.
-        """
-        self._add("link", a=a, b=b, delivery=delivery, channel=channel)
-
-    def signal(self, a: str, b: str, dbm: float, *, channel: int | None = None) -> None:
-        """Change the signal between two nodes, both ways, in the emulated air. The controller is not told.
-
-        Args:
-            a: The id of one node.
-            b: The id of the other.
-            dbm: The power that each receives from the other.
-            channel: The id of the one channel that changes. The default is all.
-
-        Raises:
-            InputError: There is no such node or channel, or the power is out of range.
-        """
-        self._add("link", a=a, b=b, dbm=dbm, channel=channel)
-
-    def call(self, callback: Callable[..., object], *arguments: Any) -> None:
-        """Call a function. An exception from it ends the run.
-
-        Args:
-            callback: The function.
-            *arguments: Its arguments.
-
-        Raises:
-            InputError: The callback is not callable.
-        """
-        if not callable(callback):
-            raise InputError(f"call() needs a function, not {callback!r}")
-        self._recipe.calls.append((self._at_s, lambda: callback(*arguments)))
-
-    def _add(self, do: str, **fields: Any) -> None:
-        self._recipe.add("events", checked(Event, at_s=self._at_s, do=do, **fields))

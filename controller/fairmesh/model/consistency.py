@@ -13,7 +13,7 @@ NO_GATEWAY = "no node is a gateway"
 
 _ROUNDING = 1 + 1e-9
 _EVENT_FIELDS = {
-    "policy": ("allocator", "mode_finder"),
+    "policy": ("allocator", "mode_finder", "settings"),
     "node_down": ("node",),
     "node_up": ("node",),
     "partition": ("node",),
@@ -234,6 +234,9 @@ def _event_faults(scenario: Scenario, node_ids: Collection[str]) -> Faults:
         for field in given:
             if field not in fields:
                 yield Place(("events", index, field)), f"has no meaning in a {event.do} event"
+        for key in event.settings or ():
+            if (field := key.replace("-", "_")) in ("allocator", "mode_finder"):
+                yield Place(("events", index, "settings", key)), f"is no setting; give the event its own {field!r}"
         if event.node is not None:
             yield from unknown_node(("events", index, "node"), event.node, node_ids)
 

@@ -26,6 +26,8 @@ MAX_QUIET_RUN = 250
 MAX_SLOT_US = 3_600_000_000
 """An hour, which is the longest lease."""
 MAX_SETTINGS = 100
+OBJECTS = "plugin objects"
+"""A key of `Policy.changed` that no setting can have."""
 MIN_REPEAT_S = 0.1
 """The least time from one plan's start to that of a plan for the same mesh."""
 
@@ -50,7 +52,7 @@ def _storable(value: object) -> object:
 
 
 _Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH)]
-_Setting = Annotated[bool | int | float | str, BeforeValidator(_storable)]
+Setting = Annotated[bool | int | float | str, BeforeValidator(_storable)]
 
 
 class PluginFile(NamedTuple):
@@ -94,7 +96,7 @@ class Policy(BaseModel):
         0.0, ge=0, le=MAX_SECONDS, description="How often a controller plans even if nothing changes; 0 for never."
     )
     solver: _Name = Field("highs", description="highs, or the name of any solver that PuLP offers.")
-    settings: dict[_Name, _Setting] = Field(
+    settings: dict[_Name, Setting] = Field(
         {}, max_length=MAX_SETTINGS, description="Of the allocator and the mode finder."
     )
     # This is not a field, so that no document from a socket, store or file can carry code.
@@ -140,18 +142,21 @@ class Policy(BaseModel):
         """A copy with the given fields changed; any other key is a plugin's setting.
 
         Settings belong to their plugins, so naming another allocator or mode finder drops the old ones. A mapping
-        under `settings` replaces them all.
+        under `settings` replaces them all. `LocalPlugins` under `OBJECTS`, which no document can hold, replace the
+        script's objects.
         """
         fields = self.model_dump()
         if any(changes.get(key, fields[key]) != fields[key] for key in ("allocator", "mode_finder")):
             fields["settings"] = {}
-        changes = dict(changes)
+        changes, plugins = dict(changes), self._local_plugins
+        if isinstance(changes.get(OBJECTS), LocalPlugins):
+            plugins = plugins._replace(objects=changes.pop(OBJECTS).objects)
         if isinstance(changes.get("settings"), Mapping):
             fields["settings"] = dict(changes.pop("settings"))
         for key, value in changes.items():
             (fields if key in fields and key != "settings" else fields["settings"])[key] = value
         try:
-            return self.model_validate(fields).with_local_plugins(self._local_plugins)
+            return self.model_validate(fields).with_local_plugins(plugins)
         except ValidationError as error:
             raise setting_error(Policy, error) from None
 

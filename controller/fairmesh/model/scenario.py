@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from fairmesh.model.bounds import MAX_TEXT_LENGTH, checked_delivery
+from fairmesh.model.events import Event as Event
+from fairmesh.model.events import NetworkFaults as NetworkFaults
 from fairmesh.model.fields import (
     MAX_LIMIT_MBPS,
     MAX_RATIO,
@@ -14,7 +16,6 @@ from fairmesh.model.fields import (
     MIN_MBPS,
     MIN_WEIGHT,
     ChannelId,
-    Dbm,
     Instant,
     Mbps,
     Megahertz,
@@ -25,7 +26,6 @@ from fairmesh.model.fields import (
     Probability,
     RangeMetres,
     Record,
-    Seconds,
     Text,
 )
 from fairmesh.model.signals import MAX_RATES, RadioModel, Signal, replaced_signals
@@ -270,35 +270,6 @@ class PrimaryUser(Record):
             return False
         at_s = at_s % self.repeat_s if self.repeat_s else at_s
         return self.active_s is None or any(start <= at_s < end for start, end in self.active_s)
-
-
-class Event(Record):
-    at_s: Seconds = Field(description="When it happens.")
-    do: Literal[
-        "policy", "node_down", "node_up", "partition", "heal", "controller_down", "controller_up", "move", "link"
-    ] = Field(description="What happens.")
-    allocator: Name | None = Field(default=None, description="The new allocator.")
-    mode_finder: Name | None = Field(default=None, description="The new mode finder.")
-    node: NodeId | None = Field(default=None, description="The node that it happens to.")
-    x: Metres | None = Field(default=None, description="Where a move ends, in metres east.")
-    y: Metres | None = Field(default=None, description="Where a move ends, in metres north.")
-    z: Metres | None = Field(default=None, description="The height after a move. Unset: as before.")
-    a: NodeId | None = Field(default=None, description="One end of the link that changes.")
-    b: NodeId | None = Field(default=None, description="Its other end.")
-    delivery: Probability | None = Field(default=None, description="Its delivery in the emulated air from now on.")
-    channel: ChannelId | None = Field(default=None, description="The channel on which it changes. Unset: all.")
-    dbm: Dbm | None = Field(default=None, description="The signal from then on, both ways, in the emulated air only.")
-
-
-class NetworkFaults(Record):
-    """Faults of the emulated control network. The jitter, offset and drift are bounds of a seeded draw."""
-
-    loss: Probability = Field(default=0.0, description="The chance that a control message is lost.")
-    delay_s: Seconds = Field(default=0.0, description="Added to every control message.")
-    jitter_s: Seconds = Field(default=0.0, description="The most delay that is drawn besides.")
-    clock_offset_s: Seconds = Field(default=0.0, description="The most that a node's clock is off.")
-    clock_drift_ppm: float = Field(default=0.0, ge=0, le=500_000, description="The most that a node's clock drifts.")
-    clock_slew_ppm: float = Field(default=0.0, ge=0, le=100_000, description="How fast NTP slews each node's clock.")
 
 
 class Scenario(Record):

@@ -56,7 +56,7 @@ TRACE_SOURCES = {
     "primary_user.leave": _source("A primary user gave its channel back.", "channel nodes"),
     "scenario.event": _source(
         "One of the scenario's events was carried out. It has only its own fields.",
-        "do allocator mode_finder node x y z a b delivery dbm channel",
+        "do allocator mode_finder settings node x y z a b delivery dbm channel",
     ),
     "planning.started": _source(
         "The controller asked for a plan. Replay asks again.", "policy free guests announced observed previous job"
@@ -118,7 +118,8 @@ class Trace:
             if event not in TRACE_SOURCES:
                 raise InputError(f"there is no trace source {event!r}; {suggest(event, TRACE_SOURCES)}")
         for event in events or TRACE_SOURCES:
-            self._subscribers[event].append(subscriber)
+            # A new list, so that one who subscribes from a callback does not get the record that is going round.
+            self._subscribers[event] = [*self._subscribers[event], subscriber]
 
     def wants(self, event: str) -> bool:
         return event in self._subscribers

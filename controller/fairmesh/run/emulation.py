@@ -4,7 +4,7 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
-from typing import Literal
+from typing import Any, Literal
 
 from fairmesh.control import actions
 from fairmesh.emulation.deliveries import DeliveryChange, Playback
@@ -13,18 +13,19 @@ from fairmesh.emulation.netns.options import NetnsOptions
 from fairmesh.emulation.random_streams import seed_of_run
 from fairmesh.model.consistency import scenario_faults
 from fairmesh.model.plan import Plan
-from fairmesh.model.policy import Policy
+from fairmesh.model.policy import LocalPlugins, Policy
 from fairmesh.model.scenario import Event, Scenario
 from fairmesh.planning.planner import check_policy
 from fairmesh.results.result import KEPT_EVENTS, MAX_EVENTS, RunReport
-from fairmesh.results.trace import Record, run_start
+from fairmesh.results.trace import Record, Subscriber, run_start
 from fairmesh.results.wording import lateness_note, notes_on, packet_notes
 from fairmesh.run.air_scenario import air_notes, check_air
 from fairmesh.run.backend import Backend
 from fairmesh.run.console import Console
+from fairmesh.run.events import check_added, check_signal_events, checked_swaps, policy_after, too_late_note
 from fairmesh.run.loopback import RealBackend
 from fairmesh.run.meters import DeliveryMeter, Sampler
-from fairmesh.run.testbed import Mover, NodeOverrides, Testbed
+from fairmesh.run.testbed import Mover, NodeOverrides, Testbed, declared_settings
 from fairmesh.run.virtual import VirtualBackend
 from fairmesh_agent.common.errors import InputError
 
@@ -34,31 +35,6 @@ MAX_DURATION_S = 1e6
 """Beyond this, floating-point times are too coarse for the nanosecond to which the medium judges collisions."""
 
 _PROGRESS_PERIOD_S = 0.5
-
-
-class EventError(InputError):
-    """One of the scenario's events is wrong. The caller knows which file it came from."""
-
-
-def _policy_changes(event: Event) -> dict[str, str]:
-    return event.model_dump(include={"allocator", "mode_finder"}, exclude_none=True)
-
-
-def _check_policies(scenario: Scenario, policy: Policy) -> None:
-    check_policy(policy)
-    for index, event in sorted(enumerate(scenario.events), key=lambda item: item[1].at_s):
-        if event.do == "policy":
-            try:
-                policy = policy.changed(_policy_changes(event))
-                check_policy(policy)
-            except InputError as error:
-                raise EventError(f"events[{index}]: {error}") from None
-
-
-def _check_signal_events(scenario: Scenario, air: Scenario) -> None:
-    for index, event in enumerate(scenario.events):
-        if event.dbm is not None and not air.radio:
-            raise EventError(f"events[{index}].dbm: the air has no signals; add `radio`, or use --air")
 
 
 class Emulation:
@@ -99,10 +75,11 @@ class Emulation:
             raise InputError(f"the run number must be at least 0, not {run}")
         for place, cause in scenario_faults(scenario):
             raise InputError(f"scenario {scenario.name!r}, {place}: {cause}")
-        _check_policies(scenario, policy)
+        check_policy(policy)
+        policies = [policy, *checked_swaps(scenario.events, policy)]
         if air_scenario:
             check_air(scenario, air_scenario)
-        _check_signal_events(scenario, air_scenario or scenario)
+        check_signal_events(scenario, air_scenario or scenario)
         notes = list(air_notes(scenario, air_scenario)) if air_scenario else []
         if netns:
             if clock != "real":
@@ -116,7 +93,11 @@ class Emulation:
         self._backend: Backend = backend(scenario, policy, draws, self._on_controller_event)
         self._backend.keep_time_limit = keep_time_limit
         self._timeline = self._backend.timeline
-        self._testbed = testbed = Testbed(scenario, policy, draws, self._backend, overrides, netns, air=air_scenario)
+        settings = declared_settings(scenario.network, max(policies, key=lambda one: one.slot_us))
+        self._fits_lease = settings[0].check_fits
+        self._testbed = testbed = Testbed(
+            scenario, policy, draws, self._backend, overrides, netns, settings, air_scenario
+        )
         self.trace, self.packets = testbed.trace, testbed.packets
         self._medium, self._traffic = testbed.medium, testbed.traffic
         self._meter = DeliveryMeter(self._timeline, testbed.count_delivered_mbit)
@@ -127,7 +108,11 @@ class Emulation:
         self._rows: dict[str, list[Record]] = {"node.sample": [], "link.sample": []}
         if series:
             self.trace.subscribe(lambda record: self._rows[record.pop("event")].append(record), *self._rows)
-        self._pending_changes: list[dict[str, str]] = []
+        self._intervals = 0
+        """How many have been sampled."""
+        self._added: list[Event] = []
+        self._upcoming_swaps = [event for event in scenario.events if event.do == "policy"]
+        self._pending_changes: list[dict[str, Any]] = []
         """Changes of policy that the controller is still planning for."""
         self._incidents: dict[str, None] = dict.fromkeys(notes)
         """Notes on what went wrong or was changed by hand, each once and in order."""
@@ -151,9 +136,39 @@ class Emulation:
         """What has reached the gateways from each router so far."""
         return self._traffic.delivered_mbit
 
+    @property
+    def now_s(self) -> float:
+        return self._timeline.now_s
+
     def at(self, at_s: float, callback: Callable[[], object]) -> None:
-        """Call back at that time of the run, or at once if it has passed."""
-        self._timeline.at(at_s, callback)
+        """Call back at that time of the run, or at once if it has passed. The samples up to then come first."""
+
+        def call() -> None:
+            self._sample()
+            callback()
+
+        if at_s < self._duration_s:
+            self._timeline.at(at_s, call)
+
+    def add_event(self, event: Event, plugins: LocalPlugins) -> None:
+        """Add an event during the run. Its time must not have passed."""
+        check_added(event, self._air or self._scenario, bool(self._scenario.primary_users))
+        if event.do == "policy":
+            self._testbed.use_plugins(plugins)
+            policy = self._testbed.policy
+            for changes in self._pending_changes:
+                policy = policy.changed(changes)
+            check_policy(policy := policy_after(event, policy, self._upcoming_swaps))
+            self._fits_lease(policy)
+            self._upcoming_swaps.append(event)
+        if event.at_s < self._duration_s:
+            self._added.append(event)
+            self._timeline.at(event.at_s, self._carry_out, event)
+        elif event.at_s == self.now_s:
+            self._incidents[too_late_note(event)] = None
+
+    def subscribe(self, subscriber: Subscriber, sources: tuple[str, ...]) -> None:
+        self.trace.subscribe(subscriber, *sources)
 
     def end_interval_at(self, at_s: float) -> None:
         """Also sample routers and links at this slot boundary, so that no interval spans it."""
@@ -182,6 +197,8 @@ class Emulation:
 
     def _report(self, end_s: float) -> RunReport:
         self.trace.emit(end_s, "run.end")
+        if self._pending_changes:
+            self._incidents["the run ended before a change of policy had yielded a plan"] = None
         periods = self._meter.periods(end_s)
         late_fraction = self._backend.late_s / (end_s * len(self._scenario.nodes))
         near_time_limit = self._clock == "virtual" and not self._backend.repeatable
@@ -193,7 +210,7 @@ class Emulation:
         if lateness := lateness_note(late_fraction, packets, end_s):
             notes.append(lateness)
         return RunReport(
-            scenario=self._scenario,
+            scenario=self._scenario.model_copy(update={"events": (*self._scenario.events, *self._added)}),
             policy=self._policy.model_dump(),
             measured=True,
             clock=self._clock,
@@ -243,12 +260,13 @@ class Emulation:
         self._playback.play_until(self._timeline.now_s)
 
     def _sample(self) -> None:
-        """Sample an interval half a slot after its end, when its last turn is surely over."""
+        """Sample an interval half a slot after its end, when its last turn is surely over, or for an earlier call."""
         now_s = self._timeline.now_s
-        end_s = round(now_s - self._policy.slot_us / 2e6, 9)
-        self._medium.settle(now_s)
-        self._traffic.run_uplinks(end_s)
-        self._sampler.sample(end_s)
+        while (end_s := round((self._intervals + 1) * self._interval_s, 9)) <= round(now_s, 9):
+            self._intervals += 1
+            self._medium.settle(now_s)
+            self._traffic.run_uplinks(end_s)
+            self._sampler.sample(end_s)
 
     def _switch_on(self) -> None:
         self._testbed.controller_up()
@@ -265,7 +283,8 @@ class Emulation:
         self.trace.emit(now_s, "scenario.event", **event.model_dump(exclude={"at_s"}, exclude_none=True))
         match event.do, event.node:
             case "policy", _:
-                self._ask_for_policy(_policy_changes(event))
+                self._upcoming_swaps.remove(event)
+                self._ask_for_policy(event.policy_changes)
             case "move", str(node):
                 pending, self._pending_changes = self._pending_changes, []
                 self._mover.move(event, node)
@@ -291,7 +310,7 @@ class Emulation:
             case "controller_up", _:
                 testbed.controller_up()
 
-    def _ask_for_policy(self, changes: dict[str, str]) -> None:
+    def _ask_for_policy(self, changes: dict[str, Any]) -> None:
         self._pending_changes.append(changes)
         if not self._testbed.set_policy(changes):
             self._note_refusal("the controller was down")

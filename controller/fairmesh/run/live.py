@@ -1,32 +1,34 @@
 """Runs an experiment on a live testbed, as one of its operators. Its records come from polling the controller."""
 
+import heapq
+import itertools
 import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
-from functools import partial
 from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Any
 
 from fairmesh.control.operators.client import Operator
 from fairmesh.formats.files.remarks import examples, quoted
-from fairmesh.model.policy import Policy
+from fairmesh.model.policy import LocalPlugins, Policy
 from fairmesh.model.scenario import Event, NetworkFaults, Scenario, Sensing
 from fairmesh.results.display import print_notice
 from fairmesh.results.result import MAX_EVENTS, Period, RunReport
-from fairmesh.results.trace import LIVE_SOURCES, Record, Trace, run_start
+from fairmesh.results.trace import LIVE_SOURCES, Record, Subscriber, Trace, run_start
+from fairmesh.run.events import checked_swaps, policy_after, too_late_note
+from fairmesh.run.live_checks import LivePolicyCheck, check_no_objects
+from fairmesh.run.live_events import Status, status_events
 from fairmesh.run.live_meter import PATIENCE_PERIODS, LiveMeter
 from fairmesh.run.live_traffic import FlowKey, LiveTraffic, orders_of
-from fairmesh.run.request import Call, RunRequest
+from fairmesh.run.request import RunRequest
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.protocol.messages import TrafficOrder
 from fairmesh_agent.runtime.slew import steady_s
-
-Status = dict[str, Any]
 
 _POLL_S = 0.1
 _POLL_SHARE = 0.2
@@ -34,24 +36,33 @@ _POLL_SHARE = 0.2
 _COUNTS_A_PERIOD = 3
 _LONGEST_WAIT_S = 5.0
 _DISTURBANCES = ("node.lost", "channels.changed", "alarm.raised")
+_SAMPLES = {"node.sample", "link.sample"}
 _PLANNED_ONLY = "so no traffic is generated, and all figures are planned ones"
 
 
 def run_live(
     request: RunRequest, endpoint: str, key: Path | None, interval_s: float | None, on_progress: Callable[[float], None]
 ) -> RunReport:
-    _check_no_objects(request)
+    choosers: list[Policy | Event] = [request.policy, *request.scenario.events]
+    for chooser in choosers:
+        check_no_objects(chooser, request.policy.local_plugins)
     if interval_s is not None and not 0 < interval_s < math.inf:
         raise InputError(f"the interval must be finite and above 0, not {interval_s:g}")
     operator = Operator(endpoint, key=key)
     status = operator.status()
     _check_nodes_match(request.scenario, status, operator.endpoint)
-    return _LiveRun(request, operator, status).run(interval_s, on_progress)
+    check = LivePolicyCheck(operator, status["policy"])
+    checked_swaps(request.scenario.events, _first_policy(request, status), check.fully)
+    return _LiveRun(request, operator, status, check).run(interval_s, on_progress)
+
+
+def _first_policy(request: RunRequest, status: Status) -> Policy:
+    return Policy.model_validate(status["policy"]).changed({"settings": {}, **request.policy_changes})
 
 
 class _LiveRun:
-    def __init__(self, request: RunRequest, operator: Operator, status: Status) -> None:
-        self._request, self._operator, self._status = request, operator, status
+    def __init__(self, request: RunRequest, operator: Operator, status: Status, check: LivePolicyCheck) -> None:
+        self._request, self._operator, self._status, self._check = request, operator, status, check
         self._original_policy: dict[str, Any] = status["policy"]
         self._policy_touched = False
         self._trace = Trace()
@@ -61,6 +72,18 @@ class _LiveRun:
         self._trace.subscribe(lambda record: self._disturbed_s.append(record["t"]), *_DISTURBANCES)
         for subscriber, sources in request.subscribers:
             self._trace.subscribe(subscriber, *sources)
+        self._hears_samples = any(_SAMPLES & {*sources} for _, sources in request.subscribers)
+        self._policy = _first_policy(request, status)
+        """As the swaps so far have asked for it."""
+        self._has_ended = False
+        self._order = itertools.count()
+        self._calls: list[tuple[float, int, Callable[[], object]]] = []
+        self._swaps_due: list[tuple[float, int, Event]] = []
+        for at_s, callback in request.calls:
+            self.at(at_s, callback)
+        for event in request.scenario.events:
+            if event.do == "policy" and event.at_s < request.duration_s:
+                heapq.heappush(self._swaps_due, (event.at_s, next(self._order), event))
         # A swap returns only once its plan is in force, and the watching must go on meanwhile.
         self._swapper = ThreadPoolExecutor(1, "swaps")
         self._swaps = deque[Future[Status]]()
@@ -74,6 +97,7 @@ class _LiveRun:
 
     def run(self, interval_s: float | None, on_progress: Callable[[float], None]) -> RunReport:
         request, traffic = self._request, None
+        request.on_start(self)
         with ExitStack() as stack:
             self._meter = meter = self._open_meter()
             if meter and self._orders:  # first, so that a script which is refused has changed nothing
@@ -98,8 +122,29 @@ class _LiveRun:
                 self._note(caveat)
         return replace(report, notes=tuple(self._notes))
 
-    def _now_s(self) -> float:
+    @property
+    def now_s(self) -> float:
         return steady_s() - self._began_s
+
+    def at(self, at_s: float, callback: Callable[[], object]) -> None:
+        if at_s < self._request.duration_s:
+            heapq.heappush(self._calls, (at_s, next(self._order), callback))
+
+    def add_event(self, event: Event, plugins: LocalPlugins) -> None:
+        if event.do != "policy":
+            raise InputError(f"only an emulation can provide {event.do} events, and this is a live testbed")
+        check_no_objects(event, plugins)
+        self._check.quickly(policy_after(event, self._policy, (swap for _, _, swap in self._swaps_due)))
+        if event.at_s < self._request.duration_s and not self._has_ended:
+            heapq.heappush(self._swaps_due, (event.at_s, next(self._order), event))
+        elif event.at_s <= self.now_s:
+            self._note(too_late_note(event))
+
+    def subscribe(self, subscriber: Subscriber, sources: tuple[str, ...]) -> None:
+        if LIVE_SOURCES.isdisjoint(sources):
+            raise InputError(f"a live testbed does not report {', '.join(sources)}")
+        self._hears_samples |= bool(_SAMPLES & {*sources})
+        self._trace.subscribe(subscriber, *sources)
 
     def _open_meter(self) -> LiveMeter | None:
         routers = {self._addresses[node.id]: node.id for node in self._request.scenario.nodes if not node.gateway}
@@ -115,10 +160,9 @@ class _LiveRun:
         return meter
 
     def _set_first_policy(self) -> Policy:
-        found, changes = Policy.model_validate(self._original_policy), {"settings": {}, **self._request.policy_changes}
-        if (policy := found.changed(changes)) != found:
+        if (policy := self._policy) != Policy.model_validate(self._original_policy):
             self._policy_touched = True
-            self._status = self._operator.set_policy(changes)
+            self._status = self._operator.set_policy({"settings": {}, **self._request.policy_changes})
         return policy
 
     def _start(self, policy: Policy, interval_s: float | None) -> None:
@@ -130,7 +174,7 @@ class _LiveRun:
             self._began_s = meter.begin(request.duration_s, interval_s or frame_s, self._orders, saturating)
             if interval_s and not math.isclose(interval_s, meter.interval_s):
                 self._note(f"agents count every {meter.period_s:g} s, so the rows are {meter.interval_s:g} s apart")
-            self._count_while(lambda: self._now_s() < 0, 0.0)
+            self._count_while(lambda: self.now_s < 0, 0.0)
             self._read_status()
         settings = {"seed": request.seed, "run": request.run, "duration_s": request.duration_s}
         start = run_start(request.scenario, policy, "live", **settings, interval_s=meter and meter.interval_s)
@@ -138,35 +182,65 @@ class _LiveRun:
         self._publish(0.0, None)
 
     def _watch(self, on_progress: Callable[[float], None]) -> None:
-        end_s = self._request.duration_s
-        swaps = [event for event in self._request.scenario.events if event.do == "policy" and event.at_s < end_s]
-        calls: list[Call] = [*((event.at_s, partial(self._swap, event)) for event in swaps), *self._request.calls]
-        agenda = deque(sorted(calls, key=lambda call: call[0]))
-        poll_s = _POLL_S
-        while agenda or self._now_s() < end_s:
-            due_s = agenda[0][0] if agenda else end_s
-            time.sleep(max(0.0, min(min(due_s, poll_s) - self._now_s(), _POLL_S)))
-            if agenda and self._now_s() >= due_s:
-                agenda.popleft()[1]()
-                continue
-            if (asked_s := self._now_s()) >= min(due_s, poll_s):
+        end_s, poll_s = self._request.duration_s, _POLL_S
+        while self._swaps_due or self.now_s < end_s:
+            due_s = min(end_s, poll_s, *self._next_times_s())
+            time.sleep(max(0.0, min(due_s - self.now_s, _POLL_S)))
+            self._run_due()
+            if (asked_s := self.now_s) >= min(end_s, poll_s):
                 self._poll()
-                poll_s = asked_s + min(max(_POLL_S, (self._now_s() - asked_s) / _POLL_SHARE), _LONGEST_WAIT_S)
+                poll_s = asked_s + min(max(_POLL_S, (self.now_s - asked_s) / _POLL_SHARE), _LONGEST_WAIT_S)
             self._count()
-            on_progress(self._now_s())
+            on_progress(self.now_s)
+        self._has_ended = True
         if self._swaps:
             self._note("the run ended before a change of policy was known to be in force")
-        ended_s = max(end_s, self._now_s())
+        ended_s = max(end_s, self.now_s)
         if meter := self._meter:
             # The traffic goes on until the agents have read their counters once more.
             self._count_while(lambda: not meter.is_done, ended_s + (PATIENCE_PERIODS + 1) * meter.period_s)
+        while self._calls:
+            self._call()
+        if meter:
             meter.complete()
         self._trace.emit(ended_s, "run.end")
 
+    def _run_due(self) -> None:
+        """Carry out what is due, in order. A call waits for the samples up to its time, and a swap does not."""
+        now_s = self.now_s
+        while (due_s := min(self._next_times_s(), default=math.inf)) <= now_s:
+            if self._swaps_due and self._swaps_due[0][0] == due_s:
+                self._swap(heapq.heappop(self._swaps_due)[2])
+            else:
+                self._call()
+
+    def _call(self) -> None:
+        if self._meter and self._hears_samples:
+            self._meter.complete(self._next_call_s())
+        heapq.heappop(self._calls)[2]()
+
+    def _next_times_s(self) -> Iterator[float]:
+        if self._swaps_due:
+            yield self._swaps_due[0][0]
+        if self._calls and not self._awaits_samples(self._calls[0][0]):
+            yield self._calls[0][0]
+
+    def _awaits_samples(self, at_s: float) -> bool:
+        """The wait is bounded, since the call may be what brings a controller back."""
+        meter = self._meter
+        if not (meter and self._hears_samples and meter.owes(at_s)):
+            return False
+        return self.now_s < at_s + (PATIENCE_PERIODS + 1) * meter.period_s
+
+    def _next_call_s(self) -> float:
+        return self._calls[0][0] if self._calls else math.inf
+
     def _count_while(self, condition: Callable[[], bool], until_s: float) -> None:
-        while condition() and (left_s := until_s - self._now_s()) > 0:
+        while condition() and (left_s := until_s - self.now_s) > 0:
             time.sleep(min(_POLL_S, left_s))
             self._count()
+            if self._has_ended:
+                self._run_due()
 
     def _count(self) -> None:
         if (meter := self._meter) and steady_s() >= self._counted_s + meter.period_s / _COUNTS_A_PERIOD:
@@ -176,24 +250,28 @@ class _LiveRun:
             except FairmeshError as error:
                 self._note(f"the records have a gap: {error}")
             else:
-                meter.emit_reported()
+                meter.emit_reported(self._next_call_s)
 
     def _swap(self, event: Event) -> None:
         fields = event.model_dump(exclude={"at_s", "do"}, exclude_none=True)
         self._policy_touched = True
-        self._swaps.append(self._swapper.submit(self._operator.set_policy, fields))
-        self._trace.emit(self._now_s(), "scenario.event", do=event.do, **fields)
+        with suppress(InputError):  # the controller refuses it too
+            self._policy = self._policy.changed(event.policy_changes)
+        self._swaps.append(self._swapper.submit(self._operator.set_policy, event.policy_changes))
+        self._trace.emit(self.now_s, "scenario.event", do=event.do, **fields)
 
     def _poll(self) -> None:
         while self._swaps and self._swaps[0].done():
             try:
                 self._swaps.popleft().result()
             except FairmeshError as error:
+                if not self._swaps:
+                    self._policy = Policy.model_validate(self._status["policy"])
                 self._note(f"a change of policy was refused: {error}")
-                self._trace.emit(self._now_s(), "policy.refused", reason=str(error))
+                self._trace.emit(self.now_s, "policy.refused", reason=str(error))
         before = self._status
         self._read_status()
-        self._publish(self._now_s(), before)
+        self._publish(self.now_s, before)
 
     def _read_status(self) -> None:
         try:
@@ -203,7 +281,7 @@ class _LiveRun:
             self._note(f"the records have a gap: {error}")
 
     def _publish(self, now_s: float, before: Status | None) -> None:
-        for name, fields in _status_events(before, self._status):
+        for name, fields in status_events(before, self._status):
             if name == "plan.active":
                 plan, end_s = self._status["plan"], self._request.duration_s
                 from_s = min(now_s, end_s)
@@ -227,48 +305,6 @@ class _LiveRun:
         if text not in self._notes:
             self._notes.append(text)
             print_notice(text)
-
-
-def _status_events(before: Status | None, now: Status) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield the trace events between two statuses. The first status gives the nodes that are up, and the plan."""
-    earlier = {node["id"]: node for node in before["nodes"] if node["up"]} if before else {}
-    for node in now["nodes"]:
-        name, free = node["id"], node["free_channels"]
-        if node["up"] and name not in earlier:
-            yield "node.joined", {"node": name, "free": free}
-        elif name in earlier and not node["up"]:
-            yield "node.lost", {"node": name, "reason": node["silent"]}
-        elif name in earlier and (was := earlier[name]["free_channels"]) != free:
-            lost, gained = tuple(sorted({*was} - {*free})), tuple(sorted({*free} - {*was}))
-            yield "channels.changed", {"node": name, "lost": lost, "gained": gained}
-    alarms_before, alarms = (
-        {(alarm["name"], *alarm["nodes"]): alarm for alarm in status.get("alarms", ())}
-        for status in (before or {}, now)
-    )
-    for name, *nodes in (key for key in alarms_before if key not in alarms):
-        yield "alarm.cleared", {"alarm": name, "nodes": nodes}
-    for alarm in (alarm for key, alarm in alarms.items() if key not in alarms_before):
-        yield "alarm.raised", {"alarm": alarm["name"], "nodes": alarm["nodes"], "text": alarm["text"]}
-    policy = now["policy"]
-    if before and before["policy"] != policy:
-        yield "policy.changed", {key: policy[key] for key in ("allocator", "mode_finder")} | {"policy": policy}
-    if (reason := now["planning_error"]) and not (before and before["planning_error"] == reason):
-        yield "planning.failed", {"reason": reason}
-    if (plan := now["plan"]) and not (before and before["plan"] and before["plan"]["epoch"] == plan["epoch"]):
-        mbps = plan["bandwidth_mbps"].values()
-        figures = {"min_mbps": round(min(mbps, default=0.0), 6), "total_mbps": round(sum(mbps), 6)}
-        yield "plan.active", {key: plan[key] for key in ("epoch", "allocator", "unreachable")} | figures
-
-
-def _check_no_objects(request: RunRequest) -> None:
-    choosers: list[Policy | Event] = [request.policy, *request.scenario.events]
-    for chooser in choosers:
-        for name, _ in request.policy.local_plugins.objects:
-            if name in (chooser.allocator, chooser.mode_finder):
-                raise InputError(
-                    f"a live controller runs no code from a script, so not {name!r}; put the class in a file, start "
-                    "the controller with --plugin FILE, and give its name here"
-                )
 
 
 def _check_nodes_match(scenario: Scenario, status: Status, endpoint: str) -> None:

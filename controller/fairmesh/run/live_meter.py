@@ -1,7 +1,7 @@
 """Measures a run on a live testbed: it polls the agents' counters, and makes of them the rows of an emulation."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -95,14 +95,22 @@ class LiveMeter:
             self._shift_us = self._now_us() - reply["now_us"]
         self._take(reply)
 
-    def emit_reported(self) -> None:
-        """Make the rows of the intervals for which all nodes have reported, or have been waited for long enough."""
-        while not self.is_done and self._is_reported(self._next_us):
+    def owes(self, at_s: float) -> bool:
+        """Whether rows are still to come for that time of the run, or for an earlier one."""
+        row_us = min(self._sampled_us + self._interval_us, self._end_us)
+        return not self.is_done and row_us - self._origin_us <= at_s * 1e6 + 0.5
+
+    def emit_reported(self, until_s: Callable[[], float]) -> None:
+        """Make the rows of the intervals for which all nodes have reported, or have been waited for long enough.
+
+        Rows after `until_s`, which their callbacks may change, are held back.
+        """
+        while (self.owes(until_s()) or self._next_us == self._origin_us) and self._is_reported(self._next_us):
             self._step()
 
-    def complete(self) -> None:
-        """Make the last rows from whatever has been reported."""
-        while not self.is_done:
+    def complete(self, until_s: float = math.inf) -> None:
+        """Make the rows up to that time from whatever has been reported."""
+        while self.owes(until_s):
             self._step()
 
     def measured(self, report: RunReport, disturbed_s: Sequence[float]) -> RunReport:

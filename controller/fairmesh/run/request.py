@@ -2,21 +2,32 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from fairmesh.emulation.netns.options import NetnsOptions
-from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Scenario
+from fairmesh.model.policy import LocalPlugins, Policy
+from fairmesh.model.scenario import Event, Scenario
 from fairmesh.results.result import RunReport
 from fairmesh.results.trace import Subscriber
 from fairmesh.run.emulation import Clock, Emulation
 from fairmesh.run.testbed import NodeOverrides
+from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.settings import AgentSettings
 
 CLOCKS: dict[str, Clock] = {"virtual": "virtual", "loopback": "real", "netns": "real"}
 
 
 Call = tuple[float, Callable[[], object]]
+
+
+class Running(Protocol):
+    """What a script's callbacks can do to their run. A method raises InputError for what its back end cannot do."""
+
+    @property
+    def now_s(self) -> float: ...
+    def at(self, at_s: float, callback: Callable[[], object]) -> None: ...
+    def add_event(self, event: Event, plugins: LocalPlugins) -> None: ...
+    def subscribe(self, subscriber: Subscriber, sources: tuple[str, ...]) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,15 @@ class RunRequest:
     subscribers: tuple[tuple[Subscriber, tuple[str, ...]], ...]
     air: Scenario | None = None
     """What the emulated air follows, while the controller knows only `scenario`."""
+    on_start: Callable[[Running], object] = lambda running: None
+    """Is called before any callback."""
+
+
+def check_backend(backend: str, has_air: bool) -> None:
+    if backend not in CLOCKS and ":" not in str(backend):
+        raise InputError(f"the backend is virtual, loopback, netns or an endpoint such as HOST:PORT, not {backend!r}")
+    if backend not in CLOCKS and has_air:
+        raise InputError("air() is for an emulation; a live testbed has its own air")
 
 
 def run_emulated(
@@ -56,4 +76,5 @@ def run_emulated(
     emulation.trace.subscribe(lambda record: on_progress(record["t"]), "run.progress")
     for at_s, callback in request.calls:
         emulation.at(at_s, callback)
+    request.on_start(emulation)
     return emulation.run()

@@ -23,7 +23,7 @@ from fairmesh.emulation.random_streams import Seed, random_stream
 from fairmesh.emulation.reception import Reception
 from fairmesh.model.addresses import addresses
 from fairmesh.model.plan import Plan
-from fairmesh.model.policy import Policy
+from fairmesh.model.policy import OBJECTS, LocalPlugins, Policy
 from fairmesh.model.scenario import Event, NetworkFaults, Scenario
 from fairmesh.results.trace import Trace
 from fairmesh.run.backend import Backend
@@ -94,6 +94,7 @@ class Testbed:
         """The last plan that took effect."""
         self.agents: dict[str, AgentCore] = {}
         self.controller: ControllerCore | None = None
+        self._latest: ControllerCore | None = None
         self.store = Store()
         self.scenario = scenario
         """What the next controller to start is given: the mesh after any moves, or a storm's part of it."""
@@ -175,7 +176,7 @@ class Testbed:
         """Start a fresh core, which knows only what is in the store."""
         if self.controller is None:
             self._incarnation += 1
-            self.controller = ControllerCore(
+            self.controller = self._latest = ControllerCore(
                 _as_known(self.scenario),
                 self._policy,
                 self._incarnation,
@@ -206,10 +207,20 @@ class Testbed:
     def close(self) -> None:
         self.store.close()
 
+    @property
+    def policy(self) -> Policy:
+        """The policy of the latest controller, with all of the script's objects."""
+        return (self._latest.policy if self._latest else self._policy).with_local_plugins(self._policy.local_plugins)
+
+    def use_plugins(self, plugins: LocalPlugins) -> None:
+        """Let later swaps, and later controllers, name these."""
+        self._policy = self._policy.with_local_plugins(plugins)
+
     def set_policy(self, changes: Mapping[str, Any]) -> bool:
         """Return False if the controller is down."""
         if self.controller:
-            self._backend.set_policy(changes)
+            objects = {OBJECTS: self._policy.local_plugins} if self._policy.local_plugins.objects else {}
+            self._backend.set_policy({**objects, **changes})
         return self.controller is not None
 
     def _fluid_traffic(self, scenario: Scenario) -> FluidTraffic:

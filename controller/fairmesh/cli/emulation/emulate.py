@@ -70,7 +70,8 @@ def emulate(
     from fairmesh.formats.importing.mesh import read_scenario
     from fairmesh.results.trace import json_lines
     from fairmesh.run.air_scenario import AirError
-    from fairmesh.run.emulation import Emulation, EventError
+    from fairmesh.run.emulation import Emulation
+    from fairmesh.run.events import EventError
     from fairmesh_agent.common.logs import configure_logging
 
     configure_logging("critical")  # the narration reports the same events

@@ -30,7 +30,7 @@ class _RouterFlow:
     source: TrafficSource
     counters: TrafficCounters
     origin: Buffers
-    """Where it is offered while it has no route. It is lost there, unless that node is on and its queues have a size."""
+    """Where it is offered while it has no route. It waits there only if that node is on and has a queue size."""
     origin_is_on: bool = True
     polled_until_s: float = 0.0
     entries: list[tuple[Buffers, float]] = field(default_factory=list)
@@ -123,8 +123,8 @@ class FluidTraffic:
         station.read_table, station.table = dict, {}
         station.up.clear()
         station.down.clear()
-        for flow in self._sized:
-            flow.origin_is_on &= flow.origin not in (station.up, station.down)
+        for sized in self._sized:
+            sized.origin_is_on &= sized.origin not in (station.up, station.down)
         if flow := self._up.get(node):
             flow.entries = []
         for flow in self._down.values():
