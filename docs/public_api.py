@@ -11,7 +11,7 @@ from pathlib import Path
 from textwrap import dedent
 from typing import Any, NamedTuple
 
-MODULES = ("fairmesh", "fairmesh_agent", "fairmesh.testing")
+MODULES = ("fairmesh", "fairmesh_agent", "fairmesh.testing", "fairmesh.gym")
 
 
 class PublicName(NamedTuple):

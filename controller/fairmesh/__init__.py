@@ -5,7 +5,10 @@ The names in `__all__` are public, as docs/api.md lists them. Where they are def
 
 from typing import TYPE_CHECKING
 
+from fairmesh._registration import register_with_gymnasium
 from fairmesh_agent.common.exports import lazily
+
+register_with_gymnasium()
 
 __all__ = [
     "AllocationProblem",

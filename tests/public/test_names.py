@@ -14,7 +14,7 @@ import fairmesh
 from fairmesh.formats.importing.mesh import FileOptions, MeshOptions
 
 PAGE = (Path(__file__).parents[2] / "docs/api.md").read_text(encoding="utf-8")
-MODULES = ("fairmesh", "fairmesh.testing", "fairmesh_agent")
+MODULES = ("fairmesh", "fairmesh.testing", "fairmesh_agent", "fairmesh.gym")
 HANDED_OUT = {"AllocationProblem", "Constraint", "Hints", "Mesh", "Moment", "Placement", "Prices", "Result", "Source"}
 """Users never make one, so the constructor is private."""
 PARTLY_PRIVATE = {"AllocationProblem", "Mesh", "Prices", "Source"}

@@ -177,7 +177,7 @@ class Testbed:
         if self.controller is None:
             self._incarnation += 1
             self.controller = self._latest = ControllerCore(
-                _as_known(self.scenario),
+                as_known(self.scenario),
                 self._policy,
                 self._incarnation,
                 self._backend.controller_now_s(),
@@ -248,7 +248,7 @@ class Testbed:
         return self._addresses
 
 
-def _as_known(scenario: Scenario) -> Scenario:
+def as_known(scenario: Scenario) -> Scenario:
     """Leave out what a controller can learn only from its agents."""
     radio = scenario.radio and scenario.radio.model_copy(update={"fading": None})
     return scenario.model_copy(update={"primary_users": (), "events": (), "radio": radio})
