@@ -10,7 +10,7 @@ from fairmesh.planning.policies.allocators import Allocator
 from fairmesh.testing import check_allocator, check_mode_finder
 
 
-@pytest.mark.parametrize("name", ["mba", "mmba", "lmmba", "lmmba-paper", "proportional"])
+@pytest.mark.parametrize("name", ["mba", "mmba", "lmmba", "lmmba-paper", "proportional", "alpha-fair"])
 def test_built_in_allocators_keep_the_contract(name):
     check_allocator(name)
 
@@ -23,6 +23,12 @@ def test_built_in_mode_finders_keep_the_contract(name):
 def test_the_example_package_passes_its_own_tests(checkout):
     command = [sys.executable, "-B", "-m", "pytest", "-p", "no:cacheprovider"]
     subprocess.run(command, cwd=checkout / "examples/plugin", check=True)
+
+
+def test_the_guide_shows_each_example_as_it_is_tested(checkout):
+    guide = (checkout / "docs/how-to/plugins.md").read_text()
+    examples = sorted((checkout / "examples/plugin").glob("*.py"))
+    assert examples and [path.name for path in examples if f"```python\n{path.read_text()}```" not in guide] == []
 
 
 CALLS = itertools.count(2)

@@ -45,6 +45,9 @@ def test_the_example_package_is_built_installed_and_swapped_in_while_the_control
     listing = fairmesh("policy", "list", env=mesh.env).stdout
     assert any(line.split()[:3] == ["allocator", "guaranteed-share", "yes"] for line in listing.splitlines())
     assert "fraction=0.3" in listing
+    (tmp_path / "yard.txt").write_text("roof -> shed\n\nshed->well\n")
+    planned = fairmesh("plan", tmp_path / "yard.txt", "--gateway=roof", "--allocator=least-delay", env=mesh.env)
+    assert planned.returncode == 0 and "well" in planned.stdout, planned.stderr
 
 
 def test_a_file_is_reloaded_and_a_broken_edit_leaves_the_old_code_in_force(start, tmp_path):
@@ -61,7 +64,10 @@ def test_a_file_is_reloaded_and_a_broken_edit_leaves_the_old_code_in_force(start
         file.write_text(MINE.format(cap_mbps))
         operator.set_policy({"allocator": "capped"})
         await_ideal(pytest.approx({"1": cap_mbps, "2": cap_mbps}))
-    for edit, message in {"(": "mine.py, line", "1 / 0": "ZeroDivisionError"}.items():
+    for edit, message in {
+        "(": "mine.py, line",
+        "1 / 0": r"ZeroDivisionError.*mine.py, line \d+, in Capped.allocate",
+    }.items():
         file.write_text(MINE.format(edit))
         with pytest.raises(FairmeshError, match=message):
             operator.set_policy({"allocator": "capped"})

@@ -1,12 +1,15 @@
 """The errors that users see as one message, and how commands exit on them."""
 
+import inspect
 import os
 import sys
+import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
 INTERRUPTED_EXIT_CODE = 130
+_OURS = ("fairmesh", "fairmesh_agent")
 
 
 class FairmeshError(Exception):
@@ -31,7 +34,43 @@ class InputError(FairmeshError):
 
 def cause_of(error: Exception) -> str:
     """Return a plugin's error as short, valid UTF-8 that a report can carry."""
-    return (str(error) or type(error).__name__).encode(errors="replace")[:300].decode(errors="ignore")
+    # Our own kinds of error are raised on purpose, and say all that an operator needs.
+    place = "" if isinstance(error, FairmeshError) else plugin_place(error)
+    text, end = (part.encode(errors="replace") for part in (str(error) or type(error).__name__, place))
+    end = end if len(end) <= 200 else b" (..." + end[-195:]
+    return (text[: 300 - len(end)] + end).decode(errors="ignore")
+
+
+def plugin_place(error: BaseException, module: str = "") -> str:
+    """Return " (FILE, line N, in METHOD)" for the last line of a plugin's own that led to the error, or else "".
+
+    A plugin's own lines are those in the package of `module`, or of the last plugin method that we called.
+    """
+    package, method, place, here = module.partition(".")[0], "", "", ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        code, before, here = frame.f_code, here, _package(frame.f_globals.get("__name__"))
+        # An allocator calls us, and we then call a mode finder, which may be of another package.
+        if (not package or before in _OURS) and here not in (*_OURS, "pydantic") and code.co_argcount:
+            owner = frame.f_locals.get(code.co_varnames[0])
+            packages = [_package(cls.__module__) for cls in (owner if isinstance(owner, type) else type(owner)).__mro__]
+            if packages[0] not in _OURS and any(one in _OURS for one in packages):
+                package, method = here, code.co_qualname
+        if package and here == package:
+            caller = "" if code.co_qualname.startswith(method) else f", called from {method}"
+            place = f" ({code.co_filename}, line {line}, in {code.co_qualname}{caller})"
+    return place
+
+
+def _package(module: object) -> str:
+    return str(module).partition(".")[0]
+
+
+def wrong_result(method: Callable[..., object], result: object, wanted: str) -> FairmeshError:
+    """Return the error for a plugin's method that gave something other than it should."""
+    code = getattr(inspect.unwrap(method), "__code__", None)
+    place = f" ({code.co_filename}, line {code.co_firstlineno})" if code else ""
+    name = getattr(method, "__qualname__", "a method")
+    return FairmeshError(f"{name}{place} gave {result!r:.80}, and must give {wanted}")
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:

@@ -5,7 +5,7 @@ from contextlib import redirect_stdout
 from importlib.metadata import EntryPoint, EntryPoints, entry_points
 from typing import Generic, TypeVar, cast
 
-from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.errors import InputError, plugin_place
 
 T = TypeVar("T")
 
@@ -33,7 +33,8 @@ class Registry(Generic[T]):
                 with redirect_stdout(sys.stderr):
                     plugin = point.load()
             except (Exception, SystemExit) as error:
-                raise InputError(f"{self.noun} {name!r} ({point.value}) does not load: {error!r}") from error
+                cause = f"{error!r}{plugin_place(error, point.module)}"
+                raise InputError(f"{self.noun} {name!r} ({point.value}) does not load: {cause}") from error
             if not (isinstance(plugin, type) and issubclass(plugin, self.base)):
                 raise InputError(f"{self.noun} {name!r} ({point.value}) is not a subclass of {self.base.__name__}")
             self._loaded[name] = cast(type[T], plugin)

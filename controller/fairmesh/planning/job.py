@@ -22,11 +22,11 @@ from fairmesh.planning.frames.layout import Slots, lay_out, modes_of
 from fairmesh.planning.frames.probes import Probes
 from fairmesh.planning.frames.tree import tree_frame
 from fairmesh.planning.modes import ModeFinder
-from fairmesh.planning.policies.allocators import Allocator
+from fairmesh.planning.policies.allocators import Allocator, merit_of
 from fairmesh.planning.policies.context import PolicyContext
 from fairmesh.planning.policies.problem import AllocationProblem
 from fairmesh.planning.programs.traffic import NOTHING_MBPS, LpModel, ModelSolution
-from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError, wrong_result
 
 
 class PreviousFrame(NamedTuple):
@@ -57,7 +57,7 @@ class PlanSearch:
     best: RawFrame | None = None
     published: RawFrame | None = None
     bound_mbps: float = math.inf
-    """In the unit of the allocator's first objective."""
+    """In the unit in which the solver has the allocator's first objective."""
     cut_short: bool = False
     _problem: AllocationProblem | None = None
 
@@ -115,7 +115,7 @@ class PlanSearch:
         return True
 
     def merit(self, bandwidth_mbps: Floats) -> tuple[float, ...]:
-        return self.allocator.merit(bandwidth_mbps, levels_of(self.mesh, bandwidth_mbps))
+        return merit_of(self.allocator, bandwidth_mbps, levels_of(self.mesh, bandwidth_mbps))
 
     def beats(self, new_mbps: Floats, old_mbps: Floats, margin: float = 0.0) -> bool:
         """Whether a figure of merit improves by the margin, while the earlier ones barely fall."""
@@ -126,9 +126,13 @@ class PlanSearch:
             busy = np.minimum(new_mbps, old_mbps) < np.array(self.mesh.demand_mbps)[routers] - NOTHING_MBPS
             if busy.any():
                 weight = np.array(self.mesh.weight)[routers]
-                one, other = (self.allocator.merit(mbps, (mbps / weight)[busy]) for mbps in (new_mbps, old_mbps))
+                one, other = (merit_of(self.allocator, mbps, (mbps / weight)[busy]) for mbps in (new_mbps, old_mbps))
                 merits = one, other
+        if len(merits[0]) != len(merits[1]):
+            raise wrong_result(self.allocator.merit, merits[0], f"always as many figures, and {len(merits[1])} before")
         for new, old in zip(*merits, strict=True):
+            if math.isinf(old) and new != old:  # such as the logarithm of a starved router's bandwidth
+                return new > old
             if new > old + (margin + 1e-9) * abs(old):
                 return True
             if new < old - max(margin / 2, 0.003) * abs(old):
@@ -150,8 +154,16 @@ class PlanSearch:
 
     @property
     def proven_bound_mbps(self) -> float | None:
-        unit = self._problem._weight_unit if self._problem else 1.0
-        return self.bound_mbps / unit if math.isfinite(self.bound_mbps) else None
+        unit_mbps = self._problem._bound_unit_mbps if self._problem else None
+        return self.bound_mbps * unit_mbps if unit_mbps and math.isfinite(self.bound_mbps) else None
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """A note for the plan, if the allocator's programs were beyond the solver's precision."""
+        if not (self._problem and self._problem._doubt):
+            return ()
+        advice = "rescale it, or leave a concave utility to maximize_utility()"
+        return (f"the plan of {self.policy.allocator} is not proven, since {self._problem._doubt}; {advice}",)
 
     @property
     def previous_slots(self) -> Slots:

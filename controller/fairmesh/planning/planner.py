@@ -29,7 +29,7 @@ from fairmesh.planning.stages.framing import frame_early, frame_ideal
 from fairmesh.planning.stages.ideal import Relaxed, relax, share_time
 from fairmesh.planning.stages.large import frame_large
 from fairmesh.planning.stages.power import frame_by_covering, relax_by_link_sets
-from fairmesh_agent.common.errors import FairmeshError, InputError
+from fairmesh_agent.common.errors import FairmeshError, InputError, plugin_place
 
 
 class Progress(NamedTuple):
@@ -91,7 +91,7 @@ class Planner:
                 laid_out = (draft.framed, slots, *frame_of(mesh, draft.framed, timing, probes.added(slots, reserved)))
             _, _, frame, routes = laid_out
             return ground.verified(
-                draft.status, ideal_of(mesh, draft), frame, routes, draft.bound_mbps, policy.mode_finder
+                draft.status, ideal_of(mesh, draft), frame, routes, draft.bound_mbps, policy.mode_finder, job.doubts
             )
 
         def report(stage: str, gap: float | None) -> None:
@@ -122,7 +122,7 @@ class Planner:
             # Plugins can fail in any way, and a finder that did may have corrupted its state.
             self._finder = None
             cause = error if isinstance(error, FairmeshError) else f"{type(error).__name__}: {error}"
-            raise FairmeshError(f"planning by {plugins} failed: {cause}") from error
+            raise FairmeshError(f"planning by {plugins} failed: {cause}{plugin_place(error)}") from error
 
 
 def _relax_by_cliques(job: PlanSearch) -> Relaxed | None:

@@ -2,30 +2,29 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Mapping, Set
+from numbers import Real
 from random import Random
-from typing import Any
 
 import zmq
 
-from fairmesh.model.plan import Plan
-from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import FreeChannels, Scenario
-from fairmesh.planning.modes import ModeFinder
-from fairmesh.planning.planner import Planner
-from fairmesh.planning.policies.allocators import Allocator
-from fairmesh.planning.policies.loading import load_plugins, with_plugin
-from fairmesh_agent.common.errors import FairmeshError
+from fairmesh.testing.complaints import no_error, require, require_type
+from fairmesh.testing.policies import check_allocator, check_mode_finder, check_scheduler
 from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.hardware.drivers import FrameDriver, RadioDriver, Received
 from fairmesh_agent.hardware.sensors import Sensor, reading_fault
 from fairmesh_agent.protocol.messages import Band
 from fairmesh_agent.runtime.equipment import quiet_period_of
 
-__all__ = ["check_allocator", "check_driver", "check_frame_driver", "check_mode_finder", "check_sensor"]
+__all__ = [
+    "check_allocator",
+    "check_driver",
+    "check_frame_driver",
+    "check_mode_finder",
+    "check_scheduler",
+    "check_sensor",
+]
 
-_TOLERANCE = 1e-3
 _TIMEOUT_S = 2
 _MARGIN_S = 0.02
 _QUIET_S = 0.05
@@ -33,101 +32,6 @@ _SETTLING_S = 0.2
 _BLOCKING_S = 0.1
 _POLL_S = 0.02
 _ANY_MBPS = 6.0
-
-
-def check_allocator(allocator: Allocator | type[Allocator] | str, **settings: Any) -> None:
-    """Check that an allocator gives a valid, optimal and repeatable plan on several small meshes.
-
-    Args:
-        allocator: The allocator, its class or its installed name.
-        **settings: Its settings.
-
-    Raises:
-        AssertionError: A check failed.
-    """
-    policy = _policy("allocator", allocator, settings)
-    for case, scenario, free in _cases():
-        first, second = (_plan(case, Planner(scenario), policy, free) for _ in range(2))
-        _require(first.status == "optimal", case, f"the plan is {first.status}, not optimal")
-        _require(first.ideal.bandwidth_mbps == second.ideal.bandwidth_mbps, case, "a second call gave other bandwidths")
-        _plan(case, Planner(scenario), policy.changed({"mode_finder": "exhaustive", **settings}), free)
-
-
-def check_mode_finder(finder: ModeFinder | type[ModeFinder] | str, **settings: Any) -> None:
-    """Check that a finder's modes are valid, even after channels and nodes go, and that its proofs are true.
-
-    Args:
-        finder: The mode finder, its class or its installed name.
-        **settings: Its settings.
-
-    Raises:
-        AssertionError: A check failed.
-    """
-    policy = _policy("mode_finder", finder, settings).changed({"allocator": "mmba", **settings})
-    planners: dict[str, Planner] = {}
-    for case, scenario, free in _cases():
-        plan = _plan(case, planners.setdefault(scenario.name, Planner(scenario)), policy, free)
-        best = _plan(case, Planner(scenario), Policy(allocator="mmba", mode_finder="exhaustive", slots=20), free)
-        level, best_level = _level(scenario, plan), _level(scenario, best)
-        lower_limit = best_level * (1 - _TOLERANCE)
-        _require(level > 0 or best_level == 0, case, "its modes leave a reachable router with nothing")
-        _require(
-            plan.status != "optimal" or level >= lower_limit, case, f"it calls {level:g} optimal, not {best_level:g}"
-        )
-        bound = math.inf if plan.bound_mbps is None else plan.bound_mbps
-        _require(bound >= lower_limit, case, f"its ceiling of {bound:g} is below the optimum of {best_level:g}")
-
-
-def _policy(field: str, plugin: object, settings: dict[str, Any]) -> Policy:
-    policy = Policy(slots=20)
-    policy, name = (policy, plugin) if isinstance(plugin, str) else with_plugin(policy, plugin)
-    policy = policy.changed({field: name, **settings})
-    try:
-        load_plugins(policy)
-    except FairmeshError as error:
-        raise AssertionError(str(error)) from error
-    return policy
-
-
-def _plan(case: str, planner: Planner, policy: Policy, free: FreeChannels) -> Plan:
-    """The planner verifies each plan."""
-    with _no_error(case):
-        return planner.plan(policy, free)
-
-
-def _level(scenario: Scenario, plan: Plan) -> float:
-    mbps = plan.ideal.bandwidth_mbps
-    wanting = [node for node in scenario.nodes if node.id in mbps and node.demand_mbps != 0]
-    return min((mbps[node.id] / node.weight for node in wanting), default=0.0)
-
-
-def _cases() -> Iterator[tuple[str, Scenario, FreeChannels]]:
-    ring = _mesh("a ring with two gateways", "Ga ab bH Hc cd dG", 2, G={"uplink_mbps": 8})
-    limits = {"a": {"demand_mbps": 0}, "b": {"weight": 2}, "d": {"demand_mbps": 1}}
-    for scenario in (
-        _mesh("a single link", "Ga", 1),
-        _mesh("a chain", "Ga ab bc cd", 1),
-        _mesh("a tree with weights and demands", "Ga ab Gc cd", 2, **limits),
-        _mesh("a mesh with an island", "Ga bc", 1),
-        ring,
-    ):
-        yield scenario.name, scenario, scenario.free_channels()
-    free = dict(ring.free_channels())
-    yield f"{ring.name}, after a channel was taken", ring, free | {"a": frozenset([2]), "G": frozenset([2])}
-    yield f"{ring.name}, after a node was lost", ring, {node: free[node] for node in free if node != "c"}
-
-
-def _mesh(name: str, links: str, channel_count: int, **fields: dict[str, Any]) -> Scenario:
-    """Each letter is a node, and capitals are gateways."""
-    ids = dict.fromkeys(links.replace(" ", ""))
-    return Scenario.model_validate(
-        {
-            "name": name,
-            "channels": [{"id": number + 1, "capacity_mbps": 12 * (number + 1)} for number in range(channel_count)],
-            "nodes": [{"id": node, "gateway": node.isupper(), **fields.get(node, {})} for node in ids],
-            "links": [{"a": link[0], "b": link[1]} for link in links.split()],
-        }
-    )
 
 
 def check_driver(driver: RadioDriver, bands: Mapping[int, Band], power_dbm: float | None = None) -> None:
@@ -143,31 +47,47 @@ def check_driver(driver: RadioDriver, bands: Mapping[int, Band], power_dbm: floa
     Raises:
         AssertionError: A check failed.
     """
-    _require(set(driver.capabilities) <= {"CAP_NET_ADMIN", "CAP_NET_RAW"}, "capabilities", "one is unknown")
+    require(set(driver.capabilities) <= {"CAP_NET_ADMIN", "CAP_NET_RAW"}, "capabilities", "one is unknown")
     count = 1 if driver.radio_count is None else driver.radio_count
-    _require(count > 0, "radio_count", "it has no radio")
-    _require(not driver.configure({}, power_dbm), "configure with no channels", "it allows some")
-    allowed = driver.configure(dict(bands), power_dbm)
+    require(count > 0, "radio_count", "it has no radio")
+    require(not _allowed(driver, {}, power_dbm), "configure with no channels", "it allows some")
+    allowed = _allowed(driver, bands, power_dbm)
     channels = sorted(bands if allowed is None else allowed)
-    _require(bool(channels), "configure", "it allows none of the channels")
-    _require(set(channels) <= set(bands), "configure", "it allows a channel that it was not given")
+    require(bool(channels), "configure", "it allows none of the channels")
+    require(set(channels) <= set(bands), "configure", "it allows a channel that it was not given")
     for radio in range(count):
         driver.silence(radio)
         for channel in channels:
             case = f"radio {radio}, channel {channel}"
             try:
-                with _no_error(case):
+                with no_error(case):
                     taken_s = driver.time_retune(radio, channel)
-                    _require(taken_s is None or 0 <= taken_s <= _TIMEOUT_S, case, f"time_retune gives {taken_s} s")
+                    require_type(isinstance(taken_s, Real | None), "time_retune", taken_s, "seconds, or None")
+                    require(taken_s is None or 0 <= taken_s <= _TIMEOUT_S, case, f"time_retune gives {taken_s} s")
                     start_s = time.monotonic() + _TIMEOUT_S
                     driver.activate(radio, channel, "peer", start_s, start_s + _QUIET_S)
-                    _require(time.monotonic() < start_s, case, "activate waits for the window")
+                    require(time.monotonic() < start_s, case, "activate waits for the window")
                     driver.check()
             finally:
                 driver.silence(radio)
         for mbps in _rates_to_try(driver):
             _check_rate(driver, radio, channels[0], mbps)
-    _require(driver.configure(dict(bands), power_dbm) == allowed, "a second configure", "it allows other channels")
+    require(_allowed(driver, bands, power_dbm) == allowed, "a second configure", "it allows other channels")
+
+
+def _allowed(driver: RadioDriver, bands: Mapping[int, Band], power_dbm: float | None) -> frozenset[int] | None:
+    with no_error("configure"):
+        allowed = driver.configure(dict(bands), power_dbm)
+    require_type(isinstance(allowed, Set | None), "configure", allowed, "a frozenset of channel ids, or None")
+    return allowed
+
+
+def _received(driver: FrameDriver) -> list[Received]:
+    with no_error("receive"):
+        heard = driver.receive()
+    is_list = isinstance(heard, Collection) and all(isinstance(one, Received) for one in heard)
+    require_type(is_list, "receive", heard, "a list of Received, which may be empty")
+    return heard
 
 
 def _rates_to_try(driver: RadioDriver) -> tuple[float, ...]:
@@ -175,23 +95,23 @@ def _rates_to_try(driver: RadioDriver) -> tuple[float, ...]:
     rates_mbps = driver.slot_rates_mbps
     if type(driver).activate_at_rate is RadioDriver.activate_at_rate and "activate_at_rate" not in vars(driver):
         one_rate = rates_mbps is None or len(rates_mbps) == 1
-        _require(one_rate, "slot_rates_mbps", "it offers rates, and has no activate_at_rate to set them")
+        require(one_rate, "slot_rates_mbps", "it offers rates, and has no activate_at_rate to set them")
         return ()
     return rates_mbps or (_ANY_MBPS,)
 
 
 def _check_rate(driver: RadioDriver, radio: int, channel: int, mbps: float) -> None:
     case = f"radio {radio} at {mbps:g} Mb/s"
-    _require(0 < mbps < math.inf, "slot_rates_mbps", f"{mbps:g} is no rate")
+    require(0 < mbps < math.inf, "slot_rates_mbps", f"{mbps:g} is no rate")
     try:
-        with _no_error(case):
+        with no_error(case):
             start_s = time.monotonic() + _TIMEOUT_S
             driver.activate_at_rate(radio, channel, "peer", start_s, start_s + _QUIET_S, mbps)
-            _require(time.monotonic() < start_s, case, "activate_at_rate waits for the window")
+            require(time.monotonic() < start_s, case, "activate_at_rate waits for the window")
             driver.check()
             if isinstance(driver, FrameDriver):
                 paced_mbps, overhead_s = driver.pace_at_rate(radio, channel, mbps)
-                _require(paced_mbps > 0 and overhead_s >= 0, case, f"pace_at_rate gives {paced_mbps, overhead_s}")
+                require(paced_mbps > 0 and overhead_s >= 0, case, f"pace_at_rate gives {paced_mbps, overhead_s}")
     finally:
         driver.silence(radio)
 
@@ -221,11 +141,12 @@ def check_frame_driver(
     """
     used, other = channels
     if bands:
-        for allowed in (driver.configure(dict(bands), power_dbm) for driver in (a, b)):
-            _require(allowed is None or allowed >= set(channels), "configure", f"it does not allow both of {channels}")
+        for allowed in (_allowed(driver, bands, power_dbm) for driver in (a, b)):
+            require(allowed is None or allowed >= set(channels), "configure", f"it does not allow both of {channels}")
     for sender, sender_id, listener, listener_id in ((a, "a", b, "b"), (b, "b", a, "a")):
+        require_type(isinstance(listener.sockets(), Iterable), "sockets", listener.sockets(), "a list")
         sockets = list(listener.sockets())
-        listener.receive()
+        _received(listener)
         try:
             for case, channel, start_in_s, until_in_s in (
                 ("a frame on another channel", other, 0, _TIMEOUT_S),
@@ -245,8 +166,8 @@ def check_frame_driver(
                 else:
                     sender.send(0, case.encode().ljust(64))
                     time.sleep(_QUIET_S + sender.latency_s)
-                    _require(not listener.receive(), f"{case}, from {sender_id}", "it arrived")
-            _require(list(listener.sockets()) == sockets, f"the sockets of {listener_id}", "they changed")
+                    require(not _received(listener), f"{case}, from {sender_id}", "it arrived")
+            require(list(listener.sockets()) == sockets, f"the sockets of {listener_id}", "they changed")
         finally:
             sender.silence(0)
             listener.silence(0)
@@ -264,13 +185,13 @@ def _check_arrivals(case: str, sender: FrameDriver, listener: FrameDriver) -> No
         sender.send(0, frame)
     heard: list[Received] = []
     while len(heard) < len(frames) and time.monotonic() < sent_s + _TIMEOUT_S and poller.poll(_TIMEOUT_S * 1000):
-        heard += listener.receive()
+        heard += _received(listener)
     now_s, unheard = time.monotonic(), iter(frames)
-    _require(bool(heard), case, "none arrived, or no socket became readable")
-    _require(all(one.frame in unheard for one in heard), case, "one arrived damaged, twice or out of order")
-    _require({len(one.frame) for one in heard} == set(sizes), case, f"not both sizes of {sizes} bytes arrived")
-    _require(all(one.radio == 0 for one in heard), case, "one is said to have come by another radio")
-    _require(all(sent_s <= one.at_s <= now_s for one in heard), case, "at_s is not its time on the monotonic clock")
+    require(bool(heard), case, "none arrived, or no socket became readable")
+    require(all(one.frame in unheard for one in heard), case, "one arrived damaged, twice or out of order")
+    require({len(one.frame) for one in heard} == set(sizes), case, f"not both sizes of {sizes} bytes arrived")
+    require(all(one.radio == 0 for one in heard), case, "one is said to have come by another radio")
+    require(all(sent_s <= one.at_s <= now_s for one in heard), case, "at_s is not its time on the monotonic clock")
 
 
 def check_sensor(
@@ -294,21 +215,22 @@ def check_sensor(
     sensor.configure(dict(bands))
     if quiet_period := quiet_period_of(sensor):
         is_valid = 0 < quiet_period.length_us < quiet_period.every_us
-        _require(is_valid, "the quiet period", "its length must be positive, and less than its period")
+        require(is_valid, "the quiet period", "its length must be positive, and less than its period")
         due_s = time.monotonic() + min(2 * quiet_period.length_us / 1e6 + _SETTLING_S, wait_s)
         while time.monotonic() < due_s:
-            _require(not _free_now(sensor, channels), "a mesh that is never quiet", "it finds a channel free")
+            require(not _free_now(sensor, channels), "a mesh that is never quiet", "it finds a channel free")
             time.sleep(_POLL_S)
     due_s = time.monotonic() + wait_s
     sensor.quiet(time.monotonic(), due_s)
     while True:
         found = _free_now(sensor, channels)
-        _require(not found & forbidden, "a taken channel", f"it finds {sorted(found & forbidden)} free")
+        require(not found & forbidden, "a taken channel", f"it finds {sorted(found & forbidden)} free")
         if wanted <= found:
             break
-        _require(time.monotonic() < due_s, "a free channel", f"{sorted(wanted - found)} never came free")
+        require(time.monotonic() < due_s, "a free channel", f"{sorted(wanted - found)} never came free")
         time.sleep(_POLL_S)
-    _require(all(isinstance(text, str) for text in sensor.explain().values()), "explain", "a reason is no text")
+    require_type(isinstance(sensor.explain(), Mapping), "explain", sensor.explain(), "a dict of texts by channel id")
+    require(all(isinstance(text, str) for text in sensor.explain().values()), "explain", "a reason is no text")
     _free_now(sensor, channels - wanted)
 
 
@@ -316,26 +238,17 @@ def _free_now(sensor: Sensor, channels: frozenset[int]) -> frozenset[int]:
     """Return what the agent would count as free. Only one of three reads must be quick, as any may be preempted."""
     for _ in range(3):
         now_s = time.monotonic()
-        with _no_error("read"):
-            free, sensed_at_s = sensor.read(channels, now_s)
+        with no_error("read"):
+            reading = sensor.read(channels, now_s)
         if time.monotonic() < now_s + _BLOCKING_S:
             break
     else:
         raise AssertionError("on read: it blocks")
-    _require(free <= channels, "read", "it answers for a channel that it was not asked about")
-    _require(sensed_at_s <= now_s + 1, "read", "sensed_at_s is not on the monotonic clock")
+    is_pair = isinstance(reading, tuple | list) and len(reading) == 2
+    is_reading = is_pair and isinstance(reading[0], Set) and isinstance(reading[1], Real)
+    require_type(is_reading, "read", reading, "a Reading of a frozenset and a time")
+    free, sensed_at_s = reading
+    require(free <= channels, "read", "it answers for a channel that it was not asked about")
+    require(sensed_at_s <= now_s + 1, "read", "sensed_at_s is not on the monotonic clock")
     max_age_s = AgentSettings().max_sensing_age_s if sensor.max_age_s is None else sensor.max_age_s
     return frozenset() if reading_fault(sensed_at_s, max_age_s, now_s) else free
-
-
-@contextmanager
-def _no_error(case: str) -> Iterator[None]:
-    try:
-        yield
-    except FairmeshError as error:
-        raise AssertionError(f"on {case}: {error}") from error
-
-
-def _require(holds: bool, case: str, complaint: str) -> None:
-    if not holds:
-        raise AssertionError(f"on {case}: {complaint}")

@@ -14,7 +14,7 @@ from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario, with_announced, with_observed
 from fairmesh.web import schemas
 
-_FAIR_ALLOCATORS = ("mmba", "lmmba", "lmmba-paper", "proportional")
+_FAIR_ALLOCATORS = ("mmba", "lmmba", "lmmba-paper", "proportional", "alpha-fair")
 _MAX_EXPLANATION_S = 10.0
 
 

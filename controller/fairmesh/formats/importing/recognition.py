@@ -11,7 +11,7 @@ from fairmesh.formats.files.source import LimitError, Source
 from fairmesh.formats.readers import READERS, FoundMesh, Hints, Reader
 from fairmesh.formats.readers.k7 import K7Reader
 from fairmesh.model.scenario import Scenario
-from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.errors import InputError, plugin_place
 
 SCENARIO = "scenario"
 
@@ -35,7 +35,7 @@ def read_content(source: Source, format_name: str | None, hints: Hints) -> tuple
     except InputError:
         raise
     except (Exception, SystemExit) as error:
-        raise source.error(f"the reader {name!r} failed on it: {error!r}; see --format") from error
+        raise source.error(f"the reader {name!r} failed on it: {error!r}{plugin_place(error)}; see --format") from error
     source.skipped("values of a key that an object has again", (quoted(key) for _, key in source.repeated_keys))
     return title, mesh
 
@@ -91,7 +91,7 @@ def _working_readers(source: Source) -> dict[str, Reader]:
         except InputError as error:
             source.notice(str(error))
         except (Exception, SystemExit) as error:
-            source.notice(f"reader {name!r} does not start: {error!r}")
+            source.notice(f"reader {name!r} does not start: {error!r}{plugin_place(error)}")
     return dict(sorted(readers.items(), key=lambda item: not type(item[1]).__module__.startswith("fairmesh.")))
 
 
@@ -103,7 +103,7 @@ def _first_to_recognise(source: Source, readers: dict[str, Reader]) -> str | Non
                 if reader.recognises(source):
                     names.append(name)
         except (Exception, SystemExit) as error:
-            source.notice(f"reader {name!r} failed to tell whether it knows the file: {error!r}")
+            source.notice(f"reader {name!r} failed to tell whether it knows the file: {error!r}{plugin_place(error)}")
     if len(names) > 1:
         source.notice(f"was read as {names[0]}, and may also be {' or '.join(names[1:])}; see --format")
     return names[0] if names else None

@@ -1,6 +1,7 @@
 """Allocators state a plan's objective as a PuLP model, for any mode finder."""
 
 from abc import ABC, abstractmethod
+from numbers import Real
 from typing import ClassVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from fairmesh.interference.mesh import Floats
 from fairmesh.model.fields import MAX_MBPS
 from fairmesh.planning import tuning
 from fairmesh.planning.policies.problem import AllocationProblem
+from fairmesh_agent.common.errors import wrong_result
 from fairmesh_agent.common.plugins import Registry
 
 # Prices far below the largest may be the solver's noise.
@@ -48,6 +50,14 @@ class Allocator(BaseModel, ABC):
             Figures to compare in order, larger being better. By default, the lowest level and the total.
         """
         return float(levels.min()), float(bandwidth_mbps.sum())
+
+
+def merit_of(allocator: Allocator, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
+    merit: object = allocator.merit(bandwidth_mbps, levels)
+    figures = tuple(merit) if isinstance(merit, tuple | list) or np.ndim(merit) == 1 else ()  # type: ignore[arg-type]
+    if not (figures and all(isinstance(one, Real | np.bool_) for one in figures)):
+        raise wrong_result(allocator.merit, merit, "a tuple of numbers, such as (total,)")
+    return tuple(map(float, figures))
 
 
 ALLOCATORS = Registry[Allocator]("fairmesh.allocators", "allocator", Allocator)

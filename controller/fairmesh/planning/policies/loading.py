@@ -23,7 +23,7 @@ from fairmesh.model.policy import PluginFile, Policy, setting_error
 from fairmesh.planning.modes import MODE_FINDERS, ModeFinder
 from fairmesh.planning.policies.allocators import ALLOCATORS, Allocator
 from fairmesh.planning.programs.solver import check_solver
-from fairmesh_agent.common.errors import InputError, suggest
+from fairmesh_agent.common.errors import InputError, plugin_place, suggest
 from fairmesh_agent.common.plugins import Registry
 
 _MAX_BYTES = 10**6
@@ -210,3 +210,8 @@ def _configured(plugin: type[Plugin] | Plugin, policy: Policy) -> Plugin:
         return cls.model_validate(settings)
     except ValidationError as error:
         raise setting_error(cls, error) from None
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        cause = f"{type(error).__name__}: {error}{plugin_place(error)}"
+        raise InputError(f"{cls.__name__} does not start: {cause}") from error

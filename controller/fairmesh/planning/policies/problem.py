@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import pulp
 
 from fairmesh.interference.mesh import Mesh
+from fairmesh.planning.policies.concave import maximize_concave
 from fairmesh.planning.policies.context import Observer, PolicyContext
+from fairmesh.planning.policies.scaling import doubt_about, gain_unit, mbps_per_unit
 from fairmesh.planning.programs.traffic import UNBOUNDED, LpModel, ModelSolution
 
 Expression = Any
@@ -62,7 +65,11 @@ class AllocationProblem(Observer):
         }
         self.routers = [names[router] for router in mesh.routers if mesh.demand_mbps[router] > 0]
         self.weight = {names[router]: mesh.weight[router] for router in mesh.routers}
-        self._weight_unit = 1.0
+        self._weight_unit: float | None = None
+        self._bound_unit_mbps: float | None = None
+        """What a unit of the first objective, as the solver has it, stands for. None if that is no proven rate."""
+        self._doubt: str | None = None
+        """Why the solver's word that an answer is optimal proves nothing."""
         self.demand_mbps = {names[router]: mesh.demand_mbps[router] for router in mesh.routers}
 
     @property
@@ -70,9 +77,9 @@ class AllocationProblem(Observer):
         return self._answer is not None
 
     def _scaled_weights(self) -> dict[str, float]:
-        """Weights in a unit that suits the solver's absolute tolerances. The first objective must then be a level."""
-        self._weight_unit = weight_unit([self.weight[router] for router in self.routers])
-        return {router: weight / self._weight_unit for router, weight in self.weight.items()}
+        """Weights in a unit that suits the solver's absolute tolerances. The next objective must be a level."""
+        unit = self._weight_unit = weight_unit([self.weight[router] for router in self.routers])
+        return {router: weight / unit for router, weight in self.weight.items()}
 
     def variable(self, name: str, lower: float = 0.0, upper: float = math.inf) -> Expression:
         """Add and return a continuous PuLP variable.
@@ -120,10 +127,51 @@ class AllocationProblem(Observer):
             FairmeshError: The program is infeasible or unbounded.
             ValueError: A variable is not this problem's, or a factor is not finite.
         """
-        objective = pulp.lpSum([objective])
-        self._model.objective = self._terms(objective)
-        self._model.variables = [_bounds(variable) for variable in self._variables]
-        self._answer = self._solve(self._model)
+        # The built-in allocators have scaled their programs, and are tested at the limits of a scenario.
+        return self._maximize(objective, is_scaled=self._weight_unit is not None)
+
+    def maximize_utility(self, slope: Callable[[str, float], float], log: bool = False) -> None:
+        """Maximise the sum of the routers' concave utilities, whatever their scale, within the constraints so far.
+
+        The routers then keep their bandwidths, so a later `maximize` cannot lower them.
+
+        Args:
+            slope: The utility's derivative, given a router's id and a positive bandwidth in Mb/s. For the sum of
+                logarithms it is `lambda router, mbps: 1 / mbps`. It must not be negative, nor rise with the bandwidth.
+            log: Whether `slope` returns the derivative's natural logarithm, for one that would overflow a float.
+
+        Raises:
+            FairmeshError: The program is infeasible.
+            ValueError: A slope is negative, is not finite, or rises.
+        """
+
+        def log_slope(router: str, mbps: float) -> float:
+            value = slope(router, mbps)
+            if not (isinstance(value, Real) and (-math.inf if log else 0) <= float(value) < math.inf):
+                wanted = "a number below infinity" if log else "a finite number, and not negative"
+                raise ValueError(f"the slope for {router} at {mbps:g} Mb/s is {value!r}, and must be {wanted}")
+            return float(value) if log else math.log(value) if value else -math.inf
+
+        is_scaled = self._weight_unit is not None
+        maximize_concave(self, log_slope)
+        if not is_scaled:
+            self._weight_unit = None
+
+    def _maximize(self, objective: Expression, is_scaled: bool = True) -> float:
+        objective, model, is_first = pulp.lpSum([objective]), self._model, not self.is_solved
+        gains = self._terms(objective)
+        unit = 1.0 if is_scaled else gain_unit(gains)
+        model.objective = {number: gain / unit for number, gain in gains.items()}
+        model.variables = [_bounds(variable) for variable in self._variables]
+        if is_first:
+            weights = list(self.weight.values())
+            self._bound_unit_mbps = 1 / self._weight_unit if self._weight_unit else mbps_per_unit(model, weights)
+        answer = self._solve(model)
+        if not (is_scaled or self._doubt):
+            self._doubt = doubt_about(model, answer, len(self.bandwidth))
+            if is_first and self._doubt:
+                self._bound_unit_mbps = None
+        self._answer = ModelSolution(answer.objective * unit, answer.values, answer.duals * unit)
         return self._answer.objective + float(objective.constant)
 
     def value(self, expression: Expression) -> float:

@@ -1,9 +1,10 @@
 """Run the allocator: on the relaxed program for a ceiling, and then over modes for the ideal time shares."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import IdealShares
 from fairmesh.planning.frames.packing import ejection_search, first_fit
 from fairmesh.planning.job import PlanSearch
-from fairmesh.planning.modes import Prices
+from fairmesh.planning.modes import Prices, PricingResult
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.modes import ModeProgram, Schedule, side_by_side
 from fairmesh.planning.programs.solver import MIN_FACTOR, NoSolution, Solution
 from fairmesh.planning.programs.traffic import LpModel, ModelSolution, TrafficProgram
+from fairmesh_agent.common.errors import wrong_result
 
 
 class Relaxed(NamedTuple):
@@ -189,7 +191,10 @@ class ModeSearch:
                 weight * inside, time_price + min_gain, deadline, self._solver, in_use, self.promising & inside
             )
             result = self._finder.more_modes(mesh, prices)
-            added += self.add_found(result.modes)
+            is_result = isinstance(result, PricingResult) and isinstance(result.modes, Iterable)
+            if not (is_result and isinstance(result.heaviest, Real)):
+                raise wrong_result(self._finder.more_modes, result, "a PricingResult of modes and a number")
+            added += self.add_found(_checked(self._finder.more_modes, result.modes))
             headroom += max(result.heaviest - time_price, 0.0)
         return added, headroom
 
@@ -214,7 +219,7 @@ def share_time(job: PlanSearch, relaxed: Relaxed | None) -> tuple[IdealShares, b
         # All levels at once is quicker than one by one, and the relaxed optimum is usually the true one.
         if job.allocator.proven_by_relaxation and search.reach(relaxed.bandwidth_mbps, job.deadline.part(0.5)):
             search.proven = relaxed.program is not None
-            return _outcome(search)
+            return _outcome(job, search)
     search_until, solve_until = job.deadline.part(0.8), job.deadline.part(0.9)
     try:
         job.allocate(lambda model: search.solve(model, search_until, solve_until))
@@ -225,23 +230,33 @@ def share_time(job: PlanSearch, relaxed: Relaxed | None) -> tuple[IdealShares, b
         raise OutOfTime
     job.bound_mbps = min(job.bound_mbps, search.ceilings[0])
     search.program.solution = search.last
-    return _outcome(search)
+    return _outcome(job, search)
 
 
-def _outcome(search: ModeSearch) -> tuple[IdealShares, bool]:
-    return IdealShares(side_by_side(search.program.schedules()), search.program.traffic()), search.proven
+def _outcome(job: PlanSearch, search: ModeSearch) -> tuple[IdealShares, bool]:
+    shares = IdealShares(side_by_side(search.program.schedules()), search.program.traffic())
+    return shares, search.proven and not job.doubts
 
 
 def _initial_modes(job: PlanSearch) -> list[Mode]:
     deadline = job.deadline.part(0.5)
     modes = []
-    for mode in job.finder.initial_modes(job.mesh):
+    for mode in _checked(job.finder.initial_modes, job.finder.initial_modes(job.mesh)):
         modes.append(mode)
         if deadline.passed and not job.finder.complete:
             job.cut_short = True
             # An unfinished list may miss a router altogether.
             return modes + job.tree.modes
     return modes
+
+
+def _checked(method: Callable[..., object], modes: Iterable[Mode]) -> Iterator[Mode]:
+    if not isinstance(modes, Iterable):
+        raise wrong_result(method, modes, "an iterable of modes")
+    for mode in modes:
+        if not (isinstance(mode, Collection) and all(isinstance(pair, int | np.integer) for pair in mode)):
+            raise wrong_result(method, mode, "each mode as a tuple of numbers from mesh.pairs")
+        yield mode
 
 
 def _seed_modes(job: PlanSearch, relaxed: Relaxed) -> list[Mode]:
