@@ -11,8 +11,9 @@ from fairmesh.planning.schedulers.problem import SchedulingProblem
 from fairmesh.planning.schedulers.scheduler import Scheduler
 
 _Hop = tuple[str, str]
-_FRAMES_AHEAD = 2
+_QUEUE_FRAMES = 2
 """A queue holds about this many frames of its planned rate, unless its size is set."""
+_FULL = 0.6
 
 
 class RoundRobin(Scheduler):
@@ -40,8 +41,7 @@ class MaxWeight(Scheduler):
         # A router with no turn would have no route, and so no queue in which a backlog could show.
         _first_round(problem, paths.values())
         problem.run_again(self.every_frames * problem.frame_s)
-        frame_s, seen = problem.frame_s, problem.view.routers
-        backlog_mbit = {r: max(seen[r].queued_mbit, _FRAMES_AHEAD * frame_s * seen[r].offered_mbps) for r in paths}
+        frame_s, backlog_mbit = problem.frame_s, _backlogs_mbit(problem)
         mbps = {r: min(max(problem.channels(*hop).values()) for hop in pairwise(path)) for r, path in paths.items()}
         served_mbit = dict.fromkeys(paths, 0.0)
         turns = _Turns(problem)
@@ -60,6 +60,20 @@ class MaxWeight(Scheduler):
                 heapq.heappush(waiting, rank(router))
         for router, path in paths.items():
             problem.route(path, weight=served_mbit[router] or mbps[router] * problem.turn_s / 2)
+
+
+def _backlogs_mbit(problem: SchedulingProblem) -> dict[str, float]:
+    """Return what each router has queued, or what it will offer before the next plan can help, if that is more."""
+    seen, held_s = problem.view.routers, _QUEUE_FRAMES * problem.frame_s
+    backlog_mbit = {r: max(seen[r].queued_mbit, held_s * seen[r].offered_mbps) for r in problem.routers}
+    # A full queue that the plan sized shows only what the plan gave. To go by its length would let the rich get richer.
+    full = [
+        router
+        for router in problem.routers
+        if problem.queue_mbit[router] is None
+        and seen[router].queued_mbit > _FULL * held_s * seen[router].delivered_mbps
+    ]
+    return backlog_mbit | dict.fromkeys(full, max(backlog_mbit.values(), default=0.0))
 
 
 class _Turns:

@@ -27,6 +27,7 @@ class SchedulingProblem(Observer):
         gateways: The ids of the gateways that are up.
         weight: By id, each reachable router's weight.
         demand_mbps: By id, each reachable router's demand in Mb/s, which may be infinite.
+        queue_mbit: By id, the size of each reachable router's queues. None means two frames of what the plan gives it.
         links: By their ends in alphabetical order, the usable links, each with its Mb/s on its best channel.
     """
 
@@ -44,6 +45,7 @@ class SchedulingProblem(Observer):
         self.gateways = [names[gateway] for gateway in mesh.gateways]
         self.weight = {names[router]: mesh.weight[router] for router in mesh.routers}
         self.demand_mbps = {names[router]: mesh.demand_mbps[router] for router in mesh.routers}
+        self.queue_mbit = {names[router]: ground.context.scenario.nodes[router].queue_mbit for router in mesh.routers}
         self._link_of = [link_of(names[a], names[b]) for a, b in mesh.lane_ends]
         self._lanes: dict[Link, list[int]] = {}
         alone_mbps = self._rules.alone_mbps
