@@ -44,7 +44,7 @@ class Gulps(Allocator):
         bytearray(10**12)
 
 def tamper(change):
-    from fairmesh.planning import planner
+    from fairmesh.planning import groundwork, planner
 
     honest = planner.frame_of
 
@@ -52,7 +52,7 @@ def tamper(change):
         frame, routes = honest(*arguments)
         return replace(frame, slots=tuple(tuple(map(change, slot)) for slot in frame.slots)), routes
 
-    planner.frame_of, planner.plan_faults = frame_of, lambda *_: []
+    planner.frame_of, groundwork.plan_faults = frame_of, lambda *_: []
 
 class Collides(Mmba):
     def allocate(self, problem):

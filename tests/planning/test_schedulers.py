@@ -90,9 +90,8 @@ def test_routes_found_over_an_optimal_frame_are_as_fair_as_the_allocators(seed):
         weight = {node.id: node.weight for node in scenario.nodes}
         return sorted(round(mbps / weight[router], 4) for router, mbps in bandwidth_mbps.items())
 
-    assert levels(scheduled(scenario, copy, slots=len(frame.slots)).frame.bandwidth_mbps) >= levels(
-        frame.bandwidth_mbps
-    )
+    found = scheduled(scenario, copy, slots=len(frame.slots)).frame
+    assert levels(found.bandwidth_mbps) >= levels(frame.bandwidth_mbps)
 
 
 def test_the_outside_judge_passes_the_built_in_ones_on_every_case(shared):

@@ -201,6 +201,10 @@ _FILE_KEYS = {(Flow, "source"): "from", (Flow, "target"): "to"}
 _WRITTEN_LAST = ("ideal", "frame", "routes")
 
 
+def method_name(allocator: str, mode_finder: str) -> str:
+    return allocator if mode_finder == NO_MODE_FINDER else f"{allocator} with {mode_finder}"
+
+
 def sending_fraction(slot_us: int, idle_us: int) -> float:
     """The part of a slot that its guard and turnaround time leave for sending."""
     return 1 - idle_us / slot_us

@@ -11,7 +11,7 @@ from rich.table import Table
 
 from fairmesh.emulation.netns.mesh import PacketMesh
 from fairmesh.interference.budget import link_budgets
-from fairmesh.model.plan import Plan, jain_index
+from fairmesh.model.plan import Plan, jain_index, method_name
 from fairmesh.model.round_trip import round_trip_bounds_s
 from fairmesh.model.scenario import Scenario
 from fairmesh.results.display import (
@@ -153,7 +153,7 @@ def print_result(result: RunReport) -> None:
         _print_links(result.scenario, period)
     frames = {0: "the whole run", 1: "1 whole frame"}.get(window.frames, f"{window.frames} whole frames")
     facts = {
-        "Planned": f"plan {period.epoch}, {period.allocator} with {period.mode_finder}" if period else "none",
+        "Planned": f"plan {period.epoch}, {method_name(period.allocator, period.mode_finder)}" if period else "none",
         "Delivered": f"measured over {frames}, from {window.from_s:.2f} to {window.until_s:.2f} s",
         "Unreachable": ", ".join(period.plan.unreachable if period and period.plan else ()) or "none",
         "Collisions": str(result.collisions),

@@ -10,7 +10,7 @@ import typer
 
 from fairmesh.cli.interrupt import ending_on_interrupt
 from fairmesh.cli.options import AsJson, build_policy, built_from_flags, load_scenario
-from fairmesh.model.plan import Plan
+from fairmesh.model.plan import Plan, method_name
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
 from fairmesh.results.display import (
@@ -102,7 +102,8 @@ def _print_plan(scenario: Scenario, result: Plan) -> None:
     from fairmesh.interference.budget import link_budgets
 
     frame, console = result.frame, stdout()
-    console.print(printable(f"{scenario.name or 'Plan'}: {result.allocator} with {result.mode_finder}"), style="bold")
+    title = f"{scenario.name or 'Plan'}: {method_name(result.allocator, result.mode_finder)}"
+    console.print(printable(title), style="bold")
     console.print()
     columns = {"Ideal Mb/s": result.ideal.bandwidth_mbps, "Frame Mb/s": frame.bandwidth_mbps}
     console.print(bandwidth_table(columns, frame.worst_wait_s()))

@@ -7,6 +7,7 @@ import typer
 from fairmesh.cli.options import AsJson, OperatorKey, parse_settings
 from fairmesh.cli.planning.listings import print_plugins
 from fairmesh.cli.testbed.status import Endpoint, print_plan_in_force
+from fairmesh.model.plan import method_name
 from fairmesh.results.display import counted, decimals_for, print_json, print_notice, stderr, stdout, summaries, table
 from fairmesh_agent.common.errors import FairmeshError
 from fairmesh_agent.common.text import printable
@@ -110,7 +111,8 @@ def _print_preview(preview: dict[str, Any], as_json: bool) -> None:
     lose = sum(node["now_mbps"] - node["then_mbps"] > least_mbps for node in nodes)
     policy = preview["policy"]
     lines = [
-        f"Dry run of {policy['allocator']} with {policy['mode_finder']} ({preview['status']}); nothing was changed",
+        f"Dry run of {method_name(policy['allocator'], preview.get('mode_finder', policy['mode_finder']))} "
+        f"({preview['status']}); nothing was changed",
         f"Of {counted(len(nodes), 'router')}, {gain} would gain and {lose} would lose",
         *(f"Note: {note}" for note in preview["notes"]),
     ]

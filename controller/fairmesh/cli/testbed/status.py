@@ -8,6 +8,7 @@ import typer
 from fairmesh.cli.options import AsJson, OperatorKey
 from fairmesh.cli.testbed.measured import channel_ranges, print_alarms, print_links, print_routers
 from fairmesh.control.operators.status_text import condition_of, warnings_of
+from fairmesh.model.plan import method_name
 from fairmesh.results.display import counted, print_json, print_notice, stdout, table
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.text import printable
@@ -127,7 +128,8 @@ def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None
     lines = []
     if plan := state["plan"]:
         lines.append(
-            f"Plan in force: epoch {plan['epoch']}, {plan['allocator']} with {plan['mode_finder']} ({plan['status']}), "
+            f"Plan in force: epoch {plan['epoch']}, {method_name(plan['allocator'], plan['mode_finder'])} "
+            f"({plan['status']}), "
             f"{plan['slots']} slots of {plan['slot_us'] / 1000:g} ms"
         )
         quiet = f"; {plan['quiet_share']:.0%} of the slots are quiet, for sensing" if plan["quiet_share"] else ""

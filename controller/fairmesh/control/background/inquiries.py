@@ -62,6 +62,7 @@ def _comparison(request: PlanRequest, plan: Plan) -> dict[str, Any]:
     return {
         "version": _VERSION,
         "policy": request.policy.model_dump(),
+        "mode_finder": plan.mode_finder,
         "status": plan.status,
         "notes": list(plan.notes),
         "nodes": [

@@ -5,9 +5,11 @@ and the rest are raised together. If even the relaxed program cannot raise them,
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain, pairwise
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from fairmesh.interference.cliques import Clique, Cliques
 from fairmesh.interference.mesh import Mesh
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.bitsets import members
-from fairmesh.model.plan import Plan
+from fairmesh.model.plan import NO_MODE_FINDER, Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Scenario
 from fairmesh.planning import tuning
@@ -28,7 +30,7 @@ from fairmesh.planning.programs.traffic import UNBOUNDED, LpModel, TrafficProgra
 from fairmesh.planning.radios.groups import fit_radios
 
 CauseKind = Literal[
-    "radios", "channels", "uplink", "demand", "interference", "modes", "allocator", "time_limit", "unproven"
+    "radios", "channels", "uplink", "demand", "interference", "modes", "allocator", "time_limit", "unproven", "schedule"
 ]
 
 NO_PRICE = 1e-7
@@ -220,6 +222,9 @@ class _Explainer:
                     causes, prices = self._causes_at(reached, _is_goal(self._plan.allocator, number, is_first))
                     stuck = [router for router in waiting if prices[router] * self._weight[router] > _CLEAR_PRICE]
                     stuck = stuck or waiting
+                    is_choice = any(cause.kind in ("allocator", "modes", "time_limit") for cause in causes)
+                    if is_choice and self._plan.mode_finder == NO_MODE_FINDER:
+                        causes = [Cause("schedule", links=self._full_links(stuck))]
                 yield level, StuckRouters(self._named(stuck), tuple(causes))
                 for router in stuck:
                     model.row_bounds[router] = UNBOUNDED
@@ -245,6 +250,23 @@ class _Explainer:
         unfinished = is_goal is not False and status == "time_limit"
         cause = Cause("time_limit" if unfinished else "unproven" if is_goal else "allocator")
         return [cause], [0.0] * len(self._names)
+
+    def _full_links(self, routers: list[int]) -> tuple[tuple[str, str], ...]:
+        """Return the hops of these routers' routes that have no time to spare."""
+        hops = (pairwise(route.path) for name in self._named(routers) for route in self._plan.routes[name])
+        spare_mbps = self._spare_mbps
+        return tuple(hop for hop in dict.fromkeys(chain(*hops)) if not _exceeds(spare_mbps[frozenset(hop)], 0))
+
+    @cached_property
+    def _spare_mbps(self) -> dict[frozenset[str], float]:
+        mesh, ideal = self._mesh, self._plan.ideal
+        spare_mbps: dict[frozenset[str], float] = defaultdict(float)
+        for (share, _), mode in zip(ideal.modes, mesh.surviving_modes([one.links for one in ideal.modes]), strict=True):
+            for pair, mbps in zip(mode, mesh.supplies_mbps([mode]).tolist(), strict=True):
+                spare_mbps[frozenset(mesh.named(pair)[:2])] += share * mbps
+        for source, target, mbps in ideal.flows:
+            spare_mbps[frozenset((source, target))] -= mbps
+        return spare_mbps
 
     def _prices_if_held(self, program: TrafficProgram, reached_mbps: float) -> list[float] | None:
         program.follow(self._model)

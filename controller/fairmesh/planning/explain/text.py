@@ -54,6 +54,10 @@ def _words(cause: Cause) -> str:
             return f"the plan's modes give these links no more time, though other modes might: {links}"
         case "allocator":
             return "the allocator's own choice: it does not aim to raise these routers further"
+        case "schedule" if links:
+            return f"the scheduler's own choice: it gives these links no more turns: {links}"
+        case "schedule":
+            return "the scheduler's own choice: it gives these routers no more routes, or no more on them"
         case "unproven":
             return "the plan is not proven optimal, and a longer search could give more"
         case "time_limit":

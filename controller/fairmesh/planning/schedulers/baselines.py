@@ -13,7 +13,7 @@ from fairmesh.planning.schedulers.scheduler import Scheduler
 _Hop = tuple[str, str]
 _QUEUE_FRAMES = 2
 """A queue holds about this many frames of its planned rate, unless its size is set."""
-_FULL = 0.6
+_FULL_SHARE = 0.6
 
 
 class RoundRobin(Scheduler):
@@ -71,7 +71,7 @@ def _backlogs_mbit(problem: SchedulingProblem) -> dict[str, float]:
         router
         for router in problem.routers
         if problem.queue_mbit[router] is None
-        and seen[router].queued_mbit > _FULL * held_s * seen[router].delivered_mbps
+        and seen[router].queued_mbit > _FULL_SHARE * held_s * seen[router].delivered_mbps
     ]
     return backlog_mbit | dict.fromkeys(full, max(backlog_mbit.values(), default=0.0))
 

@@ -41,7 +41,7 @@ def run_scheduler(scheduler: Scheduler, problem: SchedulingProblem) -> Plan:
     """If the time runs out, the cells so far are the plan."""
     status: Status = "heuristic"
     try:
-        if (returned := scheduler.schedule(problem)) is not None:  # type: ignore[func-returns-value]
+        if (returned := scheduler.schedule(problem)) is not None:
             kind = type(returned).__name__
             raise FairmeshError(f"schedule() returned a {kind}; it must add cells with problem.add(), and return None")
     except OutOfTime:
