@@ -73,9 +73,10 @@ def test_what_does_not_fit_is_refused_before_anything_changes(testbed):
     with_object.at(1).swap_policy(Mine)
     with pytest.raises(fm.InputError, match="--plugin FILE"):
         run_on(testbed, with_object)
+    assert testbed.status()["plan"]["epoch"] == epoch
     for allocator, settings, words in (("no-such", None, "unknown allocator"), ("idles", {"pp": 2}, "setting 'pp'")):
         mistaken = fm.Experiment(fm.from_file(testbed.scenario), allocator="mba")
+        mistaken.on("run.start", lambda record: pytest.fail("the run started"))
         mistaken.at(50).swap_policy(allocator, settings=settings)
         with pytest.raises(fm.InputError, match=rf"events\[0\].*{words}"):
             run_on(testbed, mistaken)
-    assert testbed.status()["plan"]["epoch"] == epoch
