@@ -243,3 +243,9 @@ def test_emulations_share_nothing_and_run_in_threads_and_inside_an_event_loop(ca
 def test_a_part_that_contradicts_itself_is_refused(scenario, cause):
     with pytest.raises(InputError, match=cause):
         Emulation(scenario, POLICY, 1)
+
+
+def test_an_interval_can_be_ended_early():
+    emulation = Emulation(line(), POLICY, 2, series=True, interval_s=1)
+    emulation.end_interval_at(0.4)
+    assert sorted({row["t"] for row in emulation.run().nodes}) == [0.4, 1, 2]

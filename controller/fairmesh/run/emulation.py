@@ -172,7 +172,7 @@ class Emulation:
 
     def end_interval_at(self, at_s: float) -> None:
         """Also sample routers and links at this slot boundary, so that no interval spans it."""
-        self._timeline.at(at_s + self._policy.slot_us / 2e6, self._sample)
+        self._timeline.at(at_s + self._policy.slot_us / 2e6, self._sample, round(at_s, 9))
 
     def console(self) -> Console:
         """Make the dashboard's handle for watching and changing the run. Call it once, before `run`."""
@@ -259,14 +259,19 @@ class Emulation:
         self._medium.settle(self._timeline.now_s)
         self._playback.play_until(self._timeline.now_s)
 
-    def _sample(self) -> None:
+    def _sample(self, also_s: float | None = None) -> None:
         """Sample an interval half a slot after its end, when its last turn is surely over, or for an earlier call."""
         now_s = self._timeline.now_s
         while (end_s := round((self._intervals + 1) * self._interval_s, 9)) <= round(now_s, 9):
             self._intervals += 1
-            self._medium.settle(now_s)
-            self._traffic.run_uplinks(end_s)
-            self._sampler.sample(end_s)
+            self._sample_until(end_s)
+        if also_s is not None:
+            self._sample_until(also_s)
+
+    def _sample_until(self, end_s: float) -> None:
+        self._medium.settle(self._timeline.now_s)
+        self._traffic.run_uplinks(end_s)
+        self._sampler.sample(end_s)
 
     def _switch_on(self) -> None:
         self._testbed.controller_up()
