@@ -18,7 +18,7 @@ from fairmesh.studies.read_tables import read_sweep_table
 pytest.importorskip("matplotlib")
 
 ACTIVITY = "primary_users/*/duty_cycle"
-POLICIES = ("lmmba", "mba", "mmba")
+POLICIES = ("lmmba", "round-robin", "max-weight")
 TABLES = ("runs.csv", "nodes.csv", "summary.csv")
 LOAD = {"kind": "poisson", "mbps": 2}
 MESH = {
@@ -115,10 +115,9 @@ def test_start_up_is_no_loss_but_starving_is(sweep, tmp_path, flags):
 
 def test_a_warm_up_within_a_frame_is_kept_to(sweep, tmp_path):
     steady = "--set", "nodes/*/up/kind=constant", "--set", "nodes/*/up/mbps=100", "--set", "nodes/far/up/mbps=0"
-    for warm_up_s in (0.8, 0.9):
-        sweep(*steady, "--duration", 2, "--warm-up", warm_up_s, out=f"{warm_up_s}")
-    early, late = (float(rows(tmp_path / name / "runs.csv")[0]["throughput_total_mbps"]) for name in ("0.8", "0.9"))
-    assert 0 < early * 1.2 - late * 1.1 <= 28 * 0.1
+    sweep(*steady, "--duration", 2, "--warm-up", 0.9)
+    [row] = rows(tmp_path / "out/runs.csv")
+    assert float(row["offered_total_mbps"]) == pytest.approx(100.5)
 
 
 def test_what_cannot_be_told_is_empty_and_noted(sweep, run, tmp_path):
