@@ -287,10 +287,13 @@ class ReplayEvent(ControllerEvent):
 class PlanningStarted(ReplayEvent):
     name = "planning.started"
     job: PlanningJob
+    is_resumed: bool = False
+    """Whether the previous plan came from the store, so that replay cannot work out the policy's state."""
 
     def details(self) -> dict[str, Any]:
         previous = self.job.request.previous
-        return self.job.request.to_dict() | {"previous": previous and plan_digest(previous), "job": self.job.id}
+        details = self.job.request.to_dict() | {"previous": previous and plan_digest(previous), "job": self.job.id}
+        return details | ({"state": previous.state} if self.is_resumed and previous and previous.is_feedback else {})
 
 
 @dataclass(frozen=True)
@@ -357,6 +360,8 @@ class PlanActive(ControllerEvent):
     epoch: int
     allocator: str
     plan: Plan = field(repr=False)
+    is_repeat: bool = field(default=False, repr=False)
+    """Whether the policy asked for it by time alone."""
 
     def figures(self) -> dict[str, Any]:
         """The summary of the plan that a trace adds to the details."""

@@ -83,7 +83,7 @@ class Replanner:
     a change of the mesh, but never twice running before its first plan, so plans keep coming under constant change.
 
     A *repeat* is a re-plan that the policy has asked for by time alone. It waits until no re-plan is open and the last
-    plan is in force, so repeats never pile up, and never overtake a plan on its way to the nodes.
+    plan is committed, so repeats never pile up, and never overtake a plan on its way to the nodes.
     """
 
     def __init__(
@@ -120,6 +120,7 @@ class Replanner:
         self._last_yielded_nothing = False
         self._failures = 0
         self._repeat_s = math.inf
+        self._is_resumed = False
         self._observes: bool | None = None
         """Whether the policy has ever looked at the view. None until a search has run to its end."""
 
@@ -149,7 +150,7 @@ class Replanner:
     def resume(self, plan: Plan, mesh: MeshState, finished: bool, now_s: float) -> None:
         """Start from an earlier controller's plan, which stays if it is finished and the nodes are as they were."""
         self._plan, self._planned_for, self.finished_search = plan, mesh if finished else None, finished
-        self._due_s = now_s
+        self._due_s, self._is_resumed = now_s, True
         if plan.again_s is not None or self.policy.every_s:
             self._repeat_s = now_s
 
@@ -232,7 +233,7 @@ class Replanner:
                 self._last_yielded_nothing, self.last_error = False, None
                 return actions
         self.replan = self._open(self.policy, mesh, None, now_s, is_repeat)
-        return [*actions, PlanningStarted(self.replan.job), self.replan.job]
+        return [*actions, PlanningStarted(self.replan.job, self._is_resumed), self.replan.job]
 
     def find(self, job_id: int) -> OpenJob | None:
         """None for a job that was cancelled, whose results no longer count."""
@@ -252,7 +253,7 @@ class Replanner:
             self.policy, self.replan, self.trial = job.policy, job, None
             # The mesh may have changed during the trial.
             self._due_s, self._changed_s = now_s, min(self.owed_since_s, now_s)
-        job.has_plan, job.asked = True, None
+        job.has_plan, job.asked, self._is_resumed = True, None, False
         self._plan, self._planned_for, self.finished_search = plan, job.mesh, last
         self.owed_since_s, self.last_error = self._changed_s, None
         self._last_yielded_nothing, self._failures = False, 0

@@ -80,6 +80,7 @@ class MeshView:
         queues: By id, every node of the scenario.
         links: The links that were measured, by their ends in alphabetical order.
         channels: By id, every channel of the scenario.
+        counted_s: When the agents read the newest counters, on which traffic, queues and links rest, or None.
     """
 
     time_s: float = 0.0
@@ -87,12 +88,14 @@ class MeshView:
     queues: Mapping[str, QueueView] = _empty()
     links: Mapping[tuple[str, str], LinkView] = _empty()
     channels: Mapping[int, ChannelView] = _empty()
+    counted_s: float | None = None
 
 
 def view_to_rows(view: MeshView) -> dict[str, Any]:
     """Plain data for a trace or another process. Each row has an id, and then the figures in their order above."""
     return {
         "time_s": view.time_s,
+        "counted_s": view.counted_s,
         "routers": [
             (node, one.offered_mbps, one.delivered_mbps, one.dropped_mbps, one.queued_mbit)
             for node, one in view.routers.items()
@@ -116,4 +119,5 @@ def view_from_rows(rows: Mapping[str, Any]) -> MeshView:
         {node: QueueView(*figures) for node, *figures in rows["queues"]},
         {(a, b): LinkView(mbps, MappingProxyType(dict(of)), dbm) for a, b, mbps, of, dbm in rows["links"]},
         {channel: ChannelView(*map(MappingProxyType, figures)) for channel, *figures in rows["channels"]},
+        rows["counted_s"],
     )

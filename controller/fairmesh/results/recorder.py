@@ -47,7 +47,7 @@ class Recorder:
         # After a gap, replay still needs the scenario of each job, and the job of each plan.
         if self._lost_reload and self._write("scenario.loaded", **self._lost_reload):
             self._lost_reload = None
-        if event.name == "planning.yielded" and fields.get("job") not in self._recorded_jobs:
+        if event.name in ("planning.yielded", "planning.viewed") and fields.get("job") not in self._recorded_jobs:
             return
         is_queued = self._write(event.name, **fields)
         if event.name == "scenario.loaded":

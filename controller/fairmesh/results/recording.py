@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError, field_validator
 
 from fairmesh.model.bounds import brought_within_bounds
 from fairmesh.model.consistency import contradictions
@@ -22,6 +22,7 @@ from fairmesh.model.scenario import (
     with_announced,
     with_observed,
 )
+from fairmesh.model.view import MeshView, view_from_rows
 from fairmesh.results.trace import TRACE_VERSION, Record
 from fairmesh_agent.common.errors import InputError
 
@@ -29,6 +30,7 @@ T = TypeVar("T")
 
 MAX_LINE_BYTES = 64 * 2**20
 
+_STATE = TypeAdapter(dict[str, object])
 _StoredScenario = Annotated[Scenario, BeforeValidator(partial(brought_within_bounds, Scenario))]
 
 
@@ -52,6 +54,31 @@ class RecordedRequest(_RecordedLine):
     previous: str | None
     """The digest of the plan that the job built on."""
     job: int | None = None
+    repeat: bool = False
+    state: str | None = None
+    """The state of a feedback policy, if the controller took it from its store."""
+
+    @field_validator("state")
+    @classmethod
+    def _is_an_object(cls, state: str | None) -> str | None:
+        if state is not None:
+            _STATE.validate_json(state)
+        return state
+
+
+class _ViewRows(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    time_s: float
+    counted_s: float | None
+    routers: list[tuple[str, float, float, float, float]]
+    queues: list[tuple[str, float, float]]
+    links: list[tuple[str, str, float | None, list[tuple[int, float]], float | None]]
+    channels: list[tuple[int, dict[str, int], dict[str, float], dict[str, float]]]
+
+
+class _Viewed(_RecordedLine):
+    view: _ViewRows
 
 
 class RecordedPlan(_RecordedLine):
@@ -75,6 +102,10 @@ class RecordedJob:
     request: RecordedRequest
     yields: list[RecordedPlan] = field(default_factory=list)
     error: str | None = None
+    view: MeshView | None = None
+    """None if the policy did not look at it."""
+    yield_number: int = 0
+    """The place of its last plan among all that were yielded."""
 
 
 @dataclass
@@ -86,6 +117,7 @@ class RecordedRun:
     clock: str
     gaps_at_s: list[float] = field(default_factory=list)
     """When the trace resumed after lines were lost."""
+    yield_count: int = 0
 
 
 def read_recording(path: Path, on_notice: Callable[[str], None]) -> RecordedRun:
@@ -190,6 +222,9 @@ def _take(recording: RecordedRun, record: Record) -> None:
             if (job := next(jobs, None)) is None:
                 raise InputError("a plan comes before any planning.started")
             job.yields.append(RecordedPlan.model_validate(record))
+            job.yield_number = recording.yield_count = recording.yield_count + 1
+        case "planning.viewed" if job := next(jobs, None):
+            job.view = view_from_rows(dict(_Viewed.model_validate(record).view))
         case "planning.failed" | "policy.refused" if job := next(jobs, None):
             job.error = job.error or _Failure.model_validate(record).reason
 

@@ -2,13 +2,14 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import Any
 
 from fairmesh.control.actions import plan_digest
-from fairmesh.model.plan import Plan
+from fairmesh.model.plan import Frame, Ideal, Plan
 from fairmesh.model.policy import Policy
+from fairmesh.model.view import MeshView
 from fairmesh.planning.execution.executor import Executor, unhurried
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.planning.planner import check_policy
@@ -46,6 +47,8 @@ class ReplayStep:
     at_s: float
     recorded: JobOutcome
     replayed: JobOutcome
+    lacks_view: bool = False
+    """Whether the policy looked at a view that was not recorded, and so saw only the time."""
 
     @property
     def same(self) -> bool:
@@ -63,21 +66,25 @@ def replay(
     executor = Executor(jobs[0].scenario)
     lift_time_limit = recording.clock == "virtual" and not keep_time_limit
     in_force: Plan | None = None
-    recent = deque[tuple[str, Plan]](maxlen=16)  # replayed plans by their recorded digests, the newest first
+    recent = deque[tuple[RecordedJob, Plan]](maxlen=16)
     try:
         for job in jobs:
             executor.scenario = job.scenario
             # A trial and a re-plan may have run side by side, each from the plan before both.
-            previous = next((plan for digest, plan in recent if digest == job.request.previous), in_force)
-            policy = job.request.policy
+            # Plans with one digest may differ in their state, and then the one that came last counts.
+            alike = {old.yield_number: plan for old, plan in recent if old.yields[-1].digest == job.request.previous}
+            previous = alike[max(alike)] if alike else in_force
+            policy, lacks_view = job.request.policy, False
             try:
                 policy = change(policy)
                 in_force = plan = _plan_again(executor, job, policy, previous, lift_time_limit)
-                recent.extendleft((recorded.digest, plan) for recorded in job.yields[-1:])
+                if job.yields:
+                    recent.append((job, plan))
+                lacks_view = plan.has_observed and job.view is None
                 outcome = JobOutcome(policy, plan_digest(plan), plan.status, plan.frame.bandwidth_mbps)
             except FairmeshError as error:
                 outcome = JobOutcome(policy, error=str(error))
-            yield ReplayStep(job.request.t, _recorded(job), outcome)
+            yield ReplayStep(job.request.t, _recorded(job), outcome, lacks_view)
     finally:
         executor.close()
 
@@ -91,7 +98,14 @@ def _plan_again(
     early: list[Plan] = []
     # A controller that had lost its store started from nothing.
     previous = in_force if job.request.previous else None
-    final = executor.plan(PlanRequest(policy, job.request.free, previous), early.append)
+    if job.request.state is not None and (as_recorded or previous is None):
+        # Of a feedback policy's stored plan, only the state matters.
+        nothing = Ideal({}, (), ()), Frame({}, (), policy.slot_us, policy.guard_us, ((),))
+        stored = previous or Plan(job.request.policy.allocator, "", "heuristic", None, 0.0, (), *nothing, {})
+        previous = replace(stored, state=job.request.state, has_observed=True)
+    view = job.view or MeshView(job.request.t)
+    request = PlanRequest(policy, job.request.free, previous, view=view, is_repeat=job.request.repeat)
+    final = executor.plan(request, early.append)
     cancelled = job.yields and not job.yields[-1].final
     if cancelled and as_recorded and len(job.yields) <= len(early):
         return early[len(job.yields) - 1]

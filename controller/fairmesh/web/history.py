@@ -65,7 +65,8 @@ class EventLog:
                 )
                 if event.name in _RECURRING:
                     self.latest = deque((old for old in self.latest if old.text != event.text), MAX_EVENTS)
-                if kind := flood_of(first):
+                # A policy may plan every frame.
+                if kind := "plans" if event.name == "plan.active" else flood_of(first):
                     (flood := self._floods[kind]).append(event)
                     if len(flood) > _MAX_OF_A_FLOOD and (oldest := flood.popleft()) in self.latest:
                         self.latest.remove(oldest)

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from fairmesh.run.console import Console
 
 _MAX_RECORDS = 5000
-_HIDDEN = (*FREQUENT_SOURCES, "run.", "mesh.measured", "planning.started", "planning.yielded")
+_HIDDEN = (*FREQUENT_SOURCES, "run.", "mesh.measured", "planning.started", "planning.viewed", "planning.yielded")
 """Prefixes of the trace events that the dashboard does not show."""
 
 

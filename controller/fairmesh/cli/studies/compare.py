@@ -130,6 +130,8 @@ def replay(
             on_progress(len(steps))
             if step.replayed.error:
                 print_notice(f"at {step.at_s:.3f} s, the plan in force stays: {step.replayed.error}")
+    if any(step.lacks_view for step in steps):
+        print_notice("the policy observes, and saw only the time wherever the recorded one did not look at the view")
     if any("time_limit" in (step.recorded.status, step.replayed.status) for step in steps):
         print_notice("planning met its time limit, so some plans depend on the machine's speed")
     document = report(recording, steps)

@@ -143,6 +143,8 @@ def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None
         lines.append("Plans ignore what links are measured to deliver (adapt=false)")
     if state["policy"].get("follow_demand"):
         lines.append("Plans follow what routers are measured to offer (follow_demand=true)")
+    if every_s := state["policy"].get("every_s"):
+        lines.append(f"A plan is made every {every_s:g} s (every_s)")
     lines += warnings_of(state)
     if state["planning"]:
         lines.append("A new plan is being worked out")

@@ -91,12 +91,13 @@ def mesh_view(
     """`window` has the length of a frame and the time of the oldest counters that still count, in microseconds."""
     rates, queues = defaultdict[str, list[float]](lambda: [0.0] * 4), {}
     received_mbps: dict[Ends, float] = {}
+    counted_us = 0
     for node, known in collector.nodes.items():
         if not collector.is_fresh(node, window[1]):
             continue
         first, last = collector.last_frame(node, window[0]), known.snapshots[-1]
         mbps_a_byte = 8 / (last.at_us - first.at_us) if first is not last else 0.0
-        queued_bytes = [0, 0]
+        queued_bytes, counted_us = [0, 0], max(counted_us, last.at_us)
         for key, flow in last.flows.items():
             queued_bytes[flow.down] += flow.queued_bytes
             then = first.flows.get(key)
@@ -123,4 +124,6 @@ def mesh_view(
             min((c.signal_dbm for c in counters if c.signal_dbm is not None and c.channel in lately), default=None),
         )
     routers = {router: RouterView(*(round(one, _DIGITS) for one in total)) for router, total in rates.items()}
-    return MeshView(round(now_s - history.started_s, _DIGITS), routers, queues, links, history.views(now_s))
+    time_s = round(now_s - history.started_s, _DIGITS)
+    counted_s = min(round(counted_us / 1e6 - history.started_s, _DIGITS), time_s) if counted_us else None
+    return MeshView(time_s, routers, queues, links, history.views(now_s), counted_s)

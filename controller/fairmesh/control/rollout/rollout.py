@@ -42,6 +42,7 @@ class Rollout:
         self._restart = restart
         self._bands = bands_of(ledger.interference().scenario)
         self._preparing: Plan | None = None
+        self._is_repeat = False
         self._coming: list[tuple[float, PlanActive]] = []
         self._start_us = 0
         self._outdated = False
@@ -63,12 +64,13 @@ class Rollout:
         return all(self._roster.members[node].report.epoch == self.epoch for node in self._roster.free)
 
     def is_under_way(self) -> bool:
-        """Whether the newest plan is yet to take effect."""
-        return bool(self._preparing or self._coming)
+        """Whether a further plan would keep the newest one off the air, or join a queue of committed ones."""
+        return self._preparing is not None or len(self._coming) > 1
 
     def take(self, plan: Plan, mesh: Scenario, is_repeat: bool, now_s: float) -> list[Action]:
         """Roll a plan out, unless nodes could not tell it from the newest one. From a repeat, that is no news."""
         if not self._update(plan):
+            self._is_repeat = is_repeat
             return self.begin(plan, mesh, now_s)
         return [] if is_repeat else [PlanUpdated(self.epoch, plan.status, plan.bound_mbps)]
 
@@ -207,7 +209,7 @@ class Rollout:
         self._commit_due_s = max(self._ledger.retry_at_us / 1e6, now_s + self._timing.release_s)
         if plan := self._preparing:
             self._preparing = None
-            self._coming.append((start_us / 1e6, PlanActive(self.epoch, plan.allocator, plan)))
+            self._coming.append((start_us / 1e6, PlanActive(self.epoch, plan.allocator, plan, self._is_repeat)))
         return self._push(revised, now_s)
 
     def _next_start_us(self, earliest_s: float, slot_us: int) -> int:

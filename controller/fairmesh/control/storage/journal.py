@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterable
 
-from fairmesh.control.actions import ControllerEvent, MessageRefused, StoreFailed, StoreRecovered
+from fairmesh.control.actions import ControllerEvent, MessageRefused, PlanActive, StoreFailed, StoreRecovered
 from fairmesh.control.storage.records import HistoryEntry, Save, StoredPlan, StoredState
 from fairmesh.model.policy import Policy
 from fairmesh_agent.common.errors import FairmeshError
@@ -12,6 +12,7 @@ from fairmesh_agent.common.errors import FairmeshError
 _BATCH_S = 0.2
 _RETRY_S = 5.0
 _REFUSAL_GAP_S = 60.0  # so that a babbling peer cannot push all else out of the history
+_REPEAT_GAP_S = 60.0  # nor a policy that plans every frame
 _MAX_WAITING_EVENTS = 5000
 _MAX_CHARS = 500
 
@@ -31,7 +32,7 @@ class Journal:
         self._events: deque[HistoryEntry] = deque(maxlen=_MAX_WAITING_EVENTS)
         self._open: Save | None = None
         """What is being written, with its events on the controller's clock."""
-        self._refusal_noted_s = -math.inf
+        self._refusal_noted_s = self._plan_noted_s = -math.inf
 
     @property
     def next_deadline_s(self) -> float:
@@ -58,6 +59,10 @@ class Journal:
                 if now_s < self._refusal_noted_s + _REFUSAL_GAP_S:
                     continue
                 self._refusal_noted_s = now_s
+            elif isinstance(event, PlanActive):
+                if event.is_repeat and now_s < self._plan_noted_s + _REPEAT_GAP_S:
+                    continue
+                self._plan_noted_s = now_s
             details = {key: v[:_MAX_CHARS] if isinstance(v, str) else v for key, v in event.details().items()}
             self._events.append(HistoryEntry(now_s, event.level, event.name, details))
             if not self.error:

@@ -47,7 +47,7 @@ function showPolicy(policy) {
   fillSelect(allocator, plugins.allocators, policy.allocator);
   fillSelect(modeFinder, plugins.mode_finders, policy.mode_finder);
   showSettings();
-  for (const input of numbers) input.value = policy[input.name];
+  for (const input of numbers) input.value = policy[input.name] ?? 0;
   for (const input of switches) input.checked = policy[input.name];
   for (const input of settings.querySelectorAll("input")) input.value = policy.settings[input.dataset.setting] ?? "";
 }
