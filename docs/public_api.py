@@ -64,7 +64,8 @@ def undocumented(public: PublicName) -> list[str]:
     missing = [] if has_docstring else [name]
     described = _entries(value, "Args")
     if inspect.isclass(value):
-        attributes = _entries(value, "Attributes") | self_documented(value)
+        ours = [base for base in value.__mro__[1:] if base.__module__.startswith("fairmesh")]
+        attributes = _entries(value, "Attributes").union(*map(self_documented, (value, *ours)))
         described |= attributes
         for member in members:
             if inspect.isfunction(method := getattr(value, member, None)):

@@ -18,6 +18,7 @@ MODULES = ("fairmesh", "fairmesh.testing", "fairmesh_agent", "fairmesh.gym")
 HANDED_OUT = {"AllocationProblem", "Constraint", "Hints", "Mesh", "Moment", "Placement", "Prices", "Result", "Source"}
 """Users never make one, so the constructor is private."""
 PARTLY_PRIVATE = {"AllocationProblem", "Mesh", "Prices", "Source"}
+PRIVATE_BASES = {"Observer"}
 
 
 class Shown(str):
@@ -61,10 +62,13 @@ def described(name, thing):
         return [name + parameters(thing)]
     base = thing.__base__
     is_ours = base.__module__.startswith("fairmesh") and not issubclass(thing, BaseModel)
+    # What comes from a private base class is listed as the class's own.
+    inherited = members(base) if is_ours and base.__name__ in PRIVATE_BASES else {}
+    is_ours &= not inherited
     heritage = f" extends {base.__name__}" if is_ours else ""
     is_made = name not in HANDED_OUT and not inspect.isabstract(thing)
     is_made &= not issubclass(thing, Exception) or "__init__" in vars(thing)
-    return [f"class {name}{parameters(thing) if is_made else ''}{heritage}", *members(thing).values()]
+    return [f"class {name}{parameters(thing) if is_made else ''}{heritage}", *(inherited | members(thing)).values()]
 
 
 def listed(module):

@@ -101,7 +101,7 @@ class ControllerCore:
         )
         self._channels = ChannelHistory(self._roster, now_s)
         view = partial(self._monitor.view, self._channels)
-        self._replanner = Replanner(policy, settings, now_s, resumed.earlier_policy, view, self._rollout.is_under_way)
+        self._replanner = Replanner(policy, settings, now_s, resumed.earlier_policy, view, self._rollout.busy_until_s)
         self._replanner.open_s = self._restart.open_s
         if carried := resumed.plan:
             mesh = MeshState(scenario, resumed.unlisted_nodes, carried.free, carried.announced, carried.observed)

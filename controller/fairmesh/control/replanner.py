@@ -83,7 +83,7 @@ class Replanner:
     a change of the mesh, but never twice running before its first plan, so plans keep coming under constant change.
 
     A *repeat* is a re-plan that the policy has asked for by time alone. It waits until no re-plan is open and the last
-    plan is committed, so repeats never pile up, and never overtake a plan on its way to the nodes.
+    plan is committed in full, so repeats never pile up, and never overtake a plan on its way to the nodes.
     """
 
     def __init__(
@@ -93,7 +93,7 @@ class Replanner:
         now_s: float,
         earlier_policy: Policy | None,
         view: Callable[[float], MeshView],
-        is_rolling_out: Callable[[], bool],
+        busy_until_s: Callable[[], float],
     ) -> None:
         self.policy = policy
         self.earlier_policy = earlier_policy
@@ -107,7 +107,7 @@ class Replanner:
         self.owed_since_s = math.inf
         """When the oldest change of the mesh came that no plan has taken in."""
         self.view = view
-        self._is_rolling_out = is_rolling_out
+        self._busy_until_s = busy_until_s
         self._settings = settings
         self._job_ids = itertools.count(1)
         self._gathering_until_s = now_s + settings.lease_s
@@ -134,9 +134,9 @@ class Replanner:
     @property
     def _repeat_due_s(self) -> float:
         # A re-plan that is due soon will do instead.
-        if self._repeat_s == math.inf or self.replan or self._due_s < math.inf or self._is_rolling_out():
+        if self._repeat_s == math.inf or self.replan or self._due_s < math.inf:
             return math.inf
-        return self._repeat_s
+        return max(self._repeat_s, self._busy_until_s())
 
     @property
     def open_jobs(self) -> list[OpenJob]:
@@ -229,7 +229,7 @@ class Replanner:
             actions.append(self._cancel_replan(replan))
         if is_repeat := mesh.plans_like(self._planned_for) or not (mesh.free or self._plan):
             self.owed_since_s = math.inf
-            if now_s < self._repeat_s or self._is_rolling_out():
+            if now_s < max(self._repeat_s, self._busy_until_s()):
                 self._last_yielded_nothing, self.last_error = False, None
                 return actions
         self.replan = self._open(self.policy, mesh, None, now_s, is_repeat)

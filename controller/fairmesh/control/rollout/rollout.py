@@ -42,7 +42,7 @@ class Rollout:
         self._restart = restart
         self._bands = bands_of(ledger.interference().scenario)
         self._preparing: Plan | None = None
-        self._is_repeat = False
+        self._is_repeat, self._began_s = False, -math.inf
         self._coming: list[tuple[float, PlanActive]] = []
         self._start_us = 0
         self._outdated = False
@@ -63,14 +63,17 @@ class Rollout:
             return False
         return all(self._roster.members[node].report.epoch == self.epoch for node in self._roster.free)
 
-    def is_under_way(self) -> bool:
-        """Whether a further plan would keep the newest one off the air, or join a queue of committed ones."""
-        return self._preparing is not None or len(self._coming) > 1
+    def busy_until_s(self) -> float:
+        """Until then, a plan that is not needed should wait."""
+        if self._preparing or len(self._coming) > 1:
+            return math.inf
+        # A node that does not answer may hold the cells of any plan, so each further one would withhold more.
+        return self._began_s + 2 * self._settings.lease_s if self._ledger.incomplete else -math.inf
 
     def take(self, plan: Plan, mesh: Scenario, is_repeat: bool, now_s: float) -> list[Action]:
         """Roll a plan out, unless nodes could not tell it from the newest one. From a repeat, that is no news."""
         if not self._update(plan):
-            self._is_repeat = is_repeat
+            self._is_repeat, self._began_s = is_repeat, now_s
             return self.begin(plan, mesh, now_s)
         return [] if is_repeat else [PlanUpdated(self.epoch, plan.status, plan.bound_mbps)]
 

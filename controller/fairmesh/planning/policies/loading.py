@@ -202,6 +202,8 @@ def _file_names(policy: Policy) -> tuple[dict[str, list[str]], list[str]]:
 def _configured(plugin: type[Plugin] | Plugin, policy: Policy) -> Plugin:
     cls: type[Plugin] = class_of(plugin)
     settings = {key: value for key, value in policy.settings.items() if key in cls.model_fields}
+    if policy.every_s and "every_s" in cls.model_fields:
+        settings["every_s"] = policy.every_s  # The policy's field would hide a plugin's setting of that name.
     if not isinstance(plugin, type):
         if not settings:
             return plugin
