@@ -49,7 +49,8 @@ class MaxWeight(Scheduler):
         def rank(router: str) -> tuple[float, float, str]:
             """Once the queues are served, the rest of the frame is shared evenly."""
             left_mbit = max(backlog_mbit[router] - served_mbit[router], 0.0)
-            return -left_mbit * mbps[router], served_mbit[router] / problem.weight[router], router
+            weight = problem.weight[router]
+            return -weight * left_mbit * mbps[router], served_mbit[router] / weight, router
 
         waiting = sorted(map(rank, paths))
         while waiting:
