@@ -17,6 +17,7 @@ PAGE = (Path(__file__).parents[2] / "docs/api.md").read_text(encoding="utf-8")
 MODULES = ("fairmesh", "fairmesh.testing", "fairmesh_agent", "fairmesh.gym")
 HANDED_OUT = {"AllocationProblem", "Constraint", "Hints", "Mesh", "Moment", "Placement", "Prices", "Result", "Source"}
 """Users never make one, so the constructor is private."""
+HANDED_OUT |= {"SchedulingProblem"}
 PARTLY_PRIVATE = {"AllocationProblem", "Mesh", "Prices", "Source"}
 PRIVATE_BASES = {"Observer"}
 
