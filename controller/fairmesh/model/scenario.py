@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from fairmesh.model.bounds import MAX_TEXT_LENGTH, checked_delivery
+from fairmesh.model.emulated import Sensing as Sensing
+from fairmesh.model.emulated import TrafficModel as TrafficModel
 from fairmesh.model.events import Event as Event
 from fairmesh.model.events import NetworkFaults as NetworkFaults
 from fairmesh.model.fields import (
@@ -81,26 +83,6 @@ class Channel(Record):
     def band(self) -> Band | None:
         """Where the channel lies in the spectrum, or None if its frequency or width is unset."""
         return Band(self.id, self.frequency_mhz, self.width_mhz) if self.frequency_mhz and self.width_mhz else None
-
-
-class TrafficModel(Record):
-    """What an emulated router sends or is sent. The planner never sees it."""
-
-    kind: Literal["none", "saturating", "constant", "poisson", "on_off"] | None = Field(
-        default=None, description="Unset: constant if mbps is given, else the node's demand up and nothing down."
-    )
-    mbps: float | None = Field(default=None, ge=0, le=1e6, description="The mean rate; for on_off, the rate while on.")
-    packet_bytes: int = Field(default=1500, ge=1, le=10**9, description="The size of each Poisson arrival.")
-    mean_on_s: PeriodSeconds = Field(default=1.0, description="The mean of on_off's exponential on times.")
-    mean_off_s: PeriodSeconds = Field(default=1.0, description="The mean of on_off's exponential off times.")
-
-
-class Sensing(Record):
-    """The errors of an emulated sensor, drawn for each channel and period."""
-
-    miss: Probability = Field(default=0.0, description="The chance that a taken channel seems free.")
-    false_alarm: Probability = Field(default=0.0, description="The chance that a free channel seems taken.")
-    period_s: PeriodSeconds = Field(default=1.0, description="How long each draw holds.")
 
 
 class Radio(Record):
