@@ -49,7 +49,7 @@ def with_summed_power():
 MESHES = {
     "Grid, 3 channels": grid,
     "The same, with primary users": with_primary_users,
-    "The same, with on/off traffic both ways": with_bursts,
+    "The same, overloaded by on/off traffic both ways": with_bursts,
     "Grid, 3 channels, summed power": with_summed_power,
     "Random, the paper's channels": lambda: fm.Experiment(fm.random_mesh(10, width_m=500), fm.paper_channels(1)),
 }

@@ -93,12 +93,13 @@ class MeshEnv(gymnasium.Env[Any, Any]):
         request = self._recipe.request(math.inf, 0, 0, self._attributes)
         if slots is not None or "slots" not in request.policy_changes:
             self._attributes["policy/slots"] = _SLOTS if slots is None else slots
-        print_notice(*_left_out(request))
         self._begin(0)
         check_policy(self._policy)
         self._yardstick = None if yardstick is None else self._policy.changed({"allocator": yardstick})
         if self._yardstick:
             check_policy(self._yardstick)
+        ground = self._problem._ground
+        print_notice(*_left_out(request), *ground.notes, *ground.timing.notes)
         self.observation_space = self._observations.space(self._problem)
         self.action_space = self._actions.space(self._problem)
 
