@@ -149,7 +149,8 @@ def test_a_channel_that_is_not_known_to_be_free_is_left_at_once_and_retaken_afte
     healthy, bench.sense = bench.sense, sense
     bench.hear(bench.lease).run_to(0.53)
     assert bench.windows[-1][1] == 0.505
-    assert (bench.report()["free"], bench.report()["silent"]) == (free, silent)
+    reason = bench.report()["silent"]
+    assert (bench.report()["free"], reason and reason.partition(f" ({__file__}, line")[0]) == (free, silent)
     bench.sense, count = healthy, len(bench.windows)
     assert 1.53 < bench.run_to(2).windows[count][0] < 1.58
 

@@ -89,7 +89,8 @@ def test_a_dead_sensor_silences_its_node_and_is_reported():
     mesh.ear.faults["read"] = OSError("unplugged")
     mesh.run(0.04)
     assert not mesh.used()
-    assert mesh.last_node()["silent"] == "sensor ear failed: unplugged"
+    cause, _, place = mesh.last_node()["silent"].partition(" (")
+    assert cause == "sensor ear failed: unplugged" and "devices.py, line" in place and place.endswith(".read)")
     assert mesh.controller.plan.unreachable == ("2",)
     mesh.ear.faults.clear()
     assert mesh.run(2).used()

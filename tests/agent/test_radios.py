@@ -1,6 +1,7 @@
 """The radio bank, which stands between the agent and its drivers."""
 
 import math
+import re
 from random import Random
 
 import pytest
@@ -34,7 +35,9 @@ class Node:
 
     def faults(self):
         self.bank.poll(self.now_s)
-        return [ability.fault for ability in self.bank.abilities]
+        return [
+            ability.fault and re.sub(r" \(.*devices.py, line .*", "", ability.fault) for ability in self.bank.abilities
+        ]
 
 
 def test_a_physical_radio_sends_only_where_operator_profile_and_regulation_all_allow():

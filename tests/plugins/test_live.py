@@ -46,7 +46,9 @@ def test_the_example_package_is_built_installed_and_swapped_in_while_the_control
     assert any(line.split()[:3] == ["allocator", "guaranteed-share", "yes"] for line in listing.splitlines())
     assert "fraction=0.3" in listing
     (tmp_path / "yard.txt").write_text("roof -> shed\n\nshed->well\n")
-    planned = fairmesh("plan", tmp_path / "yard.txt", "--gateway=roof", "--allocator=least-delay", env=mesh.env)
+    planned = fairmesh(
+        "plan", tmp_path / "yard.txt", "--gateway=roof", "--allocator=least-delay", env={"PYTHONPATH": str(tmp_path)}
+    )
     assert planned.returncode == 0 and "well" in planned.stdout, planned.stderr
 
 

@@ -12,6 +12,7 @@ from fairmesh.planning.policies.loading import with_plugin
 from fairmesh.testing import check_allocator, check_driver, check_mode_finder, check_scheduler, check_sensor
 from fairmesh_agent import Band, RadioDriver, Sensor
 from fairmesh_agent.common.errors import FairmeshError, cause_of
+from fairmesh_agent.hardware.profile.parts import build
 from planning.small_meshes import listed
 
 BANDS = {1: Band(1, 2412, 20)}
@@ -119,6 +120,11 @@ def test_a_mode_finder_is_blamed_and_not_the_allocator_that_was_waiting_for_it()
         Planner(scenario).plan(
             policy.changed({"allocator": allocator, "mode_finder": finder}), scenario.free_channels()
         )
+
+
+def test_a_device_that_does_not_start_names_its_place():
+    with pytest.raises(FairmeshError, match=f"Mine does not start: ZeroDivisionError.* {PLACE}Mine.__init__"):
+        build(altered(Mute, "__init__", divide), {})
 
 
 def test_an_agents_report_keeps_the_place_of_a_long_error():

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from fairmesh_agent.common.errors import InputError, suggest
+from fairmesh_agent.common.errors import FairmeshError, InputError, plugin_place, suggest
 from fairmesh_agent.hardware import check_number
 from fairmesh_agent.hardware.drivers import DRIVERS, RadioDriver
 from fairmesh_agent.hardware.drivers.emulated import EmulatedDriver
@@ -141,7 +141,12 @@ def build(kind: Callable[..., T], settings: Mapping[str, Any]) -> T:
             if key not in signature.parameters:
                 raise InputError(f"unknown key {key!r}; {suggest(key, signature.parameters)}") from None
         raise InputError(str(error)) from None
-    return kind(**settings)
+    try:
+        return kind(**settings)
+    except Exception as error:
+        if isinstance(error, FairmeshError) or not (place := plugin_place(error)):
+            raise
+        raise FairmeshError(f"{kind.__name__} does not start: {type(error).__name__}: {error}{place}") from error
 
 
 def _sources(values: dict[str, Any]) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from pulp import lpSum
@@ -53,8 +53,8 @@ class Allocator(BaseModel, ABC):
 
 
 def merit_of(allocator: Allocator, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
-    merit: object = allocator.merit(bandwidth_mbps, levels)
-    figures = tuple(merit) if isinstance(merit, tuple | list) or np.ndim(merit) == 1 else ()  # type: ignore[arg-type]
+    merit: Any = allocator.merit(bandwidth_mbps, levels)
+    figures = tuple(merit) if isinstance(merit, tuple | list) or np.ndim(merit) == 1 else ()
     if not (figures and all(isinstance(one, Real | np.bool_) for one in figures)):
         raise wrong_result(allocator.merit, merit, "a tuple of numbers, such as (total,)")
     return tuple(map(float, figures))

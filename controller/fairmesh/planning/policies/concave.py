@@ -123,7 +123,7 @@ class _Curve:
         """Take the solution's bandwidth, and return whether it is further off than the precision."""
         before, precision = self.mbps, 1.01 * _STEPS[0] * self.size_mbps
         self.mbps = max(self._problem.value(self._bandwidth), 0.0)
-        return abs(self.mbps - before) > precision
+        return bool(abs(self.mbps - before) > precision)
 
     def hold(self) -> None:
         self._link.drop()
