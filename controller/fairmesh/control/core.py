@@ -356,9 +356,8 @@ class ControllerCore:
         self._unlisted.admit(report, (self._roster.live, self._planned_for, *being_planned), now_s)
         self._follow(now_s)
         assert report.site
-        admitted = NodeAdmitted(report.node, report.site[:3], report.site.radios)
         self._keep_state(now_s)
-        return self._in_history([admitted], now_s)
+        return self._in_history([NodeAdmitted(report.node, report.site[:3], report.site.radios)], now_s)
 
     def _learn_of_predecessor(self, report: Report, now_s: float) -> None:
         """Learn an earlier controller's epoch and lease length from an agent, in case the store lacks them."""
