@@ -22,6 +22,8 @@ _SCENARIO_EVENTS = {
 _AIR_CHANGES = {"delivery": "delivers {:.0%} of the frames", "dbm": "carries a signal of {:g} dBm"}
 _NOTABLE_FRACTION = 0.02
 
+_MANY_PLANS = 10
+
 
 def name_nodes(nodes: Sequence[str]) -> str:
     return (", ".join(nodes) or "no node") if len(nodes) <= _MAX_NAMES else f"{len(nodes)} nodes"
@@ -154,15 +156,17 @@ def packet_notes(packets: PacketReport, sent_mbit: float) -> Iterator[str]:
 
 def _window_notes(periods: Sequence[Period]) -> Iterator[str]:
     measured = [(period, period.window) for period in periods if period.window]
+    is_restless = len(periods) >= _MANY_PLANS and not any(window.filled for _, window in measured)
+    advice = "plans change too often for that, so see the samples of --results" if is_restless else "run for longer"
     if not periods:
         yield "no plan took effect before the run ended"
     elif not measured:
-        yield "no plan lasted a whole frame, so delivery is the mean of the whole run; run for longer"
+        yield f"no plan lasted a whole frame, so delivery is the mean of the whole run; {advice}"
     else:
         period, window = measured[-1]
         if period is not periods[-1]:
             yield f"plans after plan {period.epoch} lasted less than a frame, so the figures are plan {period.epoch}'s"
         if not window.filled:
-            yield f"plan {period.epoch} was in force too briefly to be sure that queues had filled; run for longer"
+            yield f"plan {period.epoch} was in force too briefly to be sure that queues had filled; {advice}"
         if window.disturbed:
             yield f"a fault or a primary user struck while plan {period.epoch} was in force, and the figures include it"
