@@ -12,7 +12,7 @@ from public_api import MODULES, public_names, self_documented
 project = "Fairmesh"
 release = metadata.version("fairmesh")
 root_doc = "docs/README"
-include_patterns = ["docs/**", "README.md", "CONTRIBUTING.md", "examples/README.md"]
+include_patterns = ["docs/**", "README.md", "CONTRIBUTING.md", "examples/README.md", "examples/plugin/README.md"]
 exclude_patterns = [".*", "build"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 default_role = "code"

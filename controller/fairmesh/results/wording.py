@@ -21,7 +21,6 @@ _SCENARIO_EVENTS = {
 }
 _AIR_CHANGES = {"delivery": "delivers {:.0%} of the frames", "dbm": "carries a signal of {:g} dBm"}
 _NOTABLE_FRACTION = 0.02
-
 _MANY_PLANS = 10
 
 
