@@ -64,7 +64,8 @@ def _settle(problem: "AllocationProblem", free: dict[str, "_Curve"]) -> list[str
         terms = [term for curve in free.values() for term in curve.pieces(steepest)]
         # The gain tends to 0, and the search for modes ends at a share of the objective.
         worth = sum(math.exp(slopes[router] - steepest) * curve.size_mbps for router, curve in free.items())
-        problem._maximize(pulp.LpAffineExpression([*terms, (offset, _GAP_SHARE * _STEEPEST_GAIN * worth)]))
+        terms.append((offset, _GAP_SHARE * _STEEPEST_GAIN * worth))
+        problem._maximize(pulp.lpSum(variable * gain for variable, gain in terms))
         moved = [router for router, curve in free.items() if curve.follow()]
         if all(slopes[router] - steepest < _WATCHED for router in moved):
             break
