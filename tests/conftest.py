@@ -5,7 +5,9 @@ import sysconfig
 from pathlib import Path
 
 import pytest
+import structlog
 from hypothesis import HealthCheck, settings
+from structlog.testing import capture_logs
 
 settings.register_profile(
     "fairmesh", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -81,3 +83,13 @@ def start():
                 process.wait(timeout=10)
             except subprocess.TimeoutExpired:
                 process.kill()
+
+
+@pytest.fixture
+def logged():
+    """The log's lines, whatever level an earlier test's command has set."""
+    config = structlog.get_config()
+    structlog.reset_defaults()
+    with capture_logs() as lines:
+        yield lines
+    structlog.configure(**config)

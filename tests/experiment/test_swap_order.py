@@ -1,7 +1,5 @@
 """A policy that is swapped in gets the plan that it gets from the start."""
 
-from itertools import permutations
-
 import pytest
 
 import fairmesh as fm
@@ -28,10 +26,11 @@ def planned_at(result, time_s):
 def test_every_ordered_pair_of_allocators_gives_the_second_its_own_plan(seed):
     fresh = {name: planned_at(experiment_on(seed, name).run(STEP_S, seed=seed), STEP_S) for name in STATIC}
     assert len({tuple(mbps.values()) for mbps in fresh.values()}) > 2
-    order = [name for pair in permutations(STATIC, 2) if pair[0] < pair[1] for name in (*pair, pair[0])]
-    experiment = experiment_on(seed, order[0])
-    for number, name in enumerate(order[1:], 1):
-        experiment.at(number * STEP_S).swap_policy(name)
-    result = experiment.run(len(order) * STEP_S, seed=seed)
-    for number, name in enumerate(order, 1):
-        assert planned_at(result, number * STEP_S) == pytest.approx(fresh[name], rel=0.01), order[number - 2 : number]
+    for position, first in enumerate(STATIC[:-1]):
+        order = [first, *(name for other in STATIC[position + 1 :] for name in (other, first))]
+        experiment = experiment_on(seed, first)
+        for number, name in enumerate(order[1:], 1):
+            experiment.at(number * STEP_S).swap_policy(name)
+        result = experiment.run(len(order) * STEP_S, seed=seed)
+        for number, name in enumerate(order, 1):
+            assert planned_at(result, number * STEP_S) == pytest.approx(fresh[name], rel=0.01), order[:number]

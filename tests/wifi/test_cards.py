@@ -3,7 +3,6 @@
 from contextlib import ExitStack
 
 import pytest
-from structlog.testing import capture_logs
 
 from fairmesh_agent.hardware.supervisor import OVERRUNS_IN_A_ROW
 from fairmesh_agent.hardware.wifi import frames
@@ -19,9 +18,8 @@ def bed_of(monkeypatch):
 
 
 @pytest.fixture
-def logs():
-    with capture_logs() as lines:
-        yield lambda event: [line for line in lines if line["event"] == event]
+def logs(logged):
+    return lambda event: [line for line in logged if line["event"] == event]
 
 
 @pytest.mark.parametrize("echo", ECHOES)
