@@ -17,9 +17,9 @@ from fairmesh.formats import read_scenario
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Node
 from fairmesh.model.signals import Signal
-from fairmesh.planning.planner import Planner
 from fairmesh.run.fixed_plan import run_plan
 from ns3_program import DECODED_SNR_DB, Ns3, by_ranges, is_installed, with_wifi_overheads
+from planning import planned
 from report import print_table, with_progress
 
 MESHES = ("signal-12", "signal-20", "signal-20-table", "signal-30-table", "signal-40", "signal-40-table")
@@ -45,10 +45,6 @@ def mesh_named(name):
     return with_wifi_overheads(like.model_copy(update={"nodes": nodes, "signals": signals, "radio": radio}))
 
 
-def plan_of(scenario):
-    return Planner(scenario).plan(Policy(), scenario.free_channels())
-
-
 def worst_mbps(plan, result):
     return min(router["mbps"] for name, router in result["routers"].items() if name not in plan.unreachable)
 
@@ -57,7 +53,7 @@ def beside_emulator(ns3, meshes, flags):
     rows, missed = [], False
     for name in with_progress(meshes, "ns-3"):
         scenario = mesh_named(name)
-        plan = plan_of(scenario)
+        plan = planned(scenario, Policy())
         result, emulated = ns3.run(scenario, plan, *flags), run_plan(plan, scenario).delivered_mbps
         ratios = [result["routers"][router]["mbps"] / mbps for router, mbps in emulated.items() if mbps]
         runs = result, ns3.run(scenario, plan, BOTH_WAYS, *flags)
@@ -90,7 +86,7 @@ def beside_ranges(ns3, meshes, flags):
     rows = {name: [name] for name in meshes}
     for name, view in with_progress([(name, view) for name in meshes for view in VIEWS.values()], "ns-3"):
         air = mesh_named(name)
-        plan = plan_of(told := view(air))
+        plan = planned(told := view(air), Policy())
         promised_mbps = min(mbps for one, mbps in plan.frame.bandwidth_mbps.items() if one not in plan.unreachable)
         mbps = worst_mbps(plan, ns3.run(told, plan, BOTH_WAYS, *flags, air=air))
         rows[name].append(f"{mbps:.2f} ({100 * mbps / promised_mbps:.0f} %)")

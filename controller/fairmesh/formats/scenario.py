@@ -10,6 +10,7 @@ from fairmesh.formats.files.limits import MAX_ENTRIES
 from fairmesh.formats.files.remarks import examples, quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.model.consistency import NO_GATEWAY, scenario_faults
+from fairmesh.model.links import ends_of
 from fairmesh.model.random_mesh import paper_channels
 from fairmesh.model.scenario import Channel, Scenario
 from fairmesh.model.signal_checks import unused_settings
@@ -59,7 +60,7 @@ def tell_unused(scenario: Scenario, source: Source) -> None:
         source.skipped(kind, cases)
     if scenario.radio and scenario.links:
         found = set(links_by_signals(scenario))
-        weak = (f"{quoted(x.a)}-{quoted(x.b)}" for x in scenario.links if (min(x.a, x.b), max(x.a, x.b)) not in found)
+        weak = (f"{quoted(x.a)}-{quoted(x.b)}" for x in scenario.links if ends_of(x.a, x.b) not in found)
         source.assumed("links whose signal is too weak for any rate carry nothing", weak)
 
 

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from fairmesh.interference.model import InterferenceModel
+from fairmesh.model.links import ends_of
 from fairmesh.model.plan import Frame
 from fairmesh.model.scenario import Scenario
 
@@ -57,7 +58,7 @@ def link_budgets(scenario: Scenario, frame: Frame) -> dict[tuple[str, str], Link
     sinrs_db = defaultdict[tuple[str, str], dict[tuple[int, float], list[float]]](lambda: defaultdict(list))
     for slot, repeats in Counter(frame.slots).items():
         for cell, sinr_db in zip(slot, model.sinr_db([cell[:3] for cell in slot]), strict=True):
-            ends = min(cell.a, cell.b), max(cell.a, cell.b)
+            ends = ends_of(cell.a, cell.b)
             sinrs_db[ends][cell.channel, cell.mbps or model.cell_mbps(cell)] += [sinr_db] * repeats
     links = []
     for (a, b), by_use in sinrs_db.items():

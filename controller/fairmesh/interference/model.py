@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from fairmesh.interference.power import Ends, SummedPower
 from fairmesh.model.bitsets import bitset, from_flags, members
+from fairmesh.model.links import ends_of
 from fairmesh.model.plan import Cell
 from fairmesh.model.scenario import MIN_DELIVERY, Channel, Node, Scenario, distance_m
 from fairmesh_agent.protocol.messages import Band
@@ -134,7 +135,7 @@ class InterferenceModel:
         """Return the ends of every link, in alphabetical order."""
         ids = list(self.index)
         found = {ends for one in self.channel_classes for ends in one.links}
-        return sorted((min(ids[u], ids[v]), max(ids[u], ids[v])) for u, v in found)
+        return sorted(ends_of(ids[u], ids[v]) for u, v in found)
 
     def deliveries(self, a: str, b: str) -> dict[int, float]:
         """Return the chance that a frame arrives, for each channel on which the link exists. It may be 0."""

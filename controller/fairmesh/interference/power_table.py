@@ -37,7 +37,7 @@ class PowerTable:
         self.rates = mesh.rates
         self.slot_count = slot_count
         self.lane_link = np.append(mesh.lane_link, mesh.link_count)
-        self.lane_groups = np.array([*mesh.lane_radio_groups, (-1, -1)], np.intp)
+        self.lane_groups = self.rates.radio_groups
         self._places: dict[int, Indexes] = {}
         self.load([])
 

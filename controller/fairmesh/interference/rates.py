@@ -36,6 +36,7 @@ class LaneRates:
     Attributes:
         nothing: The number of a lane that is silent and carries nothing.
         ends: Each lane's two nodes.
+        radio_groups: Each lane's two radio groups. Those of `nothing` are -1.
         signal_mw: The power that each lane's two ends receive from each other.
         loud_mw: The power of each lane's louder end at each node.
         air_mbps: The rate on the air, by lane and step.
@@ -49,6 +50,7 @@ class LaneRates:
         self._channel_count = mesh.channel_count
         self._classes = np.array([*mesh.lane_class, -1])
         self.ends = np.array([*mesh.lane_ends, (0, 0)], np.intp)
+        self.radio_groups = np.array([*mesh.lane_radio_groups, (-1, -1)], np.intp)
         self.signal_mw = np.ones((count + 1, 2))
         self.loud_mw = np.zeros((count + 1, len(mesh.node_ids)))
         for number, channel_class in enumerate(mesh.interference.channel_classes):
@@ -134,8 +136,11 @@ class LaneRates:
         for pair in mode:
             tried = [(*piece, pair) for piece in (*pieces, ())]
             parts = np.split(self.of_modes(tried)[1], np.cumsum([len(one) for one in tried])[:-1])
-            totals_mbps.append(0.0)
-            number = next(n for n, mbps in enumerate(parts) if mbps.all() and mbps.sum() > totals_mbps[n])
-            pieces[number : number + 1], totals_mbps[number] = [tried[number]], parts[number].sum()
-            del totals_mbps[len(pieces) :]
+            for number, total_mbps in enumerate(totals_mbps):
+                if parts[number].all() and parts[number].sum() > total_mbps:
+                    pieces[number], totals_mbps[number] = tried[number], parts[number].sum()
+                    break
+            else:
+                pieces.append(tried[-1])
+                totals_mbps.append(parts[-1].sum())
         return [tuple(sorted(piece)) for piece in pieces]

@@ -9,6 +9,7 @@ from fairmesh.control.rollout.node_plans import CellEnd, Cells, NodePlan, withou
 from fairmesh.interference.handover import Handover, shared_period
 from fairmesh.interference.mixes import Generation, RatedLink, withheld_slots
 from fairmesh.interference.model import InterferenceModel, PairLike
+from fairmesh.model.links import ends_of
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.protocol.messages import Grid
 
@@ -109,7 +110,7 @@ def _overlapped(slots: int, own: Grid, other: Grid) -> int:
 
 def _link(node: str, end: CellEnd) -> RatedLink:
     channel, peer, mbps = end
-    return RatedLink(min(node, peer), max(node, peer), channel, mbps)
+    return RatedLink(*ends_of(node, peer), channel, mbps)
 
 
 class Ledger:

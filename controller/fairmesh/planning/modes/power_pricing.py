@@ -29,7 +29,8 @@ class PowerPricing:
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         self._rng = np.random.default_rng(0)
-        self._lane_groups = np.array([*mesh.lane_radio_groups, (-1, -1)], np.intp)
+        assert mesh.rates
+        self._lane_groups = mesh.rates.radio_groups
         self._no_cost = np.zeros(mesh.lane_count + 1)
 
     def more_modes(self, prices: Prices) -> PricingResult:

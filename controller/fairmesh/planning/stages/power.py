@@ -36,7 +36,8 @@ def relax_by_link_sets(job: PlanSearch) -> Relaxed:
         job.consider_tree()
         program.add_sets_of(_grow_tree(job))
         # Each search stops sooner than the next, so that a decent frame comes early.
-        for program.min_gain, time_share in tuning.SET_SEARCHES:
+        for min_gain, time_share in tuning.SET_SEARCHES:
+            program.min_gain = min_gain
             shares = _allocate(job, program, job.deadline.part(time_share))
             _frame_early(job, shares)
     job.cut_short |= program.search_until.passed
