@@ -6,7 +6,7 @@ import subprocess
 import threading
 import time
 from collections import deque
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
 import msgpack
@@ -28,6 +28,17 @@ class Outbox:
     def __init__(self) -> None:
         self.answers: deque[bytes] = deque()
         self.is_open = True
+        self._lock = threading.Lock()
+
+    def put(self, answer: bytes) -> None:
+        with self._lock:
+            if self.is_open:
+                self.answers.append(answer)
+
+    def close(self) -> None:
+        with self._lock:
+            self.is_open = False
+            self.answers.clear()
 
 
 class ServerRequest(NamedTuple):
@@ -56,10 +67,8 @@ class Supervisor:
         self._thread.start()
 
     def answer(self, request: ServerRequest, **fields: object) -> None:
-        if request.outbox.is_open:
-            document = {"id": request.number, **fields}
-            request.outbox.answers.append(msgpack.packb(document, unicode_errors="backslashreplace"))
-            _ring(self.doorbell)
+        request.outbox.put(msgpack.packb({"id": request.number, **fields}, unicode_errors="backslashreplace"))
+        _ring(self.doorbell)
 
     def close(self) -> None:
         self._closed.set()
@@ -90,12 +99,7 @@ class Supervisor:
                 return f"could not be started ({getattr(error, 'strerror', None) or error})"
             stack.callback(kill, process)
             ours.setblocking(False)
-            outbox = Outbox()
-            try:
-                return self._relay(process, ours, outbox)
-            finally:
-                outbox.is_open = False
-                outbox.answers.clear()
+            return self._relay(process, ours, stack.enter_context(closing(Outbox())))
 
     def _relay(self, process: subprocess.Popen[bytes], stream: socket.socket, outbox: Outbox) -> str | None:
         unpacker, unsent = msgpack.Unpacker(), bytearray(msgpack.packb({"token": self._token}))
