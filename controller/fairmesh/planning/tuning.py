@@ -44,6 +44,15 @@ SWEEP_LOSSES = (0.0, 0.1, 0.0, 0.2, 0.0, 0.5, 0.05, 0.0)
 FILLER_WEIGHT = 1e-4
 # A sweep's work grows with the square of its lanes, and a dense mesh can price tens of thousands.
 MAX_NEW_LANES = 1500
+# A sweep that finds fewer modes than this is near its end, and the exact search then gains more for its time.
+ENOUGH_SWEPT_MODES = 8
+# A mesh of 40 nodes has up to some 30,000 independent sets. Listing them takes a byte for each set and lane.
+MAX_INDEPENDENT_SETS = 100_000
+MAX_LANES_TO_LIST = 1000
+# More of them in a round make the next solve slower.
+NEW_SETS_PER_GROUP = 5
+# A dive nearly always ends sooner. One that does not needs an integer program's cuts.
+MAX_PRICING_NODES = 30
 # Listing all modes takes exponential time, so larger meshes are refused.
 MAX_EXHAUSTIVE_LANES = 60
 MAX_EXHAUSTIVE_STEPS = 600_000

@@ -1,11 +1,15 @@
 """Column generation: find improving modes by local search, then exactly."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import PrivateAttr
 
+from fairmesh.interference.independent_sets import regions
 from fairmesh.interference.mesh import Indexes, Mesh, Mode
 from fairmesh.interference.modes import mode_constraints
 from fairmesh.interference.slot_table import SlotTable
@@ -13,11 +17,10 @@ from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.modes import ModeFinder, Prices, PricingResult
 from fairmesh.planning.modes.power_pricing import PowerPricing
-from fairmesh.planning.programs.solver import Entries, LinearProgram
+from fairmesh.planning.modes.set_pricing import SetPricing, heaviest_choice, scale_of
+from fairmesh.planning.programs.solver import HIGHS, Entries, LinearProgram
 
 _TIE = 1e-6
-# The solver's tolerances are absolute, and prices can be tiny.
-_HEAVIEST_PAIR = 1000.0
 
 
 class LocalSearch:
@@ -28,7 +31,7 @@ class LocalSearch:
         self._table = SlotTable(mesh, population)
         self._rng = np.random.default_rng(seed)
 
-    def heavier_modes(self, prices: Prices, lanes: NDArray[np.bool_]) -> list[Mode]:
+    def heavier_modes(self, prices: Prices, lanes: NDArray[np.bool_], losses: Sequence[float] = (0.0,)) -> list[Mode]:
         """Return modes that would improve the program, made by inserting the flagged lanes."""
         table, rng = self._table, self._rng
         starts = prices.modes_in_use or [()]
@@ -41,7 +44,7 @@ class LocalSearch:
         scaled = (weight / weight.max() + tuning.FILLER_WEIGHT).astype(np.float32)
         table.cells *= scaled[:, None, None]
         rows = np.flatnonzero(lanes[table.lanes])
-        for loss in tuning.SWEEP_LOSSES:
+        for loss in losses:
             self._sweep(rows[np.argsort(-scaled[rows] * rng.uniform(0.5, 1, len(rows)))], scaled, loss, prices.deadline)
             heavier = np.flatnonzero(weight @ np.count_nonzero(table.cells, axis=1) > prices.time_price)
             if len(heavier) and not loss:
@@ -73,19 +76,46 @@ def heaviest_mode(mesh: Mesh, prices: Prices) -> PricingResult:
     lanes = np.flatnonzero(prices.lane_weight > 0).tolist()
     pairs, limits = mode_constraints(mesh, lanes, prices.deadline.check)
 
-    scale = _HEAVIEST_PAIR / prices.lane_weight.max()
     program = LinearProgram(prices.solver)
-    gains = prices.lane_weight[[lane for lane, _ in pairs]] * scale
-    program.make_integer(program.add_columns(np.ones(len(pairs)), gain=gains))
+    gains = prices.lane_weight[[lane for lane, _ in pairs]] * scale_of(prices)
+    program.add_columns(np.ones(len(pairs)), gain=gains)
     entries = Entries.of([(list(columns), [1.0] * len(columns)) for columns in limits])
     program.add_rows(np.full(len(limits), -np.inf), list(limits.values()), entries)
-    program.set_option("mip_rel_gap", 1e-8)
-    # A clearly heavier mode suffices; only the last call must prove anything.
-    program.set_option("objective_target", -1.002 * prices.time_price * scale)
-    solution = program.solve(prices.deadline)
+    solution = heaviest_choice(program, prices)
     chosen = [pairs[column] for column in np.flatnonzero(solution.values > 0.5).tolist()]
     mode = tuple(lane * mesh.channel_count + channel for lane, channel in chosen)
-    return PricingResult([mode] if solution.objective / scale > prices.time_price else [], solution.ceiling / scale)
+    return PricingResult([mode] if solution.objective > prices.time_price else [], solution.ceiling)
+
+
+class PairwisePricing:
+    """Tries the searches from the cheapest to the dearest, where conflicts are pairwise."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self._near, self._wide = (LocalSearch(mesh, seed) for seed in range(2))
+
+    @cached_property
+    def _by_sets(self) -> SetPricing | None:
+        if self._mesh.lane_count > tuning.MAX_LANES_TO_LIST:
+            return None
+        listed = regions(self._mesh, tuning.MAX_INDEPENDENT_SETS)
+        return SetPricing(self._mesh, listed) if listed else None
+
+    def more_modes(self, prices: Prices) -> PricingResult:
+        # Degenerate duals put prices on many lanes that no optimum needs, so the promising ones are tried alone first.
+        modes = self._near.heavier_modes(prices, prices.promising)
+        if len(modes) >= tuning.ENOUGH_SWEPT_MODES:
+            return PricingResult(modes)
+        # A dive solves many small programs, which other solvers would each build anew.
+        if prices.solver == HIGHS and self._by_sets:
+            exact = self._by_sets.heaviest_mode(prices)
+            if exact.modes:
+                # Its variants, with their gaps filled, save later rounds.
+                modes += self._near.heavier_modes(replace(prices, modes_in_use=exact.modes), prices.promising)
+            return exact._replace(modes=[*modes, *exact.modes])
+        for search, lanes in ((self._near, prices.promising), (self._wide, prices.lane_weight > 0)):
+            modes = modes or search.heavier_modes(prices, lanes | prices.promising, tuning.SWEEP_LOSSES)
+        return PricingResult(modes) if modes else heaviest_mode(self._mesh, prices)
 
 
 class ColumnGeneration(ModeFinder):
@@ -93,21 +123,11 @@ class ColumnGeneration(ModeFinder):
 
     guided: ClassVar[bool] = True
     sums_power: ClassVar[bool] = True
-    _searches: list[LocalSearch] = PrivateAttr(default_factory=list)
-    _pricing: list[PowerPricing] = PrivateAttr(default_factory=list)
+    _pricing: list[PowerPricing | PairwisePricing] = PrivateAttr(default_factory=list)
 
     def initial_modes(self, mesh: Mesh) -> list[Mode]:
-        if mesh.rates:
-            self._pricing[:] = [PowerPricing(mesh)]
-        else:
-            self._searches[:] = [LocalSearch(mesh, seed) for seed in range(2)]
+        self._pricing[:] = [PowerPricing(mesh) if mesh.rates else PairwisePricing(mesh)]
         return []
 
     def more_modes(self, mesh: Mesh, prices: Prices) -> PricingResult:
-        if mesh.rates:
-            return self._pricing[0].more_modes(prices)
-        # Degenerate duals put prices on many lanes that no optimum needs, so the promising ones are tried alone first.
-        for search, lanes in zip(self._searches, (prices.promising, prices.lane_weight > 0), strict=True):
-            if modes := search.heavier_modes(prices, lanes | prices.promising):
-                return PricingResult(modes)
-        return heaviest_mode(mesh, prices)
+        return self._pricing[0].more_modes(prices)
