@@ -33,7 +33,7 @@ def regions(mesh: Mesh, max_sets: int) -> list[Region] | None:
         is_free = np.array(list(groups), bool).T
         may_follow = np.triu(~conflicts, 1)
         sets, usable, may_join = [piece[:, None]], [is_free], may_follow
-        while count := np.count_nonzero(may_join):
+        while count := int(np.count_nonzero(may_join)):
             if (max_sets := max_sets - count) < 0:
                 return None
             smaller, added = np.nonzero(may_join)

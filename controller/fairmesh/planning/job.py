@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -59,6 +59,8 @@ class PlanSearch:
     bound_mbps: float = math.inf
     """In the unit in which the solver has the allocator's first objective."""
     cut_short: bool = False
+    found_modes: Sequence[Mode] = ()
+    """All that the search found, oldest first, which give rounding a choice."""
     _problem: AllocationProblem | None = None
 
     @cached_property

@@ -25,8 +25,8 @@ from fairmesh.planning.policies.loading import load_plugins
 from fairmesh.planning.programs.traffic import Traffic
 from fairmesh.planning.schedulers.problem import SchedulingProblem
 from fairmesh.planning.schedulers.scheduler import Scheduler, run_scheduler
-from fairmesh.planning.stages.framing import frame_early, frame_ideal
-from fairmesh.planning.stages.ideal import Relaxed, relax, share_time
+from fairmesh.planning.stages.framing import frame_early, frame_early_from_modes, frame_ideal
+from fairmesh.planning.stages.ideal import Relaxed, relax, share_time, start_search
 from fairmesh.planning.stages.large import frame_large
 from fairmesh.planning.stages.power import frame_by_covering, relax_by_link_sets
 from fairmesh_agent.common.errors import FairmeshError, InputError, plugin_place
@@ -147,7 +147,10 @@ def make_draft(job: PlanSearch) -> PlanDraft:
             relaxed, frame = relax_by_link_sets(job) if job.finder.guided else None, frame_by_covering
         else:
             relaxed, frame = _relax_by_cliques(job), frame_ideal
-        ideal, proven = share_time(job, relaxed)
+        search = start_search(job, relaxed)
+        if relaxed and job.on_draft and not (job.mesh.rates or job.is_large):
+            frame_early_from_modes(job, relaxed, search)
+        ideal, proven = share_time(job, relaxed, search)
         framed = frame(job, ideal)
         while job.reserve_for_probes(framed):
             framed = None  # It is too long now, even if the time runs out.

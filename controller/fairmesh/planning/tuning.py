@@ -65,6 +65,12 @@ IDEAL_WEIGHT = 30.0
 MEAN_WEIGHT = 10.0
 # One in this many fractional lanes at a full limit is rounded per solve, which saves solves.
 ROUNDING_BATCH = 3
+# Rounding a mode down instead costs a solve, and helps soon or never.
+MAX_ROUNDING_RETREATS = 8
+# The modes in use and the latest others round nearly as well as all, in half the time.
+MAX_SPARE_MODES = 200
+# A search that needed this many modes for each router shows that channels are scarce.
+SCARCE_MODES_PER_ROUTER = 7
 # The last cells are by far the hardest to fit, and are given up once this share of the target is safe.
 ENOUGH_PACKED = 0.984
 # The penalty doubles each time that a lane fails to fit, so that a detour soon pays.
@@ -104,6 +110,11 @@ GOOD_LOSSY_EARLY_FRAME = KeptShares(0.96, 0.8)
 # Asking for less than everything leaves room for the worst off, and moves few cells.
 EARLY_TARGET = KeptShares(0.99, 0.9)
 REPAIR_TARGET = KeptShares(0.99, 0.97)
+# A frame this close to the ceiling can stay while the proof runs. Any other is first rounded afresh from modes.
+CLOSE_EARLY_FRAME = KeptShares(0.955, 0.8)
+# Those modes are sought in so many rounds, until they carry this much. The rest is for rounding to lose.
+EARLY_MODE_ROUNDS = 8
+EARLY_MODES_TARGET = KeptShares(0.99, 0.85)
 # Short ejection searches come first, since they usually suffice.
 PACKING_ROUNDS = 3
 REPAIR_STEPS = 60

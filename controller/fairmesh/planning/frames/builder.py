@@ -13,7 +13,7 @@ from fairmesh.model.bitsets import to_flags
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.frames.packing import ejection_search, first_fit
-from fairmesh.planning.frames.rounding import Counts, by_largest_remainder, whole_slots
+from fairmesh.planning.frames.rounding import Counts, aligned, by_largest_remainder, whole_modes, whole_slots
 from fairmesh.planning.policies.problem import weight_unit
 from fairmesh.planning.programs.airtime import AirtimeProgram
 from fairmesh.planning.programs.modes import ModeProgram
@@ -41,11 +41,13 @@ class FrameTarget:
         satisfied = ideal_mbps >= np.array(mesh.demand_mbps)[mesh.routers] - NOTHING_MBPS
         self._ceiling_mbps = ideal_mbps * np.where(satisfied, 1 / usable, self._max_share)
 
+    def mbps_at(self, shares: KeptShares) -> Floats:
+        """Return the least bandwidths that keep these shares."""
+        return np.asarray(np.maximum(self.floor_mbps * shares.of_floor, self.ideal_mbps * shares.of_ideal))
+
     def lp_model(self, cap: KeptShares | None = None) -> LpModel:
         """Maximise the lowest level, then an equal share of each router's ideal, then the mean."""
-        ceiling_mbps = self._ceiling_mbps
-        if cap:
-            ceiling_mbps = np.maximum(self.floor_mbps * cap.of_floor, self.ideal_mbps * cap.of_ideal)
+        ceiling_mbps = self.mbps_at(cap) if cap else self._ceiling_mbps
         model = LpModel([(0.0, mbps) for mbps in ceiling_mbps.tolist()])
         of_floor, of_ideal = model.add_variable(0.0, self._max_share), model.add_variable(0.0, self._max_share)
         for number, (floor, ideal) in enumerate(zip(self.floor_mbps.tolist(), self.ideal_mbps.tolist(), strict=True)):
@@ -178,6 +180,24 @@ class FrameBuilder(FrameKeeper):
             self._congestion_penalty[lane] += 3 * penalty
         return int(missing.sum())
 
+    def round_modes(self, modes: Sequence[Mode], goal: KeptShares, earlier: list[Mode], deadline: Deadline) -> None:
+        """Choose whole slots among these modes, in the order that best matches `earlier`. The next round starts there.
+
+        Nothing is left to pack, so this succeeds where channels are too scarce for `round`.
+        """
+        mesh, table = self._mesh, self._table
+        program = ModeProgram(mesh, self._solver, mesh.parts(), usable=self.target.usable)
+        program.add_modes(modes)
+        program.follow(self._model)
+        slots = whole_modes(program, self.slot_count, lambda mbps: self.target.kept(mbps).reaches(goal), deadline)
+        table.load(aligned(slots, earlier))
+        self._route_over_cells(deadline)
+        # Modes fill their gaps with lanes that may carry nothing.
+        needed = np.ceil(self._routing_program.airtime_in_use() * self.slot_count - 1e-9)
+        table.trim_to(np.minimum(needed, np.rint(table.airtime() * self.slot_count)).astype(np.int64))
+        self._favoured = table.airtime()
+        self._consider(self._routing_program.traffic(), self._favoured, table.modes)
+
     def solve_integer_program(self, modes: Sequence[Mode], deadline: Deadline) -> None:
         """Choose whole slots among these modes and the best frame's. This is slow but dependable."""
         program = ModeProgram(
@@ -199,7 +219,10 @@ class FrameBuilder(FrameKeeper):
         first_fit(table, wanted)
         ejection_search(table, wanted, needed_airtime[table.lanes] * self.slot_count, steps, deadline)
 
-    def _route(self, deadline: Deadline) -> None:
+    def _route_over_cells(self, deadline: Deadline) -> None:
         self._routing_program.reserve_cells(self._table)
         self._routing_program.solve_as_it_stands(deadline)
+
+    def _route(self, deadline: Deadline) -> None:
+        self._route_over_cells(deadline)
         self._consider(self._routing_program.traffic(), self._table.airtime(), self._table.modes)

@@ -1,5 +1,7 @@
 """Round airtime and time shares to whole slots."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
@@ -8,7 +10,7 @@ from fairmesh.interference.mesh import Floats, Mesh, Mode
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.programs.airtime import AirtimeProgram
-from fairmesh.planning.programs.modes import Schedule
+from fairmesh.planning.programs.modes import ModeProgram, Schedule, side_by_side
 from fairmesh.planning.programs.traffic import NOTHING_MBPS
 
 Counts = NDArray[np.int64]
@@ -63,6 +65,32 @@ def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, ra
     return np.array(reserved + whole, np.int64)
 
 
+def whole_modes(
+    program: ModeProgram, slot_count: int, is_good: Callable[[Floats], bool], deadline: Deadline
+) -> list[Mode]:
+    """Give each mode whole slots: hold all at those they have, round up the nearest, and solve again.
+
+    If that leaves bandwidths that were good and no longer are, the mode is rounded down instead, a few times.
+    """
+    upper = np.full(len(program.modes), np.inf)
+    retreats = tuning.MAX_ROUNDING_RETREATS
+    program.solve(deadline)
+    while True:
+        whole, fractions = np.divmod(program.mode_shares() * slot_count + _WHOLE, 1)
+        nearest = int(fractions.argmax())
+        if fractions[nearest] <= 2 * _WHOLE:
+            return by_largest_remainder(side_by_side(program.schedules()), slot_count)
+        was_good = is_good(program.traffic().bandwidth_mbps)
+        whole[nearest] += 1
+        program.bound_shares(whole / slot_count, upper / slot_count)
+        program.solve(deadline)
+        if retreats and was_good and not is_good(program.traffic().bandwidth_mbps):
+            retreats -= 1
+            upper[nearest] = whole[nearest] = whole[nearest] - 1
+            program.bound_shares(whole / slot_count, upper / slot_count)
+            program.solve(deadline)
+
+
 def airtime_of(mesh: Mesh, schedule: Schedule) -> Floats:
     """Return each lane's share of the time. Under summed power, time at a lower rate counts for that much less."""
     lanes = np.array([pair for _, mode in schedule for pair in mode], np.intp) // mesh.channel_count
@@ -80,7 +108,9 @@ def by_largest_remainder(schedule: Schedule, slot_count: int) -> list[Mode]:
 
 
 def aligned(modes: list[Mode], earlier: list[Mode]) -> list[Mode]:
-    """Reorder the slots so that each shares most pairs with the one it replaces."""
+    """Reorder the slots so that each shares most pairs with the one it replaces, if it replaces any."""
+    if not earlier:
+        return modes
     slots_of: dict[int, list[int]] = {}
     for number, mode in enumerate(modes):
         for pair in mode:

@@ -91,6 +91,15 @@ class ModeProgram(TrafficProgram):
         yield
         self._lp.set_column_bounds(columns, 0.0, 0.0)
 
+    def mode_shares(self) -> Floats:
+        """Return the share of the time that each of `modes` has in the last solution."""
+        values = self.solution.values
+        return values[[column for column in self._mode_columns if column < len(values)]] * self._column_share
+
+    def bound_shares(self, lower: Floats, upper: Floats) -> None:
+        """Keep each of `modes` between these shares of the time."""
+        self._lp.set_column_bounds(self._mode_columns, lower / self._column_share, upper / self._column_share)
+
     def link_prices(self) -> Floats:
         """Price a Mb/s on each link as the difference of its ends' duals. The link's own dual is never lower."""
         a, b = self.mesh.link_a, self.mesh.link_b
@@ -108,8 +117,7 @@ class ModeProgram(TrafficProgram):
         return Traffic(self._bandwidth_mbps(), forward - backward)
 
     def schedules(self) -> list[Schedule]:
-        values = self.solution.values
-        shares = values[[column for column in self._mode_columns if column < len(values)]] * self._column_share
+        shares = self.mode_shares()
         schedules: list[Schedule] = [[] for _ in range(self.part_count)]
         for number in np.flatnonzero(shares > _MIN_SHARE).tolist():
             mode = self.modes[number]

@@ -1,7 +1,9 @@
 """Frames for an ordinary mesh: an early one from the relaxed optimum, then one from the ideal."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
+from fairmesh.interference.mesh import Mode
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import IdealShares
@@ -10,7 +12,7 @@ from fairmesh.planning.frames.rounding import airtime_of, aligned, by_largest_re
 from fairmesh.planning.frames.tree import doubled_slot_count, tree_frame
 from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.programs.solver import NoSolution
-from fairmesh.planning.stages.ideal import Relaxed
+from fairmesh.planning.stages.ideal import ModeSearch, Relaxed
 from fairmesh.planning.tuning import KeptShares
 
 
@@ -39,6 +41,24 @@ def frame_early(job: PlanSearch, relaxed: Relaxed) -> None:
         job.consider(builder.best)
 
 
+def frame_early_from_modes(job: PlanSearch, relaxed: Relaxed, search: ModeSearch) -> None:
+    """Where packing fell short, publish a frame from the first modes that come close. The proof may take far longer."""
+    builder = job.builder(relaxed.bandwidth_mbps, job.policy.slots)
+    if _has_frame(job, builder, tuning.CLOSE_EARLY_FRAME):
+        return
+    deadline = job.deadline.part(0.5)
+    search.reach(builder.target.mbps_at(tuning.EARLY_MODES_TARGET), deadline, tuning.EARLY_MODE_ROUNDS)
+    if deadline.passed:
+        return
+    in_use = [mode for schedule in search.program.schedules() for _, mode in schedule]
+    _round_modes(job, builder, in_use, search.program.modes, tuning.CLOSE_EARLY_FRAME)
+    if not builder.kept.reaches(tuning.CLOSE_EARLY_FRAME):
+        with suppress(OutOfTime, NoSolution):
+            builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
+    if builder.kept.reaches(tuning.WORTH_AN_EARLY_PLAN) and not job.reserve_for_probes(builder.best):
+        job.consider(builder.best)
+
+
 def frame_ideal(job: PlanSearch, ideal: IdealShares) -> RawFrame:
     """The frame is lengthened only if a router would otherwise get no turn."""
     job.on_progress("framing", None)
@@ -63,14 +83,21 @@ def _round_ideal(job: PlanSearch, builder: FrameBuilder, ideal: IdealShares) -> 
             _rounds(job, builder, 2, tuning.EJECTION_STEPS, tuning.REPAIR_TARGET)
     if builder.kept.reaches(tuning.GOOD_FRAME):
         return
+    in_use = [mode for _, mode in ideal.schedule]
+    # If the modes were hard to find, packing will not find them again.
+    is_scarce = job.finder.guided and len(job.found_modes) >= tuning.SCARCE_MODES_PER_ROUTER * len(job.mesh.routers)
+    if is_scarce:
+        _round_modes(job, builder, in_use, job.found_modes, tuning.GOOD_FRAME)
+        if builder.kept.reaches(tuning.GOOD_FRAME):
+            return
     # With channels to spare, a frame packed afresh is tidier than one rounded from modes.
-    if job.cliques.found or not job.finder.guided:
-        modes = by_largest_remainder(ideal.schedule, builder.slot_count)
-        if job.previous_frame and len(job.previous_frame.modes) == builder.slot_count <= tuning.MAX_SLOTS_TO_ALIGN:
-            modes = aligned(modes, job.previous_frame.modes)
+    elif job.cliques.found or not job.finder.guided:
+        modes = aligned(by_largest_remainder(ideal.schedule, builder.slot_count), _earlier_modes(job, builder))
         builder.start_from(modes, airtime_of(job.mesh, ideal.schedule))
     # A small mesh's first round takes milliseconds, so it ignores the deadline.
     builder.round(tuning.EJECTION_STEPS, job.deadline if job.is_large else Deadline())
+    if not (is_scarce or builder.kept.reaches(tuning.GOOD_FRAME)):
+        _round_modes(job, builder, in_use, job.found_modes, tuning.GOOD_FRAME)
     with suppress(OutOfTime, NoSolution):
         _rounds(job, builder, tuning.PACKING_ROUNDS - 1, tuning.EJECTION_STEPS)
         # The rest can take seconds, which a controller with no decent plan should not wait for.
@@ -81,7 +108,21 @@ def _round_ideal(job: PlanSearch, builder: FrameBuilder, ideal: IdealShares) -> 
         _rounds(job, builder, 2 if is_small else 5, tuning.LONG_EJECTION_STEPS, tuning.REPAIR_TARGET)
         if is_small and not builder.kept.reaches(tuning.NEEDS_NO_INTEGER_PROGRAM):
             job.on_progress("framing", None)
-            builder.solve_integer_program([mode for _, mode in ideal.schedule], job.deadline)
+            builder.solve_integer_program(in_use, job.deadline)
+
+
+def _round_modes(
+    job: PlanSearch, builder: FrameBuilder, in_use: list[Mode], found: Sequence[Mode], goal: KeptShares
+) -> None:
+    with suppress(OutOfTime, NoSolution):
+        modes = [*in_use, *found[-tuning.MAX_SPARE_MODES :]]
+        builder.round_modes(modes, goal, _earlier_modes(job, builder), job.deadline)
+
+
+def _earlier_modes(job: PlanSearch, builder: FrameBuilder) -> list[Mode]:
+    """Return the slots of the frame in force, if new slots can be matched to them."""
+    modes = job.previous_frame.modes if job.previous_frame else []
+    return modes if len(modes) == builder.slot_count <= tuning.MAX_SLOTS_TO_ALIGN else []
 
 
 def _rounds(job: PlanSearch, builder: FrameBuilder, count: int, steps: int, cap: KeptShares | None = None) -> None:

@@ -137,8 +137,8 @@ class ModeSearch:
             return answer._replace(duals=relaxed.answer().duals)
         return answer
 
-    def reach(self, bandwidth_mbps: Floats, deadline: Deadline) -> bool:
-        """Look for modes that give every router this much, stopping at the first exact search."""
+    def reach(self, bandwidth_mbps: Floats, deadline: Deadline, rounds: float = math.inf) -> bool:
+        """Look for modes that give every router this much, stopping after these rounds or at the first bound."""
         model = LpModel([(0.0, mbps) for mbps in bandwidth_mbps.tolist()])
         share = model.add_variable(0.0, 1.0)
         for number, mbps in enumerate(bandwidth_mbps.tolist()):
@@ -148,6 +148,8 @@ class ModeSearch:
         program.follow(model)
         with suppress(OutOfTime):
             while not _is_at_ceiling(value := program.solve(deadline).objective, 1.0):
+                if (rounds := rounds - 1) < 0:
+                    return False
                 self._on_gap(1 - value)
                 added, headroom = self._ask_for_modes(deadline)
                 if not added or math.isfinite(headroom):
@@ -203,8 +205,8 @@ def _is_at_ceiling(value: float, ceiling: float) -> bool:
     return ceiling - value <= tuning.CLOSED_GAP * max(abs(value), 1e-2)
 
 
-def share_time(job: PlanSearch, relaxed: Relaxed | None) -> tuple[IdealShares, bool]:
-    """Return the time shares and whether they are proven optimal. Raise OutOfTime if nothing was solved."""
+def start_search(job: PlanSearch, relaxed: Relaxed | None) -> ModeSearch:
+    """Gather the first modes."""
     job.on_progress("finding modes", None)
     search = ModeSearch(job, relaxed.program if relaxed else None)
     search.add_found(_initial_modes(job))
@@ -216,10 +218,15 @@ def share_time(job: PlanSearch, relaxed: Relaxed | None) -> tuple[IdealShares, b
         search.program.add_modes(
             [*_seed_modes(job, relaxed), *job.previous_modes(), *(job.best.modes if job.best else ())]
         )
-        # All levels at once is quicker than one by one, and the relaxed optimum is usually the true one.
-        if job.allocator.proven_by_relaxation and search.reach(relaxed.bandwidth_mbps, job.deadline.part(0.5)):
-            search.proven = relaxed.program is not None
-            return _outcome(job, search)
+    return search
+
+
+def share_time(job: PlanSearch, relaxed: Relaxed | None, search: ModeSearch) -> tuple[IdealShares, bool]:
+    """Return the time shares and whether they are proven optimal. Raise OutOfTime if nothing was solved."""
+    # All levels at once is quicker than one by one, and the relaxed optimum is usually the true one.
+    if relaxed and job.allocator.proven_by_relaxation and search.reach(relaxed.bandwidth_mbps, job.deadline.part(0.5)):
+        search.proven = relaxed.program is not None
+        return _outcome(job, search)
     search_until, solve_until = job.deadline.part(0.8), job.deadline.part(0.9)
     try:
         job.allocate(lambda model: search.solve(model, search_until, solve_until))
@@ -234,6 +241,7 @@ def share_time(job: PlanSearch, relaxed: Relaxed | None) -> tuple[IdealShares, b
 
 
 def _outcome(job: PlanSearch, search: ModeSearch) -> tuple[IdealShares, bool]:
+    job.found_modes = search.program.modes
     shares = IdealShares(side_by_side(search.program.schedules()), search.program.traffic())
     return shares, search.proven and not job.doubts
 
