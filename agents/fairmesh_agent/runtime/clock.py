@@ -139,6 +139,11 @@ class SharedClock:
         """Return the largest error of `offset_s` at a local time after the last exchange."""
         return (self._high_s - self._low_s) / 2 + self._drift * at_s
 
+    def sure_until_s(self, error_s: float) -> float:
+        """Return the local time at which the uncertainty passes `error_s`, if no exchange comes first."""
+        spare_s = error_s - self.uncertainty_s(0.0)
+        return spare_s / self._drift if self._drift else math.copysign(math.inf, spare_s)
+
     def observe(self, sent_s: float, shared_s: float, received_s: float, min_delay_s: float) -> bool:
         """Add one round trip. If it contradicts the bounds so far, forget them and return False."""
         return self.narrow(shared_s + min_delay_s - received_s, received_s, shared_s - min_delay_s - sent_s, sent_s)

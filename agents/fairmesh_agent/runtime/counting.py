@@ -67,6 +67,12 @@ class CounterReader:
             links, flows = self._links.choose(counters[0], refresh), self._flows.choose(counters[1], refresh)
             self._unsent = Counters(at_us, tuple(links), tuple(flows))
 
+    def next_reading_us(self, from_us: int) -> int | None:
+        """Return the first time, from this one on, at which a boundary would have the counters read."""
+        if self.period_us is None:
+            return None
+        return (self._period + 1) * self.period_us if from_us // self.period_us == self._period else from_us
+
     def take(self) -> Counters | None:
         counters, self._unsent = self._unsent, None
         return counters

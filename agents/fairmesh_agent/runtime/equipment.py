@@ -40,6 +40,11 @@ class Spectrum:
         self._regained_s: dict[int, float] = {}
         self._booting = True
 
+    @property
+    def next_release_s(self) -> float:
+        """When the first hold-off ends."""
+        return min(self._usable_at_s.values()) if self._usable_at_s else math.inf
+
     def sense(self, now_s: float) -> bool:
         """Read the sensor, and return whether `usable` changed."""
         free = self._read(now_s)

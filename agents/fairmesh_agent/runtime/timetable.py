@@ -28,7 +28,7 @@ class Revision:
         self.epoch = schedule.epoch
         self.start_us = schedule.start_us
         self.until_us = schedule.until_us
-        self.slot_us, guard_us, self._frame_slots = self._grid = schedule.grid
+        self.slot_us, guard_us, self._frame_slots = self.grid = schedule.grid
         self.guard_s = guard_us / 1e6
         unplanned = schedule.epoch == 0 and not schedule.turns
         self._quiet = -1 if unplanned else from_words(schedule.quiet or ())
@@ -66,7 +66,7 @@ class Revision:
     def confine_to(self, other: "Revision | None") -> None:
         """Use only the cells that `other` may use, and no faster: a higher rate needs an SINR that nobody promised."""
         held = defaultdict[tuple[int, str], defaultdict[float | None, int]](lambda: defaultdict(int))
-        for cell, slots in other._usable if other and other._grid == self._grid else ():
+        for cell, slots in other._usable if other and other.grid == self.grid else ():
             held[cell.channel, cell.peer][cell.mbps] |= slots
         self._usable = [
             (cell._replace(mbps=min(cell.mbps, mbps)) if cell.mbps and mbps else cell, both)

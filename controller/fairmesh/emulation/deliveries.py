@@ -27,6 +27,8 @@ class Deliveries:
         self.tallies = defaultdict[tuple[str, str], FrameTally](FrameTally)
         """By a link's ends, in alphabetical order."""
         self.draw = random_stream(seed, "frame losses").random
+        self.changes = 0
+        """Grows whenever a delivery may have changed."""
         self._changed = defaultdict[tuple[str, str], dict[int | None, float]](dict)
         self._known: dict[tuple[str, str], dict[int, float]] = {}
         self.follow(model)
@@ -50,6 +52,7 @@ class Deliveries:
 
     def change(self, a: str, b: str, channel: int | None, delivery: float) -> None:
         ends = ends_of(a, b)
+        self.changes += 1
         if channel is None:
             self._changed[ends].clear()
             self._known.pop(ends, None)
@@ -60,6 +63,7 @@ class Deliveries:
     def follow(self, model: InterferenceModel) -> None:
         """Switch to the links that exist after a move."""
         self._model, self._known = model, {}
+        self.changes += 1
         scenario = model.scenario
         self._listed = {ends_of(link.a, link.b): link.delivery for link in scenario.links or ()}
 
@@ -79,6 +83,9 @@ class Playback:
         self._changes = iter(changes)
         self._next = next(self._changes, None)
         self._deliveries = deliveries
+
+    def is_due(self, now_s: float) -> bool:
+        return self._next is not None and self._next[0] <= now_s
 
     def play_until(self, now_s: float) -> None:
         while self._next and self._next[0] <= now_s:

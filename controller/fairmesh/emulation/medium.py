@@ -2,11 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
-from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 from fairmesh.emulation.clocks import NodeClock
@@ -32,6 +31,16 @@ class Carrier(Protocol):
         """
 
 
+class Turn(NamedTuple):
+    """What a `Carrier` is given, but for the time."""
+
+    a: str
+    b: str
+    channel: int
+    mbit: float
+    ways: Sequence[Reception]
+
+
 class Fate(NamedTuple):
     lost: str | None
     """Why the frame was lost, or None if it arrived."""
@@ -49,6 +58,13 @@ class TransmitWindow(RadioTransmission):
     TWO_WAY = True
 
     has_carried: bool = False
+    carried: tuple[float, Sequence[Reception]] | None = None
+    """The megabits and the ways of its turn. Only the end that was judged first has them."""
+
+
+def _order_of_ending(window: TransmitWindow) -> tuple[int, int, str]:
+    """Windows that end together have a fixed order, whichever agent happened to be woken first."""
+    return round(window.until_s / window.TOUCH_S), window.radio, window.node
 
 
 class Medium:
@@ -70,6 +86,8 @@ class Medium:
         self.unanswered: Callable[[str, str, int], object] = _ignore
         """Called with the node, peer and channel of each window in which nothing could cross."""
         self._trace = trace
+        self._troubled_s = -math.inf
+        """The end of the last window that collided, or was exposed to a primary user."""
         self._abilities = {node.id: node.abilities for node in scenario.nodes if node.abilities}
         self._has_costs = any(map(turnaround_us, self._abilities.values()))
         self._costs = cache(self._work_out_costs)
@@ -154,7 +172,18 @@ class Medium:
             self.silence(node, radio, now_s, host)
 
     def settle(self, now_s: float) -> None:
-        """Judge every window that has ended, in the order of ending."""
+        """Judge every window that has ended, and carry its traffic."""
+        self._judge(now_s)
+
+    def advance(self, now_s: float) -> None:
+        """Settle, but the traffic may wait for `catch_up`."""
+        self._judge(now_s)
+
+    def catch_up(self) -> None:
+        """Carry the traffic of all that has been judged."""
+
+    def _judge(self, now_s: float) -> list[TransmitWindow]:
+        """Return the windows that have ended, in the order of ending."""
         on_air: dict[int, list[TransmitWindow]] = defaultdict(list)
         ended: list[TransmitWindow] = []
         unsettled: list[TransmitWindow] = []
@@ -164,7 +193,7 @@ class Medium:
                 if window.start_s < now_s:
                     on_air[window.channel].append(window)
         self._unsettled, self.settled_s = unsettled, now_s
-        ended.sort(key=attrgetter("until_s"))
+        ended.sort(key=_order_of_ending)
         traced = self._trace.wants("radio.active")
         for window in ended:
             others = on_air[window.channel]
@@ -183,10 +212,14 @@ class Medium:
             if window.channel in self.spectrum[window.node].contested:
                 self._note_exposure(window)
             if traced:
-                radio = {"node": window.node, "radio": window.radio, "peer": window.peer, "channel": window.channel}
-                if self._power:
-                    radio["mbps"] = window.mbps
-                self._trace.emit(window.start_s, "radio.active", until=round(window.until_s, 9), **radio)
+                self._trace_window(window)
+        return ended
+
+    def _trace_window(self, window: TransmitWindow) -> None:
+        radio = {"node": window.node, "radio": window.radio, "peer": window.peer, "channel": window.channel}
+        if self._power:
+            radio["mbps"] = window.mbps
+        self._trace.emit(window.start_s, "radio.active", until=round(window.until_s, 9), **radio)
 
     def _carry_turn(self, window: TransmitWindow, partner: TransmitWindow) -> bool:
         """Carry traffic for the time in which both ends were tuned, and return whether there was any such time."""
@@ -211,6 +244,7 @@ class Medium:
             if full_rate_s > window.TOUCH_S:
                 window.has_carried = partner.has_carried = True
                 ways = [power.reception(end, window, start_s) for end in (window, partner)] if power else ()
+                window.carried = full_rate_s * capacity_mbps, ways
                 self.carry(window.node, window.peer, window.channel, full_rate_s * capacity_mbps, until_s, *ways)
         return True
 
@@ -231,6 +265,7 @@ class Medium:
 
     def _note_collision(self, window: TransmitWindow, other: TransmitWindow) -> None:
         self.collisions += 1
+        self._troubled_s = window.until_s
         start_s, links = max(window.start_s, other.start_s), [[window.node, window.peer], [other.node, other.peer]]
         self._trace.emit(
             start_s, "radio.collision", until=round(window.until_s, 9), channel=window.channel, links=links
@@ -238,6 +273,7 @@ class Medium:
 
     def _note_shortfall(self, window: TransmitWindow, shortfall: Shortfall) -> None:
         self.collisions += 1
+        self._troubled_s = window.until_s
         self._trace.emit(
             shortfall.start_s,
             "radio.collision",
@@ -250,6 +286,7 @@ class Medium:
 
     def _note_exposure(self, window: TransmitWindow) -> None:
         if exposure_s := self.spectrum[window.node].exposure_s(window.channel, window.start_s, window.until_s):
+            self._troubled_s = window.until_s
             self.longest_exposure_s = max(self.longest_exposure_s, exposure_s)
             for watcher in self._watchers:
                 watcher(window, exposure_s)

@@ -62,6 +62,7 @@ class PowerRule(CollisionRule):
         self._power, self._seed = model.power, seed
         radio = model.power.radio
         self._fading = radio.fading
+        self.fades = radio.fading is not None
         # The margin is there to be spent on what the controller cannot know. Otherwise it must stay whole.
         self._margin_db = radio.margin_db if is_known and not radio.fading else 0.0
         self._needed_db = cache(radio.needed_sinr_db)

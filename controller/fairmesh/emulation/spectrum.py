@@ -92,6 +92,11 @@ class SpectrumTruth:
                     self._free_until_s = min(self._free_until_s, spans[index][0])
         return self._free
 
+    def unchanged_until_s(self, from_s: float) -> float:
+        """Return a time before which no primary user of the scenario comes or goes."""
+        self.free(from_s)
+        return self._free_until_s
+
     def exposure_s(self, channel: int, start_s: float, until_s: float) -> float:
         """Return the longest time from a primary user's arrival to the end of its overlap with this window."""
         longest_s = 0.0

@@ -25,6 +25,7 @@ from fairmesh.run.console import Console
 from fairmesh.run.events import check_added, check_signal_events, checked_swaps, policy_after, too_late_note
 from fairmesh.run.loopback import RealBackend
 from fairmesh.run.meters import DeliveryMeter, Sampler
+from fairmesh.run.skipping import Skipper, can_repeat
 from fairmesh.run.testbed import Mover, NodeOverrides, Testbed, declared_settings
 from fairmesh.run.virtual import VirtualBackend
 from fairmesh_agent.common.errors import InputError
@@ -45,6 +46,7 @@ class Emulation:
     With `netns` the mesh carries the packets of real programs instead of the scenario's traffic, one run at a time.
     `air` changes links' deliveries as `link` events do, but is not recorded. `air_source` names it in a note.
     With `air_scenario`, frames arrive as its `radio` and `signals` allow, while the controller knows only `scenario`.
+    Without `skip`, a virtual run works through every slot, even where nothing can change. Only its speed differs.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class Emulation:
         air: Iterable[DeliveryChange] = (),
         air_source: str | None = None,
         air_scenario: Scenario | None = None,
+        skip: bool = True,
     ) -> None:
         if not 0 < duration_s <= MAX_DURATION_S:
             raise InputError(f"the duration must be above 0 and at most {MAX_DURATION_S:,.0f} s, not {duration_s:g}")
@@ -95,9 +98,14 @@ class Emulation:
         self._timeline = self._backend.timeline
         settings = declared_settings(scenario.network, max(policies, key=lambda one: one.slot_us))
         self._fits_lease = settings[0].check_fits
-        self._testbed = testbed = Testbed(
-            scenario, policy, draws, self._backend, overrides, netns, settings, air_scenario
+        # A user's own radios and sensors may do anything in any slot.
+        skip &= (
+            clock == "virtual" and can_repeat(scenario) and not (overrides and (overrides.radios or overrides.sensors))
         )
+        self._testbed = testbed = Testbed(
+            scenario, policy, draws, self._backend, overrides, netns, settings, air_scenario, skip
+        )
+        self.skipper = Skipper(self._backend, testbed.medium) if skip else None
         self.trace, self.packets = testbed.trace, testbed.packets
         self._medium, self._traffic = testbed.medium, testbed.traffic
         self._meter = DeliveryMeter(self._timeline, testbed.count_delivered_mbit)
@@ -134,6 +142,7 @@ class Emulation:
     @property
     def delivered_mbit(self) -> Mapping[str, float]:
         """What has reached the gateways from each router so far."""
+        self._medium.catch_up()
         return self._traffic.delivered_mbit
 
     @property
@@ -190,6 +199,7 @@ class Emulation:
             stack.enter_context(closing(self._backend))
             self._switch_on()
             self._backend.run_until(end_s)
+            self._stop_skipping()
             self._testbed.finish(end_s)
             self._traffic.run_uplinks(end_s)
             self._sampler.sample(end_s)
@@ -256,8 +266,17 @@ class Emulation:
         timeline.every(self._interval_s, self._sample, first_s=self._interval_s + slot_s / 2)
 
     def _settle(self) -> None:
-        self._medium.settle(self._timeline.now_s)
-        self._playback.play_until(self._timeline.now_s)
+        now_s = self._timeline.now_s
+        self._medium.advance(now_s)
+        if self._playback.is_due(now_s):
+            self._medium.catch_up()
+            self._playback.play_until(now_s)
+        if self.skipper:
+            self.skipper.try_to_skip()
+
+    def _stop_skipping(self) -> None:
+        if self.skipper:
+            self.skipper.wake()
 
     def _sample(self, also_s: float | None = None) -> None:
         """Sample an interval half a slot after its end, when its last turn is surely over, or for an earlier call."""
@@ -285,6 +304,7 @@ class Emulation:
 
     def _carry_out(self, event: Event) -> None:
         now_s, testbed, network = self._timeline.now_s, self._testbed, self._backend.network
+        self._stop_skipping()
         self.trace.emit(now_s, "scenario.event", **event.model_dump(exclude={"at_s"}, exclude_none=True))
         match event.do, event.node:
             case "policy", _:

@@ -10,6 +10,7 @@ from fairmesh.control.core import ControllerCore
 from fairmesh.control.settings import ControllerSettings
 from fairmesh.control.storage.store import Store
 from fairmesh.emulation.clocks import NodeClock
+from fairmesh.emulation.fluid.batches import FrameCarrier
 from fairmesh.emulation.fluid.counting import FluidCounters
 from fairmesh.emulation.fluid.sources import TrafficSource, default_sources
 from fairmesh.emulation.fluid.traffic import FluidTraffic
@@ -21,6 +22,7 @@ from fairmesh.emulation.netns.options import NetnsOptions
 from fairmesh.emulation.primary_users import PrimaryUserReporter
 from fairmesh.emulation.random_streams import Seed, random_stream
 from fairmesh.emulation.reception import Reception
+from fairmesh.emulation.repeating import RepeatingMedium
 from fairmesh.model.addresses import addresses
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import OBJECTS, LocalPlugins, Policy
@@ -32,6 +34,7 @@ from fairmesh_agent.common.settings import AgentSettings
 from fairmesh_agent.hardware.drivers import RadioDriver
 from fairmesh_agent.hardware.sensors import Sensor
 from fairmesh_agent.runtime.core import AgentCore
+from fairmesh_agent.runtime.routine import RoutineCore
 
 _MOST_QUEUED_PACKETS = 100_000
 """The most that an agent allows. Its default spares a small board's memory, and would cut a larger `queue_mbit`."""
@@ -74,7 +77,9 @@ class Testbed:
         netns: NetnsOptions | None = None,
         settings: tuple[ControllerSettings, AgentSettings] | None = None,
         air: Scenario | None = None,
+        repeats: bool = False,
     ) -> None:
+        """With `repeats`, the agents and the medium are of the kinds that a `Skipper` needs."""
         self._initial, self._policy, self._seed, self._backend = scenario, policy, seed, backend
         self._overrides = overrides or NodeOverrides()
         self.trace = Trace()
@@ -82,7 +87,8 @@ class Testbed:
         self.traffic: FluidTraffic | PacketCounts
         self._carrier: FluidTraffic | PacketMesh
         scenario = self.packets.scenario if self.packets else scenario
-        self.medium = Medium(scenario, self.trace, seed=seed, air=air)
+        self._core_class = RoutineCore if repeats else AgentCore
+        self.medium = (RepeatingMedium if repeats else Medium)(scenario, self.trace, seed=seed, air=air)
         self._addressed, self._addresses = scenario, _numbered(scenario)
         if self.packets:
             self._carrier, self.traffic = self.packets, self.packets.counts
@@ -114,6 +120,7 @@ class Testbed:
         if isinstance(self._carrier, PacketMesh):
             self._carrier.plan_began(plan, self._backend.endpoint)
         else:
+            self.medium.catch_up()
             self._carrier.resize_queues(plan.frame.duration_s)
 
     def count_delivered_mbit(self) -> dict[str, float]:
@@ -152,7 +159,8 @@ class Testbed:
         elif node in self._sized:
             settings = replace(settings, max_queued_packets=_MOST_QUEUED_PACKETS)
         traffic, started_s = self._carrier, clock.local_s(now_s())
-        new_core = partial(AgentCore, node, boot, clocks=(lambda: clock.readings(now_s())) if clock.slew else None)
+        clocks = (lambda: clock.readings(now_s())) if clock.slew else None
+        new_core = partial(self._core_class, node, boot, clocks=clocks)
         if isinstance(traffic, PacketMesh):
             station = traffic.attach(node, radios, clock, settings)
             core = new_core(station, sensor, started_s, settings, forwards=True, counters=station.counters)
@@ -232,9 +240,9 @@ class Testbed:
         up, down = default_sources(scenario, self._seed), default_sources(scenario, self._seed, "down")
         twins = {(router, False): source for router, source in up.items() if router not in self._overrides.sources}
         twins |= {(router, True): source for router, source in down.items()}
-        self._counters = FluidCounters(
-            traffic, links, twins, self._present_addresses, self._backend.now_s, lambda: self.medium.settled_s
-        )
+        self._counters = FluidCounters(traffic, links, twins, self._present_addresses, self._backend.now_s, self.medium)
+        if isinstance(self.medium, RepeatingMedium):
+            self.medium.prepare_carrying = partial(FrameCarrier, traffic, links, self.medium.deliveries)
         return traffic
 
     def _offer_turn(self, a: str, b: str, channel: int, mbit: float, at_s: float, *ways: Reception) -> None:

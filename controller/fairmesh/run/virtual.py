@@ -11,6 +11,7 @@ from fairmesh.control.core import ControllerCore
 from fairmesh.control.storage.records import Save
 from fairmesh.control.storage.store import Store
 from fairmesh.emulation.clocks import NodeClock, Timeline
+from fairmesh.emulation.medium import TransmitWindow
 from fairmesh.emulation.random_streams import Seed
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
@@ -19,7 +20,9 @@ from fairmesh.planning.execution.executor import Executor, unhurried
 from fairmesh.planning.policies.loading import reread
 from fairmesh.run.backend import Backend
 from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.protocol.messages import Grid
 from fairmesh_agent.runtime.core import AgentCore
+from fairmesh_agent.runtime.routine import RoutineCore
 
 PLANNING_LATENCY_S = 0.1
 """The virtual time that the planner takes for each plan, whatever it takes in real time."""
@@ -54,25 +57,66 @@ class _Alarm:
             self._ring()
 
 
-class _AgentHost:
+class AgentHost:
+    """Wakes an agent at its deadlines. While it sleeps, those are only its duties: it reports, counts and listens."""
+
     def __init__(self, core: AgentCore, clock: NodeClock, timeline: Timeline, send: Callable[[bytes], None]) -> None:
         self._core = core
         self._clock = clock
         self._timeline = timeline
         self._send = send
         self._local_s = -math.inf
+        self._asleep: tuple[RoutineCore, Callable[[], None]] | None = None
+        self._duty_s = math.inf
         self._alarm = _Alarm(timeline, self._tick)
         self._send_and_rearm([])
 
     def receive(self, data: bytes) -> None:
-        self._local_s = max(self._local_s, self._clock.local_s(self._timeline.now_s))
-        self._send_and_rearm(self._core.receive(data, self._local_s))
+        local_s = self._clock.local_s(self._timeline.now_s)
+        missed = self._catch_up(local_s)
+        self._local_s = max(self._local_s, local_s)
+        self._send_and_rearm(missed + self._core.receive(data, self._local_s))
+
+    def routine(self) -> tuple[Grid, float] | None:
+        """If the agent is in a routine, return its grid and the true time at which it began."""
+        core, now_s = self._core, self._clock.local_s(self._timeline.now_s)
+        if isinstance(core, RoutineCore) and core.grid and core.routine_until_s() > now_s:
+            return core.grid, self._clock.true_s(core.routine_since_s)
+        return None
+
+    def sleep(self, on_waking: Callable[[], None]) -> None:
+        """Skip slots until `wake`, or until the routine ends, which calls `on_waking`."""
+        assert isinstance(self._core, RoutineCore)
+        self._asleep = self._core, on_waking
+        self._send_and_rearm([])
+
+    def wake(self) -> None:
+        missed = self._catch_up(self._clock.local_s(self._timeline.now_s + TransmitWindow.TOUCH_S))
+        self._asleep = None
+        self._send_and_rearm(missed)
 
     def stop(self) -> None:
         self._core.leave(self._clock.local_s(self._timeline.now_s))
         self._alarm.set(math.inf)
 
+    def _catch_up(self, local_s: float) -> list[bytes]:
+        """Bring a sleeper to where it would be had it never slept, by letting it begin the slot that is under way."""
+        messages = []
+        if self._asleep and self._core.next_deadline_s <= local_s:
+            self._asleep[0].skip_slots(local_s)
+            for _ in range(_MAX_RINGS_PER_INSTANT):
+                self._local_s = max(self._local_s, self._core.next_deadline_s)
+                messages += self._core.tick(self._local_s)
+                if self._core.next_deadline_s > local_s:
+                    break
+        return messages
+
     def _tick(self) -> None:
+        if self._asleep:
+            missed = self._catch_up(self._duty_s)
+            self._local_s = max(self._local_s, self._duty_s)
+            self._send_and_rearm(missed)
+            return
         # Converting the deadline to simulated time and back may round it down, and it would never come due.
         self._local_s = max(self._local_s, self._core.next_deadline_s)
         self._send_and_rearm(self._core.tick(self._local_s))
@@ -80,6 +124,14 @@ class _AgentHost:
     def _send_and_rearm(self, messages: list[bytes]) -> None:
         for data in messages:
             self._send(data)
+        if self._asleep:
+            core, on_waking = self._asleep
+            if (until_s := core.routine_until_s()) > self._local_s:
+                self._duty_s = min(until_s, core.next_duty_s())
+                self._alarm.set(self._clock.true_s(self._duty_s))
+                return
+            self._asleep = None
+            on_waking()
         self._alarm.set(self._clock.true_s(self._core.next_deadline_s))
 
 
@@ -92,7 +144,7 @@ class VirtualBackend(Backend):
         self._executor = Executor(scenario)
         self._store: Store | None = None
         self._connections = itertools.count()
-        self._agents: dict[str, _AgentHost] = {}
+        self.hosts: dict[str, AgentHost] = {}
         self._controller: ControllerCore | None = None
         self._alarm = _Alarm(self.timeline, self._tick_controller)
         self._controller_local_s = -math.inf
@@ -104,10 +156,10 @@ class VirtualBackend(Backend):
         address = f"{next(self._connections)}:{host}".encode()
         arrive = partial(self._reach_controller, address)
         send = partial(self.network.carry, host, "up", arrive=arrive)
-        self._agents[host] = _AgentHost(core, clock, self.timeline, send)
+        self.hosts[host] = AgentHost(core, clock, self.timeline, send)
 
     def stop_agent(self, host: str) -> None:
-        self._agents.pop(host).stop()
+        self.hosts.pop(host).stop()
 
     def start_controller(self, core: ControllerCore, store: Store) -> None:
         for save in core.start(self.controller_now_s()):
@@ -159,7 +211,7 @@ class VirtualBackend(Backend):
         self._call_controller(ControllerCore.receive, address, data)
 
     def _reach_agent(self, host: str, data: bytes) -> None:
-        if agent := self._agents.get(host):
+        if agent := self.hosts.get(host):
             agent.receive(data)
 
     def _save(self, save: Save) -> None:

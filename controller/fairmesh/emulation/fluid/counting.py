@@ -8,6 +8,7 @@ from fairmesh.emulation.fluid.queues import Buffers
 from fairmesh.emulation.fluid.sources import TrafficSource
 from fairmesh.emulation.fluid.traffic import FluidTraffic
 from fairmesh.emulation.fluid.turns import BYTES_PER_MBIT, FluidLinks
+from fairmesh.emulation.medium import Medium
 from fairmesh_agent.protocol.messages import FlowCounters, LinkCounters
 
 NodeCounters = tuple[list[LinkCounters], list[FlowCounters]]
@@ -32,10 +33,10 @@ class FluidCounters:
         twins: Mapping[tuple[str, bool], TrafficSource],
         addresses: Callable[[], Mapping[str, int]],
         true_now_s: Callable[[], float],
-        settled_s: Callable[[], float],
+        medium: Medium,
     ) -> None:
         self._traffic, self._links, self._twins = traffic, links, twins
-        self._addresses, self._true_now_s, self._settled_s = addresses, true_now_s, settled_s
+        self._addresses, self._true_now_s, self._medium = addresses, true_now_s, medium
         self._taken_s, self._offered_until_s = -math.inf, 0.0
         self._taken: dict[str, NodeCounters] = {}
         self._offered_mbit = defaultdict[Buffers, dict[str, float]](lambda: defaultdict(float))
@@ -53,7 +54,8 @@ class FluidCounters:
         if (now_s := self._true_now_s()) > self._taken_s + _SAME_MOMENT_S:
             self._taken_s, addresses = now_s, self._addresses()
             self._count_offers(now_s)
-            self._traffic.run_sized_sources(self._settled_s())
+            self._medium.catch_up()
+            self._traffic.run_sized_sources(self._medium.settled_s)
             self._taken = {one: (list(self._links.counters(one)), self._flows(one, addresses)) for one in self._taken}
         return self._taken[node]
 

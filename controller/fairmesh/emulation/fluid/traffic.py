@@ -2,11 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from fairmesh.emulation.fluid.queues import EPSILON_MBIT, Buffers, Queue, share_out
-from fairmesh.emulation.fluid.sources import TrafficSource
+from fairmesh.emulation.fluid.sources import ConstantRate, Saturating, TrafficSource
 from fairmesh.model.scenario import Node, Scenario
 from fairmesh.results.counters import TrafficCounters
 from fairmesh_agent.protocol.messages import Hop
@@ -102,6 +102,26 @@ class FluidTraffic:
         """Return the node's buffers going up and going down."""
         station = self._stations[node]
         return station.up, station.down
+
+    def link(self, node: str, peer: str) -> TrafficCounters | None:
+        return self._stations[node].links.get(peer)
+
+    def flow_up(self, node: str) -> _RouterFlow | None:
+        """Return None for a gateway."""
+        return self._up.get(node)
+
+    def is_plain(self, nodes: Iterable[str]) -> bool:
+        """Whether traffic only goes up, and each of these nodes is a sink or a router with a steady source.
+
+        The routers must also have routes, be following their latest tables, and hold no strays.
+        """
+        for station in map(self._stations.__getitem__, nodes):
+            flow = self._up.get(station.id)
+            is_steady = flow and flow.entries and type(flow.source) in (Saturating, ConstantRate)
+            is_settled = station.read_table() is station.table and not station.up.strays
+            if not station.is_sink and not (is_steady and is_settled):
+                return False
+        return not self._down
 
     def entries(self, router: str, down: bool) -> list[tuple[Buffers, float]]:
         """Return where a router's traffic is offered, each place with its share."""

@@ -16,9 +16,15 @@ BYTES_PER_MBIT = 125_000
 _FRAME_MBIT = 1500 / BYTES_PER_MBIT
 _MIN_FRAMES, _MAX_FRAMES = 2, 64
 """In a full turn. Like the forwarder, a slow link sends shorter frames and a fast one longer."""
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 _MIN_DBM, _MAX_DBM = -200.0, 100.0
 """What a report can carry."""
+
+
+def frames_in(turn_mbit: float) -> int:
+    """The usual turn holds 16.5 frames, which must not be left to rounding errors."""
+    frames = round(turn_mbit / _FRAME_MBIT + ROUNDING)
+    return _MIN_FRAMES if frames < _MIN_FRAMES else _MAX_FRAMES if frames > _MAX_FRAMES else frames
 
 
 @dataclass(slots=True)
@@ -65,20 +71,19 @@ class FluidLinks:
 
     def carry(self, a: str, b: str, channel: int, budget_mbit: float, at_s: float, *heard: Reception) -> None:
         """An end with no data sends a bare header: the leader always, and the follower if it has heard the leader."""
-        ours, theirs, tally = self._pairs.get((a, b, channel)) or self._pair_up(a, b, channel)
-        frames = round(budget_mbit / _FRAME_MBIT)
-        room = _MIN_FRAMES if frames < _MIN_FRAMES else _MAX_FRAMES if frames > _MAX_FRAMES else frames
+        ours, theirs, tally = self._pairs.get((a, b, channel)) or self.pair(a, b, channel)
+        room = frames_in(budget_mbit)
         frame_mbit = budget_mbit / room
         delivery = self._deliveries.of(a, b, channel)
         if heard:  # data needs its acknowledgement, so the worse end decides
             delivery *= min(heard[0].chance, heard[1].chance)
         if delivery == 1:
             there_mbit, back_mbit = self._traffic.carry(a, b, budget_mbit, at_s)
-            sent_there = there = math.ceil(there_mbit / frame_mbit - _ROUNDING) or 1
-            sent_back = back = math.ceil(back_mbit / frame_mbit - _ROUNDING) or 1
+            sent_there = there = math.ceil(there_mbit / frame_mbit - ROUNDING) or 1
+            sent_back = back = math.ceil(back_mbit / frame_mbit - ROUNDING) or 1
         else:
             waiting_mbit = self._traffic.waiting_mbit(a, b, at_s)
-            wanted = sum(math.ceil(mbit / frame_mbit - _ROUNDING) for mbit in waiting_mbit)
+            wanted = sum(math.ceil(mbit / frame_mbit - ROUNDING) for mbit in waiting_mbit)
             arrived, lost = self._send(wanted, room, delivery)
             budget_mbit = frame_mbit * (arrived + (room - arrived - lost) * delivery)
             there_mbit, back_mbit = moved_mbit = self._traffic.carry(a, b, budget_mbit, at_s)
@@ -119,7 +124,8 @@ class FluidLinks:
             arrived += draw() < delivery
         return arrived, sent - arrived
 
-    def _pair_up(self, a: str, b: str, channel: int) -> tuple[_End, _End, FrameTally]:
+    def pair(self, a: str, b: str, channel: int) -> tuple[_End, _End, FrameTally]:
+        """Return the counters at `a` and at `b`, and the link's tally."""
         tally = self._deliveries.tallies[ends_of(a, b)]
         pair = self._pairs[a, b, channel] = self._ends[a][b, channel], self._ends[b][a, channel], tally
         return pair

@@ -1,0 +1,210 @@
+"""Sorts a repeating frame's turns into waves, and enters what the waves move in the queues and counters."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fairmesh.emulation.deliveries import Deliveries
+from fairmesh.emulation.fluid.queues import Buffers, Queue
+from fairmesh.emulation.fluid.traffic import FluidTraffic
+from fairmesh.emulation.fluid.turns import ROUNDING, FluidLinks, frames_in
+from fairmesh.emulation.fluid.waves import Moved, QueueArrays, Wave
+from fairmesh.emulation.medium import Turn
+
+
+class FrameCarrier:
+    """Carries consecutive slots at once while all is plain: lossless links, and steady traffic going up to sinks."""
+
+    def __init__(
+        self, traffic: FluidTraffic, links: FluidLinks, deliveries: Deliveries, slots: list[list[Turn]]
+    ) -> None:
+        self._traffic, self._links, self._deliveries, self._slots = traffic, links, deliveries, slots
+        self._pairs = {turn[:3] for turns in slots for turn in turns}
+        self._nodes = sorted({node for pair in self._pairs for node in pair[:2]})
+        self._has_power = any(turn.ways for turns in slots for turn in turns)
+        self._changes_seen, self._is_lossless = -1, False
+        self._layout: list[dict[str, list[Queue]]] = []
+        self._frame: _Frame | None = None
+
+    def __call__(self, first: int, ends_s: Sequence[float]) -> bool:
+        if self._changes_seen != self._deliveries.changes:
+            self._changes_seen = self._deliveries.changes
+            self._is_lossless = not self._has_power and all(self._deliveries.of(*pair) == 1 for pair in self._pairs)
+        if not (self._nodes and self._is_lossless and self._traffic.is_plain(self._nodes)):
+            return False
+        layout = [self._traffic.buffers(node)[0].by_hop for node in self._nodes]
+        if list(map(id, layout)) != list(map(id, self._layout)):
+            self._layout, is_routed = layout, all(self._is_routed(a, b) for a, b, _ in self._pairs)
+            self._frame = _Frame(self._traffic, self._links, self._nodes, self._slots) if is_routed else None
+        if self._frame:
+            self._frame.carry(first, ends_s)
+        return self._frame is not None
+
+    def _is_routed(self, a: str, b: str) -> bool:
+        """Whether all that crosses this link has a next hop, and none of it comes straight back."""
+        for sender, receiver in ((a, b), (b, a)):
+            onward = self._traffic.buffers(receiver)[0].by_router
+            for queue in self._traffic.buffers(sender)[0].by_hop.get(receiver, ()):
+                hops = [one.hop for one in onward[queue.router][1]] if queue.router in onward else []
+                if self._traffic.flow_up(receiver) and (not hops or sender in hops):
+                    return False
+        return True
+
+
+class _Counter:
+    """Adds a column of amounts to one field of each row's objects."""
+
+    def __init__(self, name: str, owners: Iterable[object | None]) -> None:
+        known: dict[int, tuple[int, object]] = {id(None): (0, None)}
+        self._numbers = np.array([known.setdefault(id(one), (len(known), one))[0] for one in owners], np.intp)
+        self._name, self._owners = name, [owner for _, owner in known.values()]
+
+    def add(self, rows: slice, amounts: NDArray[Any]) -> None:
+        totals, name, owners = np.bincount(self._numbers[rows], amounts, 1), self._name, self._owners
+        totals[0] = 0
+        changed = totals.nonzero()[0]
+        for number, total in zip(changed.tolist(), totals[changed].astype(amounts.dtype).tolist(), strict=True):
+            setattr(owners[number], name, getattr(owners[number], name) + total)
+
+
+class _Way(NamedTuple):
+    """One direction of a turn."""
+
+    sender: str
+    receiver: str
+    channel: int
+    mbit: float
+
+
+class _Frame:
+    """The rows of all waves, in order: sources and relays as queues with their buffers, senders with their ways."""
+
+    def __init__(self, traffic: FluidTraffic, links: FluidLinks, nodes: list[str], slots: list[list[Turn]]) -> None:
+        self._traffic = traffic
+        self._up = {node: traffic.buffers(node)[0] for node in nodes}
+        self._flows = {node: flow for node in nodes if (flow := traffic.flow_up(node))}
+        self._queues = [queue for buffers in self._up.values() for queue in buffers.queues()]
+        self._numbers = {queue: number for number, queue in enumerate(self._queues)}
+        self._own = [(flow, self._numbers[self._up[n].by_router[n][1][0]]) for n, flow in self._flows.items()]
+        self._sources: list[tuple[Queue, Buffers]] = []
+        self._relays: list[tuple[Queue, Buffers]] = []
+        self._senders: list[tuple[Queue, int]] = []
+        self._ways: list[_Way] = []
+        self._waves: list[list[Wave]] = []
+        self._starts = [(0, 0, 0, 0)]
+        """Each slot's first source, sender, relay and way."""
+        for turns in slots:
+            self._waves.append([self._wave(together) for together in self._in_waves(turns)])
+            self._starts.append((len(self._sources), len(self._senders), len(self._relays), len(self._ways)))
+        self._senders_in_slot = np.diff([start[1] for start in self._starts])
+        self._way_of = np.array([way for _, way in self._senders], np.intp)
+        self._budgets_mbit = np.array([way.mbit for way in self._ways])
+        self._frames_mbit = np.array([way.mbit / frames_in(way.mbit) for way in self._ways])
+        self._counters = self._find_counters(links)
+
+    def carry(self, first: int, ends_s: Sequence[float]) -> None:
+        flows, last = self._flows, first + len(ends_s)
+        arrays = QueueArrays(
+            np.array([queue.mbit for queue in self._queues], float),
+            np.array([complex(queue.created_s, queue.entered_s) for queue in self._queues]),
+            np.array([flows[q.router].polled_until_s if q.router in flows else 0.0 for q in self._queues], float),
+        )
+        slots = zip(self._waves[first:last], ends_s, strict=True)
+        if not (moved := [wave.run(arrays, end_s) for waves, end_s in slots for wave in waves]):
+            return
+        for queue, mbit, stamp_s in zip(self._queues, arrays.mbit.tolist(), arrays.stamps_s.tolist(), strict=True):
+            queue.mbit, queue.created_s, queue.entered_s = mbit, stamp_s.real, stamp_s.imag
+        for flow, number in self._own:
+            flow.polled_until_s = arrays.polled_s.item(number)
+        at_s = np.repeat(ends_s, self._senders_in_slot[first:last])
+        rows = map(slice, self._starts[first], self._starts[last])
+        self._count(Moved(*map(np.concatenate, zip(*moved, strict=True))), at_s, *rows)
+
+    def _in_waves(self, turns: list[Turn]) -> Iterable[list[Turn]]:
+        """A turn comes after every earlier one of its routers. A sink only counts, so the order is nothing to it."""
+        waves, waves_of = defaultdict[int, list[Turn]](list), defaultdict[str, int](int)
+        for turn in turns:
+            number = max(waves_of[turn.a], waves_of[turn.b])
+            waves[number].append(turn)
+            waves_of.update((node, number + 1) for node in turn[:2] if node in self._flows)
+        return waves.values()
+
+    def _wave(self, turns: list[Turn]) -> Wave:
+        numbers = self._numbers
+        sources: list[tuple[int, float, float]] = []
+        senders: list[tuple[int, int, float]] = []
+        relays: list[tuple[int, int, float, float]] = []
+        for place, (a, b, channel, mbit, _) in enumerate(turns):
+            for node, peer in ((a, b), (b, a)):
+                ours, theirs = self._up[node], self._up[peer]
+                if flow := self._flows.get(node):
+                    (total_mbps, own), mbps = ours.by_router[node], flow.source.offer_mbit(0.0, 1.0)
+                    sources += [(numbers[one], one.size_mbit, mbps * one.mbps / total_mbps) for one in own]
+                    self._sources += [(one, ours) for one in own]
+                for queue in ours.by_hop.get(peer, ()):
+                    if peer in self._flows:
+                        total_mbps, onward = theirs.by_router[queue.router]
+                        relays += [(numbers[one], len(senders), one.mbps / total_mbps, one.size_mbit) for one in onward]
+                        self._relays += [(one, theirs) for one in onward]
+                    senders.append((numbers[queue], place, queue.mbps))
+                    self._senders.append((queue, len(self._ways)))
+                self._ways.append(_Way(node, peer, channel, mbit))
+        return Wave([turn.mbit for turn in turns], sources, senders, relays)
+
+    def _find_counters(self, links: FluidLinks) -> dict[str, list[_Counter]]:
+        """For each amount that `_count` works out, the counters that it goes into."""
+        flows, sources, relays, ways = self._traffic.up, self._sources, self._relays, self._ways
+        senders = [queue for queue, _ in self._senders]
+        arrivals = [None if queue.hop in self._flows else flows[queue.router] for queue in senders]
+        sinks = [None if q.hop in self._flows else self._up[q.hop].counts[q.router] for q in senders]
+        sending, receiving, tallies = zip(*(links.pair(*way[:3]) for way in ways), strict=True)
+
+        def losses(rows: list[tuple[Queue, Buffers]]) -> list[_Counter]:
+            owners = [(queue.link, flows[queue.router], buffers.counts[queue.router]) for queue, buffers in rows]
+            return [_Counter("lost_mbit", column) for column in zip(*owners, strict=True)]
+
+        return {
+            "offered": [_Counter("offered_mbit", (flows[queue.router] for queue, _ in sources))],
+            "counted": [_Counter("offered_mbit", (buffers.counts[queue.router] for queue, buffers in sources))],
+            "refused": losses(sources),
+            "dropped": [*losses(relays), _Counter("dropped_mbit", (buffers for _, buffers in relays))],
+            "sent": [_Counter("delivered_mbit", one) for one in ((q.link for q in senders), arrivals, sinks)],
+            "waited": [_Counter("waited_mbit_s", (queue.link for queue in senders))],
+            "aged": [_Counter("waited_mbit_s", arrivals)],
+            "budget": [_Counter("offered_mbit", (self._traffic.link(way.sender, way.receiver) for way in ways))],
+            "crossed": [_Counter("received_mbit", receiving)],
+            "turns": [_Counter("turns", sending)],
+            "frames": [
+                *(_Counter("sent", one) for one in (sending, tallies)),
+                _Counter("received", receiving),
+                _Counter("arrived", tallies),
+            ],
+        }
+
+    def _count(
+        self, moved: Moved, at_s: NDArray[Any], sources: slice, senders: slice, relays: slice, ways: slice
+    ) -> None:
+        self._traffic.sent_mbit += moved.admitted_mbit.sum().item()
+        is_finite = moved.offered_mbit < math.inf
+        crossed_mbit = np.bincount(self._way_of[senders] - ways.start, moved.sent_mbit, ways.stop - ways.start)
+        frames = np.maximum(np.ceil(crossed_mbit / self._frames_mbit[ways] - ROUNDING), 1).astype(int)
+        columns: tuple[tuple[str, slice, NDArray[Any]], ...] = (
+            ("offered", sources, moved.offered_mbit),
+            ("counted", sources, np.where(is_finite, moved.offered_mbit, moved.admitted_mbit)),
+            ("refused", sources, np.where(is_finite, np.maximum(moved.offered_mbit - moved.room_mbit, 0), 0)),
+            ("dropped", relays, moved.dropped_mbit),
+            ("sent", senders, moved.sent_mbit),
+            ("waited", senders, moved.sent_mbit * (at_s - moved.stamps_s.imag)),
+            ("aged", senders, moved.sent_mbit * (at_s - moved.stamps_s.real)),
+            ("budget", ways, self._budgets_mbit[ways]),
+            ("crossed", ways, crossed_mbit),
+            ("turns", ways, np.ones_like(frames)),
+            ("frames", ways, frames),
+        )
+        for name, rows, amounts in columns:
+            for counter in self._counters[name]:
+                counter.add(rows, amounts)

@@ -1,0 +1,112 @@
+"""Carries the turns of a repeating frame with arrays, many at a time, to the same effect as one by one.
+
+Queues seldom repeat with the frame: a link with 1 % to spare fills the next queue for hundreds of frames. So traffic
+is still moved in every slot, but in *waves* of turns that share no router, and the counting is done afterwards.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fairmesh.emulation.fluid.queues import EPSILON_MBIT
+
+Floats = NDArray[np.float64]
+
+_TINY = 1e-30
+"""Keeps 0 / 0 at 0."""
+_SLACK_MBIT = 1e-13
+"""Lets a turn that exactly empties its queues do so, whatever the rounding."""
+
+
+class QueueArrays(NamedTuple):
+    mbit: Floats
+    stamps_s: NDArray[np.complex128]
+    """`created_s` is the real part and `entered_s` the imaginary one, so that one operation mixes both."""
+    polled_s: Floats
+    """For a router's own queues, up to when its source has been polled."""
+
+    def add(self, queues: NDArray[np.intp], held_mbit: Floats, mbit: Floats, stamps_s: NDArray[Any]) -> None:
+        self.mbit[queues] = total_mbit = held_mbit + mbit
+        before_s = self.stamps_s[queues]
+        self.stamps_s[queues] = before_s + (stamps_s - before_s) * (mbit / (total_mbit + _TINY))
+
+
+class Moved(NamedTuple):
+    """What a wave did, by its sources, its senders and its relays."""
+
+    offered_mbit: Floats
+    room_mbit: Floats
+    admitted_mbit: Floats
+    sent_mbit: Floats
+    stamps_s: NDArray[np.complex128]
+    dropped_mbit: Floats
+
+
+def _columns(rows: Sequence[tuple[float, ...]], indices: int, numbers: int) -> list[NDArray[Any]]:
+    table = np.array(rows, float).reshape(-1, indices + numbers).T
+    return [column.astype(np.intp if n < indices else float) for n, column in enumerate(table)]
+
+
+class Wave:
+    """Does for each of its turns what `Buffers.admit`, `share_out` and `Buffers.relay` do."""
+
+    def __init__(
+        self,
+        budgets_mbit: Sequence[float],
+        sources: Sequence[tuple[int, float, float]],
+        senders: Sequence[tuple[int, int, float]],
+        relays: Sequence[tuple[int, int, float, float]],
+    ) -> None:
+        """Queues are given by number.
+
+        A source is a router's own queue, its size and the Mb/s offered to it. A sender is a queue, its turn and its
+        rate. A relay is a queue, the sender that feeds it, its share of that and its size.
+        """
+        self._budgets_mbit = np.array(budgets_mbit) + _SLACK_MBIT
+        self._own, self._own_size_mbit, mbps = _columns(sources, 1, 2)
+        saturates = mbps == math.inf
+        self._offer_mbps, self._offer_mbit = np.where(saturates, 0, mbps), np.where(saturates, math.inf, _TINY)
+        self._senders, self._turns, self._mbps = _columns(senders, 2, 1)
+        self._relays, self._feeders, self._shares, self._relay_size_mbit = _columns(relays, 2, 2)
+        self._expect_emptied(np.zeros(len(senders), bool))
+
+    def run(self, queues: QueueArrays, at_s: float) -> Moved:
+        from_s = queues.polled_s[self._own]
+        queues.polled_s[self._own] = until_s = np.maximum(from_s, at_s)
+        passed_s, held_mbit = until_s - from_s, queues.mbit[self._own]
+        offered_mbit, room_mbit = self._offer_mbps * passed_s + self._offer_mbit, self._own_size_mbit - held_mbit
+        admitted_mbit = np.minimum(offered_mbit, room_mbit)
+        admitted_mbit[admitted_mbit <= EPSILON_MBIT] = 0.0
+        created_s = from_s + passed_s * admitted_mbit / (offered_mbit + offered_mbit)
+        queues.add(self._own, held_mbit, admitted_mbit, created_s * (1 + 1j))
+
+        held_mbit, stamps_s = queues.mbit[self._senders], queues.stamps_s[self._senders]
+        sent_mbit = self._share_out(held_mbit * (held_mbit > EPSILON_MBIT))
+        queues.mbit[self._senders] = held_mbit - sent_mbit
+
+        held_mbit, came_mbit = queues.mbit[self._relays], sent_mbit[self._feeders] * self._shares
+        kept_mbit, came_s = np.minimum(came_mbit, self._relay_size_mbit - held_mbit), stamps_s[self._feeders]
+        came_s.imag = at_s
+        queues.add(self._relays, held_mbit, kept_mbit, came_s)
+        return Moved(offered_mbit, room_mbit, admitted_mbit, sent_mbit, stamps_s, came_mbit - kept_mbit)
+
+    def _share_out(self, waiting_mbit: Floats) -> Floats:
+        """Guess that the same queues run empty as a frame ago. A wrong guess gives too little, so it can be grown."""
+        is_guess = True
+        while True:
+            used_mbit = np.bincount(self._turns, waiting_mbit * self._emptied, len(self._budgets_mbit))
+            allowed_mbit = ((self._budgets_mbit - used_mbit) / self._busy_mbps)[self._turns] * self._mbps
+            emptied = waiting_mbit <= allowed_mbit
+            if not is_guess:
+                emptied |= self._emptied
+            if emptied.tobytes() == self._emptied.tobytes():
+                return np.where(emptied, waiting_mbit, allowed_mbit)
+            self._expect_emptied(emptied)
+            is_guess = False
+
+    def _expect_emptied(self, emptied: NDArray[np.bool_]) -> None:
+        self._emptied = emptied
+        self._busy_mbps = np.bincount(self._turns, self._mbps * ~emptied, len(self._budgets_mbit)) + _TINY
