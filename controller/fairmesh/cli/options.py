@@ -155,6 +155,9 @@ def build_policy(
     guard_us: Annotated[int, _policy_option("guard_us", "--guard-us", "US")] = _DEFAULT.guard_us,
     time_limit_s: Annotated[float, _policy_option("time_limit_s", "--time-limit", "S")] = _DEFAULT.time_limit_s,
     margin: Annotated[float, _policy_option("margin", "--margin", "SHARE")] = _DEFAULT.margin,
+    save_energy: Annotated[
+        bool, typer.Option("--save-energy", help=Policy.model_fields["save_energy"].description)
+    ] = _DEFAULT.save_energy,
     solver: Annotated[str, _policy_option("solver", "--solver", "NAME")] = _DEFAULT.solver,
     settings: Annotated[
         list[str] | None,
@@ -175,6 +178,7 @@ def build_policy(
         "guard_us": guard_us,
         "time_limit_s": time_limit_s,
         "margin": margin,
+        "save_energy": save_energy,
         "solver": solver,
     }
     policy = _DEFAULT.changed(flags | parse_settings(settings or []))

@@ -33,7 +33,7 @@ from fairmesh.run.testbed import as_known
 from fairmesh_agent.common.errors import InputError
 
 _SLOTS = 10
-_CONTROLLER_SETTINGS = ("margin", "adapt", "follow_demand", "every_s")
+_CONTROLLER_SETTINGS = ("margin", "adapt", "follow_demand", "every_s", "save_energy")
 
 
 class MeshEnv(gymnasium.Env[Any, Any]):

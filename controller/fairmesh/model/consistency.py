@@ -122,6 +122,9 @@ def _channel_faults(scenario: Scenario) -> Faults:
 
 
 def _node_faults(scenario: Scenario) -> Faults:
+    for index, node in enumerate(scenario.nodes):
+        if node.gateway and node.max_round_trip_s:
+            yield Place(("nodes", index, "max_round_trip_s"), node.id), "only a router has a round trip to a gateway"
     if not scenario.nodes:
         yield Place(("nodes",)), "there are no nodes"
     for index, first in repeats(node.id for node in scenario.nodes):

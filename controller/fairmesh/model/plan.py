@@ -6,7 +6,7 @@ annotations. Give a new field a default and put it last, so that older files and
 
 from collections import defaultdict, namedtuple
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from functools import cache, lru_cache, partial
 from inspect import Parameter, signature
 from itertools import pairwise, starmap
@@ -106,11 +106,20 @@ class Frame:
     """The numbers of the slots that are kept empty for sensing."""
     turnaround_us: int = 0
     """The time in each slot, besides the guard, that the link layer needs to pass the turn between a link's ends."""
+    spare: tuple[int, ...] = ()
+    """For each slot, how many of its last cells only shorten waits. It is empty if no cell does."""
 
     @property
     def working_slots(self) -> tuple[tuple[Cell, ...], ...]:
         quiet = set(self.quiet)
         return tuple(slot for number, slot in enumerate(self.slots) if number not in quiet)
+
+    def without_spare(self) -> "Frame":
+        """Return the frame with only the cells that its flows and probes need."""
+        if len(self.spare) != len(self.slots):
+            return self
+        slots = tuple(slot[: len(slot) - count] for slot, count in zip(self.slots, self.spare, strict=True))
+        return replace(self, slots=slots, spare=())
 
     @property
     def duration_s(self) -> float:

@@ -95,6 +95,7 @@ class Policy(BaseModel):
     every_s: float = Field(
         0.0, ge=0, le=MAX_SECONDS, description="How often a controller plans even if nothing changes; 0 for never."
     )
+    save_energy: bool = Field(False, description="Leave idle radios off, though they could shorten round trips.")
     solver: _Name = Field("highs", description="highs, or the name of any solver that PuLP offers.")
     settings: dict[_Name, Setting] = Field(
         {}, max_length=MAX_SETTINGS, description="Of the allocator and the mode finder."

@@ -1,6 +1,7 @@
 """A plan in the planner's own numbers, and its translation into ids and routes."""
 
 from collections import Counter, defaultdict
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from fairmesh.planning.programs.traffic import Traffic
 from fairmesh.planning.radios.timing import Timing
 
 _NOISE_MBPS = 1e-9
-_Arcs = dict[int, dict[int, float]]
+Arcs = dict[int, dict[int, float]]
 
 
 class IdealShares(NamedTuple):
@@ -69,6 +70,10 @@ def timed_frame(routes: dict[str, tuple[Route, ...]], timing: Timing, working: S
     return Frame(_totals(routes), flows_along(routes), *lengths, slots, quiet, timing.turnaround_us)
 
 
+def carrying(frame: Frame, routes: dict[str, tuple[Route, ...]]) -> Frame:
+    return replace(frame, bandwidth_mbps=_totals(routes), flows=flows_along(routes))
+
+
 def _routes_within_limits(mesh: Mesh, traffic: Traffic, schedule: Schedule) -> dict[str, tuple[Route, ...]]:
     """Clip the traffic, which can exceed links by the solver's tolerance, and demands and uplinks by guard time."""
     supply_mbps = np.bincount(mesh.lane_link, airtime_of(mesh, schedule) * mesh.lane_mbps, mesh.link_count)
@@ -116,7 +121,7 @@ def routes_of(mesh: Mesh, traffic: Traffic) -> dict[str, tuple[Route, ...]]:
                 uplink_mbps[path[-1]] -= mbps
                 left_mbps -= mbps
                 found.append(Route(tuple(mesh.node_ids[node] for node in path), mbps))
-                _take(arcs, path, mbps)
+                take_along(arcs, path, mbps)
             else:
                 del arcs[path[-2]][path[-1]]
         routes[mesh.node_ids[router]] = tuple(found)
@@ -132,30 +137,36 @@ def flows_along(routes: dict[str, tuple[Route, ...]]) -> tuple[Flow, ...]:
     return tuple(Flow(source, target, mbps) for (source, target), mbps in total_mbps.items())
 
 
-def _loop_free_arcs(mesh: Mesh, traffic: Traffic) -> _Arcs:
-    arcs: _Arcs = defaultdict(dict)
+def _loop_free_arcs(mesh: Mesh, traffic: Traffic) -> Arcs:
+    arcs: Arcs = defaultdict(dict)
     links = np.flatnonzero(np.abs(traffic.flow_mbps) > _NOISE_MBPS)
     ends = zip(mesh.link_a[links].tolist(), mesh.link_b[links].tolist(), strict=True)
     for (a, b), mbps in zip(ends, traffic.flow_mbps[links].tolist(), strict=True):
         source, target = (a, b) if mbps > 0 else (b, a)
         arcs[source][target] = abs(mbps)
-    done: set[int] = set()
+    cancel_cycles(arcs)
+    return arcs
+
+
+def cancel_cycles(arcs: Arcs) -> list[int]:
+    """Remove the flow that goes round in circles. Return the nodes, each after all that it sends to."""
+    done: dict[int, None] = {}
     for start in list(arcs):
         path = [start]
         while path:
             step = next((node for node in arcs[path[-1]] if node not in done), None)
             if step is None:
-                done.add(path.pop())
+                done[path.pop()] = None
             elif step in path:
                 cycle = [*path[path.index(step) :], step]
-                _take(arcs, cycle, min(arcs[u][v] for u, v in pairwise(cycle)))
+                take_along(arcs, cycle, min(arcs[u][v] for u, v in pairwise(cycle)))
                 del path[path.index(step) + 1 :]
             else:
                 path.append(step)
-    return arcs
+    return list(done)
 
 
-def _take(arcs: _Arcs, path: list[int], mbps: float) -> None:
+def take_along(arcs: Arcs, path: list[int], mbps: float) -> None:
     for u, v in pairwise(path):
         arcs[u][v] -= mbps
         if arcs[u][v] <= _NOISE_MBPS:

@@ -1,12 +1,14 @@
 """What a plan starts from and how it ends, whichever kind of policy makes it."""
 
 import time
+from dataclasses import replace
 
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import NO_MODE_FINDER, NO_STATE, Frame, Ideal, Plan, Route, Status
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels
 from fairmesh.model.view import MeshView
+from fairmesh.planning.delay.notes import unmet_notes
 from fairmesh.planning.frames.probes import Probes
 from fairmesh.planning.policies.context import PolicyContext
 from fairmesh.planning.radios.groups import fit_radios
@@ -66,4 +68,4 @@ class Groundwork:
         )
         if faults := plan_faults(context.scenario, plan, self.free, self.policy):
             raise FairmeshError(f"the verifier refused the plan: {faults[0]}")
-        return plan
+        return replace(plan, notes=plan.notes + unmet) if (unmet := unmet_notes(self.mesh, plan)) else plan

@@ -170,7 +170,7 @@ class PlanSearch:
     @property
     def previous_slots(self) -> Slots:
         """The working slots of the frame in force, without the last ones if those are now reserved for probes."""
-        slots = self.previous.frame.working_slots if self.previous else ()
+        slots = self.previous.frame.without_spare().working_slots if self.previous else ()
         if self.previous and self.mesh.interference.scenario.measured_links:
             # Earlier probes would otherwise be repaired, and stay for good.
             loaded = {frozenset(flow[:2]) for flow in self.previous.frame.flows}

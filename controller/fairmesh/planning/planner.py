@@ -10,14 +10,14 @@ import numpy as np
 
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.consistency import scenario_faults
-from fairmesh.model.plan import Frame, Plan, Route, Status
-from fairmesh.model.policy import MAX_SLOTS, Policy
+from fairmesh.model.plan import Plan, Status
+from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Scenario
 from fairmesh.model.view import MeshView
 from fairmesh.planning.deadline import Deadline, OutOfTime
-from fairmesh.planning.draft import PlanDraft, frame_of, ideal_of
+from fairmesh.planning.draft import PlanDraft
+from fairmesh.planning.finishing import Finished, Finisher
 from fairmesh.planning.frames.builder import RawFrame
-from fairmesh.planning.frames.layout import Slots, lay_out
 from fairmesh.planning.groundwork import Groundwork
 from fairmesh.planning.job import PlanSearch
 from fairmesh.planning.modes import ModeFinder
@@ -52,6 +52,7 @@ class Planner:
             raise InputError(f"scenario {scenario.name!r}, {place}: {cause}")
         self._scenario = scenario
         self._finder: ModeFinder | None = None
+        self._finished: Finished | None = None
 
     @cached_property
     def _interference(self) -> InterferenceModel:
@@ -80,25 +81,18 @@ class Planner:
         if type(self._finder) is not type(finder) or self._finder.model_dump() != finder.model_dump():
             self._finder = finder
         mesh, timing, probes, context = ground.mesh, ground.timing, ground.probes, ground.context
-        laid_out: tuple[RawFrame, Slots, Frame, dict[str, tuple[Route, ...]]] | None = None
+        finisher = Finisher(ground, self._finished)
 
-        def finish(draft: PlanDraft) -> Plan:
-            nonlocal laid_out
-            if not laid_out or laid_out[0] is not draft.framed:
-                slots = lay_out(mesh, draft.framed.modes, laid_out[1] if laid_out else job.previous_slots)
-                # A lengthened frame has its probe slots as many times over.
-                reserved = min(job.probe_slots * len(slots) // job.policy.slots, max(MAX_SLOTS - len(slots), 0))
-                laid_out = (draft.framed, slots, *frame_of(mesh, draft.framed, timing, probes.added(slots, reserved)))
-            _, _, frame, routes = laid_out
-            return ground.verified(
-                draft.status, ideal_of(mesh, draft), frame, routes, draft.bound_mbps, policy.mode_finder, job.doubts
-            )
+        def finish(draft: PlanDraft, is_early: bool = False) -> Plan:
+            plan = finisher.plan(job, draft, is_early)
+            self._finished = finisher.last
+            return plan
 
         def report(stage: str, gap: float | None) -> None:
             if on_progress:
                 on_progress(Progress(stage, time.perf_counter() - ground.started_s, gap))
 
-        publish = (lambda draft: on_plan(finish(draft))) if on_plan else None
+        publish = (lambda draft: on_plan(finish(draft, True))) if on_plan else None
         working = policy.model_copy(update={"slots": timing.working_count})
         usable = timing.usable_fraction(timing.working_count)
         if previous and (previous.is_feedback or policy.every_s):

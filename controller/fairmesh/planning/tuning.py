@@ -182,3 +182,49 @@ MAX_URGENCY = 1e4
 URGENCY_MEMORY = 0.9
 # What supply beyond a link's need is worth, beside supply that it lacks.
 SURPLUS_WORTH = 0.1
+
+# Round trips
+
+# The search ends once no round trip takes longer: half of the default frame.
+ROUND_TRIP_GOAL_SLOTS = 50
+# Idle radios shorten gaps to this. Every halving doubles the cells to verify, send and follow.
+SHORTEST_GAP = 2
+LARGE_MESH_GAP = 8
+# On the way there, each route's hops share these numbers of slots, so that long routes are served first.
+FILL_LEVELS = (64, 32, 16, 0)
+# A link that comes into use gets this at once, before it is judged or old cells take the room.
+NEW_LINK_GAP = 3
+# A link is thin if its mean gap is longer, since a packet can wait out a gap both ways.
+THIN_GAP = 16
+MAX_SLIVERS = 40
+# What the lowest level keeps of its ideal. Others keep the next shares of their frame bandwidth: for a sliver that
+# can only be dropped, and after each round in which no move has helped a router.
+KEPT_FOR_ROUND_TRIPS = 0.9705
+KEPT_FOR_A_SLIVER = 0.97
+KEPT_BY_FAILURES = (1, 1, 0.97, 0.97, 0.94, 0.94, 0.9, 0.9, 0.85, 0.85)
+# A router that stays late counts for more and more, which gets the search out of a local optimum.
+WEIGHT_GROWTH = 1.5
+# Most meshes need no try at all, and one takes about half a millisecond. An early plan cannot wait for many.
+ROUND_TRIP_TRIES = 500
+HURRIED_TRIES = 15
+HURRIED_TIME_LIMIT_S = 1.0
+WAITS_TRIED = 3
+SLOTS_PRICED = 10
+# Evicting a cell that traffic needs costs this besides the gap that it leaves, in slots squared.
+NEEDED_CELL_PRICE = 3.0
+# A detour is sought among the nearest nodes, past few full links, and must take a share worth another path.
+DETOUR_NODES = 60
+DETOURS_TRIED = 4
+LEAST_DETOUR_SHARE = 0.02
+# In slots: what a detour would rather wait than bring in a link, or ask for more cells.
+NEW_LINK_WAIT = 2
+# A router would rather wait this share longer than split its traffic.
+SPLIT_PENALTY = 0.3
+# For `max_round_trip_s`, moves that cost no bandwidth come first. Then routers fall together, step by step.
+FREE_TRIES_FOR_LIMITS = 120
+LIMIT_WEIGHT = 20.0
+KEPT_FOR_LIMITS = (0.97, 0.93, 0.88, 0.8, 0.7, 0.6, 0.5, 0.37, 0.25)
+LIMIT_PASSES = 4
+EVICTIONS_FOR_LIMITS = 3000
+# A router's path gets its turns before it gets its traffic, so that their cells can carry that.
+HELD_AT_FIRST = 1e-3

@@ -100,13 +100,14 @@ def _progress_bar(time_limit_s: float, title: str = "Planning") -> Iterator[Call
 
 def _print_plan(scenario: Scenario, result: Plan) -> None:
     from fairmesh.interference.budget import link_budgets
+    from fairmesh.model.round_trip import round_trip_bounds_s
 
     frame, console = result.frame, stdout()
     title = f"{scenario.name or 'Plan'}: {method_name(result.allocator, result.mode_finder)}"
     console.print(printable(title), style="bold")
     console.print()
     columns = {"Ideal Mb/s": result.ideal.bandwidth_mbps, "Frame Mb/s": frame.bandwidth_mbps}
-    console.print(bandwidth_table(columns, frame.worst_wait_s()))
+    console.print(bandwidth_table(columns, frame.worst_wait_s(), round_trip_s=round_trip_bounds_s(result)))
     console.print()
     print_link_budgets(link_budgets(scenario, frame).values())
     facts = {

@@ -59,9 +59,10 @@ class PlanRequest(NamedTuple):
         gone = {pair for pair in pairs if not (pair.a in nodes and pair.b in nodes and pair.channel in channels)}
         if not gone:
             return plan
-        slots = tuple(tuple(cell for cell in slot if cell not in gone) for slot in plan.frame.slots)
+        frame = plan.frame.without_spare()
+        slots = tuple(tuple(cell for cell in slot if cell not in gone) for slot in frame.slots)
         modes = tuple(mode._replace(links=tuple(p for p in mode.links if p not in gone)) for mode in plan.ideal.modes)
-        return replace(plan, frame=replace(plan.frame, slots=slots), ideal=replace(plan.ideal, modes=modes))
+        return replace(plan, frame=replace(frame, slots=slots), ideal=replace(plan.ideal, modes=modes))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for a trace or another process, without the previous plan, the view and local plugins."""

@@ -4,19 +4,17 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fairmesh.interference.mesh import Mesh, Mode
 from fairmesh.interference.recolouring import consolidate_channels, consolidate_sets
-from fairmesh.model.bitsets import members, to_matrix
+from fairmesh.model.bitsets import members_by_group, sets_by_member, to_matrix
 from fairmesh.model.plan import Cell
 from fairmesh.planning import tuning
 
 Slots = tuple[tuple[Cell, ...], ...]
-T = TypeVar("T")
 
 
 @cache
@@ -45,8 +43,8 @@ def modes_of(mesh: Mesh, slots: Slots) -> list[Mode]:
 def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
     """Keep the slots, channels and radios of `previous` if most cells are where it has them, or choose afresh."""
     times: Sequence[int] = times_of_slots(len(modes))
-    slots_of_pair = _slots_of(modes)
-    earlier = _slots_of([previous[time] for time in times]) if len(previous) == len(modes) else {}
+    slots_of_pair = sets_by_member(modes)
+    earlier = sets_by_member([previous[time] for time in times]) if len(previous) == len(modes) else {}
     if 2 * _count_kept(mesh, slots_of_pair, earlier) < sum(map(len, modes)):
         earlier = {}
         slots_of_pair = consolidate_sets(mesh, modes) if mesh.rates else consolidate_channels(mesh, slots_of_pair)
@@ -56,25 +54,26 @@ def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
 
 def lay_out_in_order(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
     """Only assign radios and rates. A cell that `previous` has in the same slot keeps its radios."""
-    return _cells(mesh, _slots_of(modes), range(len(modes)), _slots_of(previous[: len(modes)]))
+    return _cells(mesh, sets_by_member(modes), range(len(modes)), sets_by_member(previous[: len(modes)]))
 
 
 def _cells(mesh: Mesh, slots_of_pair: dict[int, int], times: Sequence[int], earlier: dict[Cell, int]) -> Slots:
     uses = [(*divmod(pair, mesh.channel_count), slots) for pair, slots in sorted(slots_of_pair.items())]
     radio_slots = _assign_radios(mesh, uses, earlier)
-    frame: list[list[Cell]] = [[] for _ in times]
+    slots_of_cell = {}
     for lane, channel, slots in uses:
         a, b = mesh.lane_ends[lane]
         for radio_a, on_a in enumerate(radio_slots[a][channel]):
             for radio_b, on_b in enumerate(radio_slots[b][channel]):
                 if together := slots & on_a & on_b:
                     cell = Cell(mesh.node_ids[a], mesh.node_ids[b], mesh.channel_ids[channel], radio_a, radio_b)
-                    for slot in members(together):
-                        frame[times[slot]].append(cell)
-    return _with_rates(mesh, frame) if mesh.rates else tuple(map(tuple, frame))
+                    slots_of_cell[cell] = together
+    by_slot = members_by_group(slots_of_cell, len(times))
+    frame = tuple(by_slot[slot] for slot in np.argsort(times).tolist())
+    return _with_rates(mesh, frame) if mesh.rates else frame
 
 
-def _with_rates(mesh: Mesh, frame: list[list[Cell]]) -> Slots:
+def _with_rates(mesh: Mesh, frame: Slots) -> Slots:
     assert mesh.rates
     air_mbps = iter(mesh.rates.of_modes(mesh.surviving_modes(frame))[0].tolist())
     rated = cache(Cell.at)
@@ -94,15 +93,6 @@ def _even_times(mesh: Mesh, slots_of_pair: dict[int, int], times: Sequence[int])
     has_turn = to_matrix(list(slots_of_link.values()), len(times)).T
     in_time_order = np.argsort(times)
     return list(np.argsort(in_time_order[spread_turns(has_turn[in_time_order])]).tolist())
-
-
-def _slots_of(slots: Sequence[Sequence[T]]) -> dict[T, int]:
-    slots_of: dict[T, int] = defaultdict(int)
-    for number, slot in enumerate(slots):
-        bit = 1 << number
-        for use in slot:
-            slots_of[use] |= bit
-    return slots_of
 
 
 def _assign_radios(

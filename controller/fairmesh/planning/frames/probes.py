@@ -72,6 +72,11 @@ class Probes:
                 note(cell, number)
         return tuple(map(tuple, frame))
 
+    def can_hop(self, node: str, radio: int) -> bool:
+        """Whether the radio can change channel within the frame's timing."""
+        retune_us = min(self._timing.guard_us - self._policy.guard_us, self._policy.max_retune_us)
+        return self._abilities(node)[radio].retune_us <= retune_us
+
     def _cell(self, a: str, b: str, channel: int, radio_a: int, radio_b: int) -> Cell:
         """Under summed power a probe has its link's fastest rate, which is the one to test."""
         cell, model = Cell(a, b, channel, radio_a, radio_b), self._interference
@@ -97,12 +102,11 @@ class Probes:
 
     def _radios_for(self, node: str, channel: int, tuned: dict[tuple[str, int], set[int]]) -> list[int]:
         """The radios that can take a turn on the channel within the frame's timing, those already on it first."""
-        retune_us = min(self._timing.guard_us - self._policy.guard_us, self._policy.max_retune_us)
         able = [
             number
             for number, radio in enumerate(self._abilities(node))
             if radio.can_use(channel)
             and radio.min_slot_us <= self._timing.slot_us
-            and (radio.retune_us <= retune_us or tuned[node, number] <= {channel})
+            and (self.can_hop(node, number) or tuned[node, number] <= {channel})
         ]
         return sorted(able, key=lambda number: channel not in tuned[node, number])

@@ -69,7 +69,7 @@ def plan_of(problem: SchedulingProblem, status: Status = "heuristic", notes: tup
 
 def _unused_settings(policy: Policy, scheduler: Scheduler) -> tuple[str, ...]:
     """These are no error, since they stay in the policy when a scheduler is swapped in and out."""
-    fields = {key: getattr(policy, key) for key in ("mode_finder", "solver")}
+    fields = {key: getattr(policy, key) for key in ("mode_finder", "solver", "save_energy")}
     unused = {key: value for key, value in fields.items() if value != Policy.model_fields[key].default}
     unused |= {key: value for key, value in policy.settings.items() if key not in type(scheduler).model_fields}
     listed = ", ".join(f"{key}={value}" for key, value in unused.items())

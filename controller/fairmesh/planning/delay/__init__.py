@@ -1,0 +1,1 @@
+"""Shorten the round trips of a frame that has been laid out."""

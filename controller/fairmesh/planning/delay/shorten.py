@@ -1,0 +1,147 @@
+"""The steps that shorten a frame's round trips, in order."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from fairmesh.interference.mesh import Mesh
+from fairmesh.model.bitsets import bitset, sets_by_member
+from fairmesh.model.plan import Frame, Route
+from fairmesh.planning import tuning
+from fairmesh.planning.delay.fill import fill, fill_links
+from fairmesh.planning.delay.flows import Flows, Paths
+from fairmesh.planning.delay.limits import meet_limits
+from fairmesh.planning.delay.notes import cost_notes, limits_in_slots
+from fairmesh.planning.delay.prices import Prices
+from fairmesh.planning.delay.routes import Routes
+from fairmesh.planning.delay.search import Search
+from fairmesh.planning.delay.table import NOISE_MBPS, Timetable
+from fairmesh.planning.draft import carrying
+from fairmesh.planning.frames.layout import Slots
+from fairmesh.planning.groundwork import Groundwork
+
+
+class Shortened(NamedTuple):
+    frame: Frame
+    routes: dict[str, tuple[Route, ...]]
+    notes: tuple[str, ...] = ()
+    is_settled: bool = True
+    """Whether more effort would change nothing."""
+
+
+def shorten(
+    ground: Groundwork,
+    laid_out: Shortened,
+    loaded: Slots,
+    earlier: Frame | None,
+    ideal_mbps: Mapping[str, float] | None,
+    is_hurried: bool,
+) -> Shortened:
+    """Merge slivers, give idle radios to the longest waits, order turns along routes, and meet the routers' limits.
+
+    `loaded` are the working slots without probes. The spare cells of the `earlier` frame stay where they can.
+    The lowest level gives up nothing, unless `ideal_mbps` shows that it can afford to or a limit needs it.
+    """
+    frame, mesh, may_fill = laid_out.frame, ground.mesh, not ground.policy.save_energy
+    if not frame.flows:
+        return laid_out
+    is_large = len(mesh.routers) > tuning.LARGE_MESH_ROUTERS
+    table = _timetable(ground, frame, loaded)
+    flows = Flows(Prices(table), frame, may_fill)
+    for link in table.links.values():
+        if not link.load_mbps:
+            table.clear(link)
+    _set_floors(flows, ground.timing.usable_fraction(len(loaded)), ideal_mbps)
+    unchanged = flows.version
+    _merge_slivers(flows, is_large)
+    if may_fill:
+        _restore_spare_cells(table, earlier)
+        fill(table, tuning.LARGE_MESH_GAP if is_large else tuning.SHORTEST_GAP)
+    limits = limits_in_slots(mesh, frame.slot_us)
+    routes, notes, is_settled = laid_out.routes, tuple[str, ...](), True
+    if limits or (may_fill and not is_large):
+        goals = dict.fromkeys(mesh.routers if may_fill and not is_large else (), tuning.ROUND_TRIP_GOAL_SLOTS)
+        tries = tuning.HURRIED_TRIES if is_hurried else tuning.ROUND_TRIP_TRIES
+        search = Search(flows, Routes(flows, limits), goals)
+        is_settled = search.run(tries) or not is_hurried
+        found = search.routes
+        if limits:
+            before = _named(mesh, found.paths), {n: int(trips.max()) for n, trips in search.trips.items()}
+            found = meet_limits(flows, found, limits, goals, tries)
+            after = _named(mesh, found.paths), {n: int(found.round_trips(n).max()) for n in search.trips}
+            notes = cost_notes(mesh, frame.slot_us, limits, before, after)
+        routes = _named(mesh, found.paths)
+    elif flows.version is not unchanged:
+        routes = _named(mesh, flows.paths(()))
+    slots, spare = table.slots()
+    return Shortened(carrying(replace(frame, slots=slots, spare=spare), routes), routes, notes, is_settled)
+
+
+def _timetable(ground: Groundwork, frame: Frame, loaded: Slots) -> Timetable:
+    quiet = set(frame.quiet)
+    working = [number for number in range(len(frame.slots)) if number not in quiet]
+    probed = set[tuple[str, str, int]](ground.probes.pairs)
+    added = probed - {cell[:3] for cell in set().union(*loaded)} if probed else probed
+    # The slots that are reserved for probes stay theirs alone, since a re-plan may need them for others.
+    table = Timetable(ground.mesh, frame, bitset(working[: len(loaded)]), added)
+    for cell, use in table.uses.items():
+        if cell[:3] in probed:
+            probed.remove(cell[:3])
+            use.pinned = use.slots & -use.slots
+        for node, radio in ((use.link.a, cell.radio_a), (use.link.b, cell.radio_b)) if cell[:3] in added else ():
+            if not ground.probes.can_hop(ground.mesh.node_ids[node], radio):
+                table.busy[node][radio] |= table.open if _has_only_probes(table, node, radio) else 0
+    return table
+
+
+def _has_only_probes(table: Timetable, node: int, radio: int) -> bool:
+    return not any(use.mbps and use.radio_at(node) == radio for link in table.at_node[node] for use in link.uses)
+
+
+def _set_floors(flows: Flows, usable: float, ideal_mbps: Mapping[str, float] | None) -> None:
+    """No router may fall below a share of the lowest level, or below a demand that it has in full."""
+    mesh, terminals = flows.table.mesh, flows.terminals
+    wanting = [router for router in mesh.routers if mesh.demand_mbps[router] > 0]
+    level = min(terminals[router].mbps / mesh.weight[router] for router in wanting)
+    if ideal_mbps:
+        ideal = min(ideal_mbps[mesh.node_ids[router]] / mesh.weight[router] for router in wanting)
+        level = tuning.KEPT_FOR_ROUND_TRIPS * max(level, ideal * usable)
+    for router in wanting:
+        own = terminals[router]
+        if own.mbps < mesh.demand_mbps[router] - 1000 * NOISE_MBPS:
+            own.least_mbps = min(own.mbps, level * mesh.weight[router])
+
+
+def _merge_slivers(flows: Flows, is_large: bool) -> None:
+    """Give up each link that has few turns and no room for more, if its traffic finds another way."""
+    table = flows.table
+    links = sorted(table.in_use(), key=lambda link: link.load_mbps)
+    left = tuning.MAX_SLIVERS
+    for link in links:
+        if left and link.load_mbps and flows.has_sibling(link) and flows.is_thin(link):
+            left -= 1
+            # Such a link puts every route that crosses it beyond the goal.
+            is_hopeless = link.turns.bit_count() * tuning.ROUND_TRIP_GOAL_SLOTS <= table.count
+            flows.kept_shares = (tuning.KEPT_FOR_A_SLIVER,) if is_hopeless and not is_large else ()
+            mark = len(table.journal)
+            if not flows.give_up(link):
+                table.undo(mark)
+
+
+def _restore_spare_cells(table: Timetable, earlier: Frame | None) -> None:
+    if not (earlier and len(earlier.spare) == table.count):
+        return
+    spare = sets_by_member([slot[len(slot) - n :] for slot, n in zip(earlier.slots, earlier.spare, strict=True)])
+    # A link that is new must not find every radio taken.
+    known, ids = {cell[:2] for cell in set().union(*earlier.slots)}, table.mesh.node_ids
+    fill_links(table, (x for x in table.in_use() if (ids[x.a], ids[x.b]) not in known), tuning.NEW_LINK_GAP)
+    for cell, slots in spare.items():
+        table.place_again(cell, slots)
+
+
+def _named(mesh: Mesh, paths: Paths) -> dict[str, tuple[Route, ...]]:
+    ids = mesh.node_ids
+    return {
+        ids[router]: tuple(Route(tuple([ids[n] for n in path]), mbps) for path, mbps in paths.get(router, {}).items())
+        for router in mesh.routers
+    }
