@@ -11,6 +11,7 @@ from fairmesh.planning import tuning
 from fairmesh.planning.delay.fill import fill_links
 from fairmesh.planning.delay.flows import Flows
 from fairmesh.planning.delay.routes import Routes
+from fairmesh.planning.delay.swaps import swaps_into
 from fairmesh.planning.delay.table import Link, Use
 from fairmesh.planning.delay.turns import splitting
 
@@ -69,6 +70,8 @@ class Search:
                 slots = splitting(link.turns, slots, -(-length // tuning.SLOTS_PRICED), table.count)
             for _, number, victims in self._prices.evictions(link, slots)[: 2 + failures // 2]:
                 yield partial(self._take, link, number, victims, failures > 0)
+            for swap in swaps_into(self._prices, link, slots)[: 1 + failures // 2] if failures else ():
+                yield partial(swap.make, table)
         if failures and not is_thin:
             yield partial(self._flows.give_up, slowest)
 
