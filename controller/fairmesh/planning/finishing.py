@@ -6,6 +6,7 @@ from fairmesh.model.plan import Plan
 from fairmesh.model.policy import MAX_SLOTS, Policy
 from fairmesh.model.scenario import FreeChannels
 from fairmesh.planning import tuning
+from fairmesh.planning.delay.reframing import Reframing
 from fairmesh.planning.delay.shorten import Shortened, shorten
 from fairmesh.planning.draft import PlanDraft, frame_of, ideal_of
 from fairmesh.planning.frames.builder import RawFrame
@@ -23,39 +24,62 @@ class Finished(NamedTuple):
     loaded: Slots
     """The slots of `framed`, as they were laid out."""
     shortened: Shortened
+    is_hurried: bool
 
 
 class Finisher:
-    def __init__(self, ground: Groundwork, last: Finished | None) -> None:
-        """`last` is what the planner finished last, in an earlier search."""
+    def __init__(self, ground: Groundwork, earlier: Finished | None) -> None:
+        """`earlier` is what the planner finished last, in another search."""
         self._ground = ground
-        self._earlier = last
+        self._earlier = earlier
         self.last: Finished | None = None
 
     def plan(self, job: PlanSearch, draft: PlanDraft, is_early: bool = False) -> Plan:
-        ground, last = self._ground, self.last
+        ground, policy = self._ground, self._ground.policy
         ideal = ideal_of(ground.mesh, draft)
-        is_hurried = is_early or ground.policy.time_limit_s < tuning.HURRIED_TIME_LIMIT_S
-        if not last and (unchanged := self._unchanged(job, draft)):
-            last = unchanged._replace(framed=draft.framed)
-        if not (last and last.framed is draft.framed and (last.shortened.is_settled or is_hurried)):
-            if last and last.framed is draft.framed:
-                loaded = last.loaded
-            else:
-                loaded = lay_out(ground.mesh, draft.framed.modes, last.loaded if last else job.previous_slots)
-            # A lengthened frame has its probe slots as many times over.
-            reserved = min(job.probe_slots * len(loaded) // job.policy.slots, max(MAX_SLOTS - len(loaded), 0))
-            plain = Shortened(
-                *frame_of(ground.mesh, draft.framed, ground.timing, ground.probes.added(loaded, reserved))
-            )
-            earlier = last.shortened.frame if last else job.previous.frame if job.previous else None
+        is_hurried = is_early or policy.time_limit_s < tuning.HURRIED_TIME_LIMIT_S
+        last = self.last = self.last or self._unchanged(job, draft)
+        is_known = last is not None and last.framed is draft.framed
+        if not (last and is_known) or (last.shortened.late and last.is_hurried and not is_hurried):
+            before = last.loaded if last else job.previous_slots
+            loaded = before if is_known else lay_out(ground.mesh, draft.framed.modes, before)
             ideal_mbps = ideal.bandwidth_mbps if draft.ideal else None
-            shortened = shorten(ground, plain, loaded, earlier, ideal_mbps, is_hurried)
-            last = Finished(ground.policy, dict(ground.free), draft.framed, loaded, shortened)
-        self.last = last
-        frame, routes, notes, _ = last.shortened
-        finder = ground.policy.mode_finder
-        return ground.verified(draft.status, ideal, frame, routes, draft.bound_mbps, finder, job.doubts + notes)
+            shortened = self._shortened(job, draft.framed, loaded, ideal_mbps, is_hurried)
+            if not is_hurried:
+                shortened = self._reframed(job, draft, loaded, ideal_mbps, shortened)
+            last = self.last = Finished(policy, dict(ground.free), draft.framed, loaded, shortened, is_hurried)
+        frame, routes, notes, *_ = last.shortened
+        return ground.verified(
+            draft.status, ideal, frame, routes, draft.bound_mbps, policy.mode_finder, job.doubts + notes
+        )
+
+    def _shortened(
+        self, job: PlanSearch, framed: RawFrame, loaded: Slots, ideal_mbps: dict[str, float] | None, is_hurried: bool
+    ) -> Shortened:
+        ground = self._ground
+        # A lengthened frame has its probe slots as many times over.
+        reserved = min(job.probe_slots * len(loaded) // job.policy.slots, max(MAX_SLOTS - len(loaded), 0))
+        plain = Shortened(*frame_of(ground.mesh, framed, ground.timing, ground.probes.added(loaded, reserved)))
+        earlier = self.last.shortened.frame if self.last else job.previous.frame if job.previous else None
+        return shorten(ground, plain, loaded, earlier, ideal_mbps, is_hurried)
+
+    def _reframed(
+        self, job: PlanSearch, draft: PlanDraft, loaded: Slots, ideal_mbps: dict[str, float] | None, best: Shortened
+    ) -> Shortened:
+        """Where only a few routers are late, try frames without their thin links, and return the quickest."""
+        mesh, tried = job.mesh, best
+        if not draft.ideal or mesh.rates or best.notes or len(mesh.routers) > tuning.MAX_INTEGER_PROGRAM_ROUTERS:
+            return best
+        reframing = Reframing(job, draft.framed, draft.ideal.traffic.bandwidth_mbps)
+        for _ in range(tuning.REFRAMINGS if len(best.late) <= tuning.MAX_LATE_TO_REFRAME else 0):
+            if not (tried.late and (framed := reframing.without_thin_links(tried))):
+                break
+            slots = lay_out(mesh, framed.modes, loaded)
+            if job.probes.slots_needed(slots) > job.probe_slots:
+                break
+            tried = self._shortened(job, framed, slots, ideal_mbps, False)
+            best = min(best, tried, key=lambda one: max(one.late.values(), default=0))
+        return best
 
     def _unchanged(self, job: PlanSearch, draft: PlanDraft) -> Finished | None:
         """Return the frame in force if nothing has changed. A repair would undo what it gave up for round trips."""
@@ -65,4 +89,5 @@ class Finisher:
         is_better = job.beats(
             draft.framed.traffic.bandwidth_mbps, earlier.framed.traffic.bandwidth_mbps, job.policy.margin
         )
-        return earlier if job.previous.frame == earlier.shortened.frame and not is_better else None
+        is_in_force = job.previous.frame == earlier.shortened.frame
+        return earlier._replace(framed=draft.framed) if is_in_force and not is_better else None

@@ -208,6 +208,10 @@ WEIGHT_GROWTH = 1.5
 ROUND_TRIP_TRIES = 500
 HURRIED_TRIES = 15
 HURRIED_TIME_LIMIT_S = 1.0
+# Framing again helps where a few routers cross thin links, and not in a mesh that is slow throughout.
+REFRAMINGS = 5
+MAX_LATE_TO_REFRAME = 6
+KEPT_BY_REFRAMING = 0.93
 WAITS_TRIED = 3
 SLOTS_PRICED = 10
 # Evicting a cell that traffic needs costs this besides the gap that it leaves, in slots squared.

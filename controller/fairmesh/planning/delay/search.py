@@ -34,8 +34,8 @@ class Search:
         self._weight = {n: tuning.LIMIT_WEIGHT if n in self._limits else 1.0 for n in self._goals}
         self._tries = 0
 
-    def run(self, tries: int, may_shed: bool = True) -> bool:
-        """Return whether all goals are met. Bandwidth is given up only for a router that no free move helps."""
+    def run(self, tries: int, may_shed: bool = True) -> dict[int, int]:
+        """Return the round trips that stay late. Bandwidth is given up only for a router that no free move helps."""
         failures = dict.fromkeys(self._goals, 0)
         shares = tuning.KEPT_BY_FAILURES
         while self._tries < tries:
@@ -49,7 +49,7 @@ class Search:
                 self._weight[router] *= tuning.WEIGHT_GROWTH
                 self._tries += 1
         self._prices.urgency = {}
-        return not any(self._excess.values())
+        return {router: int(self.trips[router].max()) for router, excess in self._excess.items() if excess}
 
     def _moves_for(self, router: int, failures: int) -> Iterator[Callable[[], bool]]:
         table, trips = self._table, self.trips[router]

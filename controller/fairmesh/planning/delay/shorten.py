@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 from fairmesh.interference.mesh import Mesh
@@ -25,8 +26,8 @@ class Shortened(NamedTuple):
     frame: Frame
     routes: dict[str, tuple[Route, ...]]
     notes: tuple[str, ...] = ()
-    is_settled: bool = True
-    """Whether more effort would change nothing."""
+    late: Mapping[str, int] = MappingProxyType({})
+    """The round trips, in slots, that missed the common goal before any router's own limit was met."""
 
 
 def shorten(
@@ -58,12 +59,12 @@ def shorten(
         _restore_spare_cells(table, earlier)
         fill(table, tuning.LARGE_MESH_GAP if is_large else tuning.SHORTEST_GAP)
     limits = limits_in_slots(mesh, frame.slot_us)
-    routes, notes, is_settled = laid_out.routes, tuple[str, ...](), True
+    routes, notes, late = laid_out.routes, tuple[str, ...](), {}
     if limits or (may_fill and not is_large):
         goals = dict.fromkeys(mesh.routers if may_fill and not is_large else (), tuning.ROUND_TRIP_GOAL_SLOTS)
         tries = tuning.HURRIED_TRIES if is_hurried else tuning.ROUND_TRIP_TRIES
         search = Search(flows, Routes(flows, limits), goals)
-        is_settled = search.run(tries) or not is_hurried
+        late = {mesh.node_ids[router]: slots for router, slots in search.run(tries).items()}
         found = search.routes
         if limits:
             before = _named(mesh, found.paths), {n: int(trips.max()) for n, trips in search.trips.items()}
@@ -74,7 +75,7 @@ def shorten(
     elif flows.version is not unchanged:
         routes = _named(mesh, flows.paths(()))
     slots, spare = table.slots()
-    return Shortened(carrying(replace(frame, slots=slots, spare=spare), routes), routes, notes, is_settled)
+    return Shortened(carrying(replace(frame, slots=slots, spare=spare), routes), routes, notes, late)
 
 
 def _timetable(ground: Groundwork, frame: Frame, loaded: Slots) -> Timetable:

@@ -52,7 +52,9 @@ def _chain(table: Timetable, link: Link, both: int) -> list[Use]:
         a, b = use.link.a, use.link.b
         # Under summed power every link on a channel bears on the others' rates.
         near = -1 if mesh.rates else mesh.interference.nodes_disturbed(a, b, use.channel)
-        rivals = [x for x in table.on_channel[use.channel] if x.slots & both and (near >> x.link.a | near >> x.link.b) & 1]
+        rivals = [
+            x for x in table.on_channel[use.channel] if x.slots & both and (near >> x.link.a | near >> x.link.b) & 1
+        ]
         for node in (a, b):
             radio = use.radio_at(node)
             rivals += [x for at in table.at_node[node] for x in at.uses if x.slots & both and x.radio_at(node) == radio]

@@ -135,6 +135,8 @@ class FrameBuilder(FrameKeeper):
         self._favoured = np.zeros(mesh.lane_count)
         self._congestion_penalty = np.zeros(mesh.lane_count)
         self._failures = np.zeros(mesh.lane_count)
+        self.shunned = np.zeros(mesh.lane_count, bool)
+        """The lanes to which a round gives no slot."""
 
     def start_from(self, modes: Sequence[Mode], airtime: Floats) -> None:
         """Make the next round stay close to these slots and this airtime per lane."""
@@ -153,6 +155,8 @@ class FrameBuilder(FrameKeeper):
         """
         mesh, program, table = self._mesh, self._sizing_program, self._table
         program.release()
+        if self.shunned.any():
+            program.close(self.shunned)
         program.follow(self.target.lp_model(cap) if cap else self._model)
         program.favour(self._favoured)
         program.charge_airtime(tuning.AIRTIME_COST * (1 + self._congestion_penalty))
