@@ -15,6 +15,9 @@ class TrafficCounters:
     waited_mbit_s: float = 0.0
     """The delay of each megabit delivered, summed."""
 
+    def copy(self) -> "TrafficCounters":
+        return TrafficCounters(self.offered_mbit, self.delivered_mbit, self.lost_mbit, self.waited_mbit_s)
+
     def since(self, earlier: "TrafficCounters", interval_s: float, offered_as: str) -> dict[str, Any]:
         delivered_mbit, lost_mbit = self.delivered_mbit - earlier.delivered_mbit, self.lost_mbit - earlier.lost_mbit
         offered_mbps = (self.offered_mbit - earlier.offered_mbit) / interval_s

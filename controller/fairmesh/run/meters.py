@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from fairmesh.emulation.clocks import Timeline
 from fairmesh.emulation.deliveries import FrameTally
@@ -162,7 +162,7 @@ class Sampler:
                     if event == "link.sample":
                         row["delivery"] = self._delivery(ends_of(row["node"], row["peer"]))
                     self._trace.emit(at_s, event, **row)
-            self._before[event] = {key: replace(counters) for key, counters in by_key.items()}
+            self._before[event] = {key: counters.copy() for key, counters in by_key.items()}
         self._tallies_before = {ends: FrameTally(one.sent, one.arrived) for ends, one in self._tallies.items()}
         self._sampled_s = at_s
 

@@ -1,5 +1,6 @@
 """`fairmesh emulate` and `fairmesh demo`."""
 
+import gc
 import os
 import shlex
 import signal
@@ -136,6 +137,7 @@ def emulate(
         # Opened first, so that a file that cannot be written costs no run.
         saved = stack.enter_context(write_whole(results)) if results else None
         stack.enter_context(narrating(emulation, duration_s))
+        gc.freeze()  # or each full collection, and the exit, walks every imported module
         result = emulation.run()
         if saved:
             result.write(saved)
