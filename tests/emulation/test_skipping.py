@@ -119,7 +119,7 @@ def twisted(names, seed):
     mesh = grid_mesh(random)
     for name in names:
         TWISTS[name](mesh, random)
-    return mesh, Policy(slots=random.choice((12, 17)), slot_us=random.choice((20_000, 20_000, 45_000)))
+    return mesh, Policy(slots=random.choice((12, 17, 25)), slot_us=random.choice((20_000, 20_000, 45_000)))
 
 
 @pytest.mark.parametrize("twist", TWISTS)
@@ -155,11 +155,11 @@ def test_every_collision_of_a_broken_agent_is_counted(monkeypatch):
     assert figures["collisions"] > 100
 
 
-def test_an_agent_that_breaks_in_its_sleep_is_caught_at_its_next_heartbeat(monkeypatch):
+def test_an_agent_that_breaks_in_its_sleep_is_caught_when_it_next_reads_its_counters(monkeypatch):
     mistune(monkeypatch, from_s=4.1)
     found, skipped_s = outcome(*twisted([], seed=0), skip=True)
     assert skipped_s > 1
-    assert 4.1 <= found["records"]["radio.collision", "None"][0]["t"] < 4.7
+    assert 4.1 <= found["records"]["radio.collision", "None"][0]["t"] < 5.1
 
 
 def test_a_deaf_agent_is_exposed_for_as_long_as_without_skipping(monkeypatch):

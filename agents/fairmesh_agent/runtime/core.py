@@ -28,7 +28,7 @@ CLOCK_DISPROVED = "clock samples contradict the declared drift or minimum delay"
 HELD_BACK = "waiting for the leases of an earlier controller to end"
 RECOVERING = "waiting for the schedule again, after an unexpected error"
 
-_SENSING_GAP_S = 0.03  # longer than the usual slot, so that sensing then needs no wake-up of its own
+SENSING_GAP_S = 0.03  # longer than the usual slot, so that sensing then needs no wake-up of its own
 _RETRY_S = 0.04
 _QUICK_RETRIES = 5
 _RECOVERY_S = 0.1  # a schedule that fails every time must not be asked for without a pause
@@ -131,7 +131,7 @@ class AgentCore:
             if now_s >= self._slot_due_s:
                 self._begin_slot(self._timetable, now_s)
         reports = [self._report(now_s)] if now_s >= self._report_due_s else []
-        sensing_due_s = math.inf if self._timetable is None else now_s + _SENSING_GAP_S
+        sensing_due_s = math.inf if self._timetable is None else now_s + SENSING_GAP_S
         check_due_s = self._slew.next_check_s(self._slot_due_s, self._slot_limit_s) if self._on_air else math.inf
         self.next_deadline_s = min(self._slot_due_s, self._report_due_s, sensing_due_s, check_due_s)
         return reports
@@ -254,7 +254,7 @@ class AgentCore:
         if offset_s is None:
             self._debounce_clock(False, now_s)
             self._set_silent(CLOCK_DISPROVED, now_s)
-            self._slot_due_s = now_s + _SENSING_GAP_S
+            self._slot_due_s = now_s + SENSING_GAP_S
             return
         at_us = math.ceil((slew.steady_s + offset_s) * 1e6)
         if self._slot_us is not None:

@@ -105,6 +105,8 @@ class Emulation:
         self._testbed = testbed = Testbed(
             scenario, policy, draws, self._backend, overrides, netns, settings, air_scenario, skip
         )
+        self._has_own_sources = bool(overrides and overrides.sources)
+        """A script may change these at any time, so their traffic is never carried late."""
         self.skipper = Skipper(self._backend, testbed.medium) if skip else None
         self.trace, self.packets = testbed.trace, testbed.packets
         self._medium, self._traffic = testbed.medium, testbed.traffic
@@ -153,6 +155,7 @@ class Emulation:
         """Call back at that time of the run, or at once if it has passed. The samples up to then come first."""
 
         def call() -> None:
+            self._medium.catch_up()
             self._sample()
             callback()
 
@@ -268,7 +271,7 @@ class Emulation:
     def _settle(self) -> None:
         now_s = self._timeline.now_s
         self._medium.advance(now_s)
-        if self._playback.is_due(now_s):
+        if self._playback.is_due(now_s) or self._has_own_sources:
             self._medium.catch_up()
             self._playback.play_until(now_s)
         if self.skipper:

@@ -67,15 +67,13 @@ class AgentHost:
         self._send = send
         self._local_s = -math.inf
         self._asleep: tuple[RoutineCore, Callable[[], None]] | None = None
-        self._duty_s = math.inf
+        self._due_s = math.inf
         self._alarm = _Alarm(timeline, self._tick)
         self._send_and_rearm([])
 
     def receive(self, data: bytes) -> None:
-        local_s = self._clock.local_s(self._timeline.now_s)
-        missed = self._catch_up(local_s)
-        self._local_s = max(self._local_s, local_s)
-        self._send_and_rearm(missed + self._core.receive(data, self._local_s))
+        self._local_s = max(self._local_s, self._clock.local_s(self._timeline.now_s))
+        self._send_and_rearm(self._core.receive(data, self._local_s))
 
     def routine(self) -> tuple[Grid, float] | None:
         """If the agent is in a routine, return its grid and the true time at which it began."""
@@ -87,52 +85,38 @@ class AgentHost:
     def sleep(self, on_waking: Callable[[], None]) -> None:
         """Skip slots until `wake`, or until the routine ends, which calls `on_waking`."""
         assert isinstance(self._core, RoutineCore)
+        self._core.sleep()
         self._asleep = self._core, on_waking
         self._send_and_rearm([])
 
     def wake(self) -> None:
-        missed = self._catch_up(self._clock.local_s(self._timeline.now_s + TransmitWindow.TOUCH_S))
-        self._asleep = None
-        self._send_and_rearm(missed)
+        if self._asleep:
+            # A window that ends at this instant is over, whatever the rounding.
+            self._asleep[0].wake(self._clock.local_s(self._timeline.now_s + TransmitWindow.TOUCH_S))
+            self._asleep = None
+            self._send_and_rearm([])
 
     def stop(self) -> None:
         self._core.leave(self._clock.local_s(self._timeline.now_s))
         self._alarm.set(math.inf)
 
-    def _catch_up(self, local_s: float) -> list[bytes]:
-        """Bring a sleeper to where it would be had it never slept, by letting it begin the slot that is under way."""
-        messages = []
-        if self._asleep and self._core.next_deadline_s <= local_s:
-            self._asleep[0].skip_slots(local_s)
-            for _ in range(_MAX_RINGS_PER_INSTANT):
-                self._local_s = max(self._local_s, self._core.next_deadline_s)
-                messages += self._core.tick(self._local_s)
-                if self._core.next_deadline_s > local_s:
-                    break
-        return messages
-
     def _tick(self) -> None:
-        if self._asleep:
-            missed = self._catch_up(self._duty_s)
-            self._local_s = max(self._local_s, self._duty_s)
-            self._send_and_rearm(missed)
-            return
         # Converting the deadline to simulated time and back may round it down, and it would never come due.
-        self._local_s = max(self._local_s, self._core.next_deadline_s)
+        self._local_s = max(self._local_s, self._due_s)
         self._send_and_rearm(self._core.tick(self._local_s))
 
     def _send_and_rearm(self, messages: list[bytes]) -> None:
         for data in messages:
             self._send(data)
+        self._due_s = self._core.next_deadline_s
         if self._asleep:
             core, on_waking = self._asleep
-            if (until_s := core.routine_until_s()) > self._local_s:
-                self._duty_s = min(until_s, core.next_duty_s())
-                self._alarm.set(self._clock.true_s(self._duty_s))
-                return
-            self._asleep = None
-            on_waking()
-        self._alarm.set(self._clock.true_s(self._core.next_deadline_s))
+            if core.is_asleep and (until_s := core.routine_until_s()) > self._local_s:
+                self._due_s = min(until_s, core.next_duty_s)
+            else:
+                self.wake()
+                on_waking()
+        self._alarm.set(self._clock.true_s(self._due_s))
 
 
 class VirtualBackend(Backend):

@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,10 @@ class FrameCarrier:
         self._has_power = any(turn.ways for turns in slots for turn in turns)
         self._changes_seen, self._is_lossless = -1, False
         self._layout: list[dict[str, list[Queue]]] = []
-        self._frame: _Frame | None = None
+        self._frames: list[_Frame] = []
+        """One that can stop after any slot, and perhaps a faster one that can stop only at the usual cuts."""
+        self._cuts, self._known_cuts = {0, len(slots)}, 0
+        """Where batches have begun or ended, and how many such places were known a frame ago."""
 
     def __call__(self, first: int, ends_s: Sequence[float]) -> bool:
         if self._changes_seen != self._deliveries.changes:
@@ -39,10 +43,20 @@ class FrameCarrier:
         layout = [self._traffic.buffers(node)[0].by_hop for node in self._nodes]
         if list(map(id, layout)) != list(map(id, self._layout)):
             self._layout, is_routed = layout, all(self._is_routed(a, b) for a, b, _ in self._pairs)
-            self._frame = _Frame(self._traffic, self._links, self._nodes, self._slots) if is_routed else None
-        if self._frame:
-            self._frame.carry(first, ends_s)
-        return self._frame is not None
+            self._frames = [self._frame(range(len(self._slots) + 1))] if is_routed else []
+        if not self._frames:
+            return False
+        cuts = {first, first + len(ends_s)}
+        self._cuts |= cuts
+        if first == 0:
+            is_settled, self._known_cuts = len(self._cuts) == self._known_cuts, len(self._cuts)
+            if is_settled and len(self._cuts) < len(self._slots) / 4 and self._frames[-1].cuts != self._cuts:
+                self._frames[1:] = [self._frame(self._cuts)]
+        self._frames[-1 if cuts <= self._frames[-1].cuts else 0].carry(first, ends_s)
+        return True
+
+    def _frame(self, cuts: Iterable[int]) -> "_Frame":
+        return _Frame(self._traffic, self._links, self._nodes, self._slots, frozenset(cuts))
 
     def _is_routed(self, a: str, b: str) -> bool:
         """Whether all that crosses this link has a next hop, and none of it comes straight back."""
@@ -78,13 +92,18 @@ class _Way(NamedTuple):
     receiver: str
     channel: int
     mbit: float
+    slot: int
 
 
 class _Frame:
     """The rows of all waves, in order: sources and relays as queues with their buffers, senders with their ways."""
 
-    def __init__(self, traffic: FluidTraffic, links: FluidLinks, nodes: list[str], slots: list[list[Turn]]) -> None:
-        self._traffic = traffic
+    def __init__(
+        self, traffic: FluidTraffic, links: FluidLinks, nodes: list[str], slots: list[list[Turn]], cuts: frozenset[int]
+    ) -> None:
+        """A wave may have turns of several slots, but not from both sides of a cut."""
+        self.cuts, self._traffic = cuts, traffic
+        self._ends_s = np.zeros(len(slots))
         self._up = {node: traffic.buffers(node)[0] for node in nodes}
         self._flows = {node: flow for node in nodes if (flow := traffic.flow_up(node))}
         self._queues = [queue for buffers in self._up.values() for queue in buffers.queues()]
@@ -94,14 +113,16 @@ class _Frame:
         self._relays: list[tuple[Queue, Buffers]] = []
         self._senders: list[tuple[Queue, int]] = []
         self._ways: list[_Way] = []
-        self._waves: list[list[Wave]] = []
-        self._starts = [(0, 0, 0, 0)]
-        """Each slot's first source, sender, relay and way."""
-        for turns in slots:
-            self._waves.append([self._wave(together) for together in self._in_waves(turns)])
-            self._starts.append((len(self._sources), len(self._senders), len(self._relays), len(self._ways)))
-        self._senders_in_slot = np.diff([start[1] for start in self._starts])
+        self._waves: list[Wave] = []
+        self._starts: dict[int, tuple[int, ...]] = {0: (0, 0, 0, 0, 0)}
+        """The first wave, source, sender, relay and way after each cut."""
+        rows: list[Sized] = [self._waves, self._sources, self._senders, self._relays, self._ways]
+        for first, last in pairwise(sorted(cuts)):
+            turns = [(slot, turn) for slot in range(first, last) for turn in slots[slot]]
+            self._waves += map(self._wave, self._in_waves(turns))
+            self._starts[last] = tuple(map(len, rows))
         self._way_of = np.array([way for _, way in self._senders], np.intp)
+        self._slot_of = np.array([way.slot for way in self._ways], np.intp)[self._way_of]
         self._budgets_mbit = np.array([way.mbit for way in self._ways])
         self._frames_mbit = np.array([way.mbit / frames_in(way.mbit) for way in self._ways])
         self._counters = self._find_counters(links)
@@ -113,47 +134,46 @@ class _Frame:
             np.array([complex(queue.created_s, queue.entered_s) for queue in self._queues]),
             np.array([flows[q.router].polled_until_s if q.router in flows else 0.0 for q in self._queues], float),
         )
-        slots = zip(self._waves[first:last], ends_s, strict=True)
-        if not (moved := [wave.run(arrays, end_s) for waves, end_s in slots for wave in waves]):
+        self._ends_s[first:last] = ends_s
+        waves, *rows = map(slice, self._starts[first], self._starts[last])
+        if not (moved := [wave.run(arrays, self._ends_s) for wave in self._waves[waves]]):
             return
         for queue, mbit, stamp_s in zip(self._queues, arrays.mbit.tolist(), arrays.stamps_s.tolist(), strict=True):
             queue.mbit, queue.created_s, queue.entered_s = mbit, stamp_s.real, stamp_s.imag
         for flow, number in self._own:
             flow.polled_until_s = arrays.polled_s.item(number)
-        at_s = np.repeat(ends_s, self._senders_in_slot[first:last])
-        rows = map(slice, self._starts[first], self._starts[last])
-        self._count(Moved(*map(np.concatenate, zip(*moved, strict=True))), at_s, *rows)
+        self._count(Moved(*map(np.concatenate, zip(*moved, strict=True))), *rows)
 
-    def _in_waves(self, turns: list[Turn]) -> Iterable[list[Turn]]:
+    def _in_waves(self, turns: list[tuple[int, Turn]]) -> Iterable[list[tuple[int, Turn]]]:
         """A turn comes after every earlier one of its routers. A sink only counts, so the order is nothing to it."""
-        waves, waves_of = defaultdict[int, list[Turn]](list), defaultdict[str, int](int)
-        for turn in turns:
+        waves, waves_of = defaultdict[int, list[tuple[int, Turn]]](list), defaultdict[str, int](int)
+        for slot, turn in turns:
             number = max(waves_of[turn.a], waves_of[turn.b])
-            waves[number].append(turn)
+            waves[number].append((slot, turn))
             waves_of.update((node, number + 1) for node in turn[:2] if node in self._flows)
         return waves.values()
 
-    def _wave(self, turns: list[Turn]) -> Wave:
+    def _wave(self, turns: list[tuple[int, Turn]]) -> Wave:
         numbers = self._numbers
-        sources: list[tuple[int, float, float]] = []
+        sources: list[tuple[int, int, float, float]] = []
         senders: list[tuple[int, int, float]] = []
-        relays: list[tuple[int, int, float, float]] = []
-        for place, (a, b, channel, mbit, _) in enumerate(turns):
+        relays: list[tuple[int, int, int, float, float]] = []
+        for place, (slot, (a, b, channel, mbit, _)) in enumerate(turns):
             for node, peer in ((a, b), (b, a)):
                 ours, theirs = self._up[node], self._up[peer]
                 if flow := self._flows.get(node):
                     (total_mbps, own), mbps = ours.by_router[node], flow.source.offer_mbit(0.0, 1.0)
-                    sources += [(numbers[one], one.size_mbit, mbps * one.mbps / total_mbps) for one in own]
+                    sources += [(numbers[one], slot, one.size_mbit, mbps * one.mbps / total_mbps) for one in own]
                     self._sources += [(one, ours) for one in own]
                 for queue in ours.by_hop.get(peer, ()):
                     if peer in self._flows:
                         total_mbps, onward = theirs.by_router[queue.router]
-                        relays += [(numbers[one], len(senders), one.mbps / total_mbps, one.size_mbit) for one in onward]
+                        relays += [(numbers[q], slot, len(senders), q.mbps / total_mbps, q.size_mbit) for q in onward]
                         self._relays += [(one, theirs) for one in onward]
                     senders.append((numbers[queue], place, queue.mbps))
                     self._senders.append((queue, len(self._ways)))
-                self._ways.append(_Way(node, peer, channel, mbit))
-        return Wave([turn.mbit for turn in turns], sources, senders, relays)
+                self._ways.append(_Way(node, peer, channel, mbit, slot))
+        return Wave([turn.mbit for _, turn in turns], sources, senders, relays)
 
     def _find_counters(self, links: FluidLinks) -> dict[str, list[_Counter]]:
         """For each amount that `_count` works out, the counters that it goes into."""
@@ -185,9 +205,8 @@ class _Frame:
             ],
         }
 
-    def _count(
-        self, moved: Moved, at_s: NDArray[Any], sources: slice, senders: slice, relays: slice, ways: slice
-    ) -> None:
+    def _count(self, moved: Moved, sources: slice, senders: slice, relays: slice, ways: slice) -> None:
+        at_s = self._ends_s[self._slot_of[senders]]
         self._traffic.sent_mbit += moved.admitted_mbit.sum().item()
         is_finite = moved.offered_mbit < math.inf
         crossed_mbit = np.bincount(self._way_of[senders] - ways.start, moved.sent_mbit, ways.stop - ways.start)

@@ -56,31 +56,36 @@ class Wave:
     def __init__(
         self,
         budgets_mbit: Sequence[float],
-        sources: Sequence[tuple[int, float, float]],
+        sources: Sequence[tuple[int, int, float, float]],
         senders: Sequence[tuple[int, int, float]],
-        relays: Sequence[tuple[int, int, float, float]],
+        relays: Sequence[tuple[int, int, int, float, float]],
     ) -> None:
         """Queues are given by number.
 
-        A source is a router's own queue, its size and the Mb/s offered to it. A sender is a queue, its turn and its
-        rate. A relay is a queue, the sender that feeds it, its share of that and its size.
+        A source is a router's own queue, the slot, its size and the Mb/s offered to it. A sender is a queue, its turn
+        and its rate. A relay is a queue, the slot, the sender that feeds it, its share of that and its size.
         """
         self._budgets_mbit = np.array(budgets_mbit) + _SLACK_MBIT
-        self._own, self._own_size_mbit, mbps = _columns(sources, 1, 2)
+        self._own, self._own_slots, self._own_size_mbit, mbps = _columns(sources, 2, 2)
         saturates = mbps == math.inf
         self._offer_mbps, self._offer_mbit = np.where(saturates, 0, mbps), np.where(saturates, math.inf, _TINY)
+        self._all_saturate = saturates.all()
         self._senders, self._turns, self._mbps = _columns(senders, 2, 1)
-        self._relays, self._feeders, self._shares, self._relay_size_mbit = _columns(relays, 2, 2)
+        self._relays, self._relay_slots, self._feeders, self._shares, self._relay_size_mbit = _columns(relays, 3, 2)
         self._expect_emptied(np.zeros(len(senders), bool))
 
-    def run(self, queues: QueueArrays, at_s: float) -> Moved:
-        from_s = queues.polled_s[self._own]
-        queues.polled_s[self._own] = until_s = np.maximum(from_s, at_s)
-        passed_s, held_mbit = until_s - from_s, queues.mbit[self._own]
-        offered_mbit, room_mbit = self._offer_mbps * passed_s + self._offer_mbit, self._own_size_mbit - held_mbit
-        admitted_mbit = np.minimum(offered_mbit, room_mbit)
-        admitted_mbit[admitted_mbit <= EPSILON_MBIT] = 0.0
-        created_s = from_s + passed_s * admitted_mbit / (offered_mbit + offered_mbit)
+    def run(self, queues: QueueArrays, ends_s: Floats) -> Moved:
+        """`ends_s` has the time at which each slot's turns end."""
+        created_s = queues.polled_s[self._own]
+        queues.polled_s[self._own] = until_s = np.maximum(created_s, ends_s[self._own_slots])
+        held_mbit, offered_mbit = queues.mbit[self._own], self._offer_mbit
+        room_mbit = self._own_size_mbit - held_mbit
+        admitted_mbit = room_mbit * (room_mbit > EPSILON_MBIT)
+        if not self._all_saturate:
+            passed_s = until_s - created_s
+            offered_mbit = offered_mbit + self._offer_mbps * passed_s
+            admitted_mbit = np.minimum(offered_mbit * (offered_mbit > EPSILON_MBIT), admitted_mbit)
+            created_s += passed_s * admitted_mbit / (2 * offered_mbit)
         queues.add(self._own, held_mbit, admitted_mbit, created_s * (1 + 1j))
 
         held_mbit, stamps_s = queues.mbit[self._senders], queues.stamps_s[self._senders]
@@ -89,7 +94,7 @@ class Wave:
 
         held_mbit, came_mbit = queues.mbit[self._relays], sent_mbit[self._feeders] * self._shares
         kept_mbit, came_s = np.minimum(came_mbit, self._relay_size_mbit - held_mbit), stamps_s[self._feeders]
-        came_s.imag = at_s
+        came_s.imag = ends_s[self._relay_slots]
         queues.add(self._relays, held_mbit, kept_mbit, came_s)
         return Moved(offered_mbit, room_mbit, admitted_mbit, sent_mbit, stamps_s, came_mbit - kept_mbit)
 
