@@ -146,9 +146,13 @@ class PlanSearch:
         mbps = framed.traffic.bandwidth_mbps
         if self.best is None or self.beats(mbps, self.best.traffic.bandwidth_mbps):
             self.best = framed
-            if publish and self.on_draft and self.is_worth_publishing(framed):
-                self.published = framed
-                self.on_draft(PlanDraft(framed, bound_mbps=self.proven_bound_mbps))
+            if publish:
+                self.publish(framed)
+
+    def publish(self, framed: RawFrame) -> None:
+        if self.on_draft and self.is_worth_publishing(framed):
+            self.published = framed
+            self.on_draft(PlanDraft(framed, bound_mbps=self.proven_bound_mbps))
 
     def is_worth_publishing(self, framed: RawFrame) -> bool:
         old = self.published

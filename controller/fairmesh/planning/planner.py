@@ -25,7 +25,7 @@ from fairmesh.planning.policies.loading import load_plugins
 from fairmesh.planning.programs.traffic import Traffic
 from fairmesh.planning.schedulers.problem import SchedulingProblem
 from fairmesh.planning.schedulers.scheduler import Scheduler, run_scheduler
-from fairmesh.planning.stages.framing import frame_early, frame_early_from_modes, frame_ideal
+from fairmesh.planning.stages.framing import frame_before_modes, frame_early, frame_early_from_modes, frame_ideal
 from fairmesh.planning.stages.ideal import Relaxed, relax, share_time, start_search
 from fairmesh.planning.stages.large import frame_large
 from fairmesh.planning.stages.power import frame_by_covering, relax_by_link_sets
@@ -128,6 +128,8 @@ def _relax_by_cliques(job: PlanSearch) -> Relaxed | None:
     relaxed = relax(job, job.deadline) if job.finder.guided else None
     if relaxed and job.on_draft and not job.is_large:
         frame_early(job, relaxed)
+    elif relaxed and not job.is_large:
+        frame_before_modes(job, relaxed)
     return relaxed
 
 

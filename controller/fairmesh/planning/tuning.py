@@ -52,7 +52,7 @@ MAX_LANES_TO_LIST = 1000
 # More of them in a round make the next solve slower.
 NEW_SETS_PER_GROUP = 5
 # A dive nearly always ends sooner. One that does not needs an integer program's cuts.
-MAX_PRICING_NODES = 30
+MAX_PRICING_NODES = 20
 # Listing all modes takes exponential time, so larger meshes are refused.
 MAX_EXHAUSTIVE_LANES = 60
 MAX_EXHAUSTIVE_STEPS = 600_000
@@ -110,8 +110,10 @@ GOOD_LOSSY_EARLY_FRAME = KeptShares(0.96, 0.8)
 # Asking for less than everything leaves room for the worst off, and moves few cells.
 EARLY_TARGET = KeptShares(0.99, 0.9)
 REPAIR_TARGET = KeptShares(0.99, 0.97)
+LAST_TARGET = KeptShares(0.985, 0.96)
 # A frame this close to the ceiling can stay while the proof runs. Any other is first rounded afresh from modes.
 CLOSE_EARLY_FRAME = KeptShares(0.955, 0.8)
+NEARLY_CLOSE = KeptShares(0.92, 0.8)
 # Those modes are sought in so many rounds, until they carry this much. The rest is for rounding to lose.
 EARLY_MODE_ROUNDS = 8
 EARLY_MODES_TARGET = KeptShares(0.99, 0.85)

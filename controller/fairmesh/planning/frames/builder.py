@@ -37,9 +37,9 @@ class FrameTarget:
         self._is_fair = bool(level * weight_unit([mesh.weight[router] for router in mesh.routers]) > 1e-9)
         self.floor_mbps = np.minimum(ideal_mbps, level * np.array(mesh.weight)[mesh.routers])
         # Guard time slows radios, not demands or uplinks: those can be met in full where there is airtime to spare.
-        self._max_share = 1 / usable if any(np.isfinite(mesh.uplink_mbps[n]) for n in mesh.gateways) else 1.0
+        self.max_share = 1 / usable if any(np.isfinite(mesh.uplink_mbps[n]) for n in mesh.gateways) else 1.0
         satisfied = ideal_mbps >= np.array(mesh.demand_mbps)[mesh.routers] - NOTHING_MBPS
-        self._ceiling_mbps = ideal_mbps * np.where(satisfied, 1 / usable, self._max_share)
+        self._ceiling_mbps = ideal_mbps * np.where(satisfied, 1 / usable, self.max_share)
 
     def mbps_at(self, shares: KeptShares) -> Floats:
         """Return the least bandwidths that keep these shares."""
@@ -49,7 +49,7 @@ class FrameTarget:
         """Maximise the lowest level, then an equal share of each router's ideal, then the mean."""
         ceiling_mbps = self.mbps_at(cap) if cap else self._ceiling_mbps
         model = LpModel([(0.0, mbps) for mbps in ceiling_mbps.tolist()])
-        of_floor, of_ideal = model.add_variable(0.0, self._max_share), model.add_variable(0.0, self._max_share)
+        of_floor, of_ideal = model.add_variable(0.0, self.max_share), model.add_variable(0.0, self.max_share)
         for number, (floor, ideal) in enumerate(zip(self.floor_mbps.tolist(), self.ideal_mbps.tolist(), strict=True)):
             if floor > NOTHING_MBPS:
                 model.add_row([number, of_floor], [1.0, -floor], (0.0, np.inf))
@@ -202,6 +202,10 @@ class FrameBuilder(FrameKeeper):
         self._favoured = table.airtime()
         self._consider(self._routing_program.traffic(), self._favoured, table.modes)
 
+    def tried_modes(self) -> list[Mode]:
+        """Return the slots of the best frame and of the latest."""
+        return [*self.best.modes, *self._table.modes()]
+
     def solve_integer_program(self, modes: Sequence[Mode], deadline: Deadline) -> None:
         """Choose whole slots among these modes and the best frame's. This is slow but dependable."""
         program = ModeProgram(
@@ -209,6 +213,9 @@ class FrameBuilder(FrameKeeper):
         )
         program.add_modes([*modes, *self.best.modes])
         program.follow(self._model)
+        # With this much, the lowest level is good whatever the other terms are.
+        others = (tuning.IDEAL_WEIGHT + tuning.MEAN_WEIGHT) * self.target.max_share
+        program.stop_at((tuning.FLOOR_WEIGHT * tuning.GOOD_FRAME.of_floor + others) * len(self._mesh.routers))
         program.solve(deadline)
         self.adopt(by_largest_remainder(program.schedules()[0], self.slot_count))
 

@@ -15,6 +15,9 @@ from fairmesh.planning.programs.solver import Entries, LinearProgram, NoSolution
 _HEAVIEST_PAIR = 1000.0
 _WORTH_ADDING = 1e-6
 _WHOLE = 1e-6
+# A cut must be tighter than the price of time, which has the allowed gap added.
+_CUT_SHARE = 1 - 1e-5
+_MIN_CUT_WEIGHT = 1e-4
 _FREE = (0.0, math.inf)
 
 _Branch = dict[int, tuple[float, float]]
@@ -42,6 +45,7 @@ class SetPricing:
 
     Channel limit, for each group of channels:  Σ count(its sets) ≤ its channels
     Radio limit, for each radio group:          Σ count(the sets that it is in) ≤ its radios
+    Cut, for each hard proof so far:            Σ count(set) · weight(set, at that time) ≤ the bound that was proven
 
     Only the radios are relaxed, so the linear optimum is nearly always a mode's weight, and a short dive finds one.
     """
@@ -59,6 +63,7 @@ class SetPricing:
             self._sets_of_group += [first + np.flatnonzero(usable) for usable in region.usable.T]
             first += len(region.usable)
         self._limits = np.array([*mesh.group_radios, *map(len, self._channels)], float)
+        self._cut_weights = np.zeros((0, mesh.lane_count))
         self._lp = self._empty_program()
         self._column_sets: list[int] = []
         self._column_groups: list[int] = []
@@ -99,15 +104,29 @@ class SetPricing:
         return None
 
     def _by_integer_program(self, root: Solution, prices: Prices, scale: float) -> PricingResult:
-        """Leave out each set whose reduced cost alone would bring a mode down to the price of time."""
-        near = self._gains(root.duals) > prices.time_price * scale - root.ceiling - _WORTH_ADDING
+        """Leave out each set whose reduced cost alone would bring a mode below the price of time."""
+        enough = prices.time_price * scale * _CUT_SHARE
+        near = self._gains(root.duals) > enough - root.ceiling
         sets, groups = self._offered_sets[near].tolist(), self._offered_groups[near].tolist()
         program = self._empty_program()
         self._add_columns(program, sets, groups)
+        # The dive found nothing, so there is seldom anything for these to find.
+        for heuristic in ("feasibility_jump", "rins", "rens", "root_reduced_cost"):
+            program.set_option(f"mip_heuristic_run_{heuristic}", False)
         solution = heaviest_choice(program, prices)
         if solution.objective > prices.time_price:
             return PricingResult([self._mode(sets, groups, solution.values)])
-        return PricingResult([], max(solution.ceiling, prices.time_price))
+        ceiling = max(solution.ceiling, enough / scale)
+        self._cut(ceiling * scale)
+        return PricingResult([], ceiling)
+
+    def _cut(self, ceiling: float) -> None:
+        """Keep a proof as a row, since later levels often need the same one."""
+        weight = np.where(self._weight > _MIN_CUT_WEIGHT, self._weight, 0.0) / _HEAVIEST_PAIR
+        self._cut_weights = np.vstack([self._cut_weights, weight])
+        self._limits = np.append(self._limits, ceiling / _HEAVIEST_PAIR)
+        factors = self._sets[self._column_sets] @ weight
+        self._lp.add_rows([-np.inf], self._limits[-1], Entries([0], np.flatnonzero(factors), factors[factors > 0]))
 
     def _offer(self, weight: Floats) -> None:
         """Take new weights. Only sets whose lanes all weigh something can be needed."""
@@ -142,7 +161,8 @@ class SetPricing:
     def _gains(self, duals: Floats) -> Floats:
         """Return what each offered set weighs beyond the prices of its radios and its channel."""
         mesh = self._mesh
-        net = self._useful @ (self._weight - duals[mesh.group_a] - duals[mesh.group_b])
+        of_cuts = duals[len(duals) - len(self._cut_weights) :] @ self._cut_weights
+        net = self._useful @ (self._weight - duals[mesh.group_a] - duals[mesh.group_b] - of_cuts)
         return np.asarray(net[self._offered_rows] - duals[len(mesh.group_radios) :][self._offered_groups])
 
     def _add(self, offers: Indexes) -> None:
@@ -163,7 +183,11 @@ class SetPricing:
             [len(mesh.group_radios) + group, *(end for lane in self._lanes(n) for end in mesh.lane_radio_groups[lane])]
             for n, group in zip(sets, groups, strict=True)
         ]
-        entries = Entries.of([(line, [1.0] * len(line)) for line in rows])
+        cuts = list(range(len(self._limits) - len(self._cut_weights), len(self._limits)))
+        in_cuts = (self._sets[sets] @ self._cut_weights.T).tolist() if cuts else [[]] * len(sets)
+        entries = Entries.of(
+            [(line + cuts, [1.0] * len(line) + more) for line, more in zip(rows, in_cuts, strict=True)]
+        )
         program.add_columns(np.full(len(sets), np.inf), entries, gain=self._set_weight[sets])
 
     def _move(self, old: _Branch, new: _Branch) -> None:

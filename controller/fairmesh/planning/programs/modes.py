@@ -100,6 +100,10 @@ class ModeProgram(TrafficProgram):
         """Keep each of `modes` between these shares of the time."""
         self._lp.set_column_bounds(self._mode_columns, lower / self._column_share, upper / self._column_share)
 
+    def stop_at(self, objective: float) -> None:
+        """End the search for whole slots once they reach this objective."""
+        self._lp.set_option("objective_target", -objective)
+
     def link_prices(self) -> Floats:
         """Price a Mb/s on each link as the difference of its ends' duals. The link's own dual is never lower."""
         a, b = self.mesh.link_a, self.mesh.link_b

@@ -1,6 +1,5 @@
 """Frames for an ordinary mesh: an early one from the relaxed optimum, then one from the ideal."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 
 from fairmesh.interference.mesh import Mode
@@ -38,7 +37,19 @@ def frame_early(job: PlanSearch, relaxed: Relaxed) -> None:
     # A frame that has lost cells, or links that lose frames, may starve a router, so even a modest repair is published.
     is_damaged = job.previous_frame is not None and job.previous_frame.lost_cells > 0
     if builder.kept.reaches(tuning.WORTH_A_REPAIR if is_damaged or is_lossy else tuning.WORTH_AN_EARLY_PLAN):
-        job.consider(builder.best)
+        # One that is nearly close enough waits for a frame from modes, which the margin would otherwise hold back.
+        is_near = builder.kept.reaches(tuning.NEARLY_CLOSE) and not builder.kept.reaches(tuning.CLOSE_EARLY_FRAME)
+        job.consider(builder.best, publish=not (is_near and is_damaged and _is_small(job) and not is_lossy))
+
+
+def frame_before_modes(job: PlanSearch, relaxed: Relaxed) -> None:
+    """Where no clique is full, pack the final frame first. Its slots then seed the proof, which saves a packing."""
+    if not (job.best or job.cliques.found or job.previous_frame):
+        builder = job.builder(relaxed.bandwidth_mbps, job.policy.slots)
+        with suppress(NoSolution):
+            builder.round(tuning.EJECTION_STEPS, job.deadline)
+        if builder.kept.reaches(tuning.WORTH_AN_EARLY_PLAN):
+            job.consider(builder.best)
 
 
 def frame_early_from_modes(job: PlanSearch, relaxed: Relaxed, search: ModeSearch) -> None:
@@ -48,15 +59,18 @@ def frame_early_from_modes(job: PlanSearch, relaxed: Relaxed, search: ModeSearch
         return
     deadline = job.deadline.part(0.5)
     search.reach(builder.target.mbps_at(tuning.EARLY_MODES_TARGET), deadline, tuning.EARLY_MODE_ROUNDS)
-    if deadline.passed:
-        return
-    in_use = [mode for schedule in search.program.schedules() for _, mode in schedule]
-    _round_modes(job, builder, in_use, search.program.modes, tuning.CLOSE_EARLY_FRAME)
-    if not builder.kept.reaches(tuning.CLOSE_EARLY_FRAME):
-        with suppress(OutOfTime, NoSolution):
-            builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
+    with suppress(OutOfTime, NoSolution):
+        deadline.check()
+        in_use = [mode for schedule in search.program.schedules() for _, mode in schedule]
+        latest = search.program.modes[-tuning.MAX_SPARE_MODES :]
+        _round_modes(job, builder, [*in_use, *latest], tuning.CLOSE_EARLY_FRAME, deadline)
+        for _ in range(tuning.PACKING_ROUNDS - 1):
+            if not builder.kept.reaches(tuning.CLOSE_EARLY_FRAME):
+                builder.round(tuning.EJECTION_STEPS, deadline, tuning.EARLY_TARGET)
     if builder.kept.reaches(tuning.WORTH_AN_EARLY_PLAN) and not job.reserve_for_probes(builder.best):
-        job.consider(builder.best)
+        job.consider(builder.best, publish=False)
+    if job.best:
+        job.publish(job.best)
 
 
 def frame_ideal(job: PlanSearch, ideal: IdealShares) -> RawFrame:
@@ -84,39 +98,38 @@ def _round_ideal(job: PlanSearch, builder: FrameBuilder, ideal: IdealShares) -> 
     if builder.kept.reaches(tuning.GOOD_FRAME):
         return
     in_use = [mode for _, mode in ideal.schedule]
+    # A small mesh's first try takes milliseconds, so it ignores the deadline.
+    deadline = job.deadline if job.is_large else Deadline()
     # If the modes were hard to find, packing will not find them again.
     is_scarce = job.finder.guided and len(job.found_modes) >= tuning.SCARCE_MODES_PER_ROUTER * len(job.mesh.routers)
-    if is_scarce:
-        _round_modes(job, builder, in_use, job.found_modes, tuning.GOOD_FRAME)
-        if builder.kept.reaches(tuning.GOOD_FRAME):
-            return
-    # With channels to spare, a frame packed afresh is tidier than one rounded from modes.
-    elif job.cliques.found or not job.finder.guided:
-        modes = aligned(by_largest_remainder(ideal.schedule, builder.slot_count), _earlier_modes(job, builder))
-        builder.start_from(modes, airtime_of(job.mesh, ideal.schedule))
-    # A small mesh's first round takes milliseconds, so it ignores the deadline.
-    builder.round(tuning.EJECTION_STEPS, job.deadline if job.is_large else Deadline())
-    if not (is_scarce or builder.kept.reaches(tuning.GOOD_FRAME)):
-        _round_modes(job, builder, in_use, job.found_modes, tuning.GOOD_FRAME)
+    if job.is_large or not is_scarce:
+        # With channels to spare, a frame packed afresh is tidier than one rounded from modes.
+        if job.cliques.found or not job.finder.guided:
+            modes = aligned(by_largest_remainder(ideal.schedule, builder.slot_count), _earlier_modes(job, builder))
+            builder.start_from(modes, airtime_of(job.mesh, ideal.schedule))
+        builder.round(tuning.EJECTION_STEPS, deadline)
+        deadline = job.deadline
+    _round_modes(job, builder, [*in_use, *job.found_modes[-tuning.MAX_SPARE_MODES :]], tuning.GOOD_FRAME, deadline)
     with suppress(OutOfTime, NoSolution):
-        _rounds(job, builder, tuning.PACKING_ROUNDS - 1, tuning.EJECTION_STEPS)
+        _rounds(job, builder, tuning.PACKING_ROUNDS - 1, tuning.EJECTION_STEPS, tuning.REPAIR_TARGET)
         # The rest can take seconds, which a controller with no decent plan should not wait for.
         is_decent = builder.kept.reaches(tuning.WORTH_AN_EARLY_PLAN) and not builder.kept.reaches(tuning.GOOD_FRAME)
         if is_decent and not _has_frame(job, builder, tuning.WORTH_AN_EARLY_PLAN):
             job.consider(builder.best)
-        is_small = len(job.mesh.routers) <= tuning.MAX_INTEGER_PROGRAM_ROUTERS
-        _rounds(job, builder, 2 if is_small else 5, tuning.LONG_EJECTION_STEPS, tuning.REPAIR_TARGET)
-        if is_small and not builder.kept.reaches(tuning.NEEDS_NO_INTEGER_PROGRAM):
+        if not builder.kept.reaches(tuning.GOOD_FRAME):
+            # The rounds have made modes that suit whole slots.
+            _round_modes(job, builder, [*in_use, *builder.tried_modes()], tuning.GOOD_FRAME, job.deadline)
+        _rounds(job, builder, 2 if _is_small(job) else 5, tuning.LONG_EJECTION_STEPS, tuning.REPAIR_TARGET)
+        _rounds(job, builder, 1, tuning.LONG_EJECTION_STEPS, tuning.LAST_TARGET)
+        if _is_small(job) and not builder.kept.reaches(tuning.NEEDS_NO_INTEGER_PROGRAM):
             job.on_progress("framing", None)
             builder.solve_integer_program(in_use, job.deadline)
 
 
-def _round_modes(
-    job: PlanSearch, builder: FrameBuilder, in_use: list[Mode], found: Sequence[Mode], goal: KeptShares
-) -> None:
-    with suppress(OutOfTime, NoSolution):
-        modes = [*in_use, *found[-tuning.MAX_SPARE_MODES :]]
-        builder.round_modes(modes, goal, _earlier_modes(job, builder), job.deadline)
+def _round_modes(job: PlanSearch, builder: FrameBuilder, modes: list[Mode], goal: KeptShares, until: Deadline) -> None:
+    if not builder.kept.reaches(goal):
+        with suppress(OutOfTime, NoSolution):
+            builder.round_modes(modes, goal, _earlier_modes(job, builder), until)
 
 
 def _earlier_modes(job: PlanSearch, builder: FrameBuilder) -> list[Mode]:
@@ -130,6 +143,10 @@ def _rounds(job: PlanSearch, builder: FrameBuilder, count: int, steps: int, cap:
         if not builder.kept.reaches(tuning.GOOD_FRAME):
             job.on_progress("framing", None)
             builder.round(steps, job.deadline, cap)
+
+
+def _is_small(job: PlanSearch) -> bool:
+    return len(job.mesh.routers) <= tuning.MAX_INTEGER_PROGRAM_ROUTERS
 
 
 def _has_frame(job: PlanSearch, builder: FrameBuilder, goal: KeptShares) -> bool:

@@ -215,9 +215,9 @@ def start_search(job: PlanSearch, relaxed: Relaxed | None) -> ModeSearch:
         search.program.add_modes(job.tree.modes)
     if relaxed:
         search.promising = relaxed.airtime > 1e-9
-        search.program.add_modes(
-            [*_seed_modes(job, relaxed), *job.previous_modes(), *(job.best.modes if job.best else ())]
-        )
+        # A frame that was packed for the relaxed optimum is a better seed than a rough one.
+        seeds = [] if job.best and not (job.is_large or job.mesh.rates) else _seed_modes(job, relaxed)
+        search.program.add_modes([*seeds, *job.previous_modes(), *(job.best.modes if job.best else ())])
     return search
 
 
