@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from fairmesh.planning.policies.context import PolicyContext
 from fairmesh.planning.policies.problem import AllocationProblem
 from fairmesh.planning.programs.traffic import NOTHING_MBPS, LpModel, ModelSolution
 from fairmesh_agent.common.errors import FairmeshError, wrong_result
+
+if TYPE_CHECKING:
+    from fairmesh.planning.large.routing import Routing
 
 
 class PreviousFrame(NamedTuple):
@@ -58,6 +61,10 @@ class PlanSearch:
     published: RawFrame | None = None
     bound_mbps: float = math.inf
     """In the unit in which the solver has the allocator's first objective."""
+    ceiling_mbps: float = math.inf
+    """A bound on the first objective that was proven with no solver."""
+    routing: "Routing | None" = None
+    """A large mesh's last prices: at first the previous plan's, and then this one's."""
     cut_short: bool = False
     found_modes: Sequence[Mode] = ()
     """All that the search found, oldest first, which give rounding a choice."""
@@ -161,7 +168,11 @@ class PlanSearch:
     @property
     def proven_bound_mbps(self) -> float | None:
         unit_mbps = self._problem._bound_unit_mbps if self._problem else None
-        return self.bound_mbps * unit_mbps if unit_mbps and math.isfinite(self.bound_mbps) else None
+        mbps = min(self.bound_mbps * unit_mbps if unit_mbps else math.inf, self.ceiling_mbps)
+        return mbps if math.isfinite(mbps) else None
+
+    def lower_ceiling(self, mbps: float) -> None:
+        self.ceiling_mbps = min(self.ceiling_mbps, mbps)
 
     @property
     def doubts(self) -> tuple[str, ...]:

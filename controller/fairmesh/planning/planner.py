@@ -20,6 +20,7 @@ from fairmesh.planning.finishing import Finished, Finisher
 from fairmesh.planning.frames.builder import RawFrame
 from fairmesh.planning.groundwork import Groundwork
 from fairmesh.planning.job import PlanSearch
+from fairmesh.planning.large.routing import Routing
 from fairmesh.planning.modes import ModeFinder
 from fairmesh.planning.policies.loading import load_plugins
 from fairmesh.planning.programs.traffic import Traffic
@@ -53,6 +54,7 @@ class Planner:
         self._scenario = scenario
         self._finder: ModeFinder | None = None
         self._finished: Finished | None = None
+        self._routing: Routing | None = None
 
     @cached_property
     def _interference(self) -> InterferenceModel:
@@ -85,7 +87,7 @@ class Planner:
 
         def finish(draft: PlanDraft, is_early: bool = False) -> Plan:
             plan = finisher.plan(job, draft, is_early)
-            self._finished = finisher.last
+            self._finished, self._routing = finisher.last, job.routing
             return plan
 
         def report(stage: str, gap: float | None) -> None:
@@ -100,6 +102,7 @@ class Planner:
         job = PlanSearch(
             mesh, working, usable, allocator, self._finder, previous, deadline, report, publish, probes, context
         )
+        job.routing = self._routing if previous else None
         if not any(mesh.demand_mbps[router] for router in mesh.routers):
             nothing = Traffic(np.zeros(len(mesh.routers)), np.zeros(mesh.link_count))
             return finish(PlanDraft(RawFrame([()] * timing.working_count, nothing), status="optimal", bound_mbps=0.0))

@@ -127,19 +127,73 @@ MAX_SLOTS_TO_ALIGN = 1000
 
 # Frames for a large mesh
 
-# The whole relaxed optimum seldom packs, so the share that is asked for starts lower and moves in steps.
-FIRST_SHARE = 0.92
-SHARE_STEP = 0.02
-SHARE_TOLERANCE = 0.01
-MAX_IDLE_PACKING_ROUNDS = 6
-# A poorer frame is not worth laying out and verifying yet.
-WORTH_A_LARGE_PLAN = 0.7
-# The cells to fit grow with the mesh.
-EJECTION_STEPS_PER_ROUTER = 10
-# Spare airtime goes out in small steps, so that no router takes it all, until the total stops growing.
-TOP_UP_GROWTH = 0.2
-MIN_TOP_UP_GAIN = 0.002
-MAX_IDLE_TOP_UP_ROUNDS = 3
+# Beyond this, the relaxed program alone takes minutes, and gigabytes.
+MAX_LANES_TO_PROVE = 60_000
+# The table of cells takes 8 bytes for each station and place.
+MAX_TABLE_PLACES = 50_000_000
+# The rest of the time goes to the higher levels, and early plans take no more than their share.
+SHARE_OF_TIME_FOR_FLOOR = 0.8
+SHARE_OF_TIME_TO_PUBLISH = 0.2
+# This share of the ceiling nearly always fits in the first round. Each later round aims a step higher.
+FIRST_AIM = 0.82
+FIRST_LEVEL_STEP = 0.03
+LAST_LEVEL_STEP = 0.003
+LEVEL_PATIENCE = 2
+CLOSE_TO_CEILING = 0.99
+# Higher levels rise in small steps, so that no router takes all the spare airtime, until the total stops growing.
+LEVEL_GROWTH = 1.12
+MIN_SPARE_GAIN = 0.002
+MAX_IDLE_SPARE_ROUNDS = 4
+
+# Routing a large mesh
+
+# Arcs and cliques are chosen anew after this many steps, which make one routing.
+ROUTING_STEPS = 20
+FIRST_ROUTINGS = 4
+ROUTINGS_IN_A_ROUND = 2
+FIRST_ARCS = 8
+NEW_ARCS = 3
+# Larger steps make the shares swing.
+SHARE_STEP = 0.15
+SHARE_MOMENTUM = 0.7
+# With fewer cliques, traffic drifts to crowded places that have no price. A new one must be loaded this much.
+CLIQUES_PER_NODE = 1.5
+WORTH_A_CLIQUE = 0.6
+# Airtime always has a price, which keeps routes short. A radio's price soars at its limit, and a clique's rises early,
+# since cells never pack as tightly as the cliques allow.
+IDLE_PRICE = 0.15
+FULL_RADIO_PRICE = 0.3
+RADIO_SHARPNESS = 30
+MULTIPLIER_STEP = 0.03
+CLIQUE_PRICE = 0.04
+CROWDED_CLIQUE = 0.8
+CLIQUE_SHARPNESS = 15
+# Whole slots need some room. Where cells did not fit, a radio's limit falls and a clique's price rises.
+MAX_RADIO_LOAD = 0.98
+RADIO_LOAD_STEP = 0.01
+SURCHARGE_STEP = 0.2
+SURCHARGE_DECAY = 0.97
+# A router above the floor backs off once its routes cost this many times what they do in an idle mesh.
+MAX_COST_OVER_IDLE = 20
+DEMAND_STEP = 0.01
+# The ceiling's prices grow sharper with each routing. It starts with a few, and gets more whenever a level fails.
+BALANCING_SHARPNESSES = (3, 6, 10, 15, 25, 25, 40, 40, 40, 80, 80, 80, 80, 160, 160, 160)
+FIRST_TIGHTENINGS = 4
+TIGHTENINGS_PER_FAILURE = 2
+MAX_CUTS = 12
+
+# Packing a large mesh
+
+PACKING_STEPS = 300
+# Larger batches fall out of the processor's cache, and clash more with themselves.
+PLACES_IN_A_BATCH = 240_000
+PREFERENCE_KINDS = 101
+# A thinner share would take a whole cell for a sliver of traffic.
+THINNEST_SHARE = 0.02
+# An arc that is this many cells ahead of its share gives one up.
+STRAY_CELLS = 1.5
+URGENCY_STEP = 0.3
+URGENCY_DECAY = 0.5
 
 # Summed power
 

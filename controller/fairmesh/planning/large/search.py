@@ -1,0 +1,162 @@
+"""Rounds of routing and packing: first for the lowest level, and then for the routers that can have more."""
+
+import time
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fairmesh.interference.mesh import Floats
+from fairmesh.planning import tuning
+from fairmesh.planning.deadline import Deadline
+from fairmesh.planning.frames.builder import RawFrame
+from fairmesh.planning.job import PlanSearch
+from fairmesh.planning.large.ceiling import Ceiling
+from fairmesh.planning.large.flows import fair_traffic, links_from
+from fairmesh.planning.large.network import Network
+from fairmesh.planning.large.packing import Packer
+from fairmesh.planning.large.routing import Routing
+
+
+class FrameSearch:
+    """Its own best frame may be one that the job does not want yet, such as one with only the lowest level served."""
+
+    def __init__(self, job: PlanSearch, network: Network, repaired: RawFrame | None = None) -> None:
+        self._job, self._network = job, network
+        self.routing = Routing(network)
+        self._slot_count = len(job.best.modes) if job.best else job.policy.slots
+        # A frame too long for the memory repeats a shorter one.
+        places = network.air.nowhere * network.air.colour_count * self._slot_count
+        self._repeats = min(-(-places // tuning.MAX_TABLE_PLACES), self._slot_count)
+        self._packer = Packer(network, self._slot_count // self._repeats)
+        self._least_mbps = np.zeros(network.sink + 1)
+        self.best: RawFrame | None = None
+        self.repaired = repaired
+        """The frame in force, mended. Only a frame that beats it by the policy's margin replaces it."""
+        self._offer_at_s = 0.0
+
+    def repair(self, deadline: Deadline) -> None:
+        """Give the routers what the frame in force gave them, moving few of its cells."""
+        job, network, packer = self._job, self._network, self._packer
+        previous = job.previous_frame
+        if previous is None or len(previous.modes) != packer.table.slot_count:
+            return
+        before = fair_traffic(network, previous.airtime)
+        packer.load(previous.modes, before.flow_mbps)
+        had_mbps, known_mbps = network.by_node(before.bandwidth_mbps), job.previous_mbps()
+        assert known_mbps is not None
+        floor_mbps = network.at_level(network.level_of(np.where(known_mbps > 0, known_mbps, np.inf)))
+        sent_mbps = np.maximum(had_mbps, floor_mbps * (had_mbps < 0.9 * floor_mbps))
+        lane_mbps = previous.airtime * network.mesh.lane_mbps
+        shares = network.shares_of(before.flow_mbps, lane_mbps)
+        if (is_short := sent_mbps > had_mbps).any():
+            self._route(sent_mbps, sent_mbps, True, deadline)
+            shares += self.routing.shares * (is_short | (network.total_at(network.source, shares) == 0))[network.source]
+        if previous.lost_cells or is_short.any():
+            packer.pack(sent_mbps, shares, deadline)
+        self.repaired = self._routed()
+        job.consider(self.repaired)
+
+    def raise_floor(self, ceiling: Ceiling, deadline: Deadline) -> None:
+        """Aim a step above the best level so far, and halve the step once it has failed for long enough."""
+        network, reached, failures, step = self._network, 0.0, 0, tuning.FIRST_LEVEL_STEP
+        for _ in range(tuning.FIRST_TIGHTENINGS):
+            ceiling.tighten(deadline)
+        aim = tuning.FIRST_AIM * min(ceiling.level, 1.2 * ceiling.reached_level)
+        if self.repaired:
+            aim = max(aim, network.level_of(self.repaired.traffic.bandwidth_mbps))
+        while not deadline.passed:
+            aim = min(aim, ceiling.level)
+            sent_mbps = network.at_level(aim)
+            self._route(sent_mbps, sent_mbps, True, deadline)
+            framed = self._packed(sent_mbps, deadline)
+            level = network.level_of(framed.traffic.bandwidth_mbps)
+            if level > reached:
+                reached, self.best = level, framed
+            self._offer("filling slots")
+            if reached > ceiling.level * tuning.CLOSE_TO_CEILING:
+                break
+            if level > aim * (1 - step / 3):
+                aim, failures = max(aim, reached) * (1 + step), 0
+                continue
+            for _ in range(tuning.TIGHTENINGS_PER_FAILURE):
+                ceiling.tighten(deadline)
+            # The further the ceiling, the more tries a small step is worth.
+            patience = np.clip((1 - reached / ceiling.level) / (aim / max(reached, 1e-300) - 1), 1, 6)
+            if (failures := failures + 1) >= patience * tuning.LEVEL_PATIENCE:
+                aim, failures = (min(aim, ceiling.level) + reached) / 2, 0
+                step = min(step, aim / reached - 1) if reached else step
+                if step < tuning.LAST_LEVEL_STEP or aim < 1e-3 * ceiling.level:
+                    break
+
+    def share_spare(self, exponent: float, floor_mbps: Floats, deadline: Deadline, keep: bool = False) -> None:
+        """Raise the routers above the floor: level by level if `exponent` is negative, and else the cheapest first.
+
+        With `keep`, the floor comes before fairness when frames are routed.
+        """
+        job, network = self._job, self._network
+        secured_mbps, is_fair = floor_mbps, exponent < 0
+        self._least_mbps = floor_mbps * keep
+        level = max(network.level_of(floor_mbps[network.mesh.routers]), 1e-3 * network.top_level) if is_fair else np.inf
+        is_held, idle_rounds = np.zeros(network.sink + 1, bool), 0
+        if self.best:
+            self._packer.load(self._own_slots(self.best), self.best.traffic.flow_mbps)
+        while idle_rounds < tuning.MAX_IDLE_SPARE_ROUNDS and not deadline.passed:
+            level *= tuning.LEVEL_GROWTH
+            most_mbps = np.maximum(np.minimum(network.at_level(min(level, 1e300)), network.most_mbps), secured_mbps)
+            sent_mbps = self._route(secured_mbps, np.where(is_held, secured_mbps, most_mbps), is_fair, deadline)
+            old = self.best
+            flow_mbps = old.traffic.flow_mbps if old else np.zeros(network.mesh.link_count)
+            stays = (secured_mbps > 0) & (sent_mbps <= 1.01 * secured_mbps)
+            new = self._packed(sent_mbps, deadline, links_from(network, flow_mbps, stays))
+            if old and (fell := network.by_node(new.traffic.bandwidth_mbps) < floor_mbps * 0.999).any():
+                # Evictions have cost a router its floor, so this time they spare every cell in use.
+                is_held |= fell
+                self._packer.load(self._own_slots(old), flow_mbps)
+                new = self._packed(sent_mbps, deadline, flow_mbps != 0)
+            mbps = new.traffic.bandwidth_mbps
+            idle_rounds += 1
+            if old is None or job.beats(mbps, old.traffic.bandwidth_mbps):
+                if old is None or mbps.sum() > old.traffic.bandwidth_mbps.sum() * (1 + tuning.MIN_SPARE_GAIN):
+                    idle_rounds = 0
+                self.best = new
+                if is_fair:
+                    secured_mbps = np.maximum(floor_mbps, np.minimum(network.by_node(mbps), sent_mbps))
+            self._offer("sharing spare airtime")
+
+    def finish(self) -> None:
+        self._offer_at_s = 0.0
+        self._offer("sharing spare airtime")
+
+    def _route(self, least_mbps: Floats, most_mbps: Floats, is_fair: bool, deadline: Deadline) -> Floats:
+        for _ in range(tuning.ROUTINGS_IN_A_ROUND if len(self.routing.arcs) else tuning.FIRST_ROUTINGS):
+            sent_mbps = self.routing.carry(least_mbps, most_mbps, is_fair, deadline)
+            if deadline.passed:
+                break
+        return sent_mbps
+
+    def _packed(self, sent_mbps: Floats, deadline: Deadline, pinned: NDArray[np.bool_] | None = None) -> RawFrame:
+        self.routing.heed(*self._packer.pack(sent_mbps, self.routing.shares, deadline, pinned))
+        return self._routed()
+
+    def _routed(self) -> RawFrame:
+        packer, repeats = self._packer, self._repeats
+        cell_share = repeats / self._slot_count
+        traffic = fair_traffic(self._network, packer.table.counts * cell_share, self._least_mbps)
+        modes = [mode for mode in packer.modes_for(traffic, cell_share) for _ in range(repeats)]
+        return RawFrame(modes + [()] * (self._slot_count - len(modes)), traffic)
+
+    def _own_slots(self, framed: RawFrame) -> list[tuple[int, ...]]:
+        return framed.modes[:: self._repeats][: self._packer.table.slot_count]
+
+    def _offer(self, stage: str) -> None:
+        """Hand the job the best frame, but spend most of the time on the search, not on early plans."""
+        job, best, started_s = self._job, self.best, time.perf_counter()
+        if best and started_s >= self._offer_at_s:
+            mbps = best.traffic.bandwidth_mbps
+            if not self.repaired or job.beats(mbps, self.repaired.traffic.bandwidth_mbps, job.policy.margin):
+                job.consider(best)
+            self._offer_at_s = started_s + (time.perf_counter() - started_s) / tuning.SHARE_OF_TIME_TO_PUBLISH
+        gap = None
+        if job.best and job.proven_bound_mbps and job.allocator.spare_exponent is not None:
+            gap = max(1 - job.merit(job.best.traffic.bandwidth_mbps)[0] / job.proven_bound_mbps, 0.0)
+        job.on_progress(stage, gap)
