@@ -74,8 +74,8 @@ class _Holder:
         if router in self._flows.held:
             yield from own
             return
-        # A path that it has already costs least, unless that needs a turn in nearly every slot.
-        roomy = [path for path in own if 3 * (len(path) - 1) < limit]
+        # A path that it has already costs least, unless that needs a turn in most slots.
+        roomy = [path for path in own if 5 * (len(path) - 1) < limit]
         tight = [path for path in own if fewest_slots(len(path) - 1) <= limit]
         widest = [[max(paths, key=own.__getitem__)] if paths else [] for paths in (roomy, tight)]
         yield from dict.fromkeys([*widest[0], self._fewest_hops(router), *widest[1]])
@@ -106,12 +106,15 @@ class _Holder:
         gap = max(1, (limit - 1) // len(links))
         while not (is_met := self.routes.round_trips_over(graph).max() <= limit) and gap:
             for link in links:
+                self._protect(link, gap)
+            for link in links:
                 self._close_gaps(link, gap)
             gap = gap * 3 // 4
         if not is_met:
             return False
         for link in links:
-            self._protect(link, next(n for n in range(1, table.count + 1) if not overdue(link.turns, n, table.count)))
+            longest = next(n for n in range(1, table.count + 1) if not overdue(link.turns, n, table.count))
+            self._protect(link, longest)
         # It gives up no greater share of its bandwidth than the others do.
         for number, share in enumerate((1.0, *tuning.KEPT_FOR_LIMITS)):
             mark, flows.kept_shares = len(table.journal), tuning.KEPT_FOR_LIMITS[:number]
@@ -131,8 +134,6 @@ class _Holder:
             window = (last << count + 1) - (last << count + 1 - gap)
             if not self._evict_for(link, (window | window >> count) & self._table.open):
                 skipped |= last
-        if not skipped:
-            self._protect(link, gap)
 
     def _protect(self, link: Link, gap: int) -> None:
         self._prices.longest_gap[link] = min(gap, self._prices.longest_gap.get(link, gap))
