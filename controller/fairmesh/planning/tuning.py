@@ -84,10 +84,12 @@ WEIGHT_DECAY = 0.9
 SHORT_SEARCH_STEPS = 500
 # A round of ordering compares every two slots, so long frames skip it.
 MAX_SLOTS_TO_ORDER = 500
-# More links need more rounds to spread their turns.
+# More links need more rounds to spread their turns, but a round's work is links times slots squared.
 MIN_ORDER_ROUNDS = 6
 LINKS_PER_ORDER_ROUND = 25
-MAX_ORDER_ROUNDS = 60
+MAX_ORDER_WORK = 100_000_000
+# Settling links on few channels saves only retunes, and its time grows faster than the mesh.
+MAX_ROUTERS_TO_RECOLOUR = 500
 # A frame is lengthened until rounding quiet periods to whole slots wastes at most this share.
 MAX_QUIET_WASTE = 0.1
 # Probes that find no room get slots of their own, which every router pays for. A short frame cannot spare one.
@@ -243,11 +245,11 @@ SURPLUS_WORTH = 0.1
 
 # The search ends once no round trip takes longer: half of the default frame.
 ROUND_TRIP_GOAL_SLOTS = 50
-# Idle radios shorten gaps to this. Every halving doubles the cells to verify, send and follow.
-SHORTEST_GAP = 2
-LARGE_MESH_GAP = 8
+# Idle radios shorten gaps to the second figure, with more routers than the first. Every halving doubles the cells to
+# verify, send and follow.
+SHORTEST_GAPS = ((0, 3), (LARGE_MESH_ROUTERS, 8), (500, 17), (2000, 25))
 # On the way there, each route's hops share these numbers of slots, so that long routes are served first.
-FILL_LEVELS = (64, 32, 16, 0)
+FILL_LEVELS = (48, 24, 0)
 # A link that comes into use gets this at once, before it is judged or old cells take the room.
 NEW_LINK_GAP = 3
 # A link is thin if its mean gap is longer, since a packet can wait out a gap both ways.

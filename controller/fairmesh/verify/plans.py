@@ -5,6 +5,10 @@ from collections import Counter, defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import islice, pairwise
 
+import numpy as np
+from scipy.spatial import KDTree
+
+from fairmesh.model.bitsets import sets_by_member
 from fairmesh.model.plan import Cell, Frame, Ideal, Pair, Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import MIN_DELIVERY, FreeChannels, Scenario, distance_m
@@ -13,9 +17,14 @@ from fairmesh.verify.radios import RadioVerifier
 
 _SLACK_MBPS = 2e-5
 _MAX_FAULTS = 100
+_FEW_LINKS = 40
+"""Up to this many on one channel, comparing every two is quicker than a search by place."""
 
 _Link = tuple[str, str]
 _PairKey = tuple[str, str, int]
+_User = tuple[_PairKey, int]
+"""A pair, and a bit set of the modes or slots that have it."""
+_Place = tuple[float, float, float]
 _ModeOrSlot = tuple[str, float, Sequence[Pair | Cell]]
 """Its name, its share of the time, and its links."""
 
@@ -64,6 +73,11 @@ class _PlanVerifier:
         if scenario.links is not None:
             self._listed = {_link(link.a, link.b): link.capacity_mbps or math.inf for link in scenario.links}
         self._heard = set(self._listed or ()) | {_link(a, b) for a, b in scenario.hears}
+        self._capacities_mbps: dict[_PairKey, float] = {}
+        """Those of the pairs that were found usable."""
+        self._hears: dict[str, list[str]] = defaultdict(list)
+        for a, b in self._heard:
+            self._hears[a].append(b)
 
     def faults(self, plan: Plan) -> Iterator[str]:
         frame = plan.frame
@@ -97,28 +111,28 @@ class _PlanVerifier:
         # Each pair gets a bit for every mode or slot that it is in, so two pairs are compared only once.
         used_in: dict[_PairKey, int] = defaultdict(int)
         share_of: dict[Pair | Cell, float] = defaultdict(float)
-        for number, (name, share, uses) in enumerate(modes_or_slots):
-            bit = 1 << number
+        for _, share, uses in modes_or_slots:
             for use in uses:
-                pair = use[:3]
-                if used_in[pair] & bit:
-                    yield f"{name} has {describe(pair)} twice"
-                used_in[pair] |= bit
                 share_of[use] += share
+        for use, when in sets_by_member([uses for *_, uses in modes_or_slots]).items():
+            used_in[use[:3]] |= when
+        if sum(map(int.bit_count, used_in.values())) < sum(len(uses) for *_, uses in modes_or_slots):
+            for name, _, uses in modes_or_slots:
+                times = Counter(use[:3] for use in uses)
+                yield from (f"{name} has {describe(pair)} twice" for pair in times if times[pair] > 1)
 
         def first(bits: int) -> str:
             return modes_or_slots[(bits & -bits).bit_length() - 1][0]
 
         supply_mbps: dict[_Link, float] = defaultdict(float)
-        capacity_mbps: dict[_PairKey, float] = {}
+        capacity_mbps = self._capacities_mbps
         on_channel = defaultdict(list)
         in_use: dict[str, list[int]] = {}
         for pair, when in used_in.items():
             a, b, channel = pair
-            if reason := self._why_unusable(a, b, channel):
+            if pair not in capacity_mbps and (reason := self._why_unusable(a, b, channel)):
                 yield f"{first(when)} has {describe(pair)}, but {reason}"
                 continue
-            capacity_mbps[pair] = self._capacity_mbps(a, b, channel)
             on_channel[channel].append((pair, when))
             for end in (a, b):
                 # Layer n has a bit wherever the node needs more than n radios.
@@ -130,7 +144,7 @@ class _PlanVerifier:
                     yield f"{first(carry)} needs more than the {len(layers)} radios of {end}"
         for use, share in share_of.items():
             link_mbps = capacity_mbps.get(use[:3], 0)
-            if link_mbps and (fault := self._rate_fault(use)):
+            if link_mbps and (self._power or use.mbps is not None) and (fault := self._rate_fault(use)):
                 yield f"{next(name for name, _, uses in modes_or_slots if use in uses)} has {describe(use)}{fault}"
             carried_mbps = self._radios.carried_mbps(use, min(link_mbps, use.mbps or link_mbps))
             supply_mbps[_link(use.a, use.b)] += share * carried_mbps * self._delivery(*use[:3])
@@ -159,10 +173,8 @@ class _PlanVerifier:
             why = self._radios.rate_fault(use)
         return why and f" at {use.mbps:g} Mb/s, but {why}"
 
-    def _interfering(
-        self, users: list[tuple[_PairKey, int]], reach_m: float
-    ) -> Iterator[tuple[_PairKey, _PairKey, int]]:
-        place = {}
+    def _interfering(self, users: list[_User], reach_m: float) -> Iterator[tuple[_PairKey, _PairKey, int]]:
+        place: dict[str, _Place | None] = {}
         for (a, b, _), _ in users:
             for node in (self._nodes[a], self._nodes[b]):
                 place[node.id] = None if node.x is None or node.y is None else (node.x, node.y, node.z)
@@ -173,13 +185,32 @@ class _PlanVerifier:
                 return True
             return u == v or (bool(self._heard) and _link(u, v) in self._heard)
 
+        suspects = self._suspects(users, place, reach_m) if len(users) > _FEW_LINKS else None
         for number, (one, one_when) in enumerate(users):
             a, b, _ = one
-            for other, other_when in users[:number]:
+            for other, other_when in users[:number] if suspects is None else suspects.get(number, ()):
                 if one_when & other_when and (
                     hear(a, other[0]) or hear(a, other[1]) or hear(b, other[0]) or hear(b, other[1])
                 ):
                     yield one, other, one_when & other_when
+
+    def _suspects(self, users: list[_User], place: dict[str, _Place | None], reach_m: float) -> dict[int, list[_User]]:
+        """For each user, list the earlier ones that are on the air with it and may be close enough to interfere."""
+        ends = [end for pair, _ in users for end in pair[:2]]
+        placed = np.array([number for number, end in enumerate(ends) if place[end]], np.intp)
+        tree = KDTree(np.array([place[ends[number]] for number in placed.tolist()]).reshape(-1, 3))
+        close = placed[tree.query_pairs(reach_m * (1 + 1e-9) + 1e-9, output_type="ndarray")] // 2
+        at_node = defaultdict(list)
+        for number, end in enumerate(ends):
+            at_node[end].append(number // 2)
+        listed = [(x, y) for u in at_node for v in (u, *self._hears[u]) for x in at_node[u] for y in at_node.get(v, ())]
+        near = np.concatenate([close, np.array(listed, np.intp).reshape(-1, 2)])
+        near = near[near[:, 0] != near[:, 1]]
+        when = np.array([when for _, when in users], object)
+        suspects = defaultdict(list)
+        for other, one in sorted(set(map(tuple, np.sort(near[(when[near[:, 0]] & when[near[:, 1]]) != 0]).tolist()))):
+            suspects[one].append(users[other])
+        return suspects
 
     def _why_unusable(self, a: str, b: str, channel: int) -> str | None:
         if channel not in self._channels:
@@ -191,7 +222,10 @@ class _PlanVerifier:
                 return f"that channel is not free at {end}"
         if self._power and a != b and not self._power.alone_mbps(a, b, channel):
             return "its signal is too weak for any rate, even with no disturbance"
-        return None if self._capacity_mbps(a, b, channel) else "there is no such link"
+        if not (mbps := self._capacity_mbps(a, b, channel)):
+            return "there is no such link"
+        self._capacities_mbps[a, b, channel] = mbps
+        return None
 
     def _capacity_mbps(self, a: str, b: str, channel_id: int) -> float:
         channel = self._channels[channel_id]
@@ -242,14 +276,15 @@ class _PlanVerifier:
                 yield f"{name} is promised {mbps:.4f} Mb/s, outside 0 to its demand"
 
     def _radio_faults(self, slots: dict[tuple[Cell, ...], int]) -> Iterator[str]:
-        seen: set[tuple[str, int]] = set()
-        for slot, number in slots.items():
+        seen: dict[tuple[str, int], int] = defaultdict(int)
+        for cell, when in sets_by_member(list(slots)).items():
+            seen[cell.a, cell.radio_a] |= when
+            seen[cell.b, cell.radio_b] |= when
+        for slot, number in slots.items() if sum(map(int.bit_count, seen.values())) < 2 * sum(map(len, slots)) else ():
             radios = [(cell.a, cell.radio_a) for cell in slot] + [(cell.b, cell.radio_b) for cell in slot]
-            distinct = set(radios)
-            if len(distinct) < len(radios):
+            if len(set(radios)) < len(radios):
                 (node, radio), _ = Counter(radios).most_common(1)[0]
                 yield f"slot {number} uses radio {radio} of {node} twice"
-            seen |= distinct
         for node, radio in sorted(seen):
             if node in self._nodes and not 0 <= radio < self._nodes[node].radios:
                 yield f"{node} has no radio {radio}"

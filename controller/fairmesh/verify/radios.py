@@ -21,7 +21,7 @@ class RadioVerifier:
     def carried_mbps(self, use: Pair | Cell, link_mbps: float) -> float:
         """Return what the slower end carries. A pair names no radio, so it may use the fastest."""
         mbps = link_mbps
-        for _, radios in self._radios_at_ends(use):
+        for _, radios in self._radios_at_ends(use) if self._abilities else ():
             rates = (radio.carried_mbps(link_mbps) for radio in radios if _suits(radio, use))
             mbps = min(mbps, max(rates, default=0.0))
         return mbps

@@ -13,19 +13,30 @@ def fill(table: Timetable, finest: int) -> None:
     """Shorten all gaps in steps, down to `finest` slots. A link on a longer route gets shorter gaps in each step."""
     depth = _longest_routes(table)
     links = sorted(depth, key=lambda link: (-depth[link], link.turns.bit_count()))
+    # Room only shrinks here, so a link is asked again only while it has long gaps and some room.
+    room = dict.fromkeys(links, -1)
     for total in tuning.FILL_LEVELS:
-        for link in links:
-            _split_gaps(table, link, max(finest, total // depth[link]))
+        for link, slots in room.items():
+            if slots:
+                room[link] = _split_gaps(table, link, max(finest, total // depth[link]), slots)
 
 
 def fill_links(table: Timetable, links: Iterable[Link], gap: int) -> None:
     for link in links:
-        _split_gaps(table, link, gap)
+        _split_gaps(table, link, gap, -1)
 
 
-def _split_gaps(table: Timetable, link: Link, gap: int) -> None:
-    if gap < table.count and table.idle(link) and overdue(link.turns, gap, table.count):
-        table.place(link, splitting(link.turns, table.room(link, ~link.turns), gap, table.count))
+def _split_gaps(table: Timetable, link: Link, gap: int, room: int) -> int:
+    """`room` has all the slots that may still take a cell of the link. Return it, narrowed."""
+    count = table.count
+    if not (room := room & table.idle(link) & ~link.turns) or gap >= count or not overdue(link.turns, gap, count):
+        return room
+    # One channel mostly has room enough, which saves retunes and the look at the others.
+    on_one = table.room(link, room, 1)
+    if on_one != room and overdue(link.turns | on_one, gap, count):
+        on_one = room = table.room(link, room)
+    table.place(link, splitting(link.turns, on_one, gap, count))
+    return room
 
 
 def _longest_routes(table: Timetable) -> dict[Link, int]:

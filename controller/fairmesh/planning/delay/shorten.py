@@ -56,8 +56,10 @@ def shorten(
     unchanged = flows.version
     _merge_slivers(flows, is_large)
     if may_fill:
+        if is_large:
+            table.survey()
         _restore_spare_cells(table, earlier)
-        fill(table, tuning.LARGE_MESH_GAP if is_large else tuning.SHORTEST_GAP)
+        fill(table, max(gap for routers, gap in tuning.SHORTEST_GAPS if len(mesh.routers) > routers))
     limits = limits_in_slots(mesh, frame.slot_us)
     routes, notes, late = laid_out.routes, tuple[str, ...](), {}
     if limits or (may_fill and not is_large):

@@ -12,6 +12,7 @@ from fairmesh.interference.mesh import Indexes, Mesh
 from fairmesh.model.bitsets import members, members_by_group, sets_by_member
 from fairmesh.model.plan import Cell, Frame
 from fairmesh.planning.delay.power import Headroom
+from fairmesh.planning.delay.survey import Survey, surveys
 from fairmesh.planning.frames.layout import Slots
 
 NOISE_MBPS = 1e-9
@@ -91,6 +92,7 @@ class Timetable:
         """The radio that each node first used for a channel."""
         self._on_air: list[dict[int, int]] = [defaultdict(int) for _ in mesh.channel_ids]
         self._senders = [0] * mesh.channel_count
+        self._surveys: dict[int, Survey] = {}
         self._headroom: dict[int, Headroom] = {}
         self._lanes: dict[Link, list[int]] = {}
         self._neighbours: dict[int, list[tuple[int, float]]] = {}
@@ -166,6 +168,10 @@ class Timetable:
             link.options = [tuple.__new__(Option, (channel, *rest)) for _, _, channel, rest in ranked]
         return link.options
 
+    def survey(self) -> None:
+        """Make `room` and `place` quick on a large mesh, until a cell is removed."""
+        self._surveys = surveys(self.mesh, self._on_air)
+
     def idle(self, link: Link) -> int:
         """Return the slots in which both ends have a radio that does nothing."""
         at_a = at_b = self.open
@@ -175,10 +181,10 @@ class Timetable:
             at_b &= slots
         return self.open & ~(at_a | at_b)
 
-    def room(self, link: Link, wanted: int) -> int:
-        """Narrow a bit set of slots to those in which the link can have a further cell."""
+    def room(self, link: Link, wanted: int, channels: int | None = None) -> int:
+        """Narrow a bit set of slots to those in which the link can have a further cell, on its first `channels`."""
         room, wanted = 0, wanted & self.idle(link)
-        for option in self.options(link) if wanted else ():
+        for option in self.options(link)[:channels] if wanted else ():
             if (room := room | self._fitting(link, option, wanted & ~room)) == wanted:
                 break
         return room
@@ -186,10 +192,10 @@ class Timetable:
     def place(self, link: Link, wanted: int) -> int:
         """Give the link a cell in each of these slots that has room. Return those."""
         left = wanted = wanted & self.idle(link)
+        if not wanted:
+            return 0
         ids, tuned = self.mesh.node_ids, self._tuned
         for option in self.options(link):
-            if not left:
-                break
             if slots := self._fitting(link, option, left):
                 left &= ~slots
                 channel = option.channel
@@ -200,6 +206,8 @@ class Timetable:
                             cell = Cell(ids[link.a], ids[link.b], self.mesh.channel_ids[channel], radio_a, radio_b)
                             use = self.use_of(cell.at(option.air_mbps) if option.air_mbps else cell, option.mbps)
                             self.add(use, at_a & at_b)
+                if not left:
+                    break
         return wanted & ~left
 
     def place_again(self, cell: Cell, slots: int) -> None:
@@ -258,8 +266,12 @@ class Timetable:
     def _fitting(self, link: Link, option: Option, slots: int) -> int:
         channel, radios_a, radios_b, near, _, air_mbps = option
         on_air = self._on_air[channel]
-        slots &= ~(on_air[link.a] | on_air[link.b])
-        near &= self._senders[channel]
+        if survey := self._surveys.get(channel):
+            slots &= ~(survey.heard[link.a] | survey.heard[link.b])
+            near &= survey.later_senders
+        else:
+            slots &= ~(on_air[link.a] | on_air[link.b])
+            near &= self._senders[channel]
         while near and slots:
             node = near.bit_length() - 1
             slots &= ~on_air[node]
@@ -289,7 +301,10 @@ class Timetable:
         link.supply_mbps += sign * use.mbps * slots.bit_count()
         if sign > 0:
             link.turns |= slots
+            if survey := self._surveys.get(use.channel):
+                survey.later_senders |= 1 << link.a | 1 << link.b
         else:
+            self._surveys.pop(use.channel, None)
             link.turns = 0
             for other in link.uses:
                 link.turns |= other.slots

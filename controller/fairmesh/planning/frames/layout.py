@@ -47,7 +47,8 @@ def lay_out(mesh: Mesh, modes: list[Mode], previous: Slots = ()) -> Slots:
     earlier = sets_by_member([previous[time] for time in times]) if len(previous) == len(modes) else {}
     if 2 * _count_kept(mesh, slots_of_pair, earlier) < sum(map(len, modes)):
         earlier = {}
-        slots_of_pair = consolidate_sets(mesh, modes) if mesh.rates else consolidate_channels(mesh, slots_of_pair)
+        if len(mesh.routers) <= tuning.MAX_ROUTERS_TO_RECOLOUR:
+            slots_of_pair = consolidate_sets(mesh, modes) if mesh.rates else consolidate_channels(mesh, slots_of_pair)
         times = _even_times(mesh, slots_of_pair, times)
     return _cells(mesh, slots_of_pair, times, earlier)
 
@@ -145,7 +146,8 @@ def spread_turns(has_turn: NDArray[np.bool_]) -> list[int]:
     weight = has_turn.sum(axis=0, dtype=np.float32)
     cost, change = _assess(has_turn, weight)
     at_once = max(1, count // 12)
-    for _ in range(min(tuning.MIN_ORDER_ROUNDS + len(weight) // tuning.LINKS_PER_ORDER_ROUND, tuning.MAX_ORDER_ROUNDS)):
+    rounds = tuning.MIN_ORDER_ROUNDS + len(weight) // tuning.LINKS_PER_ORDER_ROUND
+    for _ in range(min(rounds, max(tuning.MAX_ORDER_WORK // (count * count * len(weight)), tuning.MIN_ORDER_ROUNDS))):
         tried = order.copy()
         for one, other in _best_swaps(change, at_once):
             tried[one], tried[other] = order[other], order[one]
