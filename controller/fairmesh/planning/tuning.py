@@ -254,7 +254,9 @@ FILL_LEVELS = (48, 24, 0)
 NEW_LINK_GAP = 3
 # A link is thin if its mean gap is longer, since a packet can wait out a gap both ways.
 THIN_GAP = 16
+# A larger mesh has hundreds of slivers, and each detour is a long search.
 MAX_SLIVERS = 40
+MAX_ROUTERS_TO_MERGE = 500
 # What the lowest level keeps of its ideal. Others keep the next shares of their frame bandwidth: for a sliver that
 # can only be dropped, and after each round in which no move has helped a router.
 KEPT_FOR_ROUND_TRIPS = 0.9705

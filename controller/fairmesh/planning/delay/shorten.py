@@ -119,7 +119,7 @@ def _merge_slivers(flows: Flows, is_large: bool) -> None:
     """Give up each link that has few turns and no room for more, if its traffic finds another way."""
     table = flows.table
     links = sorted(table.in_use(), key=lambda link: link.load_mbps)
-    left = tuning.MAX_SLIVERS
+    left = tuning.MAX_SLIVERS if len(table.mesh.routers) <= tuning.MAX_ROUTERS_TO_MERGE else 0
     for link in links:
         if left and link.load_mbps and flows.has_sibling(link) and flows.is_thin(link):
             left -= 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairmesh.interference.mesh import Indexes, Mesh
-from fairmesh.model.bitsets import members, members_by_group, sets_by_member
+from fairmesh.model.bitsets import bitset, members, members_by_group, sets_by_member
 from fairmesh.model.plan import Cell, Frame
 from fairmesh.planning.delay.power import Headroom
 from fairmesh.planning.delay.survey import Survey, surveys
@@ -88,7 +88,7 @@ class Timetable:
         self.touched: set[Link] = set()
         """The links whose cells have changed since this was last emptied."""
         self.busy = [[0] * node.radios for node in mesh.interference.scenario.nodes]
-        self._tuned: dict[tuple[int, int], int] = {}
+        self._tuned: list[dict[int, int]] = [{} for _ in mesh.node_ids]
         """The radio that each node first used for a channel."""
         self._on_air: list[dict[int, int]] = [defaultdict(int) for _ in mesh.channel_ids]
         self._senders = [0] * mesh.channel_count
@@ -129,27 +129,28 @@ class Timetable:
             mesh, index = self.mesh, self.mesh.interference.index
             link, channel = self.link(index[cell.a], index[cell.b]), mesh.interference.channel_index[cell.channel]
             if mbps is None:
-                lane = next(lane for lane in self._lanes_of(link) if mesh.lane_channels[lane] >> channel & 1)
+                for lane in self._lanes_of(link):
+                    if mesh.lane_channels[lane] >> channel & 1:
+                        break
                 mbps = self._cell_mbps(lane, cell.mbps)
             use = self.uses[cell] = Use(cell, link, channel, mbps)
             link.uses.append(use)
             self.on_channel[channel].append(use)
-            self._senders[channel] |= 1 << link.a | 1 << link.b
-            self._tuned.setdefault((link.a, channel), cell.radio_a)
-            self._tuned.setdefault((link.b, channel), cell.radio_b)
+            for node, radio in ((link.a, cell.radio_a), (link.b, cell.radio_b)):
+                if channel not in self._tuned[node]:
+                    self._tuned[node][channel] = radio
+                    self._senders[channel] |= 1 << node
         return use
 
     def options(self, link: Link) -> list[Option]:
         """The fastest come first, and of those the channels that the link or its ends use, to save retunes."""
         if link.options is None:
             mesh, tuned, a, b = self.mesh, self._tuned, link.a, link.b
-            own = {use.channel for use in link.uses}
+            own = bitset(use.channel for use in link.uses)
             slowest = min((use.cell.mbps for use in link.uses if use.cell.mbps and use.mbps), default=None)
             lanes, ranked = self._lanes_of(link), []
             # A cell that loses more frames than the link's others would spend their tries.
-            least = min(
-                (mesh.lane_delivery[n] for n in lanes for c in own if mesh.lane_channels[n] >> c & 1), default=0
-            )
+            least = min((mesh.lane_delivery[lane] for lane in lanes if mesh.lane_channels[lane] & own), default=0)
             for lane in lanes:
                 if mesh.lane_delivery[lane] < least:
                     continue
@@ -162,7 +163,7 @@ class Timetable:
                 mbps, near = self._cell_mbps(lane, air_mbps), hearing[a] | hearing[b]
                 rest = mesh.radio_groups[group_a].radios, mesh.radio_groups[group_b].radios, near, mbps, air_mbps
                 for channel in members(mesh.lane_channels[lane]):
-                    used = 3 if channel in own else ((a, channel) in tuned) + ((b, channel) in tuned)
+                    used = 3 if own >> channel & 1 else (channel in tuned[a]) + (channel in tuned[b])
                     ranked.append((-mbps, -used, channel, rest))
             ranked.sort()
             link.options = [tuple.__new__(Option, (channel, *rest)) for _, _, channel, rest in ranked]
@@ -199,8 +200,8 @@ class Timetable:
             if slots := self._fitting(link, option, left):
                 left &= ~slots
                 channel = option.channel
-                on_b = list(self._radios(link.b, option.radios_b, tuned.get((link.b, channel)), slots))
-                for radio_a, at_a in list(self._radios(link.a, option.radios_a, tuned.get((link.a, channel)), slots)):
+                on_b = list(self._radios(link.b, option.radios_b, tuned[link.b].get(channel), slots))
+                for radio_a, at_a in list(self._radios(link.a, option.radios_a, tuned[link.a].get(channel), slots)):
                     for radio_b, at_b in on_b:
                         if at_a & at_b:
                             cell = Cell(ids[link.a], ids[link.b], self.mesh.channel_ids[channel], radio_a, radio_b)
@@ -268,7 +269,7 @@ class Timetable:
         on_air = self._on_air[channel]
         if survey := self._surveys.get(channel):
             slots &= ~(survey.heard[link.a] | survey.heard[link.b])
-            near &= survey.later_senders
+            near = 0
         else:
             slots &= ~(on_air[link.a] | on_air[link.b])
             near &= self._senders[channel]
@@ -302,7 +303,7 @@ class Timetable:
         if sign > 0:
             link.turns |= slots
             if survey := self._surveys.get(use.channel):
-                survey.later_senders |= 1 << link.a | 1 << link.b
+                survey.add(link.a, link.b, slots)
         else:
             self._surveys.pop(use.channel, None)
             link.turns = 0
