@@ -55,16 +55,18 @@ def cases(options):
         minima = [f"{ideal_min(paper):.3f}", f"{ideal_min(ours):.3f}"]
         rows.append([path.stem, *times, *minima, ours.status, f"{frame_min(ours) / ideal_min(ours):.1%}"])
     heads = ["Case", "Paper, ms", "Ours, ms", "Ratio", "Paper's min", "Our min", "Status", "Frame keeps"]
-    print_table("LMMBA on the cases", heads, [*rows, ["Median", "", "", f"{np.median(ratios):.1f}", "", "", "", ""]])
+    for label, ratio in (("Median", np.median(ratios)), ("Worst", min(ratios))):
+        rows.append([label, "", "", f"{ratio:.1f}", "", "", "", ""])
+    print_table("LMMBA on the cases", heads, rows)
 
 
 def fresh(options):
-    """The paper's method is slow, so it gets only the first three meshes of each kind."""
+    """The paper's method is slow, so it gets only the first five meshes of each kind."""
     ours, ratios, gains = [], [], []
     for kind, number in with_progress([(kind, n) for kind in range(1, 9) for n in range(25)], "fresh meshes"):
         scenario = paper_scenario(kind, options.seed + number)
         ours.append(planned(scenario, OURS))
-        if number < 3:
+        if number < 5:
             paper = planned(scenario, PAPER)
             ratios.append(paper.solve_s / ours[-1].solve_s)
             gains.append(ideal_min(ours[-1]) / ideal_min(paper) - 1)
@@ -74,14 +76,17 @@ def fresh(options):
         ["Proven within 10 s", f"{sum(p.status == 'optimal' and p.solve_s <= 10 for p in ours)} of {len(ours)}"],
         ["Median, 95th percentile, slowest", "{:.2f}, {:.2f}, {:.2f} s".format(*np.percentile(times, [50, 95, 100]))],
         ["Frames that keep 98 % of the minimum", f"{np.sum(kept >= 0.98)} of {len(ours)}; the worst {kept.min():.1%}"],
-        [f"Median speed-up over the paper's method ({len(ratios)} meshes)", f"{np.median(ratios):.1f}"],
+        [
+            f"Speed-up over the paper's method ({len(ratios)} meshes), median and worst",
+            f"{np.median(ratios):.1f}, {min(ratios):.1f}",
+        ],
         ["Gain for the worst router, mean and largest", f"{np.mean(gains):.1%}, {max(gains):.1%}"],
     ]
     print_table(f"LMMBA on fresh meshes (seed {options.seed})", ["Measure", "Result"], rows)
 
 
 def replan_once(planner, scenario, before, user):
-    """Milliseconds to the first frame and to the first within 2 % of the optimum, and the share of cells changed."""
+    """Milliseconds to the first frame and to those within 5 and 2 % of the optimum, and the share of cells changed."""
     free = scenario.model_copy(update={"primary_users": (*scenario.primary_users, user)}).free_channels()
     plans = []
     started_s = time.perf_counter()
@@ -91,31 +96,33 @@ def replan_once(planner, scenario, before, user):
 
     note(planner.plan(OURS, free, before, on_plan=note))
     final = plans[-1][1]
-    close_ms = min((ms for ms, plan in plans if frame_min(plan) >= 0.98 * ideal_min(final)), default=np.inf)
+    close_ms = [
+        min((ms for ms, plan in plans if frame_min(plan) >= share * ideal_min(final)), default=np.inf)
+        for share in (0.95, 0.98)
+    ]
     old, new = ({(n, cell) for n, slot in enumerate(plan.frame.slots) for cell in slot} for plan in (before, final))
-    return plans[0][0], close_ms, len(new - old) / len(new)
+    return plans[0][0], *close_ms, len(new - old) / len(new)
 
 
 def replan(options):
     anywhere, on_a_link = [], []
-    for kind, number in with_progress([(kind, n) for kind in (3, 4, 7, 8) for n in range(5)], "re-plans"):
+    for kind, number in with_progress([(kind, n) for kind in (3, 4, 7, 8) for n in range(25)], "re-plans"):
         scenario, rng = paper_scenario(kind, options.seed + number), random.Random(f"{kind}/{options.seed + number}")
         planner = Planner(scenario)
         before = planner.plan(OURS, scenario.free_channels())
-        for other in paper_scenario(kind, -1 - rng.randrange(10**6)).primary_users[:4]:
-            anywhere.append(replan_once(planner, scenario, before, other))
+        other = paper_scenario(kind, -1 - rng.randrange(10**6)).primary_users[0]
+        anywhere.append(replan_once(planner, scenario, before, other))
         cell = rng.choice([cell for slot in before.frame.slots for cell in slot])
         node = next(node for node in scenario.nodes if node.id == cell.a)
         on_a_link.append(replan_once(planner, scenario, before, PrimaryUser(x=node.x, y=node.y, channel=cell.channel)))
     rows = []
     for label, runs in (("At random", anywhere), ("On a link in use", on_a_link)):
-        first_ms, close_ms, changed = np.array(runs).T
-        spans = [
-            "{:.0f} / {:.0f}".format(*np.percentile(ms, [50, 95], method="nearest")) for ms in (first_ms, close_ms)
-        ]
-        rows.append([label, len(runs), *spans, f"{np.mean(close_ms <= 50):.0%}", f"{np.median(changed):.0%}"])
-    heads = ["Primary user", "Runs", "First frame, ms", "Within 2 %, ms", "Within 2 % in 50 ms", "Cells changed"]
-    print_table("Re-planning at 40 nodes (median / 95th percentile)", heads, rows)
+        *times_ms, changed = np.array(runs).T
+        spans = [np.percentile(ms, [50, 95, 100], method="higher") for ms in times_ms]
+        shown = [" / ".join(f"{ms:.0f}" if ms < np.inf else "never" for ms in span) for span in spans]
+        rows.append([label, len(runs), *shown, f"{np.median(changed):.0%} / {changed.max():.0%}"])
+    heads = ["Primary user", "Runs", "First frame, ms", "Within 5 %, ms", "Within 2 %, ms", "Cells changed"]
+    print_table(f"Re-planning at 40 nodes (seed {options.seed}; median / 95th percentile / worst)", heads, rows)
 
 
 def large(_options):
