@@ -148,11 +148,8 @@ class FrameBuilder(FrameKeeper):
         self._pack(np.rint(airtime * self.slot_count).astype(np.int64), airtime * 0.995, steps, deadline)
         self._route(deadline)
 
-    def round(self, steps: int, deadline: Deadline, cap: KeptShares | None = None, rough: bool = False) -> int:
-        """Choose each lane's number of slots and pack them. Return how many cells did not fit.
-
-        `cap` limits the share of the target to ask for. A `rough` round leaves full cliques for the packing to find.
-        """
+    def round(self, steps: int, deadline: Deadline, cap: KeptShares | None = None) -> None:
+        """Choose each lane's number of slots and pack them. `cap` limits the share of the target to ask for."""
         mesh, program, table = self._mesh, self._sizing_program, self._table
         program.release()
         if self.shunned.any():
@@ -160,8 +157,8 @@ class FrameBuilder(FrameKeeper):
         program.follow(self.target.lp_model(cap) if cap else self._model)
         program.favour(self._favoured)
         program.charge_airtime(tuning.AIRTIME_COST * (1 + self._congestion_penalty))
-        program.solve(deadline, find_cliques=not rough)
-        counts = whole_slots(program, self.slot_count, deadline, radios_only=rough)
+        program.solve(deadline)
+        counts = whole_slots(program, self.slot_count, deadline)
         planned = program.traffic()
         needed = min(tuning.ENOUGH_PACKED / max(self.target.kept(planned.bandwidth_mbps).of_floor, 0.5), 0.998)
         self._pack(counts, program.airtime_in_use() * needed, steps, deadline)
@@ -182,7 +179,6 @@ class FrameBuilder(FrameKeeper):
             )
             self._congestion_penalty += penalty * to_flags(mesh.conflicts(lane), mesh.lane_count)
             self._congestion_penalty[lane] += 3 * penalty
-        return int(missing.sum())
 
     def round_modes(self, modes: Sequence[Mode], goal: KeptShares, earlier: list[Mode], deadline: Deadline) -> None:
         """Choose whole slots among these modes, in the order that best matches `earlier`. The next round starts there.

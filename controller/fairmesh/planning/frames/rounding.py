@@ -18,11 +18,10 @@ Counts = NDArray[np.int64]
 _WHOLE = 2e-5
 
 
-def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, radios_only: bool = False) -> Counts:
+def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline) -> Counts:
     """Round a solved program. Rounding up is free except where a radio or clique is full.
 
     There the lanes nearest to a whole slot are fixed at it, and the program is solved again.
-    With `radios_only`, full cliques are left for the packing to cope with.
     """
     limits = np.rint(program.limits() * slot_count)
     closed = np.zeros(program.mesh.lane_count, bool)
@@ -34,8 +33,6 @@ def whole_slots(program: AirtimeProgram, slot_count: int, deadline: Deadline, ra
         has_traffic = slots / slot_count * program.mesh.lane_mbps > NOTHING_MBPS / 2
         whole = np.maximum(np.ceil(slots - _WHOLE), has_traffic & (reserved == 0))
         over = program.usage(reserved + whole) > limits
-        if radios_only:
-            over[len(program.mesh.radio_groups) :] = False
         if not over.any():
             break
         room = (limits - program.usage(reserved)).tolist()
