@@ -6,6 +6,7 @@ Rates are of payload, as iperf3's receivers report them. Exits with 1 if a targe
 """
 
 import argparse
+import math
 import statistics
 import sys
 from pathlib import Path
@@ -24,6 +25,7 @@ MESHES = {
     "line": HERE / "cases/packets-line.toml",
 }
 MIN_UDP, MIN_TCP, MAX_LOSS_TO_GREED, MAX_SWAP_ERROR, MIN_CARRIED_MBPS = 0.9, 0.8, 0.05, 0.1, 200
+LOAD = 0.8
 SETTLE_S, GAP_S = 4, 2
 """Whole frames: for queues and TCP's windows to fill before a measurement, and to drain after it."""
 
@@ -120,23 +122,31 @@ def swap(path, seconds):
     return max(errors) <= MAX_SWAP_ERROR
 
 
-def ping(path, seconds):
+def ping(path, seconds, load=0.0):
     """The interval shares no factor with a slot, so that pings leave at all moments of the frame."""
     plan, interval_s = plan_of(path), 0.037
     bounds_s, count = round_trip_bounds_s(plan), round(seconds / interval_s)
-    with LiveMesh(path, 1.3 * seconds + 3) as mesh:
+    with LiveMesh(path, 1.3 * seconds + 3 + SETTLE_S * bool(load)) as mesh:
+        if load:
+            mesh.iperf3({node: load * mbps for node, mbps in mesh.planned_mbps().items()}, 2 * seconds + SETTLE_S, False)
         trips = mesh.ping([(router, "internet") for router in bounds_s], f"-c{count}", f"-i{interval_s}")
         result = mesh.result()
-    rows, missed = [], 0
+    # A controller may keep an early frame, whose bounds differ.
+    rows, missed, bounds_s = [], 0, bounds_s | result["packets"]["round_trip_s"]
     for (router, _), trips_s in trips.items():
         beyond = count - sum(trip_s <= bounds_s[router] for trip_s in trips_s)
-        figures = (min(trips_s), statistics.median(trips_s), max(trips_s), bounds_s[router])
+        figures = (*(of(trips_s or [math.nan]) for of in (min, statistics.median, max)), bounds_s[router])
         rows.append((router, paths_of(plan, router), *(f"{s * 1000:.0f}" for s in figures), f"{beyond} of {count}"))
         missed += beyond
     heads = ["Router", "Hops", "Least ms", "Median ms", "Most ms", "Bound ms", "Beyond it, or lost"]
-    print_table(f"Idle pings on {result['scenario']}", heads, rows)
+    print_table(f"Pings on {result['scenario']}, with UDP at {load:.0%} of each router's bandwidth", heads, rows)
     print_lag(result)
     return not missed
+
+
+def loaded(path, seconds):
+    """The bound is for an idle mesh, but a ping need not wait behind another flow's packets."""
+    return ping(path, seconds, LOAD)
 
 
 def capacity(path, seconds):
@@ -168,13 +178,13 @@ def capacity(path, seconds):
     return best_mbps >= MIN_CARRIED_MBPS
 
 
-PARTS = {part.__name__: part for part in (udp, tcp, greed, swap, ping, capacity)}
+PARTS = {part.__name__: part for part in (udp, tcp, greed, swap, ping, loaded, capacity)}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--mesh", choices=MESHES, action="append", help="only this mesh; may be repeated")
+    parser.add_argument("--mesh", action="append", help=f"only this one of {', '.join(MESHES)}, or a file; repeatable")
     parser.add_argument("--seconds", type=int, default=10, help="each measurement's length, in whole frames of 2 s")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
@@ -183,7 +193,7 @@ def main() -> int:
         f"{part} on {mesh}"
         for part in arguments.parts or PARTS
         for mesh in arguments.mesh or (["valley"] if part == "swap" else MESHES)
-        if not PARTS[part](MESHES[mesh], arguments.seconds)
+        if not PARTS[part](MESHES.get(mesh, Path(mesh)), arguments.seconds)
     ]
     print(f"\nMissed: {', '.join(missed)}." if missed else "\nEvery target was met.")
     return int(bool(missed))

@@ -93,7 +93,6 @@ def bandwidth_table(
     wait_s: Mapping[str, float] | None = None,
     unsummed: Collection[str] = (),
     among: Collection[str] | None = None,
-    round_trip_s: Mapping[str, float] | None = None,
 ) -> "Table":
     """Make a table with a row for each node, then the minimum, the total and Jain's index.
 
@@ -101,9 +100,8 @@ def bandwidth_table(
     Where columns cover different nodes, `among` names those that the summaries count, so that they compare.
     """
     nodes = dict.fromkeys(node for by_node in columns.values() for node in by_node)
-    for heading, seconds in (("Worst wait s", wait_s), ("Round trip s", round_trip_s)):
-        if seconds:
-            columns, unsummed = {**columns, heading: seconds}, {*unsummed, heading}
+    if wait_s:
+        columns, unsummed = {**columns, "Worst wait s": wait_s}, {*unsummed, "Worst wait s"}
     result = table("Node", numbers=tuple(columns))
     decimals = decimals_for(mbps for heading in columns.keys() - {*unsummed} for mbps in columns[heading].values())
     for node in nodes:

@@ -107,14 +107,17 @@ def _print_plan(scenario: Scenario, result: Plan) -> None:
     console.print(printable(title), style="bold")
     console.print()
     columns = {"Ideal Mb/s": result.ideal.bandwidth_mbps, "Frame Mb/s": frame.bandwidth_mbps}
-    console.print(bandwidth_table(columns, frame.worst_wait_s(), round_trip_s=round_trip_bounds_s(result)))
+    console.print(bandwidth_table(columns, frame.worst_wait_s()))
     console.print()
     print_link_budgets(link_budgets(scenario, frame).values())
+    trips_s = round_trip_bounds_s(result)
+    slowest = max(trips_s, key=trips_s.__getitem__, default=None)
     facts = {
         "Status": f"{result.status} ({_STATUS_MEANINGS[result.status]}), in {result.solve_s:.2f} s",
         "Bound": "none proven" if result.bound_mbps is None else f"{result.bound_mbps:.3f} Mb/s on the first objective",
         "Frame": f"{len(frame.slots)} slots of {frame.slot_us / 1000:g} ms (guard {frame.guard_us / 1000:g} ms)",
         **({"Quiet": f"{len(frame.quiet)} of the slots, for sensing"} if frame.quiet else {}),
+        **({"Round trip": f"at most {trips_s[slowest]:g} s when idle, from {slowest}"} if slowest else {}),
         "Retunes": f"{frame.retunes()} in a frame, over all radios",
         "Gateways": ", ".join(node.id for node in scenario.nodes if node.gateway),
         "Unreachable": ", ".join(result.unreachable) or "none",

@@ -58,8 +58,8 @@ def shorten(
     if may_fill:
         if is_large:
             table.survey()
-        _restore_spare_cells(table, earlier)
-        fill(table, max(gap for routers, gap in tuning.SHORTEST_GAPS if len(mesh.routers) > routers))
+        if not _restore_spare_cells(table, earlier):
+            fill(table, max(gap for routers, gap in tuning.SHORTEST_GAPS if len(mesh.routers) > routers))
     limits = limits_in_slots(mesh, frame.slot_us)
     routes, notes, late = laid_out.routes, tuple[str, ...](), {}
     if limits or (may_fill and not is_large):
@@ -131,15 +131,18 @@ def _merge_slivers(flows: Flows, is_large: bool) -> None:
                 table.undo(mark)
 
 
-def _restore_spare_cells(table: Timetable, earlier: Frame | None) -> None:
+def _restore_spare_cells(table: Timetable, earlier: Frame | None) -> bool:
+    """Return whether the frame is then the earlier one."""
     if not (earlier and len(earlier.spare) == table.count):
-        return
+        return False
     spare = sets_by_member([slot[len(slot) - n :] for slot, n in zip(earlier.slots, earlier.spare, strict=True)])
     # A link that is new must not find every radio taken.
-    known, ids = {cell[:2] for cell in set().union(*earlier.slots)}, table.mesh.node_ids
+    cells, ids = sets_by_member(earlier.slots), table.mesh.node_ids
+    known = {cell[:2] for cell in cells}
     fill_links(table, (x for x in table.in_use() if (ids[x.a], ids[x.b]) not in known), tuning.NEW_LINK_GAP)
     for cell, slots in spare.items():
         table.place_again(cell, slots)
+    return cells == {cell: use.slots for cell, use in table.uses.items() if use.slots}
 
 
 def _named(mesh: Mesh, paths: Paths) -> dict[str, tuple[Route, ...]]:
