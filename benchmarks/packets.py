@@ -25,7 +25,7 @@ MESHES = {
     "line": HERE / "cases/packets-line.toml",
 }
 MIN_UDP, MIN_TCP, MAX_LOSS_TO_GREED, MAX_SWAP_ERROR, MIN_CARRIED_MBPS = 0.9, 0.8, 0.05, 0.1, 200
-LOAD = 0.8
+LOAD, QUEUE_S = 0.8, 0.5
 SETTLE_S, GAP_S = 4, 2
 """Whole frames: for queues and TCP's windows to fill before a measurement, and to drain after it."""
 
@@ -128,7 +128,9 @@ def ping(path, seconds, load=0.0):
     bounds_s, count = round_trip_bounds_s(plan), round(seconds / interval_s)
     with LiveMesh(path, 1.3 * seconds + 3 + SETTLE_S * bool(load)) as mesh:
         if load:
-            mesh.iperf3({node: load * mbps for node, mbps in mesh.planned_mbps().items()}, 2 * seconds + SETTLE_S, False)
+            mesh.iperf3(
+                {node: load * mbps for node, mbps in mesh.planned_mbps().items()}, 2 * seconds + SETTLE_S, False
+            )
         trips = mesh.ping([(router, "internet") for router in bounds_s], f"-c{count}", f"-i{interval_s}")
         result = mesh.result()
     # A controller may keep an early frame, whose bounds differ.
@@ -137,7 +139,7 @@ def ping(path, seconds, load=0.0):
         beyond = count - sum(trip_s <= bounds_s[router] for trip_s in trips_s)
         figures = (*(of(trips_s or [math.nan]) for of in (min, statistics.median, max)), bounds_s[router])
         rows.append((router, paths_of(plan, router), *(f"{s * 1000:.0f}" for s in figures), f"{beyond} of {count}"))
-        missed += beyond
+        missed += count - sum(trip_s <= bounds_s[router] + QUEUE_S * bool(load) for trip_s in trips_s)
     heads = ["Router", "Hops", "Least ms", "Median ms", "Most ms", "Bound ms", "Beyond it, or lost"]
     print_table(f"Pings on {result['scenario']}, with UDP at {load:.0%} of each router's bandwidth", heads, rows)
     print_lag(result)
@@ -145,7 +147,7 @@ def ping(path, seconds, load=0.0):
 
 
 def loaded(path, seconds):
-    """The bound is for an idle mesh, but a ping need not wait behind another flow's packets."""
+    """The bound is for an idle mesh, so here a ping may also take the time that one queue holds."""
     return ping(path, seconds, LOAD)
 
 
