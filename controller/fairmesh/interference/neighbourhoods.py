@@ -47,16 +47,16 @@ class Neighbourhoods:
         heard = self._bits[ones[:, :, None], nodes >> 3] >> (nodes & 7) & 1
         return np.asarray(heard.any(axis=(1, 2)) & (ones[:, 0] // self.node_count == others[:, 0] // self.node_count))
 
-    def busy_cliques(self, airtime: Floats, min_airtime: float, rng: np.random.Generator) -> Any:
+    def busy_cliques(self, airtime: Floats, rng: np.random.Generator) -> Any:
         """Draw sets of stations that all hear each other, the busy ones first. All lanes that touch one conflict.
 
-        Returns a sparse matrix of stations by cliques. It covers the stations that hear `min_airtime` or more.
+        Returns a sparse matrix of stations by cliques. It covers the stations that hear enough to fill a colour.
         """
         cliques, count = [], self.node_count
         for number, heard in enumerate(self._heard):
             own, hearing = airtime[number * count :][:count], self._hearing[number * count :][:count]
             weight = own * rng.uniform(0.3, 1, count)
-            is_done = heard @ own < min_airtime
+            is_done = heard @ own < 1
             for seed in np.argsort(-weight, kind="stable").tolist():
                 if is_done[seed]:
                     continue

@@ -137,7 +137,9 @@ MAX_TABLE_PLACES = 50_000_000
 SHARE_OF_TIME_FOR_FLOOR = 0.8
 SHARE_OF_TIME_TO_PUBLISH = 0.2
 # This share of the ceiling nearly always fits in the first round. Each later round aims a step higher.
-FIRST_AIM = 0.82
+FIRST_AIM = 0.79
+# The first aim is lowered, with no packing, while its routing overloads something by this much.
+HOPELESS_LOAD = 1.05
 FIRST_LEVEL_STEP = 0.03
 LAST_LEVEL_STEP = 0.003
 LEVEL_PATIENCE = 2
@@ -146,13 +148,14 @@ CLOSE_TO_CEILING = 0.99
 LEVEL_GROWTH = 1.12
 MIN_SPARE_GAIN = 0.002
 MAX_IDLE_SPARE_ROUNDS = 4
+CAREFUL_ROUNDS = 2
 
 # Routing a large mesh
 
 # Arcs and cliques are chosen anew after this many steps, which make one routing.
 ROUTING_STEPS = 20
-FIRST_ROUTINGS = 4
-ROUTINGS_IN_A_ROUND = 2
+FIRST_ROUTINGS = 8
+ROUTINGS_IN_A_ROUND = 4
 FIRST_ARCS = 8
 NEW_ARCS = 3
 # Larger steps make the shares swing.
@@ -167,22 +170,32 @@ IDLE_PRICE = 0.15
 FULL_RADIO_PRICE = 0.3
 RADIO_SHARPNESS = 30
 MULTIPLIER_STEP = 0.03
-CLIQUE_PRICE = 0.04
+CLIQUE_PRICE = 0.1
 CROWDED_CLIQUE = 0.8
-CLIQUE_SHARPNESS = 15
+CLIQUE_SHARPNESS = 13
 # Whole slots need some room. Where cells did not fit, a radio's limit falls and a clique's price rises.
-MAX_RADIO_LOAD = 0.98
+MAX_RADIO_LOAD = 0.97
 RADIO_LOAD_STEP = 0.01
-SURCHARGE_STEP = 0.2
+SURCHARGE_STEP = 0.05
 SURCHARGE_DECAY = 0.97
 # A router above the floor backs off once its routes cost this many times what they do in an idle mesh.
-MAX_COST_OVER_IDLE = 20
+MAX_COST_OVER_IDLE = 10
 DEMAND_STEP = 0.01
-# The ceiling's prices grow sharper with each routing. It starts with a few, and gets more whenever a level fails.
-BALANCING_SHARPNESSES = (3, 6, 10, 15, 25, 25, 40, 40, 40, 80, 80, 80, 80, 160, 160, 160)
-FIRST_TIGHTENINGS = 4
-TIGHTENINGS_PER_FAILURE = 2
+
+# The ceiling of a large mesh
+
 MAX_CUTS = 12
+# Arcs and cliques are chosen anew after this many steps, which make one tightening.
+PRIMAL_DUAL_STEPS = 100
+CLIQUE_ROW_SCALE = 0.1
+# There is a tightening whenever a level fails, and the rest come after the last level, if there is time.
+SHARE_OF_TIME_TO_TIGHTEN = 0.3
+MAX_TIGHTENINGS = 60
+SETTLED_GAP = 0.01
+SETTLED_ROUNDS = 4
+# Prices that single out a few routers are large, and need long steps to get there.
+FIRST_DUAL_WEIGHT = 50.0
+DUAL_WEIGHTS = (0.5, 400.0)
 
 # Packing a large mesh
 
@@ -194,8 +207,9 @@ PREFERENCE_KINDS = 101
 THINNEST_SHARE = 0.02
 # An arc that is this many cells ahead of its share gives one up.
 STRAY_CELLS = 1.5
-URGENCY_STEP = 0.3
-URGENCY_DECAY = 0.5
+# A cell that fits at once weighs 1,000. A bid tops what it evicts by an amount in this range.
+OVERBID = (100, 200)
+BID_DECAY = 0.8
 
 # Summed power
 

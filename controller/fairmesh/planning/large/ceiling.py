@@ -1,67 +1,54 @@
 """Ceilings on the lowest level. Any prices give one: the routers cannot spend more than all airtime is worth."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from fairmesh.interference.mesh import Floats, Mesh
-from fairmesh.interference.neighbourhoods import lanes_in
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.large.flows import MaxFlow
-from fairmesh.planning.large.network import Network
-from fairmesh.planning.large.routing import Prices, Routing
+from fairmesh.planning.large.network import Network, Prices
+from fairmesh.planning.large.primal_dual import PrimalDual
 
 
 class Ceiling:
-    """Prices come from minimum cuts of the radios, which are quick, and from a routing that balances all loads."""
+    """Prices come from minimum cuts of the radios, which are quick, and from the relaxed program."""
 
     def __init__(self, network: Network, on_bound: Callable[[float], None] = lambda _: None) -> None:
         self._network, self._on_bound = network, on_bound
-        self.routing = Routing(network)
-        self._sharpnesses = list(tuning.BALANCING_SHARPNESSES)
         wanting = network.weight > 0
         satisfied = np.minimum(network.demand_mbps, network.most_mbps)[wanting] / network.weight[wanting]
         self.level = float(
             np.min(satisfied[(network.demand_mbps > network.most_mbps)[wanting]], initial=satisfied.max())
         )
         """No frame gives every router this level or its demand. Like a frame's traffic, it leaves guards aside."""
-        self._balanced_level = self.level
         demand_mbps = np.minimum(network.demand_mbps * network.usable, network.most_mbps)
         self.bound_mbps = float(np.min(demand_mbps[wanting] / network.weight[wanting]))
         """No time shares give every router this much for each unit of its weight."""
         for _ in range(tuning.MAX_CUTS):
             before = self.level
-            self._try(Prices(self._cut_prices(), self.routing.prices.cliques))
+            self._try(None, Prices(self._cut_prices(), np.zeros((0, 0))))
             if self.level > before * (1 - 1e-6):
                 break
+        self._first_level, self._rounds = self.level, 0
+        self._program = PrimalDual(network, network.at_level(self.level))
+        self._settled_rounds = 0
 
-    @property
-    def reached_level(self) -> float:
-        """What the balanced routing would carry if airtime could be divided at will."""
-        return min(self._balanced_level / self.routing.peak_load, self.level)
+    def tighten(self, deadline: Deadline, rounds: int = tuning.MAX_TIGHTENINGS) -> None:
+        """Go on for these rounds, or until the program has settled near the ceiling."""
+        last = min(self._rounds + rounds, tuning.MAX_TIGHTENINGS)
+        while self._rounds < last and self._settled_rounds < tuning.SETTLED_ROUNDS and not deadline.passed:
+            before, prices = self.level, self._program.advance(deadline)
+            self._try(self._program.cliques, prices)
+            is_close = abs(self._program.share * self._first_level / self.level - 1) < tuning.SETTLED_GAP
+            is_settled = is_close and self.level > before * (1 - 1e-3)
+            self._rounds, self._settled_rounds = self._rounds + 1, (self._settled_rounds + 1) * is_settled
 
-    def tighten(self, deadline: Deadline) -> None:
-        """Take the next few steps, unless the ceiling is known to be close."""
-        if not self._sharpnesses or (len(self.routing.arcs) and self.reached_level > 0.995 * self.level):
-            return
-        self._balanced_level = self.reached_level if len(self.routing.arcs) else self.level
-        sharpness = self._sharpnesses.pop(0)
-        prices = self.routing.balance(self._network.at_level(self._balanced_level), sharpness, deadline)
-        dearest = max((prices.resources * self._network.room).max(), prices.cliques.max(initial=0.0))
-        # Prices away from the bottleneck only add to the sum.
-        for least in (0.003 * dearest, 0.05 * dearest, 0.4 * dearest) if sharpness >= 15 else ():
-            if not deadline.passed:
-                resources = prices.resources * (prices.resources * self._network.room > least)
-                self._try(Prices(resources, prices.cliques * (prices.cliques > least)))
-
-    def _try(self, prices: Prices) -> None:
+    def _try(self, cliques: Any, prices: Prices) -> None:
         network = self._network
-        cost = prices.resources[network.resources].sum(axis=1)
-        if len(priced := np.flatnonzero(prices.cliques.any(axis=1))):
-            by_colour = lanes_in(self.routing.cliques[:, priced], network.stations) @ prices.cliques[priced]
-            cost += np.where(network.colours, by_colour, np.inf).min(axis=1)
-        distance = network.distances(cost / network.mbps)
+        distance = network.distances(network.airtime_prices(cliques, prices) / network.mbps)
         worth = float(prices.resources @ network.room + prices.cliques.sum())
         self.level = min(self.level, _affordable_level(network, distance, worth))
         if (per_level := float(distance @ network.weight)) > 0:

@@ -1,15 +1,30 @@
 """A mesh as directed arcs that end in one sink, and the cheapest paths over them."""
 
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from fairmesh.interference.mesh import Floats, Indexes, Mesh
-from fairmesh.interference.neighbourhoods import Neighbourhoods
+from fairmesh.interference.neighbourhoods import Neighbourhoods, lanes_in
+from fairmesh.planning import tuning
 from fairmesh.planning.programs.traffic import NOTHING_MBPS
+
+
+class Prices(NamedTuple):
+    """What a unit of airtime costs at each resource, and in each clique on each colour."""
+
+    resources: Floats
+    cliques: Any
+
+
+class Split(NamedTuple):
+    """Each arc's share of what its source sends, and how that is best divided among its colours."""
+
+    shares: Floats
+    by_colour: Any
 
 
 class Network:
@@ -101,6 +116,32 @@ class Network:
         """Return each node's least cost to the sink, given each arc's. It is 0 for a node with no arcs."""
         self._backwards.data = np.minimum.reduceat(cost[self._by_ends], self._parallel_from)
         return np.nan_to_num(dijkstra(self._backwards, indices=self.sink), posinf=0.0)
+
+    def airtime_prices(self, cliques: Any, prices: Prices) -> Floats:
+        """Return what each arc's airtime costs on its cheapest colour."""
+        cost: Floats = prices.resources[self.resources].sum(axis=1)
+        if len(priced := np.flatnonzero(prices.cliques.any(axis=1))):
+            by_colour = lanes_in(cliques[:, priced], self.stations) @ prices.cliques[priced]
+            cost += np.where(self.colours, by_colour, np.inf).min(axis=1)
+        return cost
+
+    def busiest_cliques(
+        self, known: Any, bonus: Floats, arcs: Indexes, airtime: Any, min_load: float, rng: np.random.Generator
+    ) -> tuple[Any, Indexes]:
+        """Draw new cliques for this airtime by arc and colour, and keep those with the most load and bonus.
+
+        Returns a matrix of stations by cliques, and each one's number among the `known`, or -1.
+        """
+        stations = self.stations[arcs]
+        at_stations = np.bincount(stations.ravel(), np.repeat(airtime.sum(axis=1), 2), self.air.nowhere + 1)
+        cliques = sparse.hstack([known, self.air.busy_cliques(at_stations.astype(np.float64), rng)]).tocsr()
+        load = (lanes_in(cliques, stations).T @ airtime).max(axis=1, initial=0.0)
+        # A sum of random numbers over its stations tells a clique from all others.
+        kept = np.unique(rng.integers(0, 2**40, cliques.shape[0]) @ cliques, return_index=True)[1]
+        kept = np.sort(kept[(kept < len(bonus)) | (load[kept] > min_load)])
+        load[: len(bonus)] += bonus
+        kept = kept[np.argsort(-load[kept], kind="stable")[: int(tuning.CLIQUES_PER_NODE * self.sink)]]
+        return cliques[:, kept], np.where(kept < len(bonus), kept, -1)
 
     def along_arcs(self, flow_mbps: Floats) -> Floats:
         """Give each arc the flow on its link, counted in its own direction. Exits get none."""

@@ -5,16 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fairmesh.interference.cell_table import PINNED, CellTable
+from fairmesh.interference.cell_table import PINNED, CellTable, Weights
 from fairmesh.interference.mesh import Floats, Indexes, Mode
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.large.network import Network, ranks_within
+from fairmesh.planning.large.network import Network, Split, ranks_within
 from fairmesh.planning.programs.traffic import Traffic
 
 _PLAIN = 1000
 """The weight of a cell that fitted at once. Tie-breaks stay well below it."""
-_MAX_URGENCY = 400.0
 
 
 class Strain(NamedTuple):
@@ -27,7 +26,8 @@ class Strain(NamedTuple):
 class _Choices:
     """The arcs that a packing may use, and those that still have cells, in a table with a row for each node."""
 
-    def __init__(self, network: Network, shares: Floats, counts: Indexes, slot_count: int) -> None:
+    def __init__(self, network: Network, split: Split, counts: Indexes, slot_count: int) -> None:
+        shares = split.shares
         best = np.zeros(network.sink + 1)
         np.maximum.at(best, network.source, shares)
         shares = np.where(shares >= np.minimum(best[network.source], tuning.THINNEST_SHARE), shares, 0.0)
@@ -35,6 +35,9 @@ class _Choices:
         self.source, self.target, self.is_exit = network.source[arcs], network.target[arcs], network.is_exit[arcs]
         self.cell_mbps = network.mbps[arcs] / np.where(self.is_exit, 1, slot_count)
         self.share = shares[arcs] / np.maximum(network.total_at(self.source, shares[arcs])[self.source], 1e-30)
+        by_colour = split.by_colour[arcs]
+        lag = 1 - by_colour / np.maximum(by_colour.max(axis=1, keepdims=True), 1e-30)
+        self.colour_bias = (0.4 * _PLAIN * lag).astype(np.int32)[:, :, None]
         at = self.source, np.arange(len(arcs)) - np.searchsorted(self.source, self.source)
         self.of_node = np.zeros((network.sink + 1, at[1].max() + 1), np.intp)
         self.share_of_node = np.zeros(self.of_node.shape)
@@ -42,15 +45,15 @@ class _Choices:
 
 
 class Packer:
-    """An ejection search over the whole mesh. A node's *urgency* grows while it finds no vacant place.
+    """An auction of places. A node takes its cheapest place, and bids a little more than the cells that it evicts.
 
-    It may evict cells that weigh about as much as its urgency, and its own cell then weighs that much.
+    The bid is the new cell's weight, so contested places grow dear, and cells with a choice move on to vacant ones.
     """
 
     def __init__(self, network: Network, slot_count: int) -> None:
         self._network, self._rng = network, np.random.default_rng(0)
         table = self.table = CellTable(network.mesh, network.air, slot_count)
-        self._urgency, self._need_mbps = np.ones(network.sink + 1), np.zeros(network.sink + 1)
+        self._need_mbps = np.zeros(network.sink + 1)
         self._lane = np.where(network.is_exit, 0, network.lane)
         self._is_chosen = network.is_exit.copy()
         """Flags the direction in which each lane's cells count."""
@@ -66,7 +69,6 @@ class Packer:
         """Start from these slots. The flow on each link says which way its cells go."""
         self.table.load(modes, _PLAIN)
         self._is_chosen = self._network.is_exit | (self._network.along_arcs(flow_mbps) > 0)
-        self._urgency[:] = 1
 
     def modes_for(self, traffic: Traffic, cell_share: float) -> list[Mode]:
         """Return the slots, less the cells that this traffic can do without."""
@@ -80,12 +82,14 @@ class Packer:
         return table.modes(cells[before < np.abs(traffic.flow_mbps[links]) - 1e-9 * cell_mbps])
 
     def pack(
-        self, sent_mbps: Floats, shares: Floats, deadline: Deadline, pinned: NDArray[np.bool_] | None = None
+        self, sent_mbps: Floats, split: Split, deadline: Deadline, pinned: NDArray[np.bool_] | None = None
     ) -> Strain:
         """Move cells until every node can send its traffic by about these shares. `pinned` flags links to leave be."""
         network, table, steps = self._network, self.table, tuning.PACKING_STEPS
-        shares = self._start(shares, np.zeros(network.mesh.link_count, bool) if pinned is None else pinned)
-        choices = _Choices(network, shares, self._counts(np.arange(len(shares))), table.slot_count)
+        shares = self._start(split.shares, np.zeros(network.mesh.link_count, bool) if pinned is None else pinned)
+        choices = _Choices(
+            network, split._replace(shares=shares), self._counts(np.arange(len(shares))), table.slot_count
+        )
         source, cell_mbps = choices.source, choices.cell_mbps
         strain = Strain(np.zeros(len(network.room)), np.zeros(network.air.nowhere + 1))
         step, lack_mbps = 0.0, np.zeros(network.sink + 1)
@@ -119,13 +123,12 @@ class Packer:
         return strain
 
     def _start(self, shares: Floats, pinned: NDArray[np.bool_]) -> Floats:
-        """Let old evictions count less, and turn each lane the way that it is most used. Return the shares left."""
+        """Let old bids count less, and turn each lane the way that it is most used. Return the shares left."""
         network, table = self._network, self.table
-        self._urgency = 1 + (self._urgency - 1) * tuning.URGENCY_DECAY
         cells = np.flatnonzero(table.lane >= 0)
         weights = table.weight[cells]
-        faded = np.where(weights >= PINNED, _PLAIN + cells % 97, _PLAIN + (weights - _PLAIN) * tuning.URGENCY_DECAY)
-        faded = np.where(weights < 1.2 * _PLAIN, weights, faded)
+        faded = np.where(weights >= PINNED, _PLAIN + cells % 97, _PLAIN + (weights - _PLAIN) * tuning.BID_DECAY)
+        faded = np.where(weights < 1.5 * _PLAIN, weights, faded)
         table.reweigh(
             cells, np.where(pinned[network.mesh.lane_link[table.lane[cells]]], PINNED, faded).astype(np.int32)
         )
@@ -150,27 +153,30 @@ class Packer:
         return len(cells)
 
     def _place(self, choices: _Choices, nodes: Indexes, ahead_mbps: Floats) -> Indexes:
-        """Each node tries the arc that is furthest behind its share, and one at random. Return those with no vacancy."""
+        """Each node tries the arc that is furthest behind its share, and then one at random. Return those blocked."""
         rows, share, options = np.arange(len(nodes)), choices.share_of_node[nodes], choices.of_node[nodes]
-        behind = np.where(share > 0, ahead_mbps[options], np.inf).argmin(axis=1)
-        drawn = (np.sqrt(share) / self._rng.exponential(size=share.shape)).argmax(axis=1)
-        arcs = choices.arcs[np.concatenate([options[rows, behind], options[rows, drawn]])]
-        lanes, kinds = self._lane[arcs], len(self._slot_bias)
-        costs = self.table.costs(lanes)
+        chosen = options[rows, np.where(share > 0, ahead_mbps[options], np.inf).argmin(axis=1)]
+        drawn = options[rows, (np.sqrt(share) / self._rng.exponential(size=share.shape)).argmax(axis=1)]
+        places, costs = self._cheapest(choices, chosen)
+        if len(again := np.flatnonzero((costs >= _PLAIN) & (drawn != chosen))):
+            other_places, other_costs = self._cheapest(choices, drawn[again])
+            wins = other_costs + 0.3 * _PLAIN < costs[again]
+            again = again[wins]
+            chosen[again], places[again], costs[again] = drawn[again], other_places[wins], other_costs[wins]
+        arcs = choices.arcs[chosen]
+        if (fits := costs < PINNED).any():
+            bids = np.clip(costs, _PLAIN, PINNED // 8) + self._rng.integers(*tuning.OVERBID, len(nodes))
+            self.table.force(self._lane[arcs[fits]], places[fits], bids[fits].astype(np.int32))
+        return np.asarray(arcs[costs >= _PLAIN])
+
+    def _cheapest(self, choices: _Choices, chosen: Indexes) -> tuple[Indexes, Weights]:
+        arcs, kinds = choices.arcs[chosen], len(self._slot_bias)
+        costs = self.table.costs(self._lane[arcs])
         by_colour = costs.reshape(len(arcs), -1, self.table.slot_count)
-        by_colour += self._colour_bias[self._network.target[arcs] % kinds]
-        by_colour += self._slot_bias[lanes % kinds]
+        by_colour += choices.colour_bias[chosen] + self._colour_bias[choices.target[chosen] % kinds]
+        by_colour += self._slot_bias[self._lane[arcs] % kinds]
         places = costs.argmin(axis=1)
-        cost = costs[np.arange(len(arcs)), places]
-        best = rows + len(nodes) * (cost[len(nodes) :] + 0.3 * _PLAIN < cost[: len(nodes)])
-        is_blocked = cost[best] > _PLAIN / 2
-        urgency = self._urgency[nodes] = np.minimum(
-            self._urgency[nodes] + tuning.URGENCY_STEP * is_blocked, _MAX_URGENCY
-        )
-        weights = (urgency * _PLAIN + self._rng.integers(0, 100, len(nodes))).astype(np.int32)
-        if (wins := cost[best] < 1.2 * weights).any():
-            self.table.force(lanes[best[wins]], places[best[wins]], weights[wins])
-        return np.asarray(arcs[best[is_blocked]])
+        return places, costs[np.arange(len(arcs)), places]
 
     def _note(self, strain: Strain, blocked: Indexes, amount: float) -> None:
         network, table = self._network, self.table

@@ -1,7 +1,7 @@
 """The relaxed program by a first-order method: airtime is priced by its load, and traffic drifts to cheaper arcs."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,19 +11,12 @@ from fairmesh.interference.mesh import Floats
 from fairmesh.interference.neighbourhoods import lanes_in
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.large.network import Network, ranks_within
+from fairmesh.planning.large.network import Network, Prices, Split, ranks_within
 
 _Singles = NDArray[np.float32]
 
 # A share never falls so low that it could not come back.
 _MIN_SHARE, _NEW_SHARE, _KEPT_SHARE = 1e-5, 1e-2, 3e-3
-
-
-class Prices(NamedTuple):
-    """What a unit of airtime costs at each resource, and in each clique on each colour."""
-
-    resources: Floats
-    cliques: Floats
 
 
 class Routing:
@@ -40,8 +33,8 @@ class Routing:
         self.arcs = np.zeros(0, np.intp)
         self._shares = self._drift = self._airtime = np.zeros((colours, 0), np.float32)
         self.cliques: Any = sparse.csr_array((network.air.nowhere + 1, 0), dtype=np.float32)
-        self._resource_load, self._clique_load = np.zeros(len(network.room)), np.zeros((0, colours))
-        self.prices = Prices(1 / network.room, self._clique_load)
+        self.prices = Prices(1 / network.room, self._shares.T)
+        self.peak_load = 0.0
         self._max_load = np.full(len(network.room), tuning.MAX_RADIO_LOAD)
         self._multiplier, self._surcharge = np.zeros(len(network.room)), np.zeros((0, 1))
         self._sent_mbps, self._carried_mbps, self._cost = np.zeros((3, network.sink + 1))
@@ -54,9 +47,8 @@ class Routing:
             return
         if not np.array_equal(old.air.channel_at, new.air.channel_at):
             return
-        self.cliques, self.prices, self._clique_load = earlier.cliques, earlier.prices, earlier._clique_load
+        self.cliques, self.prices = earlier.cliques, earlier.prices
         self._max_load, self._multiplier, self._surcharge = earlier._max_load, earlier._multiplier, earlier._surcharge
-        self._resource_load = earlier._resource_load
         _, before, self.arcs = np.intersect1d(_keys(old)[earlier.arcs], _keys(new), return_indices=True)
         order = np.argsort(self.arcs)
         before, self.arcs = before[order], self.arcs[order]
@@ -65,39 +57,17 @@ class Routing:
         self._airtime, self._drift = earlier._airtime[:, before], np.zeros_like(self._shares)
 
     @property
-    def shares(self) -> Floats:
-        """Each arc's share of what its source sends."""
-        shares = np.zeros(len(self.network.source))
-        shares[self.arcs] = self._shares.sum(axis=0)
-        return shares
-
-    @property
-    def peak_load(self) -> float:
-        return float(max(self._resource_load.max(), self._clique_load.max(initial=0.0), 1e-300))
-
-    def balance(self, sent_mbps: Floats, sharpness: float, deadline: Deadline) -> Prices:
-        """Lower the peak load. Return the mean prices, which single out the bottleneck more as `sharpness` grows."""
-        room, seen = self.network.room, []
-        least = max(np.exp(-0.3 * sharpness), 1e-8)
-
-        def price() -> Prices:
-            resources, cliques = (
-                np.exp(np.maximum(sharpness * (load / self.peak_load - 1), -60))
-                for load in (self._resource_load, self._clique_load)
-            )
-            seen.append(Prices(resources / room, cliques))
-            return Prices((resources + least) / room, cliques)
-
-        self._choose_arcs(self.peak_load)
-        self._descend(lambda: sent_mbps, price, min(0.6, 6 / sharpness), deadline)
-        return Prices(*(np.mean(part, axis=0) for part in zip(*seen, strict=True)))
+    def split(self) -> Split:
+        by_colour = np.zeros(self.network.colours.shape, np.float32)
+        by_colour[self.arcs] = self._shares.T
+        return Split(by_colour.sum(axis=1, dtype=np.float64), by_colour)
 
     def carry(self, least_mbps: Floats, most_mbps: Floats, is_fair: bool, deadline: Deadline) -> Floats:
         """Route within the limits, in little airtime. Return what each node sends: the most, if that is not too dear.
 
         A router gives up at a multiple of its own cost in an idle mesh if `is_fair`, and else of the cheapest router's.
         """
-        room, is_elastic = self.network.room, bool((most_mbps > least_mbps).any())
+        is_elastic = bool((most_mbps > least_mbps).any())
         idle_cost = self._idle_cost if is_fair else self._idle_cost[self.network.weight > 0].min()
         sent_mbps = np.clip(self._sent_mbps, least_mbps, most_mbps) if is_elastic and len(self.arcs) else most_mbps
 
@@ -109,17 +79,8 @@ class Routing:
                 sent_mbps = np.clip(np.maximum(sent_mbps, 1e-3 * most_mbps) * growth, least_mbps, most_mbps)
             return sent_mbps
 
-        def price() -> Prices:
-            excess = tuning.RADIO_SHARPNESS * (self._resource_load - self._max_load)
-            # The multiplier rises for as long as a resource is overloaded, so that its limit holds at any price.
-            self._multiplier = np.clip(self._multiplier + tuning.MULTIPLIER_STEP * np.clip(excess, -1, 2), 0, 12)
-            resources = np.exp(np.minimum(excess, 3) + self._multiplier) * np.maximum(excess - 2, 1)
-            crowding = tuning.CLIQUE_SHARPNESS * (self._clique_load - tuning.CROWDED_CLIQUE) + self._surcharge
-            cliques = tuning.CLIQUE_PRICE * np.exp(np.minimum(crowding, 20))
-            return Prices((tuning.FULL_RADIO_PRICE * resources + tuning.IDLE_PRICE) / room, cliques)
-
-        self._choose_arcs(1.0)
-        self._descend(send, price, tuning.SHARE_STEP, deadline)
+        self._choose_arcs()
+        self._descend(send, deadline)
         return self._sent_mbps
 
     def heed(self, resource_strain: Floats, station_strain: Floats) -> None:
@@ -129,9 +90,19 @@ class Routing:
         strain = np.minimum(self.cliques.T @ station_strain / 4, 1)[:, None]
         self._surcharge = self._surcharge * tuning.SURCHARGE_DECAY + tuning.SURCHARGE_STEP * strain
 
-    def _descend(
-        self, send: Callable[[], Floats], price: Callable[[], Prices], step: float, deadline: Deadline
-    ) -> None:
+    def _reprice(self, resource_load: Floats, clique_load: _Singles) -> None:
+        self.peak_load = float(max(resource_load.max(), clique_load.max(initial=0.0)))
+        excess = tuning.RADIO_SHARPNESS * (resource_load - self._max_load)
+        # The multiplier rises for as long as a resource is overloaded, so that its limit holds at any price.
+        self._multiplier = np.clip(self._multiplier + tuning.MULTIPLIER_STEP * np.clip(excess, -1, 2), 0, 12)
+        scarcity = np.exp(np.minimum(excess, 3) + self._multiplier) * np.maximum(excess - 2, 1)
+        crowding = tuning.CLIQUE_SHARPNESS * (clique_load - tuning.CROWDED_CLIQUE) + self._surcharge
+        self.prices = Prices(
+            (tuning.FULL_RADIO_PRICE * scarcity + tuning.IDLE_PRICE) / self.network.room,
+            (tuning.CLIQUE_PRICE * np.exp(np.minimum(crowding, 20))).astype(np.float32),
+        )
+
+    def _descend(self, send: Callable[[], Floats], deadline: Deadline) -> None:
         network, arcs, shares = self.network, self.arcs, self._shares
         source, target, mbps, total_at = (
             network.source[arcs],
@@ -154,22 +125,21 @@ class Routing:
             whole = self._carried_mbps[source] / mbps
             self._airtime = shares * whole.astype(np.float32)
             at_ends = (np.bincount(end, whole * share, len(network.room)) for end in (one_end, other_end))
-            self._resource_load = sum(at_ends) / network.room
-            self._clique_load = (of_cliques @ self._airtime.T).astype(np.float64)
-            resources, cliques = self.prices = price()
+            self._reprice(sum(at_ends) / network.room, of_cliques @ self._airtime.T)
+            resources, cliques = self.prices
             if number == tuning.ROUTING_STEPS or deadline.passed:
                 break
-            cost = (in_cliques @ cliques.astype(np.float32)).T + (resources[one_end] + resources[other_end]).astype("f")
+            cost = (in_cliques @ cliques).T + (resources[one_end] + resources[other_end]).astype("f")
             cost /= mbps.astype(np.float32)
             own = total_at(source, (cost * shares).sum(axis=0))
             for _ in range(passes):
                 self._cost = own + total_at(source, share * self._cost[target])
             regret = (cost + self._cost[target].astype(np.float32)) / self._cost[source].astype(np.float32) - 1
-            self._drift = tuning.SHARE_MOMENTUM * self._drift - step * np.clip(regret, -1, 1)
+            self._drift = tuning.SHARE_MOMENTUM * self._drift - tuning.SHARE_STEP * np.clip(regret, -1, 1)
             shares *= np.exp(self._drift)
             np.maximum(shares, least, out=shares)
 
-    def _choose_arcs(self, full_load: float) -> None:
+    def _choose_arcs(self) -> None:
         """Keep the arcs in use, and add each node's cheapest others."""
         network, is_first = self.network, not len(self.arcs)
         # The cliques of a lane's two ends are mostly the same, so this is close enough to choose by.
@@ -180,7 +150,7 @@ class Routing:
         distance = network.distances(cost)
         onward, own = distance[network.target], distance[network.source]
         regret = (cost + onward) / own - 1
-        is_kept = self.shares > _KEPT_SHARE
+        is_kept = self.split.shares > _KEPT_SHARE
         offered = np.flatnonzero((regret < 1) & ((onward < own) | (regret < 1e-12)) & ~is_kept)
         ranks = ranks_within(network.source[offered], regret[offered] + 1e-3 * self._rng.random(len(offered)))
         is_chosen = is_kept.copy()
@@ -191,26 +161,15 @@ class Routing:
         drift, before = np.zeros_like(shares), is_kept[self.arcs]
         shares[:, is_kept[arcs]], drift[:, is_kept[arcs]] = self._shares[:, before], self._drift[:, before]
         if not is_first:
-            self._choose_cliques(full_load)
+            self._choose_cliques()
         self.arcs, self._shares, self._drift = arcs, shares, drift
 
-    def _choose_cliques(self, full_load: float) -> None:
-        """Add cliques where the air is busy, and keep the dearest."""
-        network, stations = self.network, self.network.stations[self.arcs]
-        airtime = np.bincount(stations.ravel(), np.repeat(self._airtime.sum(axis=0), 2), network.air.nowhere + 1)
-        drawn = network.air.busy_cliques(np.asarray(airtime, np.float64), full_load, self._rng)
-        cliques = sparse.hstack([self.cliques, drawn]).tocsr()
-        load = np.concatenate([self._clique_load, lanes_in(drawn, stations).T @ self._airtime.T])
-        surcharge = np.concatenate([self._surcharge, np.zeros((drawn.shape[1], 1))])
-        peak = load.max(axis=1, initial=0.0) / full_load
-        is_worthy = np.zeros(len(load), bool)
-        # A sum of random numbers over its stations tells a clique from all others.
-        is_worthy[np.unique(self._rng.integers(0, 2**40, cliques.shape[0]) @ cliques, return_index=True)[1]] = True
-        is_worthy[len(self._clique_load) :] &= peak[len(self._clique_load) :] > tuning.WORTH_A_CLIQUE
-        kept = np.flatnonzero(is_worthy)
-        kept = kept[np.argsort(-(peak + surcharge[:, 0])[kept], kind="stable")]
-        kept = kept[: int(tuning.CLIQUES_PER_NODE * network.sink)]
-        self.cliques, self._clique_load, self._surcharge = cliques[:, kept], load[kept], surcharge[kept]
+    def _choose_cliques(self) -> None:
+        bonus = self._surcharge[:, 0]
+        self.cliques, before = self.network.busiest_cliques(
+            self.cliques, bonus, self.arcs, self._airtime.T, tuning.WORTH_A_CLIQUE, self._rng
+        )
+        self._surcharge = np.append(bonus, 0.0)[before, None]
 
 
 def _keys(network: Network) -> NDArray[np.int64]:

@@ -50,24 +50,27 @@ class FrameSearch:
         shares = network.shares_of(before.flow_mbps, lane_mbps)
         if (is_short := sent_mbps > had_mbps).any():
             self._route(sent_mbps, sent_mbps, True, deadline)
-            shares += self.routing.shares * (is_short | (network.total_at(network.source, shares) == 0))[network.source]
+            shares += (
+                self.routing.split.shares * (is_short | (network.total_at(network.source, shares) == 0))[network.source]
+            )
         if previous.lost_cells or is_short.any():
-            packer.pack(sent_mbps, shares, deadline)
+            packer.pack(sent_mbps, self.routing.split._replace(shares=shares), deadline)
         self.repaired = self._routed()
         job.consider(self.repaired)
 
     def raise_floor(self, ceiling: Ceiling, deadline: Deadline) -> None:
         """Aim a step above the best level so far, and halve the step once it has failed for long enough."""
         network, reached, failures, step = self._network, 0.0, 0, tuning.FIRST_LEVEL_STEP
-        for _ in range(tuning.FIRST_TIGHTENINGS):
-            ceiling.tighten(deadline)
-        aim = tuning.FIRST_AIM * min(ceiling.level, 1.2 * ceiling.reached_level)
+        aim = tuning.FIRST_AIM * ceiling.level
         if self.repaired:
             aim = max(aim, network.level_of(self.repaired.traffic.bandwidth_mbps))
         while not deadline.passed:
             aim = min(aim, ceiling.level)
             sent_mbps = network.at_level(aim)
             self._route(sent_mbps, sent_mbps, True, deadline)
+            if not reached and self.routing.peak_load > tuning.HOPELESS_LOAD and not deadline.passed:
+                aim *= 0.9 / min(self.routing.peak_load, 2)
+                continue
             framed = self._packed(sent_mbps, deadline)
             level = network.level_of(framed.traffic.bandwidth_mbps)
             if level > reached:
@@ -78,8 +81,7 @@ class FrameSearch:
             if level > aim * (1 - step / 3):
                 aim, failures = max(aim, reached) * (1 + step), 0
                 continue
-            for _ in range(tuning.TIGHTENINGS_PER_FAILURE):
-                ceiling.tighten(deadline)
+            ceiling.tighten(deadline, 1)
             # The further the ceiling, the more tries a small step is worth.
             patience = np.clip((1 - reached / ceiling.level) / (aim / max(reached, 1e-300) - 1), 1, 6)
             if (failures := failures + 1) >= patience * tuning.LEVEL_PATIENCE:
@@ -97,7 +99,7 @@ class FrameSearch:
         secured_mbps, is_fair = floor_mbps, exponent < 0
         self._least_mbps = floor_mbps * keep
         level = max(network.level_of(floor_mbps[network.mesh.routers]), 1e-3 * network.top_level) if is_fair else np.inf
-        is_held, idle_rounds = np.zeros(network.sink + 1, bool), 0
+        is_held, idle_rounds, careful_rounds = np.zeros(network.sink + 1, bool), 0, 0
         if self.best:
             self._packer.load(self._own_slots(self.best), self.best.traffic.flow_mbps)
         while idle_rounds < tuning.MAX_IDLE_SPARE_ROUNDS and not deadline.passed:
@@ -107,10 +109,11 @@ class FrameSearch:
             old = self.best
             flow_mbps = old.traffic.flow_mbps if old else np.zeros(network.mesh.link_count)
             stays = (secured_mbps > 0) & (sent_mbps <= 1.01 * secured_mbps)
-            new = self._packed(sent_mbps, deadline, links_from(network, flow_mbps, stays))
+            pinned = flow_mbps != 0 if careful_rounds > 0 else links_from(network, flow_mbps, stays)
+            new, careful_rounds = self._packed(sent_mbps, deadline, pinned), careful_rounds - 1
             if old and (fell := network.by_node(new.traffic.bandwidth_mbps) < floor_mbps * 0.999).any():
-                # Evictions have cost a router its floor, so this time they spare every cell in use.
-                is_held |= fell
+                # Evictions have cost a router its floor, so for a while they spare every cell in use.
+                is_held, careful_rounds = is_held | fell, tuning.CAREFUL_ROUNDS
                 self._packer.load(self._own_slots(old), flow_mbps)
                 new = self._packed(sent_mbps, deadline, flow_mbps != 0)
             mbps = new.traffic.bandwidth_mbps
@@ -135,7 +138,7 @@ class FrameSearch:
         return sent_mbps
 
     def _packed(self, sent_mbps: Floats, deadline: Deadline, pinned: NDArray[np.bool_] | None = None) -> RawFrame:
-        self.routing.heed(*self._packer.pack(sent_mbps, self.routing.shares, deadline, pinned))
+        self.routing.heed(*self._packer.pack(sent_mbps, self.routing.split, deadline, pinned))
         return self._routed()
 
     def _routed(self) -> RawFrame:
