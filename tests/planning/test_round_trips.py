@@ -6,6 +6,7 @@ from random import Random
 
 import pytest
 
+from fairmesh.formats import read_scenario
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.random_mesh import paper_scenario
@@ -104,3 +105,8 @@ def test_each_limit_is_met_or_refused_in_words_and_nobody_starves(seed):
     bounds_s = round_trip_bounds_s(plan)
     assert refused(plan) == {router for router, limit_s in limits_s.items() if bounds_s.get(router, 99) > limit_s}
     assert all(plan.frame.bandwidth_mbps[router] >= 0.24 * mbps for router, mbps in plain.frame.bandwidth_mbps.items())
+
+
+def test_a_limit_is_met_under_summed_power(checkout):
+    scenario = read_scenario(checkout / "benchmarks/cases/signal-20.json")
+    assert round_trip_bounds_s(planned(limited(scenario, {"n9": 0.3})))["n9"] <= 0.3

@@ -286,6 +286,8 @@ HURRIED_TIME_LIMIT_S = 1.0
 REFRAMINGS = 5
 MAX_LATE_TO_REFRAME = 6
 KEPT_BY_REFRAMING = 0.93
+# Under summed power a try takes several times as long, and seldom succeeds.
+POWER_TRIES = 60
 WAITS_TRIED = 3
 SLOTS_PRICED = 10
 # Evicting a cell that traffic needs costs this besides the gap that it leaves, in slots squared.

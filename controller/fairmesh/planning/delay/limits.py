@@ -60,14 +60,28 @@ class _Holder:
         self._evictions_left = tuning.EVICTIONS_FOR_LIMITS
 
     def meet(self, router: int, limit: int) -> bool:
-        table = self._table
-        for path in self._paths(router, limit):
-            mark, gaps = len(table.journal), dict(self._prices.longest_gap)
-            if self._meet_on(path, limit):
-                return True
+        """Use the path on which the routers lose least."""
+        paths, losses = list(self._paths(router, limit)), []
+        for path in paths:
+            # Comparing takes a second go, which many limits together cannot afford.
+            is_final = len(paths) == 1 or 2 * self._evictions_left < tuning.EVICTIONS_FOR_LIMITS
+            if (loss := self._try(path, limit, is_final)) is not None:
+                if is_final:
+                    return True
+                losses.append((loss, path))
+        return any(self._try(path, limit, True) is not None for _, path in sorted(losses))
+
+    def _try(self, path: Path, limit: int, is_final: bool) -> float | None:
+        """Return the sum of the squared shares that routers have lost, or None if the limit is not met."""
+        flows, table, loss = self._flows, self._table, None
+        mark, gaps = len(table.journal), dict(self._prices.longest_gap)
+        if self._meet_on(path, limit):
+            mbps = {n: flows.held[n][1] if n in flows.held else flows.terminals[n].mbps for n in self.routes.paths}
+            loss = sum((1 - now / flows.terminals[n].planned_mbps) ** 2 for n, now in mbps.items())
+        if loss is None or not is_final:
             table.undo(mark)
             self._prices.longest_gap = gaps
-        return False
+        return loss
 
     def _paths(self, router: int, limit: int) -> Iterator[Path]:
         own = self.routes.paths[router]

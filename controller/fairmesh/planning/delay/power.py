@@ -34,12 +34,12 @@ class Headroom:
         flags &= (self._heard_mw[:, a] <= at_a) & (self._heard_mw[:, b] <= at_b)
         if not flags.any():
             return 0
-        flags[flags] = (self._heard_mw[flags] + self._loud_mw(a, b) <= self._bearable_mw[flags]).all(axis=1)
+        flags[flags] = (self._heard_mw[flags] + self.loud_mw(a, b) <= self._bearable_mw[flags]).all(axis=1)
         return from_flags(flags)
 
     def change(self, a: int, b: int, mbps: float, slots: int, sign: int) -> None:
         flags = to_flags(slots, self._count)
-        self._heard_mw[flags] += sign * self._loud_mw(a, b)
+        self._heard_mw[flags] += sign * self.loud_mw(a, b)
         self._bearable_mw[flags, a], self._bearable_mw[flags, b] = (
             self._bearable(a, b, mbps) if sign > 0 else (np.inf,) * 2
         )
@@ -48,7 +48,7 @@ class Headroom:
         needed = self._needed(mbps)
         return max(self._mw[b, a] / needed - self._noise_mw, 0), max(self._mw[a, b] / needed - self._noise_mw, 0)
 
-    def _loud_mw(self, a: int, b: int) -> Floats:
+    def loud_mw(self, a: int, b: int) -> Floats:
         mw = np.maximum(self._mw[a], self._mw[b])
         mw[a] = mw[b] = 0
         return np.asarray(mw)

@@ -39,9 +39,8 @@ class Prices:
                         holders.setdefault((node, use.radio_at(node)), []).append(use)
 
         @cache
-        def rivals(number: int) -> list[Use]:
-            near, uses = fastest[number].near, table.on_channel[fastest[number].channel]
-            return [use for use in uses if use.slots & slots and (near >> use.link.a | near >> use.link.b) & 1]
+        def rivals(number: int) -> list[tuple[Use, int]]:
+            return table.in_the_way(link, fastest[number], slots)
 
         found = []
         for slot in members(slots & table.open):
@@ -59,7 +58,7 @@ class Prices:
         slot: int,
         options: list[Option],
         holders: dict[tuple[int, int], list[Use]],
-        rivals: Callable[[int], list[Use]],
+        rivals: Callable[[int], list[tuple[Use, int]]],
         only_surplus: bool,
     ) -> tuple[float, list[Use]]:
         bit, prices = 1 << slot, dict[Use, float]()
@@ -83,7 +82,7 @@ class Prices:
                 least = math.inf if at_a is None or at_b is None else sum(map(price, at_a + at_b))
             if at_a is None or at_b is None or least >= best[0]:
                 continue
-            victims = [use for use in rivals(number) if use.slots & bit]
+            victims = [use for use, slots in rivals(number) if slots & bit]
             # A cell that leaves the channel frees its radios too.
             for node, needed in ((link.a, at_a), (link.b, at_b)):
                 if needed and not any(node in (use.link.a, use.link.b) for use in victims):

@@ -64,7 +64,7 @@ def shorten(
     routes, notes, late = laid_out.routes, tuple[str, ...](), {}
     if limits or (may_fill and not is_large):
         goals = dict.fromkeys(mesh.routers if may_fill and not is_large else (), tuning.ROUND_TRIP_GOAL_SLOTS)
-        tries = tuning.HURRIED_TRIES if is_hurried else tuning.ROUND_TRIP_TRIES
+        tries = tuning.HURRIED_TRIES if is_hurried else tuning.POWER_TRIES if mesh.rates else tuning.ROUND_TRIP_TRIES
         search = Search(flows, Routes(flows, limits), goals)
         late = {mesh.node_ids[router]: slots for router, slots in search.run(tries).items()}
         found = search.routes
@@ -72,7 +72,8 @@ def shorten(
             before = _named(mesh, found.paths), {n: int(trips.max()) for n, trips in search.trips.items()}
             found = meet_limits(flows, found, limits, goals, tries)
             after = _named(mesh, found.paths), {n: int(found.round_trips(n).max()) for n in search.trips}
-            notes = cost_notes(mesh, frame.slot_us, limits, before, after)
+            if any(n in found.paths and found.round_trips(n).max() <= limits[n] for n in limits):
+                notes = cost_notes(mesh, frame.slot_us, limits, before, after)
         routes = _named(mesh, found.paths)
     elif flows.version is not unchanged:
         routes = _named(mesh, flows.paths(()))

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from fairmesh.interference.mesh import Indexes, Mesh
 from fairmesh.model.bitsets import bitset, members, members_by_group, sets_by_member
 from fairmesh.model.plan import Cell, Frame
+from fairmesh.planning import tuning
 from fairmesh.planning.delay.power import Headroom
 from fairmesh.planning.delay.survey import Survey, surveys
 from fairmesh.planning.frames.layout import Slots
@@ -223,6 +225,23 @@ class Timetable:
                         option = option._replace(radios_a=(cell.radio_a,), radios_b=(cell.radio_b,))
                         self.add(self.use_of(cell, option.mbps), self._fitting(link, option, slots & self.open))
                     return
+
+    def in_the_way(self, link: Link, option: Option, slots: int) -> list[tuple[Use, int]]:
+        """Return the cells that keep the link off a channel, each with the slots in which it does."""
+        near, uses = option.near, [use for use in self.on_channel[option.channel] if use.slots & slots]
+        if not option.air_mbps:
+            return [(use, use.slots) for use in uses if (near >> use.link.a | near >> use.link.b) & 1]
+        # Under summed power, the loudest few must also go wherever the sum is too much.
+        headroom, found = self._headroom_on(option.channel), []
+        left = [slots & ~headroom.harmless(link.a, link.b, option.air_mbps, slots)] * tuning.MAX_EVICTIONS
+        loud_mw = headroom.loud_mw(link.a, link.b)
+        for use in sorted(uses, key=lambda use: -max(loud_mw[use.link.a], loud_mw[use.link.b])):
+            if (near >> use.link.a | near >> use.link.b) & 1:
+                found.append((use, use.slots))
+            else:
+                found.append((use, use.slots & left[-1]))
+                left = [now & ~use.slots | fewer & use.slots for fewer, now in pairwise([0, *left])]
+        return found
 
     def add(self, use: Use, slots: int) -> None:
         self._change(use, slots, 1)
