@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from control.rig import Rig
 from fairmesh.control.operators.messages import Reply, Request
-from fairmesh_agent.protocol.codec import Decoder, WireError, encode
+from fairmesh_agent.protocol.codec import Decoder, WireError, encode, encoder_like, hand_over
 from fairmesh_agent.protocol.messages import Lease, Refusal, Report, Schedule
 
 KINDS = (Report, Lease, Schedule, Refusal, Request, Reply)
@@ -65,3 +65,11 @@ def test_no_value_in_any_field_stops_a_controller(kind, data):
     damaged = sample | {data.draw(st.sampled_from(sorted(sample))): data.draw(values)}
     rig.to_controller(b"stranger", msgpack.packb(damaged))
     assert rig.run(4).on_air("1", 3.5)
+
+
+def test_a_message_is_handed_over_only_within_a_process_and_to_a_decoder_of_its_kind():
+    handed = hand_over(Refusal("no"))
+    assert DECODER.decode(handed) == Refusal("no")
+    with pytest.raises(WireError, match="unknown message type"):
+        Decoder(Report, max_bytes=2000).decode(handed)
+    assert encoder_like(bytes(handed))(Refusal("no")) == encode(Refusal("no"))

@@ -371,4 +371,7 @@ class AgentCore:
             counters=self._counters.take(),
             rates_mbps=self._bank.slot_rates_mbps if self._bank else (),
         )
+        return self._encode(report)
+
+    def _encode(self, report: Report) -> bytes:
         return encode(report)

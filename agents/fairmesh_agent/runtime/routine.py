@@ -2,7 +2,8 @@
 
 import math
 
-from fairmesh_agent.protocol.messages import Grid, Schedule
+from fairmesh_agent.protocol.codec import encode, hand_over
+from fairmesh_agent.protocol.messages import Grid, Report, Schedule
 from fairmesh_agent.runtime.core import SENSING_GAP_S, AgentCore
 from fairmesh_agent.runtime.timetable import LocalCell, Revision, Timetable
 
@@ -100,6 +101,10 @@ class RoutineCore(AgentCore):
         """Return when the radios are tuned for a slot, which is as the window before it ends."""
         assert self._timetable
         return start_us / 1e6 - (self._clock.offset_s or 0.0) - self._timetable.current.guard_s / 2
+
+    def _encode(self, report: Report) -> bytes:
+        """Only a simulated clock lets an agent sleep, and its reports then differ in nothing but their figures."""
+        return hand_over(report) if self._slept_in else encode(report)
 
     def _take_schedule(self, schedule: Schedule, now_s: float) -> None:
         self.wake(now_s)

@@ -42,6 +42,7 @@ from fairmesh.model.plan import Plan
 from fairmesh.model.policy import LocalPlugins, Policy
 from fairmesh.model.scenario import NOTHING_OBSERVED, FreeChannels, Node, Scenario
 from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.protocol.codec import Encoder, encoder_like
 from fairmesh_agent.protocol.messages import Grid, Report
 from fairmesh_agent.runtime.clock import SystemClock
 
@@ -182,7 +183,7 @@ class ControllerCore:
             return message
         if isinstance(message, Request):
             return self.serve(address, message, now_s)
-        actions = self._take_report(address, message, now_s) + self.operators.due_replies(now_s)
+        actions = self._take_report(address, message, encoder_like(data), now_s) + self.operators.due_replies(now_s)
         return [*self._journal.take(now_s), *actions]
 
     def serve(self, address: bytes, request: Request, now_s: float) -> list[Action]:
@@ -244,8 +245,7 @@ class ControllerCore:
 
     def plan_failed(self, job_id: int, error: FairmeshError, now_s: float) -> list[Action]:
         """Close a job that has failed. The plan and the policy stay as its last early plan, if any, left them."""
-        actions = self._in_history(self._replanner.failed(job_id, error, now_s), now_s)
-        return actions + self.operators.due_replies(now_s)
+        return self._in_history(self._replanner.failed(job_id, error, now_s), now_s) + self.operators.due_replies(now_s)
 
     def reload(
         self, asked: ReadScenario, scenario: Scenario | FairmeshError, notes: Sequence[str], now_s: float
@@ -323,7 +323,7 @@ class ControllerCore:
         self._ledger.follow(self._unlisted.scenario, math.floor(now_s * 1e6))
         return self._channels.note(self._roster.follow(self._unlisted.scenario, self._ledger.accounts), now_s)
 
-    def _take_report(self, address: bytes, report: Report, now_s: float) -> list[Action]:
+    def _take_report(self, address: bytes, report: Report, encoder: Encoder, now_s: float) -> list[Action]:
         node = report.node
         actions: list[Action] = []
         if not self._unlisted.knows(report):
@@ -348,7 +348,7 @@ class ControllerCore:
                 self._rollout.replace_agent(node, now_s)
         events = self._roster.record(address, report, now_s)
         self._monitor.take(report, now_s, self._rollout.out_of_step_until_us(node, now_s))
-        actions += self._rollout.answer(address, report, self._experiments.orders_for(node, now_s), now_s)
+        actions += self._rollout.answer(address, report, self._experiments.orders_for(node, now_s), now_s, encoder)
         return actions + self._mesh_changed(events, now_s)
 
     def _admit(self, report: Report, now_s: float) -> list[Action]:

@@ -36,6 +36,8 @@ class ControlNetwork:
 
     def _draw_delay_s(self, host: str, direction: Direction) -> float | None:
         """Return None if the message is lost."""
+        if not (self._faults.loss or self._faults.jitter_s):
+            return self._faults.delay_s
         if (host, direction) not in self._streams:
             self._streams[host, direction] = random_stream(self._seed, "network", host, direction)
         random = self._streams[host, direction]

@@ -82,15 +82,16 @@ class Collector:
         if known.snapshots and counters.at_us <= last.at_us:
             return []
         samples, received_bytes = [], last.received_bytes.copy()
+        at_us, links = counters.at_us, known.links
         for entry in counters.links:
-            peer, key = entry.peer, entry[:2]
-            grown = entry.received_bytes - known.links.get(key, _NO_FRAMES).received_bytes
-            received_bytes[peer], known.links[key] = received_bytes.get(peer, 0) + grown, entry
-            known.by_peer.setdefault(peer, {})[entry.channel] = entry
+            peer, channel = key = entry[:2]
+            grown = entry.received_bytes - links.get(key, _NO_FRAMES).received_bytes
+            received_bytes[peer], links[key] = received_bytes.get(peer, 0) + grown, entry
+            known.by_peer.setdefault(peer, {})[channel] = entry
             other = self.nodes.get(peer)
-            if other and other is not known and other.snapshots[-1].at_us == counters.at_us:
+            if other and other is not known and other.snapshots[-1].at_us == at_us:
                 paired, since_us = _pair_up(node, known, other, entry), known.paired_at_us.get(key, 0)
-                known.paired_at_us[key] = other.paired_at_us[node, entry.channel] = counters.at_us
+                known.paired_at_us[key] = other.paired_at_us[node, channel] = at_us
                 if since_us >= max(known.out_of_step_until_us, other.out_of_step_until_us):
                     samples += paired
         flows = last.flows | {flow[:2]: flow for flow in counters.flows}
@@ -108,9 +109,12 @@ class Collector:
                 mbps_a_byte = 8 / (last.at_us - first.at_us)
                 for key, now in last.flows.items():
                     then, total = first.flows.get(key, _NO_TRAFFIC), rates[now.router]
-                    total.offered_mbps += max(0, now.offered_bytes - then.offered_bytes) * mbps_a_byte
-                    total.delivered_mbps += max(0, now.delivered_bytes - then.delivered_bytes) * mbps_a_byte
-                    total.dropped_mbps += max(0, now.dropped_bytes - then.dropped_bytes) * mbps_a_byte
+                    if (grown := now.offered_bytes - then.offered_bytes) > 0:
+                        total.offered_mbps += grown * mbps_a_byte
+                    if (grown := now.delivered_bytes - then.delivered_bytes) > 0:
+                        total.delivered_mbps += grown * mbps_a_byte
+                    if (grown := now.dropped_bytes - then.dropped_bytes) > 0:
+                        total.dropped_mbps += grown * mbps_a_byte
                     total.queued_mbit += now.queued_bytes * 8 / 1e6
         return dict(rates)
 
@@ -153,19 +157,22 @@ class Collector:
         return snapshots[_best_start(tuple(map(_AT_US, snapshots)), frame_us)], snapshots[-1]
 
 
+def _grown(now: LinkCounters, then: LinkCounters) -> tuple[int, int, int]:
+    return now.turns - then.turns, now.sent - then.sent, now.received - then.received
+
+
 def _pair_up(node: str, known: NodeCounters, other: NodeCounters, ours: LinkCounters) -> list[LinkSample]:
-    peer, channel = ours[:2]
-    if (theirs := other.links.get((node, channel))) is None:
+    peer, channel = our_key = ours[:2]
+    if (theirs := other.links.get(their_key := (node, channel))) is None:
         return []
-    ours_before, theirs_before = known.paired.get(ours[:2], _NO_FRAMES), other.paired.get(theirs[:2], _NO_FRAMES)
-    known.paired[ours[:2]], other.paired[theirs[:2]] = ours, theirs
+    ours_before, theirs_before = known.paired.get(our_key, _NO_FRAMES), other.paired.get(their_key, _NO_FRAMES)
+    known.paired[our_key], other.paired[their_key] = ours, theirs
     if ours_before is _NO_FRAMES and not known.snapshots:
         return []  # after a restart of the controller, these may be the counts of days
     # Each end's turns, frames sent and frames received since then. The end with fewer turns comes first.
-    grown = ((ours, ours_before), (theirs, theirs_before))
-    (turns, sent, heard), (other_turns, other_sent, received) = sorted(
-        (now.turns - then.turns, now.sent - then.sent, now.received - then.received) for now, then in grown
-    )
+    here = _grown(ours, ours_before)
+    there = _grown(theirs, theirs_before)
+    (turns, sent, heard), (other_turns, other_sent, received) = (here, there) if here < there else (there, here)
     # What one end sent while the other was not tuned was not lost to the air, so only the other way may count.
     if turns == other_turns:
         sent, received = sent + other_sent, received + heard
@@ -176,7 +183,7 @@ def _pair_up(node: str, known: NodeCounters, other: NodeCounters, ours: LinkCoun
         sent = max(sent, turns)
     if turns <= 0 or sent <= 0:
         return []
-    from_peer, from_node = (now.signal_dbm if now.received > then.received else None for now, then in grown)
+    from_peer, from_node = ours.signal_dbm if here[2] > 0 else None, theirs.signal_dbm if there[2] > 0 else None
     signals_dbm = (from_node, from_peer) if node < peer else (from_peer, from_node)
     return [LinkSample((*ends_of(node, peer), channel), turns, sent, max(0, min(received, sent)), signals_dbm)]
 

@@ -48,7 +48,7 @@ class Operators:
 
     @property
     def next_deadline_s(self) -> float:
-        return min(map(self._deadline_s, self._awaited), default=math.inf)
+        return min(map(self._deadline_s, self._awaited)) if self._awaited else math.inf
 
     def serve(self, address: bytes, request: Request, now_s: float) -> list[Action]:
         requester, replanner, arguments = Requester(address, request.id), self._replanner, request.arguments

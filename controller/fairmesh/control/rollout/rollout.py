@@ -12,7 +12,7 @@ from fairmesh.control.settings import ControllerSettings, RolloutTiming
 from fairmesh.interference.handover import same_channels
 from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import Scenario
-from fairmesh_agent.protocol.codec import encode
+from fairmesh_agent.protocol.codec import Encoder, encode
 from fairmesh_agent.protocol.messages import Lease, Report, Schedule, TrafficOrder
 
 _QUICK_RESENDS = 12  # after these, a node gets its schedule only in answer to a report
@@ -143,7 +143,12 @@ class Rollout:
             self._commit_due_s = min(self._commit_due_s, now_s + self._timing.release_s)
 
     def answer(
-        self, address: bytes, report: Report, traffic: tuple[TrafficOrder, ...] | None, now_s: float
+        self,
+        address: bytes,
+        report: Report,
+        traffic: tuple[TrafficOrder, ...] | None,
+        now_s: float,
+        encoder: Encoder = encode,
     ) -> list[Action]:
         """Note what the report acknowledges, renew the lease, and send the schedule if the node lacks it."""
         node, settings = report.node, self._settings
@@ -175,7 +180,7 @@ class Rollout:
             count_every_us=to_us(settings.count_every_s),
             traffic=traffic,
         )
-        renewal = Send(address, encode(lease))
+        renewal = Send(address, encoder(lease))
         # A report that crossed the schedule on its way is no sign that it was lost.
         if report.revision == account.revision or now_s < account.sent_s + self._timing.resend_s:
             return [renewal]
