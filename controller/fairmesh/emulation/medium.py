@@ -182,6 +182,10 @@ class Medium:
     def catch_up(self) -> None:
         """Carry the traffic of all that has been judged."""
 
+    def carry_uncounted(self) -> float:
+        """Carry it, but counting may wait for `catch_up`. Return the delivered megabits that are not counted yet."""
+        return 0.0
+
     def _judge(self, now_s: float) -> list[TransmitWindow]:
         """Return the windows that have ended, in the order of ending."""
         on_air: dict[int, list[TransmitWindow]] = defaultdict(list)

@@ -4,16 +4,25 @@ import math
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from fairmesh.emulation.medium import Medium, TransmitWindow, Turn
 
 _TOUCH_S = TransmitWindow.TOUCH_S
 
-CarrySlots = Callable[[int, Sequence[float]], bool]
-"""Carries the turns of consecutive slots of a frame, given the first one's number and when each ended.
 
-It may decline, by returning False. The turns are then carried one by one.
-"""
+class SlotCarrier(Protocol):
+    def carry(self, first: int, ends_s: Sequence[float]) -> bool:
+        """Carry the turns of consecutive slots of a frame, given the first one's number and when each ended.
+
+        It may decline, by counting and returning False. The turns are then carried one by one.
+        """
+
+    def count(self) -> None:
+        """Enter what has been carried in the queues and counters, which must be left alone until then."""
+
+    def uncounted_mbit(self) -> float:
+        """Return what has reached the gateways, and is yet to be counted."""
 
 
 @dataclass(slots=True)
@@ -82,7 +91,7 @@ class RepeatingMedium(Medium):
 
     on_surprise: Callable[[], object]
     """Called when a radio departs from the recording. `resume` must follow before time moves on."""
-    prepare_carrying: Callable[[list[list[Turn]]], CarrySlots]
+    prepare_carrying: Callable[[list[list[Turn]]], SlotCarrier]
     """Is given each recorded slot's turns."""
     _judged: deque[TransmitWindow] | None = None
     _recording: _Recording | None = None
@@ -113,7 +122,7 @@ class RepeatingMedium(Medium):
         """Windows that radios really began, each with the end that it was to have."""
         self._recording, self._judged, self._unsettled = recording, None, []
         self._passed = self._carried = slots
-        self._carry_slots = self.prepare_carrying([slot.turns for slot in recording.slots])
+        self._carrier = self.prepare_carrying([slot.turns for slot in recording.slots])
         return True
 
     def resume(self, now_s: float) -> None:
@@ -166,12 +175,21 @@ class RepeatingMedium(Medium):
             self._tuned.popleft()
 
     def catch_up(self) -> None:
+        if self._recording:
+            self._carry()
+            self._carrier.count()
+
+    def carry_uncounted(self) -> float:
+        self._carry()
+        return self._carrier.uncounted_mbit() if self._recording else 0.0
+
+    def _carry(self) -> None:
         while (recording := self._recording) and self._carried < self._passed:
             first = self._carried % len(recording.slots)
             slots = recording.slots[first : first + self._passed - self._carried]
             ends_s = [recording.end_s(self._carried + n) for n in range(len(slots))]
             self._carried += len(slots)
-            are_carried = self._carry_slots(first, ends_s)
+            are_carried = self._carrier.carry(first, ends_s)
             for slot, end_s in zip(slots, ends_s, strict=True):
                 for a, b, channel, mbit, ways in () if are_carried else slot.turns:
                     self.carry(a, b, channel, mbit, end_s, *ways)

@@ -384,6 +384,6 @@ class Emulation:
 
     def _report_progress(self) -> None:
         self._silences.update(core.silent for core in self._testbed.agents.values())
-        total_mbit = round(sum(self._testbed.count_delivered_mbit().values()), 6)
+        total_mbit = round(self._testbed.total_delivered_mbit(), 6)
         collisions = self._medium.collisions
         self.trace.emit(self._timeline.now_s, "run.progress", delivered_mbit=total_mbit, collisions=collisions)

@@ -130,6 +130,14 @@ class Testbed:
         self.traffic.run_uplinks(now_s)
         return self.traffic.delivered_mbit
 
+    def total_delivered_mbit(self) -> float:
+        """Return the sum of `count_delivered_mbit`, which takes less work."""
+        now_s = self._backend.timeline.now_s
+        self.medium.advance(now_s)
+        uncounted_mbit = self.medium.carry_uncounted()
+        self.traffic.run_uplinks(now_s)
+        return sum(self.traffic.delivered_mbit.values()) + uncounted_mbit
+
     def finish(self, end_s: float) -> None:
         self.medium.silence_all(end_s)
         self.medium.settle(end_s)

@@ -96,7 +96,8 @@ def narrating(emulation: Emulation, duration_s: float) -> Iterator[None]:
                     line = f"further {kind} are not shown before {until_s:.0f} s; --trace records them all"
             console.print(f"{record['t']:7.2f} s  {printable(line)}", soft_wrap=True)
 
-    emulation.trace.subscribe(show, *TRACE_SOURCES.keys() - FREQUENT_SOURCES)
+    # Measurements are never narrated, and are worked out only for a subscriber.
+    emulation.trace.subscribe(show, *TRACE_SOURCES.keys() - FREQUENT_SOURCES - {"mesh.measured"})
     with bar:
         yield
 

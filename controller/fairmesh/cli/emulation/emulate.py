@@ -6,6 +6,7 @@ import shlex
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, TextIO
 
@@ -66,6 +67,9 @@ def emulate(
     as_json: AsJson = False,
 ) -> None:
     """Run a whole mesh on this machine, with emulated radios, and measure what it delivers."""
+    if clock == "virtual":  # where a longer pause makes no agent late, and frequent collections find nothing
+        context.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
+        gc.set_threshold(50_000)
     from fairmesh.cli.emulation.display import narrating, print_result
     from fairmesh.emulation.netns.options import NetnsOptions
     from fairmesh.formats.importing.mesh import read_scenario

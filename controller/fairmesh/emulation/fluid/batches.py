@@ -2,9 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Callable, Iterable, Sequence, Sized
+from functools import cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,27 +34,43 @@ class FrameCarrier:
         """One that can stop after any slot, and perhaps a faster one that can stop only at the usual cuts."""
         self._cuts, self._known_cuts = {0, len(slots)}, 0
         """Where batches have begun or ended, and how many such places were known a frame ago."""
+        self._last_used: _Frame | None = None
 
-    def __call__(self, first: int, ends_s: Sequence[float]) -> bool:
+    def carry(self, first: int, ends_s: Sequence[float]) -> bool:
+        frame = self._choose_frame(first, len(ends_s))
+        if frame is not self._last_used or first == 0:
+            self.count()
+        self._last_used = frame
+        if frame:
+            frame.carry(first, ends_s)
+        return frame is not None
+
+    def count(self) -> None:
+        if self._last_used:
+            self._last_used.count()
+
+    def uncounted_mbit(self) -> float:
+        return self._last_used.uncounted_mbit() if self._last_used else 0.0
+
+    def _choose_frame(self, first: int, slots: int) -> "_Frame | None":
         if self._changes_seen != self._deliveries.changes:
             self._changes_seen = self._deliveries.changes
             self._is_lossless = not self._has_power and all(self._deliveries.of(*pair) == 1 for pair in self._pairs)
         if not (self._nodes and self._is_lossless and self._traffic.is_plain(self._nodes)):
-            return False
+            return None
         layout = [self._traffic.buffers(node)[0].by_hop for node in self._nodes]
         if list(map(id, layout)) != list(map(id, self._layout)):
             self._layout, is_routed = layout, all(self._is_routed(a, b) for a, b, _ in self._pairs)
             self._frames = [self._frame(range(len(self._slots) + 1))] if is_routed else []
         if not self._frames:
-            return False
-        cuts = {first, first + len(ends_s)}
+            return None
+        cuts = {first, first + slots}
         self._cuts |= cuts
         if first == 0:
             is_settled, self._known_cuts = len(self._cuts) == self._known_cuts, len(self._cuts)
             if is_settled and len(self._cuts) < len(self._slots) / 4 and self._frames[-1].cuts != self._cuts:
                 self._frames[1:] = [self._frame(self._cuts)]
-        self._frames[-1 if cuts <= self._frames[-1].cuts else 0].carry(first, ends_s)
-        return True
+        return self._frames[-1 if cuts <= self._frames[-1].cuts else 0]
 
     def _frame(self, cuts: Iterable[int]) -> "_Frame":
         return _Frame(self._traffic, self._links, self._nodes, self._slots, frozenset(cuts))
@@ -75,14 +92,21 @@ class _Counter:
     def __init__(self, name: str, owners: Iterable[object | None]) -> None:
         known: dict[int, tuple[int, object]] = {id(None): (0, None)}
         self._numbers = np.array([known.setdefault(id(one), (len(known), one))[0] for one in owners], np.intp)
-        self._name, self._owners = name, [owner for _, owner in known.values()]
+        self._name, self._owners = name, np.fromiter((owner for _, owner in known.values()), object)
 
     def add(self, rows: slice, amounts: NDArray[Any]) -> None:
-        totals, name, owners = np.bincount(self._numbers[rows], amounts, 1), self._name, self._owners
+        totals = np.bincount(self._numbers[rows], amounts, 1)
         totals[0] = 0
         changed = totals.nonzero()[0]
-        for number, total in zip(changed.tolist(), totals[changed].astype(amounts.dtype).tolist(), strict=True):
-            setattr(owners[number], name, getattr(owners[number], name) + total)
+        _adder(self._name)(self._owners[changed].tolist(), totals[changed].astype(amounts.dtype).tolist())
+
+
+@cache
+def _adder(name: str) -> Callable[[list[object], list[float]], None]:
+    """Compile the loop for one field, since `getattr` and `setattr` take several times as long."""
+    scope: dict[str, Any] = {}
+    exec(f"def add(owners, amounts):\n for owner, amount in zip(owners, amounts): owner.{name} += amount", scope)
+    return cast(Callable[[list[object], list[float]], None], scope["add"])
 
 
 class _Way(NamedTuple):
@@ -126,20 +150,42 @@ class _Frame:
         self._budgets_mbit = np.array([way.mbit for way in self._ways])
         self._frames_mbit = np.array([way.mbit / frames_in(way.mbit) for way in self._ways])
         self._counters = self._find_counters(links)
+        self._arrives = np.array([queue.hop not in self._flows for queue, _ in self._senders], bool)
+        self._arrays: QueueArrays | None = None
+        """Stands in for the queues from `carry` until `count`."""
+        self._moved: list[Moved] = []
+        self._first = self._last = 0
 
     def carry(self, first: int, ends_s: Sequence[float]) -> None:
-        flows, last = self._flows, first + len(ends_s)
-        arrays = QueueArrays(
-            np.array([queue.mbit for queue in self._queues], float),
-            np.array([complex(queue.created_s, queue.entered_s) for queue in self._queues]),
-            np.array([flows[q.router].polled_until_s if q.router in flows else 0.0 for q in self._queues], float),
-        )
+        """Unless `count` has been called, these slots must follow the last ones."""
+        if (arrays := self._arrays) is None:
+            flows, self._first = self._flows, first
+            arrays = self._arrays = QueueArrays(
+                np.array([queue.mbit for queue in self._queues], float),
+                np.empty(len(self._queues), complex),
+                np.array([flows[q.router].polled_until_s if q.router in flows else 0.0 for q in self._queues], float),
+            )
+            arrays.stamps_s.real = [queue.created_s for queue in self._queues]
+            arrays.stamps_s.imag = [queue.entered_s for queue in self._queues]
+        self._last = last = first + len(ends_s)
         self._ends_s[first:last] = ends_s
-        waves, *rows = map(slice, self._starts[first], self._starts[last])
-        if not (moved := [wave.run(arrays, self._ends_s) for wave in self._waves[waves]]):
+        waves = self._waves[self._starts[first][0] : self._starts[last][0]]
+        self._moved += [wave.run(arrays, self._ends_s) for wave in waves]
+
+    def uncounted_mbit(self) -> float:
+        if not self._moved:
+            return 0.0
+        arrives = self._arrives[self._starts[self._first][2] : self._starts[self._last][2]]
+        return float(np.concatenate([one.sent_mbit for one in self._moved])[arrives].sum())
+
+    def count(self) -> None:
+        arrays, moved, self._arrays, self._moved = self._arrays, self._moved, None, []
+        if not (arrays and moved):
             return
-        for queue, mbit, stamp_s in zip(self._queues, arrays.mbit.tolist(), arrays.stamps_s.tolist(), strict=True):
-            queue.mbit, queue.created_s, queue.entered_s = mbit, stamp_s.real, stamp_s.imag
+        _, *rows = map(slice, self._starts[self._first], self._starts[self._last])
+        columns = arrays.mbit.tolist(), arrays.stamps_s.real.tolist(), arrays.stamps_s.imag.tolist()
+        for queue, mbit, created_s, entered_s in zip(self._queues, *columns, strict=True):
+            queue.mbit, queue.created_s, queue.entered_s = mbit, created_s, entered_s
         for flow, number in self._own:
             flow.polled_until_s = arrays.polled_s.item(number)
         self._count(Moved(*map(np.concatenate, zip(*moved, strict=True))), *rows)

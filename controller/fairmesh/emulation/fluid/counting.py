@@ -69,17 +69,15 @@ class FluidCounters:
 
     def _flows(self, node: str, addresses: Mapping[str, int]) -> list[FlowCounters]:
         flows = []
-        for down, buffers in zip((False, True), self._traffic.buffers(node), strict=True):
-            offered_mbit, queued_mbit = self._offered_mbit[buffers], defaultdict[str, float](float)
-            for queue in buffers.queues():
-                queued_mbit[queue.router] += queue.mbit
+        for down, buffers in enumerate(self._traffic.buffers(node)):
+            offered_mbit, queued_mbit = self._offered_mbit[buffers], buffers.queued_mbit()
             for router in offered_mbit | queued_mbit | buffers.counts:
                 if router in addresses:
                     counts = buffers.counts[router]
                     flows.append(
                         FlowCounters(
                             addresses[router],
-                            down,
+                            down == 1,
                             round(offered_mbit.get(router, counts.offered_mbit) * BYTES_PER_MBIT),
                             round(counts.delivered_mbit * BYTES_PER_MBIT),
                             round(counts.lost_mbit * BYTES_PER_MBIT),

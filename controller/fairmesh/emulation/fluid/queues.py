@@ -96,6 +96,14 @@ class Buffers:
         for queues in self.by_hop.values():
             yield from queues
 
+    def queued_mbit(self) -> dict[str, float]:
+        """Return what waits here, by router."""
+        mbit: dict[str, float] = {}
+        for queues in (self.strays.values(), self.unrouted.values(), *self.by_hop.values()):
+            for queue in queues:
+                mbit[queue.router] = mbit.get(queue.router, 0.0) + queue.mbit
+        return mbit
+
     def clear(self) -> None:
         self._stray_room_mbit, size_mbit, self.size_mbit = 0.0, self.size_mbit, None
         self.reroute({}, self._hold_s)

@@ -6,7 +6,7 @@ is still moved in every slot, but in *waves* of turns that share no router, and 
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,9 @@ from fairmesh.emulation.fluid.queues import EPSILON_MBIT
 
 Floats = NDArray[np.float64]
 
-_TINY = 1e-30
+# NumPy would convert a plain number anew in each of its many small operations.
+_EPSILON_MBIT, _BOTH_STAMPS = np.array(EPSILON_MBIT), np.array(1 + 1j)
+_TINY = np.array(1e-30)
 """Keeps 0 / 0 at 0."""
 _SLACK_MBIT = 1e-13
 """Lets a turn that exactly empties its queues do so, whatever the rounding."""
@@ -45,6 +47,12 @@ class Moved(NamedTuple):
     dropped_mbit: Floats
 
 
+def _unless_negligible(mbit: Floats) -> Floats:
+    kept_mbit = mbit.copy()
+    kept_mbit[mbit <= _EPSILON_MBIT] = 0.0
+    return kept_mbit
+
+
 def _columns(rows: Sequence[tuple[float, ...]], indices: int, numbers: int) -> list[NDArray[Any]]:
     table = np.array(rows, float).reshape(-1, indices + numbers).T
     return [column.astype(np.intp if n < indices else float) for n, column in enumerate(table)]
@@ -69,7 +77,7 @@ class Wave:
         self._own, self._own_slots, self._own_size_mbit, mbps = _columns(sources, 2, 2)
         saturates = mbps == math.inf
         self._offer_mbps, self._offer_mbit = np.where(saturates, 0, mbps), np.where(saturates, math.inf, _TINY)
-        self._all_saturate = saturates.all()
+        self._all_saturate = bool(saturates.all())
         self._senders, self._turns, self._mbps = _columns(senders, 2, 1)
         self._relays, self._relay_slots, self._feeders, self._shares, self._relay_size_mbit = _columns(relays, 3, 2)
         self._expect_emptied(np.zeros(len(senders), bool))
@@ -80,16 +88,16 @@ class Wave:
         queues.polled_s[self._own] = until_s = np.maximum(created_s, ends_s[self._own_slots])
         held_mbit, offered_mbit = queues.mbit[self._own], self._offer_mbit
         room_mbit = self._own_size_mbit - held_mbit
-        admitted_mbit = room_mbit * (room_mbit > EPSILON_MBIT)
+        admitted_mbit = _unless_negligible(room_mbit)
         if not self._all_saturate:
             passed_s = until_s - created_s
             offered_mbit = offered_mbit + self._offer_mbps * passed_s
-            admitted_mbit = np.minimum(offered_mbit * (offered_mbit > EPSILON_MBIT), admitted_mbit)
+            admitted_mbit = np.minimum(_unless_negligible(offered_mbit), admitted_mbit)
             created_s += passed_s * admitted_mbit / (2 * offered_mbit)
-        queues.add(self._own, held_mbit, admitted_mbit, created_s * (1 + 1j))
+        queues.add(self._own, held_mbit, admitted_mbit, created_s * _BOTH_STAMPS)
 
         held_mbit, stamps_s = queues.mbit[self._senders], queues.stamps_s[self._senders]
-        sent_mbit = self._share_out(held_mbit * (held_mbit > EPSILON_MBIT))
+        sent_mbit = self._share_out(_unless_negligible(held_mbit))
         queues.mbit[self._senders] = held_mbit - sent_mbit
 
         held_mbit, came_mbit = queues.mbit[self._relays], sent_mbit[self._feeders] * self._shares
@@ -102,16 +110,17 @@ class Wave:
         """Guess that the same queues run empty as a frame ago. A wrong guess gives too little, so it can be grown."""
         is_guess = True
         while True:
-            used_mbit = np.bincount(self._turns, waiting_mbit * self._emptied, len(self._budgets_mbit))
+            used_mbit = np.bincount(self._turns, waiting_mbit * self._emptied_weights, len(self._budgets_mbit))
             allowed_mbit = ((self._budgets_mbit - used_mbit) / self._busy_mbps)[self._turns] * self._mbps
             emptied = waiting_mbit <= allowed_mbit
             if not is_guess:
                 emptied |= self._emptied
             if emptied.tobytes() == self._emptied.tobytes():
-                return np.where(emptied, waiting_mbit, allowed_mbit)
+                np.putmask(allowed_mbit, emptied, waiting_mbit)
+                return cast(Floats, allowed_mbit)
             self._expect_emptied(emptied)
             is_guess = False
 
     def _expect_emptied(self, emptied: NDArray[np.bool_]) -> None:
-        self._emptied = emptied
+        self._emptied, self._emptied_weights = emptied, emptied.astype(float)
         self._busy_mbps = np.bincount(self._turns, self._mbps * ~emptied, len(self._budgets_mbit)) + _TINY
