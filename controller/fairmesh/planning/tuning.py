@@ -141,8 +141,10 @@ FIRST_AIM = 0.79
 # The first aim is lowered, with no packing, while its routing overloads something by this much.
 HOPELESS_LOAD = 1.05
 FIRST_LEVEL_STEP = 0.03
-LAST_LEVEL_STEP = 0.003
-LEVEL_PATIENCE = 2
+LAST_LEVEL_STEP = 0.005
+# A step is halved after this many failures. The last one is tried for longer the further the ceiling is.
+LEVEL_PATIENCE = 3
+LAST_PATIENCE_PER_GAP = 200
 CLOSE_TO_CEILING = 0.99
 # Higher levels rise in small steps, so that no router takes all the spare airtime, until the total stops growing.
 LEVEL_GROWTH = 1.12
@@ -166,21 +168,21 @@ CLIQUES_PER_NODE = 1.5
 WORTH_A_CLIQUE = 0.6
 # Airtime always has a price, which keeps routes short. A radio's price soars at its limit, and a clique's rises early,
 # since cells never pack as tightly as the cliques allow.
-IDLE_PRICE = 0.15
+IDLE_PRICE = 0.1
 FULL_RADIO_PRICE = 0.3
 RADIO_SHARPNESS = 30
 MULTIPLIER_STEP = 0.03
 CLIQUE_PRICE = 0.1
-CROWDED_CLIQUE = 0.8
+CROWDED_CLIQUE = 0.87
 CLIQUE_SHARPNESS = 13
 # Whole slots need some room. Where cells did not fit, a radio's limit falls and a clique's price rises.
-MAX_RADIO_LOAD = 0.97
+MAX_RADIO_LOAD = 0.98
 RADIO_LOAD_STEP = 0.01
 SURCHARGE_STEP = 0.05
 SURCHARGE_DECAY = 0.97
 # A router above the floor backs off once its routes cost this many times what they do in an idle mesh.
-MAX_COST_OVER_IDLE = 10
-DEMAND_STEP = 0.01
+MAX_COST_OVER_IDLE = 20
+DEMAND_STEP = 0.02
 
 # The ceiling of a large mesh
 

@@ -51,16 +51,16 @@ def fair_traffic(network: Network, lane_airtime: Floats, least_mbps: Floats | fl
     supply_mbps = np.bincount(mesh.lane_link, lane_airtime * mesh.lane_mbps, mesh.link_count)
     links = np.flatnonzero(supply_mbps)
     a, b = mesh.link_a[links], mesh.link_b[links]
-    tails, heads, mbps = np.concatenate([a, b]), np.concatenate([b, a]), np.tile(supply_mbps[links], 2)
+    tails, heads, mbps = np.concatenate([a, b]), np.concatenate([b, a]), np.tile(supply_mbps[links], 2).astype(float)
     largest = 2 * network.most_mbps.max()
     weight = network.weight[network.weight > 0]
     # The levels' logarithms are bisected, from far below one slot of the slowest lane to more than any node can send.
     lowest = np.log(1e-9 * largest / weight.max())
     step = np.log(largest / weight.min()) - lowest
-    level = np.full(network.sink + 1, lowest)
+    level, most_mbps = np.full(network.sink + 1, lowest), np.minimum(network.demand_mbps, largest)
 
     def sent_mbps(log_level: Floats) -> Floats:
-        return np.clip(network.weight * np.exp(log_level), least_mbps, np.minimum(network.demand_mbps, largest))
+        return np.asarray(np.clip(network.weight * np.exp(log_level), least_mbps, most_mbps))
 
     while (step := step / 2) > _LEVEL_PRECISION / 2:
         rise = np.sign(level[heads] - level[tails])

@@ -79,7 +79,7 @@ class Network:
 
     def at_level(self, level: float) -> Floats:
         """Return what each node sends when all get this much for each unit of weight, or their demand."""
-        return np.minimum(self.weight * level, self.demand_mbps)
+        return np.asarray(np.minimum(self.weight * level, self.demand_mbps))
 
     def level_of(self, bandwidth_mbps: Floats) -> float:
         """Return the lowest level among the routers that lack some of their demand."""
@@ -115,7 +115,7 @@ class Network:
     def distances(self, cost: Floats) -> Floats:
         """Return each node's least cost to the sink, given each arc's. It is 0 for a node with no arcs."""
         self._backwards.data = np.minimum.reduceat(cost[self._by_ends], self._parallel_from)
-        return np.nan_to_num(dijkstra(self._backwards, indices=self.sink), posinf=0.0)
+        return np.asarray(np.nan_to_num(dijkstra(self._backwards, indices=self.sink), posinf=0.0))
 
     def airtime_prices(self, cliques: Any, prices: Prices) -> Floats:
         """Return what each arc's airtime costs on its cheapest colour."""

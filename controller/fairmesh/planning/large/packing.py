@@ -134,7 +134,7 @@ class Packer:
         )
         claim = shares + self._is_chosen * np.where(pinned[network.mesh.lane_link[self._lane]], 2, 1e-3)
         self._is_chosen = ranks_within(network.lane, -claim) == 0
-        return shares * self._is_chosen
+        return np.asarray(shares * self._is_chosen)
 
     def _counts(self, arcs: Indexes) -> Indexes:
         """An exit counts as one large cell."""

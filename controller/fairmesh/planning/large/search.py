@@ -82,12 +82,14 @@ class FrameSearch:
                 aim, failures = max(aim, reached) * (1 + step), 0
                 continue
             ceiling.tighten(deadline, 1)
-            # The further the ceiling, the more tries a small step is worth.
-            patience = np.clip((1 - reached / ceiling.level) / (aim / max(reached, 1e-300) - 1), 1, 6)
-            if (failures := failures + 1) >= patience * tuning.LEVEL_PATIENCE:
+            failures += 1
+            if aim < reached * (1 + 1.5 * tuning.LAST_LEVEL_STEP):
+                if failures > tuning.LAST_PATIENCE_PER_GAP * (1 - reached / ceiling.level):
+                    break
+            elif failures >= tuning.LEVEL_PATIENCE:
                 aim, failures = (min(aim, ceiling.level) + reached) / 2, 0
-                step = min(step, aim / reached - 1) if reached else step
-                if step < tuning.LAST_LEVEL_STEP or aim < 1e-3 * ceiling.level:
+                step = np.clip(aim / max(reached, aim / 2) - 1, tuning.LAST_LEVEL_STEP, step)
+                if aim < 1e-3 * ceiling.level:
                     break
 
     def share_spare(self, exponent: float, floor_mbps: Floats, deadline: Deadline, keep: bool = False) -> None:
@@ -100,6 +102,10 @@ class FrameSearch:
         self._least_mbps = floor_mbps * keep
         level = max(network.level_of(floor_mbps[network.mesh.routers]), 1e-3 * network.top_level) if is_fair else np.inf
         is_held, idle_rounds, careful_rounds = np.zeros(network.sink + 1, bool), 0, 0
+
+        def fallen(framed: RawFrame) -> NDArray[np.bool_]:
+            return network.by_node(framed.traffic.bandwidth_mbps) < floor_mbps * 0.999
+
         if self.best:
             self._packer.load(self._own_slots(self.best), self.best.traffic.flow_mbps)
         while idle_rounds < tuning.MAX_IDLE_SPARE_ROUNDS and not deadline.passed:
@@ -111,9 +117,12 @@ class FrameSearch:
             stays = (secured_mbps > 0) & (sent_mbps <= 1.01 * secured_mbps)
             pinned = flow_mbps != 0 if careful_rounds > 0 else links_from(network, flow_mbps, stays)
             new, careful_rounds = self._packed(sent_mbps, deadline, pinned), careful_rounds - 1
-            if old and (fell := network.by_node(new.traffic.bandwidth_mbps) < floor_mbps * 0.999).any():
+            if old and fallen(new).any():
+                sent_mbps = (sent_mbps + secured_mbps) / 2
+                new = self._packed(sent_mbps, deadline, pinned)
+            if old and fallen(new).any():
                 # Evictions have cost a router its floor, so for a while they spare every cell in use.
-                is_held, careful_rounds = is_held | fell, tuning.CAREFUL_ROUNDS
+                is_held, careful_rounds = is_held | fallen(new), tuning.CAREFUL_ROUNDS
                 self._packer.load(self._own_slots(old), flow_mbps)
                 new = self._packed(sent_mbps, deadline, flow_mbps != 0)
             mbps = new.traffic.bandwidth_mbps
@@ -138,13 +147,15 @@ class FrameSearch:
         return sent_mbps
 
     def _packed(self, sent_mbps: Floats, deadline: Deadline, pinned: NDArray[np.bool_] | None = None) -> RawFrame:
-        self.routing.heed(*self._packer.pack(sent_mbps, self.routing.split, deadline, pinned))
+        strain = self._packer.pack(sent_mbps, self.routing.split, deadline, pinned)
+        # Cells that wait behind pinned ones say little about how much a place can hold.
+        self.routing.heed(*(part * (1 if pinned is None else 0.1) for part in strain))
         return self._routed()
 
     def _routed(self) -> RawFrame:
         packer, repeats = self._packer, self._repeats
         cell_share = repeats / self._slot_count
-        traffic = fair_traffic(self._network, packer.table.counts * cell_share, self._least_mbps)
+        traffic = fair_traffic(self._network, packer.table.counts.astype(float) * cell_share, self._least_mbps)
         modes = [mode for mode in packer.modes_for(traffic, cell_share) for _ in range(repeats)]
         return RawFrame(modes + [()] * (self._slot_count - len(modes)), traffic)
 
