@@ -1,24 +1,19 @@
 """The planner against the paper's method, and against the clock. Prints Markdown tables.
 
-    python benchmarks/planning.py [cases] [fresh] [replan] [large] [hall] [--also SCENARIO]...
+    python benchmarks/planning.py [cases] [fresh] [replan] [hall] [--also SCENARIO]...
 
 With no part named, it runs them all, which takes about ten minutes.
 """
 
 import argparse
 import gc
-import json
 import random
-import resource
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import numpy as np
 
 from fairmesh.formats import read_scenario
-from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
 from fairmesh.model.random_mesh import paper_channels, paper_scenario
 from fairmesh.model.scenario import Node, PrimaryUser, Scenario
@@ -125,26 +120,6 @@ def replan(options):
     print_table(f"Re-planning at 40 nodes (seed {options.seed}; median / 95th percentile / worst)", heads, rows)
 
 
-def large(_options):
-    """Through the command line, so that wall time and memory are a user's. Runs go from small to large."""
-    runs = [("large-100", "mmba", 60), ("large-400-mixed", "lmmba", 60), ("large-400", "lmmba", 60)]
-    runs += [("large-1000", "lmmba", 5), ("large-1000", "lmmba", 60)]
-    command = Path(sys.executable).with_name("fairmesh")
-    rows = []
-    for name, allocator, limit_s in with_progress(runs, "large meshes"):
-        flags = ["--allocator", allocator, "--time-limit", str(limit_s), "--json"]
-        started_s = time.perf_counter()
-        output = subprocess.run([command, "plan", CASES / f"{name}.json", *flags], capture_output=True, check=True)
-        wall_s = time.perf_counter() - started_s
-        plan = Plan.from_dict(json.loads(output.stdout))
-        peak_mb = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
-        share = f"{frame_min(plan) / plan.bound_mbps:.1%}" if plan.bound_mbps else "no bound"
-        times = [f"{plan.solve_s:.1f}", f"{wall_s:.1f}"]
-        rows.append([name, allocator, limit_s, plan.status, *times, f"{frame_min(plan):.2f}", share, f"{peak_mb:.0f}"])
-    heads = ["Case", "Allocator", "Limit, s", "Status", "Solve, s", "Wall, s", "Frame's min", "Of ceiling", "Peak MB"]
-    print_table("Large meshes (peak memory is the largest so far)", heads, rows)
-
-
 def hall(options):
     """Every node reaches every other, so there are the most lanes, and each step must still heed the time limit."""
     draw, rows = random.Random(options.seed), []
@@ -158,7 +133,7 @@ def hall(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (cases, fresh, replan, large, hall)}
+    parts = {part.__name__: part for part in (cases, fresh, replan, hall)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--also", action="append", default=[], type=Path, help="Another scenario, to add to the cases.")

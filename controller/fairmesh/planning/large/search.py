@@ -114,7 +114,8 @@ class FrameSearch:
             sent_mbps = self._route(secured_mbps, np.where(is_held, secured_mbps, most_mbps), is_fair, deadline)
             old = self.best
             flow_mbps = old.traffic.flow_mbps if old else np.zeros(network.mesh.link_count)
-            stays = (secured_mbps > 0) & (sent_mbps <= 1.01 * secured_mbps)
+            # The cells of routers that no longer rise stay in place, unless they seem to be in everybody's way.
+            stays = (secured_mbps > 0) & (sent_mbps <= 1.01 * secured_mbps) & (idle_rounds != 1)
             pinned = flow_mbps != 0 if careful_rounds > 0 else links_from(network, flow_mbps, stays)
             new, careful_rounds = self._packed(sent_mbps, deadline, pinned), careful_rounds - 1
             if old and fallen(new).any():
