@@ -149,8 +149,9 @@ CLOSE_TO_CEILING = 0.99
 # Higher levels rise in small steps, so that no router takes all the spare airtime, until the total stops growing.
 LEVEL_GROWTH = 1.12
 MIN_SPARE_GAIN = 0.002
-MAX_IDLE_SPARE_ROUNDS = 4
+MAX_IDLE_SPARE_ROUNDS = 6
 CAREFUL_ROUNDS = 2
+KEPT_FLOOR = 0.998
 
 # Routing a large mesh
 
@@ -212,6 +213,8 @@ STRAY_CELLS = 1.5
 # A cell that fits at once weighs 1,000. A bid tops what it evicts by an amount in this range.
 OVERBID = (100, 200)
 BID_DECAY = 0.8
+# A node whose cheapest place costs more may take an arc that the routing hardly uses, if that saves as much.
+STUCK_BID = 1500
 
 # Summed power
 

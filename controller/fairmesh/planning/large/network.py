@@ -138,8 +138,8 @@ class Network:
         load = (lanes_in(cliques, stations).T @ airtime).max(axis=1, initial=0.0)
         # A sum of random numbers over its stations tells a clique from all others.
         kept = np.unique(rng.integers(0, 2**40, cliques.shape[0]) @ cliques, return_index=True)[1]
-        kept = np.sort(kept[(kept < len(bonus)) | (load[kept] > min_load)])
-        load[: len(bonus)] += bonus
+        load[: len(bonus)] += bonus + 0.1
+        kept = np.sort(kept[load[kept] > min_load])
         kept = kept[np.argsort(-load[kept], kind="stable")[: int(tuning.CLIQUES_PER_NODE * self.sink)]]
         return cliques[:, kept], np.where(kept < len(bonus), kept, -1)
 

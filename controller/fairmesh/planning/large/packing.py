@@ -31,7 +31,7 @@ class _Choices:
         best = np.zeros(network.sink + 1)
         np.maximum.at(best, network.source, shares)
         shares = np.where(shares >= np.minimum(best[network.source], tuning.THINNEST_SHARE), shares, 0.0)
-        arcs = self.arcs = np.flatnonzero((shares > 0) | (counts > 0) | network.is_exit)
+        arcs = self.arcs = np.flatnonzero((split.shares > 0) | (counts > 0) | network.is_exit)
         self.source, self.target, self.is_exit = network.source[arcs], network.target[arcs], network.is_exit[arcs]
         self.cell_mbps = network.mbps[arcs] / np.where(self.is_exit, 1, slot_count)
         self.share = shares[arcs] / np.maximum(network.total_at(self.source, shares[arcs])[self.source], 1e-30)
@@ -40,7 +40,8 @@ class _Choices:
         self.colour_bias = (0.4 * _PLAIN * lag).astype(np.int32)[:, :, None]
         at = self.source, np.arange(len(arcs)) - np.searchsorted(self.source, self.source)
         self.of_node = np.zeros((network.sink + 1, at[1].max() + 1), np.intp)
-        self.share_of_node = np.zeros(self.of_node.shape)
+        self.share_of_node, self.way_out = np.zeros((2, *self.of_node.shape))
+        self.way_out[at] = split.shares[arcs] ** 0.2 * ~self.is_exit
         self.of_node[at], self.share_of_node[at] = np.arange(len(arcs)), self.share * ~self.is_exit
 
 
@@ -156,11 +157,15 @@ class Packer:
         """Each node tries the arc that is furthest behind its share, and then one at random. Return those blocked."""
         rows, share, options = np.arange(len(nodes)), choices.share_of_node[nodes], choices.of_node[nodes]
         chosen = options[rows, np.where(share > 0, ahead_mbps[options], np.inf).argmin(axis=1)]
-        drawn = options[rows, (np.sqrt(share) / self._rng.exponential(size=share.shape)).argmax(axis=1)]
         places, costs = self._cheapest(choices, chosen)
+        is_stuck = (costs > tuning.STUCK_BID)[:, None]
+        odds = np.where(is_stuck, choices.way_out[nodes], np.sqrt(share))
+        drawn = options[rows, (odds / self._rng.exponential(size=share.shape)).argmax(axis=1)]
         if len(again := np.flatnonzero((costs >= _PLAIN) & (drawn != chosen))):
             other_places, other_costs = self._cheapest(choices, drawn[again])
-            wins = other_costs + 0.3 * _PLAIN < costs[again]
+            wins = (
+                other_costs + np.where(choices.share[drawn[again]] > 0, 0.3 * _PLAIN, tuning.STUCK_BID) < costs[again]
+            )
             again = again[wins]
             chosen[again], places[again], costs[again] = drawn[again], other_places[wins], other_costs[wins]
         arcs = choices.arcs[chosen]

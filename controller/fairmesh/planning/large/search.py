@@ -69,7 +69,7 @@ class FrameSearch:
             sent_mbps = network.at_level(aim)
             self._route(sent_mbps, sent_mbps, True, deadline)
             if not reached and self.routing.peak_load > tuning.HOPELESS_LOAD and not deadline.passed:
-                aim *= 0.9 / min(self.routing.peak_load, 2)
+                aim *= 0.98 / min(self.routing.peak_load, 2)
                 continue
             framed = self._packed(sent_mbps, deadline)
             level = network.level_of(framed.traffic.bandwidth_mbps)
@@ -104,7 +104,7 @@ class FrameSearch:
         is_held, idle_rounds, careful_rounds = np.zeros(network.sink + 1, bool), 0, 0
 
         def fallen(framed: RawFrame) -> NDArray[np.bool_]:
-            return network.by_node(framed.traffic.bandwidth_mbps) < floor_mbps * 0.999
+            return network.by_node(framed.traffic.bandwidth_mbps) < floor_mbps * tuning.KEPT_FLOOR
 
         if self.best:
             self._packer.load(self._own_slots(self.best), self.best.traffic.flow_mbps)
@@ -115,7 +115,7 @@ class FrameSearch:
             old = self.best
             flow_mbps = old.traffic.flow_mbps if old else np.zeros(network.mesh.link_count)
             # The cells of routers that no longer rise stay in place, unless they seem to be in everybody's way.
-            stays = (secured_mbps > 0) & (sent_mbps <= 1.01 * secured_mbps) & (idle_rounds != 1)
+            stays = (secured_mbps > 0) & (sent_mbps <= 1.01 * secured_mbps) & (idle_rounds % 2 == 0)
             pinned = flow_mbps != 0 if careful_rounds > 0 else links_from(network, flow_mbps, stays)
             new, careful_rounds = self._packed(sent_mbps, deadline, pinned), careful_rounds - 1
             if old and fallen(new).any():
