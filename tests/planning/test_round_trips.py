@@ -110,3 +110,21 @@ def test_each_limit_is_met_or_refused_in_words_and_nobody_starves(seed):
 def test_a_limit_is_met_under_summed_power(checkout):
     scenario = read_scenario(checkout / "benchmarks/cases/signal-20.json")
     assert round_trip_bounds_s(planned(limited(scenario, {"n9": 0.3})))["n9"] <= 0.3
+
+
+@pytest.mark.parametrize("slots", [3, 20])
+@pytest.mark.parametrize("seed", [313, 520, 7, 8])
+def test_a_fresh_planner_changes_no_cell_of_a_stored_plan_for_the_same_mesh(seed, slots):
+    scenario, policy = random_scenario(seed), Policy(slots=slots)
+    before = Planner(scenario).plan(policy, scenario.free_channels())
+    stored, plans = Plan.from_dict(json.loads(json.dumps(before.to_dict()))), []
+    plans.append(Planner(scenario).plan(policy, scenario.free_channels(), stored, on_plan=plans.append))
+    assert all(plan.frame == before.frame for plan in plans)
+
+
+def test_a_fresh_planner_follows_a_setting_that_leaves_the_ideal_as_it_was():
+    scenario = paper_scenario(1, 0)
+    before = planned(scenario)
+    after = Planner(scenario).plan(Policy(save_energy=True), scenario.free_channels(), before)
+    assert any(before.frame.spare)
+    assert not any(after.frame.spare)

@@ -6,7 +6,7 @@ annotations. Give a new field a default and put it last, so that older files and
 
 from collections import defaultdict, namedtuple
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, is_dataclass, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from functools import cache, lru_cache, partial
 from inspect import Parameter, signature
 from itertools import pairwise, starmap
@@ -180,6 +180,8 @@ class Plan:
     """How soon the policy wants to run again."""
     has_observed: bool = False
     """Whether the policy looked at the view."""
+    fingerprint: str = field(default="", compare=False)
+    """A digest of what the plan was made for, if its search ran to the end. A re-plan for the same keeps the frame."""
 
     @property
     def is_feedback(self) -> bool:
@@ -195,7 +197,7 @@ class Plan:
     def to_bare_dict(self) -> dict[str, Any]:
         """Return `to_dict` without the figures that follow from the rest."""
         document = {"version": PLAN_VERSION, **_writer(Plan)(self)}
-        for key in ("state", "again_s", "has_observed"):
+        for key in ("state", "again_s", "has_observed", "fingerprint"):
             if document[key] == getattr(Plan, key):
                 del document[key]
         return document

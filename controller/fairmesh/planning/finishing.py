@@ -1,6 +1,10 @@
 """Turns a search's drafts into verified plans: lay out the frame, add probes, and shorten round trips."""
 
+import time
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import MAX_SLOTS, Policy
@@ -13,6 +17,8 @@ from fairmesh.planning.frames.builder import RawFrame
 from fairmesh.planning.frames.layout import Slots, lay_out
 from fairmesh.planning.groundwork import Groundwork
 from fairmesh.planning.job import PlanSearch
+from fairmesh.planning.programs.traffic import NOTHING_MBPS
+from fairmesh.verify.plans import plan_faults
 
 
 class Finished(NamedTuple):
@@ -36,6 +42,8 @@ class Finisher:
 
     def plan(self, job: PlanSearch, draft: PlanDraft, is_early: bool = False) -> Plan:
         ground, policy = self._ground, self._ground.policy
+        if standing := self._standing(job, draft, is_early):
+            return replace(standing, solve_s=time.perf_counter() - ground.started_s)
         ideal = ideal_of(ground.mesh, draft)
         is_hurried = is_early or policy.time_limit_s < tuning.HURRIED_TIME_LIMIT_S
         last = self.last = self.last or self._unchanged(job, draft)
@@ -49,9 +57,28 @@ class Finisher:
                 shortened = self._reframed(job, draft, loaded, ideal_mbps, shortened)
             last = self.last = Finished(policy, dict(ground.free), draft.framed, loaded, shortened, is_hurried)
         frame, routes, notes, *_ = last.shortened
-        return ground.verified(
+        is_settled = not (is_early or job.cut_short or job.context.is_feedback)
+        fingerprint = ground.fingerprint(frame) if is_settled else ""
+        plan = ground.verified(
             draft.status, ideal, frame, routes, draft.bound_mbps, policy.mode_finder, job.doubts + notes
         )
+        return replace(plan, fingerprint=fingerprint)
+
+    def _standing(self, job: PlanSearch, draft: PlanDraft, is_early: bool) -> Plan | None:
+        """Return the plan in force if any planner settled on it for the same inputs, and the search agrees with it."""
+        ground, previous, old_mbps = self._ground, job.previous, job.previous_mbps()
+        if not (previous and previous.fingerprint) or old_mbps is None or job.context.is_feedback:
+            return None
+        if previous.fingerprint != ground.fingerprint(previous.frame):
+            return None
+        # The fingerprint cannot show that a plugin's code has changed.
+        if draft.ideal and not job.cut_short:
+            new_mbps = draft.ideal.traffic.bandwidth_mbps
+            if not np.allclose(new_mbps, old_mbps, rtol=tuning.SAME_IDEAL_TOLERANCE, atol=NOTHING_MBPS):
+                return None
+        elif not is_early and job.beats(draft.framed.traffic.bandwidth_mbps, old_mbps, job.policy.margin):
+            return None
+        return None if plan_faults(ground.context.scenario, previous, ground.free, ground.policy) else previous
 
     def _shortened(
         self, job: PlanSearch, framed: RawFrame, loaded: Slots, ideal_mbps: dict[str, float] | None, is_hurried: bool
@@ -82,7 +109,7 @@ class Finisher:
         return best
 
     def _unchanged(self, job: PlanSearch, draft: PlanDraft) -> Finished | None:
-        """Return the frame in force if nothing has changed. A repair would undo what it gave up for round trips."""
+        """Return this planner's last frame if nothing has changed. A repair would undo its shorter round trips."""
         ground, earlier = self._ground, self._earlier
         if not (earlier and job.previous and (earlier.policy, earlier.free) == (ground.policy, ground.free)):
             return None

@@ -1,5 +1,6 @@
 """What a plan starts from and how it ends, whichever kind of policy makes it."""
 
+import hashlib
 import time
 from dataclasses import replace
 
@@ -33,6 +34,13 @@ class Groundwork:
         self.probes = Probes(interference, free, policy, self.timing)
         state = previous.state if previous and previous.allocator == policy.allocator else NO_STATE
         self.context = PolicyContext(interference.scenario, view, state)
+
+    def fingerprint(self, frame: Frame) -> str:
+        """Return a digest of all that planning reads. The number of cells tells a frame that was cut down since."""
+        scenario = self.context.scenario.model_dump_json(exclude={"primary_users"})
+        free = sorted((node, sorted(channels)) for node, channels in self.free.items())
+        text = f"{scenario}{self.policy!r}{free}{sum(map(len, frame.slots))}"
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def verified(
         self,

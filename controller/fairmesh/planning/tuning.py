@@ -21,6 +21,8 @@ LARGE_MESH_ROUTERS = 150
 HELD_SHARE = 1 - 1e-8
 # Where every link has a rate of its own, that can be too close. These are still well within what `optimal` promises.
 EASED_SHARES = (1 - 1e-6, 1 - 1e-5)
+# A re-plan whose ideal bandwidths are this close to the last has found nothing new: a frame loses as much to rounding.
+SAME_IDEAL_TOLERANCE = 0.02
 
 # Programs and modes
 
