@@ -89,7 +89,7 @@ class SlotTable:
 
     def close_vacancies(self, vacant: NDArray[np.float32], row: int, places: Indexes) -> NDArray[np.float32]:
         """Update `vacant` after a row took these places. Return how many each of its conflicting rows lost."""
-        block = np.ix_(self.conflicts[row], places)
+        block = self.conflicts[row][:, None], places
         lost: NDArray[np.float32] = vacant[block].sum(axis=1)
         vacant[block] = 0
         return lost

@@ -90,6 +90,8 @@ MAX_SLOTS_TO_ORDER = 500
 MIN_ORDER_ROUNDS = 6
 LINKS_PER_ORDER_ROUND = 25
 MAX_ORDER_WORK = 100_000_000
+# Ordering ends this close to the cost of perfectly even turns. Further rounds seldom get below 1.4.
+EVEN_ENOUGH = 1.55
 # Settling links on few channels saves only retunes, and its time grows faster than the mesh.
 MAX_ROUTERS_TO_RECOLOUR = 500
 # A frame is lengthened until rounding quiet periods to whole slots wastes at most this share.
@@ -270,7 +272,7 @@ ROUND_TRIP_GOAL_SLOTS = 50
 # verify, send and follow.
 SHORTEST_GAPS = ((0, 3), (LARGE_MESH_ROUTERS, 8), (500, 17), (2000, 25))
 # On the way there, each route's hops share these numbers of slots, so that long routes are served first.
-FILL_LEVELS = (48, 24, 0)
+FILL_LEVELS = (32, 0)
 # A link that comes into use gets this at once, before it is judged or old cells take the room.
 NEW_LINK_GAP = 3
 # A link is thin if its mean gap is longer, since a packet can wait out a gap both ways.

@@ -145,9 +145,11 @@ def spread_turns(has_turn: NDArray[np.bool_]) -> list[int]:
         return list(range(count))
     weight = has_turn.sum(axis=0, dtype=np.float32)
     cost, change = _assess(has_turn, weight)
-    at_once = max(1, count // 12)
+    at_once, enough = max(1, count // 12), tuning.EVEN_ENOUGH * (count**3 / weight).sum()
     rounds = tuning.MIN_ORDER_ROUNDS + len(weight) // tuning.LINKS_PER_ORDER_ROUND
     for _ in range(min(rounds, max(tuning.MAX_ORDER_WORK // (count * count * len(weight)), tuning.MIN_ORDER_ROUNDS))):
+        if cost <= enough:
+            break
         tried = order.copy()
         for one, other in _best_swaps(change, at_once):
             tried[one], tried[other] = order[other], order[one]
@@ -168,8 +170,8 @@ def _assess(has_turn: NDArray[np.bool_], weight: NDArray[np.float32]) -> tuple[f
     on = has_turn.astype(np.float32)
     # (a + b)³ less a³ and b³: what a turn between two others saves.
     saving = 3 * since * until * (since + until) * weight
-    # A matrix product would use threads, and waking them can take longer.
-    saved_at = np.einsum("sl,tl->st", on, saving)
+    # One product of whole matrices would use threads, and waking them can take longer.
+    saved_at = (on[:, None] @ saving.T)[:, 0]
     one_way = saved_at.diagonal()[:, None] - saved_at
     return float((since * since * since * on).sum(axis=0) @ weight), one_way + one_way.T
 

@@ -29,7 +29,7 @@ def first_fit(table: SlotTable, wanted: Indexes) -> None:
     colour_use = np.zeros((len(mesh.interference.channel_classes), len(load), table.colour_count), np.float32)
     pressure = np.where(demand > room, demand / np.maximum(room, 1), 0)
     for _ in range(np.count_nonzero(need > 0)):
-        row = int(np.argmax(np.where(need > 0, pressure + rank, -np.inf)))
+        row = int(np.where(need > 0, pressure + rank, -np.inf).argmax())
         (a, b), conflicts, count = ends[row], table.conflicts[row], int(need[row])
         need[row] = 0
         class_use = colour_use[mesh.lane_class[table.lanes[row]]]
@@ -38,8 +38,7 @@ def first_fit(table: SlotTable, wanted: Indexes) -> None:
         cost -= (
             1e-3 * (np.minimum(open_places.sum(axis=1), count) / count + np.tanh(class_use[a] + class_use[b]) / 2)
         )[:, None]
-        pressed = conflicts[(pressure[conflicts] > 0) & (need[conflicts] > 0)]
-        if len(pressed):
+        if len(pressed := conflicts[(pressure * need)[conflicts] > 0]):
             urgency = (pressure[pressed] ** 2 * need[pressed]).astype(np.float32)
             cost += np.einsum("r,rc->c", urgency, vacant[pressed]).reshape(cost.shape) / urgency.sum()
         spare_a, spare_b = table.spare_radios[a], table.spare_radios[b]
@@ -47,8 +46,8 @@ def first_fit(table: SlotTable, wanted: Indexes) -> None:
         while count:
             colours = cost.argmin(axis=0)
             by_slot = cost.min(axis=0) - spare_a * load[a] ** 4 - spare_b * load[b] ** 4
-            by_slot[(spare_a == 0) | (spare_b == 0)] = np.inf
-            slots = np.argsort(by_slot, kind="stable")[:count]
+            by_slot[np.minimum(spare_a, spare_b) == 0] = np.inf
+            slots = by_slot.argsort(kind="stable")[:count]
             slots = slots[by_slot[slots] < np.inf]
             if not len(slots):
                 break
@@ -60,11 +59,11 @@ def first_fit(table: SlotTable, wanted: Indexes) -> None:
         demand[conflicts] -= sum(map(len, taken)) + count
         if taken:
             cells = np.concatenate(taken)
-            class_use[[a, b]] += np.bincount(cells // slot_count, minlength=table.colour_count) / slot_count
+            use = np.bincount(cells // slot_count, minlength=table.colour_count) / slot_count
+            class_use[a] += use
+            class_use[b] += use
             room[conflicts] -= table.close_vacancies(vacant, row, cells)
-        pressure[conflicts] = np.where(
-            demand[conflicts] > room[conflicts], demand[conflicts] / np.maximum(room[conflicts], 1), 0
-        )
+        pressure = (demand > room) * demand / np.maximum(room, 1)
 
 
 def ejection_search(table: SlotTable, wanted: Indexes, needed: Floats, steps: int, deadline: Deadline) -> None:

@@ -180,6 +180,8 @@ def _held(value: float) -> float:
 
 
 def _floats(values: ArrayLike, count: int) -> Floats:
+    if isinstance(values, float):
+        return np.full(count, _held(values))
     array = np.asarray(values, dtype=np.float64)
     _held(np.abs(array).max(initial=0.0, where=~np.isinf(array)))
     return array if array.ndim else np.full(count, array)

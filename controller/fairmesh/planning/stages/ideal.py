@@ -262,7 +262,7 @@ def _checked(method: Callable[..., object], modes: Iterable[Mode]) -> Iterator[M
     if not isinstance(modes, Iterable):
         raise wrong_result(method, modes, "an iterable of modes")
     for mode in modes:
-        if not (isinstance(mode, Collection) and all(isinstance(pair, int | np.integer) for pair in mode)):
+        if not (isinstance(mode, Collection) and all(issubclass(t, int | np.integer) for t in {*map(type, mode)})):
             raise wrong_result(method, mode, "each mode as a tuple of numbers from mesh.pairs")
         yield mode
 
