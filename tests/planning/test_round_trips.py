@@ -113,7 +113,7 @@ def test_a_limit_is_met_under_summed_power(checkout):
 
 
 @pytest.mark.parametrize("slots", [3, 20])
-@pytest.mark.parametrize("seed", [313, 520, 7, 8])
+@pytest.mark.parametrize("seed", [313, 340, 520, 7])
 def test_a_fresh_planner_changes_no_cell_of_a_stored_plan_for_the_same_mesh(seed, slots):
     scenario, policy = random_scenario(seed), Policy(slots=slots)
     before = Planner(scenario).plan(policy, scenario.free_channels())

@@ -128,6 +128,8 @@ class PlanSearch:
 
     def beats(self, new_mbps: Floats, old_mbps: Floats, margin: float = 0.0) -> bool:
         """Whether a figure of merit improves by the margin, while the earlier ones barely fall."""
+        if not any(self.mesh.demand_mbps[router] for router in self.mesh.routers):
+            return False
         merits = self.merit(new_mbps), self.merit(old_mbps)
         if self.policy.follow_demand:
             # Idle routers are the lowest levels in both frames, and would hide any gain of the busy ones.
