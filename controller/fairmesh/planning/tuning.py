@@ -163,6 +163,7 @@ KEPT_FLOOR = 0.998
 ROUTING_STEPS = 20
 FIRST_ROUTINGS = 8
 ROUTINGS_IN_A_ROUND = 4
+SHARE_OF_TIME_FOR_ROUTINGS = 0.02
 FIRST_ARCS = 8
 NEW_ARCS = 3
 # Larger steps make the shares swing.
@@ -198,6 +199,8 @@ CLIQUE_ROW_SCALE = 0.1
 # There is a tightening whenever a level fails, and the rest come after the last level, if there is time.
 SHARE_OF_TIME_TO_TIGHTEN = 0.3
 MAX_TIGHTENINGS = 60
+MAX_TIGHTENINGS_FOR_SUSPECTS = 12
+MAX_SUSPECT_SHARE = 0.1
 SETTLED_GAP = 0.01
 SETTLED_ROUNDS = 4
 # Prices that single out a few routers are large, and need long steps to get there.

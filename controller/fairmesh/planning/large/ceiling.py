@@ -1,9 +1,10 @@
 """Ceilings on the lowest level. Any prices give one: the routers cannot spend more than all airtime is worth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fairmesh.interference.mesh import Floats, Mesh
 from fairmesh.planning import tuning
@@ -32,19 +33,36 @@ class Ceiling:
             self._try(None, Prices(self._cut_prices(), np.zeros((0, 0))))
             if self.level > before * (1 - 1e-6):
                 break
-        self._first_level, self._rounds = self.level, 0
-        self._program = PrimalDual(network, network.at_level(self.level))
-        self._settled_rounds = 0
+        self._deadline = Deadline()
+        self._steps: Iterator[None] | None = None
 
-    def tighten(self, deadline: Deadline, rounds: int = tuning.MAX_TIGHTENINGS) -> None:
-        """Go on for these rounds, or until the program has settled near the ceiling."""
-        last = min(self._rounds + rounds, tuning.MAX_TIGHTENINGS)
-        while self._rounds < last and self._settled_rounds < tuning.SETTLED_ROUNDS and not deadline.passed:
-            before, prices = self.level, self._program.advance(deadline)
-            self._try(self._program.cliques, prices)
-            is_close = abs(self._program.share * self._first_level / self.level - 1) < tuning.SETTLED_GAP
-            is_settled = is_close and self.level > before * (1 - 1e-3)
-            self._rounds, self._settled_rounds = self._rounds + 1, (self._settled_rounds + 1) * is_settled
+    def tighten(self, deadline: Deadline, suspects: NDArray[np.bool_], reached: float, rounds: int = -1) -> None:
+        """Go on for these rounds, or until the ceiling has settled or is near the level that a frame has `reached`.
+
+        `suspects` flags the routers that seem to be behind the bottleneck.
+        """
+        self._deadline = deadline
+        self._steps = self._steps or self._tightenings(suspects)
+        while rounds and reached < tuning.CLOSE_TO_CEILING * self.level and not deadline.passed:
+            rounds = 0 if next(self._steps, True) else rounds - 1
+
+    def _tightenings(self, suspects: NDArray[np.bool_]) -> Iterator[None]:
+        """A program for the suspects alone settles much sooner, so it comes first if they are few."""
+        everybody = self._network.weight > 0
+        programs = [(everybody, tuning.MAX_TIGHTENINGS)]
+        if 0 < suspects.sum() < tuning.MAX_SUSPECT_SHARE * everybody.sum():
+            programs.insert(0, (suspects, tuning.MAX_TIGHTENINGS_FOR_SUSPECTS))
+        for routers, rounds in programs:
+            first_level, settled_rounds = self.level, 0
+            program = PrimalDual(self._network, self._network.at_level(first_level) * routers)
+            for _ in range(rounds):
+                before, prices = self.level, program.advance(self._deadline)
+                self._try(program.cliques, prices)
+                yield
+                is_close = abs(program.share * first_level / self.level - 1) < tuning.SETTLED_GAP
+                settled_rounds = (settled_rounds + 1) * (is_close and self.level > before * (1 - 1e-3))
+                if settled_rounds >= tuning.SETTLED_ROUNDS:
+                    break
 
     def _try(self, cliques: Any, prices: Prices) -> None:
         network = self._network

@@ -62,6 +62,13 @@ class Routing:
         by_colour[self.arcs] = self._shares.T
         return Split(by_colour.sum(axis=1, dtype=np.float64), by_colour)
 
+    @property
+    def dearest_routers(self) -> NDArray[np.bool_]:
+        """Flag the routers whose routes cost far more than the others', against what they would in an idle mesh."""
+        is_router = self.network.weight > 0
+        markup = self._cost / np.maximum(self._idle_cost, 1e-30) * is_router
+        return np.asarray(markup > np.sqrt(markup.max() * np.median(markup[is_router])))
+
     def carry(self, least_mbps: Floats, most_mbps: Floats, is_fair: bool, deadline: Deadline) -> Floats:
         """Route within the limits, in little airtime. Return what each node sends: the most, if that is not too dear.
 

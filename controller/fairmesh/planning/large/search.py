@@ -81,7 +81,7 @@ class FrameSearch:
             if level > aim * (1 - step / 3):
                 aim, failures = max(aim, reached) * (1 + step), 0
                 continue
-            ceiling.tighten(deadline, 1)
+            ceiling.tighten(deadline, self.routing.dearest_routers, reached, 1)
             failures += 1
             if aim < reached * (1 + 1.5 * tuning.LAST_LEVEL_STEP):
                 if failures > tuning.LAST_PATIENCE_PER_GAP * (1 - reached / ceiling.level):
@@ -109,14 +109,16 @@ class FrameSearch:
         if self.best:
             self._packer.load(self._own_slots(self.best), self.best.traffic.flow_mbps)
         while idle_rounds < tuning.MAX_IDLE_SPARE_ROUNDS and not deadline.passed:
-            level *= tuning.LEVEL_GROWTH
+            level, started_s = level * tuning.LEVEL_GROWTH, time.perf_counter()
             most_mbps = np.maximum(np.minimum(network.at_level(min(level, 1e300)), network.most_mbps), secured_mbps)
             sent_mbps = self._route(secured_mbps, np.where(is_held, secured_mbps, most_mbps), is_fair, deadline)
             old = self.best
             flow_mbps = old.traffic.flow_mbps if old else np.zeros(network.mesh.link_count)
             # The cells of routers that no longer rise stay in place, unless they seem to be in everybody's way.
             stays = (secured_mbps > 0) & (sent_mbps <= 1.01 * secured_mbps) & (idle_rounds % 2 == 0)
-            pinned = flow_mbps != 0 if careful_rounds > 0 else links_from(network, flow_mbps, stays)
+            # Evictions need time to settle, and a round that is cut short would be lost.
+            is_careful = careful_rounds > 0 or deadline.left_s < 6 * (time.perf_counter() - started_s)
+            pinned = flow_mbps != 0 if is_careful else links_from(network, flow_mbps, stays)
             new, careful_rounds = self._packed(sent_mbps, deadline, pinned), careful_rounds - 1
             if old and fallen(new).any():
                 sent_mbps = (sent_mbps + secured_mbps) / 2
@@ -141,9 +143,12 @@ class FrameSearch:
         self._offer("sharing spare airtime")
 
     def _route(self, least_mbps: Floats, most_mbps: Floats, is_fair: bool, deadline: Deadline) -> Floats:
-        for _ in range(tuning.ROUTINGS_IN_A_ROUND if len(self.routing.arcs) else tuning.FIRST_ROUTINGS):
+        """Where a routing is slow beside the time that is left, a round gets fewer."""
+        count = tuning.ROUTINGS_IN_A_ROUND if len(self.routing.arcs) else tuning.FIRST_ROUTINGS
+        until = deadline.part(tuning.SHARE_OF_TIME_FOR_ROUTINGS * count)
+        for _ in range(count):
             sent_mbps = self.routing.carry(least_mbps, most_mbps, is_fair, deadline)
-            if deadline.passed:
+            if until.passed:
                 break
         return sent_mbps
 

@@ -43,8 +43,7 @@ def _frame_max_min(job: PlanSearch, network: Network, search: FrameSearch) -> No
     search.raise_floor(ceiling, job.deadline.part(tuning.SHARE_OF_TIME_FOR_FLOOR))
     if search.best:
         level = min(network.level_of(search.best.traffic.bandwidth_mbps), ceiling.level)
-        if level < tuning.CLOSE_TO_CEILING * ceiling.level:
-            ceiling.tighten(job.deadline.part(tuning.SHARE_OF_TIME_TO_TIGHTEN))
+        ceiling.tighten(job.deadline.part(tuning.SHARE_OF_TIME_TO_TIGHTEN), search.routing.dearest_routers, level)
         search.share_spare(exponent, network.at_level(level), job.deadline)
 
 
