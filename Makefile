@@ -28,7 +28,7 @@ DEPLOY_PACKAGES := iproute2 openssh-client openssh-server python3 sudo systemd
 .PHONY: help demo docs test lint test-suite test-hardware test-planning system-packages hardware-packages deploy-packages which-python clean
 
 help:
-	@echo "make demo             emulate a mesh for 20 s: a primary user arrives, and the policy is swapped"
+	@echo "make demo             emulate a mesh for 25 s: a primary user arrives, the policy is swapped, and a link goes bad"
 	@echo "make test             lint, then test-suite"
 	@echo "make lint             check style, types, imports and public docstrings"
 	@echo "make docs             build the manual as a searchable site in build/docs"
@@ -40,7 +40,7 @@ help:
 	@echo "make clean            remove the environments that these targets set up, and the built manual"
 
 demo: .venv-demo/$(READY)
-	.venv-demo/bin/fairmesh emulate examples/demo.toml --duration 20 --http 0
+	.venv-demo/bin/fairmesh emulate examples/demo.toml --duration 25 --http 0
 
 # Always built afresh, since Sphinx repeats no warning for a page that has not changed.
 docs: .venv-docs/$(READY)

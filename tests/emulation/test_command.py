@@ -24,7 +24,7 @@ def test_every_example_runs_as_its_readme_says(fairmesh, checkout):
 
 
 def test_the_demo_tells_its_story(fairmesh, checkout):
-    done = fairmesh("emulate", checkout / "examples/demo.toml", "--duration", 20, "--clock", "virtual")
+    done = fairmesh("emulate", checkout / "examples/demo.toml", "--duration", 25, "--clock", "virtual")
     story = [
         "plan 1 in force",
         "primary user arrives on channel 1, which is in use",
@@ -32,6 +32,11 @@ def test_the_demo_tells_its_story(fairmesh, checkout):
         r"plan \d in force",
     ]
     story += ["primary user leaves", "policy swap", r"\(mba\): minimum 0.00", r"\(lmmba\)"]
+    story += [
+        "planning again, since link orchard - school",
+        r"plan \d in force",
+        "alarm link.lossy: link orchard - school",
+    ]
     assert re.search(".*".join(story), done.stderr, re.DOTALL), done.stderr
     for text in ("emulated radios", "Planned Mb/s", "Delivered Mb/s", "whole frame", "Collisions", "Longest exposure"):
         assert text in done.stdout

@@ -148,9 +148,11 @@ def test_all_that_is_offered_is_counted_as_delivered_dropped_or_queued(readings,
 
 @pytest.mark.parametrize("name", ["demo.toml", "faults.toml"])
 def test_counting_a_lossless_mesh_changes_nothing(example, monkeypatch, name):
-    counted = run(example(name), 40, Policy(slots=20))
+    scenario = example(name)
+    scenario = scenario.model_copy(update={"events": tuple(one for one in scenario.events if one.do != "link")})
+    counted = run(scenario, 40, Policy(slots=20))
     monkeypatch.setattr(CounterReader, "at_boundary", lambda *_: None)
-    uncounted = run(example(name), 40, Policy(slots=20))
+    uncounted = run(scenario, 40, Policy(slots=20))
     assert (counted.nodes, counted.links, counted.events) == (uncounted.nodes, uncounted.links, ())
 
 
