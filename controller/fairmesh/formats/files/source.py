@@ -28,7 +28,7 @@ _BINARY_KINDS = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet or another office file; save the table as XLSX or CSV",
     _GZIP: "compressed; unpack it first",
 }
-_JSON_START = re.compile(r'\s*+(\{\s*+["}]|\[\s*+\{)')
+_JSON_START = re.compile(r'\s*+(\{\s*+["}]|\[\s*+(\{|\]\s*+\Z|\[\s*+("[^"]*+"|[\d.-]++)\s*+,))')
 _XML_START = re.compile(r"\s*+<[?!\w]")
 _XML_ENCODING = re.compile(rb"""\s*+<\?xml[^>]{0,80}?encoding\s*=\s*["']([\w.-]+)""")
 

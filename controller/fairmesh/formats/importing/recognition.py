@@ -8,6 +8,7 @@ from fairmesh.formats.files.document import Document, json_document, parse_docum
 from fairmesh.formats.files.limits import MAX_SCENARIO_VALUES
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import LimitError, Source
+from fairmesh.formats.importing.intent import is_meant_as_scenario
 from fairmesh.formats.readers import READERS, FoundMesh, Hints, Reader
 from fairmesh.formats.readers.k7 import K7Reader
 from fairmesh.model.scenario import Scenario
@@ -57,13 +58,15 @@ def _recognise(source: Source) -> str:
         return name
     # Only now does a fault in the text count: an outside reader may know a file that merely begins like JSON.
     source.text  # noqa: B018
-    if source.json is not None or source.xml is not None:
-        if isinstance(source.json, dict) and (not source.json or _OWN_KEYS & source.json.keys()):
-            return SCENARIO
-    elif _syntax_of_scenario(source):
+    data, last = source.json, {name: reader for name, reader in readers.items() if reader.last_resort}
+    is_other_text = data is None and source.xml is None
+    has_own_keys = isinstance(data, dict) and (not data or bool(_OWN_KEYS & data.keys()))
+    if _syntax_of_scenario(source) if is_other_text else is_meant_as_scenario(data):
         return SCENARIO
-    elif name := _first_to_recognise(source, {n: reader for n, reader in readers.items() if reader.last_resort}):
+    if source.xml is None and (name := _first_to_recognise(source, last)):
         return name
+    if has_own_keys:
+        return SCENARIO
     kind = "JSON, but " if source.json is not None else "XML or HTML, but " if source.xml is not None else ""
     broken = "".join(f"; {remark.kind}" for remark in source.remarks.values() if remark.kind.startswith("reader "))
     raise source.error(f"is {kind}in no format that Fairmesh reads: {', '.join([SCENARIO, *readers])}{broken}")
@@ -75,9 +78,8 @@ def _is_plainly_a_scenario(data: object) -> bool:
         return False
     links = data.get("links")
     first = links[0] if isinstance(links, list) and links else None
-    return bool(data.keys() & _OWN_KEYS - {"nodes", "links"}) or (
-        isinstance(first, dict) and {"a", "b"} <= first.keys()
-    )
+    names_ends = isinstance(first, dict) and {"a", "b"} <= first.keys()
+    return (bool(data.keys() & _OWN_KEYS - {"nodes", "links"}) or names_ends) and is_meant_as_scenario(data)
 
 
 def _working_readers(source: Source) -> dict[str, Reader]:

@@ -26,7 +26,9 @@ class NetJsonReader(Reader):
             return True
         links = as_list(data.get("links") or data.get("edges"))
         names_ends = any(as_object(link).keys() & {"source", "from"} for link in links[:100]) or "multigraph" in data
-        return names_ends and "channels" not in data and not is_meshviewer(data)
+        # Links beside some other list than `nodes` are left to the reader of plain lists, which looks for that.
+        lists = [key for key, value in data.items() if value and isinstance(value, list | dict) and key != "graph"]
+        return names_ends and ("nodes" in data or len(lists) < 2) and "channels" not in data and not is_meshviewer(data)
 
     def read(self, source: Source, hints: Hints) -> FoundMesh:
         data = as_object(source.json)

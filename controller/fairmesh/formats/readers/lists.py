@@ -1,0 +1,163 @@
+"""Plain JSON lists of nodes and of links, bare or under any key, as testbeds and community maps publish them."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+from fairmesh.formats.files.remarks import Part, quoted
+from fairmesh.formats.files.source import Source
+from fairmesh.formats.readers import FoundMesh, Hints, Reader
+from fairmesh.formats.readers.graphs.collector import Collector, Properties, flattened
+from fairmesh.formats.readers.graphs.entry import Notes
+from fairmesh.formats.readers.graphs.values import LINK_WORDS, NODE_WORDS, as_id, as_number, as_object, spelling
+
+_KEYS: dict[Part, tuple[str, ...]] = {
+    "nodes": ("nodes", "nodelist", "routers", "vertices", "devices", "motes", "stations", "hosts", "aps", "sites"),
+    "links": ("links", "linklist", "edges", "connections"),
+}
+_OTHER_IDS = ("networkaddress", "node", "mac", "macaddress", "eui64", "address", "ip", "ipaddress", "uid", "uuid")
+_POSITIONS = {"lat", "x", "location", "coordinates", "pos"}
+_SAMPLE, _MAX_DEPTH, _MAX_MEMBERS = 20, 3, 200
+
+
+class _List(NamedTuple):
+    part: Part
+    prefix: str
+    key: str
+    items: list[Any] | dict[str, Any]
+
+    @property
+    def rank(self) -> int:
+        """A list that is called `nodes` wins over one of `sites`, and that over one that only looks the part."""
+        keys = _KEYS[self.part]
+        return keys.index(spelling(self.key)) if spelling(self.key) in keys else len(keys)
+
+
+class JsonListReader(Reader):
+    """Plain JSON lists of nodes and of links, bare or under a key."""
+
+    title = "JSON lists"
+    last_resort = True
+
+    def recognises(self, source: Source) -> bool:
+        return source.json == [] or any(found.items for found in _lists(source.json))
+
+    def read(self, source: Source, hints: Hints) -> FoundMesh:
+        if not self.recognises(source):
+            raise source.error("holds no JSON list of nodes, with an id or a position, or of links, with two ends")
+        lists = list(_lists(source.json))
+        best = {part: min((one.rank for one in lists if one.part == part and one.items), default=0) for part in _KEYS}
+        others = (quoted(one.prefix + one.key) for one in lists if one.items and one.rank > best[one.part])
+        source.skipped("other lists", others)
+        lists = [one for one in lists if one.rank <= best[one.part]]
+        name = as_object(source.json).get("name")
+        collector = Collector(source, name=name if isinstance(name, str) else None)
+        for one in lists:
+            if one.part == "nodes":
+                _read_nodes(one, collector)
+            else:
+                _read_links(one, collector)
+        if isinstance(data := source.json, dict) and all(one.key for one in lists):
+            used = {"name", "metric", "protocol"} | {(one.prefix + one.key).partition(".")[0] for one in lists}
+            collector.notes.unused |= dict.fromkeys(key for key in data if key not in used)
+            collector.measure(data.get("metric"), data.get("protocol"))
+        parts = {one.part for one in lists if one.items}
+        return collector.finish(lists_nodes="nodes" in parts, has_link_list=any(one.part == "links" for one in lists))
+
+
+def _lists(value: object, prefix: str = "", key: str = "", depth: int = 0) -> Iterator[_List]:
+    if not isinstance(value, list | dict):
+        return
+    if part := _part(key, value):
+        yield _List(part, prefix, key, value)
+    elif isinstance(value, dict) and depth < _MAX_DEPTH:
+        for name, member in islice(value.items(), _MAX_MEMBERS):
+            yield from _lists(member, f"{prefix}{key}." if key else "", name, depth + 1)
+
+
+def _part(key: str, items: list[Any] | dict[str, Any]) -> Part | None:
+    """Tell what a list holds, by its entries or else by its key. An object of objects is a list whose keys are ids."""
+    named = next((part for part, keys in _KEYS.items() if spelling(key) in keys), None)
+    is_keyed = isinstance(items, dict)
+    if isinstance(items, dict) and any(spelling(name) in ("nodes", "links", "edges", "items") for name in items):
+        return None
+    sample = list(islice(items.values() if isinstance(items, dict) else items, _SAMPLE))
+    objects = [flattened(item) for item in sample if isinstance(item, dict)]
+    if not objects:
+        if is_keyed:
+            return "nodes" if sample and named != "links" and all(map(_is_point, sample)) else None
+        if sample and all(map(_is_pair, sample)):
+            return "links" if named == "links" or (not key and not any(map(_is_point, sample))) else None
+        return named if not sample or named == "nodes" else None
+    if any(Notes().meanings(item, LINK_WORDS).keys() >= {"a", "b"} for item in objects) and named != "nodes":
+        return "links"
+    meanings = {meaning for item in objects for meaning in Notes().meanings(item, NODE_WORDS)}
+    if named == "links" or (is_keyed and len(objects) < len(sample) and not named):
+        return None
+    has_ids = bool(meanings & {"id", "label"}) or any(map(_other_id, objects))
+    is_main = not is_keyed and spelling(key) in ("", "items", "data", "results")
+    return "nodes" if meanings & _POSITIONS or (named and (has_ids or is_keyed)) or (is_main and has_ids) else None
+
+
+def _is_pair(item: object) -> bool:
+    return isinstance(item, list) and len(item) in (2, 3) and all(map(as_id, item[:2]))
+
+
+def _is_point(item: object) -> bool:
+    """Whole numbers in a bare list may as well be the ends of a link, so a point needs a fraction to show it."""
+    if not (isinstance(item, list) and len(item) in (2, 3)):
+        return False
+    return all(as_number(part) is not None for part in item) and any(isinstance(part, float) for part in item[:2])
+
+
+def _other_id(item: Properties) -> str | None:
+    """The key of an address that can serve as the id."""
+    keys = {spelling(key): key for key, value in item.items() if isinstance(value, str | int) and as_id(value)}
+    return next((keys[word] for word in _OTHER_IDS if word in keys), None)
+
+
+def _read_nodes(found: _List, collector: Collector) -> None:
+    items = found.items
+    if isinstance(items, dict):
+        items = {name: {"pos": item} if isinstance(item, list) else item for name, item in items.items()}
+    listed = [
+        (where, flattened(item))
+        for where, item in collector.listed({found.key: items}, found.key, "nodes", found.prefix)
+    ]
+    entries = []
+    for where, item in listed:
+        if not Notes().meanings(item, NODE_WORDS).keys() & {"id", "label"} and (key := _other_id(item)):
+            item["id"] = item.pop(key)
+        entries.append(collector.node_entry(where, item))
+    if not any(entry.values.keys() & {"id", "label"} for entry in entries):
+        for index, entry in enumerate(entries):
+            entry.values["id"] = index
+            collector.notes.assume("nodes with no id are numbered from 0", entry.where)
+    nodes = [collector.add_node(entry) for entry in entries]
+    sites = {
+        as_id(item.get("site")) for node, (_, item) in zip(nodes, listed, strict=True) if node and node.x is not None
+    }
+    if len(sites := sites - {None}) > 1:
+        # IoT-LAB lists all its sites in one file, each with x and y from a corner of its own.
+        for site in sorted(map(str, sites)):
+            collector.notes.assume("the x and y of all sites share one origin; if not, list one site", quoted(site))
+
+
+def _read_links(found: _List, collector: Collector) -> None:
+    items = found.items
+    if isinstance(items, list):
+        collector.source.check_count("links", len(items))
+        items = [_from_pair(item) if _is_pair(item) else item for item in items]
+    for where, item in collector.listed({found.key: items}, found.key, "links", found.prefix):
+        entry = collector.link_entry(where, flattened(item))
+        for end in ("a", "b"):
+            if isinstance(named := entry.values.get(end), dict):
+                meanings = Notes().meanings(named, NODE_WORDS)
+                entry.values[end] = meanings.get("id", meanings.get("label"))
+        collector.add_link(entry)
+
+
+def _from_pair(pair: list[Any]) -> dict[str, Any]:
+    """As in networkx's edge lists, a third item is the link's properties or its weight."""
+    more = pair[2] if len(pair) > 2 else {}
+    return {"source": pair[0], "target": pair[1]} | (more if isinstance(more, dict) else {"weight": more})
