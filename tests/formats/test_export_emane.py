@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -158,6 +159,25 @@ def test_channels_stay_apart(first, second, hertz, width_hz, notice):
     assert [channel["frequency_hz"] for channel in schedule.map["channels"]] == hertz
     assert schedule.structure["bandwidth"] == width_hz
     assert [notice in text for text in schedule.notices] == [True] * bool(notice)
+
+
+@pytest.mark.parametrize(("slots", "fits"), [(2732, True), (2734, False)])
+def test_a_schedule_must_fit_one_event(slots, fits):
+    # By protobuf itself, 2,700 of these slots take 64,763 bytes, and two more take 48.
+    plan = with_slots([(Cell("gw", NAMES[1], 1, 0, 0),)] * slots)
+    if fits:
+        Schedule(CHAIN, plan).assert_holds(plan)
+    else:
+        with pytest.raises(InputError, match=r"at most 65,535; plan again with fewer slots, such as --slots 2\d{3}"):
+            Schedule(CHAIN, plan)
+
+
+def test_spare_cells_are_given_up_before_a_schedule_is_refused():
+    plan = with_slots([(Cell("gw", NAMES[1], 1, 0, 0),)] * 3000)
+    plan = replace(plan, frame=replace(plan.frame, spare=(0, 1) * 1500))
+    schedule = Schedule(CHAIN, plan)
+    schedule.assert_holds(replace(plan, frame=plan.frame.without_spare()))
+    assert any("spare cells are left out" in notice for notice in schedule.notices)
 
 
 def test_more_slots_than_emane_can_number_are_refused():

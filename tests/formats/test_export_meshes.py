@@ -184,3 +184,13 @@ def test_csv_spells_out_control_characters_and_keeps_names_apart(exported):
     nodes = [{"id": name, "gateway": True, "x": 0, "y": 0} for name in ("a\x00", "a\\x00", "b\r=1")]
     back = read_scenario(exported(Scenario(channels=CHANNELS, nodes=nodes), "csv"), on_notice=lambda text: None)
     assert [node.id for node in back.nodes] == ["a\\x00_", "a\\x00", "b\\r=1"]
+
+
+@pytest.mark.parametrize("name", ["chain", None])
+def test_netjson_has_text_wherever_its_schema_wants_text(exported, name):
+    graph = json.loads(exported(CHAIN.model_copy(update={"name": name}), "netjson").read_text())
+    texts = [graph[key] for key in ("type", "protocol", "version", "metric", "label")]
+    texts += [node[key] for node in graph["nodes"] for key in node.keys() - {"properties"}]
+    texts += [link[end] for link in graph["links"] for end in ("source", "target")]
+    assert {type(text) for text in texts} == {str}
+    assert {type(link["cost"]) for link in graph["links"]} == {int}

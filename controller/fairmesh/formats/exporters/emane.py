@@ -10,11 +10,11 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from fractions import Fraction
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from typing import NamedTuple
 
 from fairmesh.formats.exporters.view import Export, Files
-from fairmesh.formats.files.remarks import examples
+from fairmesh.formats.files.remarks import examples, quoted
 from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.plan import Cell, Frame
 from fairmesh_agent.common.errors import InputError
@@ -28,6 +28,12 @@ _MAP_VERSION = 1
 _MAX_SLOTS = 2**16 - 1
 _MAX_NEMS = 2**16 - 2
 """The last id is the broadcast address."""
+_MAX_EVENT_BYTES = 2**16 - 1
+_HEADER_BYTES = 20 + 8 + 2
+"""IP's, UDP's, and the event's length."""
+_UUID_BYTES, _POWER_BYTES = 16, 9
+_SMALL_BYTES = 2
+"""A field below 128: a slot's type, a service class, or the event's id."""
 _USUAL_WIDTH_HZ = 20_000_000
 _FIRST_STAND_IN_HZ = 2_400_000_000
 
@@ -95,8 +101,7 @@ def render_emane(export: Export) -> Files:
     hertz, width_hz = _spectrum(export, {cell.channel for slot in plan.frame.slots for cell in slot})
     export.notice_lost_delivery("a schedule holds no losses; the plan's turns allow for them")
     export.notice_lost_signals("a schedule holds only each turn's rate; give EMANE the same path losses and noise")
-    rates = InterferenceModel(scenario)
-    frames = _directed_frames(plan.frame, lambda cell: _millions(rates.cell_mbps(cell)), export.upload_share or 0.5)
+    frames = _frames_that_fit(export, plan.frame, nems, hertz, width_hz)
 
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',
@@ -122,6 +127,63 @@ def render_emane(export: Export) -> Files:
         ],
     }
     return {export.path: "\n".join(lines), export.beside(".nems.json"): json.dumps(radio_map, indent=1) + "\n"}
+
+
+def _frames_that_fit(
+    export: Export, frame: Frame, nems: Mapping[RadioName, int], hertz: Mapping[int, int], width_hz: int
+) -> list[list[list[Transmission]]]:
+    """Direct the turns. Spare cells are given up if the schedule is too long with them."""
+    rates = InterferenceModel(export.scenario)
+    for tried in (frame, frame.without_spare()) if any(frame.spare) else (frame,):
+        frames = _directed_frames(tried, lambda cell: _millions(rates.cell_mbps(cell)), export.upload_share or 0.5)
+        structure = (len(frame.slots), len(frames), frame.slot_us, frame.guard_us, width_hz)
+        size, (node, radio) = max(_event_bytes(frames, nems, hertz, structure))
+        if size <= _MAX_EVENT_BYTES:
+            if tried is not frame:
+                export.on_notice("spare cells are left out to fit EMANE's event, so waits are longer than planned")
+            return frames
+    fitting = len(frame.slots) * _MAX_EVENT_BYTES // size
+    raise InputError(
+        f"{export.path}: the schedule of radio {radio} of {quoted(node)} takes {size:,} bytes, for {len(frames)} x "
+        f"{len(frame.slots):,} slots, and an EMANE event holds at most {_MAX_EVENT_BYTES:,}; "
+        f"plan again with fewer slots, such as --slots {fitting * 9 // 10}"
+    )
+
+
+def _event_bytes(
+    frames: list[list[list[Transmission]]],
+    nems: Mapping[RadioName, int],
+    hertz: Mapping[int, int],
+    structure: Iterable[int],
+) -> Iterator[tuple[int, RadioName]]:
+    """Yield the size of the one datagram in which emaneevent-tdmaschedule sends each NEM its schedule.
+
+    It holds the protobuf messages of EMANE's event.proto and tdmascheduleevent.proto.
+    """
+    schedule = dict.fromkeys(nems, _nested(sum(map(_number, structure))))
+    for index, slots in enumerate(frames):
+        all_idle = _number(index) + sum(_nested(_number(slot) + _SMALL_BYTES) for slot in range(len(slots)))
+        more = Counter[RadioName]()
+        for turn in chain.from_iterable(slots):
+            frequency = _number(hertz[turn.channel])
+            settings = _number(turn.bps) + _SMALL_BYTES + _POWER_BYTES + _number(nems[turn.receiver])
+            more[turn.sender] += _nested(frequency + settings)
+            more[turn.receiver] += _nested(frequency)
+        for radio in nems:
+            schedule[radio] += _nested(all_idle + more[radio])
+    for radio, nem in nems.items():
+        addressed = _nested(_nested(_number(nem) + _SMALL_BYTES + _nested(schedule[radio])))
+        # The events are numbered, one for each NEM.
+        yield _HEADER_BYTES + _nested(_UUID_BYTES) + _number(len(nems)) + addressed, radio
+
+
+def _number(value: int) -> int:
+    """The bytes of a protobuf field that holds a whole number: a tag, and one for every seven bits."""
+    return 1 + max(1, math.ceil(value.bit_length() / 7))
+
+
+def _nested(size: int) -> int:
+    return _number(size) + size
 
 
 def _actions(

@@ -44,9 +44,10 @@ def render_netjson(export: Export) -> Files:
     graph = {
         "type": "NetworkGraph",
         "protocol": "static",
-        "version": None,
-        "metric": None,
-        "label": export.scenario.name,
+        # NetJSON's text allows null for these under "static", but its schema wants strings.
+        "version": "",
+        "metric": "hop",
+        "label": export.scenario.name or "",
         "nodes": [_netjson_node(node) for node in view.nodes],
         "links": [{"source": a, "target": b, "cost": 1, "properties": properties} for a, b, properties in view.links],
         EXTRAS_KEY: view.fields,
