@@ -60,8 +60,10 @@ def import_mesh(
         _reading_option("--keep", "STATES", "Also keep nodes and links in these states: offline,planned."),
     ] = None,
     cables: Annotated[
-        Literal["wire", "radio"],
-        _reading_option("--cables", "wire|radio", "Whether cables are planned as radio links."),
+        Literal["wire", "radio", "merge"],
+        _reading_option(
+            "--cables", "wire|radio|merge", "Leave cables out, plan them as radio links, or merge their ends."
+        ),
     ] = "wire",
     min_delivery: Annotated[
         float | None,

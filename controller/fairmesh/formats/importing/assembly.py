@@ -1,14 +1,16 @@
 """Assemble what the readers found into one scenario document, by the same rules for every format."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from fairmesh.formats.files.document import Document, validated
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
+from fairmesh.formats.importing.cables import Cable, merge_cabled
 from fairmesh.formats.importing.choices import Choices
 from fairmesh.formats.importing.links import Links, assemble_links
+from fairmesh.formats.importing.next_hops import follow_next_hops
 from fairmesh.formats.importing.nodes import ListedNode, NodeCatalog, place_nodes
 from fairmesh.formats.importing.samples import Air
 from fairmesh.formats.importing.signals import add_signals, radio_fields
@@ -34,8 +36,8 @@ class _Assembled(Document):
         return item.error(f"{Place(path[2:])} (node {quoted(item.node.id)})".lstrip(), cause)
 
 
-def assemble(found: Found, choices: Choices) -> tuple[Document, list[str], Air | None]:
-    """Return the scenario's document, the ids of the gateways that the user named, and the air to play."""
+def assemble(found: Found, choices: Choices) -> tuple[Document, list[str], Air | None, list[Cable]]:
+    """Return the scenario's document, the gateways that the user named, the air to play, and the cables left out."""
     first = next((source for source, mesh in found if mesh.nodes), found[0][0])
     # A trace's channels are a guess at the radios, so a scenario's take their place.
     by_rank = sorted((mesh for _, mesh in found), key=is_trace)
@@ -61,8 +63,12 @@ def assemble(found: Found, choices: Choices) -> tuple[Document, list[str], Air |
         for source, nodes in catalog.by_source(item for item in catalog.nodes.values() if item.node.x is None):
             source.assumed("nodes with no position disturb only those they are linked to or heard by", nodes)
 
-    links = assemble_links(found, catalog, choices, settings.channels or default_channels())
-    _spread_uplinks(catalog, links, gateways)
+    by_radio = follow_next_hops(found, catalog)
+    links = assemble_links(found, catalog, choices, settings.channels or default_channels(), by_radio)
+    # The user may name a gateway that the mesh does not have yet, so today's next hops say nothing about it.
+    marked = [node_id for node_id, item in catalog.nodes.items() if item.node.gateway]
+    _spread_uplinks(catalog, links, marked, by_radio)
+    _spread_uplinks(catalog, links, [name for name in gateways if name in catalog.nodes], ())
 
     data = fields | {"nodes": [_node(item) for item in catalog.nodes.values()]}
     if settings.signals:
@@ -70,11 +76,17 @@ def assemble(found: Found, choices: Choices) -> tuple[Document, list[str], Air |
     if choices.signals:
         add_signals(data, links, [channel.id for channel in settings.channels])
     data |= {"links": None if by_range else links.usable, "hears": _hears(first, settings.hears, links, catalog)}
+    if choices.cables == "merge" and links.cables:
+        if links.sampled:
+            raise first.error("a trace's links cannot be merged; use --cables radio, or leave the cables out")
+        renamed = merge_cabled(data, links.cables, catalog, first)
+        data["nodes"] = [_node(item) for item in catalog.nodes.values()]
+        gateways, links.cables = [renamed.get(name, name) for name in gateways], []
     _drop_mentions_of_lost_links(first, data, links, catalog)
     air = links.sampled.play(data) if links.sampled else None
     if origin:
         data["origin"] = origin.model_dump()
-    return _Assembled(first, data, lambda path: None, list(catalog.nodes.values())), gateways, air
+    return _Assembled(first, data, lambda path: None, list(catalog.nodes.values())), gateways, air, links.cables
 
 
 def is_trace(mesh: FoundMesh) -> bool:
@@ -134,17 +146,18 @@ def _drop_mentions_of_lost_links(source: Source, data: dict[str, Any], links: Li
             data[key] = [entry for entry in entries if not is_lost(entry)]
 
 
-def _spread_uplinks(catalog: NodeCatalog, links: Links, named: Sequence[str]) -> None:
-    reached = [node_id for node_id, item in catalog.nodes.items() if item.node.gateway or node_id in named]
-    seen = set(reached)
+def _spread_uplinks(catalog: NodeCatalog, links: Links, gateways: Iterable[str], by_radio: Collection[str]) -> None:
+    """A node in `by_radio` says that its traffic leaves by radio, so its wires lead to no uplink that works."""
+    reached = list(gateways)
+    seen = {*reached, *by_radio}
     for node_id in reached:
         for other in links.wired.get(node_id, ()):
             if other not in seen:
                 seen.add(other)
                 reached.append(other)
-                item = catalog.nodes[other]
-                item.node.gateway = True
-                item.source.assumed("nodes with a tunnel or cable to a gateway are gateways", [quoted(other)])
+                if not (item := catalog.nodes[other]).node.gateway:
+                    item.node.gateway = True
+                    item.source.assumed("nodes with a tunnel or cable to a gateway are gateways", [quoted(other)])
 
 
 def _node(item: ListedNode) -> dict[str, Any]:

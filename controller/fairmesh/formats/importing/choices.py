@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from fairmesh.model.fields import MIN_DBM
 from fairmesh.model.signals import RATE_TABLES
 from fairmesh_agent.common.errors import InputError, suggest
 
-Cables = Literal["wire", "radio"]
+Cables = Literal["wire", "radio", "merge"]
 
 MIN_DELIVERY = 0.1
 _KEEPABLE = ("offline", "planned")
@@ -33,8 +33,8 @@ class Choices:
         for state in self.keep:
             if state not in _KEEPABLE:
                 raise InputError(f"--keep: there is no state {state!r}; {suggest(state, _KEEPABLE)}")
-        if self.cables not in ("wire", "radio"):
-            raise InputError(f"--cables: must be wire or radio, not {self.cables!r}")
+        if self.cables not in get_args(Cables):
+            raise InputError(f"--cables: must be wire, radio or merge, not {self.cables!r}")
         if self.air_speed != "auto" and not (
             isinstance(self.air_speed, int | float) and 0 <= self.air_speed < math.inf
         ):

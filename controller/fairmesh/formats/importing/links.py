@@ -2,14 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Any, NamedTuple
 
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.importing.choices import Choices
+from fairmesh.formats.importing.choices import MIN_DELIVERY, Choices
 from fairmesh.formats.importing.nodes import NodeCatalog
 from fairmesh.formats.importing.samples import SampledLinks
 from fairmesh.formats.readers import FoundLink, FoundMesh
@@ -31,6 +31,7 @@ class Links:
     heard: list[list[str]] = field(default_factory=list)
     wired: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     """Each node's neighbours by cable or tunnel."""
+    cables: list[tuple[str, str]] = field(default_factory=list)
     sampled: SampledLinks | None = None
     entries: dict[frozenset[str], list[tuple[Source, FoundLink]]] = field(default_factory=lambda: defaultdict(list))
     """Each pair's entries for radio links, with their files."""
@@ -46,7 +47,11 @@ class _Survey(NamedTuple):
 
 
 def assemble_links(
-    found: Sequence[tuple[Source, FoundMesh]], catalog: NodeCatalog, choices: Choices, channels: Sequence[Channel]
+    found: Sequence[tuple[Source, FoundMesh]],
+    catalog: NodeCatalog,
+    choices: Choices,
+    channels: Sequence[Channel],
+    next_hops: Mapping[str, str],
 ) -> Links:
     links, fastest_mbps = Links(), max(channel.capacity_mbps for channel in channels)
     min_mbps = max(MIN_MBPS, fastest_mbps / MAX_RATIO)
@@ -57,9 +62,14 @@ def assemble_links(
                 continue
             if link.state != "up" and link.state not in choices.keep:
                 source.skipped(f"{link.state} links (see --keep {link.state})", [_shown(link)], of="links")
-            elif link.medium == "tunnel" or (link.medium == "cable" and choices.cables == "wire"):
-                kind = "tunnels" if link.medium == "tunnel" else "cables (see --cables radio)"
-                source.skipped(kind, [_shown(link)], of="links")
+            elif link.medium == "tunnel" or (link.medium == "cable" and choices.cables != "radio"):
+                if link.medium == "cable":
+                    links.cables.append((link.a, link.b))
+                if link.medium == "cable" and choices.cables == "merge":
+                    source.merged("cables, whose ends are one node", [_shown(link)], of="links")
+                else:
+                    kind = "tunnels" if link.medium == "tunnel" else "cables (see --cables merge, or --cables radio)"
+                    source.skipped(kind, [_shown(link)], of="links")
                 links.wired[link.a].append(link.b)
                 links.wired[link.b].append(link.a)
             elif mesh.fields.get("links_by_range") and not link.interference_only:
@@ -101,6 +111,10 @@ def assemble_links(
             fields = {"delivery": delivery} | fields
         else:
             mbps = _capacity_mbps(entries, fastest_mbps, choices.min_delivery, directed)
+            in_use = next_hops.get(first.a) == first.b or next_hops.get(first.b) == first.a
+            if mbps == 0 and in_use and choices.min_delivery == MIN_DELIVERY:
+                mbps = _capacity_mbps(entries, fastest_mbps, 0, directed)
+                source.assumed("poor links that are in use are kept", [_shown(first)] if mbps else [])
         if mbps and mbps < min_mbps:
             links.heard.append([first.a, first.b])
             source.assumed(f"links slower than {min_mbps:g} Mb/s only interfere", [_shown(first)])

@@ -15,12 +15,13 @@ from fairmesh.formats.files.remarks import Part, Remark
 from fairmesh.formats.files.source import OnNotice, Source
 from fairmesh.formats.importing.account import ImportAccount, ImportCounters
 from fairmesh.formats.importing.assembly import assemble, found_in_scenario, is_trace
+from fairmesh.formats.importing.cables import Cable, tell_cut_off
 from fairmesh.formats.importing.choices import MIN_DELIVERY, Cables, Choices
 from fairmesh.formats.importing.gateways import Islands, with_enough_gateways
 from fairmesh.formats.importing.recognition import read_content
 from fairmesh.formats.importing.samples import Air
 from fairmesh.formats.readers import FoundMesh, Hints
-from fairmesh.formats.scenario import build_scenario, tell_unused
+from fairmesh.formats.scenario import AUTO, build_scenario, tell_unused
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.common.errors import InputError
 
@@ -138,6 +139,7 @@ def import_graph(graph: Any, **options: Unpack[MeshOptions]) -> Imported:
 def _imported(files: list[_File], choices: Choices) -> Imported:
     gateways: Sequence[str] = choices.gateways
     air = None
+    cables: Sequence[Cable] = ()
     if len(files) == 1 and isinstance(document := files[0].content, Document) and not choices.signals:
         if choices.links_unknown:
             document.data.setdefault("links", [])
@@ -145,8 +147,10 @@ def _imported(files: list[_File], choices: Choices) -> Imported:
         found = [
             (f.source, found_in_scenario(f.content) if isinstance(f.content, Document) else f.content) for f in files
         ]
-        document, gateways, air = assemble(found, choices)
-    scenario = with_enough_gateways(build_scenario(document, gateways), gateways, document.source)
+        document, gateways, air, cables = assemble(found, choices)
+    scenario = build_scenario(document, gateways)
+    tell_cut_off(scenario, cables, AUTO in gateways, document.source)
+    scenario = with_enough_gateways(scenario, gateways, document.source)
     tell_unused(scenario, document.source)
     remarks = [remark for file in files for remark in file.source.remarks.values()]
     return Imported(scenario, {str(file.source.path): file.title for file in files}, remarks, air)

@@ -166,6 +166,7 @@ def _fill_in(node: FoundNode, again: FoundNode) -> bool:
         else:
             differ |= other not in (None, value)
     node.gateway |= again.gateway
+    node.next_hop = node.next_hop or (again.next_hop if again.state == node.state else None)
     node.aliases = tuple(dict.fromkeys(node.aliases + again.aliases))
     node.fields = again.fields | node.fields
     return differ

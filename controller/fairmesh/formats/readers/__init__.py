@@ -29,6 +29,8 @@ class FoundNode:
         aliases: Its other addresses, by which a link may name it.
         label: Its display name.
         fields: Other fields of a scenario's node, such as `radios` or `weight`.
+        next_hop: The id or an address of the neighbour to which it sends traffic for its gateway. One that no file
+            lists means that it has an uplink.
     """
 
     id: str
@@ -43,6 +45,7 @@ class FoundNode:
     aliases: tuple[str, ...] = ()
     label: str | None = None
     fields: dict[str, Any] = field(default_factory=dict)
+    next_hop: str | None = None
 
 
 @dataclass(slots=True)

@@ -1,10 +1,12 @@
 """Freifunk's map data: meshviewer.json, the older nodes.json with its graph.json, nodelist.json and ffmap-d3's file."""
 
+import re
+from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
 from fairmesh.formats.files.source import Source
-from fairmesh.formats.readers import FoundMesh, Hints, Reader
+from fairmesh.formats.readers import FoundMesh, FoundNode, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector, Properties
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_flag, as_id, as_ids, as_list, as_object, medium_named, shown
@@ -12,6 +14,8 @@ from fairmesh.formats.readers.graphs.values import as_flag, as_id, as_ids, as_li
 _FILE_MARKS = ("timestamp", "updated_at", "meta")
 _NODE_MARKS = ("node_id", "nodeinfo", "flags", "is_online", "is_gateway")
 _SAMPLE = 100
+_NEXT_HOPS = ("gateway_nexthop", "nexthop")
+_NO_HOP = re.compile(r"[-?]+|0+(?:[:.]0+)+|0{12}|none|null|unknown|n/a", re.IGNORECASE)
 
 
 def is_meshviewer(data: Properties) -> bool:
@@ -41,9 +45,15 @@ class MeshviewerReader(Reader):
         collector = Collector(source)
         graph, prefix = (as_object(data["batadv"]), "batadv.") if "batadv" in data else (data, "")
         nodes = collector.listed(data, "nodes", "nodes")
-        links = [collector.link_entry(*item) for item in collector.listed(graph, "links", "links", prefix)]
+        listed_links = collector.listed(graph, "links", "links", prefix)
+        links = [collector.link_entry(*item) for item in listed_links]
+        owners = _owners_of_interfaces(item for _, item in listed_links)
+        copies_gateways = _copies_gateways([item for _, item in nodes], links)
+        if copies_gateways:
+            source.notice("every gateway_nexthop only repeats the node's gateway, so none is used")
         for where, item in nodes:
-            _read_node(where, item, collector)
+            if (node := _read_node(where, item, collector)) and not copies_gateways and (hop := _next_hop(item)):
+                node.next_hop = owners.get(hop.lower(), hop)
         ends = [as_object(node) for node in as_list(graph.get("nodes"))]
         # Only the older layouts give a link's ends as places in the list of nodes.
         if "batadv" in data or any("flags" in node for node in ends):
@@ -53,13 +63,13 @@ class MeshviewerReader(Reader):
         return collector.finish(lists_nodes="nodes" in data, has_link_list="links" in graph)
 
 
-def _read_node(where: str, item: Properties, collector: Collector) -> None:
+def _read_node(where: str, item: Properties, collector: Collector) -> FoundNode | None:
     info, flags = as_object(item.get("nodeinfo")), as_object(item.get("flags"))
     if flags.get("client") is True:
         collector.notes.skip("clients, which are no routers", where, "nodes")
-        return
+        return None
     # A node's `gateway` is the one that it uses. Only `is_gateway` and `flags.gateway` say that it is one.
-    members = {name: value for name, value in item.items() if name not in ("gateway", "nodeinfo", "flags")}
+    members = {name: value for name, value in item.items() if name not in ("gateway", "nodeinfo", "flags", *_NEXT_HOPS)}
     network = as_object(info.get("network"))
     properties = {**members, **flags, **{name: value for name, value in info.items() if name != "network"}}
     properties["local_addresses"] = _addresses(network)
@@ -73,6 +83,34 @@ def _read_node(where: str, item: Properties, collector: Collector) -> None:
     if node and not node.gateway and as_flag(flags.get("uplink")):
         node.gateway = True
         collector.notes.assume("nodes that are flagged as having an uplink are gateways", shown(node.id))
+    return node
+
+
+def _next_hop(item: Properties) -> str | None:
+    """meshviewer.json has it on the node, and nodes.json among the node's statistics."""
+    hops = (as_id(holder.get(key)) for holder in (item, as_object(item.get("statistics"))) for key in _NEXT_HOPS)
+    return next((hop for hop in hops if hop and not _NO_HOP.fullmatch(hop)), None)
+
+
+def _owners_of_interfaces(links: Iterable[Properties]) -> dict[str, str]:
+    """A next hop that the map could not name is the address of a neighbour's interface, which its links give."""
+    return {
+        address.lower(): owner
+        for link in links
+        for end in ("source", "target")
+        if isinstance(owner := link.get(end), str)
+        and (address := as_id(link.get(f"{end}_addr") or link.get(f"{end}_mac")))
+    }
+
+
+def _copies_gateways(nodes: list[Properties], links: list[Entry]) -> bool:
+    """Some converters give each node's gateway as its next hop, however many of the listed links lie between."""
+    pairs = {frozenset(as_id(entry.values.get(end)) for end in "ab") for entry in links}
+    linked = set[str | None]().union(*pairs)
+    hops = [(item, hop) for item in nodes if (hop := _next_hop(item))]
+    return all(hop == as_id(item.get("gateway")) and hop in linked for item, hop in hops) and any(
+        frozenset((as_id(item.get("node_id")), hop)) not in pairs for item, hop in hops
+    )
 
 
 def _addresses(network: Properties) -> list[Any]:
