@@ -132,7 +132,7 @@ def test_absurd_figures_in_a_scenario_name_their_place(refusal, change, message)
 
 
 def test_an_unknown_format_lists_the_known_ones(refusal):
-    assert "no format that Fairmesh reads: scenario, cnml" in refusal({"routers": []})
+    assert "no format that Fairmesh reads: scenario, batadv-vis, cnml" in refusal({"routers": []})
 
 
 OUTSIDE = """

@@ -27,6 +27,8 @@ _DEEP_TOML_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*
 _TOML_POSITION = re.compile(r" \(at line (\d+), column (\d+)\)$")
 _TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING} levels"
 _BETWEEN_VALUES = re.compile(r"[\s,:]*")
+_FIRST_OF_LINES = re.compile(r"\s*+(\{.*+)(?<![,\[{])\n\s*+\{")
+_LINE_END = re.compile(r"\}(?=[ \t]*+\n\s*+\{)")
 _MAX_SEARCHED_TOML_LENGTH = 200_000
 _MAX_TOML_VALUE_LINES = 5
 
@@ -57,6 +59,14 @@ def parse_json(
             if rest[:1] in ("]", "}") and text[: error.pos].rstrip().endswith(","):
                 cause = "a comma must not follow the last item"
             raise ParseError(f"is not valid JSON: {cause} ({found})", error.lineno) from None
+
+
+def lines_as_list(text: str) -> str:
+    """Make one JSON list of an object on each line. Lines keep their numbers, and other text stays as it is."""
+    first = _FIRST_OF_LINES.match(text)
+    if not first or first[1].count("{") != first[1].count("}"):
+        return text
+    return "[" + _LINE_END.sub("},", text) + "]"
 
 
 def parse_toml(text: str) -> dict[str, Any]:

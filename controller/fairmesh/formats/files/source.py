@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 from xml.etree.ElementTree import Element
 
+from fairmesh.formats.files.binary import binary_kind
 from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_SCENARIO_VALUES, MIB
-from fairmesh.formats.files.parsing import parse_json
-from fairmesh.formats.files.remarks import Action, ParseError, Part, Remark
+from fairmesh.formats.files.parsing import lines_as_list, parse_json
+from fairmesh.formats.files.remarks import Action, ParseError, Part, Remark, quoted
 from fairmesh.formats.files.xml_tree import parse_xml
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import NotTextError, decode_text
@@ -23,11 +24,8 @@ from fairmesh_agent.common.text import NotTextError, decode_text
 OnNotice = Callable[[str], None]
 
 _GZIP = b"\x1f\x8b"
-_BINARY_KINDS = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save the table as XLSX or CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet or another office file; save the table as XLSX or CSV",
-    _GZIP: "compressed; unpack it first",
-}
+_HTTP_HEAD = re.compile(r"\s*+HTTP/[\d.]++ (?P<status>\d{3}.*+)\n(?:[\w-]++:.*+\n)*+")
+_MAX_HTTP_HEADS = 20
 _JSON_START = re.compile(r'\s*+(\{\s*+["}]|\[\s*+(\{|\]\s*+\Z|\[\s*+("[^"]*+"|[\d.-]++)\s*+,))')
 _XML_START = re.compile(r"\s*+<[?!\w]")
 _XML_ENCODING = re.compile(rb"""\s*+<\?xml[^>]{0,80}?encoding\s*=\s*["']([\w.-]+)""")
@@ -183,8 +181,9 @@ class Source:
         return self.path.with_suffix("") if self.path.suffix.lower() == ".gz" else self.path
 
     @property
+    @_once
     def is_binary(self) -> bool:
-        return self.content.startswith(tuple(_BINARY_KINDS))
+        return binary_kind(self.content) is not None
 
     @property
     def is_structured(self) -> bool:
@@ -194,11 +193,14 @@ class Source:
     @property
     @_once
     def json(self) -> Any:
-        """The parsed JSON, or None if the file does not begin as JSON. Whole numbers are ints, and NaN may occur."""
+        """The parsed JSON, or None if the file does not begin as JSON. Whole numbers are ints, and NaN may occur.
+
+        A file with an object on each line gives a list of them.
+        """
         if self.is_binary or not _JSON_START.match(self.text):
             return None
         with self.parsing():
-            return parse_json(self.text, self.repeated_keys, MAX_SCENARIO_VALUES, MAX_ENTRIES)
+            return parse_json(lines_as_list(self.text), self.repeated_keys, MAX_SCENARIO_VALUES, MAX_ENTRIES)
 
     @property
     @_once
@@ -213,9 +215,8 @@ class Source:
     @_once
     def text(self) -> str:
         """The content as text, with no byte-order mark and with a line feed at each line's end."""
-        for signature, kind in _BINARY_KINDS.items():
-            if self.content.startswith(signature):
-                raise self.error(f"is not text: it is {kind}")
+        if self.is_binary:
+            raise self.error(f"is not text: it is {binary_kind(self.content)}")
         try:
             declared = _XML_ENCODING.match(self.content)
             text, notice = decode_text(self.content, self.encoding, declared[1].decode() if declared else None)
@@ -223,6 +224,17 @@ class Source:
             raise self.error(str(error), line=error.line) from None
         if notice:
             self.notice(notice)
+        text = self._without_http_heads(text)
         if not text or text.isspace():
             raise self.error("is empty")
         return text
+
+    def _without_http_heads(self, text: str) -> str:
+        """Blank what `curl -i` and netcat save before the body, redirects included. Lines keep their numbers."""
+        end, status = 0, "200"
+        for _ in range(_MAX_HTTP_HEADS):
+            if head := _HTTP_HEAD.match(text, end):
+                end, status = head.end(), head["status"].strip()
+        if not status.startswith("2"):
+            raise self.error(f"is a web server's answer {quoted(status)}, and not the data; download it again")
+        return "\n" * text.count("\n", 0, end) + text[end:] if end else text

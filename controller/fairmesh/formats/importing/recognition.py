@@ -9,6 +9,7 @@ from fairmesh.formats.files.limits import MAX_SCENARIO_VALUES
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import LimitError, Source
 from fairmesh.formats.importing.intent import is_meant_as_scenario
+from fairmesh.formats.importing.unread import unread_kind
 from fairmesh.formats.readers import READERS, FoundMesh, Hints, Reader
 from fairmesh.formats.readers.k7 import K7Reader
 from fairmesh.model.scenario import Scenario
@@ -61,6 +62,10 @@ def _recognise(source: Source) -> str:
     data, last = source.json, {name: reader for name, reader in readers.items() if reader.last_resort}
     is_other_text = data is None and source.xml is None
     has_own_keys = isinstance(data, dict) and (not data or bool(_OWN_KEYS & data.keys()))
+    if has_own_keys and is_meant_as_scenario(data):
+        return SCENARIO
+    if unread := unread_kind(source):
+        raise source.error(f"is in no format that Fairmesh reads: it is {unread}")
     if _syntax_of_scenario(source) if is_other_text else is_meant_as_scenario(data):
         return SCENARIO
     if source.xml is None and (name := _first_to_recognise(source, last)):

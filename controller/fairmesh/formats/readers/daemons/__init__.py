@@ -1,0 +1,1 @@
+"""Readers of what routing daemons say of their mesh. They know routers only by their addresses."""
