@@ -3,6 +3,7 @@
 Run: python benchmarks/importing.py. All files are generated. Exits with 1 if a target is missed.
 """
 
+import gzip
 import io
 import json
 import os
@@ -70,6 +71,7 @@ def past_limits():
     graph = '{"type":"NetworkGraph","nodes":['
     node = json.dumps({"id": "a", "x": 1.5, "y": 2.5}) + ","
     point = '{"type":"Feature","geometry":{"type":"Point","coordinates":[1.5,2.5]}},'
+    mac = '"02:00:00:00:00:01"'
     deep = "[" * 40 + "]" * 40
     return {
         "200 MiB": ("", "a,1,2\n", 200 * MIB // 6, ""),
@@ -89,12 +91,35 @@ def past_limits():
         ),
         "190,000 points, GeoJSON": ('{"type":"FeatureCollection","features":[', point, 190_000, "{}]}"),
         "450,000 links": (graph + '],"links":[', '{"source":1,"target":2},', 450_000, "{}]}"),
+        "390,000 nodes, bare list": ("[", node, 390_000, "{}]"),
+        "190,000 nodes, under a key": ('{"items":[', node, 190_000, "{}]}"),
+        "450,000 links, bare list": ("[", '{"from":1,"to":2},', 450_000, "{}]"),
+        "450,000 links, jsoninfo": ('{"topology":[', '{"lastHopIP":"1","destinationIP":"2"},', 450_000, "{}]}"),
+        "390,000 links, txtinfo": ("Table: Topology\n", "10.0.0.1\t10.0.0.2\t1\t1\t1\n", 390_000, ""),
+        "31 MiB of lines, txtinfo": ("Table: Topology\n", "\n", 31 * MIB, ""),
+        "190,000 routers, batadv-vis json": ("", f'{{"primary":{mac}}}\n', 190_000, ""),
+        "600,000 routers, batadv-vis json": ("", f'{{"primary":{mac}}}\n', 600_000, ""),
+        "450,000 links, batadv-vis jsondoc": (
+            f'{{"vis":[{{"primary":{mac},"neighbors":[',
+            f'{{"neighbor":{mac},"metric":1.5}},',
+            450_000,
+            "{}]}]}",
+        ),
+        "390,000 links, batadv-vis dot": ("digraph {\n", f"{mac} -> {mac}\n", 390_000, "}"),
         "20,001 nodes, CSV": ("id,x,y\n", "a,1,2\n", 20_001, ""),
         "190,000 nodes, CSV": ("id,x,y\n", "a,1,2\n", 190_000, ""),
         "31 MiB of nodes, GraphML": ("<graphml><graph>", '<node id="a"/>', 31 * MIB // 14, "</graph></graphml>"),
         "31 MiB of <a>": ("<kml>", "<a>", 31 * MIB // 3, ""),
         "1 MiB of nodes, TOML": ("", "[[nodes]]\n", MIB // 10, ""),
     }
+
+
+DISTINCT = {
+    "txtinfo": ("Table: Topology\n", "10.{}.{}.{}\t10.0.0.1\t1\t1\t1\n", ""),
+    "batadv-vis dot": ("digraph {\n", '"02:00:00:{:02x}:{:02x}:{:02x}" -> "02:00:00:00:00:01"\n', "}"),
+    "jsoninfo": ('{"topology":[', '{{"lastHopIP":"10.{}.{}.{}","destinationIP":"10.0.0.1"}},', "{}]}"),
+}
+"""Files whose links are within their limit, and name too many nodes: (start, a line to fill in, end)."""
 
 
 def refusal(path):
@@ -120,6 +145,17 @@ def write_past_limits(path):
             file.writelines(part * min(1000, count - done) for done in range(0, count, 1000))
             file.write(end)
         yield name
+    path.write_bytes(gzip.compress(b" " * MIB) * 20_000)
+    yield "20 GB of spaces, gzip"
+    path.write_bytes(gzip.compress(b"") * 1_500_000)
+    yield "1,500,000 empty members, gzip"
+    for name, count in (("txtinfo", 190_000), ("batadv-vis dot", 190_000), ("jsoninfo", 190_000)):
+        start, line, end = DISTINCT[name]
+        with path.open("w") as file:
+            file.write(start)
+            file.writelines(line.format(n >> 16, n >> 8 & 255, n & 255) for n in range(count))
+            file.write(end)
+        yield f"{count:,} nodes as ends, {name}"
     from openpyxl import Workbook  # late, because a child's peak memory starts from its parent's
 
     book, saved = Workbook(), io.BytesIO()

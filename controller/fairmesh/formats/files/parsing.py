@@ -13,7 +13,14 @@ from contextlib import contextmanager, suppress
 from itertools import pairwise
 from typing import Any
 
-from fairmesh.formats.files.limits import MAX_NESTING, MAX_TOML_BYTES, MAX_WHOLE_NUMBER, MIB
+from fairmesh.formats.files.limits import (
+    MAX_ENTRIES,
+    MAX_NESTING,
+    MAX_SCENARIO_VALUES,
+    MAX_TOML_BYTES,
+    MAX_WHOLE_NUMBER,
+    MIB,
+)
 from fairmesh.formats.files.remarks import ParseError, quoted, shortened
 from fairmesh.model.places import KeyPath
 
@@ -27,8 +34,8 @@ _DEEP_TOML_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*
 _TOML_POSITION = re.compile(r" \(at line (\d+), column (\d+)\)$")
 _TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING} levels"
 _BETWEEN_VALUES = re.compile(r"[\s,:]*")
-_FIRST_OF_LINES = re.compile(r"\s*+(\{.*+)(?<![,\[{])\n\s*+\{")
-_LINE_END = re.compile(r"\}(?=[ \t]*+\n\s*+\{)")
+_MORE_OBJECTS = "is not valid JSON: Extra data (column 1, at '{"
+_OBJECT_END = re.compile(r"\}(?=[ \t]*+\n\s*+\{)")
 _MAX_SEARCHED_TOML_LENGTH = 200_000
 _MAX_TOML_VALUE_LINES = 5
 
@@ -61,12 +68,15 @@ def parse_json(
             raise ParseError(f"is not valid JSON: {cause} ({found})", error.lineno) from None
 
 
-def lines_as_list(text: str) -> str:
-    """Make one JSON list of an object on each line. Lines keep their numbers, and other text stays as it is."""
-    first = _FIRST_OF_LINES.match(text)
-    if not first or first[1].count("{") != first[1].count("}"):
-        return text
-    return "[" + _LINE_END.sub("},", text) + "]"
+def parse_json_objects(text: str, repeated_keys: list[tuple[dict[str, Any], str]]) -> Any:
+    """Parse a mesh's JSON. Objects that follow each other on lines of their own give a list."""
+    try:
+        return parse_json(text, repeated_keys, MAX_SCENARIO_VALUES, MAX_ENTRIES)
+    except ParseError as error:
+        if not str(error).startswith(_MORE_OBJECTS):
+            raise
+    repeated_keys.clear()
+    return parse_json("[" + _OBJECT_END.sub("},", text) + "]", repeated_keys, MAX_SCENARIO_VALUES, MAX_ENTRIES)
 
 
 def parse_toml(text: str) -> dict[str, Any]:
@@ -123,7 +133,7 @@ def _check_json_limits(text: str, max_values: int, max_entries: Mapping[str, int
         # A plain parse is several times quicker than the careful one, which is left to report other faults.
         with suppress(ValueError, RecursionError):
             counts = _count_entries(json.loads(text))
-            for key, limit in max_entries.items():
+            for key, limit in {**max_entries, "entries in one list": max_entries["links"]}.items():
                 if counts[key] > limit:
                     raise ParseError(f"has {counts[key]:,} {key}, and the limit is {limit:,}", past_limit=True)
 
@@ -138,6 +148,9 @@ def _is_too_deep(marks: bytes) -> bool:
 def _count_entries(data: Any) -> Counter[str]:
     """Count the items of each outermost list, also in a NetJSON collection. GeoJSON's points count as nodes."""
     counts: Counter[str] = Counter()
+    # Before its reader is known, a list may hold either nodes or links, and counts against the larger limit.
+    lists = data.values() if isinstance(data, dict) and "nodes" not in data else [data]
+    counts["entries in one list"] = max((len(items) for items in lists if isinstance(items, list)), default=0)
     for graph in _objects(data, "collection") or [data]:
         if isinstance(graph, dict):
             counts.update({key: len(entries) for key, entries in graph.items() if isinstance(entries, list)})

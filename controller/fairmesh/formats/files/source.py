@@ -14,8 +14,8 @@ from typing import Any, Self, TypeVar, cast
 from xml.etree.ElementTree import Element
 
 from fairmesh.formats.files.binary import binary_kind
-from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_SCENARIO_VALUES, MIB
-from fairmesh.formats.files.parsing import lines_as_list, parse_json
+from fairmesh.formats.files.limits import MAX_ENTRIES, MIB
+from fairmesh.formats.files.parsing import parse_json_objects
 from fairmesh.formats.files.remarks import Action, ParseError, Part, Remark, quoted
 from fairmesh.formats.files.xml_tree import parse_xml
 from fairmesh_agent.common.errors import InputError
@@ -200,7 +200,7 @@ class Source:
         if self.is_binary or not _JSON_START.match(self.text):
             return None
         with self.parsing():
-            return parse_json(lines_as_list(self.text), self.repeated_keys, MAX_SCENARIO_VALUES, MAX_ENTRIES)
+            return parse_json_objects(self.text, self.repeated_keys)
 
     @property
     @_once

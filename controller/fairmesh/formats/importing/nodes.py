@@ -48,9 +48,10 @@ class NodeCatalog:
         self.left_out: dict[str, str] = {}
         """The reason why a listed node is not kept, by node id."""
         self._sources = [source for source, _ in found]
-        for source, mesh in found:
+        owners = _address_owners(found)
+        for source, mesh in sorted(found, key=lambda file: not file[1].lists_nodes):
             for node in mesh.nodes:
-                self._add(ListedNode(source, replace(node)))
+                self._add(ListedNode(source, replace(node) if mesh.lists_nodes else _as_listed(node, owners)))
         self._ids = set(self.nodes)
         self._by_alias, self._by_spelling, self._by_label = (defaultdict[str, set[str]](set) for _ in range(3))
         for node_id, item in self.nodes.items():
@@ -121,6 +122,22 @@ class NodeCatalog:
                     if some_are_listed:
                         source.assumed("ends of links that no file lists are nodes", [quoted(name)])
         source.check_count("nodes", len(self.nodes))
+
+
+def _address_owners(found: Sequence[tuple[Source, FoundMesh]]) -> dict[str, set[str]]:
+    owners = defaultdict(set)
+    if any(mesh.nodes and not mesh.lists_nodes for _, mesh in found):
+        for node in (node for _, mesh in found if mesh.lists_nodes for node in mesh.nodes):
+            for name in (node.id, *node.aliases):
+                owners[_plain(name)].add(node.id)
+    return owners
+
+
+def _as_listed(node: FoundNode, owners: dict[str, set[str]]) -> FoundNode:
+    """A routing daemon knows a router only by its addresses, so it takes the id that a list of nodes gives it."""
+    names = (node.id, *node.aliases)
+    ids = {owner for name in names for owner in owners.get(_plain(name), ())}
+    return replace(node, id=ids.pop(), aliases=names) if len(ids) == 1 else replace(node)
 
 
 def _plain(name: str) -> str:

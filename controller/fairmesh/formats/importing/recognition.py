@@ -60,13 +60,12 @@ def _recognise(source: Source) -> str:
     # Only now does a fault in the text count: an outside reader may know a file that merely begins like JSON.
     source.text  # noqa: B018
     data, last = source.json, {name: reader for name, reader in readers.items() if reader.last_resort}
-    is_other_text = data is None and source.xml is None
     has_own_keys = isinstance(data, dict) and (not data or bool(_OWN_KEYS & data.keys()))
-    if has_own_keys and is_meant_as_scenario(data):
+    if is_meant_as_scenario(data):
         return SCENARIO
     if unread := unread_kind(source):
         raise source.error(f"is in no format that Fairmesh reads: it is {unread}")
-    if _syntax_of_scenario(source) if is_other_text else is_meant_as_scenario(data):
+    if data is None and source.xml is None and _syntax_of_scenario(source):
         return SCENARIO
     if source.xml is None and (name := _first_to_recognise(source, last)):
         return name

@@ -6,6 +6,7 @@ from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers.graphs.values import as_list, as_object
 
 _HEAD_LENGTH = 4000
+_HTML = re.compile(r"\s*+<(?:!doctype )?html\b", re.IGNORECASE)
 _LINKS = "list the links in a CSV file with the columns from,to"
 _NETDIFF = "convert it to NetJSON with {} of the Python package netdiff"
 _GIS = "convert it with `ogr2ogr -f GeoJSON -t_srs EPSG:4326 mesh.geojson FILE`"
@@ -40,7 +41,7 @@ _TEXTS = {
     r"^\*[Vv]ertices\s+\d": "a Pajek graph; " + _NETWORKX.format("read_pajek"),
     r"^\$node_\(\d+\) set [XYZ]_ ": "an ns-2 mobility file; list the nodes in a CSV file with the columns id,x,y",
     r"\A(?:---\n|#.*\n)*+(?:nodes|links|routers): *\n *(?:- |\w+:)": "YAML; convert it to JSON, as with `yq -o json`",
-    r"\A(?:(?:var|let|const) +)?[\w.]+ *(?:= *\[\s*\{\s*\"|= *\{\s*\"\w+\" *:|\( *[\[{])": (
+    r"\A(?:(?:var|let|const) +)?[\w.]+ *(?:= *\[?\s*\{\s*\"\w+\" *:|\( *[\[{])": (
         "JavaScript; keep only the JSON, from the first bracket to the last"
     ),
 }
@@ -55,6 +56,8 @@ _ROOTS = {
     "emane-tdma-schedule": _EMANE,
     "schema": "an XML schema, which describes a format and holds no mesh",
 }
+_OF_A_MESH = {"source", "from", "src", "nodes"}
+"""A plain list with these is read, whatever other keys it has."""
 _KEYS = {
     ("orig_address", "neigh_address"): _BATMAN,
     ("hard_ifname", "neigh_address"): _BATMAN,
@@ -75,12 +78,17 @@ _KEYS = {
 
 def unread_kind(source: Source) -> str | None:
     """Return what the file is and what to do with it, in words that follow "is"."""
+    head = source.text[:_HEAD_LENGTH]
+    # Few web pages are valid XML.
+    if _HTML.match(head):
+        return _ROOTS["html"]
     if source.xml is not None:
-        return _ROOTS.get(source.xml.tag.replace("HTML", "html"))
+        return _ROOTS.get(source.xml.tag)
     if source.json is not None:
         keys = _keys(source.json, 3)
+        if keys & _OF_A_MESH:
+            return None
         return next((kind for marks, kind in _KEYS.items() if keys.issuperset(marks)), None)
-    head = source.text[:_HEAD_LENGTH]
     return next((kind for mark, kind in _TEXTS.items() if re.search(mark, head, re.MULTILINE)), None)
 
 

@@ -101,7 +101,8 @@ class FoundMesh:
     Attributes:
         nodes: The nodes.
         links: The links, or None if the file says nothing of links. The channels' ranges then decide.
-        lists_nodes: False for a file of links alone, whose ends then become nodes.
+        lists_nodes: False for a file of links alone, whose ends then become nodes. Any `nodes` that it has are
+            matched by their addresses to those of the other files.
         fields: Other fields of a scenario, such as `name` or `channels`.
     """
 

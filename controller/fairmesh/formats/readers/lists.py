@@ -68,7 +68,9 @@ class JsonListReader(Reader):
 def _lists(value: object, prefix: str = "", key: str = "", depth: int = 0) -> Iterator[_List]:
     if not isinstance(value, list | dict):
         return
-    if part := _part(key, value):
+    if isinstance(value, list) and len(value) == 1 and "nodes" in as_object(value[0]):
+        yield from _lists(value[0], prefix, f"{key}[0]", depth + 1)
+    elif part := _part(key, value):
         yield _List(part, prefix, key, value)
     elif isinstance(value, dict) and depth < _MAX_DEPTH:
         for name, member in islice(value.items(), _MAX_MEMBERS):

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, Hints, Reader
-from fairmesh.formats.readers.daemons.routers import Routers, numbered_lines
-from fairmesh.formats.readers.graphs.collector import Collector, Properties
+from fairmesh.formats.readers.daemons.routers import Routers, collector_for, numbered_lines
+from fairmesh.formats.readers.graphs.collector import Properties
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_ids, as_list, as_number, as_object, shown
 
@@ -36,7 +36,7 @@ class BatadvVisReader(Reader):
         return any(item.keys() == {"primary"} or any(item.keys() >= mark for mark in marks) for item in sample)
 
     def read(self, source: Source, hints: Hints) -> FoundMesh:
-        collector = Collector(source)
+        collector = collector_for(source, hints)
         routers, links = Routers(collector), []
         records = list(_json_records(source) if source.is_structured else _dot_records(source))
         collector.expect("links", sum("neighbor" in record for _, record in records))

@@ -7,7 +7,7 @@ from typing import Any
 
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, Hints, Reader
-from fairmesh.formats.readers.daemons.routers import Routers
+from fairmesh.formats.readers.daemons.routers import Routers, collector_for
 from fairmesh.formats.readers.daemons.txtinfo import Row, is_txtinfo, txtinfo_tables
 from fairmesh.formats.readers.graphs.collector import Collector, Properties
 from fairmesh.formats.readers.graphs.entry import Entry
@@ -38,7 +38,7 @@ class OlsrReader(Reader):
         )
 
     def read(self, source: Source, hints: Hints) -> FoundMesh:
-        collector = Collector(source)
+        collector = collector_for(source, hints)
         tables = _jsoninfo_tables(collector) if source.is_structured else txtinfo_tables(collector)
         routers = Routers(collector)
         for row in tables["mid"]:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 
 from fairmesh.formats.files.limits import MAX_TABLE_ROWS
 from fairmesh.formats.files.source import Source
+from fairmesh.formats.readers import Hints
 from fairmesh.formats.readers.graphs.collector import Collector
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_id
@@ -16,6 +17,12 @@ def numbered_lines(source: Source) -> Iterable[tuple[int, str]]:
     if source.text.count("\n") > _MAX_LINES:
         raise source.error(f"has more than the limit of {_MAX_LINES:,} lines")
     return enumerate(source.text.split("\n"), 1)
+
+
+def collector_for(source: Source, hints: Hints) -> Collector:
+    if hints != Hints(signals=hints.signals):
+        source.notice("--columns, --link-columns, --decimal and --sheet are for tables, and do not apply to this file")
+    return Collector(source)
 
 
 class Routers:

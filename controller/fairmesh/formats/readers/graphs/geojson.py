@@ -31,7 +31,7 @@ class GeoJsonReader(Reader):
 
     def recognises(self, source: Source) -> bool:
         data = _top(source)
-        return type_of(data) in _TYPES or isinstance(data.get("features"), list)
+        return type_of(data) in _TYPES or (isinstance(data.get("features"), list) and "spatialReference" not in data)
 
     def read(self, source: Source, hints: Hints) -> FoundMesh:
         if not self.recognises(source):
