@@ -148,7 +148,7 @@ def test_nothing_is_dropped_or_assumed_silently(text, told):
         ("a,b,12\nb,c,3", None, "from,to,delivery% or from,to,etx or from,to,capacity"),
         ("a,b,c\nb,c,a\nc,a,b", None, "unclear which two columns hold the links' ends"),
         ("from,to,pdr\na,b,0.9\nb,c,0.8\nc,d,95", None, "line 4: column 3, delivery: must lie between 0 and 1"),
-        ("from,to,pdr\na,b,NaN", None, "must be a number, not 'NaN'"),
+        ("from,to,pdr\na,b,good", None, "must be a number, not 'good'"),
         ("from,to,pdr\na,#REF!,1", None, "column 2, to: holds a spreadsheet's error"),
         ("from,to,pdr\na,b,0,9", None, "has 4 cells for 3 columns"),
         ("from,to,pdr,PDR\na,b,1,1", None, "could both be delivery"),

@@ -146,7 +146,7 @@ def test_nothing_is_dropped_or_assumed_silently(nodes, notices, text, ids, notic
         (DEGREES + "barn,48.1 E,11 N\n", "'48.1 E' is no latitude"),
         (DEGREES + ",48.2,-11.58\n", "line 4: the id is empty"),
         ("id,x,y\n007,,\nb,1,2", "--gateway: node '007' is left out for want of a position"),
-        ("id,x,y\n007,NaN,0", "must be a number, not 'NaN'"),
+        ("id,x,y\n007,far,0", "must be a number, not 'far'"),
         ("id,x,y\n007,1e999,0", "must be a finite number"),
         ("id,x,y,gateway\n007,0,0,maybe", "must be yes, no or empty, not 'maybe'"),
         ("id,x,y,radios\n007,0,0,2\n\nb,1,1,0", "line 4: radios (node 'b'): must be at least 1"),

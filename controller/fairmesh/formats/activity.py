@@ -7,6 +7,7 @@ from pathlib import Path
 from fairmesh.formats.files.limits import MAX_SCENARIO_BYTES
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
+from fairmesh.formats.readers.words import whole_id
 
 _STATES = {"1": True, "true": True, "on": True, "busy": True, "0": False, "false": False, "off": False, "idle": False}
 _HEADINGS = (["start_s", "end_s"], ["time_s", "busy"])
@@ -38,11 +39,11 @@ def read_activity(path: str | Path) -> tuple[tuple[float, float], ...]:
             continue
         if at_s < last_s:
             raise source.error(f"goes back in time, from {last_s:g} s to {at_s:g} s", line=line)
-        if cells[1] not in _STATES:
+        if (state := whole_id(cells[1])) not in _STATES:
             raise source.error(f"busy must be 1 or 0, not {quoted(cells[1])}", line=line)
         if busy:
             spans.append((spans.pop()[0] if spans and spans[-1][1] == last_s else last_s, at_s))
-        last_s, busy = at_s, _STATES[cells[1]]
+        last_s, busy = at_s, _STATES[state]
     return tuple(spans)
 
 

@@ -57,7 +57,7 @@ def build_scenario(document: Document, gateways: Collection[str]) -> Scenario:
 def tell_unused(scenario: Scenario, source: Source) -> None:
     """Note what has no effect. The scenario must be whole, since another file may give what one lacks."""
     for kind, cases in unused_settings(scenario):
-        source.skipped(kind, cases)
+        source.assumed(f"no use is made of {kind}", cases)
     if scenario.radio and scenario.links:
         found = set(links_by_signals(scenario))
         weak = (f"{quoted(x.a)}-{quoted(x.b)}" for x in scenario.links if ends_of(x.a, x.b) not in found)

@@ -8,9 +8,13 @@ from typing import Literal
 
 DecimalMark = Literal["point", "comma"]
 
-_YES = {"yes", "y", "x", "true", "t", "1", "1.0", "1,0", "on", "gateway", "gw", "ja", "wahr", "oui", "vrai", "si", "sí"}
-_NO = {"no", "n", "false", "f", "0", "0.0", "0,0", "off", "nein", "falsch", "non", "faux"}
-_BLANK = {"", "-", "--", "\N{EM DASH}", "?", "n/a", "#n/a", "na", "null", "none", "\\n"}
+_YES = {"yes", "y", "x", "true", "t", "1", "on", "gateway", "gw", "ja", "wahr", "oui", "vrai", "si", "sí"}
+_NO = {"no", "n", "false", "f", "0", "off", "nein", "falsch", "non", "faux"}
+_BLANK = {"", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", "??", "???", "n/a", "n.a.", "k.a.", "unknown", "tbd"}
+# As spreadsheets, databases, R, pandas and other programs write it.
+_BLANK |= {"#n/a", "#na", "#nv", "na", "<na>", "nan", "-nan", "null", "(null)", "<null>", "\\n", "none", "(none)"}
+_BLANK |= {"nil", "<nil>", "undefined"}
+_WHOLE_FLAG = re.compile(r"(?<=^[01])[.,]0*(?:e[+-]?0+)?$")
 
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{MASCULINE ORDINAL INDICATOR}": "°"})
 _TYPOGRAPHY |= {full_width: chr(full_width - 0xFEE0) for full_width in range(0xFF01, 0xFF5F)}
@@ -52,7 +56,7 @@ def is_coordinate(cell: str) -> bool:
 
 
 def parse_yes(cell: str) -> bool | None:
-    word = cell.lower()
+    word = _WHOLE_FLAG.sub("", cell.lower())
     if word in _YES or word in ("\N{CHECK MARK}", "\N{HEAVY CHECK MARK}"):
         return True
     return False if word in _NO or word in _BLANK else None

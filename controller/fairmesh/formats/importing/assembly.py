@@ -13,6 +13,7 @@ from fairmesh.formats.importing.links import Links, assemble_links
 from fairmesh.formats.importing.next_hops import follow_next_hops
 from fairmesh.formats.importing.nodes import ListedNode, NodeCatalog, place_nodes
 from fairmesh.formats.importing.samples import Air
+from fairmesh.formats.importing.settling import settle_media
 from fairmesh.formats.importing.signals import add_signals, radio_fields
 from fairmesh.formats.readers import FoundLink, FoundMesh, FoundNode
 from fairmesh.formats.scenario import build_scenario, check_entries, default_channels, scenario_to_dict
@@ -53,6 +54,7 @@ def assemble(found: Found, choices: Choices) -> tuple[Document, list[str], Air |
     if not catalog.nodes:
         raise first.error("holds no nodes, so there is no mesh to read")
     gateways = [catalog.named(name) for name in choices.gateways]
+    settle_media(found, catalog, choices.keep)
     catalog.leave_out_absent(choices.keep, gateways)
     origin = place_nodes(catalog, settings.origin, exact=bool({"channels", "origin"} & stated))
     if by_range and not settings.signals:

@@ -13,6 +13,7 @@ from fairmesh.formats.importing.choices import MIN_DELIVERY, Choices
 from fairmesh.formats.importing.nodes import NodeCatalog
 from fairmesh.formats.importing.samples import SampledLinks
 from fairmesh.formats.readers import FoundLink, FoundMesh
+from fairmesh.formats.readers.words import is_no_name
 from fairmesh.model.fields import MAX_MBPS, MAX_RATIO, MIN_MBPS
 from fairmesh.model.scenario import Channel
 
@@ -56,12 +57,13 @@ def assemble_links(
     links, fastest_mbps = Links(), max(channel.capacity_mbps for channel in channels)
     min_mbps = max(MIN_MBPS, fastest_mbps / MAX_RATIO)
     pairs = links.entries
+    set_aside: list[tuple[Source, str, FoundLink]] = []
     for source, mesh in found:
         for entry in mesh.links or ():
             if not (link := _between_kept_nodes(source, entry, catalog)):
                 continue
             if link.state != "up" and link.state not in choices.keep:
-                source.skipped(f"{link.state} links (see --keep {link.state})", [_shown(link)], of="links")
+                set_aside.append((source, f"{link.state} links (see --keep {link.state})", link))
             elif link.medium == "tunnel" or (link.medium == "cable" and choices.cables != "radio"):
                 if link.medium == "cable":
                     links.cables.append((link.a, link.b))
@@ -69,7 +71,7 @@ def assemble_links(
                     source.merged("cables, whose ends are one node", [_shown(link)], of="links")
                 else:
                     kind = "tunnels" if link.medium == "tunnel" else "cables (see --cables merge, or --cables radio)"
-                    source.skipped(kind, [_shown(link)], of="links")
+                    set_aside.append((source, kind, link))
                 links.wired[link.a].append(link.b)
                 links.wired[link.b].append(link.a)
             elif mesh.fields.get("links_by_range") and not link.interference_only:
@@ -125,14 +127,26 @@ def assemble_links(
                 source.assumed(kind, [_shown(first)])
         else:
             links.usable.append(fields | {"a": first.a, "b": first.b, "capacity_mbps": mbps})
+    _tell_set_aside(set_aside, links)
     return links
+
+
+def _tell_set_aside(entries: Iterable[tuple[Source, str, FoundLink]], links: Links) -> None:
+    """An entry counts as skipped only if the scenario has nothing between its nodes."""
+    kept = {frozenset((link["a"], link["b"])) for link in links.usable} | set(map(frozenset, links.heard))
+    for source, kind, link in entries:
+        if frozenset((link.a, link.b)) in kept:
+            source.merged(f"{kind.partition(' (')[0]} beside a radio link, which is kept", [_shown(link)], of="links")
+        else:
+            source.skipped(kind, [_shown(link)], of="links")
 
 
 def _between_kept_nodes(source: Source, entry: FoundLink, catalog: NodeCatalog) -> FoundLink | None:
     """Return the entry with node ids as its ends, or None if it is skipped."""
     ends = catalog.meant_by(entry.a), catalog.meant_by(entry.b)
     if not all(ends):
-        kind = "links to a node that is not listed"
+        is_open = any(is_no_name(name) for name, meant in zip((entry.a, entry.b), ends, strict=True) if not meant)
+        kind = "links with an end missing" if is_open else "links to a node that is not listed"
     elif len(ends[0]) > 1 or len(ends[1]) > 1:
         kind = "links to a name that several nodes have"
     else:

@@ -20,6 +20,7 @@ from fairmesh.formats.importing.choices import MIN_DELIVERY, Cables, Choices
 from fairmesh.formats.importing.gateways import Islands, with_enough_gateways
 from fairmesh.formats.importing.recognition import read_content
 from fairmesh.formats.importing.samples import Air
+from fairmesh.formats.importing.settling import settle_xy
 from fairmesh.formats.readers import FoundMesh, Hints
 from fairmesh.formats.scenario import AUTO, build_scenario, tell_unused
 from fairmesh.model.scenario import Scenario
@@ -119,6 +120,8 @@ def import_files(
         for path in dict.fromkeys(map(Path, paths)):
             source = Source.read(path, MAX_SCENARIO_BYTES, options.get("encoding"))
             files.append(_File(source, *read_content(source, options.get("format"), hints)))
+        if [f for f in files if isinstance(f.content, FoundMesh) and settle_xy(f.source, f.content, hints.columns)]:
+            hints = replace(hints, columns=None)
         has_no_table = all(isinstance(f.content, Document) or f.source.is_structured for f in files)
         if has_no_table and hints != Hints(signals=signals):
             flags = "--columns, --link-columns, --decimal and --sheet"
@@ -133,7 +136,8 @@ def import_graph(graph: Any, **options: Unpack[MeshOptions]) -> Imported:
 
     choices = _choices(options, MeshOptions.__optional_keys__)
     source = Source(Path("graph"), b"")
-    return _imported([_File(source, "networkx graph", read_networkx(graph, source))], choices)
+    settle_xy(source, mesh := read_networkx(graph, source), None)
+    return _imported([_File(source, "networkx graph", mesh)], choices)
 
 
 def _imported(files: list[_File], choices: Choices) -> Imported:

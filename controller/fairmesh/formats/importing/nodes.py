@@ -8,9 +8,12 @@ from dataclasses import dataclass, replace
 from itertools import product
 from statistics import median_low
 
+from fairmesh.formats.files.cells import is_blank
 from fairmesh.formats.files.remarks import examples, quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, FoundNode
+from fairmesh.formats.readers.words import is_no_name
+from fairmesh.formats.scenario import AUTO
 from fairmesh.model.scenario import Origin
 from fairmesh_agent.common.errors import InputError
 
@@ -18,6 +21,8 @@ _WHOLE_NUMBER = re.compile(r"0*([0-9]+?)(?:\.0+)?")
 _MAC = re.compile(r"[0-9a-f]{2}(?:[:.-]?[0-9a-f]{2}){5,7}", re.IGNORECASE)
 _IP = re.compile(r"([0-9]+(?:\.[0-9]+){3}|[0-9a-f]*:[0-9a-f]*:[0-9a-f:]*)(?:/[0-9]+)?", re.IGNORECASE)
 _MAX_ADDRESS_LENGTH = 50
+# Between digits a mark tells numbers apart, as in 1-11 and 11-1.
+_SPACING = re.compile(r"(?<![\d\s_-])[\s_-]++|(?<=\d)[\s_-]++(?!\d)")
 _LINE = re.compile(r"line (\d+)")
 _STRAY_M = 100_000
 _STRAY_TIMES_MEDIAN = 10
@@ -53,25 +58,30 @@ class NodeCatalog:
             for node in mesh.nodes:
                 self._add(ListedNode(source, replace(node) if mesh.lists_nodes else _as_listed(node, owners)))
         self._ids = set(self.nodes)
-        self._by_alias, self._by_spelling, self._by_label = (defaultdict[str, set[str]](set) for _ in range(3))
+        self._by_alias, self._by_spelling, self._by_label, self._by_letters = (
+            defaultdict[str, set[str]](set) for _ in range(4)
+        )
         for node_id, item in self.nodes.items():
             self._by_label[item.node.label or node_id].add(node_id)
             for name in (node_id, *item.node.aliases):
                 self._by_alias[name].add(node_id)
                 self._by_spelling[_plain(name)].add(node_id)
+                self._by_letters[name.casefold()].add(node_id)
         for source, mesh in found:
             if not mesh.lists_nodes:
                 self._add_ends(source, mesh)
+        self._tell_namesakes()
 
     def meant_by(self, name: str) -> Collection[str]:
-        """Find the nodes that a name may mean, kept or not: by id, else address, else spelling, else label."""
+        """Find the nodes that a name may mean, kept or not: by id, else address, else spelling, label or letters."""
         if name in self._ids:
             return (name,)
-        return self._by_alias.get(name) or self._by_spelling.get(_plain(name)) or self._by_label.get(name) or ()
+        meant = self._by_alias.get(name) or self._by_spelling.get(_plain(name)) or self._by_label.get(name)
+        return meant or (() if is_no_name(name) else self._by_letters.get(name.casefold(), ()))
 
     def named(self, name: str) -> str:
         """Return the id of the node that the user means, or the name itself if that is unclear."""
-        meant = self.meant_by(name)
+        meant = () if name == AUTO else self.meant_by(name)
         return next(iter(meant)) if len(meant) == 1 else name
 
     def leave_out_absent(self, keep: Collection[str], gateways: Collection[str]) -> None:
@@ -116,12 +126,26 @@ class NodeCatalog:
         some_are_listed = bool(self.nodes)
         for link in mesh.links or ():
             for name in (link.a, link.b):
-                if name and not self.meant_by(name):
+                if not is_no_name(name) and not self.meant_by(name):
                     self.nodes[name] = ListedNode(source, FoundNode(name, link.where))
                     self._ids.add(name)
+                    if _MAC.fullmatch(name) and not name.isdigit():
+                        self._by_spelling[_plain(name)].add(name)
+                    if is_blank(name):
+                        source.assumed('ends that could mean "no value" are nodes', [quoted(name)])
                     if some_are_listed:
                         source.assumed("ends of links that no file lists are nodes", [quoted(name)])
         source.check_count("nodes", len(self.nodes))
+
+    def _tell_namesakes(self) -> None:
+        """Nothing shows whether `School` is a slip for `school`, so both are kept, and the user is told."""
+        alike = defaultdict(list)
+        for node_id, item in self.nodes.items():
+            alike[_SPACING.sub("", node_id.casefold())].append(item)
+        for group in alike.values():
+            if len(group) > 1:
+                kind = "names that differ only in case or spacing are different nodes"
+                group[-1].source.assumed(kind, [f"({examples([quoted(item.node.id) for item in group])})"])
 
 
 def _address_owners(found: Sequence[tuple[Source, FoundMesh]]) -> dict[str, set[str]]:

@@ -71,7 +71,8 @@ class FoundLink:
         reverse_signal_dbm: The power that `a` receives from `b`.
         snr_db: How far the signal at `b` lies over the noise, for a file that has no `signal_dbm`.
         noise_dbm: The noise at `b`.
-        channel: The id of the channel on which the entry was measured. These last five count only with `--signals`.
+        channel: The id of the channel on which the entry was measured. These five count only with `--signals`.
+        is_untyped: Whether the file says nothing of the medium, so that another entry for the same nodes may.
     """
 
     a: str
@@ -92,6 +93,7 @@ class FoundLink:
     snr_db: float | None = None
     noise_dbm: float | None = None
     channel: int | None = None
+    is_untyped: bool = field(default=False, compare=False)
 
 
 @dataclass(slots=True)
@@ -104,12 +106,14 @@ class FoundMesh:
         lists_nodes: False for a file of links alone, whose ends then become nodes. Any `nodes` that it has are
             matched by their addresses to those of the other files.
         fields: Other fields of a scenario, such as `name` or `channels`.
+        in_metres: Whether `x` and `y` are known to be metres. Otherwise numbers that look like degrees are refused.
     """
 
     nodes: list[FoundNode] = field(default_factory=list)
     links: list[FoundLink] | None = None
     lists_nodes: bool = True
     fields: dict[str, Any] = field(default_factory=dict)
+    in_metres: bool = False
 
 
 @dataclass(frozen=True)

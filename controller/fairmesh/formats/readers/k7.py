@@ -206,7 +206,7 @@ def _seconds(cell: str) -> float:
 
 
 def _items(cell: str) -> list[str]:
-    return [] if is_blank(cell) or cell.lower() == "nan" else re.findall(r"[^\s\[\];,'\"]+", cell)
+    return [] if is_blank(cell) else re.findall(r"[^\s\[\];,'\"]+", cell)
 
 
 def _node_id(cell: str) -> str | None:

@@ -18,17 +18,24 @@ from fairmesh.formats.readers.graphs.values import (
     as_ids,
     as_number,
     as_object,
-    medium_named,
     shown,
+    spelling,
+)
+from fairmesh.formats.readers.words import (
+    has_dotted_ids,
+    is_gateway_role,
+    is_no_name,
     state_named,
-    words_of,
+    stated_medium,
+    whole_id,
 )
 from fairmesh.model.scenario import MAX_RADIOS
 from fairmesh_agent.common.errors import InputError
 
 Properties = Mapping[Any, Any]
 
-_ADDRESSES = ("addresses", "other_addresses", "mac", "macs", "ip")
+_ADDRESSES = ("addresses", "other_addresses", "mac", "macs", "ip", "host")
+_MEDIUM_MARKS = ("medium", "vpn", "wireless")
 
 
 class Collector:
@@ -39,6 +46,9 @@ class Collector:
         self.nodes: list[FoundNode] = []
         self.links: list[FoundLink] = []
         self.is_export = extras is not None
+        self.crs: object = None
+        """The coordinate system that the file names for x and y."""
+        self._in_metres = self.is_export
         self._unmeasured: list[tuple[FoundLink, Entry]] = []
         self._altitudes: list[tuple[FoundNode, float]] = []
         self._counts: Counter[Part] = Counter()
@@ -72,6 +82,8 @@ class Collector:
         entry = Entry(where, self.notes.meanings(properties, NODE_WORDS), self.notes)
         if (extras := entry.values.get("fairmesh")) is not None:
             entry.values["fairmesh"] = self._extras(extras, where)
+        if "x" in entry.values and not self._in_metres:
+            self._in_metres = any(isinstance(name, str) and spelling(name) == "xm" for name in properties)
         return entry
 
     def link_entry(self, where: str, properties: Properties) -> Entry:
@@ -84,14 +96,21 @@ class Collector:
     def add_node(self, entry: Entry) -> FoundNode | None:
         extras = dict(entry.values.get("fairmesh") or {})
         label = self.name(extras.pop("label", entry.values.get("label")))
-        if not (node_id := self.name(extras.pop("id", entry.values.get("id"))) or label):
+        node_id = self.name(extras.pop("id", entry.values.get("id")))
+        if node_id and label and is_no_name(label) and not self.is_export:
+            label = None
+        addresses = (address for meaning in ("host", "mac", "ip") for address in as_ids(entry.values.get(meaning)))
+        if not (node_id := node_id or label or next(addresses, None)):
             self.notes.skip("nodes with no id", entry.where, "nodes")
             return None
+        if isinstance(self.crs, str) and self.crs.lower().endswith("epsg:4326"):
+            # As OSMnx and GeoPandas keep them.
+            for axis, angle in (("x", "lon"), ("y", "lat")):
+                entry.values.setdefault(angle, entry.values.pop(axis, None))
         lat, lon, altitude, x, y, z = position_of(entry)
         node = FoundNode(node_id, entry.where, lat, lon, x, y, z, state=_state(entry))
         node.label = label if label != node_id or self.is_export else None
-        role = words_of(entry.values.get("role"))
-        node.gateway = bool(entry.get("gateway", as_flag)) or role in (["gateway"], ["gw"])
+        node.gateway = bool(entry.get("gateway", as_flag)) or is_gateway_role(entry.values.get("role"))
         aliases = (alias for meaning in _ADDRESSES for alias in as_ids(entry.values.get(meaning)))
         node.aliases = tuple(dict.fromkeys(alias for alias in aliases if alias != node_id))
         node.fields = _plain_fields(entry) | extras
@@ -106,6 +125,7 @@ class Collector:
             self.notes.skip("links that do not name both ends", entry.where, "links")
             return None
         link = FoundLink(a, b, entry.where, _medium(entry, unstated), _state(entry))
+        link.is_untyped = not self.is_export and all(entry.values.get(key) is None for key in _MEDIUM_MARKS)
         link.interference_only = bool(entry.get("interference_only", as_flag))
         if (extras := entry.values.get("fairmesh")) is not None:
             link.fields = self._extras(extras, entry.where)
@@ -124,12 +144,13 @@ class Collector:
     def finish(self, *, lists_nodes: bool = True, has_link_list: bool = False) -> FoundMesh:
         self.measure()
         self._settle_altitudes()
+        self._settle_whole_ids()
         self._labels_as_aliases()
         self.notes.tell(self.source)
         # With no links at all, ranges decide. Where no node has a position either, the file's empty list holds.
         is_placed = any(node.lat is not None or node.x is not None for node in self.nodes)
         has_links = bool(self._counts["links"] or self.is_export or (has_link_list and not is_placed))
-        return FoundMesh(self.nodes, self.links if has_links else None, lists_nodes, self._fields)
+        return FoundMesh(self.nodes, self.links if has_links else None, lists_nodes, self._fields, self._in_metres)
 
     def _extras(self, value: object, where: str) -> dict[str, Any]:
         """Read the `fairmesh` object. A format without objects holds it as JSON text."""
@@ -149,6 +170,15 @@ class Collector:
                 node.z = altitude
             elif altitude:
                 self.notes.skip("altitudes, since only some nodes have one", f"{altitude:g} at {node.where}")
+
+    def _settle_whole_ids(self) -> None:
+        ids = [node.id for node in self.nodes] + [end for link in self.links for end in (link.a, link.b)]
+        if self.is_export or has_dotted_ids(ids):
+            return
+        for node in self.nodes:
+            node.id = whole_id(node.id)
+        for link in self.links:
+            link.a, link.b = whole_id(link.a), whole_id(link.b)
 
     def _labels_as_aliases(self) -> None:
         """Let a link name a node by a label that no other node has."""
@@ -197,12 +227,9 @@ def _state(entry: Entry) -> State:
 
 def _medium(entry: Entry, unstated: Medium) -> Medium:
     kind = entry.values.get("medium")
-    if entry.get("vpn", as_flag) or (kind is None and medium_named(entry.values.get("status")) == "tunnel"):
-        return "tunnel"
-    if named := medium_named(kind):
-        return named
-    if (wireless := entry.get("wireless", as_flag)) is not None:
-        return "radio" if wireless else "cable"
+    vpn, wireless = entry.get("vpn", as_flag), entry.get("wireless", as_flag)
+    if stated := stated_medium(kind, entry.values.get("status"), vpn, wireless):
+        return stated
     if kind is not None:
         entry.notes.assume(f"links of another type are {unstated} links", f"{shown(kind)} at {entry.where}")
     return unstated

@@ -9,7 +9,6 @@ from fairmesh.formats.files.source import Source
 from fairmesh.formats.files.xml_tree import where
 from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector
-from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_id, shown
 
 if TYPE_CHECKING:
@@ -38,7 +37,8 @@ class GraphMlReader(Reader):
         nodes, edges = list(root.iter("node")), list(root.iter("edge"))
         collector.expect("nodes", len(nodes))
         collector.expect("links", len(edges))
-        ids = _read_nodes(nodes, keys, about.get("crs"), collector)
+        collector.crs = about.get("crs")
+        ids = _read_nodes(nodes, keys, collector)
         defaults = collector.link_entry("<default>", keys.defaults["edge"]).to_share()
         for edge in edges:
             a, b = edge.get("source"), edge.get("target")
@@ -78,7 +78,7 @@ class _Keys:
         return data
 
 
-def _read_nodes(nodes: list[Element], keys: _Keys, crs: str | None, collector: Collector) -> dict[str | None, str]:
+def _read_nodes(nodes: list[Element], keys: _Keys, collector: Collector) -> dict[str | None, str]:
     """Return each node's id by its id in the XML. They differ for a name that XML cannot hold."""
     ids = {}
     defaults = collector.node_entry("<default>", keys.defaults["node"]).to_share()
@@ -93,7 +93,6 @@ def _read_nodes(nodes: list[Element], keys: _Keys, crs: str | None, collector: C
         entry.values["id"] = element.get("id")
         if is_drawing and [axis for axis in ("x", "y", "z") if entry.values.pop(axis, None) is not None]:
             entry.notes.skip("places in Gephi's drawing, which are not metres", entry.where)
-        _read_degrees_in_xy(entry, crs)
         if node := collector.add_node(entry):
             ids[element.get("id")] = node.id
     return ids
@@ -103,13 +102,13 @@ def read_networkx(graph: "nx.Graph[Any]", source: Source) -> FoundMesh:
     """Read any kind of networkx graph. `source` names it in errors, and collects the remarks."""
     about = graph.graph
     collector = Collector(source, about.get("fairmesh"), about.get("name"))
+    collector.crs = about.get("crs")
     collector.expect("nodes", graph.number_of_nodes())
     collector.expect("links", graph.number_of_edges())
     ids = {node: _node_id(node) for node in graph}
     for node, attributes in graph.nodes(data=True):
         entry = collector.node_entry(f"node {shown(ids[node])}", _plain(attributes))
         entry.values["id"] = ids[node]
-        _read_degrees_in_xy(entry, about.get("crs"))
         collector.add_node(entry)
     for a, b, attributes in graph.edges(data=True):
         entry = collector.link_entry(f"edge {shown(ids[a])} to {shown(ids[b])}", _plain(attributes))
@@ -117,13 +116,6 @@ def read_networkx(graph: "nx.Graph[Any]", source: Source) -> FoundMesh:
         collector.add_link(entry)
     collector.measure(about.get("metric"), about.get("protocol"))
     return collector.finish(has_link_list=True)
-
-
-def _read_degrees_in_xy(entry: Entry, crs: object) -> None:
-    """OSMnx and GeoPandas keep longitude and latitude in x and y, and say so in the graph's `crs`."""
-    if isinstance(crs, str) and crs.lower().endswith("epsg:4326"):
-        for axis, angle in (("x", "lon"), ("y", "lat")):
-            entry.values.setdefault(angle, entry.values.pop(axis, None))
 
 
 def _node_id(node: object) -> str:

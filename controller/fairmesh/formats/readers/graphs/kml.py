@@ -15,7 +15,8 @@ from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.features import Map
-from fairmesh.formats.readers.graphs.values import as_number, medium_named, shown, state_named, words_of
+from fairmesh.formats.readers.graphs.values import as_number, shown
+from fairmesh.formats.readers.words import medium_named, state_named, words_of
 
 _MAX_ARCHIVE_MEMBERS = 10_000
 _MAX_FOLDER_WORDS = 3

@@ -7,7 +7,8 @@ from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector, Properties, flattened
 from fairmesh.formats.readers.graphs.meshviewer import is_meshviewer
-from fairmesh.formats.readers.graphs.values import as_id, as_list, as_object, medium_named, shown, type_of
+from fairmesh.formats.readers.graphs.values import as_id, as_list, as_object, shown, type_of
+from fairmesh.formats.readers.words import medium_named
 
 _TYPES = ("networkgraph", "networkcollection", "networkroutes", "deviceconfiguration", "devicemonitoring")
 _MAX_GRAPHS = 5_000
@@ -34,6 +35,7 @@ class NetJsonReader(Reader):
         data = as_object(source.json)
         about = {**as_object(data.get("graph")), **flattened(data)}
         collector = Collector(source, about.get("fairmesh"), about.get("label") or about.get("name"))
+        collector.crs = about.get("crs")
         graphs = list(islice(_graphs(data, "", collector), _MAX_GRAPHS + 1))
         if len(graphs) > _MAX_GRAPHS:
             raise source.error(f"holds more than the limit of {_MAX_GRAPHS:,} graphs")

@@ -7,6 +7,7 @@ from statistics import median
 from fairmesh.formats.readers import FoundLink
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_number, shown, spelling
+from fairmesh.formats.readers.words import INFINITE
 
 _Links = Sequence[tuple[FoundLink, Entry]]
 
@@ -87,7 +88,7 @@ def _share(value: object) -> float | None:
 
 
 def _cost(value: object) -> float | None:
-    if isinstance(value, str | float) and str(value).lower() in ("inf", "infinite", "infinity"):
+    if isinstance(value, str | float) and str(value).lower() in INFINITE:
         return _BROKEN
     return not_negative(value)
 

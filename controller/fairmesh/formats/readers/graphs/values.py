@@ -11,16 +11,16 @@ from typing import Any
 from fairmesh.formats.files.cells import is_blank, parse_degrees, parse_yes
 from fairmesh.formats.files.limits import MAX_ID_LENGTH, MAX_WHOLE_NUMBER
 from fairmesh.formats.files.remarks import quoted
-from fairmesh.formats.readers import Medium, State
+from fairmesh.formats.readers.words import medium_named as medium_named
+from fairmesh.formats.readers.words import words_of as words_of
 
 _MAX_SHORT_LENGTH = 100
-_WORD = re.compile(r"[a-z]+")
 
 
 def is_missing(value: object) -> bool:
     """Data frames write a missing number as NaN."""
     if isinstance(value, str):
-        return is_blank(value.strip()) or value.strip().lower() == "nan"
+        return is_blank(value.strip())
     if isinstance(value, float):
         return math.isnan(value)
     return value is None or (isinstance(value, dict | list) and not value)
@@ -46,7 +46,7 @@ def _composed(text: str) -> str:
 def as_ids(value: object) -> list[str]:
     """Read ids from a list, or from text with commas or spaces between them."""
     items = re.split(r"[,;\s]+", value) if isinstance(value, str) else value if isinstance(value, list) else [value]
-    return [text for item in items if (text := as_id(item))]
+    return [text for item in items if (text := as_id(item)) and not is_blank(text)]
 
 
 def as_number(value: object) -> float | None:
@@ -83,11 +83,6 @@ def as_object(value: object) -> Mapping[Any, Any]:
 
 def as_list(value: object) -> list[Any]:
     return value if isinstance(value, list) else []
-
-
-def words_of(value: object) -> list[str]:
-    text = value[:_MAX_SHORT_LENGTH] if isinstance(value, str) else ""
-    return _WORD.findall(unicodedata.normalize("NFKC", text).lower())
 
 
 def type_of(data: Mapping[Any, Any]) -> str:
@@ -130,6 +125,7 @@ NODE_WORDS = vocabulary(
     status="status state nodestatus",
     addresses="localaddresses aliases",
     other_addresses="addresses",
+    host="networkaddress",
     mac="mac macaddress",
     macs="macs",
     ip="ip ipv4 ipaddress routeraddr",
@@ -162,36 +158,8 @@ LINK_WORDS = vocabulary(
     interference_only="interferenceonly",
 )
 
-_STATES: dict[State, str] = {
-    "planned": "planned plan potential proposed reserved building construction future pending interested prospective",
-    "offline": "offline down inactive dropped dead disabled disconnected removed decommissioned retired abandoned "
-    "cancelled lost off",
-    "up": "up online active working testing live installed operational connected ok running on hotspot",
-}
-_MEDIA: dict[Medium, str] = {
-    "tunnel": "vpn tunnel openvpn wireguard zerotier fastd tinc gre vxlan ipsec tunneldigger tun internet",
-    "radio": "wifi wi wireless radio wlan wds ap adhoc rf ghz microwave",
-    "cable": "cable wired wire ethernet eth lan fiber fibre optical copper dtd",
-}
-_STATE_OF = {word: state for state, words in _STATES.items() for word in words.split()}
-_MEDIUM_OF = {word: medium for medium, words in _MEDIA.items() for word in words.split()}
-
 
 @lru_cache(maxsize=1024)
 def spelling(name: str) -> str:
     """`Node ID`, `node_id` and `nodeId` are spelt alike."""
     return re.sub(r"[\W_]+", "", name.lower())
-
-
-def state_named(value: object) -> State | None:
-    words = words_of(value)
-    states = {_STATE_OF.get(word) for word in words}
-    if "not" in words and "up" in states:
-        return "offline"
-    return next((state for state in _STATES if state in states), None)
-
-
-def medium_named(value: object) -> Medium | None:
-    words = words_of(value.lower().replace("l2tp", "vpn")) if isinstance(value, str) else []
-    media = {_MEDIUM_OF.get(word) for word in words}
-    return next((medium for medium in _MEDIA if medium in media), None)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from fairmesh.formats.files.cells import number_readings
 from fairmesh.formats.files.remarks import quoted
-from fairmesh.formats.readers import Medium
 from fairmesh.formats.readers.graphs.values import vocabulary
 from fairmesh.formats.readers.tables.table import InputTable
 from fairmesh_agent.common.errors import suggest
@@ -55,6 +54,8 @@ _LINK_WORDS = {
     "rate": "rate bitrate datarate txrate txbitrate phyrate speed",
     "capacity": "capacity throughput goodput bandwidth kapazitat",
     "type": "type medium kind typ technology",
+    "vpn": "vpn tunnel",
+    "wireless": "wireless",
     "status": "status state online active up enabled",
     "condition": "",
     "interference_only": "interferenceonly",
@@ -70,12 +71,6 @@ _SIGNAL_WORDS = {
 }
 _SIGNAL_MEANINGS = vocabulary(**_SIGNAL_WORDS)
 _SIGNAL_FILLERS = {"db", "dbm", "average", "median", "number", "no", "id"}
-_MEDIUM_WORDS: dict[Medium, str] = {
-    "radio": "radio wireless wifi wlan wds mesh adhoc rf air funk",
-    "cable": "cable wired wire ethernet eth lan fiber fibre kabel",
-    "tunnel": "tunnel vpn wireguard fastd l2tp gre openvpn vxlan",
-}
-MEDIA = {word: medium for medium, words in _MEDIUM_WORDS.items() for word in words.split()}
 MBPS_PER_UNIT = {
     prefix + unit: mbps
     for prefix, mbps in (("k", 1e-3), ("m", 1.0), ("g", 1e3))
@@ -106,6 +101,11 @@ def spellings(cell: str) -> list[list[str]]:
         return []
     plain = unicodedata.normalize("NFKD", cell).encode("ascii", "ignore").decode()
     return [re.findall(r"[a-z]+|\d+", text.lower()) for text in (plain, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain))]
+
+
+def states_metres(cell: str) -> bool:
+    """Whether a coordinate's heading rules out degrees, as `x (m)` and `easting` do."""
+    return any(word in _METRES_PER_UNIT or word in ("easting", "utm") for words in spellings(cell) for word in words)
 
 
 def parse_heading(cell: str) -> Heading | None:

@@ -38,7 +38,8 @@ def read_tables(tables: list[InputTable], hints: Hints) -> FoundMesh:
     tables[0].source.skipped("sheets that were not taken for nodes or links (see --sheet)", unread)
     nodes = [node for table in chosen["nodes"] for node in read_nodes(table, hints)]
     links = [link for table in chosen["links"] for link in LinkRows(table, hints).links()]
-    return FoundMesh(nodes, links if chosen["links"] else None, lists_nodes=bool(chosen["nodes"]))
+    # A table's x and y were judged with their headings.
+    return FoundMesh(nodes, links if chosen["links"] else None, lists_nodes=bool(chosen["nodes"]), in_metres=True)
 
 
 def _judge(table: InputTable, hints: Hints) -> _Verdict:

@@ -9,13 +9,13 @@ from itertools import combinations
 from fairmesh.formats.files.cells import is_blank, is_coordinate, smallest_reading
 from fairmesh.formats.files.remarks import quoted, shortened
 from fairmesh.formats.readers.tables.headings import (
-    MEDIA,
     LinkHeading,
     named_headings,
     parse_link_heading,
     parse_signal_heading,
 )
-from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, STATES, InputTable, Row
+from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, InputTable, Row
+from fairmesh.formats.readers.words import MEDIA, STATES
 from fairmesh_agent.common.errors import InputError
 
 _MAX_COLUMNS = 32

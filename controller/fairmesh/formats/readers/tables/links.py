@@ -6,17 +6,18 @@ from fnmatch import fnmatchcase
 
 from fairmesh.formats.files.cells import is_blank, number_readings, smallest_reading
 from fairmesh.formats.files.remarks import quoted
-from fairmesh.formats.readers import FoundLink, Hints, Medium
-from fairmesh.formats.readers.tables.headings import MBPS_PER_UNIT, MEDIA
+from fairmesh.formats.readers import FoundLink, Hints
+from fairmesh.formats.readers.graphs.values import as_flag
+from fairmesh.formats.readers.tables.headings import MBPS_PER_UNIT
 from fairmesh.formats.readers.tables.link_columns import find_link_layout
 from fairmesh.formats.readers.tables.signals import SignalCells
 from fairmesh.formats.readers.tables.table import InputTable, Row, Values
+from fairmesh.formats.readers.words import INFINITE, stated_medium, whole_id
 
 _FORWARD = ("delivery", "tq", "loss")
 _REVERSE = tuple(f"reverse_{field}" for field in _FORWARD)
 _NUMERIC = (*_FORWARD, *_REVERSE, "etx", "rate", "capacity")
 _BEST_TQ = 255
-_INFINITE = ("inf", "infinite", "infinity", "\N{INFINITY}")
 _WITH_UNIT = re.compile(r"(.{0,40}\d)\s*+([a-z]++)(?:/s)?", re.IGNORECASE)
 
 
@@ -35,7 +36,7 @@ class LinkRows:
             a, b = self._values.id(row, "from"), self._values.id(row, "to")
             if a and b:
                 links.append(self._link(row, a, b))
-                conditions.append(self._values.cell(row, "condition"))
+                conditions.append(whole_id(self._values.cell(row, "condition")))
             else:
                 self._table.source.skipped("links with an end missing", [self._table.where(row)], of="links")
         if "condition" in self._layout.columns and all(link.delivery != 0 for link in links):
@@ -57,11 +58,12 @@ class LinkRows:
         )
 
     def _link(self, row: Row, a: str, b: str) -> FoundLink:
-        link = FoundLink(a, b, self._table.where(row), self._medium(row), self._values.state(row))
+        link = FoundLink(a, b, self._table.where(row), state=self._values.state(row))
+        self._read_medium(link, row)
         link.delivery, link.reverse_delivery = self._delivery(row, _FORWARD), self._delivery(row, _REVERSE)
         link.rate_mbps, link.capacity_mbps = self._mbps(row, "rate"), self._mbps(row, "capacity")
         link.interference_only = self._values.mark(row, "interference_only")
-        if (etx := self._values.cell(row, "etx")).lower() in _INFINITE:
+        if (etx := self._values.cell(row, "etx")).lower() in INFINITE:
             link.delivery = link.reverse_delivery = 0.0
         elif not is_blank(etx):
             link.etx = self._small_number(row, "etx", etx)
@@ -69,14 +71,13 @@ class LinkRows:
             self._signals.fill_in(link, row)
         return link
 
-    def _medium(self, row: Row) -> Medium:
-        if is_blank(cell := self._values.cell(row, "type")):
-            return "radio"
-        words = re.findall(r"[a-z0-9]+", cell.lower().replace("-", ""))
-        media = {MEDIA[word] for word in words if word in MEDIA}
-        if not media:
-            self._table.source.assumed("an unknown type means radio", [f"{quoted(cell)} ({self._table.where(row)})"])
-        return "tunnel" if "tunnel" in media else "cable" if "cable" in media else "radio"
+    def _read_medium(self, link: FoundLink, row: Row) -> None:
+        cells = (self._values.cell(row, field) for field in ("type", "vpn", "wireless"))
+        kind, vpn, wireless = (None if is_blank(cell) else cell for cell in cells)
+        stated = stated_medium(kind, self._values.cell(row, "status"), as_flag(vpn), as_flag(wireless))
+        link.medium, link.is_untyped = stated or "radio", not (kind or vpn or wireless)
+        if not stated and (unknown := kind or wireless or (as_flag(vpn) is None and vpn)):
+            self._table.source.assumed("an unknown type means radio", [f"{quoted(unknown)} ({link.where})"])
 
     def _delivery(self, row: Row, fields: tuple[str, ...]) -> float | None:
         for field in fields:
@@ -115,7 +116,7 @@ class LinkRows:
         heading = self._layout.headings[field]
         if heading.rate_codes:
             for pattern, mbps in heading.rate_codes:
-                if fnmatchcase(cell, pattern):
+                if fnmatchcase(cell, pattern) or fnmatchcase(whole_id(cell), whole_id(pattern)):
                     return mbps
             raise self._values.error(row, field, f"--link-columns gives no rate for {quoted(cell)}")
         number, scale = cell, heading.mbps_per_unit

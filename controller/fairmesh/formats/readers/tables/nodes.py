@@ -3,22 +3,21 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from statistics import median
+from itertools import pairwise
 
 from fairmesh.formats.files.cells import is_blank, is_coordinate, number_readings, parse_degrees, parse_yes, unguarded
 from fairmesh.formats.files.limits import MAX_ENTRIES
 from fairmesh.formats.files.remarks import examples, quoted
 from fairmesh.formats.readers import FoundNode, Hints
-from fairmesh.formats.readers.tables.headings import FIELDS, Heading, parse_heading
+from fairmesh.formats.readers.axes import Guess, doubt_about_xy, guess_unit
+from fairmesh.formats.readers.tables.headings import FIELDS, Heading, parse_heading, states_metres
 from fairmesh.formats.readers.tables.table import HEADER_SEARCH_ROWS, SAMPLE_ROWS, InputTable, Row, Values
+from fairmesh.formats.readers.words import is_gateway_role, is_no_name
 from fairmesh_agent.common.errors import InputError, suggest
 
 _POSITIONS = (("lat", "lon"), ("x", "y"))
 _AXES = {"lat", "lon", "x", "y"}
 _FIRST_WINS = ("label", "status", "role")
-# Most nodes of a mesh lie within half a degree (55 km) of its middle, and few meshes fit into one metre.
-_MAX_SPREAD_DEGREES = 0.5
-_MIN_SPREAD_M = 1.0
 _ADVICE = "say what the columns hold with --columns, such as id,lat,lon or id,x,y (- skips a column)"
 _ANGLES = {"lat": ("latitude", "NS", 90), "lon": ("longitude", "EW", 180)}
 _LENGTHS = ("x", "y", "z")
@@ -153,22 +152,28 @@ def _header_headings(table: InputTable, header: Row, rows: list[Row]) -> list[He
             both = f"{quoted(header.cells[first])} and {quoted(header.cells[index])}"
             raise table.error(f"the columns {both} could both be {heading.field}; {_ADVICE}", header)
 
-    if position == ("x", "y") and _metres_or_degrees(rows, chosen["x"], chosen["y"]) == "degrees":
-        in_degrees = {chosen["x"]: "lon", chosen["y"]: "lat"}
-        # A unit in the heading settles it.
-        if header.cells[chosen["x"]].lower() == "x":
-            names_of = {index: field for field, index in chosen.items()}
-            flags = [
-                ",".join(n.get(i, "-") for i in range(len(header.cells))) for n in (names_of | in_degrees, names_of)
-            ]
-            cause = f"x and y look like degrees; if so pass --columns {flags[0]}, and for metres --columns {flags[1]}"
-            raise table.error(cause, header)
-
     spares = {index for index in range(len(headings)) if index not in found or found[index].field in ("alias", "label")}
     if "id" not in chosen and (spare := _column_of_ids(rows, spares)) is not None:
         kind = "no column is called id or name, so another is the id"
         table.source.assumed(kind, [f"column {spare + 1} ({quoted(header.cells[spare])})"])
         headings[spare] = Heading("id")
+    elif "id" in chosen and (other := found[chosen["id"]].beside_the_id()):
+        # Testbeds know the MAC addresses of only some nodes. A name gives way only to an address.
+        is_mac = other.field == "alias"
+        listed = [row for row in rows if is_mac or any(row.cell(chosen[axis]) for axis in position)]
+        spares = spares if is_mac else {index for index, h in enumerate(headings) if h == Heading("alias")}
+        has_gaps = any(is_no_name(row.cell(chosen["id"])) for row in listed)
+        if has_gaps and (spare := _column_of_ids(listed, spares)) is not None:
+            kind = f"the column {quoted(header.cells[chosen['id']])} has gaps, so another is the id"
+            table.source.assumed(kind, [f"column {spare + 1} ({quoted(header.cells[spare])})"])
+            headings[spare], headings[chosen["id"]] = Heading("id"), other
+
+    if position == ("x", "y") and not states_metres(header.cells[chosen["x"]]):
+        names = {index: heading.field for index, heading in enumerate(headings) if heading}
+        names |= {chosen["x"]: "{0}", chosen["y"]: "{1}"}
+        columns = ",".join(names.get(index, "-") for index in range(len(header.cells)))
+        if cause := doubt_about_xy(table.source, _unit(rows, chosen["x"], chosen["y"]), columns):
+            raise table.error(cause, header)
     return headings
 
 
@@ -177,7 +182,7 @@ def _by_precedence(found: dict[int, Heading], rows: list[Row]) -> list[tuple[int
     ranked = sorted(found.items(), key=lambda item: item[1].rank)
     ids = [(index, heading.beside_the_id()) for index, heading in ranked if heading.field == "id"]
     mac = next((index for index, other in ids if other == Heading("alias")), None)
-    if mac is not None and ids[0][1] == Heading("label") and all(row.cell(mac) for row in rows):
+    if mac is not None and ids[0][1] == Heading("label") and not any(is_blank(row.cell(mac)) for row in rows):
         names, macs = ({row.cell(index) for row in rows} - {""} for index in (ids[0][0], mac))
         if len(macs) > len(names):
             ranked.sort(key=lambda item: item[0] != mac)
@@ -186,7 +191,8 @@ def _by_precedence(found: dict[int, Heading], rows: list[Row]) -> list[tuple[int
 
 def _column_of_ids(rows: list[Row], candidates: set[int]) -> int | None:
     """Find the first column whose values are all present and distinct."""
-    return next((i for i in sorted(candidates) if len({row.cell(i) for row in rows} - {""}) == len(rows)), None)
+    columns = ((index, {row.cell(index) for row in rows}) for index in sorted(candidates))
+    return next((index for index, ids in columns if len(ids) == len(rows) and not any(map(is_no_name, ids))), None)
 
 
 def _guessed_headings(table: InputTable, rows: list[Row]) -> list[Heading | None]:
@@ -207,14 +213,17 @@ def _guessed_headings(table: InputTable, rows: list[Row]) -> list[Heading | None
     if len(filled) > 2:
         readings = [number_readings(cell).values() for cell in cells(filled[0])]
         whole = all(number.is_integer() for numbers in readings for number in numbers)
-        before_degrees = whole and _metres_or_degrees(sample, filled[1], filled[2]) == "degrees"
-        if all(readings) and not before_degrees and not all(map(str.isdigit, cells(filled[0]))):
+        before_degrees = whole and _unit(sample, filled[1], filled[2]).unit == "degrees"
+        # 1.0, 2.0, 3.0 number the rows, where 0.0, 4.0, 8.0 may be an x.
+        counted = sorted(min(numbers) for numbers in readings if numbers)
+        counts_rows = whole and len(counted) > 1 and all(b - a == 1 for a, b in pairwise(counted))
+        if all(readings) and not (before_degrees or counts_rows or all(map(str.isdigit, cells(filled[0])))):
             raise ambiguous("the first column could be an id or a coordinate")
         fields[filled.pop(0)] = "id"
     first, second, *rest = filled
     if not all(any(map(is_coordinate, cells(index))) for index in (first, second)):
         raise ambiguous(f"columns {first + 1} and {second + 1} do not both hold numbers")
-    unit = _metres_or_degrees(sample, first, second)
+    unit = _unit(sample, first, second).unit
     if unit is None:
         raise ambiguous("the positions could be degrees or metres")
     fields[first], fields[second] = ("x", "y") if unit == "metres" else _degree_order(cells(first))
@@ -237,25 +246,8 @@ def _degree_order(first_column: list[str]) -> tuple[str, str]:
     return ("lat", "lon") if 2 * fitting >= len(latitudes) else ("lon", "lat")
 
 
-def _metres_or_degrees(rows: list[Row], first: int, second: int) -> str | None:
-    """Guess the unit from medians, so that a stray node does not decide. Return None if it is ambiguous."""
-    pairs = [(row.cell(first), row.cell(second)) for row in rows[:SAMPLE_ROWS]]
-    angles = [(parse_degrees(a), parse_degrees(b)) for a, b in pairs]
-    points = [(a, b) for a, b in angles if a is not None and b is not None]
-    if not points:
-        return "metres"
-    middle = [median(axis) for axis in zip(*points, strict=True)]
-    spread = median(max(abs(a - middle[0]), abs(b - middle[1])) for a, b in points)
-    decimals = max(len(cell.replace(",", ".").partition(".")[2]) for pair in pairs for cell in pair)
-    if min(map(abs, middle)) > 90 or max(map(abs, middle)) > 180:
-        return "metres"
-    if spread <= _MAX_SPREAD_DEGREES and decimals >= 3 and max(map(abs, middle)) > 1:
-        return "degrees"
-    if any("°" in cell for cell in pairs[0]):
-        return "degrees"
-    if max(abs(value) for point in points for value in point) > 180 or (spread >= _MIN_SPREAD_M and decimals <= 3):
-        return "metres"
-    return None
+def _unit(rows: list[Row], first: int, second: int) -> Guess:
+    return guess_unit([(row.cell(first), row.cell(second)) for row in rows if not is_blank(row.cell(first))])
 
 
 def read_nodes(table: InputTable, hints: Hints) -> list[FoundNode]:
@@ -274,17 +266,17 @@ def read_nodes(table: InputTable, hints: Hints) -> list[FoundNode]:
         elif (node.lat, node.lon, node.x, node.y) == (None,) * 4:
             table.source.skipped("rows with neither an id nor a position", [node.where], of="nodes")
         else:
-            raise table.error("the id is empty", row)
+            raise table.error(f"the id is empty in column {layout.columns['id'] + 1}; fill it in, or {_ADVICE}", row)
     return nodes
 
 
 def _node(node_id: str, where: str, row: Row, layout: _NodeLayout, values: Values) -> FoundNode:
     node = FoundNode(node_id, where, state=values.state(row))
-    node.gateway = values.mark(row, "gateway") or values.cell(row, "role").lower() in ("gateway", "gw")
+    node.gateway = values.mark(row, "gateway") or is_gateway_role(values.cell(row, "role"))
     addresses = (address for index in layout.alias_columns for address in _ADDRESS.findall(row.cell(index)))
     node.aliases = tuple(unguarded(address) for address in addresses if not is_blank(address))
     for field in layout.columns:
-        if is_blank(cell := values.cell(row, field)):
+        if (is_no_name if field == "label" else is_blank)(cell := values.cell(row, field)):
             continue
         if field == "label":
             node.label = str(unguarded(cell))

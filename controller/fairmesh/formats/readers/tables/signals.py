@@ -41,7 +41,7 @@ class SignalCells:
         return 2 * sum(level > 0 for level in levels) > len(levels)
 
     def _level(self, row: Row, field: str) -> float | None:
-        if is_blank(cell := self._values.cell(row, field)) or cell.lower() in ("nan", "-inf"):
+        if is_blank(cell := self._values.cell(row, field)) or cell.lower() == "-inf":
             return None
         if (level := decibels(cell)) is None:
             raise self._values.error(row, field, f"must be a number of dB or dBm, not {quoted(cell)}")

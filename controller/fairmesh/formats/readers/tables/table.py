@@ -16,6 +16,7 @@ from fairmesh.formats.files.limits import MAX_SCENARIO_VALUES, MAX_TABLE_LINE_LE
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import State
+from fairmesh.formats.readers.words import has_dotted_ids, state_named, whole_id
 from fairmesh_agent.common.errors import InputError
 
 HEADER_SEARCH_ROWS = 50
@@ -27,22 +28,14 @@ FAILED_FORMULA = re.compile(r"#(?:[A-Z/0]{3,12}[!?]|#{2,})")
 _PADDING = re.compile(r"^[\s\ufeff\u200b]+|(?<![\s\ufeff\u200b])[\s\ufeff\u200b]+$")
 _SAMPLE_CELLS = 100
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "average")
-_STATE_WORDS: dict[State, str] = {
-    "up": "up online active working ok running operational connected enabled live installed testing aktiv",
-    "offline": "down offline inactive dead disabled disconnected dropped removed retired broken inaktiv",
-    "planned": "planned plan proposed potential building reserved future projected geplant",
-}
 # In a tie the comma loses, because it may be a decimal mark.
 _SEPARATORS = "\t;|, "
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _NO_DECIMAL_MARK = re.compile(r"[\t;|]|(?<!\d),|,(?!\d)")
 _SAMPLE_LINES = 100
 _SAMPLE_LINE_LENGTH = 2000
-STATES = {word: state for state, words in _STATE_WORDS.items() for word in words.split()}
-_WHOLE_ID = re.compile(r"(0|[1-9]\d*+)[.,]0++")
 # Nobody types these spaces into a name: a spreadsheet has grouped a number's digits.
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[\u00a0\u202f]\d{3})++")
-_FRACTIONAL = re.compile(r"\d++[.,]0*+[1-9]\d*+")
 _ID_FIELDS = ("id", "from", "to")
 
 
@@ -204,14 +197,13 @@ class Values:
         cell = self.cell(row, field)
         if _GROUPED.fullmatch(cell):
             return "".join(cell.split())
-        whole = _WHOLE_ID.fullmatch(cell)
-        return whole[1] if whole and not self._has_dotted_ids else str(unguarded(cell))
+        whole = whole_id(cell)
+        return whole if whole != cell and not self._has_dotted_ids else str(unguarded(cell))
 
     @cached_property
     def _has_dotted_ids(self) -> bool:
-        """Whether ids such as 2.1 occur. If so, the id 2.0 is not just 2 written as a float."""
         indices = [self._columns[field] for field in _ID_FIELDS if field in self._columns]
-        return any(_FRACTIONAL.fullmatch(row.cell(index)) for row in self._rows for index in indices)
+        return has_dotted_ids(row.cell(index) for row in self._rows for index in indices)
 
     def mark(self, row: Row, field: str) -> bool:
         if (marked := parse_yes(cell := self.cell(row, field))) is None:
@@ -221,7 +213,7 @@ class Values:
     def state(self, row: Row) -> State:
         if is_blank(cell := self.cell(row, "status")):
             return "up"
-        if state := STATES.get(cell.lower()):
+        if state := state_named(cell):
             return state
         if (marked := parse_yes(cell)) is None:
             self._table.source.assumed("an unknown status means up", [f"{quoted(cell)} ({self._table.where(row)})"])
