@@ -18,8 +18,9 @@ _STATES: dict[State, str] = {
     "planned": "planned plan potential proposed reserved building construction future pending interested prospective "
     "projected geplant",
     "offline": "offline down inactive dropped dead disabled disconnected removed decommissioned retired abandoned "
-    "cancelled lost off broken inaktiv",
-    "up": "up online active working testing live installed operational connected ok running on hotspot enabled aktiv",
+    "cancelled lost off broken absent suspected inaktiv",
+    "up": "up online active working testing live installed operational connected ok running on hotspot enabled "
+    "alive busy aktiv",
 }
 _MEDIA: tuple[tuple[Medium, str], ...] = (
     (
@@ -72,10 +73,9 @@ def _medium_in(text: str) -> Medium | None:
 
 
 def stated_medium(kind: object, status: object, vpn: bool | None, wireless: bool | None) -> Medium | None:
-    """Tell a link's medium from all that may state it. NYC Mesh has `vpn` among its statuses."""
-    if vpn or (kind is None and medium_named(status) == "tunnel"):
-        return "tunnel"
-    return medium_named(kind) or (None if wireless is None else "radio" if wireless else "cable")
+    """Tell a link's medium from all that may state it. NYC Mesh has `vpn` and `fiber` among its statuses."""
+    named = "tunnel" if vpn else medium_named(status if kind is None else kind)
+    return named or (None if wireless is None else "radio" if wireless else "cable")
 
 
 def is_gateway_role(value: object) -> bool:

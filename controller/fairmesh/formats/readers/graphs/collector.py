@@ -25,6 +25,7 @@ from fairmesh.formats.readers.words import (
     has_dotted_ids,
     is_gateway_role,
     is_no_name,
+    medium_named,
     state_named,
     stated_medium,
     whole_id,
@@ -35,7 +36,6 @@ from fairmesh_agent.common.errors import InputError
 Properties = Mapping[Any, Any]
 
 _ADDRESSES = ("addresses", "other_addresses", "mac", "macs", "ip", "host")
-_MEDIUM_MARKS = ("medium", "vpn", "wireless")
 
 
 class Collector:
@@ -125,7 +125,8 @@ class Collector:
             self.notes.skip("links that do not name both ends", entry.where, "links")
             return None
         link = FoundLink(a, b, entry.where, _medium(entry, unstated), _state(entry))
-        link.is_untyped = not self.is_export and all(entry.values.get(key) is None for key in _MEDIUM_MARKS)
+        is_marked = any(entry.values.get(meaning) is not None for meaning in ("medium", "vpn", "wireless"))
+        link.is_untyped = not (self.is_export or is_marked or medium_named(entry.values.get("status")))
         link.interference_only = bool(entry.get("interference_only", as_flag))
         if (extras := entry.values.get("fairmesh")) is not None:
             link.fields = self._extras(extras, entry.where)
@@ -220,7 +221,7 @@ def _state(entry: Entry) -> State:
     if (named := state_named(status)) is None and status is not None:
         if (flag := as_flag(status)) is not None:
             named = "up" if flag else "offline"
-        elif online is None:
+        elif online is None and not medium_named(status):
             entry.notes.assume("an unknown status means up", f"{shown(status)} at {entry.where}")
     return "offline" if online is False and named != "planned" else named or "up"
 

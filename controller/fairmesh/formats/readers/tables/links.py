@@ -75,7 +75,7 @@ class LinkRows:
         cells = (self._values.cell(row, field) for field in ("type", "vpn", "wireless"))
         kind, vpn, wireless = (None if is_blank(cell) else cell for cell in cells)
         stated = stated_medium(kind, self._values.cell(row, "status"), as_flag(vpn), as_flag(wireless))
-        link.medium, link.is_untyped = stated or "radio", not (kind or vpn or wireless)
+        link.medium, link.is_untyped = stated or "radio", not (stated or kind or vpn or wireless)
         if not stated and (unknown := kind or wireless or (as_flag(vpn) is None and vpn)):
             self._table.source.assumed("an unknown type means radio", [f"{quoted(unknown)} ({link.where})"])
 

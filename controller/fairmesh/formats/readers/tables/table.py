@@ -16,7 +16,7 @@ from fairmesh.formats.files.limits import MAX_SCENARIO_VALUES, MAX_TABLE_LINE_LE
 from fairmesh.formats.files.remarks import quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import State
-from fairmesh.formats.readers.words import has_dotted_ids, state_named, whole_id
+from fairmesh.formats.readers.words import has_dotted_ids, medium_named, state_named, whole_id
 from fairmesh_agent.common.errors import InputError
 
 HEADER_SEARCH_ROWS = 50
@@ -215,7 +215,7 @@ class Values:
             return "up"
         if state := state_named(cell):
             return state
-        if (marked := parse_yes(cell)) is None:
+        if (marked := parse_yes(cell)) is None and not medium_named(cell):
             self._table.source.assumed("an unknown status means up", [f"{quoted(cell)} ({self._table.where(row)})"])
         return "offline" if marked is False else "up"
 
