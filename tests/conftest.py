@@ -1,6 +1,8 @@
+import gc
 import os
 import signal
 import subprocess
+import sys
 import sysconfig
 from pathlib import Path
 
@@ -8,6 +10,8 @@ import pytest
 import structlog
 from hypothesis import HealthCheck, settings
 from structlog.testing import capture_logs
+
+from warm_start import WarmInterpreter
 
 settings.register_profile(
     "fairmesh", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -18,6 +22,17 @@ settings.load_profile("fairmesh")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 CHECKOUT = Path(__file__).resolve().parents[1]
+
+
+def pytest_collection_modifyitems(items):
+    """A long test that started last would leave the other workers idle."""
+    items.sort(key=lambda item: not item.get_closest_marker("long"))
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking every module and test, again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def _command_line(program, arguments):
@@ -46,19 +61,22 @@ def shared():
 
 @pytest.fixture(scope="session")
 def fairmesh():
-    """Run a command to its end: `fairmesh("plan", path, "--json")` gives a CompletedProcess with text output."""
+    """Run a command to its end: `fairmesh("plan", path, "--json")` gives a CompletedProcess with text output.
 
-    def run(*arguments, program="fairmesh", env=None, timeout=100, **options):
-        return subprocess.run(
-            _command_line(program, arguments),
-            capture_output=True,
-            text=True,
-            env=_plain_environment(env),
-            timeout=timeout,
-            **options,
-        )
+    With `fresh=True` it is the installed program, started from nothing and writing to pipes.
+    """
+    warm = WarmInterpreter(_plain_environment({})) if sys.platform == "linux" else None
 
-    return run
+    def run(*arguments, program="fairmesh", env=None, timeout=100, fresh=False, **options):
+        command, env = _command_line(program, arguments), _plain_environment(env)
+        may_be_warm = warm and program == "fairmesh" and not fresh and options.keys() <= {"cwd"}
+        if may_be_warm and (done := warm.run(command, env, timeout, **options)):
+            return done
+        return subprocess.run(command, capture_output=True, text=True, env=env, timeout=timeout, **options)
+
+    yield run
+    if warm:
+        warm.close()
 
 
 @pytest.fixture

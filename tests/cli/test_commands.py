@@ -41,7 +41,7 @@ def mesh(tmp_path):
 
 
 def test_version(fairmesh):
-    assert fairmesh("--version").stdout == f"fairmesh {version('fairmesh')}\n"
+    assert fairmesh("--version", fresh=True).stdout == f"fairmesh {version('fairmesh')}\n"
 
 
 def test_help_lists_every_command_and_imports_nothing_heavy(fairmesh):

@@ -79,6 +79,7 @@ def edit(mesh, change):
     mesh.scenario.write_text(json.dumps(scenario))
 
 
+@pytest.mark.long
 def test_a_hung_trial_holds_up_no_replan_and_can_be_cancelled_in_three_ways(deploy, start, fairmesh):
     mesh = deploy()
 

@@ -107,6 +107,7 @@ def test_the_mesh_follows_a_primary_user_and_a_node_that_stops(mesh, tmp_path):
     assert mesh.controller.wait(30) == 0
 
 
+@pytest.mark.long
 def test_a_bad_policy_fails_with_its_reason_and_the_last_plan_stays(mesh, fairmesh):
     policy = mesh.status()["policy"]
     for arguments, exit_code, reason in [

@@ -28,6 +28,7 @@ QUICK_SEEDS = range(40)
 SMALL_SEEDS = [seed for seed in range(60) if not draw_storm(seed).is_large]
 
 
+@pytest.mark.long
 def test_the_first_seeds_are_safe_recover_and_meet_every_kind_of_fault():
     report = CampaignReport()
     for outcome in run_seeds(QUICK_SEEDS):

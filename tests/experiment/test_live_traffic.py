@@ -24,6 +24,7 @@ def script(testbed):
     return experiment
 
 
+@pytest.mark.long
 def test_two_policies_deliver_what_the_medium_counts(testbed, tmp_path):
     experiment = script(testbed)
     experiment.traffic("saturating")

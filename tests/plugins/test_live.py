@@ -25,6 +25,7 @@ def operator_of(mesh):
     return Operator(mesh.endpoint, timeout_s=30, key=mesh.keys["admin"])
 
 
+@pytest.mark.long
 def test_the_example_package_is_built_installed_and_swapped_in_while_the_controller_runs(
     start, tmp_path, checkout, fairmesh
 ):

@@ -65,6 +65,7 @@ def swap_a_node_and_a_channel(scenario):
     scenario["channels"][1]["id"] = 7
 
 
+@pytest.mark.long
 def test_a_failed_server_comes_back_and_costs_no_lease(testbed):
     site, controller = testbed.site, testbed.controller
 
