@@ -13,9 +13,10 @@ PIP = $(@D)/bin/python -m pip install --quiet --disable-pip-version-check
 # Many tests wait for processes and sockets, so there is a worker more than cores on a two-core machine.
 WORKERS ?= 3
 PYTEST := python -m pytest --numprocesses $(WORKERS) --dist worksteal --durations 10
+OVER_SSH := tests/deploy/test_over_ssh.py
 # The tests start hundreds of interpreters, which would each compile the project and start a pool of threads.
 unexport PYTHONDONTWRITEBYTECODE
-test-suite test-hardware test-planning: export OPENBLAS_NUM_THREADS := 1
+test-suite test-deploy test-hardware test-planning: export OPENBLAS_NUM_THREADS := 1
 
 SYSTEM_PACKAGES := chromium curl fonts-dejavu-core g++ gcc libc6-dev libns3-dev \
 	iperf3 iproute2 iputils-ping nftables procps tcpdump
@@ -25,18 +26,19 @@ HARDWARE_PACKAGES := busybox-static iproute2 iputils-ping iw kmod qemu-system-x8
 # Apart from the others, because Debian starts an SSH server that it installs. The tests use only their own.
 DEPLOY_PACKAGES := iproute2 openssh-client openssh-server python3 sudo systemd
 
-.PHONY: help demo docs test lint test-suite test-hardware test-planning system-packages hardware-packages deploy-packages which-python clean
+.PHONY: help demo docs test lint test-suite test-deploy test-hardware test-planning system-packages hardware-packages deploy-packages which-python clean
 
 help:
 	@echo "make demo             emulate a mesh for 25 s: a primary user arrives, the policy is swapped, and a link goes bad"
-	@echo "make test             lint, then test-suite"
+	@echo "make test             lint and test-suite, side by side"
 	@echo "make lint             check style, types, imports and public docstrings"
 	@echo "make docs             build the manual as a searchable site in build/docs"
 	@echo "make test-suite       run the tests; those with real packets need root and the system packages"
+	@echo "make test-deploy      as root, after deploy-packages, set up a testbed over real SSH and systemd"
 	@echo "make test-hardware    on Debian, install QEMU, GNU Radio and SoapySDR, and test the drivers against them"
 	@echo "make test-planning    run only the planning tests"
 	@echo "make system-packages  as root on Debian or Ubuntu, install the programs that the tests run"
-	@echo "make deploy-packages  the same for the test of fairmesh deploy; this installs an SSH server"
+	@echo "make deploy-packages  the same for the tests of fairmesh deploy; this installs an SSH server"
 	@echo "make clean            remove the environments that these targets set up, and the built manual"
 
 demo: .venv-demo/$(READY)
@@ -48,7 +50,8 @@ docs: .venv-docs/$(READY)
 	.venv-docs/bin/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs
 	@echo "Open build/docs/index.html"
 
-test: lint test-suite
+test: .venv-test/$(READY)
+	@$(MAKE) --no-print-directory --jobs 2 lint test-suite
 
 lint: .venv-test/$(READY)
 	.venv-test/bin/ruff check .
@@ -58,7 +61,11 @@ lint: .venv-test/$(READY)
 	.venv-test/bin/python docs/public_api.py
 
 test-suite: .venv-test/$(READY)
-	.venv-test/bin/$(PYTEST) --ignore tests/hardware
+	.venv-test/bin/$(PYTEST) --ignore tests/hardware --ignore $(OVER_SSH)
+
+# It is asked for by name, so it fails instead of skipping.
+test-deploy: .venv-test/$(READY)
+	FAIRMESH_REQUIRE_SYSTEM_TESTS=1 .venv-test/bin/python -m pytest $(OVER_SSH)
 
 # The stacks have just been installed, so a test that lacks one fails instead of skipping.
 test-hardware: hardware-packages .venv-test/$(READY)
