@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from functools import cache
 from itertools import combinations
 
 import pytest
@@ -188,28 +189,29 @@ def without_replies(patch):
 
 
 @pytest.mark.parametrize(
-    ("sabotage", "verdict"),
+    ("sabotage", "verdict", "likely_seed"),
     [
-        (without_the_commit_rule, "collision of"),
-        (without_the_lease_check, "collision of"),
-        (with_deaf_agents, "exposure of"),
-        (without_replanning, "no recovery: the plan"),
-        (without_traffic, "delivers 0.000"),
-        (with_a_core_that_spins, "time stands still"),
-        (with_a_core_that_raises, "ZeroDivisionError"),
-        (forgetting_cells_of_an_earlier_scenario, "collision of"),
-        (assuming_that_no_added_node_hears_a_removed_one, "collision of"),
-        (ignoring_reloads, "was removed, and is not silent"),
-        (answering_before_the_policy_is_stored, "forgotten its policy"),
-        (never_syncing_a_policy, "forgotten its policy"),
-        (with_leases_that_wait_for_the_store, "was not answered at once"),
-        (with_leases_that_wait_for_the_store, "lapsed while the disk was stalled"),
-        (without_cancelling_trials, "did not cancel a hung trial"),
-        (without_replies, "was never answered"),
+        (without_the_commit_rule, "collision of", 0),
+        (without_the_lease_check, "collision of", 8),
+        (with_deaf_agents, "exposure of", 9),
+        (without_replanning, "no recovery: the plan", 8),
+        (without_traffic, "delivers 0.000", 8),
+        (with_a_core_that_spins, "time stands still", 8),
+        (with_a_core_that_raises, "ZeroDivisionError", 8),
+        (forgetting_cells_of_an_earlier_scenario, "collision of", 11),
+        (assuming_that_no_added_node_hears_a_removed_one, "collision of", 11),
+        (ignoring_reloads, "was removed, and is not silent", 8),
+        (answering_before_the_policy_is_stored, "forgotten its policy", 9),
+        (never_syncing_a_policy, "forgotten its policy", 8),
+        (with_leases_that_wait_for_the_store, "was not answered at once", 1),
+        (with_leases_that_wait_for_the_store, "lapsed while the disk was stalled", 11),
+        (without_cancelling_trials, "did not cancel a hung trial", 8),
+        (without_replies, "was never answered", 8),
     ],
 )
-def test_the_simulator_finds_what_is_broken(monkeypatch, sabotage, verdict):
-    assert_found(monkeypatch, sabotage, verdict, SMALL_SEEDS)
+def test_the_simulator_finds_what_is_broken(monkeypatch, sabotage, verdict, likely_seed):
+    """Any seed may find it. The likely one is tried first, and is worth replacing if this test has become slow."""
+    assert_found(monkeypatch, sabotage, verdict, sorted(SMALL_SEEDS, key=lambda seed: seed != likely_seed))
 
 
 def test_the_simulator_finds_a_replan_that_waits_for_a_hung_trial(monkeypatch):
@@ -225,7 +227,12 @@ def assert_found(monkeypatch, sabotage, verdict, seeds, summed_power=False):
         sabotage(patch)
         seed = next((seed for seed in seeds if verdict in " ".join(Trial(seed, summed_power).run().failures)), None)
     assert seed is not None
-    assert Trial(seed, summed_power).run().failures == ()
+    assert unbroken(seed, summed_power).failures == ()
+
+
+@cache
+def unbroken(seed, summed_power):
+    return Trial(seed, summed_power).run()
 
 
 def test_a_failure_prints_the_seed_that_replays_it():
@@ -241,7 +248,7 @@ def test_a_failure_prints_the_seed_that_replays_it():
 
 def test_seeds_give_the_same_report_in_any_number_of_processes(fairmesh):
     one, two = (
-        fairmesh("simulate", "--first", 5, "--seeds", 3, "--jobs", jobs, "--json", env={"PYTHONHASHSEED": jobs})
+        fairmesh("simulate", "--first", 8, "--seeds", 3, "--jobs", jobs, "--json", env={"PYTHONHASHSEED": jobs})
         for jobs in "12"
     )
     assert (one.returncode, json.loads(one.stdout)["recovered"]) == (0, 3)
