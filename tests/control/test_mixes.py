@@ -7,6 +7,7 @@ from itertools import combinations, pairwise
 import pytest
 
 from control.rig import Rig, plan_of
+from control.storms import calm, storm
 from fairmesh.control.reload import compare
 from fairmesh.control.rollout import ledger
 from fairmesh.control.rollout.node_plans import node_plans
@@ -222,34 +223,12 @@ def drowned(rig):
 
 
 def stormy_run(seed):
-    rig = rig_with_random_rates(seed)
-    rig.loss, rig.late, draw, backup = 0.2, 0.2, rig.random, rig.store.copy()
-    for _ in range(20):
-        node = draw.choice("01234567")
-        match draw.randrange(10):
-            case 0 | 1:
-                rig.deaf ^= {node}
-            case 2:
-                rig.mute ^= {node}
-            case 3:
-                rig.boot(node)
-            case 4:
-                rig.store = draw.choice([rig.store, rig.store, backup.copy()])
-                rig.restart_controller(same_clock=True)
-            case 5:
-                rig.set_policy(slots=draw.choice([3, 4, 6]), slot_us=draw.choice([20_000, 50_000]))
-            case _:
-                rig.set_policy()
-        rig.run(draw.choice([0.03, 0.1, 0.3, 1.5]))
-    return rig
+    return storm(rig_with_random_rates(seed))
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_faults_cost_no_cell_its_rate_and_the_mesh_recovers(seed):
-    rig = stormy_run(seed)
-    rig.loss = rig.late = 0
-    rig.deaf = rig.mute = set()
-    rig.run(7)
+    rig = calm(stormy_run(seed))
     assert drowned(rig) == []
     for node in rig.controller.status(rig.shared_s)["nodes"]:
         assert (node["silent"], node["epoch"], node["withheld_cells"]) == (None, rig.controller.epoch, 0)

@@ -6,50 +6,19 @@ from itertools import pairwise
 import pytest
 
 from control.rig import Rig, plan_of
+from control.storms import calm, storm
 from fairmesh.control.storage.store import Store
 from fairmesh.interference.model import Occupancy
 from fairmesh.model.plan import Cell
 
 
 def stormy_run(seed):
-    rig = Rig(length=5, seed=seed, min_delay_s=0.01 * (seed % 2), store=Store()).run(1)
-    rig.loss, rig.late = 0.2, 0.2
-    draw = rig.random
-    backup = rig.store.copy()
-    for step in range(25):
-        node = draw.choice(rig.scenario.nodes).id
-        match draw.randrange(12):
-            case 0:
-                rig.deaf ^= {node}
-            case 1:
-                rig.mute ^= {node}
-            case 2:
-                rig.boot(node)
-            case 3:
-                rig.boot(node, name=f"twin {step}")
-            case 4:
-                rig.taken[node] ^= {draw.choice([1, 2])}
-            case 5 | 8:
-                rig.store = draw.choice([rig.store, rig.store, backup.copy(), Store()])
-                rig.restart_controller(same_clock=draw.random() < 0.8)
-            case 6:
-                rig.set_policy(slots=draw.choice([3, 4, 6]))
-            case 7:
-                rig.set_policy(slot_us=draw.choice([15_000, 20_000, 50_000]))
-            case _:
-                rig.set_policy()
-        rig.run(draw.choice([0.03, 0.1, 0.3, 1.5]))
-    return rig
+    return storm(Rig(length=5, seed=seed, min_delay_s=0.01 * (seed % 2), store=Store()).run(1))
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_faults_cause_no_collision_and_the_mesh_recovers(seed):
-    rig = stormy_run(seed)
-    rig.loss = rig.late = 0
-    rig.deaf = rig.mute = set()
-    rig.taken.clear()
-    rig.stations = {name: station for name, station in rig.stations.items() if name == station.node}
-    rig.run(14)
+    rig = calm(stormy_run(seed))
     assert rig.collisions() == []
     for node in rig.controller.status(rig.shared_s)["nodes"]:
         assert (node["silent"], node["epoch"], node["withheld_cells"]) == (None, rig.controller.epoch, 0)
