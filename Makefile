@@ -10,8 +10,8 @@ endif
 READY := ready-$(shell { pwd; "$(PYTHON)" -c 'import sys; print(sys.base_prefix, sys.version)'; } 2>&1 | cksum | cut -d' ' -f1)
 PIP = $(@D)/bin/python -m pip install --quiet --disable-pip-version-check
 
-# Many tests wait for processes and sockets, so there is a worker more than cores on a two-core machine.
-WORKERS ?= 3
+# Many tests wait for processes and sockets, so three workers leave a quarter of a two-core machine idle.
+WORKERS ?= 4
 PYTEST := python -m pytest --numprocesses $(WORKERS) --dist worksteal --durations 10
 OVER_SSH := tests/deploy/test_over_ssh.py
 # The tests start hundreds of interpreters, which would each compile the project and start a pool of threads.
