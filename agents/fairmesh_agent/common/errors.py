@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+from fairmesh_agent.common.text import listed
+
 INTERRUPTED_EXIT_CODE = 130
 _OURS = ("fairmesh", "fairmesh_agent")
 
@@ -80,7 +82,7 @@ def suggest(wrong: str, known: Iterable[str]) -> str:
         return f"did you mean {nearest[0]!r}?"
     if not choices:
         return "there are none to choose from"
-    return "choose from " + ", ".join(choices[:12]) + (", ..." if len(choices) > 12 else "")
+    return f"choose from {listed(choices)}"
 
 
 @contextmanager

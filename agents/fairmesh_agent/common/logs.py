@@ -5,6 +5,8 @@ import sys
 
 import structlog
 
+from fairmesh_agent.common.text import abridged
+
 LEVELS = ("debug", "info", "warning", "error")
 
 
@@ -14,6 +16,7 @@ def configure_logging(level: str = "info") -> None:
         processors=[
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper(fmt="iso"),
+            lambda _logger, _level, fields: {key: abridged(value) for key, value in fields.items()},
             structlog.dev.ConsoleRenderer(colors=sys.stderr.isatty(), repr_native_str=True, sort_keys=False),
         ],
         wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),

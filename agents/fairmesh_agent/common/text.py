@@ -1,7 +1,8 @@
-"""Decodes text files in the common encodings, and makes text safe to print."""
+"""Decodes text files in the common encodings, and makes text safe and short enough to print."""
 
 import codecs
 import unicodedata
+from collections.abc import Iterable
 from contextlib import suppress
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
@@ -15,6 +16,7 @@ _MARKS = (
 _ESCAPED_TO_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
 _NEVER_IN_TEXT = "\x00\x01\x02\x03\x04\x05\x06"
 _SAMPLE_BYTES = 4096
+_MAX_LISTED = 12
 
 
 class NotTextError(ValueError):
@@ -47,6 +49,21 @@ def decode_text(
 def printable(text: object) -> str:
     """Return one line that cannot steer a terminal: control characters are escaped, and all kinds of space stay."""
     return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in str(text))
+
+
+def listed(names: Iterable[object], most: int = _MAX_LISTED, total: int = 0) -> str:
+    """Join the first few names, and count the others. `total` is for a list that has been cut already."""
+    every = list(names)
+    shown = every[:most]
+    more = max(total, len(every)) - len(shown)
+    return ", ".join(map(str, shown)) + (f" and {more:,} more" if more else "")
+
+
+def abridged(value: object) -> object:
+    """Cut a log's field short, if it is a long list of names."""
+    if isinstance(value, list | tuple) and len(value) > _MAX_LISTED and isinstance(value[0], str):
+        return listed(value)
+    return value
 
 
 def _first_binary(text: str) -> int | None:

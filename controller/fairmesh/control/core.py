@@ -295,7 +295,7 @@ class ControllerCore:
         self._jobs = {epoch: kept for epoch, kept in self._jobs.items() if epoch >= oldest}
         self._jobs[self.epoch] = job._replace(request=request._replace(policy=self._settings.fitted(self.policy)))
         if asked:
-            actions.append(PolicyChanged(self.policy.allocator, self.policy.mode_finder, self.policy.model_dump()))
+            actions.append(PolicyChanged(plan.allocator, plan.mode_finder, self.policy.model_dump()))
             if asked.requester:
                 # By then every node has either taken the plan or fallen silent.
                 self.operators.await_rollout(asked.requester, now_s + 2 * self._settings.lease_s)

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from fairmesh.interference.mesh import Mesh
+from fairmesh_agent.common.text import listed
 
 
 class SlotRules:
@@ -84,5 +85,5 @@ class Slot:
                 return f"it interferes with {name(other)}"
         for one, mbps in zip((*others, lane), rules.together_mbps((*others, lane)), strict=True):
             if not mbps:
-                return f"beside {', '.join(map(name, others))}, the SINR of {name(one)} would allow no rate"
-        return f"it would slow {', '.join(map(name, others))} by more than it carries"
+                return f"beside {listed(map(name, others))}, the SINR of {name(one)} would allow no rate"
+        return f"it would slow {listed(map(name, others))} by more than it carries"

@@ -24,6 +24,7 @@ MAX_EVENTS = 1000
 _UNMEASURED_SUMMARY = ("scenario", "epoch", "allocator", "planned_mbps", "plans", "notes")
 _EMULATED_SUMMARY = ("radios", "unreachable", "collisions", "longest_exposure_s", "late_fraction", "kept_up", "packets")
 """What a live testbed cannot tell."""
+MANY_PLANS = 10
 _HEADINGS = {
     "planned_mbps": "Planned Mb/s",
     "delivered_mbps": "Delivered Mb/s",
@@ -313,11 +314,16 @@ class Result:
         lines = [f"{report.scenario.name or 'Mesh'}: {report.duration_s:g} s {where}{draws}"]
         if period := report.reported:
             lines.append(f"Planned: epoch {period.epoch}, {period.allocator}")
+        headings = dict(_HEADINGS)
         if report.measured:
-            window = report.window.to_dict()
-            lines.append(f"Delivered: from {window['from_s']:g} to {window['until_s']:g} s. Means: of the whole run")
+            window, label = report.window.to_dict(), "Delivered"
+            if len(report.periods) >= MANY_PLANS and period and period.window:
+                # One plan's moment says little about a policy that keeps re-planning.
+                label = f"Delivered in one plan of {len(report.periods)}"
+                headings["delivered_mbps"] = "In that plan Mb/s"
+            lines.append(f"{label}: from {window['from_s']:g} to {window['until_s']:g} s. Means: of the whole run")
         keys = [key for key in _HEADINGS if routers and key in routers[0]]
-        columns = {_HEADINGS[key]: {r["node"]: r[key] for r in routers if r[key] is not None} for key in keys}
+        columns = {headings[key]: {r["node"]: r[key] for r in routers if r[key] is not None} for key in keys}
         rows = bandwidth_table(columns, unsummed=[_HEADINGS[key] for key in keys if not key.endswith("_mbps")])
         lines += ["", *plain_lines(rows), *(f"Note: {note}" for note in report.notes)]
         return "\n".join(map(printable, lines))

@@ -3,9 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
+from fairmesh.model.plan import method_name
 from fairmesh.results.display import counted, decimals_for, figure
-from fairmesh.results.result import PacketReport, Period
+from fairmesh.results.result import MANY_PLANS, PacketReport, Period
 from fairmesh.results.trace import Record
+from fairmesh_agent.common.text import listed
 
 ALARM_EVENTS = ("alarm.raised", "alarm.cleared")
 _MAX_NAMES = 6
@@ -21,7 +23,6 @@ _SCENARIO_EVENTS = {
 }
 _AIR_CHANGES = {"delivery": "delivers {:.0%} of the frames", "dbm": "carries a signal of {:g} dBm"}
 _NOTABLE_FRACTION = 0.02
-_MANY_PLANS = 10
 
 
 def name_nodes(nodes: Sequence[str]) -> str:
@@ -69,7 +70,7 @@ def narrate(record: Record) -> str | None:
             policy = " with ".join(record[key] for key in ("allocator", "mode_finder") if key in record)
             return _SCENARIO_EVENTS[verb].format(policy=policy, node=record.get("node"))
         case {"event": "policy.changed", "allocator": allocator, "mode_finder": mode_finder}:
-            return f"the policy is now {allocator} with {mode_finder}"
+            return f"the policy is now {method_name(allocator, mode_finder)}"
         case {"reason": str(reason)} if is_cancellation(record):
             return reason
         case {"event": "policy.refused", "reason": reason}:
@@ -102,9 +103,8 @@ def narrate_alarms(records: Sequence[Record]) -> str | None:
     """One line for several records of one alarm, all raised or all cleared. None for any other records."""
     if len(records) < 2 or (first := records[0])["event"] not in ALARM_EVENTS:
         return None
-    names = ", ".join(" - ".join(record["nodes"]) for record in records[:_MAX_NAMES])
-    more = f" and {len(records) - _MAX_NAMES} more" if len(records) > _MAX_NAMES else ""
-    return f"alarm {first['alarm']} is {'raised' if first['event'] == 'alarm.raised' else 'over'} for {names}{more}"
+    names = listed((" - ".join(record["nodes"]) for record in records), _MAX_NAMES)
+    return f"alarm {first['alarm']} is {'raised' if first['event'] == 'alarm.raised' else 'over'} for {names}"
 
 
 def notes_on(
@@ -155,7 +155,7 @@ def packet_notes(packets: PacketReport, sent_mbit: float) -> Iterator[str]:
 
 def _window_notes(periods: Sequence[Period]) -> Iterator[str]:
     measured = [(period, period.window) for period in periods if period.window]
-    is_restless = len(periods) >= _MANY_PLANS and not any(window.filled for _, window in measured)
+    is_restless = len(periods) >= MANY_PLANS and not any(window.filled for _, window in measured)
     advice = "plans change too often for that, so see the samples of --results" if is_restless else "run for longer"
     if not periods:
         yield "no plan took effect before the run ended"

@@ -12,6 +12,7 @@ from fairmesh.run.loopback import RealBackend
 from fairmesh.run.meters import RecentRates
 from fairmesh.run.testbed import Testbed
 from fairmesh_agent.common.errors import InputError, suggest
+from fairmesh_agent.common.text import listed
 from fairmesh_agent.runtime.loop import Shell
 
 MAX_PLACED_USERS = 100
@@ -90,7 +91,7 @@ class Console:
         if len(self._placed) >= MAX_PLACED_USERS:
             raise InputError(f"{MAX_PLACED_USERS} primary users have been placed already; remove one")
         if channel not in (channels := [known.id for known in self.scenario.channels]):
-            raise InputError(f"there is no channel {channel}; choose from {', '.join(map(str, channels[:64]))}")
+            raise InputError(f"there is no channel {channel}; choose from {listed(channels, 64)}")
         if node is not None and x is None and y is None:
             at = self._find(node)
             if at.x is None and range_m is not None:

@@ -30,7 +30,7 @@ from fairmesh.results.result import Period, RunReport
 from fairmesh.results.trace import FREQUENT_SOURCES, TRACE_SOURCES, Record
 from fairmesh.results.wording import flood_of, narrate
 from fairmesh.run.emulation import Emulation
-from fairmesh_agent.common.text import printable
+from fairmesh_agent.common.text import listed, printable
 from fairmesh_agent.protocol.endpoints import resolve_endpoint
 
 _MAX_PLAN_ROWS = _MAX_LINK_ROWS = 12
@@ -156,7 +156,7 @@ def print_result(result: RunReport) -> None:
     facts = {
         "Planned": f"plan {period.epoch}, {method_name(period.allocator, period.mode_finder)}" if period else "none",
         "Delivered": f"measured over {frames}, from {window.from_s:.2f} to {window.until_s:.2f} s",
-        "Unreachable": ", ".join(period.plan.unreachable if period and period.plan else ()) or "none",
+        "Unreachable": listed(period.plan.unreachable if period and period.plan else ()) or "none",
         "Collisions": str(result.collisions),
         "Longest exposure": f"{result.longest_exposure_s * 1000:.1f} ms on a primary user's channel",
     }

@@ -12,6 +12,7 @@ import typer
 from fairmesh.cli.options import AsJson
 from fairmesh.results.display import counted, print_error, print_facts, print_json, print_notice, stderr, stdout, table
 from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.text import listed
 
 if TYPE_CHECKING:
     from fairmesh.run.faults.campaign import CampaignReport
@@ -108,7 +109,7 @@ def _print_report(report: dict[str, Any]) -> None:
     console.print(counts)
     console.print()
     slowest = f", within {report['longest_recovery_s']:.1f} s of the last fault" if report["recovered"] else ""
-    failed = ", ".join(str(failure["seed"]) for failure in report["failures"])
+    failed = listed(failure["seed"] for failure in report["failures"])
     facts = {
         "Ran": f"{counted(report['seeds'], 'seed')}, on emulated radios",
         "Below their rate" if report["summed_power"] else "Collisions": report["collisions"],

@@ -15,7 +15,7 @@ from fairmesh.model.plan import Plan
 from fairmesh.model.scenario import Origin, Scenario
 from fairmesh.results.display import counted, print_json, print_notice, stdout, table
 from fairmesh_agent.common.errors import InputError
-from fairmesh_agent.common.text import printable
+from fairmesh_agent.common.text import listed, printable
 
 if TYPE_CHECKING:
     from fairmesh.formats.importing.account import ImportAccount
@@ -96,8 +96,8 @@ def _account_lines(account: "ImportAccount") -> Iterator[str]:
 
 def _sizes(islands: list[int]) -> str:
     joined = [size for size in islands if size > 1]
-    shown = ", ".join(map(str, joined[:_ISLANDS_SHOWN])) + (", ..." if len(joined) > _ISLANDS_SHOWN else "")
-    parts = [f"{len(joined)} (of {shown} nodes)"] if joined else []
+    more = "" if len(joined) <= _ISLANDS_SHOWN else f", and {len(joined) - _ISLANDS_SHOWN:,} more"
+    parts = [f"{len(joined)} (of {listed(joined[:_ISLANDS_SHOWN])} nodes{more})"] if joined else []
     if alone := len(islands) - len(joined):
         parts.append(f"{counted(alone, 'node')} with no radio link")
     return " and ".join(parts)

@@ -23,7 +23,7 @@ from fairmesh.results.display import (
     stderr,
     stdout,
 )
-from fairmesh_agent.common.text import printable
+from fairmesh_agent.common.text import listed, printable
 
 if TYPE_CHECKING:
     from fairmesh.planning.planner import Progress
@@ -119,8 +119,8 @@ def _print_plan(scenario: Scenario, result: Plan) -> None:
         **({"Quiet": f"{len(frame.quiet)} of the slots, for sensing"} if frame.quiet else {}),
         **({"Round trip": f"at most {trips_s[slowest]:g} s when idle, from {slowest}"} if slowest else {}),
         "Retunes": f"{frame.retunes()} in a frame, over all radios",
-        "Gateways": ", ".join(node.id for node in scenario.nodes if node.gateway),
-        "Unreachable": ", ".join(result.unreachable) or "none",
+        "Gateways": listed(node.id for node in scenario.nodes if node.gateway),
+        "Unreachable": listed(result.unreachable) or "none",
     }
     print_facts(facts, result.notes, width=13)
 

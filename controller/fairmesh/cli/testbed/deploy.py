@@ -18,7 +18,7 @@ from fairmesh.deploy.hosts import Host, choose, read_hosts
 from fairmesh.model.scenario import Scenario
 from fairmesh.results.display import counted, print_json, print_notice
 from fairmesh_agent.common.errors import FairmeshError, InputError
-from fairmesh_agent.common.text import printable
+from fairmesh_agent.common.text import listed, printable
 
 if TYPE_CHECKING:
     from fairmesh.deploy.runner import Runner
@@ -102,7 +102,7 @@ def install(
     release = Release(agent, wheels, extras or ())
     listed = {host.node for host in nodes.listed}
     if missing := [node.id for node in scenario.nodes if node.id not in listed]:
-        print_notice(f"{nodes.path} has no host for {counted(len(missing), 'node')}: {_named(missing)}")
+        print_notice(f"{nodes.path} has no host for {counted(len(missing), 'node')}: {listed(missing)}")
     with nodes.connect() as runner:
         _report(testbed.install(runner, nodes.chosen, configurations, release, wait_s, print_notice), nodes, as_json)
 
@@ -149,8 +149,4 @@ def _report(outcomes: "Iterable[Outcome]", nodes: _Nodes, as_json: bool) -> None
     if as_json:
         print_json({"version": 1, "nodes": [asdict(outcome) for outcome in ordered]})
     if bad := [f"{outcome.node} ({outcome.state})" for outcome in ordered if not outcome.good]:
-        raise FairmeshError(f"not done on {len(bad)} of {counted(len(ordered), 'node')}: {_named(bad)}")
-
-
-def _named(names: list[str]) -> str:
-    return ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+        raise FairmeshError(f"not done on {len(bad)} of {counted(len(ordered), 'node')}: {listed(bad)}")

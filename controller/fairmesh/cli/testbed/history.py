@@ -10,7 +10,7 @@ from fairmesh.cli.options import AsJson
 from fairmesh.control.storage.paths import store_folder
 from fairmesh.results.display import print_json, print_notice
 from fairmesh_agent.common.errors import InputError
-from fairmesh_agent.common.text import printable
+from fairmesh_agent.common.text import abridged, listed, printable
 
 _IN_WORDS = ("alarm.raised", "alarm.cleared", "planning.adapted")
 
@@ -42,7 +42,9 @@ def history(
         print_notice("the store has no such events")
     for entry in entries:
         when = datetime.fromtimestamp(entry.time_s, UTC).astimezone().isoformat(" ", "milliseconds")
-        details = " ".join(f"{key}={value!r}" for key, value in entry.details.items() if value not in (None, []))
+        details = " ".join(
+            f"{key}={abridged(value)!r}" for key, value in entry.details.items() if value not in (None, [])
+        )
         if entry.event in _IN_WORDS:
             details = narrate({"event": entry.event, **entry.details}) or details
         print(printable(f"{when}  {entry.level:<7}  {entry.event:<18}  {details}".rstrip()))
@@ -51,6 +53,6 @@ def history(
 def _only_store() -> Path:
     stores = sorted(store_folder().glob("*.db"))
     if len(stores) != 1:
-        found = f"several stores ({', '.join(path.name for path in stores[:12])})" if stores else "no store"
+        found = f"several stores ({listed(path.name for path in stores)})" if stores else "no store"
         raise InputError(f"{store_folder()} holds {found}; name one with --store")
     return stores[0]

@@ -11,7 +11,7 @@ from fairmesh.control.operators.status_text import condition_of, warnings_of
 from fairmesh.model.plan import method_name
 from fairmesh.results.display import counted, print_json, print_notice, stdout, table
 from fairmesh_agent.common.errors import FairmeshError, InputError
-from fairmesh_agent.common.text import printable
+from fairmesh_agent.common.text import listed, printable
 from fairmesh_agent.protocol.endpoints import ENDPOINT_HELP
 
 Endpoint = Annotated[str | None, typer.Option("--controller", metavar="ENDPOINT", help=ENDPOINT_HELP)]
@@ -136,7 +136,7 @@ def print_plan_in_force(state: dict[str, Any], every_node: bool = False) -> None
         lines.append(f"The guard time is {plan['guard_us'] / 1000:g} ms{quiet}")
         lines += [f"Note: {note}" for note in plan["notes"]]
         if plan["unreachable"]:
-            lines.append(f"Unreachable: {', '.join(plan['unreachable'])}")
+            lines.append(f"Unreachable: {listed(plan['unreachable'])}")
     else:
         lines.append(f"No plan is in force yet; the policy is {state['policy']['allocator']}")
     if state["policy"].get("adapt") is False:

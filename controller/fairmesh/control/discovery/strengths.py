@@ -11,6 +11,7 @@ from fairmesh.interference.model import InterferenceModel
 from fairmesh.model.links import ends_of
 from fairmesh.model.scenario import Scenario
 from fairmesh.model.signals import RATE_TABLES, RadioModel, Signal
+from fairmesh_agent.common.text import listed
 
 _THERMAL_DBM_A_MHZ, _NOISE_FIGURE_DB = -114, 7
 _WIFI, _WIFI_WIDTH_MHZ, _WIFI_CARRIER_SENSE_DBM = "802.11a", 20, -82
@@ -139,5 +140,5 @@ def _lost_links(scenario: Scenario) -> list[str]:
     lost = [f"{link.a} - {link.b}" for link in scenario.links or () if ends_of(link.a, link.b) not in usable]
     if not lost:
         return []
-    names = ", ".join(lost[:_MAX_NAMED]) + (f" and {len(lost) - _MAX_NAMED} more" if len(lost) > _MAX_NAMED else "")
+    names = listed(lost, _MAX_NAMED)
     return [f"plans leave out the links that are too weak to keep the margin: {names}; --margin sets another"]

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from fairmesh_agent.common.text import listed
+
 Action = Literal["skipped", "merged", "assumed"]
 Part = Literal["nodes", "links"]
 
@@ -51,5 +53,4 @@ def quoted(text: str) -> str:
 
 def examples(items: Sequence[str], total: int = 0) -> str:
     """List the first few items, and say how many more there are."""
-    more = (total or len(items)) - _MAX_EXAMPLES
-    return ", ".join(items[:_MAX_EXAMPLES]) + (f" and {more} more" if more > 0 else "")
+    return listed(items, _MAX_EXAMPLES, total)

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from fairmesh.planning.explain.levels import Cause, PlanExplanation
+from fairmesh_agent.common.text import listed
 
-_MAX_NAMES = 12
 _MAX_CAUSES = 8
 _MAX_LEVELS = 25
 
@@ -17,14 +17,14 @@ def explanation_lines(explanation: PlanExplanation) -> Iterator[str]:
         yield ""
         yield f"{'Total' if of_total else f'Level {number}'}: {level.mbps:.3f} Mb/s"
         for routers, causes in level.groups:
-            yield f"  {'Served' if of_total else 'Stuck'}: {_listed(routers)}"
+            yield f"  {'Served' if of_total else 'Stuck'}: {listed(routers)}"
             yield from (f"    - {words}" for words in weightiest_causes(causes))
             if len(causes) > _MAX_CAUSES:
                 yield f"    - and {len(causes) - _MAX_CAUSES} more, which --json lists"
     if len(levels) > _MAX_LEVELS:
         yield from ("", f"And {len(levels) - _MAX_LEVELS} more, which --json lists")
     if explanation.unexplained:
-        yield from ("", f"Not explained, since {explanation.why_unexplained}: {_listed(explanation.unexplained)}")
+        yield from ("", f"Not explained, since {explanation.why_unexplained}: {listed(explanation.unexplained)}")
     elif not levels:
         yield "No router that reaches a gateway wants anything"
 
@@ -34,15 +34,15 @@ def weightiest_causes(causes: Sequence[Cause]) -> list[str]:
 
 
 def _words(cause: Cause) -> str:
-    nodes, links = _listed(cause.nodes), _listed([f"{a} to {b}" for a, b in cause.links])
+    nodes, links = listed(cause.nodes), listed([f"{a} to {b}" for a, b in cause.links])
     match cause.kind:
         case "radios":
             radios = "its one radio" if cause.limit == 1 else f"its {cause.limit} radios"
             return f"{nodes} keeps {radios} busy{_gain(cause, 'radio')}"
         case "channels":
             taken = cause.taken_channels
-            lost = f"; primary users take {len(taken)} ({_listed(taken)}) from some or all of them" if taken else ""
-            full = ("channel {} is" if cause.limit == 1 else "channels {} are").format(_listed(cause.channels))
+            lost = f"; primary users take {len(taken)} ({listed(taken)}) from some or all of them" if taken else ""
+            full = ("channel {} is" if cause.limit == 1 else "channels {} are").format(listed(cause.channels))
             return f"{full} full around {nodes}{lost}{_gain(cause, 'channel')}"
         case "uplink":
             return f"the {cause.limit:g} Mb/s uplink of {nodes} is full{_gain(cause, 'Mb/s')}"
@@ -66,8 +66,3 @@ def _words(cause: Cause) -> str:
 
 def _gain(cause: Cause, unit: str) -> str:
     return "" if cause.gain_mbps is None else f"; one more {unit} gains up to {cause.gain_mbps:.3f} Mb/s"
-
-
-def _listed(names: Sequence[object]) -> str:
-    more = f" and {len(names) - _MAX_NAMES} more" if len(names) > _MAX_NAMES else ""
-    return ", ".join(map(str, names[:_MAX_NAMES])) + more

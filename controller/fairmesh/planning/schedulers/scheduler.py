@@ -13,6 +13,7 @@ from fairmesh.planning.policies.problem import AllocationProblem
 from fairmesh.planning.schedulers.problem import SchedulingProblem
 from fairmesh.planning.schedulers.routing import Routes, fairest_routes, rate_routes
 from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.common.text import listed
 
 _MAX_NAMES = 8
 
@@ -72,8 +73,8 @@ def _unused_settings(policy: Policy, scheduler: Scheduler) -> tuple[str, ...]:
     fields = {key: getattr(policy, key) for key in ("mode_finder", "solver", "save_energy")}
     unused = {key: value for key, value in fields.items() if value != Policy.model_fields[key].default}
     unused |= {key: value for key, value in policy.settings.items() if key not in type(scheduler).model_fields}
-    listed = ", ".join(f"{key}={value}" for key, value in unused.items())
-    return (f"{policy.allocator} gives the schedule itself, so it makes no use of {listed}",) if unused else ()
+    settings = ", ".join(f"{key}={value}" for key, value in unused.items())
+    return (f"{policy.allocator} gives the schedule itself, so it makes no use of {settings}",) if unused else ()
 
 
 def _notes(problem: SchedulingProblem, routes: Routes) -> tuple[str, ...]:
@@ -81,6 +82,5 @@ def _notes(problem: SchedulingProblem, routes: Routes) -> tuple[str, ...]:
     wanting = (mesh.node_ids[router] for router in mesh.routers if mesh.demand_mbps[router] > 0)
     if not (starved := [router for router in wanting if not routes[router]]):
         return ()
-    more = f" and {len(starved) - _MAX_NAMES} more" if len(starved) > _MAX_NAMES else ""
     lacking = "route with a turn on every hop" if problem._routes else "path of cells to a gateway"
-    return (f"the schedule has no {lacking} for {', '.join(starved[:_MAX_NAMES])}{more}",)
+    return (f"the schedule has no {lacking} for {listed(starved, _MAX_NAMES)}",)

@@ -22,6 +22,7 @@ from fairmesh.run.faults.storm import STORM_S, draw_storm
 from fairmesh.run.meters import frames_to_fill
 from fairmesh.run.testbed import Testbed, declared_settings
 from fairmesh.verify.plans import plan_faults
+from fairmesh_agent.common.text import listed
 from fairmesh_agent.runtime.core import LEASE_ENDED
 
 MAX_EXPOSURE_S = 0.1
@@ -230,7 +231,7 @@ class RecoveryOracle:
         if (plan.allocator, plan.frame.slot_us) != (policy.allocator, policy.slot_us):
             yield "the plan in force is that of an earlier policy"
         if plan.unreachable != fresh.unreachable:
-            yield f"the plan leaves out {list(plan.unreachable)}, and a fresh one {list(fresh.unreachable)}"
+            yield f"the plan leaves out [{listed(plan.unreachable)}], and a fresh one [{listed(fresh.unreachable)}]"
         if plan.status != fresh.status:
             yield f"the plan is {plan.status}, and a fresh one {fresh.status}"
         merit, best = self._merit(plan, policy), self._merit(fresh, policy)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from statistics import median
 
+from fairmesh_agent.common.text import listed
 from fairmesh_agent.hardware.doctor import Finding
 from fairmesh_agent.hardware.doctor.devices import with_headroom_us
 from fairmesh_agent.hardware.doctor.pair.figures import GRACE_S, PeerClock
@@ -209,8 +210,7 @@ def _mbps(mbps: float | None) -> str:
 
 
 def _some(names: Iterable[str]) -> str:
-    distinct = list(dict.fromkeys(names))
-    return ", ".join(distinct[:_NAMED]) + (f" and {len(distinct) - _NAMED} more" if len(distinct) > _NAMED else "")
+    return listed(dict.fromkeys(names), _NAMED)
 
 
 def _places(trials: Iterable[Trial]) -> str:

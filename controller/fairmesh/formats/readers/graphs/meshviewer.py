@@ -21,6 +21,11 @@ _NO_HOP = re.compile(r"[-?]+|0+(?:[:.]0+)+|0{12}|none|null|unknown|n/a", re.IGNO
 def is_meshviewer(data: Properties) -> bool:
     if "type" in data or "channels" in data:
         return False
+    # No Freifunk map has links under another key or as pairs, and the reader of plain lists takes those.
+    if any(isinstance(data.get(key), list) for key in ("edges", "connections")) or any(
+        isinstance(link, list) for link in as_list(data.get("links"))[:1]
+    ):
+        return False
     nodes = data.get("nodes")
     sample = islice(nodes.values() if isinstance(nodes, dict) else as_list(nodes), _SAMPLE)
     return (

@@ -6,7 +6,7 @@ import { byId, counted, duration, element, fixed, mbps, NONE, percent, setChildr
 
 const STATUS_WORDS = { optimal: "optimal", time_limit: "cut short", heuristic: "heuristic" };
 
-const names = (nodes) => nodes.slice(0, 8).map(({ id }) => id).join(", ") + (nodes.length > 8 ? ", …" : "");
+const names = (nodes) => nodes.slice(0, 8).map(({ id }) => id).join(", ") + (nodes.length > 8 ? ` and ${nodes.length - 8} more` : "");
 
 function starvedTile(nodes) {
   const starved = nodes.filter((node) => node.starved).sort(worstFirst);
