@@ -1,12 +1,15 @@
 """One made-up mesh, mess and all, written as each of the tools that Fairmesh reads would write it.
 
-A node is a dict of id and perhaps lat, lon, gateway, state, address, or location="empty". A link is a dict of a, b and
-perhaps quality (the delivery in each direction), medium and state. None is written as the format's null.
+A node is a dict of id and perhaps lat, lon, x, y, label, radios, gateway, state, address, or location="empty". A link
+is a dict of a, b and perhaps quality (the delivery in each direction), medium and state. None is written as the
+format's null, except that a format which types all its links has no type only for the medium "".
 """
 
 import csv
 import json
 from xml.etree.ElementTree import Element, ElementTree, SubElement
+
+_PLAIN = {key: key for key in ("x", "y", "label", "radios")}
 
 
 def _json(path, document):
@@ -28,7 +31,7 @@ def _etx(link):
 
 
 def _node_properties(node):
-    return _renamed(node, gateway="gateway", state="status", address="ip")
+    return _renamed(node, gateway="gateway", state="status", address="ip", **_PLAIN)
 
 
 def _link_properties(link):
@@ -49,7 +52,7 @@ def netjson(path, nodes, links):
             "version": "0.9",
             "metric": "ETX",
             "nodes": [
-                {"id": node["id"], "properties": _renamed(node, gateway="gateway", state="status")}
+                {"id": node["id"], "properties": _renamed(node, gateway="gateway", state="status", **_PLAIN)}
                 | ({"local_addresses": [node["address"]]} if "address" in node else {})
                 | _location(node, lat="lat", lon="lng")
                 for node in nodes
@@ -64,13 +67,13 @@ def netjson(path, nodes, links):
 
 
 def meshviewer(path, nodes, links):
-    types = {"cable": "other", "tunnel": "vpn"}
+    types = {"cable": "other", "tunnel": "vpn", None: "wifi"}
     return _json(
         path,
         {
             "timestamp": "2020-01-01T00:00:00+0100",
             "nodes": [
-                _renamed(node, id="node_id", gateway="is_gateway", address="mac", extra="statistics")
+                _renamed(node, id="node_id", gateway="is_gateway", address="mac", extra="statistics", **_PLAIN)
                 | {"is_online": node.get("state") != "offline"}
                 | _location(node, lat="latitude", lon="longitude")
                 for node in nodes
@@ -78,11 +81,17 @@ def meshviewer(path, nodes, links):
             "links": [
                 _renamed(link, a="source", b="target", quality="source_tq")
                 | _renamed(link, quality="target_tq")
-                | {"type": types.get(link.get("medium"), "wifi")}
+                | {"type": types.get(link.get("medium"), link.get("medium"))}
                 for link in links
             ],
         },
     )
+
+
+def lists(path, nodes, links):
+    nodes = [_renamed(node, id="id", lat="lat", lon="lon") | _node_properties(node) for node in nodes]
+    paths = _json(path.with_name(f"{path.name}-nodes"), nodes)
+    return paths + (_json(path.with_name(f"{path.name}-links"), list(map(_link_properties, links))) if links else [])
 
 
 def geojson(path, nodes, links):
@@ -126,7 +135,10 @@ def kml(path, nodes, links):
 
 def graphml(path, nodes, links):
     root = Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
-    for scope, names in (("node", ("lat", "lon", "gateway", "status", "ip")), ("edge", ("type", "status", "etx"))):
+    for scope, names in (
+        ("node", ("lat", "lon", "gateway", "status", "ip", *_PLAIN)),
+        ("edge", ("type", "status", "etx")),
+    ):
         for name in names:
             SubElement(root, "key", {"id": f"{scope}-{name}", "for": scope, "attr.name": name, "attr.type": "string"})
     graph = SubElement(root, "graph", edgedefault="undirected")
@@ -143,17 +155,16 @@ def graphml(path, nodes, links):
 
 def cnml(path, nodes, links):
     states = {"offline": "Inactive", "planned": "Planned"}
-    types = {"cable": "cable", "tunnel": "tunnel"}
     root = Element("cnml", version="0.1")
     zone = SubElement(SubElement(root, "network"), "zone", id="1")
     interfaces = {}
     for node in nodes:
-        attributes = _texts(_renamed(node, id="id", lat="lat", lon="lon"))
+        attributes = _texts(_renamed(node, id="id", lat="lat", lon="lon", x="x", y="y", label="title"))
         element = SubElement(zone, "node", attributes, status=states.get(node.get("state"), "Working"))
         interface = SubElement(SubElement(element, "device"), "interface", _renamed(node, address="ipv4"))
         interfaces[str(node["id"])] = interface
     for link in links:
-        kind, status = types.get(link.get("medium"), "wds"), states.get(link.get("state"), "Working")
+        kind, status = "wds" if link.get("medium") is None else link["medium"], states.get(link.get("state"), "Working")
         SubElement(
             interfaces[str(link["a"])], "link", linked_node_id=str(link["b"]), link_type=kind, link_status=status
         )
@@ -167,7 +178,8 @@ def _tables(nodes, links):
         }
         return [list(used.values()), *([entry.get(key) for key in used] for entry in entries)]
 
-    tables = {"nodes": rows(nodes, id="id", lat="lat", lon="lon", gateway="gateway", state="status", address="ip")}
+    headings = {"id": "id", "lat": "lat", "lon": "lon", "gateway": "gateway", "state": "status", "address": "ip"}
+    tables = {"nodes": rows(nodes, **headings, **_PLAIN)}
     if links:
         links = [link | _etx(link) for link in links]
         tables["links"] = rows(links, a="from", b="to", etx="etx", medium="type", state="status")
@@ -195,5 +207,5 @@ def xlsx(path, nodes, links):
     return [path]
 
 
-WRITERS = {writer.__name__: writer for writer in (netjson, meshviewer, geojson, kml, graphml, cnml, xlsx)}
+WRITERS = {writer.__name__: writer for writer in (netjson, meshviewer, lists, geojson, kml, graphml, cnml, xlsx)}
 WRITERS["csv"] = separated

@@ -1,6 +1,8 @@
 """Each kind of mess, in a small file of every format that can hold it. The files' names do not tell the format."""
 
 import math
+import random
+import re
 
 import networkx as nx
 import pytest
@@ -66,7 +68,7 @@ def test_a_clean_mesh(read):
 @formats("networkx")
 def test_a_link_to_a_node_that_is_not_listed(read, form):
     mesh = read(links=[*LINKS, {"a": "farm", "b": "ghost"}])
-    if form == "csv":
+    if form in ("csv", "lists"):
         assert mesh.nodes["ghost"].x is None
         assert mesh.links == CLEAN | {"farm-ghost": None}
         assert mesh.told("no file lists", "ghost")
@@ -206,3 +208,134 @@ def test_a_wire_is_no_radio_link_and_gives_an_uplink(read, medium):
 def test_an_empty_graph(read):
     with pytest.raises(InputError, match="no nodes"):
         read([], [])
+
+
+def _tidy(mesh):
+    """The scenario, less what a format's name or order of entries decides."""
+    links = {frozenset((link.a, link.b)): link.capacity_mbps for link in mesh.scenario.links}
+    return mesh.scenario.model_dump(exclude={"name", "links"}), links
+
+
+SITE = [node | {"id": str(n)} for n, node in enumerate([*NODES, {}, {"lat": 48.002, "lon": 11.001}], 1)]
+WIRING = [
+    {"a": "1", "b": "2", "medium": "wifi"},
+    {"a": "2", "b": "3", "medium": "wifi"},
+    {"a": "3", "b": "4", "medium": "ethernet"},
+    {"a": "1", "b": "5", "medium": "vpn"},
+]
+
+
+def _typed(*media):
+    return SITE, [link | {"medium": medium} for link, medium in zip(WIRING, media, strict=True)]
+
+
+def _without_values(*words):
+    fields = ("label", "address", "gateway", "state", "radios", "lat", "lon")
+    nodes = [dict.fromkeys(fields, word) | node for node, word in zip(SITE, words, strict=True)]
+    open_ends = [{"a": "3", "b": word, "medium": "wifi"} for word in words]
+    return nodes, [link | {"state": word} for link, word in zip(WIRING, words, strict=False)] + open_ends
+
+
+def _again(link, **changes):
+    return link | {"a": link["b"], "b": link["a"]} | changes
+
+
+MESSES = {
+    "AREDN's types": _typed("RF", "RF", "DTD", "TUN"),
+    "phrases": _typed("Wireless LAN", "Wi-Fi 802.11ac", "mesh on LAN", "VPN over wifi"),
+    "interfaces": _typed("wlan0", "mesh1", "eth0.2", "wg0"),
+    "other words": _typed("Funk", "ad-hoc", "Kabel", "L2TP"),
+    "no value, by people": _without_values("-", "n/a", "?", "unknown", "\N{EN DASH}"),
+    "no value, by programs": _without_values("null", "None", "undefined", "NaN", "nan"),
+    "an entry with no type": (SITE, [_again(WIRING[2], medium=""), *WIRING, _again(WIRING[3], medium="n/a")]),
+    "a cable beside a radio link": (SITE, [*WIRING, _again(WIRING[1], medium="fibre")]),
+    "whole numbers with a point": (
+        [node | {"id": f"{node['id']}.0", "gateway": "0.00", "radios": "2.0"} for node in SITE],
+        [link | {"a": float(link["a"]), "b": f"{link['b']}.00"} for link in WIRING],
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def tidy_scenario(tmp_path_factory):
+    paths = WRITERS["netjson"](tmp_path_factory.mktemp("tidy") / "mesh", SITE, WIRING)
+    mesh = Mesh(import_files(paths, gateways="1"))
+    assert (set(mesh.links), mesh.gateways, len(mesh.nodes)) == ({"1-2", "2-3"}, {"1", "5"}, 5)
+    return _tidy(mesh)
+
+
+@formats()
+@pytest.mark.parametrize("mess", MESSES)
+def test_each_mess_gives_the_same_scenario_in_every_format(read, form, mess, tidy_scenario):
+    nodes, links = MESSES[mess]
+    if form == "networkx":
+        # In a graph each end is a node, by its Python value.
+        nodes = [node | {"id": float(node["id"])} for node in nodes]
+        links = [link | {end: float(link[end]) for end in "ab"} for link in links if link["b"][0].isdigit()]
+    mesh = read(nodes, links, gateways="1")
+    assert _tidy(mesh) == tidy_scenario
+    assert not mesh.told("cannot be read")
+    assert not mesh.told("an unknown")
+
+
+@formats("cnml")
+def test_a_flag_and_a_count_with_a_point(read):
+    mesh = read([HALL, MILL | {"gateway": "1.00", "radios": "3.0"}, FARM | {"gateway": 1.0, "radios": 1.0}])
+    assert (mesh.gateways, [node.radios for node in mesh.nodes.values()]) == ({"hall", "mill", "farm"}, [2, 3, 1])
+
+
+@formats()
+def test_degrees_in_x_and_y_are_refused_until_the_user_says_which(read, form):
+    nodes = [{"id": node["id"], "x": node["lon"], "y": node["lat"]} for node in NODES]
+    with pytest.raises(InputError, match="x and y look like degrees") as refused:
+        read(nodes)
+    if form == "networkx":
+        assert "x_m" in str(refused.value)
+        return
+    as_degrees, swapped, as_metres = re.findall(r"--columns ([\w,-]*[\w-])", str(refused.value))
+    assert _tidy(read(nodes, columns=as_degrees)) == _tidy(read())
+    assert read(nodes, columns=swapped).scenario.origin.lat == 11
+    assert read(nodes, columns=as_metres).metres("hall", "mill") == pytest.approx(0.001)
+
+
+@formats()
+def test_metres_in_x_and_y(read):
+    mesh = read([{"id": node["id"], "x": 20.125 + 3 * n, "y": 11.5} for n, node in enumerate(NODES)])
+    assert (mesh.metres("hall", "farm"), mesh.told("degrees")) == (6, False)
+
+
+@formats()
+def test_x_and_y_that_could_be_a_region_in_degrees_get_a_remark(read):
+    mesh = read([{"id": node["id"], "x": -118.24371 + n, "y": 34.05223} for n, node in enumerate(NODES)])
+    assert mesh.told("could be degrees")
+
+
+@formats("networkx")
+def test_an_end_in_another_case(read):
+    mesh = read(links=[LINKS[0], {"a": "Mill", "b": "farm"}])
+    assert (len(mesh.nodes), mesh.links, mesh.told("'Mill' is 'mill'")) == (3, CLEAN, True)
+
+
+@formats()
+def test_nodes_whose_names_differ_only_in_case(read):
+    mesh = read([*NODES, {"id": "Mill", "lat": 48.002, "lon": 11.0}])
+    assert (len(mesh.nodes), mesh.links, mesh.told("differ only in case", "'mill', 'Mill'")) == (4, CLEAN, True)
+
+
+@formats("networkx", "xlsx")
+def test_no_link_that_the_account_calls_skipped_is_in_the_scenario(read):
+    draw, checked = random.Random(1), 0
+    for _ in range(6):
+        links = [
+            dict(zip("ab", draw.choices("12345", k=2), strict=True))
+            | {"medium": draw.choice(["wifi", "", "DTD", "vpn"]), "state": draw.choice([None, None, "planned"])}
+            | {"quality": draw.choice([None, 0.1, 0.9])}
+            for _ in range(9)
+        ]
+        mesh = read(SITE, links, gateways="1")
+        kept = {*mesh.links, *("-".join(sorted(pair)) for pair in mesh.scenario.hears)}
+        skipped = [r for r in mesh.account.remarks if (r.action, r.of) == ("skipped", "links")]
+        pairs = {"-".join(sorted(pair)) for r in skipped for pair in re.findall(r"'(\d)'-'(\d)'", str(r))}
+        assert not pairs & kept
+        checked += len(pairs)
+    assert checked

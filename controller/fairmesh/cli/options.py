@@ -80,7 +80,11 @@ def import_mesh(
     ] = None,
     columns: Annotated[
         str | None,
-        _reading_option("--columns", "NAMES", "The node table's columns, such as id,lon,lat or id,-,x,y."),
+        _reading_option(
+            "--columns",
+            "NAMES",
+            "The node table's columns, such as id,-,x,y; id,lon,lat reads any file's x and y as degrees.",
+        ),
     ] = None,
     link_columns: Annotated[
         str | None,

@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
+from fairmesh.formats.readers.axes import guess_unit_of_nodes
 from fairmesh.formats.readers.graphs.values import LINK_WORDS, NODE_WORDS, as_list, as_object, spelling
 from fairmesh.model.scenario import Channel, Link, Node, Scenario
 
@@ -55,6 +56,7 @@ def _has_other_habits(data: dict[str, Any], nodes: list[Mapping[str, Any]], link
         or any(isinstance(node.get(axis), str) for node in nodes for axis in "xyz")
         or any(spelling(key) in NODE_WORDS for node in nodes for key in node.keys() - Node.model_fields.keys())
         or any(spelling(key) in LINK_WORDS for link in links for key in link.keys() - Link.model_fields.keys())
+        or ("version" not in data and guess_unit_of_nodes(nodes).unit == "degrees")
         or any(not isinstance(channel, dict) for channel in as_list(data.get("channels")))
         or any(isinstance(data.get(key), str) for key in ("network", "radio", "origin"))
     )

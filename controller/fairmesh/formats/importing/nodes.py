@@ -73,7 +73,7 @@ class NodeCatalog:
         self._tell_namesakes()
 
     def meant_by(self, name: str) -> Collection[str]:
-        """Find the nodes that a name may mean, kept or not: by id, else address, else spelling, label or letters."""
+        """Find the nodes that a name may mean, kept or not: by id, address, spelling, label, or in any case."""
         if name in self._ids:
             return (name,)
         meant = self._by_alias.get(name) or self._by_spelling.get(_plain(name)) or self._by_label.get(name)
@@ -125,8 +125,10 @@ class NodeCatalog:
     def _add_ends(self, source: Source, mesh: FoundMesh) -> None:
         some_are_listed = bool(self.nodes)
         for link in mesh.links or ():
+            if any(is_no_name(name) and not self.meant_by(name) for name in (link.a, link.b)):
+                continue
             for name in (link.a, link.b):
-                if not is_no_name(name) and not self.meant_by(name):
+                if not self.meant_by(name):
                     self.nodes[name] = ListedNode(source, FoundNode(name, link.where))
                     self._ids.add(name)
                     if _MAC.fullmatch(name) and not name.isdigit():

@@ -11,6 +11,7 @@ from fairmesh.formats.files.source import LimitError, Source
 from fairmesh.formats.importing.intent import is_meant_as_scenario
 from fairmesh.formats.importing.unread import unread_kind
 from fairmesh.formats.readers import READERS, FoundMesh, Hints, Reader
+from fairmesh.formats.readers.axes import guess_unit_of_nodes
 from fairmesh.formats.readers.k7 import K7Reader
 from fairmesh.model.scenario import Scenario
 from fairmesh_agent.common.errors import InputError, plugin_place
@@ -26,7 +27,10 @@ def read_content(source: Source, format_name: str | None, hints: Hints) -> tuple
     """Return the format's title, and either a scenario's document or what a reader found."""
     name = format_name.lower() if format_name else _recognise(source)
     if name == SCENARIO:
-        return "Fairmesh scenario", _scenario_document(source)
+        document = _scenario_document(source)
+        if guess_unit_of_nodes(document.data.get("nodes")).unit == "degrees":
+            source.notice("x and y look like degrees, and a scenario's are metres; import a table with lat and lon")
+        return "Fairmesh scenario", document
     reader_class = READERS.load(name)
     try:
         with redirect_stdout(sys.stderr):

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from fairmesh.formats.files.cells import parse_degrees
 from fairmesh.formats.files.source import Source
+from fairmesh.formats.readers.graphs.values import as_list, as_number, as_object
 
 # Most nodes of a mesh lie within half a degree (55 km) of its middle, and few meshes fit into one metre.
 _MAX_SPREAD_DEGREES = 0.5
@@ -49,6 +50,11 @@ def guess_unit(pairs: Sequence[tuple[str, str]]) -> Guess:
 def guess_unit_of_numbers(points: Iterable[tuple[float | None, float | None]]) -> Guess:
     placed = [(x, y) for x, y in points if x is not None and y is not None]
     return guess_unit([(_written(x), _written(y)) for x, y in placed[:: len(placed) // _SAMPLE + 1]])
+
+
+def guess_unit_of_nodes(nodes: object) -> Guess:
+    """Guess for a scenario's list of nodes, which may not have been checked yet."""
+    return guess_unit_of_numbers((as_number(n.get("x")), as_number(n.get("y"))) for n in map(as_object, as_list(nodes)))
 
 
 def _written(number: float) -> str:
