@@ -312,7 +312,7 @@ def test_x_and_y_that_could_be_a_region_in_degrees_get_a_remark(read):
 
 @formats("networkx")
 def test_an_end_in_another_case(read):
-    mesh = read(links=[LINKS[0], {"a": "Mill", "b": "farm"}])
+    mesh = read(links=[LINKS[0], {"a": "farm", "b": "Mill"}])
     assert (len(mesh.nodes), mesh.links, mesh.told("'Mill' is 'mill'")) == (3, CLEAN, True)
 
 

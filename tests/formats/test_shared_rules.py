@@ -89,3 +89,9 @@ def test_whole_numbers_with_a_point_in_tables(read, tmp_path):
     assert ids(read("1.0,0,0\n2.0,40,0\n3.0,90,5", gateways="1")) == ["1", "2", "3"]
     (tmp_path / "busy.csv").write_text("time_s,busy\n0,0.0\n1,1.0\n2,0.0")
     assert read_activity(tmp_path / "busy.csv") == ((1, 2),)
+
+
+def test_a_pair_whose_signal_is_kept_is_not_called_skipped(read, notices):
+    scenario = read("from,to,pdr,rssi\nhall,mill,0.9,-60\nhall,farm,0,-91", gateways="hall", signals=True)
+    assert "farm" in {signal.receiver for signal in scenario.signals}
+    assert not [notice for notice in notices if "skipped" in notice]

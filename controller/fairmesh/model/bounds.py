@@ -57,8 +57,9 @@ def checked_delivery(value: object, may_be_zero: bool) -> object:
         return value
     if not value:
         raise ValueError("must name at least one channel")
+    value = {re.sub(r"(?<=\d)\.0++$", "", str(key)): one for key, one in value.items()}  # as a data frame writes them
     for key, one in value.items():
-        if not (_CHANNEL_ID.fullmatch(str(key)) and abs(int(key)) <= MAX_WHOLE_NUMBER):
+        if not (_CHANNEL_ID.fullmatch(key) and abs(int(key)) <= MAX_WHOLE_NUMBER):
             raise ValueError(f"its keys must be channel ids, which are whole numbers, not {shown(repr(key))}")
         if not is_chance(one):
             advice = "; leave out a channel that has no link" if one == 0 and not may_be_zero else ""

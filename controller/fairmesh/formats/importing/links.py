@@ -94,8 +94,12 @@ def assemble_links(
         source, first = listed[0]
         sampled = links.sampled if any(link.samples is not None for link in entries) else None
         if not sampled.was_heard(first.a, first.b) if sampled else _is_silent(entries):
+            has_signal = choices.signals and any(link.signal_dbm or link.snr_db is not None for link in entries)
             for source, link in listed:
-                source.skipped("links on which nothing arrived", [_shown(link)], of="links")
+                if has_signal:
+                    source.merged("pairs that only interfere are in `signals`", [_shown(link)], of="links")
+                else:
+                    source.skipped("links on which nothing arrived", [_shown(link)], of="links")
             continue
         for other, link in listed[1:]:
             other.merged("links listed again, or for another direction, rate or radio", [_shown(link)], of="links")

@@ -65,9 +65,13 @@ class Notes:
                     self.unused[name] = None
                 continue
             meaning, rank = known
-            # A node may well be called "NA" or "none".
+            # A node may well be called "NA" or "none", if it has no better name.
             is_name = meaning in _NAMES and isinstance(value, str) and value
-            if (is_name or not is_missing(value)) and rank < ranks.get(meaning, len(words)):
+            if is_missing(value):
+                if not is_name:
+                    continue
+                rank += len(words)
+            if meaning not in ranks or rank < ranks[meaning]:
                 best[meaning], ranks[meaning] = value, rank
         return best
 

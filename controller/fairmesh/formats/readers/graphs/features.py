@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from fairmesh.formats.readers import FoundMesh, FoundNode
 from fairmesh.formats.readers.graphs.collector import Collector
 from fairmesh.formats.readers.graphs.entry import Entry
-from fairmesh.formats.readers.graphs.values import as_degrees, as_id, shown
+from fairmesh.formats.readers.graphs.values import as_degrees, as_id, is_missing, shown
 
 SNAP_M = 30.0
 """How far from its node a line that was drawn by hand may end."""
@@ -86,7 +86,7 @@ class Map:
 
     def _add_point(self, entry: Entry, coordinates: list[Any]) -> FoundNode | None:
         axes = ("x", "y", "z") if self._is_flat else ("lon", "lat", "altitude")
-        entry.values |= {axis: value for axis, value in zip(axes, coordinates, strict=False) if value not in (None, "")}
+        entry.values |= {axis: value for axis, value in zip(axes, coordinates, strict=False) if not is_missing(value)}
         vertex = as_vertex(coordinates)
         if vertex:
             entry.values.pop("location", None)

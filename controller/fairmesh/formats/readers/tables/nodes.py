@@ -161,7 +161,7 @@ def _header_headings(table: InputTable, header: Row, rows: list[Row]) -> list[He
         # Testbeds know the MAC addresses of only some nodes. A name gives way only to an address.
         is_mac = other.field == "alias"
         listed = [row for row in rows if is_mac or any(row.cell(chosen[axis]) for axis in position)]
-        spares = spares if is_mac else {index for index, h in enumerate(headings) if h == Heading("alias")}
+        spares = spares if is_mac else {index for index, h in enumerate(headings) if h and h.field == "alias"}
         has_gaps = any(is_no_name(row.cell(chosen["id"])) for row in listed)
         if has_gaps and (spare := _column_of_ids(listed, spares)) is not None:
             kind = f"the column {quoted(header.cells[chosen['id']])} has gaps, so another is the id"
