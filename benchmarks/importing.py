@@ -149,13 +149,12 @@ def write_past_limits(path):
     yield "20 GB of spaces, gzip"
     path.write_bytes(gzip.compress(b"") * 1_500_000)
     yield "1,500,000 empty members, gzip"
-    for name, count in (("txtinfo", 190_000), ("batadv-vis dot", 190_000), ("jsoninfo", 190_000)):
-        start, line, end = DISTINCT[name]
+    for name, (start, line, end) in DISTINCT.items():
         with path.open("w") as file:
             file.write(start)
-            file.writelines(line.format(n >> 16, n >> 8 & 255, n & 255) for n in range(count))
+            file.writelines(line.format(n >> 16, n >> 8 & 255, n & 255) for n in range(190_000))
             file.write(end)
-        yield f"{count:,} nodes as ends, {name}"
+        yield f"190,000 nodes as ends, {name}"
     from openpyxl import Workbook  # late, because a child's peak memory starts from its parent's
 
     book, saved = Workbook(), io.BytesIO()

@@ -66,4 +66,5 @@ def test_a_gzipped_file_gives_the_same_scenario(tmp_path, notices, form):
 def test_a_gzip_bomb_and_a_cut_archive_are_refused(refusal):
     member = gzip.compress(bytes(MAX_SCENARIO_BYTES // 32))
     assert "unpacks to more than the limit" in refusal(member * 1000, "mesh.json.gz")
+    assert "limit of 10,000 gzip members" in refusal(gzip.compress(b"") * 10_001, "mesh.json.gz")
     assert "cut short" in refusal(member[:-20], "mesh.json.gz")

@@ -1,7 +1,5 @@
 """Open and decode a user's file, and report errors and remarks about it."""
 
-import gzip
-import io
 import re
 import warnings
 import zlib
@@ -26,6 +24,8 @@ OnNotice = Callable[[str], None]
 _GZIP = b"\x1f\x8b"
 _HTTP_HEAD = re.compile(r"\s*+HTTP/[\d.]++ (?P<status>\d{3}.*+)\n(?:[\w-]++:.*+\n)*+")
 _MAX_HTTP_HEADS = 20
+_MAX_GZIP_MEMBERS, _GZIP_CHUNK = 10_000, 2**16
+_PADDING = re.compile(rb"[\0\r\n]*+")
 _JSON_START = re.compile(r'\s*+(\{\s*+["}]|\[\s*+(\{|\]\s*+\Z|\[\s*+("[^"]*+"|[\d.-]++)\s*+,))')
 _XML_START = re.compile(r"\s*+<[?!\w]")
 _XML_ENCODING = re.compile(rb"""\s*+<\?xml[^>]{0,80}?encoding\s*=\s*["']([\w.-]+)""")
@@ -35,6 +35,27 @@ T = TypeVar("T")
 
 class LimitError(InputError):
     """A file is past a limit that holds for every format, so no other reader is tried."""
+
+
+def _unpacked(path: Path, packed: bytes, max_bytes: int) -> bytes:
+    """The module gzip reads headers and padding byte by byte, which takes minutes for a file of little else."""
+    content, at = bytearray(), 0
+    for _ in range(_MAX_GZIP_MEMBERS):
+        member = zlib.decompressobj(zlib.MAX_WBITS | 16)
+        while not member.eof:
+            if not (chunk := packed[at : at + _GZIP_CHUNK]):
+                raise InputError(f"{path}: is compressed with gzip, but damaged or cut short: it ends early")
+            try:
+                content += member.decompress(chunk, max_bytes + 1 - len(content))
+            except zlib.error as error:
+                raise InputError(f"{path}: is compressed with gzip, but damaged or cut short: {error}") from None
+            if len(content) > max_bytes:
+                raise InputError(f"{path}: unpacks to more than the limit of {max_bytes // MIB} MiB")
+            at += len(chunk) - len(member.unused_data)
+        at = padding.end() if (padding := _PADDING.match(packed, at)) else at
+        if at == len(packed):
+            return bytes(content)
+    raise InputError(f"{path}: has more than the limit of {_MAX_GZIP_MEMBERS:,} gzip members")
 
 
 def _once(compute: Callable[["Source"], T]) -> Callable[["Source"], T]:
@@ -89,12 +110,7 @@ class Source:
         if len(content) > max_bytes:
             raise InputError(f"{path}: is larger than the limit of {max_bytes // MIB} MiB")
         if content.startswith(_GZIP):
-            try:
-                content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(max_bytes + 1)
-            except (OSError, EOFError, zlib.error) as error:
-                raise InputError(f"{path}: is compressed with gzip, but damaged or cut short: {error}") from None
-            if len(content) > max_bytes:
-                raise InputError(f"{path}: unpacks to more than the limit of {max_bytes // MIB} MiB")
+            content = _unpacked(path, content, max_bytes)
         return cls(path, content, encoding)
 
     def error(self, cause: str, *, line: int | None = None, place: str = "") -> InputError:

@@ -82,7 +82,7 @@ def _jsoninfo_tables(collector: Collector) -> Tables:
         own = {"own": config.get("mainIp") or config.get("mainIpAddress")}
         for key in _ENDS:
             listed = collector.listed(answer, key, "links", prefix)
-            tables[key] += [Row(where, {**cells, **own}, number) for where, cells in listed]
+            tables[key] += [Row(at, {**cells, **own} if key == "links" else cells, number) for at, cells in listed]
         for key, holder, place in (("mid", answer, ""), ("hna", answer, ""), ("hna", config, "config.")):
             collector.source.check_count("links" if key == "hna" else "nodes", len(rows := as_list(holder.get(key))))
             tables[key] += [Row(f"{prefix}{place}{key}[{i}]", as_object(row), number) for i, row in enumerate(rows)]
@@ -95,6 +95,8 @@ def _ip(value: object) -> object:
 
 def _join_own_interfaces(tables: Tables, routers: Routers) -> None:
     """The router that was asked is missing from its own MID table, but all the local ends of its links are its own."""
+    if not tables["links"]:
+        return
     known = {routers.main(row.cells.get(end)) for row in tables["topology"] for end in _ENDS["topology"]}
     by_answer = defaultdict(list)
     for row in tables["links"]:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
-from fairmesh.formats.files.limits import MAX_TABLE_ROWS
+from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_TABLE_ROWS
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import Hints
 from fairmesh.formats.readers.graphs.collector import Collector
@@ -46,7 +46,8 @@ class Routers:
     def add(self, address: object, where: str) -> str | None:
         if (name := self.main(address)) and name not in self.places:
             self.places[name] = where
-            self.collector.expect("nodes", 1)
+            if len(self.places) > MAX_ENTRIES["nodes"]:
+                raise self.collector.source.error(f"names more than the limit of {MAX_ENTRIES['nodes']:,} nodes")
         return name
 
     def add_nodes(self, gateways: Collection[str] = ()) -> None:
