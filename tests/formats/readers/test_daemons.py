@@ -81,6 +81,7 @@ OLSR = {
     .replace("/24", "\t255.255.255.0"),
     "jsoninfo in 1024ths": json.dumps(jsoninfo(True)),
     "jsoninfo in ETX, over HTTP": HTTP + json.dumps(jsoninfo(False)),
+    "jsoninfo from a chat": "```json\n// roof\n" + json.dumps(jsoninfo(False))[:-1] + ",}\n```\n",
     "jsoninfo under data": json.dumps({"data": [{key: rows} for key, rows in jsoninfo(True).items()]}),
     "jsoninfo, table by table": "\n".join(json.dumps({key: rows}, indent=1) for key, rows in jsoninfo(True).items()),
 }

@@ -64,6 +64,7 @@ A, B = {"id": "a", "x": 0, "y": 0, "gateway": True}, {"id": "b", "x": 90, "y": 0
         ({"nodes": [A, B], "link": [{"a": "a", "b": "b"}]}, "did you mean 'links'?"),
         ({"nodes": [A, B], "links": [{"a": "a", "b": "b", "delivry": 0.5}]}, "did you mean 'delivery'?"),
         ({"nodes": [A, B], "chanels": [{"id": 1, "capacity_mbps": 11}]}, "did you mean 'channels'?"),
+        (json.dumps({"nodes": [A, B]})[:-1] + ",}", "a comma must not follow the last item"),
         ({"node": [A, B]}, "did you mean 'nodes'?"),
         ({"version": 1, "nodes": [A, B | {"colour": "red"}]}, "unknown key"),
         ({"channels": [{"id": 1, "capacity_mbps": 11}], "nodes": [A, B | {"lat": 48}]}, "unknown key"),

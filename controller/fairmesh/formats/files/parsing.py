@@ -36,6 +36,10 @@ _TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING} levels"
 _BETWEEN_VALUES = re.compile(r"[\s,:]*")
 _MORE_OBJECTS = "is not valid JSON: Extra data (column 1, at '{"
 _OBJECT_END = re.compile(r"\}(?=[ \t]*+\n\s*+\{)")
+JSON_WRAPPING = re.compile(r"(?:\s*+(?://.*+|/\*(?s:.{0,4000}?)\*/|```\w*+)){1,100}+\s*+(?=[{\[])")
+_LAST_COMMA, _LAST_COMMAS = "a comma must not follow the last item", "commas after a last item"
+_STRING_OR_LAST_COMMA = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|,(?=\s*+[\]}])')
+_MAX_EDITED_LENGTH = 2 * MIB
 _MAX_SEARCHED_TOML_LENGTH = 200_000
 _MAX_TOML_VALUE_LINES = 5
 
@@ -64,19 +68,31 @@ def parse_json(
             found = f"column {error.colno}, at {quoted(rest)}" if rest else "the file may be cut short"
             cause = error.msg.removesuffix(" at").removesuffix(" starting")
             if rest[:1] in ("]", "}") and text[: error.pos].rstrip().endswith(","):
-                cause = "a comma must not follow the last item"
+                cause = _LAST_COMMA
             raise ParseError(f"is not valid JSON: {cause} ({found})", error.lineno) from None
 
 
-def parse_json_objects(text: str, repeated_keys: list[tuple[dict[str, Any], str]]) -> Any:
-    """Parse a mesh's JSON. Objects that follow each other on lines of their own give a list."""
-    try:
-        return parse_json(text, repeated_keys, MAX_SCENARIO_VALUES, MAX_ENTRIES)
-    except ParseError as error:
-        if not str(error).startswith(_MORE_OBJECTS):
-            raise
-    repeated_keys.clear()
-    return parse_json("[" + _OBJECT_END.sub("},", text) + "]", repeated_keys, MAX_SCENARIO_VALUES, MAX_ENTRIES)
+def parse_loose_json(text: str, repeated_keys: list[tuple[dict[str, Any], str]]) -> tuple[Any, list[str]]:
+    """Parse another tool's JSON, and say what had to be passed over. Lines keep their numbers.
+
+    Objects that follow each other on lines of their own give a list.
+    """
+    passed_over, is_joined = [], False
+    if wrapping := JSON_WRAPPING.match(text):
+        text = "\n" * wrapping[0].count("\n") + text[wrapping.end() :].rstrip().removesuffix("```")
+        passed_over.append("comments or a code fence around the JSON")
+    while True:
+        try:
+            return parse_json(text, repeated_keys, MAX_SCENARIO_VALUES, MAX_ENTRIES), passed_over
+        except ParseError as error:
+            repeated_keys.clear()
+            if str(error).startswith(_MORE_OBJECTS) and not is_joined:
+                text, is_joined = "[" + _OBJECT_END.sub("},", text) + "]", True
+            elif _LAST_COMMA in str(error) and _LAST_COMMAS not in passed_over and len(text) < _MAX_EDITED_LENGTH:
+                text = _STRING_OR_LAST_COMMA.sub(r"\1", text)
+                passed_over.append(_LAST_COMMAS)
+            else:
+                raise
 
 
 def parse_toml(text: str) -> dict[str, Any]:

@@ -13,13 +13,15 @@ from xml.etree.ElementTree import Element
 
 from fairmesh.formats.files.binary import binary_kind
 from fairmesh.formats.files.limits import MAX_ENTRIES, MIB
-from fairmesh.formats.files.parsing import parse_json_objects
+from fairmesh.formats.files.parsing import JSON_WRAPPING, parse_loose_json
 from fairmesh.formats.files.remarks import Action, ParseError, Part, Remark, quoted
 from fairmesh.formats.files.xml_tree import parse_xml
 from fairmesh_agent.common.errors import InputError
 from fairmesh_agent.common.text import NotTextError, decode_text
 
 OnNotice = Callable[[str], None]
+
+NOT_JSON = "text that JSON does not allow"
 
 _GZIP = b"\x1f\x8b"
 _HTTP_HEAD = re.compile(r"\s*+HTTP/[\d.]++ (?P<status>\d{3}.*+)\n(?:[\w-]++:.*+\n)*+")
@@ -35,6 +37,10 @@ T = TypeVar("T")
 
 class LimitError(InputError):
     """A file is past a limit that holds for every format, so no other reader is tried."""
+
+
+def _begins_as_json(text: str) -> bool:
+    return bool(_JSON_START.match(text, wrapping.end() if (wrapping := JSON_WRAPPING.match(text)) else 0))
 
 
 def _unpacked(path: Path, packed: bytes, max_bytes: int) -> bytes:
@@ -204,7 +210,7 @@ class Source:
     @property
     def is_structured(self) -> bool:
         """Whether it begins as JSON or XML."""
-        return not self.is_binary and bool(_JSON_START.match(self.text) or _XML_START.match(self.text))
+        return not self.is_binary and (_begins_as_json(self.text) or bool(_XML_START.match(self.text)))
 
     @property
     @_once
@@ -213,10 +219,12 @@ class Source:
 
         A file with an object on each line gives a list of them.
         """
-        if self.is_binary or not _JSON_START.match(self.text):
+        if self.is_binary or not _begins_as_json(self.text):
             return None
         with self.parsing():
-            return parse_json_objects(self.text, self.repeated_keys)
+            data, passed_over = parse_loose_json(self.text, self.repeated_keys)
+        self.skipped(NOT_JSON, passed_over)
+        return data
 
     @property
     @_once

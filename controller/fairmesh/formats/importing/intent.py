@@ -75,9 +75,9 @@ def _is_misspelt(key: str, value: object, model: type[BaseModel]) -> bool:
     key = key.lower()[:_MAX_COMPARED]
     alike = [name for name in model.model_fields if name[0] == key[:1]]
     for name in [name for name in alike if name.startswith(f"{key}_")] + get_close_matches(key, alike, cutoff=0.75):
+        kind: Any = model.model_fields[name].annotation
         try:
-            sample = value[:1] if isinstance(value, list) else value
-            TypeAdapter(model.model_fields[name].annotation).validate_python(sample)
+            TypeAdapter(kind).validate_python(value[:1] if isinstance(value, list) else value)
         except ValidationError:
             continue
         return True

@@ -6,8 +6,9 @@ from contextlib import redirect_stdout, suppress
 
 from fairmesh.formats.files.document import Document, json_document, parse_document
 from fairmesh.formats.files.limits import MAX_SCENARIO_VALUES
+from fairmesh.formats.files.parsing import JSON_WRAPPING
 from fairmesh.formats.files.remarks import quoted
-from fairmesh.formats.files.source import LimitError, Source
+from fairmesh.formats.files.source import NOT_JSON, LimitError, Source
 from fairmesh.formats.importing.intent import is_meant_as_scenario
 from fairmesh.formats.importing.unread import unread_kind
 from fairmesh.formats.readers import READERS, FoundMesh, Hints, Reader
@@ -19,7 +20,6 @@ from fairmesh_agent.common.errors import InputError, plugin_place
 SCENARIO = "scenario"
 
 _TOML_START = re.compile(r"(?:\s*+#.*+)*+\s*+(\[\[?[\w. ]++\]|(?!sep=)[\w.]++ *+=)")
-_WRAPPED_JSON = re.compile(r"(?:\s*+(?://.*+|/\*(?s:.{0,4000}?)\*/|```\w*+)){1,100}+\s*+[{\[]")
 _OWN_KEYS = {*Scenario.model_fields, "frame"} - {"name", "version"}
 
 
@@ -124,12 +124,14 @@ def _syntax_of_scenario(source: Source) -> str | None:
     suffix = source.plain_path.suffix.lower()
     if suffix in (".csv", ".tsv"):
         return None
-    if _WRAPPED_JSON.match(source.text) or (suffix == ".json" and source.text.lstrip()[:1] in "{[/"):
+    if JSON_WRAPPING.match(source.text) or (suffix == ".json" and source.text.lstrip()[:1] in "{[/"):
         return "JSON"
     return "TOML" if suffix == ".toml" or _TOML_START.match(source.text) else None
 
 
 def _scenario_document(source: Source) -> Document:
     if source.json is not None:
-        return json_document(source, source.json)
+        # What is passed over in other tools' files is an error in a scenario.
+        is_loose = ("skipped", NOT_JSON) in source.remarks
+        return parse_document(source, "JSON", MAX_SCENARIO_VALUES) if is_loose else json_document(source, source.json)
     return parse_document(source, "JSON" if _syntax_of_scenario(source) == "JSON" else "TOML", MAX_SCENARIO_VALUES)

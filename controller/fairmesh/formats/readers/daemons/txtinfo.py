@@ -56,9 +56,8 @@ def txtinfo_tables(collector: Collector) -> dict[str, list[Row]]:
             if len(line) > _MAX_LINE_LENGTH:
                 raise source.error(f"is longer than the limit of {_MAX_LINE_LENGTH:,} characters", line=number)
             if number == lines[0][0] and not _ADDRESS.search(line):
-                names = [re.sub(r"[\W_]", "", name) for name in _HEADING.findall(line.lower())]
-                columns = names if len(_COLUMNS[table].keys() & names) > 1 else columns
-                separator = next((mark for mark in ";,|" if mark in line), None)
+                columns = _columns(table, line)
+                separator = None if "\t" in line else next((mark for mark in ";,|" if mark in line), None)
             elif table == "mid" and (addresses := _ADDRESS.findall(line)):
                 tables[table].append(Row(where, {"main": addresses[0], "aliases": addresses[1:]}, start))
             elif not _ADDRESS.match(line.lstrip(' \t"')):
@@ -69,6 +68,20 @@ def txtinfo_tables(collector: Collector) -> dict[str, list[Row]]:
                 named = {_COLUMNS[table].get(name): cell for name, cell in zip(columns, cells, strict=False)}
                 tables[table].append(Row(where, named, start))
     return tables
+
+
+def _columns(table: str, heading: str) -> list[str]:
+    """Other tools imitate these tables with headings of their own, and keep the order of the columns."""
+    parts = heading.lower().strip().split("\t") if "\t" in heading else _HEADING.findall(heading.lower())
+    names = [name for part in parts if (name := re.sub(r"[\W_]", "", part))]
+    known, usual = _COLUMNS[table], _USUAL[table]
+    meant = {known.get(name) for name in names}
+    if len(names) == len(usual):
+        return [
+            old if new not in known and known.get(old) not in meant else new
+            for new, old in zip(names, usual, strict=True)
+        ]
+    return names if all(known[end] in meant for end in usual[:2]) else usual
 
 
 def _sections(collector: Collector) -> list[tuple[str, int, list[tuple[int, str]]]]:
