@@ -77,7 +77,8 @@ def _recognise(source: Source) -> str:
         return SCENARIO
     kind = "JSON, but " if source.json is not None else "XML or HTML, but " if source.xml is not None else ""
     broken = "".join(f"; {remark.kind}" for remark in source.remarks.values() if remark.kind.startswith("reader "))
-    raise source.error(f"is {kind}in no format that Fairmesh reads: {', '.join([SCENARIO, *readers])}{broken}")
+    wanted = "" if data is None else "; it has no list of nodes with an id or a position, nor of links with two ends"
+    raise source.error(f"is {kind}in no format that Fairmesh reads: {', '.join([SCENARIO, *readers])}{wanted}{broken}")
 
 
 def _is_plainly_a_scenario(data: object) -> bool:

@@ -1,5 +1,6 @@
 """Plain JSON lists of nodes and of links, bare or under any key, as testbeds and community maps publish them."""
 
+import re
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ _KEYS: dict[Part, tuple[str, ...]] = {
     "links": ("links", "linklist", "edges", "connections"),
 }
 _OTHER_IDS = ("networkaddress", "node", "mac", "macaddress", "eui64", "address", "ip", "ipaddress", "uid", "uuid")
+_NEIGHBOURS = ("neighbors", "neighbours", "links")
 _POSITIONS = {"lat", "x", "location", "coordinates", "pos"}
 _SAMPLE, _MAX_DEPTH, _MAX_MEMBERS = 20, 3, 200
 
@@ -52,13 +54,11 @@ class JsonListReader(Reader):
         lists = [one for one in lists if one.rank <= best[one.part]]
         name = as_object(source.json).get("name")
         collector = Collector(source, name=name if isinstance(name, str) else None)
-        for one in lists:
-            if one.part == "nodes":
-                _read_nodes(one, collector)
-            else:
-                _read_links(one, collector)
+        neighbours = _read_nodes([one for one in lists if one.part == "nodes"], collector)
+        for one in [one for one in lists if one.part == "links"] + neighbours:
+            _read_links(one, collector)
         if isinstance(data := source.json, dict) and all(one.key for one in lists):
-            used = {"name", "metric", "protocol"} | {(one.prefix + one.key).partition(".")[0] for one in lists}
+            used = {"name", "metric", "protocol"} | {re.split(r"[.\[]", one.prefix + one.key)[0] for one in lists}
             collector.notes.unused |= dict.fromkeys(key for key in data if key not in used)
             collector.measure(data.get("metric"), data.get("protocol"))
         parts = {one.part for one in lists if one.items}
@@ -68,13 +68,19 @@ class JsonListReader(Reader):
 def _lists(value: object, prefix: str = "", key: str = "", depth: int = 0) -> Iterator[_List]:
     if not isinstance(value, list | dict):
         return
-    if isinstance(value, list) and len(value) == 1 and "nodes" in as_object(value[0]):
-        yield from _lists(value[0], prefix, f"{key}[0]", depth + 1)
+    if isinstance(value, list) and _are_groups(value):
+        for index, group in enumerate(value):
+            yield from _lists(group, prefix, f"{key}[{index}]", depth + 1)
     elif part := _part(key, value):
         yield _List(part, prefix, key, value)
     elif isinstance(value, dict) and depth < _MAX_DEPTH:
         for name, member in islice(value.items(), _MAX_MEMBERS):
             yield from _lists(member, f"{prefix}{key}." if key else "", name, depth + 1)
+
+
+def _are_groups(items: list[Any]) -> bool:
+    """Whether each item, such as a site, has its own list of nodes."""
+    return 0 < len(items) <= _MAX_MEMBERS and all(isinstance(as_object(item).get("nodes"), list) for item in items)
 
 
 def _part(key: str, items: list[Any] | dict[str, Any]) -> Part | None:
@@ -84,7 +90,7 @@ def _part(key: str, items: list[Any] | dict[str, Any]) -> Part | None:
     if isinstance(items, dict) and any(spelling(name) in ("nodes", "links", "edges", "items") for name in items):
         return None
     sample = list(islice(items.values() if isinstance(items, dict) else items, _SAMPLE))
-    objects = [flattened(item) for item in sample if isinstance(item, dict)]
+    objects = [_members(item) for item in sample if isinstance(item, dict)]
     if not objects:
         if is_keyed:
             return "nodes" if sample and named != "links" and all(map(_is_point, sample)) else None
@@ -118,31 +124,47 @@ def _other_id(item: Properties) -> str | None:
     return next((keys[word] for word in _OTHER_IDS if word in keys), None)
 
 
-def _read_nodes(found: _List, collector: Collector) -> None:
-    items = found.items
-    if isinstance(items, dict):
-        items = {name: {"pos": item} if isinstance(item, list) else item for name, item in items.items()}
-    listed = [
-        (where, flattened(item))
-        for where, item in collector.listed({found.key: items}, found.key, "nodes", found.prefix)
-    ]
-    entries = []
-    for where, item in listed:
-        if not Notes().meanings(item, NODE_WORDS).keys() & {"id", "label"} and (key := _other_id(item)):
-            item["id"] = item.pop(key)
-        entries.append(collector.node_entry(where, item))
-    if not any(entry.values.keys() & {"id", "label"} for entry in entries):
-        for index, entry in enumerate(entries):
+def _members(item: Properties) -> dict[Any, Any]:
+    """Cytoscape keeps an entry's properties under `data`."""
+    if isinstance(data := item.get("data"), dict) and not item.keys() & {"id", "name", "source", "from"}:
+        return {**data, **{key: value for key, value in item.items() if key != "data"}}
+    return flattened(item)
+
+
+def _read_nodes(lists: list[_List], collector: Collector) -> list[_List]:
+    """Return the links that the nodes list as their neighbours."""
+    listed, neighbours, sites = [], [], dict[str, None]()
+    for found in lists:
+        items = found.items
+        if isinstance(items, dict):
+            items = {name: {"pos": item} if isinstance(item, list) else item for name, item in items.items()}
+        for where, item in collector.listed({found.key: items}, found.key, "nodes", found.prefix):
+            members = _members(item)
+            if not Notes().meanings(members, NODE_WORDS).keys() & {"id", "label"} and (key := _other_id(members)):
+                members["id"] = members.pop(key)
+            others = {key: members.pop(key) for key in _NEIGHBOURS if isinstance(members.get(key), list)}
+            site = as_id(members.get("site")) or found.prefix.rstrip(".") or found.key
+            listed.append((collector.node_entry(where, members), others, site))
+    if not any(entry.values.keys() & {"id", "label"} for entry, _, _ in listed):
+        for index, (entry, _, _) in enumerate(listed):
             entry.values["id"] = index
             collector.notes.assume("nodes with no id are numbered from 0", entry.where)
-    nodes = [collector.add_node(entry) for entry in entries]
-    sites = {
-        as_id(item.get("site")) for node, (_, item) in zip(nodes, listed, strict=True) if node and node.x is not None
-    }
-    if len(sites := sites - {None}) > 1:
-        # IoT-LAB lists all its sites in one file, each with x and y from a corner of its own.
-        for site in sorted(map(str, sites)):
-            collector.notes.assume("the x and y of all sites share one origin; if not, list one site", quoted(site))
+    for entry, others, site in listed:
+        if node := collector.add_node(entry):
+            sites |= {site: None} if node.x is not None else {}
+            for key, ends in others.items():
+                neighbours.append(_List("links", f"{entry.where}.", key, [_to(node.id, end) for end in ends]))
+    # IoT-LAB lists all its sites in one file, each with x and y from a corner of its own.
+    for site in sites if len(sites) > 1 else ():
+        collector.notes.assume("the x and y of all sites share one origin; if not, list one site", quoted(site))
+    return neighbours
+
+
+def _to(node_id: str, neighbour: object) -> dict[str, Any]:
+    if not isinstance(neighbour, dict):
+        return {"a": node_id, "b": neighbour}
+    key = next((key for key in ("id", "name", "node", "neighbor", "neighbour") if key in neighbour), None)
+    return {"a": node_id} | {"b" if name == key else name: value for name, value in neighbour.items()}
 
 
 def _read_links(found: _List, collector: Collector) -> None:
@@ -151,7 +173,7 @@ def _read_links(found: _List, collector: Collector) -> None:
         collector.source.check_count("links", len(items))
         items = [_from_pair(item) if _is_pair(item) else item for item in items]
     for where, item in collector.listed({found.key: items}, found.key, "links", found.prefix):
-        entry = collector.link_entry(where, flattened(item))
+        entry = collector.link_entry(where, _members(item))
         for end in ("a", "b"):
             if isinstance(named := entry.values.get(end), dict):
                 meanings = Notes().meanings(named, NODE_WORDS)
