@@ -210,6 +210,9 @@ DUAL_WEIGHTS = (0.5, 400.0)
 # Packing a large mesh
 
 PACKING_STEPS = 300
+# A repair takes this share of the steps, and evicts nothing if every router keeps this share of the lowest level.
+REPAIR_EFFORT = 0.2
+GOOD_REPAIR = 0.9
 # Larger batches fall out of the processor's cache, and clash more with themselves.
 PLACES_IN_A_BATCH = 240_000
 PREFERENCE_KINDS = 101

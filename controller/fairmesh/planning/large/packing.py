@@ -83,10 +83,15 @@ class Packer:
         return table.modes(cells[before < np.abs(traffic.flow_mbps[links]) - 1e-9 * cell_mbps])
 
     def pack(
-        self, sent_mbps: Floats, split: Split, deadline: Deadline, pinned: NDArray[np.bool_] | None = None
+        self,
+        sent_mbps: Floats,
+        split: Split,
+        deadline: Deadline,
+        pinned: NDArray[np.bool_] | None = None,
+        effort: float = 1.0,
     ) -> Strain:
         """Move cells until every node can send its traffic by about these shares. `pinned` flags links to leave be."""
-        network, table, steps = self._network, self.table, tuning.PACKING_STEPS
+        network, table, steps = self._network, self.table, effort * tuning.PACKING_STEPS
         shares = self._start(split.shares, np.zeros(network.mesh.link_count, bool) if pinned is None else pinned)
         choices = _Choices(
             network, split._replace(shares=shares), self._counts(np.arange(len(shares))), table.slot_count
@@ -98,9 +103,8 @@ class Packer:
             supply_mbps = self._counts(choices.arcs) * cell_mbps
             out_mbps = network.total_at(source, supply_mbps)
             for _ in range(2 + network.depth // 8):
-                used = np.minimum(self._need_mbps / np.maximum(out_mbps, 1e-30), 1)
                 before_mbps = self._need_mbps
-                self._need_mbps = sent_mbps + network.total_at(choices.target, supply_mbps * used[source])
+                self._need_mbps = sent_mbps + network.total_at(choices.target, self._flows(choices, supply_mbps))
             lack_mbps = self._need_mbps - out_mbps
             ahead = (supply_mbps - choices.share * self._need_mbps[source]) / cell_mbps
             # Cells follow a changed routing only at first, so that the frame has time to settle.
@@ -136,6 +140,14 @@ class Packer:
         claim = shares + self._is_chosen * np.where(pinned[network.mesh.lane_link[self._lane]], 2, 1e-3)
         self._is_chosen = ranks_within(network.lane, -claim) == 0
         return np.asarray(shares * self._is_chosen)
+
+    def _flows(self, choices: _Choices, supply_mbps: Floats) -> Floats:
+        """Each node sends by its shares, and what does not fit over its other cells."""
+        source, total_at = choices.source, self._network.total_at
+        mbps = np.minimum(supply_mbps, choices.share * self._need_mbps[source])
+        spare_mbps = supply_mbps - mbps
+        taken = (self._need_mbps - total_at(source, mbps)) / np.maximum(total_at(source, spare_mbps), 1e-30)
+        return np.asarray(mbps + spare_mbps * np.clip(taken, 0, 1)[source])
 
     def _counts(self, arcs: Indexes) -> Indexes:
         """An exit counts as one large cell."""

@@ -38,24 +38,34 @@ class FrameSearch:
         """Give the routers what the frame in force gave them, moving few of its cells."""
         job, network, packer = self._job, self._network, self._packer
         previous = job.previous_frame
-        if previous is None or len(previous.modes) != packer.table.slot_count:
+        if job.previous is None or previous is None or len(previous.modes) != packer.table.slot_count:
             return
         before = fair_traffic(network, previous.airtime)
         packer.load(previous.modes, before.flow_mbps)
-        had_mbps, known_mbps = network.by_node(before.bandwidth_mbps), job.previous_mbps()
-        assert known_mbps is not None
-        floor_mbps = network.at_level(network.level_of(np.where(known_mbps > 0, known_mbps, np.inf)))
+        # A router that is new, or has lost a link, is due the lowest level of the last plan.
+        had_mbps, planned, ids = (
+            network.by_node(before.bandwidth_mbps),
+            job.previous.ideal.bandwidth_mbps,
+            job.mesh.node_ids,
+        )
+        floor_mbps = network.at_level(
+            network.level_of(np.array([planned.get(ids[n], np.inf) for n in job.mesh.routers]))
+        )
         sent_mbps = np.maximum(had_mbps, floor_mbps * (had_mbps < 0.9 * floor_mbps))
         lane_mbps = previous.airtime * network.mesh.lane_mbps
         shares = network.shares_of(before.flow_mbps, lane_mbps)
         if (is_short := sent_mbps > had_mbps).any():
             self._route(sent_mbps, sent_mbps, True, deadline)
-            shares += (
-                self.routing.split.shares * (is_short | (network.total_at(network.source, shares) == 0))[network.source]
-            )
-        if previous.lost_cells or is_short.any():
-            packer.pack(sent_mbps, self.routing.split._replace(shares=shares), deadline)
-        self.repaired = self._routed()
+            needs_route = is_short | (network.total_at(network.source, shares) == 0)
+            shares += self.routing.split.shares * needs_route[network.source]
+        self.repaired, split = self._routed(), self.routing.split._replace(shares=shares)
+        # Vacant places come first. Evictions spread far, so they are only for a router that is still well short.
+        for pinned in (before.flow_mbps != 0, None) if previous.lost_cells or is_short.any() else ():
+            packer.pack(sent_mbps, split, deadline, pinned, tuning.REPAIR_EFFORT)
+            if job.beats((framed := self._routed()).traffic.bandwidth_mbps, self.repaired.traffic.bandwidth_mbps):
+                self.repaired = framed
+            if (network.by_node(self.repaired.traffic.bandwidth_mbps) >= tuning.GOOD_REPAIR * floor_mbps).all():
+                break
         job.consider(self.repaired)
 
     def raise_floor(self, ceiling: Ceiling, deadline: Deadline) -> None:
