@@ -317,7 +317,7 @@ class Result:
         headings = dict(_HEADINGS)
         if report.measured:
             window, label = report.window.to_dict(), "Delivered"
-            if len(report.periods) >= MANY_PLANS and period and period.window:
+            if len(report.periods) >= (2 if report.policy.get("every_s") else MANY_PLANS) and period and period.window:
                 # One plan's moment says little about a policy that keeps re-planning.
                 label = f"Delivered in one plan of {len(report.periods)}"
                 headings["delivered_mbps"] = "In that plan Mb/s"

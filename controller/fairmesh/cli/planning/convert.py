@@ -96,8 +96,8 @@ def _account_lines(account: "ImportAccount") -> Iterator[str]:
 
 def _sizes(islands: list[int]) -> str:
     joined = [size for size in islands if size > 1]
-    more = "" if len(joined) <= _ISLANDS_SHOWN else f", and {len(joined) - _ISLANDS_SHOWN:,} more"
-    parts = [f"{len(joined)} (of {listed(joined[:_ISLANDS_SHOWN])} nodes{more})"] if joined else []
+    which = "the largest of" if len(joined) > _ISLANDS_SHOWN else "of"
+    parts = [f"{len(joined)} ({which} {listed(joined[:_ISLANDS_SHOWN], _ISLANDS_SHOWN)} nodes)"] if joined else []
     if alone := len(islands) - len(joined):
         parts.append(f"{counted(alone, 'node')} with no radio link")
     return " and ".join(parts)

@@ -100,8 +100,8 @@ def install(
 
     configurations = configure(scenario, nodes.chosen, nodes.path, keys)
     release = Release(agent, wheels, extras or ())
-    listed = {host.node for host in nodes.listed}
-    if missing := [node.id for node in scenario.nodes if node.id not in listed]:
+    hosted = {host.node for host in nodes.listed}
+    if missing := [node.id for node in scenario.nodes if node.id not in hosted]:
         print_notice(f"{nodes.path} has no host for {counted(len(missing), 'node')}: {listed(missing)}")
     with nodes.connect() as runner:
         _report(testbed.install(runner, nodes.chosen, configurations, release, wait_s, print_notice), nodes, as_json)

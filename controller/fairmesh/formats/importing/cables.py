@@ -32,8 +32,14 @@ def merge_cabled(data: _Entry, cables: Sequence[Cable], catalog: NodeCatalog, so
             renamed[other] = first
             device = catalog.nodes.pop(other)
             catalog.left_out[other] = f"as a part of {quoted(first)}"
-            shown = f"{quoted(other)} into {quoted(first)}"
-            device.source.merged("devices that are cabled together", [shown], of="nodes")
+            case = f"{quoted(other)} into {quoted(first)}"
+            device.source.merged("devices that are cabled together", [case], of="nodes")
+
+    events = data.get("events")
+    for index, event in enumerate(events if isinstance(events, list) else ()):
+        if isinstance(event, dict) and (name := str(event.get("node"))) in renamed:
+            cause = f"--cables merge makes {quoted(name)} a part of {quoted(renamed[name])}; name that node"
+            raise source.error(cause, place=f"events[{index}].node")
 
     def ends(a: str, b: str) -> Cable:
         return renamed.get(a, a), renamed.get(b, b)
