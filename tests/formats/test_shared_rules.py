@@ -18,7 +18,7 @@ def ids(scenario):
 @pytest.mark.parametrize("heading", ["network_address", "ip", "Gerät"])
 def test_a_full_column_is_the_id_where_some_nodes_have_no_mac(read, notices, heading, gap):
     text = f"{heading},x,y,mac\na.lab,0,0,{gap}\nb.lab,4,0,02:00:00:00:00:02\nc.lab,8,0,{gap}"
-    scenario = read(text, gateways="02:00:00:00:00:02")
+    scenario = read(f"{text}\nc.lab,8,0,{gap}", gateways="02:00:00:00:00:02")
     assert (ids(scenario), scenario.nodes[1].gateway) == (["a.lab", "b.lab", "c.lab"], True)
     assert any("'mac' has gaps" in notice for notice in notices)
 

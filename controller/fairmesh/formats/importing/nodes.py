@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -143,7 +144,7 @@ class NodeCatalog:
         """Nothing shows whether `School` is a slip for `school`, so both are kept, and the user is told."""
         alike = defaultdict(list)
         for node_id, item in self.nodes.items():
-            alike[_SPACING.sub("", node_id.casefold())].append(item)
+            alike[_SPACING.sub("", unicodedata.normalize("NFKC", node_id).casefold().rstrip("."))].append(item)
         for group in alike.values():
             if len(group) > 1:
                 kind = "names that differ only in case or spacing are different nodes"

@@ -160,9 +160,10 @@ def _header_headings(table: InputTable, header: Row, rows: list[Row]) -> list[He
     elif "id" in chosen and (other := found[chosen["id"]].beside_the_id()):
         # Testbeds know the MAC addresses of only some nodes. A name gives way only to an address.
         is_mac = other.field == "alias"
-        listed = [row for row in rows if is_mac or any(row.cell(chosen[axis]) for axis in position)]
+        placed = [row for row in rows if any(is_coordinate(row.cell(chosen[axis])) for axis in position)]
+        listed = list({row.cells: row for row in placed or rows}.values())
         spares = spares if is_mac else {index for index, h in enumerate(headings) if h and h.field == "alias"}
-        has_gaps = any(is_no_name(row.cell(chosen["id"])) for row in listed)
+        has_gaps = any(is_no_name(row.cell(chosen["id"])) for row in (rows if is_mac else placed))
         if has_gaps and (spare := _column_of_ids(listed, spares)) is not None:
             kind = f"the column {quoted(header.cells[chosen['id']])} has gaps, so another is the id"
             table.source.assumed(kind, [f"column {spare + 1} ({quoted(header.cells[spare])})"])
