@@ -6,7 +6,6 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import islice, pairwise
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fairmesh.model.bitsets import sets_by_member
 from fairmesh.model.plan import Cell, Frame, Ideal, Pair, Plan
@@ -196,6 +195,8 @@ class _PlanVerifier:
 
     def _suspects(self, users: list[_User], place: dict[str, _Place | None], reach_m: float) -> dict[int, list[_User]]:
         """For each user, list the earlier ones that are on the air with it and may be close enough to interfere."""
+        from scipy.spatial import KDTree  # It is half of a verifier's start, and small meshes do without.
+
         ends = [end for pair, _ in users for end in pair[:2]]
         placed = np.array([number for number, end in enumerate(ends) if place[end]], np.intp)
         tree = KDTree(np.array([place[ends[number]] for number in placed.tolist()]).reshape(-1, 3))
