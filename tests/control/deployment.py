@@ -44,15 +44,16 @@ class Gulps(Allocator):
         bytearray(10**12)
 
 def tamper(change):
-    from fairmesh.planning import groundwork, planner
+    # The plan is changed as it leaves the worker, after the planner's own checks.
+    from fairmesh.model.plan import Plan
 
-    honest = planner.frame_of
+    honest = Plan.to_bare_dict
 
-    def frame_of(*arguments):
-        frame, routes = honest(*arguments)
-        return replace(frame, slots=tuple(tuple(map(change, slot)) for slot in frame.slots)), routes
+    def to_bare_dict(plan):
+        slots = tuple(tuple(map(change, slot)) for slot in plan.frame.slots)
+        return honest(replace(plan, frame=replace(plan.frame, slots=slots)))
 
-    planner.frame_of, groundwork.plan_faults = frame_of, lambda *_: []
+    Plan.to_bare_dict = to_bare_dict
 
 class Collides(Mmba):
     def allocate(self, problem):
@@ -120,6 +121,10 @@ class Deployment:
         plan = state["plan"]
         everywhere = plan and not plan["unreachable"] and {node["epoch"] for node in state["nodes"]} == {plan["epoch"]}
         return plan if everywhere and plan["allocator"] == allocator else None
+
+    def proven(self, allocator):
+        """As `running`, but not one of the early plans, whose figures may be a little off."""
+        return plan if (plan := self.running(allocator)) and plan["status"] == "optimal" else None
 
     def _logged(self, name, *command, **options):
         with (self.folder / f"{name}.log").open("a") as log:

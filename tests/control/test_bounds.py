@@ -63,6 +63,7 @@ def testbed(start, tmp_path):
         yield testbed
 
 
+@pytest.mark.long
 def test_every_policy_setting_at_and_beyond_its_bounds(testbed, fairmesh):
     rng, site, operator = random.Random(1), testbed.site, testbed.operator
     usual = testbed.status()["policy"]
@@ -134,6 +135,7 @@ def check_routes(site, *usual_bodies):
     return statuses
 
 
+@pytest.mark.long
 def test_every_route_of_a_testbed(testbed):
     assert {200, 404, 422} <= check_routes(testbed.site, {"channel": 1, "x": 0, "y": 0})
 
@@ -164,5 +166,5 @@ def test_extreme_weights_are_refused_at_the_start_and_by_reload(testbed, fairmes
     mesh["nodes"][1]["weight"] = 1e4
     testbed.scenario.write_text(json.dumps(mesh))
     testbed.operator.reload()
-    ideal_mbps = until(lambda: testbed.running("lmmba"))["ideal_mbps"]
+    ideal_mbps = until(lambda: testbed.proven("lmmba"))["ideal_mbps"]
     assert ideal_mbps["1"] / ideal_mbps["2"] == pytest.approx(1e4, rel=1e-3)

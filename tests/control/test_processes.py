@@ -67,7 +67,7 @@ def test_a_killed_agent_is_planned_around_and_taken_back(mesh):
 
 
 def test_a_policy_swap_reaches_every_agent(mesh, fairmesh):
-    before = mesh.running("lmmba")
+    before = until(lambda: mesh.running("lmmba"))
     swap = fairmesh("policy", "set", "mmba", "slots=50", env=mesh.env)
     assert swap.returncode == 0, swap.stderr
     assert "mmba with" in swap.stdout

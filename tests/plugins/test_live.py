@@ -40,7 +40,7 @@ def test_the_example_package_is_built_installed_and_swapped_in_while_the_control
 
     swap = fairmesh("policy", "set", "guaranteed-share", "fraction=0.3", env=mesh.env)
     assert swap.returncode == 0, swap.stderr
-    plan = until(lambda: (plan := mesh.running("guaranteed-share")) and plan["status"] == "optimal" and plan)
+    plan = until(lambda: mesh.proven("guaranteed-share"))
     # Two channels of 10 Mb/s carry a + 2b <= 20, so the max-min share is 20/3.
     assert plan["ideal_mbps"] == pytest.approx({"1": 16, "2": 2}, rel=1e-3)
     listing = fairmesh("policy", "list", env=mesh.env).stdout

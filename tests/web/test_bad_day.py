@@ -160,6 +160,7 @@ class Stalls(Mmba):
 """
 
 
+@pytest.mark.long
 def test_an_open_page_follows_a_trial_a_reload_and_a_restart(browser, testbed):  # noqa: F811
     site, folder = testbed.site, testbed.folder
     (folder / "stalls.py").write_text(STALLS)
