@@ -210,8 +210,10 @@ def test_a_reload_adds_and_removes_nodes_and_channels_and_a_bad_file_changes_not
     until(lambda: {window["channel"] for window in windows(mesh, "1")[-50:]} == {2, 7})
     assert "added channel 7" in mesh.log("controller")
     replayed = json.loads(fairmesh("replay", tmp_path / "trace.jsonl", "--json").stdout)["plans"]
-    assert len(replayed) >= 3
-    assert all(plan["replayed"]["min_mbps"] > 0 for plan in replayed)
+    # A plan may serve nobody if it comes before the gateway has joined, or before the new channel is sensed.
+    serving = [plan for plan in replayed if plan["recorded"]["min_mbps"]]
+    assert len(serving) >= 3
+    assert all(plan["replayed"]["min_mbps"] > 0 for plan in serving)
 
 
 def test_an_unexpected_error_costs_one_request(monkeypatch):
