@@ -10,6 +10,7 @@ from fairmesh.control.operators.client import Operator
 from fairmesh.control.transport.keyring import Keyring
 
 ROGUES = """
+import ctypes
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -31,7 +32,10 @@ class Exits(Allocator):
 class Hangs(Allocator):
     def allocate(self, problem):
         Path(__file__).with_name("pid").write_text(str(os.getpid()))
-        sum(range(10**18))  # never lets another thread run
+        # A deadlock in C lets no other thread and no signal handler run, and costs no processor time.
+        mutex = ctypes.create_string_buffer(64)
+        for _ in range(2):
+            ctypes.PyDLL(None).pthread_mutex_lock(mutex)
 
 class Hoards(Allocator):
     def allocate(self, problem):

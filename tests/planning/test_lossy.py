@@ -122,6 +122,13 @@ def test_a_dense_mesh_in_which_every_link_has_its_own_delivery_gets_a_plan(seed)
 @pytest.mark.parametrize("retune_us", [0, 10**6])
 def test_a_replan_follows_the_deliveries_down_and_up_again(is_large, retune_us, monkeypatch):
     monkeypatch.setattr(tuning, "LARGE_MESH_ROUTERS", 0 if is_large else 150)
+    for name, effort in {
+        "PACKING_STEPS": 60,
+        "ROUTING_STEPS": 5,
+        "FIRST_ROUTINGS": 2,
+        "ROUTINGS_IN_A_ROUND": 1,
+    }.items():
+        monkeypatch.setattr(tuning, name, effort)
     mesh = listed("G-a G-b a-b", channels=2, **{name: {"abilities": [{"retune_us": retune_us}]} for name in "Gab"})
     free, plan = mesh.free_channels(), None
     for links in ([], [("Ga", {1: 0.1}, 1)], [("Ga", {2: 0.1}, 2)], [("Ga", 0.1, 1)], [("Ga", 0, 1)], []):

@@ -37,7 +37,7 @@ class Groundwork:
 
     def fingerprint(self, frame: Frame) -> str:
         """Return a digest of all that planning reads. The number of cells tells a frame that was cut down since."""
-        scenario = self.context.scenario.model_dump_json(exclude={"primary_users"})
+        scenario = self.context.scenario.model_dump_json(exclude={"primary_users"}, warnings=False)
         free = sorted((node, sorted(channels)) for node, channels in self.free.items())
         text = f"{scenario}{self.policy!r}{free}{sum(map(len, frame.slots))}"
         return hashlib.sha256(text.encode()).hexdigest()[:16]
