@@ -101,7 +101,8 @@ class Deployment:
         self.env = {"FAIRMESH_CONTROLLER": self.endpoint, "FAIRMESH_KEY": str(self.keys["admin"]) if keyed else ""}
         self.status = Operator(self.endpoint, timeout_s=30, key=self.keys["admin"] if keyed else None).status
         self.agents = [self.agent(node, f"--key={self.keys[node]}" if keyed else f"--node={node}") for node in "012"]
-        until(lambda: self.running("lmmba"))
+        # Each agent that joins starts another plan, and its early versions come first.
+        until(lambda: self.running("lmmba") and not self.status()["planning"])
 
     def start_controller(self, *flags):
         arguments = ["controller", self.scenario, "--bind", self.endpoint, *self._flags, *flags]

@@ -186,7 +186,7 @@ def test_a_deleted_store_is_made_again_and_an_emptied_one_is_reported(deploy, fa
 def test_a_reload_adds_and_removes_nodes_and_channels_and_a_bad_file_changes_nothing(deploy, tmp_path, fairmesh):
     mesh = deploy("--trace", tmp_path / "trace.jsonl", "--set", "nodes/1/weight=2")
     mesh.agent("new", "--key", mesh.keyring.folder / mesh.keyring.add("node", "new").file)
-    until(lambda: "`fairmesh reload`" in mesh.log("new"))
+    until(lambda: "`fairmesh reload`" in mesh.log("new") and windows(mesh, "2"))
     good = mesh.scenario.read_text()
 
     edit(mesh, lambda scenario: scenario["nodes"][1].update(radios=0))

@@ -31,6 +31,10 @@ def windows(mesh, node):
     return [window for window in found if window["t"] < window["until"]]
 
 
+def has_sent_since(mesh, node, since_s):
+    return any(window["t"] > since_s for window in windows(mesh, node))
+
+
 def collisions(mesh):
     """The links 0-1 and 1-2 interfere, and these are their outer ends."""
     pairs = product(windows(mesh, "0"), windows(mesh, "2"))
@@ -51,7 +55,7 @@ def test_a_killed_controller_resumes_and_its_agents_never_stop(start, tmp_path, 
     mesh.start_controller()
     assert until(lambda: mesh.running("mmba"))["epoch"] >= before["epoch"]
     resumed_s = time.monotonic()
-    until(lambda: windows(mesh, "1")[-1]["t"] > resumed_s + 1)
+    until(lambda: has_sent_since(mesh, "1", resumed_s + 1))
     assert not any(sign in mesh.log("1")[told:] for sign in ("lease has ended", "no schedule"))
     assert not collisions(mesh)
 
@@ -62,7 +66,7 @@ def test_a_killed_agent_is_planned_around_and_taken_back(mesh):
     assert mesh.status()["nodes"][2]["silent"] == "not heard for a whole lease"
     restarted_s = time.monotonic()
     mesh.agent("2", "--key", mesh.keys["2"])
-    until(lambda: mesh.running("lmmba") and windows(mesh, "2")[-1]["t"] > restarted_s)
+    until(lambda: mesh.running("lmmba") and has_sent_since(mesh, "2", restarted_s))
     assert not collisions(mesh)
 
 
@@ -95,7 +99,7 @@ def test_the_mesh_follows_a_primary_user_and_a_node_that_stops(mesh, tmp_path):
     (tmp_path / "taken-1.txt").write_text("1\n")
     until(lambda: sum(mesh.status()["plan"]["bandwidth_mbps"].values()) < total_mbps * 0.6)
     assert list(mesh.status()["nodes"][1]["taken_channels"]) == [1]
-    until(lambda: channels_in_use() == {2})
+    until(lambda: channels_in_use() == {2} and windows(mesh, "2"))
 
     mesh.agents[2].terminate()
     assert mesh.agents[2].wait(30) == 0

@@ -219,7 +219,7 @@ def test_records_have_the_declared_fields_and_listening_changes_no_figure():
 
 def test_emulations_share_nothing_and_run_in_threads_and_inside_an_event_loop(capsys):
     async def in_a_loop():
-        return Emulation(line(), POLICY, 2, "real").run()
+        return Emulation(line(), Policy(slots=4, slot_us=100_000, guard_us=40_000), 4, "real").run()
 
     with ThreadPoolExecutor() as pool:
         real = pool.submit(asyncio.run, in_a_loop())

@@ -38,7 +38,8 @@ def test_traffic_flows_through_every_fault_on_the_virtual_clock(emulate):
 @pytest.mark.parametrize("clock", ["virtual", "real"])
 @pytest.mark.long
 def test_an_outside_judge_passes_a_run_with_every_fault(emulate, shared, tmp_path, clock):
-    flags = ["--duration", 14, "--clock", clock, "--slots", 6, "--slot-us", 80_000, "--guard-us", 20_000]
+    # A restarted controller starts its planner anew, which takes a busy machine several seconds.
+    flags = ["--duration", 25, "--clock", clock, "--slots", 6, "--slot-us", 80_000, "--guard-us", 20_000]
     result, records = emulate(*flags, network=HARSH, events=EVERY_VERB)
     assert result["plans"][-1]["allocator"] == "mmba"
     assert min(result["mean_mbps"].values()) > 0

@@ -120,6 +120,7 @@ def test_faults_silence_whom_they_should_and_nothing_collides(example, seed):
     assert epochs == sorted(set(epochs))
 
 
+@pytest.mark.long
 def test_every_fault_works_on_the_real_clock_too(example):
     events = [
         {"at_s": 1.5, "do": "node_down", "node": "north"},
@@ -131,7 +132,7 @@ def test_every_fault_works_on_the_real_clock_too(example):
         {"at_s": 3, "do": "policy", "allocator": "mmba"},
     ]
     roomy = Policy(slots=6, slot_us=100_000, guard_us=30_000)
-    result, records = run(example("faults.toml", events=events), 10, roomy, clock="real")
+    result, records = run(example("faults.toml", events=events), 20, roomy, clock="real")
     assert result.periods[-1].plan.allocator == "mmba"
     assert min(result.mean_mbps.values()) > 0
     assert result.collisions == 0

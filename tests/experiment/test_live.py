@@ -64,7 +64,7 @@ def test_a_script_follows_a_testbed_and_leaves_it_as_it_was(testbed, tmp_path, c
 
 
 def test_what_does_not_fit_is_refused_before_anything_changes(testbed):
-    epoch = until(lambda: not testbed.status()["planning"] and testbed.running("lmmba"))["epoch"]
+    epoch = until(lambda: testbed.running("lmmba"))["epoch"]
     with pytest.raises(fm.InputError, match=r"it lacks 'n0'.*it also has '0'"):
         run_on(testbed, fm.Experiment(fm.line(3), allocator="mba"))
     other_gateway = fm.Experiment(fm.from_file(testbed.scenario, gateways="2"), allocator="mba")

@@ -28,6 +28,9 @@ def test_the_alarm_names_a_link_that_dies_and_pings_go_round_it(tmp_path):
         until(dead_links)
         assert dead_links() == [("b", "g")]
         until(lambda: mesh.ping([("b", "internet")], "-c1", "-w2")["b", "internet"])
-        links = {link["a"] + link["b"]: link for link in mesh.operator.status()["measured"]["links"]}
-        assert links["ag"]["received"] > 0
-        assert links["ag"]["rate_mbps"] == 2
+
+        def detour_when_counted():
+            links = {link["a"] + link["b"]: link for link in mesh.operator.status()["measured"]["links"]}
+            return links["ag"]["received"] and links["ag"]
+
+        assert until(detour_when_counted)["rate_mbps"] == 2

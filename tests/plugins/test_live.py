@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from itertools import groupby
 
 import pytest
 
@@ -96,7 +97,6 @@ def test_a_dry_run_foretells_a_swap_and_a_stuck_one_holds_up_nothing(start, tmp_
     trace = tmp_path / "run.jsonl"
     trace.write_text("an earlier run\n")
     mesh = Deployment(start, tmp_path, "--trace", trace)
-    until(lambda: not mesh.status()["planning"])
     before = mesh.status()["plan"]
     shown = fairmesh("policy", "set", "mba", "--dry-run", env=mesh.env).stdout
     assert "1 would gain and 1 would lose" in shown
@@ -115,7 +115,7 @@ def test_a_dry_run_foretells_a_swap_and_a_stuck_one_holds_up_nothing(start, tmp_
     lines = [json.loads(line) for line in trace.read_text().splitlines()]
     assert (lines[0]["event"], len(lines[0]["mesh"]["nodes"]), lines[-1]["event"]) == ("run.start", 3, "run.end")
     jobs = [line for line in lines if line["event"] == "planning.started"]
-    assert [job["policy"]["allocator"] for job in jobs[-2:]] == ["mba", "lmmba"]
+    assert [name for name, _ in groupby(job["policy"]["allocator"] for job in jobs)] == ["lmmba", "mba", "lmmba"]
     assert jobs[-1]["free"] == {node: [1, 2] for node in "012"}
     assert jobs[-1]["previous"] in [line.get("digest") for line in lines]
     assert (tmp_path / "run.1.jsonl").read_text() == "an earlier run\n"

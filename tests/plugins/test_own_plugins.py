@@ -47,11 +47,15 @@ def test_policies_keep_their_own_plugins_of_one_name_apart():
 
 @pytest.mark.parametrize("clock", ["virtual", "real"])
 def test_a_class_that_no_other_process_could_import_runs_on_both_clocks(clock):
-    emulation, plans = Emulation(CHAIN, policy_of(capped(1)), 3, clock, 1), []
-    emulation.trace.subscribe(plans.append, "planning.yielded")
-    emulation.run()
-    assert plans[-1]["status"] == "optimal"
-    assert plans[-1]["bandwidth_mbps"]["b"] > 0.8
+    def stop_when_proven(plan):
+        if plan["status"] == "optimal" and "b" in plan["bandwidth_mbps"]:
+            assert 0.8 < plan["bandwidth_mbps"]["b"] <= 1
+            raise KeyboardInterrupt
+
+    emulation = Emulation(CHAIN, policy_of(capped(1)), 60, clock, 1)
+    emulation.trace.subscribe(stop_when_proven, "planning.yielded")
+    with pytest.raises(KeyboardInterrupt):
+        emulation.run()
 
 
 @pytest.mark.parametrize("command", [["plan"], ["emulate", "--clock=virtual", "--duration=3"]])

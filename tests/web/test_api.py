@@ -54,7 +54,8 @@ def is_whole(state):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    flags = ["--slots=6", "--slot-us=100000", "--guard-us=20000"]
+    # On a busy machine missed slots can look like loss, and the plan would change under a test.
+    flags = ["--slots=6", "--slot-us=100000", "--guard-us=20000", "--set=adapt=false"]
     with emulating(tmp_path_factory.mktemp("http"), MESH, *flags) as site:
         site.state_when(is_whole)
         yield site
@@ -70,6 +71,7 @@ def test_every_document_is_as_the_openapi_description_says(site):
 
 
 def test_the_mesh_and_its_plan_are_served(site):
+    site.state_when(is_whole)
     mesh, plan = site.get("mesh"), site.get("plan")
     assert mesh["links"] == [["gate", "near"], ["near", ODD]]
     assert [route["path"] for route in plan["routes"][ODD]] == [[ODD, "near", "gate"]]

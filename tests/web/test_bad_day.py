@@ -129,7 +129,7 @@ def test_a_reload_and_an_unexpected_error_over_http(testbed):
     testbed.scenario.write_text("{")
     refusal = site.ask("POST", "reload")
     assert (refusal.status, "chain.json" in refusal.body["error"]) == (422, True)
-    assert "a reload was refused" in texts(site.state_when(lambda state: state["reload_error"]))[-1]
+    site.state_when(lambda state: state["reload_error"] and "a reload was refused" in " ".join(texts(state)))
     assert "fairmesh_reload_failed 1.0" in site.get("/metrics")
 
     testbed.scenario.write_text(good)

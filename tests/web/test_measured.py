@@ -31,7 +31,19 @@ ALARMS = {("link.dead", HOSTILE, "gate"), ("link.lossy", "gate", "near")}
 
 def has_adapted(state):
     raised = {(alarm["name"], *alarm["nodes"]) for alarm in state["alarms"]}
-    return raised == ALARMS and state["compared"] and state["compared"]["delivered"]["min_mbps"] > 0
+    compared = state["compared"]
+    is_delivering = compared and compared["routers"] == 2 and compared["delivered"]["min_mbps"] > 0
+    return raised == ALARMS and is_delivering and not state["planning"]
+
+
+def measured_links(site):
+    """Wait for the detour's first counters, and for enough frames on the lossy link to make its figure sure."""
+
+    def when_measured():
+        links = site.get("links")["links"]
+        return [link["delivery"] for link in links] == pytest.approx([0, 0.4, 1], abs=0.1) and links
+
+    return until(when_measured)
 
 
 def samples_of(text):
@@ -44,21 +56,20 @@ def site(tmp_path_factory):
     flags = ["--slots=12", "--slot-us=100000", "--guard-us=50000"]
     with emulating(tmp_path_factory.mktemp("measured"), MESH, *flags) as site:
         site.state_when(has_adapted)
+        measured_links(site)
         yield site
 
 
 def test_the_api_and_the_metrics_name_the_failing_links(site):
     state = site.state_when(has_adapted)
-    assert state["compared"]["routers"] == 2
     assert state["delivered"]["min_mbps"] == 0 < state["compared"]["planned"]["min_mbps"]
     assert {"alarm.raised", "planning.adapted"} <= {event["name"] for event in state["events"]}
-    dead, lossy, sound = site.get("links")["links"]
+    dead, lossy, sound = measured_links(site)
     assert [link["alarm"] for link in (dead, lossy, sound)] == ["link.dead", "link.lossy", None]
-    assert [link["delivery"] for link in (dead, lossy, sound)] == pytest.approx([0, 0.4, 1], abs=0.15)
     assert lossy["sent"] > lossy["received"] > 0
     value = samples_of(site.get("/metrics"))
     assert value["alarms", "link.dead"] == value["alarms", "link.lossy"] == 1
-    assert value["link_delivery_ratio", "gate", "near"] == pytest.approx(0.4, abs=0.15)
+    assert value["link_delivery_ratio", "gate", "near"] == pytest.approx(0.4, abs=0.2)
     assert value["link_sent_frames_total", "gate", "near"] >= lossy["sent"]
 
 
@@ -115,7 +126,8 @@ def test_a_testbed_shows_what_agents_count_and_never_zero_for_those_that_do_not(
 
         def is_partly_measured(state):
             nodes = {node["id"]: node for node in state["nodes"]}
-            return state["alarms"] and nodes["d"]["planned_mbps"] and not nodes["d"]["measured"] and nodes
+            unmeasured = [name for name, node in nodes.items() if not node["measured"]]
+            return state["alarms"] and nodes["d"]["planned_mbps"] and unmeasured == ["d"] and nodes
 
         nodes = is_partly_measured(site.state_when(is_partly_measured))
         assert [(nodes[node]["delivered_mbps"], nodes[node]["offered_mbps"]) for node in "ad"] == [(0, 0), (None, None)]

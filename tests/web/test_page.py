@@ -103,9 +103,13 @@ def tab_to(page, selector, key="Tab"):
 
 def test_an_operator_previews_and_swaps_a_policy_and_places_a_primary_user(browser, tmp_path):
     with emulating(tmp_path, LINE, *POLICY) as site, opened(browser, site.port, f"#token={site.token}") as page:
-        until(lambda: len(fair := bandwidths(page)) == 3 and all(all(figures) for figures in fair.values()))
-        fair = {name: planned for name, (planned, _) in bandwidths(page).items()}
-        assert fair == pytest.approx(site.get("plan")["bandwidth_mbps"], rel=0.01)
+
+        def when_shown():
+            shown = {name: planned for name, (planned, delivered) in bandwidths(page).items() if planned and delivered}
+            is_final = len(shown) == 3 and not site.get("state")["planning"]
+            return is_final and shown == pytest.approx(site.get("plan")["bandwidth_mbps"], rel=0.01) and shown
+
+        fair = until(when_shown)
         assert site.token not in page.url
         assert clipped_headings(page) == []
         expect(tile(page, "Starved")).to_have_text("None")

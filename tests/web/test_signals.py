@@ -26,6 +26,7 @@ MESH = {
 def site(tmp_path_factory):
     with emulating(tmp_path_factory.mktemp("signals"), MESH, *POLICY) as site:
         until(lambda: [link["signal_dbm"] is not None for link in site.get("links")["links"]] == [True, True])
+        site.state_when(lambda state: not state["planning"])
         yield site
 
 
