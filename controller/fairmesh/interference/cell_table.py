@@ -21,7 +21,7 @@ class CellTable:
 
     def __init__(self, mesh: Mesh, air: Neighbourhoods, slot_count: int) -> None:
         self._mesh, self._air, self.slot_count = mesh, air, slot_count
-        self.place_count = air.colour_count * slot_count
+        self.place_count = air.colours.count * slot_count
         self._groups = np.column_stack([mesh.group_a, mesh.group_b])
         self._barred = np.where(air.lane_colours, 0, PINNED).astype(np.int32)[:, :, None]
         self._heard = np.zeros((air.nowhere, self.place_count), np.int32)
@@ -86,9 +86,7 @@ class CellTable:
     def load(self, modes: list[Mode], weight: int) -> None:
         """Replace everything with these slots, which must be valid."""
         self.remove(np.flatnonzero(self.lane >= 0))
-        air, mesh = self._air, self._mesh
-        colour_of = np.zeros(mesh.channel_count + 1, np.intp)
-        colour_of[air.channel_at] = np.arange(air.colour_count)
+        mesh, colour_of = self._mesh, self._air.colours.of_channel
         slots = np.repeat(np.arange(len(modes)), [len(mode) for mode in modes])
         lanes, channels = np.divmod(np.array([pair for mode in modes for pair in mode], np.intp), mesh.channel_count)
         waiting = np.arange(len(lanes))
@@ -105,7 +103,7 @@ class CellTable:
     def modes(self, cells: Indexes) -> list[Mode]:
         lanes, (colours, slots) = self.lane[cells], np.divmod(self.place[cells], self.slot_count)
         classes = self._air.lane_stations[lanes, 0] // self._air.node_count
-        pairs = lanes * self._mesh.channel_count + self._air.channel_at[classes, colours]
+        pairs = lanes * self._mesh.channel_count + self._air.colours.channel_at[classes, colours]
         order = np.lexsort((pairs, slots))
         ends = np.searchsorted(slots[order], np.arange(1, self.slot_count))
         return [tuple(mode.tolist()) for mode in np.split(pairs[order], ends)]

@@ -6,28 +6,25 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from fairmesh.interference.colours import Colours
 from fairmesh.interference.mesh import Floats, Indexes, Mesh
-from fairmesh.model.bitsets import members, to_flags, to_matrix
+from fairmesh.model.bitsets import to_flags, to_matrix
 
 
 class Neighbourhoods:
     """A *station* is a node on one channel class, numbered `class * node_count + node`.
 
-    A *colour* is a channel's position in its class. One more station, `nowhere`, hears nothing.
+    One more station, `nowhere`, hears nothing.
     """
 
     def __init__(self, mesh: Mesh) -> None:
         classes = mesh.interference.channel_classes
         count = self.node_count = len(mesh.node_ids)
         self.nowhere = len(classes) * count
-        channels = [list(members(one.channels)) for one in classes]
-        self.colour_count = max(map(len, channels))
-        self.channel_at = np.array([own + [-1] * (self.colour_count - len(own)) for own in channels])
-        """The channel of each class and colour, or -1."""
+        self.colours = Colours(mesh)
         lane_class = np.array(mesh.lane_class, np.intp)
         self.lane_stations = lane_class[:, None] * count + np.column_stack([mesh.lane_a, mesh.lane_b])
-        free = to_matrix(mesh.lane_channels, mesh.channel_count + 1)
-        self.lane_colours = np.take_along_axis(free, self.channel_at[lane_class], axis=1)
+        self.lane_colours = self.colours.free_for(range(mesh.lane_count))
         """Flags, by lane, the colours that are free."""
         self._hearing = [heard for one in classes for heard in one.hearing]
         width = (count + 7) // 8

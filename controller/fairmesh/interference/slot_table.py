@@ -6,27 +6,23 @@ from itertools import chain, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from fairmesh.interference.colours import Colours
 from fairmesh.interference.mesh import Floats, Indexes, Mesh, Mode
-from fairmesh.model.bitsets import members
 
 
 class SlotTable:
     """A schedule that is always valid: nothing interferes, and no radio group is short of radios.
 
-    Only enrolled lanes have a *row*, whose *ends* are radio groups. A *colour* is a channel's position in its class,
-    and a *place* is a colour in a slot.
+    Only enrolled lanes have a *row*, whose *ends* are radio groups. A *place* is a colour in a slot.
     """
 
     def __init__(self, mesh: Mesh, slot_count: int) -> None:
         self.mesh = mesh
         self.slot_count = slot_count
-        self._channels = [list(members(channel_class.channels)) for channel_class in mesh.interference.channel_classes]
-        self.colour_count = max(map(len, self._channels))
+        self._colours = Colours(mesh)
+        self.colour_count = self._colours.count
         self.lanes: list[int] = []
         self._row_of_lane = np.full(mesh.lane_count, -1, np.intp)
-        self._colour_of = np.zeros(mesh.channel_count, np.intp)
-        for channels in self._channels:
-            self._colour_of[channels] = range(len(channels))
         self.ends = np.zeros((0, 2), np.intp)
         self._classes = np.zeros(0, np.intp)
         self.conflicts: list[Indexes] = []
@@ -48,11 +44,7 @@ class SlotTable:
         order = np.argsort(self.ends.ravel(), kind="stable")
         starts = np.searchsorted(self.ends.ravel()[order], np.arange(len(mesh.group_radios) + 1)).tolist()
         self.rows_at = [order[start:end] // 2 for start, end in pairwise(starts)]
-        allowed = np.zeros((len(new), self.colour_count), bool)
-        for number, lane in enumerate(new):
-            colours = [mesh.lane_channels[lane] >> channel & 1 for channel in self._channels[mesh.lane_class[lane]]]
-            allowed[number, : len(colours)] = colours
-        self.allowed = np.concatenate([self.allowed, allowed])
+        self.allowed = np.concatenate([self.allowed, self._colours.free_for(new)])
         self._barred = np.where(self.allowed, 0, np.inf).astype(np.float32)[:, :, None]
         self._alike: dict[int, list[NDArray[np.bool_] | None]] = {}
         self.cells = np.concatenate([self.cells, np.zeros((len(new), *self.cells.shape[1:]), np.float32)])
@@ -162,7 +154,7 @@ class SlotTable:
         slots = np.repeat(np.arange(len(modes)), [len(mode) for mode in modes])
         rows = self._row_of_lane[lanes]
         self.cells[:] = 0
-        self.cells[rows, self._colour_of[channels], slots] = 1
+        self.cells[rows, self._colours.of_channel[channels], slots] = 1
         self.spare_radios[:] = np.array(mesh.group_radios)[:, None]
         np.subtract.at(self.spare_radios, (self.ends[rows], slots[:, None]), 1)
 
@@ -189,7 +181,7 @@ class SlotTable:
 
     def modes(self) -> list[Mode]:
         slots, rows, colours = np.nonzero((self.cells > 0).transpose(2, 0, 1))
-        channel_at = np.array([channels + [0] * (self.colour_count - len(channels)) for channels in self._channels])
-        pairs = np.array(self.lanes, np.intp)[rows] * self.mesh.channel_count + channel_at[self._classes[rows], colours]
+        channels = self._colours.channel_at[self._classes[rows], colours]
+        pairs = np.array(self.lanes, np.intp)[rows] * self.mesh.channel_count + channels
         starts, listed = np.searchsorted(slots, np.arange(self.slot_count + 1)).tolist(), pairs.tolist()
         return [tuple(sorted(listed[start:end])) for start, end in pairwise(starts)]

@@ -10,7 +10,7 @@ from fairmesh.interference.mesh import Floats, Mesh
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
 from fairmesh.planning.large.flows import MaxFlow
-from fairmesh.planning.large.network import Network, Prices
+from fairmesh.planning.large.network import AirtimePrices, Network
 from fairmesh.planning.large.primal_dual import PrimalDual
 
 
@@ -20,34 +20,34 @@ class Ceiling:
     def __init__(self, network: Network, on_bound: Callable[[float], None] = lambda _: None) -> None:
         self._network, self._on_bound = network, on_bound
         wanting = network.weight > 0
-        satisfied = np.minimum(network.demand_mbps, network.most_mbps)[wanting] / network.weight[wanting]
-        self.level = float(
-            np.min(satisfied[(network.demand_mbps > network.most_mbps)[wanting]], initial=satisfied.max())
-        )
+        is_beyond_its_radios = (network.demand_mbps > network.most_mbps)[wanting]
+        self.level = float(np.min(network.full_levels[is_beyond_its_radios], initial=network.top_level))
         """No frame gives every router this level or its demand. Like a frame's traffic, it leaves guards aside."""
         demand_mbps = np.minimum(network.demand_mbps * network.usable, network.most_mbps)
         self.bound_mbps = float(np.min(demand_mbps[wanting] / network.weight[wanting]))
         """No time shares give every router this much for each unit of its weight."""
         for _ in range(tuning.MAX_CUTS):
             before = self.level
-            self._try(None, Prices(self._cut_prices(), np.zeros((0, 0))))
+            self._try(None, AirtimePrices(self._cut_prices(), np.zeros((0, 0))))
             if self.level > before * (1 - 1e-6):
                 break
-        self._deadline = Deadline()
-        self._steps: Iterator[None] | None = None
+        self._programs: Iterator[PrimalDual] | None = None
 
     def tighten(self, deadline: Deadline, suspects: NDArray[np.bool_], reached: float, rounds: int = -1) -> None:
         """Go on for these rounds, or until the ceiling has settled or is near the level that a frame has `reached`.
 
         `suspects` flags the routers that seem to be behind the bottleneck.
         """
-        self._deadline = deadline
-        self._steps = self._steps or self._tightenings(suspects)
+        self._programs = self._programs or self._unsettled_programs(suspects)
         while rounds and reached < tuning.CLOSE_TO_CEILING * self.level and not deadline.passed:
-            rounds = 0 if next(self._steps, True) else rounds - 1
+            if (program := next(self._programs, None)) is None:
+                break
+            prices = program.advance(deadline)
+            self._try(program.cliques, prices)
+            rounds -= 1
 
-    def _tightenings(self, suspects: NDArray[np.bool_]) -> Iterator[None]:
-        """A program for the suspects alone settles much sooner, so it comes first if they are few."""
+    def _unsettled_programs(self, suspects: NDArray[np.bool_]) -> Iterator[PrimalDual]:
+        """Yield the program for each round. One for a few suspects alone settles much sooner, so it comes first."""
         everybody = self._network.weight > 0
         programs = [(everybody, tuning.MAX_TIGHTENINGS)]
         if 0 < suspects.sum() < tuning.MAX_SUSPECT_SHARE * everybody.sum():
@@ -56,15 +56,14 @@ class Ceiling:
             first_level, settled_rounds = self.level, 0
             program = PrimalDual(self._network, self._network.at_level(first_level) * routers)
             for _ in range(rounds):
-                before, prices = self.level, program.advance(self._deadline)
-                self._try(program.cliques, prices)
-                yield
+                before = self.level
+                yield program
                 is_close = abs(program.share * first_level / self.level - 1) < tuning.SETTLED_GAP
                 settled_rounds = (settled_rounds + 1) * (is_close and self.level > before * (1 - 1e-3))
                 if settled_rounds >= tuning.SETTLED_ROUNDS:
                     break
 
-    def _try(self, cliques: Any, prices: Prices) -> None:
+    def _try(self, cliques: Any, prices: AirtimePrices) -> None:
         network = self._network
         distance = network.distances(network.airtime_prices(cliques, prices) / network.mbps)
         worth = float(prices.resources @ network.room + prices.cliques.sum())

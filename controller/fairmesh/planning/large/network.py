@@ -13,7 +13,7 @@ from fairmesh.planning import tuning
 from fairmesh.planning.programs.traffic import NOTHING_MBPS
 
 
-class Prices(NamedTuple):
+class AirtimePrices(NamedTuple):
     """What a unit of airtime costs at each resource, and in each clique on each colour."""
 
     resources: Floats
@@ -61,13 +61,15 @@ class Network:
         self.is_exit = is_exit[kept]
         self.lane = np.concatenate([lanes, lanes, mesh.lane_count + np.arange(len(gateways))])[kept]
         """Each arc's lane. Exits are numbered on from the last."""
+        self.radio_lane = np.where(self.is_exit, 0, self.lane)
+        """The same with 0 for exits, to index the mesh's arrays by lane."""
         self.mbps = np.concatenate([mesh.lane_mbps, exit_mbps])[self.lane]
         uplinks = np.repeat(len(mesh.radio_groups) + np.arange(len(gateways)), 2).reshape(-1, 2)
         self.resources = np.concatenate([np.column_stack([mesh.group_a, mesh.group_b]), uplinks])[self.lane]
         self.room = np.concatenate([mesh.group_radios, np.full(len(gateways), 2.0)])
         """Each resource's airtime. An uplink has two, since it is at both ends of its exit."""
         self.stations = np.concatenate([air.lane_stations, np.full_like(uplinks, air.nowhere)])[self.lane]
-        one_colour = np.tile(np.arange(air.colour_count) == 0, (len(gateways), 1))
+        one_colour = np.tile(np.arange(air.colours.count) == 0, (len(gateways), 1))
         self.colours = np.concatenate([air.lane_colours, one_colour])[self.lane]
         self.depth = max(mesh.hops) + 1
 
@@ -88,10 +90,14 @@ class Network:
         return float(np.min(mbps[is_short] / self.weight[is_short], initial=self.top_level))
 
     @property
-    def top_level(self) -> float:
-        """Above this level, no router could send more."""
+    def full_levels(self) -> Floats:
+        """For each router that wants anything, the level above which it could send no more."""
         wanting = self.weight > 0
-        return float(np.max(np.minimum(self.demand_mbps, self.most_mbps)[wanting] / self.weight[wanting]))
+        return np.asarray(np.minimum(self.demand_mbps, self.most_mbps)[wanting] / self.weight[wanting])
+
+    @property
+    def top_level(self) -> float:
+        return float(self.full_levels.max())
 
     def aimed_at(self, bandwidth_mbps: Floats) -> "Network":
         """Return a copy in which level 1 gives each router this bandwidth, and none wants more."""
@@ -107,7 +113,7 @@ class Network:
         """Return each arc's share of what its source sends, given each link's flow and each lane's supply."""
         mesh = self.mesh
         of_link = supply_mbps / np.maximum(np.bincount(mesh.lane_link, supply_mbps)[mesh.lane_link], 1e-30)
-        mbps = np.maximum(self.along_arcs(flow_mbps), 0) * of_link[np.where(self.is_exit, 0, self.lane)]
+        mbps = np.maximum(self.along_arcs(flow_mbps), 0) * of_link[self.radio_lane]
         absorbed_mbps = self.total_at(self.target, mbps) - self.total_at(self.source, mbps)
         mbps += np.maximum(absorbed_mbps, 0)[self.source] * self.is_exit
         return np.asarray(mbps / np.maximum(self.total_at(self.source, mbps), 1e-30)[self.source])
@@ -117,7 +123,7 @@ class Network:
         self._backwards.data = np.minimum.reduceat(cost[self._by_ends], self._parallel_from)
         return np.asarray(np.nan_to_num(dijkstra(self._backwards, indices=self.sink), posinf=0.0))
 
-    def airtime_prices(self, cliques: Any, prices: Prices) -> Floats:
+    def airtime_prices(self, cliques: Any, prices: AirtimePrices) -> Floats:
         """Return what each arc's airtime costs on its cheapest colour."""
         cost: Floats = prices.resources[self.resources].sum(axis=1)
         if len(priced := np.flatnonzero(prices.cliques.any(axis=1))):
@@ -145,7 +151,7 @@ class Network:
 
     def along_arcs(self, flow_mbps: Floats) -> Floats:
         """Give each arc the flow on its link, counted in its own direction. Exits get none."""
-        links = self.mesh.lane_link[np.where(self.is_exit, 0, self.lane)]
+        links = self.mesh.lane_link[self.radio_lane]
         return np.asarray(flow_mbps[links] * np.sign(self.target - self.source) * ~self.is_exit)
 
     def total_at(self, nodes: Indexes, values: Any) -> Floats:

@@ -55,14 +55,14 @@ class Packer:
         self._network, self._rng = network, np.random.default_rng(0)
         table = self.table = CellTable(network.mesh, network.air, slot_count)
         self._need_mbps = np.zeros(network.sink + 1)
-        self._lane = np.where(network.is_exit, 0, network.lane)
+        self._lane = network.radio_lane
         self._is_chosen = network.is_exit.copy()
         """Flags the direction in which each lane's cells count."""
         self._batch = max(16, tuning.PLACES_IN_A_BATCH // table.place_count)
         # A receiver prefers some colours, which spares retunes. A lane prefers a run of slots, which layout spreads.
         kinds = np.arange(tuning.PREFERENCE_KINDS)[:, None]
-        colours = np.argsort(self._rng.random((len(kinds), network.air.colour_count)), axis=1)
-        self._colour_bias = (colours * (120 // network.air.colour_count))[:, :, None].astype(np.int32)
+        colours = np.argsort(self._rng.random((len(kinds), network.air.colours.count)), axis=1)
+        self._colour_bias = (colours * (120 // network.air.colours.count))[:, :, None].astype(np.int32)
         slots = (np.arange(slot_count) + kinds * slot_count // len(kinds)) % slot_count
         self._slot_bias = (slots * 100 // slot_count)[:, None, :].astype(np.int32)
 

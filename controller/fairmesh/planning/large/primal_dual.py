@@ -7,7 +7,7 @@ from fairmesh.interference.mesh import Floats
 from fairmesh.interference.neighbourhoods import lanes_in
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.large.network import Network, Prices, ranks_within
+from fairmesh.planning.large.network import AirtimePrices, Network, ranks_within
 
 
 class PrimalDual:
@@ -23,20 +23,22 @@ class PrimalDual:
         self._rate, self._sent = network.mbps / unit_mbps, sent_mbps / sent_mbps.sum() * np.count_nonzero(sent_mbps)
         self._full = float(sent_mbps.sum() / np.count_nonzero(sent_mbps) / unit_mbps)
         self._scale, self._dual_weight = self._full, tuning.FIRST_DUAL_WEIGHT
-        colours = network.air.colour_count
+        colours = network.air.colours.count
         self.cliques = sparse.csr_array((network.air.nowhere + 1, 0), dtype=np.float32)
         self._arcs, self._airtime = np.zeros(0, np.intp), np.zeros((0, colours), np.float32)
         self._potential = network.distances(2 / self._rate * ~network.is_exit)
         norm = self._sent.sum() / (self._potential @ self._sent)
         self._potential *= norm
-        self._prices = Prices(norm * (np.arange(len(network.room)) < len(network.mesh.radio_groups)), self._airtime)
+        self._prices = AirtimePrices(
+            norm * (np.arange(len(network.room)) < len(network.mesh.radio_groups)), self._airtime
+        )
 
     @property
     def share(self) -> float:
         """An estimate of the optimum, which may lie on either side of it."""
         return self._scale / self._full
 
-    def advance(self, deadline: Deadline) -> Prices:
+    def advance(self, deadline: Deadline) -> AirtimePrices:
         """Choose arcs and cliques afresh, and take some steps. Return their mean prices."""
         self._choose()
         network, arcs, total_at = self._network, self._arcs, self._network.total_at
@@ -88,9 +90,9 @@ class PrimalDual:
             airtime,
             scale,
             potential,
-            Prices(resources, cliques),
+            AirtimePrices(resources, cliques),
         )
-        return Prices(resources_sum, cliques_sum)
+        return AirtimePrices(resources_sum, cliques_sum)
 
     def _choose(self) -> None:
         """Keep the arcs in use and the cliques with a price, and add those that promise most."""
@@ -110,6 +112,6 @@ class PrimalDual:
         bonus[priced] = 1
         self.cliques, before = network.busiest_cliques(self.cliques, bonus, arcs, airtime, 0.9, self._rng)
         self._arcs, self._airtime = arcs, airtime
-        self._prices = Prices(
+        self._prices = AirtimePrices(
             prices.resources, np.vstack([prices.cliques, np.zeros((1, airtime.shape[1]), "f")])[before]
         )

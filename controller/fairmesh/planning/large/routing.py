@@ -11,7 +11,7 @@ from fairmesh.interference.mesh import Floats
 from fairmesh.interference.neighbourhoods import lanes_in
 from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline
-from fairmesh.planning.large.network import Network, Prices, Split, ranks_within
+from fairmesh.planning.large.network import AirtimePrices, Network, Split, ranks_within
 
 _Singles = NDArray[np.float32]
 
@@ -29,11 +29,11 @@ class Routing:
     def __init__(self, network: Network) -> None:
         self.network = network
         self._rng = np.random.default_rng(0)
-        colours = network.air.colour_count
+        colours = network.air.colours.count
         self.arcs = np.zeros(0, np.intp)
         self._shares = self._drift = self._airtime = np.zeros((colours, 0), np.float32)
         self.cliques: Any = sparse.csr_array((network.air.nowhere + 1, 0), dtype=np.float32)
-        self.prices = Prices(1 / network.room, self._shares.T)
+        self.prices = AirtimePrices(1 / network.room, self._shares.T)
         self.peak_load = 0.0
         self._max_load = np.full(len(network.room), tuning.MAX_RADIO_LOAD)
         self._multiplier, self._surcharge = np.zeros(len(network.room)), np.zeros((0, 1))
@@ -45,7 +45,7 @@ class Routing:
         old, new = earlier.network, self.network
         if (len(old.room), earlier.cliques.shape[0]) != (len(new.room), self.cliques.shape[0]):
             return
-        if not np.array_equal(old.air.channel_at, new.air.channel_at):
+        if not np.array_equal(old.air.colours.channel_at, new.air.colours.channel_at):
             return
         self.cliques, self.prices = earlier.cliques, earlier.prices
         self._max_load, self._multiplier, self._surcharge = earlier._max_load, earlier._multiplier, earlier._surcharge
@@ -104,7 +104,7 @@ class Routing:
         self._multiplier = np.clip(self._multiplier + tuning.MULTIPLIER_STEP * np.clip(excess, -1, 2), 0, 12)
         scarcity = np.exp(np.minimum(excess, 3) + self._multiplier) * np.maximum(excess - 2, 1)
         crowding = tuning.CLIQUE_SHARPNESS * (clique_load - tuning.CROWDED_CLIQUE) + self._surcharge
-        self.prices = Prices(
+        self.prices = AirtimePrices(
             (tuning.FULL_RADIO_PRICE * scarcity + tuning.IDLE_PRICE) / self.network.room,
             (tuning.CLIQUE_PRICE * np.exp(np.minimum(crowding, 20))).astype(np.float32),
         )

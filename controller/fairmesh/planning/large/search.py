@@ -25,7 +25,7 @@ class FrameSearch:
         self.routing = Routing(network)
         self._slot_count = len(job.best.modes) if job.best else job.policy.slots
         # A frame too long for the memory repeats a shorter one.
-        places = network.air.nowhere * network.air.colour_count * self._slot_count
+        places = network.air.nowhere * network.air.colours.count * self._slot_count
         self._repeats = min(-(-places // tuning.MAX_TABLE_PLACES), self._slot_count)
         self._packer = Packer(network, self._slot_count // self._repeats)
         self._least_mbps = np.zeros(network.sink + 1)
