@@ -44,6 +44,24 @@ def test_no_clear_signal_is_missed_in_a_crowded_band(path, name, kind, over_db):
     assert alarms <= empty / 4
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"bins": 32},
+        {"looks": 10},
+        {"looks": 1, "bins": 512},
+        {"looks": 20, "bins": 64, "channels": 200},
+        {"looks": 30, "window": True, "droop_db": 4, "spike_db": 10},
+    ],
+)
+@pytest.mark.parametrize("occupancy", [0.8, 0.9])
+def test_narrow_signals_that_leave_only_small_gaps_are_not_taken_for_the_floor(path, changes, occupancy):
+    receiver = replace(RECEIVERS["rtl_power, 200 kHz channels"], **changes)
+    missed, *_ = errors(path, receiver, range(1014, 1017), occupancy=occupancy, over_db=10)
+    assert missed == 0
+
+
 @pytest.mark.parametrize("flaw", [{}, {"tilt_db": 4}, {"droop_db": 7, "spike_db": 10, "bins": 32}])
 @pytest.mark.parametrize("occupancy", [0.1, 0.8])
 def test_averaging_shows_signals_that_are_weaker_than_the_noise(path, flaw, occupancy):

@@ -7,7 +7,7 @@ from statistics import NormalDist, fmean, linear_regression, median
 from typing import NamedTuple
 
 from fairmesh_agent.hardware.sensors.listening import decibels
-from fairmesh_agent.hardware.sensors.sweep.scatter import DB_PER_NEPER, Scatter
+from fairmesh_agent.hardware.sensors.sweep.scatter import DB_PER_NEPER, Scatter, undercut_db
 from fairmesh_agent.hardware.sensors.sweep.spectrum import SweepHop
 
 _BLOCK_LOOKS, _MAX_BLOCK_HZ, _MIN_BLOCKS, _MAX_BLOCKS = 100, 10e6, 8, 1000
@@ -18,6 +18,9 @@ _SLACK_DB = 0.3
 _REACH = 1.25  # standard deviations; a longer reach climbs into weak signals where they fill most of a band
 _OVERLAP = 4
 _ROUNDS = 30
+_SHORTER, _EDGE = 3, 0.15
+_DIP_CHANCE, _DIP_DB = 1e-3, 1
+_NOTCHES = 0.02  # the share of a sweep that a receiver's own notches may take
 
 
 class _Block(NamedTuple):
@@ -50,18 +53,41 @@ class Floor:
         steady = math.ceil(1 + (_BLOCK_LOOKS / scatter.mean_looks - 1) * scatter.bins_per_look)
         in_window = min(bins, int(_WINDOW_HZ / bin_hz))
         size = max(1, min(max(steady, in_window // _MAX_BLOCKS), int(_MAX_BLOCK_HZ / bin_hz), bins // _MIN_BLOCKS))
-        self.block_bins, self.block_hz = size, size * bin_hz
-        self.block_looks = scatter.mean_looks * scatter.independent(size)
-        step = max(1, size // _OVERLAP, in_window // _MAX_BLOCKS)
-        blocks = _blocks(hops, gains, size, step)
+        sizes, least_step = [size], max(1, in_window // _MAX_BLOCKS)
+        while sizes[-1] > 1:
+            sizes.append(max(1, sizes[-1] // _SHORTER))
+        lows_hz = [hop.low_hz for hop in hops]
+
+        def is_inner(at_hz: float) -> bool:
+            """A hop's edges may droop by more than its gains say."""
+            hop = hops[bisect_right(lows_hz, at_hz) - 1]
+            return _EDGE < (at_hz - hop.low_hz) / (hop.high_hz - hop.low_hz) < 1 - _EDGE
+
+        self.stretches: dict[int, Stretch] = {}
+        for size in sizes:
+            step, looks = max(size // _OVERLAP, least_step), scatter.mean_looks * scatter.independent(size)
+            blocks, share = _blocks(hops, gains, size, step), min(1, step / size)
+            if size == sizes[0]:
+                self._fit_windows(blocks, size, looks, share, _MAX_RIPPLE_DB)
+            # Among narrow signals the fit takes their edges for ripple, or no block fits between them. Some blocks, or
+            # some shorter ones, then lie further under the floor than noise does.
+            dip_db = undercut_db(looks, _DIP_CHANCE) - _DIP_DB
+            inner = [block for block in blocks if is_inner(block.centre_hz)]
+            dips = sum(level_db < self.near(at_hz).level_db(at_hz) + dip_db for at_hz, level_db in inner)
+            if dips > max(1, _NOTCHES * len(inner)):
+                self._fit_windows(blocks, size, looks, share, 0)
+        self.block_hz = self.block_bins * bin_hz
+
+    def _fit_windows(self, blocks: list[_Block], size: int, looks: float, share: float, max_ripple_db: float) -> None:
+        self.block_bins, self.block_looks = size, looks
         centres_hz = [block.centre_hz for block in blocks]
         self._first_hz = centres_hz[0]
         self._last_start_hz = max(centres_hz[0], centres_hz[-1] - _WINDOW_HZ)
-        self.stretches: dict[int, Stretch] = {}
+        self.stretches = {}
         for window in {self._window(at_hz) for at_hz in centres_hz}:
             start_hz = min(self._first_hz + window * _STEP_HZ, self._last_start_hz)
             inside = blocks[bisect_left(centres_hz, start_hz - 1) : bisect_right(centres_hz, start_hz + _WINDOW_HZ + 1)]
-            self.stretches[window] = _fit(inside, self.block_looks, min(1, step / size))
+            self.stretches[window] = _fit(inside, looks, share, max_ripple_db)
 
     def near(self, at_hz: float) -> Stretch:
         window = self._window(at_hz)
@@ -84,14 +110,14 @@ def _blocks(hops: Sequence[SweepHop], gains: Sequence[Sequence[float]], size: in
     return sorted(_Block(centres_hz[n + size // 2], decibels(sum(powers[n : n + size]) / size)) for n in starts)
 
 
-def _fit(blocks: list[_Block], looks: float, share: float) -> Stretch:
+def _fit(blocks: list[_Block], looks: float, share: float, max_ripple_db: float) -> Stretch:
     """Grow the floor from the quietest blocks. It follows a gentle slope, and does not climb a signal's edge."""
     noise_db = DB_PER_NEPER / math.sqrt(looks)
     # Start at the second percentile, since a receiver has the odd notch.
     seed_db = sorted(block.level_db for block in blocks)[len(blocks) // 50]
     members = [block for block in blocks if block.level_db <= seed_db + max(_SLACK_DB, 2.5 * noise_db)]
     for _ in range(_ROUNDS):
-        stretch = _line(members, noise_db, share)
+        stretch = _line(members, noise_db, share, max_ripple_db)
         reach_db = _SLACK_DB + math.hypot(_REACH * noise_db, 3 * stretch.ripple_db)
         grown = [block for block in blocks if block.level_db <= _carried_db(stretch, block.centre_hz) + reach_db]
         if len(grown) == len(members):
@@ -109,7 +135,7 @@ def _carried_db(stretch: Stretch, at_hz: float) -> float:
     return stretch.level_db(at_hz) + min(limit_db, max(0, stretch.tilt_db_per_hz * beyond_hz))
 
 
-def _line(blocks: list[_Block], noise_db: float, share: float) -> Stretch:
+def _line(blocks: list[_Block], noise_db: float, share: float, max_ripple_db: float) -> Stretch:
     """Fit a line to blocks, of each of which only `share` is not also in its neighbour."""
     low_hz, high_hz = blocks[0].centre_hz, blocks[-1].centre_hz
     offsets_hz, levels_db = [block.centre_hz - low_hz for block in blocks], [block.level_db for block in blocks]
@@ -124,5 +150,5 @@ def _line(blocks: list[_Block], noise_db: float, share: float) -> Stretch:
     spread_db = 1.48 * median(abs(level_db - low_db) for level_db in flat_db)
     # Part of the spread is chance, and more so among few blocks.
     chance_db = noise_db * (1 + 1 / math.sqrt(count))
-    ripple_db = min(_MAX_RIPPLE_DB, math.sqrt(max(0, spread_db**2 - chance_db**2)))
+    ripple_db = min(max_ripple_db, math.sqrt(max(0, spread_db**2 - chance_db**2)))
     return Stretch(low_hz, high_hz, low_db, tilt, ripple_db, count)

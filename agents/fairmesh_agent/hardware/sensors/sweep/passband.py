@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from operator import sub
 from statistics import fmean, median, pstdev
 
@@ -12,7 +12,7 @@ from fairmesh_agent.hardware.sensors.sweep.spectrum import SweepHop
 
 _MIN_HOPS, _MAX_HOPS = 3, 100
 _MIN_BINS, _SEGMENTS = 8, 32
-_MAX_CREST_DB, _MAX_DROOP_DB = 3, 12
+_MAX_CREST_DB, _MAX_DIP_DB, _MAX_DROOP_DB = 3, 3, 12
 _SIGNIFICANT = 2  # standard errors
 
 
@@ -52,6 +52,10 @@ def _shared_db(levels_db: list[list[float]]) -> list[float]:
     shape_db[1:-1] = [median(shape_db[n - 1 : n + 2]) for n in range(1, len(shape_db) - 1)]
     for end, inner in ((0, 1), (-1, -2)):
         shape_db[end] = min(shape_db[end], shape_db[inner] + 1)
+    # Nor has it a deep dip between its edges. That is a gap between signals, at the same place in several hops.
+    rims_db = list(map(min, accumulate(shape_db, max), list(accumulate(shape_db[::-1], max))[::-1]))
+    if max(map(sub, rims_db, shape_db)) > _MAX_DIP_DB:
+        shape_db = rims_db
     spread_db = median(abs(a - b) for column in columns for a, b in pairwise(column))
     significant = pstdev(shape_db) > _SIGNIFICANT * 1.25 * spread_db / math.sqrt(len(levels_db))
     plausible = -_MAX_DROOP_DB <= min(shape_db) <= max(shape_db) <= _MAX_CREST_DB

@@ -22,6 +22,7 @@ _HANN_BINS_PER_LOOK = 1.94  # hackrf_sweep's window makes neighbouring bins alik
 _PATTERN_LOOKS = (DB_PER_NEPER / 0.5) ** 2  # a lasting pattern of more than 0.5 dB is signals
 _FEW_BINS, _EVEN_DB = 128, 1.5
 _RAGGED = 4  # times the variance that noise can have
+_CROWDED = 3  # times the looks
 _MAX_PAIRS, _MIN_PAIRS = 4000, 16
 
 
@@ -77,6 +78,14 @@ def exceeded_db(looks: float, chance: float) -> float:
     return 3 * decibels(max(1, 1 - 1 / (9 * looks) + deviations / (3 * math.sqrt(looks))))
 
 
+def undercut_db(looks: float, chance: float) -> float:
+    """Return the level, under its mean and so negative, that noise stays below with this chance at most."""
+    cube_root = 1 - 1 / (9 * looks) + NormalDist().inv_cdf(chance) / (3 * math.sqrt(looks))
+    # The approximation fails far down the tail of few looks, where the distribution starts as a power of the level.
+    tail_db = DB_PER_NEPER * ((math.log(chance) + math.lgamma(looks + 1)) / looks - math.log(looks))
+    return max(tail_db, 3 * decibels(cube_root)) if cube_root > 0 else tail_db
+
+
 def _is_even_and_white(powers: Sequence[float]) -> bool:
     """Tell whether the levels are close, and neighbours no closer than any others: von Neumann's ratio is near 2."""
     levels_db = [decibels(power) for power in powers if not math.isnan(power)]
@@ -92,9 +101,19 @@ def _looks(left: Sequence[float], right: Sequence[float]) -> float:
     """
     step = 1 + len(left) // _MAX_PAIRS
     pairs = sorted((a + b, a / b) for a, b in zip(left[::step], right[::step], strict=False) if not math.isnan(a + b))
-    quiet = pairs[: max(len(pairs) // 4, min(_MIN_PAIRS, (len(pairs) + 1) // 2))]
-    if not quiet:
+    quarter = max(len(pairs) // 4, min(_MIN_PAIRS, (len(pairs) + 1) // 2))
+    if not quarter:
         return _MAX_LOOKS
-    # The median of |ln F(2k, 2k)| is close to 0.954 / sqrt(k - 1/4). Its estimate is raised by one standard error.
-    typical = median(abs(math.log(ratio)) for _, ratio in quiet) * (1 + 1.2 / math.sqrt(len(quiet)))
+    spreads = [abs(math.log(ratio)) for _, ratio in pairs]
+    looks = _looks_of(spreads[:quarter], 1)
+    # In a crowded band, most of that quarter straddle a signal's edge. The very quietest pairs then scatter far less,
+    # and so do those within signals, which seldom scatter less than noise.
+    others = (spreads[: len(pairs) // 16], spreads[: len(pairs) // 64], spreads)
+    most = max((_looks_of(some, 3) for some in others if len(some) >= _MIN_PAIRS // 2), default=looks)
+    return most if most > _CROWDED * looks else looks
+
+
+def _looks_of(spreads: Sequence[float], errors: float) -> float:
+    """The median of |ln F(2k, 2k)| is close to 0.954 / sqrt(k - 1/4). It is raised by so many standard errors."""
+    typical = median(spreads) * (1 + 1.2 * errors / math.sqrt(len(spreads)))
     return min(_MAX_LOOKS, max(1, 0.25 + (0.954 / max(typical, 1e-9)) ** 2))
