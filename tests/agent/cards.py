@@ -39,12 +39,15 @@ class World:
 
 @dataclass(eq=False)
 class Card(FrameDriver):
-    """Uses only what release 0.1.0 had. It claims 6 Mb/s, `latency_s` and 200 us a frame, whatever it does."""
+    """Uses only what release 0.1.0 had. It claims `claimed_mbps`, `latency_s` and 200 us a frame, whatever it does."""
 
     true_mbps: float = 6
     true_latency_s: float = 0.001
     true_retune_s: float = 0.003
     latency_s: float = 0.002
+    byte_latency_s: float = 0
+    """A software modem holds a frame for longer the longer it is."""
+    claimed_mbps: float = 6
     jitter_s: float = 0
     delivery: float = 1
     longest_bytes: int = 1400
@@ -84,6 +87,7 @@ class Card(FrameDriver):
         if self.random.random() < self.delivery and self.mhz not in self.mute_on and len(frame) <= self.longest_bytes:
             frame = frame[:-1] + bytes([frame[-1] ^ self.damages])
             at_s = self.free_s + self.true_latency_s + self.random.uniform(0, self.jitter_s)
+            at_s += len(frame) * self.byte_latency_s
             world.at(at_s, lambda mhz=self.mhz, mbps=self.mbps: self.other.hear(frame, mhz, mbps))
 
     def hear(self, frame, mhz, mbps):
@@ -100,7 +104,7 @@ class Card(FrameDriver):
         return []
 
     def rate_mbps(self, channel):
-        return 6
+        return self.claimed_mbps
 
 
 @dataclass(eq=False)

@@ -72,6 +72,18 @@ def test_a_slow_or_late_card_fails_and_then_passes_with_its_measured_profile(fla
     assert not again.not_ok()
 
 
+@pytest.mark.parametrize("claimed_mbps", [0.25, 1, 6, 54])
+@pytest.mark.parametrize("share", [0.7, 1])
+def test_latency_that_grows_with_a_frames_size_is_not_taken_for_air_time(claimed_mbps, share):
+    mbps = share * claimed_mbps
+    longest_s = 0.001 + 1400 * (byte_latency_s := 4e-6 / claimed_mbps)
+    card = Card(true_mbps=mbps, claimed_mbps=claimed_mbps, byte_latency_s=byte_latency_s, latency_s=longest_s)
+    a, _ = run(Node(card, trains=5, changes=["agent.max_sensing_age_s=0.5"]), Node(trains=3))
+    assert [trial.true_mbps for trial in a.check.own.trials] == pytest.approx([mbps] * 3, rel=0.02)
+    assert a.finding("rate a to b").verdict == ("ok" if share == 1 else "failed")
+    assert a.finding("latency a to b").figures["p95_us"] == pytest.approx(longest_s * 1e6, rel=0.05)
+
+
 @pytest.mark.parametrize("retune_s", [0.007, 0.06, 0.5])
 def test_a_retune_that_the_driver_cannot_time_is_found_over_the_air(retune_s):
     a, _ = run(Node(Card(true_retune_s=retune_s), trains=3), Node(trains=3))

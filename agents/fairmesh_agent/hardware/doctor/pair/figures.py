@@ -2,6 +2,7 @@
 
 A train is a short pilot and then frames of one size, handed over together. They leave back to back, so the time from
 one's end to the next is a frame's air time, whatever the latency. Two sizes tell the rate from the overhead.
+Latency may grow with a frame's size, as in a software modem, so the time from the pilot can be more than air time.
 """
 
 import math
@@ -93,9 +94,9 @@ class Train:
         heard = ((n, frame.arrival) for n, frame in enumerate(self.frames))
         return [(n, arrival.at_s - self.offset_s) for n, arrival in heard if arrival and not arrival.damaged]
 
-    def gap_s(self) -> float | None:
+    def gap_s(self, from_place: int = 0) -> float | None:
         """A lost frame took its air time too."""
-        if len(arrived := self.arrived()) < 2:
+        if len(arrived := [one for one in self.arrived() if one[0] >= from_place]) < 2:
             return None
         (first, first_s), (last, last_s) = arrived[0], arrived[-1]
         return max(0.0, last_s - first_s) / (last - first)
@@ -105,7 +106,13 @@ class Train:
 
 
 def gaps_s(trains: Iterable[Train], size: int) -> list[float]:
-    return [gap_s for train in trains if train.size == size and (gap_s := train.gap_s()) is not None]
+    """Return the gaps with the pilot or those without, whichever are shorter, since neither is under the air time.
+
+    The first include any latency that grows with size, and the second any wait for a frame to be handed over.
+    """
+    alike = [train for train in trains if train.size == size]
+    gaps, after_pilot = ([gap_s for train in alike if (gap_s := train.gap_s(n)) is not None] for n in (0, 1))
+    return min(gaps, after_pilot, key=median) if size > SHORT_BYTES and len(after_pilot) >= _MIN_TRAINS else gaps
 
 
 def measured(trial: Trial, trains: Sequence[Train], pace: tuple[float, float]) -> Trial:

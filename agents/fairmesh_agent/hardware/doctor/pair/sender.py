@@ -22,6 +22,7 @@ from fairmesh_agent.hardware.drivers import FrameDriver
 MAX_RETUNE_S = 2.0
 
 _MAX_TRAIN = 8
+_FAR_SLOWER = 4
 _FIRST_PATIENCE_S, _PATIENCE_ROOM_S, _MAX_PATIENCE_S = 0.3, 0.02, 20.0
 _WINDOW_ROOM_S = 0.1
 _RETRY_S = 0.01
@@ -169,15 +170,22 @@ class Sender:
         more = max(0.0, driver.lead_s - pilot_s) / max(each_s, seen_s, 1e-6)
         count = 1 + int(min(more, _MAX_TRAIN - 1))
         length_s = pilot_s + count * each_s + driver.latency_s
-        frames = [make_frame(self._token, self._serial + n, size if n else SHORT_BYTES) for n in range(count + 1)]
-        yield from station.open(trial.radio, channel, trial.asked_mbps, length_s + _WINDOW_ROOM_S)
+        # It takes two long frames to tell air time from latency. On a card that is far too slow they would queue.
+        extra = int(count == 1 and size > SHORT_BYTES and seen_s < _FAR_SLOWER * each_s)
+        sizes = [SHORT_BYTES, *[size] * (count + extra)]
+        frames = [make_frame(self._token, self._serial + n, size) for n, size in enumerate(sizes)]
+        yield from station.open(trial.radio, channel, trial.asked_mbps, length_s + extra * each_s + _WINDOW_ROOM_S)
         if not station.is_open_for(length_s):
             self._require(station.trouble(trial.radio, channel), "sender")
             station.silence()
             yield from station.wait(station.clock() + _RETRY_S)
             return None
+        if not station.is_open_for(length_s + extra * each_s):
+            del frames[count + 1 :]
         end_s = -math.inf
-        for data in frames:
+        for n, data in enumerate(frames):
+            if n > count:
+                yield from station.wait(end_s - driver.lead_s)
             sent_s = station.clock()
             station.send(data)
             end_s = max(end_s, sent_s) + air_s(len(data), *pace)
