@@ -1,5 +1,7 @@
 """A policy on trial beside the one in force, and a store that is slow or gone."""
 
+from dataclasses import replace
+
 import msgpack
 import pytest
 
@@ -7,6 +9,8 @@ from control.rig import OPERATOR, Rig
 from fairmesh.control.operators.messages import Request
 from fairmesh.control.operators.status_text import warnings_of
 from fairmesh.control.storage.store import Store, StoreError
+from fairmesh.results.wording import narrate
+from fairmesh.run.live_events import status_events
 from fairmesh_agent.protocol.codec import encode
 
 
@@ -88,3 +92,17 @@ def test_a_policy_that_cannot_be_stored_is_not_reported_as_done(write_s):
     rig.write_s, rig.store.try_save = write_s, lambda save: StoreError("the disk is full")
     assert "a restart would lose it" in errors(ask(rig, "set_policy", allocator="mba").run(40))[1]
     assert rig.controller.plan.allocator == "mba"
+
+
+def test_a_trial_names_a_mode_finder_only_if_it_changes_that(rig):
+    assert any(text.startswith("hangs has been on trial") for text in warnings_of(status(rig)))
+    ask(rig, "set_policy", 2, allocator="hangs", mode_finder="exhaustive").run(1)
+    assert any(text.startswith("hangs with exhaustive has been") for text in warnings_of(status(rig)))
+
+
+def test_a_live_trace_gives_a_scheduler_no_mode_finder(rig):
+    before = status(rig)
+    rig.planner = lambda request: replace(rig.random_plan(request), allocator="round-robin", mode_finder="none")
+    ask(rig, "set_policy", 2, allocator="round-robin").run(1)
+    changed = dict(status_events(before, status(rig)))["policy.changed"]
+    assert narrate({"event": "policy.changed", **changed}) == "the policy is now round-robin"

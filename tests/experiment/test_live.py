@@ -32,7 +32,6 @@ def test_a_script_follows_a_testbed_and_leaves_it_as_it_was(testbed, tmp_path, c
     experiment.at(0.2).swap_policy("raises")
     experiment.at(0.3).swap_policy("mba")
     experiment.at(0.4).call((tmp_path / "taken-2.txt").write_text, "1")
-    # Not sooner: with no router in reach the allocator is not called, and so cannot fail.
     experiment.on("policy.refused", lambda _: testbed.agents[1].terminate())
 
     @experiment.on("*")

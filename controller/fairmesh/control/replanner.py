@@ -139,6 +139,12 @@ class Replanner:
         return max(self._repeat_s, self._busy_until_s())
 
     @property
+    def mode_finder(self) -> str:
+        """The one that the policy plans with, which for a scheduler is not the one that it names."""
+        plan, policy = self._plan, self.policy
+        return plan.mode_finder if plan and plan.allocator == policy.allocator else policy.mode_finder
+
+    @property
     def open_jobs(self) -> list[OpenJob]:
         return [job for job in (self.replan, self.trial) if job]
 

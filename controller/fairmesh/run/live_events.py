@@ -28,7 +28,8 @@ def status_events(before: Status | None, now: Status) -> Iterator[tuple[str, dic
         yield "alarm.raised", {"alarm": alarm["name"], "nodes": alarm["nodes"], "text": alarm["text"]}
     policy = now["policy"]
     if before and before["policy"] != policy:
-        yield "policy.changed", {key: policy[key] for key in ("allocator", "mode_finder")} | {"policy": policy}
+        finder = now.get("mode_finder", policy["mode_finder"])  # A controller of release 0.1.0 has no schedulers.
+        yield "policy.changed", {"allocator": policy["allocator"], "mode_finder": finder, "policy": policy}
     if (reason := now["planning_error"]) and not (before and before["planning_error"] == reason):
         yield "planning.failed", {"reason": reason}
     if (plan := now["plan"]) and not (before and before["plan"] and before["plan"]["epoch"] == plan["epoch"]):

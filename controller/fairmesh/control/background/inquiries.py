@@ -50,7 +50,8 @@ class Inquiries:
                     plugins = executor.describe_plugins(policy)
                     return {"version": _VERSION, "policy": policy.model_dump(), "plugins": plugins}
                 # As in a trial: afresh, and with early plans, since the last plan may keep an early frame.
-                plan = executor.plan(inquiry.request._replace(policy=policy, previous=None), lambda early: None)
+                request = inquiry.request._replace(policy=policy, previous=None, is_trial=True)
+                plan = executor.plan(request, lambda early: None)
                 return _comparison(inquiry.request, plan)
         finally:
             with self._lock:

@@ -34,6 +34,7 @@ def describe_plan(active: PlanActive) -> dict[str, Any]:
 def describe_planning(replanner: Replanner, now_s: float) -> dict[str, Any]:
     trial, owed_since_s = replanner.trial, replanner.owed_since_s
     return {
+        "mode_finder": replanner.mode_finder,
         "planning": bool(replanner.open_jobs),
         "planning_error": replanner.last_error,
         "trial": trial and {"policy": trial.policy.model_dump(), "running_s": now_s - trial.started_s},

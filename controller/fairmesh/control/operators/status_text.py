@@ -49,7 +49,9 @@ def warnings_of(status: dict[str, Any]) -> Iterator[str]:
     if (owed_s := status.get("replan_owed_s") or 0) >= _NOTABLE_S:
         yield f"A re-plan has been owed for {owed_s:.0f} s"
     if trial := status.get("trial"):
-        name = f"{trial['policy']['allocator']} with {trial['policy']['mode_finder']}"
+        # A controller loads no plugin, so it cannot tell a scheduler, which has no mode finder.
+        name, finder = trial["policy"]["allocator"], trial["policy"]["mode_finder"]
+        name += "" if finder == status["policy"]["mode_finder"] else f" with {finder}"
         yield f"{name} has been on trial for {trial['running_s']:.0f} s; `fairmesh policy cancel` ends that"
     if status.get("reload_error"):
         yield f"The last reload was refused, and changed nothing: {status['reload_error']}"

@@ -2,18 +2,19 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 from fairmesh.model.plan import Plan
 from fairmesh.model.policy import Policy
-from fairmesh.model.scenario import Scenario
+from fairmesh.model.scenario import NOTHING_OBSERVED, FreeChannels, Scenario
 from fairmesh.planning.execution.processes import PLAN_MEMORY_MB
 from fairmesh.planning.execution.request import PlanRequest, ViewWantedError
 from fairmesh.planning.execution.worker import PlanningWorker
 from fairmesh.planning.planner import Planner, Progress
 from fairmesh.planning.policies.catalog import PluginEntry, describe_plugins
 from fairmesh.planning.policies.context import WITHHELD, ViewWanted
-from fairmesh.planning.policies.loading import needs_own_process, uses_objects
+from fairmesh.planning.policies.loading import is_built_in, needs_own_process, uses_objects
 from fairmesh_agent.common.errors import FairmeshError
 
 _UNHURRIED_LIMIT_S = 300.0
@@ -31,6 +32,11 @@ def unhurried(policy: Policy) -> Policy:
     if needs_own_process(policy):
         return policy
     return policy.model_copy(update={"time_limit_s": max(policy.time_limit_s, _UNHURRIED_LIMIT_S)})
+
+
+def _serves_a_router(mesh: Scenario, free: FreeChannels, plan: Plan) -> bool:
+    wanting = {node.id for node in mesh.nodes if not node.gateway and node.demand_mbps != 0 and node.id in free}
+    return bool(wanting.difference(plan.unreachable))
 
 
 class Executor:
@@ -95,7 +101,8 @@ class Executor:
                 self._planner, self._planner_for = Planner(request.mesh(self.scenario)), mesh
             previous = request.previous_within(request.mesh(self.scenario))
             view, on_plan = WITHHELD if request.withholds_view else request.view, None if request.is_repeat else on_plan
-            return self._planner.plan(request.policy, request.free, previous, check, on_plan, view)
+            plan = self._planner.plan(request.policy, request.free, previous, check, on_plan, view)
+            return self._rehearsed(request, plan, check) if request.is_trial else plan
         except ViewWanted:
             raise ViewWantedError("the policy wants the view") from None
         except _Cancelled:
@@ -126,6 +133,22 @@ class Executor:
     def close(self) -> None:
         self._closed = True
         self._worker.close()
+
+    def _rehearsed(self, request: PlanRequest, plan: Plan, check: Callable[[Progress], None]) -> Plan:
+        """A plan for no router shows nothing of a policy. So it must also plan for the mesh as that is meant to be."""
+        if _serves_a_router(request.mesh(self.scenario), request.free, plan) or is_built_in(request.policy):
+            return plan
+        mesh = request._replace(observed=NOTHING_OBSERVED).mesh(self.scenario)
+        free = {node.id: mesh.allowed_channels(node) for node in mesh.nodes}
+        try:
+            whole = Planner(mesh).plan(request.policy, free, on_progress=check, view=request.view)
+        except FairmeshError as error:
+            error.args = (f"{error}; it was tried with every node up, since no router needs a plan now",)
+            raise
+        if _serves_a_router(mesh, free, whole):
+            return plan
+        note = f"{request.policy.allocator} is untried, since the scenario has no router to plan for"
+        return replace(plan, notes=(*plan.notes, note))
 
     def _is_isolated(self, policy: Policy) -> bool:
         if self._isolate == "plugins":

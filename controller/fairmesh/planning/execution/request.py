@@ -35,7 +35,7 @@ class PlanRequest(NamedTuple):
     previous: Plan | None = None
     unlisted_nodes: tuple[Node, ...] = ()
     is_trial: bool = False
-    """Whether the policy was just asked for, and so may name a package that was just installed."""
+    """Whether the policy was just asked for, and so has yet to prove itself, and may be of a package just installed."""
     announced: Announced = MappingProxyType({})
     observed: Observed = NOTHING_OBSERVED
     view: MeshView | None = None

@@ -26,6 +26,8 @@ ACCEPTED = "accepted"
 CANCEL = "cancel"
 OUT_OF_MEMORY = "out of memory"
 VIEW_WANTED = "view wanted"
+SCHEDULING = "scheduling"
+"""Sent before a scheduler runs, so that no mode finder is blamed if it never answers."""
 SHARED_PLAN = "held"
 """Sent in place of a previous plan that the worker already has, since it was the last to cross the pipe."""
 
@@ -36,6 +38,7 @@ class PlanningWorker:
     def __init__(self, memory_mb: int, on_failure: Callable[[str, str], None]) -> None:
         self._memory_mb = memory_mb
         self._shared_plan: Plan | None = None
+        self._is_scheduling = False
         self._planner = HelperProcess("planner", [f"{__package__}.worker_main", str(memory_mb)], on_failure)
         self._verifier = HelperProcess("verifier", [f"{__package__}.verifier_main"], on_failure)
 
@@ -98,11 +101,11 @@ class PlanningWorker:
         policy, job = request.policy, request.to_dict()
         is_shared = request.previous is self._shared_plan and self._planner.has_scenario is scenario
         previous = request.previous and (SHARED_PLAN if is_shared else request.previous.to_bare_dict())
-        self._shared_plan = request.previous
+        self._shared_plan, self._is_scheduling = request.previous, False
         try:
             extras = {"files": policy.local_plugins.files, "previous": previous, "early": on_plan is not None}
             view = {"view": request.view and view_to_rows(request.view), "withholds_view": request.withholds_view}
-            self._planner.ask(scenario, job | extras | view)
+            self._planner.ask(scenario, job | extras | view | {"trial": request.is_trial})
             return self._follow(scenario, job, 1.5 * policy.time_limit_s + _GRACE_S, on_plan, is_cancelled)
         except (InputError, ViewWantedError):
             raise
@@ -111,7 +114,8 @@ class PlanningWorker:
             raise
         except Exception as error:
             cause = self._explain(error, self._planner.stop(), policy.time_limit_s)
-            raise FairmeshError(f"planning with {policy.allocator} and {policy.mode_finder} {cause}") from None
+            plugins = policy.allocator if self._is_scheduling else f"{policy.allocator} and {policy.mode_finder}"
+            raise FairmeshError(f"planning with {plugins} {cause}") from None
 
     def _follow(
         self,
@@ -131,7 +135,8 @@ class PlanningWorker:
             answer = self._planner.receive(_POLL_S)
             if answer == OUT_OF_MEMORY or self._planner.resident_mb() > self._memory_mb:
                 raise MemoryError
-            if answer is None:
+            self._is_scheduling |= answer == SCHEDULING
+            if answer in (None, SCHEDULING):
                 continue
             if answer == CANCEL:
                 return None

@@ -17,8 +17,9 @@ from fairmesh.model.view import view_from_rows
 from fairmesh.planning.execution.executor import Executor
 from fairmesh.planning.execution.processes import MessagePipe, serve
 from fairmesh.planning.execution.request import PlanRequest, ViewWantedError
-from fairmesh.planning.execution.worker import ACCEPTED, CANCEL, OUT_OF_MEMORY, SHARED_PLAN, VIEW_WANTED
+from fairmesh.planning.execution.worker import ACCEPTED, CANCEL, OUT_OF_MEMORY, SCHEDULING, SHARED_PLAN, VIEW_WANTED
 from fairmesh.planning.policies.catalog import describe_plugins
+from fairmesh.planning.policies.loading import is_scheduler
 from fairmesh_agent.common.errors import FairmeshError, InputError
 from fairmesh_agent.common.logs import configure_logging
 
@@ -50,8 +51,11 @@ class _JobServer:
             if job["previous"] != SHARED_PLAN:
                 self._shared_plan = Plan.from_dict(job["previous"]) if job["previous"] else None
             view = view_from_rows(job["view"]) if job["view"] else None
-            request = PlanRequest.from_dict(job)._replace(view=view, withholds_view=job["withholds_view"])
+            request = PlanRequest.from_dict(job)
+            request = request._replace(view=view, withholds_view=job["withholds_view"], is_trial=job["trial"])
             request = request._replace(policy=_with_files(request.policy, job["files"]), previous=self._shared_plan)
+            if is_scheduler(request.policy):
+                self._pipe.send(SCHEDULING)
             if plan := self._executor.plan_unless(
                 self._is_cancelled, request, self._hand_over if job["early"] else None
             ):

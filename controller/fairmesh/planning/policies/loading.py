@@ -23,6 +23,7 @@ from fairmesh.model.policy import PluginFile, Policy, setting_error
 from fairmesh.planning.modes import MODE_FINDERS, ModeFinder
 from fairmesh.planning.policies.allocators import ALLOCATORS, Allocator
 from fairmesh.planning.programs.solver import check_solver
+from fairmesh.planning.schedulers.scheduler import Scheduler
 from fairmesh_agent.common.errors import InputError, plugin_place, suggest
 from fairmesh_agent.common.plugins import Registry
 
@@ -129,8 +130,7 @@ def uses_objects(policy: Policy) -> bool:
 
 def needs_own_process(policy: Policy) -> bool:
     """Whether to plan in a process that can be killed. Built-in plugins keep their time limit; others may hang."""
-    built_in = all(type(plugin).__module__.startswith("fairmesh.") for plugin in load_plugins(policy))
-    return not (built_in or uses_objects(policy))
+    return not (is_built_in(policy) or uses_objects(policy))
 
 
 def allocator_names(policy: Policy) -> list[str]:
@@ -145,12 +145,23 @@ def missing_plugin(policy: Policy) -> str | None:
     return next((name for registry, name in wanted if name not in local and name not in registry.names()), None)
 
 
+def is_scheduler(policy: Policy) -> bool:
+    """Whether the policy gives the schedule itself, and so has no use for its mode finder."""
+    return issubclass(class_of(find(ALLOCATORS, policy.allocator, policy)), Scheduler)
+
+
+def is_built_in(policy: Policy) -> bool:
+    return all(type(plugin).__module__.startswith("fairmesh.") for plugin in load_plugins(policy))
+
+
 def load_plugins(policy: Policy) -> tuple[Allocator, ModeFinder]:
     allocator, finder = find(ALLOCATORS, policy.allocator, policy), find(MODE_FINDERS, policy.mode_finder, policy)
     known = {*class_of(allocator).model_fields, *class_of(finder).model_fields}
     for key in policy.settings:
         if key not in known:
             hint = suggest(key, known | set(Policy.model_fields) - {"settings"})
+            if is_scheduler(policy):
+                raise InputError(f"{policy.allocator} has no setting {key!r}; {hint}")
             raise InputError(f"neither {policy.allocator} nor {policy.mode_finder} has a setting {key!r}; {hint}")
     check_solver(policy.solver)
     return _configured(allocator, policy), _configured(finder, policy)

@@ -144,7 +144,10 @@ function drawTrial() {
   if (!trial && document.activeElement === byId("cancel-trial")) allocator.focus();
   byId("trial").hidden = !trial;
   setUsable(byId("cancel-trial"), !store.lost);
-  if (trial) setText(byId("trial-text"), `${trial.policy.allocator} with ${trial.policy.mode_finder} has been on trial for ${duration(trial.running_s)}`);
+  if (!trial) return;
+  // A scheduler has no mode finder, so one is named only if the trial changes it.
+  const finder = trial.policy.mode_finder === store.state.policy.mode_finder ? "" : ` with ${trial.policy.mode_finder}`;
+  setText(byId("trial-text"), `${trial.policy.allocator}${finder} has been on trial for ${duration(trial.running_s)}`);
 }
 
 function discard() {
