@@ -8,6 +8,7 @@ import pytest
 from pulp import lpSum
 
 from fairmesh import Allocator
+from fairmesh.model.plan import jain_index
 from fairmesh.model.policy import Policy
 from fairmesh.planning.planner import Planner
 from fairmesh.planning.policies.loading import with_plugin
@@ -58,6 +59,17 @@ def test_with_one_bottleneck_jains_index_rises_with_alpha_to_lmmbas():
         assert found == on_the_chain(alpha)
         indexes.append(sum(found.values()) ** 2 / 3 / sum(mbps**2 for mbps in found.values()))
     assert all(low < high for low, high in pairwise([*indexes, 1])) and indexes[-1] > 0.999
+
+
+def test_with_two_bottlenecks_the_exact_optimums_index_falls_to_lmmbas():
+    """c has its own gateway and 12 Mb/s. With a + 2b = 12, the slopes match at a = 2^(1/alpha) b."""
+    mesh, indexes = listed("G-a a-b H-c"), []
+    for alpha in (1, 2, 5, 20):
+        b = 12 / (2 + 2 ** (1 / alpha))
+        found = verified_plan(mesh, "alpha-fair", alpha=alpha, slots=10).ideal.bandwidth_mbps
+        assert found == pytest.approx({"a": 12 - 2 * b, "b": b, "c": 12}, rel=1e-3)
+        indexes.append(jain_index(found.values()))
+    assert all(high > low for high, low in pairwise([*indexes, jain_index([4, 4, 12])]))
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
