@@ -118,10 +118,12 @@ def worker(tmp_path, monkeypatch):
 
 def test_the_worker_streams_plans_and_is_not_sent_its_own_back(worker, monkeypatch):
     early, free = [], chain(3).free_channels()
-    first = worker.plan(PlanRequest(Policy(), free, None), early.append)
-    assert (early[0].status, first.status) == ("heuristic", "optimal")
+    first = worker.plan(PlanRequest(Policy(), free, None))
     monkeypatch.delattr(Plan, "to_bare_dict")
-    assert worker.plan(PlanRequest(Policy(), free, first)).frame.slots == first.frame.slots
+    second = worker.plan(PlanRequest(Policy(), free, first))
+    assert second.frame.slots == first.frame.slots
+    third = worker.plan(PlanRequest(Policy(), free | {"2": frozenset({1})}, second), early.append)
+    assert (early[0].status, third.status) == ("heuristic", "optimal")
 
 
 def test_a_cancelled_worker_is_kept_unless_it_does_not_listen(worker, tmp_path):

@@ -36,6 +36,7 @@ def as_large(monkeypatch):
     def plan(scenario, allocator="lmmba", planner=None, free=None, previous=None, on_plan=None, **changes):
         with monkeypatch.context() as patch:
             patch.setattr(tuning, "LARGE_MESH_ROUTERS", 0)
+            patch.setattr(tuning, "MIN_ROUTERS_FOR_EARLY_PLANS", 0)
             patch.setattr(tuning, "MAX_LANES_TO_PROVE", 0)
             patch.setattr(tuning, "PACKING_STEPS", 60)
             patch.setattr(tuning, "ROUTINGS_IN_A_ROUND", 2)

@@ -1,9 +1,11 @@
 """Plans that follow a plan, and the early ones on the way."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
 
+from fairmesh.formats import read_scenario
 from fairmesh.model.policy import Policy
 from fairmesh.model.random_mesh import paper_scenario
 from fairmesh.planning.planner import Planner
@@ -22,6 +24,18 @@ def test_when_nothing_has_changed_no_cell_does(allocator, kind):
     planner, free = Planner(scenario), scenario.free_channels()
     before = planner.plan(policy, free)
     assert cells(planner.plan(policy, free, before, on_plan=lambda _: None)) == cells(before)
+
+
+@pytest.mark.parametrize("allocator", ["mmba", "lmmba", "proportional"])
+@pytest.mark.parametrize("case", ["paper-1a", "paper-2a", "paper-5a", "signal-20"])
+def test_early_plans_leave_no_mark_on_a_plan_from_nothing(checkout, case, allocator):
+    """A swap, a replay and the virtual clock ask for them, while `plan` and a loopback run's start do not."""
+    scenario = read_scenario(checkout / f"benchmarks/cases/{case}.json")
+    policy, planner, early = Policy(allocator=allocator, time_limit_s=600), Planner(scenario), []
+    alone = planner.plan(policy, scenario.free_channels())
+    after_early_ones = planner.plan(policy, scenario.free_channels(), on_plan=early.append)
+    assert early
+    assert replace(after_early_ones, solve_s=alone.solve_s) == alone
 
 
 def test_with_channels_to_spare_only_the_cells_on_a_lost_one_change():

@@ -6,6 +6,7 @@ import pytest
 
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import Scenario
+from fairmesh.planning import tuning
 from fairmesh.results.recording import read_recording
 from fairmesh.results.trace import json_lines
 from fairmesh.run.emulation import Emulation
@@ -114,7 +115,8 @@ def test_a_bad_trace_gives_one_error_with_its_place(trace, tmp_path, corrupt, ca
         read_recording(bad, pytest.fail)
 
 
-def test_a_job_that_was_cancelled_is_replayed_to_the_early_plan_that_it_had_reached(tmp_path, small_mesh):
+def test_a_job_that_was_cancelled_is_replayed_to_the_early_plan_that_it_had_reached(tmp_path, small_mesh, monkeypatch):
+    monkeypatch.setattr(tuning, "MIN_ROUTERS_FOR_EARLY_PLANS", 0)
     mesh = small_mesh | {"events": [{"at_s": 0.12, "do": "policy", "allocator": "mmba"}]}
     steps, _ = replay_unchanged(record(tmp_path / "run.jsonl", mesh, 1))
     assert [step.replayed.status for step in steps] == ["heuristic", "optimal"]

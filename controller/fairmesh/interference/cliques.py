@@ -1,5 +1,6 @@
 """Cliques: sets of lanes that all conflict, so that their total airtime is at most their number of channels."""
 
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,11 @@ class Cliques:
         self._channel_sets = sorted(set(mesh.lane_channels))
         number = {channels: n for n, channels in enumerate(self._channel_sets)}
         self._channel_set_of = np.array([number[channels] for channels in mesh.lane_channels], dtype=np.intp)
+
+    def copy(self) -> "Cliques":
+        twin = copy(self)
+        twin.found, twin._known = self.found.copy(), self._known.copy()
+        return twin
 
     def membership(self) -> Any:
         """Return a sparse matrix of cliques by lanes."""

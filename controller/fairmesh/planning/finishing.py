@@ -46,6 +46,8 @@ class Finisher:
             return replace(standing, solve_s=time.perf_counter() - ground.started_s)
         ideal = ideal_of(ground.mesh, draft)
         is_hurried = is_early or policy.time_limit_s < tuning.HURRIED_TIME_LIMIT_S
+        if job.ignores_early_frames and not is_early:
+            self.last = None
         last = self.last = self.last or self._unchanged(job, draft)
         is_known = last is not None and last.framed is draft.framed
         if not (last and is_known) or (last.shortened.late and last.is_hurried and not is_hurried):

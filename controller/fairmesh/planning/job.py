@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -81,6 +82,21 @@ class PlanSearch:
     @property
     def is_large(self) -> bool:
         return len(self.mesh.routers) > tuning.LARGE_MESH_ROUTERS
+
+    @property
+    def ignores_early_frames(self) -> bool:
+        """A plan made from nothing must be the same whether or not anybody asked for early ones."""
+        return self.previous is None and not (self.is_large or self.cut_short)
+
+    @contextmanager
+    def framing_early(self) -> Iterator[None]:
+        """Afterwards, a search that ignores early frames goes on as if they had not been made."""
+        if not self.ignores_early_frames:
+            yield
+            return
+        cliques, self.cliques = self.cliques, self.cliques.copy()
+        yield
+        self.cliques, self.best = cliques, None
 
     def consider_tree(self) -> None:
         """Secure a first frame for a large mesh, and reserve time to finish by how long that took."""

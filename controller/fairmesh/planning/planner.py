@@ -14,6 +14,7 @@ from fairmesh.model.plan import Plan, Status
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels, Scenario
 from fairmesh.model.view import MeshView
+from fairmesh.planning import tuning
 from fairmesh.planning.deadline import Deadline, OutOfTime
 from fairmesh.planning.draft import PlanDraft
 from fairmesh.planning.finishing import Finished, Finisher
@@ -27,7 +28,7 @@ from fairmesh.planning.programs.traffic import Traffic
 from fairmesh.planning.schedulers.problem import SchedulingProblem
 from fairmesh.planning.schedulers.scheduler import Scheduler, run_scheduler
 from fairmesh.planning.stages.framing import frame_before_modes, frame_early, frame_early_from_modes, frame_ideal
-from fairmesh.planning.stages.ideal import Relaxed, relax, share_time, start_search
+from fairmesh.planning.stages.ideal import ModeSearch, Relaxed, relax, share_time, start_search
 from fairmesh.planning.stages.large import frame_large
 from fairmesh.planning.stages.power import frame_by_covering, relax_by_link_sets
 from fairmesh_agent.common.errors import FairmeshError, InputError, plugin_place
@@ -71,7 +72,7 @@ class Planner:
     ) -> Plan:
         """Return a verified plan that changes `previous` no more than it must.
 
-        `on_plan` gets early plans, each better than the last by the policy's margin. The result keeps the last
+        `on_plan` gets early plans, each better than the last by the policy's margin. A re-plan keeps the last
         early frame, unless another beats it by that margin.
         """
         allocator, finder = load_plugins(policy)
@@ -94,11 +95,12 @@ class Planner:
             if on_progress:
                 on_progress(Progress(stage, time.perf_counter() - ground.started_s, gap))
 
-        publish = (lambda draft: on_plan(finish(draft, True))) if on_plan else None
         working = policy.model_copy(update={"slots": timing.working_count})
         usable = timing.usable_fraction(timing.working_count)
         if previous and (previous.is_feedback or policy.every_s):
             previous = None  # What such a policy wanted last time must not hold back what it wants now.
+        is_quick = previous is None and len(mesh.routers) < tuning.MIN_ROUTERS_FOR_EARLY_PLANS
+        publish = (lambda draft: on_plan(finish(draft, True))) if on_plan and not is_quick else None
         job = PlanSearch(
             mesh, working, usable, allocator, self._finder, previous, deadline, report, publish, probes, context
         )
@@ -122,18 +124,22 @@ class Planner:
             raise FairmeshError(f"planning by {plugins} failed: {cause}{plugin_place(error)}") from error
 
 
-def _relax_by_cliques(job: PlanSearch) -> Relaxed | None:
+def _start_by_cliques(job: PlanSearch) -> tuple[Relaxed | None, ModeSearch]:
     """Run the allocator on the relaxed program if the mode finder wants that, and publish early frames on the way."""
     if job.is_large and not job.finder.complete:
         job.consider_tree()
         if job.finder.guided:
             frame_large(job)
     relaxed = relax(job, job.deadline) if job.finder.guided else None
-    if relaxed and job.on_draft and not job.is_large:
-        frame_early(job, relaxed)
-    elif relaxed and not job.is_large:
+    if relaxed and not job.is_large:
+        if job.on_draft:
+            with job.framing_early():
+                frame_early(job, relaxed)
+                frame_early_from_modes(job, relaxed, search := start_search(job, relaxed))
+            if not job.ignores_early_frames:
+                return relaxed, search
         frame_before_modes(job, relaxed)
-    return relaxed
+    return relaxed, start_search(job, relaxed)
 
 
 def make_draft(job: PlanSearch) -> PlanDraft:
@@ -143,12 +149,10 @@ def make_draft(job: PlanSearch) -> PlanDraft:
         if job.is_large:
             job.reserve_for_probes(None)  # There is no time to frame twice.
         if job.mesh.rates:
-            relaxed, frame = relax_by_link_sets(job) if job.finder.guided else None, frame_by_covering
+            relaxed = relax_by_link_sets(job) if job.finder.guided else None
+            search, frame = start_search(job, relaxed), frame_by_covering
         else:
-            relaxed, frame = _relax_by_cliques(job), frame_ideal
-        search = start_search(job, relaxed)
-        if relaxed and job.on_draft and not (job.mesh.rates or job.is_large):
-            frame_early_from_modes(job, relaxed, search)
+            (relaxed, search), frame = _start_by_cliques(job), frame_ideal
         ideal, proven = share_time(job, relaxed, search)
         framed = frame(job, ideal)
         while job.reserve_for_probes(framed):
@@ -159,10 +163,10 @@ def make_draft(job: PlanSearch) -> PlanDraft:
 
     unfinished = job.cut_short and not proven
     if framed is None or unfinished or job.is_large:
-        fallback = job.best or job.tree
+        fallback = job.best or job.published or job.tree
         if framed is None or job.beats(fallback.traffic.bandwidth_mbps, framed.traffic.bandwidth_mbps):
             framed = fallback
-    if job.published and not job.context.is_feedback and not job.is_worth_publishing(framed):
+    if job.published and not (job.context.is_feedback or job.ignores_early_frames or job.is_worth_publishing(framed)):
         framed = job.published
     if unfinished and ideal and job.beats(framed.traffic.bandwidth_mbps, ideal.traffic.bandwidth_mbps):
         ideal = None

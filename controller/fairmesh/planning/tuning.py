@@ -17,6 +17,8 @@ class KeptShares(NamedTuple):
 
 # With more routers, a proof is unlikely within the time limit, so frames come first.
 LARGE_MESH_ROUTERS = 150
+# With fewer, a plan from nothing takes hundredths of a second, and an early one would only cost a rollout.
+MIN_ROUTERS_FOR_EARLY_PLANS = 13
 # A level is held just below its optimum, or rounding could make the next program infeasible.
 HELD_SHARE = 1 - 1e-8
 # Where every link has a rate of its own, that can be too close. These are still well within what `optimal` promises.

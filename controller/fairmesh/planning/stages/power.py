@@ -31,7 +31,8 @@ def relax_by_link_sets(job: PlanSearch) -> Relaxed:
     if is_listed:
         shares = _allocate(job, program, job.deadline.part(0.6))
         if job.on_draft:
-            _frame_early(job, shares)
+            with job.framing_early():
+                _frame_early(job, shares)
     else:
         job.consider_tree()
         program.add_sets_of(_grow_tree(job))
