@@ -71,6 +71,19 @@ def test_what_a_column_says_of_a_link(headings, cells, fields):
         ("1,a,b,0.9\n2,b,c,0.8", ["ab", "bc"]),
         ("AP 1, AP 2, 0.9", ["AP 1AP 2"]),
         ("from,to", []),
+        ("from,towards\np,q\nq,r", ["pq", "qr"]),
+        ("from,other,type\na,b,wifi\nc,d,vpn", ["ab", "cd"]),
+        ("to,child\np,q\nq,r", ["qp", "rq"]),
+        ("source,sink\n1,2\n2,3", ["12", "23"]),
+        ("from,tto,etx\n1,2,1.2\n2,3,1.5", ["12", "23"]),
+        ("Dach,Ferne\nr1,r2\nr2,r3", ["r1r2", "r2r3"]),
+        ("Dach,Ferne,Art\np,q,wifi\nq,r,vpn", ["pq", "qr"]),
+        ("source,relay\nrelay,sink", ["sourcerelay", "relaysink"]),
+        ("p,q\nq,r\na,b", ["pq", "qr", "ab"]),
+        ("n1,n2\nn2,s3", ["n1n2", "n2s3"]),
+        ("2 1\n3 1\n4 2", ["21", "31", "42"]),
+        ("from,to,lat,lon\np,q,48.001,11.001\nq,r,48.002,11.002", ["pq", "qr"]),
+        ("0,0,0,0\n1,9,0,0\n2,5,0,0\n3,5,5,0", None),
         ("1,0,0\n2,1,0\n3,2,0", None),
         ("0,0\n0,100\n100,0\n100,100", None),
         ("a,0,5,0.5\nb,5,10,0.5", None),
@@ -81,6 +94,21 @@ def test_links_are_told_from_nodes_by_the_content(text, ends):
     found, _ = found_in(text)
     assert (found.links and [link.a + link.b for link in found.links]) == ends
     assert found.lists_nodes == (ends is None)
+
+
+@pytest.mark.parametrize("units", [",,%,kb/s", "-,-,[%],[kbit/s]", "text,text,(percent),kbps"])
+def test_a_row_of_units_belongs_to_the_header(units):
+    found, account = found_in(f"Survey\nfrom,to,loss,rate\n{units}\na,b,0.5,5500\n")
+    assert found.links == [FoundLink("a", "b", "line 4", delivery=0.995, rate_mbps=5.5)]
+    assert "a row of units belongs to the header (1): line 3" in account
+
+
+def test_nodes_have_a_row_of_units_too_and_an_unknown_unit_is_refused():
+    node = found_in("id,x,y,z\n,km,km,ft\na,0.5,2,100\n")[0].nodes[0]
+    assert (node.x, node.y, node.z) == pytest.approx((500, 2000, 30.48))
+    assert found_in("id;lat;lon\n;°N;degrees_east\na;48,5;11,5\n")[0].nodes[0].lon == 11.5
+    with pytest.raises(InputError, match=r"'x \(unknown unit mi\)'"):
+        found_in("id,x,y,z\n,mi,mi,ft\na,0.5,2,100\n")
 
 
 def survey(slow, fast):
@@ -134,6 +162,7 @@ def test_each_flag_acts_only_on_its_kind_of_table():
         ("from,to\na,b\nc,", "links with an end missing (1): line 3"),
         ("from,to,type\na,b,laser", "an unknown type means radio (1): 'laser' (line 2)"),
         ("from,to,status\na,b,odd", "an unknown status means up"),
+        ("Dach,Ferne\nhall,mill\nmill,farm", "line 1 is read as a link, though no other row has its names"),
         ("from,to,rssi\na,b,-70", "not used (1): 'rssi'"),
     ],
 )
@@ -148,6 +177,13 @@ def test_nothing_is_dropped_or_assumed_silently(text, told):
         ("a,b,12\nb,c,3", None, "from,to,delivery% or from,to,etx or from,to,capacity"),
         ("a,b,c\nb,c,a\nc,a,b", None, "unclear which two columns hold the links' ends"),
         ("from,to,pdr\na,b,0.9\nb,c,0.8\nc,d,95", None, "line 4: column 3, delivery: must lie between 0 and 1"),
+        ("from,delivery\na,0.9\nb,0.8", None, "line 1: it is unclear which two columns hold the links' ends"),
+        ("from,type\nhall,wifi\nmill,vpn", None, "line 1: the header does not name both ends, and 'type' is none"),
+        ("a b c\nb c\nc d e f", None, "column 3 names further neighbours"),
+        (",a,b\na,,0.9\nb,0.8,1", None, "is a matrix"),
+        ("node,1,2,3\n1,0,1,0\n2,1,0,1\n3,0,1,0", None, "is a matrix"),
+        ("0 1 0 0\n1 0 1 0\n0 1 0 1\n0 0 1 0", None, "is a matrix"),
+        ("".join(f"gain {n} {n + 9} -5{n}.0\n" for n in range(5)) + "noise 1 -105 4", None, "repeats too often"),
         ("from,to,pdr\na,b,good", None, "must be a number, not 'good'"),
         ("from,to,pdr\na,#REF!,1", None, "column 2, to: holds a spreadsheet's error"),
         ("from,to,pdr\na,b,0,9", None, "has 4 cells for 3 columns"),

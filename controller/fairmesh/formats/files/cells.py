@@ -52,7 +52,10 @@ def is_blank(cell: str) -> bool:
 
 
 def is_coordinate(cell: str) -> bool:
-    return cell.isdecimal() or bool(number_readings(cell)) or parse_degrees(cell) is not None
+    if cell.isdecimal() or number_readings(cell):
+        return True
+    # n1 and S2 are far likelier to be names than whole degrees north and south.
+    return not cell[1:].isdecimal() and parse_degrees(cell) is not None
 
 
 def parse_yes(cell: str) -> bool | None:

@@ -42,8 +42,10 @@ _FILLER = re.compile(
 )
 _MAX_HEADING_LENGTH = 60
 _LINK_WORDS = {
-    "from": "from source src sender transmitter origin local lasthop von quelle tx node1 nodea a u 1 start node",
-    "to": "to target dst dest destination receiver remote neighbor neighbour peer nach ziel rx node2 nodeb b v 2 end",
+    "from": "from source src sender transmitter origin local lasthop von quelle tx node1 nodea a u 1 start node "
+    "origen origine",
+    "to": "to target dst dest destination receiver remote neighbor neighbour peer nach ziel rx node2 nodeb b v 2 end "
+    "destino destinazione nachbar",
     "delivery": "delivery pdr prr reception success df quality lq qualitat",
     "reverse_delivery": "nlq dr",
     "tq": "tq sourcetq",

@@ -4,9 +4,15 @@ from typing import NamedTuple
 
 from fairmesh.formats.files.remarks import Part, examples, quoted
 from fairmesh.formats.readers import FoundMesh, Hints
-from fairmesh.formats.readers.tables.link_columns import fits_link_columns, index_of_link_header, looks_like_links
+from fairmesh.formats.readers.tables.link_columns import (
+    fits_link_columns,
+    index_of_link_header,
+    looks_like_links,
+    starts_with_an_end,
+)
 from fairmesh.formats.readers.tables.links import LinkRows
 from fairmesh.formats.readers.tables.nodes import fits_named_columns, names_a_position, names_an_id, read_nodes
+from fairmesh.formats.readers.tables.shapes import refuse_a_matrix, with_units_in_header
 from fairmesh.formats.readers.tables.table import SAMPLE_ROWS, InputTable
 
 _BY_HEADER, _BY_FLAG, _BY_VALUES, _BY_DEFAULT = 3, 2, 1, 0
@@ -19,6 +25,9 @@ class _Verdict(NamedTuple):
 
 def read_tables(tables: list[InputTable], hints: Hints) -> FoundMesh:
     """Read one table of nodes, one of links, or both. Sheets that the user named are all read."""
+    if len(tables) == 1 and not (hints.columns or hints.link_columns):
+        refuse_a_matrix(tables[0])
+    tables = [with_units_in_header(table) for table in tables]
     verdicts = [_judge(table, hints) for table in tables]
     chosen: dict[Part, list[InputTable]] = {}
     for part in ("nodes", "links"):
@@ -43,9 +52,11 @@ def read_tables(tables: list[InputTable], hints: Hints) -> FoundMesh:
 
 
 def _judge(table: InputTable, hints: Hints) -> _Verdict:
-    if names_a_position(table):
+    names_ends = index_of_link_header(table) is not None
+    # A survey of links may say where each was measured.
+    if names_a_position(table) and not (names_ends and not names_an_id(table) and looks_like_links(table)):
         return _Verdict("nodes", _BY_HEADER)
-    if index_of_link_header(table) is not None:
+    if names_ends:
         return _Verdict("links", _BY_HEADER)
     if hints.link_columns and fits_link_columns(table, hints.link_columns):
         return _Verdict("links", _BY_FLAG)
@@ -53,6 +64,8 @@ def _judge(table: InputTable, hints: Hints) -> _Verdict:
         return _Verdict("nodes", _BY_FLAG)
     if looks_like_links(table):
         return _Verdict("links", _BY_VALUES)
+    if starts_with_an_end(table) and not names_an_id(table):
+        return _Verdict("links", _BY_DEFAULT)
     sample = table.rows[:SAMPLE_ROWS]
     placed = 2 * sum(row.coordinate_count >= 2 for row in sample) > len(sample)
     return _Verdict("nodes", _BY_VALUES if placed or names_an_id(table) else _BY_DEFAULT)

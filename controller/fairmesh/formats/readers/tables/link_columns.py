@@ -11,6 +11,7 @@ from fairmesh.formats.files.remarks import quoted, shortened
 from fairmesh.formats.readers.tables.headings import (
     LinkHeading,
     named_headings,
+    parse_heading,
     parse_link_heading,
     parse_signal_heading,
 )
@@ -49,7 +50,21 @@ class _Columns:
         repeats = len(self._values[0]) <= 0.75 * len(self._rows)
         if not self.can_be_ends(first, second) or (first > 0 and not named and not (repeats and self.width > 3)):
             return 0
-        return sum((named, repeats, self._overlap(first, second) > 0, bool(self._fractions((first, second)))))
+        shared = self._overlap(first, second) > 0
+        return sum((named, repeats, shared, bool(self._fractions((first, second))), self._numbers_its_nodes()))
+
+    def _numbers_its_nodes(self) -> bool:
+        """Whether the rows are unequal pairs of 0, 1, 2 and so on with none left out, as positions seldom are."""
+        if self.width != 2 or len(self._rows) < 2 or any(row.cell(0) == row.cell(1) for row in self._rows):
+            return False
+        names = self._values[0] | self._values[1]
+        return any(names == {str(first + n) for n in range(len(names))} for first in (0, 1))
+
+    def further_neighbours(self, ends: tuple[int, int]) -> list[int]:
+        """Columns that only some rows have, and that name nodes as the ends do."""
+        names = self._values[ends[0]] | self._values[ends[1]]
+        ragged = (index for index in range(max(ends) + 1, self.width) if not all(self._cells[index]))
+        return [index for index in ragged if self._is_text(index) and self._values[index] & names]
 
     def likeliest_ends(self) -> list[tuple[int, int]]:
         """Find the pairs of columns that share most of their values. Several pairs mean that it is ambiguous."""
@@ -124,12 +139,33 @@ def _first_row_of_data(table: InputTable) -> int:
     """Skip titles and headers, which have no numbers and none of the names in the rows below."""
     rows = table.rows[:SAMPLE_ROWS]
     has_numbers = 2 * sum(bool(row.coordinate_count) for row in rows) >= len(rows)
-    seen = Counter(cell for row in rows for cell in set(row.cells))
+    seen = Counter(cell for cells in {row.cells for row in rows} for cell in set(cells))
     for index, row in enumerate(rows):
-        is_like_data = not has_numbers or row.coordinate_count or any(seen[cell] > 1 for cell in row.cells if cell)
-        if len(row.cells) >= 2 and is_like_data and not row.is_comment:
+        if len(row.cells) < 2 or row.is_comment:
+            continue
+        if row.coordinate_count or any(seen[cell] > 1 for cell in row.cells if cell):
+            return index
+        if not has_numbers and not _reads_as_header(row, rows[index + 1 :]):
             return index
     return len(rows)
+
+
+def _reads_as_header(row: Row, below: list[Row]) -> bool:
+    """Whether it has a heading's word, or a plain word over a column of addresses, media or states."""
+
+    def is_value(cell: str) -> bool:
+        return cell.lower() in MEDIA or cell.lower() in STATES or any(map(str.isdigit, cell))
+
+    return bool(below) and any(
+        _is_heading(cell) or (len(below) > 1 and all(is_value(other.cell(index)) for other in below))
+        for index, cell in enumerate(row.cells[:_MAX_COLUMNS])
+        if len(cell) > 1 and not is_value(cell)
+    )
+
+
+def _is_heading(cell: str) -> bool:
+    heading = parse_link_heading(cell) or parse_heading(cell)
+    return heading is not None and heading.field != "gateway"
 
 
 def _are_fractions(distinct: list[str]) -> bool:
@@ -179,6 +215,13 @@ def looks_like_links(table: InputTable) -> bool:
     return any(columns.link_evidence(*ends) >= 2 for ends in columns.likeliest_ends())
 
 
+def starts_with_an_end(table: InputTable) -> bool:
+    """Whether the header's first column is one end of a link, whatever it calls the other."""
+    header, _ = _find_header(table)
+    heading = parse_link_heading(header.cells[0]) if header else None
+    return heading is not None and heading.field in _ENDS
+
+
 def _columns_of(table: InputTable) -> _Columns:
     return _Columns([row for row in table.rows[_first_row_of_data(table) :] if not row.is_comment])
 
@@ -190,7 +233,9 @@ def index_of_link_header(table: InputTable) -> int | None:
             continue
         # A header may say a,b or node1,node2, and so may the first of the links. A node's name comes up again.
         others = (other for other in table.rows[:SAMPLE_ROWS] if other.cells != row.cells)
-        if not any(headings[end] in other.cells for other in others for end in _ENDS):
+        is_late = any(len(above.cells) >= len(row.cells) and not above.is_comment for above in table.rows[:index])
+        may_be_names = is_late and all(len(headings[end]) == 1 or headings[end][-1].isdigit() for end in _ENDS)
+        if not may_be_names and not any(headings[end] in other.cells for other in others for end in _ENDS):
             return index
         if headings.keys() - {*_ENDS, "status"}:
             return index
@@ -221,6 +266,11 @@ def _header_headings(table: InputTable, header: Row, rows: list[Row], signals: b
     if all(end in chosen for end in _ENDS):
         return headings
     ends = _ends(table, _Columns(rows), header)
+    if taken := [index for index in ends if index in headings and headings[index].field not in _ENDS]:
+        cause = f"the header does not name both ends, and {quoted(header.cell(taken[0]))} is none"
+        raise table.error(f"{cause}; call them from and to, or name them with --link-columns", header)
+    if ends[0] == chosen.get("to") or ends[1] == chosen.get("from"):
+        ends = ends[1], ends[0]
     table.source.assumed("the links' ends were told by their values", [quoted(header.cell(index)) for index in ends])
     others = {index: heading for index, heading in headings.items() if heading.field not in _ENDS}
     return others | {index: LinkHeading(end) for index, end in zip(ends, _ENDS, strict=True)}
@@ -249,6 +299,9 @@ def _guessed_headings(table: InputTable, rows: list[Row], signals: bool) -> dict
             f"there is no header, and {cause}; add one, or pass --link-columns, such as {flags}", rows[0]
         )
 
+    if further := columns.further_neighbours(ends):
+        cause = f"column {further[0] + 1} names further neighbours, and a row must hold one link"
+        raise table.error(f"{cause}; give each its own row, or skip them with --link-columns {flag({})}", rows[0])
     if len(fractions := candidates["delivery"]) > 1:
         one, other = fractions[:2]
         cause = f"columns {one + 1} and {other + 1} could both be the delivery"
@@ -270,6 +323,12 @@ def _guessed_headings(table: InputTable, rows: list[Row], signals: bool) -> dict
     if table.separator == "," and fractions:
         table.check_width(rows, max(len(row.cells) for row in rows[: len(rows) // 2 + 1]), "--link-columns")
     table.source.assumed("with no header, the columns were told by their values (see --link-columns)", [flag({})])
+    first, rest = {rows[0].cell(end) for end in ends}, {row.cell(end) for row in rows[1:] for end in ends}
+    if rest and first.isdisjoint(rest) and not any(map(str.isdigit, "".join(rows[0].cells))):
+        table.source.notice(
+            f"{table.where(rows[0])} is read as a link, though no other row has its names;"
+            " if it is a header, call the ends from and to"
+        )
     return {index: LinkHeading(field) for index, field in fields.items()}
 
 

@@ -220,6 +220,10 @@ def _guessed_headings(table: InputTable, rows: list[Row]) -> list[Heading | None
         counts_rows = whole and len(counted) > 1 and all(b - a == 1 for a, b in pairwise(counted))
         if all(readings) and not (before_degrees or counts_rows or all(map(str.isdigit, cells(filled[0])))):
             raise ambiguous("the first column could be an id or a coordinate")
+        if len(set(cells(filled[0]))) <= 2 < len({row.cells for row in sample}) / 2:
+            raise ambiguous(
+                "the first column repeats too often to be an id (if the rows are links, see --link-columns)"
+            )
         fields[filled.pop(0)] = "id"
     first, second, *rest = filled
     if not all(any(map(is_coordinate, cells(index))) for index in (first, second)):
