@@ -20,6 +20,13 @@ SHAPES = {
     "bare pairs": [NODES, [[1, 2, {"type": "wifi"}]]],
     "ends as objects": [NODES, [{"source": {"id": 1}, "target": {"id": 2}}]],
     "as neighbours": [[NODES[0] | {"neighbors": [2]}, NODES[1] | {"neighbors": [{"id": 1, "type": "wifi"}]}]],
+    "an adjacency object": [NODES, {"1": [2], "2": []}],
+    "an adjacency object by label": [NODES, {"roof": ["2"]}],
+    "an adjacency object under a key": [{"nodes": NODES, "links": {"1": {"2": {"type": "wifi"}}}}],
+    "networkx's adjacency": [{"multigraph": False, "nodes": NODES, "adjacency": [[{"id": 2}], [{"id": 1}]]}],
+    "neighbours with a timestamp": [{"timestamp": 1, "nodes": [NODES[0] | {"neighbors": {"2": {}}}, NODES[1]]}],
+    "ends called u and v": [{"nodes": NODES, "edges": [{"u": 1, "v": 2}]}],
+    "beside a list of names": [{"owners": ["ann"], "boxes": NODES}, LINKS],
     "in groups": [[{"floor": n, "nodes": [node]} for n, node in enumerate(NODES)], LINKS],
     "under data": [{"elements": {"nodes": [{"data": node} for node in NODES], "edges": [{"data": LINKS[0]}]}}],
     "our ends": [{"nodes": NODES, "links": [{"a": 1, "b": 2}]}],
@@ -81,3 +88,30 @@ def test_a_scenario_with_a_mistake_is_not_taken_for_a_list(refusal, content, cau
 def test_other_tools_keys_are_noted_and_not_refused(read, notices, more):
     assert len(read({"nodes": [A, B | more]}).nodes) == 2
     assert any(repr(*more) in notice for notice in notices)
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [
+        {"a": ["b", "c"], "d": []},
+        {"a": ["b", "c"], "b": ["a"], "c": ["a"], "d": None},
+        {"a": {"b": {"etx": 1}, "c": {}}, "d": {}},
+        {"b": {"a": 1}, "c": {"a": 1}, "a": {}, "d": {}},
+        {"graph": {"a": [["b", 1], {"id": "c"}], "b": [], "c": [], "d": []}},
+        {"a": {"neighbors": ["b", "c"]}, "b": {}, "c": {}, "d": {}},
+    ],
+)
+def test_each_nodes_neighbours_make_a_mesh(read, graph):
+    scenario = read(graph, gateways="a")
+    assert sorted(node.id for node in scenario.nodes) == ["a", "b", "c", "d"]
+    assert sorted("".join(sorted((link.a, link.b))) for link in scenario.links) == ["ab", "ac"]
+
+
+def test_a_neighbours_properties_are_its_links(find):
+    links = find({"a": {"b": {"etx": 2}, "c": {"type": "vpn"}}}).links
+    assert [(link.b, link.etx, link.medium) for link in links] == [("b", 2, "radio"), ("c", None, "tunnel")]
+
+
+@pytest.mark.parametrize("links", [{"links": [{"left": 1, "right": 2}]}, {"adjacency": [[0, 1], [1, 0]]}])
+def test_links_that_cannot_be_read_are_not_replaced_by_ranges(refusal, links):
+    assert "no link names both its ends" in refusal({"nodes": NODES} | links)

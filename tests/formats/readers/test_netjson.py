@@ -123,3 +123,24 @@ def test_node_link_json(find):
 )
 def test_refusals(refusal, content, cause):
     assert cause in refusal(content)
+
+
+@pytest.mark.parametrize(
+    ("ids", "about", "ends"),
+    [
+        ("abc", {}, ["ab", "bc"]),
+        ([2, 3, 1], {"multigraph": False, "graph": {}}, ["23", "31"]),
+        ([2, 0, 1], {"multigraph": False, "graph": []}, ["20", "01"]),
+        ([2, 0, 1], {"multigraph": False, "graph": {}}, ["01", "12"]),
+        ([2, 3, 1], {}, ["01", "12"]),
+    ],
+)
+def test_old_files_give_ends_as_places_though_the_nodes_have_ids(find, ids, about, ends):
+    links = [{"source": 0, "target": 1}, {"source": "1", "target": 2}, {"source": None, "target": 2}]
+    found = find({"nodes": [{"id": name} for name in ids], "links": links} | about)
+    assert [link.a + link.b for link in found.links] == ends
+
+
+def test_dead_links_of_weight_0_do_not_hide_that_the_weights_are_etx(find):
+    links = [{"source": "a", "target": name, "weight": etx} for name, etx in zip("bcd", (0, 1.25, 2), strict=True)]
+    assert [link.etx for link in find({"links": links}).links] == [None, 1.25, 2]

@@ -8,16 +8,26 @@ from typing import Any, NamedTuple
 from fairmesh.formats.files.remarks import Part, quoted
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, Hints, Reader
+from fairmesh.formats.readers.graphs.adjacency import NEIGHBOURS, is_adjacency, links_to
 from fairmesh.formats.readers.graphs.collector import Collector, Properties, flattened
 from fairmesh.formats.readers.graphs.entry import Notes
-from fairmesh.formats.readers.graphs.values import LINK_WORDS, NODE_WORDS, as_id, as_number, as_object, spelling
+from fairmesh.formats.readers.graphs.values import (
+    LINK_WORDS,
+    NODE_WORDS,
+    as_id,
+    as_list,
+    as_number,
+    as_object,
+    spelling,
+)
 
+_ADJACENCY = ("adjacency", "adjacencylist", "adj", "neighbors", "neighbours")
 _KEYS: dict[Part, tuple[str, ...]] = {
     "nodes": ("nodes", "nodelist", "routers", "vertices", "devices", "motes", "stations", "hosts", "aps", "sites"),
-    "links": ("links", "linklist", "edges", "connections"),
+    "links": ("links", "linklist", "edges", "connections", *_ADJACENCY),
 }
+_CONTAINERS = {*_KEYS["nodes"], *_KEYS["links"], "items", "data", "results"}
 _OTHER_IDS = ("networkaddress", "node", "mac", "macaddress", "eui64", "address", "ip", "ipaddress", "uid", "uuid")
-_NEIGHBOURS = ("neighbors", "neighbours", "links")
 _POSITIONS = {"lat", "x", "location", "coordinates", "pos"}
 _SAMPLE, _MAX_DEPTH, _MAX_MEMBERS = 20, 3, 200
 
@@ -27,6 +37,7 @@ class _List(NamedTuple):
     prefix: str
     key: str
     items: list[Any] | dict[str, Any]
+    is_adjacency: bool = False
 
     @property
     def rank(self) -> int:
@@ -55,13 +66,22 @@ class JsonListReader(Reader):
         name = as_object(source.json).get("name")
         collector = Collector(source, name=name if isinstance(name, str) else None)
         neighbours = _read_nodes([one for one in lists if one.part == "nodes"], collector)
+        parts = {one.part for one in lists if one.items}
         for one in [one for one in lists if one.part == "links"] + neighbours:
-            _read_links(one, collector)
+            if one.is_adjacency:
+                _read_adjacency(one, collector, with_nodes="nodes" not in parts)
+            else:
+                _read_links(one, collector)
+        if not collector.links and (
+            places := [
+                one.prefix + one.key for one in lists if one.part == "links" and one.items and not one.is_adjacency
+            ]
+        ):
+            raise source.error("no link names both its ends; call them source and target", place=places[0])
         if isinstance(data := source.json, dict) and all(one.key for one in lists):
             used = {"name", "metric", "protocol"} | {re.split(r"[.\[]", one.prefix + one.key)[0] for one in lists}
             collector.notes.unused |= dict.fromkeys(key for key in data if key not in used)
             collector.measure(data.get("metric"), data.get("protocol"))
-        parts = {one.part for one in lists if one.items}
         return collector.finish(lists_nodes="nodes" in parts, has_link_list=any(one.part == "links" for one in lists))
 
 
@@ -71,11 +91,31 @@ def _lists(value: object, prefix: str = "", key: str = "", depth: int = 0) -> It
     if isinstance(value, list) and _are_groups(value):
         for index, group in enumerate(value):
             yield from _lists(group, prefix, f"{key}[{index}]", depth + 1)
+    elif isinstance(value, dict) and _holds_neighbours(key, value):
+        yield _List("links", prefix, key, value, is_adjacency=True)
     elif part := _part(key, value):
         yield _List(part, prefix, key, value)
     elif isinstance(value, dict) and depth < _MAX_DEPTH:
-        for name, member in islice(value.items(), _MAX_MEMBERS):
+        for name, member in islice(_with_adjacency_as_links(value).items(), _MAX_MEMBERS):
             yield from _lists(member, f"{prefix}{key}." if key else "", name, depth + 1)
+
+
+def _holds_neighbours(key: str, items: dict[str, Any]) -> bool:
+    if spelling(key) in _KEYS["nodes"] or any(spelling(name) in _CONTAINERS for name in islice(items, _MAX_MEMBERS)):
+        return False
+    return is_adjacency(items, spelling(key) in ("", "graph", "topology", *_KEYS["links"]))
+
+
+def _with_adjacency_as_links(data: dict[str, Any]) -> dict[str, Any]:
+    """networkx's adjacency_data lists the neighbours in the order of the nodes."""
+    nodes, rows = as_list(data.get("nodes")), as_list(data.get("adjacency"))
+    if not rows or len(rows) != len(nodes) or not all(isinstance(row, list) for row in rows):
+        return data
+    if not all(isinstance(item, dict) for row in rows for item in row):
+        return data
+    ids = (as_id(as_object(node).get("id")) for node in nodes)
+    links = [link for name, row in zip(ids, rows, strict=True) for link in links_to(name or "", row)]
+    return data | {"adjacency": links}
 
 
 def _are_groups(items: list[Any]) -> bool:
@@ -96,14 +136,19 @@ def _part(key: str, items: list[Any] | dict[str, Any]) -> Part | None:
             return "nodes" if sample and named != "links" and all(map(_is_point, sample)) else None
         if sample and all(map(_is_pair, sample)):
             return "links" if named == "links" or (not key and not any(map(_is_point, sample))) else None
-        return named if not sample or named == "nodes" else None
+        return named if named == "nodes" or all(isinstance(item, list) for item in sample) else None
     if any(Notes().meanings(item, LINK_WORDS).keys() >= {"a", "b"} for item in objects) and named != "nodes":
         return "links"
     meanings = {meaning for item in objects for meaning in Notes().meanings(item, NODE_WORDS)}
-    if named == "links" or (is_keyed and len(objects) < len(sample) and not named):
+    if named == "links":
+        # A web API's `links` lead to other pages.
+        return None if is_keyed or any(item.keys() & {"href", "rel", "url"} for item in objects) else "links"
+    if is_keyed and len(objects) < len(sample) and not named:
         return None
     has_ids = bool(meanings & {"id", "label"}) or any(map(_other_id, objects))
     is_main = not is_keyed and spelling(key) in ("", "items", "data", "results")
+    if is_keyed and any(isinstance(item.get(name), list | dict) for item in objects for name in NEIGHBOURS[:2]):
+        return "nodes"
     return "nodes" if meanings & _POSITIONS or (named and (has_ids or is_keyed)) or (is_main and has_ids) else None
 
 
@@ -142,7 +187,7 @@ def _read_nodes(lists: list[_List], collector: Collector) -> list[_List]:
             members = _members(item)
             if not Notes().meanings(members, NODE_WORDS).keys() & {"id", "label"} and (key := _other_id(members)):
                 members["id"] = members.pop(key)
-            others = {key: members.pop(key) for key in _NEIGHBOURS if isinstance(members.get(key), list)}
+            others = {key: members.pop(key) for key in NEIGHBOURS if _are_neighbours(members.get(key))}
             site = as_id(members.get("site")) or found.prefix.rstrip(".") or found.key
             listed.append((collector.node_entry(where, members), others, site))
     if not any(entry.values.keys() & {"id", "label"} for entry, _, _ in listed):
@@ -153,25 +198,40 @@ def _read_nodes(lists: list[_List], collector: Collector) -> list[_List]:
         if node := collector.add_node(entry):
             sites |= {site: None} if node.x is not None else {}
             for key, ends in others.items():
-                neighbours.append(_List("links", f"{entry.where}.", key, [_to(node.id, end) for end in ends]))
+                neighbours.append(_List("links", f"{entry.where}.", key, links_to(node.id, ends)))
     # IoT-LAB lists all its sites in one file, each with x and y from a corner of its own.
     for site in sites if len(sites) > 1 else ():
         collector.notes.assume("the x and y of all sites share one origin; if not, list one site", quoted(site))
     return neighbours
 
 
-def _to(node_id: str, neighbour: object) -> dict[str, Any]:
-    if not isinstance(neighbour, dict):
-        return {"a": node_id, "b": neighbour}
-    key = next((key for key in ("id", "name", "node", "neighbor", "neighbour") if key in neighbour), None)
-    return {"a": node_id} | {"b" if name == key else name: value for name, value in neighbour.items()}
+def _are_neighbours(value: object) -> bool:
+    """A web API's `links` lead to other pages."""
+    if isinstance(value, dict):
+        return not value.keys() & {"self", "href"}
+    return isinstance(value, list) and not any("href" in as_object(item) for item in value)
+
+
+def _read_adjacency(found: _List, collector: Collector, with_nodes: bool) -> None:
+    source, items = collector.source, as_object(found.items)
+    source.check_count("nodes", len(items))
+    source.check_count("links", sum(len(ends) for ends in items.values() if isinstance(ends, list | dict)))
+    for name, ends in items.items():
+        key = f"{found.key}[{quoted(name)}]"
+        if not isinstance(ends, list | dict | None):
+            raise source.error("must be a list of neighbours", place=found.prefix + key)
+        if with_nodes:
+            collector.add_node(collector.node_entry(found.prefix + key, {"id": name}))
+        _read_links(_List("links", found.prefix, key, links_to(name, ends or [])), collector)
 
 
 def _read_links(found: _List, collector: Collector) -> None:
     items = found.items
     if isinstance(items, list):
         collector.source.check_count("links", len(items))
-        items = [_from_pair(item) if _is_pair(item) else item for item in items]
+        # The rows of a small adjacency matrix look like pairs.
+        has_pairs = spelling(found.key) not in _ADJACENCY
+        items = [_from_pair(item) if has_pairs and _is_pair(item) else item for item in items]
     for where, item in collector.listed({found.key: items}, found.key, "links", found.prefix):
         entry = collector.link_entry(where, _members(item))
         for end in ("a", "b"):

@@ -7,6 +7,7 @@ from typing import Any
 
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, FoundNode, Hints, Reader
+from fairmesh.formats.readers.graphs.adjacency import NEIGHBOURS
 from fairmesh.formats.readers.graphs.collector import Collector, Properties
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_flag, as_id, as_ids, as_list, as_object, medium_named, shown
@@ -27,11 +28,12 @@ def is_meshviewer(data: Properties) -> bool:
     ):
         return False
     nodes = data.get("nodes")
-    sample = islice(nodes.values() if isinstance(nodes, dict) else as_list(nodes), _SAMPLE)
+    sample = list(map(as_object, islice(nodes.values() if isinstance(nodes, dict) else as_list(nodes), _SAMPLE)))
+    has_neighbours = "links" not in data and any(key in item for item in (data, *sample) for key in NEIGHBOURS)
     return (
         "batadv" in data
-        or ("nodes" in data and any(mark in data for mark in _FILE_MARKS))
-        or any(mark in as_object(node) for node in sample for mark in _NODE_MARKS)
+        or ("nodes" in data and any(mark in data for mark in _FILE_MARKS) and not has_neighbours)
+        or any(mark in node for node in sample for mark in _NODE_MARKS)
     )
 
 

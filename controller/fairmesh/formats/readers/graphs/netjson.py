@@ -7,8 +7,8 @@ from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, Hints, Reader
 from fairmesh.formats.readers.graphs.collector import Collector, Properties, flattened
 from fairmesh.formats.readers.graphs.meshviewer import is_meshviewer
-from fairmesh.formats.readers.graphs.values import as_id, as_list, as_object, shown, type_of
-from fairmesh.formats.readers.words import medium_named
+from fairmesh.formats.readers.graphs.values import as_id, as_list, as_object, is_missing, shown, type_of
+from fairmesh.formats.readers.words import medium_named, whole_id
 
 _TYPES = ("networkgraph", "networkcollection", "networkroutes", "deviceconfiguration", "devicemonitoring")
 _MAX_GRAPHS = 5_000
@@ -27,6 +27,8 @@ class NetJsonReader(Reader):
             return True
         links = as_list(data.get("links") or data.get("edges"))
         names_ends = any(as_object(link).keys() & {"source", "from"} for link in links[:100]) or "multigraph" in data
+        if "adjacency" in data and not links:
+            return False
         # Links beside some other list than `nodes` are left to the reader of plain lists, which looks for that.
         lists = [key for key, value in data.items() if value and isinstance(value, list | dict) and key != "graph"]
         return names_ends and ("nodes" in data or len(lists) < 2) and "channels" not in data and not is_meshviewer(data)
@@ -59,6 +61,24 @@ def _graphs(data: Properties, prefix: str, collector: Collector) -> Iterator[tup
         collector.notes.skip("members that are no NetworkGraph", f"{shown(data.get('type'))} at {prefix[:-1]}")
 
 
+def _counts_places(
+    graph: Properties, links: list[tuple[str, Properties]], ids: list[str | None], collector: Collector
+) -> bool:
+    """D3 before version 4 and networkx before 2 give a link's ends as places, even where the nodes have ids."""
+    ends = (link.get(end) for _, link in links for end in ("source", "target"))
+    named = {as_id(end) for end in ends if not is_missing(end)}
+    if not named or not named <= set(map(str, range(len(ids)))) or len(ids) != len(graph.get("nodes") or ()):
+        return False
+    nodes = collector.nodes[-len(ids) :]
+    known = {
+        whole_id(name).lstrip("0") or "0" for node in nodes for name in (node.id, node.label, *node.aliases) if name
+    }
+    # networkx writes no link to a node that it does not list, and only its old versions write `graph` as a list.
+    return named.isdisjoint(known) or (
+        "multigraph" in graph and (isinstance(graph.get("graph"), list) or not named <= known)
+    )
+
+
 def _read_graph(graph: Properties, prefix: str, collector: Collector) -> None:
     nodes = collector.listed(graph, "nodes", "nodes", prefix)
     links = collector.listed(graph, "links" if "links" in graph else "edges", "links", prefix)
@@ -81,6 +101,10 @@ def _read_graph(graph: Properties, prefix: str, collector: Collector) -> None:
             ids.append(node.id if node else None)
             routers[ids[-1]] = node
     networks.pop(None, None)
+    places: dict[str | None, str | None] = {}
+    if not by_index and _counts_places(graph, links, ids, collector):
+        places = {str(place): name for place, name in enumerate(ids)}
+        collector.notes.assume("the ends of links are places in the list of nodes, from 0", links[0][0])
     unstated = medium_named(graph.get("protocol")) or "radio"
     for where, item in links:
         entry = collector.link_entry(where, flattened(item))
@@ -90,6 +114,8 @@ def _read_graph(graph: Properties, prefix: str, collector: Collector) -> None:
                 entry.values[end] = named.get("id")
             elif by_index and type(named) is int and 0 <= named < len(ids):
                 entry.values[end] = ids[named]
+            elif places:
+                entry.values[end] = places.get(as_id(named))
         if (target := as_id(entry.values.get("b"))) not in networks:
             collector.add_link(entry, unstated)
             continue

@@ -132,7 +132,8 @@ def _read_costs(links: _Links, metric: str, protocol: str) -> None:
 
 def _looks_like_etx(costs: _Numbers) -> bool:
     """Most radio links lose little, so that ETX crowds just above 1. Lengths, counts and ranks do not."""
-    numbers = [number for _, _, number in costs]
+    # Old versions of olsrd give a dead link the cost 0.
+    numbers = [number for _, _, number in costs if number]
     return (
         sum(number < 1 for number in numbers) <= len(numbers) / 10
         and _typical(costs) <= 2.5

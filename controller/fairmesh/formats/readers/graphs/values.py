@@ -137,8 +137,8 @@ NODE_WORDS = vocabulary(
 )
 LINK_WORDS = vocabulary(
     fairmesh="fairmesh",
-    a="source from src sourceid fromid fromnode nodea node1 a start sourceaddr sourcemac",
-    b="target to dst dest destination targetid toid tonode nodeb node2 b end targetaddr targetmac",
+    a="source from src sourceid fromid fromnode nodea node1 a start sourceaddr sourcemac sender u",
+    b="target to dst dest destination targetid toid tonode nodeb node2 b end targetaddr targetmac receiver v",
     medium="medium linktype type kind technology",
     vpn="vpn isvpn tunnel",
     wireless="wireless iswireless",
