@@ -1,5 +1,6 @@
 """Each kind of mess, in a small file of every format that can hold it. The files' names do not tell the format."""
 
+import json
 import math
 import random
 import re
@@ -21,7 +22,33 @@ FASTEST_MBPS = 54
 
 
 def formats(*lacking):
-    return pytest.mark.parametrize("form", [form for form in (*WRITERS, "networkx") if form not in lacking])
+    return pytest.mark.parametrize("form", [form for form in (*WRITERS, *DAEMONS, "networkx") if form not in lacking])
+
+
+def _jsoninfo(links):
+    """Each router's answer, which names the interface of its links."""
+    return [
+        {"links": [{"localIP": a, "remoteIP": b, "ifName": medium, "linkCost": quality and quality**-2}]}
+        for a, b, quality, medium in links
+    ] or None
+
+
+def _jsondoc(links):
+    neighbours = [(a, {"router": a, "neighbor": b, "metric": quality and 1 / quality}) for a, b, quality, _ in links]
+    return {"vis": [{"primary": a, "neighbors": [one]} for a, one in neighbours]} if links else None
+
+
+DAEMONS = {"olsr": _jsoninfo, "batadv-vis": _jsondoc}
+
+
+def _daemon_files(form, path, nodes, links):
+    """A daemon knows no more than links, so a table gives the nodes. Another gives batadv-vis the media."""
+    typed = [{key: link[key] for key in ("a", "b", "medium")} for link in links if link.get("medium")]
+    paths = WRITERS["csv"](path, nodes, typed if form == "batadv-vis" else [])
+    if answer := DAEMONS[form]([[link.get(key) for key in ("a", "b", "quality", "medium")] for link in links]):
+        path.write_text(json.dumps(answer))
+        paths.append(path)
+    return paths
 
 
 class Mesh:
@@ -49,6 +76,10 @@ def read(form, tmp_path):
                 etx = link.get("quality") and link["quality"] ** -2
                 graph.add_edge(link["a"], link["b"], etx=etx, type=link.get("medium"), status=link.get("state"))
             return Mesh(import_graph(graph, gateways=gateways, **options))
+        if form in DAEMONS:
+            return Mesh(
+                import_files(_daemon_files(form, tmp_path / "mesh", nodes, links), gateways=gateways, **options)
+            )
         mesh = Mesh(import_files(WRITERS[form](tmp_path / "mesh", nodes, links), gateways=gateways, **options))
         made_of_ends = sum(remark.count for remark in mesh.account.remarks if "no file lists" in remark.kind)
         assert (mesh.account.nodes.listed - made_of_ends, mesh.account.links.listed) == (len(nodes), len(links))
@@ -68,7 +99,7 @@ def test_a_clean_mesh(read):
 @formats("networkx")
 def test_a_link_to_a_node_that_is_not_listed(read, form):
     mesh = read(links=[*LINKS, {"a": "farm", "b": "ghost"}])
-    if form in ("csv", "lists"):
+    if form in ("csv", "lists", *DAEMONS):
         assert mesh.nodes["ghost"].x is None
         assert mesh.links == CLEAN | {"farm-ghost": None}
         assert mesh.told("no file lists", "ghost")
@@ -87,7 +118,8 @@ def test_a_link_that_names_a_node_by_another_address(read, listed, used):
     assert mesh.told(f"'{used}' is 'farm'")
 
 
-@formats("networkx")
+# To a daemon, whatever has that address is a router of its own.
+@formats("networkx", *DAEMONS)
 def test_an_address_that_two_nodes_have_names_neither(read):
     nodes = [HALL, MILL | {"address": "192.168.1.1"}, FARM | {"address": "192.168.1.1"}]
     mesh = read(nodes, [*LINKS, {"a": "hall", "b": "192.168.1.1"}])
@@ -96,17 +128,18 @@ def test_an_address_that_two_nodes_have_names_neither(read):
 
 
 @formats("networkx")
-def test_a_node_listed_twice(read):
+def test_a_node_listed_twice(read, form):
     mesh = read([HALL, {"id": "farm"}, MILL, FARM, MILL | {"lat": 48.00101}])
-    assert (len(mesh.nodes), mesh.account.nodes.merged, mesh.links) == (3, 2, CLEAN)
+    assert (len(mesh.nodes), mesh.account.nodes.merged, mesh.links) == (3, 2 + 3 * (form in DAEMONS), CLEAN)
     assert mesh.metres("mill", "farm") == pytest.approx(149.25, abs=0.01)
     assert mesh.told("other values", "mill")
 
 
 @formats("cnml")
-def test_a_link_in_both_directions_with_different_qualities(read):
+def test_a_link_in_both_directions_with_different_qualities(read, form):
     mesh = read(links=[{"a": "hall", "b": "mill", "quality": 0.9}, {"a": "mill", "b": "hall", "quality": 0.5}])
-    assert mesh.links == {"hall-mill": FASTEST_MBPS * 0.5**2}
+    # An entry of batadv-vis rates one direction, and the others rate both.
+    assert mesh.links == {"hall-mill": FASTEST_MBPS * (0.9 if form == "batadv-vis" else 0.5) * 0.5}
     assert mesh.account.links.merged == 1
 
 
@@ -188,7 +221,7 @@ def test_offline_and_planned_nodes(read, form, state):
     assert read(nodes, gateways="farm").links == CLEAN
 
 
-@formats("meshviewer")
+@formats("meshviewer", *DAEMONS)
 def test_a_planned_link(read):
     links = [LINKS[0], LINKS[1] | {"state": "planned"}]
     assert read(links=links).links == {"hall-mill": None}
@@ -305,8 +338,9 @@ def test_metres_in_x_and_y(read):
 
 
 @formats()
-def test_x_and_y_that_could_be_a_region_in_degrees_get_a_remark(read):
-    mesh = read([{"id": node["id"], "x": -118.24371 + n, "y": 34.05223} for n, node in enumerate(NODES)])
+@pytest.mark.parametrize(("x", "y"), [(-118.24371, 34.05223), (-118.25, 34.05)])
+def test_x_and_y_that_could_be_a_region_in_degrees_get_a_remark(read, x, y):
+    mesh = read([{"id": node["id"], "x": x + n, "y": y} for n, node in enumerate(NODES)])
     assert mesh.told("could be degrees")
 
 

@@ -133,6 +133,65 @@ def test_every_format_of_batadv_vis_gives_the_same_mesh(read, notices, text):
     assert any("clients, which are no routers (1)" in notice for notice in notices)
 
 
+INTERFACES = [
+    # The name, whether olsrd calls it wireless, the cost of its link, and the medium.
+    ("wlan0", False, 1.5, "radio"),
+    ("eth1", True, 1.5, "radio"),
+    ("eth0.2", False, 1.0, "cable"),
+    ("enp3s0", False, 1.0, "cable"),
+    ("tun50", False, 0.1, "tunnel"),
+    ("wg_town", False, 1.0, "tunnel"),
+    ("roof", False, 1.5, "radio"),
+    ("yard", False, 0.1, "cable"),
+]
+
+
+def own_links(layout):
+    rows = [(f"10.{n}.0.1", f"10.{n}.0.2", *interface) for n, interface in enumerate(INTERFACES)]
+    if layout == "txtinfo":
+        return "\n".join(
+            ["Table: Links", *(f"{a}\t{b}\t0.00\t1.000\t1.000\t{etx}" for a, b, _, _, etx, _ in rows)]
+            + ["Table: Topology", *(f"{b}\t10.0.0.1\t1.000\t1.000\t{etx}" for _, b, _, _, etx, _ in rows)]
+            + ["Table: Interfaces", "Name\tState\tMTU\tWLAN\tSrc-Adress\tMask\tDst-Adress", "tun51\tDOWN"]
+            + [f"{name}\tUP\t1500\t{'Yes' if on else 'No'}\t{a}\t255.0.0.0\t0.0.0.0" for a, _, name, on, _, _ in rows]
+        )
+    answer = {"links": [], "topology": [], "interfaces": [], "routes": []}
+    for a, b, name, wireless, etx, _ in rows:
+        answer["links"].append(
+            {"localIP": a, "remoteIP": b, "linkCost": etx} | ({"ifName": name} if layout == "new" else {})
+        )
+        answer["topology"].append({"lastHopIP": b, "destinationIP": "10.0.0.1", "tcEdgeCost": etx})
+        kernel = {"ipv4Address": a, "wireless": wireless}
+        if layout != "routes" or wireless:
+            answer["interfaces"].append({"name": name} | ({"olsrInterface": kernel} if layout == "new" else kernel))
+        if layout == "routes":
+            answer["routes"].append({"gateway": b, "networkInterface": name})
+    return answer
+
+
+@pytest.mark.parametrize("layout", ["txtinfo", "old", "new", "routes"])
+def test_a_routers_interfaces_tell_the_media_of_its_links_in_both_tables(find, layout):
+    assert [link.medium for link in find(own_links(layout)).links] == [medium for *_, medium in INTERFACES] * 2
+    assert "gives no medium" not in find.told
+
+
+def test_a_tunnels_cost_in_the_topology_does_not_flatter_the_radio_link_beside_it(read):
+    ends = {"localIP": "10.0.0.1", "remoteIP": "10.0.0.2"}
+    answer = {
+        "links": [ends | {"ifName": "wlan0", "linkCost": 4}, ends | {"ifName": "tap0", "linkCost": 1}],
+        "topology": [{"lastHopIP": "10.0.0.1", "destinationIP": "10.0.0.2", "tcEdgeCost": 1}],
+    }
+    assert shares(read(answer, gateways="10.0.0.1")) == {("10.0.0.1", "10.0.0.2"): 0.25}
+
+
+def test_a_table_gives_the_media_that_a_daemon_does_not(tmp_path, notices):
+    (tmp_path / "vis").write_text(BATMAN["jsondoc"])
+    (tmp_path / "wires.csv").write_text(f"from,to,type\n{B2},{C},vpn\n")
+    scenario = read_scenario(tmp_path / "vis", tmp_path / "wires.csv", gateways=C, on_notice=notices.append)
+    assert (shares(scenario), {node.id for node in scenario.nodes if node.gateway}) == ({(A, B): 0.4}, {B, C})
+    assert any("add a table with from,to,type" in notice for notice in notices)
+
+
 def test_a_table_of_nodes_names_and_places_a_daemons_routers(tmp_path, notices):
     (tmp_path / "vis.gz").write_bytes(gzip.compress(BATMAN["json"].encode()))
     (tmp_path / "nodes.csv").write_text(f"id,mac,x,y\nroof,{A.upper()},0,0\nshed,{B2},300,0\n")

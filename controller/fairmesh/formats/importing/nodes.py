@@ -31,6 +31,9 @@ _MAX_STRAY_GROUP = 10
 # The projection stretches distances by (d / 6371 km)^2 / 6 at d from its middle: 0.016 % at this distance.
 _DISTORTED_M = 200_000
 _MAX_MAST_M = 100
+_Owners = dict[tuple[bool, str], set[str]]
+"""The listed nodes that have a name: exactly (True), or as a label or in another letter case (False)."""
+_UNLISTED = "ends of links that no file lists are nodes"
 Point = tuple[float, float]
 
 
@@ -57,7 +60,13 @@ class NodeCatalog:
         owners = _address_owners(found)
         for source, mesh in sorted(found, key=lambda file: not file[1].lists_nodes):
             for node in mesh.nodes:
-                self._add(ListedNode(source, replace(node) if mesh.lists_nodes else _as_listed(node, owners)))
+                own = replace(node) if mesh.lists_nodes else _as_listed(node, owners)
+                if owners and not mesh.lists_nodes:
+                    if listed := self.nodes.get(own.id):
+                        own.state = listed.node.state
+                    else:
+                        source.assumed(_UNLISTED, [quoted(own.id)])
+                self._add(ListedNode(source, own))
         self._ids = set(self.nodes)
         self._by_alias, self._by_spelling, self._by_label, self._by_letters = (
             defaultdict[str, set[str]](set) for _ in range(4)
@@ -137,7 +146,7 @@ class NodeCatalog:
                     if is_blank(name):
                         source.assumed('ends that could mean "no value" are nodes', [quoted(name)])
                     if some_are_listed:
-                        source.assumed("ends of links that no file lists are nodes", [quoted(name)])
+                        source.assumed(_UNLISTED, [quoted(name)])
         source.check_count("nodes", len(self.nodes))
 
     def _tell_namesakes(self) -> None:
@@ -151,19 +160,22 @@ class NodeCatalog:
                 group[-1].source.assumed(kind, [f"({examples([quoted(item.node.id) for item in group])})"])
 
 
-def _address_owners(found: Sequence[tuple[Source, FoundMesh]]) -> dict[str, set[str]]:
-    owners = defaultdict(set)
+def _address_owners(found: Sequence[tuple[Source, FoundMesh]]) -> _Owners:
+    owners: _Owners = defaultdict(set)
     if any(mesh.nodes and not mesh.lists_nodes for _, mesh in found):
         for node in (node for _, mesh in found if mesh.lists_nodes for node in mesh.nodes):
             for name in (node.id, *node.aliases):
-                owners[_plain(name)].add(node.id)
+                owners[True, _plain(name)].add(node.id)
+            for name in (node.id, node.label or node.id):
+                owners[False, name.casefold()].add(node.id)
     return owners
 
 
-def _as_listed(node: FoundNode, owners: dict[str, set[str]]) -> FoundNode:
+def _as_listed(node: FoundNode, owners: _Owners) -> FoundNode:
     """A routing daemon knows a router only by its addresses, so it takes the id that a list of nodes gives it."""
     names = (node.id, *node.aliases)
-    ids = {owner for name in names for owner in owners.get(_plain(name), ())}
+    ids = {owner for name in names for owner in owners.get((True, _plain(name)), ())}
+    ids = ids or set(owners.get((False, node.id.casefold()), ()))
     return replace(node, id=ids.pop(), aliases=names) if len(ids) == 1 else replace(node)
 
 

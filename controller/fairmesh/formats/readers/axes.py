@@ -41,10 +41,10 @@ def guess_unit(pairs: Sequence[tuple[str, str]]) -> Guess:
     is_off_centre = max(map(abs, middle)) > 1
     if (spread <= _MAX_SPREAD_DEGREES and decimals >= 3 and is_off_centre) or any("°" in cell for cell in pairs[0]):
         return Guess("degrees", orders)
-    if max(abs(value) for point in points for value in point) > 180 or (spread >= _MIN_SPREAD_M and decimals <= 3):
+    if max(abs(value) for point in points for value in point) > 180:
         return Guess("metres")
     is_region = decimals and is_off_centre and 0 < spread <= min(_MAX_REGION_DEGREES, max(map(abs, middle)) / 10)
-    return Guess(None, orders if is_region else ())
+    return Guess("metres" if spread >= _MIN_SPREAD_M and decimals <= 3 else None, orders if is_region else ())
 
 
 def guess_unit_of_numbers(points: Iterable[tuple[float | None, float | None]]) -> Guess:

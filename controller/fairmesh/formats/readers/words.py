@@ -12,6 +12,7 @@ from fairmesh.formats.readers import Medium, State
 _MAX_PHRASE_LENGTH = 100
 _WORD = re.compile(r"[a-z]+")
 _WORDS_WITH_DIGITS = {"l2tp": " vpn ", "802.11": " wifi ", "80211": " wifi ", "802.15": " radio ", "802.3": " eth "}
+_INTERFACES = {re.compile(r"\ben[ops]\d|\benx[0-9a-f]{12}"): " eth ", re.compile(r"\b(?:ath|wl[ops]?)\d"): " wifi "}
 
 # In both tables the earlier row wins, so "wireless LAN" is radio, "VPN over wifi" a tunnel and "mesh on LAN" a cable.
 _STATES: dict[State, str] = {
@@ -26,7 +27,7 @@ _MEDIA: tuple[tuple[Medium, str], ...] = (
     (
         "tunnel",
         "vpn tunnel tun tap vtun openvpn ovpn wireguard wg zerotier tailscale fastd tinc gre gretap vxlan ipsec ipip "
-        "eoip pptp tunneldigger meshvpn internet supernode",
+        "eoip pptp tunneldigger bbbdigger wgc meshvpn internet supernode",
     ),
     ("radio", "wifi wi wireless radio wlan wds ap adhoc rf ghz microwave funk richtfunk"),
     (
@@ -67,6 +68,8 @@ def medium_named(value: object) -> Medium | None:
 def _medium_in(text: str) -> Medium | None:
     for written, word in _WORDS_WITH_DIGITS.items():
         text = text.replace(written, word)
+    for pattern, word in _INTERFACES.items():
+        text = pattern.sub(word, text)
     words = words_of(text)
     found = {*words, *map("".join, pairwise(words)), *(word.removesuffix("s") for word in words)}
     return next((medium for medium, known in _MEDIA if not found.isdisjoint(known.split())), None)

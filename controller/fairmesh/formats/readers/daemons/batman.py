@@ -5,7 +5,13 @@ from collections.abc import Iterator
 
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, Hints, Reader
-from fairmesh.formats.readers.daemons.routers import Routers, collector_for, numbered_lines
+from fairmesh.formats.readers.daemons.routers import (
+    Routers,
+    collector_for,
+    interface_of,
+    numbered_lines,
+    tell_unknown_media,
+)
 from fairmesh.formats.readers.graphs.collector import Properties
 from fairmesh.formats.readers.graphs.entry import Entry
 from fairmesh.formats.readers.graphs.values import as_ids, as_list, as_number, as_object, shown
@@ -56,6 +62,7 @@ class BatadvVisReader(Reader):
         if not routers.places:
             raise source.error("lists no batman-adv routers; `batadv-vis -s` and alfred must run on each of them")
         routers.add_nodes()
+        tell_unknown_media(collector)
         return collector.finish(lists_nodes=False, has_link_list=True)
 
 
@@ -100,6 +107,7 @@ def _read_links(links: Records, routers: Routers) -> None:
     entries, best = [], dict[tuple[str | None, str | None], float]()
     for (where, link), (a, b) in zip(links, ends, strict=True):
         entry = Entry(where, {"a": a, "b": b, "metric": link.get("metric", link.get("label"))}, collector.notes)
+        entry.values["medium"] = interface_of(link)
         if (delivery := entry.get("metric", _delivery)) is not None:
             entry.values["delivery"] = delivery
             best[a, b] = max(delivery, best.get((a, b), 0))

@@ -1,5 +1,6 @@
 """The tables of olsrd, as its jsoninfo and txtinfo plugins give them."""
 
+import math
 import re
 from collections import defaultdict
 from statistics import median
@@ -7,11 +8,12 @@ from typing import Any
 
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import FoundMesh, Hints, Reader
-from fairmesh.formats.readers.daemons.routers import Routers, collector_for
+from fairmesh.formats.readers.daemons.routers import Routers, collector_for, interface_of, tell_unknown_media
 from fairmesh.formats.readers.daemons.txtinfo import Row, is_txtinfo, txtinfo_tables
 from fairmesh.formats.readers.graphs.collector import Collector, Properties
 from fairmesh.formats.readers.graphs.entry import Entry
-from fairmesh.formats.readers.graphs.values import as_id, as_list, as_number, as_object, is_missing, shown
+from fairmesh.formats.readers.graphs.values import as_flag, as_id, as_list, as_number, as_object, is_missing, shown
+from fairmesh.formats.readers.words import medium_named
 
 _MARKS = {"topology": "lastHopIP", "links": "remoteIP", "mid": "aliases", "hna": "genmask"}
 _ENDS = {"links": ("localIP", "remoteIP"), "topology": ("lastHopIP", "destinationIP")}
@@ -63,6 +65,7 @@ class OlsrReader(Reader):
         for name in filter(routers.places.__contains__, announcing):
             collector.notes.assume("routers that announce a default route are gateways", shown(name))
         routers.add_nodes(set(announcing))
+        tell_unknown_media(collector)
         return collector.finish(lists_nodes=False)
 
 
@@ -86,6 +89,10 @@ def _jsoninfo_tables(collector: Collector) -> Tables:
         for key, holder, place in (("mid", answer, ""), ("hna", answer, ""), ("hna", config, "config.")):
             collector.source.check_count("links" if key == "hna" else "nodes", len(rows := as_list(holder.get(key))))
             tables[key] += [Row(f"{prefix}{place}{key}[{i}]", as_object(row), number) for i, row in enumerate(rows)]
+        for key in ("interfaces", "routes"):
+            # Later versions nest what the kernel says of an interface.
+            items = ({**as_object(row.get("olsrInterface")), **row} for row in map(as_object, as_list(answer.get(key))))
+            tables[key] += [Row(prefix + key, item, number) for item in items]
     return tables
 
 
@@ -121,15 +128,48 @@ def _read_links(tables: Tables, routers: Routers) -> None:
     # jsoninfo gave costs in 1024ths at first, and later as ETX.
     usable = [cost for cost in map(as_number, costs) if cost and cost < _BROKEN]
     unit = _UNIT if median(usable or [1]) >= _MIN_FIXED_POINT and all(cost.is_integer() for cost in usable) else 1
-    for (row, _), (a, b), cost in zip(rows, ends, costs, strict=True):
+    own_media = _own_media(tables)
+    cheapest: dict[frozenset[str | None], tuple[float, str | None]] = {}
+    for index, ((row, _), (a, b), cost) in enumerate(zip(rows, ends, costs, strict=True)):
         if (number := as_number(cost)) is not None:
             cost = "INFINITE" if number >= _BROKEN else number / unit or None
-        values: dict[str, Any] = {"cost": cost, "delivery": row.cells.get("neighborLinkQuality")}
+        etx, pair = as_number(cost) or math.inf, frozenset((a, b))
+        if index < len(own_media):
+            medium = own_media[index] if medium_named(own_media[index]) or etx >= 1 else None
+            cheapest[pair] = min(cheapest.get(pair, (etx, medium)), (etx, medium), key=lambda link: link[0])
+        else:
+            # Topology repeats the best of two routers' links, without its interface.
+            medium = interface_of(row.cells) or cheapest.get(pair, (etx, None))[1]
+        values: dict[str, Any] = {"cost": cost, "medium": medium, "delivery": row.cells.get("neighborLinkQuality")}
         values["reverse_delivery"] = row.cells.get("linkQuality")
         values = {key: value for key, value in values.items() if not is_missing(value)}
         collector.add_link(Entry(row.where, values | {"a": a, "b": b}, collector.notes))
     # Only this metric has costs below 1, and gives them to Ethernet.
     collector.measure("etx_ffeth")
+
+
+def _own_media(tables: Tables) -> list[str | None]:
+    """For each row of Links, a word for its medium, or else the name of its interface."""
+    addresses = ("ipAddress", "ipv4Address", "ipv6Address")
+    by_address = {as_id(row.cells.get(key)): row.cells for row in tables["interfaces"] for key in addresses}
+    routed = {as_id(row.cells.get("gateway")): as_id(row.cells.get("networkInterface")) for row in tables["routes"]}
+    # Each router has its own way to a neighbour, so the routes of several cannot be told apart.
+    is_one_router = len({row.answer for row in tables["links"]}) == 1
+    media = []
+    for row in tables["links"]:
+        interface = by_address.get(as_id(row.cells.get("localIP")) or "", {})
+        listed, name = as_id(interface.get("name")), interface_of(row.cells)
+        if name and listed and name != listed:
+            # Several interfaces may share one address.
+            interface = {}
+        name = name or (is_one_router and routed.get(as_id(row.cells.get("remoteIP")) or "")) or listed
+        # Only a yes counts: olsrd asks through the wireless extensions, which a kernel may lack.
+        if as_flag(interface.get("wireless")) and name == listed:
+            name = "wireless"
+        elif not medium_named(name) and (interface.get("mode") == "ether" or interface.get("interfaceMode") == 1):
+            name = "ethernet"
+        media.append(name)
+    return media
 
 
 def _gateways(tables: Tables) -> list[tuple[object, str]]:

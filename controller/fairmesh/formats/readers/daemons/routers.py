@@ -6,11 +6,13 @@ from collections.abc import Collection, Iterable
 from fairmesh.formats.files.limits import MAX_ENTRIES, MAX_TABLE_ROWS
 from fairmesh.formats.files.source import Source
 from fairmesh.formats.readers import Hints
-from fairmesh.formats.readers.graphs.collector import Collector
+from fairmesh.formats.readers.graphs.collector import Collector, Properties
 from fairmesh.formats.readers.graphs.entry import Entry
-from fairmesh.formats.readers.graphs.values import as_id
+from fairmesh.formats.readers.graphs.values import as_id, is_missing
+from fairmesh.formats.readers.words import is_no_name
 
 _MAX_LINES = 2 * MAX_TABLE_ROWS
+_INTERFACE = ("linkType", "type", "olsrInterface", "ifName", "ifname", "interface")
 
 
 def numbered_lines(source: Source) -> Iterable[tuple[int, str]]:
@@ -23,6 +25,19 @@ def collector_for(source: Source, hints: Hints) -> Collector:
     if hints != Hints(signals=hints.signals):
         source.notice("--columns, --link-columns, --decimal and --sheet are for tables, and do not apply to this file")
     return Collector(source)
+
+
+def interface_of(link: Properties) -> str | None:
+    """olsrd names a link's interface, and so do scripts that add to a daemon's output, or they give its type."""
+    return next(filter(None, (as_id(link.get(key)) for key in _INTERFACE if not is_missing(link.get(key)))), None)
+
+
+def tell_unknown_media(collector: Collector) -> None:
+    if count := sum(link.is_untyped and link.medium == "radio" for link in collector.links):
+        collector.source.notice(
+            f"gives no medium for {count:,} of its links, so they count as radio;"
+            " to mark tunnels and cables, add a table with from,to,type"
+        )
 
 
 class Routers:
@@ -60,5 +75,6 @@ class Routers:
 
 
 def _address(value: object) -> str | None:
-    name = as_id(value)
-    return name.lower() if name and ":" in name else name
+    if not (name := as_id(value)) or is_no_name(name):
+        return None
+    return name.lower() if ":" in name else name

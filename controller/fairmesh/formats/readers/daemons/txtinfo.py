@@ -25,6 +25,8 @@ _COLUMNS = {
     "hna": {"destination": "destination", "network": "destination", "netmask": "genmask", "gateway": "gateway"},
     "mid": {},
 }
+# The places of the cells that tell a link's interface. These tables may have short rows.
+_PLACES = {"interfaces": {"name": 0, "wireless": 3, "ipAddress": 4}, "routes": {"gateway": 1, "networkInterface": -1}}
 _USUAL = {
     "links": ["localip", "remoteip", "hyst", "lq", "nlq", "cost"],
     "topology": ["destip", "lasthopip", "lq", "nlq", "cost"],
@@ -50,6 +52,12 @@ def txtinfo_tables(collector: Collector) -> dict[str, list[Row]]:
     for table, start, lines in _sections(collector):
         if table == "mid":
             source.check_count("nodes", len(lines) - 1)
+        if table in _PLACES:
+            for number, line in lines:
+                cells = re.findall(r'[^\s,;|"]++', line[:_MAX_LINE_LENGTH])
+                placed = {name: cells[i] for name, i in _PLACES[table].items() if abs(i) < len(cells)}
+                tables[table].append(Row(f"line {number}", placed, start))
+            continue
         columns, separator = _USUAL[table], None
         for number, line in lines:
             where = f"line {number}"
@@ -92,9 +100,9 @@ def _sections(collector: Collector) -> list[tuple[str, int, list[tuple[int, str]
         title = _TITLE.match(line)
         if title or (not table and _MARK.match(line)):
             table = title[1].lower() if title else "topology"
-            if table in _COLUMNS:
+            if table in _COLUMNS or table in _PLACES:
                 sections.append((table, number, []))
-        if not title and table in _COLUMNS and line.strip(' \t,;"'):
+        if not title and (table in _COLUMNS or table in _PLACES) and line.strip(' \t,;"'):
             sections[-1][2].append((number, line))
     for table, _, lines in sections:
         links += max(0, len(lines) - 1) if table in ("links", "topology") else 0
