@@ -96,8 +96,12 @@ def _lists(value: object, prefix: str = "", key: str = "", depth: int = 0) -> It
     elif part := _part(key, value):
         yield _List(part, prefix, key, value)
     elif isinstance(value, dict) and depth < _MAX_DEPTH:
-        for name, member in islice(_with_adjacency_as_links(value).items(), _MAX_MEMBERS):
-            yield from _lists(member, f"{prefix}{key}." if key else "", name, depth + 1)
+        inner = f"{prefix}{key}." if key else ""
+        for name, member in islice(value.items(), _MAX_MEMBERS):
+            if name == "adjacency" and (rows := _rows_by_node(as_list(value.get("nodes")), as_list(member))):
+                yield _List("links", inner, name, rows, is_adjacency=True)
+            else:
+                yield from _lists(member, inner, name, depth + 1)
 
 
 def _holds_neighbours(key: str, items: dict[str, Any]) -> bool:
@@ -106,16 +110,12 @@ def _holds_neighbours(key: str, items: dict[str, Any]) -> bool:
     return is_adjacency(items, spelling(key) in ("", "graph", "topology", *_KEYS["links"]))
 
 
-def _with_adjacency_as_links(data: dict[str, Any]) -> dict[str, Any]:
-    """networkx's adjacency_data lists the neighbours in the order of the nodes."""
-    nodes, rows = as_list(data.get("nodes")), as_list(data.get("adjacency"))
-    if not rows or len(rows) != len(nodes) or not all(isinstance(row, list) for row in rows):
-        return data
-    if not all(isinstance(item, dict) for row in rows for item in row):
-        return data
-    ids = (as_id(as_object(node).get("id")) for node in nodes)
-    links = [link for name, row in zip(ids, rows, strict=True) for link in links_to(name or "", row)]
-    return data | {"adjacency": links}
+def _rows_by_node(nodes: list[Any], rows: list[Any]) -> dict[str, Any]:
+    """networkx's adjacency_data lists the neighbours, as objects, in the order of the nodes."""
+    if len(rows) != len(nodes) or not all(isinstance(item, dict) for row in rows for item in as_list(row)[:1]):
+        return {}
+    by_id = {as_id(as_object(node).get("id")) or "": row for node, row in zip(nodes, rows, strict=True)}
+    return by_id if len(by_id) == len(rows) and all(isinstance(row, list) for row in rows) else {}
 
 
 def _are_groups(items: list[Any]) -> bool:
