@@ -1,6 +1,7 @@
 """Schedulers in a running mesh."""
 
 import ast
+import re
 
 import pytest
 
@@ -31,6 +32,11 @@ def test_schedulers_are_previewed_swapped_in_and_rolled_back_on_a_live_controlle
         assert min(plan["bandwidth_mbps"][router] for router in "12") > 0
     operator.rollback()
     assert until(lambda: mesh.running("max-weight"))["status"] == "heuristic"
+    assert not re.search("mode finder.* yes ", fairmesh("policy", "list", env=mesh.env).stdout)
+    for words in ("max-weight,every_frames=2", "every_s=5"):
+        assert fairmesh("policy", "set", words, env=mesh.env).returncode == 0
+    policy = operator.status()["policy"]
+    assert (policy["allocator"], int(policy["settings"]["every_frames"]), policy["every_s"]) == ("max-weight", 2, 5)
 
 
 def delivered_under_max_weight(prepare):

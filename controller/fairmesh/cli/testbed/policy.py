@@ -17,7 +17,12 @@ app = typer.Typer(help="Change or list the policies of a running mesh.", no_args
 
 @app.command("set")
 def set_policy(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="An allocator, such as mmba.")],
+    name: Annotated[
+        str,
+        typer.Argument(
+            metavar="NAME", help="An allocator, such as mmba. Begin with a setting to keep the one in force."
+        ),
+    ],
     settings: Annotated[
         list[str] | None,
         typer.Argument(metavar="[KEY=VALUE]...", help="Settings, such as mode_finder=exhaustive, adapt=false or p=2."),
@@ -37,7 +42,11 @@ def set_policy(
 
     from fairmesh.control.operators.client import Operator
 
-    changes = parse_settings(settings or []) | {"allocator": name}
+    allocator, *joined = name.split(",")  # as --policy takes it
+    if "=" in allocator:
+        changes = parse_settings([name, *(settings or [])])
+    else:
+        changes = parse_settings([*joined, *(settings or [])]) | {"allocator": allocator}
     operator = Operator(endpoint, key=key)
     ask, show = (operator.preview, _print_preview) if dry_run else (operator.set_policy, _print_swap)
     with stderr().status(Text(printable(f"Planning with {name}"))):  # a spinner reads markup in a plain string
@@ -83,7 +92,9 @@ def list_policies(endpoint: Endpoint = None, key: OperatorKey = None, as_json: A
         print_notice(f"these are installed here, and none is marked as in force: {error}")
         listing = {"version": 1, "policy": None, "plugins": describe_plugins(Policy())}
     if not as_json:
-        print_plugins(listing["plugins"], listing["policy"])
+        if policy := listing["policy"]:  # A scheduler does not use the mode finder that its policy names.
+            policy["mode_finder"] = operator.status().get("mode_finder", policy["mode_finder"])
+        print_plugins(listing["plugins"], policy)
         return
     for field, kind in (("allocators", "allocator"), ("mode_finders", "mode finder")):
         listing[field] = {e["name"]: e["error"] or e["summary"] for e in listing["plugins"] if e["kind"] == kind}
