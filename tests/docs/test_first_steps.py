@@ -55,5 +55,5 @@ def test_the_tutorial_runs_in_a_jupyter_kernel(tmp_path, monkeypatch):
         for cell in cells:
             reply = kernel.execute_interactive(cell, output_hook=lambda m: printed.append(m["content"].get("text", "")))
             assert reply["content"]["status"] == "ok", "\n".join(reply["content"]["traceback"])
-    assert re.search("in virtual time.*mba plans.*cap_mbps=12.*on loopback", "".join(printed), re.DOTALL)
+    assert re.search("in virtual time.*mba plans.*Capped.cap_mbps=12.*on loopback", "".join(printed), re.DOTALL)
     assert (tmp_path / "result.json").exists()

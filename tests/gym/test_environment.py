@@ -221,3 +221,9 @@ def test_a_bad_argument_is_named(options, cause):
 def test_a_bad_action_is_refused(action):
     with pytest.raises(fm.InputError, match="an action is 2 finite numbers"):
         started(pair()).step(action)
+
+
+@pytest.mark.parametrize("reward", [None, [1, 2]])
+def test_a_reward_that_is_no_number_names_its_function(reward):
+    with pytest.raises(fm.FairmeshError, match=r"test_environment.py, line \d+\) gave .*must give one number"):
+        started(pair(), reward=lambda view: reward).step([0, 0])

@@ -69,7 +69,7 @@ def test_an_outside_finder_serves_a_built_in_allocator(finder, mbps, status):
         ("raises", "column-generation", {}, "raises.*ZeroDivisionError: oops"),
         ("exits", "exhaustive", {}, "exits.*SystemExit"),
         ("never-solves", "column-generation", {}, "never called maximize"),
-        ("unbounded", "exhaustive", {}, "planning by unbounded"),
+        ("unbounded", "exhaustive", {}, "planning by unbounded.*nothing limits the objective"),
         *(("guarantee", f, {"floor_mbps": 2}, "planning by guarantee") for f in (*EXACT_FINDERS, "priced")),
         ("lmmba", "all-at-once", {}, "all-at-once"),
         ("lmmba", "invents", {}, "invents"),

@@ -138,3 +138,10 @@ def test_a_killed_controllers_trace_gives_the_same_plans(start, mesh_file, tmp_p
     assert "is cut off" in notice
     assert steps[-1].replayed.bandwidth_mbps["mill"] > 0
     assert all(step.same for step in steps)
+
+
+def test_a_run_of_a_plugin_file_asks_for_that_file(trace, tmp_path):
+    path = tmp_path / "run.jsonl"
+    path.write_text(trace.read_text().replace('"mmba"', '"mine"'))
+    with pytest.raises(InputError, match=r"used 'mine'.*--plugin"):
+        replay_unchanged(path)

@@ -30,7 +30,7 @@ from fairmesh.results.display import print_notice
 from fairmesh.run.air_scenario import check_air
 from fairmesh.run.request import RunRequest
 from fairmesh.run.testbed import as_known
-from fairmesh_agent.common.errors import InputError
+from fairmesh_agent.common.errors import InputError, wrong_result
 
 _SLOTS = 10
 _CONTROLLER_SETTINGS = ("margin", "adapt", "follow_demand", "every_s", "save_energy")
@@ -143,7 +143,7 @@ class MeshEnv(gymnasium.Env[Any, Any]):
         info = self._info()
         if self._yardstick:
             info |= self._optimum(self._yardstick, scenario, free, before)
-        return self._observations.observe(self._problem), float(self._reward(self.view)), False, False, info
+        return self._observations.observe(self._problem), self._reward_of(self.view), False, False, info
 
     def _begin(self, seed: int) -> None:
         request = self._recipe.request(math.inf, seed, 0, self._attributes)
@@ -180,8 +180,15 @@ class MeshEnv(gymnasium.Env[Any, Any]):
             self._solved = state, Planner(limited).plan(policy, free).ideal.bandwidth_mbps
         mbps = {router: self._solved[1].get(router, 0.0) for router in after.routers}
         routers = {router: RouterView(seen.offered_mbps, mbps[router]) for router, seen in after.routers.items()}
-        reward = self._reward(replace(after, routers=MappingProxyType(routers)))
-        return {"optimum_mbps": np.array(list(mbps.values())), "optimum_reward": float(reward)}
+        reward = self._reward_of(replace(after, routers=MappingProxyType(routers)))
+        return {"optimum_mbps": np.array(list(mbps.values())), "optimum_reward": reward}
+
+    def _reward_of(self, view: MeshView) -> float:
+        reward = self._reward(view)
+        try:
+            return float(reward)
+        except (TypeError, ValueError):
+            raise wrong_result(self._reward, reward, "one number") from None
 
 
 def _left_out(request: RunRequest) -> Iterator[str]:

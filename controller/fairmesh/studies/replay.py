@@ -13,9 +13,10 @@ from fairmesh.model.view import MeshView
 from fairmesh.planning.execution.executor import Executor, unhurried
 from fairmesh.planning.execution.request import PlanRequest
 from fairmesh.planning.planner import check_policy
+from fairmesh.planning.policies.loading import missing_plugin
 from fairmesh.results.recording import RecordedJob, RecordedRun
 from fairmesh.studies.tables import merits, rounded
-from fairmesh_agent.common.errors import FairmeshError
+from fairmesh_agent.common.errors import FairmeshError, InputError
 
 REPLAY_VERSION = 1
 
@@ -62,7 +63,13 @@ def replay(
     jobs = recording.jobs
     for job in jobs:
         if job.yields:
-            check_policy(change(job.request.policy))
+            policy = change(job.request.policy)
+            if (name := missing_plugin(policy)) and name in (
+                job.request.policy.allocator,
+                job.request.policy.mode_finder,
+            ):
+                raise InputError(f"the run used {name!r}, and a trace holds no code; give its file with --plugin")
+            check_policy(policy)
     executor = Executor(jobs[0].scenario)
     lift_time_limit = recording.clock == "virtual" and not keep_time_limit
     in_force: Plan | None = None

@@ -51,6 +51,9 @@ class Allocator(BaseModel, ABC):
         """
         return float(levels.min()), float(bandwidth_mbps.sum())
 
+    def __str__(self) -> str:
+        return repr(self)  # pydantic's has only the fields, and so is often empty
+
 
 def merit_of(allocator: Allocator, bandwidth_mbps: Floats, levels: Floats) -> tuple[float, ...]:
     merit: Any = allocator.merit(bandwidth_mbps, levels)

@@ -38,7 +38,8 @@ class NoSolution(FairmeshError):
     """The constraints cannot all hold, or nothing limits the objective."""
 
     def __init__(self, verdict: str) -> None:
-        super().__init__(f"the linear program has no solution ({verdict})")
+        hint = "; nothing limits the objective, as when a variable's factors are all 0" * (verdict == "unbounded")
+        super().__init__(f"the linear program has no solution ({verdict}){hint}")
 
 
 class Solution(NamedTuple):
