@@ -95,7 +95,9 @@ class Deployment:
         install_rogues(folder)
         self.keyring = Keyring(folder / "keys")
         self.keys = {entry.name: folder / "keys" / entry.file for entry in self.keyring.make("012", ["admin"])}
-        self._flags = ["--store", folder / "store.sqlite", *(["--keys", folder / "keys"] if keyed else []), *flags]
+        # On a busy machine a round trip can take so long that a clock is too unsure for the default guard time.
+        self._flags = ["--guard-us=12000", "--store", folder / "store.sqlite", *flags]
+        self._flags += ["--keys", folder / "keys"] if keyed else []
         self.endpoint = "127.0.0.1:0"
         self.start_controller("--first-start")
         self.env = {"FAIRMESH_CONTROLLER": self.endpoint, "FAIRMESH_KEY": str(self.keys["admin"]) if keyed else ""}

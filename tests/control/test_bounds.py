@@ -142,7 +142,7 @@ def test_every_route_of_a_testbed(testbed):
 
 @pytest.mark.long
 def test_every_route_of_an_emulation(tmp_path):
-    with emulating(tmp_path, chain(3).model_dump(mode="json", exclude_none=True)) as site:
+    with emulating(tmp_path, chain(3).model_dump(mode="json", exclude_none=True), "--guard-us=12000") as site:
         site.state_when(lambda state: state["plan"] and all(node["up"] for node in state["nodes"]))
         assert {200, 201, 404, 422} <= check_routes(site, {"channel": 1, "x": 0, "y": 0})
         state = site.get("state")

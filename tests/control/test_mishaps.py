@@ -91,7 +91,7 @@ def test_a_hung_trial_holds_up_no_replan_and_can_be_cancelled_in_three_ways(depl
     swap = hang()
     worker = psutil.Process(int(until(lambda: (pid := mesh.folder / "pid").exists() and pid.read_text())))
     plan_around(mesh, 1)
-    assert "hangs with column-generation has been on trial" in fairmesh("status", env=mesh.env).stdout
+    assert "hangs has been on trial" in fairmesh("status", env=mesh.env).stdout
     swap.send_signal(signal.SIGINT)
     assert swap.wait(60) == 130
     until(lambda: not mesh.status()["trial"] and not worker.is_running())

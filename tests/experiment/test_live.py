@@ -15,7 +15,7 @@ class Mine(fm.Allocator):
 
 @pytest.fixture
 def testbed(start, tmp_path):
-    return Deployment(start, tmp_path, "--mode-finder=greedy-hops", "--guard-us=3000", "--slots=20")
+    return Deployment(start, tmp_path, "--mode-finder=greedy-hops", "--slots=20")
 
 
 def run_on(testbed, experiment):

@@ -16,7 +16,6 @@ from fairmesh.cli import application
 from fairmesh.control.storage.store import Store
 from fairmesh.control.transport.keyring import Keyring
 from fairmesh.formats import read_scenario
-from fairmesh.planning import tuning
 from fairmesh.verify.plans import plan_faults
 from fairmesh_agent.hardware.profile import Profile
 from fairmesh_agent.protocol.keys import read_key
@@ -82,13 +81,14 @@ def test_a_run_can_be_drawn(name):
     assert not notices
 
 
-def test_results_and_traces_keep_their_fields(monkeypatch):
-    # The sample has the events of an early plan, which so small a mesh would start without.
-    monkeypatch.setattr(tuning, "MIN_ROUTERS_FOR_EARLY_PLANS", 0)
+def test_results_and_traces_keep_their_fields():
     answer("emulate scenario.toml --duration 1 --clock virtual --slots 4 --interval 0.5 --trace new --results new.json")
     then, now = (json.loads(Path(name).read_text()) for name in ("results.json", "new.json"))
     assert not fields(then) - fields(now)
-    assert not trace_fields("trace.jsonl") - trace_fields("new")
+    # So small a mesh has an early plan only in a re-plan, and the sample's swap would cancel that before its proof.
+    Path("calm.toml").write_text(re.sub(r"(?m)^events = .*", "", Path("scenario.toml").read_text()))
+    answer("emulate calm.toml --duration 1 --clock virtual --trace calm")
+    assert not trace_fields("trace.jsonl") - trace_fields("new") - trace_fields("calm")
 
 
 def test_the_profile_opens():
