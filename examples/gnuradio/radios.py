@@ -46,6 +46,9 @@ class Feed(gr.sync_block):
 
     def __init__(self, name="feed"):
         super().__init__(name, None, [np.complex64])
+        # The scheduler rests a source that gave nothing for 250 ms, which would hold back the burst after a pause.
+        if hasattr(self, "set_blkd_input_timer_value"):  # early releases of 3.10 lack it
+            self.set_blkd_input_timer_value(1)
         self._queue = queue.Queue(256)
         self._rest = np.empty(0, np.complex64)
 

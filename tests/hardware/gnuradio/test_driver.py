@@ -92,6 +92,24 @@ def test_the_samples_lie_within_the_commanded_channel_at_the_commanded_gain(anal
         assert 10 * np.log10(np.mean(abs(burst) ** 2)) == pytest.approx(-6, abs=0.1)
 
 
+def test_a_frame_after_a_pause_is_not_held_back_by_the_scheduler(flowgraph, driver):
+    """GNU Radio would rest the idle source from 0.2 to 0.45 s after a frame. A busy machine only costs more tries."""
+    flowgraph("a"), flowgraph("b")
+    a, b, frames = driver("a"), driver("b"), Random(2)
+    for one in (a, b):
+        one.configure(BANDS, None)
+        go_on_air(one, 1, for_s=120)
+
+    def crosses_after_a_pause():
+        if not crosses(a, b, frames.randbytes(20)):
+            return False
+        time.sleep(0.21)
+        a.send(0, frame := frames.randbytes(20))
+        return frame in heard(b, 0.15)
+
+    until(crosses_after_a_pause)
+
+
 def test_frames_cross_only_between_radios_on_one_channel(flowgraph, driver):
     flowgraph("a", "--error-hz=10e3")
     flowgraph("b", "--error-hz=-10e3")
