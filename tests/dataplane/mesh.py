@@ -1,5 +1,6 @@
 """Forwarders and the air on a pretend clock, with radios that follow a plan."""
 
+import math
 import struct
 from collections import defaultdict
 from ipaddress import IPv4Address
@@ -17,6 +18,7 @@ from fairmesh_agent.hardware.profile import Profile
 
 OUTSIDE = "outside"
 UP, DOWN = ("a", OUTSIDE), (OUTSIDE, "a")
+_ECHO_PORT = 9999
 
 
 def scenario(links, gateways="g", channels=3, mbps=11, **node_fields):
@@ -84,10 +86,19 @@ class Mesh:
         data = (header + struct.pack("!Id", number, self.now_s)).ljust(size, bytes([number % 256]))
         self.stations[self.gateways[0] if source == OUTSIDE else source].from_host(data)
 
-    def offer(self, source, target, mbps, for_s, port=1):
-        gap_s = 1500 * 8 / (mbps * 1e6)
+    def offer(self, source, target, mbps, for_s, port=1, size=1500):
+        gap_s = size * 8 / (mbps * 1e6)
         for count in range(int(for_s / gap_s)):
-            self.air.timeline.at(self.now_s + count * gap_s, self.send, source, target, 1500, port)
+            self.air.timeline.at(self.now_s + count * gap_s, self.send, source, target, size, port)
+
+    def ping(self, router, gap_s, for_s):
+        for count in range(int(for_s / gap_s)):
+            self.air.timeline.at(self.now_s + count * gap_s, self.send, router, OUTSIDE, 84, _ECHO_PORT)
+
+    def round_trips_s(self, router):
+        """Return the round trip of each of its pings, which is infinite for one with no answer."""
+        trips_s = [delay_s for _, delay_s, *_ in self.arrivals[OUTSIDE, router, _ECHO_PORT]]
+        return trips_s + [math.inf] * (self._sent[router, OUTSIDE, _ECHO_PORT] - len(trips_s))
 
     def run(self, for_s):
         slot_s, margin_s = self.plan.frame.slot_us / 1e6, self.plan.frame.guard_us / 2e6
@@ -138,3 +149,6 @@ class Mesh:
         assert data[40:] == bytes([number % 256]) * (int.from_bytes(data[2:4]) - 40)
         self.exits.add(node)
         self.arrivals[source, target, port].append((number, self.now_s - sent_s, self.now_s, len(data)))
+        if (target, port) == (OUTSIDE, _ECHO_PORT):
+            answer = data[:12] + data[16:20] + data[12:16] + data[20:]
+            self.air.timeline.at(self.now_s, self.stations[self.gateways[0]].from_host, answer)

@@ -94,6 +94,14 @@ def test_one_flow_fills_all_of_a_split(ends):
     assert mesh.run(4).mbps(*ends, 2, 4) > 0.95 * mesh.planned_mbps["c"]
 
 
+def test_the_two_directions_share_a_split():
+    mesh = diamond()
+    for ends in permutations(("c", OUTSIDE)):
+        mesh.offer(*ends, 0.42 * mesh.planned_mbps["c"], 2)
+    mesh.run(2)
+    assert mesh.mbps("c", OUTSIDE, 1, 2) + mesh.mbps(OUTSIDE, "c", 1, 2) > 0.8 * mesh.planned_mbps["c"]
+
+
 def test_routes_to_two_gateways_leave_the_mesh_at_one():
     mesh = Mesh(scenario("g-c c-h", gateways="gh", g={"radios": 1}, h={"radios": 1}))
     assert {route.path[-1] for route in mesh.plan.routes["c"]} == {"g", "h"}

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fairmesh_agent.dataplane import Packet
-from fairmesh_agent.dataplane.framing import Header, pack_packet, unpack_packets
+from fairmesh_agent.dataplane.framing import Header, missing_bytes, pack_packet, unpack_packets
 
 _POINTER_BYTES = 2
 _NO_START = 0xFFFF
@@ -159,6 +159,11 @@ class ArqReceiver:
             self.held |= 1 << header.seq - self.next_seq
             packets += self._advance(oldest_seq, now_s)
         return packets
+
+    @property
+    def awaited_bytes(self) -> int:
+        """The rest of the packet that has begun to arrive. Nothing can overtake it."""
+        return missing_bytes(self._rest) if self._rest else 0
 
     def flush(self, now_s: float) -> list[Packet]:
         """Stop waiting for what is missing, and return the packets behind it."""

@@ -199,6 +199,8 @@ class Forwarder(RadioDriver):
                 tally.hear(signal_dbm, rate_mbps)
             for packet in link.hear(header, segment, turn, heard_in, at_s):
                 tally.received_bytes += len(packet.data)
+                if packet.downward:
+                    routes.count_downward(link.peer, packet, at_s)
                 self._take_in(routes, link.peer, packet, at_s, self._flow_of(packet))
 
     def _test_packet(self, routes: Routes, router: int, down: bool, size_bytes: int, now_s: float) -> Packet:

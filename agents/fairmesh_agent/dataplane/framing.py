@@ -66,6 +66,11 @@ def unpack_packets(stream: bytes, now_s: float) -> tuple[list[Packet], bytes]:
     return packets, stream[at:]
 
 
+def missing_bytes(start: bytes) -> int:
+    """Return what a packet lacks that has come so far in the stream. Until its length is known, it seems a full one."""
+    return PACKET_HEADER_BYTES + (int.from_bytes(start[:2]) if len(start) > 1 else 1500) - len(start)
+
+
 def pack_datagram(sender: int, packet: Packet) -> bytes:
     return _BACKBONE.pack(FRAME_VERSION, sender) + pack_packet(packet)
 

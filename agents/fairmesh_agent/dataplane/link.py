@@ -17,6 +17,7 @@ from itertools import chain, repeat
 from fairmesh_agent.dataplane import Packet
 from fairmesh_agent.dataplane.arq import MAX_SEGMENT_BYTES, MIN_SEGMENT_BYTES, ArqReceiver, ArqSender
 from fairmesh_agent.dataplane.counters import LinkTally
+from fairmesh_agent.dataplane.division import Division
 from fairmesh_agent.dataplane.framing import HEADER_BYTES, Header, header_bytes, pack_frame
 from fairmesh_agent.dataplane.queues import FairQueue
 from fairmesh_agent.hardware.drivers import FrameDriver
@@ -27,8 +28,6 @@ _SEGMENTS_PER_TURN, _SEGMENTS_PER_RATED_TURN = 3, 12
 _MAX_UINT32 = 2**32 - 1
 _ROUNDING_S = 1e-7
 
-_REPLY_FRACTION = 0.015
-"""The part of each turn kept for a follower that asked for nothing, to acknowledge and send a few small packets."""
 _UNPROVEN_FRACTION = 0.8
 """A radio that turns out slower than asked also has more overhead for each frame."""
 _MAX_EARLY_FRACTION = 0.125
@@ -118,7 +117,7 @@ class PeerLink:
         self._driver = driver
         self._on_sent = sent
         self._sender, self._receiver = ArqSender(lost), ArqReceiver()
-        self._peer_owed_bytes = self._peer_queued_bytes = 0.0
+        self._division = Division(queue)
         self._early_s = 0.0
         """How long before the end of the leader's window the follower must stop, for its clock and its latency."""
         self._redundancy = defaultdict[int, _Redundancy](_Redundancy)
@@ -182,7 +181,7 @@ class PeerLink:
         answered_on = current.radio if current and self._leads and current.due_s == math.inf else None
         self._sender.acknowledge(header, current.start_s if current else -math.inf, answered_on)
         if self._leads:
-            self._peer_owed_bytes, self._peer_queued_bytes = header.low, header.high
+            self._division.peer_owed_bytes, self._division.peer_queued_bytes = header.low, header.high
             self._early_s = header.early_us / 1e6
             if sent_in:
                 redundancy = self._redundancy[sent_in.channel]
@@ -198,7 +197,7 @@ class PeerLink:
             self._early_s = max(0.0, turn.send_until_s - turn.until_s + latency_s)
             self.wake(turn)
         for packet in packets:
-            self.queue.charge(packet)
+            self._division.heard_sparse_bytes += self.queue.charge(packet)
         return packets
 
     def serve(self, turn: Turn, now_s: float) -> None:
@@ -290,9 +289,9 @@ class PeerLink:
         return int(min(wanted, MAX_SEGMENT_BYTES))
 
     def _divide(self, turn: Turn, header_s: float, now_s: float) -> None:
-        """Each direction gets what its routers are owed, and half of the rest if it can use that."""
+        """Set the end of the leader's part of the turn, and how many frames each end is to send."""
         driver, length_s, redundancy = self._driver, turn.until_s - turn.start_s, self._redundancy[turn.channel]
-        unfinished_bytes, self._peer_waits = self._sender.unfinished_bytes, self._peer_queued_bytes > 0
+        unfinished_bytes, self._peer_waits = self._sender.unfinished_bytes, self._division.peer_queued_bytes > 0
         turn.tries = redundancy.next_turn()
         grants_matter = self._peer_waits or not (self.queue.queued_bytes or unfinished_bytes)
         # After a loss, a reply lists the later segments, one bit each.
@@ -308,16 +307,10 @@ class PeerLink:
         turnaround_s = max(2 * driver.latency_s, early_s) + (driver.latency_s if turn.tries > 2 else 0.0)
         end_s = turn.until_s - turnaround_s - reply_s - HEADER_BYTES / turn.bytes_per_s
         size_bytes = max(0.0, (end_s - now_s) * turn.bytes_per_s)
-        local_owed, peer_owed = self.queue.owed_bytes() + unfinished_bytes, self._peer_owed_bytes
-        if local_owed + peer_owed > size_bytes:
-            peer_bytes = size_bytes * peer_owed / (local_owed + peer_owed)
-        else:
-            fair_bytes = peer_owed + (size_bytes - local_owed - peer_owed) / 2
-            peer_bytes = min(self._peer_queued_bytes, fair_bytes)
-        # The link may have a turn on another radio before the follower speaks again.
-        self._peer_owed_bytes = max(0.0, peer_owed - peer_bytes)
-        self._peer_queued_bytes = max(0.0, self._peer_queued_bytes - peer_bytes)
-        peer_s = max(peer_bytes / turn.bytes_per_s, length_s * _REPLY_FRACTION, (turn.replies - 1) * reply_s)
+        peer_bytes = self._division.peer_bytes(
+            turn.size_bytes, size_bytes, header_s * turn.bytes_per_s, unfinished_bytes, self._receiver.awaited_bytes
+        )
+        peer_s = max(peer_bytes / turn.bytes_per_s, (turn.replies - 1) * reply_s)
         turn.send_from_s, turn.owed_frames = now_s, turn.grants
         turn.send_until_s = max(end_s - peer_s, now_s + turn.grants * header_s + _ROUNDING_S)
         if end_s > now_s + header_s:

@@ -1,4 +1,7 @@
-"""Queues the packets for one neighbour, fairly between routers and between each router's flows."""
+"""Queues the packets for one neighbour, fairly between routers and between each router's flows.
+
+As in FQ-CoDel, sparse flows go first: pings, calls and lookups then cross in a link's next turn, whatever else waits.
+"""
 
 import math
 from collections import deque
@@ -12,6 +15,9 @@ _UNPLANNED = -1
 """The key of all routers with no planned part of the link, such as those that an older plan sent here."""
 _UNPLANNED_FRACTION = 0.02
 _DEBT_BYTES = 3000.0
+SMALL_PACKET_BYTES = 256
+"""A flow is sparse while it has queued only small packets, and its router has the allowance for them."""
+_SPARSE_BURST_BYTES = 3000.0
 
 
 @dataclass(slots=True, eq=False)
@@ -22,6 +28,8 @@ class _Share:
     credit_bytes: float = 0.0
     reverse_bytes: float = 0.0
     """Received bytes not yet taken from the credit."""
+    allowance_bytes: float = _SPARSE_BURST_BYTES
+    """For sparse flows both ways. It grows at half the rate of the credit, so a flood of them harms no other router."""
     queued_bytes: int = 0
     backlogged: bool = False
     """Whether it has had packets all the time since the last turn began."""
@@ -42,6 +50,8 @@ class FairQueue:
         self._packets = 0
         self._shares = {_UNPLANNED: _Share(_UNPLANNED_FRACTION)}
         self._waiting: dict[_Share, None] = {}
+        self._sparse: dict[tuple[_Share, bytes], deque[Packet]] = {}
+        """The sparse flows, in serving order."""
         self._max_credit_bytes = 0.0
 
     def __iter__(self) -> Iterator[Packet]:
@@ -53,7 +63,7 @@ class FairQueue:
         total_mbps = sum(mbps.values())
         self._shares = {router: _Share(rate / total_mbps) for router, rate in mbps.items()}
         self._shares[_UNPLANNED] = _Share(_UNPLANNED_FRACTION)
-        self._waiting, self._packets, self.queued_bytes, self.hold_s = {}, 0, 0, hold_s
+        self._waiting, self._sparse, self._packets, self.queued_bytes, self.hold_s = {}, {}, 0, 0, hold_s
         # Packets come in bursts, as other links have their turns, and credit must last from one to the next.
         self._max_credit_bytes = total_mbps * 1e6 / 8 * hold_s
 
@@ -61,14 +71,23 @@ class FairQueue:
         """Return what is queued in the router's share."""
         return (self._shares.get(router) or self._shares[_UNPLANNED]).queued_bytes
 
+    def sparse_bytes(self) -> int:
+        return sum(len(packet.data) + PACKET_HEADER_BYTES for flow in self._sparse.values() for packet in flow)
+
     def put(self, packet: Packet) -> None:
         share = self._shares.get(packet.router) or self._shares[_UNPLANNED]
         key = packet.flow
         if (flow := share.flows.get(key)) is None:
             flow = share.flows[key] = deque()
             self._waiting[share] = None
-        flow.append(packet)
         size = len(packet.data) + PACKET_HEADER_BYTES
+        if len(packet.data) <= SMALL_PACKET_BYTES and share.allowance_bytes > 0:
+            if not flow or (share, key) in self._sparse:
+                share.allowance_bytes -= size
+                self._sparse[share, key] = flow
+        elif self._sparse:
+            self._sparse.pop((share, key), None)
+        flow.append(packet)
         share.queued_bytes += size
         self.queued_bytes += size
         self._packets += 1
@@ -79,10 +98,7 @@ class FairQueue:
 
     def take(self, now_s: float) -> Packet | None:
         while self._waiting:
-            share = max(self._waiting, key=_relative_credit) if len(self._waiting) > 1 else next(iter(self._waiting))
-            key = next(iter(share.flows))
-            if len(share.flows) > 1:
-                share.flows[key] = share.flows.pop(key)
+            share, key = self._next_flow()
             packet = self._remove(share, key)
             if now_s - packet.queued_s <= self._max_wait_s:
                 share.credit_bytes -= len(packet.data) + PACKET_HEADER_BYTES
@@ -90,10 +106,18 @@ class FairQueue:
             self._drop(packet, "waited too long")
         return None
 
-    def charge(self, packet: Packet) -> None:
-        """Count a received packet. Both ends see all traffic, so their accounts nearly agree."""
+    def charge(self, packet: Packet) -> int:
+        """Count a received packet, and return its size if it may be of a sparse flow, or else 0.
+
+        Both ends see all traffic, so their accounts nearly agree.
+        """
         share = self._shares.get(packet.router) or self._shares[_UNPLANNED]
-        share.reverse_bytes += len(packet.data) + PACKET_HEADER_BYTES
+        size = len(packet.data) + PACKET_HEADER_BYTES
+        share.reverse_bytes += size
+        if len(packet.data) > SMALL_PACKET_BYTES or share.allowance_bytes <= 0:
+            return 0
+        share.allowance_bytes -= size
+        return size
 
     def credit(self, turn_bytes: float) -> None:
         """Share out a new turn's bytes. Debts are mostly forgiven: they come from using what nobody else wanted."""
@@ -110,6 +134,7 @@ class FairQueue:
             share.reverse_bytes = min(share.reverse_bytes - paid_bytes, due_bytes + _DEBT_BYTES)
             balance = max(share.credit_bytes, -_DEBT_BYTES - due_bytes) + due_bytes - paid_bytes
             share.credit_bytes = min(balance, max_bytes * share.fraction + _DEBT_BYTES)
+            share.allowance_bytes = min(share.allowance_bytes, _SPARSE_BURST_BYTES) + due_bytes / 2
 
     def owed_bytes(self, coming_bytes: float = 0.0) -> float:
         """Return the queued bytes that are within their routers' shares, once `coming_bytes` more are credited."""
@@ -117,6 +142,17 @@ class FairQueue:
             min(share.queued_bytes, max(0.0, share.credit_bytes + coming_bytes * share.fraction))
             for share in self._waiting
         )
+
+    def _next_flow(self) -> tuple[_Share, bytes]:
+        if self._sparse:
+            first = next(iter(self._sparse))
+            self._sparse[first] = self._sparse.pop(first)
+            return first
+        share = max(self._waiting, key=_relative_credit) if len(self._waiting) > 1 else next(iter(self._waiting))
+        key = next(iter(share.flows))
+        if len(share.flows) > 1:
+            share.flows[key] = share.flows.pop(key)
+        return share, key
 
     def _drop_from_longest_flow(self) -> None:
         """Drop several packets at a time, because finding the longest flow is costly."""
@@ -130,6 +166,8 @@ class FairQueue:
         packet = flow.popleft()
         if not flow:
             del share.flows[key]
+            if self._sparse:
+                self._sparse.pop((share, key), None)
             if not share.flows:
                 del self._waiting[share]
                 share.backlogged = False

@@ -16,6 +16,8 @@ OUTSIDE_ADDRESSES = 256
 
 _MAX_EXCESS_S = 0.1
 """How much more backlog than the emptiest next hop another may have before flows move off it."""
+_FULL_LOAD = 0.9
+"""Headers are not planned, so a next hop that is filled to its planned rate would queue while another idles."""
 _BUSY_LOAD = 0.6
 _LOAD_MEMORY_S = 0.3
 _SPREAD_S = 5.0
@@ -45,7 +47,7 @@ class _Multipath:
         self.bytes_per_s = {hop.via: hop.mbps * 1e6 / 8 for hop in widest_first}
         self._widest = widest_first[0].via
         self._backlog_s = dict.fromkeys(self.bytes_per_s, 0.0)
-        """Each next hop's backlog if it carried just its planned rate."""
+        """Each next hop's backlog if it carried `_FULL_LOAD` of its planned rate."""
         self._load = dict.fromkeys(self.bytes_per_s, 0.0)
         """Each next hop's recent traffic, as a fraction of its planned rate."""
         self._chosen_s = -math.inf
@@ -73,10 +75,15 @@ class _Multipath:
         self._load[pin.via] += needed_s / _LOAD_MEMORY_S
         return pin.via
 
+    def count_reverse(self, via: int, size_bytes: int, now_s: float) -> None:
+        if len(self._backlog_s) > 1 and via in self._backlog_s:
+            self._age(now_s)
+            self._backlog_s[via] += size_bytes / self.bytes_per_s[via]
+
     def _age(self, now_s: float) -> None:
         passed_s, self._chosen_s = max(0.0, now_s - self._chosen_s), now_s
         # Traffic beyond the next hops' total rate counts against none of them.
-        drained_s = max(passed_s, min(self._backlog_s.values()) - _MAX_EXCESS_S)
+        drained_s = max(passed_s * _FULL_LOAD, min(self._backlog_s.values()) - _MAX_EXCESS_S)
         fading = math.exp(-passed_s / _LOAD_MEMORY_S)
         for hop, backlog_s in self._backlog_s.items():
             self._backlog_s[hop] = max(0.0, backlog_s - drained_s)
@@ -133,6 +140,11 @@ class Routes:
         """Return the planned bytes a second of the router's traffic in one direction, by next hop."""
         multipath = (self._down if down else self._up).get(router)
         return multipath.bytes_per_s if multipath else {}
+
+    def count_downward(self, peer: int, packet: Packet, now_s: float) -> None:
+        """Both directions share a route's planned rate, so traffic going up takes what that coming down leaves."""
+        if multipath := self._up.get(packet.target):
+            multipath.count_reverse(peer, len(packet.data), now_s)
 
     def next_hop(self, packet: Packet, now_s: float) -> int | None:
         """Set the packet's direction. Return a neighbour, this node if the upward path ends here, or None."""
