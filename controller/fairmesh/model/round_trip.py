@@ -1,4 +1,4 @@
-"""Round trips: between a link's ends within a turn, and from a router to the outside in an idle mesh."""
+"""Round trips: between a link's ends within a turn, and from a router to the outside for a sparse flow."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence

@@ -170,7 +170,7 @@ class Node(Record):
         description="What it holds of each router's traffic each way, even with no route. Unset: by the planned rate.",
     )
     max_round_trip_s: PeriodSeconds | None = Field(
-        default=None, exclude_if=lambda limit_s: limit_s is None, description="The longest that an idle ping may take."
+        default=None, exclude_if=lambda limit_s: limit_s is None, description="The longest that a ping may take."
     )
     address: Name | None = Field(default=None, description="Its IPv4 address in the mesh. Unset: the next unused one.")
     backbone: Name | None = Field(default=None, description="A gateway's IP or IP:PORT on the wire between gateways.")

@@ -9,7 +9,7 @@ from fairmesh.model.plan import NO_MODE_FINDER, NO_STATE, Frame, Ideal, Plan, Ro
 from fairmesh.model.policy import Policy
 from fairmesh.model.scenario import FreeChannels
 from fairmesh.model.view import MeshView
-from fairmesh.planning.delay.notes import unmet_notes
+from fairmesh.planning.delay.notes import round_trip_notes
 from fairmesh.planning.frames.probes import Probes
 from fairmesh.planning.policies.context import PolicyContext
 from fairmesh.planning.radios.groups import fit_radios
@@ -76,4 +76,4 @@ class Groundwork:
         )
         if faults := plan_faults(context.scenario, plan, self.free, self.policy):
             raise FairmeshError(f"the verifier refused the plan: {faults[0]}")
-        return replace(plan, notes=plan.notes + unmet) if (unmet := unmet_notes(self.mesh, plan)) else plan
+        return replace(plan, notes=plan.notes + more) if (more := round_trip_notes(self.mesh, plan)) else plan

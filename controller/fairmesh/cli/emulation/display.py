@@ -47,7 +47,7 @@ def _print_endpoint(endpoint: str) -> None:
 def _print_hosts(packets: PacketMesh, plan: Plan) -> None:
     if cleared := packets.namespaces.cleared:
         print_notice(f"cleared {counted(cleared, 'namespace')} that a killed run had left")
-    hosts = table("Node", "Namespace", "Address", numbers=("Planned Mb/s", "Idle round trip, at most"))
+    hosts = table("Node", "Namespace", "Address", numbers=("Planned Mb/s", "Round trip, at most"))
     mbps, round_trip_s = plan.frame.bandwidth_mbps, round_trip_bounds_s(plan)
     for host in packets.hosts:
         node = host.node or ""

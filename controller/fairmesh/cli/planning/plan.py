@@ -117,7 +117,7 @@ def _print_plan(scenario: Scenario, result: Plan) -> None:
         "Bound": "none proven" if result.bound_mbps is None else f"{result.bound_mbps:.3f} Mb/s on the first objective",
         "Frame": f"{len(frame.slots)} slots of {frame.slot_us / 1000:g} ms (guard {frame.guard_us / 1000:g} ms)",
         **({"Quiet": f"{len(frame.quiet)} of the slots, for sensing"} if frame.quiet else {}),
-        **({"Round trip": f"at most {trips_s[slowest]:g} s when idle, from {slowest}"} if slowest else {}),
+        **({"Round trip": f"at most {trips_s[slowest]:g} s for a ping, from {slowest}"} if slowest else {}),
         "Retunes": f"{frame.retunes()} in a frame, over all radios",
         "Gateways": listed(node.id for node in scenario.nodes if node.gateway),
         "Unreachable": listed(result.unreachable) or "none",

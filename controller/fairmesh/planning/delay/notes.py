@@ -1,12 +1,14 @@
-"""What a plan says about the routers' `max_round_trip_s`."""
+"""What a plan says about its round trips, and about the routers' `max_round_trip_s`."""
 
 from collections.abc import Mapping, Sequence
 
 from fairmesh.interference.mesh import Mesh
-from fairmesh.model.plan import NO_MODE_FINDER, Plan, Route
+from fairmesh.model.plan import NO_MODE_FINDER, Frame, Plan, Route
 from fairmesh.model.round_trip import round_trip_bounds_s
 
 _MAX_NAMES = 8
+_LEAST_TURN_BYTES = 4000
+"""A packet that has begun to cross is not overtaken. So a turn must hold a full one each way, and the small ones."""
 _Outcome = tuple[Mapping[str, Sequence[Route]], Mapping[int, int]]
 """The routes, and the round trips in slots that are known."""
 
@@ -21,7 +23,26 @@ def fewest_slots(hops: int) -> int:
     return 2 * hops + 1
 
 
-def unmet_notes(mesh: Mesh, plan: Plan) -> tuple[str, ...]:
+def round_trip_notes(mesh: Mesh, plan: Plan) -> tuple[str, ...]:
+    return _short_turn_notes(mesh, plan.frame) + _unmet_notes(mesh, plan)
+
+
+def _short_turn_notes(mesh: Mesh, frame: Frame) -> tuple[str, ...]:
+    bytes_per_mbps = frame.slot_us * frame.airtime_fraction / 8
+    if not frame.flows or (not mesh.rates and mesh.lane_mbps.min() * bytes_per_mbps >= _LEAST_TURN_BYTES):
+        return ()
+    used = {frozenset(flow[:2]) for flow in frame.flows}
+    cells = (cell for cell in set().union(*frame.slots) if frozenset(cell[:2]) in used)
+    mbps, a, b = min(((mesh.interference.carried_mbps(cell), cell.a, cell.b) for cell in cells))
+    if (turn_bytes := round(mbps * bytes_per_mbps)) >= _LEAST_TURN_BYTES:
+        return ()
+    return (
+        f"under load a ping can take longer than round_trip_s, since a turn of {a} - {b} holds only {turn_bytes} "
+        f"bytes; it takes {_LEAST_TURN_BYTES} to pass full packets, and so a longer slot_us",
+    )
+
+
+def _unmet_notes(mesh: Mesh, plan: Plan) -> tuple[str, ...]:
     """Name each router whose limit the plan does not meet, whatever made the plan."""
     limited = {node.id: (n, node.max_round_trip_s) for n, node in enumerate(mesh.interference.scenario.nodes)}
     limited = {router: limit for router, limit in limited.items() if limit[1]}
