@@ -69,6 +69,15 @@ def test_a_node_sends_no_more_than_its_demand():
     assert last_frame_mbit(traffic, [("a", "g", 50)], frames=5) == pytest.approx({"a": 2})
 
 
+@pytest.mark.parametrize(("uplink_mbps", "last_mbit"), [(None, 1.5), (1.5, 9)])
+@pytest.mark.parametrize(("demand_mbps", "is_lost"), [(None, False), (4, True)])
+def test_a_saturating_source_sends_what_its_path_takes_and_no_more(uplink_mbps, last_mbit, demand_mbps, is_lost):
+    tables = {"a": {"a": {"b": 1}}, "b": {"a": {"g": 1}}}
+    traffic = traffic_with(tables, a={"demand_mbps": demand_mbps}, g={"uplink_mbps": uplink_mbps})
+    delivered = last_frame_mbit(traffic, [("a", "b", 9), ("b", "g", last_mbit / 4)] * 4, frames=9)
+    assert (delivered["a"], traffic.dropped_mbit > 0) == (pytest.approx(1.5), is_lost)
+
+
 def test_an_uplink_limits_delivery_and_is_shared_as_the_tables_say():
     traffic = traffic_with({"a": {"a": {"g": 1}}, "b": {"b": {"g": 3}}}, g={"uplink_mbps": 4})
     delivered = last_frame_mbit(traffic, [("a", "g", 50), ("b", "g", 5)], frames=5)
@@ -77,7 +86,8 @@ def test_an_uplink_limits_delivery_and_is_shared_as_the_tables_say():
 
 def test_traffic_left_at_a_relay_by_an_old_plan_is_still_delivered():
     tables = {"a": {"a": {"b": 1}}, "b": {"a": {"c": 1}}, "c": {"a": {"g": 1}}, "d": {}}
-    traffic = traffic_with(tables)
+    traffic = traffic_with(tables, a={"demand_mbps": 4})
+    traffic.run_sources(0)
     traffic.carry("a", "b", 2, 0.5)
     tables.update(a={}, b={"b": {"d": 5}}, c={}, d={"b": {"g": 5}})
     last_frame_mbit(traffic, [("b", "d", 5), ("d", "g", 5)], frames=30, first=1)

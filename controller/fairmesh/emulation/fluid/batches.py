@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmesh.emulation.deliveries import Deliveries
-from fairmesh.emulation.fluid.queues import Buffers, Queue
+from fairmesh.emulation.fluid.queues import BUSY_FILL, Buffers, Queue
 from fairmesh.emulation.fluid.traffic import FluidTraffic
 from fairmesh.emulation.fluid.turns import ROUNDING, FluidLinks, frames_in
 from fairmesh.emulation.fluid.waves import Moved, QueueArrays, Wave
@@ -203,7 +203,7 @@ class _Frame:
         numbers = self._numbers
         sources: list[tuple[int, int, float, float]] = []
         senders: list[tuple[int, int, float]] = []
-        relays: list[tuple[int, int, int, float, float]] = []
+        relays: list[tuple[int, int, int, float, float, float]] = []
         for place, (slot, (a, b, channel, mbit, _)) in enumerate(turns):
             for node, peer in ((a, b), (b, a)):
                 ours, theirs = self._up[node], self._up[peer]
@@ -214,7 +214,11 @@ class _Frame:
                 for queue in ours.by_hop.get(peer, ()):
                     if peer in self._flows:
                         total_mbps, onward = theirs.by_router[queue.router]
-                        relays += [(numbers[q], slot, len(senders), q.mbps / total_mbps, q.size_mbit) for q in onward]
+                        fill = BUSY_FILL if self._traffic.saturates(queue) and not theirs.size_mbit else math.inf
+                        relays += [
+                            (numbers[q], slot, len(senders), q.mbps / total_mbps, q.size_mbit, q.size_mbit * fill)
+                            for q in onward
+                        ]
                         self._relays += [(one, theirs) for one in onward]
                     senders.append((numbers[queue], place, queue.mbps))
                     self._senders.append((queue, len(self._ways)))

@@ -12,6 +12,8 @@ from fairmesh.results.counters import TrafficCounters
 from fairmesh_agent.runtime.timetable import Forwarding
 
 EPSILON_MBIT = 1e-9
+BUSY_FILL = 0.5
+"""The part of a queue that lasts a frame, and so keeps its link busy however the turns lie."""
 
 
 @dataclass(slots=True, eq=False)
@@ -35,22 +37,26 @@ class Queue:
         self.entered_s += (entered_s - self.entered_s) * weight
 
 
-def share_out(queues: list[Queue], budget_mbit: float) -> list[tuple[Queue, float]]:
-    """Take up to the budget from the queues, in proportion to their rates. What one cannot use goes to the others."""
+def share_out(ready: list[tuple[Queue, float]], budget_mbit: float) -> list[tuple[Queue, float]]:
+    """Take up to the budget from the queues, in proportion to their rates. What one cannot use goes to the others.
+
+    Each comes with the megabits that it has ready.
+    """
     waiting, mbps, min_backlog_s = [], 0.0, math.inf
-    for queue in queues:
-        if queue.mbit > EPSILON_MBIT:
-            waiting.append(queue)
+    for entry in ready:
+        queue, ready_mbit = entry
+        if ready_mbit > EPSILON_MBIT:
+            waiting.append(entry)
             mbps += queue.mbps
-            if (backlog_s := queue.mbit / queue.mbps) < min_backlog_s:
+            if (backlog_s := ready_mbit / queue.mbps) < min_backlog_s:
                 min_backlog_s = backlog_s
     if min_backlog_s * mbps < budget_mbit:  # only then does a queue leave something to the others
-        waiting.sort(key=lambda queue: queue.mbit / queue.mbps)
+        waiting.sort(key=lambda entry: entry[1] / entry[0].mbps)
     taken = []
-    for queue in waiting:
+    for queue, ready_mbit in waiting:
         mbit = budget_mbit * queue.mbps / mbps if mbps > queue.mbps else budget_mbit
-        if mbit > queue.mbit:
-            mbit = queue.mbit
+        if mbit > ready_mbit:
+            mbit = ready_mbit
         queue.mbit -= mbit
         budget_mbit -= mbit
         mbps -= queue.mbps
@@ -172,6 +178,16 @@ class Buffers:
                 part_mbit = room_mbit
             if part_mbit > 1e-15:
                 queue.add(part_mbit, created_s, at_s)
+
+    def wanted_mbit(self, router: str) -> float:
+        """Return how much more of a saturating router's traffic it takes to keep all its next hops busy."""
+        if self.size_mbit or (entry := self.by_router.get(router)) is None:
+            return math.inf
+        mbps, wanted_mbit = entry[0], 0.0
+        for queue in entry[1]:
+            if (mbit := (queue.size_mbit * BUSY_FILL - queue.mbit) * mbps / queue.mbps) > wanted_mbit:
+                wanted_mbit = mbit
+        return wanted_mbit
 
     def take_strays(self, budget_mbit: float) -> list[tuple[Queue, float]]:
         taken = []

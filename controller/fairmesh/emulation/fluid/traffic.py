@@ -110,6 +110,10 @@ class FluidTraffic:
         """Return None for a gateway."""
         return self._up.get(node)
 
+    def saturates(self, queue: Queue) -> bool:
+        flow = (self._down if queue.down else self._up).get(queue.router)
+        return flow is not None and type(flow.source) is Saturating
+
     def is_plain(self, nodes: Iterable[str]) -> bool:
         """Whether traffic only goes up, and each of these nodes is a sink or a router with a steady source.
 
@@ -160,9 +164,9 @@ class FluidTraffic:
     def waiting_mbit(self, a: str, b: str, at_s: float) -> tuple[float, float]:
         """Return what would cross from `a` to `b`, and back, in a turn without limit."""
         one, other = self._stations[a], self._stations[b]
-        queues = self._queues_between(one, other, at_s)
+        ready = self._ready_between(one, other, at_s)
         there_mbit, back_mbit = (
-            sum(queue.mbit for queue in queues if queue.hop == hop)
+            sum(mbit for queue, mbit in ready if queue.hop == hop)
             + sum(stray.mbit for stray in sender.up.strays.values() if hop in sender.up.by_hop)
             for sender, hop in ((one, b), (other, a))
         )
@@ -171,7 +175,7 @@ class FluidTraffic:
     def carry(self, a: str, b: str, budget_mbit: float, at_s: float) -> tuple[float, float]:
         """Move traffic for one turn of a link, which both directions share. Return what crossed to `b`, and back."""
         one, other = self._stations[a], self._stations[b]
-        queues = self._queues_between(one, other, at_s)
+        ready = self._ready_between(one, other, at_s)
         there_mbit = back_mbit = 0.0
         if there := one.links.get(b):
             there.offered_mbit += budget_mbit
@@ -181,7 +185,7 @@ class FluidTraffic:
             back_mbit = back.delivered_mbit
         if one.up.strays or other.up.strays:
             budget_mbit -= self._move_strays(one, other, STRAY_SHARE * budget_mbit, at_s)
-        for queue, mbit in share_out(queues, budget_mbit):
+        for queue, mbit in share_out(ready, budget_mbit):
             self._cross(queue.link, other if queue.hop == b else one, queue, mbit, at_s)
             budget_mbit -= mbit
         if one.up.strays or other.up.strays:
@@ -204,7 +208,7 @@ class FluidTraffic:
         for flow in self._sized:
             self._poll_source(flow, until_s)
 
-    def _queues_between(self, one: _FluidNode, other: _FluidNode, at_s: float) -> list[Queue]:
+    def _ready_between(self, one: _FluidNode, other: _FluidNode, at_s: float) -> list[tuple[Queue, float]]:
         if not one.is_sink:
             self._prepare(one, at_s)
         if not other.is_sink:
@@ -212,7 +216,15 @@ class FluidTraffic:
         queues = one.up.by_hop.get(other.id, []) + other.up.by_hop.get(one.id, [])
         if self._down:
             queues += self._going_down(one, other.id, at_s) + self._going_down(other, one.id, at_s)
-        return queues
+        return [(queue, self._ready_mbit(queue, other if queue.hop == other.id else one, at_s)) for queue in queues]
+
+    def _ready_mbit(self, queue: Queue, receiver: _FluidNode, at_s: float) -> float:
+        """Like TCP, a saturating source sends what its path takes. It would otherwise flood every hop's spare cells."""
+        if receiver.is_sink or queue.mbit <= EPSILON_MBIT or not self.saturates(queue):
+            return queue.mbit
+        if receiver.gateway:
+            self._run_uplink(receiver, at_s)
+        return min(queue.mbit, (receiver.down if queue.down else receiver.up).wanted_mbit(queue.router))
 
     def _prepare(self, station: _FluidNode, at_s: float) -> None:
         if station.read_table() is not station.table and self._follow_table(station, at_s) and self._down:
@@ -334,7 +346,8 @@ class FluidTraffic:
             return
         gateway.uplink_run_until_s, budget_mbit = until_s, uplink_mbps * (until_s - from_s)
         taken = gateway.up.take_strays(STRAY_SHARE * budget_mbit)
-        taken += share_out(gateway.up.by_hop.get(_UPLINK, []), budget_mbit - sum(mbit for _, mbit in taken))
+        ready = [(queue, queue.mbit) for queue in gateway.up.by_hop.get(_UPLINK, [])]
+        taken += share_out(ready, budget_mbit - sum(mbit for _, mbit in taken))
         midway_s = from_s + sum(mbit for _, mbit in taken) / uplink_mbps / 2
         for queue, mbit in taken:
             gateway.up.deliver(queue, mbit, midway_s)

@@ -59,19 +59,20 @@ def _columns(rows: Sequence[tuple[float, ...]], indices: int, numbers: int) -> l
 
 
 class Wave:
-    """Does for each of its turns what `Buffers.admit`, `share_out` and `Buffers.relay` do."""
+    """Does for each of its turns what `share_out` and the `admit`, `wanted_mbit` and `relay` of `Buffers` do."""
 
     def __init__(
         self,
         budgets_mbit: Sequence[float],
         sources: Sequence[tuple[int, int, float, float]],
         senders: Sequence[tuple[int, int, float]],
-        relays: Sequence[tuple[int, int, int, float, float]],
+        relays: Sequence[tuple[int, int, int, float, float, float]],
     ) -> None:
         """Queues are given by number.
 
         A source is a router's own queue, the slot, its size and the Mb/s offered to it. A sender is a queue, its turn
-        and its rate. A relay is a queue, the slot, the sender that feeds it, its share of that and its size.
+        and its rate. A relay is a queue, the slot, the sender that feeds it, its share of that, its size, and
+        how much it wants to hold.
         """
         self._budgets_mbit = np.array(budgets_mbit) + _SLACK_MBIT
         self._own, self._own_slots, self._own_size_mbit, mbps = _columns(sources, 2, 2)
@@ -79,7 +80,11 @@ class Wave:
         self._offer_mbps, self._offer_mbit = np.where(saturates, 0, mbps), np.where(saturates, math.inf, _TINY)
         self._all_saturate = bool(saturates.all())
         self._senders, self._turns, self._mbps = _columns(senders, 2, 1)
-        self._relays, self._relay_slots, self._feeders, self._shares, self._relay_size_mbit = _columns(relays, 3, 2)
+        self._relays, self._relay_slots, self._feeders, *amounts = _columns(relays, 3, 3)
+        self._shares, self._relay_size_mbit, self._wanted_mbit = amounts
+        self._feeding, self._first_relays = np.unique(self._feeders, return_index=True)
+        self._has_splits = len(self._feeding) < len(relays)
+        self._most_mbit = np.full(len(senders), math.inf)
         self._expect_emptied(np.zeros(len(senders), bool))
 
     def run(self, queues: QueueArrays, ends_s: Floats) -> Moved:
@@ -97,10 +102,17 @@ class Wave:
         queues.add(self._own, held_mbit, admitted_mbit, created_s * _BOTH_STAMPS)
 
         held_mbit, stamps_s = queues.mbit[self._senders], queues.stamps_s[self._senders]
-        sent_mbit = self._share_out(_unless_negligible(held_mbit))
+        relayed_mbit = queues.mbit[self._relays]
+        wanted_mbit = self._wanted_mbit - relayed_mbit
+        if self._has_splits:
+            wanted_mbit = np.maximum.reduceat(wanted_mbit / self._shares, self._first_relays)
+        self._most_mbit[self._feeding] = wanted_mbit
+        ready_mbit = np.minimum(held_mbit, self._most_mbit)
+        ready_mbit[ready_mbit <= _EPSILON_MBIT] = 0.0
+        sent_mbit = self._share_out(ready_mbit)
         queues.mbit[self._senders] = held_mbit - sent_mbit
 
-        held_mbit, came_mbit = queues.mbit[self._relays], sent_mbit[self._feeders] * self._shares
+        held_mbit, came_mbit = relayed_mbit, sent_mbit[self._feeders] * self._shares
         kept_mbit, came_s = np.minimum(came_mbit, self._relay_size_mbit - held_mbit), stamps_s[self._feeders]
         came_s.imag = ends_s[self._relay_slots]
         queues.add(self._relays, held_mbit, kept_mbit, came_s)
