@@ -112,10 +112,6 @@ class FrameSearch:
         self._least_mbps = floor_mbps * keep
         level = max(network.level_of(floor_mbps[network.mesh.routers]), 1e-3 * network.top_level) if is_fair else np.inf
         is_held, idle_rounds, careful_rounds = np.zeros(network.sink + 1, bool), 0, 0
-
-        def fallen(framed: RawFrame) -> NDArray[np.bool_]:
-            return network.by_node(framed.traffic.bandwidth_mbps) < floor_mbps * tuning.KEPT_FLOOR
-
         if self.best:
             self._packer.load(self._own_slots(self.best), self.best.traffic.flow_mbps)
         while idle_rounds < tuning.MAX_IDLE_SPARE_ROUNDS and not deadline.passed:
@@ -129,15 +125,10 @@ class FrameSearch:
             # Evictions need time to settle, and a round that is cut short would be lost.
             is_careful = careful_rounds > 0 or deadline.left_s < 6 * (time.perf_counter() - started_s)
             pinned = flow_mbps != 0 if is_careful else links_from(network, flow_mbps, stays)
-            new, careful_rounds = self._packed(sent_mbps, deadline, pinned), careful_rounds - 1
-            if old and fallen(new).any():
-                sent_mbps = (sent_mbps + secured_mbps) / 2
-                new = self._packed(sent_mbps, deadline, pinned)
-            if old and fallen(new).any():
-                # Evictions have cost a router its floor, so for a while they spare every cell in use.
-                is_held, careful_rounds = is_held | fallen(new), tuning.CAREFUL_ROUNDS
-                self._packer.load(self._own_slots(old), flow_mbps)
-                new = self._packed(sent_mbps, deadline, flow_mbps != 0)
+            aims_mbps = sent_mbps, (sent_mbps + secured_mbps) / 2
+            new, sent_mbps, fallen = self._packed_above(floor_mbps, aims_mbps, pinned, deadline)
+            # Once evictions have cost a router its floor, they spare every cell in use for a while.
+            is_held, careful_rounds = is_held | fallen, tuning.CAREFUL_ROUNDS if fallen.any() else careful_rounds - 1
             mbps = new.traffic.bandwidth_mbps
             idle_rounds += 1
             if old is None or job.beats(mbps, old.traffic.bandwidth_mbps):
@@ -167,6 +158,23 @@ class FrameSearch:
         # Cells that wait behind pinned ones say little about how much a place can hold.
         self.routing.heed(*(part * (1 if pinned is None else 0.1) for part in strain))
         return self._routed()
+
+    def _packed_above(
+        self, floor_mbps: Floats, aims_mbps: tuple[Floats, ...], pinned: NDArray[np.bool_], deadline: Deadline
+    ) -> tuple[RawFrame, Floats, NDArray[np.bool_]]:
+        """Pack for the first aim that costs no router its floor, or else for the last around the best frame's cells.
+
+        Return the frame, its aim, and the routers that had fallen if every aim failed.
+        """
+        for aim_mbps in aims_mbps:
+            new = self._packed(aim_mbps, deadline, pinned)
+            fallen = self._network.by_node(new.traffic.bandwidth_mbps) < floor_mbps * tuning.KEPT_FLOOR
+            if not (self.best and fallen.any()):
+                return new, aim_mbps, np.zeros_like(fallen)
+        assert self.best
+        flow_mbps = self.best.traffic.flow_mbps
+        self._packer.load(self._own_slots(self.best), flow_mbps)
+        return self._packed(aim_mbps, deadline, flow_mbps != 0), aim_mbps, fallen
 
     def _routed(self) -> RawFrame:
         packer, repeats = self._packer, self._repeats
