@@ -323,5 +323,8 @@ LIMIT_WEIGHT = 20.0
 KEPT_FOR_LIMITS = (0.97, 0.93, 0.88, 0.8, 0.7, 0.6, 0.5, 0.37, 0.25)
 LIMIT_PASSES = 4
 EVICTIONS_FOR_LIMITS = 3000
+# Afterwards routers get back what they can, in steps down to this share of their bandwidth.
+REGAINING_TRIES = 150
+LEAST_REGAINED = 0.01
 # A router's path gets its turns before it gets its traffic, so that their cells can carry that.
 HELD_AT_FIRST = 1e-3

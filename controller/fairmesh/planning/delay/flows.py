@@ -96,6 +96,16 @@ class Flows:
         table.assign(self, "held", {**self.held, router: (path, mbps)})
         table.assign(self, "version", object())
 
+    def mbps_of(self, router: int) -> float:
+        return self.terminals[router].mbps + (self.held[router][1] if router in self.held else 0.0)
+
+    def regain(self, router: int, mbps: float) -> bool:
+        """Give the router this much more, at no other's cost. A held router may so get further paths."""
+        own, self.kept_shares = self.terminals[router], ()
+        self.table.assign(own, "mbps", own.mbps + mbps)
+        self.table.assign(self, "version", object())
+        return self._send(router, mbps, ())
+
     def relieve_uplink(self, gateway: int) -> bool:
         terminal = self.terminals[gateway]
         if (excess_mbps := terminal.least_mbps - terminal.mbps) <= NOISE_MBPS:
@@ -234,7 +244,8 @@ class Flows:
                     mbps = min(mbps, intake_mbps[node])
                     intake_mbps[node] -= mbps
                     left_mbps -= mbps
-                    paths.setdefault(router, {})[tuple(path)] = mbps
+                    own = paths.setdefault(router, {})
+                    own[tuple(path)] = own.get(tuple(path), 0.0) + mbps
                     take_along(arcs, path, mbps)
                 else:
                     del arcs[path[-2]][node]

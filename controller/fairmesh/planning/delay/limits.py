@@ -45,11 +45,30 @@ def meet_limits(
             break
         hopeless.update(router for router in waiting if not holder.meet(router, limits[router]))
         routes = holder.routes = Routes(flows, limits, routes)
+    routes = _regain(flows, routes, {n: limit for n, limit in limits.items() if n not in late()})
     for terminal, least_mbps in floors:
         terminal.least_mbps = least_mbps
     search = Search(flows, routes, goals, {n: limit for n, limit in limits.items() if n not in hopeless})
     search.run(min(tries, tuning.FREE_TRIES_FOR_LIMITS), may_shed=False)
     return search.routes
+
+
+def _regain(flows: Flows, routes: Routes, limits: Mapping[int, int]) -> Routes:
+    """Routers fall in steps, and before the cells have settled. Give back what the limits allow, lowest share first."""
+    table, tries = flows.table, tuning.REGAINING_TRIES
+    planned = {router: flows.terminals[router].planned_mbps for router in routes.paths}
+    steps = {router: (mbps - flows.mbps_of(router)) / 2 for router, mbps in planned.items()}
+    while tries and (wanting := [n for n, mbps in steps.items() if mbps > tuning.LEAST_REGAINED * planned[n]]):
+        router, tries = min(wanting, key=lambda n: flows.mbps_of(n) / planned[n]), tries - 1
+        mark = len(table.journal)
+        if flows.regain(router, steps[router]):
+            tried = Routes(flows, limits, routes)
+            if all(tried.round_trips(n).max() <= limit for n, limit in limits.items()):
+                routes, steps[router] = tried, min(steps[router], planned[router] - flows.mbps_of(router))
+                continue
+        table.undo(mark)
+        steps[router] /= 2
+    return routes
 
 
 class _Holder:
@@ -76,7 +95,7 @@ class _Holder:
         flows, table, loss = self._flows, self._table, None
         mark, gaps = len(table.journal), dict(self._prices.longest_gap)
         if self._meet_on(path, limit):
-            mbps = {n: flows.held[n][1] if n in flows.held else flows.terminals[n].mbps for n in self.routes.paths}
+            mbps = {n: flows.mbps_of(n) for n in self.routes.paths}
             loss = sum((1 - now / flows.terminals[n].planned_mbps) ** 2 for n, now in mbps.items())
         if loss is None or not is_final:
             table.undo(mark)
@@ -111,20 +130,13 @@ class _Holder:
 
     def _meet_on(self, path: Path, limit: int) -> bool:
         flows, table, router = self._flows, self._table, path[0]
-        links, graph = [table.link(a, b) for a, b in pairwise(path)], RouteGraph([path])
+        links = [table.link(a, b) for a, b in pairwise(path)]
         planned_mbps = flows.held[router][1] if router in flows.held else flows.terminals[router].mbps
         flows.kept_shares = tuning.KEPT_FOR_LIMITS
         flows.hold(router, path, planned_mbps * tuning.HELD_AT_FIRST)
         if not all(link.turns or self._prices.supply(link) or self._evict_for(link, table.open) for link in links):
             return False
-        gap = max(1, (limit - 1) // len(links))
-        while not (is_met := self.routes.round_trips_over(graph).max() <= limit) and gap:
-            for link in links:
-                self._protect(link, gap)
-            for link in links:
-                self._close_gaps(link, gap)
-            gap = gap * 3 // 4
-        if not is_met:
+        if not self._tighten(links, RouteGraph([path]), limit):
             return False
         for link in links:
             longest = next(n for n in range(1, table.count + 1) if not overdue(link.turns, n, table.count))
@@ -137,6 +149,20 @@ class _Holder:
                 return True
             table.undo(mark)
         return False
+
+    def _tighten(self, links: list[Link], graph: RouteGraph[int], limit: int) -> bool:
+        """Shorten gaps link by link, the cheapest first, since each step beyond the limit costs bandwidth."""
+        gap, slack = max(1, (limit - 1) // len(links)), self._prices.slack
+        for link in links:
+            self._protect(link, gap)
+        while gap:
+            for link in sorted(links, key=lambda link: -link.turns.bit_count() - min(slack(link.a), slack(link.b))):
+                if self.routes.round_trips_over(graph).max() <= limit:
+                    return True
+                self._protect(link, gap)
+                self._close_gaps(link, gap)
+            gap = gap * 3 // 4
+        return bool(self.routes.round_trips_over(graph).max() <= limit)
 
     def _close_gaps(self, link: Link, gap: int) -> None:
         count, skipped = self._table.count, 0
