@@ -25,7 +25,7 @@ MESHES = {
     "line": HERE / "cases/packets-line.toml",
 }
 MIN_UDP, MIN_TCP, MAX_LOSS_TO_GREED, MAX_SWAP_ERROR, MIN_CARRIED_MBPS = 0.9, 0.8, 0.05, 0.1, 200
-LOAD, QUEUE_S = 0.8, 0.5
+LOAD = 0.8
 SETTLE_S, GAP_S = 4, 2
 """Whole frames: for queues and TCP's windows to fill before a measurement, and to drain after it."""
 
@@ -139,7 +139,7 @@ def ping(path, seconds, load=0.0):
         beyond = count - sum(trip_s <= bounds_s[router] for trip_s in trips_s)
         figures = (*(of(trips_s or [math.nan]) for of in (min, statistics.median, max)), bounds_s[router])
         rows.append((router, paths_of(plan, router), *(f"{s * 1000:.0f}" for s in figures), f"{beyond} of {count}"))
-        missed += count - sum(trip_s <= bounds_s[router] + QUEUE_S * bool(load) for trip_s in trips_s)
+        missed += beyond
     heads = ["Router", "Hops", "Least ms", "Median ms", "Most ms", "Bound ms", "Beyond it, or lost"]
     print_table(f"Pings on {result['scenario']}, with UDP at {load:.0%} of each router's bandwidth", heads, rows)
     print_lag(result)
@@ -147,7 +147,6 @@ def ping(path, seconds, load=0.0):
 
 
 def loaded(path, seconds):
-    """The bound is for an idle mesh, so here a ping may also take the time that one queue holds."""
     return ping(path, seconds, LOAD)
 
 

@@ -58,7 +58,7 @@ def test_exact_finders_give_the_worked_answer(case, allocator, finder):
 
 
 def test_a_frame_that_fits_the_shares_loses_only_its_guard_time():
-    plan = verified_plan(listed("G-a a-b"), slots=3, slot_us=1000, guard_us=250)
+    plan = verified_plan(listed("G-a a-b"), slots=3, slot_us=4000, guard_us=1000)
     assert plan.frame.bandwidth_mbps == near({"a": 3, "b": 3})
     assert plan.notes == ()
 

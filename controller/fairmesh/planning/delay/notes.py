@@ -33,7 +33,7 @@ def _short_turn_notes(mesh: Mesh, frame: Frame) -> tuple[str, ...]:
         return ()
     used = {frozenset(flow[:2]) for flow in frame.flows}
     cells = (cell for cell in set().union(*frame.slots) if frozenset(cell[:2]) in used)
-    mbps, a, b = min(((mesh.interference.carried_mbps(cell), cell.a, cell.b) for cell in cells))
+    mbps, a, b = min((mesh.interference.carried_mbps(cell), cell.a, cell.b) for cell in cells)
     if (turn_bytes := round(mbps * bytes_per_mbps)) >= _LEAST_TURN_BYTES:
         return ()
     return (
