@@ -6,7 +6,7 @@ import pytest
 
 from fairmesh.model.policy import Policy
 from fairmesh.planning.planner import Planner
-from fairmesh.planning.policies.allocators import Mba
+from fairmesh.planning.policies.allocators import Lmmba, Mba
 from fairmesh.planning.policies.loading import load_plugins, with_files, with_plugin
 from fairmesh.run.emulation import Emulation
 from fairmesh_agent.common.errors import InputError
@@ -56,6 +56,22 @@ def test_a_class_that_no_other_process_could_import_runs_on_both_clocks(clock):
     emulation.trace.subscribe(stop_when_proven, "planning.yielded")
     with pytest.raises(KeyboardInterrupt):
         emulation.run()
+
+
+@pytest.mark.parametrize("links", ["G-a a-b", "G-a G-b a-c a-d", "G-a H-b b-c c-d"])
+@pytest.mark.parametrize("cap_mbps", [0.5, 1])
+def test_spare_cells_let_no_saturating_router_past_an_allocators_cap(links, cap_mbps):
+    policy = policy_of(capped(cap_mbps), slots=48)
+    delivered_mbps = Emulation(listed(links, channels=3), policy, 8).run().window.mbps
+    assert 0.85 * cap_mbps < min(delivered_mbps.values()) <= max(delivered_mbps.values()) < 1.05 * cap_mbps
+
+
+def test_an_allocator_that_holds_nobody_back_gets_spare_cells():
+    class Mine(Lmmba):
+        pass
+
+    mesh = listed("G-a a-b b-c", channels=3)
+    assert any(Planner(mesh).plan(policy_of(Mine), mesh.free_channels()).frame.spare)
 
 
 @pytest.mark.parametrize("command", [["plan"], ["emulate", "--clock=virtual", "--duration=3"]])

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from fairmesh.planning.frames.builder import RawFrame
 from fairmesh.planning.frames.layout import Slots, lay_out
 from fairmesh.planning.groundwork import Groundwork
 from fairmesh.planning.job import PlanSearch
+from fairmesh.planning.policies.loading import is_our_own
 from fairmesh.planning.programs.traffic import NOTHING_MBPS
 from fairmesh.verify.plans import plan_faults
 
@@ -90,7 +92,10 @@ class Finisher:
         reserved = min(job.probe_slots * len(loaded) // job.policy.slots, max(MAX_SLOTS - len(loaded), 0))
         plain = Shortened(*frame_of(ground.mesh, framed, ground.timing, ground.probes.added(loaded, reserved)))
         earlier = self.last.shortened.frame if self.last else job.previous.frame if job.previous else None
-        return shorten(ground, plain, loaded, earlier, ideal_mbps, is_hurried)
+        step = partial(shorten, ground, plain, loaded, earlier, ideal_mbps, is_hurried)
+        shortened = step(may_fill=not ground.policy.save_energy)
+        # The built-in allocators hold nobody back, so an excess under them is only what rounding has left over.
+        return step(may_fill=False) if shortened.invites_excess and not is_our_own(job.allocator) else shortened
 
     def _reframed(
         self, job: PlanSearch, draft: PlanDraft, loaded: Slots, ideal_mbps: dict[str, float] | None, best: Shortened

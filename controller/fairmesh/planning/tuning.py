@@ -281,6 +281,8 @@ ROUND_TRIP_GOAL_SLOTS = 50
 SHORTEST_GAPS = ((0, 3), (LARGE_MESH_ROUTERS, 8), (500, 17), (2000, 25))
 # On the way there, each route's hops share these numbers of slots, so that long routes are served first.
 FILL_LEVELS = (32, 0)
+# An outside allocator may hold routers back on purpose. It gets no spare cells that would give one this much more.
+MAX_EXCESS = 0.1
 # A link that comes into use gets this at once, before it is judged or old cells take the room.
 NEW_LINK_GAP = 3
 # A link is thin if its mean gap is longer, since a packet can wait out a gap both ways.

@@ -49,7 +49,7 @@ class Inquiries:
                 if inquiry.request is None:
                     plugins = executor.describe_plugins(policy)
                     return {"version": _VERSION, "policy": policy.model_dump(), "plugins": plugins}
-                # As in a trial: afresh, and with early plans, since the last plan may keep an early frame.
+                # As in a trial: afresh, and with early plans, since a search that is cut short may keep one.
                 request = inquiry.request._replace(policy=policy, previous=None, is_trial=True)
                 plan = executor.plan(request, lambda early: None)
                 return _comparison(inquiry.request, plan)

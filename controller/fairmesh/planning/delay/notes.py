@@ -38,7 +38,7 @@ def _short_turn_notes(mesh: Mesh, frame: Frame) -> tuple[str, ...]:
         return ()
     return (
         f"under load a ping can take longer than round_trip_s, since a turn of {a} - {b} holds only {turn_bytes} "
-        f"bytes; it takes {_LEAST_TURN_BYTES} to pass full packets, and so a longer slot_us",
+        f"bytes; a longer slot_us would give it the {_LEAST_TURN_BYTES} that pings need among full packets",
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -28,6 +29,8 @@ class Shortened(NamedTuple):
     notes: tuple[str, ...] = ()
     late: Mapping[str, int] = MappingProxyType({})
     """The round trips, in slots, that missed the common goal before any router's own limit was met."""
+    invites_excess: bool = False
+    """Whether a router could send well beyond its bandwidth, since a whole route of its has cells to spare."""
 
 
 def shorten(
@@ -37,13 +40,14 @@ def shorten(
     earlier: Frame | None,
     ideal_mbps: Mapping[str, float] | None,
     is_hurried: bool,
+    may_fill: bool,
 ) -> Shortened:
     """Merge slivers, give idle radios to the longest waits, order turns along routes, and meet the routers' limits.
 
     `loaded` are the working slots without probes. The spare cells of the `earlier` frame stay where they can.
     The lowest level gives up nothing, unless `ideal_mbps` shows that it can afford to or a limit needs it.
     """
-    frame, mesh, may_fill = laid_out.frame, ground.mesh, not ground.policy.save_energy
+    frame, mesh = laid_out.frame, ground.mesh
     if not frame.flows:
         return laid_out
     is_large = len(mesh.routers) > tuning.LARGE_MESH_ROUTERS
@@ -78,7 +82,30 @@ def shorten(
     elif flows.version is not unchanged:
         routes = _named(mesh, flows.paths(()))
     slots, spare = table.slots()
-    return Shortened(carrying(replace(frame, slots=slots, spare=spare), routes), routes, notes, late)
+    frame = carrying(replace(frame, slots=slots, spare=spare), routes)
+    return Shortened(frame, routes, notes, late, bool(spare) and _invites_excess(flows, routes))
+
+
+def _invites_excess(flows: Flows, routes: Mapping[str, tuple[Route, ...]]) -> bool:
+    table, mesh = flows.table, flows.table.mesh
+    index = mesh.interference.index
+    # Less than a cell is left by rounding alone.
+    room_mbps = {
+        link: link.surplus_mbps
+        for link in table.in_use()
+        if any(0 < use.mbps <= link.surplus_mbps for use in link.uses if use.slots)
+    }
+
+    def room_along(path: list[int]) -> float:
+        hops_mbps = (room_mbps.get(table.links[hop], 0.0) for hop in pairwise(path))
+        return min(flows.terminals[path[-1]].to_spare_mbps(1), *hops_mbps)
+
+    for router, its in routes.items():
+        mbps = sum(route.mbps for route in its)
+        more_mbps = sum(room_along([index[node] for node in route.path]) for route in its)
+        if min(more_mbps, mesh.demand_mbps[index[router]] - mbps) > tuning.MAX_EXCESS * mbps:
+            return True
+    return False
 
 
 def _timetable(ground: Groundwork, frame: Frame, loaded: Slots) -> Timetable:

@@ -150,8 +150,12 @@ def is_scheduler(policy: Policy) -> bool:
     return issubclass(class_of(find(ALLOCATORS, policy.allocator, policy)), Scheduler)
 
 
+def is_our_own(plugin: BaseModel) -> bool:
+    return type(plugin).__module__.startswith("fairmesh.")
+
+
 def is_built_in(policy: Policy) -> bool:
-    return all(type(plugin).__module__.startswith("fairmesh.") for plugin in load_plugins(policy))
+    return all(is_our_own(plugin) for plugin in load_plugins(policy))
 
 
 def load_plugins(policy: Policy) -> tuple[Allocator, ModeFinder]:
