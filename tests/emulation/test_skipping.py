@@ -128,6 +128,16 @@ def test_skipping_changes_no_figure_and_no_line_of_the_trace(twist):
     assert skipped_s > 1
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_frame_with_empty_slots_repeats_whole(seed):
+    random = Random(seed)
+    mesh, _ = twisted([random.choice(["nothing", "primary user", "new policy", "move"])], seed)
+    for node in mesh["nodes"][1:]:
+        node["demand_mbps"] = 0.2
+    _, skipped_s = compare(mesh, Policy(slots=random.choice([23, 31, 48]), save_energy=True))
+    assert skipped_s > 1
+
+
 def test_a_recorded_air_is_played_into_a_repeating_frame():
     changes = [(at_s, "n0", "n1", None, delivery) for at_s, delivery in ((2.345, 0.9), (2.5, 1.0), (6.0, 0.95))]
     _, skipped_s = compare(*twisted([], seed=0), air=changes)

@@ -96,12 +96,13 @@ class RepeatingMedium(Medium):
     _judged: deque[TransmitWindow] | None = None
     _recording: _Recording | None = None
 
-    def record(self, from_s: float) -> None:
-        """Keep the windows that end after this time, and no earlier ones."""
+    def record(self, from_s: float) -> bool:
+        """Keep the windows that end after this time, and no earlier ones. Return whether none of them is missing."""
         if self._judged is None:
-            self._judged = deque()
+            self._judged, self._recorded_from_s = deque(), self.settled_s
         while self._judged and self._judged[0].until_s <= from_s:
             self._judged.popleft()
+        return self._recorded_from_s <= from_s
 
     def stop_recording(self) -> None:
         self._judged = None
@@ -109,8 +110,9 @@ class RepeatingMedium(Medium):
     def repeat(self, slot_s: float, slots: int, hosts: Collection[str]) -> bool:
         """Begin to repeat the frame that was just recorded, if it was flawless and only `hosts` were on the air."""
         from_s = self.settled_s - slots * slot_s
-        self.record(from_s)
-        if not self._judged or self._troubled_s > from_s or (self._power and self._power.fades):
+        if not (self.record(from_s) and self._judged):
+            return False
+        if self._troubled_s > from_s or (self._power and self._power.fades):
             return False
         last_s = self._judged[-1].until_s
         recording = _Recording(last_s + (self.settled_s - last_s) // slot_s * slot_s, slot_s, slots)

@@ -45,12 +45,11 @@ class Skipper:
         grids = {grid for grid, _ in routines.values()}
         if len(grids) != 1 or (grid := grids.pop()).frame_slots * len(routines) > _MAX_NODE_SLOTS:
             self._medium.stop_recording()
-            self._disturbed_s = now_s
             return
         slot_s, frame_s = grid.slot_us / 1e6, grid.frame_slots * grid.slot_us / 1e6
         from_s = now_s - frame_s - slot_s
-        self._medium.record(from_s)
-        if from_s < max(self._disturbed_s, *(since_s for _, since_s in routines.values())):
+        is_recorded = self._medium.record(from_s)
+        if not is_recorded or from_s < max(self._disturbed_s, *(since_s for _, since_s in routines.values())):
             return
         # The medium does not take an agent's word that no primary user has come, or is about to.
         until_s = min(truth.unchanged_until_s(from_s) for truth in self._medium.spectrum.values()) - _EARLY_S
