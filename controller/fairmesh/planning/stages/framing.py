@@ -37,9 +37,9 @@ def frame_early(job: PlanSearch, relaxed: Relaxed) -> None:
     # A frame that has lost cells, or links that lose frames, may starve a router, so even a modest repair is published.
     is_damaged = job.previous_frame is not None and job.previous_frame.lost_cells > 0
     if builder.kept.reaches(tuning.WORTH_A_REPAIR if is_damaged or is_lossy else tuning.WORTH_AN_EARLY_PLAN):
-        # One that is nearly close enough waits for a frame from modes, which the margin would otherwise hold back.
-        is_near = builder.kept.reaches(tuning.NEARLY_CLOSE) and not builder.kept.reaches(tuning.CLOSE_EARLY_FRAME)
-        job.consider(builder.best, publish=not (is_near and is_damaged and _is_small(job) and not is_lossy))
+        # A poor repair waits for a frame from modes if that comes sooner than a rollout would end.
+        is_poor = is_damaged and not builder.kept.reaches(tuning.CLOSE_EARLY_FRAME)
+        job.consider(builder.best, publish=not (is_poor and _is_small(job) and not is_lossy))
 
 
 def frame_before_modes(job: PlanSearch, relaxed: Relaxed) -> None:
