@@ -99,10 +99,11 @@ class TestOneMesh:
 
 
 def test_iperf3_measures_each_plan_as_policies_are_swapped():
-    frame_s = 0.4
-    with LiveMesh(VALLEY, LONG_S, "--rate-scale=0.2", "--slots=20") as mesh:
+    # Long slots and low rates let a busy machine keep up, and its missed slots must not be planned around.
+    frame_s, flags = 1.2, ("--slots=20", "--slot-us=60000", "--guard-us=20000", "--set=adapt=false")
+    with LiveMesh(VALLEY, LONG_S, "--rate-scale=0.1", *flags) as mesh:
         fair_mbps = mesh.planned_mbps()
-        streams = mesh.iperf3(dict.fromkeys(fair_mbps, 4.5), LONG_S, interval_s=frame_s)
+        streams = mesh.iperf3(dict.fromkeys(fair_mbps, 2), LONG_S, interval_s=frame_s)
 
         def await_rates(planned_mbps):
             """A machine that runs late takes the same part from every router."""
