@@ -35,9 +35,9 @@ def timed_plan(scenario: Scenario, policy: Policy) -> tuple[Plan, float]:
     """Return the plan, and the CPU time in ms that shortening its round trips took."""
     shorten, spent_s = finishing.shorten, []
 
-    def timed(*arguments):
+    def timed(*arguments, **options):
         started_s = time.process_time()
-        result = shorten(*arguments)
+        result = shorten(*arguments, **options)
         spent_s.append(time.process_time() - started_s)
         return result
 
