@@ -121,6 +121,8 @@ REPAIR_TARGET = KeptShares(0.99, 0.97)
 LAST_TARGET = KeptShares(0.985, 0.96)
 # A frame this close to the ceiling can stay while the proof runs. Any other is first rounded afresh from modes.
 CLOSE_EARLY_FRAME = KeptShares(0.955, 0.8)
+# Packing seldom brings a repair so close if it keeps less of the lowest level than this.
+WORTH_PACKING = 0.85
 # Those modes are sought in so many rounds, until they carry this much. The rest is for rounding to lose.
 EARLY_MODE_ROUNDS = 8
 EARLY_MODES_TARGET = KeptShares(0.99, 0.85)

@@ -23,11 +23,15 @@ def frame_early(job: PlanSearch, relaxed: Relaxed) -> None:
     elif job.policy.follow_demand and builder.kept.of_ideal < tuning.GOOD_FRAME.of_floor:
         # The busy routers are not the lowest level, yet they are what the re-plan is for.
         builder.round(tuning.EJECTION_STEPS, job.deadline)
-    if not builder.kept.reaches(tuning.GOOD_FRAME._replace(of_ideal=tuning.WORTH_AN_EARLY_PLAN.of_ideal)):
-        job.on_progress("framing", None)
-        builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
     # Lossy links make the proof slow, so the early frame may stay for long.
     is_lossy = bool((job.mesh.lane_delivery < 1).any())
+    is_damaged = job.previous_frame is not None and job.previous_frame.lost_cells > 0
+    # A frame from modes then comes sooner than a poor repair's rollout would end.
+    are_modes_quick = is_damaged and _is_small(job) and not is_lossy
+    is_good = builder.kept.reaches(tuning.GOOD_FRAME._replace(of_ideal=tuning.WORTH_AN_EARLY_PLAN.of_ideal))
+    if not is_good and (builder.kept.of_floor >= tuning.WORTH_PACKING or not are_modes_quick):
+        job.on_progress("framing", None)
+        builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
     for _ in range(tuning.LOSSY_EARLY_ROUNDS if is_lossy else 0):
         if not builder.kept.reaches(tuning.GOOD_LOSSY_EARLY_FRAME):
             builder.round(tuning.EJECTION_STEPS, job.deadline, tuning.EARLY_TARGET)
@@ -35,11 +39,8 @@ def frame_early(job: PlanSearch, relaxed: Relaxed) -> None:
         frame_early(job, relaxed)
         return
     # A frame that has lost cells, or links that lose frames, may starve a router, so even a modest repair is published.
-    is_damaged = job.previous_frame is not None and job.previous_frame.lost_cells > 0
     if builder.kept.reaches(tuning.WORTH_A_REPAIR if is_damaged or is_lossy else tuning.WORTH_AN_EARLY_PLAN):
-        # A poor repair waits for a frame from modes if that comes sooner than a rollout would end.
-        is_poor = is_damaged and not builder.kept.reaches(tuning.CLOSE_EARLY_FRAME)
-        job.consider(builder.best, publish=not (is_poor and _is_small(job) and not is_lossy))
+        job.consider(builder.best, publish=builder.kept.reaches(tuning.CLOSE_EARLY_FRAME) or not are_modes_quick)
 
 
 def frame_before_modes(job: PlanSearch, relaxed: Relaxed) -> None:
