@@ -8,6 +8,7 @@ import pytest
 from fairmesh.formats import read_scenario
 from fairmesh.model.policy import Policy
 from fairmesh.model.random_mesh import paper_scenario
+from fairmesh.model.round_trip import round_trip_bounds_s
 from fairmesh.planning.planner import Planner
 from fairmesh.verify.plans import plan_faults
 from planning.small_meshes import listed, near
@@ -65,4 +66,7 @@ def test_a_re_plan_is_as_good_as_a_fresh_one_and_early_plans_rise_by_the_margin(
             figure(new.frame.bandwidth_mbps.values()) / figure(old.frame.bandwidth_mbps.values())
             for figure in (min, lambda values: 1 / sum(1 / value for value in values))
         ]
-        assert new.frame == old.frame or max(gains) > 1 + policy.margin
+        # The last plan also mends round trips that an early one had no time for.
+        old_trip_s, new_trip_s = (max(round_trip_bounds_s(plan).values()) for plan in (old, new))
+        is_mended = new is after and new_trip_s <= new.frame.duration_s / 2 < old_trip_s
+        assert new.frame == old.frame or max(gains) > 1 + policy.margin or is_mended
