@@ -45,7 +45,8 @@ def meet_limits(
             break
         hopeless.update(router for router in waiting if not holder.meet(router, limits[router]))
         routes = holder.routes = Routes(flows, limits, routes)
-    routes = _regain(flows, routes, {n: limit for n, limit in limits.items() if n not in late()})
+    unmet = late()
+    routes = _regain(flows, routes, {n: limit for n, limit in limits.items() if n not in unmet})
     for terminal, least_mbps in floors:
         terminal.least_mbps = least_mbps
     search = Search(flows, routes, goals, {n: limit for n, limit in limits.items() if n not in hopeless})
@@ -131,7 +132,7 @@ class _Holder:
     def _meet_on(self, path: Path, limit: int) -> bool:
         flows, table, router = self._flows, self._table, path[0]
         links = [table.link(a, b) for a, b in pairwise(path)]
-        planned_mbps = flows.held[router][1] if router in flows.held else flows.terminals[router].mbps
+        planned_mbps = flows.mbps_of(router)
         flows.kept_shares = tuning.KEPT_FOR_LIMITS
         flows.hold(router, path, planned_mbps * tuning.HELD_AT_FIRST)
         if not all(link.turns or self._prices.supply(link) or self._evict_for(link, table.open) for link in links):
