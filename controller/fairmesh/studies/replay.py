@@ -63,11 +63,9 @@ def replay(
     jobs = recording.jobs
     for job in jobs:
         if job.yields:
-            policy = change(job.request.policy)
-            if (name := missing_plugin(policy)) and name in (
-                job.request.policy.allocator,
-                job.request.policy.mode_finder,
-            ):
+            recorded = job.request.policy
+            policy = change(recorded)
+            if (name := missing_plugin(policy)) in (recorded.allocator, recorded.mode_finder):
                 raise InputError(f"the run used {name!r}, and a trace holds no code; give its file with --plugin")
             check_policy(policy)
     executor = Executor(jobs[0].scenario)

@@ -67,22 +67,20 @@ class JsonListReader(Reader):
         collector = Collector(source, name=name if isinstance(name, str) else None)
         neighbours = _read_nodes([one for one in lists if one.part == "nodes"], collector)
         parts = {one.part for one in lists if one.items}
-        for one in [one for one in lists if one.part == "links"] + neighbours:
+        link_lists = [one for one in lists if one.part == "links"]
+        for one in link_lists + neighbours:
             if one.is_adjacency:
                 _read_adjacency(one, collector, with_nodes="nodes" not in parts)
             else:
                 _read_links(one, collector)
-        if not collector.links and (
-            places := [
-                one.prefix + one.key for one in lists if one.part == "links" and one.items and not one.is_adjacency
-            ]
-        ):
+        places = [one.prefix + one.key for one in link_lists if one.items and not one.is_adjacency]
+        if places and not collector.links:
             raise source.error("no link names both its ends; call them source and target", place=places[0])
         if isinstance(data := source.json, dict) and all(one.key for one in lists):
             used = {"name", "metric", "protocol"} | {re.split(r"[.\[]", one.prefix + one.key)[0] for one in lists}
             collector.notes.unused |= dict.fromkeys(key for key in data if key not in used)
             collector.measure(data.get("metric"), data.get("protocol"))
-        return collector.finish(lists_nodes="nodes" in parts, has_link_list=any(one.part == "links" for one in lists))
+        return collector.finish(lists_nodes="nodes" in parts, has_link_list=bool(link_lists))
 
 
 def _lists(value: object, prefix: str = "", key: str = "", depth: int = 0) -> Iterator[_List]:

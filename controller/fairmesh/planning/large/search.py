@@ -42,15 +42,11 @@ class FrameSearch:
             return
         before = fair_traffic(network, previous.airtime)
         packer.load(previous.modes, before.flow_mbps)
+        had_mbps = network.by_node(before.bandwidth_mbps)
         # A router that is new, or has lost a link, is due the lowest level of the last plan.
-        had_mbps, planned, ids = (
-            network.by_node(before.bandwidth_mbps),
-            job.previous.ideal.bandwidth_mbps,
-            job.mesh.node_ids,
-        )
-        floor_mbps = network.at_level(
-            network.level_of(np.array([planned.get(ids[n], np.inf) for n in job.mesh.routers]))
-        )
+        planned = job.previous.ideal.bandwidth_mbps
+        planned_mbps = np.array([planned.get(job.mesh.node_ids[n], np.inf) for n in job.mesh.routers])
+        floor_mbps = network.at_level(network.level_of(planned_mbps))
         sent_mbps = np.maximum(had_mbps, floor_mbps * (had_mbps < 0.9 * floor_mbps))
         lane_mbps = previous.airtime * network.mesh.lane_mbps
         shares = network.shares_of(before.flow_mbps, lane_mbps)
